@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "job.h"
+#include "gather.h"
 
 namespace gradcode {
 
@@ -20,7 +20,8 @@ struct CpuBackend {
 // What this processor can run, fastest first.
 std::vector<CpuBackend> cpu_backends();
 
-// Uses at most `max_threads` threads, counting the caller's, and returns how many it used.
+// Both use at most `max_threads` threads, counting the caller's, and return how many they used.
 int combine_cpu(const Job& job, CpuKernel* kernel, int max_threads);
+int gather_cpu(const Gather& gather, CpuKernel* kernel, int max_threads);
 
 }  // namespace gradcode

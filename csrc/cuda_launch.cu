@@ -12,35 +12,30 @@ namespace {
 // Allows 64 registers a thread. Left to itself, ptxas spills to stay within 32.
 constexpr int resident_blocks = 4;
 
-struct InlineTerms {
-    Term values[cuda_inline_terms];
+struct InlineWords {
+    int64_t values[cuda_inline_words];
 };
-static_assert(sizeof(InlineTerms) + sizeof(Plan) + sizeof(void*) <= 4096);
+static_assert(sizeof(InlineWords) + sizeof(Plan) + sizeof(void*) <= 4096);
 
-// __grid_constant__ lets threads index the terms in place, without a private copy each.
+// __grid_constant__ lets threads index the table in place, without a private copy each.
 template <class In, class Out>
 __global__ void __launch_bounds__(block_threads, resident_blocks)
-    combine_inline(Plan plan, Out* out, const __grid_constant__ InlineTerms terms) {
-    combine_thread<In, Out>(plan, terms.values, out, blockIdx.x, threadIdx.x);
+    gather_inline(Plan plan, Out* out, const __grid_constant__ InlineWords words) {
+    gather_thread<In, Out>(plan, words.values, out, blockIdx.x, threadIdx.x);
 }
 
 template <class In, class Out>
 __global__ void __launch_bounds__(block_threads, resident_blocks)
-    combine_table(Plan plan, Out* out, const Term* terms) {
-    combine_thread<In, Out>(plan, terms, out, blockIdx.x, threadIdx.x);
+    gather_table(Plan plan, Out* out, const int64_t* words) {
+    gather_thread<In, Out>(plan, words, out, blockIdx.x, threadIdx.x);
 }
 
-template <class In, class Out>
-void launch(const Job& job, const Term* table, cudaStream_t stream) {
-    const Plan plan = make_plan<In, Out>(job);
-    Out* out = static_cast<Out*>(job.out);
-    if (job.term_count > cuda_inline_terms) {
-        combine_table<In, Out><<<plan.blocks, block_threads, 0, stream>>>(plan, out, table);
-    } else {
-        InlineTerms terms{};
-        std::copy_n(job.terms, job.term_count, terms.values);
-        combine_inline<In, Out><<<plan.blocks, block_threads, 0, stream>>>(plan, out, terms);
-    }
+// Not <<<>>>: the call returns this launch's own error, and plain C++ compiles it for simulated GPUs.
+template <class Out, class Words>
+cudaError_t launch(void (*kernel)(Plan, Out*, Words), Plan plan, void* out, Words words, void* stream) {
+    void* arguments[] = {&plan, &out, &words};
+    return cudaLaunchKernel(reinterpret_cast<const void*>(kernel), dim3(plan.blocks), dim3(block_threads),
+                            arguments, 0, static_cast<cudaStream_t>(stream));
 }
 
 void check(cudaError_t status) {
@@ -55,21 +50,30 @@ void check(cudaError_t status) {
 std::string cuda_problem(int device) {
     cudaFuncAttributes attributes;
     cudaError_t status = cudaSetDevice(device);
-    if (status == cudaSuccess) status = cudaFuncGetAttributes(&attributes, combine_inline<float, float>);
+    const auto kernel = gather_inline<float, float>;
+    if (status == cudaSuccess) {
+        status = cudaFuncGetAttributes(&attributes, reinterpret_cast<const void*>(kernel));
+    }
     cudaGetLastError();
     return status == cudaSuccess ? "" : cudaGetErrorString(status);
 }
 
-void combine_cuda(const Job& job, const Term* table, int device, void* stream) {
-    if (job.term_count > cuda_inline_terms && !table) {
-        throw std::invalid_argument("too many terms for the launch parameters: pass their table");
+void gather_cuda(const Gather& gather, const int64_t* device_words, int device, void* stream) {
+    const bool fits_inline = gather.table.size() <= cuda_inline_words;
+    if (!fits_inline && !device_words) {
+        throw std::invalid_argument("the table is too long for the launch parameters: pass its device copy");
     }
-    if (job.count == 0) return;
+    if (gather.count == 0) return;
     check(cudaSetDevice(device));
-    with_types(job, [&](auto in, auto out) {
-        launch<decltype(in), decltype(out)>(job, table, static_cast<cudaStream_t>(stream));
-    });
-    check(cudaGetLastError());
+    check(with_types(gather, [&](auto in, auto out) {
+        using In = decltype(in);
+        using Out = decltype(out);
+        const Plan plan = make_plan<In, Out>(gather);
+        if (!fits_inline) return launch(gather_table<In, Out>, plan, gather.out, device_words, stream);
+        InlineWords words{};
+        std::copy_n(gather.table.words, gather.table.size(), words.values);
+        return launch(gather_inline<In, Out>, plan, gather.out, words, stream);
+    }));
 }
 
 }  // namespace gradcode

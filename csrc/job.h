@@ -1,4 +1,4 @@
-// One combine, as every backend receives it.
+// One combine, as the CPU kernels receive it.
 #pragma once
 
 #include <cstdint>
@@ -9,7 +9,7 @@
 
 namespace gradcode {
 
-// Numbered like DTYPE_CODES in _native.py.
+// Numbered like DTYPE_CODES in ops/native.py.
 enum class Dtype : int { float32, float64, float16, bfloat16 };
 
 struct Term {
@@ -44,8 +44,8 @@ auto with_type(Dtype dtype, Visit visit) {
 }
 
 // Calls `visit` with values of the input and output element types.
-template <class Visit>
-auto with_types(const Job& job, Visit visit) {
+template <class AnyJob, class Visit>
+auto with_types(const AnyJob& job, Visit visit) {
     return with_type(job.in_dtype, [&](auto in) {
         return with_type(job.out_dtype, [&](auto out) { return visit(in, out); });
     });

@@ -1,8 +1,9 @@
 // The Python binding. It takes addresses, not tensors, so it depends on no version of torch.
-// torch_gradcode/_flat.py vouches for the memory behind them.
+// contiguous.py and gather.py, in torch_gradcode/ops, vouch for the memory behind them.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <algorithm>
 #include <exception>
 #include <string>
 
@@ -14,8 +15,8 @@ namespace py = pybind11;
 namespace gradcode {
 namespace {
 
-// Raise it, with INTERFACE in _native.py, whenever a signature or a meaning changes.
-constexpr int interface_version = 1;
+// Raise it, with INTERFACE in ops/native.py, whenever a signature or a meaning changes.
+constexpr int interface_version = 2;
 
 using Addresses = std::vector<uintptr_t>;
 using Weights = std::vector<double>;
@@ -42,6 +43,24 @@ Job make_job(std::vector<Term>& terms, uintptr_t out, int out_code, const Addres
             count};
 }
 
+// The gather points into `words`.
+Gather make_gather(std::vector<int64_t>& words, uintptr_t out, int out_code, int64_t count,
+                   const std::string& packed, int64_t term_count, int64_t span_count, int in_code) {
+    words.resize(packed.size() / sizeof(int64_t));
+    std::copy_n(packed.data(), words.size() * sizeof(int64_t), reinterpret_cast<char*>(words.data()));
+    const Table table{words.data(), term_count, span_count};
+    if (count < 0 || term_count < 0 || span_count < 0 || table.size() != int64_t(words.size())) {
+        throw py::value_error("the table does not match its counts: build it with pack_table");
+    }
+    const Dtype in_dtype{in_code}, out_dtype{out_code};
+    for (int64_t t = 0; t < term_count; ++t) {
+        for (int64_t span = 0; span < span_count; ++span) {
+            checked_pointer(reinterpret_cast<uintptr_t>(table.source(t, span)), in_dtype, 0);
+        }
+    }
+    return {table, in_dtype, checked_pointer(out, out_dtype, count), out_dtype, count};
+}
+
 // Not py::gil_scoped_release. Python ends a daemon thread that asks for the GIL during exit by
 // unwinding it, and unwinding out of that guard's destructor aborts the process.
 template <class Work>
@@ -57,42 +76,62 @@ void without_gil(Work work) {
     if (error) std::rethrow_exception(error);
 }
 
+const std::vector<CpuBackend>& backends() {
+    static const auto& all = *new auto(cpu_backends());  // outlives daemon threads
+    return all;
+}
+
+// Calls `run(kernel, threads)` for a job that touches `elements`, and returns the threads that it used.
+template <class Run>
+int run_on_cpu(const std::string& name, int64_t elements, int threads, Run run) {
+    CpuKernel* kernel = nullptr;
+    for (const CpuBackend& backend : backends()) {
+        if (name == backend.name) kernel = backend.kernel;
+    }
+    if (!kernel) throw py::value_error("cannot run " + name + " here: choose from cpu_backends()");
+    // Getting the GIL back from a busy thread takes milliseconds, and a tiny job microseconds.
+    if (elements <= 1 << 16) return run(kernel, 1);
+    without_gil([&] { threads = run(kernel, threads); });
+    return threads;
+}
+
 void define_cpu(py::module_& module) {
-    static const std::vector<CpuBackend>& backends = *new auto(cpu_backends());  // outlives daemon threads
     module.def("cpu_backends", [] {
         std::vector<std::string> names;
-        for (const CpuBackend& backend : backends) names.push_back(backend.name);
+        for (const CpuBackend& backend : backends()) names.push_back(backend.name);
         return names;
     });
     module.def("combine_cpu", [](uintptr_t out, int out_code, const Addresses& inputs, int in_code,
                                  const Weights& weights, int64_t count, int threads,
                                  const std::string& name) {
-        CpuKernel* kernel = nullptr;
-        for (const CpuBackend& backend : backends) {
-            if (name == backend.name) kernel = backend.kernel;
-        }
-        if (!kernel) throw py::value_error("cannot run " + name + " here: choose from cpu_backends()");
         std::vector<Term> terms;
         const Job job = make_job(terms, out, out_code, inputs, in_code, weights, count);
-        // Getting the GIL back from a busy thread takes milliseconds, and a tiny job microseconds.
-        if (count * (job.term_count + 1) <= 1 << 16) return combine_cpu(job, kernel, 1);
-        without_gil([&] { threads = combine_cpu(job, kernel, threads); });
-        return threads;
+        return run_on_cpu(name, count * (job.term_count + 1), threads,
+                          [&](CpuKernel* kernel, int most) { return combine_cpu(job, kernel, most); });
+    });
+    module.def("gather_cpu", [](uintptr_t out, int out_code, int64_t count, const std::string& table,
+                                int64_t terms, int64_t spans, int in_code, int threads,
+                                const std::string& name) {
+        std::vector<int64_t> words;
+        const Gather gather = make_gather(words, out, out_code, count, table, terms, spans, in_code);
+        return run_on_cpu(name, count * (terms + 1), threads,
+                          [&](CpuKernel* kernel, int most) { return gather_cpu(gather, kernel, most); });
     });
 }
 
 void define_cuda(py::module_& module) {
 #ifdef GRADCODE_WITH_CUDA
     module.attr("has_cuda") = true;
-    module.attr("cuda_inline_terms") = cuda_inline_terms;
+    module.attr("cuda_inline_bytes") = cuda_inline_words * sizeof(int64_t);
     module.def("cuda_problem", cuda_problem);
-    module.def("combine_cuda", [](uintptr_t out, int out_code, const Addresses& inputs, int in_code,
-                                  const Weights& weights, int64_t count, int device, uintptr_t stream,
-                                  uintptr_t table) {
-        std::vector<Term> terms;
-        const Job job = make_job(terms, out, out_code, inputs, in_code, weights, count);
+    module.def("gather_cuda", [](uintptr_t out, int out_code, int64_t count, const std::string& table,
+                                 int64_t terms, int64_t spans, int in_code, int device, uintptr_t stream,
+                                 uintptr_t device_table) {
+        std::vector<int64_t> words;
+        const Gather gather = make_gather(words, out, out_code, count, table, terms, spans, in_code);
         without_gil([&] {
-            combine_cuda(job, reinterpret_cast<const Term*>(table), device, reinterpret_cast<void*>(stream));
+            gather_cuda(gather, reinterpret_cast<const int64_t*>(device_table), device,
+                        reinterpret_cast<void*>(stream));
         });
     });
 #else

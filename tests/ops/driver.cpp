@@ -49,25 +49,48 @@ private:
     int64_t offset_;
 };
 
+// The job as a gather of one span or, if `split`, of spans of 0, 1, 4, 13, ... elements.
+Gather as_gather(const Job& job, bool split, std::vector<int64_t>& words) {
+    std::vector<int64_t> starts{0};
+    for (int64_t size = 0; split && starts.back() + size < job.count; size = 3 * size + 1) {
+        starts.push_back(starts.back() + size);
+    }
+    for (int64_t t = 0; t < job.term_count; ++t) words.push_back(bit_cast<int64_t>(job.terms[t].weight));
+    words.insert(words.end(), starts.begin(), starts.end());
+    words.insert(words.end(), starts.begin() + 1, starts.end());
+    words.push_back(job.count);
+    for (int64_t t = 0; t < job.term_count; ++t) {
+        const auto address = reinterpret_cast<int64_t>(job.terms[t].data);
+        for (int64_t start : starts) words.push_back(address + start * item_size(job.in_dtype));
+    }
+    const Table table{words.data(), job.term_count, int64_t(starts.size())};
+    return {table, job.in_dtype, job.out, job.out_dtype, job.count};
+}
+
 // Plays every thread of the launch, last block first. A `block_limit` makes the threads stride.
-void run_cuda_body(const Job& job, unsigned block_limit) {
-    if (job.count == 0) return;
-    with_types(job, [&](auto in, auto out) {
+void run_cuda_body(const Gather& gather, unsigned block_limit) {
+    if (gather.count == 0) return;
+    with_types(gather, [&](auto in, auto out) {
         using In = decltype(in);
         using Out = decltype(out);
-        Plan plan = make_plan<In, Out>(job);
+        Plan plan = make_plan<In, Out>(gather);
         if (plan.blocks > block_limit) plan.blocks = block_limit;
         for (unsigned block = plan.blocks; block-- > 0;) {
             for (unsigned thread = 0; thread < block_threads; ++thread) {
-                combine_thread<In, Out>(plan, job.terms, static_cast<Out*>(job.out), block, thread);
+                gather_thread<In>(plan, gather.table.words, static_cast<Out*>(gather.out), block, thread);
             }
         }
     });
 }
 
 void run(const std::string& name, const Job& job, int threads) {
-    if (name == "cuda") return run_cuda_body(job, ~0u);
-    if (name == "cuda-strided") return run_cuda_body(job, 3);
+    std::vector<int64_t> words;
+    if (name == "cuda") return run_cuda_body(as_gather(job, false, words), ~0u);
+    if (name == "cuda-spans") return run_cuda_body(as_gather(job, true, words), 3);
+    if (name == "cpu-spans") {
+        gather_cpu(as_gather(job, true, words), cpu_backends().back().kernel, threads);
+        return;
+    }
     CpuKernel* kernel = nullptr;
     for (const CpuBackend& backend : cpu_backends()) {
         if (name == backend.name) kernel = backend.kernel;
@@ -114,7 +137,9 @@ void run_far() {
     };
     combine_cpu(job, last_chunk, 2);
     printf("%g\n", data[count - 1]);
-    combine_thread<float, float>(make_plan<float, float>(job), &term, data, 0, 0);
+    std::vector<int64_t> words;
+    const Plan plan = make_plan<float, float>(as_gather(job, true, words));
+    gather_thread<float>(plan, words.data(), data, 0, 0);
     printf("%g\n", data[count - 1]);
 }
 

@@ -3,24 +3,10 @@
 import numpy as np
 import pytest
 import torch
+from ops.backends import COMPILED, select
 from ops.combine_cases import DTYPES, all_cases, random_case, run_case
 
-from torch_gradcode import _native, ops
-
-COMPILED = _native.extension.cpu_backends() if _native.extension else []
-
-
-def select(monkeypatch, name):
-    if name == "torch":
-        monkeypatch.setattr(_native, "extension", None)
-    elif name not in COMPILED:
-        pytest.skip(f"the {name} kernel is not built, or this processor cannot run it")
-    monkeypatch.setattr(_native, "cpu_backend", name)
-
-
-@pytest.fixture(params=["avx512", "avx2", "portable", "torch"])
-def backend(request, monkeypatch):
-    select(monkeypatch, request.param)
+from torch_gradcode import ops
 
 
 def test_matches_the_oracle(backend):

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from torch_gradcode import _native
+from torch_gradcode.ops import native
 
 ROOT = Path(__file__).parents[2]
 
@@ -86,7 +86,7 @@ def test_no_compiler_still_gives_a_package(source, tmp_path):
     process = build("wheel", source, tmp_path, CC=absent, CXX=absent, GRADCODE_CUDA="0")
     assert process.returncode == 0, process.stderr
     names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
-    assert "torch_gradcode/ops.py" in names and not any(name.endswith(".so") for name in names)
+    assert "torch_gradcode/ops/native.py" in names and not any(name.endswith(".so") for name in names)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_no_compiler_still_gives_a_package(source, tmp_path):
 )
 def test_a_missing_or_stale_kernel_warns_once(monkeypatch, module, remedy):
     monkeypatch.setitem(sys.modules, "_torch_gradcode", module)
-    spec = importlib.util.spec_from_file_location("fresh", _native.__file__)
+    spec = importlib.util.spec_from_file_location("fresh", native.__file__)
     fresh = importlib.util.module_from_spec(spec)
     with pytest.warns(RuntimeWarning, match=remedy) as caught:
         spec.loader.exec_module(fresh)
@@ -103,7 +103,7 @@ def test_a_missing_or_stale_kernel_warns_once(monkeypatch, module, remedy):
     assert len(caught) == 1
 
 
-@pytest.mark.skipif(_native.extension is None, reason="the kernel is not built")
+@pytest.mark.skipif(native.extension is None, reason="the kernel is not built")
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="emulates other x86-64 processors")
 @pytest.mark.skipif(not shutil.which("qemu-x86_64"), reason="needs qemu-x86_64 (Debian: qemu-user)")
 @pytest.mark.parametrize(
@@ -111,5 +111,5 @@ def test_a_missing_or_stale_kernel_warns_once(monkeypatch, module, remedy):
 )
 def test_the_installed_kernel_runs_on_older_processors(cpu, best):
     command = ["qemu-x86_64", "-cpu", cpu, sys.executable, "-S", "-c", SCRIPT]
-    output = subprocess.check_output(command, cwd=Path(_native.extension.__file__).parent, text=True)
+    output = subprocess.check_output(command, cwd=Path(native.extension.__file__).parent, text=True)
     assert output.split()[::2] == [best, "True"]

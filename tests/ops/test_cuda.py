@@ -1,15 +1,14 @@
 """The CUDA path. Only the tests marked `gpu` launch a kernel."""
 
-import ctypes
-
 import pytest
 import torch
 from ops.combine_cases import all_cases, assert_weighted_sum, run_case
 
-from torch_gradcode import _native, ops
+from torch_gradcode import ops
+from torch_gradcode.ops import native
 
 needs_build = pytest.mark.skipif(
-    not getattr(_native.extension, "has_cuda", False), reason="built without CUDA"
+    not getattr(native.extension, "has_cuda", False), reason="built without CUDA"
 )
 
 
@@ -18,27 +17,21 @@ def gpu(devices=1):
     return lambda test: pytest.mark.gpu(skip(test))
 
 
-def test_term_table_has_the_layout_of_the_struct():
-    class Term(ctypes.Structure):
-        _fields_ = (("data", ctypes.c_void_p), ("weight", ctypes.c_double))
-
-    terms = (Term * 2).from_buffer(_native.term_table([2**47 + 16, 32], [0.1, -3]).numpy())
-    assert [(term.data, term.weight) for term in terms] == [(2**47 + 16, 0.1), (32, -3)]
-
-
 @needs_build
 def test_a_missing_device_is_reported_and_never_launched_on():
     missing = torch.cuda.device_count()
-    assert _native.extension.cuda_problem(missing)
+    assert native.extension.cuda_problem(missing)
     with pytest.raises(RuntimeError, match="did not launch"):
-        _native.extension.combine_cuda(256, 0, [512], 0, [1.0], 4, missing, 0, 0)
+        native.extension.gather_cuda(
+            256, 0, 4, native.pack_table([1], [0], [4], [512]), 1, 1, 0, missing, 0, 0
+        )
 
 
 @needs_build
-def test_many_terms_need_their_table():
-    terms = _native.extension.cuda_inline_terms + 1
-    with pytest.raises(ValueError, match="pass their table"):
-        _native.extension.combine_cuda(256, 0, [512] * terms, 0, [1.0] * terms, 0, 0, 0, 0)
+def test_a_long_table_needs_its_device_copy():
+    table = native.pack_table([1] * 1000, [0], [0], [512] * 1000)
+    with pytest.raises(ValueError, match="pass its device copy"):
+        native.extension.gather_cuda(256, 0, 0, table, 1000, 1, 0, 0, 0, 0)
 
 
 @gpu()

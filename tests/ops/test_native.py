@@ -98,9 +98,13 @@ def test_cpu_kernel_under_sanitizers(check, sanitized, has_simde, backend):
     check(sanitized, backend)
 
 
-@pytest.mark.parametrize("launch", ["cuda", "cuda-strided"])
+@pytest.mark.parametrize("launch", ["cuda", "cuda-spans"])
 def test_cuda_threads_on_the_host_under_sanitizers(check, sanitized, launch):
     check(sanitized, launch)
+
+
+def test_cpu_gather_under_sanitizers(check, sanitized):
+    check(sanitized, "cpu-spans")
 
 
 def test_indices_pass_32_bits(sanitized):

@@ -9,9 +9,10 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from torch_gradcode import _native, ops
+from torch_gradcode import ops
+from torch_gradcode.ops import native
 
-pytestmark = pytest.mark.skipif(_native.extension is None, reason="the kernel is not built")
+pytestmark = pytest.mark.skipif(native.extension is None, reason="the kernel is not built")
 
 LARGE = 4_000_000
 
@@ -42,9 +43,9 @@ def run_script(script):
 
 @pytest.mark.parametrize(("allowed", "count", "expected"), [(1, LARGE, 1), (3, LARGE, 3), (3, 100_000, 1)])
 def test_uses_torchs_thread_count_for_large_inputs_only(monkeypatch, allowed, count, expected):
-    used, combine_cpu = [], _native.extension.combine_cpu
+    used, combine_cpu = [], native.extension.combine_cpu
     spy = SimpleNamespace(combine_cpu=lambda *arguments: used.append(combine_cpu(*arguments)))
-    monkeypatch.setattr(_native, "extension", spy)
+    monkeypatch.setattr(native, "extension", spy)
     monkeypatch.setattr(torch, "get_num_threads", lambda: allowed)
     out = ops.combine_into(torch.empty(count), [torch.ones(count)], [2])
     assert used == [expected] and out.eq(2).all()

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._flat import OVERLAP, combine_into
+from .contiguous import OVERLAP, combine_into
 
 
 def combine_strided(out: Tensor, tensors: Sequence[Tensor], weights: Sequence[float]) -> None:

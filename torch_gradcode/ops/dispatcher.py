@@ -1,7 +1,4 @@
-"""The fused weighted combine, as a torch operator.
-
-`combine_into` and `backend` are for the rest of the package and are not public.
-"""
+"""The weighted combine as a torch operator: argument checks, autograd and torch.compile."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,12 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._flat import backend as backend
-from ._flat import combine_into as combine_into
-from ._native import DTYPE_CODES
-from ._strided import combine_strided
-
-__all__ = ["weighted_combine"]
+from .native import DTYPE_CODES
+from .strided import combine_strided
 
 _DTYPES = (*DTYPE_CODES, torch.complex32, torch.complex64, torch.complex128)
 

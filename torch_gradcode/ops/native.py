@@ -1,4 +1,4 @@
-"""Loads the compiled kernel and launches it on CUDA streams.
+"""Loads the compiled kernel and hands it tables of addresses.
 
 The extension is a top-level module, so a checkout that shadows the installed package still finds it.
 """
@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 # Both must agree with csrc/: `interface` in module.cpp and `Dtype` in job.h.
-INTERFACE = 1
+INTERFACE = 2
 DTYPE_CODES = {torch.float32: 0, torch.float64: 1, torch.float16: 2, torch.bfloat16: 3}
 
 
@@ -54,28 +54,47 @@ def runs_on_cuda(index: int) -> bool:
     return not problem
 
 
-def term_table(addresses: list[int], weights: list[float]) -> torch.Tensor:
-    """The bytes of an array of `Term` (csrc/job.h)."""
-    packed = b"".join(struct.pack("=Qd", *term) for term in zip(addresses, weights, strict=True))
-    return torch.frombuffer(bytearray(packed), dtype=torch.uint8)
+def backend(device: torch.device | str = "cpu") -> str:
+    """What combines tensors on `device`: "avx512", "avx2", "portable", "cuda" or "torch"."""
+    device = torch.device(device)
+    if device.type == "cuda":
+        index = torch.cuda.current_device() if device.index is None else device.index
+        return "cuda" if runs_on_cuda(index) else "torch"
+    return cpu_backend if device.type == "cpu" else "torch"
 
 
-def combine_cuda(out: torch.Tensor, addresses: list[int], weights: list[float], dtype: torch.dtype) -> None:
+def pack_table(weights: list[float], starts: list[int], ends: list[int], addresses: list[int]) -> bytes:
+    """The words of a `Table` (csrc/gather.h)."""
+    integers = len(starts) + len(ends) + len(addresses)
+    return struct.pack(f"={len(weights)}d{integers}q", *weights, *starts, *ends, *addresses)
+
+
+def gather_cpu(out: torch.Tensor, table: bytes, terms: int, spans: int, dtype: torch.dtype) -> None:
+    target = out.data_ptr(), DTYPE_CODES[out.dtype], out.numel()
+    extension.gather_cpu(
+        *target, table, terms, spans, DTYPE_CODES[dtype], torch.get_num_threads(), cpu_backend
+    )
+
+
+def gather_cuda(out: torch.Tensor, table: bytes, terms: int, spans: int, dtype: torch.dtype) -> None:
     """Queue one launch on the current stream of `out`'s device, without waiting for it."""
-    with torch.cuda.device(out.device):
-        table = None
-        if len(addresses) > extension.cuda_inline_terms:
+    device = out.device
+    with torch.cuda.device(device):
+        device_table = None
+        if len(table) > extension.cuda_inline_bytes:
             # Torch's allocators keep both copies until the stream has passed them: the pinned one by
             # an event, the device one by stream order.
-            table = term_table(addresses, weights).pin_memory().to(out.device, non_blocking=True)
-        extension.combine_cuda(
+            pinned = torch.frombuffer(bytearray(table), dtype=torch.uint8).pin_memory()
+            device_table = pinned.to(device, non_blocking=True)
+        extension.gather_cuda(
             out.data_ptr(),
             DTYPE_CODES[out.dtype],
-            addresses,
-            DTYPE_CODES[dtype],
-            weights,
             out.numel(),
-            out.device.index,
+            table,
+            terms,
+            spans,
+            DTYPE_CODES[dtype],
+            device.index,
             torch.cuda.current_stream().cuda_stream,
-            0 if table is None else table.data_ptr(),
+            0 if device_table is None else device_table.data_ptr(),
         )

@@ -1,4 +1,4 @@
-"""Compiles the CUDA combine for sm_80 and sm_90, and checks what ptxas and the PTX say of each kernel.
+"""Compiles the CUDA kernel for sm_80 and sm_90, and checks what ptxas and the PTX say of each kernel.
 
 It needs nvcc, on PATH or under CUDA_HOME, and no GPU.
 """
@@ -15,7 +15,7 @@ from pathlib import Path
 
 SOURCE = Path(__file__).resolve().parent.parent / "csrc" / "cuda_launch.cu"
 ARCHS = ("sm_80", "sm_90")
-# Four input dtypes, four output dtypes, and terms either in the parameters or in a table.
+# Four input dtypes, four output dtypes, and the table either in the parameters or in device memory.
 KERNELS = 4 * 4 * 2
 
 WIDE_LOAD = re.compile(r"\bld\.global[\w.]*\.(v4\.[bfsu]32|v2\.[bfsu]64)\b")

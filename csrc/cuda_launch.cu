@@ -10,7 +10,9 @@ namespace gradcode {
 namespace {
 
 // Allows 64 registers a thread. Left to itself, ptxas spills to stay within 32.
-constexpr int resident_blocks = 4;
+// From 16 bits to float64, the eight sums need more.
+template <class In, class Out>
+constexpr int resident_blocks = sizeof(Out) > 2 * sizeof(In) ? 3 : 4;
 
 struct InlineWords {
     int64_t values[cuda_inline_words];
@@ -19,13 +21,13 @@ static_assert(sizeof(InlineWords) + sizeof(Plan) + sizeof(void*) <= 4096);
 
 // __grid_constant__ lets threads index the table in place, without a private copy each.
 template <class In, class Out>
-__global__ void __launch_bounds__(block_threads, resident_blocks)
+__global__ void __launch_bounds__(block_threads, (resident_blocks<In, Out>))
     gather_inline(Plan plan, Out* out, const __grid_constant__ InlineWords words) {
     gather_thread<In, Out>(plan, words.values, out, blockIdx.x, threadIdx.x);
 }
 
 template <class In, class Out>
-__global__ void __launch_bounds__(block_threads, resident_blocks)
+__global__ void __launch_bounds__(block_threads, (resident_blocks<In, Out>))
     gather_table(Plan plan, Out* out, const int64_t* words) {
     gather_thread<In, Out>(plan, words, out, blockIdx.x, threadIdx.x);
 }

@@ -68,7 +68,7 @@ lint: venv
 gpu: test-env
 	@"$(PY)" -c 'import sys, torch; torch.cuda.is_available() or sys.exit(\
 	"torch sees no GPU: check the driver, or pass VENV= with a CUDA build of torch")'
-	"$(PY)" -m pytest -m gpu
+	GRADCODE_TEST_GPUS=real "$(PY)" -m pytest -m gpu
 	"$(PY)" benchmarks/combine.py --device cuda
 	$(DEMO) --redundancy eager on_demand --device cuda --epochs 5
 

@@ -2,6 +2,8 @@
 
 import contextlib
 import faulthandler
+import importlib
+import io
 import multiprocessing
 import os
 import pickle
@@ -15,6 +17,7 @@ from datetime import timedelta
 from multiprocessing import forkserver
 from multiprocessing.connection import wait
 from pathlib import Path
+from types import ModuleType
 from unittest import mock
 
 import cloudpickle
@@ -24,8 +27,28 @@ import torch.distributed as dist
 
 LIMIT = float(os.environ.get("TEST_HANG_SECONDS", 180))  # Only a hang gets near it.
 
-_context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(["warm"])
+
+class ForkServer:
+    """A process that imports `modules` once, on first use, and forks ranks."""
+
+    def __init__(self, *modules):
+        self._server = forkserver.ForkServer()
+        self._server.set_forkserver_preload(list(modules))
+
+    def start(self, target, arguments, variables=()):
+        """`variables` are for the server's environment."""
+        with mock.patch.dict(
+            os.environ, variables, PYTHONPATH=os.pathsep.join(sys.path), OPENBLAS_NUM_THREADS="1"
+        ):
+            self._server.ensure_running()
+        process = multiprocessing.get_context("forkserver").Process(target=target, args=arguments)
+        # multiprocessing itself knows only one server.
+        with mock.patch.object(forkserver, "connect_to_new_process", self._server.connect_to_new_process):
+            process.start()
+        return process
+
+
+_server = ForkServer("warm")
 
 
 class Signals:
@@ -86,7 +109,22 @@ class Ended:
     output: str = ""
 
 
-def _rank_main(job, rank, world_size, folder, group_timeout):
+class _JobPickler(cloudpickle.Pickler):
+    """A job that names `torch` and `ops` drags in `torch.ops`, a kind of module that cloudpickle refuses."""
+
+    def reducer_override(self, value):
+        if isinstance(value, ModuleType) and type(value) is not ModuleType:
+            return importlib.import_module, (value.__name__,)
+        return super().reducer_override(value)
+
+    @classmethod
+    def dumps(cls, job):
+        file = io.BytesIO()
+        cls(file).dump(job)
+        return file.getvalue()
+
+
+def _rank_main(job, rank, world_size, folder, group_timeout, backend, prepare):
     signals = Signals(folder)
     log = os.open(f"{folder}/log-{rank}", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     os.dup2(log, 1)
@@ -99,9 +137,11 @@ def _rank_main(job, rank, world_size, folder, group_timeout):
     torch.set_num_threads(1)
     value = error = None
     try:
+        if prepare:
+            prepare(rank, signals)
         if group_timeout is not None:
             store, timeout = f"file://{folder}/store", timedelta(seconds=group_timeout)
-            dist.init_process_group("gloo", store, timeout, world_size, rank)
+            dist.init_process_group(backend, store, timeout, world_size, rank)
         value = pickle.loads(job)(rank, signals)
     except BaseException as raised:
         traceback.print_exc()
@@ -112,26 +152,32 @@ def _rank_main(job, rank, world_size, folder, group_timeout):
     sys.exit(error is not None)
 
 
-def launch(job, world_size=7, group_timeout=LIMIT, fail_fast=False, limit=0):
-    """Run `job(rank, signals)` on each rank, in a gloo group unless `group_timeout` is None.
+def launch(
+    job,
+    world_size=7,
+    group_timeout=LIMIT,
+    fail_fast=False,
+    limit=0,
+    backend="gloo",
+    start=_server.start,
+    prepare=None,
+):
+    """Run `job(rank, signals)` on each rank, in a default group unless `group_timeout` is None.
 
-    `limit` is extra seconds for a long job.
+    `limit` is extra seconds for a long job. `start` makes a process, and `prepare(rank, signals)` runs
+    in it before the group forms.
     """
     with contextlib.ExitStack() as stack:
-        with mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path), OPENBLAS_NUM_THREADS="1"):
-            forkserver.ensure_running()
         # Test modules cannot be imported by name, so their functions travel by value.
         for name, module in list(sys.modules.items()):
             if name.startswith("tests.") and getattr(module, "__file__", None):
                 cloudpickle.register_pickle_by_value(module)
         folder = stack.enter_context(tempfile.TemporaryDirectory())
-        arguments = [
-            (cloudpickle.dumps(job), r, world_size, folder, group_timeout) for r in range(world_size)
-        ]
-        processes = [_context.Process(target=_rank_main, args=each) for each in arguments]
-        for process in processes:
-            process.start()
-            stack.callback(process.kill)
+        pickled, processes = _JobPickler.dumps(job), []
+        for rank in range(world_size):
+            arguments = (pickled, rank, world_size, folder, group_timeout, backend, prepare)
+            processes.append(start(_rank_main, arguments))
+            stack.callback(processes[-1].kill)
         deadline = time.monotonic() + 1.2 * LIMIT + limit
         while running := [process for process in processes if process.is_alive()]:
             failed = fail_fast and any(process.exitcode for process in processes)
@@ -152,7 +198,10 @@ def launch(job, world_size=7, group_timeout=LIMIT, fail_fast=False, limit=0):
 
 def run(job, world_size=7, **options):
     """The values of ranks that must all succeed."""
-    ended = launch(job, world_size, fail_fast=True, **options)
+    return values(launch(job, world_size, fail_fast=True, **options))
+
+
+def values(ended):
     assert all(each.exit_code == 0 for each in ended), "\n".join(each.output for each in ended)
     return [each.value for each in ended]
 

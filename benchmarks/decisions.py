@@ -20,7 +20,8 @@ from torch_gradcode.protocol.policy import Policy
 from torch_gradcode.protocol.shares import Placement
 from torch_gradcode.simulate import DescribedCluster
 from torch_gradcode.simulate.costs import MachineCost
-from torch_gradcode.simulate.simulation import Simulation, Workload
+from torch_gradcode.simulate.rank import Workload
+from torch_gradcode.simulate.simulation import Simulation
 
 RANKS = 1057
 PHASES = {

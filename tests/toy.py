@@ -16,6 +16,7 @@ SAMPLES, BATCH = 167, 38  # Uneven partitions, and a last batch of 15.
 STEPS = 5  # In an epoch.
 GRACE = 0.4  # For tests that expect exact masks: a rank that is not held makes it, even on a busy machine.
 BUCKETS = {"bucket_cap_mb": 0.001}  # Small enough that DDP makes several.
+DEFAULTS = {}  # Options that a rank may set for all of its training.
 MODES = [(redundancy, loop) for redundancy in ("eager", "on_demand") for loop in ("plain", "steps")]
 
 
@@ -80,7 +81,7 @@ def over_links():
 
 def hear_decisions(signals, state):
     """Wait for the decisions that other ranks have applied: their signal can outrun rank 0's message."""
-    own = state._replica().participant
+    own = state._open_job().replica.endpoint._participant
     until(lambda: own.stopped or not signals.is_set(f"decided-{own.step + len(own.decisions)}"), "a decision")
 
 
@@ -104,7 +105,11 @@ def train(
 ):
     """Train on this rank. Sets the signal "decided-STEP" once it has applied a step."""
     net = net or network()
-    model, state = wrap(net) if wrap else (m := gradcode.GradCodeDDP(net, **BUCKETS, **options), m.gradcode)
+    model, state = (
+        wrap(net)
+        if wrap
+        else (m := gradcode.GradCodeDDP(net, **BUCKETS, **{**DEFAULTS, **options}), m.gradcode)
+    )
     loader = gradcode.CodedLoader(dataset() if data is None else data, state, batch, **(loader_options or {}))
     optimizer = optimizer_for(net)
     if track:

@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from .codes import GradientCode as GradientCode
     from .codes import load_code as load_code
     from .codes import make_code as make_code
+    from .data.shards import PinnedShards as PinnedShards
     from .monitor.recorder import TraceRecorder as TraceRecorder
-    from .training.data.shards import PinnedShards as PinnedShards
     from .training.ddp import GradCodeDDP as GradCodeDDP
     from .training.ddp import attach as attach
     from .training.loader import CodedLoader as CodedLoader
@@ -26,7 +26,7 @@ _HOMES = {
     "make_code": ".codes",
     "TraceRecorder": ".monitor.recorder",
     "GradCodeError": ".transport.endpoint",
-    "PinnedShards": ".training.data.shards",
+    "PinnedShards": ".data.shards",
     "GradCodeDDP": ".training.ddp",
     "attach": ".training.ddp",
     "CodedLoader": ".training.loader",

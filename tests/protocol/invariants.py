@@ -40,18 +40,16 @@ def run(world):
         check(world, action.decision, weights)
         assert not world.policy.strict or action.decision.error < 1e-9
         assert action.report.backlog < world.coordinator.members.backlog.capacity
-    # An abandoned all-reduce keeps one slot more.
-    assert max(world.slots, default=0) <= world.coordinator.members.backlog.capacity
+    assert max(world.slots, default=0) < world.coordinator.members.backlog.capacity
     return world
 
 
 def check_agreement(world):
     """Each step is decided once, and a replica that is not known to be stale has every gradient."""
-    # A fall-back rewrites `upload` in a rank's copy, which is about the next step's route.
-    decisions = [action.decision._replace(upload=True) for action in world.published]
+    decisions = [action.decision for action in world.published]
     assert [decision.step for decision in decisions] == list(range(len(decisions)))
     for rank in world.ranks:
-        assert [each._replace(upload=True) for each in rank.seen] == decisions[: len(rank.seen)]
+        assert rank.seen == decisions[: len(rank.seen)]
         assert rank.stale or rank.parameters == list(range(len(rank.seen)))
 
 

@@ -69,9 +69,11 @@ def test_invariants_hold_under_random_faults(redundancy, step_loop, collective):
         fired += world.fired
         finished += len(world.published) == world.workload.steps
         if len(world.published) < world.workload.steps:
-            assert world.coordinator.roster.gone or world.policy.strict, world.stopped
+            # No group can do without rank 0, which may be frozen here for longer than the timeout.
+            held_by_0 = collective and world.ranks[0].frozen_until > world.policy.timeout
+            assert world.coordinator.roster.gone or world.policy.strict or held_by_0, world.stopped
     expected = {"freeze", "death", "duplicate", "stale", "late", "idle", "Detach", "rejoin", "Wait", "audit"}
-    expected |= {"reduced", "Upload"} if collective else set()
+    expected |= {"Release", "Reduce", "Regroup", "relayed"} if collective else set()
     expected |= {"probe"} if redundancy == "on_demand" else set()
     expected |= {"round 1", "round 2"} if redundancy == "on_demand" and step_loop else set()
     assert expected <= fired.keys()

@@ -6,7 +6,7 @@ import pytest
 
 from torch_gradcode.protocol.actions import Publish
 from torch_gradcode.protocol.coordinator import Coordinator
-from torch_gradcode.protocol.messages import Applied, ProtocolError, Result, Start, Upload
+from torch_gradcode.protocol.messages import Applied, Checksum, ProtocolError, Result, Start
 from torch_gradcode.protocol.participant import Participant
 from torch_gradcode.protocol.policy import Policy
 from torch_gradcode.protocol.shares import Placement
@@ -113,52 +113,6 @@ def test_strict_does_not_detach_a_rank_that_it_cannot_do_without(step_loop):
 
 
 @modes
-def test_an_all_reduce_does_not_wait_for_a_slow_rank(redundancy, step_loop):
-    options = {"redundancy": redundancy, "step_loop": step_loop}
-    world = run(World(FANO, collective=True, slowness=lambda rank, _: 8 if rank == 4 else 1, **options))
-    assert world.fired["reduced"] == 12
-    assert world.late == [(4,)] * 12
-
-
-@modes
-def test_an_all_reduce_falls_back_while_a_rank_is_frozen(redundancy, step_loop):
-    world = frozen(2, collective=True, redundancy=redundancy, step_loop=step_loop)
-    assert world.fired["Upload"] == 1
-    assert any("held up by rank 4" in text for text in world.notices)
-    reduced = [action.decision.reduced for action in world.published]
-    assert reduced[0] and reduced[-1] and not all(reduced)
-    assert longest_step(world) < 1.5
-    assert complete(world) == list(range(7))
-
-
-@modes
-def test_a_rank_frozen_inside_an_all_reduce_overwrites_nothing_when_it_wakes(redundancy, step_loop):
-    class FreezesOnJoining(World):
-        def join(self, rank, order):
-            super().join(rank, order)
-            if (rank.rank, order.step) == (4, 3):
-                self.freeze(4, self.now, 3)
-
-    world = run(FreezesOnJoining(FANO, steps=30, collective=True, redundancy=redundancy, step_loop=step_loop))
-    assert (world.fired["freeze"], world.fired["Upload"]) == (1, 1)
-    assert complete(world) == list(range(7))
-
-
-def test_a_result_without_its_payload_does_not_count_after_a_fall_back():
-    coordinator = Coordinator(Placement(FANO, False), Policy(7, grace=0), capacity=8, collective=True)
-    coordinator.receive(0, Start(0), 0.0)
-    for rank in range(4):
-        coordinator.receive(rank, result(uploaded=False), 0.0)
-    coordinator.advance(0.0)
-    assert Upload(0) in [getattr(action, "message", None) for action in coordinator.advance(1.0)]
-    coordinator.receive(6, result(uploaded=False), 1.0)
-    for rank in range(4):
-        coordinator.receive(rank, result(), 1.0)
-    (published,) = [action for action in coordinator.advance(1.0) if isinstance(action, Publish)]
-    assert published.decision.late == (4, 5, 6)
-
-
-@modes
 def test_an_audit_gets_the_exact_gradient_and_leaves_the_update_alone(redundancy, step_loop):
     def slowness(rank, step):
         return 4 if (rank, step) == (4, 6) else 1
@@ -208,9 +162,10 @@ def test_a_message_that_no_correct_rank_sends_is_refused_and_changes_nothing(mes
     [
         ([result(1), result(1, position=(0, 1, 0))], "out of step"),
         ([result(1), result(1, can_cover=True)], "out of step"),
+        ([result(1), result(1, weighing=(2.0, 0.5, 1.0))], "rank 1 called state.weigh"),
         ([Start(0), Start(5)], "Load the same checkpoint"),
-        ([Applied(0, 1), Applied(0, 2), Applied(0, 2)], "parameters of rank 0 differ"),
-        ([Applied(0, 2), Applied(0, 2), Applied(0, 1)], "parameters of rank 2 differ"),
+        ([result(1, checksum=value) for value in (1, 2, 2)], "parameters of rank 0 differ"),
+        ([Checksum(1, 2), Checksum(1, 2), Checksum(1, 1)], "parameters of rank 2 differ"),
     ],
 )
 def test_ranks_that_disagree_stop_the_job(messages, reason):

@@ -7,8 +7,8 @@ from torch_gradcode.protocol.roster import Roster
 def voted(checksums):
     guard = Guard(roster := Roster(3))
     for rank, checksum in checksums.items():
-        roster.applied[rank] = 4
-        guard.vote(rank, 4, checksum)
+        roster.applied[rank] = 3
+        guard.vote(rank, (4, False), checksum)
     return guard
 
 

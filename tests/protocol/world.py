@@ -10,23 +10,14 @@ from random import Random
 import numpy as np
 
 from torch_gradcode.protocol.actions import Notice, Publish, Serve
-from torch_gradcode.protocol.messages import (
-    Applied,
-    Fetch,
-    Ping,
-    Pong,
-    Reduce,
-    Reduced,
-    Result,
-    Snapshot,
-    Stop,
-    Tracked,
-    Upload,
-)
+from torch_gradcode.protocol.guess import Fabric, first_guess
+from torch_gradcode.protocol.messages import Applied, Fetch, Reduced, Result, Snapshot, Stop, Tracked
 from torch_gradcode.protocol.policy import Policy
 from torch_gradcode.protocol.shares import Placement, count
-from torch_gradcode.simulate.rank import VirtualRank
-from torch_gradcode.simulate.simulation import Simulation, Workload
+from torch_gradcode.simulate.rank import VirtualRank, Workload
+from torch_gradcode.simulate.simulation import Simulation
+
+from .all_reduce import GRADIENT_BYTES, Member, Ring
 
 PASS = 0.1  # Seconds for an even share.
 DIED = "died"
@@ -43,7 +34,7 @@ class Rank(VirtualRank):
         #: By round: the step and the payload.
         self.contributions = {}
         self.snapshots = {}
-        self.offered = None
+        self.member = Member(self, world.ring) if world.ring else None
         self.held = []
 
     def when_awake(self, event):
@@ -71,22 +62,18 @@ class Rank(VirtualRank):
     def _handle(self, message, payload):
         if isinstance(message, Snapshot):
             self.snapshots[message.final] = (message.step, payload)
-        elif isinstance(message, Ping):
-            self.send(Pong())
-        elif isinstance(message, Reduce):
-            self.world.join(self, message)
         else:
             self.participant.receive(message)
-            if isinstance(message, Upload) and self.offered and self.offered.step == message.step:
-                self.send(self.offered._replace(uploaded=self.participant.upload))
+            if self.member:
+                self.member.receive(message)
             self.dead |= isinstance(message, Stop) and message.urgent
         self.notify()
 
     def offer(self, task, result):
         if result.kind == "gradient":
             self.contributions[task.round] = (result.step, self.world.gradient(self.rank, task.segments))
-        if task.round == 0:
-            self.offered = result
+        if self.member and task.round == 0:
+            self.member.offer(result)
         self.world.fired[result.kind] += 1
         self.world.fired[f"round {task.round}"] += 1
         self.world.computed[result.step] += result.samples
@@ -96,12 +83,14 @@ class Rank(VirtualRank):
         yield from super().apply(decision)
         world, participant = self.world, self.participant
         assert decision.step == participant.step
-        if not participant.hollow and world.slots[decision.slot] != decision.step:
+        if self.member and self.rank not in decision.relayed and not participant.gradient_lost:
+            assert (self.member.sums[decision.step] == world.decoded[decision.step]).all()
+        elif not participant.gradient_lost and world.slots[decision.slot] != decision.step:
             assert world.released[self.rank] >= decision.step, "a slot was reused before it was applied"
-            yield lambda: participant.hollow
+            yield lambda: participant.gradient_lost
         self.seen.append(decision)
-        self.stale |= participant.hollow
-        if not participant.hollow:
+        self.stale |= participant.gradient_lost
+        if not participant.gradient_lost:
             self.parameters.append(decision.step)
 
     def between_steps(self, final):
@@ -122,7 +111,7 @@ class Rank(VirtualRank):
         def arrived():
             return self.snapshots.get(final, (-1,))[0] == self.participant.step
 
-        yield lambda: arrived() or (not final and self.participant.hollow)
+        yield lambda: arrived() or (not final and self.participant.gradient_lost)
         if arrived() and (parameters := self.snapshots.pop(final)[1]) is not None:
             self.parameters, self.stale = list(parameters), False
             self.world.fired["rejoin"] += 1
@@ -148,6 +137,8 @@ class World(Simulation):
         duplicates=0.0,
         capacity=None,
         collective=False,
+        hosts=None,
+        bandwidth=lambda rank, now: 1e12,
         tracked=False,
         **rules,
     ):
@@ -160,11 +151,13 @@ class World(Simulation):
         self.published, self.decoded, self.notices, self.decided_at = [], [], [], []
         #: The step that each slot holds, and for each rank the last step whose gradient it may lose.
         self.slots, self.released = {}, defaultdict(lambda: -1)
-        self._links, self._joined, self._reduced, self._snapshots = defaultdict(float), {}, {}, {}
-        self._abandoned, self._uploaded = set(), set()
+        self._links, self._snapshots = defaultdict(float), {}
         placement = Placement(code, self.policy.on_demand)
         workload = Workload(steps, self.batch, 0.002, step_loop, micro)
-        super().__init__(placement, self.policy, workload, self._cost, capacity, collective)
+        hosts = tuple(map(str, hosts or [0] * code.world_size))
+        fabric = Fabric(hosts, GRADIENT_BYTES, 1) if collective else None
+        self.ring = fabric and Ring(self, first_guess(placement, self.policy, fabric), bandwidth)
+        super().__init__(placement, self.policy, workload, self._cost, capacity, fabric)
         for rank in self.ranks if tracked else ():
             rank.send(Tracked())
 
@@ -197,7 +190,8 @@ class World(Simulation):
             self.fired["death"] += self.ranks[rank].finished_at is None
             self.ranks[rank].dead = True
             self.to_coordinator(rank, DIED)
-            self._break_all_reduces()
+            if self.ring:
+                self.ring.progress()
 
         self.at(time, die)
 
@@ -230,8 +224,6 @@ class World(Simulation):
             label, self._snapshots[message[0].final] = message
             self.coordinator.members.snapshot_arrived(rank, label.step, label.final)
         else:
-            if isinstance(message, Result) and message.uploaded:
-                self._uploaded.add((message.step, rank, message.round))
             self.coordinator.receive(rank, message, self.now)
         self.advance()
 
@@ -247,8 +239,6 @@ class World(Simulation):
         elif hasattr(action, "message"):
             name = type(action.message).__name__
             self.fired[name] += 1
-            if name == "Upload":
-                self._abandoned.add(action.message.step)
             for rank in action.ranks if name == "Detach" or getattr(action.message, "urgent", False) else ():
                 self.released[rank] = self.coordinator.step
         super().perform(action)
@@ -263,12 +253,11 @@ class World(Simulation):
 
     def _decode(self, action):
         decision = action.decision
-        if decision.reduced:
-            self.fired["reduced"] += 1
-            self.decoded.append(self._reduced[decision.step])
+        self.slots[decision.slot] = decision.step
+        if self.ring:
+            self.fired["relayed"] += bool(decision.relayed)
+            self.decoded.append(self.ranks[0].member.sums[decision.step])
         else:
-            assert {(decision.step, term.rank, term.round) for term in action.terms} <= self._uploaded
-            self.slots[decision.slot] = decision.step
             self.decoded.append(self.combine(decision.step, action.terms))
         if action.exact is not None:
             self.fired["audit"] += 1
@@ -277,24 +266,3 @@ class World(Simulation):
             self.released[rank] = decision.step
         self.published.append(action)
         self.decided_at.append(self.now)
-
-    def join(self, rank, order):
-        """An all-reduce ends once all have joined, and then writes its slot, abandoned or not."""
-        terms = [(rank.rank, number, weight) for number, weight in enumerate(order.weights) if weight]
-        joined = self._joined.setdefault(order.step, {})
-        joined[rank] = 0 if order.step in self._abandoned else self.combine(order.step, terms)
-        if len(joined) == len(self.ranks):
-            self._reduced[order.step] = sum(joined.values()) + np.zeros(self.batch)
-            for each in self._joined.pop(order.step):
-                self.at(self.now + 0.005, partial(each.when_awake, partial(self._finish, each, order)))
-        self._break_all_reduces()
-
-    def _finish(self, rank, order):
-        self.slots[order.slot] = "abandoned" if order.step in self._abandoned else order.step
-        rank.send(Reduced(order.step, True))
-
-    def _break_all_reduces(self):
-        if any(rank.dead for rank in self.ranks):
-            for step in list(self._joined):
-                for rank in self._joined.pop(step):
-                    rank.when_awake(partial(rank.send, Reduced(step, False)))

@@ -7,9 +7,6 @@ from ranks import launch, run
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_gradcode as gradcode
-from torch_gradcode.training import job as wiring
-from torch_gradcode.training.replica import Replica
-from torch_gradcode.training.staging import DeviceStage, Stage
 from torch_gradcode.transport.endpoint import Endpoint
 
 LOOPS = pytest.mark.parametrize("loop", ["plain", "steps"])
@@ -211,11 +208,12 @@ def test_rank_0_ending_first_still_serves_the_late(close):
 
 
 @LOOPS
-def test_buckets_are_sent_during_backward_and_not_at_all_once_decided(loop):
+@pytest.mark.parametrize("transport", ["star", "collective"])
+def test_buckets_are_sent_during_backward_and_not_at_all_once_decided(transport, loop):
     def job(rank, signals):
         toy.over_links()
-        net, events, upload = toy.network(), [], Endpoint.upload
-        Endpoint.upload = lambda *arguments: events.append("sent") or upload(*arguments)
+        net, events, upload = toy.network(), [], Endpoint.bucket_ready
+        Endpoint.bucket_ready = lambda *arguments: events.append("sent") or upload(*arguments)
         net[0].weight.register_hook(lambda _: events.append("first layer"))
         steps = []
 
@@ -227,22 +225,11 @@ def test_buckets_are_sent_during_backward_and_not_at_all_once_decided(loop):
             steps.append(events.copy())
             events.clear()
 
-        toy.train(signals, loop, net=net, in_pass=in_pass, after_step=after_step, **toy.trio())
+        toy.train(
+            signals, loop, net=net, in_pass=in_pass, after_step=after_step, **toy.trio(transport=transport)
+        )
         return steps
 
     on_time, _, late = run(job, 3)
     assert on_time[4].index("sent") < on_time[4].index("first layer")
     assert late[3] == ["first layer"]
-
-
-@pytest.mark.parametrize("stage", [Stage, DeviceStage])
-def test_the_step_loop_fills_buckets_on_one_host_only_for_a_device(stage):
-    def job(rank, signals):
-        wiring.make_stage = stage
-        buckets, on_bucket = [], Replica.on_bucket
-        Replica.on_bucket = lambda *arguments: buckets.append(None) or on_bucket(*arguments)
-        return toy.train(signals, "steps", **toy.trio(grace=None)), len(buckets)
-
-    runs, counts = zip(*run(job, 3), strict=True)
-    toy.assert_replays(runs)
-    assert [count > 0 for count in counts] == [stage is DeviceStage] * 3

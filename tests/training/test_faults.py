@@ -11,8 +11,7 @@ from ranks import launch, run
 from torch import nn
 
 import torch_gradcode as gradcode
-from torch_gradcode.training.staging import Stage
-from torch_gradcode.transport import allreduce, link, rendezvous
+from torch_gradcode.transport import gradient, link, rendezvous
 
 MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.MODES)
 KILLED = -signal.SIGKILL
@@ -169,14 +168,15 @@ def test_ctrl_c_ends_a_wait_for_the_decision():
     assert first.error.startswith("KeyboardInterrupt") and "Rank 0 raised KeyboardInterrupt" in second.error
 
 
+@pytest.mark.parametrize("transport", ["star", "collective"])
 @pytest.mark.parametrize("loop", ["plain", "steps"])
-def test_an_error_inside_the_hook_reaches_the_user_as_itself(loop):
+def test_an_error_inside_the_hook_reaches_the_user_as_itself(loop, transport):
     def job(rank, signals):
         def broken(*_):
             raise MemoryError("no room to encode")
 
-        Stage.encode = broken
-        return toy.train(signals, loop)
+        gradient.gather_into = broken
+        return toy.train(signals, loop, transport=transport)
 
     assert launch(job, 1)[0].error == "MemoryError: no room to encode"
 
@@ -257,75 +257,6 @@ def test_strict_stops_when_no_holder_is_left():
 
     ended = launch(job, 3)
     assert all("strict=True" in each.error and "rank 2 died" in each.error for each in ended[:2])
-
-
-@MODES
-def test_the_collective_does_not_wait_for_a_slow_rank(redundancy, loop):
-    def job(rank, signals):
-        def in_pass(step, number):
-            if (rank, step) == (0, 1):
-                signals.wait("decided-6")
-
-        net = toy.network()
-        net.register_buffer("count", torch.tensor([3, 200], dtype=torch.uint8))
-        seen = toy.train(
-            signals, loop, net=net, in_pass=in_pass, **toy.trio(redundancy, transport="collective")
-        )
-        assert net.count.tolist() == [3, 200]
-        return seen
-
-    runs = run(job, 3)
-    toy.assert_right(runs, redundancy, loop)
-    assert runs[0].late[1:7] == [(0,)] * 6
-
-
-@pytest.mark.parametrize("moment", ["between steps", "inside the all-reduce"])
-@pytest.mark.parametrize("redundancy", ["eager", "on_demand"])
-def test_the_collective_falls_back_while_a_rank_is_frozen(redundancy, moment):
-    def job(rank, signals):
-        reduce, reduced = allreduce.AllReducer._reduce, []
-
-        def watched(self, order, slot):
-            if (rank, order.step, moment) == (2, 2, "inside the all-reduce"):
-                signals.freeze(2)
-            reduce(self, order, slot)
-            reduced.append(order.step)
-            signals.set(f"reduced-{order.step}-{rank}")
-
-        def after_step(step, state):
-            if step == 1:
-                signals.meet("at-1")
-                if moment == "between steps":
-                    signals.freeze(2) if rank == 2 else signals.wait_frozen(2)
-            if (rank, step) == (1, 5):
-                signals.thaw(2)
-            if step == 5:
-                signals.wait(*(f"reduced-2-{other}" for other in range(3)))
-
-        allreduce.AllReducer._reduce = watched
-        options = toy.trio(redundancy, transport="collective", grace=2)
-        return toy.train(signals, "steps", epochs=3, after_step=after_step, **options), reduced
-
-    ended = launch(job, 3, fail_fast=True)
-    runs = [each.value[0] for each in ended]
-    toy.assert_right(runs, redundancy, "steps")
-    assert runs[0].late[2:6] == [(2,)] * 4
-    assert "held up by rank 2" in ended[0].output
-    assert not {3, 4, 5} & set(ended[0].value[1]) and 14 in ended[0].value[1]
-
-
-def test_the_collective_falls_back_for_good_after_a_death():
-    def job(rank, signals):
-        def in_pass(step, number):
-            if (rank, step) == (1, 2):
-                signals.die()
-
-        options = toy.trio("on_demand", transport="collective", grace=None)
-        return toy.train(signals, "steps", in_pass=in_pass, **options)
-
-    ended = launch(job, 3)
-    assert [each.exit_code for each in ended] == [0, KILLED, 0]
-    toy.assert_exact([ended[0].value, ended[2].value])
 
 
 def test_a_closed_state_refuses_to_train():

@@ -164,11 +164,6 @@ def test_mistakes_in_the_loop_name_their_remedy():
                 optimizer.zero_grad()
                 toy.loss_of(model, batch).backward()
 
-    def two_backwards(model, loader, optimizer):
-        for batch in loader:
-            toy.loss_of(model, batch).backward()
-            toy.loss_of(model, batch).backward()
-
     def late_record(model, loader, optimizer):
         for batch in loader:
             toy.loss_of(model, batch).backward()
@@ -183,7 +178,6 @@ def test_mistakes_in_the_loop_name_their_remedy():
         no_backward: "had no backward",
         zero_inside: "zero_grad.. before the inner loop",
         functools.partial(zero_inside, micro=4): "zero_grad.. before the inner loop",
-        two_backwards: "no_sync",
         late_record: "between taking a batch and its backward",
         join: "same number of steps",
     }

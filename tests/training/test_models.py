@@ -14,17 +14,24 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import TensorDataset
 
 import torch_gradcode as gradcode
-from torch_gradcode.training import job as wiring
-from torch_gradcode.training.staging import DeviceStage
 
 MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.MODES)
 PLAN = {0: {1}, 1: {1}, 2: {1}, 6: {0}}  # DDP's own collectives come in the first three steps.
 
 
-# Over links, the step loop goes through DDP's buckets, as it does on a GPU.
+def all_reduce():
+    toy.DEFAULTS["transport"] = "collective"
+
+
+# Over links and in an all-reduce, buckets leave during the backward.
 PATHS = pytest.mark.parametrize(
     ("redundancy", "loop", "before"),
-    [*((*mode, None) for mode in toy.MODES), ("eager", "steps", toy.over_links)],
+    [
+        *((*mode, None) for mode in toy.MODES),
+        ("eager", "steps", toy.over_links),
+        ("eager", "plain", all_reduce),
+        ("on_demand", "steps", all_reduce),
+    ],
 )
 
 
@@ -97,34 +104,6 @@ def test_ddp_options_wait_for_nobody(option, loop):
     # With bucket views, a send still in flight must not see the next backward.
     runs = with_late_ranks(make, "eager", loop, toy.over_links, **{option: True})
     toy.assert_replays(runs, net=make(), tolerance=1e-4)
-
-
-@pytest.mark.parametrize("path", ["shared", "links"])
-def test_the_device_staging_path_with_the_cpu_as_device(path):
-    def stage_through_a_mirror():
-        wiring.make_stage = DeviceStage
-        if path == "links":
-            toy.over_links()
-
-    runs = with_late_ranks(Zoo, "on_demand", "steps", stage_through_a_mirror)
-    toy.assert_exact(runs, net=Zoo(), tolerance=1e-4)
-
-
-@pytest.mark.gpu
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-@MODES
-def test_a_model_on_a_gpu(redundancy, loop):
-    def job(rank, signals):
-        torch.cuda.set_device(rank % torch.cuda.device_count())
-        data = TensorDataset(*(tensor.cuda() for tensor in toy.dataset().tensors))
-        held = toy.hold(signals, rank, {0: {1}})
-        seen = toy.train(signals, loop, net=Zoo().cuda(), data=data, in_pass=held, **toy.trio(redundancy))
-        seen.weights = [weight.cpu() for weight in seen.weights]
-        return seen
-
-    runs = run(job, 3)
-    toy.assert_right(runs, redundancy, loop, net=Zoo(), tolerance=1e-4)
-    assert 1 in runs[0].late[0]
 
 
 @PATHS

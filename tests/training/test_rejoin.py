@@ -10,7 +10,7 @@ from ranks import launch, run
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_gradcode as gradcode
-from torch_gradcode.training.staging import Stage
+from torch_gradcode.transport.route import Route
 
 BACKLOG = 15_000  # Two of the toy model's gradients.
 
@@ -67,13 +67,13 @@ def test_a_rank_that_wakes_after_the_last_step_still_ends_identical(loop):
 
 def test_a_slot_that_is_reused_during_a_read_is_not_trusted():
     def job(rank, signals):
-        decode, calls = Stage.decode, []
+        decode, calls = Route._read, []
 
-        def interrupted(self, slot, *arguments):
-            calls.append(slot)
+        def interrupted(self, *arguments, **options):
+            calls.append(None)
             if rank == 2 and len(calls) == 2:
                 signals.freeze(2)
-            decode(self, slot, *arguments)
+            return decode(self, *arguments, **options)
 
         def after_step(step, state):
             if (rank, step) == (1, 6):
@@ -81,7 +81,7 @@ def test_a_slot_that_is_reused_during_a_read_is_not_trusted():
             if step == 0:
                 signals.meet("first")
 
-        Stage.decode = interrupted
+        Route._read = interrupted
         options = toy.trio(max_backlog=BACKLOG, check_every=1)
         return toy.train(signals, track=True, after_step=after_step, **options)
 

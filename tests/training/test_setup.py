@@ -121,8 +121,6 @@ def test_unsupported_models_are_refused():
     def job(rank, signals):
         with pytest.raises(ValueError, match="sparse=False"):
             gradcode.GradCodeDDP(nn.Embedding(4, 4, sparse=True))
-        with pytest.raises(ValueError, match="GroupNorm"):
-            gradcode.GradCodeDDP(nn.SyncBatchNorm(4))
         with pytest.raises(TypeError, match="needs a DistributedDataParallel"):
             gradcode.attach(toy.network())
         with pytest.raises(ValueError, match="hook already"):

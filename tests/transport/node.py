@@ -24,7 +24,10 @@ def after_step(step, state):
         signals.wait(f"go-{step}")
         if (rank, step) == (0, 9):
             # TCP has backed off during the cut, and each direction recovers in its own time.
-            until(lambda: state._job.hub._coordinator.roster.applied[2] == 9, "word from the healed rank")
+            until(
+                lambda: state._job._network._hub._coordinator.roster.applied[2] == 9,
+                "word from the healed rank",
+            )
     elif 9 < step < 19:
         signals.meet(f"applied-{step}")  # With steps this short, the healed rank would fall behind again.
 

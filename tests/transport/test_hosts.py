@@ -79,8 +79,10 @@ def test_torchrun_with_a_cut_link_a_healed_link_and_a_lost_node(tmp_path):
     assert "Rank 1 died" in (tmp_path / "log-0").read_text()
 
 
-@pytest.mark.parametrize(("width", "transport"), [(24, "star"), (40_000, "collective")])
-def test_auto_picks_a_transport_and_spreads_holders_over_hosts(width, transport):
+@pytest.mark.parametrize(("asked", "transport"), [("star", "star"), ("auto", "collective")])
+def test_holders_are_spread_over_hosts_on_either_route(asked, transport):
+    width = 40_000
+
     def net():
         torch.manual_seed(0)
         return nn.Sequential(nn.Linear(6, width), nn.Tanh(), nn.Linear(width, 3)).double()
@@ -89,7 +91,8 @@ def test_auto_picks_a_transport_and_spreads_holders_over_hosts(width, transport)
         logging.basicConfig(level=logging.INFO, force=True)
         network.enter(rank // 3)
         dist.init_process_group("gloo", f"file://{signals.folder}/store", world_size=6, rank=rank)
-        return toy.train(signals, epochs=1, net=net(), in_pass=toy.hold(signals, rank, {1: {4}}), grace=0.05)
+        held = toy.hold(signals, rank, {1: {4}})
+        return toy.train(signals, epochs=1, net=net(), in_pass=held, grace=0.05, transport=asked)
 
     with hosts.network(2) as network:
         ended = launch(job, 6, group_timeout=None, fail_fast=True)

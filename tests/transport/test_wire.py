@@ -14,13 +14,13 @@ from torch_gradcode.protocol.messages import Applied, Chunk, Decision, ProtocolE
 from torch_gradcode.training import snapshot
 from torch_gradcode.transport import wire
 from torch_gradcode.transport.arena import IDLE_USES, Arena, Section, SlotFormat
-from torch_gradcode.transport.link import Link, snapshot_target
+from torch_gradcode.transport.link import Link, bounded_target
 
 FORMAT = SlotFormat((Section(torch.float32, 64, 1 << 20),), 1 << 20, 1 << 20)
 MESSAGES = [
     Applied(3),
     Result(1, 0, "gradient", (9, 0, 2), (38, (1, 2)), 5, 0.25, metrics=(("loss", math.inf, 1.0),)),
-    Decision(4, (1, 2, 3), (0, 5), 0.25, 1, None, True, (), donor=2),
+    Decision(4, (1, 2, 3), (0, 5), 0.25, 1, None, (8, ""), (), donor=2),
 ]
 
 
@@ -78,8 +78,8 @@ def test_dropping_chunks_finishes_the_torn_one_from_a_copy(pair):
         b"[]",
         b"7",
         b'["Nope"]',
-        b'["Applied",1]',
-        b'["Applied","1",null]',
+        b'["Applied"]',
+        b'["Applied","1"]',
         b'["Start",true]',
         b"[" * 10**5,
     ],
@@ -106,7 +106,7 @@ def test_lengths_are_checked_before_anything_is_allocated(pair, frame):
         return (
             Arena(FORMAT, 2).target(message, length)
             if isinstance(message, Chunk)
-            else snapshot_target(length, 99)
+            else bounded_target(length, 99)
         )
 
     pair[0].socket.send(frame)

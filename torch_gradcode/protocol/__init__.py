@@ -6,5 +6,6 @@
 3. It publishes one `Decision` a step. Every `Participant` applies all decisions, in order.
 4. A decoded gradient stays in the backlog until every attached rank has `Applied` it. When the
    backlog is full, the laggard is detached (to rejoin from a snapshot) or waited for.
-5. Whatever blocks a step for `timeout` is evicted. Below the quorum, the job stops.
+5. Gradients take one of two routes: to rank 0 (`route`), or through an all-reduce (`collective`).
+6. Whatever blocks a step for `timeout` is evicted. Below the quorum, the job stops.
 """

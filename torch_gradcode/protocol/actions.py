@@ -28,16 +28,20 @@ class StepReport(NamedTuple):
     #: Samples computed since the previous decision, as a multiple of the batch.
     work: float
     measured_error: float | None = None
+    #: On demand, for each rank: its speed over the typical rank's, and its share over an even one.
+    speeds: tuple[float, ...] = ()
+    shares: tuple[float, ...] = ()
 
 
 class Publish(NamedTuple):
-    """Send `decision` to `ranks`. Unless it is reduced already, combine `terms` for `receivers`."""
+    """Send `decision` to `ranks`. On the star, combine `terms` for `receivers`."""
 
     decision: Decision
     ranks: Collection[int]
     receivers: Collection[int]
     terms: list[Term]
-    buffers_from: int | None
+    #: The rank whose buffers everyone takes.
+    giver: int | None
     #: On an audited step, the terms of the exact gradient.
     exact: list[Term] | None
     report: StepReport

@@ -2,6 +2,7 @@
 
 import math
 
+from .messages import Result
 from .policy import Policy
 from .rounds import OpenStep, Outcome, Term
 
@@ -21,12 +22,13 @@ class Audit:
         slowest = max((self._paces.get(rank, 0.0) for rank in step.rounds[0].pending), default=0.0)
         self._until = now + min(1 + max(PATIENCE * step.duration, 2 * slowest), self._policy.timeout / 2)
 
-    def timed(self, rank: int, seconds: float) -> None:
-        self._paces[rank] = seconds
+    def timed(self, rank: int, result: Result) -> None:
+        if result.round == 0 and result.samples:
+            self._paces[rank] = result.seconds
 
     def wait_until(self, step: OpenStep, outcome: Outcome) -> float:
         roster, pending = step.roster, step.rounds[0].pending
-        if not self._policy.audits(step.first.step) or self._is_exact(outcome) or not pending:
+        if not self._policy.audits(step.first.step) or self._is_exact(step, outcome) or not pending:
             return -math.inf
         if any(not roster.able(rank) or self._silent.get(rank) == roster.applied[rank] for rank in pending):
             return -math.inf
@@ -36,11 +38,11 @@ class Audit:
         """None if this step is not audited, or the point cannot be had."""
         if not self._policy.audits(step.first.step):
             return None
-        if self._is_exact(outcome):
+        if self._is_exact(step, outcome):
             return outcome.terms
         self._silent = {rank: step.roster.applied[rank] for rank in step.rounds[0].pending}
         return step.exact_terms()
 
-    def _is_exact(self, outcome: Outcome) -> bool:
+    def _is_exact(self, step: OpenStep, outcome: Outcome) -> bool:
         """On demand, a set that holds every sample once is the exact gradient itself."""
-        return self._policy.on_demand and outcome.error == 0
+        return step.policy.on_demand and outcome.error == 0

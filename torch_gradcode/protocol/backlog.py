@@ -66,7 +66,7 @@ class Backlog:
         """When to give up on a laggard. One that is rejoining gets longer each time, so it ends well."""
         if self._full_since is None:
             self._full_since = now
-        if rank not in self._resumes:
+        if rank not in self._resumes or rank in self._roster.distant:
             return now
         return self._full_since + PATIENCE * 2 ** self._failures.get(rank, 0)
 
@@ -80,9 +80,11 @@ class Backlog:
     def applied(self, rank: int, now: float) -> None:
         step = self._roster.applied[rank]
         if rank in self._roster.detached:
-            self._heard[rank] = now
-            self._moving.add(rank)
-        elif rank in self._resumes and step >= self._resumes[rank]:
+            # Behind a slow link a rank cannot come back, so running empty steps is no progress.
+            if rank not in self._roster.distant:
+                self._heard[rank] = now
+                self._moving.add(rank)
+        elif rank in self._resumes and step >= self._resumes[rank] and rank not in self._donors:
             del self._resumes[rank]
             self._failures.pop(rank, None)
 
@@ -92,6 +94,9 @@ class Backlog:
     def stale(self) -> set[int]:
         """Live ranks whose parameters may be out of date."""
         return self._roster.detached | (self._roster.live & self._resumes.keys())
+
+    def is_stale(self, rank: int) -> bool:
+        return rank in self._roster.detached or rank in self._resumes
 
     def rejoin(self, step: int, donor: int) -> tuple[int, ...]:
         """Attach the ranks that are ready for a snapshot taken after `step`."""
@@ -108,7 +113,9 @@ class Backlog:
         return [
             rank
             for rank, resume in self._resumes.items()
-            if self._donors.get(rank) == donor and step in (None, resume) and rank in self._roster.live
+            if self._donors.get(rank) == donor
+            and (step is None or step >= resume)
+            and rank in self._roster.live
         ]
 
     def served(self, rank: int) -> None:

@@ -9,6 +9,8 @@ from .messages import Detach, Stop
 from .policy import Policy
 from .roster import Roster, named
 
+_SLOW_LINK = "Repair the link, leave that host out of the job, or pass grace=None to train at its pace."
+
 
 class Membership:
     """Appends what must be sent to `actions`, which the coordinator drains."""
@@ -77,6 +79,9 @@ class Membership:
         """Detach what laggards can be detached. Returns those that still keep the backlog full."""
         self.retry_at = math.inf
         while laggards := self.backlog.laggards():
+            if hopeless := (laggards & self.roster.distant) - self.roster.tracked:
+                self.evict(hopeless, f"fell max_backlog behind over its slow link. {_SLOW_LINK}", now)
+                continue
             if not laggards <= self.roster.tracked or not healthy & self.roster.tracked:
                 advice = "Call state.track(optimizer, ...) on every rank, or raise max_backlog."
                 self._actions.append(
@@ -97,8 +102,14 @@ class Membership:
     def plan_snapshots(self, step: int, healthy: set[int], now: float) -> tuple[int | None, tuple[int, ...]]:
         """The donor and the rejoining ranks for the decision of `step`."""
         timeout = self._policy.timeout
+        silent = self.backlog.silent(now - timeout)
         self.evict(
-            self.backlog.silent(now - timeout),
+            self.roster.distant.intersection(silent),
+            f"stayed max_backlog behind over its slow link for timeout={timeout:g} s. {_SLOW_LINK}",
+            now,
+        )
+        self.evict(
+            self.roster.live.intersection(silent),
             f"made no progress for timeout={timeout:g} s. Raise timeout if such pauses are expected.",
             now,
         )

@@ -8,6 +8,9 @@ Segment = tuple[int, int, int]
 Shape = int | tuple[int, ...]
 #: Which batch a step used: a digest of the loader's settings, the epoch, and the index in the epoch.
 Position = tuple[int, int, int]
+#: Something that passes changed besides gradients: its name, a digest of its value before the step, the
+#: amount of work that the change should depend on, and its new value.
+Change = tuple[str, int, int, str]
 
 
 class ProtocolError(Exception):
@@ -28,7 +31,7 @@ class Tracked(NamedTuple):
 
 
 class Result(NamedTuple):
-    """A rank is through with a task."""
+    """A rank is through with a task, and so is its device."""
 
     step: int
     round: int
@@ -42,24 +45,75 @@ class Result(NamedTuple):
     seconds: float
     #: Only the step loop can take a covering pass.
     can_cover: bool = False
-    uploaded: bool = True
+    #: That of the `Cover` which this answers.
+    attempt: int = 0
+    #: A further gradient of the previous step's batch.
+    repeat: bool = False
+    #: Computed on even shares, in lockstep.
+    even: bool = False
     unused: tuple[int, ...] = ()
     #: Name, weighted sum, and weight.
     metrics: tuple[tuple[str, float, float], ...] = ()
+    #: After `state.weigh`: things a sample, and the task's samples and things as parts of the batch size.
+    weighing: tuple[float, float, float] | None = None
+    #: The size of the model's buffers, and their shapes unless these are as at set-up.
+    buffers: tuple[int, str] = (0, "")
+    changes: tuple[Change, ...] = ()
+    #: Of the parameters before this step.
+    checksum: int | None = None
+    #: A gradient changed after its bucket had left.
+    spoiled: bool = False
+    #: The order in which the buckets finished, now and then.
+    order: tuple[int, ...] = ()
 
 
 class Applied(NamedTuple):
     step: int
-    checksum: int | None = None
+
+
+class Checksum(NamedTuple):
+    """Of the parameters where a loop ended, before `step`."""
+
+    step: int
+    value: int
+
+
+class Talks(NamedTuple):
+    """A pass of `step` uses other ranks. It is `light` if it only sums a few numbers, as for a log."""
+
+    step: int
+    cause: str
+    light: bool
+
+
+class Began(NamedTuple):
+    """This rank has finished computing a bucket of `step`."""
+
+    step: int
+
+
+class Stalled(NamedTuple):
+    """This rank's all-reduces wait for others, and its own task may be waiting for them."""
+
+    step: int
 
 
 class Reduced(NamedTuple):
+    """An exchange has ended. Exchange 0 is the guess."""
+
     step: int
-    ok: bool
+    group: int
+    exchange: int
+    #: How much of its own contribution this rank put into a guess: "all", "part" or "none".
+    own: str = "all"
+    error: str = ""
+    #: On rank 0, after an audit: the relative distance from the exact gradient.
+    distance: float | None = None
 
 
 class Pong(NamedTuple):
-    pass
+    #: Whether this rank has started every all-reduce that it was asked for.
+    joined: bool
 
 
 class Fetch(NamedTuple):
@@ -79,25 +133,55 @@ class Cover(NamedTuple):
     step: int
     round: int
     segments: tuple[Segment, ...]
+    #: Counts the times that the step had to start over.
+    attempt: int = 0
+
+
+class Guess(NamedTuple):
+    """How the next steps' all-reduces go if nobody new is late."""
+
+    weights: tuple[float, ...]
+    #: Whose buffers everyone takes, and their size.
+    giver: int | None
+    buffer_bytes: int
+    #: The buckets, in the order in which they leave.
+    order: tuple[int, ...]
+
+
+class Release(NamedTuple):
+    """Finish the guess of `step` with zeros for whatever is not ready."""
+
+    step: int
 
 
 class Reduce(NamedTuple):
-    """Join the all-reduce for `step`, with one weight a round."""
+    """The guess was wrong: reduce again, with one weight for each of this rank's rounds."""
 
     step: int
-    slot: int
+    exchange: int
     weights: tuple[float, ...]
     gives_buffers: bool
+    buffer_bytes: int
+    #: On an audited step, the weights of the exact gradient.
+    exact: tuple[float, ...] | None = None
 
 
-class Upload(NamedTuple):
-    """The all-reduce is abandoned: the step starts over from round 0, with payloads."""
+class Regroup(NamedTuple):
+    """Abandon the group, and form the next. Guesses go on after `step`."""
 
     step: int
+    group: int
+    members: tuple[int, ...]
 
 
 class Ping(NamedTuple):
     pass
+
+
+class Lockstep(NamedTuple):
+    """From `step` on, every rank runs the same number of passes."""
+
+    step: int
 
 
 class Decision(NamedTuple):
@@ -108,14 +192,22 @@ class Decision(NamedTuple):
     slot: int
     #: Parameters that no counted pass used; None when no pass counted at all.
     unused: tuple[int, ...] | None
-    has_buffers: bool
+    #: As in the `Result` of the rank whose buffers everyone takes, if there is one.
+    buffers: tuple[int, str] | None
     metrics: tuple[tuple[str, float], ...]
-    #: The all-reduce has filled the slot already.
-    reduced: bool = False
-    #: For the next step: who gets no share, and whether payloads go to rank 0.
+    repeat: bool = False
+    #: Things a sample over the whole batch, and what the exchanged sum must still be multiplied by.
+    density: float = 1.0
+    scale: float = 1.0
+    #: Changes that ranks which were equal before adopt, and the names of those that are each rank's own.
+    changes: tuple[Change, ...] = ()
+    private: tuple[str, ...] = ()
+    #: Ranks outside the all-reduce's group, to which rank 0 sends the gradient.
+    relayed: tuple[int, ...] = ()
+    #: For the next step: who gets no share, and whether it is in lockstep.
     out: tuple[int, ...] = ()
-    upload: bool = True
-    #: Who takes snapshots while a rank is detached, and who rejoins before the next step.
+    lockstep: bool = False
+    #: Who takes snapshots while a rank is detached, and who rejoins before the next batch.
     donor: int | None = None
     rejoin: tuple[int, ...] = ()
 
@@ -154,6 +246,16 @@ class Snapshot(NamedTuple):
     final: bool
 
 
-FromRank = Start | Tracked | Result | Applied | Reduced | Pong | Fetch | Bye
-ToRank = Cover | Reduce | Upload | Ping | Decision | Detach | Wait | Stop
+class Echo(NamedTuple):
+    """`size` bytes that a rank sends straight back, to time its link."""
+
+    number: int
+    size: int
+
+
+#: About the all-reduce, in each direction.
+FromMember = Began | Stalled | Reduced | Pong | Echo
+ToMember = Guess | Release | Reduce | Regroup | Ping | Echo
+FromRank = Start | Tracked | Result | Applied | Checksum | Talks | Fetch | Bye | FromMember
+ToRank = Cover | Lockstep | Decision | Detach | Wait | Stop | ToMember
 Message = FromRank | ToRank | Chunk | Snapshot

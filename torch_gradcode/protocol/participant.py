@@ -4,19 +4,22 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from .messages import Cover, Decision, Detach, ProtocolError, Segment, Shape, Stop, ToRank, Upload
+from .messages import Cover, Decision, Detach, Lockstep, ProtocolError, Segment, Shape, Stop, ToRank
 from .shares import Placement, count, cut, even_sizes
 
 
 class Task(NamedTuple):
+    """The samples that a rank computes for one round of a step."""
+
     #: "gradient", "probe" or "idle", as in `Result`.
     kind: str
     round: int = 0
     segments: tuple[Segment, ...] = ()
+    attempt: int = 0
 
 
 class Participant:
-    def __init__(self, rank: int, placement: Placement, collective: bool = False) -> None:
+    def __init__(self, rank: int, placement: Placement) -> None:
         self.rank = rank
         self.placement = placement
         #: The step that this rank applies next.
@@ -24,13 +27,14 @@ class Participant:
         self.decisions: deque[Decision] = deque()
         self.covers: deque[Cover] = deque()
         self.stopped: Stop | None = None
-        #: Who gets no share of this step, and whether its payloads go to rank 0.
+        #: Who gets no share of this step.
         self.out: tuple[int, ...] = ()
-        self.upload = not collective
-        #: Counts fall-backs. A cover that was begun before one is void.
-        self.attempt = 0
+        #: Whether this step's shares are the even ones of lockstep.
+        self.even = False
+        #: The step from which every rank must run the same number of passes.
+        self.lockstep_from: float = math.inf
         #: The gradients of steps before this one are gone.
-        self.hollow_until: float = 0
+        self._lost_until: float = 0
         self._rest = False
 
     @property
@@ -38,13 +42,12 @@ class Participant:
         return bool(self.decisions)
 
     @property
-    def hollow(self) -> bool:
-        return self.step < self.hollow_until
+    def gradient_lost(self) -> bool:
+        """Whether this step's gradient left the backlog before this rank came to it."""
+        return self.has_lost(self.step)
 
-    @property
-    def newest_out(self) -> tuple[int, ...]:
-        """The best guess at who is out in the steps to come."""
-        return self.decisions[-1].out if self.decisions else self.out
+    def has_lost(self, step: int) -> bool:
+        return step < self._lost_until
 
     def receive(self, message: ToRank) -> None:
         match message:
@@ -54,18 +57,13 @@ class Participant:
                 self.decisions.append(message)
                 self.covers.clear()
                 if self.rank in message.rejoin:
-                    self.hollow_until = message.step + 1
+                    self._lost_until = message.step + 1
             case Cover():
                 self.covers.append(message)
-            case Upload(step):
-                self.attempt += 1
-                self.covers.clear()
-                if self.decisions:
-                    self.decisions[-1] = self.decisions[-1]._replace(upload=True)
-                elif step >= self.step:
-                    self.upload = True
+            case Lockstep(step):
+                self.lockstep_from = min(self.lockstep_from, step)
             case Detach():
-                self.hollow_until = math.inf
+                self._lost_until = math.inf
             case Stop():
                 self.stopped = message
 
@@ -74,8 +72,13 @@ class Participant:
             return self.placement.block(self.rank, shape)
         return self.placement.plan(shape, out).tasks.get(self.rank, ())
 
+    def usual_share(self, shape: Shape) -> tuple[Segment, ...]:
+        """The best guess at this rank's share in the steps to come, if it has one."""
+        out = self.decisions[-1].out if self.decisions else self.out
+        return self.share(shape, tuple(rank for rank in out if rank != self.rank))
+
     def first_task(self, shape: Shape) -> Task:
-        if self.decided or self.hollow:
+        if self.decided or self.gradient_lost:
             return Task("idle")
         if self.rank not in self.out:
             return Task("gradient", 0, self.share(shape, self.out))
@@ -88,18 +91,31 @@ class Participant:
         return Task("probe", 0, cut(block, [min(size, count(block))])[0])
 
     def passes(
-        self, segments: tuple[Segment, ...], limit: int | None
+        self, segments: tuple[Segment, ...], limit: int | None, at_least: int = 1
     ) -> list[tuple[tuple[Segment, ...], float]]:
         """`segments` in passes of at most `limit` samples, each with its one coefficient."""
-        column = self.placement.code.matrix[:, self.rank]
         groups: dict[float, list[Segment]] = {}
+        column = self.placement.code.matrix[:, self.rank]
         for segment in segments:
-            groups.setdefault(float(column[segment[0]]), []).append(segment)
-        return [
-            (piece, coefficient)
-            for coefficient, group in groups.items()
-            for piece in cut(group, even_sizes(count(group), -(-count(group) // limit) if limit else 1))
-        ]
+            groups.setdefault(1.0 if self.placement.on_demand else float(column[segment[0]]), []).append(
+                segment
+            )
+        passes = []
+        for coefficient, group in groups.items():
+            size = count(group)
+            number = min(size, max(at_least, -(-size // limit) if limit else 1))
+            passes += [(piece, coefficient) for piece in cut(group, even_sizes(size, number))]
+        return passes
+
+    def common_passes(self, shape: Shape, limit: int | None) -> int:
+        """How many passes the busiest rank runs. If passes talk to other ranks, all must run as many."""
+        if not limit:
+            return 1
+        return -(-max(self.placement.plan(shape, self.out).loads.values(), default=1) // limit)
+
+    def use_even_shares(self) -> None:
+        self.even, self.placement = True, self.placement.even
+        self.lockstep_from = min(self.lockstep_from, self.step)
 
     def finish(self, task: Task) -> str:
         """The kind of `Result` to report for `task`."""
@@ -112,5 +128,7 @@ class Participant:
         """The oldest decision has been applied."""
         decision = self.decisions.popleft()
         self.step += 1
-        self.out, self.upload = decision.out, decision.upload
+        self.out = decision.out
+        if decision.lockstep:
+            self.use_even_shares()
         return decision

@@ -16,6 +16,10 @@ class Roster:
         self.tracked: set[int] = set()
         #: Ranks whose gradients were discarded, and which have no snapshot promised yet.
         self.detached: set[int] = set()
+        #: Ranks behind a link that is too slow for the all-reduce.
+        self.distant: set[int] = set()
+        #: Whether passes talk to other ranks, so that nobody may be left behind.
+        self.lockstep = False
         #: On demand, ranks that keep failing their probes.
         self.confirmed_slow: set[int] = set()
         #: When eager, how many of each rank's results in a row took far longer than any grace.
@@ -28,11 +32,12 @@ class Roster:
     def remove(self, rank: int, reason: str) -> None:
         self.live.discard(rank)
         self.detached.discard(rank)
+        self.distant.discard(rank)
         self.gone[rank] = reason
 
     def able(self, rank: int) -> bool:
         """Whether a gradient from `rank` can still come."""
-        return rank in self.live and rank not in self.detached
+        return rank in self.live and rank not in self.detached and rank not in self.distant
 
     def worth_waiting(self, rank: int, step: int) -> bool:
         """False for a rank that was late last time and has not even begun `step`, or keeps overrunning."""

@@ -8,7 +8,7 @@ from statistics import median
 from typing import NamedTuple
 
 from .messages import Cover, Result, Segment
-from .policy import Policy
+from .policy import EXACT, Policy
 from .roster import Roster
 from .shares import Placement
 
@@ -143,6 +143,15 @@ class OpenStep(ABC):
     @abstractmethod
     def exact_terms(self) -> list[Term] | None:
         """The exact gradient from round 0 alone, if all of it is in."""
+
+    def can_spare(self, ranks: set[int]) -> bool:
+        """Whether the rest make a quorum, and can give what the user asked of the gradient."""
+        rest = self.roster.live - self.roster.detached - ranks
+        if len(rest) < self.policy.needed:
+            return False
+        if self.policy.strict and not self.policy.on_demand:
+            return self.placement.code.error(set(range(self.policy.world_size)) - rest) <= EXACT
+        return not any(rest.isdisjoint(holders) for holders in self.placement.holders if holders)
 
     def hopeless(self) -> bool:
         """Whether `strict` can no longer be met."""

@@ -3,7 +3,7 @@
 import heapq
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from ..codes import GradientCode
@@ -60,6 +60,15 @@ class Placement:
         # Each holder may turn late in its own round, and two more rounds absorb false alarms.
         self.max_rounds = max(map(len, self.holders)) + 2 if on_demand else 1
         self.plan = lru_cache(maxsize=32)(self._plan)
+
+    @cached_property
+    def even(self) -> "Placement":
+        """The placement of lockstep, where each sample is computed once."""
+        if self.on_demand:
+            return self
+        placement = Placement(self.code, on_demand=True)
+        placement.max_rounds = self.max_rounds
+        return placement
 
     def sizes(self, shape: Shape) -> tuple[int, ...]:
         return even_sizes(shape, len(self.holders)) if isinstance(shape, int) else shape

@@ -2,21 +2,29 @@
 
 from typing import NamedTuple
 
-from .messages import Decision
-from .rounds import OpenStep, Outcome
+from .messages import Change, Decision, Result
+from .rounds import OpenStep, Outcome, Term
 
 
 class Verdict(NamedTuple):
     outcome: Outcome
     decision: Decision
-    buffers_from: int | None
+    #: The outcome's terms, with each rank's part of the batch's things if the passes were weighed.
+    terms: list[Term]
+    #: The rank whose buffers everyone takes.
+    giver: int | None
+    #: On an audited step, the terms of the exact gradient.
+    exact: list[Term] | None = None
 
 
 def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
     unused: set[int] | None = None
     sums: dict[str, list[float]] = {}
+    first_round: list[Result] = []
     for rank, number, weight in outcome.terms:
         result = step.rounds[number].results[rank]
+        if number == 0:
+            first_round.append(result)
         if unused is None:
             unused = set(result.unused)
         elif unused:
@@ -25,8 +33,8 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
             pair = sums.setdefault(name, [0.0, 0.0])
             pair[0] += weight * value
             pair[1] += weight * mass
-    # Only round 0 carries buffers: a cover would update BatchNorm twice in a step.
-    source = next((term.rank for term in outcome.terms if term.round == 0), None)
+    terms, density = weigh(step, outcome.terms)
+    changes, private = _shared_changes(first_round)
     decision = Decision(
         step=step.first.step,
         position=step.first.position,
@@ -34,7 +42,41 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
         error=outcome.error,
         slot=slot,
         unused=None if unused is None else tuple(sorted(unused)),
-        has_buffers=source is not None,
+        # Only round 0 carries buffers: a cover would update BatchNorm twice in a step.
+        buffers=first_round[0].buffers if first_round else None,
         metrics=tuple((name, value / mass) for name, (value, mass) in sorted(sums.items()) if mass),
+        repeat=step.first.repeat,
+        density=density,
+        changes=changes,
+        private=private,
     )
-    return Verdict(outcome, decision, source)
+    return Verdict(outcome, decision, terms, next((t.rank for t in outcome.terms if t.round == 0), None))
+
+
+def weigh(step: OpenStep, terms: list[Term]) -> tuple[list[Term], float]:
+    """Turn a mean over samples into one over things. Also gives the batch's things a sample."""
+    weighings = [step.rounds[term.round].results[term.rank].weighing for term in terms]
+    pairs = [(term, weighing) for term, weighing in zip(terms, weighings, strict=True) if weighing]
+    if not pairs:
+        return terms, 1.0
+    samples, things = (sum(term.weight * weighing[at] for term, weighing in pairs) for at in (1, 2))
+    if samples <= 0 or things <= 0:
+        return [], 0.0
+    density = things / samples
+    return [term._replace(weight=term.weight * own[0] / density) for term, own in pairs], density
+
+
+def _shared_changes(results: list[Result]) -> tuple[tuple[Change, ...], tuple[str, ...]]:
+    """The first rank's changes that DDP would make on every rank alike, and the names of the rest."""
+    if not results or not results[0].changes:
+        return (), ()
+    others = [{change[0]: change for change in result.changes} for result in results[1:]]
+    shared, private = [], []
+    for change in results[0].changes:
+        name, before, work, after = change
+        alike = [each[name] for each in others if name in each and each[name][1] == before]
+        if (others and not alike) or any(peer[2] == work and peer[3] != after for peer in alike):
+            private.append(name)
+        else:
+            shared.append(change)
+    return tuple(shared), tuple(private)

@@ -9,7 +9,8 @@ from ..protocol.policy import Grace, Policy
 from ..protocol.shares import Placement
 from .clusters import SCENARIOS, Cluster
 from .costs import DataCost, MachineCost, share_seconds
-from .simulation import Simulation, Workload
+from .rank import Workload
+from .simulation import Simulation
 
 METHODS = ("ddp", "dropping", "eager", "on_demand")
 SAMPLES_PER_RANK = 64

@@ -1,22 +1,59 @@
 """A rank on the virtual clock: the training loop's way through a step, with durations for compute."""
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import Protocol
 
 from ..protocol.messages import Applied, Bye, Decision, FromRank, Result, Segment, Start, ToRank
 from ..protocol.participant import Participant, Task
+from ..protocol.policy import is_count, is_seconds
 from ..protocol.shares import count
-
-if TYPE_CHECKING:
-    from .simulation import Simulation
 
 #: Seconds of work, or a condition to wait for.
 Pause = float | Callable[[], object]
 _CATCH_UP_BATCH = ((0, 0, 2),)  # What the plain loop computes when it has no samples.
+#: Seconds for a pass, from the rank, the step, the pass's number in the step, the time, and the samples.
+Cost = Callable[[int, int, int, float, tuple[Segment, ...]], float]
+
+
+@dataclass(frozen=True)
+class Workload:
+    steps: int
+    batch_size: int
+    #: Seconds from a decision until its gradient can be applied.
+    overhead: float = 0.0
+    step_loop: bool = True
+    micro_batch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        counts = {"steps": self.steps, "batch_size": self.batch_size}
+        if self.micro_batch_size is not None:
+            counts["micro_batch_size"] = self.micro_batch_size
+            if not self.step_loop:
+                raise ValueError("Only the step loop has micro-batches. Leave out one of the two settings.")
+        for name, value in counts.items():
+            if not is_count(value):
+                raise ValueError(f"{name}={value!r} is not valid: use a whole number, 1 or more.")
+        if not is_seconds(self.overhead):
+            raise ValueError(f"overhead={self.overhead!r} is not valid: use seconds, 0 or more.")
+
+
+class Surroundings(Protocol):
+    """What a virtual rank needs of the simulation."""
+
+    now: float
+    workload: Workload
+    cost: Cost
+    #: When each step's decoded gradient is in place.
+    ready_at: list[float]
+
+    def at(self, time: float, event: Callable[[], None]) -> None: ...
+
+    def to_coordinator(self, rank: int, message: FromRank) -> None: ...
 
 
 class VirtualRank:
-    def __init__(self, simulation: "Simulation", participant: Participant) -> None:
+    def __init__(self, simulation: Surroundings, participant: Participant) -> None:
         self.simulation = simulation
         self.participant = participant
         self.rank = participant.rank
@@ -72,7 +109,10 @@ class VirtualRank:
                 if participant.decided:
                     break
                 cover = participant.covers.popleft()
-                task, self._since = Task("gradient", cover.round, cover.segments), self.simulation.now
+                task, self._since = (
+                    Task("gradient", cover.round, cover.segments, cover.attempt),
+                    self.simulation.now,
+                )
             yield from self.apply(participant.decisions[0])
             self.send(Applied(participant.advance().step))
         yield from self.between_steps(final=True)
@@ -81,7 +121,7 @@ class VirtualRank:
 
     def _compute(self, task: Task) -> Iterator[Pause]:
         participant, workload = self.participant, self.simulation.workload
-        attempt, planned, done = participant.attempt, count(task.segments), 0
+        planned, done = count(task.segments), 0
         if workload.step_loop:
             for segments, _ in participant.passes(task.segments, workload.micro_batch_size):
                 if participant.decided:
@@ -91,8 +131,6 @@ class VirtualRank:
         else:
             done = planned
             yield self._pass(task.segments or _CATCH_UP_BATCH)
-        if task.round and attempt != participant.attempt:
-            return
         seconds = self.simulation.now - self._since
         result = Result(
             step=participant.step,
@@ -103,7 +141,7 @@ class VirtualRank:
             samples=planned if done else 0,
             seconds=seconds * planned / done if done else seconds,
             can_cover=workload.step_loop,
-            uploaded=participant.upload,
+            attempt=task.attempt,
         )
         self.offer(task, result)
 

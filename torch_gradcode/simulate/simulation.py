@@ -4,41 +4,16 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 from ..protocol.actions import Action, Publish, Send, StepReport
 from ..protocol.coordinator import Coordinator
-from ..protocol.messages import FromRank, Segment, ToRank
+from ..protocol.guess import Fabric
+from ..protocol.messages import FromRank, ToRank
 from ..protocol.participant import Participant
-from ..protocol.policy import Policy, is_count, is_seconds
+from ..protocol.policy import Policy
 from ..protocol.shares import Placement
-from .rank import VirtualRank
-
-#: Seconds for a pass, from the rank, the step, the pass's number in the step, the time, and the samples.
-Cost = Callable[[int, int, int, float, tuple[Segment, ...]], float]
-
-
-@dataclass(frozen=True)
-class Workload:
-    steps: int
-    batch_size: int
-    #: Seconds from a decision until its gradient can be applied.
-    overhead: float = 0.0
-    step_loop: bool = True
-    micro_batch_size: int | None = None
-
-    def __post_init__(self) -> None:
-        counts = {"steps": self.steps, "batch_size": self.batch_size}
-        if self.micro_batch_size is not None:
-            counts["micro_batch_size"] = self.micro_batch_size
-            if not self.step_loop:
-                raise ValueError("Only the step loop has micro-batches. Leave out one of the two settings.")
-        for name, value in counts.items():
-            if not is_count(value):
-                raise ValueError(f"{name}={value!r} is not valid: use a whole number, 1 or more.")
-        if not is_seconds(self.overhead):
-            raise ValueError(f"overhead={self.overhead!r} is not valid: use seconds, 0 or more.")
+from .rank import Cost, VirtualRank, Workload
 
 
 class Simulation:
@@ -53,7 +28,7 @@ class Simulation:
         workload: Workload,
         cost: Cost,
         capacity: int | None = None,
-        collective: bool = False,
+        fabric: Fabric | None = None,
     ) -> None:
         policy.check_code(placement.code)
         self.workload = workload
@@ -64,11 +39,8 @@ class Simulation:
         self.ready_at: list[float] = []
         self._events: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
-        self.coordinator = Coordinator(placement, policy, capacity or workload.steps + 1, collective)
-        self.ranks = [
-            self.rank_type(self, Participant(rank, placement, collective))
-            for rank in range(policy.world_size)
-        ]
+        self.coordinator = Coordinator(placement, policy, capacity or workload.steps + 1, fabric)
+        self.ranks = [self.rank_type(self, Participant(rank, placement)) for rank in range(policy.world_size)]
 
     def at(self, time: float, event: Callable[[], None]) -> None:
         heapq.heappush(self._events, (time, next(self._order), event))

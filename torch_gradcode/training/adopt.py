@@ -1,13 +1,11 @@
-"""Taking over a DDP model: refusing what cannot work, and ending DDP's own waiting."""
+"""Finding the DDP model that a state is registered on, and refusing what cannot work."""
 
-import functools
 import gc
 from typing import Any, NoReturn, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import nn
-from torch.autograd import Variable
 from torch.nn.parallel import DistributedDataParallel
 
 T = TypeVar("T")
@@ -18,7 +16,7 @@ def instances(kind: type[T]) -> list[T]:
     return [each for each in gc.get_objects() if issubclass(type(each), kind)]
 
 
-def hooks(model: DistributedDataParallel) -> list[tuple[object, object]]:
+def hooks(model: DistributedDataParallel) -> list[tuple[Any, object]]:
     """Each communication hook, with its state."""
     return vars(model).get("_comm_hooks", [])
 
@@ -33,11 +31,6 @@ def find_model(state: object) -> DistributedDataParallel | None:
 
 def check_module(module: nn.Module) -> None:
     for name, layer in module.named_modules():
-        if isinstance(layer, nn.SyncBatchNorm):
-            raise ValueError(
-                f"The layer {name!r} is a SyncBatchNorm, which waits for every rank in each forward. Use "
-                "BatchNorm, whose statistics follow an on-time rank, or GroupNorm."
-            )
         if isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.sparse and layer.weight.requires_grad:
             raise ValueError(
                 f"The layer {name!r} has sparse gradients, which are not coded. Use sparse=False."
@@ -68,49 +61,14 @@ def check_model(model: DistributedDataParallel) -> None:
         raise ValueError("An optimizer in backward would step before the decision. Call optimizer.step().")
 
 
-class _Alone(dist.ProcessGroup):
-    """A group of one rank. A gloo group would do, but for its thread, which polls even when idle."""
-
-    @torch.compiler.disable
-    def allreduce(self, tensors: Any, *_: Any, **__: Any) -> Any:
-        future: torch.futures.Future[Any] = torch.futures.Future()
-        future.set_result(tensors)
-        return torch._C._distributed_c10d._create_work_from_future(future)
-
-    @torch.compiler.disable
-    def broadcast(self, tensors: Any, *_: Any, **__: Any) -> Any:
-        return self.allreduce(tensors)
-
-    @torch.compiler.disable
-    def getBackendName(self) -> str:
-        return "alone"
-
-
-@functools.cache
-def _alone() -> _Alone:
-    """One for the process: the reducer's reference does not keep the Python half alive."""
-    return _Alone(0, 1)  # type: ignore[call-arg]
-
-
-def isolate(model: DistributedDataParallel) -> None:
-    """DDP waits for all ranks to rebuild buckets, sync buffers and find unused parameters. Now it won't."""
-    if torch._C._current_graph_task_id() != -1:
-        # The reducer holds its lock while a hook runs.
-        Variable._execution_engine.queue_callback(lambda: _isolate(model))
-    else:
-        _isolate(model)
-
-
-def _isolate(model: DistributedDataParallel) -> None:
-    reducer: Any = model.reducer
-    reducer._update_process_group(_alone())
-    # Spares DDP's copy from its buckets to `.grad`, which the decoded gradient overwrites anyway.
-    reducer._set_optimizer_in_backward()
-    model.broadcast_buffers = False
-    model.join_hook = _refuse_join  # type: ignore[method-assign]
+def bucket_caps(model: DistributedDataParallel) -> tuple[int, int]:
+    """The bytes of the first bucket and of the others, as DDP would choose them."""
+    cap = model.bucket_bytes_cap
+    return min(cap, dist._DEFAULT_FIRST_BUCKET_BYTES) if model.bucket_bytes_cap_default else cap, cap
 
 
 def _refuse_join(**_: object) -> NoReturn:
+    """Models that were saved whole refer to this by its name."""
     raise RuntimeError(
         "join() shadows all-reduces that the coded hook does not make. Remove it: a CodedLoader gives every "
         "rank the same number of steps, also on uneven data."

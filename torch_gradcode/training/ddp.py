@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from ..transport.exchange import gather, require_same
+from ..transport.agreement import gather, require_same
 from . import adopt
 from .layout import describe
 from .state import GradCodeState, gradcode_hook
@@ -54,5 +54,6 @@ def attach(ddp: nn.Module, **options: Any) -> GradCodeState:
 
 
 def _hook(model: DistributedDataParallel, state: GradCodeState) -> None:
-    state._bind(model)
+    adopt.check_model(model)
     model.register_comm_hook(state, gradcode_hook)
+    state._bind(model)

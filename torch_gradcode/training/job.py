@@ -1,31 +1,33 @@
-"""Wiring a model to the other ranks, and taking it all down again."""
+"""A hooked model from set-up to close: its layout, its network, and the loops that train it."""
 
 import contextlib
 import logging
 import sys
-from datetime import timedelta
+from collections.abc import Callable
 from multiprocessing.util import Finalize
+from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch import nn
+from torch.autograd import Variable
 from torch.nn.parallel import DistributedDataParallel
 
 from ..monitor import Monitor
-from ..protocol.coordinator import Coordinator
-from ..protocol.messages import Bye
-from ..protocol.participant import Participant
 from ..protocol.shares import Placement
-from ..transport.allreduce import AllReducer
-from ..transport.endpoint import Endpoint, GradCodeError
-from ..transport.exchange import gather, require_same
-from ..transport.hub import Hub
-from ..transport.rendezvous import Peer, Sizes, connect
+from ..transport.agreement import gather, require_same
+from ..transport.endpoint import GradCodeError
+from ..transport.network import Network, Plan
 from . import adopt
+from .backward import BackwardWatcher
 from .layout import Layout, describe
+from .misuse import Misuse
 from .options import Options
+from .plain_loop import PlainLoop
 from .rejoin import snapshot_limit
 from .replica import Replica
-from .staging import make_stage
+from .stand_in import replace_reducer
+from .step_loop import StepLoop
 
 logger = logging.getLogger("torch_gradcode")
 
@@ -35,7 +37,10 @@ FAILING_PATIENCE = 2.0  # Seconds that a failing rank 0 still serves the others.
 class Job:
     """Creating one is collective. Closing one is not."""
 
-    def __init__(self, model: DistributedDataParallel, options: Options) -> None:
+    def __init__(
+        self, model: DistributedDataParallel, options: Options, wrapper: Callable[[Any], object] | None
+    ) -> None:
+        """`wrapper` is a hook of the user's around `gradcode_hook`."""
         adopt.check_model(model)
         group, policy = options.group, options.policy
         if dist.get_process_group_ranks(model.process_group) != dist.get_process_group_ranks(group):
@@ -43,37 +48,70 @@ class Job:
                 "The model and the state span different ranks. Give both the same process_group."
             )
         ignored = model.parameters_to_ignore
-        layout = Layout(model.module, ignored, model.broadcast_buffers, options.payload_dtype)
         own = {**describe(model.module, ignored), "DDP's buffer sync": model.broadcast_buffers}
-        require_same(gather(own, group), "model")
-        rank, limit = dist.get_rank(group), snapshot_limit(model.module)
-        self.transport, why = options.choose_transport(layout.format.size)
-        collective = self.transport == "collective"
-        placement = Placement(options.code, policy.on_demand)
-        capacity = options.backlog_slots(layout.format.size)
+        ranks = gather([own, adopt.bucket_caps(model), model.device_type], group)
+        require_same([each[0] for each in ranks], "model")
+        layout = Layout(model.module, ignored, model.broadcast_buffers, options.payload_dtype, ranks[0][1])
+        #: "star", or the backend of the all-reduce.
+        self.route, why = options.choose_route(on_gpus=all(each[2] == "cuda" for each in ranks))
+        plan = Plan(
+            *(Placement(options.code, policy.on_demand), policy, options.hosts, self.route),
+            *(options.backlog_slots(layout.format.size), snapshot_limit(model.module)),
+        )
         self._monitor = _start_monitor(options)
-        # One slot more than the backlog: an abandoned all-reduce keeps its own.
-        sizes = Sizes(layout.format, placement.max_rounds, capacity + 1)
-        peer, far_ends = connect(group, options.hosts, sizes, share=not collective)
-        reducer = _make_reducer(options, layout, peer) if collective else None
-        adopt.isolate(model)
-        self.hub = None
+        self._network = Network(group, layout.format, plan, self._monitor.observe if self._monitor else None)
         if self._monitor is not None:
-            self.hub = Hub(
-                Coordinator(placement, policy, capacity, collective), far_ends, limit, self._monitor.observe
-            )
-            sharing = sum(each.shared for each in far_ends)
             logger.info(
                 "Training with %s, %s, on the %s transport (%s). %d of %d ranks share memory with rank 0.",
-                *(options.code.name, policy.redundancy, self.transport, why, sharing, policy.world_size),
+                *(
+                    options.code.name,
+                    policy.redundancy,
+                    "star" if self.route == "star" else "collective",
+                    why,
+                ),
+                *(self._network.sharing, policy.world_size),
             )
-        endpoint = Endpoint(Participant(rank, placement, collective), peer, reducer, policy.timeout, limit)
-        self._stage = make_stage(layout)
-        self.replica = Replica(endpoint, self._stage, model, options.check_every)
+        self.replica = Replica(self._network.endpoint, layout, options.check_every)
+        self._watcher = BackwardWatcher(layout, None)
+        self.plain = PlainLoop(self.replica, self._watcher, Misuse(model, layout))
+        self.steps = StepLoop(self.replica, self._watcher)
+        self._model: DistributedDataParallel | None = model
+        self._bucketed = 0
+        self._wrapper = wrapper
+        if torch._C._current_graph_task_id() == -1:
+            self._take_over()
+            self.replica.wrapper = wrapper
         self._timeout = policy.timeout
         self.closed = False
         # Unlike atexit, this also runs in a child of multiprocessing, and never in a DataLoader worker.
         self._finalizer = Finalize(None, self._close_at_exit, exitpriority=100)
+
+    def loop(self) -> PlainLoop | StepLoop:
+        return self.steps if self.steps.active else self.plain
+
+    def add_loader(self) -> None:
+        if self.plain.has_loader:
+            return
+        self.plain.has_loader = True
+        if self.replica.endpoint.placement.code.world_size > 1:
+            for name, layer in self.replica.layout.module.named_modules():
+                if isinstance(layer, nn.SyncBatchNorm):
+                    self.replica.talk.declare(f"The layer {name!r} is a SyncBatchNorm")
+                    break
+
+    def end_loop(self) -> None:
+        self.plain.end_loop()
+        if not (self.steps.active or self.plain.accumulating):
+            self.replica.end_loop()
+
+    def on_reducer_bucket(self, bucket: dist.GradBucket) -> None:
+        """A stock model is found only when DDP's own reducer first calls the hook."""
+        # With static_graph, no bucket of the first backward says that it is the last.
+        self._bucketed += len(bucket.parameters())
+        if bucket.is_last() or self._bucketed == len(self.replica.layout.parameters):
+            # Queued twice, it runs after DDP's own callback.
+            queue = Variable._execution_engine.queue_callback
+            queue(lambda: queue(self._end_first_backward))
 
     def close(self, failure: BaseException | None = None) -> None:
         if self.closed:
@@ -81,41 +119,56 @@ class Job:
         self.closed = True
         self._finalizer.cancel()
         replica, endpoint = self.replica, self.replica.endpoint
-        rank, step = replica.participant.rank, replica.participant.step
         try:
             if failure is None:
                 with contextlib.suppress(GradCodeError):
-                    replica.between_steps(final=True)
+                    self.end_loop()
         finally:
+            self._watcher.listener = None
+            self.plain.restore_threads()
             how = "closed" if failure is None else f"raised {type(failure).__name__}"
-            endpoint.send(Bye(f"{how} at step {step}"))
-            endpoint.close()
             try:
-                if self.hub is not None:
-                    self.hub.close(self._timeout if failure is None else FAILING_PATIENCE)
+                patience = self._timeout if failure is None else FAILING_PATIENCE
+                stop = self._network.close(f"{how} at step {endpoint.step}", patience)
             finally:
                 if self._monitor is not None:
                     self._monitor.close()
-                self._stage.close()
         if failure is not None:
             return
-        stop = endpoint.participant.stopped if self.hub is None else self.hub.stopped
         if stop is not None and stop.urgent:
             raise GradCodeError(stop.reason)
-        if replica.work is not None and replica.work.can_cover:
+        if self.steps.active:
             logger.warning(
-                "Rank %d left step %d before it was decided: its .grad is not the shared one.", rank, step
+                "Rank %d left step %d before it was decided: its .grad is not the shared one.",
+                *(endpoint.rank, endpoint.step),
             )
         if replica.rejoiner.stale:
             raise GradCodeError(
-                f"Rank {rank} fell behind the backlog, and training ended before it got a snapshot. Its "
-                "parameters are out of date: use another rank's."
+                f"Rank {endpoint.rank} fell behind the backlog, and training ended before it got a snapshot. "
+                "Its parameters are out of date: use another rank's."
             )
+
+    def _take_over(self) -> None:
+        model, self._model = self._model, None
+        assert model is not None
+        replace_reducer(model, self._watcher)
+        # `state.record` may find a stock model between its first forward and the backward.
+        self._watcher.listener, self._watcher.armed = self.loop, model.require_forward_param_sync
+
+    @torch.compiler.disable
+    def _end_first_backward(self) -> None:
+        if self._model is not None:
+            self._take_over()
+            self._watcher.armed = False
+            self.replica.begin_step()
+            self.plain.backward_began(0, synchronising=True)
+            self.plain.backward_ended(synchronising=True, watched=False)
+            self.replica.wrapper = self._wrapper
 
     def _close_at_exit(self) -> None:
         try:
             self.close(getattr(sys, "last_value", None))
-        except GradCodeError as error:
+        except RuntimeError as error:
             logger.error("%s", error)
 
 
@@ -130,20 +183,3 @@ def _start_monitor(options: Options) -> Monitor | None:
     if problem := gather(problem, options.group)[0]:
         raise ValueError(problem)
     return monitor
-
-
-def _make_reducer(options: Options, layout: Layout, peer: Peer) -> AllReducer:
-    # NCCL forbids concurrent calls on one device, so it is used only when asked for by name.
-    nccl = (
-        options.transport == "collective"
-        and layout.device.type == "cuda"
-        and "nccl" in dist.get_backend_config(options.group)
-    )
-    group = dist.new_group(
-        dist.get_process_group_ranks(options.group),
-        timedelta(seconds=max(options.policy.timeout, 30)),
-        "nccl" if nccl else "gloo",
-        use_local_synchronization=True,
-    )
-    assert isinstance(group, dist.ProcessGroup)
-    return AllReducer(group, layout.device if nccl else torch.device("cpu"), peer.contributions, peer.decoded)

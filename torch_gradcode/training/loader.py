@@ -2,18 +2,39 @@
 
 import contextlib
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import torch
 
-from ..protocol.messages import Position, Segment
+from ..data.feed import Feed, Keys
+from ..protocol.messages import Position, Segment, Shape
 from ..protocol.policy import is_count
-from ..transport.endpoint import GradCodeError
-from .data.agreement import make_schedule
-from .data.feed import Feed, Keys
-from .replica import Replica
+from .job import Job
+from .loader_settings import make_schedule
 from .state import FORMAT_VERSION, GradCodeState, check_saved
+
+
+class Step:
+    """One batch in the step loop. Each iteration over it gives one decided gradient."""
+
+    def __init__(self, passes: Callable[[bool], Iterator[Any]]) -> None:
+        self._passes = passes
+        self._current = self._run(repeat=False)
+        self._decided = False
+
+    def __iter__(self) -> Iterator[Any]:
+        if self._decided:
+            self._current, self._decided = self._run(repeat=True), False
+        return self._current
+
+    def __next__(self) -> Any:
+        return next(self._current)
+
+    def _run(self, repeat: bool) -> Iterator[Any]:
+        yield from self._passes(repeat)
+        self._decided = True
 
 
 class CodedLoader:
@@ -92,18 +113,19 @@ class CodedLoader:
                 f"{self._state.code.name} weighs a rank's partitions differently, which takes a pass for "
                 "each. Use the step loop: `for step in loader.steps(): for x, y in step: ...`."
             )
-        return self._batches(self._state._replica())
+        return self._batches(self._state._open_job())
 
-    def steps(self, micro_batch_size: int | None = None) -> Iterator[Iterator[Any]]:
+    def steps(self, micro_batch_size: int | None = None) -> Iterator[Step]:
         """The step loop. Each step yields zero or more passes, of at most `micro_batch_size` samples.
 
-        Once a step's passes are exhausted, `.grad` holds its decoded gradient.
+        Once a step's passes are exhausted, `.grad` holds its decoded gradient. Iterating over the step again
+        gives another gradient of the same batch, with the parameters as they are then.
         """
         if micro_batch_size is not None and not is_count(micro_batch_size):
             raise ValueError(f"micro_batch_size={micro_batch_size!r} is not valid: use 1 or more, or None.")
-        replica = self._state._replica()
-        positions = self._positions(replica, micro_batch_size)
-        return (self._passes(replica, position, micro_batch_size) for position in positions)
+        job = self._state._open_job()
+        positions = self._positions(job, micro_batch_size)
+        return (Step(partial(self._passes, job, position, micro_batch_size)) for position in positions)
 
     def state_dict(self) -> dict[str, Any]:
         """Take it after `optimizer.step()`: the batch in hand counts as done."""
@@ -123,35 +145,48 @@ class CodedLoader:
         self._epoch, self._index = state_dict["epoch"], state_dict["index"]
         self._resume_at = self._index
 
-    def _batches(self, replica: Replica) -> Iterator[Any]:
-        for position in self._positions(replica, None):
+    def _batches(self, job: Job) -> Iterator[Any]:
+        for position in self._positions(job, None):
             self._state._open_options()
+            job.steps.require_idle()
             index = position[2]
-            segments = replica.begin_batch(position, self._schedule.shape(index))
+            shape = self._shape(job, index)
+            segments = job.plain.begin_batch(position, shape)
             if not segments and not self._catch_up:
-                segments = self._usual_share(replica, index)
-            if segments:
-                yield self._feed.load(index, self._keys(replica, index, segments))
-            else:
-                yield self._feed.spare(self._schedule.spare_keys())
+                segments = job.replica.endpoint.usual_share(shape)
+            batch = self._load(job, index, shape, segments)
+            job.plain.misuse.batch_loaded(batch)
+            yield batch
+            del batch
 
-    def _passes(self, replica: Replica, position: Position, micro: int | None) -> Iterator[Any]:
+    def _passes(self, job: Job, position: Position, micro: int | None, repeat: bool) -> Iterator[Any]:
         self._state._open_options()
+        job.plain.put_down_batch()
+        if job.plain.accumulating:
+            raise RuntimeError(
+                "The step loop began with gradients from the plain loop that were never synchronised. End an "
+                "accumulation with a backward outside no_sync(), or call zero_grad()."
+            )
         index = position[2]
-        for segments in replica.passes(position, self._schedule.shape(index), micro):
-            yield self._feed.load(index, self._keys(replica, index, segments))
+        shape = self._shape(job, index)
+        for segments in job.steps.passes(position, shape, micro, repeat):
+            yield self._load(job, index, shape, segments)
 
-    def _positions(self, replica: Replica, micro: int | None) -> Iterator[Position]:
+    def _positions(self, job: Job, micro: int | None) -> Iterator[Position]:
+        endpoint = job.replica.endpoint
+
         def expect(index: int) -> list[Keys]:
-            passes = replica.participant.passes(self._usual_share(replica, index), micro)
-            return [self._keys(replica, index, segments) for segments, _ in passes]
+            shape = self._shape(job, index)
+            passes = endpoint.passes(endpoint.usual_share(shape), micro)
+            return [self._keys(job, index, shape, segments) for segments, _ in passes]
 
+        job.plain.misuse.begin_loop()
         self._leave()
         self._current = token = object()
-        self._unfinished = replica.participant.step
+        self._unfinished = endpoint.step
         epoch, first = self._epoch, self._resume_at
         self._schedule.set_epoch(epoch)
-        seed = hash((torch.initial_seed(), epoch, replica.participant.rank)) % 2**63
+        seed = hash((torch.initial_seed(), epoch, endpoint.rank)) % 2**63
         self._feed.begin(seed, first, len(self), expect)
         try:
             for index in range(first, len(self)):
@@ -164,14 +199,15 @@ class CodedLoader:
         except GeneratorExit:
             if self._current is token and not self._state._is_closed():
                 # Nothing can be raised from here; the next step or close() raises it again.
-                with contextlib.suppress(GradCodeError):
-                    replica.between_steps(final=True)
+                with contextlib.suppress(RuntimeError):
+                    job.end_loop()
                 self._feed.end()
             raise
         self._feed.end()
         self._current = self._unfinished = None
         self._epoch, self._index, self._resume_at = epoch + 1, 0, 0
-        replica.between_steps(final=True)
+        job.end_loop()
+        job.plain.misuse.loop_exhausted()
 
     def _leave(self) -> None:
         """Close a loop that was broken out of. One that took no step, only a look, uses up no epoch."""
@@ -181,13 +217,19 @@ class CodedLoader:
             self._index = self._resume_at
         self._current = self._unfinished = None
 
-    def _usual_share(self, replica: Replica, index: int) -> tuple[Segment, ...]:
-        participant = replica.participant
-        with replica.endpoint.lock:
-            out = tuple(rank for rank in participant.newest_out if rank != participant.rank)
-        return participant.share(self._schedule.shape(index), out)
+    def _shape(self, job: Job, index: int) -> Shape:
+        shape = self._schedule.shape(index)
+        # An all-gather needs equal shares.
+        return self._schedule.padded(shape, self._state.code.world_size) if job.replica.talk.heavy else shape
 
-    def _keys(self, replica: Replica, index: int, segments: tuple[Segment, ...]) -> Keys:
-        keys = self._schedule.keys(index, segments)
+    def _load(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Any:
+        if segments:
+            return self._feed.load(index, self._keys(job, index, shape, segments))
+        return self._feed.spare(
+            self._schedule.spare_keys, self._keys(job, index, shape, job.replica.endpoint.usual_share(shape))
+        )
+
+    def _keys(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Keys:
+        keys = self._schedule.keys(index, shape, segments)
         # BatchNorm refuses a lone sample. Twice the same one has the same mean loss.
-        return keys * 2 if len(keys) == 1 and replica.layout.has_batch_norm else keys
+        return keys * 2 if len(keys) == 1 and job.replica.layout.has_batch_norm else keys

@@ -5,6 +5,7 @@ import logging
 import os
 import socket
 import zlib
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,15 +14,14 @@ import torch.distributed as dist
 
 from ..codes import GradientCode, make_code
 from ..protocol.policy import EXACT, Policy, is_count
-from ..transport.exchange import gather, group_timeout, require_same
+from ..transport.agreement import gather, group_timeout, require_same
 from ..transport.rendezvous import host_identity
+from .memory import memory_limit
 
 logger = logging.getLogger("torch_gradcode")
 
 DEFAULT_TIMEOUT = 600.0
 MAX_BACKLOG_STEPS = 1 << 16
-#: Under this many bytes a step through rank 0, the star's single round trip beats a ring's many.
-STAR_BYTES = 1 << 23
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Options:
     #: For each rank: which ranks can share memory, and what people call that machine.
     hosts: list[str]
     host_names: list[str]
+    #: The least host memory that any rank has, if those of a host share equally.
     memory: int
 
     def backlog_slots(self, slot_bytes: int) -> int:
@@ -45,21 +46,18 @@ class Options:
             limit = min(max(1 << 30, 16 * slot_bytes), self.memory // 4)
         return max(1, min(MAX_BACKLOG_STEPS, limit // slot_bytes))
 
-    def choose_transport(self, slot_bytes: int) -> tuple[str, str]:
-        """The transport, and why."""
-        remote = sum(host != self.hosts[0] for host in self.hosts)
+    def choose_route(self, on_gpus: bool) -> tuple[str, str]:
+        """ "star" or the all-reduce's backend, and why."""
+        backend = "nccl" if on_gpus and "nccl" in dist.get_backend_config(self.group) else "gloo"
         if self.transport != "auto":
-            return self.transport, "as asked"
-        if not remote:
-            return "star", "all ranks are on one host"
+            return ("star", "as asked") if self.transport == "star" else (backend, f"{backend}, as asked")
         if self.payload_dtype is not None:
             return "star", "an all-reduce cannot accumulate half-precision payloads in fp32"
-        if remote <= 2 or remote * slot_bytes < STAR_BYTES:
-            return "star", f"rank 0 exchanges only {remote} x {slot_bytes:,} bytes with other hosts"
-        return (
-            "collective",
-            f"{remote} ranks on other hosts would each exchange {slot_bytes:,} bytes with rank 0",
-        )
+        if backend == "nccl":
+            return backend, "nccl, which keeps gradients on the GPUs"
+        if len(set(self.hosts)) == 1:
+            return "star", "all ranks are on one host"
+        return backend, "gloo, as the ranks are on several hosts"
 
 
 def agree(
@@ -91,7 +89,7 @@ def agree(
         "settings": {name: str(value) for name, value in settings.items()},
         "host": host_identity(),
         "name": socket.gethostname(),
-        "memory": os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"),
+        "memory": memory_limit(),
     }
     ranks = gather(own, group)
     require_same([each["settings"] for each in ranks], "options")
@@ -107,7 +105,8 @@ def agree(
             "The code %s is inexact even with nobody late (error %.3g of %d partitions).",
             *(code.name, error, code.num_partitions),
         )
-    names, memory = [each["name"] for each in ranks], min(each["memory"] for each in ranks)
+    names, neighbours = [each["name"] for each in ranks], Counter(hosts)
+    memory = min(each["memory"] // neighbours[each["host"]] for each in ranks)
     return Options(group, policy, code, hosts=hosts, host_names=names, memory=memory, **given)
 
 

@@ -1,11 +1,12 @@
 """Giving and taking snapshots between steps, for ranks that fell behind the backlog."""
 
 import logging
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import torch
 
-from ..protocol.messages import Decision, Fetch, Snapshot, Tracked
+from ..protocol.messages import Decision, Tracked
 from ..transport.endpoint import Endpoint, GradCodeError
 from . import snapshot
 from .layout import Layout
@@ -25,40 +26,49 @@ def snapshot_limit(module: torch.nn.Module) -> int:
 
 
 class Rejoiner:
-    def __init__(self, endpoint: Endpoint, layout: Layout) -> None:
+    def __init__(self, endpoint: Endpoint, layout: Layout, skip_step: Callable[[], None]) -> None:
         #: This rank skipped a gradient, and has had no snapshot since.
         self.stale = False
         self._endpoint = endpoint
         self._layout = layout
+        self._skip_step = skip_step
         self._tracked: list[Stateful] = []
-        self._visited: set[bool] = set()
-        self._last: Decision | None = None
+        self._visited: set[bool] = {False, True}
+        #: Whether this rank gives the snapshots, has one to give, and has one to take.
+        self._is_donor = self._owes = self._is_owed = False
 
     def track(self, objects: list[Stateful]) -> None:
         self._tracked = objects
-        self._endpoint.send(Tracked())
+        self._endpoint.tell(Tracked())
 
-    def applied(self, decision: Decision, hollow: bool) -> None:
-        self._last = decision
+    def applied(self, decision: Decision, lost: bool) -> None:
         self._visited.clear()
-        self.stale |= hollow
+        self.stale |= lost
+        self._is_donor = decision.donor == self._endpoint.rank
+        # These outlast further gradients of the same batch, between which no snapshot would be whole.
+        self._owes |= self._is_donor and bool(decision.rejoin)
+        self._is_owed |= self._endpoint.rank in decision.rejoin
 
     def between_steps(self, final: bool) -> None:
         """Every rank passes here at the same points of its loop; `final` where a loop has ended."""
-        last, participant = self._last, self._endpoint.participant
-        if last is None or final in self._visited:
+        endpoint = self._endpoint
+        if final in self._visited:
             return
+        if (self._is_donor if final else self._owes) and not self.stale:
+            self._give(final)
+        # This may be the end of training, so that no later snapshot would come.
+        while final and self.stale and (not endpoint.decided or endpoint.decision().repeat):
+            if endpoint.decided:
+                self._skip_step()
+            elif not self._take(final) and not endpoint.decided:
+                break
+        if not final:
+            if self._is_owed:
+                self._take(final)
+            self._owes = self._is_owed = False
         self._visited.add(final)
-        if last.donor == participant.rank and (final or last.rejoin):
-            self._give(Snapshot(participant.step, final))
-        elif self.stale and final and not participant.decided:
-            # This may be the end of training, so that no later snapshot would come.
-            self._endpoint.send(Fetch(participant.step))
-            self._take(final)
-        elif not final and participant.rank in last.rejoin:
-            self._take(final)
 
-    def _give(self, label: Snapshot) -> None:
+    def _give(self, final: bool) -> None:
         blob = snapshot.pack(
             {
                 "model": self._layout.module.state_dict(),
@@ -71,26 +81,19 @@ class Rejoiner:
                 f"The tracked state takes {len(blob):,} bytes, over the limit of "
                 f"{self._endpoint.snapshot_limit:,} for this model. Track only what the update depends on."
             )
-        self._endpoint.send(label, blob)
+        self._endpoint.give_snapshot(blob, final)
 
-    def _take(self, final: bool) -> None:
-        endpoint, participant = self._endpoint, self._endpoint.participant
-
-        def arrived() -> bool:
-            return endpoint.snapshots.get(final, (-1, None))[0] == participant.step
-
-        def pointless() -> bool:
-            return participant.decided if final else participant.hollow
-
-        endpoint.wait(lambda: arrived() or pointless(), "a snapshot", outlasts_stop=True)
-        with endpoint.lock:
-            blob = endpoint.snapshots.pop(final)[1] if arrived() else None
-        if blob is None:
-            return
+    def _take(self, final: bool) -> bool:
+        endpoint = self._endpoint
+        if (taken := endpoint.take_snapshot(final)) is None:
+            return False
+        step, blob = taken
+        while endpoint.step < step:
+            self._skip_step()
         state = snapshot.unpack(blob)
         if len(state["tracked"]) != len(self._tracked):
             raise GradCodeError(
-                f"Rank {participant.rank} tracks {len(self._tracked)} objects, but its snapshot has "
+                f"Rank {endpoint.rank} tracks {len(self._tracked)} objects, but its snapshot has "
                 f"{len(state['tracked'])}. Call state.track with the same objects on every rank."
             )
         self._layout.module.load_state_dict(state["model"])
@@ -99,4 +102,5 @@ class Rejoiner:
         for each, saved in zip(self._tracked, state["tracked"], strict=True):
             each.load_state_dict(saved)
         self.stale = False
-        logger.info("Rank %d rejoined from a snapshot at step %d.", participant.rank, participant.step)
+        logger.info("Rank %d rejoined from a snapshot at step %d.", endpoint.rank, step)
+        return True

@@ -1,8 +1,11 @@
 """The hook and its state. No `from __future__ import annotations` here: DDP compares the hook's."""
 
+import logging
+import math
 import os
 import sys
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,7 +19,10 @@ from . import adopt, snapshot
 from .job import Job
 from .options import Options, agree
 from .rejoin import Stateful
-from .replica import Replica, StepInfo
+from .replica import StepInfo
+from .stand_in import HookBucket
+
+logger = logging.getLogger("torch_gradcode")
 
 FORMAT_VERSION = 1
 
@@ -49,17 +55,21 @@ class GradCodeState:
         unbiased: Scale an inexact gradient up so that the partitions' mean weight is one.
         transport: "star" through rank 0, "collective" through an all-reduce, or "auto".
         max_backlog: Bytes of decoded gradients kept for late ranks. Default: 1 GiB or 16 gradients,
-            whichever is more, within a quarter of the memory. At least one gradient is kept.
+            whichever is more, within a quarter of a rank's part of its host's memory. At least one
+            gradient is kept.
         timeout: Seconds that anything may block a step. Default: 600, or the group's if that is less.
         log_dir: Where rank 0 writes TensorBoard events and a trace of step times.
         audit_every: Measure the decoded gradient against the exact one every so many steps.
         process_group: The model's group, if not the default one.
         strict: Wait rather than decode an inexact gradient.
         payload_dtype: Send fp32 gradients as torch.bfloat16 or torch.float16.
-        check_every: Compare the replicas' checksums every so many steps. None turns the guard off.
+        check_every: Compare the replicas' checksums every so many steps, and where a loop ends. None turns
+            the guard off.
     """
 
     _first_step: int
+    _job: Job | None
+    _tracked: list[Stateful]
     _loaded_step: StepInfo | None
 
     def __init__(
@@ -114,7 +124,12 @@ class GradCodeState:
     @property
     def stale(self) -> bool:
         """True while this rank skips steps on its way to a snapshot. Don't save its parameters then."""
-        return self._job is not None and self._job.replica.rejoiner.stale
+        return self._ended_stale if self._job is None else self._job.replica.rejoiner.stale
+
+    @property
+    def discarded(self) -> bool:
+        """True during a pass whose gradient is known not to count, so that a meter can skip it."""
+        return self._job is not None and self._job.loop().discarded
 
     def track(self, *objects: Stateful) -> None:
         """Name all that the update depends on besides the model: optimizer, scheduler, scaler, average.
@@ -128,10 +143,18 @@ class GradCodeState:
                 )
             if type(each).__module__.startswith(__package__) and not isinstance(each, torch.nn.Module):
                 continue  # The state and its loaders keep pace by themselves.
+            if any(kind.__name__ == "ZeroRedundancyOptimizer" for kind in type(each).__mro__):
+                # Its state is spread over the ranks, so no one of them could give a snapshot.
+                logger.warning(
+                    "A ZeroRedundancyOptimizer's step() waits for every rank, so none can fall behind and "
+                    "there is nothing to track. To leave slow ranks behind, use the plain optimizer."
+                )
+                self._can_rejoin = False
+                continue
             snapshot.flatten(each.state_dict(), [], f"{type(each).__name__}.state_dict()")
             if not any(each is known for known in self._tracked):
                 self._tracked.append(each)
-        if self._job is not None and self._tracked:
+        if self._job is not None and self._tracked and self._can_rejoin:
             self._job.replica.rejoiner.track(self._tracked)
 
     @torch.compiler.disable
@@ -146,7 +169,25 @@ class GradCodeState:
                     f"{name} has shape {tuple(value.shape)}: record one number, such as its mean."
                 )
             values[name] = value.detach() if isinstance(value, torch.Tensor) else float(value)
-        self._replica().record(values)
+        self._open_job().loop().record(values)
+
+    @torch.compiler.disable
+    def weigh(self, count: float | torch.Tensor) -> None:
+        """Say that this pass's loss is a mean over `count` things, such as tokens, before its backward.
+
+        `.grad` and the recorded values then become means over all such things in the global batch. A pass
+        with a count of 0 adds nothing, even if its loss is NaN.
+        """
+        try:
+            number = float(count.detach() if isinstance(count, torch.Tensor) else count)
+        except (TypeError, ValueError, RuntimeError):
+            number = math.nan
+        if not 0 <= number < math.inf:
+            raise ValueError(
+                f"count={count!r} is not valid: use one finite number, 0 or more, such as (labels != "
+                "-100).sum()."
+            )
+        self._open_job().loop().weigh(number)
 
     def state_dict(self) -> dict[str, Any]:
         self._require_fresh()
@@ -160,7 +201,7 @@ class GradCodeState:
         """Continue the step count. The code and the number of ranks may differ from the saved run's."""
         check_saved(state_dict, "GradCodeState", ("step",))
         step, last = state_dict["step"], state_dict.get("last_step")
-        if self._job is not None and self._job.replica.started and step != self._next_step():
+        if self._job is not None and self._job.replica.endpoint.started and step != self._next_step():
             raise RuntimeError(
                 f"Cannot go to step {step} while training is at step {self._next_step()}. Load the state "
                 "before the first step; to roll back within a run, load only the model, optimizer and "
@@ -171,14 +212,24 @@ class GradCodeState:
         )
         self._first_step = step
         if self._job is not None:
-            self._job.replica.participant.step = step
+            self._job.replica.endpoint.step = step
 
     def close(self) -> None:
         """End this rank's part. Rank 0 returns once late ranks have their last steps. Also runs at exit."""
         self._options = None
-        if self._job is not None:
-            failure = sys.exc_info()[1]
+        if self._job is None:
+            return
+        failure = sys.exc_info()[1]
+        try:
             self._job.close(None if isinstance(failure, SystemExit) and not failure.code else failure)
+        finally:
+            # So that a script which keeps the state for its last step does not keep the model.
+            self._first_step, self._loaded_step, self._ended_stale = (
+                self._next_step(),
+                self.last_step,
+                self.stale,
+            )
+            self._job, self._tracked = None, []
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy knows the code and the step, but has no threads or links, and cannot train."""
@@ -189,12 +240,13 @@ class GradCodeState:
         self._first_step = saved["step"]
         self._loaded_step = None
         self._options = None
-        self._job: Job | None = None
-        self._tracked: list[Stateful] = []
+        self._job = None
+        self._tracked = []
         self._loaders = 0
+        self._can_rejoin, self._ended_stale = True, False
 
     def _next_step(self) -> int:
-        return self._first_step if self._job is None else self._job.replica.participant.step
+        return self._first_step if self._job is None else self._job.replica.endpoint.step
 
     def _require_fresh(self) -> None:
         if self.stale:
@@ -212,17 +264,19 @@ class GradCodeState:
         return self._options
 
     def _bind(self, model: DistributedDataParallel) -> None:
-        self._job = Job(model, self._open_options())
-        self._job.replica.participant.step = self._first_step
-        self._job.replica.wrapped = any(hook is not gradcode_hook for hook, _ in adopt.hooks(model))
+        wrappers = [partial(hook, self) for hook, _ in adopt.hooks(model) if hook is not gradcode_hook]
+        self._job = Job(model, self._open_options(), wrappers[0] if wrappers else None)
+        self._job.replica.endpoint.step = self._first_step
         self.track()
 
     def _find_model(self) -> bool:
         if self._job is None and (model := adopt.find_model(self)) is not None:
             self._bind(model)
+        if self._job is not None and self._loaders:
+            self._job.add_loader()
         return self._job is not None
 
-    def _replica(self) -> Replica:
+    def _open_job(self) -> Job:
         self._open_options()
         if not self._find_model():
             raise RuntimeError(
@@ -230,19 +284,21 @@ class GradCodeState:
                 "first, or use GradCodeDDP."
             )
         assert self._job is not None
-        self._job.replica.has_loader = self._loaders > 0
-        return self._job.replica
+        return self._job
 
 
 @torch.compiler.disable
 def gradcode_hook(state: GradCodeState, bucket: dist.GradBucket) -> torch.futures.Future[torch.Tensor]:
     """For `model.register_comm_hook(state, gradcode_hook)`.
 
-    Each bucket is encoded and sent while the backward goes on. The decoded gradient is put in `.grad`
-    when the step is decided: as `backward()` returns in the plain loop, or as the step loop's inner
-    loop ends.
+    Registering it hands the model's gradients to the state, which sends each bucket while the backward
+    goes on. The decoded gradient is put in `.grad` when the step is decided: as `backward()` returns in
+    the plain loop, or as the step loop's inner loop ends.
     """
     if not isinstance(state, GradCodeState):
         raise TypeError(f"gradcode_hook was registered with {state!r}: pass a GradCodeState instead.")
-    state._replica().on_bucket(bucket.parameters(), bucket.is_last())
+    if isinstance(bucket, HookBucket):
+        bucket.write_back()
+    else:
+        state._open_job().on_reducer_bucket(bucket)
     return adopt.completed(bucket.buffer())

@@ -20,7 +20,7 @@ ALIGNMENT = 64
 #: A slot opens with its step, so that a reader can tell that it was reused meanwhile.
 STAMP_BYTES = ALIGNMENT
 CHUNK_BYTES = 1 << 22
-HOT_SLOTS = 2  # The first slots serve most steps. They are never trimmed, so they can be pinned.
+HOT_SLOTS = 2  # The first slots serve most steps. They are never trimmed.
 IDLE_USES = 64  # A slot that stays unused for this long gives its pages back.
 _NO_RESERVE = 0x4000 if sys.platform == "linux" else 0  # mmap.MAP_NORESERVE, from Python 3.13 on.
 
@@ -32,27 +32,28 @@ class Section(NamedTuple):
 
 
 class SlotFormat(NamedTuple):
-    """Byte ranges in a slot: gradients by dtype, then the model's buffers."""
+    """Byte ranges in a slot: gradients by dtype, then room for the model's buffers."""
 
     sections: tuple[Section, ...]
     buffers_start: int
     size: int
 
-    def chunks(self, start: int = STAMP_BYTES, stop: int | None = None) -> Iterator[tuple[int, int]]:
-        stop = self.size if stop is None else stop
+    def chunks(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         return ((at, min(stop, at + CHUNK_BYTES)) for at in range(start, stop, CHUNK_BYTES))
 
 
 class Slot:
-    def __init__(self, memory: memoryview, layout: SlotFormat, hot: bool) -> None:
-        self.hot = hot
+    def __init__(self, memory: memoryview, layout: SlotFormat) -> None:
         self.memory = memory
         self.format = layout
         self.bytes = torch.frombuffer(memory, dtype=torch.uint8)
         self.sections = [self.bytes[start:stop].view(dtype) for dtype, start, stop in layout.sections]
         self.stamp = memory[:8].cast("q")
-        #: For whoever wants to keep views of a hot slot.
-        self.views: object = None
+        #: Each parameter's gradient in this slot, once someone has needed them.
+        self.views: list[torch.Tensor] | None = None
+
+    def buffers(self, size: int) -> torch.Tensor:
+        return self.bytes[self.format.buffers_start : self.format.buffers_start + size]
 
     def combine(self, sources: Sequence["Slot"], weights: Sequence[float], start: int, stop: int) -> None:
         """Fill the gradient bytes in `start:stop` with the weighted sum of `sources`."""
@@ -101,7 +102,7 @@ class Arena:
                 raise ProtocolError(f"slot {index} is not among the {self.count} that exist")
             start = index * self._stride
             memory = memoryview(self._map)[start : start + self.format.size]
-            slot = self._slots[index] = Slot(memory, self.format, index < HOT_SLOTS)
+            slot = self._slots[index] = Slot(memory, self.format)
         self._used[index] = self._clock
         return slot
 
@@ -142,7 +143,7 @@ def new_segment(layout: SlotFormat, count: int) -> int | None:
     try:
         os.ftruncate(descriptor, count * _stride(layout))
         # Out of memory is an error here, where on first touch it would be a SIGBUS.
-        os.posix_fallocate(descriptor, 0, _stride(layout))
+        os.posix_fallocate(descriptor, 0, layout.buffers_start)
     except OSError:
         os.close(descriptor)
         return None

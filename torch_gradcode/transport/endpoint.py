@@ -1,208 +1,225 @@
-"""A rank's end of its link. A thread keeps it moving while the training thread computes."""
+"""All that training sees of the other ranks: tasks and gradients come in, buckets and results go out."""
 
-import math
-import threading
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import torch
+
+from ..protocol.links import MAX_ECHO_BYTES
 from ..protocol.messages import (
+    Applied,
+    Checksum,
     Chunk,
     Decision,
-    FromRank,
+    Echo,
+    Fetch,
     Message,
-    Ping,
-    Pong,
     ProtocolError,
-    Reduce,
     Result,
+    Segment,
+    Shape,
     Snapshot,
+    Start,
+    Stop,
+    Talks,
     ToRank,
-    Upload,
+    Tracked,
 )
-from ..protocol.participant import Participant
-from .allreduce import AllReducer
-from .arena import STAMP_BYTES, Slot
-from .link import FLUSH_SECONDS, snapshot_target
-from .loan import Loan
-from .poller import Poller
+from ..protocol.participant import Participant, Task
+from ..protocol.shares import Placement
+from .connection import Connection
+from .connection import GradCodeError as GradCodeError
+from .gradient import Contribution, Decoded, Part
+from .link import bounded_target
 from .rendezvous import Peer
-
-MARGIN_SECONDS = 5.0  # Rank 0 acts on `timeout` first, since it can name the cause.
-
-
-class GradCodeError(RuntimeError):
-    """Training cannot go on: a lost quorum, an eviction, diverged replicas, or ranks out of step."""
+from .route import Route
 
 
 class Endpoint:
     def __init__(
-        self,
-        participant: Participant,
-        peer: Peer,
-        reducer: AllReducer | None,
-        timeout: float,
-        snapshot_limit: int,
+        self, participant: Participant, peer: Peer, connection: Connection, route: Route, snapshot_limit: int
     ) -> None:
-        self.participant = participant
-        self.peer = peer
-        #: Guards `participant` and all that the thread fills in.
-        #: It is not entered through the Condition, whose `__enter__` leaves it held after a Ctrl-C.
-        self.lock = threading.RLock()
-        self._news = threading.Condition(self.lock)
-        #: Snapshots by `final`: their step, and their bytes unless there was none to be had.
-        self.snapshots: dict[bool, tuple[int, memoryview | None]] = {}
+        self.rank = participant.rank
         self.snapshot_limit = snapshot_limit
-        self.loan = Loan(peer.contributions[0]) if reducer is None else reducer.loan
-        self._reducer = reducer
-        self._timeout = timeout
-        #: The newest step with any decoded bytes in place, and how many.
-        self._ready = (-1, 0)
-        self._offered: Result | None = None
-        self._lost: str | None = None
-        self._closing = False
-        self._poller = Poller()
-        self._poller.add(peer.link, 0)
-        self._thread = threading.Thread(target=self._run, name="gradcode-link", daemon=True)
-        self._thread.start()
-        if reducer is not None:
-            reducer.start(self.send)
+        #: Whether this rank has told rank 0 where its run begins.
+        self.started = False
+        self._participant = participant
+        self._peer = peer
+        self._connection = connection
+        self._route = route
+        #: Snapshots by `final`: their step, and their bytes unless there was none to be had.
+        self._snapshots: dict[bool, tuple[int, memoryview | None]] = {}
+        connection.start(self._target, self._handle)
 
-    def send(self, message: FromRank | Snapshot, payload: memoryview | None = None) -> None:
-        link = self.peer.link
-        link.queue(message, payload)
-        if not link.carries_payload:
-            link.flush()
-        if link.backed_up:
-            self._poller.wake()
+    # Where this rank stands.
 
     @property
-    def streams(self) -> bool:
-        """Whether payloads must be sent, not just written."""
-        return self.participant.upload and not self.peer.shared
+    def step(self) -> int:
+        """The step that this rank applies next."""
+        return self._participant.step
 
-    def upload(self, number: int, start: int, stop: int) -> None:
-        """Queue part of the contribution to round `number`."""
-        slot = self.peer.contributions[number]
-        with self.lock:
-            if not self.participant.decided:
-                for low, high in slot.format.chunks(start, stop):
-                    self.peer.link.queue(
-                        Chunk(self.participant.step, number, low, high), slot.memory[low:high]
-                    )
-        self._poller.wake()
+    @step.setter
+    def step(self, step: int) -> None:
+        self._participant.step = step
 
-    def offer(self, result: Result, streamed: bool) -> None:
-        """Report a task, after its payload unless that was `streamed`. Hold `lock`."""
-        if result.round == 0:
-            self._offered = result
-        if self.streams and not streamed and result.kind == "gradient" and result.samples:
-            self.loan.settle()
-            self.upload(result.round, STAMP_BYTES, self.peer.contributions.format.size)
-        self.send(result._replace(uploaded=self.participant.upload))
+    @property
+    def decided(self) -> bool:
+        return self._participant.decided
 
-    def decoded(self, decision: Decision) -> Slot:
-        with self.lock:
-            return self.peer.decoded[decision.slot]
+    @property
+    def stopped(self) -> Stop | None:
+        return self._participant.stopped
 
-    def ready_bytes(self, decision: Decision) -> float:
-        step, size = self._ready
-        return math.inf if decision.reduced or step > decision.step else size * (step == decision.step)
+    @property
+    def placement(self) -> Placement:
+        return self._participant.placement
 
-    def advance(self) -> None:
-        with self.lock:
-            self.participant.advance()
-            decoded = self.peer.decoded
-            if decoded.tick():
-                keep = {decision.slot for decision in self.participant.decisions}
-                decoded.trim(keep | (self._reducer.busy if self._reducer else set()), not self.peer.shared)
+    @property
+    def even(self) -> bool:
+        """Whether this step's shares are those of lockstep."""
+        return self._participant.even
+
+    @property
+    def in_lockstep(self) -> bool:
+        """Whether this rank must run as many passes as the others in this step."""
+        return self._participant.step >= self._participant.lockstep_from
+
+    def use_even_shares(self) -> None:
+        with self._connection.lock:
+            self._participant.use_even_shares()
 
     def check(self) -> None:
-        stop = self.participant.stopped
-        if stop is not None and stop.urgent:
-            raise GradCodeError(stop.reason)
+        """Raise if training has been stopped."""
+        self._connection.check()
 
-    def wait(self, condition: Callable[[], object], what: str, outlasts_stop: bool = False) -> None:
-        """Block until `condition` holds. Raises if it never can, or rank 0 is silent for too long."""
-        with self.lock:
-            silent, moved = 0.0, self.peer.link.bytes_moved
-            while True:
-                self.check()
-                if condition():
-                    return
-                stop = self.participant.stopped
-                if stop is not None and (self._lost or not outlasts_stop):
-                    raise GradCodeError(stop.reason)
-                if self._lost:
-                    raise GradCodeError(
-                        f"Rank 0 is gone ({self._lost}) while rank {self.participant.rank} waited for "
-                        f"{what}. See rank 0's output, and restart from the last checkpoint."
-                    )
-                if silent > self._timeout + min(MARGIN_SECONDS, self._timeout):
-                    raise GradCodeError(
-                        f"Rank {self.participant.rank} waited for {what}, and heard nothing from rank 0 for "
-                        f"timeout={self._timeout:g} s: it is frozen or cut off. Restart from the last "
-                        "checkpoint."
-                    )
-                # Counting slices leaves out any time that this process itself was frozen.
-                silent += 0.0 if self._news.wait(0.25) else 0.25
-                if moved != self.peer.link.bytes_moved:
-                    silent, moved = 0.0, self.peer.link.bytes_moved
+    def watch(self, look: Callable[[], None]) -> None:
+        """Have `look` called now and then from another thread."""
+        self._connection.watch = look
 
-    def close(self) -> None:
-        self._closing = True
-        self._poller.wake()
-        self._thread.join(self._timeout)
-        if self._reducer is not None:
-            self._reducer.close()
-        self._poller.close()
+    # What to compute.
 
-    def _run(self) -> None:
-        link = self.peer.link
-        moved, until = -1, math.inf
+    def first_task(self, shape: Shape) -> Task:
+        with self._connection.lock:
+            return self._participant.first_task(shape)
+
+    def usual_share(self, shape: Shape) -> tuple[Segment, ...]:
+        """The best guess at this rank's share in the steps to come, if it has one."""
+        with self._connection.lock:
+            return self._participant.usual_share(shape)
+
+    def passes(
+        self, segments: tuple[Segment, ...], limit: int | None, at_least: int = 1
+    ) -> list[tuple[tuple[Segment, ...], float]]:
+        return self._participant.passes(segments, limit, at_least)
+
+    def common_passes(self, shape: Shape, limit: int | None) -> int:
+        return self._participant.common_passes(shape, limit)
+
+    def next_cover(self, unless: Callable[[], bool]) -> Task | None:
+        """Wait for a further task in this step. None once the step is decided, or `unless` holds."""
+        participant = self._participant
+        with self._connection.lock:
+            self._connection.wait(
+                lambda: participant.decided or participant.covers or unless(), f"step {self.step}"
+            )
+            if participant.decided or not participant.covers:
+                return None
+            cover = participant.covers.popleft()
+            return Task("gradient", cover.round, cover.segments, cover.attempt)
+
+    # One gradient's way.
+
+    def overlaps(self, task: Task) -> bool:
+        """Whether it is worth calling `bucket_ready` during the backward."""
+        return self._route.overlaps(task.round)
+
+    def bucket_ready(self, task: Task, bucket: int, part: Part) -> None:
+        self.start()
+        self._route.stage(self.step, task.round, bucket, part)
+
+    def submit(self, task: Task, result: Result, contribution: Contribution | None) -> None:
+        """Report `task` with all its buckets, once the device has computed them."""
+        self.start()
+        with self._connection.lock:
+            kind = self._participant.finish(task)
+        self._route.offer(result._replace(kind=kind), contribution if kind == "gradient" else None)
+
+    def decision(self) -> Decision:
+        """Wait for this step's."""
+        self._connection.wait(lambda: self._participant.decided, f"step {self.step}")
+        return self._participant.decisions[0]
+
+    def gradient(self, decision: Decision, spare: Sequence[torch.Tensor | None]) -> Decoded | None:
+        """None if it has left the backlog. It may be written to the tensors in `spare`."""
+        decoded = None if self._participant.gradient_lost else self._route.gradient(decision, spare)
+        if decoded is not None and decision.scale != 1:
+            torch._foreach_mul_(decoded.storage, decision.scale)
+        return decoded
+
+    def acknowledge(self) -> None:
+        """This step has been applied."""
+        with self._connection.lock:
+            decision = self._participant.advance()
+            if self._peer.decoded.tick():
+                self._peer.decoded.trim(
+                    {each.slot for each in self._participant.decisions}, not self._peer.shared
+                )
+        self._connection.send(Applied(decision.step))
+
+    # The rest.
+
+    def start(self) -> None:
+        # Not at set-up: a script may look at a batch before it loads its checkpoint.
+        if not self.started:
+            self.started = True
+            self._connection.send(Start(self.step))
+
+    def tell(self, message: Tracked | Talks | Checksum) -> None:
+        self._connection.send(message)
+
+    def give_snapshot(self, blob: memoryview, final: bool) -> None:
+        self._connection.send(Snapshot(self.step, final), blob)
+
+    def take_snapshot(self, final: bool) -> tuple[int, memoryview] | None:
+        """Wait for the one that was promised or, if `final`, ask for one. Gives the step that it precedes."""
+        participant = self._participant
+
+        def arrived() -> bool:
+            return self._snapshots.get(final, (-1, None))[0] >= participant.step
+
+        if final:
+            self._connection.send(Fetch(participant.step))
+        with self._connection.lock:
+            self._connection.wait(
+                lambda: arrived() or (participant.decided if final else participant.gradient_lost),
+                "a snapshot",
+                outlasts_stop=True,
+            )
+            step, blob = self._snapshots.pop(final) if arrived() else (0, None)
+        return None if blob is None else (step, blob)
+
+    def close(self, farewell: Message) -> None:
+        self._connection.send(farewell)
         try:
-            while time.monotonic() < until:
-                if self._poller.poll(FLUSH_SECONDS if self._closing else None):
-                    self._read()
-                if self._closing and moved != link.bytes_moved:
-                    moved, until = link.bytes_moved, time.monotonic() + FLUSH_SECONDS
-                if self._closing and not link.backed_up:
-                    link.hang_up()
-        except Exception as error:
-            link.hang_up()
-            with self.lock:
-                self._lost = str(error) if isinstance(error, EOFError) else f"{type(error).__name__}: {error}"
-                self._news.notify_all()
-
-    def _read(self) -> None:
-        heard = False
-        for message, payload in self.peer.link.receive(self._target):
-            heard = True
-            with self.lock:
-                self._handle(message, payload)
-        if heard:
-            with self.lock:
-                self._news.notify_all()
+            self._connection.close()
+        finally:
+            self._route.close()
 
     def _target(self, message: Message, length: int) -> memoryview:
         if isinstance(message, Chunk):
-            with self.lock:
-                return self.peer.decoded.target(message, length)
-        return snapshot_target(length, self.snapshot_limit if isinstance(message, Snapshot) else 0)
+            with self._connection.lock:
+                return self._peer.decoded.target(message, length)
+        limits: dict[type, int] = {Snapshot: self.snapshot_limit, Echo: MAX_ECHO_BYTES}
+        return bounded_target(length, limits.get(type(message), 0))
 
     def _handle(self, message: Message, payload: memoryview | None) -> None:
-        if isinstance(message, Chunk):
-            self._ready = (message.step, message.stop)
-        elif isinstance(message, Snapshot):
-            self.snapshots[message.final] = (message.step, payload)
-        elif isinstance(message, Ping):
-            self.send(Pong())
-        elif isinstance(message, Reduce) and self._reducer is not None:
-            self._reducer.submit(message)
+        if isinstance(message, Snapshot):
+            self._snapshots[message.final] = (message.step, payload)
+        elif isinstance(message, Echo):
+            self._connection.send(message, payload)
+        elif isinstance(message, Chunk):
+            self._route.receive(message)
         elif isinstance(message, ToRank):
-            self.participant.receive(message)
-            if isinstance(message, Decision) and self.peer.link.carries_payload:
-                self.peer.link.drop_chunks()
-            elif isinstance(message, Upload) and self._offered and self._offered.step == message.step:
-                self.offer(self._offered, streamed=False)
+            self._participant.receive(message)
+            self._route.receive(message)
         else:
             raise ProtocolError(f"rank 0 sent {type(message).__name__}")

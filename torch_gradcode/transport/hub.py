@@ -1,52 +1,52 @@
-"""The decoder: a thread on rank 0 that drives the coordinator, combines, and sends the results."""
+"""The thread on rank 0 that serves every link, and drives the coordinator."""
 
 import math
 import threading
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from functools import partial
-
-import torch
 
 from ..protocol.actions import Action, Notice, Publish, Send, Serve, StepReport, Timing
 from ..protocol.coordinator import Coordinator
-from ..protocol.messages import Chunk, Detach, FromRank, Message, ProtocolError, Snapshot, Stop
+from ..protocol.links import MAX_ECHO_BYTES
+from ..protocol.messages import Chunk, Detach, Echo, FromRank, Message, ProtocolError, Snapshot, Stop
 from ..protocol.roster import named
-from ..protocol.rounds import Term
-from . import wire
-from .arena import Slot
-from .link import FLUSH_SECONDS, snapshot_target
-from .poller import Poller
+from .decoder import Decoder
+from .format import GradientFormat
+from .link import FLUSH_SECONDS, bounded_target
 from .rendezvous import Peer
+from .switchboard import Switchboard
 
 QUIET_SECONDS = 5.0  # How long rank 0 lingers before it says why.
+CHECKSUM_SECONDS = 2.0  # How long it lingers for the last checksum of a rank that needs nothing more.
 
 Observer = Callable[[StepReport | Timing | Notice], None]
 
 
 class Hub:
     def __init__(
-        self, coordinator: Coordinator, peers: list[Peer], snapshot_limit: int, observe: Observer
+        self,
+        coordinator: Coordinator,
+        peers: list[Peer],
+        layout: GradientFormat,
+        combines: bool,
+        snapshot_limit: int,
+        observe: Observer,
     ) -> None:
+        """It `combines` on the star."""
         self._coordinator = coordinator
-        self._peers = peers
-        self._snapshot_limit = snapshot_limit
+        self._links = Switchboard(peers)
+        self.decoder = Decoder(layout, self._links, observe, self._fail)
+        self._combines = combines
+        self._limits: dict[type, int] = {Snapshot: snapshot_limit, Echo: MAX_ECHO_BYTES}
         self._observe = observe
-        self._decoded = peers[0].decoded
-        self._open = set(range(len(peers)))
-        self._written: set[int] = set()
         self._snapshots: dict[bool, memoryview | None] = {}
-        self._poller = Poller()
-        for rank, peer in enumerate(peers):
-            self._poller.add(peer.link, rank)
-        self._close_at = math.inf
+        self._failure: Exception | None = None
+        self._published = -1
+        self._close_at = self._leave_at = math.inf
         self._waiting: set[int] = set()
-        self._thread = threading.Thread(target=self._run, name="gradcode-decoder", daemon=True)
+        self._thread = threading.Thread(target=self._run, name="gradcode-hub", daemon=True)
         self._thread.start()
-
-    @property
-    def bytes_moved(self) -> int:
-        return sum(peer.link.bytes_moved for peer in self._peers)
 
     @property
     def stopped(self) -> Stop | None:
@@ -55,7 +55,7 @@ class Hub:
     def close(self, patience: float) -> None:
         """Give late ranks up to `patience` seconds to take their last steps."""
         self._close_at = time.monotonic() + patience
-        self._poller.wake()
+        self._links.poller.wake()
         try:
             self._thread.join(QUIET_SECONDS)
             if self._thread.is_alive() and (waiting := self._waiting):
@@ -63,57 +63,72 @@ class Hub:
             self._thread.join()
         except KeyboardInterrupt:
             self._close_at = 0.0
-            self._poller.wake()
+            self._links.poller.wake()
             self._thread.join()
             raise
 
+    def _fail(self, error: Exception) -> None:
+        self._failure = error
+        self._links.poller.wake()
+
     def _run(self) -> None:
+        links, coordinator = self._links, self._coordinator
         try:
             while not self._finished():
-                wake_at = min(self._coordinator.wake_at, self._close_at)
-                for rank in self._poller.poll(None if wake_at == math.inf else wake_at - time.monotonic()):
+                wake_at = min(coordinator.wake_at, self._close_at, self._leave_at)
+                for rank in links.poller.poll(None if wake_at == math.inf else wake_at - time.monotonic()):
                     self._read(rank)
-                for action in self._coordinator.advance(time.monotonic()):
+                if self._failure is not None:
+                    raise self._failure
+                for action in coordinator.advance(time.monotonic()):
                     self._perform(action)
-                self._flush()
+                links.flush()
+            coordinator.check_replicas(math.inf)
+            for action in coordinator.advance(time.monotonic()):
+                self._perform(action)
         except Exception as error:
             stop = Stop(f"The decoder on rank 0 failed: {type(error).__name__}: {error}", urgent=True)
-            self._coordinator.members.stopped = stop
-            self._send(self._open, stop)
-            self._flush()
+            coordinator.members.stopped = stop
+            links.send(links.open, stop)
         finally:
+            self.decoder.close()
+            links.flush()
             self._drain()
-            self._poller.close()
+            links.poller.close()
 
     def _finished(self) -> bool:
         if self._close_at == math.inf:
             return False
-        waiting = self._waiting = self._coordinator.members.unfinished(self._coordinator.step) | (
-            self._open & {0}
-        )
-        if waiting and time.monotonic() >= self._close_at:
+        coordinator, now = self._coordinator, time.monotonic()
+        waiting = self._waiting = coordinator.members.unfinished(coordinator.step) | (self._links.open & {0})
+        if waiting and now >= self._close_at:
             self._observe(Notice(f"Rank 0 is closing while {named(waiting)} had steps left to apply."))
             return True
-        return not waiting
+        if waiting:
+            return False
+        self._leave_at = min(self._leave_at, self._close_at, now + CHECKSUM_SECONDS)
+        urgent = self.stopped is not None and self.stopped.urgent
+        return urgent or now >= self._leave_at or not coordinator.guard.awaited(coordinator.step)
 
     def _drain(self) -> None:
         """A stale rank's last snapshot may still be on its way out."""
+        links = self._links
         moved, until = -1, 0.0
-        while self._open:
-            if moved != self.bytes_moved:
-                moved, until = self.bytes_moved, time.monotonic() + FLUSH_SECONDS
+        while links.open:
+            if moved != (total := sum(peer.link.bytes_moved for peer in links.peers)):
+                moved, until = total, time.monotonic() + FLUSH_SECONDS
             if time.monotonic() >= until:
                 return
-            for rank in self._open:
-                if not self._peers[rank].link.backed_up:
-                    self._peers[rank].link.hang_up()
-            for rank in self._poller.poll(FLUSH_SECONDS):
+            for rank in links.open:
+                if not links.peers[rank].link.backed_up:
+                    links.peers[rank].link.hang_up()
+            for rank in links.poller.poll(FLUSH_SECONDS):
                 self._read(rank)
 
     def _read(self, rank: int) -> None:
-        coordinator, link = self._coordinator, self._peers[rank].link
+        coordinator = self._coordinator
         try:
-            for message, payload in link.receive(partial(self._target, rank)):
+            for message, payload in self._links.peers[rank].link.receive(partial(self._target, rank)):
                 if isinstance(message, Snapshot):
                     self._snapshots[message.final] = payload
                     coordinator.members.snapshot_arrived(rank, message.step, message.final)
@@ -124,87 +139,41 @@ class Hub:
                 "died or lost its connection" if isinstance(error, EOFError) else f"was cut off ({error})"
             )
             coordinator.members.remove(rank, reason, time.monotonic())
-            self._open.remove(rank)
-            self._poller.remove(link)
-            link.close()
+            self._links.disconnect(rank)
 
     def _target(self, rank: int, message: Message, length: int) -> memoryview:
         if isinstance(message, Chunk):
-            return self._peers[rank].contributions.target(message, length)
-        return snapshot_target(length, self._snapshot_limit if isinstance(message, Snapshot) else 0)
+            return self._links.peers[rank].contributions.target(message, length)
+        return bounded_target(length, self._limits.get(type(message), 0))
 
     def _perform(self, action: Action) -> None:
+        links = self._links
         match action:
+            case Send(ranks, Echo() as echo):
+                links.send(ranks, echo, memoryview(bytes(echo.size)))
             case Send(ranks, message):
-                if isinstance(message, Detach) or (isinstance(message, Stop) and message.urgent):
-                    for rank in ranks:
-                        self._peers[rank].link.drop_chunks()
-                self._send(ranks, message)
+                if isinstance(message, Detach):
+                    links.drop_gradients(ranks, self._published + 1)
+                elif isinstance(message, Stop) and message.urgent:
+                    links.drop_gradients(ranks, math.inf)
+                links.send(ranks, message)
             case Publish():
                 self._publish(action)
             case Serve(ranks, step, final, available):
-                self._send(ranks, Snapshot(step, final), self._snapshots[final] if available else None)
+                links.send(ranks, Snapshot(step, final), self._snapshots[final] if available else None)
             case _:
                 self._observe(action)
 
     def _publish(self, action: Publish) -> None:
-        decision, report = action.decision, action.report
-        self._send(action.ranks, decision)
-        if not decision.reduced:
-            slot = self._decoded[decision.slot]
-            slot.stamp[0] = decision.step
-            self._decode(action, slot)
-            # The last chunk is still unannounced, so no rank is rewriting its contribution yet.
-            if action.exact is not None:
-                report = report._replace(measured_error=self._measure(slot, action.exact))
-        self._flush()
-        self._observe(report)
-        backlog = self._coordinator.members.backlog
+        self._published = action.decision.step
+        self._links.send(action.ranks, action.decision)
+        if self._combines:
+            self.decoder.decode(action)
+        else:
+            self._links.flush()
+            self._observe(action.report)
+        backlog, decoded = self._coordinator.members.backlog, self._links.peers[0].decoded
         if not backlog.stale():
             self._snapshots.clear()
-        if self._decoded.tick():
-            self._decoded.trim(backlog.slots())
-
-    def _decode(self, action: Publish, slot: Slot) -> None:
-        """Chunk by chunk, so that the ranks take one while the next is combined."""
-        sources, weights = self._sources(action.terms)
-        giver = None if action.buffers_from is None else self._peers[action.buffers_from].contributions[0]
-        near = [rank for rank in action.receivers if self._peers[rank].shared]
-        far = [rank for rank in action.receivers if not self._peers[rank].shared]
-        for start, stop in slot.format.chunks():
-            slot.combine(sources, weights, start, stop)
-            slot.copy_buffers(giver, start, stop)
-            chunk = Chunk(action.decision.step, action.decision.slot, start, stop)
-            self._send(near, chunk)
-            self._send(far, chunk, slot.memory[start:stop])
-            if stop < slot.format.size:
-                self._flush()
-
-    def _sources(self, terms: list[Term]) -> tuple[list[Slot], list[float]]:
-        return [self._peers[t.rank].contributions[t.round] for t in terms], [t.weight for t in terms]
-
-    def _measure(self, decoded: Slot, exact_terms: list[Term]) -> float | None:
-        """The relative distance from the exact gradient, without a third copy of either."""
-        sources, weights = self._sources(exact_terms)
-        distance = norm = 0.0
-        for index, section in enumerate(decoded.sections):
-            for start in range(0, len(section), 1 << 20):
-                piece = slice(start, start + (1 << 20))
-                exact = torch.zeros(len(section[piece]), dtype=torch.float64)
-                for source, weight in zip(sources, weights, strict=True):
-                    exact.add_(source.sections[index][piece], alpha=weight)
-                norm += float(exact.dot(exact))
-                distance += float(exact.sub_(section[piece]).dot(exact))
-        return math.sqrt(distance / norm) if norm > 0 and math.isfinite(distance / norm) else None
-
-    def _send(self, ranks: Collection[int], message: Message, payload: memoryview | None = None) -> None:
-        if ranks:
-            header = wire.encode(message, 0 if payload is None else len(payload))
-            for rank in self._open.intersection(ranks):
-                self._peers[rank].link.queue(message, payload, header)
-                self._written.add(rank)
-
-    def _flush(self) -> None:
-        for rank in self._written:
-            self._peers[rank].link.flush()
-        self._written.clear()
+        if decoded.tick():
+            decoded.trim(backlog.slots())

@@ -32,9 +32,9 @@ def _close_inherited() -> None:
 os.register_at_fork(after_in_child=_close_inherited)
 
 
-def snapshot_target(length: int, limit: int) -> memoryview:
+def bounded_target(length: int, limit: int) -> memoryview:
     if length > limit:
-        raise ProtocolError(f"a snapshot of {length} bytes is over the limit of {limit}")
+        raise ProtocolError(f"a payload of {length} bytes is over the limit of {limit}")
     return memoryview(bytearray(length))
 
 

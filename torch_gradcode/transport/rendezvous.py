@@ -2,7 +2,6 @@
 
 import contextlib
 import hmac
-import ipaddress
 import os
 import secrets
 import socket
@@ -13,13 +12,13 @@ from typing import Any, NamedTuple
 
 import torch.distributed as dist
 
+from .agreement import gather
 from .arena import Arena, SlotFormat, new_segment
-from .exchange import gather
+from .interfaces import own_address
 from .link import Link
 
 CONNECT_SECONDS = 30.0
 _HELLO = struct.Struct("<32sI")
-_SIOCGIFADDR = 0x8915
 
 
 class Peer(NamedTuple):
@@ -62,7 +61,7 @@ def connect(group: dist.ProcessGroup, hosts: list[str], sizes: Sizes, share: boo
                 if "error" in each:
                     raise ConnectionError(
                         f"{each['error']}. Ranks must be able to open TCP connections to rank 0: set "
-                        "GLOO_SOCKET_IFNAME to the network interface that they share."
+                        "NCCL_SOCKET_IFNAME or GLOO_SOCKET_IFNAME to the network interface that they share."
                     )
             return [each["value"] for each in outcomes]
 
@@ -91,7 +90,7 @@ class _Server:
             listener.bind(name)
             listener.listen(len(local) + 16)
         if not all(local):
-            address = _own_address() if several_hosts else "127.0.0.1"
+            address = own_address() if several_hosts else "127.0.0.1"
             family = socket.AF_INET6 if ":" in address else socket.AF_INET
             listener = socket.create_server((address, 0), family=family, backlog=len(local) + 16)
             self._listeners[False] = self._stack.enter_context(listener)
@@ -175,23 +174,3 @@ def _tuned(connection: socket.socket) -> socket.socket:
     else:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return connection
-
-
-def _own_address() -> str:
-    """The address of the interface that the user named, or else of the route to the rendezvous."""
-    interface = os.environ.get("GLOO_SOCKET_IFNAME", "").split(",")[0]
-    if interface and sys.platform == "linux":
-        import fcntl
-
-        with socket.socket(type=socket.SOCK_DGRAM) as probe, contextlib.suppress(OSError):
-            reply = fcntl.ioctl(probe, _SIOCGIFADDR, struct.pack("256s", interface.encode()))
-            return socket.inet_ntoa(reply[20:24])
-    for name in filter(None, (os.environ.get("MASTER_ADDR"), socket.gethostname())):
-        with contextlib.suppress(OSError):
-            family, kind, _, _, address = socket.getaddrinfo(name, 1, type=socket.SOCK_DGRAM)[0]
-            with socket.socket(family, kind) as probe:
-                probe.connect(address)  # Sends nothing: it only picks a route.
-                own: str = probe.getsockname()[0]
-            if not ipaddress.ip_address(own).is_loopback:
-                return own
-    raise OSError("this host's name and MASTER_ADDR lead only to the loopback interface")

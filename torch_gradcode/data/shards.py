@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch.utils.data import IterableDataset
 
-from ...codes import GradientCode
-from ...protocol.messages import Segment
-from ...protocol.policy import is_count
-from ...protocol.roster import named
+from ..codes import GradientCode
+from ..protocol.messages import Segment, Shape
+from ..protocol.policy import is_count
+from ..protocol.roster import named
 from .schedule import Schedule
 
 PROBED_SAMPLES = 16
@@ -123,7 +123,7 @@ class ShardSchedule(Schedule):
     def shape(self, index: int) -> tuple[int, ...]:
         return tuple(self._taken(index + 1, length) - self._taken(index, length) for length in self._lengths)
 
-    def keys(self, index: int, segments: Iterable[Segment]) -> list[Any]:
+    def keys(self, index: int, shape: Shape, segments: Iterable[Segment]) -> list[Any]:
         keys = []
         for partition, start, stop in segments:
             length = self._lengths[partition]
@@ -133,12 +133,12 @@ class ShardSchedule(Schedule):
             ]
         return keys
 
-    def spare_keys(self) -> list[Any]:
+    def spare_keys(self, count: int) -> list[Any]:
         if self._spare is None or not self._lengths[self._spare]:
             raise ValueError(
                 "This rank holds no samples, so the plain loop has no batch for it. Use steps()."
             )
-        return [(self._spare, 0), (self._spare, min(1, self._lengths[self._spare] - 1))]
+        return [(self._spare, at % self._lengths[self._spare]) for at in range(count)]
 
     def _taken(self, batches: int, length: int) -> int:
         return min(self.samples, batches * self.batch_size) * length // self.samples

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch.utils.data import IterableDataset
 
-from ...protocol.messages import Segment, Shape
+from ..protocol.messages import Segment, Shape
+from ..protocol.shares import total
 
 
 class Schedule(ABC):
@@ -32,11 +33,15 @@ class Schedule(ABC):
         """The size of the epoch's batch number `index`."""
 
     @abstractmethod
-    def keys(self, index: int, segments: Iterable[Segment]) -> list[Any]: ...
+    def keys(self, index: int, shape: Shape, segments: Iterable[Segment]) -> list[Any]: ...
 
     @abstractmethod
-    def spare_keys(self) -> list[Any]:
-        """Two samples for a pass whose gradient is discarded: BatchNorm refuses one."""
+    def spare_keys(self, count: int) -> list[Any]:
+        """Samples for a pass whose gradient is discarded."""
+
+    def padded(self, shape: Shape, ranks: int) -> Shape:
+        """A short last batch, filled up to equal shares with the epoch's first samples where that can be."""
+        return shape
 
     def _ordered(self, start: int, stop: int, length: int, stream: int = 0) -> list[int]:
         if not self._shuffle:
@@ -67,13 +72,19 @@ class BatchSchedule(Schedule):
     def shape(self, index: int) -> int:
         return min(self.batch_size, self.samples - index * self.batch_size)
 
-    def keys(self, index: int, segments: Iterable[Segment]) -> list[Any]:
-        each, extra = divmod(self.shape(index), self._partitions)
+    def padded(self, shape: Shape, ranks: int) -> Shape:
+        # As DistributedSampler does. Other batch sizes have no counterpart in DDP.
+        return shape if self.batch_size % ranks else -(-total(shape) // ranks) * ranks
+
+    def keys(self, index: int, shape: Shape, segments: Iterable[Segment]) -> list[Any]:
+        each, extra = divmod(total(shape), self._partitions)
         keys = []
         for partition, start, stop in segments:
             offset = index * self.batch_size + partition * each + min(partition, extra)
-            keys += self._ordered(offset + start, offset + stop, self.samples)
+            keys += self._ordered(offset + start, min(offset + stop, self.samples), self.samples)
+            for beyond in range(max(offset + start, self.samples), offset + stop):
+                keys += self._ordered(beyond % self.samples, beyond % self.samples + 1, self.samples)
         return keys
 
-    def spare_keys(self) -> list[Any]:
-        return [0, min(1, self.samples - 1)]
+    def spare_keys(self, count: int) -> list[Any]:
+        return [at % self.samples for at in range(count)]

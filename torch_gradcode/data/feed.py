@@ -1,11 +1,13 @@
 """Loading passes through DataLoaders, although a step's samples are settled only when it begins."""
 
+import contextlib
 import copy
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
+from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader
 
 Keys = list[Any]
@@ -67,10 +69,20 @@ class Feed:
                 return next(self._ahead)
         return self._load_now(keys)
 
-    def spare(self, keys: Keys) -> Any:
-        """The batch for discarded passes: loaded once, and copied in case the loop changes it."""
+    def spare(self, keys: Callable[[int], Keys], usual: Keys) -> Any:
+        """The batch for discarded passes: loaded once, and copied in case the loop changes it.
+
+        It has two samples, as BatchNorm refuses one. A `collate_fn` may drop samples or need more of them,
+        so it grows until it works, and at last is a real share: `usual`.
+        """
+        count = 2
+        while not self._spare and (count < len(usual) or count == 2):
+            with contextlib.suppress(Exception):
+                if _holds_several(batch := self._load_now(keys(count))):
+                    self._spare.append(batch)
+            count *= 2
         if not self._spare:
-            self._spare.append(self._load_now(keys))
+            self._spare.append(self._load_now(usual or keys(2)))
         return copy.deepcopy(self._spare[0])
 
     def _guesses(
@@ -92,3 +104,9 @@ class Feed:
             self._now_sampler.batches = iter(lambda: self._request, None)
             self._now = iter(self._now_loader)
         return next(self._now)
+
+
+def _holds_several(batch: Any) -> bool:
+    leaves = [leaf for leaf in tree_leaves(batch) if leaf is not None]
+    lengths = [len(leaf) for leaf in leaves if isinstance(leaf, torch.Tensor) and leaf.dim()]
+    return max(lengths) > 1 if lengths else bool(leaves)

@@ -4,11 +4,11 @@ from typing import Any
 
 import torch.distributed as dist
 
-from ...codes import GradientCode
-from ...protocol.policy import is_count
-from ...transport.exchange import gather, require_same
-from .schedule import BatchSchedule, Schedule
-from .shards import PinnedShards, ShardSchedule, agreed_lengths, survey
+from ..codes import GradientCode
+from ..data.schedule import BatchSchedule, Schedule
+from ..data.shards import PinnedShards, ShardSchedule, agreed_lengths, survey
+from ..protocol.policy import is_count
+from ..transport.agreement import gather, require_same
 
 
 def make_schedule(

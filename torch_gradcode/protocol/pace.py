@@ -1,0 +1,61 @@
+"""What rank 0 learns from the times in the results: the grace, the trace, and who keeps overrunning."""
+
+import math
+
+from .actions import Action, StepReport, Timing
+from .grace import GraceTimer
+from .messages import Result
+from .policy import Policy
+from .roster import Roster
+from .rounds import OpenStep, Outcome
+from .shares import total
+
+HABIT_STEPS = 10  # A rank that was late within this many steps is a straggler, not noise.
+
+
+class Pace:
+    def __init__(self, policy: Policy, roster: Roster, actions: list[Action]) -> None:
+        self.grace = GraceTimer(policy)
+        #: When the open step began: at the previous decision.
+        self.since = 0.0
+        self._policy = policy
+        self._roster = roster
+        self._actions = actions
+        self._timed = [-1] * policy.world_size
+        self._samples = 0
+        #: Ranks that were just dropped against their habit: until when that counts as a near miss.
+        self._near: dict[int, float] = {}
+
+    def note(self, rank: int, result: Result, closed: OpenStep | None, now: float) -> None:
+        """`closed` is the step that was decided last."""
+        self._samples += result.samples
+        if result.round == 0 and result.samples and result.step > self._timed[rank]:
+            self._timed[rank] = result.step
+            # A fixed grace is a promise, and on demand a slow rank is out anyway.
+            if closed is not None and self._policy.grace == "auto" and not self._policy.on_demand:
+                overran = result.step <= closed.first.step and closed.overran(result)
+                self._roster.overruns[rank] = self._roster.overruns.get(rank, 0) + 1 if overran else 0
+            share = sum(map(total, result.shapes)) / self._policy.world_size
+            self._actions.append(Timing(result.step, rank, result.seconds * share / result.samples))
+        if self._near and now < self._near.pop(rank, 0.0):
+            self.grace.near_miss()
+
+    def close_step(self, step: OpenStep, outcome: Outcome, backlog: int, now: float) -> StepReport:
+        roster, number = self._roster, step.first.step
+        report = StepReport(
+            step=number,
+            late=outcome.late,
+            error=outcome.error,
+            seconds=now - self.since,
+            grace=step.grace or 0.0,
+            arrivals={rank: time - self.since for rank, time in step.arrivals.items()},
+            lags=[number - 1 - applied for applied in roster.applied],
+            backlog=backlog,
+            work=self._samples / sum(map(total, step.first.shapes)),
+        )
+        for rank in outcome.late:
+            if number - roster.missed.get(rank, -math.inf) > HABIT_STEPS:
+                self._near[rank] = step.rounds[0].deadline + report.grace
+            roster.missed[rank] = number
+        self.since, self._samples = now, 0
+        return report

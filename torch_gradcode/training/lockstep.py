@@ -1,0 +1,114 @@
+"""Noticing that a pass talks to other ranks. Each process group counts its operations."""
+
+import contextlib
+import json
+import math
+import threading
+import time
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from ..protocol.messages import Talks
+from ..transport.endpoint import Endpoint
+
+LIGHT_NUMBERS = 4  # A sum of so few is taken for a log's, or a count's, which no choice of shares changes.
+
+
+class TalkWatch:
+    def __init__(self, endpoint: Endpoint) -> None:
+        #: Whether some pass has talked, and whether one has exchanged more than a few sums.
+        self.talks = self.heavy = False
+        self._endpoint = endpoint
+        self._lock = threading.Lock()
+        self._backends: list[Any] = []
+        self._count = self._since = self._thread = 0
+        self._every_rank_runs_it = self._lenient = False
+        endpoint.watch(self.look)  # The pass may be waiting for a rank that has none.
+
+    def declare(self, cause: str) -> None:
+        """Known before the first step."""
+        self.talks = self.heavy = True
+        self._endpoint.use_even_shares()
+        self._endpoint.tell(Talks(self._endpoint.step, cause, light=False))
+
+    def begin_pass(self, plain: bool) -> None:
+        if self.heavy:
+            return
+        with self._lock:
+            self._backends, self._thread = _backends(), threading.get_ident()
+            self._count, self._since = self._operations(), time.time_ns()
+            # In the plain loop every rank gets here, and scripts evaluate or save before their forward.
+            self._every_rank_runs_it = self._lenient = plain
+
+    def forward_began(self) -> None:
+        if self._lenient:
+            self.look()
+            self._lenient = False
+
+    def end_pass(self) -> None:
+        self.look()
+        with self._lock:
+            self._backends = []
+
+    def look(self) -> None:
+        with self._lock:
+            if not self._backends or (count := self._operations()) == self._count:
+                return
+            # Each look at the recorder takes milliseconds, so only the first step that talks is studied.
+            if self.talks and self._endpoint.even:
+                return
+            now, operations = time.time_ns(), _recorded(self._since, self._thread)
+            self._count, self._since = count, now
+            if operations is not None and self._every_rank_runs_it:
+                operations = [each for each in operations if "barrier" not in each[0]]
+            if operations == []:
+                return
+            heavy = not self._lenient and (operations is None or not all(map(_is_light, operations)))
+            if not self.talks or (heavy and not self.heavy):
+                name = operations[-1][0] if operations else "a collective"
+                self._endpoint.tell(Talks(self._endpoint.step, f"A pass calls {name}", not heavy))
+            self.talks, self.heavy = True, self.heavy or heavy
+
+    def _operations(self) -> int:
+        return sum([backend._get_sequence_number_for_group() for backend in self._backends])
+
+
+def _backends() -> list[Any]:
+    found = {}
+    for group in list(dist.distributed_c10d._world.pg_map):
+        for device in group._device_types if group.size() > 1 else ():
+            with contextlib.suppress(RuntimeError, AttributeError):  # Some backends do not count.
+                backend: Any = group._get_backend(device)
+                backend._get_sequence_number_for_group()
+                found[id(backend)] = backend
+    return list(found.values())
+
+
+def _is_light(operation: tuple[str, int]) -> bool:
+    name, numbers = operation
+    return numbers <= (1 if "gather" in name or "all_to_all" in name else LIGHT_NUMBERS)
+
+
+def _recorded(since: int, thread: int) -> list[tuple[str, int]] | None:
+    """The name and size of a pass's operations, from torch's flight recorder. None if it has no record."""
+    for _ in range(2):
+        entries = []
+        for name in ("_dump_fr_trace_json", "_dump_nccl_trace_json"):
+            with contextlib.suppress(AttributeError, RuntimeError, ValueError):
+                entries += json.loads(getattr(torch._C._distributed_c10d, name)(True, False)).get(
+                    "entries", []
+                )
+        # The package's own groups have no name.
+        recent = [each for each in entries if each["time_created_ns"] >= since and each["process_group"][0]]
+        if recent:
+            return [
+                (each["profiling_name"].rpartition(":")[2], sum(map(math.prod, each["input_sizes"])))
+                for each in recent
+                # Another thread's, such as an asynchronous checkpoint's, are not the pass's.
+                if each.get("thread_id", str(thread)) == str(thread)
+                or "autograd" in each.get("thread_name", "")
+            ]
+        time.sleep(0.02)  # An operation is counted just before it is recorded.
+    return None

@@ -1,0 +1,141 @@
+"""What the two loops share: the pass in hand, and what may go wrong within it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+
+from .backward import BackwardWatcher
+from .buffers import Packed
+from .replica import Replica
+from .tally import Pass, Tally
+
+HOOK_CHECKS = 2  # Backwards in which gradient hooks are checked for updating the parameters.
+
+
+class Witness(NamedTuple):
+    """One parameter's gradient at some moment, which tells later whether the loop has cleared gradients."""
+
+    parameter: torch.Tensor
+    gradient: torch.Tensor | None
+    version: int
+
+    @classmethod
+    def of(cls, parameter: torch.Tensor) -> "Witness":
+        return cls(parameter, parameter.grad, 0 if parameter.grad is None else parameter.grad._version)
+
+    def replaced(self) -> bool:
+        # With create_graph, autograd itself replaces it.
+        now = self.parameter.grad
+        return now is not self.gradient and not (now is not None and now.requires_grad)
+
+    def changed(self, just_accumulated: torch.Tensor | None = None) -> bool:
+        allowed = self.version + (just_accumulated is self.parameter)
+        return self.replaced() or (self.gradient is not None and self.gradient._version > allowed)
+
+
+class Loop(ABC):
+    def __init__(self, replica: Replica, watcher: BackwardWatcher) -> None:
+        self.replica = replica
+        self.tally: Tally | None = None
+        self._watcher = watcher
+        self._layout = replica.layout
+        self._pass: Pass | None = None
+        #: Of the pass in hand: how many backwards have ended, and whether the last one raised instead.
+        self._backwards = 0
+        self._failed = False
+        #: Whether `.grad` held anything that a retry must not lose.
+        self._held_gradients = False
+        #: Of the latest backward's first parameter: at its beginning, and again once it has ended.
+        self._witness: Witness | None = None
+        self._saved_buffers: Packed | None = None
+        self._hook_checks = HOOK_CHECKS
+        self._bit_sums: torch.Tensor | None = None
+
+    @property
+    def discarded(self) -> bool:
+        if self.tally is None or self._pass is None:
+            return False
+        return not self._pass.share or not self.replica.wants(self.tally)
+
+    def record(self, values: Mapping[str, float | torch.Tensor]) -> None:
+        current = self._current_pass("record")
+        for name, value in values.items():
+            current.values.setdefault(name, []).append(value)
+
+    def weigh(self, count: float) -> None:
+        current = self._current_pass("weigh")
+        # The loader passes a lone sample twice, as BatchNorm refuses one.
+        count /= 2 if current.samples == 1 and self._layout.has_batch_norm else 1
+        if self._backwards and current.count != count:
+            raise RuntimeError(
+                "state.weigh() came after the pass's backward, whose gradient has left by then. Call it "
+                "before backward(), once, with the count of the whole pass."
+            )
+        current.count = count
+        self._weight_changed()
+
+    def forward_began(self) -> None:
+        if self._pass is None:
+            return
+        self.replica.talk.forward_began()
+        if self._failed:
+            self._recover(None)
+        if self._hook_checks and any(p._post_accumulate_grad_hooks for p in self._layout.parameters):
+            self._bit_sums = self._layout.bit_sums()
+
+    def backward_failed(self) -> None:
+        self._failed = True
+
+    @abstractmethod
+    def _current_pass(self, caller: str) -> Pass: ...
+
+    @abstractmethod
+    def _weight_changed(self) -> None: ...
+
+    def _begin_pass(self, tally: Tally, samples: int, share: float) -> None:
+        self._pass = Pass(samples, share if tally.task.kind == "gradient" else 0.0)
+        tally.passes.append(self._pass)
+        self._backwards, self._failed, self._watcher.armed = 0, False, False
+        if not self._pass.share and self._layout.buffers:
+            self._saved_buffers = self._layout.buffers.pack()
+
+    def _end_pass(self) -> None:
+        self._pass = None
+        self.replica.talk.end_pass()
+        # In lockstep a spare pass takes part in the others' collectives, and what it learns there is real.
+        if self._saved_buffers is not None and not self.replica.talk.talks:
+            self._layout.buffers.unpack(self._saved_buffers)
+        self._saved_buffers = None
+
+    def _note_backward(self, first: int) -> None:
+        if self._failed:
+            self._recover(self._layout.parameters[first])
+        self._witness = Witness.of(self._layout.parameters[first])
+
+    def _note_end(self) -> None:
+        self._backwards += 1
+        self._held_gradients = True
+        if self._witness is not None:
+            self._witness = Witness.of(self._witness.parameter)
+        before, self._bit_sums, self._hook_checks = self._bit_sums, None, max(0, self._hook_checks - 1)
+        if before is not None and not torch.equal(before, self._layout.bit_sums()):
+            raise RuntimeError(
+                "A gradient hook updated the parameters in backward, from this rank's own gradient, before "
+                "the step was decided. Remove the optimizer in backward, and call optimizer.step() instead."
+            )
+
+    def _recover(self, just_accumulated: torch.Tensor | None) -> None:
+        """A backward raised half way, and the pass is being tried again. It must count once, and whole."""
+        assert self._witness is not None
+        self._failed = False
+        if not self._witness.changed(just_accumulated):
+            if self._held_gradients or just_accumulated is not None:
+                raise RuntimeError(
+                    "A backward raised half way, and its gradients are still in .grad, where a retry would "
+                    "count them twice. Call zero_grad(), and then redo the whole pass."
+                )
+            self._layout.set_gradients(None)
+        self._backwards, self._held_gradients = 0, False
+        self._watcher.restart()

@@ -1,0 +1,125 @@
+"""Plain loops that would train on the wrong samples or on their own: fetching ahead, and bypassing DDP."""
+
+import threading
+from typing import Any
+
+import torch
+from torch import nn
+from torch.utils._pytree import tree_leaves
+from torch.utils.hooks import RemovableHandle
+
+from ..protocol.messages import Segment, Shape
+from .layout import Layout
+
+PREFETCH_DEPTH = 4  # More batches than this without a forward were skipped on purpose.
+
+_AHEAD = (
+    "The loop {what}. A backward belongs to the batch that was taken last, since timing decides which "
+    "samples a rank gets. Take each batch after the previous backward and before its own forward, and leave "
+    "prefetching to num_workers."
+)
+_BYPASS = (
+    "The loop trains on gradients that were never synchronised, so every rank would learn on its own. Run "
+    "the forward through the DDP model, not through model.module, and end each accumulation outside "
+    "no_sync()."
+)
+
+
+class Misuse:
+    def __init__(self, model: nn.Module, layout: Layout) -> None:
+        self._model = model
+        self._layout = layout
+        self._hook: RemovableHandle | None = None
+        self.begin_loop()
+
+    def begin_loop(self) -> None:
+        self._unhook()
+        self._thread: int | None = None
+        #: Of the batch in hand: a forward through DDP, one without its backward, a backward without sync.
+        self._forwarded = self._dangling = self._local = False
+        self._carried_over = self._suspect = self._synchronised = False
+        self._version = self._strikes = 0
+        #: The loop's first batches, for as long as none has been used.
+        self._leading: list[Any] | None = []
+        self._doubt = False
+        self._last: tuple[Shape, tuple[Segment, ...]] | None = None
+
+    def batch_taken(self, shape: Shape, segments: tuple[Segment, ...]) -> None:
+        last, self._last = self._last, (shape, segments)
+        if self._doubt and last is not None and last[0] == shape and last[1] != segments:
+            raise RuntimeError(
+                _AHEAD.format(what="took more than one batch before its first forward, as a prefetcher does")
+                + " To start within an epoch, use loader.load_state_dict()."
+            )
+        self._thread = threading.get_ident()
+        self._carried_over, self._forwarded, self._dangling = self._dangling, False, False
+
+    def batch_loaded(self, batch: Any) -> None:
+        if self._leading is None:
+            return
+        self._leading.append(batch)
+        if len(self._leading) > PREFETCH_DEPTH + 1:
+            self._unhook()
+        elif len(self._leading) == 2:
+            self._hook = self._model.register_forward_pre_hook(self._check_inputs, with_kwargs=True)
+
+    def forward_began(self) -> None:
+        if self._thread not in (None, threading.get_ident()):
+            raise RuntimeError(_AHEAD.format(what="takes its batches on another thread than it trains on"))
+        self._doubt |= self._hook is not None
+        self._unhook()
+        self._forwarded = self._dangling = True
+
+    def backward_began(self) -> None:
+        self._unhook()
+        if self._carried_over and not self._forwarded:
+            raise RuntimeError(_AHEAD.format(what="took the next batch between a forward and its backward"))
+
+    def backward_ended(self, synchronising: bool) -> None:
+        self._dangling, self._local = False, not synchronising
+        if synchronising:
+            self._synchronised, self._suspect, self._strikes = True, False, 0
+        else:
+            self._version = self._layout.version()
+
+    def batch_ended(self) -> None:
+        if not self._local:
+            return
+        updated = self._layout.version() != self._version
+        if updated and not self._forwarded:
+            raise RuntimeError(_BYPASS)
+        self._local, self._suspect = False, updated or not self._forwarded
+
+    def gradient_dropped(self) -> None:
+        self._strikes += self._suspect
+        if self._strikes >= 2:
+            raise RuntimeError(_BYPASS)
+
+    def loop_exhausted(self) -> None:
+        self._unhook()
+        if self._suspect and not self._synchronised:
+            raise RuntimeError(_BYPASS)
+
+    @torch.compiler.disable
+    def _check_inputs(self, _: nn.Module, *inputs: Any) -> None:
+        if self._leading is None or not torch.is_grad_enabled():
+            return
+        given, (*earlier, latest) = _memory(inputs), self._leading
+        if given & _memory(latest):
+            self._unhook()
+        elif given & _memory(earlier):
+            self._unhook()
+            raise RuntimeError(_AHEAD.format(what="runs a forward on an older batch than it took last"))
+
+    def _unhook(self) -> None:
+        self._leading = None
+        if self._hook is not None:
+            self._hook.remove()
+            self._hook = None
+
+
+def _memory(tree: Any) -> set[int]:
+    tensors = [
+        leaf for leaf in tree_leaves(tree) if type(leaf) is torch.Tensor and leaf.layout == torch.strided
+    ]
+    return {tensor.untyped_storage().data_ptr() for tensor in tensors} - {0}

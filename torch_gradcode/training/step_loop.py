@@ -1,0 +1,221 @@
+"""The step loop: a step is zero or more passes, and further ones if this rank covers for another."""
+
+import time
+from collections.abc import Generator, Iterator
+
+import torch
+
+from ..protocol.messages import Position, Segment, Shape
+from ..protocol.participant import Task
+from ..protocol.shares import count, total
+from .adopt import instances
+from .backward import BackwardWatcher
+from .loop import Loop, Witness
+from .plain_loop import EAGER_TALK
+from .replica import Batch, Replica
+from .tally import Gradients, Pass, Tally
+
+#: A pass's samples. Without any, its gradient is discarded.
+Segments = tuple[Segment, ...]
+
+_OWN_GRADIENT = (
+    "Within a pass, .grad is only this rank's part, but the loop {what} after the pass's backward. Do that "
+    "after the inner loop. For a second gradient of the batch, as in SAM or a GAN, run `for batch in step` "
+    "again."
+)
+
+
+class StepLoop(Loop):
+    def __init__(self, replica: Replica, watcher: BackwardWatcher) -> None:
+        super().__init__(replica, watcher)
+        #: From a step's beginning until it has been applied.
+        self.active = False
+        self._closing = self._synchronised = False
+        self._version = 0
+        self._order: list[int] = []
+        self._passes_run = 0
+        self._scalers_ready = False
+        #: Where gradients are carried into the step, one parameter's `.grad` stands in for them.
+        self._carrier: torch.Tensor | None = None
+        self._decoy: Witness | None = None
+
+    def passes(self, position: Position, shape: Shape, micro: int | None, repeat: bool) -> Iterator[Segments]:
+        replica, layout, endpoint = self.replica, self._layout, self.replica.endpoint
+        self.require_idle()
+        replica.begin_step(repeat)
+        self.active, self._passes_run = True, 0
+        batch, earlier = Batch(position, [shape], can_cover=True, repeat=repeat), layout.gradients()
+        holders = [p for p, gradient in zip(layout.parameters, earlier, strict=True) if gradient is not None]
+        self._carrier = min(holders, key=torch.Tensor.numel, default=None)
+
+        def owes_a_pass() -> bool:
+            return endpoint.in_lockstep and self._passes_run < endpoint.common_passes(shape, micro)
+
+        spare = yield from self._first_round(batch, micro)
+        while not endpoint.decided:
+            if (cover := endpoint.next_cover(unless=owes_a_pass)) is not None:
+                replica.since = time.monotonic()
+                tally = yield from self._compute(cover, shape, micro, 1)
+                spare = self._submit(tally, batch)
+            elif not endpoint.decided:
+                yield from self._spare_pass()
+        replica.apply(batch, spare)
+        self.active = False
+        if holders:
+            self._add(earlier)
+        if not self._scalers_ready:
+            # A GradScaler sets itself up in its first pass, and this rank has had none.
+            for scaler in instances(torch.amp.GradScaler):
+                scaler.scale(torch.zeros((), device=layout.device))
+            self._scalers_ready = True
+
+    def require_idle(self) -> None:
+        if self.active:
+            raise RuntimeError(
+                f"Step {self.replica.endpoint.step} was left before it was decided, so this rank's gradient "
+                "is not the shared one. Let `for batch in step` run to its end, and break from the outer "
+                "loop."
+            )
+
+    def forward_began(self) -> None:
+        # A forward that never returned ran out of memory, say, and the pass is being tried again.
+        retried = self._watcher.in_forward
+        if retried or self._failed:
+            self._decoy = None
+        if self._synchronised and not self._failed and self._witness is not None and self._witness.changed():
+            if not retried:
+                raise RuntimeError(_OWN_GRADIENT.format(what="cleared or changed it"))
+            self._backwards = 0
+            self._watcher.restart()
+        super().forward_began()
+        self._synchronised &= bool(self._backwards)
+
+    def backward_began(self, first: int, synchronising: bool) -> None:
+        decoy, self._decoy = self._decoy, None
+        if decoy is not None and not self._failed and decoy.changed(self._layout.parameters[first]):
+            raise RuntimeError(
+                "Gradients were cleared inside a step's inner loop. Call zero_grad() before the inner "
+                "loop, and optimizer.step() after it."
+            )
+        self._note_backward(first)
+
+    def bucket_finished(self, index: int) -> None:
+        if self.tally is not None and self._closing:
+            self.replica.send_bucket(self.tally, index)
+
+    def backward_ended(self, synchronising: bool) -> None:
+        self._note_end()
+        self._synchronised |= synchronising
+        self._version = self._layout.version()
+
+    def _first_round(self, batch: Batch, micro: int | None) -> Generator[Segments, None, Gradients]:
+        replica, endpoint, shape = self.replica, self.replica.endpoint, batch.shapes[0]
+        is_first, eager = not endpoint.started, not endpoint.placement.on_demand
+        buffers = self._layout.buffers.pack() if is_first and eager else None
+        spoiled = False
+        while True:
+            # Should the passes turn out to talk to other ranks, all ranks must have as many.
+            common = endpoint.common_passes(shape, micro) if is_first or endpoint.in_lockstep else 1
+            tally = yield from self._compute(replica.first_task(shape), shape, micro, common)
+            if not (replica.talk.heavy and not endpoint.placement.on_demand):
+                break
+            if buffers is None:
+                raise RuntimeError(EAGER_TALK)
+            # Blocks overlap, so what the ranks told each other held samples twice. All of them start over.
+            self._layout.buffers.unpack(buffers)
+            replica.side_effects.undo()
+            endpoint.use_even_shares()
+            spoiled, self._passes_run = True, 0
+        if not tally.passes:
+            while endpoint.in_lockstep and self._passes_run < common and not endpoint.decided:
+                yield from self._spare_pass()
+        return self._submit(tally, batch, spoiled)
+
+    def _compute(
+        self, task: Task, shape: Shape, micro: int | None, at_least: int
+    ) -> Generator[Segments, None, Tally]:
+        tally = Tally(task, self._layout)
+        passes = self.replica.endpoint.passes(task.segments, micro, at_least)
+        self._layout.set_gradients(None)
+        self._order = []
+        for number, (segments, coefficient) in enumerate(passes):
+            if self.replica.endpoint.decided:
+                break
+            if number:
+                tally.set_aside()
+            self._closing = number == len(passes) - 1
+            yield from self._run_pass(tally, segments, coefficient * count(segments) / total(shape))
+            self._order = self._watcher.finished
+        return tally
+
+    def _spare_pass(self) -> Iterator[Segments]:
+        self._closing = False
+        yield from self._run_pass(Tally(Task("idle"), self._layout), (), 0.0)
+        self._layout.set_gradients(None)
+
+    def _run_pass(self, tally: Tally, segments: Segments, share: float) -> Iterator[Segments]:
+        self.tally = tally
+        self._begin_pass(tally, count(segments), share)
+        tally.own_gradients()
+        self._watcher.restart()
+        self._watcher.in_forward = self._synchronised = self._held_gradients = False
+        self._witness, self._scalers_ready = None, True
+        if self._carrier is not None:
+            # A zero_grad() within the pass cannot reach the carried gradients. Hitting this gives it away.
+            self._carrier.grad = torch.zeros_like(self._carrier)
+            self._decoy = Witness.of(self._carrier)
+        self.replica.talk.begin_pass(plain=False)
+        yield segments
+        self._watcher.notice_failure()
+        self._end_pass()
+        self._check_pass()
+        self._watcher.learn()
+        self.tally = self._witness = self._decoy = None
+        self._passes_run += 1
+
+    def _check_pass(self) -> None:
+        if self._failed or not self._backwards:
+            what = "had a backward that raised half way" if self._failed else "had no backward"
+            raise RuntimeError(
+                f"A pass of step {self.replica.endpoint.step} {what}, so its samples would be lost. Finish a "
+                "backward() in every pass: retry it after an error, or drop it with state.weigh(0) and a "
+                "backward. To skip a bad step, look at .grad after the inner loop."
+            )
+        if self._layout.version() != self._version:
+            raise RuntimeError(_OWN_GRADIENT.format(what="updated the parameters"))
+        if (
+            self._witness is not None
+            and self._witness.gradient is not None
+            and self._witness.parameter.grad is None
+        ):
+            raise RuntimeError(_OWN_GRADIENT.format(what="cleared it"))
+
+    def _submit(self, tally: Tally, batch: Batch, spoiled: bool = False) -> Gradients:
+        """Gives the tensors that `.grad` held. Until the step is decided, the transport may read them."""
+        self.replica.submit(tally, batch, self._order, count(tally.task.segments), spoiled)
+        gradients = self._layout.gradients()
+        self._layout.set_gradients(None)
+        return gradients
+
+    def _add(self, earlier: Gradients) -> None:
+        decoded = self._layout.gradients()
+        pairs = [
+            (old, new)
+            for old, new in zip(earlier, decoded, strict=True)
+            if old is not None and new is not None
+        ]
+        if pairs:
+            with torch.no_grad():
+                torch._foreach_add_([old for old, _ in pairs], [new for _, new in pairs])
+        self._layout.set_gradients(
+            [new if old is None else old for old, new in zip(earlier, decoded, strict=True)]
+        )
+
+    def _current_pass(self, caller: str) -> Pass:
+        if self._pass is None:
+            raise RuntimeError(f"state.{caller}() came outside a pass. Call it within `for batch in step`.")
+        return self._pass
+
+    def _weight_changed(self) -> None:
+        assert self.tally is not None
+        self.tally.own_gradients()

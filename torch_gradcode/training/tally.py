@@ -1,0 +1,180 @@
+"""The passes of one task, and their weighted sum: what a rank contributes to a round."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch.utils.hooks import RemovableHandle
+
+from ..protocol.participant import Task
+from ..transport.device import mark
+from ..transport.format import Entry, real
+from ..transport.gradient import Part
+from .layout import Layout
+
+Gradients = list[torch.Tensor | None]
+
+
+@dataclass
+class Pass:
+    samples: int
+    #: Its part in the batch's mean gradient, if that is a mean over samples. 0 for a pass that is discarded.
+    share: float
+    #: How many things its loss is a mean over, after `state.weigh`.
+    count: float | None = None
+    values: dict[str, list[float | torch.Tensor]] = field(default_factory=dict)
+
+    @property
+    def weight(self) -> float:
+        return self.share if self.count is None or not self.share else self.share * self.count / self.samples
+
+
+class Tally:
+    """The sum is `unit` times `.grad`, plus whatever has been set aside. Scaling waits for the kernel."""
+
+    def __init__(self, task: Task, layout: Layout) -> None:
+        self.task = task
+        self.passes: list[Pass] = []
+        #: The buckets that have left, each with its gradients and their versions at the time.
+        self.sent: dict[int, tuple[Part, list[tuple[torch.Tensor | None, int]]]] = {}
+        self._layout = layout
+        self._unit = 0.0
+        self._aside: Gradients | None = None
+        self._aside_unit = 0.0
+        self._used_aside: set[int] = set()
+        self._scalers: list[RemovableHandle] = []
+
+    @property
+    def counted(self) -> list[Pass]:
+        return [each for each in self.passes if each.share]
+
+    @property
+    def weighed(self) -> bool:
+        """Raises unless all passes agree."""
+        kinds = {each.count is not None for each in self.counted}
+        if len(kinds) > 1:
+            raise RuntimeError(
+                "state.weigh() was called in some passes of a step, and not in others. Call it before every "
+                "backward, with a count of 0 where there is nothing to learn from."
+            )
+        return True in kinds
+
+    def weighing(self) -> tuple[float, float, float] | None:
+        """As in `Result`."""
+        if not self.weighed:
+            return None
+        counted = self.counted
+        density = sum(each.count or 0.0 for each in counted) / sum(each.samples for each in counted)
+        return density, sum(each.share for each in counted), sum(each.weight for each in counted)
+
+    def own_gradients(self) -> None:
+        """`.grad` holds the last pass alone."""
+        self._unit = self.passes[-1].weight
+
+    def set_aside(self) -> None:
+        """Move the last pass out of `.grad`, so that the next finds that empty."""
+        gradients, weight = self._layout.gradients(), self._unit
+        self._layout.set_gradients(None)
+        self._unit = 0.0
+        if self.passes[-1].share:
+            self._used_aside.update(at for at, gradient in enumerate(gradients) if gradient is not None)
+        if not weight:
+            return
+        if self._aside is None:
+            self._aside, self._aside_unit = gradients, weight
+            return
+        aside = self._aside
+        if abs(weight) > abs(self._aside_unit):  # Only ever scale down, which cannot overflow.
+            aside, gradients, weight, self._aside_unit = gradients, aside, self._aside_unit, weight
+        with torch.no_grad():
+            pairs = [(a, b) for a, b in zip(aside, gradients, strict=True) if a is not None and b is not None]
+            if pairs:
+                torch._foreach_add_(
+                    [a for a, _ in pairs], [b for _, b in pairs], alpha=weight / self._aside_unit
+                )
+            self._aside = [
+                b * (weight / self._aside_unit) if a is None and b is not None else a
+                for a, b in zip(aside, gradients, strict=True)
+            ]
+
+    def share_gradients(self, nodes: Sequence[Any]) -> None:
+        """The last pass will add to the others in `.grad`, where the loop may read or zero them all."""
+        self.stop_scaling()
+        weight = self.passes[-1].weight
+        if not any(each.weight for each in self.passes[:-1]):
+            self._unit = weight
+        elif weight > self._unit:
+            with torch.no_grad():
+                present = [gradient for gradient in self._layout.gradients() if gradient is not None]
+                torch._foreach_mul_(present, self._unit / weight) if present else None
+            self._unit = weight
+        if not weight or weight != self._unit:
+            ratio = weight and weight / self._unit
+
+            # On the accumulating node, where `autograd.grad` does not see it.
+            def scale(incoming: tuple[torch.Tensor | None, ...]) -> tuple[torch.Tensor | None, ...]:
+                return tuple(
+                    g if g is None else g * ratio if ratio else torch.zeros_like(g) for g in incoming
+                )
+
+            self._scalers = [node.register_prehook(scale) for node in nodes]
+
+    def stop_scaling(self) -> None:
+        while self._scalers:
+            self._scalers.pop().remove()
+
+    def send(self, index: int) -> Part:
+        gradients = [self._layout.parameters[at].grad for at in self._layout.format.buckets[index].parameters]
+        part = self._part(index, gradients)._replace(computed=mark(self._layout.device))
+        self.sent[index] = (part, [(each, 0 if each is None else each._version) for each in gradients])
+        return part
+
+    def parts(self) -> tuple[list[Part], bool]:
+        """For all buckets, and whether one has changed since it was sent."""
+        parts, spoiled, all_gradients = [], False, self._layout.gradients()
+        for index, bucket in enumerate(self._layout.format.buckets):
+            gradients = all_gradients[bucket.parameters.start : bucket.parameters.stop]
+            part, then = self.sent.get(index, (None, []))
+            if part is not None and any(
+                now is not old or (now is not None and now._version != version)
+                for now, (old, version) in zip(gradients, then, strict=True)
+            ):
+                part, spoiled = None, True
+            parts.append(part or self._part(index, gradients))
+        return parts, spoiled
+
+    def unused(self) -> tuple[int, ...]:
+        gradients = enumerate(self._layout.gradients())
+        return tuple(at for at, gradient in gradients if gradient is None and at not in self._used_aside)
+
+    def _part(self, index: int, gradients: Gradients) -> Part:
+        layout, bucket = self._layout.format, self._layout.format.buckets[index]
+        span = slice(bucket.parameters.start, bucket.parameters.stop)
+        # Over the density, a weighed contribution is as large as any other, so half precision holds it.
+        density = (self.weighing() or (1.0,))[0]
+        terms = [(self._aside[span], self._aside_unit)] if self._aside is not None else []
+        terms += [(gradients, self._unit)] if self._unit else []
+        return Part(
+            [list(map(_in_memory_order, term, layout.entries[span])) for term, _ in terms],
+            [unit / density for _, unit in terms],
+            density,
+        )
+
+
+def _in_memory_order(gradient: torch.Tensor | None, entry: Entry) -> torch.Tensor | None:
+    """Real, and laid out as its parameter. Autograd nearly always leaves it so."""
+    if gradient is None:
+        return None
+    if gradient.requires_grad:
+        gradient = gradient.detach()
+    if gradient.is_sparse:
+        gradient = gradient.to_dense()
+    if entry.is_complex:
+        gradient = real(gradient)
+    if gradient.stride() == entry.strides:
+        return gradient
+    strides = zip(gradient.stride(), entry.strides, entry.shape, strict=True)
+    if all(own == wanted or size == 1 for own, wanted, size in strides):
+        return gradient
+    return gradient.new_empty_strided(entry.shape, entry.strides).copy_(gradient)

@@ -1,0 +1,86 @@
+"""Sums that the all-reduce has delivered, and that this rank's training has yet to take."""
+
+import contextlib
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Future
+from functools import partial
+
+import torch
+
+from ..protocol.messages import Decision
+from .arena import Slot
+from .device import SideStream
+from .format import GradientFormat
+from .gradient import Decoded, from_buckets, store
+from .worker import Worker
+
+#: On rank 0: sends a sum to the ranks that are outside the group.
+Relay = Callable[[Decision, Decoded], None]
+
+
+class Backlog:
+    """A GPU keeps the next sum only. Later ones spill to host memory, from a thread of their own."""
+
+    def __init__(
+        self, layout: GradientFormat, relay: Relay | None, on_error: Callable[[Exception], None]
+    ) -> None:
+        self._layout = layout
+        self._relay = relay
+        self._stream = SideStream(layout.device)
+        self._copier = Worker("gradcode-spill", on_error)
+        self._held: dict[int, Decoded] = {}
+        self._spills: dict[int, Future[None]] = {}
+        self._relays: dict[int, Future[None]] = {}
+        self._copies: deque[Future[None]] = deque()
+
+    def relay(self, decision: Decision, decoded: Decoded) -> None:
+        if self._relay is not None and decision.relayed:
+            self._relays = {step: copy for step, copy in self._relays.items() if not copy.done()}
+            self._relays[decision.step] = self._copy(partial(self._relay, decision, decoded))
+
+    def hold(self, step: int, decoded: Decoded, slot: Callable[[], Slot]) -> None:
+        if self._layout.device.type == "cuda" and (self._held or self._spills):
+            self._spills[step] = self._copy(partial(store, decoded, self._layout, slot()))
+        else:
+            self._held[step] = decoded
+
+    def take(self, step: int) -> Decoded | None:
+        """None if the sum is in its slot of host memory, or was forgotten."""
+        if (spill := self._spills.pop(step, None)) is not None:
+            with contextlib.suppress(CancelledError):
+                spill.result()
+        decoded = self._held.pop(step, None)
+        if decoded is None:
+            return None
+        if self._layout.device.type == "cuda":
+            stream = torch.cuda.current_stream(self._layout.device)
+            for tensor in decoded.storage if decoded.buffers is None else (*decoded.storage, decoded.buffers):
+                tensor.record_stream(stream)
+        if (relay := self._relays.get(step)) is not None and not relay.done():
+            # The loop may clip or zero its gradient while the relay still reads it.
+            return from_buckets(self._layout, [tensor.clone() for tensor in decoded.storage], decoded.buffers)
+        return decoded
+
+    def make_room(self) -> None:
+        """Bounds the device's memory, should copies be slower than steps."""
+        while len(self._copies) > 1:
+            with contextlib.suppress(CancelledError, IndexError):
+                self._copies.popleft().result()
+
+    def forget(self) -> None:
+        spills, self._spills, self._held = self._spills, {}, {}
+        for spill in list(spills.values()):
+            spill.cancel()
+
+    def close(self) -> None:
+        self.forget()
+        self._copier.close()
+
+    def _copy(self, call: Callable[[], None]) -> Future[None]:
+        def on_own_stream() -> None:
+            with self._stream.current():
+                call()
+
+        self._copies.append(future := self._copier.submit(on_own_stream))
+        return future

@@ -1,0 +1,119 @@
+"""A rank's link to rank 0. A thread keeps it moving while the training thread computes."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+
+from ..protocol.messages import Message
+from ..protocol.participant import Participant
+from .link import FLUSH_SECONDS, Link, Sink
+from .poller import Poller
+
+MARGIN_SECONDS = 5.0  # Rank 0 acts on `timeout` first, since it can name the cause.
+WATCH_SECONDS = 0.5
+
+
+class GradCodeError(RuntimeError):
+    """Training cannot go on: a lost quorum, an eviction, diverged replicas, or ranks out of step."""
+
+
+class Connection:
+    def __init__(self, link: Link, participant: Participant, timeout: float) -> None:
+        self.link = link
+        #: Guards the participant and all else that messages change.
+        #: It is not entered through the Condition, whose `__enter__` leaves it held after a Ctrl-C.
+        self.lock = threading.RLock()
+        #: Called now and then from the thread, for what a blocked training thread cannot notice.
+        self.watch: Callable[[], None] | None = None
+        self._participant = participant
+        self._timeout = timeout
+        self._news = threading.Condition(self.lock)
+        self._lost: str | None = None
+        self._failure: Exception | None = None
+        self._closing = False
+        self._poller = Poller()
+        self._poller.add(link, 0)
+
+    def start(self, sink: Sink, handle: Callable[[Message, memoryview | None], None]) -> None:
+        """`handle` is called with `lock` held."""
+        self._thread = threading.Thread(
+            target=self._run, args=(sink, handle), name="gradcode-link", daemon=True
+        )
+        self._thread.start()
+
+    def send(self, message: Message, payload: memoryview | None = None) -> None:
+        self.link.queue(message, payload)
+        if not self.link.carries_payload:
+            self.link.flush()
+        if self.link.backed_up:
+            self._poller.wake()
+
+    def fail(self, error: Exception) -> None:
+        """Have the training thread raise an error of one of the package's threads."""
+        with self.lock:
+            self._failure = self._failure or error
+            self._news.notify_all()
+
+    def check(self) -> None:
+        if self._failure is not None:
+            raise self._failure
+        stop = self._participant.stopped
+        if stop is not None and stop.urgent:
+            raise GradCodeError(stop.reason)
+
+    def wait(self, condition: Callable[[], object], what: str, outlasts_stop: bool = False) -> None:
+        """Block until `condition` holds. Raises if it never can, or rank 0 is silent for too long."""
+        rank = self._participant.rank
+        with self.lock:
+            silent, moved = 0.0, self.link.bytes_moved
+            while True:
+                self.check()
+                if condition():
+                    return
+                stop = self._participant.stopped
+                if stop is not None and (self._lost or not outlasts_stop):
+                    raise GradCodeError(stop.reason)
+                if self._lost:
+                    raise GradCodeError(
+                        f"Rank 0 is gone ({self._lost}) while rank {rank} waited for {what}. See rank 0's "
+                        "output, and restart from the last checkpoint."
+                    )
+                if silent > self._timeout + min(MARGIN_SECONDS, self._timeout):
+                    raise GradCodeError(
+                        f"Rank {rank} waited for {what}, and heard nothing from rank 0 for "
+                        f"timeout={self._timeout:g} s: it is frozen or cut off. Restart from the last "
+                        "checkpoint."
+                    )
+                # Counting slices leaves out any time that this process itself was frozen.
+                silent += 0.0 if self._news.wait(0.25) else 0.25
+                if moved != self.link.bytes_moved:
+                    silent, moved = 0.0, self.link.bytes_moved
+
+    def close(self) -> None:
+        self._closing, self.watch = True, None
+        self._poller.wake()
+        self._thread.join(self._timeout)
+        self._poller.close()
+
+    def _run(self, sink: Sink, handle: Callable[[Message, memoryview | None], None]) -> None:
+        link = self.link
+        moved, until = -1, math.inf
+        try:
+            while time.monotonic() < until:
+                if self._poller.poll(FLUSH_SECONDS if self._closing else WATCH_SECONDS):
+                    for message, payload in link.receive(sink):
+                        with self.lock:
+                            handle(message, payload)
+                            self._news.notify_all()
+                if (watch := self.watch) is not None:
+                    watch()
+                if self._closing and moved != link.bytes_moved:
+                    moved, until = link.bytes_moved, time.monotonic() + FLUSH_SECONDS
+                if self._closing and not link.backed_up:
+                    link.hang_up()
+        except Exception as error:
+            link.hang_up()
+            with self.lock:
+                self._lost = str(error) if isinstance(error, EOFError) else f"{type(error).__name__}: {error}"
+                self._news.notify_all()

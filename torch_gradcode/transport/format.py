@@ -1,0 +1,90 @@
+"""Where each gradient lies in its bucket, and each bucket in a slot of host memory.
+
+This follows the model's parameters, so it is the same on every rank and in every step.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+
+from .arena import ALIGNMENT, STAMP_BYTES, Section, SlotFormat
+
+MIN_BUFFER_ROOM = 1 << 22  # Buffers may grow. Room that stays untouched costs no memory.
+
+
+def real(tensor: torch.Tensor) -> torch.Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+class Entry(NamedTuple):
+    """A gradient as real numbers in its parameter's memory order, from element `offset` of its bucket."""
+
+    offset: int
+    shape: torch.Size
+    strides: tuple[int, ...]
+    is_complex: bool
+
+    def view(self, bucket: torch.Tensor) -> torch.Tensor:
+        view = bucket.as_strided(self.shape, self.strides, bucket.storage_offset() + self.offset)
+        # Through `.data` it is no view to autograd: it has its own version, and can be detached in place.
+        return (torch.view_as_complex(view) if self.is_complex else view).data
+
+
+class Bucket(NamedTuple):
+    """Gradients that travel together."""
+
+    parameters: range
+    #: Each parameter's first element and number of elements.
+    spans: tuple[tuple[int, int], ...]
+    #: The gradients' real dtype, and the one that they travel in.
+    dtype: torch.dtype
+    wire_dtype: torch.dtype
+    #: Its bytes in a slot.
+    start: int
+    stop: int
+
+    def new(self, device: torch.device) -> torch.Tensor:
+        size = (self.stop - self.start) // self.wire_dtype.itemsize
+        return torch.empty(size, dtype=self.wire_dtype, device=device)
+
+    def within(self, slot_bytes: torch.Tensor) -> torch.Tensor:
+        return slot_bytes[self.start : self.stop].view(self.wire_dtype)
+
+
+class GradientFormat:
+    def __init__(
+        self,
+        parameters: Sequence[torch.Tensor],
+        wire_dtypes: Sequence[torch.dtype],
+        caps: tuple[int, int],
+        buffer_bytes: int | None,
+    ) -> None:
+        """As in DDP, a bucket is closed once it has reached its cap: one for the first, one for the rest."""
+        self.device = parameters[0].device
+        self.buffer_bytes = buffer_bytes or 0
+        self.entries: list[Entry] = []
+        self.buckets: list[Bucket] = []
+        reals = [real(torch.empty_like(parameter, device="meta")) for parameter in parameters]
+        kinds = [(each.dtype, wire) for each, wire in zip(reals, wire_dtypes, strict=True)]
+        sections: dict[torch.dtype, Section] = {}
+        start = end = STAMP_BYTES
+        spans: list[tuple[int, int]] = []
+        for index, (tensor, (dtype, wire)) in enumerate(zip(reals, kinds, strict=True)):
+            offset = (end - start) // wire.itemsize
+            self.entries.append(Entry(offset, tensor.shape, tensor.stride(), parameters[index].is_complex()))
+            spans.append((offset, tensor.numel()))
+            # The same alignment on every rank: CUDA's reductions choose their rounding by it.
+            end += -(-max(1, tensor.numel()) * wire.itemsize // ALIGNMENT) * ALIGNMENT
+            if end - start >= caps[bool(self.buckets)] or kinds[index + 1 : index + 2] != [(dtype, wire)]:
+                members = range(index + 1 - len(spans), index + 1)
+                self.buckets.append(Bucket(members, tuple(spans), dtype, wire, start, end))
+                sections[wire] = Section(wire, sections[wire].start if wire in sections else start, end)
+                start, spans = end, []
+        room = 0 if buffer_bytes is None else max(MIN_BUFFER_ROOM, 2 * buffer_bytes, end)
+        self.slot = SlotFormat(tuple(sections.values()), end, end + room)
+        #: The usual size of a gradient with the buffers.
+        self.size = end + self.buffer_bytes
+
+    def views(self, bucket: Bucket, tensor: torch.Tensor) -> list[torch.Tensor]:
+        return [self.entries[index].view(tensor) for index in bucket.parameters]

@@ -1,0 +1,180 @@
+"""Process groups that can be formed among some of the ranks, and abandoned in mid-operation."""
+
+import contextlib
+import ctypes
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+
+from .device import nap
+
+#: Gloo cannot call an operation off, so this bounds how long an abandoned one keeps its memory. One that
+#: waits this long for a rank that is merely slow fails too, which costs a regroup and nothing else.
+GLOO_TIMEOUT = timedelta(seconds=60)
+_SLICE = timedelta(seconds=0.2)
+_environment_lock = threading.Lock()
+_parked: list[tuple[Any, list["Pending"]]] = []
+
+
+class Abandoned(Exception):
+    """Rank 0 has ordered another group, or this rank is closing."""
+
+
+class GroupError(Exception):
+    """The backend failed, which is usually another rank's doing."""
+
+
+class Pending(NamedTuple):
+    work: Any
+    tensor: torch.Tensor
+    #: What the backend works on: `tensor`, or for gloo its copy in host memory.
+    staged: torch.Tensor
+
+
+class Meeting(NamedTuple):
+    """Where and how the groups of one job are formed."""
+
+    store: dist.Store
+    #: Unique to the job.
+    prefix: str
+    device: torch.device
+    nccl: bool
+
+
+class Group:
+    """One thread forms and uses it. Any thread may `abandon` it."""
+
+    def __init__(self, meeting: Meeting, number: int, members: Sequence[int], rank: int) -> None:
+        self.number = number
+        self.abandoned = threading.Event()
+        self._meeting = meeting
+        self._rank, self._size = members.index(rank), len(members)
+        self._backend: Any = None
+        self._pending: list[Pending] = []
+        self._aborter: threading.Thread | None = None
+
+    def form(self) -> None:
+        if self._size == 1:
+            return
+        with _as_group_error():
+            store = dist.PrefixStore(
+                f"{self._meeting.prefix}/{self.number}", _own_client(self._meeting.store)
+            )
+            # A backend's own wait for a frozen member could not be called off.
+            store.add("present", 1)
+            started = time.monotonic()
+            while store.add("present", 0) < self._size:
+                if self.abandoned.wait(min(0.1, 0.001 + (time.monotonic() - started) / 8)):
+                    raise Abandoned
+            if self._meeting.nccl:
+                self._backend = _nccl(store, self._rank, self._size)
+                self._backend.eager_connect_single_device(self._meeting.device)
+            else:
+                self._backend = dist.ProcessGroupGloo(store, self._rank, self._size, GLOO_TIMEOUT)
+
+    def start(self, tensor: torch.Tensor) -> None:
+        """Begin to sum `tensor` in place, after what is queued on the current stream."""
+        if self.abandoned.is_set():
+            raise Abandoned
+        if self._backend is not None:
+            staged = tensor if self._meeting.nccl else tensor.cpu()
+            with _as_group_error():
+                self._pending.append(Pending(self._backend.allreduce([staged]), tensor, staged))
+
+    def is_waiting(self) -> bool:
+        return bool(self._pending) and not self._pending[-1].work.is_completed()
+
+    def finish(self, while_waiting: Callable[[], None]) -> None:
+        """Return once all that was started is complete on the device."""
+        started = time.monotonic()
+        while self._pending:
+            work, tensor, staged = self._pending[0]
+            with _as_group_error():
+                while not work.is_completed():
+                    if self.abandoned.is_set():
+                        raise Abandoned
+                    while_waiting()
+                    if self._meeting.nccl:
+                        time.sleep(nap(time.monotonic() - started))  # A wait that expires would abort it.
+                    else:
+                        with contextlib.suppress(RuntimeError):
+                            work.wait(_SLICE)
+                work.wait()
+            if staged is not tensor:
+                tensor.copy_(staged)
+            del self._pending[0]
+        if self._backend is None and self._meeting.device.type == "cuda":
+            torch.cuda.current_stream().synchronize()
+
+    def abandon(self) -> None:
+        self.abandoned.set()
+        if self._meeting.nccl and self._backend is not None and self._aborter is None:
+            # From another thread: the group's own may be blocked inside NCCL.
+            self._aborter = threading.Thread(target=self._abort, name="gradcode-abort", daemon=True)
+            self._aborter.start()
+
+    def dissolve(self) -> None:
+        """For the group's thread, once it is abandoned: let go of the backend and of its memory."""
+        if self._aborter is not None:
+            self._aborter.join()
+        elif self._meeting.nccl and self._backend is not None:
+            self._abort()
+        if not self._meeting.nccl and not all(each.work.is_completed() for each in self._pending):
+            # Destroying it would join its threads, at exit too, and so hang on a frozen peer.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._backend))
+            _parked.append((self._backend, self._pending))
+        self._backend, self._pending = None, []
+
+    def _abort(self) -> None:
+        torch.cuda.set_device(self._meeting.device)
+        with contextlib.suppress(RuntimeError, AttributeError):
+            self._backend.abort()
+
+
+def free_parked() -> None:
+    """Destroy abandoned gloo groups whose operations have ended meanwhile."""
+    with _environment_lock:
+        for entry in [entry for entry in _parked if all(each.work.is_completed() for each in entry[1])]:
+            _parked[:] = [other for other in _parked if other is not entry]
+            ctypes.pythonapi.Py_DecRef(ctypes.py_object(entry[0]))
+
+
+@contextlib.contextmanager
+def _as_group_error() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise GroupError(str(error).strip().partition("\n")[0][:300] or type(error).__name__) from None
+
+
+def _own_client(store: dist.Store) -> dist.Store:
+    """A TCPStore's client serves one call at a time, so a blocked one would block the script's too."""
+    while isinstance(store, dist.PrefixStore):
+        store = store.underlying_store
+    if isinstance(store, dist.TCPStore):
+        return dist.TCPStore(store.host, store.port, timeout=GLOO_TIMEOUT)
+    return store
+
+
+def _nccl(store: dist.Store, rank: int, size: int) -> Any:
+    options: Any = dist.ProcessGroupNCCL.Options()
+    options.is_high_priority_stream = True
+    options.config.blocking = 0  # Or it could not be aborted while it connects.
+    # With this, the group has no watchdog, which would end a healthy process for a peer's fault. The
+    # constructor reads it, and there is no option for it.
+    name = "TORCH_NCCL_BLOCKING_WAIT"
+    with _environment_lock:
+        before, os.environ[name] = os.environ.get(name), "1"
+        try:
+            return dist.ProcessGroupNCCL(store, rank, size, options)
+        finally:
+            if before is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = before

@@ -1,0 +1,63 @@
+"""The address on which rank 0 listens for ranks on other hosts."""
+
+import contextlib
+import ipaddress
+import os
+import socket
+import struct
+from collections.abc import Mapping
+
+_SIOCGIFADDR = 0x8915
+
+
+def own_address(environment: Mapping[str, str] = os.environ) -> str:
+    """That of the interface which the user named for gloo or NCCL, or else of the route to the rendezvous."""
+    routed = _routed_address(environment)
+    for variable, prefix in (("GLOO_SOCKET_IFNAME", "="), ("NCCL_SOCKET_IFNAME", "")):
+        if setting := environment.get(variable):
+            known = _addresses()
+            named = [known[name] for name in select_interfaces(prefix + setting, list(known))]
+            if outward := [each for each in named if not ipaddress.ip_address(each).is_loopback] or named:
+                return routed if routed in outward else outward[0]
+    if routed is None:
+        raise OSError("this host's name and MASTER_ADDR lead only to the loopback interface")
+    return routed
+
+
+def select_interfaces(setting: str, names: list[str]) -> list[str]:
+    """NCCL's syntax: prefixes between commas, after `^` to leave them out, and after `=` for whole names."""
+    excludes = setting.startswith("^")
+    exact = setting.removeprefix("^").startswith("=")
+    patterns = [each.partition(":")[0].strip() for each in setting.lstrip("^=").split(",") if each.strip()]
+    matched = [
+        name for each in patterns for name in names if name == each or (not exact and name.startswith(each))
+    ]
+    return [name for name in names if name not in matched] if excludes else list(dict.fromkeys(matched))
+
+
+def _addresses() -> dict[str, str]:
+    """Each interface's IPv4 address, or else a global IPv6 one."""
+    import fcntl
+
+    found = {}
+    for _, name in socket.if_nameindex():
+        with socket.socket(type=socket.SOCK_DGRAM) as probe, contextlib.suppress(OSError):
+            reply = fcntl.ioctl(probe, _SIOCGIFADDR, struct.pack("256s", name.encode()))
+            found[name] = socket.inet_ntoa(reply[20:24])
+    with contextlib.suppress(OSError), open("/proc/thread-self/net/if_inet6") as table:
+        for digits, _, _, scope, _, name in map(str.split, table):
+            if int(scope, 16) == 0:
+                found.setdefault(name, str(ipaddress.IPv6Address(int(digits, 16))))
+    return found
+
+
+def _routed_address(environment: Mapping[str, str]) -> str | None:
+    for name in filter(None, (environment.get("MASTER_ADDR"), socket.gethostname())):
+        with contextlib.suppress(OSError):
+            family, kind, _, _, address = socket.getaddrinfo(name, 1, type=socket.SOCK_DGRAM)[0]
+            with socket.socket(family, kind) as probe:
+                probe.connect(address)  # Sends nothing: it only picks a route.
+                own: str = probe.getsockname()[0]
+            if not ipaddress.ip_address(own).is_loopback:
+                return own
+    return None

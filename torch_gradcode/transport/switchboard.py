@@ -1,0 +1,60 @@
+"""Rank 0's ends of all links. Any of its threads may send."""
+
+import threading
+from collections.abc import Collection
+
+from ..protocol.messages import Chunk, Message
+from . import wire
+from .arena import Slot
+from .poller import Poller
+from .rendezvous import Peer
+
+
+class Switchboard:
+    def __init__(self, peers: list[Peer]) -> None:
+        self.peers = peers
+        self.open = set(range(len(peers)))
+        self.poller = Poller()
+        for rank, peer in enumerate(peers):
+            self.poller.add(peer.link, rank)
+        self._lock = threading.RLock()
+        self._written: set[int] = set()
+        #: For each rank, the first step whose gradient it may still be sent.
+        self._wants_from: dict[int, float] = {}
+
+    def send(self, ranks: Collection[int], message: Message, payload: memoryview | None = None) -> None:
+        """Queue it until `flush`."""
+        if ranks:
+            header = wire.encode(message, 0 if payload is None else len(payload))
+            with self._lock:
+                for rank in self.open.intersection(ranks):
+                    self.peers[rank].link.queue(message, payload, header)
+                    self._written.add(rank)
+
+    def send_chunk(self, ranks: Collection[int], chunk: Chunk, slot: Slot) -> None:
+        with self._lock:
+            wanted = [rank for rank in ranks if chunk.step >= self._wants_from.get(rank, 0)]
+            self.send([rank for rank in wanted if self.peers[rank].shared], chunk)
+            far = [rank for rank in wanted if not self.peers[rank].shared]
+            self.send(far, chunk, slot.memory[chunk.start : chunk.stop])
+
+    def drop_gradients(self, ranks: Collection[int], before: float) -> None:
+        """Their slots are about to be reused."""
+        with self._lock:
+            for rank in ranks:
+                self._wants_from[rank] = before
+                self.peers[rank].link.drop_chunks()
+
+    def flush(self) -> bool:
+        """True if anything is left for the poller."""
+        with self._lock:
+            written, self._written = self._written, set()
+        for rank in written:
+            self.peers[rank].link.flush()
+        return any(self.peers[rank].link.backed_up for rank in written)
+
+    def disconnect(self, rank: int) -> None:
+        with self._lock:
+            self.open.remove(rank)
+            self.poller.remove(self.peers[rank].link)
+            self.peers[rank].link.close()

@@ -115,3 +115,16 @@ def test_the_command_runs_without_the_heavy_libraries():
     imported = {line.split("|")[-1].strip().split(".")[0] for line in done.stderr.splitlines()}
     assert "numpy" in imported and not imported & {"torch", "scipy", "matplotlib"}
     assert json.loads(done.stdout)["world_size"] == 7
+
+
+@pytest.mark.parametrize("command", ["show", "attack", "plot -o one.svg"])
+def test_each_command_says_what_it_understood_of_a_file(run, tmp_path, command):
+    if "plot" in command:
+        pytest.importorskip("matplotlib")
+    (tmp_path / "base.txt").write_text("0 1 3\n")
+    assert "modulo 7: 7 ranks, 7 partitions, a 2-(7, 3, 1) design" in run(f"{command} base.txt")
+
+
+def test_coefficients_are_not_called_balanced(run, tmp_path):
+    (tmp_path / "signs.csv").write_text("1,1,1,1\n1,-1,1,-1\n1,1,-1,-1\n1,-1,-1,1\n")
+    assert not run("show signs.csv --format matrix --json")["balanced"]

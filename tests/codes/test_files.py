@@ -143,7 +143,7 @@ def test_unbalanced_real_and_dual_designs(load):
         (text(SERIES, "{},checked"), "column 4 looks like notes"),
         (text(SERIES) + "Source: our trial\n", "line 8"),
         ('"a\nb",c\nc,d\nd,e\n', "quote"),
-        ("block,point\n1,a\n1,b\n2,a\n2,c\n", "one block a line"),
+        ("block,point\n1,a\n1,b\n2,a\n2,\n", "line 5.*lacks its block or its point"),
         (b"PK\x03\x04\x14\x00 and so on", "not a text file"),
         ('{"blocks": [[0, 1],]}', "not valid JSON"),
         ('{"lines": []}', "no key"),

@@ -54,7 +54,7 @@ def test_a_bad_row_is_named(tmp_path, row, message):
     [
         (b"", "no header"),
         (b"step,rank,seconds\n", "no rows of data"),
-        (b"rank,step,time\n0,0,1\n", "line 1 .* does not name the columns"),
+        (b"a,b,c\n0,0,1\n", "line 1 .* does not name the columns"),
         (b"PK\x03\x04\x14\x00", "Save the trace as CSV"),
         (b"0,0,1\n1,0,1\n", "fewer than 2 ranks"),
         (b"0,1,1\n0,2,1\n", "no row for rank 0"),

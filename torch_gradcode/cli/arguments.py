@@ -22,7 +22,7 @@ def add_code_arguments(parser: argparse.ArgumentParser, required: bool = True) -
         help="a world size, or a setting such as q=3",
     )
     files = parser.add_argument_group("design files", "All but --dual are detected where the file allows.")
-    files.add_argument("--format", choices=FORMATS, help="a block a line, or a partition a row")
+    files.add_argument("--format", choices=FORMATS, help="; ".join(map(": ".join, FORMATS.items())))
     files.add_argument("--header", type=int, metavar="LINES", help="non-blank lines above the data")
     files.add_argument(
         "--row-labels", action=argparse.BooleanOptionalAction, help="the first column names rows"

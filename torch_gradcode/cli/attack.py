@@ -25,12 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
-    code, _ = chosen_code(args)
+    code, design = chosen_code(args)
     count = max(code.replication, 1) if args.late is None else args.late
     greedy = codes.choose_late_ranks(code, count, "greedy")
     threshold = find_threshold(code.matrix != 0, args.eta, args.time_limit)
     return {
         **report.summary(code),
+        **report.file_facts(design),
         "worst_case": {**report.worst_case(code, count, quick=False), "late": code.worst_case(count).late},
         "greedy": {"late": greedy, "error": code.error(greedy)},
         "error_lower_bound": codes.error_lower_bound(code, count),
@@ -72,7 +73,7 @@ def render(result: dict[str, Any]) -> str:
         second = f"second eigenvalue {result['second_eigenvalue']:.4f}"
         needed.append(["spectral lower bound", f"{result['threshold_lower_bound']:.2f}", second])
     return (
-        f"{result['name']}\n\n"
+        f"{report.title(result)}\n\n"
         f"Error with {worst['num_late']} of {result['world_size']} ranks late "
         f"(losing everything is {result['num_partitions']}):\n{report.table(errors, left=3)}\n\n"
         f"Late ranks that leave {threshold['eta']} partition(s) without a holder:\n"

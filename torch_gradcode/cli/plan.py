@@ -4,9 +4,12 @@ import argparse
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from ..codes import make_code
 from ..simulate import METHODS, Cluster, DescribedCluster, RecordedCluster, predict, read_trace, recommend
 from ..simulate.planner import MAX_ERROR, MIN_SPEED_UP
+from ..simulate.trace_columns import UNITS
 from . import report
 
 NAME = "plan"
@@ -19,8 +22,14 @@ _DESCRIPTION = ("ranks", "seconds", "slow", "roam_every", "stalls", "jitter")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("trace", nargs="*", help="CSV files of step,rank,seconds, or the folder that a run recorded them in")
+    add(
+        "trace",
+        nargs="*",
+        help="CSV or JSON files of step,rank,seconds, or the folder that a run recorded them in",
+    )
     add("--encoding", help="of the trace, such as cp1252 (default: detected)")
+    add("--time-column", metavar="NAME", help="the trace's column of times (default: detected)")
+    add("--time-unit", choices=UNITS, help="of that column (default: as its name says)")
     add("--follows-data", action="store_true", help="samples are slow, not ranks, so a cover is as slow")
     add("--max-error", type=float, help=f"mean error to accept (default: {MAX_ERROR}; 0 with --follows-data)")
     add = parser.add_argument_group("a described cluster, in place of a trace").add_argument
@@ -88,19 +97,34 @@ def _affordable(world_size: int) -> int:
     return max(40, _EFFORT // world_size)
 
 
-def _recorded(args: argparse.Namespace) -> tuple[Cluster, int, dict[str, int] | None]:
+def _recorded(args: argparse.Namespace) -> tuple[Cluster, int, dict[str, Any] | None]:
     if given := [name for name in _DESCRIPTION if getattr(args, name) is not None]:
         flags = ", ".join("--" + name.replace("_", "-") for name in given)
         raise ValueError(f"A trace describes the cluster already. Leave out {flags}, or the trace.")
-    times = read_trace(*args.trace, encoding=args.encoding)
-    limit = args.steps or _affordable(len({rank for _, rank in times}))
+    with report.progress("Reading the trace") as show:
+        times = read_trace(
+            *args.trace,
+            encoding=args.encoding,
+            time_column=args.time_column,
+            time_unit=args.time_unit,
+            progress=show,
+        )
+    times, warm_up = times.without_warm_up()
+    limit = args.steps or _affordable(len(np.unique(times.ranks)))
     cluster = RecordedCluster(times, limit)
     # A short trace is replayed a whole number of times, so that each of its steps weighs the same.
     steps = args.steps or cluster.steps * max(1, min(_STEPS, limit) // cluster.steps)
-    return cluster, steps, {"steps": cluster.recorded_steps, "gaps": cluster.gaps}
+    trace = {
+        "steps": warm_up + cluster.recorded_steps,
+        "gaps": cluster.gaps,
+        "warm_up_steps": warm_up,
+        "read_as": times.readings,
+        "typical_seconds": float(np.median(times.seconds)),
+    }
+    return cluster, steps, trace
 
 
-def _described(args: argparse.Namespace) -> tuple[Cluster, int, dict[str, int] | None]:
+def _described(args: argparse.Namespace) -> tuple[Cluster, int, dict[str, Any] | None]:
     if args.ranks is None or args.seconds is None:
         raise ValueError("Give a trace, or describe the cluster, as in --ranks 7 --seconds 0.1 --slow 4:8.")
     slow = dict(_pair(text, int, "--slow", "RANK:FACTOR, such as 4:8") for text in args.slow or ())
@@ -145,10 +169,13 @@ def render(result: dict[str, Any]) -> str:
     if trace:
         heading += f" from a trace of {trace['steps']}"
         heading += f" with {trace['gaps']} skipped rows filled in" if trace["gaps"] else ""
+        heading += f"\nTimes are from {'; '.join(trace['read_as'])}."
+        heading += f" A rank's typical step takes {report.duration(trace['typical_seconds'])}."
+        if count := trace["warm_up_steps"]:
+            heading += f"\nLeft out as warm-up: the first {'step' if count == 1 else f'{count} steps'}."
     rows = [["method", "code", "step", "speed-up", "error", "late ranks"]]
     for method, each in predictions.items():
-        seconds = each["step_seconds"]
-        step = f"{seconds:.2f} s" if seconds >= 1 else f"{seconds * 1e3:.1f} ms"
+        step = report.duration(each["step_seconds"])
         figures = [f"{each['speed_up']:.2f}x", f"{each['error']:.2%}", f"{each['late_ranks']:.2f}"]
         rows.append([_LABELS[method], each["code"] or "", step, *figures])
     best = predictions[result["best"]]

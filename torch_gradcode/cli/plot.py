@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..codes import GradientCode, error_lower_bound, expander_upper_bound, make_code
+from . import report
 from .arguments import add_code_arguments, chosen_code
 from .figure import draw
 
@@ -29,12 +30,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
+    design = None
     if args.code is None:
         panels = [_comparison(q) for q in args.q or (5, 9)]
     elif args.q:
         raise ValueError("--q belongs to the comparison of planes. For one code, write q=5.")
     else:
-        code, _ = chosen_code(args)
+        code, design = chosen_code(args)
         uncoded = make_code("uncoded", code.world_size)
         curves = [_errors("Worst case", code), _errors("Uncoded", uncoded, "baseline"), _lower_bound(code)]
         panels = [{"title": code.name, "curves": curves}]
@@ -42,11 +44,11 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     if output:
         output = output if output.suffix else output.with_suffix(".png")
         draw(panels, output)
-    return {"output": str(output) if output else None, "panels": panels}
+    return {"output": str(output) if output else None, "panels": panels, **report.file_facts(design)}
 
 
 def render(result: dict[str, Any]) -> str:
-    return f"Wrote {result['output']}"
+    return "\n".join([*report.file_lines(result), f"Wrote {result['output']}"])
 
 
 def _comparison(q: int) -> dict[str, Any]:

@@ -1,11 +1,14 @@
 """The figures and the formatting that several subcommands share."""
 
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from ..codes import GradientCode
+from ..codes.files import LoadedDesign
 
 LOWER_BOUND_NOTE = ">= marks a lower bound: there are too many late sets to try them all."
 
@@ -22,6 +25,42 @@ def summary(code: GradientCode) -> dict[str, Any]:
         "is_binary": code.is_binary,
         "decoder": code.decoder,
     }
+
+
+def file_facts(design: LoadedDesign | None) -> dict[str, Any]:
+    """How a design file was understood, under the key "file". Nothing for a family's code."""
+    if design is None:
+        return {}
+    facts = {"format": design.format, "points": design.points, "skipped": design.skipped}
+    return {"file": {**facts, "understood": design.describe()}}
+
+
+def file_lines(result: dict[str, Any]) -> list[str]:
+    file = result.get("file")
+    return [file["understood"], *(f"Skipped {line}." for line in file["skipped"])] if file else []
+
+
+def title(result: dict[str, Any]) -> str:
+    return "\n".join(file_lines(result) or [result["name"]])
+
+
+@contextmanager
+def progress(task: str) -> Iterator[Callable[[float], None]]:
+    """Gives a function that shows a fraction on a terminal, on a line that is wiped at the end."""
+    terminal = sys.stderr.isatty()
+
+    def write(text: str) -> None:
+        if terminal:
+            print(f"\r{text}", end="", file=sys.stderr, flush=True)
+
+    try:
+        yield lambda fraction: write(f"{task}: {fraction:4.0%}")
+    finally:
+        write(" " * len(f"{task}: 100%") + "\r")
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.2f} s" if seconds >= 1 else f"{seconds * 1e3:.1f} ms"
 
 
 def worst_case(code: GradientCode, late: int, quick: bool = True) -> dict[str, Any]:

@@ -34,13 +34,17 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     }
     if not code.is_binary or not code.replication:
         result["matrix"] = code.matrix.tolist()  # the blocks alone would not give this code back
-    if design:
-        result["file"] = {"format": design.format, "points": points, "skipped": design.skipped}
-    return result
+    return result | report.file_facts(design)
 
 
 def _balance(code: GradientCode, points: tuple[str, ...] | None, dual: bool) -> dict[str, Any]:
     """Whether the pairs of points meet equally often, and whether the pairs of blocks do."""
+    if not code.is_binary:
+        return {
+            "balanced": False,
+            "dual_balanced": False,
+            "imbalance": "it has coefficients other than 0 and 1",
+        }
     incidence = (code.matrix.T if dual else code.matrix) != 0
     dual_balanced = fits(incidence.shape[1], incidence.shape[1]) and find_imbalance(incidence.T) is None
     if not fits(len(incidence), len(incidence)):
@@ -69,14 +73,11 @@ def render(result: dict[str, Any]) -> str:
     ]
     if result["unheld_partitions"]:
         facts.append(["never computed", f"partitions {report.numbers(result['unheld_partitions'])}"])
-    if "file" in result:
-        facts.append(["read as", result["file"]["format"]])
-        facts += [["skipped", line] for line in result["file"]["skipped"]]
     cases = result["worst_case"]
     errors = [["late", "worst-case error", "share of partitions"]]
     errors += [[c["num_late"], report.marked(c, "error"), report.marked(c, "relative_error")] for c in cases]
     note = "" if all(case["exact"] for case in cases) else "\n" + report.LOWER_BOUND_NOTE
-    sections = [result["name"], report.table(facts, left=2), report.table(errors, left=0) + note]
+    sections = [report.title(result), report.table(facts, left=2), report.table(errors, left=0) + note]
     return "\n\n".join([*sections, _blocks(result["blocks"])])
 
 

@@ -5,6 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from ..designs.limits import MAX_ENTRIES, MAX_WORLD_SIZE
+from .times import Times
+
 Vector = NDArray[np.float64]
 
 SLOW = 1.5  # A row this many times the level around it is a stall, or the start of a slow spell.
@@ -22,27 +25,25 @@ class RecordedCluster:
     """
 
     def __init__(self, times: Mapping[tuple[int, int], float], max_steps: int | None = None) -> None:
-        ranks = {rank for _, rank in times}
-        if len(ranks) < 2:
-            raise ValueError("The trace has fewer than 2 ranks. Give the rows of every rank.")
-        if absent := sorted(set(range(len(ranks))) - ranks):
-            raise ValueError(
-                f"The trace goes up to rank {max(ranks)}, but has no row for rank {absent[0]}. Give the "
-                "rows of every rank, numbered from 0."
-            )
+        times = Times.of(times)
+        ranks, starts = np.unique(times.ranks, return_index=True)
+        _check_ranks(ranks)
         self.world_size = len(ranks)
-        index = {step: at for at, step in enumerate(sorted({step for step, _ in times}))}
-        table = np.full((self.world_size, len(index)), np.nan)
-        for (step, rank), seconds in times.items():
-            table[rank, index[step]] = seconds
+        numbers, places = np.unique(times.steps, return_inverse=True)
         #: How many steps the trace has, and how many (step, rank) pairs it has no row for.
-        self.recorded_steps, self.gaps = len(index), table.size - len(times)
-        spell = _shortest_spell(table)
-        kept = _stretches(len(index), max_steps)
-        paces, stalls = zip(*(_separate(row, spell) for row in table), strict=True)
+        self.recorded_steps, self.gaps = len(numbers), len(ranks) * len(numbers) - len(times)
+        kept = _stretches(len(numbers), max_steps)
         self.steps = len(kept)
-        self._paces: list[list[float]] = np.array(paces)[:, kept].tolist()
-        self._stalls: list[list[float]] = np.array(stalls)[:, kept].tolist()
+        if self.world_size * self.steps > MAX_ENTRIES:
+            raise ValueError(
+                f"{self.steps:,} steps of {self.world_size:,} ranks are too many to replay. Ask for at most "
+                f"{MAX_ENTRIES // self.world_size:,} steps."
+            )
+        spell = _shortest_spell(times)
+        rows = zip(np.split(places, starts[1:]), np.split(times.seconds, starts[1:]), strict=True)
+        paces, stalls = zip(*(_separate(seen, values, spell, kept) for seen, values in rows), strict=True)
+        self._paces: list[list[float]] = np.array(paces).tolist()
+        self._stalls: list[list[float]] = np.array(stalls).tolist()
 
     def pace(self, rank: int, step: int, now: float) -> float:
         return self._paces[rank][step % self.steps]
@@ -51,29 +52,42 @@ class RecordedCluster:
         return 0.0 if number else self._stalls[rank][step % self.steps]
 
 
-def _shortest_spell(table: Vector) -> int:
+def _check_ranks(ranks: NDArray[np.int64]) -> None:
+    if len(ranks) < 2:
+        raise ValueError("The trace has fewer than 2 ranks. Give the rows of every rank.")
+    if len(ranks) > MAX_WORLD_SIZE:
+        raise ValueError(
+            f"The trace has {len(ranks):,} ranks, past the limit of {MAX_WORLD_SIZE:,}. Keep the rows of "
+            "fewer ranks, or check that its header has steps and ranks the right way round."
+        )
+    if (absent := np.flatnonzero(ranks != np.arange(len(ranks)))).size:
+        raise ValueError(
+            f"The trace goes up to rank {ranks[-1]}, but has no row for rank {absent[0]}. Give the "
+            "rows of every rank, numbered from 0."
+        )
+
+
+def _shortest_spell(times: Times) -> int:
     """How many slow rows running are more than chance: 3 where most stand alone, since stalls pair up."""
-    usual = np.nanmedian(table)
-    slow = paired = 0
-    for row in table:
-        flags = row[~np.isnan(row)] > SLOW * usual
-        slow, paired = slow + int(flags.sum()), paired + int((flags[1:] & flags[:-1]).sum())
-    return 3 if 4 * paired < slow else 2
+    slow = times.seconds > SLOW * np.median(times.seconds)
+    paired = slow[1:] & slow[:-1] & (times.ranks[1:] == times.ranks[:-1])
+    return 3 if 4 * paired.sum() < slow.sum() else 2
 
 
-def _separate(row: Vector, spell: int) -> tuple[Vector, Vector]:
-    """One rank's pace and stall at every step, from a row with NaN in its gaps."""
-    seen = np.flatnonzero(~np.isnan(row))
-    values = row[seen]
+def _separate(
+    seen: NDArray[np.intp], values: Vector, spell: int, kept: NDArray[np.intp]
+) -> tuple[Vector, Vector]:
+    """One rank's pace and stall at the `kept` steps, from its times at the `seen` ones."""
     spell = min(spell, len(values))
     # A row's level is the most that some `spell` rows running, itself among them, all reach.
     floors = np.lib.stride_tricks.sliding_window_view(values, spell).min(axis=1)
     level = np.lib.stride_tricks.sliding_window_view(np.pad(floors, spell - 1), spell).max(axis=1)
     lasting = np.where(values > SLOW * level, level, values)
-    after = np.searchsorted(seen, np.arange(len(row)))
-    paces = np.minimum(lasting[np.maximum(after - 1, 0)], lasting[np.minimum(after, len(seen) - 1)])
-    paces[seen] = lasting
-    return paces, np.nan_to_num(row - paces)
+    after = np.searchsorted(seen, kept)
+    before, after = np.maximum(after - 1, 0), np.minimum(after, len(seen) - 1)
+    recorded = seen[after] == kept
+    paces = np.where(recorded, lasting[after], np.minimum(lasting[before], lasting[after]))
+    return paces, np.where(recorded, values[after] - paces, 0.0)
 
 
 def _stretches(length: int, limit: int | None) -> NDArray[np.intp]:

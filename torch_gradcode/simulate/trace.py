@@ -1,43 +1,72 @@
-"""Reading traces: CSV files of step, rank and seconds, as runs write them and as people save them."""
+"""Reading traces of step, rank and seconds, as runs write them and as people save them."""
 
-import math
+import io
 import os
 import re
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
-from ..codes.files.text import Cell, Row, decode, split_rows
+import numpy as np
+from numpy.typing import NDArray
 
-MAX_NAMED = 5  # Bad rows in one message.
+from ..codes.files.text import decode, find_encoding, option
+from .times import Times
+from .trace_columns import UNITS
+from .trace_rows import MAX_NAMED, MAX_ROWS, TOO_LONG, Rows, read_rows
 
-_STEP = {"step", "steps", "iteration", "iter"}
-_RANK = {"rank", "ranks", "worker"}
-_UNITS = {
-    **dict.fromkeys(("seconds", "second", "secs", "sec", "s"), 1.0),
-    **dict.fromkeys(("milliseconds", "ms"), 1e-3),
-}
-_REMEDY = "Each row needs a step, a rank and seconds, under the header step,rank,seconds."
+MAX_BYTES = 2**31
 
-
-class _Columns(NamedTuple):
-    step: int = 0
-    rank: int = 1
-    time: int = 2
-    unit: float = 1.0
-    width: int = 3
+_CHUNK = 2**20
+_PLAUSIBLE = (1e-5, 3600.0)  # Seconds for a typical step.
+_SURELY_SECONDS = 60.0  # Without a unit, a larger time is as likely in milliseconds.
+_RISING_ROWS = 4  # Times that rise for this many rows of every rank may be a running clock.
 
 
-def read_trace(*paths: str | os.PathLike[str], encoding: str | None = None) -> dict[tuple[int, int], float]:
-    """Seconds by (step, rank), from files or from the folder that a run or `record_trace` wrote to.
+def read_trace(
+    *paths: str | os.PathLike[str],
+    encoding: str | None = None,
+    time_column: str | None = None,
+    time_unit: str | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Times:
+    """Seconds by (step, rank), from files or from the folder that a run or `TraceRecorder` wrote to.
 
-    Rows may come in any order, and be spread over the files. Raises ValueError naming bad rows.
+    Rows may come in any order, and be spread over the files. Raises ValueError naming bad rows, or the
+    option that settles a doubt.
+
+    Args:
+        time_column: The name of the column with the times. Default: the only one named as a time.
+        time_unit: "s", "ms", "us", "ns" or "min". Default: the one in the column's name.
+        progress: Called now and then with the fraction that has been read.
     """
-    times: dict[tuple[int, int], float] = {}
-    for path in (file for given in paths for file in _files(Path(given))):
+    if time_unit not in (None, *UNITS):
+        raise ValueError(f"There is no unit {time_unit!r}. Use one of {', '.join(UNITS)}.")
+    files = [file for given in paths for file in _files(Path(given))]
+    if not files:
+        return Times.of({})
+    total, done = _checked_size(files), 0
+
+    def advance(count: int) -> None:
+        nonlocal done
+        done += count
+        if progress is not None:
+            progress(min(1.0, done / max(total, 1)))
+
+    parts: list[Rows] = []
+    count = 0
+    for path in files:
+        named = re.search(r"(?:rank|worker)[ _-]?(\d{1,9})(?!\d)", path.stem, re.IGNORECASE)
         try:
-            _add_rows(_rows(path.read_bytes(), encoding), times)
+            parts.append(
+                read_rows(_lines(path, encoding, advance), time_column, int(named[1]) if named else None)
+            )
         except ValueError as problem:
             raise ValueError(f"{path}: {problem}") from None
+        if (count := count + len(parts[-1].times)) > MAX_ROWS:
+            raise ValueError(f"The trace is {TOO_LONG}")
+    times = _merge(files, parts, time_unit)
+    _refuse_implausible(files[0], times, parts, time_unit)
     return times
 
 
@@ -52,76 +81,89 @@ def _files(path: Path) -> list[Path]:
     return files
 
 
-def _rows(data: bytes, encoding: str | None) -> list[Row]:
-    try:
-        text = decode(data, encoding)
-    except ValueError as problem:
-        if encoding is not None:
-            raise
-        raise ValueError("this is not a text file. Save the trace as CSV.") from problem
-    return split_rows(text)
+def _checked_size(files: list[Path]) -> int:
+    """Refuses what is too large before any of it is parsed. A pipe cannot be read twice, so it waits."""
+    files = [path for path in files if path.is_file()]
+    size, lines = sum(path.stat().st_size for path in files), 0
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"The trace is past the limit of {MAX_BYTES // 2**30} GiB. Keep fewer steps or columns."
+        )
+    for path in files:
+        with path.open("rb") as file:
+            lines += sum(chunk.count(b"\n") for chunk in iter(partial(file.read, _CHUNK), b"")) - 1
+        if lines > MAX_ROWS:
+            raise ValueError(f"The trace is {TOO_LONG}")
+    return size
 
 
-def _add_rows(rows: list[Row], times: dict[tuple[int, int], float]) -> None:
-    columns, body = _find_header(rows)
-    if not body:
-        raise ValueError(f"there are no rows of data. {_REMEDY}")
+def _lines(path: Path, encoding: str | None, advance: Callable[[int], None]) -> Iterator[str]:
+    with path.open("rb") as file:
+        start = file.peek()[:4096]
+        decode(start, encoding, "Save the trace as CSV.")
+        encoding = find_encoding(start, encoding)
+        character_bytes = len("ab".encode(encoding)) - len("a".encode(encoding))
+        with io.TextIOWrapper(file, encoding, errors="replace") as text:
+            while lines := text.readlines(_CHUNK):
+                yield from lines
+                advance(character_bytes * sum(map(len, lines)))
+
+
+def _merge(files: list[Path], parts: list[Rows], time_unit: str | None) -> Times:
+    units = [time_unit or part.layout.unit for part in parts]
+    steps = np.concatenate([np.asarray(part.steps).astype(np.int64) for part in parts])
+    ranks = np.concatenate([np.asarray(part.ranks).astype(np.int64) for part in parts])
+    seconds = np.concatenate(
+        [np.asarray(p.times) * UNITS[unit or "s"] for p, unit in zip(parts, units, strict=True)]
+    )
+    order = np.lexsort((steps, ranks))
+    steps, ranks, seconds = steps[order], ranks[order], seconds[order]
+    again = np.flatnonzero((steps[1:] == steps[:-1]) & (ranks[1:] == ranks[:-1])) + 1
+    if (clashes := again[seconds[again] != seconds[again - 1]]).size:
+        raise _clash(files, parts, np.sort(order[clashes]))
+    if again.size:
+        steps, ranks, seconds = (np.delete(column, again) for column in (steps, ranks, seconds))
+    readings = (
+        f"{part.layout.label}, " + (f"in {unit}" if unit else "taken to be in s (--time-unit changes that)")
+        for part, unit in zip(parts, units, strict=True)
+    )
+    return Times(steps, ranks, seconds, tuple(dict.fromkeys(readings)))
+
+
+def _clash(files: list[Path], parts: list[Rows], places: NDArray) -> ValueError:
+    starts = np.cumsum([0, *(len(part.times) for part in parts)])
     bad = []
-    for row in body:
-        try:
-            key, seconds = _parse(row, columns)
-            if times.setdefault(key, seconds) != seconds:
-                raise ValueError(f"is a second time for step {key[0]} of rank {key[1]}")
-        except ValueError as problem:
-            # Files that were joined end to end repeat their header.
-            if _header(row) != columns:
-                bad.append(f"{row} {problem}")
-    if bad:
-        more = [f"and {len(bad) - MAX_NAMED} more"] if len(bad) > MAX_NAMED else []
-        raise ValueError("\n  ".join(["correct or remove these rows:", *bad[:MAX_NAMED], *more]))
+    for place in places[:MAX_NAMED]:
+        number = int(np.searchsorted(starts, place, side="right")) - 1
+        part, at = parts[number], place - starts[number]
+        bad.append(
+            f"{files[number]}: line {part.lines[at]} is a second time for step {part.steps[at]:.0f} of rank "
+            f"{part.ranks[at]:.0f}"
+        )
+    more = [f"and {len(places) - MAX_NAMED} more"] if len(places) > MAX_NAMED else []
+    remedy = "Keep one row for each step and rank, and count steps on from one epoch to the next:"
+    return ValueError("\n  ".join([remedy, *bad, *more]))
 
 
-def _find_header(rows: list[Row]) -> tuple[_Columns, list[Row]]:
-    """Whatever stands above the header is a title."""
-    for at, row in enumerate(rows):
-        if columns := _header(row):
-            return columns, rows[at + 1 :]
-        if sum(not isinstance(cell, str) for cell in row.cells) >= 3:
-            if at or len(row.cells) > 3:
-                raise ValueError(f"{rows[max(0, at - 1)]} does not name the columns. {_REMEDY}")
-            return _Columns(), rows
-    raise ValueError(f"there is no header and no row of numbers. {_REMEDY}")
-
-
-def _header(row: Row) -> _Columns | None:
-    words = [set(re.findall(r"[a-z]+", str(cell).lower())) for cell in row.cells]
-    time = [at for at, each in enumerate(words) if each & _UNITS.keys()]
-    step = [at for at, each in enumerate(words) if each & _STEP and at not in time]
-    rank = [at for at, each in enumerate(words) if each & _RANK and at not in time]
-    # Beside "local_rank" or "wait_seconds", the plain name is the one that is meant.
-    step, rank, time = ([at for at in found if len(words[at]) == 1] or found for found in (step, rank, time))
-    if not len(step) == len(rank) == len(time) == 1 or step == rank:
-        return None
-    unit = min(_UNITS[word] for word in words[time[0]] & _UNITS.keys())
-    return _Columns(step[0], rank[0], time[0], unit, len(words))
-
-
-def _parse(row: Row, columns: _Columns) -> tuple[tuple[int, int], float]:
-    cells: list[Cell] = [*row.cells, *[""] * (columns.width - len(row.cells))]
-    if len(cells) > columns.width:
-        raise ValueError(f"has {len(cells)} cells, not {columns.width}; write decimals with a point")
-    step, rank = _whole(cells[columns.step], "step"), _whole(cells[columns.rank], "rank")
-    time = cells[columns.time]
-    if isinstance(time, str) or not 0 < time < math.inf:
-        raise ValueError(f"has {_shown(time)} for the time, which must be a positive number")
-    return (step, rank), time * columns.unit
-
-
-def _whole(cell: Cell, name: str) -> int:
-    if not isinstance(cell, int) or cell < 0:
-        raise ValueError(f"has {_shown(cell)} for the {name}, which must be a whole number, 0 or more")
-    return cell
-
-
-def _shown(cell: Cell) -> str:
-    return "nothing" if cell == "" else repr(cell)
+def _refuse_implausible(path: Path, times: Times, parts: list[Rows], time_unit: str | None) -> None:
+    typical, label = float(np.median(times.seconds)), parts[0].layout.label
+    doubtful = not _PLAUSIBLE[0] <= typical <= _PLAUSIBLE[1]
+    if any(part.layout.unit is None for part in parts):
+        doubtful |= typical > _SURELY_SECONDS or (typical >= 10 and not (times.seconds % 1).any())
+    same_rank = times.ranks[1:] == times.ranks[:-1]
+    rises = np.diff(times.seconds)[same_rank]
+    rank_count = len(times) - len(rises)
+    rising = len(rises) >= _RISING_ROWS * rank_count and (rises > 0).all()
+    if rising and (doubtful or rises.sum() > 2 * times.seconds[np.r_[True, ~same_rank]].sum()):
+        raise ValueError(
+            f"{path}: the times in {label} rise at every step, like a running clock. Give each step's own "
+            "duration, without waiting for other ranks."
+        )
+    if doubtful and time_unit is None:
+        value = typical / UNITS[parts[0].layout.unit or "s"]
+        units = [unit for unit in ("ms", "us", "ns", "s") if 1e-3 <= value * UNITS[unit] <= _PLAUSIBLE[1]]
+        ways = [f"{option('time_unit', unit)} for {value * UNITS[unit]:.3g} s" for unit in units or ["s"]]
+        raise ValueError(
+            f"{path}: a typical time in {label} is {value:g}, which leaves its unit in doubt. "
+            f"Pass {', or '.join(ways)}."
+        )

@@ -4,27 +4,49 @@ The main evidence is recurrence: a design's points come back in other blocks, an
 not. Where the evidence is weak, the reader is asked.
 """
 
-import re
 from collections import Counter
-from itertools import combinations
 
-from .text import Cell, Row, option
+from .balance import is_balanced, is_incomplete_design, is_regular
+from .text import MISSING, Cell, Lines, Row, columns_of, name_shape, option
 
-_LABEL_HEADINGS = {"", "block", "blocks", "blk", "id", "index", "name", "partition", "rank", "row", "worker"}
+_LABEL_HEADINGS = {
+    *("", "unnamed: 0", "id", "index", "name", "row"),
+    *("block", "blocks", "blk", "partition", "rank", "worker"),
+}
+_GROUP_HEADINGS = {"rep", "replicate", "replication", "class", "day", "round"}
 _MOST_HEADING_LINES = 20
 
 
-def table_body(rows: list[Row], header: int | None, row_labels: bool | None) -> list[Row]:
-    if header is None:
-        header = 0
-        while header < min(len(rows) - 1, _MOST_HEADING_LINES) and _is_heading(rows[header:], row_labels):
-            header += 1
-    body = rows[header:]
-    if not body:
-        raise ValueError("there are no rows of data. Write one block a line, such as 0,1,3.")
-    if row_labels is None:
-        row_labels = _has_labels(body, rows[header - 1] if header else None)
-    return [Row(row.where, row.cells[1:]) for row in body] if row_labels else body
+class _HeadingOrData(Exception):
+    """The first of some rows may be either. The argument, if any, says why."""
+
+
+def count_headings(rows: list[Row], row_labels: bool | None, lines: Lines) -> int:
+    """How many rows stand above the data. A doubt counts `lines`, as the option does."""
+    count = 0
+    try:
+        while count < min(len(rows) - 1, _MOST_HEADING_LINES) and _is_heading(rows[count:], row_labels):
+            count += 1
+    except _HeadingOrData as reason:
+        above = sum(at < rows[count].line for at in lines)
+        raise ValueError(
+            f"{rows[count]} {reason}may be a heading or data. Give the number of non-blank lines above the "
+            f"data: {option('header', above + 1)} to skip it, or {option('header', above)} to keep it."
+        ) from None
+    return count
+
+
+def count_label_columns(body: list[Row], headings: list[Row]) -> int:
+    """How many columns name the rows: usually one or none, but two in "rep,block,plot1,plot2"."""
+    heading = headings[-1] if headings else None
+    if heading is not None and len(heading.cells) == max(len(row.cells) for row in body):
+        names = [str(name).lower() for name in heading.cells]
+        count = next(
+            (at for at, name in enumerate(names) if name not in _LABEL_HEADINGS | _GROUP_HEADINGS), 0
+        )
+        if count > 1 and len(names) > count + 1 and _is_series(heading.cells[count:]):
+            return count
+    return int(_has_labels(body, heading))
 
 
 def _is_heading(rows: list[Row], row_labels: bool | None) -> bool:
@@ -33,7 +55,11 @@ def _is_heading(rows: list[Row], row_labels: bool | None) -> bool:
     below = Counter(c for row in rest for c in row.cells if c != "")
     words = [c for c in own if isinstance(c, str)]
     if not words:
-        return not own or _numbers_the_columns(first, own, rest)
+        return not own or _numbers_the_columns(first, own, rest) or _gives_sizes(first, rest)
+    if any("=" in word for word in words) and not any("=" in str(c) for c in rest[-1].cells):
+        return True
+    if own[:1] == words and _counts_up(own[1:]) and _is_labelled_incidence(rest, len(own)):
+        return True
     if any(word in below for word in words) and not _is_title_over_header(rows):
         return False
     # The last rows are free of further headings, and the columns after the first are free of labels.
@@ -44,26 +70,36 @@ def _is_heading(rows: list[Row], row_labels: bool | None) -> bool:
             return _numbers_the_columns(first, own[1:], rest)
         if 2 * len(words) > len(own) or len(first.cells) != len(rest[-1].cells):
             return True
-        raise _heading_or_data(first, f"has {words[0]!r} among numbers, so it ")
-    if {_shape(c) for c in own} <= {_shape(point) for point in points}:
+        raise _HeadingOrData(f"has {words[0]!r} among numbers, so it ")
+    if {name_shape(c) for c in own} <= {name_shape(c) for row in sample for c in row.cells}:
         return False
+    if len(words) == len(own) and _has_a_column_of_numbers(sample, len(own)):
+        return True
     if _is_series(points) or all(below[point] > 1 for point in points):
         return True
-    raise _heading_or_data(first)
+    raise _HeadingOrData
+
+
+def _has_a_column_of_numbers(rows: list[Row], headings: int) -> bool:
+    columns = columns_of(rows)
+    numeric = (all(not isinstance(c, str) or c in MISSING for c in column) for column in columns[1:])
+    return len(rows) > 2 and len(columns) - headings in (0, 1) and any(numeric)
 
 
 def _is_title_over_header(rows: list[Row]) -> bool:
     """Whether a row's words recur only in the next, above points that look nothing like them."""
-    shapes = {_shape(c) for c in rows[0].cells if isinstance(c, str)}
+    shapes = {name_shape(c) for c in rows[0].cells if isinstance(c, str)}
     points = [c for row in rows[2:] for c in row.cells if c != ""]
-    return len(rows) > 4 and _is_series(points) and _shape(points[0]) not in shapes
+    return len(rows) > 4 and _is_series(points) and name_shape(points[0]) not in shapes
 
 
 def _numbers_the_columns(first: Row, cells: list[Cell], rest: list[Row]) -> bool:
     """Whether a row such as 0, 1, 2 is the header that a data frame writes, and not a block."""
     if not _counts_up(cells):
         return False
-    if first.cells[0] == "":
+    if first.cells[0] == "" or _is_labelled_incidence(rest, len(cells) + 1):
+        return True
+    if _has_index(first, rest) and not is_regular([first.cells, *(row.cells for row in rest)]):
         return True
     start = int(_has_word_labels(rest))
     blocks = [row.cells[start:] for row in rest]
@@ -75,15 +111,43 @@ def _numbers_the_columns(first: Row, cells: list[Cell], rest: list[Row]) -> bool
     if (fractions and len(cells) > 2) or (
         len(blocks) > 2 and is_balanced(blocks) and not is_balanced([cells, *blocks])
     ):
-        raise _heading_or_data(first)
+        raise _HeadingOrData
     return False
 
 
-def _heading_or_data(row: Row, reason: str = "") -> ValueError:
-    return ValueError(
-        f"{row} {reason}may be a heading or data. Give the number of non-blank lines above the data, "
-        f"such as {option('header', 1)} or {option('header', 0)}."
+def _is_labelled_incidence(rows: list[Row], width: int) -> bool:
+    return (
+        width > 3
+        and len({row.cells[0] for row in rows}) == len(rows) > 2
+        and all(len(row.cells) == width and set(row.cells[1:]) <= {0, 1} for row in rows)
     )
+
+
+def _has_index(heading: Row, rows: list[Row]) -> bool:
+    """R and pandas print no heading over the rows' numbers."""
+    width = max(len(row.cells) for row in rows)
+    return len(rows) > 2 and width == len(heading.cells) + 1 and _counts_up([row.cells[0] for row in rows])
+
+
+def _gives_sizes(first: Row, rest: list[Row]) -> bool:
+    """Whether a row of numbers, such as "v k t" or a matrix's shape, describes the rows below it."""
+    width = len(rest[-1].cells)
+    start = next(at for at, row in enumerate(rest) if len(row.cells) == width)
+    blocks, sizes = [row.cells for row in rest[start:]], first.cells
+    if len(blocks) < 3 or len(sizes) > 6 or start > 5 or any(len(block) != width for block in blocks):
+        return False
+    points = {c for block in blocks for c in block}
+    if points <= {-1, 0, 1, "+", "-"}:
+        return width > 2 and len(sizes) != width and bool({len(blocks), width} & set(sizes[:2]))
+    counts = {len(points), len(blocks)}
+    if is_regular([sizes, *(row.cells for row in rest)]):
+        return False
+    if is_incomplete_design(blocks) and (counts & set(sizes[:2]) or len(sizes) == 1):
+        if len(sizes) != width or len(set(sizes) & points) < width:
+            return True
+    elif sizes[0] not in counts or not ({width, *counts} & set(sizes[1:2]) or len(sizes) == 1 < width):
+        return False
+    raise _HeadingOrData("matches the sizes of the design below it, so it ")
 
 
 def _has_labels(body: list[Row], heading: Row | None) -> bool:
@@ -94,17 +158,14 @@ def _has_labels(body: list[Row], heading: Row | None) -> bool:
     if heading is not None and len(heading.cells) == max(len(row.cells) for row in body):
         announced = str(heading.cells[0]).lower() in _LABEL_HEADINGS
     if len(set(firsts)) < len(firsts):
-        if announced and len(others[0]) == 1:
-            raise ValueError(
-                f"the column {heading and heading.cells[0]!r} repeats, as in a list with one point a line. "
-                f"Write one block a line, or pass {option('row_labels', False)} if these lines are blocks."
-            )
         return False
-    if announced:
+    if heading is not None and _is_header_of(heading, body):
+        return True
+    if announced or (heading is not None and _is_labelled_incidence(body, len(heading.cells) + 1)):
         return True
     points = Counter(c for cells in others for c in cells if c != "")
     if not any(first in points for first in firsts) and all(isinstance(first, str) for first in firsts):
-        if not {_shape(first) for first in firsts} & {_shape(point) for point in points}:
+        if not {name_shape(first) for first in firsts} & {name_shape(point) for point in points}:
             if _is_series(firsts) or not any(isinstance(p, str) for p in points):
                 return True
             if min(points.values()) > 1:
@@ -117,9 +178,17 @@ def _has_labels(body: list[Row], heading: Row | None) -> bool:
     ):
         return True
     # A cyclic design's first column counts up too, but there every point occurs equally often.
-    if len(body) > 2 and len(others[0]) > 1 and not _is_regular([row.cells for row in body]):
+    if len(body) > 2 and len(others[0]) > 1 and not is_regular([row.cells for row in body]):
+        if heading is not None and is_balanced(others):
+            return True
         raise _labels_or_data()
     return False
+
+
+def _is_header_of(heading: Row, body: list[Row]) -> bool:
+    """Whether `heading` numbers every column but the first, as V1, V2, V3 or 0, 1, 2."""
+    named = len(heading.cells) > 1 and all(isinstance(c, str) for c in heading.cells)
+    return _is_series(heading.cells) and (named or _counts_up(heading.cells)) and _has_index(heading, body)
 
 
 def _labels_or_data() -> ValueError:
@@ -139,25 +208,6 @@ def _counts_up(cells: list[Cell]) -> bool:
     return len(cells) > 1 and any(cells == list(range(start, start + len(cells))) for start in (0, 1))
 
 
-def _is_regular(blocks: list[list[Cell]]) -> bool:
-    return len(set(Counter(c for block in blocks for c in block).values())) == 1
-
-
-def is_balanced(blocks: list[list[Cell]]) -> bool:
-    """Whether all pairs of points meet equally often."""
-    if not _is_regular(blocks) or sum(len(block) ** 2 for block in blocks) > 10**7:
-        return False
-    points = len({c for block in blocks for c in block})
-    pairs = Counter(frozenset(pair) for block in blocks for pair in combinations(block, 2))
-    return len(set(pairs.values())) == 1 and len(pairs) == points * (points - 1) // 2
-
-
 def _is_series(cells: list[Cell]) -> bool:
-    shapes = {_shape(c) for c in cells}
+    shapes = {name_shape(c) for c in cells}
     return len(shapes) == 1 and "#" in shapes.pop()
-
-
-def _shape(cell: Cell) -> str:
-    """What the names of one series have in common: G07 and G12 are both G#, and A and B are both a letter."""
-    text = str(cell)
-    return "letter #" if len(text) == 1 and text.isalpha() else re.sub(r"\d+", "#", text.casefold())

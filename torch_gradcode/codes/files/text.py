@@ -3,12 +3,18 @@
 import codecs
 import csv
 import re
+import shlex
 import unicodedata
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 Cell = int | float | str  # an empty cell is ""
+Lines = dict[int, str]  # by their numbers in the file
 
 UNDECODABLE = "\ufffd"
+MISSING = frozenset({"", "NA", "<NA>", "NaN", "nan"})  # as R, pandas and MATLAB fill short rows
+COMMENT = re.compile(r"(^|\s)[#%](\s.*|$)|^\s*(#|%|//|```).*")
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -19,14 +25,16 @@ _MARKS = {
 }
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")  # in a copy of a terminal's output
 _TRUTH = {"true": 1, "false": 0}
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
 
 @dataclass(frozen=True)
 class Row:
     where: str  # such as "line 3", for messages
     cells: list[Cell]
+    line: int = 0  # where it comes from text
 
     def __str__(self) -> str:
         text = ", ".join(map(str, self.cells))
@@ -34,25 +42,33 @@ class Row:
 
 
 def option(name: str, value: object) -> str:
-    """An option as both `load_code` and the command spell it."""
+    """An option as both Python and the command spell it."""
     flag = name.replace("_", "-")
-    typed = {"True": f"--{flag}", "False": f"--no-{flag}"}.get(str(value), f"--{flag} {value}")
+    typed = {"True": f"--{flag}", "False": f"--no-{flag}"}.get(
+        str(value), f"--{flag} {shlex.quote(str(value))}"
+    )
     return f"{name}={value!r} ({typed})"
 
 
-def decode(data: bytes, encoding: str | None) -> str:
-    """Bytes that are not UTF-8 become UNDECODABLE, which is harmless unless it lands in a point's name."""
+def find_encoding(start: bytes, encoding: str | None) -> str:
+    """The encoding of a text file that begins with `start`, unless the user named one."""
     if encoding is None:
-        encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-        if encoding == "utf-8" and data.count(0) * 3 > len(data):
-            encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+        encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8")
+        if encoding == "utf-8" and start.count(0) * 3 > len(start):
+            encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding, errors="replace")
+        b"text".decode(encoding, errors="replace")
     except LookupError:
         raise ValueError(f"there is no encoding {encoding!r}. Try {option('encoding', 'cp1252')}.") from None
+    return encoding
+
+
+def decode(data: bytes, encoding: str | None, remedy: str) -> str:
+    """Bytes that are not UTF-8 become UNDECODABLE, which is harmless unless it lands in a point's name."""
+    text = data.decode(find_encoding(data, encoding), errors="replace")
     if re.search(r"[\x00-\x08]", text):
-        raise ValueError("this is not a text file. Save the design as CSV, JSON or .npy.")
-    return text.translate(_INVISIBLE)
+        raise ValueError(f"this is not a text file. {remedy}")
+    return _COLOUR.sub("", text).translate(INVISIBLE)
 
 
 def cell(text: str) -> Cell:
@@ -67,35 +83,62 @@ def cell(text: str) -> Cell:
     return _TRUTH.get(text.lower(), text)
 
 
-def split_rows(text: str) -> list[Row]:
-    """The lines that hold anything, without comments, brackets and empty cells at the end."""
+def name_shape(name: Cell) -> str:
+    """What the names of one series have in common: G07 and G12 are both G#, and A and B are both a letter."""
+    text = str(name)
+    return "letter #" if len(text) == 1 and text.isalpha() else re.sub(r"\d+", "#", text.casefold())
+
+
+def name_words(name: Cell) -> list[str]:
+    """The words and numbers of a column's name: stepTime_ms has step, time and ms."""
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).casefold().replace("\u03bc", "u")
+    return re.findall(r"[^\W\d_]+|\d+", text.replace("/", " per "))
+
+
+def filled_lines(text: str) -> Lines:
+    """The lines that hold anything but a comment."""
     lines = {}
     for number, line in enumerate(text.splitlines(), 1):
         if broken := _SPREADSHEET_ERROR.search(line):
             raise ValueError(f"line {number} holds the spreadsheet error {broken[0]}. Correct that cell.")
-        line = re.sub(r"(^|\s)#(\s.*|$)|^\s*(#|```).*", "", line)
-        line = re.sub(r"^(\s*\w[\w ]*:)?\s*[\[{(]+(.*?)[\]})]+[,;\s]*$", r"\1 \2", line).rstrip(",; \t")
-        if line.strip() and not re.fullmatch(r'"?sep=.?"?', line, re.IGNORECASE):
-            lines[f"line {number}"] = line
+        line = COMMENT.sub("", line)
+        if line.strip(",; \t") and not re.fullmatch(r'"?sep=.?"?[,;\s]*', line, re.IGNORECASE):
+            lines[number] = line
+    return lines
+
+
+def bare_lines(lines: Lines) -> Lines:
+    """Without the brackets around a block, or its name before a colon."""
+    brackets = r"^(\s*\w[\w ]*[:=])?\s*[\[{(]+(.*?)[\]})]+[,;\s]*$"
+    lines = {at: re.sub(brackets, r"\1 \2", line).rstrip(",; \t") for at, line in lines.items()}
+    lines = {at: line for at, line in lines.items() if line.strip()}
     # "B1: 1 2 3" names its block. One such line alone is more likely a title.
-    named = {where: re.sub(r"^\s*\w[\w ]*:\s", "", line) for where, line in lines.items()}
-    if 2 * sum(named[where] != line for where, line in lines.items()) > len(lines):
-        lines = named
-    delimiter = _delimiter(list(lines.values()))
-    rows = [Row(where, _cells(where, line, delimiter)) for where, line in lines.items()]
+    named = {at: re.sub(r"^\s*\w[\w ]*[:=]\s(?!.*=)", "", line) for at, line in lines.items()}
+    return named if 2 * sum(named[at] != line for at, line in lines.items()) > len(lines) else lines
+
+
+def split_rows(lines: Lines) -> list[Row]:
+    """Rows of cells, without empty cells at the end or an empty margin."""
+    delimiter = find_delimiter(list(lines.values()))
+    rows = [Row(f"line {at}", split_cells(f"line {at}", line, delimiter), at) for at, line in lines.items()]
     rows = [row for row in rows if row.cells]
     margin = min((next(i for i, c in enumerate(row.cells) if c != "") for row in rows), default=0)
-    return [Row(row.where, row.cells[margin:]) for row in rows]
+    return [Row(row.where, row.cells[margin:], row.line) for row in rows]
 
 
-def _delimiter(lines: list[str]) -> str | None:
+def columns_of(rows: Iterable[Row]) -> list[list[Cell]]:
+    """The columns, with "" where a row is short."""
+    return [list(column) for column in zip_longest(*(row.cells for row in rows), fillvalue="")]
+
+
+def find_delimiter(lines: Sequence[str]) -> str | None:
     """The first mark that most lines use. Commas come last, since they may be decimal commas."""
     return next((mark for mark in "\t;|," if 2 * sum(mark in x.strip() for x in lines) > len(lines)), None)
 
 
-def _cells(where: str, line: str, delimiter: str | None) -> list[Cell]:
+def split_cells(where: str, line: str, delimiter: str | None) -> list[Cell]:
     if delimiter is None:
-        texts = re.split(r"[\s,;]+", line.strip())
+        texts = re.findall(r'"[^"\s,;]+(?: [^"\s,;]+)*"|[^\s,;]+|^[,;]', line.strip())
     else:
         if line.count('"') % 2 and re.search(rf'(^|[{delimiter}])\s*"[^"]*$', line):
             raise ValueError(f"{where} opens a quote that it does not close. Keep each block on one line.")

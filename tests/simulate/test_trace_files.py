@@ -1,0 +1,178 @@
+"""Traces as other programs write them: their columns, units and warm-up, and the limit on their size."""
+
+import json
+import re
+import shlex
+import sys
+import tracemalloc
+
+import pytest
+
+from torch_gradcode.cli import main
+from torch_gradcode.simulate import RecordedCluster, read_trace, trace, trace_rows
+from torch_gradcode.simulate.times import Times
+
+TIMES = {(step, rank): 0.8 if rank == 2 else 0.1 for step in range(6) for rank in range(4)}
+RECORDS = [{"step": step, "rank": rank, "seconds": seconds} for (step, rank), seconds in TIMES.items()]
+
+
+def table(header, line):
+    rows = (
+        line.format(
+            step=step, rank=rank, s=s, ms=s * 1e3, us=s * 1e6, rate=4096 / s, n=n, clock=s * (step + 1)
+        )
+        for n, ((step, rank), s) in enumerate(TIMES.items())
+    )
+    return "\n".join([header, *rows])
+
+
+def wide(header, line):
+    return "\n".join([header, *map(line.format, range(6))])
+
+
+LAYOUTS = {
+    "no unit": table("step,rank,time", "{step},{rank},{s}"),
+    "throughput": table("step,rank,step_time,tokens_per_sec", "{step},{rank},{s},{rate}"),
+    "rates": table("iter,worker,it/s,samples_sec,s/it", "{step},{rank},{rate},{rate},{s}"),
+    "a timestamp": table("time,global_step,local_rank,rank,duration", "17000000{n:02},{step},0,{rank},{s}"),
+    "a date": table("time,step,rank,stepTimeMs", "2024-01-01 10:00,{step},{rank},{ms}"),
+    "a wait": table("step,rank,wait_seconds,seconds", "{step},{rank},3,{s}"),
+    "the documented name": table("step,rank (0-3),elapsed,seconds", "{step},{rank},{clock},{s}"),
+    "microseconds": table("step,rank,time (\u00b5s)", "{step},{rank},{us}"),
+    "a code page": table("step,rank,time (\u00b5s)", "{step},{rank},{us}").encode("cp1252"),
+    "savetxt": table("# rank,step,seconds", "{rank},{step},{s}"),
+    "savetxt with spaces": table("# rank, step, seconds", "{rank:e} {step:e} {s:e}"),
+    "a comment": table("# step time of each rank", "{step},{rank},{s} # fine"),
+    "a title like a header": table("Step time by rank\nrank step time [ms]", "{rank} {step} {ms}"),
+    "R write.table": table('"rank" "step" "seconds"', '"{n}" {rank} {step} {s}'),
+    "pandas print": table("    step  rank  seconds", "{n}   {step}   {rank}   {s}"),
+    "Markdown": table("| step | rank | ms |\n|---|---|---|", "| {step} | {rank} | {ms} |"),
+    "named ranks": table("step,rank,seconds", "{step},rank{rank},{s}"),
+    "wide": wide("step,rank0,rank1,rank2,rank3", "{},0.1,0.1,0.8,0.1"),
+    "wide with units": wide("rank_2_ms,rank_0_ms,rank_1_ms,rank_3_ms", "800,100,100,100"),
+    "pivoted": wide("step,0,1,2,3", "{},0.1,0.1,0.8,0.1"),
+    "a rank a row": "rank,0,1,2,3,4,5\n" + "\n".join(f"{r}" + f",{TIMES[0, r]}" * 6 for r in range(4)),
+    "JSON lines": "\n".join(map(json.dumps, RECORDS)),
+    "JSON records": json.dumps(RECORDS, indent=1),
+    "JSON columns": json.dumps({key: {n: r[key] for n, r in enumerate(RECORDS)} for key in RECORDS[0]}),
+    "JSON lists": json.dumps({key: [record[key] for record in RECORDS] for key in RECORDS[0]}),
+}
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="trace.csv"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return str(tmp_path / name)
+
+    return write
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_layout_gives_the_same_times(write, layout):
+    assert read_trace(write(LAYOUTS[layout])) == pytest.approx(TIMES)
+
+
+def test_a_rank_may_be_in_the_files_name_and_a_wide_table_may_have_gaps(write):
+    files = [write(f"step,seconds\n0,{rank + 1}\n", f"rank{rank}.csv") for rank in range(2)]
+    assert read_trace(*files) == {(0, 0): 1, (0, 1): 2}
+    assert read_trace(write("step,rank0,rank1\n0,1,2\n1,NA,3\n")) == {(0, 0): 1, (0, 1): 2, (1, 1): 3}
+
+
+@pytest.mark.parametrize(
+    ("content", "doubt"),
+    [
+        (table("step,rank,data_time,step time", "{step},{rank},0.01,{s}"), "several columns"),
+        (table("step,rank,compute_ms,backward_ms", "{step},{rank},{ms},5"), "several columns"),
+        (table("step,rank,cost", "{step},{rank},{s}"), "no column is named"),
+        (table("step,rank,time", "{step},{rank},{ms}"), "unit in doubt"),
+        (table("step,rank,seconds", "{step},{rank},{us}"), "unit in doubt"),
+    ],
+    ids=range(5),
+)
+def test_a_doubt_suggests_the_flag_that_settles_it(write, capsys, content, doubt):
+    command = ["plan", write(content), "--steps", "6", "--json"]
+    assert main(command) == 2
+    message = capsys.readouterr().err
+    assert doubt in message
+    figures = []
+    for flag in re.findall(r"\((--.*?)\)", message):
+        assert main([*command, *shlex.split(flag)]) == 0
+        figures.append(json.loads(capsys.readouterr().out)["predictions"]["ddp"]["step_seconds"])
+    assert pytest.approx(0.8) in figures
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (table("step,rank,elapsed", "{step},{rank},{clock}"), "running clock"),
+        (table("step,rank,time", "{step},{rank},17000000{n:02}"), "running clock"),
+        (table("step,rank,tokens_per_sec", "{step},{rank},{rate}"), "no column is named"),
+        (table("step,rank,wait_seconds", "{step},{rank},{s}"), "without waiting"),
+        (LAYOUTS["JSON lines"][:-5], "line 24 is not valid JSON"),
+        (LAYOUTS["JSON lines"] + '\n{"step": 7, "rank": 0}', "line 25 .* nothing for the time"),
+        ('{"a": 1}', "do not name the columns"),
+        ("0.1,0.1,0.8,0.1\n" * 3, "step,rank0,rank1"),
+    ],
+    ids=range(8),
+)
+def test_what_is_no_time_of_a_step_is_refused(write, content, message):
+    with pytest.raises(ValueError, match=message):
+        read_trace(write(content))
+
+
+@pytest.mark.parametrize(
+    ("slow", "warm_up"),
+    [
+        ({}, 0),
+        ({(0, 1): 9}, 1),
+        ({(0, 1): 9, (2, 0): 3}, 3),
+        ({(0, 0): 2, (0, 1): 2, (30, 0): 5}, 1),
+        ({(0, 1): 9, (4, 0): 3}, 1),
+        ({(step, 1): 0.8 for step in range(20)}, 0),
+        ({(step, 1): 0.8 for step in range(0, 50, 10)}, 0),
+    ],
+)
+def test_only_slowness_that_belongs_to_the_start_is_warm_up(slow, warm_up):
+    times = {(step, rank): 0.1 for step in range(50) for rank in range(2)} | slow
+    rest = {key: seconds for key, seconds in times.items() if key[0] >= warm_up}
+    assert Times.of(times).without_warm_up() == (rest, warm_up)
+
+
+def test_the_plan_leaves_out_warm_up_and_says_what_it_read(write, capsys):
+    rows = [
+        f"{step},{rank},{100 if step else 9000 if rank == 2 else 4000}"
+        for step in range(99)
+        for rank in range(4)
+    ]
+    assert main(["plan", write("\n".join(["step,rank,time_ms", *rows])), "--steps", "98"]) == 0
+    output = capsys.readouterr()
+    assert "column 'time_ms', in ms. A rank's typical step takes 100.0 ms" in output.out
+    assert "warm-up: the first step" in output.out and "Plain DDP is best" in output.out
+    assert not output.err
+
+
+def test_a_terminal_sees_progress(write, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert main(["plan", write(LAYOUTS["wide"]), "--steps", "6"]) == 0
+    assert "\rReading the trace: 100%" in capsys.readouterr().err
+
+
+def test_a_trace_past_the_limit_is_refused(write, monkeypatch):
+    for module in (trace, trace_rows):
+        monkeypatch.setattr(module, "MAX_ROWS", 20)
+    for content in ("never parsed\n" * 30, LAYOUTS["wide"]):
+        with pytest.raises(ValueError, match=r"past the limit .* Keep fewer steps"):
+            read_trace(write(content))
+
+
+def test_memory_follows_the_rows_even_where_ranks_share_no_steps(write):
+    count = 40_000
+    path = write("".join(f"{step},{step % 500},0.1\n" for step in range(count)))
+    tracemalloc.start()
+    try:
+        cluster = RecordedCluster(read_trace(path), max_steps=40)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert cluster.gaps == 499 * count and peak < 250 * count

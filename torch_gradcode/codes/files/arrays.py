@@ -1,0 +1,130 @@
+"""Matrices as numerical libraries save them: .npy, .npz, .mat, Matrix Market, and printed coordinates."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...designs.limits import MAX_ENTRIES, check_entries
+from .text import Lines
+
+_NPY_REMEDY = "Save a two-dimensional array of numbers with numpy.save."
+_COORDINATE = re.compile(r"\s*\((\d{1,9}),( ?)(\d{1,9})\)\s+([-+]?\d+\.?\d*(?:e[-+]?\d+)?|True)\s*")
+
+
+def read_binary(data: bytes) -> NDArray | None:
+    """The matrix in a binary file, or None if the file is of none of these kinds."""
+    if data.startswith(b"\x93NUMPY"):
+        return _read_npy(data)
+    if data.startswith(b"MATLAB ") and b"MAT-file" in data[:20]:
+        return _read_mat(data)
+    if data.startswith(b"PK") and b".npy" in data[:200]:
+        return _read_npz(data)
+    return None
+
+
+@contextmanager
+def _library_errors(kind: str, remedy: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as problem:  # a damaged file raises whatever the parser happens to meet
+        raise ValueError(f"it is damaged, or no {kind} ({problem}). {remedy}") from None
+
+
+def _read_npy(data: bytes) -> NDArray:
+    stream = io.BytesIO(data)
+    # The header is read first, since numpy allocates whatever size it claims.
+    with _library_errors(".npy file", _NPY_REMEDY):
+        old = np.lib.format.read_magic(stream) == (1, 0)
+        read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read_header(stream)
+    if dtype.kind not in "biuf" or len(shape) != 2:
+        held = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype} of shape {shape}"
+        raise ValueError(f"it holds {held}. {_NPY_REMEDY}")
+    check_entries("the array", *shape)
+    if len(data) - stream.tell() < shape[0] * shape[1] * dtype.itemsize:
+        raise ValueError(f"it is cut short. {_NPY_REMEDY}")
+    return np.load(io.BytesIO(data), allow_pickle=False)
+
+
+def _read_npz(data: bytes) -> NDArray:
+    from scipy.sparse import load_npz
+
+    with _library_errors(".npz file", _NPY_REMEDY), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = archive.namelist()
+        if sum(member.file_size for member in archive.infolist()) > 9 * MAX_ENTRIES:
+            raise ValueError(f"it is past the limit of {MAX_ENTRIES:,} entries")
+        only = archive.read(names[0]) if len(names) == 1 else None
+        sparse = load_npz(io.BytesIO(data)) if "format.npy" in names else None
+        if sparse is not None:
+            # Loading does not check that compressed indices lie within the shape.
+            getattr(sparse, "check_format", lambda: None)()
+            height, width = sparse.shape
+    if only is not None:
+        return _read_npy(only)
+    if sparse is None:
+        raise ValueError(f"it holds {len(names)} arrays. {_NPY_REMEDY}")
+    check_entries("the matrix", height, width)
+    return sparse.toarray()
+
+
+def _read_mat(data: bytes) -> NDArray:
+    from scipy.io import loadmat, whosmat
+
+    remedy = "Save the matrix alone, as in save('design.mat', 'A', '-v7')."
+    with _library_errors("MAT-file up to version 7", remedy):
+        variables = whosmat(io.BytesIO(data))
+    matrices = [
+        (name, shape)
+        for name, shape, kind in variables
+        if len(shape) == 2 and min(shape) > 1 and kind not in ("cell", "struct", "char", "object")
+    ]
+    if len(matrices) != 1:
+        raise ValueError(f"it holds {len(matrices)} matrices of numbers. {remedy}")
+    name, shape = matrices[0]
+    check_entries("the matrix", *shape)
+    with _library_errors("MAT-file up to version 7", remedy):
+        matrix = loadmat(io.BytesIO(data), variable_names=[name])[name]
+        return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def read_matrix_market(text: str) -> NDArray:
+    from scipy.io import mminfo, mmread
+
+    data = "".join(" ".join(line.split()) + "\n" for line in text.splitlines() if line.strip()).encode()
+    errors = "Matrix Market file", "Write it again with scipy.io.mmwrite."
+    with _library_errors(*errors):
+        height, width, entries, *_ = mminfo(io.BytesIO(data))
+    check_entries("the matrix", height, width)
+    if entries > len(data):
+        raise ValueError(f"it is cut short. {errors[1]}")
+    # scipy reads a number up to its first odd character, so that 0,5 would pass for 0.
+    if odd := re.search(rb"^(?!%).*[^-+.\deE\s].*", data, re.MULTILINE):
+        raise ValueError(f"the entry {odd[0].decode()!r} is not plain numbers. Write decimals with a point.")
+    with _library_errors(*errors):
+        matrix = mmread(io.BytesIO(data))
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def read_coordinates(lines: Lines) -> NDArray | None:
+    """A sparse matrix as printed: "(0, 4)  1" by scipy, which counts from 0, or "(1,5)  1" by MATLAB."""
+    entries = {at: found for at, line in lines.items() if (found := _COORDINATE.fullmatch(line))}
+    if 2 * len(entries) <= len(lines):
+        return None
+    if stray := [at for at in lines if at > min(entries) and at not in entries]:
+        raise ValueError(
+            f"line {stray[0]} is unlike the entries above it. Write it as '(row, column) value'."
+        )
+    places = np.array([(int(entry[1]), int(entry[3])) for entry in entries.values()])
+    if places.min() > 0 and not entries[min(entries)][2]:
+        places -= 1
+    stated = re.search(r"shape \((\d{1,9}), (\d{1,9})\)", "".join(lines.values()))
+    shape = np.maximum(places.max(axis=0) + 1, (int(stated[1]), int(stated[2])) if stated else 0).tolist()
+    check_entries("the matrix", *shape)
+    matrix = np.zeros(shape)
+    np.add.at(matrix, tuple(places.T), [float(entry[4].replace("True", "1")) for entry in entries.values()])
+    return matrix

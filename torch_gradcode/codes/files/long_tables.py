@@ -1,0 +1,178 @@
+"""Tables with a row for each plot: one column names a block, and another names one of its points."""
+
+from collections.abc import Hashable, Sequence
+from itertools import pairwise, permutations
+
+from .balance import is_balanced, is_even, is_incomplete_design, is_regular, repeats_a_point
+from .tables import natural_order
+from .text import MISSING, Cell, Row, columns_of, name_shape, name_words, option
+
+# Where a table has both, a name from an earlier set wins.
+_BLOCK_NAMES = (
+    {"block", "blk", "iblock", "incblock", "rank", "worker"},
+    {"site", "loc", "location", "judge", "panelist", "assessor", "subject", "batch", "day", "group"},
+)
+_POINT_NAMES = (
+    {"point", "partition", "treatment", "treat", "trt", "variety", "varietie", "gen", "geno", "genotype"},
+    {"entry", "cultivar", "item", "element", "product", "sample"},
+)
+_REPLICATE_NAMES = ({"rep", "replicate", "replication"},)
+_COEFFICIENT_NAMES = ({"coefficient", "coef", "coeff", "weight", "value"},)
+_FILLER = {"id", "no", "num", "number", "name", "label", "index", "idx"}
+_MOST_COLUMNS = 40
+_REMEDY = "Head the column of blocks 'block', and that of points 'point'"
+
+Column = Sequence[Hashable]
+
+
+def read_long_table(body: list[Row], heading: Row | None, certain: bool) -> tuple[list[Row], str] | None:
+    """The blocks, and which columns gave them. None for another kind of table, unless `certain`."""
+    columns = columns_of(body)
+    names = [str(name) for name in heading.cells] if heading else []
+    if len(names) == len(columns) - 1 and len(set(columns[0])) == len(body):
+        names.insert(0, "")  # R and pandas print no heading over the rows' numbers
+    if len(names) != len(columns):
+        names = []
+    block, point = _named(names, _BLOCK_NAMES), _named(names, _POINT_NAMES)
+    if block is not None and not certain and len(set(columns[block])) == len(body):
+        return None
+    if block is None or point is None:
+        found = _find_columns(body, columns, block, point, certain, bool(names))
+        if found is None:
+            return None
+        block, point = found
+    titles = [repr(name) for name in names] or [str(at + 1) for at in range(len(columns))]
+    how = f"blocks from column {titles[block]}"
+    for row, *cells in zip(body, columns[block], columns[point], strict=True):
+        if not MISSING.isdisjoint(cells):
+            raise ValueError(f"{row} lacks its block or its point. Fill it in, or remove the row.")
+    _refuse_coefficients(names, columns, block)
+    keys: Column = columns[block]
+    replicate = _named(names, _REPLICATE_NAMES)
+    if replicate is not None and not is_incomplete_design(_group(keys, columns[point])):
+        # Field plans number their blocks afresh in each replicate.
+        nested = list(zip(columns[replicate], keys, strict=True))
+        if len(set(keys)) < len(set(nested)) < len(body) and is_even(nested):
+            keys, how = nested, f"{how} within {titles[replicate]}"
+    blocks: dict[Hashable, Row] = {}
+    for key, row, member, held in zip(keys, body, columns[point], _held(columns, block, point), strict=True):
+        cells = blocks.setdefault(key, Row(f"the block that starts at {row.where}", [])).cells
+        if held:
+            cells.append(member)
+    order = list(blocks)
+    # Numbered blocks keep their numbers' order, however the rows are shuffled.
+    if keys is columns[block] and len(set(map(name_shape, set(columns[block])))) == 1:
+        order = [*sorted(set(columns[block]), key=natural_order)]
+    return [blocks[key] for key in order], f"{how}, points from column {titles[point]}"
+
+
+def _named(names: list[str], vocabularies: Sequence[set[str]]) -> int | None:
+    plain = ["".join(w for w in name_words(name) if w not in _FILLER).removesuffix("s") for name in names]
+    for vocabulary in vocabularies:
+        if found := [at for at, name in enumerate(plain) if name in vocabulary]:
+            return found[0] if len(found) == 1 else None
+    return None
+
+
+def _find_columns(
+    body: list[Row],
+    columns: list[list[Cell]],
+    block: int | None,
+    point: int | None,
+    certain: bool,
+    headed: bool,
+) -> tuple[int, int] | None:
+    """The columns of blocks and points, where the header names at most one of them."""
+    named = next((at for at in (block, point) if at is not None), None)
+    announced = named is not None and len(set(columns[named])) < len(body)
+    rows = [row.cells for row in body]
+    if not (certain or announced) and (len(columns) > _MOST_COLUMNS or is_balanced(rows)):
+        return None
+    even = [at for at, column in enumerate(columns) if 2 < len(set(column)) < len(body) and is_even(column)]
+    pairs = [
+        (a, b)
+        for a, b in permutations(even[:_MOST_COLUMNS], 2)
+        if block in (None, a) and point in (None, b) and is_incomplete_design(_group(columns[a], columns[b]))
+    ]
+    # A symmetric design is balanced both ways round. Its blocks are the column that is kept together.
+    pairs.sort(key=lambda pair: sum(x != y for x, y in pairwise(columns[pair[0]])))
+    unlike = len({frozenset(map(name_shape, set(column))) for column in columns[:_MOST_COLUMNS]}) > 1
+    if len({frozenset(pair) for pair in pairs}) == 1 and (
+        certain or headed or unlike or repeats_a_point(rows)
+    ):
+        if not (certain or headed) and _may_be_sparse_entries(columns, pairs[0]):
+            raise ValueError(
+                f"column 3 may hold measurements or coefficients. Pass {option('format', 'long')} to ignore "
+                "it, or save a sparse matrix with scipy.io.mmwrite."
+            )
+        return pairs[0]
+    if len(columns) == 2:
+        first = int(block == 1 or point == 0)
+        if certain or (announced and len(set(columns[first])) < len(body)):
+            return first, 1 - first
+        series = all(
+            len(set(map(name_shape, column))) == 1 and len(set(column)) < len(body) for column in columns
+        )
+        if pairs or (unlike and series):
+            raise ValueError(
+                f"{body[0]} may be a block and one of its points, or a block of two points. "
+                f"Pass {option('format', 'long')} or {option('format', 'blocks')}."
+            )
+    elif certain or pairs or (announced and not _lists_blocks(rows)):
+        raise ValueError(f"it seems to have a row for each plot, but in which columns is unclear. {_REMEDY}.")
+    elif headed and even and _has_measurements(columns):
+        raise ValueError(
+            f"it may have a row for each plot. {_REMEDY}. If the cells are all coefficients, pass "
+            f"{option('format', 'matrix')}."
+        )
+    return None
+
+
+def _may_be_sparse_entries(columns: list[list[Cell]], pair: tuple[int, int]) -> bool:
+    numeric = not any(isinstance(c, str) for column in columns for c in column)
+    return numeric and len(columns) == 3 and 2 not in pair and set(columns[2]) != {1}
+
+
+def _has_measurements(columns: list[list[Cell]]) -> bool:
+    """Whether fractions stand beside two columns of whole numbers that could number blocks and points."""
+    numbering = [
+        c for c in columns if all(isinstance(x, int) and x >= 0 for x in c) and 2 < len(set(c)) < len(c)
+    ]
+    return len(numbering) > 1 and any(isinstance(x, float) for column in columns for x in column)
+
+
+def _lists_blocks(rows: list[list[Cell]]) -> bool:
+    """Whether what follows the labels of "rep,block,plot1,plot2" is a design by itself."""
+    return any(len(rows[0]) > start + 1 and is_regular([row[start:] for row in rows]) for start in (2, 3))
+
+
+def _group(keys: Column, members: Column) -> list[list[Hashable]]:
+    groups: dict[Hashable, list[Hashable]] = {}
+    for key, member in zip(keys, members, strict=True):
+        groups.setdefault(key, []).append(member)
+    return list(groups.values())
+
+
+def _held(columns: list[list[Cell]], block: int, point: int) -> list[bool]:
+    """A melted incidence matrix pairs every block with every point, and says in 0 and 1 which belong."""
+    count = len(columns[block])
+    marks = [
+        column for at, column in enumerate(columns) if at not in (block, point) and set(column) == {0, 1}
+    ]
+    if marks and count == len(set(columns[block])) * len(set(columns[point])):
+        return [mark == 1 for mark in marks[-1]]
+    return [True] * count
+
+
+def _refuse_coefficients(names: list[str], columns: list[list[Cell]], block: int) -> None:
+    """Beside a field's blocks a weight is the harvest, but beside ranks it belongs to the code."""
+    at = _named(names, _COEFFICIENT_NAMES)
+    if (
+        at is not None
+        and {"rank", "worker"} & set(name_words(names[block]))
+        and not set(columns[at]) <= {0, 1}
+    ):
+        raise ValueError(
+            f"the column {names[at]!r} may hold coefficients. Remove it, or save the code as a matrix with "
+            "a partition a row."
+        )

@@ -1,0 +1,192 @@
+"""Which columns of a trace hold the step, the rank and the time, going by their names."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..codes.files.text import Cell, name_shape, name_words, option
+
+UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
+REMEDY = "Each row needs a step, a rank and seconds, under the header step,rank,seconds."
+
+_SPELLINGS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "s"),
+    **dict.fromkeys(("ms", "msec", "msecs", "millis", "millisecond", "milliseconds"), "ms"),
+    **dict.fromkeys(("us", "usec", "usecs", "micros", "microsecond", "microseconds"), "us"),
+    **dict.fromkeys(("ns", "nsec", "nanos", "nanosecond", "nanoseconds"), "ns"),
+    **dict.fromkeys(("mins", "minute", "minutes"), "min"),
+}
+# A word of an earlier set wins, so that "batch" is a step only where nothing else is.
+_STEP = ({"step", "steps", "iteration", "iter"}, {"it", "itr", "batch"})
+_RANK = ({"rank", "ranks", "worker"}, {"gpu", "process", "proc", "device", "node", "replica"})
+_FILLER = {"global", "id", "idx", "index", "no", "num", "number"}
+_TIME = {
+    "time",
+    "times",
+    "duration",
+    "dur",
+    "elapsed",
+    "latency",
+    "dt",
+    "t",
+    "runtime",
+    "walltime",
+    "steptime",
+}
+_COUNTED = {"tokens", "tok", "samples", "images", "img", "imgs", "examples", "words", "items", "mb", "gb"}
+_NO_DURATION = {"throughput", "rate", "speed", "timestamp", "stamp", "date", "unix", "start", "end", "eta"}
+_NO_COMPUTE = {"wait", "waiting", "idle", "comm", "allreduce", "sync", "data", "load", "loading", "io"}
+_CLOCK = 1e9  # Seconds since 1970 are larger, and the time of no step is.
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a row keeps its values. A step or rank without a column is in `times`, or is the row's number."""
+
+    names: tuple[Cell, ...]
+    step: int | None
+    rank: int | None
+    times: tuple[tuple[int, int], ...]  # a column, and the rank or step that its name gives
+    unit: str | None
+    label: str  # the time's columns, for people
+
+
+HEADERLESS = Layout(("", "", ""), 0, 1, ((2, 0),), None, "the third column, after step and rank")
+
+
+def is_header(names: Sequence[Cell], file_rank: int | None) -> bool:
+    step, rank = _keys(names, _STEP), _keys(names, _RANK)
+    if step and (file_rank is not None or (rank and rank != step)):
+        return True
+    return bool(_numbered(names, _RANK, bool(step)) or (rank and _numbered(names, _STEP, True)))
+
+
+def find_layout(
+    names: Sequence[Cell], example: Sequence[Cell], time_column: str | None, file_rank: int | None
+) -> Layout:
+    """The layout under a header, of which `example` is the first row."""
+    steps, ranks = _keys(names, _STEP), _keys(names, _RANK)
+    for what, found in (("step", steps), ("rank", ranks)):
+        if len(found) > 1:
+            raise ValueError(f"the {what} may be in {_listed(names, found)}. Rename the right one {what!r}.")
+    step, rank = next(iter(steps), None), next(iter(ranks), None)
+    if step is None or rank is None:
+        wide = _numbered(names, _RANK, step is not None) if rank is None else _numbered(names, _STEP, True)
+        if wide:
+            return _wide_layout(names, step, rank, wide, time_column)
+    if step is None or (rank is None and file_rank is None):
+        raise ValueError(f"{_listed(names, range(len(names)))} do not name the columns. {REMEDY}")
+    others = [at for at, name in enumerate(names) if at not in (step, rank) and name != ""]
+    at = _time(names, others, example) if time_column is None else _chosen(names, others, time_column)
+    return Layout(
+        tuple(names), step, rank, ((at, file_rank or 0),), _unit(names[at]), f"column {names[at]!r}"
+    )
+
+
+def _wide_layout(
+    names: Sequence[Cell],
+    step: int | None,
+    rank: int | None,
+    times: list[tuple[int, int]],
+    chosen: str | None,
+) -> Layout:
+    units, columns = {_unit(names[at]) for at, _ in times}, [at for at, _ in times]
+    if len({number for _, number in times}) < len(times) or len(units) > 1 or chosen is not None:
+        raise ValueError(
+            f"the times seem to be spread over {_listed(names, columns[:6])}. Keep one column for each, in "
+            "one unit, and name no time column."
+        )
+    label = (
+        f"columns {names[columns[0]]!r} to {names[columns[-1]]!r}, one a {'rank' if rank is None else 'step'}"
+    )
+    return Layout(tuple(names), step, rank, tuple(times), units.pop(), label)
+
+
+def _keys(names: Sequence[Cell], vocabularies: Sequence[set[str]]) -> list[int]:
+    words = [set(name_words(name)) for name in names]
+    shapes = Counter(map(name_shape, set(names)))  # rank0 beside rank1 holds times, not ranks
+    plain = [
+        at
+        for at, each in enumerate(words)
+        if not each & {*_TIME, *_SPELLINGS} and shapes[name_shape(names[at])] == 1
+    ]
+    sure, possible = vocabularies
+    # Beside "local_rank", the plain name is the one that is meant.
+    return (
+        [at for at in plain if words[at] & sure and len(words[at]) == 1]
+        or [at for at in plain if words[at] & sure and words[at] <= sure | _FILLER]
+        or [at for at in plain if words[at] & sure]
+        or [at for at in plain if words[at] & possible and words[at] <= possible | _FILLER]
+    )
+
+
+def _numbered(names: Sequence[Cell], vocabularies: Sequence[set[str]], bare: bool) -> list[tuple[int, int]]:
+    """Columns such as rank0 and rank1, with their numbers. With `bare`, 0 and 1, r0 or R's X0 will do."""
+    found, known = [], set().union(*vocabularies)
+    for at, name in enumerate(names):
+        words = name_words(name)
+        numbers = [int(word) for word in words if word.isdigit() and len(word) < 16]
+        rest = {word for word in words if not word.isdigit()}
+        named = rest & known and rest <= {*known, *_TIME, *_SPELLINGS, "step", "compute"}
+        if len(numbers) == 1 and (named or (bare and rest <= {"r", "w", "x", *_TIME, *_SPELLINGS})):
+            found.append((at, numbers[0]))
+    return found if len(found) > 1 else []
+
+
+def _time(names: Sequence[Cell], others: list[int], example: Sequence[Cell]) -> int:
+    values = dict(enumerate(example))
+    numeric = [at for at in others if not (isinstance(value := values.get(at, ""), str) and value)]
+    found = [at for at in others if _is_duration(names[at])]
+    if len(found) > 1:
+        clocks = [at for at in numeric if not _unit(names[at]) and float(values.get(at) or 0) > _CLOCK]
+        found = [at for at in found if at in numeric and at not in clocks] or found
+        # Beside "wait_seconds", the plain unit is the one that is meant.
+        plain = [at for at in found if _unit(names[at]) and len(name_words(names[at])) == 1]
+        found = plain or found
+    if len(found) == 1 and not _is_part(names[found[0]]):
+        return found[0]
+    if not (choices := found or numeric):
+        raise ValueError(f"no column holds a time. {REMEDY}")
+    doubt = "several columns may hold" if len(found) > 1 else "no column is named as"
+    choices = sorted(choices, key=lambda at: _is_part(names[at]))
+    raise ValueError(
+        f"{doubt} a step's time. Name the one with a rank's own time, without waiting: "
+        f"{' or '.join(option('time_column', str(names[at])) for at in choices[:8])}."
+    )
+
+
+def _chosen(names: Sequence[Cell], others: list[int], wanted: str) -> int:
+    found = [at for at in others if str(names[at]) == wanted]
+    found = found or [at for at in others if name_words(names[at]) == name_words(wanted)]
+    if len(found) != 1:
+        raise ValueError(f"no single column is named {wanted!r}. Choose from {_listed(names, others)}.")
+    return found[0]
+
+
+def _is_part(name: Cell) -> bool:
+    return bool(_NO_COMPUTE & set(name_words(name)))
+
+
+def _is_duration(name: Cell) -> bool:
+    words = name_words(name)
+    if set(words) & (_NO_DURATION | _COUNTED):
+        return False
+    # "sec/step" and "time/s" are times, but "it/s" and "steps_per_second" are rates.
+    timed = words[: words.index("per")] if "per" in words else words
+    return bool(set(timed) & {*_TIME, *_SPELLINGS} or set(words) & _TIME)
+
+
+def _unit(name: Cell) -> str | None:
+    words = name_words(name)
+    if words[1:] and words[-1] == "min" and str(name).endswith(("(min)", "[min]")):
+        return "min"
+    # A micro sign in a legacy code page is undecodable, and would leave "s".
+    if "\ufffds" in str(name):
+        return "us"
+    return min(
+        (_SPELLINGS[word] for word in words if word in _SPELLINGS), key=UNITS.__getitem__, default=None
+    )
+
+
+def _listed(names: Sequence[Cell], columns: Sequence[int]) -> str:
+    return ", ".join(repr(names[at]) for at in columns) or "no other column"

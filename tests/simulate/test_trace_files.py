@@ -9,7 +9,7 @@ import tracemalloc
 import pytest
 
 from torch_gradcode.cli import main
-from torch_gradcode.simulate import RecordedCluster, read_trace, trace, trace_rows
+from torch_gradcode.simulate import RecordedCluster, read_trace, trace, trace_formats, trace_rows
 from torch_gradcode.simulate.times import Times
 
 TIMES = {(step, rank): 0.8 if rank == 2 else 0.1 for step in range(6) for rank in range(4)}
@@ -71,6 +71,15 @@ def write(tmp_path):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_layout_gives_the_same_times(write, layout):
     assert read_trace(write(LAYOUTS[layout])) == pytest.approx(TIMES)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_rows_read_one_by_one_join_those_read_in_batches(write, layout, monkeypatch):
+    monkeypatch.setattr(trace_formats, "_BATCH_LINES", 4)
+    content = LAYOUTS[layout]
+    assert read_trace(write(content + (b"\n\n" if isinstance(content, bytes) else "\n\n"))) == pytest.approx(
+        TIMES
+    )
 
 
 def test_a_rank_may_be_in_the_files_name_and_a_wide_table_may_have_gaps(write):

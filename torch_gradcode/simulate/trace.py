@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from ..codes.files.text import decode, find_encoding, option
 from .times import Times
 from .trace_columns import UNITS
-from .trace_rows import MAX_NAMED, MAX_ROWS, TOO_LONG, Rows, read_rows
+from .trace_formats import read_rows
+from .trace_rows import MAX_NAMED, MAX_ROWS, TOO_LONG, Rows
 
 MAX_BYTES = 2**31
 

@@ -50,6 +50,11 @@ class Layout:
     unit: str | None
     label: str  # the time's columns, for people
 
+    @property
+    def columns(self) -> list[int]:
+        """Those that are read: the step's and the rank's where there are any, then the times'."""
+        return [at for at in (self.step, self.rank) if at is not None] + [at for at, _ in self.times]
+
 
 HEADERLESS = Layout(("", "", ""), 0, 1, ((2, 0),), None, "the third column, after step and rank")
 

@@ -124,6 +124,9 @@ BLOCK_LAYOUTS = {
     "long field book": lambda b: "   plots block trt\n" + plots(b, "{m} 1{m:02} {b} {p}"),
     "long with other names": lambda b: "taster,wine,score\n" + plots(b, "{b},{p},{y}"),
     "long without a header": lambda b: plots(b, "{b} {p}"),
+    "a block a cell": lambda b: lines(b, end="; "),
+    "XML": lambda b: "<blocks>\n" + lines(b, "<block>{}</block>", "", "<z>{}</z>") + "\n</blocks>",
+    "JSON lines": lambda b: "\n".join(json.dumps({"block": n, "points": x}) for n, x in enumerate(b)),
     "gzip": lambda b: gzip.compress(lines(b).encode()),
 }
 MATRIX_LAYOUTS = {
@@ -143,6 +146,8 @@ MATRIX_LAYOUTS = {
     "melted": lambda m: "point,block,Freq\n" + "\n".join(f"{p},{b},{x}" for (p, b), x in np.ndenumerate(m)),
     "MATLAB panels": lambda m: "A =\n" + panels(m, lambda n, at: f" Columns {at + 1} through {at + n}", "{}"),
     "MATLAB sparse": lambda m: lines(np.argwhere(m) + 1, "   ({})   1", ","),
+    "crosses": lambda m: lines(np.where(m, "x", ".")),
+    "triplets": lambda m: lines(np.argwhere(m) + 1, "{} 1"),
     "Octave": lambda m: "# name: A\n# type: matrix\n" + lines(m, " {}"),
     "scipy print": lambda m: str(scipy.sparse.csr_matrix(m)),
     "sparse Matrix Market": lambda m: saved(scipy.io.mmwrite, scipy.sparse.coo_matrix(m)),
@@ -235,9 +240,10 @@ def test_pairs_that_could_be_a_long_table_stay_blocks(load):
         (plots(BLOCKS[:5], "S{b},V{p}"), "one of its points", matrix_of(BLOCKS[:5])),
         (">> d\n7 3 2\n" + lines(BLOCKS), "header=2", FANO),
         (plots(BLOCKS, "{b} {p} {y}"), "measurements or coefficients", FANO),
+        (lines(BLOCKS, "3 {}"), "holds no points", FANO),
         ("1 1 2 1\n2 3 3 4\n", "twice", matrix_of([[1, 2], [1, 3], [2, 3], [1, 4]])),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_the_first_option_that_a_doubt_suggests_gives_the_design(load, content, doubt, expected):
     with pytest.raises(ValueError, match=doubt) as refusal:
@@ -250,6 +256,8 @@ def test_the_first_option_that_a_doubt_suggests_gives_the_design(load, content, 
     ("content", "message"),
     [
         (repr(np.eye(50, dtype=int)), "leaves out part"),
+        (lines(FANO) + "\n\n" + lines(FANO), "line 9 .* second design"),
+        (lines(BLOCKS) + "\n7", "line 8 .* footer"),
         ("0 1 2", "0 1 3 mod 7"),
         (lines(BLOCKS[:4], gap=""), "commas or spaces.$"),
         ("++-\n+-+\n-++", "no Hadamard matrix"),
@@ -265,7 +273,7 @@ def test_the_first_option_that_a_doubt_suggests_gives_the_design(load, content, 
         (saved(scipy.io.savemat, {"A": FANO, "B": FANO}), "2 matrices"),
         (gzip.compress(b"0 1 3")[:-6], "decompressed"),
     ],
-    ids=range(15),
+    ids=range(17),
 )
 def test_what_cannot_be_read_is_refused_with_the_cause(load, content, message):
     with pytest.raises(ValueError, match=message):

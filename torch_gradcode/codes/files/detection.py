@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import pairwise
 
 from .balance import is_balanced, is_incomplete_design, repeats_a_point
 from .generators import SIGNS
@@ -27,6 +28,7 @@ def detect_format(rows: list[Row]) -> str:
         repeats and counts.keys() - words <= {-1, 0, 1}
     )
     if coefficients and 2 * sum(counts[word] for word in words) < counts.total():
+        _refuse_stacked(rows)
         return "matrix"
     if repeats:
         raise _repetition(rows, repeats, bool(words))
@@ -36,7 +38,23 @@ def detect_format(rows: list[Row]) -> str:
     rectangular = len({len(row.cells) for row in rows}) == 1
     if rectangular and (counts.keys() <= {0, 1} or any(isinstance(c, int) and c < 0 for c in counts)):
         raise ValueError(f"the rows may be blocks or the rows of a matrix. {_EITHER_FORMAT}")
+    if len(rows[-1].cells) != len(rows[0].cells) and is_incomplete_design([row.cells for row in rows[:-1]]):
+        sizes = {len(rows) - 1, len({c for row in rows[:-1] for c in row.cells})}
+        if rows[-1].cells and rows[-1].cells[0] in sizes:
+            raise ValueError(
+                f"{rows[-1]} may be a footer, since the design is balanced without it. Remove it, or pass "
+                f"{option('format', 'blocks')} if it is a block."
+            )
     return "blocks"
+
+
+def _refuse_stacked(rows: list[Row]) -> None:
+    """A catalogue lists its designs one below the other, with lines between them."""
+    starts = [0, *(at for at in range(1, len(rows)) if rows[at].line > rows[at - 1].line + 1), len(rows)]
+    parts = (blocks_in_columns(rows[start:end]) for start, end in pairwise(starts))
+    designs = ([[at for at, c in enumerate(column.cells) if c] for column in part] for part in parts)
+    if len(starts) > 2 and all(map(is_incomplete_design, designs)):
+        raise ValueError(f"{rows[starts[1]].where} seems to start a second design. Keep only one.")
 
 
 def _has_balanced_columns(rows: list[Row]) -> bool:
@@ -75,8 +93,11 @@ def _refuse_shapeless(rows: list[Row]) -> None:
 def _repetition(rows: list[Row], row: Row, has_words: bool) -> ValueError:
     """Offers only the readings that the table allows."""
     columns, ways = columns_of(rows), []
-    if len(set(columns[0])) == len(rows) and not repeats_a_point([each.cells[1:] for each in rows]):
-        ways.append(f"{option('row_labels', True)} for numbered rows")
+    sized = all(each.cells[:1] == [len(each.cells) - 1] for each in rows)
+    if (sized or len(set(columns[0])) == len(rows)) and not repeats_a_point(
+        [each.cells[1:] for each in rows]
+    ):
+        ways.append(f"{option('row_labels', True)} if the first column holds no points")
     if not repeats_a_point([block.cells for block in blocks_in_columns(rows)]):
         ways.append(f"{option('format', 'columns')} for a block a column")
     if len(columns) == 2 and len(set(columns[0])) < len(rows):

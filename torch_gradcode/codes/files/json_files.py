@@ -12,7 +12,9 @@ _EXAMPLE = 'Write {"blocks": [[0, 1], [1, 2], [0, 2]]}.'
 
 def parse_json(text: str) -> Any:
     try:
-        return json.loads(text)
+        lines = [line.strip() for line in text.splitlines() if line.strip()]
+        one_record_a_line = len(lines) > 1 and all(line[0] + line[-1] == "{}" for line in lines)
+        return json.loads(f"[{','.join(lines)}]" if one_record_a_line else text)
     except (json.JSONDecodeError, RecursionError) as problem:
         remedy = _EXAMPLE
         if UNDECODABLE in text:

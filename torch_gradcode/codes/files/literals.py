@@ -60,6 +60,10 @@ def read_matlab(lines: Lines) -> list[Row] | None:
 def read_literal(lines: Lines) -> tuple[list[Row], Row | None] | None:
     """The rows of the list of lists that the text consists of, and a data frame's header."""
     text = "\n".join(lines.values())
+    if text.count("</blocks>") > 1:
+        raise ValueError("it holds several designs. Keep only one.")
+    if blocks := re.findall(r"<block>((?:\s*<z>\d+</z>)+)\s*</block>", text):  # as GAP exports designs in XML
+        return numbered([list(map(cell, re.findall(r"\d+", block))) for block in blocks]), None
     root = _parse(text) if re.search(r"[\[({]", text) else None
     if root is None:
         return None

@@ -218,7 +218,7 @@ def _interpret(
         table.remarks.append(
             "after a column of labels" if labels == 1 else f"after {labels} columns of labels"
         )
-    rows = printouts.plain_cells([Row(row.where, row.cells[labels:]) for row in rows])
+    rows = printouts.plain_cells([Row(row.where, row.cells[labels:], row.line) for row in rows])
     if format is None and (developed := generators.develop(rows, table.modulus)):
         table.remarks.append(f"each with its shifts modulo {developed[1]}")
         return *read_blocks(developed[0]), "blocks"

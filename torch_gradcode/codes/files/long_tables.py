@@ -100,11 +100,15 @@ def _find_columns(
     if len({frozenset(pair) for pair in pairs}) == 1 and (
         certain or headed or unlike or repeats_a_point(rows)
     ):
-        if not (certain or headed) and _may_be_sparse_entries(columns, pairs[0]):
-            raise ValueError(
-                f"column 3 may hold measurements or coefficients. Pass {option('format', 'long')} to ignore "
-                "it, or save a sparse matrix with scipy.io.mmwrite."
-            )
+        # Without a header, three columns of numbers may be a sparse matrix's rows, columns and entries.
+        if not headed and _may_be_sparse_entries(columns, pairs[0]):
+            if set(columns[2]) == {1} and (1, 0) in pairs:
+                return 1, 0
+            if not certain and set(columns[2]) != {1}:
+                raise ValueError(
+                    f"column 3 may hold measurements or coefficients. Pass {option('format', 'long')} to "
+                    "ignore it, or save a sparse matrix with scipy.io.mmwrite."
+                )
         return pairs[0]
     if len(columns) == 2:
         first = int(block == 1 or point == 0)
@@ -130,7 +134,7 @@ def _find_columns(
 
 def _may_be_sparse_entries(columns: list[list[Cell]], pair: tuple[int, int]) -> bool:
     numeric = not any(isinstance(c, str) for column in columns for c in column)
-    return numeric and len(columns) == 3 and 2 not in pair and set(columns[2]) != {1}
+    return numeric and len(columns) == 3 and 2 not in pair
 
 
 def _has_measurements(columns: list[list[Cell]]) -> bool:

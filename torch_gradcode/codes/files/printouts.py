@@ -4,7 +4,7 @@ import re
 from collections import Counter
 
 from .balance import is_incomplete_design, repeats_a_point
-from .text import MISSING, Lines, Row, cell, name_shape
+from .text import MISSING, Cell, Lines, Row, cell, name_shape
 
 _DECORATION = re.compile(
     r"\s*((gap>|sage:|>{1,3}|julia>|octave:\d+>|In \[\d+\]:)(\s.*)?"  # a prompt
@@ -122,17 +122,22 @@ def _are_blocks(words: list[str]) -> bool:
     return all(word.isalnum() for word in words) and is_incomplete_design(words)
 
 
+def _points(block: str) -> list[Cell]:
+    return [cell(point) for point in re.findall(r"[^\s,;|\[\]{}()-]+", block)]
+
+
 def plain_cells(rows: list[Row]) -> list[Row]:
     """The body without padding, with 0 for GAP's dots, and with a block in a single cell spread out."""
-    if {c for row in rows for c in row.cells} == {1, "."}:
-        return [Row(row.where, [int(c == 1) for c in row.cells]) for row in rows]
-    if all(len(row.cells) == 1 for row in rows):
-        blocks = [[cell(x) for x in re.findall(r"[^\s,;|\[\]{}()-]+", str(row.cells[0]))] for row in rows]
-        points = [point for block in blocks for point in block]
+    cells = {c for row in rows for c in row.cells}
+    if any(cells == {mark, "."} for mark in (1, "x", "X", "*")):
+        return [Row(row.where, [int(c != ".") for c in row.cells], row.line) for row in rows]
+    if all(isinstance(c, str) for c in cells):
+        spread = [Row(row.where, _points(str(c))) for row in rows for c in row.cells]
+        points = [point for block in spread for point in block.cells]
         # Unlike the words of a name, points are all numbers or all of one series.
-        listed = len(set(map(name_shape, points))) == 1
-        if len(points) >= 2 * len(rows) and (listed or is_incomplete_design(blocks)):
-            return [Row(row.where, block) for row, block in zip(rows, blocks, strict=True)]
+        listed = len(spread) == len(rows) and len(set(map(name_shape, points))) == 1
+        if len(points) >= 2 * len(spread) and (listed or is_incomplete_design([x.cells for x in spread])):
+            return spread
     padded = any(row.cells and row.cells[-1] in MISSING for row in rows)
     if not padded or is_incomplete_design([row.cells for row in rows]):
         return rows

@@ -42,8 +42,11 @@ class Job:
 Contender = Callable[[Job], Iterator[float | None]]
 
 
-def ddp(job: Job, compress: bool = False) -> Iterator[float | None]:
-    model, optimizer = DistributedDataParallel(job.net, gradient_as_bucket_view=True), job.optimizer()
+def ddp(job: Job, compress: bool = False, **options: Any) -> Iterator[float | None]:
+    model, optimizer = (
+        DistributedDataParallel(job.net, gradient_as_bucket_view=True, **options),
+        job.optimizer(),
+    )
     if compress:
         model.register_comm_hook(None, fp16_compress_hook)
     for batch in job.shard():

@@ -20,13 +20,15 @@ import torch_gradcode as gradcode
 LIMIT = 1800.0  # Seconds for one launch.
 
 
-def launch(job: Callable[[int], Any], world_size: int, network: Network | None = None) -> list[Any]:
-    """Run `job(rank)` in a gloo group, one thread a rank. With `network`, each rank has its own host."""
+def launch(
+    job: Callable[[int], Any], world_size: int, network: Network | None = None, per_host: int = 1
+) -> list[Any]:
+    """Run `job(rank)` in a gloo group, one thread a rank. With `network`, a host has `per_host` ranks."""
 
     def main(rank: int, store: str, pipe: Connection) -> None:
         os.environ["GLOO_SOCKET_IFNAME"] = "lo"
         if network is not None:
-            network.enter(rank)
+            network.enter(rank // per_host)
         torch.set_num_threads(1)
         dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=world_size)
         pipe.send(job(rank))

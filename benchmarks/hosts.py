@@ -49,6 +49,12 @@ class Network:
         """Drop all of `host`'s packets at the switch, without its noticing."""
         _ip(f"-n {self.switch} link set port{host} nomaster")
 
+    def limit(self, host: int, megabits: float) -> None:
+        """Give `host`'s link this many Mbit/s in each direction."""
+        for namespace, device in ((self.name(host), INTERFACE), (self.switch, f"port{host}")):
+            shape = f"qdisc replace dev {device} root tbf rate {megabits}mbit burst 64kb latency 100ms"
+            subprocess.run(["tc", "-n", namespace, *shape.split()], check=True, capture_output=True)
+
     def heal(self, host: int) -> None:
         _ip(f"-n {self.switch} link set port{host} master bridge0")
 

@@ -1,0 +1,63 @@
+"""`gradcode check`, as users launch it."""
+
+import json
+import os
+import subprocess
+import sys
+
+import gpus
+import pytest
+from ranks import launch
+
+from torch_gradcode import ops
+from torch_gradcode.cli import main
+
+
+def test_it_passes_under_torchrun_and_reports_once():
+    command = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": os.pathsep.join(sys.path)}
+    command += ["--nproc-per-node=2", "-m", "torch_gradcode", "check", "--device", "cpu"]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=180)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.count("verdict   PASSED") == 1
+    assert all(
+        text in done.stdout for text in ("route     star", "rank 1 was held back", "torch 2.", "DDP's")
+    )
+
+
+def check(signals, *options):
+    """In a rank that has no process group yet."""
+    import torch.distributed as dist
+
+    original = dist.init_process_group
+    where = {"rank": int(os.environ["RANK"]), "world_size": int(os.environ["WORLD_SIZE"])}
+    dist.init_process_group = lambda *a, **k: original(*a, f"file://{signals.folder}/check", **where, **k)
+    status = main(["check", *options])
+    sys.stdout.flush()
+    return status
+
+
+@pytest.mark.gpu
+def test_on_gpus_it_takes_nccl_and_the_cuda_kernel():
+    ended = gpus.launch(lambda rank, signals: check(signals, "--json"), 3, group_timeout=None, fail_fast=True)
+    assert [each.value for each in ended] == [0, 0, 0]
+    report = json.loads(ended[0].output.splitlines()[-1])
+    assert report["facts"]["route"] == "collective, on nccl" and "NCCL" in report["facts"]["versions"]
+    assert report["trials"][1]["detail"].startswith("cuda equals torch")
+
+
+def test_a_wrong_kernel_on_one_rank_fails_it_on_all():
+    def job(rank, signals):
+        if rank == 1:
+            ops.gather_into = lambda out, *_: out.zero_()
+        return check(signals, "--device", "cpu")
+
+    ended = launch(job, 2, group_timeout=None)
+    assert [each.value for each in ended] == [1, 1]
+    assert "differ from torch's on rank 1" in ended[0].output and "FAILED (kernel)" in ended[0].output
+
+
+def test_without_torchrun_it_says_how_to_launch(capsys, monkeypatch):
+    monkeypatch.delenv("RANK", raising=False)
+    assert main(["check"]) == 2
+    assert "torchrun --nproc-per-node" in capsys.readouterr().err

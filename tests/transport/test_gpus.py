@@ -1,0 +1,303 @@
+"""The main job: a CUDA model on NCCL with default options. On simulated GPUs, or real ones in `make gpu`."""
+
+import os
+import signal
+import threading
+import time
+
+import gpus
+import pytest
+import torch
+import torch.distributed as dist
+import toy
+from ranks import until
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import TensorDataset
+
+import torch_gradcode as gradcode
+from torch_gradcode.transport import backlog, group
+
+pytestmark = pytest.mark.gpu
+MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.MODES)
+needs_counters = pytest.mark.skipif(not gpus.simulated, reason="only simulated GPUs count bytes and waits")
+
+
+def loss_on_gpu(model, batch):
+    return toy.loss_of(model, [tensor.cuda() for tensor in batch])
+
+
+def train(signals, loop, redundancy, net=None, **options):
+    """Of four ranks, at most one is ever late, however busy the machine is."""
+    options = {"quorum": 3, "grace": toy.GRACE, "loss": loss_on_gpu, **options}
+    seen = toy.train(signals, loop, net=(net or toy.network()).cuda(), redundancy=redundancy, **options)
+    seen.weights = [weight.cpu() for weight in seen.weights]
+    return seen
+
+
+def count_all_reduces():
+    """The sizes of the groups in which this rank's NCCL calls ran, as they come."""
+    sizes, start = [], group.Group.start
+
+    def counting(self, tensor):
+        assert tensor.is_cuda and isinstance(self._backend, dist.ProcessGroupNCCL)
+        sizes.append(self._backend.size())
+        start(self, tensor)
+
+    group.Group.start = counting
+    return sizes
+
+
+def deep():
+    """40 parameters, which make 5 buckets of 0.25 MB or more."""
+    torch.manual_seed(0)
+    return nn.Sequential(*(nn.Linear(128, 128) for _ in range(20))).cuda()
+
+
+def measure_step(model, steps, record=lambda loss: None):
+    """The counters of a late step without its optimizer, and the peak of device memory in it."""
+    for step in steps:
+        model.zero_grad()
+        torch.cuda.synchronize()
+        torch.cuda.reset_peak_memory_stats()
+        before = gpus.counters()
+        for (x,) in step:
+            loss = model(x).square().mean()
+            record(loss)
+            loss.backward()
+        after = gpus.counters()
+    used = {name: after[name] - before[name] for name in after or ()}
+    return used, torch.cuda.max_memory_allocated()
+
+
+@MODES
+def test_a_healthy_step_stays_on_the_device(redundancy, loop):
+    def job(rank, signals):
+        data = TensorDataset(torch.randn(4 * 24, 128).cuda())
+        options = {"bucket_cap_mb": 0.25, "gradient_as_bucket_view": True}
+        stock = DistributedDataParallel(deep(), **options)
+        base = measure_step(stock, [[data[:6]]] * 4)
+        del stock
+        model = gradcode.GradCodeDDP(deep(), redundancy=redundancy, grace=30, **options)
+        loader = gradcode.CodedLoader(
+            range(len(data)), model.gradcode, 24, collate_fn=lambda i: data[: len(i)]
+        )
+        own = measure_step(model, toy.steps_of(loader, loop), lambda loss: model.gradcode.record(loss=loss))
+        aligned = all(parameter.grad.data_ptr() % 64 == 0 for parameter in model.parameters())
+        return base, own, sum(parameter.nbytes for parameter in model.parameters()), aligned
+
+    for (base, base_peak), (own, peak), size, aligned in gpus.run(job):
+        assert aligned
+        assert peak - base_peak < 1.2 * size
+        if gpus.simulated:
+            assert own["bytes_to_host"] + own["bytes_to_device"] < 0.001 * size
+            assert size <= own["nccl_bytes"] < 1.01 * size
+            assert (own["kernel_launches"], own["host_waits"]) == (5, 1)
+            assert own["operators"] < base["operators"]
+
+
+@MODES
+def test_a_slow_a_frozen_and_a_killed_rank_are_each_left_behind(redundancy, loop):
+    def job(rank, signals):
+        sizes, groups = count_all_reduces(), []
+
+        def in_pass(step, number):
+            if (rank, step) == (0, 1):
+                signals.wait("decided-2")
+
+        def after_step(step, state):
+            groups.append(sizes[-1] if sizes else None)
+            if 3 <= step <= 7 or step >= 10:
+                signals.meet(f"applied-{step}", range(4 if step <= 15 else 3))
+            if step == 7:
+                signals.freeze(2) if rank == 2 else signals.wait_frozen(2)
+            if (rank, step) == (1, 9):
+                signals.thaw(2)
+            if (rank, step) == (3, 15):
+                signals.die()
+
+        return train(signals, loop, redundancy, epochs=4, in_pass=in_pass, after_step=after_step), groups
+
+    ended = gpus.launch(job)
+    assert [each.exit_code for each in ended] == [0, 0, 0, -signal.SIGKILL], ended[0].output
+    runs, groups = [each.value[0] for each in ended[:3]], ended[1].value[1]
+    toy.assert_right(runs, redundancy, loop)
+    assert (runs[0].late[1:3], runs[0].late[8:10], runs[0].late[16:]) == ([(0,)] * 2, [(2,)] * 2, [(3,)] * 4)
+    assert (groups[2], groups[8:10], groups[15], groups[16:]) == (4, [3, 3], 4, [3] * 4)
+
+
+@pytest.mark.parametrize("loop", ["plain", "steps"])
+@pytest.mark.parametrize("moment", ["first bucket", "last bucket"])
+def test_a_slow_gpu_whose_host_has_run_ahead_holds_nobody(moment, loop):
+    def job(rank, signals):
+        from torch_gradcode.training import tally
+
+        mark, marks = tally.mark, []
+
+        def held_back(device):
+            """The bucket's event follows a computation that ends only when the others are two steps on."""
+            marks.append(None)
+            if len(marks) == (1 if moment == "first bucket" else 2):
+                release = gpus.hold_stream()
+                threading.Thread(target=lambda: (signals.wait("decided-3"), release()), daemon=True).start()
+                signals.set("held")
+            return mark(device)
+
+        def after_step(step, state):
+            if (rank, step) == (2, 1):
+                tally.mark = held_back
+
+        return train(signals, loop, "on_demand", after_step=after_step), signals.is_set("held")
+
+    runs, held = zip(*gpus.run(job), strict=True)
+    toy.assert_right(runs, "on_demand", loop)
+    assert all(held) and runs[0].late[2:4] == [(2,), (2,)]
+
+
+def test_a_pass_that_synchronises_the_device_does_not_wait_for_a_late_rank():
+    def job(rank, signals):
+        class Synchronising:
+            def __init__(self, loss):
+                self.loss = loss
+
+            def backward(self):
+                self.loss.backward()
+                torch.cuda.synchronize()
+
+        held = toy.hold(signals, rank, {2: {1}})
+        loss = lambda *arguments: Synchronising(loss_on_gpu(*arguments))  # noqa: E731
+        return train(signals, "steps", "on_demand", epochs=1, loss=loss, in_pass=held)
+
+    runs = gpus.run(job)
+    toy.assert_exact(runs)
+    assert runs[0].late[2] == (1,)
+
+
+@pytest.mark.parametrize("loop", ["plain", "steps"])
+def test_the_script_s_own_nccl_calls_between_steps_come_in_one_order(loop):
+    def job(rank, signals):
+        calls, start = [], group.Group.start
+        group.Group.start = lambda self, tensor: (calls.append("ours"), start(self, tensor))
+
+        def in_pass(step, number):
+            if (rank, step) == (1, 1):
+                signals.wait("decided-3")
+                time.sleep(0.3)  # The others are in their all-reduce by now.
+
+        def after_step(step, state):
+            if step in (3, 4, 7):
+                calls.append(step)
+                dist.all_reduce(total := torch.ones(1).cuda())
+                assert total.item() == 4
+
+        return train(signals, loop, "on_demand", in_pass=in_pass, after_step=after_step), calls
+
+    runs, calls = zip(*gpus.run(job), strict=True)
+    toy.assert_right(runs, "on_demand", loop)
+    assert runs[0].late[1:4] == [(1,)] * 3 and all(each == calls[0] for each in calls)
+
+
+def test_a_late_rank_s_backlog_spills_to_host_memory():
+    def job(rank, signals):
+        spills, store = [], backlog.store
+        backlog.store = lambda *arguments: (spills.append(None), store(*arguments))
+        model = gradcode.GradCodeDDP(deep(), redundancy="on_demand", quorum=3, grace=toy.GRACE)
+        size, peak = sum(parameter.nbytes for parameter in model.parameters()), 0
+        optimizer = torch.optim.SGD(model.parameters(), 0.1)
+        idle = torch.cuda.memory_allocated()
+        for number, step in enumerate(gradcode.CodedLoader(torch.ones(96, 128), model.gradcode, 8).steps()):
+            optimizer.zero_grad()
+            if (rank, number) == (3, 1):
+                torch.cuda.reset_peak_memory_stats()
+                signals.wait("decided-11")
+                peak = torch.cuda.max_memory_allocated() - idle
+            for x in step:
+                model(x.cuda()).square().mean().backward()
+            optimizer.step()
+            signals.set(f"decided-{number}")
+        return [weight.cpu() for weight in toy.weights_of(model)], len(spills), peak / size
+
+    weights, spills, peaks = zip(*gpus.run(job), strict=True)
+    toy.assert_close(weights[3], weights[0], tolerance=0)
+    assert spills[3] >= 9 and peaks[3] < 4.1
+
+
+def unusual():
+    torch.manual_seed(0)
+    convolution = nn.Conv2d(2, 4, (3, 1)).to(memory_format=torch.channels_last)
+    layers = [nn.Unflatten(1, (2, 3, 1)), convolution, nn.Flatten(), nn.Linear(4, 3)]
+    net = nn.Sequential(*layers).double()
+    net.register_buffer("passes", torch.zeros(3, dtype=torch.int32))
+    net.register_forward_pre_hook(lambda module, _: (module.passes.add_(1), None)[1])
+    return net
+
+
+@pytest.mark.parametrize(
+    ("backend", "transport"), [("nccl", "auto"), ("nccl", "star"), ("gloo", "auto"), ("gloo", "collective")]
+)
+def test_every_route_carries_a_gpu_s_gradients_and_buffers(backend, transport):
+    def job(rank, signals):
+        # Older versions of gloo need a real driver to broadcast from a GPU. The models are seeded alike.
+        if backend == "gloo":
+            torch.nn.parallel.distributed._sync_module_states = lambda **_: None
+            torch.nn.parallel.distributed._verify_param_shape_across_processes = lambda *_: None
+        net, held = unusual(), toy.hold(signals, rank, {1: {0}, 2: {0}})
+        seen = train(signals, "steps", "on_demand", net, epochs=1, in_pass=held, transport=transport)
+        return seen, net.passes.tolist()
+
+    runs, passes = zip(*gpus.run(job, backend=backend), strict=True)
+    toy.assert_exact(runs, net=unusual())
+    assert runs[0].late[1] == (0,) and passes == ([5, 5, 5],) * 4
+
+
+def test_ctrl_c_ends_the_plain_loop_s_wait():
+    def job(rank, signals):
+        def in_pass(step, number):
+            if rank == 1:
+                signals.wait("computed")
+                time.sleep(0.2)
+                os.kill(signals.pid(0), signal.SIGINT)
+                signals.wait("ended-0")
+
+        net = toy.network().cuda()
+        if rank == 0:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            net[0].weight.register_hook(lambda _: signals.set("computed"))
+        return toy.train(signals, net=net, loss=loss_on_gpu, in_pass=in_pass, grace=None)
+
+    first, second = gpus.launch(job, 2)
+    assert first.error.startswith("KeyboardInterrupt") and "Rank 0 raised KeyboardInterrupt" in second.error
+
+
+def test_no_watchdog_ends_a_rank_whose_all_reduce_waits_long():
+    def job(rank, signals):
+        os.environ["TORCH_NCCL_ASYNC_ERROR_HANDLING"] = "1"  # As torchrun sets it.
+
+        def watchdogs():
+            names = [open(f"/proc/self/task/{task}/comm").read() for task in os.listdir("/proc/self/task")]  # noqa: SIM115
+            return sum("watchd" in name for name in names)
+
+        until(watchdogs, "the default group's watchdog")
+        before = watchdogs()
+        seen = train(signals, "steps", "on_demand", epochs=1, quorum=2, close=False)
+        return seen, watchdogs() - before, os.environ.get("TORCH_NCCL_BLOCKING_WAIT")
+
+    runs, added, leaked = zip(*gpus.run(job, 2), strict=True)
+    toy.assert_exact(runs)
+    assert added == (0, 0) and leaked == (None, None)
+
+
+@needs_counters
+def test_a_failed_launch_reaches_the_script_and_the_others_go_on():
+    def job(rank, signals):
+        import softgpu
+
+        def after_step(step, state):
+            if (rank, step) == (2, 1):
+                softgpu.fail_next_launch()
+
+        return train(signals, "steps", "on_demand", epochs=1, after_step=after_step)
+
+    ended = gpus.launch(job)
+    assert "did not launch" in ended.pop(2).error
+    toy.assert_exact([each.value for each in ended])

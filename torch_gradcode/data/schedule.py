@@ -1,9 +1,10 @@
 """The order of the samples: the same on every rank, given a seed and an epoch."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch.utils.data import IterableDataset
 
@@ -14,6 +15,11 @@ from ..protocol.shares import total
 class Schedule(ABC):
     #: What the DataLoader indexes with the keys.
     dataset: Any
+    #: Each sample's relative work, and whether a pass costs its count times its largest, not its sum.
+    sample_costs: np.ndarray | None = None
+    pads = False
+    #: Of the epoch's order, where the settings alone do not fix that.
+    order_digest: int | None = None
 
     def __init__(self, samples: int, batch_size: int, drop_last: bool, shuffle: bool, seed: int) -> None:
         self.samples = samples
@@ -38,6 +44,26 @@ class Schedule(ABC):
     @abstractmethod
     def spare_keys(self, count: int) -> list[Any]:
         """Samples for a pass whose gradient is discarded."""
+
+    @abstractmethod
+    def indices(self, index: int) -> list[int]:
+        """Where the batch's samples are in the whole dataset, partition after partition."""
+
+    def costs(self, index: int) -> np.ndarray | None:
+        """The costs of the batch's samples, in the batch's order."""
+        return None if self.sample_costs is None else self.sample_costs[self.indices(index)]
+
+    def saved(self, epoch: int) -> dict[str, Any]:
+        """What a checkpoint in `epoch` must hold besides the settings."""
+        return {}
+
+    def resume(self, saved: Mapping[str, Any]) -> None:
+        if saved["index"] and saved.get("order") != self.order_digest:
+            raise ValueError(
+                "The checkpoint is from the middle of an epoch whose samples came in another order. Use the "
+                "saved run's sampler, newly made and with the same seed, or call set_epoch() instead of "
+                "loading."
+            )
 
     def padded(self, shape: Shape, ranks: int) -> Shape:
         """A short last batch, filled up to equal shares with the epoch's first samples where that can be."""
@@ -80,11 +106,20 @@ class BatchSchedule(Schedule):
         each, extra = divmod(total(shape), self._partitions)
         keys = []
         for partition, start, stop in segments:
-            offset = index * self.batch_size + partition * each + min(partition, extra)
-            keys += self._ordered(offset + start, min(offset + stop, self.samples), self.samples)
-            for beyond in range(max(offset + start, self.samples), offset + stop):
-                keys += self._ordered(beyond % self.samples, beyond % self.samples + 1, self.samples)
+            offset = partition * each + min(partition, extra)
+            keys += self._batch(index, offset + start, offset + stop)
         return keys
+
+    def indices(self, index: int) -> list[int]:
+        return self._batch(index, 0, self.shape(index))
 
     def spare_keys(self, count: int) -> list[Any]:
         return [at % self.samples for at in range(count)]
+
+    def _batch(self, index: int, start: int, stop: int) -> list[Any]:
+        """A slice of a batch. Past the epoch's end, it goes on with the epoch's first samples."""
+        start, stop = index * self.batch_size + start, index * self.batch_size + stop
+        keys = self._ordered(start, min(stop, self.samples), self.samples)
+        for beyond in range(max(start, self.samples), stop):
+            keys += self._ordered(beyond % self.samples, beyond % self.samples + 1, self.samples)
+        return keys

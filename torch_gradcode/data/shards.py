@@ -3,7 +3,7 @@
 import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import accumulate, islice
 from typing import Any
 
 import torch
@@ -132,6 +132,11 @@ class ShardSchedule(Schedule):
                 (partition, at) for at in self._ordered(offset + start, offset + stop, length, partition)
             ]
         return keys
+
+    def indices(self, index: int) -> list[int]:
+        shape, starts = self.shape(index), [0, *accumulate(self._lengths)]
+        whole = [(partition, 0, size) for partition, size in enumerate(shape)]
+        return [starts[partition] + at for partition, at in self.keys(index, shape, whole)]
 
     def spare_keys(self, count: int) -> list[Any]:
         if self._spare is None or not self._lengths[self._spare]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from ..data.feed import Feed, Keys
 from ..protocol.messages import Position, Segment, Shape
 from ..protocol.policy import is_count
 from .job import Job
-from .loader_settings import make_schedule
+from .loader_settings import Choices, make_schedule
 from .state import FORMAT_VERSION, GradCodeState, check_saved
 
 
@@ -43,12 +43,17 @@ class CodedLoader:
     Args:
         dataset: A map-style dataset, or `PinnedShards`.
         state: The model's `GradCodeState`.
-        batch_size: The size of the global batch.
+        batch_size: The size of the global batch. Leave it out with a `batch_sampler`.
         shuffle: Shuffle anew each epoch, in the same way on every rank.
         drop_last: Leave out a short last batch.
         seed: Seeds the shuffling. Default: that of DataLoader's `generator` option, or else 0.
         catch_up: In the plain loop, give a two-sample batch for a step that is decided already. False
             gives the usual batch instead, which keeps shapes fixed.
+        sampler: The global order, the same on every rank. A `DistributedSampler` stands for the order that
+            it deals out. While a sampler draws, the global generators are seeded by `seed` and the epoch.
+        batch_sampler: The global batches, of any sizes.
+        costs: Each sample's relative work, such as its length. For `PinnedShards`, shard after shard.
+        padded: A pass costs its count times its largest cost, and not the sum.
         options: For DataLoader: `num_workers`, `collate_fn`, `pin_memory`, and so on.
     """
 
@@ -56,12 +61,16 @@ class CodedLoader:
         self,
         dataset: Any,
         state: GradCodeState,
-        batch_size: int,
+        batch_size: int | None = None,
         *,
         shuffle: bool = False,
         drop_last: bool = False,
         seed: int | None = None,
         catch_up: bool = True,
+        sampler: Iterable[Any] | None = None,
+        batch_sampler: Iterable[Iterable[Any]] | None = None,
+        costs: Any = None,
+        padded: bool = False,
         **options: Any,
     ) -> None:
         if not isinstance(state, GradCodeState):
@@ -79,10 +88,15 @@ class CodedLoader:
         self._state = state
         self._catch_up = catch_up
         group = state._open_options().group
-        self._schedule = make_schedule(dataset, state.code, group, not state._loaders, settings, options)
+        choices = Choices(sampler, batch_sampler, costs, bool(padded))
+        self._schedule = make_schedule(
+            dataset, state.code, group, not state._loaders, settings, choices, options
+        )
         self._feed = Feed(self._schedule.dataset, options)
         self._settings = {"samples": self._schedule.samples, **settings}
         self._digest = zlib.crc32(repr(self._settings).encode())
+        if (known := self._schedule.sample_costs) is not None:
+            self._digest = zlib.crc32(known.tobytes(), self._digest ^ self._schedule.pads)
         self._epoch = self._index = 0
         #: Where the next iteration starts within its epoch: not 0 after a resume.
         self._resume_at = 0
@@ -130,7 +144,8 @@ class CodedLoader:
     def state_dict(self) -> dict[str, Any]:
         """Take it after `optimizer.step()`: the batch in hand counts as done."""
         self._state._require_fresh()
-        return {"version": FORMAT_VERSION, "epoch": self._epoch, "index": self._index, **self._settings}
+        place = {"version": FORMAT_VERSION, "epoch": self._epoch, "index": self._index}
+        return {**place, **self._settings, **self._schedule.saved(self._epoch)}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         check_saved(state_dict, "CodedLoader", ("epoch", "index"))
@@ -141,6 +156,7 @@ class CodedLoader:
                     f"but this loader has {value!r}. Use the saved value, or call set_epoch() instead of "
                     "loading."
                 )
+        self._schedule.resume(state_dict)
         self._current = self._unfinished = None
         self._epoch, self._index = state_dict["epoch"], state_dict["index"]
         self._resume_at = self._index
@@ -186,12 +202,14 @@ class CodedLoader:
         self._unfinished = endpoint.step
         epoch, first = self._epoch, self._resume_at
         self._schedule.set_epoch(epoch)
+        # Ranks compare positions with each step, and so their orders too.
+        digest = self._digest ^ (self._schedule.order_digest or 0)
         seed = hash((torch.initial_seed(), epoch, endpoint.rank)) % 2**63
         self._feed.begin(seed, first, len(self), expect)
         try:
             for index in range(first, len(self)):
                 self._index = index + 1
-                yield (self._digest, epoch, index)
+                yield (digest, epoch, index)
                 if self._current is not token:
                     raise RuntimeError(
                         "The loader was restarted inside its own loop. Break from the loop first."

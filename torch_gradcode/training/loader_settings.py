@@ -1,14 +1,27 @@
 """Checking a loader's settings, so that a mistake on one rank raises on all."""
 
-from typing import Any
+import zlib
+from typing import Any, NamedTuple
 
 import torch.distributed as dist
 
 from ..codes import GradientCode
+from ..data.costs import checked_costs
+from ..data.sampled import SAME_ORDER, SampledSchedule
 from ..data.schedule import BatchSchedule, Schedule
 from ..data.shards import PinnedShards, ShardSchedule, agreed_lengths, survey
 from ..protocol.policy import is_count
+from ..protocol.roster import named
 from ..transport.agreement import gather, require_same
+
+
+class Choices(NamedTuple):
+    """The arguments of a loader that are too large for a checkpoint."""
+
+    sampler: Any
+    batch_sampler: Any
+    costs: Any
+    padded: bool
 
 
 def make_schedule(
@@ -17,31 +30,41 @@ def make_schedule(
     group: dist.ProcessGroup,
     first: bool,
     settings: dict[str, Any],
+    choices: Choices,
     options: dict[str, Any],
 ) -> Schedule:
     """`options` are for the DataLoader. The `first` loader of a state is checked with all ranks."""
     batch_size = settings["batch_size"]
-    for name in ("sampler", "batch_sampler"):
-        if options.pop(name, None) is not None:
-            raise ValueError(
-                f"CodedLoader chooses each rank's samples itself. Drop {name}, and use shuffle=True."
-            )
+    batched = choices.batch_sampler is not None
+    sampler = choices.batch_sampler if batched else choices.sampler
     if not options.get("in_order", True):
         raise ValueError("Passes must come in order. Leave in_order out.")
     rank, pinned = dist.get_rank(group), isinstance(dataset, PinnedShards)
     own: dict[str, Any] = {"settings": settings}
     schedule: Schedule | None = None
     try:
-        if not is_count(batch_size, code.num_partitions):
+        _check_sampler(choices, settings, pinned)
+        if not (
+            is_count(batch_size, 1 if batched else code.num_partitions) or (batched and batch_size is None)
+        ):
             raise ValueError(
                 f"batch_size={batch_size!r} cannot fill the {code.num_partitions} partitions of {code.name}. "
                 f"It is the global batch, over all ranks: use a whole number, at least {code.num_partitions}."
             )
         if pinned:
             own["shards"] = survey(dataset, code, rank, settings["shuffle"], options.get("num_workers", 0))
+        elif sampler is not None:
+            schedule = SampledSchedule(dataset, code.num_partitions, sampler, batched, **settings)
+            own["order"] = schedule.order_digest
         else:
             schedule = BatchSchedule(dataset, code.num_partitions, **settings)
-        own["settings"] = {**settings, "the dataset's length": "pinned shards" if pinned else len(dataset)}
+        costs = checked_costs(choices.costs, choices.padded, None if pinned else len(dataset))
+        own["settings"] = {
+            **settings,
+            "the dataset's length": "pinned shards" if pinned else len(dataset),
+            "the checksum of costs": None if costs is None else zlib.crc32(costs.tobytes()),
+            "padded": choices.padded,
+        }
     except ValueError as error:
         own["error"] = str(error)
     # Later loaders must not wait for late ranks. Their settings are compared with each step instead.
@@ -50,12 +73,32 @@ def make_schedule(
         if "error" in each:
             raise ValueError(each["error"])
     require_same([each["settings"] for each in ranks], "data and loader settings")
+    if others := [other for other, each in enumerate(ranks) if each.get("order") != ranks[0].get("order")]:
+        raise ValueError(
+            f"The ranks' samplers disagree: rank 0 has another order than {named(others)}. {SAME_ORDER}"
+        )
     if schedule is None:
         lengths = agreed_lengths([each["shards"] for each in ranks], code)
         schedule = ShardSchedule(dataset, lengths, code.block(rank), **settings)
+        costs = checked_costs(costs, choices.padded, schedule.samples)
+    schedule.sample_costs, schedule.pads = costs, choices.padded
     if not schedule.length:
         raise ValueError(
             f"The data has {schedule.samples} samples, which make no batch of {schedule.batch_size}. Use "
             "more data, a smaller batch_size, or drop_last=False."
         )
     return schedule
+
+
+def _check_sampler(choices: Choices, settings: dict[str, Any], pinned: bool) -> None:
+    if choices.batch_sampler is not None and (choices.sampler is not None or settings["drop_last"]):
+        raise ValueError("batch_sampler gives the batches themselves. Leave sampler and drop_last out.")
+    if choices.batch_sampler is None and choices.sampler is None:
+        return
+    if settings["shuffle"]:
+        raise ValueError("A sampler gives the order itself. Leave shuffle=True out, or else the sampler.")
+    if pinned:
+        raise ValueError(
+            "A sampler may ask any rank for any sample, which PinnedShards cannot give. Pass the whole "
+            "dataset, or use shuffle=True in place of the sampler."
+        )

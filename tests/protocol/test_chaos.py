@@ -3,6 +3,7 @@
 from collections import Counter
 from random import Random
 
+import numpy as np
 import pytest
 
 from torch_gradcode.codes import make_code
@@ -49,6 +50,9 @@ def chaotic_world(seed, redundancy, step_loop, collective):
         strict=random.random() < 0.2,
         audit_every=random.choice([None, None, 3]),
         timeout=random.choice([4, 1000]),
+        chosen=seed % 3 > 0,
+        costs=None if seed % 4 > 1 else lambda step: np.random.default_rng(step).lognormal(size=world.batch),
+        padded=seed % 4 == 1,
     )
     for _ in range(random.randrange(4)):
         world.freeze(random.randrange(size), random.uniform(0, steps / 8), random.choice([0.2, 1.5, 10]))

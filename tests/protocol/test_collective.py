@@ -36,7 +36,7 @@ def test_a_healthy_step_is_its_guess_and_nothing_else(redundancy, step_loop):
 @modes
 def test_a_slow_rank_costs_one_more_exchange_once(redundancy, step_loop):
     options = {"redundancy": redundancy, "step_loop": step_loop}
-    world = run(Collective(FANO, slowness=lambda rank, _: 8 if rank == 4 else 1, **options))
+    world = run(Collective(FANO, slowness=lambda rank, _: 40 if rank == 4 else 1, **options))
     assert world.late == [(4,)] * 12
     assert (world.fired["Reduce"], world.fired["Regroup"]) == (7, 0)
 

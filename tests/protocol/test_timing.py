@@ -33,10 +33,15 @@ def test_auto_grace_drops_almost_nobody_from_a_healthy_cluster(redundancy, jitte
 
 @pytest.mark.parametrize(("redundancy", "step_loop"), MODES)
 @pytest.mark.parametrize("rank", [0, 4])
-def test_auto_grace_drops_a_rank_that_is_twice_as_slow(redundancy, step_loop, rank):
+def test_a_rank_that_is_twice_as_slow_is_dropped_or_gets_half_a_share(redundancy, step_loop, rank):
     options = {"redundancy": redundancy, "step_loop": step_loop, "slowness": slow({rank}, 2)}
     world = run(World(FANO, steps=40, jitter=0.05, **options))
-    assert all(late == (rank,) for late in world.late[3:])
+    if redundancy == "eager":
+        assert all(late == (rank,) for late in world.late[3:])
+    else:
+        assert not any(world.late[10:]) and world.published[-1].report.shares[rank] == pytest.approx(
+            0.54, abs=0.07
+        )
 
 
 def test_a_fixed_grace_runs_from_the_quorum():
@@ -109,22 +114,23 @@ def test_a_partition_without_an_on_time_holder_is_reported_or_waited_for(strict)
 
 @pytest.mark.parametrize("step_loop", [True, False])
 def test_a_known_straggler_and_its_probes_cost_the_others_only_its_share(step_loop):
-    options = {"redundancy": "on_demand", "step_loop": step_loop, "slowness": slow({4}, 8)}
+    options = {"redundancy": "on_demand", "step_loop": step_loop, "slowness": slow({4}, 20)}
     world = run(World(FANO, steps=60, batch=448, jitter=0, **options))
     assert world.fired["probe"] >= 3
-    assert max(durations(world)[1:]) < PASS * 75 / 64 + 0.005
+    assert max(durations(world)[1:]) < PASS * 76 / 64 + 0.005
 
 
 @pytest.mark.parametrize("step_loop", [True, False])
-@pytest.mark.parametrize("factor", [2, 8])
+@pytest.mark.parametrize("factor", [2, 8, 20])
 def test_a_recovered_rank_gets_its_work_back_within_a_few_steps(step_loop, factor):
     for seed in range(2):
         end = 20 + seed
         options = {"redundancy": "on_demand", "step_loop": step_loop, "jitter": 0.05, "seed": seed}
-        world = run(World(FANO, steps=45, slowness=slow({4}, factor, range(5, end)), **options))
-        assert world.late[end - 1] == (4,)
-        # The last slow probe has to end first.
-        assert not any(world.late[end + factor + 4 :])
+        world = run(World(FANO, steps=55, slowness=slow({4}, factor, range(5, end)), **options))
+        shares = [action.report.shares[4] for action in world.published]
+        assert shares[end - 1] < 1.3 / factor
+        # The pass in which it turned slow has to end first.
+        assert set(shares[max(end, 5 + factor) + 8 :]) == {1}
         assert changes(world, 4) == 2
 
 
@@ -136,9 +142,9 @@ def test_a_borderline_rank_does_not_flap(factor):
 
 def test_a_rank_that_is_fast_only_while_probing_is_trusted_less_each_time():
     def slowness(rank, step):
-        return 3 if rank == 4 and rank not in world.ranks[4].participant.out else 1
+        return 30 if rank == 4 and rank not in world.ranks[4].participant.allotment.out else 1
 
-    world = World(FANO, steps=200, redundancy="on_demand", slowness=slowness)
+    world = World(FANO, steps=300, redundancy="on_demand", slowness=slowness)
     run(world)
     trials = [step for step, action in enumerate(world.published) if 4 not in action.decision.out]
     assert len(trials) >= 3
@@ -148,8 +154,8 @@ def test_a_rank_that_is_fast_only_while_probing_is_trusted_less_each_time():
 @pytest.mark.parametrize("step_loop", [True, False])
 def test_holders_that_all_stay_slow_stop_costing_time(step_loop):
     holders = FANO.holders(0)
-    options = {"redundancy": "on_demand", "step_loop": step_loop, "slowness": slow(set(holders), 4)}
-    world = run(World(FANO, steps=60, jitter=0, **options))
+    options = {"redundancy": "on_demand", "step_loop": step_loop, "slowness": slow(set(holders), 30)}
+    world = run(World(FANO, steps=90, jitter=0, **options))
     assert world.late[-20:] == [holders] * 20
     assert all(action.decision.error == pytest.approx(1) for action in world.published[-20:])
     assert max(durations(world)[-20:]) < 1.7 * PASS  # Four ranks share six partitions.

@@ -4,16 +4,18 @@ A "gradient" is a vector with the weight of each sample, so a decoded one shows 
 """
 
 from collections import Counter, defaultdict
-from functools import partial
+from functools import cache, partial
 from random import Random
 
 import numpy as np
 
 from torch_gradcode.protocol.actions import Notice, Publish, Serve
+from torch_gradcode.protocol.costs import with_costs
 from torch_gradcode.protocol.guess import Fabric, first_guess
 from torch_gradcode.protocol.messages import Applied, Fetch, Reduced, Result, Snapshot, Stop, Tracked
 from torch_gradcode.protocol.policy import Policy
-from torch_gradcode.protocol.shares import Placement, count
+from torch_gradcode.protocol.segments import count
+from torch_gradcode.protocol.shares import Placement
 from torch_gradcode.simulate.rank import VirtualRank, Workload
 from torch_gradcode.simulate.simulation import Simulation
 
@@ -118,7 +120,9 @@ class Rank(VirtualRank):
 
 
 class World(Simulation):
-    """`slowness(rank, step)` scales a pass. Links keep their order, as a socket does."""
+    """`slowness(rank, step)` scales a pass, which has a `fixed` part in even shares.
+
+    Links keep their order, as a socket does."""
 
     rank_type = Rank
 
@@ -140,6 +144,10 @@ class World(Simulation):
         hosts=None,
         bandwidth=lambda rank, now: 1e12,
         tracked=False,
+        chosen=True,
+        fixed=0.0,
+        costs=None,
+        padded=False,
         **rules,
     ):
         self.code, self.random = code, Random(seed)
@@ -152,8 +160,10 @@ class World(Simulation):
         #: The step that each slot holds, and for each rank the last step whose gradient it may lose.
         self.slots, self.released = {}, defaultdict(lambda: -1)
         self._links, self._snapshots = defaultdict(float), {}
-        placement = Placement(code, self.policy.on_demand)
-        workload = Workload(steps, self.batch, 0.002, step_loop, micro)
+        placement = self.placement = Placement(code, self.policy.on_demand, chosen)
+        self.fixed, self.sizes = fixed, defaultdict(list)
+        shapes = costs and cache(lambda step: with_costs(self.batch, costs(step), padded))
+        workload = Workload(steps, self.batch, 0.002, step_loop, micro, shapes)
         hosts = tuple(map(str, hosts or [0] * code.world_size))
         fabric = Fabric(hosts, GRADIENT_BYTES, 1) if collective else None
         self.ring = fabric and Ring(self, first_guess(placement, self.policy, fabric), bandwidth)
@@ -172,8 +182,9 @@ class World(Simulation):
     def gradient(self, rank, segments):
         weights = np.zeros(self.batch)
         for partition, start, stop in segments:
-            assert self.code.matrix[partition, rank], "a rank was given samples that it does not hold"
-            weights[self.parts[partition][start:stop]] += self.code.matrix[partition, rank]
+            coefficient = 1 if self.placement.of(self.batch).free else self.code.matrix[partition, rank]
+            assert coefficient, "a rank was given samples that it does not hold"
+            weights[self.parts[partition][start:stop]] += coefficient
         return weights
 
     def freeze(self, rank, time, seconds):
@@ -196,7 +207,9 @@ class World(Simulation):
         self.at(time, die)
 
     def _cost(self, rank, step, number, now, segments):
-        share = count(segments) * self.code.world_size / self.batch
+        self.sizes[step].append(count(segments))
+        work = self.placement.work(self.workload.shape(step), segments)
+        share = self.fixed + work * self.code.world_size / self.batch
         return PASS * share * self.slowness(rank, step) * self.random.lognormvariate(0, self.jitter)
 
     def _over(self, link, event):

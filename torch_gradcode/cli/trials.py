@@ -66,7 +66,7 @@ class Checker:
     def ranks(self) -> str:
         on_gpu = self._device.type == "cuda"
         dist.init_process_group("nccl" if on_gpu else "gloo", timeout=timedelta(seconds=2 * TIMEOUT))
-        self._group: Any = dist.group.WORLD
+        self._group = dist.distributed_c10d._get_default_group()
         self._rank, self._size = dist.get_rank(), dist.get_world_size()
         name = torch.cuda.get_device_name(self._device) if on_gpu else f"{platform.machine()} CPU"
         found = gather([host_identity(), name, self._facts["versions"]], self._group)

@@ -6,7 +6,7 @@ from .shares import Placement, total
 
 def check_fit(result: Result, placement: Placement) -> None:
     partitions = len(placement.holders)
-    sized = all(total(s) > 0 and (isinstance(s, int) or len(s) == partitions) for s in result.shapes)
+    sized = all(total(s) > 0 and len(placement.sizes(s)) == partitions for s in result.shapes)
     if not (result.shapes and sized and 0 <= result.round < placement.max_rounds):
         raise ProtocolError(f"a Result for step {result.step} does not fit the code")
 

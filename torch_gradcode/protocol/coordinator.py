@@ -32,7 +32,7 @@ from .policy import Policy
 from .rotation import Rotation
 from .rounds import OpenStep, Outcome
 from .route import Route
-from .shares import Placement
+from .shares import Allotment, Placement
 from .verdict import Verdict, summarise, weigh
 
 _NO_RESULT = "sent no result for step {step} within timeout={timeout:g} s. Raise timeout if it was only slow."
@@ -60,9 +60,9 @@ class Coordinator:
         self._start: tuple[int, int] | None = None
         self._open: OpenStep | None = None
         self._closed: OpenStep | None = None
-        self._out: tuple[int, ...] = ()
+        self._allotment = Allotment()
         self._pace = Pace(policy, self.roster, self._actions)
-        self._rotation = Rotation()
+        self._rotation = Rotation(policy.world_size)
         self._route = (
             Collective(fabric, placement, policy, self.members, self._actions) if fabric else Route()
         )
@@ -153,8 +153,8 @@ class Coordinator:
         self._pace.note(rank, result, self._closed, now)
         self._audit.timed(rank, result)
         self._route.receive(rank, result, now)
-        if result.kind == "probe":
-            self._rotation.probed(rank, result)
+        if result.kind == "probe" or result.step < self.step:
+            self._rotation.timed(rank, result)
         if result.step < self.step or (result.round and result.attempt != self._attempt):
             return
         if self.members.backlog.is_stale(rank) and result.kind == "idle":
@@ -173,8 +173,8 @@ class Coordinator:
         self._open.add(rank, result, now)
 
     def _enter_lockstep(self, talks: Talks, now: float) -> None:
-        absent = set(self._out) | (self._open.rounds[0].replaced if self._open else set())
-        if absent and not talks.light:
+        absent = set(self._allotment.out) | (self._open.rounds[0].replaced if self._open else set())
+        if (absent or self._allotment.loads) and not talks.light:
             self.members.stop(lockstep.refusal(talks, absent), urgent=True)
         if self.roster.lockstep or self.members.stopped is not None:
             return
@@ -190,9 +190,10 @@ class Coordinator:
             policy, measure = lockstep.lockstep_policy(policy, first.even), lambda *_: math.inf
             placement = placement.even if first.even else placement
         # In the plain loop, a further gradient comes from the samples that the ranks already hold.
-        out = self._closed.out if self._closed and first.repeat and not first.can_cover else self._out
+        repeats = self._closed if first.repeat and not first.can_cover else None
+        allotment = repeats.allotment if repeats else self._allotment
         kind = OnDemandStep if placement.on_demand else EagerStep
-        return kind(first, out, placement, policy, self.roster, measure)
+        return kind(first, allotment, placement, policy, self.roster, self._rotation.speeds, measure)
 
     def _start_over(self, step: OpenStep, now: float) -> None:
         """Decide the step anew from the first-round results that can still be had."""
@@ -277,10 +278,12 @@ class Coordinator:
         receivers = roster.live - roster.detached
         distance = 0.0 if verdict.exact == verdict.terms else self._route.distance
         if roster.lockstep:
-            self._out = tuple(sorted(roster.gone))
+            self._allotment = Allotment(tuple(sorted(roster.gone)))
         elif self.policy.on_demand:
-            self._out = self._rotation.settle(step, verdict.outcome)
-        decision = verdict.decision._replace(out=self._out, lockstep=roster.lockstep)
+            self._allotment = self._rotation.settle(step, verdict.outcome)
+        decision = verdict.decision._replace(
+            out=self._allotment.out, loads=self._allotment.loads, lockstep=roster.lockstep
+        )
         decision = self._route.close_step(decision, step, now)
         donor, rejoin = self.members.plan_snapshots(self.step, step.free, now)
         backlog.hold(self.step, decision.slot)

@@ -35,7 +35,8 @@ class GraceTimer:
         self._spreads.append(spread)
         self._durations.append(duration)
         self._widening = max(1.0, self._widening * 0.99)
-        if len(self._spreads) <= WARM_UP_STEPS:
+        # On demand, one more step shows which ranks are merely slower.
+        if len(self._spreads) <= WARM_UP_STEPS + self._policy.on_demand:
             seconds = max(WARM_UP_FLOOR, duration)
         else:
             typical = median(self._durations)

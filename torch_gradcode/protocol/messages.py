@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 #: A partition, and the start and stop of a run of samples within it.
 Segment = tuple[int, int, int]
-#: A global batch: its size if it is split evenly, or else the size of each partition.
-Shape = int | tuple[int, ...]
+#: A global batch: its size if it is split evenly, or else the size of each partition. If its samples differ
+#: in cost, either of those as the text that `costs.with_costs` makes.
+Shape = int | tuple[int, ...] | str
 #: Which batch a step used: a digest of the loader's settings, the epoch, and the index in the epoch.
 Position = tuple[int, int, int]
 #: Something that passes changed besides gradients: its name, a digest of its value before the step, the
@@ -45,6 +46,10 @@ class Result(NamedTuple):
     seconds: float
     #: Only the step loop can take a covering pass.
     can_cover: bool = False
+    #: The task's passes, their cost in samples of the batch's mean cost, and any bound on one's samples.
+    passes: int = 1
+    work: float = 0.0
+    limit: int = 0
     #: That of the `Cover` which this answers.
     attempt: int = 0
     #: A further gradient of the previous step's batch.
@@ -204,8 +209,9 @@ class Decision(NamedTuple):
     private: tuple[str, ...] = ()
     #: Ranks outside the all-reduce's group, to which rank 0 sends the gradient.
     relayed: tuple[int, ...] = ()
-    #: For the next step: who gets no share, and whether it is in lockstep.
+    #: For the next step: the fields of its `Allotment`, and whether it is in lockstep.
     out: tuple[int, ...] = ()
+    loads: tuple[int, ...] = ()
     lockstep: bool = False
     #: Who takes snapshots while a rank is detached, and who rejoins before the next batch.
     donor: int | None = None

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from .messages import Cover, Segment
 from .rounds import OpenStep, Outcome, Round, Term
-from .shares import Split, count, total
+from .segments import count, total
+from .shares import Split
 
 
 class OnDemandStep(OpenStep):
@@ -23,7 +24,7 @@ class OnDemandStep(OpenStep):
             return None
         if covers := self._open_round(now):
             return covers
-        if self.policy.strict or self._spare_is_coming(now):
+        if self.policy.strict or self._anyone_can_finish() or self._spare_is_coming(now):
             return None
         return self._outcome(min(range(len(self.rounds)), key=lambda index: self._shortfall(index)[0]))
 
@@ -62,17 +63,29 @@ class OnDemandStep(OpenStep):
         missing = [*last.lost, *(segment for rank in sorted(last.pending) for segment in last.tasks[rank])]
         ready = (self.free & self.roster.live) - self.roster.detached
         wanted = [segment for segment in missing if not self._given_up(segment)]
-        split = self.placement.split(wanted, ready.difference(self.out, self.overdue), ready)
+        shape, weights = self.first.shapes[-1], self.allotment.loads or [1] * self.policy.world_size
+        takers = ready.difference(self.out, self.overdue)
+        split = self.placement.split(shape, wanted, takers, weights, ready, self.placement.cover_unit(shape))
         if not split.tasks:
             return {}
         last.replaced = frozenset(last.pending)
         self.free.difference_update(split.tasks)
         # A pass has fixed costs, so a small cover is allowed the time of a whole share.
-        expected = self.duration * max(1.0, max(split.loads.values()) / max(1.0, self.typical_load))
+        longest = max(self.effort(rank, load, split.works[rank]) for rank, load in split.loads.items())
+        expected = max(self.duration, self.scale * longest)
         deadline = now + expected + (self.grace or 0.0)
         lost = (*split.lost, *filter(self._given_up, missing))
         self.rounds.append(Round(split.tasks, lost, set(split.tasks), deadline))
         return {rank: Cover(self.first.step, len(self.rounds) - 1, t) for rank, t in split.tasks.items()}
+
+    def _anyone_can_finish(self) -> bool:
+        """Where any rank may cover any sample, none is left out while some rank may still compute it."""
+        if not (self.placement.free and self.first.can_cover):
+            return False
+        able = self.roster.able
+        if len(self.rounds) < self.placement.max_rounds:
+            return any(map(able, self.roster.live))
+        return any(not each.lost and all(map(able, each.pending)) for each in self.rounds)
 
     def _holders_of_lost(self) -> set[int]:
         lost = [segment for segment in self.rounds[-1].lost if not self._given_up(segment)]

@@ -1,6 +1,7 @@
 """What rank 0 learns from the times in the results: the grace, the trace, and who keeps overrunning."""
 
 import math
+from statistics import median
 
 from .actions import Action, StepReport, Timing
 from .grace import GraceTimer
@@ -8,7 +9,7 @@ from .messages import Result
 from .policy import Policy
 from .roster import Roster
 from .rounds import OpenStep, Outcome
-from .shares import total
+from .segments import total
 
 HABIT_STEPS = 10  # A rank that was late within this many steps is a straggler, not noise.
 
@@ -36,7 +37,9 @@ class Pace:
                 overran = result.step <= closed.first.step and closed.overran(result)
                 self._roster.overruns[rank] = self._roster.overruns.get(rank, 0) + 1 if overran else 0
             share = sum(map(total, result.shapes)) / self._policy.world_size
-            self._actions.append(Timing(result.step, rank, result.seconds * share / result.samples))
+            self._actions.append(
+                Timing(result.step, rank, result.seconds * share / (result.work or result.samples))
+            )
         if self._near and now < self._near.pop(rank, 0.0):
             self.grace.near_miss()
 
@@ -53,6 +56,17 @@ class Pace:
             backlog=backlog,
             work=self._samples / sum(map(total, step.first.shapes)),
         )
+        if step.placement.on_demand:
+            ranks, share = (
+                range(self._policy.world_size),
+                sum(map(total, step.first.shapes)) / self._policy.world_size,
+            )
+            slowness = [step.speeds.slowness(rank) for rank in ranks]
+            typical = median(slowness)
+            report = report._replace(
+                speeds=tuple(typical / each for each in slowness),
+                shares=tuple(sum([plan.works.get(r, 0) for plan in step.plans]) / share for r in ranks),
+            )
         for rank in outcome.late:
             if number - roster.missed.get(rank, -math.inf) > HABIT_STEPS:
                 self._near[rank] = step.rounds[0].deadline + report.grace

@@ -4,8 +4,9 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from .messages import Cover, Decision, Detach, Lockstep, ProtocolError, Segment, Shape, Stop, ToRank
-from .shares import Placement, count, cut, even_sizes
+from .messages import Cover, Decision, Detach, Lockstep, ProtocolError, Result, Segment, Shape, Stop, ToRank
+from .segments import count, cut, grid_sizes
+from .shares import Allotment, Placement
 
 
 class Task(NamedTuple):
@@ -27,8 +28,10 @@ class Participant:
         self.decisions: deque[Decision] = deque()
         self.covers: deque[Cover] = deque()
         self.stopped: Stop | None = None
-        #: Who gets no share of this step.
-        self.out: tuple[int, ...] = ()
+        #: How this step is shared out.
+        self.allotment = Allotment()
+        #: The most samples in one pass of this step, if they are bound.
+        self.limit: int | None = None
         #: Whether this step's shares are the even ones of lockstep.
         self.even = False
         #: The step from which every rank must run the same number of passes.
@@ -67,28 +70,35 @@ class Participant:
             case Stop():
                 self.stopped = message
 
-    def share(self, shape: Shape, out: tuple[int, ...]) -> tuple[Segment, ...]:
+    def share(self, shape: Shape, allotment: Allotment) -> tuple[Segment, ...]:
         if not self.placement.on_demand:
             return self.placement.block(self.rank, shape)
-        return self.placement.plan(shape, out).tasks.get(self.rank, ())
+        return self.placement.plan(shape, allotment).tasks.get(self.rank, ())
 
     def usual_share(self, shape: Shape) -> tuple[Segment, ...]:
         """The best guess at this rank's share in the steps to come, if it has one."""
-        out = self.decisions[-1].out if self.decisions else self.out
-        return self.share(shape, tuple(rank for rank in out if rank != self.rank))
+        newest = (
+            Allotment(self.decisions[-1].out, self.decisions[-1].loads) if self.decisions else self.allotment
+        )
+        if self.rank in newest.out:
+            newest = Allotment(tuple(rank for rank in newest.out if rank != self.rank))
+        return self.share(shape, newest)
 
     def first_task(self, shape: Shape) -> Task:
+        out, loads = self.allotment
         if self.decided or self.gradient_lost:
             return Task("idle")
-        if self.rank not in self.out:
-            return Task("gradient", 0, self.share(shape, self.out))
+        if self.rank not in out:
+            return Task("gradient", 0, self.share(shape, self.allotment))
         if self._rest:
             self._rest = False
             return Task("idle")
-        # As large as the others' shares, so that the times compare.
-        block = self.placement.block(self.rank, shape)
-        size = max(self.placement.plan(shape, self.out).loads.values(), default=0)
-        return Task("probe", 0, cut(block, [min(size, count(block))])[0])
+        block, size = self.placement.block(self.rank, shape), self.placement.even_share(shape)
+        return Task("probe", 0, cut(block, [min(size, loads[self.rank] if loads else size, count(block))])[0])
+
+    def pass_limit(self, shape: Shape, micro: int | None) -> int | None:
+        """For the step loop. On demand a share may grow, but a pass must go on fitting in memory."""
+        return micro or (self.placement.even_share(shape) if self.placement.on_demand else None)
 
     def passes(
         self, segments: tuple[Segment, ...], limit: int | None, at_least: int = 1
@@ -104,31 +114,41 @@ class Participant:
         for coefficient, group in groups.items():
             size = count(group)
             number = min(size, max(at_least, -(-size // limit) if limit else 1))
-            passes += [(piece, coefficient) for piece in cut(group, even_sizes(size, number))]
+            passes += [(piece, coefficient) for piece in cut(group, grid_sizes(size, number, limit or 1))]
         return passes
 
     def common_passes(self, shape: Shape, limit: int | None) -> int:
         """How many passes the busiest rank runs. If passes talk to other ranks, all must run as many."""
         if not limit:
             return 1
-        return -(-max(self.placement.plan(shape, self.out).loads.values(), default=1) // limit)
+        return -(-max(self.placement.plan(shape, self.allotment).loads.values(), default=1) // limit)
 
     def use_even_shares(self) -> None:
         self.even, self.placement = True, self.placement.even
         self.lockstep_from = min(self.lockstep_from, self.step)
 
-    def finish(self, task: Task) -> str:
-        """The kind of `Result` to report for `task`."""
-        if task.kind == "probe":
-            # A probe that overran makes the next start late. Sitting out one step falls back in line.
+    def finish(self, task: Task, result: Result) -> Result:
+        """Complete the report of `task`: whether it is in time, and how much there was to do."""
+        if task.kind != "idle":
+            # After an overrun, sitting out one step falls back in line, and brings word of what to probe.
             self._rest = self.decided
-        return "late" if task.kind == "gradient" and self.decided else task.kind
+        shape, limit = result.shapes[-1], self.limit if result.can_cover else None
+        passes = [segments for segments, _ in self.passes(task.segments, limit)]
+        work = sum(self.placement.work(shape, segments) for segments in passes)
+        if len(result.shapes) > 1:
+            passes, work = passes * len(result.shapes), result.samples
+        return result._replace(
+            kind="late" if task.kind == "gradient" and self.decided else task.kind,
+            passes=len(passes),
+            work=float(work if result.samples else 0),
+            limit=limit or 0,
+        )
 
     def advance(self) -> Decision:
         """The oldest decision has been applied."""
         decision = self.decisions.popleft()
         self.step += 1
-        self.out = decision.out
+        self.allotment = Allotment(decision.out, decision.loads)
         if decision.lockstep:
             self.use_even_shares()
         return decision

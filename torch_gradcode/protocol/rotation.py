@@ -1,9 +1,12 @@
-"""On demand: which ranks get no share of the next step, and when they get it back."""
+"""On demand: each step's allotment. Ranks get shares by their speed, and none just after being late."""
 
 from dataclasses import dataclass
 
+from .balance import Balancer
 from .messages import Result
 from .rounds import OpenStep, Outcome
+from .shares import Allotment
+from .speeds import Speeds
 
 RELAPSE_STEPS = 8  # Late again this soon after returning, a rank must pass more probes next time.
 MAX_PROBES = 16
@@ -13,31 +16,45 @@ CONFIRMING_PROBES = 3  # Fewer failures may be passing, and exactness is worth a
 @dataclass
 class _Absence:
     probes_left: int
-    probe: Result | None = None
+    #: What its latest pass showed, also in seconds a sample, and the samples of its next probe.
+    slowness: float
+    pace: float = 0.0
+    load: int | None = None
+    timed: Result | None = None
     failures: int = 0
 
 
 class Rotation:
-    """A rank goes out when it was covered, or overdue twice running.
+    """A rank goes out when it was covered or dropped, or keeps being overdue with the least share.
 
-    While out, it times passes whose gradients nobody needs. It returns when they beat half the
-    grace: the gap to the full grace is what keeps a borderline rank from flapping.
+    While out, it times passes whose gradients nobody needs. The first probe would take two steps if the rank
+    is as slow as it seemed, so it tells a passing stall from a slow device, whatever a pass's fixed cost. A
+    slow rank then probes the share that it can do. It returns when its probes beat half the grace: the gap
+    to the full grace is what keeps a borderline rank from flapping.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, world_size: int) -> None:
+        self.speeds = Speeds(world_size)
+        self._balancer = Balancer(world_size, self.speeds)
         self._absences: dict[int, _Absence] = {}
         self._required: dict[int, int] = {}
         self._returned: dict[int, int] = {}
         self._overdue: set[int] = set()
 
-    def probed(self, rank: int, result: Result) -> None:
-        if rank in self._absences:
-            self._absences[rank].probe = result
+    def timed(self, rank: int, result: Result) -> None:
+        """A result that does not count: a probe, or one that came too late."""
+        if rank in self._absences and result.work and result.seconds:
+            self._absences[rank].timed = result
 
-    def settle(self, step: OpenStep, outcome: Outcome) -> tuple[int, ...]:
-        """The ranks that are out for the step after `step`."""
-        number, roster = step.first.step, step.roster
-        slow = set(outcome.late).difference(step.out) | (step.overdue & self._overdue)
+    def settle(self, step: OpenStep, outcome: Outcome) -> Allotment:
+        """For the step after `step`."""
+        number, roster, balancer = step.first.step, step.roster, self._balancer
+        balancer.note(step.first)
+        self.speeds.observe(
+            step.rounds[0].results, balancer.share, not isinstance(step.first.shapes[-1], str)
+        )
+        stuck = {rank for rank in step.overdue & self._overdue if step.loads.get(rank, 0) <= balancer.least}
+        slow = set(outcome.late).difference(step.out) | stuck
         if step.policy.strict and not step.first.can_cover:
             slow |= step.overdue
         self._overdue = step.overdue - slow
@@ -46,26 +63,50 @@ class Rotation:
             if absence.probes_left <= 0 and rank in step.free:
                 del self._absences[rank]
                 self._returned[rank] = number
+                self.speeds.believe(rank, absence.slowness)
         for rank in slow.difference(self._absences):
             relapse = rank in self._returned and number - self._returned.pop(rank) <= RELAPSE_STEPS
             self._required[rank] = min(MAX_PROBES, 2 * self._required[rank]) if relapse else 1
-            self._absences[rank] = _Absence(self._required[rank])
+            self._absences[rank] = _Absence(self._required[rank], self.speeds.slowness(rank))
         out = {*self._absences, *roster.gone, *roster.detached, *roster.distant}
         if out:
             self._recall(out, step)
-        return tuple(sorted(out))
+        return self._allot(out, step)
+
+    def _allot(self, out: set[int], step: OpenStep) -> Allotment:
+        ranks = range(step.policy.world_size)
+        working = [rank for rank in ranks if rank not in out]
+        # Timing must not choose the shares of a run that is to give the same bits every time.
+        loads = self._balancer.loads(working) if working and step.policy.grace is not None else None
+        if loads is None:
+            return Allotment(tuple(sorted(out)))
+        probes = {rank: absence.load for rank, absence in self._absences.items()}
+        return Allotment(
+            tuple(sorted(out)), tuple(loads.get(r) or probes.get(r) or self._balancer.share for r in ranks)
+        )
 
     def _judge(self, rank: int, absence: _Absence, step: OpenStep) -> None:
-        probe = absence.probe
-        # A short last batch is no yardstick for a probe of a full one.
-        if probe is None or probe.samples > 2 * step.typical_load:
+        result, balancer, counted = absence.timed, self._balancer, list(step.rounds[0].results)
+        if result is None or not counted or not self.speeds.scale:
             return
-        absence.probe = None
-        seconds = probe.seconds * max(1.0, step.typical_load / max(1, probe.samples))
-        if seconds <= step.duration + (step.grace or 0.0) / 2:
+        absence.timed = None
+        batches, grace = len(result.shapes), step.grace or 0.0
+        work, seconds = result.work / batches, result.seconds / batches
+        span = balancer.span(counted) * self.speeds.scale
+        fits = result.kind == "probe" and result.seconds <= span * batches + grace / 2
+        # In plain proportion: fixed costs only make a slow rank's small probe slower than that.
+        seemed, absence.pace = absence.pace, seconds / work
+        recovered = fits and absence.pace <= 0.6 * seemed and work < balancer.share / 2
+        absence.slowness = self.speeds.slowness(rank) if recovered else self.speeds.implied(result)
+        earned = balancer.share if recovered else balancer.on_grid(span / absence.pace)
+        useful = earned >= balancer.least
+        confirmed = result.kind == "probe" and (fits or absence.pace <= 1.3 * seemed)
+        absence.load = earned if useful and confirmed else max(1, balancer.on_grid(2 * span / absence.pace))
+        # A grace that the user fixed says by itself who is on time.
+        if recovered or (fits and work >= 0.75 * earned and (useful or step.policy.grace != "auto")):
             absence.probes_left, absence.failures = absence.probes_left - 1, 0
             step.roster.confirmed_slow.discard(rank)
-        else:
+        elif (result.kind == "probe" or result.round) and not (fits and useful):
             absence.probes_left, absence.failures = self._required[rank], absence.failures + 1
             if absence.failures >= CONFIRMING_PROBES and not step.policy.strict:
                 step.roster.confirmed_slow.add(rank)
@@ -80,7 +121,9 @@ class Rotation:
             short = policy.world_size - len(out) < policy.needed
             orphans = (policy.strict or rank in step.free) and any(
                 out.issuperset(holders) and not roster.given_up(holders)
-                for holders in map(placement.holders.__getitem__, placement.blocks[rank])
+                for holders in map(
+                    placement.holders.__getitem__, () if placement.free else placement.blocks[rank]
+                )
             )
             if short or orphans:
                 out.remove(rank)

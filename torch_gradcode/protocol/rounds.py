@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from statistics import median
 from typing import NamedTuple
@@ -10,7 +10,8 @@ from typing import NamedTuple
 from .messages import Cover, Result, Segment
 from .policy import EXACT, Policy
 from .roster import Roster
-from .shares import Placement
+from .shares import Allotment, Placement
+from .speeds import Speeds
 
 
 class Term(NamedTuple):
@@ -29,7 +30,7 @@ class Outcome(NamedTuple):
 
 @dataclass
 class Round:
-    tasks: dict[int, tuple[Segment, ...]]
+    tasks: Mapping[int, tuple[Segment, ...]]
     #: Samples that this round could give to nobody.
     lost: tuple[Segment, ...]
     pending: set[int]
@@ -45,19 +46,22 @@ class OpenStep(ABC):
     def __init__(
         self,
         first: Result,
-        out: tuple[int, ...],
+        allotment: Allotment,
         placement: Placement,
         policy: Policy,
         roster: Roster,
+        speeds: Speeds,
         measure_grace: Callable[[float, float], float],
     ) -> None:
         self.first = first
-        self.out = out
-        self.placement = placement
+        self.allotment = allotment
+        self.out = allotment.out
+        self.placement = placement.of(first.shapes[-1])
+        self.speeds = speeds
         self.policy = policy
         self.roster = roster
         self._measure_grace = measure_grace
-        self.plans = [placement.plan(shape, out) for shape in first.shapes]
+        self.plans = [placement.plan(shape, allotment) for shape in first.shapes]
         plan = self.plans[-1]
         self.loads = dict(plan.loads)
         for earlier in self.plans[:-1]:
@@ -69,10 +73,12 @@ class OpenStep(ABC):
         self.arrivals: dict[int, float] = {}
         #: Ranks that were still working when their time ran out.
         self.overdue: set[int] = set()
-        #: Set when the quorum is in: the grace, and the time and load of a typical rank.
+        #: Set when the quorum is in: the grace, the time in which all should be through, a typical load, and
+        #: the seconds for a unit of effort.
         self.grace: float | None = None
         self.duration = 0.0
         self.typical_load = 0.0
+        self.scale = 0.0
 
     @property
     def quorum(self) -> int:
@@ -127,14 +133,38 @@ class OpenStep(ABC):
         quorum = list(first.results)[: self.quorum]
         spread = slack = 0.0
         if quorum:
-            times = [self.arrivals[rank] for rank in quorum]
-            now, spread = times[-1], times[-1] - times[0]
-            self.duration = median(first.results[rank].seconds for rank in quorum)
+            results = [first.results[rank] for rank in quorum]
+            efforts = [
+                self.speeds.slowness(rank) * self.speeds.effort(each.passes, each.work or each.samples)
+                for rank, each in zip(quorum, results, strict=True)
+            ]
+            self.scale = median(each.seconds / effort for each, effort in zip(results, efforts, strict=True))
             self.typical_load = median(self.loads[rank] for rank in quorum)
-            # A rank that was given more samples is not late for needing more time.
-            slack = self.duration * (max(self.loads.values()) / self.typical_load - 1)
+            # Each rank is measured against its own predicted time.
+            offsets = sorted(self.arrivals[r] - self.scale * e for r, e in zip(quorum, efforts, strict=True))
+            # A few ranks that are unexpectedly early say nothing of how late the rest may be.
+            spread = min(offsets[-1] - offsets[0], 4 * (offsets[-1] - median(offsets)))
+            typical = median(efforts)
+            self.duration = self.scale * max(typical, self._longest_effort())
+            now, slack = self.arrivals[quorum[-1]], self.duration - self.scale * typical
         self.grace = self._measure_grace(spread, self.duration)
         first.deadline = now + self.grace + slack
+
+    def effort(self, rank: int, load: int, work: float) -> float:
+        passes = -(-load // self.first.limit) if self.first.limit else len(self.plans)
+        return self.speeds.slowness(rank) * self.speeds.effort(passes, work)
+
+    def _longest_effort(self) -> float:
+        """Of all ranks, but for any that is too slow even for the least share."""
+        least = self.placement.cover_unit(self.first.shapes[-1]) if self.allotment.loads else 0
+        return max(
+            (
+                self.effort(rank, load, sum([plan.works.get(rank, 0) for plan in self.plans]))
+                for rank, load in self.loads.items()
+                if not least or self.allotment.loads[rank] > least
+            ),
+            default=0.0,
+        )
 
     @abstractmethod
     def poll(self, now: float) -> Outcome | dict[int, Cover] | None:

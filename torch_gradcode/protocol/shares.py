@@ -1,64 +1,75 @@
-"""Who computes which samples. All arithmetic is on integers, so every rank reaches the same plan."""
+"""Who computes which samples. Every rank reaches the same plan from a batch's shape and an allotment."""
 
-import heapq
-from collections import defaultdict, deque
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, lru_cache
+from itertools import accumulate
 from typing import NamedTuple
 
+import numpy as np
+
 from ..codes import GradientCode
+from . import flow, packing
+from .costs import costs_of, without_costs
 from .messages import Segment, Shape
+from .segments import COARSE_GRID, count, cut, even_sizes, proportional, total
+
+SPARE_ROUNDS = 2  # Each holder may turn late in its own round, and these absorb false alarms.
+FREE_ROUNDS = 8
 
 
-def count(segments: Iterable[Segment]) -> int:
-    return sum(stop - start for _, start, stop in segments)
+class Allotment(NamedTuple):
+    """How a step's batch is shared out, on demand."""
 
-
-def total(shape: Shape) -> int:
-    return shape if isinstance(shape, int) else sum(shape)
-
-
-def even_sizes(size: int, parts: int) -> tuple[int, ...]:
-    """The lengths that `tensor_split` gives."""
-    each, extra = divmod(size, parts)
-    return (each + 1,) * extra + (each,) * (parts - extra)
-
-
-def cut(segments: Iterable[Segment], sizes: Iterable[int]) -> list[tuple[Segment, ...]]:
-    """Consecutive pieces of `segments` with the given numbers of samples."""
-    rest = deque(segments)
-    pieces = []
-    for size in sizes:
-        piece = []
-        while size:
-            partition, start, stop = rest.popleft()
-            middle = min(stop, start + size)
-            piece.append((partition, start, middle))
-            size -= middle - start
-            if middle < stop:
-                rest.appendleft((partition, middle, stop))
-        pieces.append(tuple(piece))
-    return pieces
+    #: Ranks without a share.
+    out: tuple[int, ...] = ()
+    #: For each rank its samples of a full batch, or those of its probe if it is out. Empty for even shares.
+    loads: tuple[int, ...] = ()
 
 
 class Split(NamedTuple):
     """Samples shared out. Only ranks that got some appear."""
 
-    tasks: dict[int, tuple[Segment, ...]]
+    tasks: Mapping[int, tuple[Segment, ...]]
     loads: dict[int, int]
+    #: What each task costs in one pass, in samples of the batch's mean cost.
+    works: Mapping[int, float]
     lost: tuple[Segment, ...]
+
+
+class _SingleSamples(Mapping[int, tuple[Segment, ...]]):
+    """Tasks that are spelt out only when asked for: a rank needs its own, and rank 0 those of late ranks."""
+
+    def __init__(self, runs: dict[int, tuple[int, int]], partitions: np.ndarray, places: np.ndarray) -> None:
+        self._runs, self._partitions, self._places = runs, partitions, places
+
+    def __getitem__(self, rank: int) -> tuple[Segment, ...]:
+        first, length = self._runs[rank]
+        own = (each[first : first + length].tolist() for each in (self._partitions, self._places))
+        return tuple((partition, place, place + 1) for partition, place in zip(*own, strict=True))
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._runs)
+
+    def __len__(self) -> int:
+        return len(self._runs)
 
 
 class Placement:
     """A code's partitions and holders, and the tasks that follow from them."""
 
-    def __init__(self, code: GradientCode, on_demand: bool) -> None:
+    def __init__(self, code: GradientCode, on_demand: bool, chosen: bool = True, free: bool = False) -> None:
+        """A code that the user has not `chosen` binds only pinned shards. If `free`, all hold everything."""
         self.code = code
         self.on_demand = on_demand
-        self.holders = [code.holders(partition) for partition in range(code.num_partitions)]
-        self.blocks = [code.block(rank) for rank in range(code.world_size)]
-        # Each holder may turn late in its own round, and two more rounds absorb false alarms.
-        self.max_rounds = max(map(len, self.holders)) + 2 if on_demand else 1
+        self.free = free
+        self._chosen = chosen
+        ranks, partitions = tuple(range(code.world_size)), tuple(range(code.num_partitions))
+        self.holders = [ranks if free else code.holders(partition) for partition in partitions]
+        self.blocks = [partitions if free else code.block(rank) for rank in ranks]
+        rounds = (
+            max(map(len, self.holders)) if chosen else max(code.replication, min(len(ranks), FREE_ROUNDS))
+        )
+        self.max_rounds = rounds + SPARE_ROUNDS if on_demand else 1
         self.plan = lru_cache(maxsize=32)(self._plan)
 
     @cached_property
@@ -66,133 +77,138 @@ class Placement:
         """The placement of lockstep, where each sample is computed once."""
         if self.on_demand:
             return self
-        placement = Placement(self.code, on_demand=True)
+        placement = Placement(self.code, True, self._chosen)
         placement.max_rounds = self.max_rounds
         return placement
 
+    @cached_property
+    def _anywhere(self) -> "Placement":
+        placement = Placement(self.code, True, chosen=False, free=True)
+        placement.max_rounds = self.max_rounds
+        return placement
+
+    def of(self, shape: Shape) -> "Placement":
+        """The one that holds for a batch. Pinned shards give the size of each partition."""
+        bound = self._chosen or self.free or not self.on_demand or not isinstance(without_costs(shape), int)
+        return self if bound else self._anywhere
+
     def sizes(self, shape: Shape) -> tuple[int, ...]:
-        return even_sizes(shape, len(self.holders)) if isinstance(shape, int) else shape
+        plain = without_costs(shape)
+        return even_sizes(plain, len(self.holders)) if isinstance(plain, int) else plain
 
     def block(self, rank: int, shape: Shape) -> tuple[Segment, ...]:
         sizes = self.sizes(shape)
-        return tuple((partition, 0, sizes[partition]) for partition in self.blocks[rank] if sizes[partition])
+        return tuple(
+            (partition, 0, sizes[partition]) for partition in self.of(shape).blocks[rank] if sizes[partition]
+        )
 
-    def _plan(self, shape: Shape, out: tuple[int, ...]) -> Split:
-        """Round 0 of a step in which the ranks `out` get nothing."""
-        ranks = range(len(self.blocks))
-        if self.on_demand:
-            whole = [(partition, 0, size) for partition, size in enumerate(self.sizes(shape)) if size]
-            return self.split(whole, set(ranks).difference(out))
-        sizes = self.sizes(shape)
-        tasks = {rank: block for rank in ranks if (block := self.block(rank, sizes))}
-        return Split(tasks, {rank: count(task) for rank, task in tasks.items()}, ())
+    def even_share(self, shape: Shape) -> int:
+        """The most samples that any rank has on a healthy cluster, whatever they cost."""
+        if self.of(shape).free:
+            return -(-total(shape) // len(self.blocks))
+        return max(self.plan(without_costs(shape), Allotment()).loads.values(), default=1)
+
+    def work(self, shape: Shape, segments: Iterable[Segment]) -> float:
+        """What a pass costs, in samples of the batch's mean cost."""
+        if not isinstance(shape, str):
+            return count(segments)
+        costs, offsets = costs_of(shape), [0, *accumulate(self.sizes(shape))]
+        own = costs.values[[offsets[p] + at for p, start, stop in segments for at in range(start, stop)]]
+        return int(len(own) * own.max(initial=0) if costs.padded else own.sum()) / costs.mean
 
     def split(
-        self, segments: Iterable[Segment], ranks: Collection[int], spares: Collection[int] = ()
+        self,
+        shape: Shape,
+        segments: Sequence[Segment],
+        ranks: Collection[int],
+        weights: Sequence[int],
+        spares: Collection[int] = (),
+        unit: int = 1,
     ) -> Split:
-        """Share `segments` among their holders in `ranks`, or failing that in `spares`.
+        """Share `segments` by `weights` among their holders in `ranks`, or failing that in `spares`."""
+        tasks: Mapping[int, Sequence[Segment]]
+        if self.free:
+            takers = sorted(ranks or spares)
+            if not takers or not segments:
+                return Split({}, {}, {}, tuple(segments))
+            if isinstance(shape, str):
+                return self._split_by_cost(shape, segments, takers, weights, None, ())
+            sizes = proportional(count(segments), [weights[rank] for rank in takers], unit)
+            tasks, lost = dict(zip(takers, cut(segments, sizes), strict=True)), []
+        else:
+            runs: dict[int, list[Segment]] = {}
+            for segment in segments:
+                runs.setdefault(segment[0], []).append(segment)
+            choices = {
+                p: [r for r in self.holders[p] if r in ranks] or [r for r in self.holders[p] if r in spares]
+                for p in runs
+            }
+            lost = [segment for partition, run in runs.items() if not choices[partition] for segment in run]
+            choices = {partition: each for partition, each in choices.items() if each}
+            if isinstance(shape, str) and choices:
+                held = [segment for segment in segments if segment[0] in choices]
+                return self._split_by_cost(shape, held, range(len(weights)), weights, choices, tuple(lost))
+            tasks = flow.share_out(runs, choices, weights, self.blocks)
+        loads = {rank: count(task) for rank, task in tasks.items() if task}
+        return Split({rank: tuple(tasks[rank]) for rank in loads}, loads, loads, tuple(lost))
 
-        The busiest rank gets as little as possible. The split starts even and moves only what it
-        must, so that a share which later needs covering is itself spread over many holders.
-        """
-        runs: dict[int, list[Segment]] = {}
-        for segment in segments:
-            runs.setdefault(segment[0], []).append(segment)
-        amounts: dict[int, dict[int, int]] = {}
-        loads: dict[int, int] = {}
-        lost: list[Segment] = []
-        for partition, run in runs.items():
-            holders = self.holders[partition]
-            takers = [r for r in holders if r in ranks] or [r for r in holders if r in spares]
-            if not takers:
-                lost += run
-                continue
-            for rank in takers:
-                loads.setdefault(rank, 0)
-            takers.sort(key=loads.__getitem__)
-            amounts[partition] = dict(zip(takers, even_sizes(count(run), len(takers)), strict=True))
-            for rank, amount in amounts[partition].items():
-                loads[rank] += amount
-        _balance(amounts, loads, self.blocks)
-        tasks: dict[int, list[Segment]] = defaultdict(list)
-        for partition, shares in amounts.items():
-            run = runs[partition]
-            if len(run) > 1:
-                for rank, piece in zip(shares, cut(run, shares.values()), strict=True):
-                    if piece:
-                        tasks[rank] += piece
-                continue
-            # The usual case, and worth keeping from `cut`: a large code has tens of thousands of pieces.
-            start = run[0][1]
-            for rank, amount in shares.items():
-                if amount:
-                    tasks[rank].append((partition, start, start + amount))
-                    start += amount
-        return Split(
-            {rank: tuple(task) for rank, task in tasks.items()}, {r: loads[r] for r in tasks}, tuple(lost)
-        )
+    def cover_unit(self, shape: Shape) -> int:
+        return max(1, self.even_share(shape) // COARSE_GRID)
 
     def missing(self, segments: Iterable[Segment], shape: Shape) -> float:
         """How many partitions' worth of samples `segments` are."""
         sizes = self.sizes(shape)
         return sum((stop - start) / sizes[partition] for partition, start, stop in segments)
 
+    def _plan(self, shape: Shape, allotment: Allotment) -> Split:
+        """Round 0 of a step."""
+        ranks, sizes = range(len(self.blocks)), self.sizes(shape)
+        if self.on_demand:
+            whole = [(partition, 0, size) for partition, size in enumerate(sizes) if size]
+            weights = allotment.loads or [1] * len(ranks)
+            return self.of(shape).split(shape, whole, set(ranks).difference(allotment.out), weights)
+        tasks = {rank: block for rank in ranks if (block := self.block(rank, sizes))}
+        loads = {rank: count(task) for rank, task in tasks.items()}
+        works = (
+            {rank: self.work(shape, task) for rank, task in tasks.items()}
+            if isinstance(shape, str)
+            else loads
+        )
+        return Split(tasks, loads, works, ())
 
-def _balance(
-    amounts: dict[int, dict[int, int]], loads: dict[int, int], blocks: Sequence[Sequence[int]]
-) -> None:
-    """Push samples along augmenting paths until the largest load cannot fall."""
-    if not loads:
-        return
-    level = -(-sum(loads.values()) // len(loads))
-    busiest = [(-load, rank) for rank, load in loads.items() if load > level]
-    heapq.heapify(busiest)
-    while busiest:
-        negated, source = heapq.heappop(busiest)
-        if -negated != loads[source]:
-            continue
-        came_from = _search(source, level, amounts, loads, blocks)
-        target = min(came_from, key=loads.__getitem__)
-        moved = min((loads[source] - loads[target]) // 2, loads[source] - level)
-        if not moved:
-            return
-        path = []
-        rank = target
-        while rank != source:
-            giver, partition = came_from[rank]
-            path.append((giver, rank, amounts[partition]))
-            rank = giver
-        moved = min(moved, *(shares[giver] for giver, _, shares in path))
-        for giver, taker, shares in path:
-            shares[giver] -= moved
-            shares[taker] += moved
-        loads[source] -= moved
-        loads[target] += moved
-        for rank in (source, target):
-            if loads[rank] > level:
-                heapq.heappush(busiest, (-loads[rank], rank))
-
-
-def _search(
-    source: int,
-    level: int,
-    amounts: dict[int, dict[int, int]],
-    loads: dict[int, int],
-    blocks: Sequence[Sequence[int]],
-) -> dict[int, tuple[int, int]]:
-    """Ranks that `source` can pass samples to, breadth first, until one has room below `level`."""
-    came_from = {source: (source, -1)}
-    queue = deque([source])
-    while queue:
-        giver = queue.popleft()
-        for partition in blocks[giver]:
-            shares = amounts.get(partition)
-            if not shares or not shares.get(giver):
-                continue
-            for taker in shares:
-                if taker not in came_from:
-                    came_from[taker] = (giver, partition)
-                    if loads[taker] < level:
-                        return came_from
-                    queue.append(taker)
-    return came_from
+    def _split_by_cost(
+        self,
+        shape: str,
+        segments: Sequence[Segment],
+        takers: Sequence[int],
+        weights: Sequence[int],
+        choices: Mapping[int, list[int]] | None,
+        lost: tuple[Segment, ...],
+    ) -> Split:
+        """Each task is its samples one by one, the costliest first, so that its passes pad little."""
+        costs = costs_of(shape)
+        partitions, starts, stops = np.array(segments).T
+        lengths = stops - starts
+        places = np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+        partitions = np.repeat(partitions, lengths)
+        values = costs.values[np.cumsum([0, *self.sizes(shape)])[partitions] + places]
+        falling = np.argsort(-values, kind="stable")
+        values, speeds = values[falling], np.array([weights[rank] for rank in takers], dtype=np.int64)
+        if choices is None:
+            owners = (packing.padded if costs.padded else packing.packed)(values, speeds)
+        else:
+            holders = [choices[partition] for partition in partitions[falling].tolist()]
+            owners = packing.among_holders(values, speeds, holders, costs.padded)
+        by_owner = np.argsort(owners, kind="stable")
+        order, values = falling[by_owner], values[by_owner]
+        present, firsts, counts = np.unique(owners[by_owner], return_index=True, return_counts=True)
+        works = (counts * values[firsts] if costs.padded else np.add.reduceat(values, firsts)) / costs.mean
+        ranks, loads = [takers[at] for at in present.tolist()], counts.tolist()
+        tasks = _SingleSamples(
+            dict(zip(ranks, zip(firsts.tolist(), loads, strict=True), strict=True)),
+            partitions[order],
+            places[order],
+        )
+        return Split(
+            tasks, dict(zip(ranks, loads, strict=True)), dict(zip(ranks, works.tolist(), strict=True)), lost
+        )

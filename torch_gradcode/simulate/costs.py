@@ -1,9 +1,15 @@
 """What a pass costs, when slowness belongs to machines and when it belongs to samples."""
 
+from functools import lru_cache
+from itertools import accumulate
 from random import Random
 
-from ..protocol.messages import Segment
-from ..protocol.shares import Placement, count, cut
+import numpy as np
+
+from ..protocol.costs import with_costs
+from ..protocol.messages import Segment, Shape
+from ..protocol.segments import count, cut
+from ..protocol.shares import Allotment, Placement
 from .clusters import Cluster
 
 
@@ -30,7 +36,7 @@ class DataCost:
     def __init__(self, cluster: Cluster, batch_size: int, placement: Placement) -> None:
         self._cluster = cluster
         self._share = batch_size / cluster.world_size
-        self._plan = Placement(placement.code, on_demand=True).plan(batch_size, ())
+        self._plan = Placement(placement.code, on_demand=True).plan(batch_size, Allotment())
         #: For each step: the fastest pace, and each partition's slow samples with their extra seconds.
         self._steps: dict[int, tuple[float, dict[int, list[tuple[int, float]]]]] = {}
 
@@ -54,6 +60,54 @@ class DataCost:
             _, ((partition, sample, _),) = cut(task, [random.randrange(count(task)), 1])
             slow.setdefault(partition, []).append((sample, times[rank] - fastest))
         return fastest, slow
+
+
+class KnownCost:
+    """Samples whose costs the loader is told. A rank's pace is that for samples of the mean cost."""
+
+    def __init__(self, cluster: Cluster, batch_size: int, costs: np.ndarray, padded: bool) -> None:
+        if (
+            costs.ndim != 1
+            or not len(costs)
+            or not np.isfinite(costs).all()
+            or costs.min() < 0
+            or not costs.any()
+        ):
+            raise ValueError("costs is not valid: give one finite number, 0 or more, for each sample.")
+        self._cluster = cluster
+        self._batch_size = batch_size
+        self._costs = costs / costs.mean()
+        self._padded = padded
+        self.shape = lru_cache(maxsize=64)(self._shape)
+
+    def seconds(
+        self,
+        placement: Placement,
+        rank: int,
+        step: int,
+        number: int,
+        now: float,
+        segments: tuple[Segment, ...],
+    ) -> float:
+        offsets = [0, *accumulate(placement.sizes(self._batch_size))]
+        own = [offsets[partition] + at for partition, start, stop in segments for at in range(start, stop)]
+        return self._seconds(rank, step, number, now, self._batch(step)[own])
+
+    def share_seconds(self, step: int, now: float) -> list[float]:
+        """Each rank's time under DDP."""
+        shares = np.array_split(self._batch(step), self._cluster.world_size)
+        return [self._seconds(rank, step, 0, now, share) for rank, share in enumerate(shares)]
+
+    def _shape(self, step: int) -> Shape:
+        return with_costs(self._batch_size, self._batch(step), self._padded)
+
+    def _batch(self, step: int) -> np.ndarray:
+        return self._costs.take(range(step * self._batch_size, (step + 1) * self._batch_size), mode="wrap")
+
+    def _seconds(self, rank: int, step: int, number: int, now: float, costs: np.ndarray) -> float:
+        cluster, work = self._cluster, len(costs) * costs.max(initial=0) if self._padded else costs.sum()
+        shares = float(work) * cluster.world_size / self._batch_size
+        return cluster.pace(rank, step, now) * shares + cluster.stall(rank, step, number)
 
 
 def share_seconds(cluster: Cluster, step: int, now: float) -> list[float]:

@@ -1,15 +1,18 @@
 """Predicted step time and error for each way of training, and the choice between them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from statistics import fmean
+
+import numpy as np
 
 from ..codes import GradientCode, make_code
 from ..protocol.policy import Grace, Policy
 from ..protocol.shares import Placement
 from .clusters import SCENARIOS, Cluster
-from .costs import DataCost, MachineCost, share_seconds
-from .rank import Workload
+from .costs import DataCost, KnownCost, MachineCost, share_seconds
+from .rank import Cost, Workload
 from .simulation import Simulation
 
 METHODS = ("ddp", "dropping", "eager", "on_demand")
@@ -45,6 +48,8 @@ def predict(
     code: GradientCode | None = None,
     quorum: int | None = None,
     grace: Grace = "auto",
+    costs: Sequence[float] | np.ndarray | None = None,
+    padded: bool = False,
 ) -> Prediction:
     """Run one of `METHODS` on a virtual clock.
 
@@ -53,20 +58,27 @@ def predict(
         overhead: Seconds that every step spends on top of its passes, mostly on exchanging gradients.
         follows_data: Slowness belongs to the samples, not to the ranks that happened to get them.
         code: For "eager" and "on_demand". Default: the one that `code="auto"` takes.
+        costs: The samples' relative work, in the order of an epoch, as `CodedLoader` would be told it.
 
-    The other options are those of `CodedLoader.steps` and `GradCodeState`.
+    The other options are those of `CodedLoader`, its `steps`, and `GradCodeState`.
     """
     if method not in METHODS:
         raise ValueError(f"method={method!r} is unknown: use one of {', '.join(METHODS)}.")
     size = cluster.world_size
     batch_size = SAMPLES_PER_RANK * size if batch_size is None else batch_size
-    workload = Workload(steps, batch_size, overhead, step_loop, micro_batch_size)
+    known = None if costs is None else KnownCost(cluster, batch_size, np.asarray(costs, dtype=float), padded)
+    workload = Workload(
+        steps, batch_size, overhead, step_loop, micro_batch_size, known.shape if known else None
+    )
     if method == "ddp":
         now = 0.0
         for step in range(steps):
-            now += max(share_seconds(cluster, step, now)) + overhead
+            now += (
+                max(known.share_seconds(step, now) if known else share_seconds(cluster, step, now)) + overhead
+            )
         return Prediction(method, None, now / steps)
     policy = Policy(size, "on_demand" if method == "on_demand" else "eager", quorum, grace, timeout=_NEVER)
+    chosen = code is not None
     if method == "dropping":
         code = make_code("uncoded", size)
     elif code is None:
@@ -76,8 +88,12 @@ def predict(
             f"A batch of {batch_size} is too small for {code.name}. Give the global batch, which needs "
             f"{max(size, code.num_partitions)} samples or more."
         )
-    placement = Placement(code, policy.on_demand)
-    cost = DataCost(cluster, batch_size, placement) if follows_data else MachineCost(cluster, batch_size)
+    placement = Placement(code, policy.on_demand, chosen)
+    cost: Cost = (
+        DataCost(cluster, batch_size, placement) if follows_data else MachineCost(cluster, batch_size)
+    )
+    if known is not None:
+        cost = partial(known.seconds, placement)
     simulation = Simulation(placement, policy, workload, cost)
     seconds = simulation.run()
     return Prediction(

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-from ..protocol.messages import Applied, Bye, Decision, FromRank, Result, Segment, Start, ToRank
+from ..protocol.messages import Applied, Bye, Decision, FromRank, Result, Segment, Shape, Start, ToRank
 from ..protocol.participant import Participant, Task
 from ..protocol.policy import is_count, is_seconds
-from ..protocol.shares import count
+from ..protocol.segments import count
 
 #: Seconds of work, or a condition to wait for.
 Pause = float | Callable[[], object]
@@ -24,6 +24,11 @@ class Workload:
     overhead: float = 0.0
     step_loop: bool = True
     micro_batch_size: int | None = None
+    #: Each step's batch, unless that is just `batch_size` samples which any rank can read.
+    shapes: Callable[[int], Shape] | None = None
+
+    def shape(self, step: int) -> Shape:
+        return self.batch_size if self.shapes is None else self.shapes(step)
 
     def __post_init__(self) -> None:
         counts = {"steps": self.steps, "batch_size": self.batch_size}
@@ -102,7 +107,9 @@ class VirtualRank:
         while participant.step < workload.steps:
             self._since, self._passes = self.simulation.now, 0
             yield from self.between_steps(final=False)
-            task = participant.first_task(workload.batch_size)
+            shape = workload.shape(participant.step)
+            participant.limit = participant.pass_limit(shape, workload.micro_batch_size)
+            task = participant.first_task(shape)
             while True:
                 yield from self._compute(task)
                 yield lambda: participant.decided or participant.covers
@@ -123,7 +130,7 @@ class VirtualRank:
         participant, workload = self.participant, self.simulation.workload
         planned, done = count(task.segments), 0
         if workload.step_loop:
-            for segments, _ in participant.passes(task.segments, workload.micro_batch_size):
+            for segments, _ in participant.passes(task.segments, participant.limit):
                 if participant.decided:
                     break
                 done += count(segments)
@@ -135,15 +142,15 @@ class VirtualRank:
         result = Result(
             step=participant.step,
             round=task.round,
-            kind=participant.finish(task),
+            kind=task.kind,
             position=(0, 0, participant.step),
-            shapes=(workload.batch_size,),
+            shapes=(workload.shape(participant.step),),
             samples=planned if done else 0,
             seconds=seconds * planned / done if done else seconds,
             can_cover=workload.step_loop,
             attempt=task.attempt,
         )
-        self.offer(task, result)
+        self.offer(task, participant.finish(task, result))
 
     def _pass(self, segments: tuple[Segment, ...]) -> float:
         self._passes += 1

@@ -14,7 +14,6 @@ from torch.autograd import Variable
 from torch.nn.parallel import DistributedDataParallel
 
 from ..monitor import Monitor
-from ..protocol.shares import Placement
 from ..transport.agreement import gather, require_same
 from ..transport.endpoint import GradCodeError
 from ..transport.network import Network, Plan
@@ -55,7 +54,7 @@ class Job:
         #: "star", or the backend of the all-reduce.
         self.route, why = options.choose_route(on_gpus=all(each[2] == "cuda" for each in ranks))
         plan = Plan(
-            *(Placement(options.code, policy.on_demand), policy, options.hosts, self.route),
+            *(options.placement(), policy, options.hosts, self.route),
             *(options.backlog_slots(layout.format.size), snapshot_limit(model.module)),
         )
         self._monitor = _start_monitor(options)

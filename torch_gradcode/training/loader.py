@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from ..data.feed import Feed, Keys
+from ..protocol.costs import with_costs, without_costs
 from ..protocol.messages import Position, Segment, Shape
 from ..protocol.policy import is_count
 from .job import Job
@@ -131,6 +132,7 @@ class CodedLoader:
 
     def steps(self, micro_batch_size: int | None = None) -> Iterator[Step]:
         """The step loop. Each step yields zero or more passes, of at most `micro_batch_size` samples.
+        On demand, that is an even share unless it is given.
 
         Once a step's passes are exhausted, `.grad` holds its decoded gradient. Iterating over the step again
         gives another gradient of the same batch, with the parameters as they are then.
@@ -138,7 +140,9 @@ class CodedLoader:
         if micro_batch_size is not None and not is_count(micro_batch_size):
             raise ValueError(f"micro_batch_size={micro_batch_size!r} is not valid: use 1 or more, or None.")
         job = self._state._open_job()
-        positions = self._positions(job, micro_batch_size)
+        positions = self._positions(
+            job, lambda shape: job.replica.endpoint.pass_limit(shape, micro_batch_size)
+        )
         return (Step(partial(self._passes, job, position, micro_batch_size)) for position in positions)
 
     def state_dict(self) -> dict[str, Any]:
@@ -162,7 +166,7 @@ class CodedLoader:
         self._resume_at = self._index
 
     def _batches(self, job: Job) -> Iterator[Any]:
-        for position in self._positions(job, None):
+        for position in self._positions(job, lambda _: None):
             self._state._open_options()
             job.steps.require_idle()
             index = position[2]
@@ -185,15 +189,16 @@ class CodedLoader:
             )
         index = position[2]
         shape = self._shape(job, index)
-        for segments in job.steps.passes(position, shape, micro, repeat):
+        limit = job.replica.endpoint.pass_limit(shape, micro, begins=True)
+        for segments in job.steps.passes(position, shape, limit, repeat):
             yield self._load(job, index, shape, segments)
 
-    def _positions(self, job: Job, micro: int | None) -> Iterator[Position]:
+    def _positions(self, job: Job, limit: Callable[[Shape], int | None]) -> Iterator[Position]:
         endpoint = job.replica.endpoint
 
         def expect(index: int) -> list[Keys]:
             shape = self._shape(job, index)
-            passes = endpoint.passes(endpoint.usual_share(shape), micro)
+            passes = endpoint.passes(endpoint.usual_share(shape), limit(shape))
             return [self._keys(job, index, shape, segments) for segments, _ in passes]
 
         job.plain.misuse.begin_loop()
@@ -237,8 +242,12 @@ class CodedLoader:
 
     def _shape(self, job: Job, index: int) -> Shape:
         shape = self._schedule.shape(index)
-        # An all-gather needs equal shares.
-        return self._schedule.padded(shape, self._state.code.world_size) if job.replica.talk.heavy else shape
+        if job.replica.talk.heavy:
+            return self._schedule.padded(
+                shape, self._state.code.world_size
+            )  # An all-gather needs equal shares.
+        costs = self._schedule.costs(index)
+        return shape if costs is None else with_costs(shape, costs, self._schedule.pads)
 
     def _load(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Any:
         if segments:
@@ -248,6 +257,6 @@ class CodedLoader:
         )
 
     def _keys(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Keys:
-        keys = self._schedule.keys(index, shape, segments)
+        keys = self._schedule.keys(index, without_costs(shape), segments)
         # BatchNorm refuses a lone sample. Twice the same one has the same mean loss.
         return keys * 2 if len(keys) == 1 and job.replica.layout.has_batch_norm else keys

@@ -14,6 +14,7 @@ import torch.distributed as dist
 
 from ..codes import GradientCode, make_code
 from ..protocol.policy import EXACT, Policy, is_count
+from ..protocol.shares import Placement
 from ..transport.agreement import gather, group_timeout, require_same
 from ..transport.rendezvous import host_identity
 from .memory import memory_limit
@@ -29,6 +30,8 @@ class Options:
     group: dist.ProcessGroup
     policy: Policy
     code: GradientCode
+    #: Whether the user named the code, which then binds every dataset and not just pinned shards.
+    chosen: bool
     transport: str
     max_backlog: int | None
     payload_dtype: torch.dtype | None
@@ -45,6 +48,9 @@ class Options:
         if limit is None:
             limit = min(max(1 << 30, 16 * slot_bytes), self.memory // 4)
         return max(1, min(MAX_BACKLOG_STEPS, limit // slot_bytes))
+
+    def placement(self) -> Placement:
+        return Placement(self.code, self.policy.on_demand, self.chosen)
 
     def choose_route(self, on_gpus: bool) -> tuple[str, str]:
         """ "star" or the all-reduce's backend, and why."""
@@ -94,6 +100,7 @@ def agree(
     ranks = gather(own, group)
     require_same([each["settings"] for each in ranks], "options")
     hosts = [each["host"] for each in ranks]
+    chosen = not (isinstance(code, str) and code == "auto")
     if isinstance(code, str):
         params = {"replication": 3} if code == "auto" and policy.on_demand else {}
         code = make_code(code, policy.world_size, hosts=hosts, **params)
@@ -107,7 +114,7 @@ def agree(
         )
     names, neighbours = [each["name"] for each in ranks], Counter(hosts)
     memory = min(each["memory"] // neighbours[each["host"]] for each in ranks)
-    return Options(group, policy, code, hosts=hosts, host_names=names, memory=memory, **given)
+    return Options(group, policy, code, chosen, hosts=hosts, host_names=names, memory=memory, **given)
 
 
 def _label(code: str | GradientCode) -> str:

@@ -111,6 +111,13 @@ class Endpoint:
     ) -> list[tuple[tuple[Segment, ...], float]]:
         return self._participant.passes(segments, limit, at_least)
 
+    def pass_limit(self, shape: Shape, micro: int | None, begins: bool = False) -> int | None:
+        """The most samples in a pass of the step loop. With `begins`, that step is the one in hand."""
+        limit = self._participant.pass_limit(shape, micro)
+        if begins:
+            self._participant.limit = limit
+        return limit
+
     def common_passes(self, shape: Shape, limit: int | None) -> int:
         return self._participant.common_passes(shape, limit)
 
@@ -140,8 +147,8 @@ class Endpoint:
         """Report `task` with all its buckets, once the device has computed them."""
         self.start()
         with self._connection.lock:
-            kind = self._participant.finish(task)
-        self._route.offer(result._replace(kind=kind), contribution if kind == "gradient" else None)
+            result = self._participant.finish(task, result)
+        self._route.offer(result, contribution if result.kind == "gradient" else None)
 
     def decision(self) -> Decision:
         """Wait for this step's."""

@@ -1,0 +1,151 @@
+"""Shares follow speed and cost, on the virtual clock."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from torch_gradcode.codes import make_code
+
+from .invariants import run
+from .world import PASS, World
+
+FLEETS = [
+    [1, 2],
+    [1, 1, 1, 1.5],
+    [1] * 7 + [1.25],
+    [1, 2] * 4,
+    [1] + [3] * 7,
+    [1, 1, 1, 4],
+    [1, 1.3, 1.7, 2.2, 3],
+]
+
+
+def fleet(slowdowns, during=range(10**6), steps=40, **options):
+    size = len(slowdowns)
+    options = {"jitter": 0.005, "chosen": False, "latency": 0, **options}
+    return run(
+        World(
+            make_code("auto", size, replication=3),
+            steps=steps,
+            batch=64 * size,
+            redundancy="on_demand",
+            slowness=lambda rank, step: slowdowns[rank] if step in during else 1,
+            **options,
+        )
+    )
+
+
+def step_seconds(world, first):
+    return np.diff(world.decided_at[first:]).mean() - world.workload.overhead
+
+
+def changes(world):
+    allotments = [(action.decision.out, action.decision.loads) for action in world.published]
+    return [step for step, (old, new) in enumerate(pairwise([((), ()), *allotments])) if old != new]
+
+
+@pytest.mark.parametrize("slowdowns", FLEETS, ids=str)
+@pytest.mark.parametrize("start", [0, 15])
+def test_ranks_finish_together_within_ten_steps_of_a_change_in_either_direction(slowdowns, start):
+    world = fleet(slowdowns, range(start, 40), steps=60)
+    limit = PASS * len(slowdowns) / sum(1 / each for each in slowdowns)
+    assert np.diff(world.decided_at[start + 10 : 40]).mean() - world.workload.overhead < 1.05 * limit
+    assert all(start <= step < start + 10 or 40 <= step < 50 for step in changes(world))
+    assert world.published[-1].decision.loads == () and all((each == 1).all() for each in world.decoded)
+    assert max(size for sizes in world.sizes.values() for size in sizes) == 64
+
+
+@pytest.mark.parametrize("size", [2, 4, 8])
+def test_a_healthy_cluster_keeps_even_shares_under_jitter(size):
+    assert changes(fleet([1] * size, steps=200, jitter=0.05)) == []
+
+
+@pytest.mark.parametrize("slowdowns", FLEETS, ids=str)
+def test_shares_do_not_flap_and_passes_have_few_sizes(slowdowns):
+    world = fleet(slowdowns, steps=300, jitter=0.05)
+    assert len([step for step in changes(world) if step >= 10]) <= 2
+    assert len({size for sizes in world.sizes.values() for size in sizes}) <= 12
+
+
+def test_passes_stay_on_the_grid_through_stalls_and_changing_speeds():
+    random = np.random.default_rng(0)
+    factors = random.choice([1, 1, 1, 1.3, 2, 3], (8, 20)).repeat(25, 1) * np.where(
+        random.random((8, 500)) < 0.01, 8, 1
+    )
+    options = {"redundancy": "on_demand", "chosen": False, "jitter": 0.05, "steps": 500, "batch": 512}
+    world = run(World(make_code("auto", 8, replication=3), slowness=lambda r, s: factors[r, s], **options))
+    sizes = {size for each in world.sizes.values() for size in each}
+    assert world.fired["Cover"] and sizes <= {1, 3, *range(2, 65, 2)}
+    assert all((weights == 1).all() for weights in world.decoded)
+
+
+@pytest.mark.parametrize("fixed", [0.1, 0.3, 1])
+@pytest.mark.parametrize("step_loop", [True, False])
+@pytest.mark.parametrize("slowdowns", [[1, 2] * 2, [1, 1, 1, 1.25]], ids=str)
+def test_a_fixed_cost_of_passes_is_learnt(slowdowns, step_loop, fixed):
+    def seconds(fast):
+        slow = (256 - fast * slowdowns.count(1)) / (4 - slowdowns.count(1))
+        passes = -(-fast // 64) if step_loop else 1
+        return PASS * max(fixed * passes + fast / 64, max(slowdowns) * (fixed + slow / 64))
+
+    best = min(seconds(fast) for fast in range(64, 1 + min(96, 252 // slowdowns.count(1))))
+    world = fleet(slowdowns, fixed=fixed, step_loop=step_loop)
+    assert step_seconds(world, 12) < 1.05 * best and max(changes(world)) < 12
+
+
+def test_the_plain_loop_s_pass_is_at_most_half_as_large_again():
+    world = fleet([1, 1.9, 1.9, 1.9], step_loop=False)
+    assert max(size for sizes in world.sizes.values() for size in sizes) == 96
+
+
+def test_micro_batch_size_allows_larger_passes():
+    assert max(fleet([1, 2], micro=128).sizes[30]) > 80
+
+
+def test_without_a_grace_shares_stay_even():
+    assert changes(fleet([1, 2], grace=None)) == []
+
+
+def test_a_few_fast_ranks_do_not_keep_a_stalled_one_from_being_covered():
+    def slowness(rank, step):
+        return 0.3 if rank < 6 else 2.5 if (rank, step % 10) == (20, 9) else 1
+
+    options = {"redundancy": "on_demand", "chosen": False, "steps": 30, "batch": 64 * 32}
+    world = run(World(make_code("auto", 32, replication=3), slowness=slowness, **options))
+    assert [world.late[step] for step in (9, 19, 29)] == [(20,)] * 3
+    assert set().union(*world.late) == {20}
+
+
+def test_any_rank_covers_any_sample_so_a_step_is_exact_while_the_quorum_lives():
+    code = make_code("auto", 8, replication=3)
+    world = World(code, redundancy="on_demand", chosen=False)
+    lost = next(holders for holders in map(code.holders, range(code.num_partitions)) if 0 not in holders)
+    for rank in lost:
+        world.kill(rank, 0.45)
+    run(world)
+    assert world.fired["death"] == 3 and all((weights == 1).all() for weights in world.decoded)
+
+
+@pytest.mark.parametrize(("padded", "gain"), [(False, 1.38), (True, 3.2)])
+@pytest.mark.parametrize("slowdown", [1, 2])
+def test_samples_are_shared_out_by_cost_and_speed_together(padded, gain, slowdown):
+    def costs(step):
+        return np.random.default_rng(step).lognormal(0, 0.9, 64).clip(max=8)
+
+    def slowness(rank, step):
+        return 20 if (rank, step) == (5, 30) else slowdown if rank == 2 else 1
+
+    options = {"redundancy": "on_demand", "chosen": False, "steps": 40, "batch": 64, "latency": 0}
+    world = run(
+        World(make_code("auto", 8, replication=3), costs=costs, padded=padded, slowness=slowness, **options)
+    )
+    ddp = []
+    for step in range(10, 29):
+        shares = costs(step + 1).reshape(8, 8) / costs(step + 1).mean() / 8
+        works = 8 * shares.max(axis=1) if padded else shares.sum(axis=1)
+        ddp.append(PASS * max(work * slowness(rank, step + 1) for rank, work in enumerate(works)))
+    own = np.diff(world.decided_at[10:30]).mean() - world.workload.overhead
+    assert np.mean(ddp) / own > gain
+    assert world.late[30] == (5,) and all((weights == 1).all() for weights in world.decoded)
+    assert not any(world.late[10:30])

@@ -1,0 +1,95 @@
+"""Sharing out samples of different cost. Each function takes the costs in falling order, and the ranks'
+weights, and gives for each sample the position of its rank among those."""
+
+import heapq
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+PRECISION = 1.01
+SMALL_BATCH = 2048  # Up to here, one sample at a time is quick enough.
+
+
+def packed(costs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The largest sample that is left goes to the rank with the most room. A large batch goes in rounds."""
+    room = weights * int(costs.sum()) // int(weights.sum())
+    owners, done = np.empty(len(costs), dtype=np.int64), 0
+    while len(costs) > SMALL_BATCH and done < len(costs):
+        ranks = np.argsort(-room, kind="stable")[: len(costs) - done]
+        fits = room[ranks] >= costs[done : done + len(ranks)]
+        number = len(ranks) if fits.all() else int(fits.argmin())
+        if number < 32:
+            break
+        owners[done : done + number] = ranks[:number]
+        room[ranks[:number]] -= costs[done : done + number]
+        done += number
+    heap, rest = [(-each, at) for at, each in enumerate(room.tolist())], []
+    heapq.heapify(heap)
+    for cost in costs[done:].tolist():
+        used, at = heap[0]
+        heapq.heapreplace(heap, (used + cost, at))
+        rest.append(at)
+    owners[done:] = rest
+    return owners
+
+
+def padded(costs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each rank takes neighbours in size, and the fastest the largest."""
+    ranks = np.argsort(-weights, kind="stable")
+    values, speeds, size = costs.tolist(), weights[ranks].tolist(), len(costs)
+
+    def counts(time: float) -> list[int] | None:
+        taken, done = [], 0
+        for speed in speeds:
+            taken.append(number := int(time * speed / values[done]))
+            if (done := done + number) >= size:
+                taken[-1] -= done - size
+                return taken
+        return None
+
+    best = _soonest(counts, max(values[0] / speeds[0], sum(values) / sum(speeds)))
+    return np.repeat(ranks[: len(best)], best)
+
+
+def among_holders(
+    costs: np.ndarray, weights: np.ndarray, holders: Sequence[Sequence[int]], pads: bool
+) -> np.ndarray:
+    """Where each sample has its own `holders`."""
+    values, speeds = costs.tolist(), weights.tolist()
+
+    def summed() -> list[int]:
+        loads, owners = [0] * len(speeds), []
+        for cost, choices in zip(values, holders, strict=True):
+            owners.append(at := min(choices, key=lambda at: (loads[at] + cost) / speeds[at]))
+            loads[at] += cost
+        return owners
+
+    def within(time: float) -> list[int] | None:
+        room: dict[int, int] = {}
+        owners = []
+        for cost, choices in zip(values, holders, strict=True):
+            # A rank's first sample sets its padding, so a further rank is begun only when it must be.
+            at = next((at for at in choices if room.get(at)), None)
+            if at is None:
+                at = max((at for at in choices if at not in room), key=speeds.__getitem__, default=None)
+                if at is None or time * speeds[at] < cost:
+                    return None
+                room[at] = int(time * speeds[at] / cost)
+            room[at] -= 1
+            owners.append(at)
+        return owners
+
+    return np.array(_soonest(within, sum(values) / sum(speeds)) if pads else summed())
+
+
+def _soonest(attempt: Callable[[float], list[int] | None], low: float) -> list[int]:
+    """The answer for about the least time that has one. None below `low` does."""
+    high = 1.25 * low
+    while (best := attempt(high)) is None:
+        low, high = high, 2 * high
+    while high > PRECISION * low:
+        if (found := attempt(middle := (low + high) / 2)) is None:
+            low = middle
+        else:
+            high, best = middle, found
+    return best

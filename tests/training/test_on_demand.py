@@ -100,7 +100,7 @@ def test_a_known_straggler_is_covered_from_the_start_and_gets_its_work_back(loop
         def in_pass(step, number):
             if rank == 4 and step == 1:
                 signals.wait("decided-6")
-            elif rank != 4 and step >= 8:
+            elif step >= 8:
                 time.sleep(0.1)  # Device time, so that a step outlasts a recovered rank's report.
 
         def after_step(step, state):
@@ -116,7 +116,9 @@ def test_a_known_straggler_is_covered_from_the_start_and_gets_its_work_back(loop
     runs = run(job)
     toy.assert_identical(runs)
     assert runs[0].late[:7] == [()] + [(4,)] * 6
-    assert all(each.passes[2:7] == [[7]] * 5 for rank, each in enumerate(runs) if rank != 4)
+    # In the step loop, no pass is larger than an even share.
+    share = [7] if loop == "plain" else [4, 3]
+    assert all(each.passes[2:7] == [share] * 5 for rank, each in enumerate(runs) if rank != 4)
     assert runs[0].late[-2:] == [(), ()] and runs[4].passes[-1] == [6]
     errors = [info.error for info in runs[0].history]
     assert errors == [0, pytest.approx(1) if loop == "plain" else 0] + [0] * 12

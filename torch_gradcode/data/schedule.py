@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import IterableDataset
 
 from ..protocol.messages import Segment, Shape
 from ..protocol.shares import total
@@ -83,13 +82,10 @@ class BatchSchedule(Schedule):
     """Every rank can read the whole dataset. Partitions are consecutive slices of each batch."""
 
     def __init__(self, dataset: Any, partitions: int, **settings: Any) -> None:
-        if isinstance(dataset, IterableDataset) or not (
-            hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
-        ):
+        if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):
             raise TypeError(
                 f"A {type(dataset).__name__} cannot be indexed, so ranks could not read each other's "
-                "samples. Use a map-style dataset, or PinnedShards with one deterministic stream a "
-                "partition."
+                "samples. Use a map-style dataset, PinnedShards, or an IterableDataset for each rank."
             )
         super().__init__(len(dataset), **settings)
         self.dataset = dataset

@@ -7,7 +7,7 @@ from .actions import Action, Notice, Publish, Send
 from .agreement import Agreement, check_fit
 from .audit import Audit
 from .collective import Collective
-from .eager import EagerStep
+from .dealer import Dealer
 from .guard import Guard
 from .guess import Fabric
 from .membership import Membership
@@ -26,13 +26,11 @@ from .messages import (
     Tracked,
     Wait,
 )
-from .on_demand import OnDemandStep
 from .pace import Pace
 from .policy import Policy
-from .rotation import Rotation
 from .rounds import OpenStep, Outcome
 from .route import Route
-from .shares import Allotment, Placement
+from .shares import Placement
 from .verdict import Verdict, summarise, weigh
 
 _NO_RESULT = "sent no result for step {step} within timeout={timeout:g} s. Raise timeout if it was only slow."
@@ -60,9 +58,8 @@ class Coordinator:
         self._start: tuple[int, int] | None = None
         self._open: OpenStep | None = None
         self._closed: OpenStep | None = None
-        self._allotment = Allotment()
         self._pace = Pace(policy, self.roster, self._actions)
-        self._rotation = Rotation(policy.world_size)
+        self._dealer = Dealer(placement, policy, self.roster, self._pace.grace.measure)
         self._route = (
             Collective(fabric, placement, policy, self.members, self._actions) if fabric else Route()
         )
@@ -153,8 +150,7 @@ class Coordinator:
         self._pace.note(rank, result, self._closed, now)
         self._audit.timed(rank, result)
         self._route.receive(rank, result, now)
-        if result.kind == "probe" or result.step < self.step:
-            self._rotation.timed(rank, result)
+        self._dealer.note(rank, result, self.step)
         if result.step < self.step or (result.round and result.attempt != self._attempt):
             return
         if self.members.backlog.is_stale(rank) and result.kind == "idle":
@@ -163,7 +159,7 @@ class Coordinator:
             self.members.stop(problem, urgent=True)
             return
         if self._open is None:
-            self._open, self._blocked_since = self._new_step(result), now
+            self._open, self._blocked_since = self._dealer.open(result), now
             if self._closed is None:
                 self._pace.since = min(self._pace.since, now - result.seconds)
         if rank in self.roster.distant:
@@ -173,8 +169,8 @@ class Coordinator:
         self._open.add(rank, result, now)
 
     def _enter_lockstep(self, talks: Talks, now: float) -> None:
-        absent = set(self._allotment.out) | (self._open.rounds[0].replaced if self._open else set())
-        if (absent or self._allotment.loads) and not talks.light:
+        absent = set(self._dealer.allotment.out) | (self._open.rounds[0].replaced if self._open else set())
+        if (absent or self._dealer.allotment.loads) and not talks.light:
             self.members.stop(lockstep.refusal(talks, absent), urgent=True)
         if self.roster.lockstep or self.members.stopped is not None:
             return
@@ -184,23 +180,12 @@ class Coordinator:
         if self._open is not None and self._verdict is None:
             self._start_over(self._open, now)
 
-    def _new_step(self, first: Result) -> OpenStep:
-        policy, placement, measure = self.policy, self.placement, self._pace.grace.measure
-        if self.roster.lockstep:
-            policy, measure = lockstep.lockstep_policy(policy, first.even), lambda *_: math.inf
-            placement = placement.even if first.even else placement
-        # In the plain loop, a further gradient comes from the samples that the ranks already hold.
-        repeats = self._closed if first.repeat and not first.can_cover else None
-        allotment = repeats.allotment if repeats else self._allotment
-        kind = OnDemandStep if placement.on_demand else EagerStep
-        return kind(first, allotment, placement, policy, self.roster, self._rotation.speeds, measure)
-
     def _start_over(self, step: OpenStep, now: float) -> None:
         """Decide the step anew from the first-round results that can still be had."""
         if self._verdict is not None:
             self.members.backlog.give_back(self._verdict.decision.slot)
             self._route.order(None, step, now)
-        self._open, self._verdict, self._ordered = self._new_step(step.first), None, False
+        self._open, self._verdict, self._ordered = self._dealer.open(step.first), None, False
         self._attempt, self._blocked_since = self._attempt + 1, now
         self._withheld = self._reports.keys() & self._route.unreachable()
         for rank, (result, time) in self._reports.items():
@@ -277,14 +262,7 @@ class Coordinator:
         roster, backlog = self.roster, self.members.backlog
         receivers = roster.live - roster.detached
         distance = 0.0 if verdict.exact == verdict.terms else self._route.distance
-        if roster.lockstep:
-            self._allotment = Allotment(tuple(sorted(roster.gone)))
-        elif self.policy.on_demand:
-            self._allotment = self._rotation.settle(step, verdict.outcome)
-        decision = verdict.decision._replace(
-            out=self._allotment.out, loads=self._allotment.loads, lockstep=roster.lockstep
-        )
-        decision = self._route.close_step(decision, step, now)
+        decision = self._route.close_step(self._dealer.settle(step, verdict), step, now)
         donor, rejoin = self.members.plan_snapshots(self.step, step.free, now)
         backlog.hold(self.step, decision.slot)
         self.members.announce_departures(self.step)

@@ -1,4 +1,4 @@
-"""A batch whose samples differ in cost, as a `Shape`: a short text, so that it can ride in every result."""
+"""The kinds of `Shape`. With costs it is a short text, so that it can ride in every result."""
 
 import base64
 import json
@@ -33,7 +33,17 @@ def with_costs(shape: Shape, costs: np.ndarray, padded: bool) -> Shape:
 
 
 def without_costs(shape: Shape) -> int | tuple[int, ...]:
-    return costs_of(shape).plain if isinstance(shape, str) else shape
+    if isinstance(shape, str):
+        return costs_of(shape).plain
+    return abs(shape) if isinstance(shape, int) else shape
+
+
+def streamed(size: int) -> Shape:
+    return -size
+
+
+def is_streamed(shape: Shape) -> bool:
+    return isinstance(shape, int) and shape < 0
 
 
 @lru_cache(maxsize=64)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 #: A partition, and the start and stop of a run of samples within it.
 Segment = tuple[int, int, int]
 #: A global batch: its size if it is split evenly, or else the size of each partition. If its samples differ
-#: in cost, either of those as the text that `costs.with_costs` makes.
+#: in cost, either of those as the text that `costs.with_costs` makes. From the ranks' own streams, its size
+#: negated.
 Shape = int | tuple[int, ...] | str
 #: Which batch a step used: a digest of the loader's settings, the epoch, and the index in the epoch.
 Position = tuple[int, int, int]
@@ -50,6 +51,8 @@ class Result(NamedTuple):
     passes: int = 1
     work: float = 0.0
     limit: int = 0
+    #: On its own stream: the samples that the rank had left at the step's beginning, once it sees the end.
+    stock: int | None = None
     #: That of the `Cover` which this answers.
     attempt: int = 0
     #: A further gradient of the previous step's batch.
@@ -140,6 +143,8 @@ class Cover(NamedTuple):
     segments: tuple[Segment, ...]
     #: Counts the times that the step had to start over.
     attempt: int = 0
+    #: On its own stream: how many of the rank's samples count before these.
+    skip: int = 0
 
 
 class Guess(NamedTuple):
@@ -207,6 +212,9 @@ class Decision(NamedTuple):
     #: Changes that ranks which were equal before adopt, and the names of those that are each rank's own.
     changes: tuple[Change, ...] = ()
     private: tuple[str, ...] = ()
+    #: On their own streams: how many samples of each rank counted, and whether that ends the epoch.
+    taken: tuple[int, ...] = ()
+    last: bool = False
     #: Ranks outside the all-reduce's group, to which rank 0 sends the gradient.
     relayed: tuple[int, ...] = ()
     #: For the next step: the fields of its `Allotment`, and whether it is in lockstep.

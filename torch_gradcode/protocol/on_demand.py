@@ -24,7 +24,7 @@ class OnDemandStep(OpenStep):
             return None
         if covers := self._open_round(now):
             return covers
-        if self.policy.strict or self._anyone_can_finish() or self._spare_is_coming(now):
+        if self._must_wait(now):
             return None
         return self._outcome(min(range(len(self.rounds)), key=lambda index: self._shortfall(index)[0]))
 
@@ -34,7 +34,7 @@ class OnDemandStep(OpenStep):
         return self._outcome(0).terms
 
     def blockers(self) -> set[int]:
-        return super().blockers() or self.roster.live & self._holders_of_lost()
+        return super().blockers() or (self.roster.live & self._holders_of_lost()) - self.free
 
     def hopeless(self) -> bool:
         stuck = not self.first.can_cover and not all(map(self.roster.able, self.rounds[0].pending))
@@ -61,9 +61,10 @@ class OnDemandStep(OpenStep):
         if not self.first.can_cover or len(self.rounds) == self.placement.max_rounds:
             return {}
         missing = [*last.lost, *(segment for rank in sorted(last.pending) for segment in last.tasks[rank])]
-        ready = (self.free & self.roster.live) - self.roster.detached
+        ready = self._ready()
         wanted = [segment for segment in missing if not self._given_up(segment)]
-        shape, weights = self.first.shapes[-1], self.allotment.loads or [1] * self.policy.world_size
+        shape = self.first.shapes[-1]
+        weights = [max(1, load) for load in self.allotment.loads] or [1] * self.policy.world_size
         takers = ready.difference(self.out, self.overdue)
         split = self.placement.split(shape, wanted, takers, weights, ready, self.placement.cover_unit(shape))
         if not split.tasks:
@@ -77,6 +78,13 @@ class OnDemandStep(OpenStep):
         lost = (*split.lost, *filter(self._given_up, missing))
         self.rounds.append(Round(split.tasks, lost, set(split.tasks), deadline))
         return {rank: Cover(self.first.step, len(self.rounds) - 1, t) for rank, t in split.tasks.items()}
+
+    def _ready(self) -> set[int]:
+        return (self.free & self.roster.live) - self.roster.detached
+
+    def _must_wait(self, now: float) -> bool:
+        """Nothing is left to give out for now, and no set is complete."""
+        return self.policy.strict or self._anyone_can_finish() or self._spare_is_coming(now)
 
     def _anyone_can_finish(self) -> bool:
         """Where any rank may cover any sample, none is left out while some rank may still compute it."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..codes import GradientCode
 from . import flow, packing
-from .costs import costs_of, without_costs
+from .costs import costs_of, is_streamed, without_costs
 from .messages import Segment, Shape
 from .segments import COARSE_GRID, count, cut, even_sizes, proportional, total
 
@@ -89,8 +89,10 @@ class Placement:
 
     def of(self, shape: Shape) -> "Placement":
         """The one that holds for a batch. Pinned shards give the size of each partition."""
-        bound = self._chosen or self.free or not self.on_demand or not isinstance(without_costs(shape), int)
-        return self if bound else self._anywhere
+        if self.free or not self.on_demand:
+            return self
+        unbound = is_streamed(shape) or (not self._chosen and isinstance(without_costs(shape), int))
+        return self._anywhere if unbound else self
 
     def sizes(self, shape: Shape) -> tuple[int, ...]:
         plain = without_costs(shape)
@@ -166,7 +168,9 @@ class Placement:
         if self.on_demand:
             whole = [(partition, 0, size) for partition, size in enumerate(sizes) if size]
             weights = allotment.loads or [1] * len(ranks)
-            return self.of(shape).split(shape, whole, set(ranks).difference(allotment.out), weights)
+            return self.of(shape).split(
+                shape, whole, {rank for rank in ranks if weights[rank]}.difference(allotment.out), weights
+            )
         tasks = {rank: block for rank in ranks if (block := self.block(rank, sizes))}
         loads = {rank: count(task) for rank, task in tasks.items()}
         works = (

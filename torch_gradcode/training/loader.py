@@ -2,47 +2,28 @@
 
 import contextlib
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import torch
+from torch.utils.data import IterableDataset
 
-from ..data.feed import Feed, Keys
-from ..protocol.costs import with_costs, without_costs
-from ..protocol.messages import Position, Segment, Shape
+from ..protocol.messages import Position
 from ..protocol.policy import is_count
 from .job import Job
 from .loader_settings import Choices, make_schedule
+from .source import IndexedSource, Source
 from .state import FORMAT_VERSION, GradCodeState, check_saved
-
-
-class Step:
-    """One batch in the step loop. Each iteration over it gives one decided gradient."""
-
-    def __init__(self, passes: Callable[[bool], Iterator[Any]]) -> None:
-        self._passes = passes
-        self._current = self._run(repeat=False)
-        self._decided = False
-
-    def __iter__(self) -> Iterator[Any]:
-        if self._decided:
-            self._current, self._decided = self._run(repeat=True), False
-        return self._current
-
-    def __next__(self) -> Any:
-        return next(self._current)
-
-    def _run(self, repeat: bool) -> Iterator[Any]:
-        yield from self._passes(repeat)
-        self._decided = True
+from .step import Step
+from .stream_source import StreamSource, make_stream
 
 
 class CodedLoader:
     """Use it in place of a DataLoader with a DistributedSampler. Create it on every rank.
 
     Args:
-        dataset: A map-style dataset, or `PinnedShards`.
+        dataset: A map-style dataset, `PinnedShards`, or an IterableDataset with this rank's own samples.
         state: The model's `GradCodeState`.
         batch_size: The size of the global batch. Leave it out with a `batch_sampler`.
         shuffle: Shuffle anew each epoch, in the same way on every rank.
@@ -88,16 +69,17 @@ class CodedLoader:
         self.batch_size = batch_size
         self._state = state
         self._catch_up = catch_up
-        group = state._open_options().group
+        job, first = state._open_options(), not state._loaders
         choices = Choices(sampler, batch_sampler, costs, bool(padded))
-        self._schedule = make_schedule(
-            dataset, state.code, group, not state._loaders, settings, choices, options
-        )
-        self._feed = Feed(self._schedule.dataset, options)
-        self._settings = {"samples": self._schedule.samples, **settings}
+        self._source: Source
+        if isinstance(dataset, IterableDataset):
+            stream = make_stream(dataset, job, first, settings, choices, options)
+            self._source = StreamSource(stream, batch_size or 0)
+        else:
+            self._schedule = make_schedule(dataset, state.code, job.group, first, settings, choices, options)
+            self._source = IndexedSource(self._schedule, options)
+        self._settings = {"samples": self._source.samples, **settings}
         self._digest = zlib.crc32(repr(self._settings).encode())
-        if (known := self._schedule.sample_costs) is not None:
-            self._digest = zlib.crc32(known.tobytes(), self._digest ^ self._schedule.pads)
         self._epoch = self._index = 0
         #: Where the next iteration starts within its epoch: not 0 after a resume.
         self._resume_at = 0
@@ -107,7 +89,7 @@ class CodedLoader:
         state._find_model()
 
     def __len__(self) -> int:
-        return self._schedule.length
+        return len(self._source)
 
     @property
     def epoch(self) -> int:
@@ -119,7 +101,7 @@ class CodedLoader:
             raise ValueError(f"epoch={epoch!r} is not valid: use a whole number, 0 or more.")
         self._leave()
         if epoch != self._epoch:
-            self._epoch, self._index, self._resume_at = epoch, 0, 0
+            self._begin_epoch(epoch)
 
     def __iter__(self) -> Iterator[Any]:
         """The plain loop: one batch, and one backward, at a time."""
@@ -140,16 +122,14 @@ class CodedLoader:
         if micro_batch_size is not None and not is_count(micro_batch_size):
             raise ValueError(f"micro_batch_size={micro_batch_size!r} is not valid: use 1 or more, or None.")
         job = self._state._open_job()
-        positions = self._positions(
-            job, lambda shape: job.replica.endpoint.pass_limit(shape, micro_batch_size)
-        )
+        positions = self._positions(job, False, micro_batch_size)
         return (Step(partial(self._passes, job, position, micro_batch_size)) for position in positions)
 
     def state_dict(self) -> dict[str, Any]:
         """Take it after `optimizer.step()`: the batch in hand counts as done."""
         self._state._require_fresh()
         place = {"version": FORMAT_VERSION, "epoch": self._epoch, "index": self._index}
-        return {**place, **self._settings, **self._schedule.saved(self._epoch)}
+        return {**place, **self._settings, **self._source.saved(self._epoch)}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         check_saved(state_dict, "CodedLoader", ("epoch", "index"))
@@ -160,21 +140,21 @@ class CodedLoader:
                     f"but this loader has {value!r}. Use the saved value, or call set_epoch() instead of "
                     "loading."
                 )
-        self._schedule.resume(state_dict)
+        self._source.resume(state_dict)
         self._current = self._unfinished = None
         self._epoch, self._index = state_dict["epoch"], state_dict["index"]
         self._resume_at = self._index
 
     def _batches(self, job: Job) -> Iterator[Any]:
-        for position in self._positions(job, lambda _: None):
+        for position in self._positions(job, True, None):
             self._state._open_options()
             job.steps.require_idle()
             index = position[2]
-            shape = self._shape(job, index)
+            shape = self._source.shape(job, index, repeat=False)
             segments = job.plain.begin_batch(position, shape)
             if not segments and not self._catch_up:
                 segments = job.replica.endpoint.usual_share(shape)
-            batch = self._load(job, index, shape, segments)
+            batch = self._source.load(job, index, shape, segments)
             job.plain.misuse.batch_loaded(batch)
             yield batch
             del batch
@@ -188,31 +168,23 @@ class CodedLoader:
                 "accumulation with a backward outside no_sync(), or call zero_grad()."
             )
         index = position[2]
-        shape = self._shape(job, index)
+        shape = self._source.shape(job, index, repeat)
         limit = job.replica.endpoint.pass_limit(shape, micro, begins=True)
         for segments in job.steps.passes(position, shape, limit, repeat):
-            yield self._load(job, index, shape, segments)
+            yield self._source.load(job, index, shape, segments)
 
-    def _positions(self, job: Job, limit: Callable[[Shape], int | None]) -> Iterator[Position]:
+    def _positions(self, job: Job, plain: bool, micro: int | None) -> Iterator[Position]:
         endpoint = job.replica.endpoint
-
-        def expect(index: int) -> list[Keys]:
-            shape = self._shape(job, index)
-            passes = endpoint.passes(endpoint.usual_share(shape), limit(shape))
-            return [self._keys(job, index, shape, segments) for segments, _ in passes]
-
         job.plain.misuse.begin_loop()
         self._leave()
         self._current = token = object()
         self._unfinished = endpoint.step
         epoch, first = self._epoch, self._resume_at
-        self._schedule.set_epoch(epoch)
-        # Ranks compare positions with each step, and so their orders too.
-        digest = self._digest ^ (self._schedule.order_digest or 0)
         seed = hash((torch.initial_seed(), epoch, endpoint.rank)) % 2**63
-        self._feed.begin(seed, first, len(self), expect)
+        # Ranks compare positions with each step, and so their settings and orders too.
+        digest = self._digest ^ self._source.begin(job, epoch, first, seed, plain, micro)
         try:
-            for index in range(first, len(self)):
+            for index in self._source.indices(job, first):
                 self._index = index + 1
                 yield (digest, epoch, index)
                 if self._current is not token:
@@ -224,11 +196,11 @@ class CodedLoader:
                 # Nothing can be raised from here; the next step or close() raises it again.
                 with contextlib.suppress(RuntimeError):
                     job.end_loop()
-                self._feed.end()
+                self._source.end_loop()
             raise
-        self._feed.end()
+        self._source.end_loop()
         self._current = self._unfinished = None
-        self._epoch, self._index, self._resume_at = epoch + 1, 0, 0
+        self._begin_epoch(epoch + 1)
         job.end_loop()
         job.plain.misuse.loop_exhausted()
 
@@ -236,27 +208,10 @@ class CodedLoader:
         """Close a loop that was broken out of. One that took no step, only a look, uses up no epoch."""
         if self._unfinished is not None:
             if self._state._next_step() != self._unfinished:
-                self._epoch, self._resume_at = self._epoch + 1, 0
+                self._begin_epoch(self._epoch + 1)
             self._index = self._resume_at
         self._current = self._unfinished = None
 
-    def _shape(self, job: Job, index: int) -> Shape:
-        shape = self._schedule.shape(index)
-        if job.replica.talk.heavy:
-            return self._schedule.padded(
-                shape, self._state.code.world_size
-            )  # An all-gather needs equal shares.
-        costs = self._schedule.costs(index)
-        return shape if costs is None else with_costs(shape, costs, self._schedule.pads)
-
-    def _load(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Any:
-        if segments:
-            return self._feed.load(index, self._keys(job, index, shape, segments))
-        return self._feed.spare(
-            self._schedule.spare_keys, self._keys(job, index, shape, job.replica.endpoint.usual_share(shape))
-        )
-
-    def _keys(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Keys:
-        keys = self._schedule.keys(index, without_costs(shape), segments)
-        # BatchNorm refuses a lone sample. Twice the same one has the same mean loss.
-        return keys * 2 if len(keys) == 1 and job.replica.layout.has_batch_norm else keys
+    def _begin_epoch(self, epoch: int) -> None:
+        self._epoch, self._index, self._resume_at = epoch, 0, 0
+        self._source.end_epoch()

@@ -9,6 +9,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 
@@ -121,7 +122,7 @@ def _label(code: str | GradientCode) -> str:
     return (
         code
         if isinstance(code, str)
-        else f"{code.name} with checksum {zlib.crc32(code.matrix.tobytes()):08x}"
+        else f"{code.name} with checksum {zlib.crc32(np.ascontiguousarray(code.matrix).data):08x}"
     )
 
 

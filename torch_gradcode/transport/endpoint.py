@@ -1,6 +1,7 @@
 """All that training sees of the other ranks: tasks and gradients come in, buckets and results go out."""
 
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import torch
 
@@ -25,6 +26,7 @@ from ..protocol.messages import (
     Tracked,
 )
 from ..protocol.participant import Participant, Task
+from ..protocol.segments import count, cut
 from ..protocol.shares import Placement
 from .connection import Connection
 from .connection import GradCodeError as GradCodeError
@@ -32,6 +34,16 @@ from .gradient import Contribution, Decoded, Part
 from .link import bounded_target
 from .rendezvous import Peer
 from .route import Route
+
+
+class Supply(Protocol):
+    """A rank's own stream, which may have fewer samples than a task asks for."""
+
+    def claim(self, count: int, skip: int | None) -> int: ...
+
+    def stock(self, computed: int) -> int | None: ...
+
+    def settle(self, decision: Decision) -> None: ...
 
 
 class Endpoint:
@@ -42,6 +54,8 @@ class Endpoint:
         self.snapshot_limit = snapshot_limit
         #: Whether this rank has told rank 0 where its run begins.
         self.started = False
+        #: Of the loader that gave the batch in hand.
+        self.supply: Supply | None = None
         self._participant = participant
         self._peer = peer
         self._connection = connection
@@ -99,7 +113,8 @@ class Endpoint:
 
     def first_task(self, shape: Shape) -> Task:
         with self._connection.lock:
-            return self._participant.first_task(shape)
+            task = self._participant.first_task(shape)
+        return self._supplied(task, None)
 
     def usual_share(self, shape: Shape) -> tuple[Segment, ...]:
         """The best guess at this rank's share in the steps to come, if it has one."""
@@ -131,7 +146,7 @@ class Endpoint:
             if participant.decided or not participant.covers:
                 return None
             cover = participant.covers.popleft()
-            return Task("gradient", cover.round, cover.segments, cover.attempt)
+        return self._supplied(Task("gradient", cover.round, cover.segments, cover.attempt), cover.skip)
 
     # One gradient's way.
 
@@ -148,6 +163,8 @@ class Endpoint:
         self.start()
         with self._connection.lock:
             result = self._participant.finish(task, result)
+        if self.supply is not None:
+            result = result._replace(stock=self.supply.stock(result.samples))
         self._route.offer(result, contribution if result.kind == "gradient" else None)
 
     def decision(self) -> Decision:
@@ -171,6 +188,8 @@ class Endpoint:
                     {each.slot for each in self._participant.decisions}, not self._peer.shared
                 )
         self._connection.send(Applied(decision.step))
+        if self.supply is not None:
+            self.supply.settle(decision)
 
     # The rest.
 
@@ -210,6 +229,11 @@ class Endpoint:
             self._connection.close()
         finally:
             self._route.close()
+
+    def _supplied(self, task: Task, skip: int | None) -> Task:
+        if self.supply is None:
+            return task
+        return task._replace(segments=cut(task.segments, [self.supply.claim(count(task.segments), skip)])[0])
 
     def _target(self, message: Message, length: int) -> memoryview:
         if isinstance(message, Chunk):

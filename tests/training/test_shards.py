@@ -1,5 +1,7 @@
 """Pinned shards: each rank holds only its block."""
 
+import random
+
 import pytest
 import torch
 import toy
@@ -75,13 +77,48 @@ def test_shuffling_stays_within_a_shard_and_uses_each_sample_once():
         assert set(first) != set(second)
 
 
+def test_holders_read_a_random_stream_alike_and_only_once():
+    class Augmented(IterableDataset):
+        def __init__(self, start):
+            self.indices, self.reads = range(start, start + 40), 0
+
+        def __iter__(self):
+            for index in random.sample(self.indices, 40):
+                self.reads += 1
+                yield index + torch.rand(()) / 2
+
+    def job(rank, signals):
+        torch.manual_seed(rank)
+        random.seed(rank)
+        options = toy.trio(code=gradcode.make_code("frc", 3, replication=3))
+        model = gradcode.GradCodeDDP(torch.nn.Linear(1, 1), **options)
+        streams = [Augmented(start) for start in (0, 40, 80)]
+        loader = gradcode.CodedLoader(gradcode.PinnedShards(streams, [40] * 3), model.gradcode, 12)
+        probed, batches = sum(stream.reads for stream in streams), []
+        for step, batch in enumerate(loader):
+            batches.append(batch.tolist())
+            if rank == 2 and step == 4:
+                signals.wait("decided-6")
+                toy.hear_decisions(signals, model.gradcode)
+            model(batch[:, None]).mean().backward()
+            signals.set(f"decided-{step}")
+        model.gradcode.close()
+        return batches, sum(stream.reads for stream in streams) - probed
+
+    (first, _), (second, _), (late, reads) = run(job, 3)
+    assert first[:7] == second[:7] and first[:5] == late[:5]
+    assert len({int(sample) for batch in first[:7] for sample in batch}) == 7 * 12
+    assert len(late[5]) == 2 and reads <= 120
+
+
 def test_shards_that_cannot_work_are_refused_on_every_rank():
     class Random(IterableDataset):
         def __init__(self, seed):
             self.seed = seed
 
         def __iter__(self):
-            generator = None if self.seed is None else torch.Generator().manual_seed(self.seed)
+            generator = torch.Generator()
+            generator.seed() if self.seed is None else generator.manual_seed(self.seed)
             return iter(torch.randn(70, 6, generator=generator))
 
     def job(rank, signals):

@@ -3,17 +3,15 @@
 import contextlib
 import copy
 import operator
-import random
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Iterable, Mapping, Sized
 from itertools import accumulate, islice
 from typing import Any
 
-import numpy as np
-import torch
 from torch.utils.data import DistributedSampler
 
 from ..protocol.messages import Shape
+from .generators import SharedRandom
 from .schedule import BatchSchedule
 
 SAME_ORDER = (
@@ -101,7 +99,7 @@ class SampledSchedule(BatchSchedule):
         return bool(getattr(self._dated, "epoch", None) != self._its_epoch)
 
     def _draw(self, epoch: int) -> list[Any]:
-        with _seeded(self._seed + epoch):
+        with SharedRandom(self._seed + epoch):
             if self._dated is not None and not self._set_by_user():
                 self._dated.set_epoch(epoch)
             sampler = _whole(self._sampler)
@@ -139,18 +137,3 @@ def _plain(key: Any) -> Any:
         return operator.index(key)
     except TypeError:
         return key
-
-
-@contextlib.contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    """The global generators differ between ranks, if only because late ranks run other passes."""
-    python, numpy, own = random.getstate(), np.random.get_state(), torch.get_rng_state()
-    random.seed(seed)
-    np.random.seed(seed % 2**32)
-    torch.default_generator.manual_seed(seed % 2**64)
-    try:
-        yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)
-        torch.set_rng_state(own)

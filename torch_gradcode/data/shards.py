@@ -1,9 +1,9 @@
 """Data that stays where it is: one shard a partition, each on its holders only."""
 
 import zlib
-from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import accumulate, islice
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate, groupby, islice
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -13,6 +13,8 @@ from ..codes import GradientCode
 from ..protocol.messages import Segment, Shape
 from ..protocol.policy import is_count
 from ..protocol.roster import named
+from .cursor import Cursor
+from .generators import SharedRandom
 from .schedule import Schedule
 
 PROBED_SAMPLES = 16
@@ -22,7 +24,8 @@ class PinnedShards:
     """One dataset for each of the code's partitions, to give to a `CodedLoader`.
 
     A rank needs only the shards in `state.code.block(rank)`, and the others may be None. A shard may be
-    an IterableDataset that yields the same samples each time; if it has no `len`, give `lengths`.
+    an IterableDataset whose randomness comes from the global generators, or is seeded alike on its holders.
+    If it has no `len`, give `lengths`.
     """
 
     def __init__(self, shards: Sequence[Any], lengths: Sequence[int] | None = None) -> None:
@@ -65,11 +68,12 @@ def survey(
                     f"Shard {partition} is a stream, which all its holders must read in one order. Use "
                     "shuffle=False and num_workers=0, and shuffle inside it with a seed from its set_epoch."
                 )
-            digest, again = (_digest(list(islice(shard, PROBED_SAMPLES))) for _ in range(2))
+            digest, again = _probe(shard), _probe(shard)
             if digest != again:
                 raise ValueError(
                     f"Shard {partition} is not deterministic: read twice, it gave different samples, so its "
-                    "holders could not stand in for each other. Seed its randomness anew in __iter__."
+                    "holders could not stand in for each other. Draw from the global generators of torch, "
+                    "numpy or random, which the loader seeds, or seed its own anew in __iter__."
                 )
         elif hasattr(shard, "__len__") and length > len(shard):
             raise ValueError(f"Shard {partition} has {len(shard)} samples, not {length}. Correct lengths.")
@@ -108,16 +112,17 @@ class ShardSchedule(Schedule):
         for partition in block:
             shard = pinned._shards[partition]
             window = self.batch_size * lengths[partition] // max(1, self.samples) + 2
-            held[partition] = (
-                _Cursor(shard, partition, window) if isinstance(shard, IterableDataset) else shard
-            )
+            if isinstance(shard, IterableDataset):
+                seed = self._seed + (partition + 1) * 0x9E3779B1
+                shard = Cursor(shard, f"Shard {partition}", lengths[partition], window, seed)
+            held[partition] = shard
         self.dataset = _Held(held)
         self._spare = max(block, key=lengths.__getitem__, default=None)
 
     def set_epoch(self, epoch: int) -> None:
         super().set_epoch(epoch)
         for shard in self.dataset.shards.values():
-            if isinstance(shard, _Cursor):
+            if isinstance(shard, Cursor):
                 shard.rewind(epoch)
 
     def shape(self, index: int) -> tuple[int, ...]:
@@ -153,39 +158,19 @@ class _Held:
     def __init__(self, shards: dict[int, Any]) -> None:
         self.shards = shards
 
-    def __getitem__(self, key: tuple[int, int]) -> Any:
-        return self.shards[key[0]][key[1]]
+    def __getitems__(self, keys: list[tuple[int, int]]) -> list[Any]:
+        samples = []
+        for partition, run in groupby(keys, itemgetter(0)):
+            shard, indices = self.shards[partition], [index for _, index in run]
+            samples += (
+                shard.__getitems__(indices) if isinstance(shard, Cursor) else [shard[at] for at in indices]
+            )
+        return samples
 
 
-class _Cursor:
-    """Indexes a stream. It keeps one step's samples, since a cover may ask for earlier ones."""
-
-    def __init__(self, stream: IterableDataset[Any], partition: int, window: int) -> None:
-        self._stream = stream
-        self._partition = partition
-        self._recent: deque[Any] = deque(maxlen=window)
-        self._samples: Iterator[Any] | None = None
-        self._read = 0
-
-    def rewind(self, epoch: int) -> None:
-        if hasattr(self._stream, "set_epoch"):
-            self._stream.set_epoch(epoch)
-        self._samples = None
-
-    def __getitem__(self, index: int) -> Any:
-        if self._samples is None or index < self._read - len(self._recent):
-            self._samples, self._read = iter(self._stream), 0
-            self._recent.clear()
-        while self._read <= index:
-            try:
-                self._recent.append(next(self._samples))
-            except StopIteration:
-                raise ValueError(
-                    f"Shard {self._partition} ended after {self._read} samples, short of its stated length. "
-                    "Correct its length."
-                ) from None
-            self._read += 1
-        return self._recent[index - self._read]
+def _probe(stream: Iterable[Any]) -> int:
+    with SharedRandom(0):
+        return _digest(list(islice(stream, PROBED_SAMPLES)))
 
 
 def _digest(value: Any, running: int = 0) -> int:

@@ -31,19 +31,18 @@ class Classifier(lightning.LightningModule):
 
     def training_step(self, batch: list[torch.Tensor]) -> torch.Tensor:
         loss = F.cross_entropy(self.net(vision.pixels(batch[0])), batch[1])
-        self.trainer.strategy.gradcode.record(loss=loss)  # In place of sync_dist=True, which waits.
+        self.log("loss", loss, prog_bar=True, sync_dist=True)  # Over the global batch, without waiting.
         return loss
 
     def on_train_batch_end(self, *_: object) -> None:
-        info = self.trainer.strategy.gradcode.last_step
-        self.log_dict({**info.metrics, "late": float(len(info.late))}, prog_bar=True)
+        self.log("late", float(len(self.trainer.strategy.gradcode.last_step.late)), prog_bar=True)
 
 
 def main() -> None:
     training, test = vision.load("digits", Path("data"))
     module = Classifier(training)
     trainer = lightning.Trainer(
-        strategy=GradCodeStrategy(code="auto"),
+        strategy=GradCodeStrategy(loop="steps", redundancy="on_demand"),
         devices=int(os.environ.get("LOCAL_WORLD_SIZE", 3)),
         max_epochs=10,
         log_every_n_steps=1,

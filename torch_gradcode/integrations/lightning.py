@@ -1,7 +1,8 @@
 """A Lightning strategy. docs/integrations.md lists what in Lightning still waits for every rank."""
 
+import inspect
 import logging
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Mapping
 from datetime import timedelta
 from functools import partial
 from types import FrameType
@@ -11,16 +12,18 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ..training.ddp import STATE_OPTIONS, attach
-from ..training.loader import CodedLoader
+from ..training.loader import CodedLoader, Step
 from ..training.state import GradCodeState
 
 try:
-    from lightning.pytorch import Callback, Trainer
+    from lightning.pytorch import LightningModule, Trainer
     from lightning.pytorch.strategies import DDPStrategy
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         f"GradCodeStrategy needs Lightning ({error}): pip install lightning", name=error.name
     ) from error
+
+from .lightning_loop import Batches, FitLoop
 
 __all__ = ["GradCodeStrategy"]
 
@@ -32,16 +35,23 @@ class GradCodeStrategy(DDPStrategy):
 
     `train_dataloader()` must return `CodedLoader(dataset, self.trainer.strategy.gradcode, ...)`.
     A `timeout` in seconds is the state's, and one given as a timedelta is the process group's.
+
+    Args:
+        loop: "plain" runs `training_step` once a batch. "steps" runs it once a pass and the optimizer once a
+            step, so that the others can cover for a rank in the very step in which it turns late.
     """
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, *, loop: str = "plain", **options: Any) -> None:
+        if loop not in ("plain", "steps"):
+            raise ValueError(f'loop={loop!r} is not valid: use "plain" or "steps".')
+        self._in_steps = loop == "steps"
         if hooks := [name for name in options if name.startswith("ddp_comm_")]:
             raise ValueError(f"DDP allows one communication hook, and this is one. Leave out {hooks[0]}.")
         own = STATE_OPTIONS - {"timeout"} if isinstance(options.get("timeout"), timedelta) else STATE_OPTIONS
         self._state_options = {name: options.pop(name) for name in own & options.keys()}
         super().__init__(**options)
         self._state: GradCodeState | None = None
-        self._loop: _Loop | None = None
+        self._loop: FitLoop | None = None
         self._owes_barrier = False
 
     @property
@@ -57,21 +67,24 @@ class GradCodeStrategy(DDPStrategy):
     def _setup_model(self, model: nn.Module) -> DistributedDataParallel:
         ddp = super()._setup_model(model)
         self._state = attach(ddp, **self._state_options)
+        # Here, because configure_optimizers may ask for the loader, to count its steps.
+        self._loop = FitLoop(cast(Any, model).trainer, self._state, self._in_steps)
         return ddp
 
     def setup(self, trainer: Trainer) -> None:
+        if self._in_steps and trainer.state.fn == "fit":
+            _check_for_steps(trainer.lightning_module)
         super().setup(trainer)
         if not isinstance(self.model, DistributedDataParallel):
             return
-        self._loop = _Loop(trainer, self.gradcode)
-        # First, so that a rank has its snapshot before another callback validates or saves.
-        cast(Any, trainer).callbacks.insert(0, self._loop)
         # Lightning broadcasts a SIGTERM flag before every batch. Instead, each rank heeds its own signal.
         cast(Any, trainer.fit_loop.epoch_loop)._broadcast_sigterm_tensor = _do_nothing
         cast(Any, trainer._signal_connector)._sigterm_notifier_fn = partial(_note_sigterm, trainer)
 
     def process_dataloader(self, dataloader: object) -> object:
-        if self._loop is None or not self._loop.trainer.training:
+        loop = self._loop
+        # No stage is running yet if configure_optimizers has asked.
+        if loop is None or loop.trainer.validating or loop.trainer.sanity_checking:
             return dataloader
         if not isinstance(dataloader, CodedLoader):
             raise TypeError(
@@ -79,10 +92,18 @@ class GradCodeStrategy(DDPStrategy):
                 "blocks. Return CodedLoader(dataset, self.trainer.strategy.gradcode, batch_size) from "
                 "train_dataloader()."
             )
-        return _Batches(dataloader, self._loop)
+        return Batches(dataloader, loop)
+
+    def batch_to_device(self, batch: Any, *args: Any, **kwargs: Any) -> Any:
+        return batch if isinstance(batch, Step) else super().batch_to_device(batch, *args, **kwargs)
+
+    def post_training_step(self) -> None:
+        super().post_training_step()
+        if self._loop is not None:
+            self._loop.training_step_ended()
 
     def on_train_start(self) -> None:
-        if self._loop is not None and not isinstance(self._loop.trainer.train_dataloader, _Batches):
+        if self._loop is not None and not isinstance(self._loop.trainer.train_dataloader, Batches):
             raise TypeError("A step takes one batch: return a single CodedLoader, over a ConcatDataset.")
         schedulers = [config.scheduler for config in self.lr_scheduler_configs]
         self.gradcode.track(*self.optimizers, *schedulers, self.precision_plugin)
@@ -123,7 +144,7 @@ class GradCodeStrategy(DDPStrategy):
         loop, self._loop = self._loop, None
         try:
             if loop is not None:
-                cast(Any, loop.trainer).callbacks.remove(loop)
+                loop.remove()
                 loop.state.close()
         finally:
             super().teardown()
@@ -132,59 +153,15 @@ class GradCodeStrategy(DDPStrategy):
         return self._state is not None and self._state.stale
 
 
-class _Loop(Callback):
-    """Ends the loader's loop, where a far-behind rank rejoins. Lightning only stops asking for batches."""
-
-    def __init__(self, trainer: Trainer, state: GradCodeState) -> None:
-        self.trainer = trainer
-        self.state = state
-        self.batches: Generator[Any, None, None] | None = None
-        self.ended = False
-
-    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        if trainer.is_last_batch:
-            self._end_batches()
-
-    def on_train_epoch_end(self, *_: Any, **__: Any) -> None:
-        self._end_batches()
-
-    def on_train_end(self, *_: Any, **__: Any) -> None:
-        self.ended = True
-
-    def _end_batches(self) -> None:
-        if self.batches is not None:
-            self.batches.close()
-
-
-class _Batches:
-    """A CodedLoader that follows Lightning's count of epochs and batches, also after a resume.
-
-    As it is no DataLoader, Lightning adds no sampler. As it has a length, Lightning fetches nothing ahead.
-    """
-
-    def __init__(self, loader: CodedLoader, loop: _Loop) -> None:
-        self.loader = loader
-        self._loop = loop
-
-    def __len__(self) -> int:
-        return len(self.loader)
-
-    def __iter__(self) -> Iterator[Any]:
-        # This runs at the first batch. When Lightning calls iter(), its counts are not yet restored.
-        trainer, loader = self._loop.trainer, self.loader
-        loader.set_epoch(trainer.current_epoch)
-        if done := trainer.fit_loop.epoch_loop.batch_progress.current.ready:
-            loader.load_state_dict({**loader.state_dict(), "index": done})
-        self._loop.batches = cast(Generator[Any, None, None], iter(loader))
-        yield from self._loop.batches
-
-    def state_dict(self) -> dict[str, Any]:
-        # Lightning asks every rank, and a stale one writes nothing.
-        return {} if self._loop.state.stale else self.loader.state_dict()
-
-    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        if not self._loop.trainer.is_last_batch:
-            self.loader.load_state_dict(state_dict)
+def _check_for_steps(module: LightningModule) -> None:
+    if (
+        not module.automatic_optimization
+        or "dataloader_iter" in inspect.signature(module.training_step).parameters
+    ):
+        raise ValueError(
+            'With loop="steps", training_step runs once a pass, so it cannot step the optimizer or fetch '
+            'batches itself. Use automatic optimization and a batch argument, or loop="plain".'
+        )
 
 
 def _do_nothing() -> None:

@@ -1,0 +1,89 @@
+"""`self.log` in `training_step`, where ranks run different passes, some of which do not count."""
+
+import json
+from typing import Any
+
+import torch
+
+from ..training.loader import CodedLoader
+from .progress import add_to_totals, pass_samples, take_totals
+
+_HOOK = "training_step"
+_SHOWN = ("prog_bar", "logger", "on_step", "on_epoch")
+_REDUCTIONS = {"mean": "mean", "avg": "mean", torch.mean: "mean", "sum": "sum", torch.sum: "sum"}
+
+
+class StepLogs:
+    """Holds means and sums back until their step is decided.
+
+    Those for all ranks travel with the gradient, so every rank then logs the same value without a collective.
+    """
+
+    def __init__(self, trainer: Any, in_steps: bool) -> None:
+        self._trainer = trainer
+        self._in_steps = in_steps
+        self._results = trainer.fit_loop.epoch_loop._results
+        self._log, self._results.log = self._results.log, self._hold
+        self._shared: list[tuple[str, torch.Tensor, int | None]] = []
+        self._own: list[tuple[str, torch.Tensor, dict[str, Any]]] = []
+        self._batches = 0
+
+    def remove(self) -> None:
+        del self._results.log
+
+    def send(self, loader: CodedLoader) -> None:
+        """Between a `training_step` and its backward."""
+        amounts: dict[str, Any] = {}
+        for key, value, size in self._shared:
+            size = pass_samples(loader) if size is None else size
+            amount = value * size if json.loads(key)[1] == "mean" else value
+            amounts[key] = amounts.get(key, 0) + amount
+            amounts[f"size{key}"] = amounts.get(f"size{key}", 0) + size
+        self._shared = []
+        if amounts:
+            add_to_totals(loader, amounts)
+
+    def flush(self, loader: CodedLoader) -> None:
+        """After a batch."""
+        for name, value, options in self._own:
+            if loader._state.discarded and _REDUCTIONS[options["reduce_fx"]] == "sum":
+                value = torch.zeros_like(value)
+            elif loader._state.discarded:
+                # A rank's own mean still needs a value if none of its batches count.
+                options["batch_size"] = 0 if options["sync_dist"] else 1e-9
+            self._log(_HOOK, name, value, **options)
+        self._own = []
+        self._batches += 1
+        if self._in_steps or not self._trainer.fit_loop._should_accumulate():
+            self._log_totals(take_totals(loader), self._batches)
+            self._batches = 0
+
+    def _log_totals(self, totals: dict[str, float], batches: int) -> None:
+        for key, amount in totals.items():
+            if size := totals.get(f"size{key}"):
+                name, reduction, *shown = json.loads(key)
+                value = amount / size if reduction == "mean" else amount * batches
+                self._log(
+                    *(_HOOK, name, torch.tensor(value, device=self._trainer.strategy.root_device)),
+                    **dict(zip(_SHOWN, shown, strict=True)),
+                    reduce_fx=reduction,
+                    batch_size=size * batches,
+                    sync_dist=True,  # Without a function to sync with, this only says that it is done.
+                )
+
+    @torch.compiler.disable
+    def _hold(self, hook: str, name: str, value: Any, **options: Any) -> None:
+        reduction = _REDUCTIONS.get(options.get("reduce_fx"))
+        if hook != _HOOK or reduction is None or not isinstance(value, torch.Tensor):
+            self._log(hook, name, value, **options)
+        elif self._in_steps or self._is_for_all(options):
+            key = json.dumps([name, reduction, *(bool(options[each]) for each in _SHOWN)])
+            precise = value.detach().to(torch.promote_types(value.dtype, torch.float32))
+            self._shared.append((key, precise, options["batch_size"]))
+        else:
+            self._own.append((name, value, options))
+
+    def _is_for_all(self, options: dict[str, Any]) -> bool:
+        # With manual optimization, the gradient may have left already.
+        synced = options["sync_dist"] and options["sync_dist_group"] is None and not options["rank_zero_only"]
+        return bool(synced and self._trainer.lightning_module.automatic_optimization)

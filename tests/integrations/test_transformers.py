@@ -1,0 +1,213 @@
+"""GradCodeTrainer on a tiny model, against Trainer in one process with the whole batch at once."""
+
+import json
+import os
+import runpy
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+import torch
+import toy
+from ranks import run
+
+pytestmark = pytest.mark.skipif(
+    not (find_spec("transformers") and find_spec("datasets")), reason="needs transformers and datasets"
+)
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "with_trainer.py"
+RANKS, SAMPLES, STEPS = 3, 41, 8  # Global batches of 12, and a last one of 5.
+
+
+def rows():
+    generator = torch.Generator().manual_seed(0)
+    lengths = torch.randint(3, 12, (SAMPLES,), generator=generator).tolist()
+    return [
+        {"input_ids": torch.randint(1, 20, (length,), generator=generator).tolist(), "length": length}
+        for length in lengths
+    ]
+
+
+def collate(samples):
+    ids = [torch.as_tensor(sample["input_ids"]) for sample in samples]
+    ids = torch.nn.utils.rnn.pad_sequence(ids, batch_first=True)
+    return {"input_ids": ids, "attention_mask": (ids > 0).long(), "labels": ids.masked_fill(ids == 0, -100)}
+
+
+def make_model(kind):
+    import transformers
+
+    torch.manual_seed(0)
+    if kind == "seq2seq":
+        sizes = dict(d_model=8, d_kv=4, d_ff=8, num_layers=1, num_heads=2, dropout_rate=0.0)
+        config = transformers.T5Config(vocab_size=20, decoder_start_token_id=0, **sizes)
+        return transformers.T5ForConditionalGeneration(config)
+    sizes = dict(hidden_size=8, intermediate_size=8, num_hidden_layers=1, num_attention_heads=2)
+    return transformers.LlamaForCausalLM(transformers.LlamaConfig(vocab_size=20, **sizes))
+
+
+def train(folder, *, coded=True, ranks=RANKS, kind="causal", stream=False, signals=None, **run):
+    """`late=(rank, step, until)` holds a rank in a pass until the others have applied step `until`."""
+    import datasets
+    import transformers
+
+    from torch_gradcode.integrations.transformers import GradCodeTrainer
+
+    late, resume, options, again = (run.pop(name, None) for name in ("late", "resume", "gradcode", "again"))
+    seen = {"late": [], "stale": []}
+    base = transformers.Seq2SeqTrainer if kind == "seq2seq" else transformers.Trainer
+
+    class Mixed(*((GradCodeTrainer, base) if coded else (base,))):
+        def training_step(self, *args):
+            if late and (self.args.process_index, self.state.global_step) == late[:2]:
+                signals.wait(f"{folder.name}-{late[2]}")
+            return super().training_step(*args)
+
+    class Watch(transformers.TrainerCallback):
+        def on_step_end(self, args, state, control, **_):
+            if ranks > 1:
+                seen["late"].append(trainer.gradcode.last_step.late)
+                seen["stale"].append(trainer.gradcode.stale)
+                seen["costs"] = trainer._coded_loader._schedule.costs(0)
+                signals.set(f"{folder.name}-{state.global_step - 1}")
+
+    settings = dict(
+        use_cpu=True,
+        per_device_train_batch_size=2 if ranks > 1 else 12,
+        gradient_accumulation_steps=2 if ranks > 1 else 1,
+        per_device_eval_batch_size=RANKS // ranks,
+        ddp_backend="gloo" if ranks > 1 else None,
+        num_train_epochs=2,
+        optim="sgd",
+        learning_rate=0.5,
+        max_grad_norm=0.4,
+        logging_steps=1,
+        save_strategy="no",
+        include_num_input_tokens_seen="non_padding",
+        disable_tqdm=True,
+        report_to=[],
+    )
+    arguments = transformers.Seq2SeqTrainingArguments if kind == "seq2seq" else transformers.TrainingArguments
+    data = datasets.Dataset.from_list(rows())
+    trainer = Mixed(
+        make_model(kind),
+        arguments(str(folder), **{**settings, **run}),
+        data_collator=collate,
+        train_dataset=data.to_iterable_dataset() if stream else data,
+        eval_dataset=data.select(range(6)),
+        callbacks=[Watch()],
+        **({"gradcode": {"grace": toy.GRACE, "quorum": 2, **(options or {})}} if ranks > 1 else {}),
+    )
+    trainer.train(resume and str(folder.parent / resume))
+    if again:
+        trainer.train()
+    logs = trainer.state.log_history
+    return {
+        **seen,
+        "weights": toy.weights_of(trainer.model),
+        **{key: [log[key] for log in logs if key in log] for key in ("loss", "grad_norm", "eval_loss")},
+        "tokens": trainer.state.num_input_tokens_seen,
+        "saved": sorted(path.name for path in Path(folder).glob("checkpoint-*")),
+    }
+
+
+#: The arguments of both runs, and the fault.
+CASES = {
+    "stalled": (dict(save_strategy="steps", save_steps=1, save_total_limit=3), dict(late=(2, 1, STEPS - 1))),
+    "behind": (dict(eval_strategy="epoch"), dict(late=(0, 0, 3), gradcode={"max_backlog": 1})),
+    "seq2seq": (dict(kind="seq2seq", num_train_epochs=1), dict(late=(1, 1, 2))),
+    "rebalanced": (dict(train_sampling_strategy="batch_rebalance", num_train_epochs=1), dict(late=(1, 1, 2))),
+    "stream": (dict(stream=True, max_steps=3), dict(late=(1, 1, 2))),
+    "bf16": (dict(bf16=True, num_train_epochs=1), dict(late=(1, 1, 2))),
+    "twice": (dict(again=True, max_steps=2, lr_scheduler_type="constant"), {}),
+}
+GROUPED = dict(train_sampling_strategy="group_by_length", save_strategy="steps", save_steps=5)
+
+
+def on_three_ranks(rank, signals):
+    os.environ.update(LOCAL_WORLD_SIZE=str(RANKS), MASTER_ADDR="127.0.0.1", OMP_NUM_THREADS="1")
+    cases = {name: {**both, **fault} for name, (both, fault) in CASES.items()}
+    cases["resumed"] = dict(resume="stalled/checkpoint-6")
+    cases["grouped"] = GROUPED
+    cases["regrouped"] = dict(GROUPED, resume="grouped/checkpoint-5")
+    found = {}
+    for name, case in cases.items():
+        found[name] = train(signals.folder / name, signals=signals, **case)
+        signals.meet(name)
+    sys.argv = ["with_trainer.py", str(signals.folder / "example")]
+    runpy.run_path(str(EXAMPLE), run_name="__main__")
+    if rank == 0:
+        found["example"] = json.loads(
+            (signals.folder / "example/checkpoint-30/trainer_state.json").read_text()
+        )
+    return found
+
+
+@pytest.fixture(scope="module")
+def results():
+    """All scenarios share their ranks, since importing Transformers takes longer than any of them."""
+    return run(on_three_ranks, RANKS, limit=120)
+
+
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("one")
+    return {name: train(folder / name, coded=False, ranks=1, **both) for name, (both, _) in CASES.items()}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_parameters_and_logs_equal_one_process(results, expected, name):
+    right, tolerance = expected[name], 2e-2 if name == "bf16" else 1e-5
+    if late := CASES[name][1].get("late"):
+        assert late[0] in results[0][name]["late"][late[1]]
+    for found in (each[name] for each in results):
+        toy.assert_close(found["weights"], results[0][name]["weights"], 0)
+        assert found["tokens"] == right["tokens"]
+        for key in ("weights", "loss", "eval_loss"):
+            toy.assert_close(found[key], right[key], tolerance)
+    toy.assert_close(results[2][name]["grad_norm"], right["grad_norm"], tolerance)
+
+
+def test_a_late_rank_leaves_the_newest_checkpoints_alone(results):
+    assert results[2]["stalled"]["saved"] == [f"checkpoint-{step}" for step in (6, 7, 8)]
+
+
+def test_a_rank_past_the_backlog_rejoins_before_it_evaluates(results):
+    assert any(results[0]["behind"]["stale"]) and len(results[0]["behind"]["eval_loss"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("resumed", "whole", "steps"), [("resumed", "stalled", 2), ("regrouped", "grouped", 3)]
+)
+def test_resuming_within_an_epoch(results, resumed, whole, steps):
+    assert len(results[0][resumed]["late"]) == steps
+    toy.assert_close(results[0][resumed]["weights"], results[0][whole]["weights"], 1e-5)
+
+
+def test_the_length_column_becomes_costs(results):
+    costs = results[0]["stalled"]["costs"]
+    assert len(costs) == 12 and set(costs) <= {row["length"] for row in rows()}
+
+
+def test_the_example_learns(results):
+    losses = [log["loss"] for log in results[0]["example"]["log_history"]]
+    assert len(losses) == 6 and losses[-1] < losses[0] / 4
+
+
+def test_with_one_process_it_is_trainer(expected, tmp_path):
+    toy.assert_close(train(tmp_path, ranks=1)["weights"], expected["stalled"]["weights"], 0)
+
+
+def test_sharding_and_unknown_options_are_refused(tmp_path):
+    from transformers import TrainingArguments
+
+    from torch_gradcode.integrations.transformers import GradCodeTrainer
+
+    for name, value in (("fsdp", True), ("deepspeed", "config.json")):
+        arguments = TrainingArguments(str(tmp_path), use_cpu=True)
+        setattr(arguments, name, value)
+        with pytest.raises(ValueError, match="FSDP, DeepSpeed"):
+            GradCodeTrainer(make_model("causal"), arguments)
+    with pytest.raises(TypeError, match="no option 'graze'"):
+        GradCodeTrainer(make_model("causal"), gradcode={"graze": 1})

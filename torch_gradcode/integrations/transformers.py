@@ -1,0 +1,207 @@
+"""Hugging Face's Trainer on the step loop. docs/integrations.md lists what still waits for every rank."""
+
+import contextlib
+import logging
+import math
+import shutil
+from collections.abc import Generator, Mapping
+from pathlib import Path
+from typing import Any, cast
+
+import torch
+import torch.distributed as dist
+
+from ..data.cursor import Cursor
+from ..training.ddp import STATE_OPTIONS, attach
+from ..training.loader import CodedLoader, Step
+from ..training.state import GradCodeState
+from .progress import seek
+from .transformers_step import StepTotals, run_passes
+
+try:
+    from transformers import Trainer
+    from transformers.optimization import GreedyLR
+
+    from .transformers_data import coded_loader
+except ImportError as error:
+    raise ModuleNotFoundError(
+        f"GradCodeTrainer needs Transformers ({error}): pip install 'transformers>=5.27' accelerate",
+        name=error.name,
+    ) from error
+
+__all__ = ["GradCodeTrainer"]
+
+logger = logging.getLogger("torch_gradcode")
+
+_SHARDED = (
+    "GradCodeTrainer needs the whole model on every rank, so it cannot run with FSDP, DeepSpeed, or tensor "
+    "or sequence parallelism. Leave those out of the arguments and the launcher's config, or use Trainer."
+)
+
+
+class GradCodeTrainer(Trainer):
+    """`Trainer` that leaves late ranks behind. With one process it is `Trainer`.
+
+    For a subclass of `Trainer`, put it first: `class Mine(GradCodeTrainer, Seq2SeqTrainer)`.
+
+    Args:
+        gradcode: Options for `GradCodeState`. `redundancy` is "on_demand" unless it says otherwise.
+    """
+
+    def __init__(self, *args: Any, gradcode: Mapping[str, Any] | None = None, **kwargs: Any) -> None:
+        if not isinstance(gradcode, Mapping | None):
+            raise TypeError(f"gradcode={gradcode!r} is not valid: pass a dict of GradCodeState's options.")
+        self._gradcode_options = {"redundancy": "on_demand", **(gradcode or {})}
+        if unknown := sorted(self._gradcode_options.keys() - STATE_OPTIONS):
+            raise TypeError(
+                f"gradcode has no option {unknown[0]!r}. It takes {', '.join(sorted(STATE_OPTIONS))}."
+            )
+        arguments = args[1] if len(args) > 1 else kwargs.get("args")
+        if getattr(arguments, "fsdp", None) or getattr(arguments, "deepspeed", None):
+            raise ValueError(_SHARDED)
+        self._gradcode: GradCodeState | None = None
+        #: Only during a train() on several ranks.
+        self._coded_loader: CodedLoader | None = None
+        super().__init__(*args, **kwargs)
+        sharded = (
+            self.is_fsdp_enabled or self.is_deepspeed_enabled or self.is_distributed_loading_by_transformers
+        )
+        if sharded or self.get_tp_size() * self.get_cp_size() * self.get_sp_size() > 1:
+            raise ValueError(_SHARDED)
+
+    @property
+    def gradcode(self) -> GradCodeState | None:
+        """The state of the train() in progress, or else of the last. None before it, and with one process."""
+        return self._gradcode
+
+    def store_flos(self) -> None:
+        if self._coded_loader is None:  # Else each step has added its own.
+            super().store_flos()
+
+    def _inner_training_loop(self, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return super()._inner_training_loop(*args, **kwargs)
+        finally:
+            if self._gradcode is not None:
+                # A further train() wraps the model anew.
+                self._coded_loader, self.model_wrapped = None, cast(Any, self.model)
+                self._gradcode.close()
+
+    def _prepare_for_training(
+        self, max_steps: int, train_dataloader: Any, resume_from_checkpoint: Any
+    ) -> Any:
+        model, stock = super()._prepare_for_training(max_steps, train_dataloader, resume_from_checkpoint)
+        if self.args.world_size > 1:
+            self._gradcode = state = attach(model, **self._gradcode_options)
+            state.load_state_dict({**state.state_dict(), "step": self.state.global_step})
+            self._coded_loader = coded_loader(self, stock, state, max_steps)
+            tracked = (self.optimizer, self.lr_scheduler, self.accelerator.scaler)
+            try:
+                state.track(*(each for each in tracked if each is not None))
+            except TypeError as error:
+                logger.warning("A rank that falls more than max_backlog behind cannot rejoin. %s", error)
+        return model, stock
+
+    def _run_epoch(self, *args: Any, **run: Any) -> None:
+        loader = self._coded_loader
+        if loader is None:
+            return super()._run_epoch(*args, **run)
+        model, epoch = run["model"], run["epoch"]
+        done = self._begin_epoch(loader, epoch, run)
+        accumulation, micro_batches = self.args.gradient_accumulation_steps, run["steps_in_epoch"]
+        norm = rate = None
+
+        def report() -> None:
+            if self.control.should_evaluate or self.control.should_training_stop:
+                loader._state._open_job().end_loop()  # A rank past the backlog gets its parameters here.
+            evaluation = (run["trial"], epoch, run["ignore_keys_for_eval"], run["start_time"])
+            self._maybe_log_save_evaluate(self._tr_loss, norm, model, *evaluation, learning_rate=rate)
+
+        with contextlib.closing(
+            cast(Generator[Step, None, None], loader.steps(self._train_batch_size))
+        ) as steps:
+            for number, step in enumerate(steps, done + 1):
+                self.accelerator.gradient_state._set_sync_gradients(True)
+                self._call_back("on_step_begin")
+                self._add_totals(run_passes(self, model, loader, step))
+                norm, rate = self._update(model)
+                self.state.global_step += 1
+                self.state.epoch = epoch + min(1.0, number * accumulation / micro_batches)
+                self._call_back("on_step_end")
+                report()
+                if self.control.should_epoch_stop or self.control.should_training_stop:
+                    break
+        self._call_back("on_epoch_end")
+        report()
+
+    def _begin_epoch(self, loader: CodedLoader, epoch: int, run: dict[str, Any]) -> int:
+        """Returns how many of the epoch's steps a checkpoint holds."""
+        if isinstance(loader.dataset, Cursor):
+            loader.dataset.rewind(epoch)
+        if epoch != run["epochs_trained"] or run["resume_from_checkpoint"] is None:
+            loader.set_epoch(epoch)
+            return 0
+        done: int = run["steps_trained_in_current_epoch"] // self.args.gradient_accumulation_steps
+        seek(loader, epoch, done)
+        self._load_rng_state(run["resume_from_checkpoint"])
+        return done
+
+    def _add_totals(self, totals: StepTotals) -> None:
+        if self.args.logging_nan_inf_filter and not math.isfinite(totals.loss):
+            self._tr_loss += self._tr_loss / (1 + self.state.global_step - self._globalstep_last_logged)
+        else:
+            self._tr_loss += totals.loss
+        self.state.total_flos += totals.operations
+        self.state.num_input_tokens_seen += totals.tokens
+
+    def _update(self, model: Any) -> tuple[Any, float]:
+        """Gives the gradient's norm and the learning rate, for the log."""
+        clipped = self._clip_grad_norm(model) if self.args.max_grad_norm > 0 else None
+        norm = self._get_grad_norm(model, grad_norm=clipped)
+        self._call_back("on_pre_optimizer_step")
+        cast(Any, self.optimizer).step()
+        self._call_back("on_optimizer_step")
+        rate = self._get_learning_rate()
+        follows_metrics = isinstance(self.lr_scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau | GreedyLR)
+        if not (follows_metrics or self.accelerator.optimizer_step_was_skipped):
+            cast(Any, self.lr_scheduler).step()
+        model.zero_grad()
+        return norm, rate
+
+    def _call_back(self, event: str) -> None:
+        self.control = getattr(self.callback_handler, event)(self.args, self.state, self.control)
+
+    def _maybe_log_save_evaluate(self, tr_loss: Any, grad_norm: Any, *args: Any, **kwargs: Any) -> None:
+        steps = self.state.global_step - self._globalstep_last_logged
+        if self._coded_loader is not None and self.control.should_log and steps > 0:
+            # The loss is the global one already. Trainer then finds nothing to log, and so nothing to gather.
+            logs, rate = {"loss": tr_loss.item() / steps}, kwargs.get("learning_rate")
+            if grad_norm is not None:
+                logs["grad_norm"] = float(grad_norm)
+            logs["learning_rate"] = self._get_learning_rate() if rate is None else rate
+            self._total_loss_scalar += tr_loss.item()
+            tr_loss.zero_()
+            self._globalstep_last_logged = self.state.global_step
+            *_, start_time = args
+            self.log(logs, start_time)
+        super()._maybe_log_save_evaluate(tr_loss, grad_norm, *args, **kwargs)
+
+    def _save_checkpoint(self, model: Any, trial: Any) -> None:
+        if not (self._gradcode is not None and self._gradcode.stale and self.args.should_save):
+            return super()._save_checkpoint(model, trial)
+        logger.warning(
+            "This rank awaits a snapshot, so step %d is not saved. Raise max_backlog.", self.state.global_step
+        )
+        if self.state.best_global_step and self.args.save_strategy != "no":
+            dist.barrier()  # The others are in Trainer's.
+
+    def _save_rng_state(self, output_dir: str) -> None:
+        if self._coded_loader is None:
+            return super()._save_rng_state(output_dir)
+        # A late rank that wrote to an old checkpoint would make it the newest, and a newer one be deleted.
+        if self.args.should_save:
+            super()._save_rng_state(output_dir)
+            files = [Path(output_dir, f"rng_state_{rank}.pth") for rank in range(self.args.world_size)]
+            own = files.pop(self.args.process_index)
+            for other in files:
+                shutil.copyfile(own, other)

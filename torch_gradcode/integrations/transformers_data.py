@@ -1,0 +1,117 @@
+"""A CodedLoader with the global batches of the DataLoader that Trainer would have used."""
+
+import copy
+from collections.abc import Iterable, Iterator
+from itertools import count, islice
+from typing import Any, cast
+
+from accelerate.data_loader import BatchSamplerShard, IterableDatasetShard
+from torch.utils.data import IterableDataset
+from transformers import DataCollatorWithFlattening
+from transformers.trainer_pt_utils import BatchRebalanceSampler
+from transformers.trainer_utils import has_length
+
+from ..data.cursor import Cursor
+from ..training.loader import CodedLoader
+from ..training.state import GradCodeState
+
+_WORKER_OPTIONS = (
+    "num_workers",
+    "persistent_workers",
+    "prefetch_factor",
+    "multiprocessing_context",
+    "worker_init_fn",
+)
+
+
+def coded_loader(trainer: Any, stock: Any, state: GradCodeState, max_steps: int) -> CodedLoader:
+    """`stock` is what `get_train_dataloader` returned, so a subclass's dataset, order and collator hold."""
+    args = trainer.args
+    dataset: Any = getattr(stock, "dataset", None)
+    seed = args.seed if args.data_seed is None else args.data_seed
+    if isinstance(dataset, IterableDataset):
+        stream = dataset.dataset if isinstance(dataset, IterableDatasetShard) else dataset
+        size = trainer.get_total_train_batch_size(args)
+        # As under Accelerate's own sharding, every rank reads the whole stream.
+        source, length = (
+            (stream, len(stream)) if has_length(stream) else (_Repeated(stream), max_steps * size)
+        )
+        cursor = Cursor(cast(Any, source), "train_dataset", length, size, seed)
+        options = dict(collate_fn=stock.collate_fn, pin_memory=stock.pin_memory)
+        return CodedLoader(cursor, state, size, drop_last=args.dataloader_drop_last, **options)
+    shard = getattr(stock, "batch_sampler", None)
+    if not isinstance(shard, BatchSamplerShard):
+        raise TypeError(
+            "GradCodeTrainer cannot tell the global batches of this training loader. Return "
+            "self.accelerator.prepare(DataLoader(...)) from get_train_dataloader(), without a "
+            "DistributedSampler, and leave dispatch_batches off."
+        )
+    batches, costs = (
+        shard.batch_sampler,
+        _lengths(trainer.train_dataset, args.length_column_name, len(dataset)),
+    )
+    if isinstance(batches, BatchRebalanceSampler):
+        # Its balancing is for fixed shares. With one rank and one pass, it gives the global batches.
+        batches, costs = copy.copy(batches), batches.lengths
+        batches.dp_size, batches.grad_accum, batches.rank = 1, 1, 0
+    else:
+        ranks = 1 if shard.split_batches else shard.num_processes
+        batches = _Merged(batches, ranks, args.gradient_accumulation_steps, shard.drop_last)
+    return CodedLoader(
+        dataset,
+        state,
+        batch_sampler=batches,
+        seed=seed,
+        costs=costs,
+        padded=costs is not None and not isinstance(trainer.data_collator, DataCollatorWithFlattening),
+        **{name: getattr(stock, name) for name in ("collate_fn", "pin_memory", *_WORKER_OPTIONS)},
+    )
+
+
+def _lengths(dataset: Any, column: str, samples: int) -> Any:
+    if column not in (getattr(dataset, "column_names", None) or ()) or len(dataset) != samples:
+        return None
+    lengths = dataset.with_format("numpy")[column][:]
+    # A tokenizer's return_length gives each row a list of one.
+    return lengths.reshape(-1) if lengths.size == samples and lengths.dtype.kind in "iuf" else None
+
+
+class _Merged:
+    """Joins the batches that all ranks accumulate in one step."""
+
+    def __init__(self, batches: Any, ranks: int, accumulation: int, drop_last: bool) -> None:
+        self._batches = batches
+        self._ranks, self._accumulation, self._drop_last = ranks, accumulation, drop_last
+        #: The loader calls its set_epoch, if it has one.
+        self.sampler = batches if hasattr(batches, "set_epoch") else getattr(batches, "sampler", None)
+
+    def __len__(self) -> int:
+        rounds = (
+            len(self._batches) // self._ranks if self._drop_last else -(-len(self._batches) // self._ranks)
+        )
+        return -(-rounds // self._accumulation)
+
+    def __iter__(self) -> Iterator[list[Any]]:
+        batches = iter(self._batches)
+        while group := list(islice(batches, self._ranks * self._accumulation)):
+            if self._drop_last:
+                del group[len(group) - len(group) % self._ranks :]
+            yield [index for batch in group for index in batch]
+
+
+class _Repeated:
+    """A stream without a length, begun anew whenever it ends."""
+
+    def __init__(self, stream: Iterable[Any]) -> None:
+        self._stream = stream
+
+    def __iter__(self) -> Iterator[Any]:
+        for epoch in count():
+            if hasattr(self._stream, "set_epoch"):
+                self._stream.set_epoch(epoch)
+            empty = True
+            for sample in self._stream:
+                empty = False
+                yield sample
+            if empty:
+                raise ValueError("train_dataset gave no samples. Pass a stream that can be read repeatedly.")

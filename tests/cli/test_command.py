@@ -128,3 +128,9 @@ def test_each_command_says_what_it_understood_of_a_file(run, tmp_path, command):
 def test_coefficients_are_not_called_balanced(run, tmp_path):
     (tmp_path / "signs.csv").write_text("1,1,1,1\n1,-1,1,-1\n1,1,-1,-1\n1,-1,-1,1\n")
     assert not run("show signs.csv --format matrix --json")["balanced"]
+
+
+def test_balance_goes_by_who_holds_what(run):
+    shown = run("show cyclic_mds 4 replication=3 --json")  # every 3 of 4 partitions
+    assert not shown["is_binary"] and shown["balanced"] and shown["dual_balanced"]
+    assert "coefficients aside" in run("show cyclic_mds 4 replication=3")

@@ -19,7 +19,7 @@ from torch_gradcode.designs.hadamard import hadamard_matrix
 
 # The affine plane has more blocks than points, so a reading the wrong way round shows.
 DESIGNS = {"fano": cyclic_design(7, [0, 1, 3]).incidence, "affine": affine_geometry(3, 2).incidence}
-FANO = DESIGNS["fano"].astype(int).tolist()
+FANO, AFFINE = (incidence.astype(int).tolist() for incidence in DESIGNS.values())
 
 
 def lines(rows, line="{}", gap=" ", cell="{}", end="\n"):
@@ -212,8 +212,41 @@ def test_a_column_of_lists_need_not_be_balanced(load):
     assert load(BLOCK_LAYOUTS["pandas lists"](blocks)) == matrix_of(blocks)
 
 
-def test_a_youden_square_has_a_block_a_column(load):
-    assert load(lines([[(x + shift) % 7 for x in range(7)] for shift in (0, 1, 3)])) == FANO
+YOUDEN = lines([[(x + shift) % 7 for x in range(7)] for shift in (0, 1, 3)])
+SHUFFLED = [[6, 3, 1], [4, 1, 2], [2, 5, 3], [5, 4, 6], [1, 6, 5]]  # 6 points in blocks of 3
+SORTED = [[4, 5, 6], [1, 2, 3], [1, 4, 5], [2, 4, 6], [3, 5, 6]]
+
+
+@pytest.mark.parametrize(
+    ("content", "likely", "other"),
+    [
+        (YOUDEN, FANO, [[1] * 3] * 7),
+        (lines(FANO, "Block{m} {}"), FANO, transposed(FANO)),
+        (f"rank {names(7, 'p{}')}\n" + lines(FANO, "{n} {}"), FANO, transposed(FANO)),
+        (lines(SHUFFLED), matrix_of(SHUFFLED), matrix_of(SHUFFLED[1:])),
+    ],
+    ids=range(4),
+)
+def test_a_likely_reading_loads_and_a_warning_names_the_other(load, caplog, content, likely, other):
+    assert load(content) == likely
+    (warning,) = caplog.messages
+    assert f"{len(likely[0])} ranks, {len(likely)} partitions" in warning
+    name, value = re.search(r"(\w+)=(\S+) \(--", warning).groups()
+    assert load(content, **{name: ast.literal_eval(value)}) == other
+    assert len(caplog.messages) == 1
+
+
+def test_plain_files_load_without_a_warning(load, caplog):
+    assert load(names(12, "rank{}") + "\n" + lines(AFFINE, "block{m} {}")) == AFFINE
+    assert load(lines(SORTED)) == matrix_of(SORTED)
+    assert load("0 1 3", format="blocks") == load('{"blocks": [[0, 1, 3]]}') == [[1]] * 3
+    assert load("0 1 3", format="matrix") == [[0, 1, 3]]
+    assert not caplog.messages
+
+
+def test_sizes_above_a_shuffled_covering_are_not_taken_for_a_block(load):
+    with pytest.raises(ValueError, match="header=1"):
+        load("7 3 2\n" + lines([*(block[::-1] for block in BLOCKS), [1, 5, 2]]))
 
 
 def test_blocks_within_replicates_and_parallel_classes(load):
@@ -236,7 +269,7 @@ def test_pairs_that_could_be_a_long_table_stay_blocks(load):
         (lines(hadamard_matrix(8)), "Hadamard matrix of order 8", hadamard_design(8).incidence.tolist()),
         (saved(np.save, hadamard_matrix(8)), "Hadamard", hadamard_design(8).incidence.tolist()),
         (saved(scipy.io.savemat, {"B": BLOCKS}), "may list blocks", FANO),
-        (lines(transposed(FANO), "Block{m} {}"), "labelled as blocks", FANO),
+        (lines(transposed(AFFINE), "Block{m} {}"), "labelled as blocks", AFFINE),
         (plots(BLOCKS[:5], "S{b},V{p}"), "one of its points", matrix_of(BLOCKS[:5])),
         (">> d\n7 3 2\n" + lines(BLOCKS), "header=2", FANO),
         (plots(BLOCKS, "{b} {p} {y}"), "measurements or coefficients", FANO),

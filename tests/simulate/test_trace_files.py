@@ -36,6 +36,8 @@ LAYOUTS = {
     "rates": table("iter,worker,it/s,samples_sec,s/it", "{step},{rank},{rate},{rate},{s}"),
     "a timestamp": table("time,global_step,local_rank,rank,duration", "17000000{n:02},{step},0,{rank},{s}"),
     "a date": table("time,step,rank,stepTimeMs", "2024-01-01 10:00,{step},{rank},{ms}"),
+    "a span": table("step,rank,end_to_end_seconds", "{step},{rank},{s}"),
+    "no wait": table("step,rank,seconds without waiting", "{step},{rank},{s}"),
     "a wait": table("step,rank,wait_seconds,seconds", "{step},{rank},3,{s}"),
     "the documented name": table("step,rank (0-3),elapsed,seconds", "{step},{rank},{clock},{s}"),
     "microseconds": table("step,rank,time (\u00b5s)", "{step},{rank},{us}"),
@@ -82,6 +84,27 @@ def test_rows_read_one_by_one_join_those_read_in_batches(write, layout, monkeypa
     )
 
 
+@pytest.mark.parametrize(
+    ("header", "row", "seconds", "doubt"),
+    [
+        ("", "90.5", lambda step: 90.5, "--time-unit ms"),
+        ("", "12", lambda step: 12, "--time-unit ms"),
+        ("step,rank,time,compute_ms", "7,250", lambda step: 0.25, "--time-column time"),
+        # As runs record them.
+        ("step,rank,seconds", "{:.6f}", lambda step: 5000, "unit in doubt"),
+        ("step,rank,seconds", "{:.6f}", lambda step: 0.000004, "unit in doubt"),
+        ("step,rank,seconds", "{:.6f}", lambda step: step + 1, "running clock"),
+    ],
+    ids=range(6),
+)
+def test_odd_times_in_a_known_format_load_with_a_warning(write, caplog, header, row, seconds, doubt):
+    rows = (f"{step},{rank},{row.format(seconds(step))}" for step, rank in TIMES)
+    times = read_trace(write("\n".join([header, *rows])))
+    assert times == {(step, rank): seconds(step) for step, rank in TIMES}
+    (warning,) = caplog.messages
+    assert doubt in warning
+
+
 def test_a_rank_may_be_in_the_files_name_and_a_wide_table_may_have_gaps(write):
     files = [write(f"step,seconds\n0,{rank + 1}\n", f"rank{rank}.csv") for rank in range(2)]
     assert read_trace(*files) == {(0, 0): 1, (0, 1): 2}
@@ -93,11 +116,12 @@ def test_a_rank_may_be_in_the_files_name_and_a_wide_table_may_have_gaps(write):
     [
         (table("step,rank,data_time,step time", "{step},{rank},0.01,{s}"), "several columns"),
         (table("step,rank,compute_ms,backward_ms", "{step},{rank},{ms},5"), "several columns"),
+        (table("step,rank,step_time,backward_ms", "{step},{rank},{s},5"), "several columns"),
         (table("step,rank,cost", "{step},{rank},{s}"), "no column is named"),
         (table("step,rank,time", "{step},{rank},{ms}"), "unit in doubt"),
         (table("step,rank,seconds", "{step},{rank},{us}"), "unit in doubt"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_a_doubt_suggests_the_flag_that_settles_it(write, capsys, content, doubt):
     command = ["plan", write(content), "--steps", "6", "--json"]

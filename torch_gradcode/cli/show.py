@@ -38,12 +38,12 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _balance(code: GradientCode, points: tuple[str, ...] | None, dual: bool) -> dict[str, Any]:
-    """Whether the pairs of points meet equally often, and whether the pairs of blocks do."""
-    if not code.is_binary:
+    """Whether pairs of points meet equally often, and whether pairs of blocks do, whatever their weights."""
+    if not code.is_binary and code.matrix.all():
         return {
             "balanced": False,
             "dual_balanced": False,
-            "imbalance": "it has coefficients other than 0 and 1",
+            "imbalance": "every rank holds every partition, so only the coefficients tell them apart",
         }
     incidence = (code.matrix.T if dual else code.matrix) != 0
     dual_balanced = fits(incidence.shape[1], incidence.shape[1]) and find_imbalance(incidence.T) is None
@@ -60,6 +60,7 @@ def render(result: dict[str, Any]) -> str:
     otherwise = (
         "the dual of a balanced design" if result["dual_balanced"] else f"not balanced: {result['imbalance']}"
     )
+    balanced = "balanced" if result["is_binary"] else "balanced in who holds what, coefficients aside"
     facts = [
         ["ranks", result["world_size"]],
         ["partitions", result["num_partitions"]],
@@ -68,7 +69,7 @@ def render(result: dict[str, Any]) -> str:
         ["cost", f"{result['cost']:.3g}x DDP's compute on the busiest rank"],
         ["coefficients", "0 and 1" if result["is_binary"] else "real, so training needs the step loop"],
         ["decoder", decoder if decoder == "least squares" else f"least squares in closed form ({decoder})"],
-        ["design", "balanced" if result["balanced"] else otherwise],
+        ["design", balanced if result["balanced"] else otherwise],
         ["second eigenvalue", f"{result['second_eigenvalue']:.4f}"],
     ]
     if result["unheld_partitions"]:

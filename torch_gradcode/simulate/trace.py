@@ -1,6 +1,7 @@
 """Reading traces of step, rank and seconds, as runs write them and as people save them."""
 
 import io
+import logging
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..codes.files.text import decode, find_encoding, option
 from .times import Times
-from .trace_columns import UNITS
+from .trace_columns import HEADERLESS, UNITS
 from .trace_formats import read_rows
 from .trace_rows import MAX_NAMED, MAX_ROWS, TOO_LONG, Rows
 
@@ -22,6 +23,9 @@ _CHUNK = 2**20
 _PLAUSIBLE = (1e-5, 3600.0)  # Seconds for a typical step.
 _SURELY_SECONDS = 60.0  # Without a unit, a larger time is as likely in milliseconds.
 _RISING_ROWS = 4  # Times that rise for this many rows of every rank may be a running clock.
+_AS_RECORDED = re.compile(rb"step,rank,seconds\n\d+,\d+,\d+\.\d{6}\n")
+
+logger = logging.getLogger("torch_gradcode")
 
 
 def read_trace(
@@ -34,7 +38,7 @@ def read_trace(
     """Seconds by (step, rank), from files or from the folder that a run or `TraceRecorder` wrote to.
 
     Rows may come in any order, and be spread over the files. Raises ValueError naming bad rows, or the
-    option that settles a doubt.
+    option that settles a doubt. A lesser doubt is logged as a warning.
 
     Args:
         time_column: The name of the column with the times. Default: the only one named as a time.
@@ -67,7 +71,11 @@ def read_trace(
         if (count := count + len(parts[-1].times)) > MAX_ROWS:
             raise ValueError(f"The trace is {TOO_LONG}")
     times = _merge(files, parts, time_unit)
-    _refuse_implausible(files[0], times, parts, time_unit)
+    for label, rivals in dict.fromkeys((part.layout.label, part.layout.rivals) for part in parts):
+        if rivals:
+            others = " or ".join(option("time_column", name) for name in rivals)
+            logger.warning("Took the trace's times from %s. For another column, pass %s.", label, others)
+    _check_plausible(files, times, parts, time_unit)
     return times
 
 
@@ -146,25 +154,42 @@ def _clash(files: list[Path], parts: list[Rows], places: NDArray) -> ValueError:
     return ValueError("\n  ".join([remedy, *bad, *more]))
 
 
-def _refuse_implausible(path: Path, times: Times, parts: list[Rows], time_unit: str | None) -> None:
+def _check_plausible(files: list[Path], times: Times, parts: list[Rows], time_unit: str | None) -> None:
+    """Refuses odd times, or only warns of them where the file's format says that they are seconds."""
     typical, label = float(np.median(times.seconds)), parts[0].layout.label
-    doubtful = not _PLAUSIBLE[0] <= typical <= _PLAUSIBLE[1]
-    if any(part.layout.unit is None for part in parts):
-        doubtful |= typical > _SURELY_SECONDS or (typical >= 10 and not (times.seconds % 1).any())
+    plausible = _PLAUSIBLE[0] <= typical <= _PLAUSIBLE[1]
+    unitless = [part.layout for part in parts if part.layout.unit is None]
+    like_milliseconds = typical > _SURELY_SECONDS or (typical >= 10 and not (times.seconds % 1).any())
+    doubtful = not plausible or (bool(unitless) and like_milliseconds)
     same_rank = times.ranks[1:] == times.ranks[:-1]
     rises = np.diff(times.seconds)[same_rank]
     rank_count = len(times) - len(rises)
     rising = len(rises) >= _RISING_ROWS * rank_count and (rises > 0).all()
-    if rising and (doubtful or rises.sum() > 2 * times.seconds[np.r_[True, ~same_rank]].sum()):
-        raise ValueError(
-            f"{path}: the times in {label} rise at every step, like a running clock. Give each step's own "
-            "duration, without waiting for other ranks."
+    if rising and (not plausible or rises.sum() > 2 * times.seconds[np.r_[True, ~same_rank]].sum()):
+        in_seconds = False
+        doubt = (
+            f"the times in {label} rise at every step, like a running clock. Give each step's own duration, "
+            "without waiting for other ranks."
         )
-    if doubtful and time_unit is None:
+    elif doubtful and time_unit is None:
+        in_seconds = plausible and all(layout == HEADERLESS for layout in unitless)
         value = typical / UNITS[parts[0].layout.unit or "s"]
         units = [unit for unit in ("ms", "us", "ns", "s") if 1e-3 <= value * UNITS[unit] <= _PLAUSIBLE[1]]
         ways = [f"{option('time_unit', unit)} for {value * UNITS[unit]:.3g} s" for unit in units or ["s"]]
-        raise ValueError(
-            f"{path}: a typical time in {label} is {value:g}, which leaves its unit in doubt. "
+        doubt = (
+            f"a typical time in {label} is {value:g}, which leaves its unit in doubt. "
             f"Pass {', or '.join(ways)}."
         )
+    else:
+        return
+    if not (in_seconds or all(map(_was_recorded, files))):
+        raise ValueError(f"{files[0]}: {doubt}")
+    logger.warning("Read %s as the %s of each step, but %s", files[0], time_unit or "seconds", doubt)
+
+
+def _was_recorded(path: Path) -> bool:
+    """Whether it is laid out as a run or `TraceRecorder` writes it."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return bool(_AS_RECORDED.match(file.read(100)))

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 from ..codes.files.text import Cell, name_shape, name_words, option
 
@@ -36,6 +37,8 @@ _TIME = {
 _COUNTED = {"tokens", "tok", "samples", "images", "img", "imgs", "examples", "words", "items", "mb", "gb"}
 _NO_DURATION = {"throughput", "rate", "speed", "timestamp", "stamp", "date", "unix", "start", "end", "eta"}
 _NO_COMPUTE = {"wait", "waiting", "idle", "comm", "allreduce", "sync", "data", "load", "loading", "io"}
+_WITHOUT = {"without", "no", "excl", "excluding", "minus"}
+_WHOLE_STEP = {"step", "iter", "iteration", "batch", "compute", "per", *_TIME, *_SPELLINGS}
 _CLOCK = 1e9  # Seconds since 1970 are larger, and the time of no step is.
 
 
@@ -49,6 +52,7 @@ class Layout:
     times: tuple[tuple[int, int], ...]  # a column, and the rank or step that its name gives
     unit: str | None
     label: str  # the time's columns, for people
+    rivals: tuple[str, ...] = ()  # other columns that are named as a step's time
 
     @property
     def columns(self) -> list[int]:
@@ -82,10 +86,11 @@ def find_layout(
     if step is None or (rank is None and file_rank is None):
         raise ValueError(f"{_listed(names, range(len(names)))} do not name the columns. {REMEDY}")
     others = [at for at, name in enumerate(names) if at not in (step, rank) and name != ""]
-    at = _time(names, others, example) if time_column is None else _chosen(names, others, time_column)
-    return Layout(
-        tuple(names), step, rank, ((at, file_rank or 0),), _unit(names[at]), f"column {names[at]!r}"
+    at, *rest = (
+        _times(names, others, example) if time_column is None else [_chosen(names, others, time_column)]
     )
+    label, rivals = f"column {names[at]!r}", tuple(str(names[other]) for other in rest)
+    return Layout(tuple(names), step, rank, ((at, file_rank or 0),), _unit(names[at]), label, rivals)
 
 
 def _wide_layout(
@@ -138,18 +143,21 @@ def _numbered(names: Sequence[Cell], vocabularies: Sequence[set[str]], bare: boo
     return found if len(found) > 1 else []
 
 
-def _time(names: Sequence[Cell], others: list[int], example: Sequence[Cell]) -> int:
+def _times(names: Sequence[Cell], others: list[int], example: Sequence[Cell]) -> list[int]:
+    """The column of times, and then those that are less likely to be it."""
     values = dict(enumerate(example))
     numeric = [at for at in others if not (isinstance(value := values.get(at, ""), str) and value)]
     found = [at for at in others if _is_duration(names[at])]
     if len(found) > 1:
         clocks = [at for at in numeric if not _unit(names[at]) and float(values.get(at) or 0) > _CLOCK]
         found = [at for at in found if at in numeric and at not in clocks] or found
-        # Beside "wait_seconds", the plain unit is the one that is meant.
-        plain = [at for at in found if _unit(names[at]) and len(name_words(names[at])) == 1]
-        found = plain or found
+        # Beside "wait_seconds", "seconds" is the one that is meant, and so is "step_ms" beside "elapsed".
+        with_unit = [at for at in found if _unit(names[at])]
+        plain = [at for at in with_unit if len(name_words(names[at])) == 1] or with_unit
+        if len(plain) == 1 and set(name_words(names[plain[0]])) <= _WHOLE_STEP:
+            return plain + [at for at in found if at not in plain and not _is_part(names[at])]
     if len(found) == 1 and not _is_part(names[found[0]]):
-        return found[0]
+        return found
     if not (choices := found or numeric):
         raise ValueError(f"no column holds a time. {REMEDY}")
     doubt = "several columns may hold" if len(found) > 1 else "no column is named as"
@@ -169,12 +177,12 @@ def _chosen(names: Sequence[Cell], others: list[int], wanted: str) -> int:
 
 
 def _is_part(name: Cell) -> bool:
-    return bool(_NO_COMPUTE & set(name_words(name)))
+    return bool(_NO_COMPUTE & set(takewhile(lambda word: word not in _WITHOUT, name_words(name))))
 
 
 def _is_duration(name: Cell) -> bool:
     words = name_words(name)
-    if set(words) & (_NO_DURATION | _COUNTED):
+    if set(words) & (_NO_DURATION | _COUNTED) and "to" not in words:  # "end to end" is a span
         return False
     # "sec/step" and "time/s" are times, but "it/s" and "steps_per_second" are rates.
     timed = words[: words.index("per")] if "per" in words else words

@@ -54,7 +54,10 @@ def _refuse_stacked(rows: list[Row]) -> None:
     parts = (blocks_in_columns(rows[start:end]) for start, end in pairwise(starts))
     designs = ([[at for at, c in enumerate(column.cells) if c] for column in part] for part in parts)
     if len(starts) > 2 and all(map(is_incomplete_design, designs)):
-        raise ValueError(f"{rows[starts[1]].where} seems to start a second design. Keep only one.")
+        raise ValueError(
+            f"{rows[starts[1]].where} seems to start a second design. Keep only one, or pass "
+            f"{option('format', 'matrix')} if all the rows are partitions of one code."
+        )
 
 
 def _has_balanced_columns(rows: list[Row]) -> bool:

@@ -15,13 +15,13 @@ from ...designs.design import find_imbalance
 from ...designs.limits import fits, whole_number
 from ..code import GradientCode
 from . import arrays, generators, literals, printouts, text
-from .balance import is_incomplete_design
+from .balance import is_incomplete_design, is_regular, repeats_a_point
 from .detection import detect_format, refuse_program
 from .json_files import json_rows, parse_json
 from .long_tables import read_long_table
-from .margins import count_headings, count_label_columns
+from .margins import count_headings, count_label_columns, matches_sizes
 from .tables import blocks_in_columns, read_blocks, read_matrix
-from .text import Row, option
+from .text import Cell, Row, option
 
 FORMATS = {
     "blocks": "a block a row",
@@ -59,6 +59,7 @@ class _Table:
     labelled: bool = False  # whether its first column may name the rows
     modulus: int | None = None
     remarks: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # less likely readings, each with its option
 
 
 def load_code(
@@ -76,7 +77,7 @@ def load_code(
     are detected, and an ambiguous file raises a ValueError that names the one to pass: ``format``
     (``"blocks"``, ``"columns"``, ``"long"``, ``"matrix"`` or ``"hadamard"``), ``header`` (non-blank lines
     above the data), ``row_labels`` (whether the first column names the rows) and ``encoding``.
-    What was understood is logged at level INFO.
+    What was understood is logged at level INFO, or as a warning if the file has a less likely reading too.
     """
     design = load_design(Path(path), format, header, row_labels, encoding, dual)
     if logger.isEnabledFor(logging.INFO):
@@ -115,7 +116,21 @@ def load_design(
     except ValueError as problem:
         raise ValueError(f"{path}: {problem}") from None
     reading = ", ".join([FORMATS[found], *table.remarks, *["with ranks and partitions exchanged"] * dual])
-    return LoadedDesign(code, points, found, tuple(map(str, table.headings)), reading)
+    design = LoadedDesign(code, points, found, tuple(map(str, table.headings)), reading)
+    if header is None and found == "blocks" and table.labelled and isinstance(table.body, list):
+        _doubt_first_block(table, table.body)
+    if table.doubts:
+        logger.warning("%s", " ".join([design.describe(), *table.doubts]))
+    return design
+
+
+def _doubt_first_block(table: _Table, rows: list[Row]) -> None:
+    first, *rest = blocks = [row.cells for row in rows]
+    if len(rest) > 2 and len(first) > 1 and matches_sizes(first, rest) and not is_regular(blocks):
+        table.doubts.append(
+            f"The first block is {rows[0]}. If it gives the design's sizes instead, pass "
+            f"{option('header', len(table.headings) + 1)}."
+        )
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -223,19 +238,36 @@ def _interpret(
         table.remarks.append(f"each with its shifts modulo {developed[1]}")
         return *read_blocks(developed[0]), "blocks"
     format = format or detect_format(rows)
+    if format == "columns" and table.format is None and not repeats_a_point([row.cells for row in rows]):
+        table.doubts.append(
+            f"Every row holds every point, as in a Youden square. For {len(rows)} ranks that each hold "
+            f"everything, pass {option('format', 'blocks')}."
+        )
     if format in ("blocks", "columns"):
         return *read_blocks(rows if format == "blocks" else blocks_in_columns(rows)), format
     if format == "hadamard":
         return generators.read_signs(rows), None, format
     if labels and table.format is None and not dual:
-        corner = heading.cells[:1] if heading and len(heading.cells) == len(rows[0].cells) + 1 else []
-        if any(names and all(_BLOCK_LABEL.fullmatch(str(x)) for x in names) for names in (corner, row_names)):
-            raise ValueError(
-                f"its rows are labelled as blocks, but a matrix has a partition a row. Pass "
-                f"{option('dual', True)} to make each row a rank, or {option('format', 'matrix')} to keep "
-                "the rows as partitions."
-            )
+        _doubt_orientation(table, row_names, heading.cells if heading else [], len(rows[0].cells))
     return read_matrix(rows), None, format
+
+
+def _doubt_orientation(table: _Table, row_names: list[Cell], heading: list[Cell], width: int) -> None:
+    """A matrix has a partition a row. Where its labels disagree, the number of ranks must not be guessed."""
+
+    def name_blocks(names: list[Cell]) -> bool:
+        return bool(names) and all(_BLOCK_LABEL.fullmatch(str(name)) for name in names)
+
+    corner, column_names = heading[:-width], heading[-width:]
+    if not (name_blocks(row_names) or name_blocks(corner)) or name_blocks(column_names):
+        return
+    doubt = (
+        f"rows are labelled as blocks, but a matrix has a partition a row. Pass {option('dual', True)} to "
+        f"make each row a rank, or {option('format', 'matrix')} to keep the rows as partitions."
+    )
+    if len(row_names) != width:
+        raise ValueError(f"its {doubt}")
+    table.doubts.append(f"Its {doubt}")
 
 
 def _parameters(code: GradientCode) -> str:

@@ -5,8 +5,10 @@ not. Where the evidence is weak, the reader is asked.
 """
 
 from collections import Counter
+from itertools import combinations
 
 from .balance import is_balanced, is_incomplete_design, is_regular
+from .tables import natural_order
 from .text import MISSING, Cell, Lines, Row, columns_of, name_shape, option
 
 _LABEL_HEADINGS = {
@@ -145,9 +147,26 @@ def _gives_sizes(first: Row, rest: list[Row]) -> bool:
     if is_incomplete_design(blocks) and (counts & set(sizes[:2]) or len(sizes) == 1):
         if len(sizes) != width or len(set(sizes) & points) < width:
             return True
-    elif sizes[0] not in counts or not ({width, *counts} & set(sizes[1:2]) or len(sizes) == 1 < width):
+    elif not matches_sizes(sizes, blocks) or _passes_for_a_block(sizes, blocks):
         return False
     raise _HeadingOrData("matches the sizes of the design below it, so it ")
+
+
+def matches_sizes(cells: list[Cell], blocks: list[list[Cell]]) -> bool:
+    """Whether `cells` start with a count of the points or blocks, and go on with another or their size."""
+    counts, width = {len({c for block in blocks for c in block}), len(blocks)}, len(blocks[-1])
+    return cells[0] in counts and bool({width, *counts} & set(cells[1:2]) or len(cells) == 1 < width)
+
+
+def _passes_for_a_block(cells: list[Cell], blocks: list[list[Cell]]) -> bool:
+    """Whether nothing sets `cells` apart from `blocks`, which are no covering that they could describe."""
+    points = {c for block in blocks for c in block}
+    if len(cells) != len(blocks[0]) or len(set(cells) & points) < len(cells):
+        return False
+    if all(block == sorted(block, key=natural_order) for block in blocks):
+        return cells == sorted(cells, key=natural_order)
+    pairs = {frozenset(pair) for block in blocks for pair in combinations(block, 2)}
+    return 2 * len(pairs) < len(points) * (len(points) - 1)
 
 
 def _has_labels(body: list[Row], heading: Row | None) -> bool:

@@ -5,7 +5,8 @@ from itertools import chain, combinations
 import numpy as np
 import pytest
 
-from torch_gradcode.codes import GradientCode, make_code
+from torch_gradcode.codes import GradientCode, least_squares, make_code
+from torch_gradcode.designs.design import overlaps
 
 
 def check_against_least_squares(code, late):
@@ -70,6 +71,53 @@ def test_larger_codes_on_sampled_late_sets(family, world_size):
     code, random = make_code(family, world_size), np.random.default_rng(0)
     for s in chain(range(4), random.integers(4, world_size, 12), [world_size - 1, world_size]):
         check_against_least_squares(code, random.choice(world_size, s, replace=False))
+
+
+@pytest.mark.parametrize(
+    ("family", "replication"),
+    [("auto", 2), ("auto", 3), ("bernoulli", 2), ("expander", 3), ("cyclic_mds", 3)],
+)
+def test_iteration_finds_the_shortest_solution(family, replication, monkeypatch):
+    monkeypatch.setattr(least_squares, "_FACTORED_UP_TO", 64)
+    code, random = make_code(family, 130, replication=replication), np.random.default_rng(0)
+    for s in (0, 1, 2, 9, 60, 129, 130):
+        late = random.choice(130, s, replace=False)
+        check_against_least_squares(code, late)
+        shortest = np.linalg.pinv(np.delete(code.matrix, late, axis=1), 1e-11).sum(axis=1)
+        assert np.delete(code.decoding_vector(late), late) == pytest.approx(shortest, rel=1e-6, abs=1e-6)
+
+
+def test_an_iteration_that_does_not_settle_gives_way_to_factoring(monkeypatch):
+    monkeypatch.setattr(least_squares, "_FACTORED_UP_TO", 64)
+    monkeypatch.setattr(least_squares, "_MOST_ITERATIONS", 2)
+    check_against_least_squares(make_code("auto", 130, replication=3), [4, 70])
+
+
+@pytest.mark.parametrize("replication", [2, 3])
+def test_4096_ranks_decode_without_factoring(replication, monkeypatch):
+    monkeypatch.delattr(np.linalg, "eigh")
+    monkeypatch.delattr(np.linalg, "lstsq")
+    code = make_code("auto", 4096, replication=replication, hosts=[rank // 8 for rank in range(4096)])
+    assert code.error(()) == 0
+    late = [*code.holders(0), 2000]
+    weights = code.decoding_vector(late)
+    residual = code.matrix @ weights - 1
+    # Least squares is where no on-time rank's weight can lower the error.
+    assert not weights[late].any() and np.abs(np.delete(residual @ code.matrix, late)).max() < 1e-9
+    assert code.error(late) == pytest.approx(residual @ residual) and code.error(late) >= 1
+
+
+def test_a_large_matrix_is_kept_and_counted_like_a_small_one():
+    random = np.random.default_rng(0)
+    held = random.random((1100, 1030)) < 0.004
+    for matrix in (held, held.T, held * random.normal(size=held.shape)):
+        code, ones = GradientCode(matrix), (matrix != 0).astype(np.float32)
+        assert code.matrix.tobytes() == (matrix + 0.0).tobytes()
+        assert np.array_equal(overlaps(matrix != 0), ones @ ones.T)
+        assert all(code.block(at) == tuple(np.flatnonzero(ones[:, at])) for at in range(code.world_size))
+        assert all(code.holders(at) == tuple(np.flatnonzero(ones[at])) for at in range(len(ones)))
+        with pytest.raises(ValueError, match="WRITEABLE"):
+            code.matrix.flags.writeable = True
 
 
 def test_random_small_matrices_are_never_given_a_wrong_closed_form():

@@ -24,7 +24,7 @@ def auto_code(world_size: int, budget: int, hosts: Iterable[Hashable] | None) ->
     if replication == world_size > 2:
         return GradientCode(np.ones((1, world_size)), name=f"replicated(world_size={world_size})")
     codes = [place_across_hosts(code, slots) for code in _candidates(replication, slots)]
-    if slots.any():
+    if slots.any() and len(codes) > 1:
         confined = [confined_partitions(code, slots) / code.num_partitions for code in codes]
         codes = [code for code, share in zip(codes, confined, strict=True) if share == min(confined)]
     if len(codes) == 1:

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..designs.limits import MAX_WORLD_SIZE, check_entries, whole_number
-from .closed_forms import ClosedForm, Mask, Vector, find_closed_form
+from .closed_forms import ClosedForm, Mask, find_closed_form
+from .entries import Entries
 from .least_squares import LeastSquares
 from .search import Search
 from .threshold import find_threshold
@@ -32,16 +33,28 @@ class GradientCode:
     matrices are.
     """
 
-    __slots__ = ("_binary", "_decoder", "_holders", "_loads", "_matrix", "_name", "_search", "_worst")
+    __slots__ = (
+        "_binary",
+        "_decoder",
+        "_entries",
+        "_load",
+        "_matrix",
+        "_name",
+        "_replication",
+        "_search",
+        "_worst",
+    )
 
     def __init__(self, matrix: ArrayLike, *, name: str | None = None) -> None:
-        self._matrix = _frozen(matrix)
-        self._name = name or "matrix({}x{})".format(*self._matrix.shape)
-        support = self._matrix != 0
-        self._loads, self._holders = support.sum(axis=0), support.sum(axis=1)
-        self._binary = bool((self._matrix == support).all())
+        given = _checked(matrix)
+        support = given.astype(bool, copy=False)
+        self._entries = Entries(support)
+        self._matrix = self._entries.frozen_copy(given)
+        self._name = name or "matrix({}x{})".format(*given.shape)
+        self._load, self._replication = int(support.sum(axis=0).max()), int(support.sum(axis=1).min())
+        self._binary = given is support or bool((given == support).all())
         closed_form = find_closed_form(support) if self._binary else None
-        self._decoder: ClosedForm | LeastSquares = closed_form or LeastSquares(self._matrix)
+        self._decoder: ClosedForm | LeastSquares = closed_form or LeastSquares(self._matrix, self._entries)
         self._search: Search | None = None
         self._worst: dict[tuple[int, bool], WorstCase] = {}
 
@@ -65,12 +78,12 @@ class GradientCode:
     @property
     def load(self) -> int:
         """The most partitions that one rank computes."""
-        return int(self._loads.max())
+        return self._load
 
     @property
     def replication(self) -> int:
         """The fewest holders that one partition has."""
-        return int(self._holders.min())
+        return self._replication
 
     @property
     def is_binary(self) -> bool:
@@ -85,12 +98,12 @@ class GradientCode:
     def block(self, rank: int) -> tuple[int, ...]:
         """The partitions that a rank computes, in order."""
         rank = whole_number("rank", rank, 0, self.world_size - 1)
-        return tuple(np.flatnonzero(self._matrix[:, rank]).tolist())
+        return tuple(self._entries.by_column[rank].tolist())
 
     def holders(self, partition: int) -> tuple[int, ...]:
         """The ranks that compute a partition, in order."""
         partition = whole_number("partition", partition, 0, self.num_partitions - 1)
-        return tuple(np.flatnonzero(self._matrix[partition]).tolist())
+        return tuple(self._entries.by_row[partition].tolist())
 
     def decoding_vector(self, late: Iterable[int] = (), unbiased: bool = False) -> NDArray[np.float64]:
         """A weight for each rank, zero at the late ones, that brings ``matrix @ weights`` nearest to 1.
@@ -163,7 +176,7 @@ class GradientCode:
         return np.array_equal(self._matrix, other._matrix)
 
     def __hash__(self) -> int:
-        return hash((self._matrix.shape, self._matrix.base))
+        return hash((self._matrix.shape, len(self._entries), self._matrix[0].tobytes()))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"matrix": self._matrix.astype(bool) if self._binary else self._matrix, "name": self._name}
@@ -178,7 +191,7 @@ class GradientCode:
         )
 
 
-def _frozen(matrix: ArrayLike) -> Vector:
+def _checked(matrix: ArrayLike) -> NDArray:
     wanted = "The matrix must be a table of real numbers, a row for each partition and a column for each rank"
     try:
         given = np.asarray(matrix)
@@ -189,11 +202,8 @@ def _frozen(matrix: ArrayLike) -> Vector:
     if given.shape[1] > MAX_WORLD_SIZE:
         raise ValueError(f"{wanted}. {given.shape[1]:,} ranks are past the limit of {MAX_WORLD_SIZE:,}.")
     check_entries("The code", *given.shape)
-    if given.dtype.kind == "f":
-        given = given + 0.0  # turns -0.0 into 0.0, so that equal codes have equal bytes
-        if not np.isfinite(given).all():
-            raise ValueError(f"{wanted}, but it holds NaN or infinity.")
+    if given.dtype.kind == "f" and not np.isfinite(given).all():
+        raise ValueError(f"{wanted}, but it holds NaN or infinity.")
     if not given.any():
         raise ValueError("The matrix is all zeros. Give at least one rank a partition.")
-    # An array over bytes cannot be made writable again.
-    return np.ndarray(given.shape, np.float64, given.astype(np.float64, copy=False).tobytes())
+    return given

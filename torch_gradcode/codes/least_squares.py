@@ -2,15 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .closed_forms import Mask, Vector
+from .entries import Entries
 
 RANK_TOLERANCE = 1e-12  # singular values and eigenvalues below this share of the largest are rounding
 _WELL_CONDITIONED = 1e-5
 _DIRECT_UP_TO = 32  # ranks; so small a fresh solve is as quick as an update
+_FACTORED_UP_TO = 512  # ranks; factoring is cubic, so a larger sparse code is solved by iteration
+_MOST_ITERATIONS = 1000
 _CACHED_SETS = 1024
 
 
@@ -30,8 +34,10 @@ class LeastSquares:
 
     kind = "least squares"
 
-    def __init__(self, matrix: Vector) -> None:
+    def __init__(self, matrix: Vector, entries: Entries) -> None:
         self.matrix = matrix
+        self._entries = entries
+        self._large_and_sparse = matrix.shape[1] > _FACTORED_UP_TO and entries.are_few
         self._remembered = lru_cache(_CACHED_SETS)(self._decode)
 
     def decode(self, late: Mask) -> tuple[Vector, float]:
@@ -40,7 +46,12 @@ class LeastSquares:
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        values, vectors = np.linalg.eigh(self.matrix.T @ self.matrix)
+        gram = (
+            (self._sparse.T @ self._sparse).toarray()
+            if self._large_and_sparse
+            else self.matrix.T @ self.matrix
+        )
+        values, vectors = np.linalg.eigh(gram)
         kept = values > RANK_TOLERANCE * values[-1]
         null = vectors[:, ~kept]
         inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
@@ -49,26 +60,35 @@ class LeastSquares:
         return Spectrum(inverse, null, inverse @ self.matrix.sum(axis=0), float(values[-1]), bool(reliable))
 
     @cached_property
-    def _entries(self) -> tuple[NDArray[np.intp], NDArray[np.intp], Vector]:
-        rows, columns = np.nonzero(self.matrix)
-        return rows, columns, self.matrix[rows, columns]
+    def _sparse(self) -> Any:
+        from scipy.sparse import csc_matrix
 
-    def _counts(self, weights: Vector) -> NDArray[np.floating] | NDArray[np.intp]:
-        """The matrix times `weights`. Large codes are sparse, and this runs every step."""
-        if len(weights) <= _DIRECT_UP_TO or len(self._entries[0]) > self.matrix.size // 16:
-            return self.matrix @ weights
-        rows, columns, values = self._entries
-        return np.bincount(rows, values * weights[columns], len(self.matrix))
+        places = self._entries.rows, self._entries.columns
+        return csc_matrix((self.matrix[places], places), shape=self.matrix.shape)
 
     def _decode(self, key: bytes) -> tuple[Vector, float]:
         late = np.frombuffer(key, dtype=bool)
-        weights = self._updated(late) if len(late) > _DIRECT_UP_TO and not late.all() else None
+        weights = self._iterated(late) if self._large_and_sparse else None
+        if weights is None and len(late) > _DIRECT_UP_TO and not late.all():
+            weights = self._updated(late)
         if weights is None:
             weights, ones = np.zeros(len(late)), np.ones(len(self.matrix))
             weights[~late] = np.linalg.lstsq(self.matrix[:, ~late], ones, rcond=RANK_TOLERANCE)[0]
-        residual = self._counts(weights) - 1
+        residual = (self._sparse if self._large_and_sparse else self.matrix) @ weights - 1
         error = float(residual @ residual)
         return weights, error if error > 1e-16 else 0.0
+
+    def _iterated(self, late: Mask) -> Vector | None:
+        """The solution by LSQR, which from zero finds the shortest one. None if it does not get there."""
+        from scipy.sparse.linalg import lsqr
+
+        weights, on_time = np.zeros(len(late)), self._sparse[:, np.flatnonzero(~late)]
+        if on_time.nnz == 0:
+            return weights
+        weights[~late], outcome, *_ = lsqr(
+            on_time, np.ones(len(self.matrix)), atol=1e-14, btol=1e-14, iter_lim=_MOST_ITERATIONS
+        )
+        return weights if outcome in (0, 1, 2) else None
 
     def _updated(self, late: Mask) -> Vector | None:
         """The solution by way of the factored Gram matrix, or None where that is not accurate enough."""

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from ..designs.design import overlaps
 from .closed_forms import EvenOverlap
 from .code import GradientCode
+from .entries import Entries
 
 Hosts = NDArray[np.intp]
 
@@ -28,6 +29,8 @@ def place_across_hosts(code: GradientCode, hosts: Iterable[Hashable]) -> Gradien
         return code  # all pairs of ranks are alike, so nothing is left to gain
     support = code.matrix != 0
     crowding = _Crowding(support, int(slots.max()) + 1)
+    if crowding.cost(slots) == 0:
+        return code
     best = crowding.descend(_greedy(support, slots))
     random = np.random.RandomState(0)
     for _ in range(min(16, 2048 // int(support.sum()))):
@@ -37,7 +40,7 @@ def place_across_hosts(code: GradientCode, hosts: Iterable[Hashable]) -> Gradien
         return code
     columns = np.empty_like(slots)
     columns[np.argsort(slots, kind="stable")] = np.argsort(best, kind="stable")
-    return GradientCode(code.matrix[:, columns], name=code.name)
+    return GradientCode((support if code.is_binary else code.matrix).take(columns, axis=1), name=code.name)
 
 
 def host_numbers(hosts: Iterable[Hashable], world_size: int) -> Hosts:
@@ -63,13 +66,14 @@ def _greedy(support: NDArray[np.bool_], slots: Hosts) -> Hosts:
     shared = overlaps(support.T)
     room = np.bincount(slots)
     clashes = np.zeros((len(room), len(slots)), dtype=np.int64)
-    placed = np.full(len(slots), -1)
+    placed, entangled = np.full(len(slots), -1), np.zeros(len(slots), dtype=np.int64)
     for _ in slots:
-        block = int(np.where(placed < 0, clashes.sum(axis=0), -1).argmax())
+        block = int(np.where(placed < 0, entangled, -1).argmax())
         usable = np.flatnonzero(room)
         host = placed[block] = usable[clashes[usable, block].argmin()]
         room[host] -= 1
         clashes[host] += shared[block]
+        entangled += shared[block]
     return placed
 
 
@@ -78,13 +82,14 @@ class _Crowding:
 
     def __init__(self, support: NDArray[np.bool_], hosts: int) -> None:
         self._support, self._hosts = support, hosts
-        self._partition, self._block = np.nonzero(support)
+        self._entries = Entries(support)
+        self._partition, self._block = self._entries.rows, self._entries.columns
         self._holders = support.sum(axis=1)
         self._confinement = int((self._holders**2).sum())  # outweighs all pairs together
 
     def cost(self, placed: Hosts) -> int:
-        counts = self._counts(placed)
-        confined = (counts == self._holders[:, None]) & (counts > 1)
+        cells, counts = np.unique(self._partition * self._hosts + placed[self._block], return_counts=True)
+        confined = (counts == self._holders[cells // self._hosts]) & (counts > 1)
         return int((counts * (counts - 1) // 2).sum()) + self._confinement * int(confined.sum())
 
     def descend(self, placed: Hosts) -> Hosts:
@@ -93,7 +98,7 @@ class _Crowding:
         quiet = 0
         for turn in range(_EFFORT // (len(partition) + 1000)):
             mover = turn % len(placed)
-            own, home = np.flatnonzero(self._support[:, mover]), placed[mover]
+            own, home = self._entries.by_column[mover], placed[mover]
             quiet += 1
             if quiet > len(placed):
                 break

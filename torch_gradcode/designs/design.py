@@ -2,15 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .limits import check_entries, whole_number
 
+_DENSE_UP_TO = 1024  # rows; below, a dense product takes less time than importing scipy
+
 
 def overlaps(incidence: NDArray) -> NDArray[np.int32]:
     """How many ones each two rows of a 0/1 matrix have in common."""
+    if len(incidence) > _DENSE_UP_TO and 64 * np.count_nonzero(incidence) < incidence.size:
+        from scipy.sparse import csr_matrix
+
+        # Scanning in the order of memory is many times quicker.
+        order: Literal["C", "F"] = "F" if incidence.flags.f_contiguous else "C"
+        places = np.unravel_index(np.flatnonzero(incidence.ravel(order)), incidence.shape, order)
+        ones = csr_matrix((np.ones(len(places[0]), dtype=np.int32), places), shape=incidence.shape)
+        return (ones @ ones.T).toarray()
     # float32 reaches BLAS, and is exact for counts below 2**24.
     rows: NDArray = incidence.astype(np.float32 if incidence.shape[1] < 2**24 else np.float64)
     return (rows @ rows.T).astype(np.int32)

@@ -6,11 +6,13 @@ import pytest
 import torch
 import toy
 from ranks import launch, run
+from tensorboard.backend.event_processing import event_accumulator as accumulator
 
-from torch_gradcode.monitor.board import Board
+from torch_gradcode.codes import make_code
+from torch_gradcode.monitor.board import RANK_RUNS, Board
+from torch_gradcode.monitor.monitor import Monitor
+from torch_gradcode.protocol.actions import StepReport
 from torch_gradcode.protocol.audit import Audit
-
-accumulator = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
 
 
 def curves(folder):
@@ -19,6 +21,40 @@ def curves(folder):
         tag: {point.step: point.value for point in events.Scalars(tag)} for tag in events.Tags()["scalars"]
     }
     return scalars, events
+
+
+def monitor_steps(folder, world_size, reports):
+    monitor = Monitor(make_code("auto", world_size), ["node"] * world_size, str(folder))
+    for step, fields in enumerate(reports):
+        monitor.observe(
+            StepReport(step, (), 0.0, 0.1, 0.1, {0: 0.1}, [0] * world_size, 0, 1.0)._replace(**fields)
+        )
+    monitor.close()
+
+
+def test_curves_of_one_chart_are_runs_with_a_common_tag(tmp_path, caplog):
+    uneven = {"speeds": (1.0, 0.5, 1.0), "shares": (1.2, 0.6, 1.2)}
+    monitor_steps(tmp_path, 3, [{"late": (1,), "error": 0.6}] * 15 + [uneven] * 10)
+    own = curves(tmp_path)[0]
+    assert own["gradcode_speed/rank_1"] == {19: 0.5, 24: 0.5}
+    assert own["gradcode_share/rank_2"] == pytest.approx({19: 1.2, 24: 1.2})
+    for name in ("error", "worst_case_error", "uncoded_error"):
+        assert curves(tmp_path / name)[0] == {"gradcode_compare/error": own[f"gradcode/{name}"]}
+    for name in ("rank_0", "rank_1", "rank_2"):
+        charts = {tag.split("/")[0].removeprefix("gradcode_"): own[tag] for tag in own if tag.endswith(name)}
+        assert curves(tmp_path / name)[0] == {f"gradcode_compare/{chart}": charts[chart] for chart in charts}
+    assert "even share: rank 1 on node (speed 0.50, share 0.60), rank 0" in caplog.text
+
+
+def test_even_shares_are_not_worth_a_warning(tmp_path, caplog):
+    monitor_steps(tmp_path, 3, [{"speeds": (1.0, 0.96, 1.03), "shares": (1.0, 1.0, 1.0)}] * 10)
+    assert not caplog.messages and "gradcode_share/rank_0" in curves(tmp_path)[0]
+
+
+def test_a_large_job_has_runs_for_the_ranks_that_fall_behind(tmp_path):
+    monitor_steps(tmp_path, RANK_RUNS + 2, [{"late": (40,)}])
+    assert sorted(path.name for path in tmp_path.glob("rank_*")) == ["rank_00", "rank_40"]
+    assert f"gradcode_lag/rank_{RANK_RUNS + 1}" in curves(tmp_path)[0]
 
 
 def test_curves_trace_warning_and_summary(tmp_path):

@@ -2,39 +2,51 @@
 
 import math
 from collections import deque
+from statistics import fmean
+from typing import Any
 
 import numpy as np
 
 from ..codes import GradientCode
 from ..protocol.actions import StepReport
+from .runs import Runs, scalars
+from .stragglers import is_uneven
 
 RANK_STEPS = 10  # Per-rank curves are means over this many steps, to keep a long run's files small.
 MASK_STEPS = 200
+RANK_RUNS = 64  # A larger job gives runs of their own to rank 0 and to the first ranks that fall behind.
 _ON_TIME, _LATE = (222, 232, 242), (214, 69, 35)
+_ERRORS, _ERRORS_TAG = ("error", "worst_case_error", "uncoded_error"), "gradcode_compare/error"
+_RANK_CHARTS = {
+    "arrival": "arrival seconds by rank",
+    "lag": "lag in steps by rank",
+    "drop_rate": "drop rate by rank",
+    "speed": "speed by rank",
+    "share": "share of the batch by rank",
+}
 _LAYOUT = {
     "gradcode": {
-        "error, worst case and uncoded": ["Multiline", [r"^gradcode/(worst_case_|uncoded_)?error$"]],
-        "arrival seconds by rank": ["Multiline", [r"^gradcode_arrival/"]],
-        "lag in steps by rank": ["Multiline", [r"^gradcode_lag/"]],
-        "drop rate by rank": ["Multiline", [r"^gradcode_drop_rate/"]],
+        "error, worst case and uncoded": ["Multiline", [f"^{_ERRORS_TAG}$"]],
+        **{title: ["Multiline", [f"^gradcode_compare/{name}$"]] for name, title in _RANK_CHARTS.items()},
     }
 }
 
 
 class Board:
+    """Writes every curve under a tag of its own, and those that belong on one chart also to `Runs`."""
+
     def __init__(self, code: GradientCode, log_dir: str) -> None:
-        try:
-            from tensorboard.compat.proto.summary_pb2 import Summary
-            from torch.utils.tensorboard import SummaryWriter
-        except ImportError as error:
-            raise ImportError(f"log_dir needs TensorBoard ({error}): pip install tensorboard.") from None
+        # Imported here, so that a job without curves does not wait for it.
+        from torch.utils.tensorboard import SummaryWriter
+
         try:
             self._writer = SummaryWriter(log_dir, max_queue=1000)
         except OSError as error:
             raise OSError(
                 f"Cannot write to log_dir={log_dir!r} ({error}). Choose a writable folder."
             ) from None
-        self._summary = Summary
+        self._runs = Runs(log_dir)
+        self._shown = set(range(code.world_size if code.world_size <= RANK_RUNS else 1))
         self._writer.add_custom_scalars(_LAYOUT)
         self._code = code
         self._recent: list[StepReport] = []
@@ -43,7 +55,7 @@ class Board:
 
     def add(self, report: StepReport) -> None:
         code, late = self._code, len(report.late)
-        values = {
+        values: dict[str, Any] = {
             "error": report.error / code.num_partitions,
             "worst_case_error": code.worst_case(late, quick=True).error / code.num_partitions,
             "uncoded_error": late / code.world_size,
@@ -56,6 +68,8 @@ class Board:
         }
         self._step = report.step
         self._write({f"gradcode/{tag}": v for tag, v in values.items() if v is not None and math.isfinite(v)})
+        for name in _ERRORS:
+            self._runs.add(name, report.step, {_ERRORS_TAG: values[name]})
         self._recent.append(report)
         self._masks.append(report.late)
         if len(self._recent) == RANK_STEPS:
@@ -65,6 +79,7 @@ class Board:
 
     def flush(self) -> None:
         self._writer.flush()
+        self._runs.flush()
 
     def close(self) -> None:
         if self._recent:
@@ -72,23 +87,21 @@ class Board:
         if self._masks and (self._step + 1) % MASK_STEPS:
             self._write_mask()
         self._writer.close()
+        self._runs.flush()
 
     def _write(self, values: dict[str, float]) -> None:
-        """As one event: framing an event costs more than filling it."""
-        summary = self._summary(value=[self._summary.Value(tag=t, simple_value=v) for t, v in values.items()])
-        self._writer._get_file_writer().add_summary(summary, self._step)
+        self._writer._get_file_writer().add_summary(scalars(values), self._step)
 
     def _write_ranks(self) -> None:
         reports, self._recent = self._recent, []
         values = {}
         for rank in range(self._code.world_size):
-            name = f"rank_{rank:0{len(str(self._code.world_size - 1))}}"
-            if arrivals := [report.arrivals[rank] for report in reports if rank in report.arrivals]:
-                values[f"gradcode_arrival/{name}"] = sum(arrivals) / len(arrivals)
-            values[f"gradcode_lag/{name}"] = sum(report.lags[rank] for report in reports) / len(reports)
-            values[f"gradcode_drop_rate/{name}"] = sum(rank in report.late for report in reports) / len(
-                reports
-            )
+            name, means = f"rank_{rank:0{len(str(self._code.world_size - 1))}}", _means(reports, rank)
+            values |= {f"gradcode_{curve}/{name}": mean for curve, mean in means.items()}
+            if len(self._shown) < RANK_RUNS and (means["drop_rate"] or is_uneven(means.get("share", 1.0))):
+                self._shown.add(rank)
+            if rank in self._shown:
+                self._runs.add(name, self._step, {f"gradcode_compare/{c}": mean for c, mean in means.items()})
         self._write(values)
 
     def _write_mask(self) -> None:
@@ -104,3 +117,15 @@ class Board:
         if height > 3:
             picture[height - 1 :: height] = 255
         self._writer.add_image("gradcode/mask", picture, self._step, dataformats="HWC")
+
+
+def _means(reports: list[StepReport], rank: int) -> dict[str, float]:
+    """A rank's point on each of its curves, over the reports that have one."""
+    curves: dict[str, list[float]] = {
+        "arrival": [report.arrivals[rank] for report in reports if rank in report.arrivals],
+        "lag": [report.lags[rank] for report in reports],
+        "drop_rate": [rank in report.late for report in reports],
+        "speed": [report.speeds[rank] for report in reports if report.speeds],
+        "share": [report.shares[rank] for report in reports if report.shares],
+    }
+    return {name: fmean(points) for name, points in curves.items() if points}

@@ -1,11 +1,18 @@
-"""Who has been late: one warning for each persistent straggler, and a summary at the end."""
+"""Who has been late or slow: one warning for each persistent straggler, and a summary at the end."""
 
 from collections import Counter, deque
+
+import numpy as np
 
 from ..protocol.actions import StepReport
 
 WINDOW = 40  # A rank that is late in half of this many steps is a persistent straggler.
 NAMED = 5
+UNEVEN = 0.1  # A speed or share this far from 1 is more than noise.
+
+
+def is_uneven(ratio: float) -> bool:
+    return abs(ratio - 1) > UNEVEN
 
 
 class Stragglers:
@@ -16,10 +23,16 @@ class Stragglers:
         self._window: deque[tuple[int, ...]] = deque()
         self._recent: Counter[int] = Counter()
         self._warned: set[int] = set()
+        self._sums = {name: np.zeros(len(host_names)) for name in ("speed", "share")}
+        self._reported: Counter[str] = Counter()
 
     def add(self, report: StepReport) -> list[str]:
         self._steps += 1
         self._inexact += report.error > 1e-9
+        for name, ratios in (("speed", report.speeds), ("share", report.shares)):
+            if ratios:
+                self._sums[name] += ratios
+                self._reported[name] += 1
         self._late.update(report.late)
         self._recent.update(report.late)
         self._window.append(report.late)
@@ -34,13 +47,28 @@ class Stragglers:
         ]
 
     def summary(self) -> tuple[str, bool]:
-        """The text, and whether anybody was late."""
-        text = f"gradcode: {self._steps} steps, {self._inexact} of them inexact."
-        if not self._late:
-            return f"{text} No rank was late.", False
-        slowest = ", ".join(
+        """The text, and whether anybody was late or had an uneven speed or share."""
+        late = [
             f"rank {rank} on {self._hosts[rank]} in {steps} ({steps / self._steps:.0%})"
-            for rank, steps in self._late.most_common(NAMED)
-        )
-        more = f", and {len(self._late) - NAMED} more ranks" if len(self._late) > NAMED else ""
-        return f"{text} Late: {slowest}{more}.", True
+            for rank, steps in self._late.most_common()
+        ]
+        text = f"gradcode: {self._steps} steps, {self._inexact} of them inexact."
+        text += f" Late: {_first_few(late)}." if late else " No rank was late."
+        if uneven := self._uneven():
+            text += f" Uneven, where 1 is a typical speed and an even share: {_first_few(uneven)}."
+        return text, bool(late or uneven)
+
+    def _uneven(self) -> list[str]:
+        """The ranks whose mean speed or share stands out, the most unusual first."""
+        means = {name: self._sums[name] / steps for name, steps in self._reported.items()}
+        ranks = [rank for rank in range(len(self._hosts)) if any(is_uneven(m[rank]) for m in means.values())]
+        ranks.sort(key=lambda rank: -max(abs(m[rank] - 1) for m in means.values()))
+        return [
+            f"rank {rank} on {self._hosts[rank]} "
+            f"({', '.join(f'{k} {m[rank]:.2f}' for k, m in means.items())})"
+            for rank in ranks
+        ]
+
+
+def _first_few(ranks: list[str]) -> str:
+    return ", ".join(ranks[:NAMED]) + (f", and {len(ranks) - NAMED} more ranks" if len(ranks) > NAMED else "")

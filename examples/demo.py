@@ -1,26 +1,37 @@
-"""Train an image classifier while some ranks are slow, and show who was left behind.
+"""Race stock DDP against gradient coding on an image classifier, while some ranks are slow.
 
-torchrun --standalone --nproc-per-node=7 examples/demo.py --redundancy eager on_demand
+torchrun --standalone --nproc-per-node=7 examples/demo.py --redundancy ddp eager on_demand
 """
 
 import argparse
+import math
 import os
 import random
+import shlex
+import shutil
+import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 import vision
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import TensorDataset
+from torch.utils.tensorboard import SummaryWriter
 
 import torch_gradcode as gradcode
 from torch_gradcode.codes import choose_late_ranks
 
 ROAMING_STEPS = 20
+LABELS = {"ddp": "stock DDP", "eager": "eager", "on_demand": "on demand"}
+
+Forward = Callable[[torch.nn.Module, Tensor, Tensor], tuple[Tensor, Tensor]]  # to each sample's loss and hit
+Outcome = tuple[dict[str, float], Collection[int], float]  # a step's metrics, late ranks and error
 
 
 def parse() -> argparse.Namespace:
@@ -31,7 +42,13 @@ def parse() -> argparse.Namespace:
     add("--model", choices=["cnn", "resnet18"], default="cnn")
     add("--device", choices=["cpu", "cuda"], default="cpu")
     add("--code", default="pg", help="a family from `gradcode list`; pg on 7 ranks is the Fano plane")
-    add("--redundancy", nargs="+", choices=["eager", "on_demand"], default=["eager"], help="a run for each")
+    add(
+        "--redundancy",
+        nargs="+",
+        choices=list(LABELS),
+        default=["eager"],
+        help="a run for each; ddp is stock DDP",
+    )
     add(
         "--stragglers",
         choices=["none", "fixed", "random", "adversary"],
@@ -87,84 +104,138 @@ def plan_stragglers(
 class Report:
     """Rank 0's account of a run, on the terminal and in TensorBoard."""
 
-    def __init__(self, log_dir: Path, steps: int) -> None:
-        from torch.utils.tensorboard import SummaryWriter
-
+    def __init__(self, mode: str, log_dir: Path, steps: int) -> None:
+        self.mode, self.steps = mode, steps
         self.board = SummaryWriter(str(log_dir))
-        self.steps = steps
         self.late: Counter[int] = Counter()
         self.errors: list[float] = []
-        self.began = time.perf_counter()
+        self.seconds = self.accuracy = 0.0
 
-    def add(self, state: gradcode.GradCodeState) -> None:
-        info = state.last_step
-        self.late.update(info.late)
-        self.errors.append(info.error / state.code.num_partitions)
-        for name, value in info.metrics.items():
-            self.board.add_scalar(f"train/{name}", value, info.step)
-        if (info.step + 1) % max(1, self.steps // 7) == 0:
+    def add(self, metrics: dict[str, float], late: Collection[int], error: float, seconds: float) -> None:
+        for name, value in metrics.items():
+            self.board.add_scalar(f"train/{name}", value, len(self.errors))
+        self.late.update(late)
+        self.errors.append(error)
+        if len(self.errors) % max(1, self.steps // 7) == 0:
             print(
-                f"  step {info.step + 1:4}/{self.steps}  loss {info.metrics['loss']:.3f}  "
-                f"error {self.errors[-1]:.3f}  late {list(info.late)}",
+                f"  step {len(self.errors):4}/{self.steps}  {seconds:5.1f} s  loss {metrics['loss']:.3f}  "
+                f"error {error:.3f}  late {list(late)}",
                 flush=True,
             )
 
-    def finish(self, net: torch.nn.Module, test: TensorDataset) -> None:
-        seconds = time.perf_counter() - self.began
-        accuracy = vision.accuracy(net, test)
+    def finish(self, seconds: float, accuracy: float) -> None:
+        self.seconds, self.accuracy = seconds, accuracy
         self.board.add_scalar("test/accuracy", accuracy, self.steps - 1)
         self.board.close()
         late = ", ".join(f"rank {rank} in {count}" for rank, count in self.late.most_common())
         print(f"  test accuracy  {accuracy:.1%}")
         print(f"  step time      {1000 * seconds / self.steps:.0f} ms")
-        print(f"  mean error     {sum(self.errors) / self.steps:.4f} (0 is the exact gradient)")
-        print(f"  late           {late or 'nobody in any'} of {self.steps} steps", flush=True)
+        if self.mode != "ddp":
+            print(f"  mean error     {sum(self.errors) / self.steps:.4f} (0 is the exact gradient)")
+            print(f"  late           {late or 'nobody in any'} of {self.steps} steps", flush=True)
+
+
+def print_table(reports: list[Report]) -> None:
+    ddp = next((report for report in reports if report.mode == "ddp"), None)
+    print(f"\n{'':10}{'time':>9}{'speed-up':>10}{'accuracy':>10}{'exact steps':>13}")
+    for each in reports:
+        speed_up = f"{ddp.seconds / each.seconds:.2f}x" if ddp else "-"
+        exact = f"{sum(error < 1e-9 for error in each.errors)}/{each.steps}"
+        print(f"{LABELS[each.mode]:10}{each.seconds:7.1f} s{speed_up:>10}{each.accuracy:10.1%}{exact:>13}")
+
+
+def ddp_steps(
+    model: DistributedDataParallel, dataset: TensorDataset, options: argparse.Namespace, forward: Forward
+) -> Iterator[Outcome]:
+    """Leaves each step's gradient in the model. The batches are those that CodedLoader draws."""
+    ranks = dist.get_world_size()
+    for epoch in range(options.epochs):
+        order = torch.randperm(len(dataset), generator=torch.Generator().manual_seed(epoch))
+        for batch in order.split(options.batch_size):
+            share = batch.tensor_split(ranks)[dist.get_rank()]
+            losses, hits = forward(model, *dataset[share])
+            # DDP averages over ranks, whose shares may differ by a sample.
+            (losses.sum() * ranks / len(batch)).backward()
+            means = torch.stack([losses.detach().sum(), hits.sum()]) / len(batch)
+            dist.all_reduce(means)
+            yield dict(zip(("loss", "accuracy"), means.tolist(), strict=True)), (), 0.0
+
+
+def coded_steps(
+    model: gradcode.GradCodeDDP, loader: gradcode.CodedLoader, options: argparse.Namespace, forward: Forward
+) -> Iterator[Outcome]:
+    """Leaves each step's gradient in the model."""
+    state = model.gradcode
+    for _ in range(options.epochs):
+        for step in loader.steps():
+            for images, labels in step:
+                losses, hits = forward(model, images, labels)
+                loss = losses.mean()
+                state.record(loss=loss, accuracy=hits.mean())
+                loss.backward()
+            info = state.last_step
+            yield info.metrics, info.late, info.error / state.code.num_partitions
+    state.close()
 
 
 def train(
     options: argparse.Namespace,
-    redundancy: str,
+    mode: str,
     data: tuple[TensorDataset, TensorDataset],
     device: torch.device,
     log_dir: Path,
-) -> None:
+) -> Report | None:
+    """One run. Every mode has the same model, batches and optimizer."""
     torch.manual_seed(0)
     net = vision.make_model(options.model, channels=data[0].tensors[0].shape[1]).to(device)
-    model = gradcode.GradCodeDDP(net, code=options.code, redundancy=redundancy, log_dir=log_dir)
-    state, rank = model.gradcode, dist.get_rank()
-    loader = gradcode.CodedLoader(data[0], state, batch_size=options.batch_size, shuffle=True)
-    steps = options.epochs * len(loader)
-    optimizer = torch.optim.AdamW(model.parameters(), options.lr)
+    rank, steps = dist.get_rank(), options.epochs * math.ceil(len(data[0]) / options.batch_size)
+    optimizer = torch.optim.AdamW(net.parameters(), options.lr)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    state.track(optimizer, scheduler)
-    slow_ranks = plan_stragglers(options, state.code, redundancy)
+
+    def forward(model: torch.nn.Module, images: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        if rank in slow_ranks(scheduler.last_epoch):  # the scheduler counts steps
+            time.sleep(options.delay)
+        scores, labels = model(vision.pixels(images.to(device))), labels.to(device)
+        return F.cross_entropy(scores, labels, reduction="none"), (scores.argmax(1) == labels).float()
+
+    if mode == "ddp":
+        code = gradcode.make_code("uncoded", dist.get_world_size())
+        outcomes = ddp_steps(DistributedDataParallel(net), data[0], options, forward)
+    else:
+        model = gradcode.GradCodeDDP(net, code=options.code, redundancy=mode, log_dir=log_dir)
+        loader = gradcode.CodedLoader(data[0], model.gradcode, batch_size=options.batch_size, shuffle=True)
+        model.gradcode.track(optimizer, scheduler)
+        code, outcomes = model.gradcode.code, coded_steps(model, loader, options, forward)
+    slow_ranks = plan_stragglers(options, code, mode)
     report = None
     if rank == 0:
-        print(f"\n{redundancy}: {options.model} on {options.data}, {state.code.name}", end=", ")
-        print(f"{state.code.world_size} ranks", flush=True)
+        how = "" if mode == "ddp" else f"{code.name}, "
+        print(
+            f"\n{LABELS[mode]}: {options.model} on {options.data}, {how}{code.world_size} ranks", flush=True
+        )
         if slow := sorted(slow_ranks(0)):
-            print(f"  Ranks {slow} lose {options.delay:g} s a pass. DDP would wait for them in every step.")
-        report = Report(log_dir, steps)
+            print(f"  Ranks {slow} sleep for {options.delay:g} s in each pass.", flush=True)
+        report = Report(mode, log_dir, steps)
 
     dist.barrier()
-    for epoch in range(options.epochs):
-        for number, step in enumerate(loader.steps(), epoch * len(loader)):
-            optimizer.zero_grad()
-            for images, labels in step:
-                if rank in slow_ranks(number):
-                    time.sleep(options.delay)
-                scores, labels = model(vision.pixels(images.to(device))), labels.to(device)
-                loss = F.cross_entropy(scores, labels)
-                state.record(loss=loss, accuracy=(scores.argmax(1) == labels).float().mean())
-                loss.backward()
-            optimizer.step()
-            scheduler.step()
-            if report:
-                report.add(state)
-    state.close()
-    dist.barrier()  # The step time runs until the slow ranks have finished too.
+    began = time.perf_counter()
+    for outcome in outcomes:
+        optimizer.step()
+        scheduler.step()
+        optimizer.zero_grad()
+        if report:
+            report.add(*outcome, time.perf_counter() - began)
+    dist.barrier()  # The time runs until the slow ranks have finished too.
     if report:
-        report.finish(net, data[1])
+        report.finish(time.perf_counter() - began, vision.accuracy(net, data[1]))
+    return report
+
+
+def tensorboard_command(log_dir: Path) -> str:
+    """It works even if this environment is not activated."""
+    beside = Path(sys.executable).with_name("tensorboard")
+    program = str(beside) if beside.exists() and not shutil.which("tensorboard") else "tensorboard"
+    return shlex.join([program, "--logdir", str(log_dir)])
 
 
 def main() -> None:
@@ -176,10 +247,17 @@ def main() -> None:
     dist.barrier()
     dist.broadcast_object_list(started)
     data = data or vision.load(options.data, options.data_dir)
-    for redundancy in options.redundancy:
-        train(options, redundancy, data, device, options.log_dir / f"{started[0]}-{redundancy}")
+    reports = [
+        train(options, mode, data, device, options.log_dir / f"{started[0]}-{mode}")
+        for mode in options.redundancy
+    ]
     if dist.get_rank() == 0:
-        print(f"\nFor the curves: tensorboard --logdir {options.log_dir}")
+        print_table([report for report in reports if report])
+        print(
+            "\nThe slowness is a sleep, so the speed-up follows --delay. For your own job, see `gradcode "
+            "plan`."
+        )
+        print(f"For the curves: {tensorboard_command(options.log_dir)}")
     dist.destroy_process_group()
 
 

@@ -14,6 +14,7 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from ranks import LIMIT, launch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "examples"
@@ -55,12 +56,33 @@ def test_minimal_learns():
     assert len(losses) == 5 and losses[-1] < losses[0] / 100
 
 
-@pytest.mark.skipif(
-    not (find_spec("sklearn") and find_spec("tensorboard")), reason="needs scikit-learn and tensorboard"
-)
-def test_the_demo_reaches_95_percent_without_its_slow_rank(tmp_path):
-    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+needs_digits = pytest.mark.skipif(not find_spec("sklearn"), reason="needs scikit-learn")
 
+
+@needs_digits
+def test_the_demo_races_on_one_job_and_ends_on_a_table(tmp_path):
+    def without_batch_norm(rank, signals):
+        # Its statistics depend on how a batch is shared out, which would blur the comparison.
+        torch.nn.BatchNorm2d = torch.nn.Identity
+
+    race = ("--redundancy", "ddp", "eager", "on_demand", "--code", "auto", "--epochs", 2, "--delay", 0.01)
+    # The last batch of an epoch has two samples for three ranks.
+    output = run_script(
+        "demo.py", 3, *race, "--batch-size", 359, "--log-dir", tmp_path, prepare=without_batch_norm
+    )
+    rows = re.findall(r"^([a-zDP ]+?) +\S+ s +(\S+)x +\S+% +(\d+)/10$", output, re.MULTILINE)
+    assert [row[0] for row in rows] == ["stock DDP", "eager", "on demand"]
+    assert rows[0][1:] == ("1.00", "10") and rows[2][2] == "10"
+    assert output.rstrip().endswith(f"tensorboard --logdir {tmp_path}")
+    ddp, _, on_demand = (
+        [point.value for point in EventAccumulator(str(folder)).Reload().Scalars("train/loss")]
+        for folder in sorted(tmp_path.iterdir())
+    )
+    assert len(ddp) == 10 and on_demand == pytest.approx(ddp, rel=1e-3)
+
+
+@needs_digits
+def test_the_demo_reaches_95_percent_without_its_slow_rank(tmp_path):
     steps = 15 * 7
 
     def hold_in_place_of_sleeping(rank, signals):

@@ -1,5 +1,6 @@
-# make demo   train a small CNN on 7 ranks, one of them slow, in both redundancy modes
-# make test   run the tests
+# make demo   race stock DDP, eager and on demand on 7 ranks, one of them slow
+# make quick  run the tests that are not marked slow
+# make test   run all the tests
 # make lint   run ruff and mypy
 # make gpu    on a machine with a GPU: the GPU tests, the kernel's benchmark and a short demo
 #
@@ -11,50 +12,30 @@ ARGS ?=
 
 PY := $(VENV)/bin/python
 PIP := "$(PY)" -m pip --disable-pip-version-check --quiet
-# Marks an environment that was made here. In any other, an install of this package is left as it is.
+# Marks an environment that was made here. Any other gets the requirements, but not this package.
 OURS := $(VENV)/.gradcode-made
 NO_VISION := $(VENV)/.gradcode-no-torchvision
 LOOPBACK := $(if $(filter Darwin,$(shell uname -s)),lo0,lo)
 DEMO := GLOO_SOCKET_IFNAME=$(LOOPBACK) NCCL_SOCKET_IFNAME=$(LOOPBACK) OMP_NUM_THREADS=1 \
-	"$(PY)" -m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=7 examples/demo.py
+	"$(PY)" -m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=7 examples/demo.py \
+	--redundancy ddp eager on_demand
 
 # This checkout is what runs, even if the environment holds another copy.
 export PYTHONPATH := $(CURDIR)$(if $(PYTHONPATH),:$(PYTHONPATH))
 
-# Prints the requirements of some extras. Naming the installed torch keeps pip from replacing it.
-define REQUIREMENTS
-import importlib.metadata, sys
-try:
-    import tomllib
-except ImportError:
-    from pip._vendor import tomli as tomllib
-with open("pyproject.toml", "rb") as file:
-    config = tomllib.load(file)
-project, extras = config["project"], sys.argv[1:]
-groups = {**project["optional-dependencies"], "build": config["build-system"]["requires"], "vision": []}
-print(*(f"torch=={each.version}" for each in importlib.metadata.distributions(name="torch")), sep="\n")
-print(*project["dependencies"], sep="\n")
-for extra in extras:
-    for requirement in groups[extra]:
-        if requirement.startswith(project["name"] + "["):
-            extras += map(str.strip, requirement.split("[")[1].rstrip("]").split(","))
-        else:
-            print(requirement)
-endef
-export REQUIREMENTS
-
 # $(call install,EXTRAS,MORE PACKAGES). pip leaves alone what is there already.
-install = wanted=$$("$(PY)" -c "$$REQUIREMENTS" $(1)) && echo "$$wanted" | $(PIP) install -r /dev/stdin $(2)
-# With -I, the checkout does not count as installed.
-installed = "$(PY)" -I -c 'import importlib.metadata as m; m.version("$(1)")' 2>/dev/null
+install = wanted=$$("$(PY)" .ci/requirements.py $(1)) && echo "$$wanted" | $(PIP) install -r /dev/stdin $(2)
 KERNEL = _torch_gradcode$$("$(PY)" -c 'import sysconfig; print(sysconfig.get_config_var("EXT_SUFFIX"))')
 
-.PHONY: demo test lint gpu venv package test-env
+.PHONY: demo quick test lint gpu venv package test-env
 .NOTPARALLEL:
 
 demo: package
 	@$(call install,demo)
-	$(DEMO) --redundancy eager on_demand $(ARGS)
+	$(DEMO) $(ARGS)
+
+quick: test-env
+	"$(PY)" -m pytest -m "not slow" $(ARGS)
 
 test: test-env
 	"$(PY)" -m pytest $(ARGS)
@@ -70,7 +51,7 @@ gpu: test-env
 	"torch sees no GPU: check the driver, or pass VENV= with a CUDA build of torch")'
 	GRADCODE_TEST_GPUS=real "$(PY)" -m pytest -m gpu
 	"$(PY)" benchmarks/combine.py --device cuda
-	$(DEMO) --redundancy eager on_demand --device cuda --epochs 5
+	$(DEMO) --device cuda --epochs 5
 
 venv:
 	@test -x "$(PY)" || { echo "Creating $(VENV)"; $(PYTHON) -m venv "$(VENV)" && touch "$(OURS)"; }
@@ -78,9 +59,9 @@ venv:
 
 package: venv
 	@source="$(CURDIR) $$(cksum < pyproject.toml)"; \
-	if ! $(call installed,torch-gradcode) || { test -f "$(OURS)" && test "$$(cat "$(OURS)")" != "$$source"; }; then \
+	if test -f "$(OURS)" && test "$$(cat "$(OURS)")" != "$$source"; then \
 		echo "Building and installing this checkout"; \
-		$(PIP) install --no-deps --editable . && { test ! -f "$(OURS)" || echo "$$source" > "$(OURS)"; }; \
+		$(PIP) install --no-deps --editable . && echo "$$source" > "$(OURS)"; \
 	elif test ! -f $(KERNEL) || test -n "$$(find csrc setup.py -type f -newer $(KERNEL))"; then \
 		echo "Building the kernel"; \
 		$(call install,build) && "$(PY)" setup.py --quiet build_ext --inplace; \
@@ -89,8 +70,8 @@ package: venv
 # torchvision is optional. One that cannot load is removed again, as it would break Lightning's import.
 test-env: package
 	@$(call install,test build)
-	@torch=$$("$(PY)" -c 'import importlib.metadata as m; print(m.version("torch"))'); \
-	$(call installed,torchvision) || test "$$(cat "$(NO_VISION)" 2>/dev/null)" = "$$torch" || { \
+	@torch=$$("$(PY)" .ci/requirements.py | sed -n 's/^torch==//p'); \
+	$(PIP) show torchvision 2>/dev/null || test "$$(cat "$(NO_VISION)" 2>/dev/null)" = "$$torch" || { \
 		if ! { $(call install,,torchvision); }; then \
 			echo "torchvision did not install, so its tests will skip"; \
 		elif ! "$(PY)" -c 'import torchvision' 2>/dev/null; then \

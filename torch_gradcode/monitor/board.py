@@ -94,7 +94,7 @@ class Board:
 
     def _write_ranks(self) -> None:
         reports, self._recent = self._recent, []
-        values = {}
+        values: dict[str, float] = {}
         for rank in range(self._code.world_size):
             name, means = f"rank_{rank:0{len(str(self._code.world_size - 1))}}", _means(reports, rank)
             values |= {f"gradcode_{curve}/{name}": mean for curve, mean in means.items()}

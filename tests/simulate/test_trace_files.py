@@ -105,6 +105,13 @@ def test_odd_times_in_a_known_format_load_with_a_warning(write, caplog, header, 
     assert doubt in warning
 
 
+def test_a_trace_is_a_dict_that_can_be_edited_and_replayed(write):
+    times = read_trace(write(LAYOUTS["no unit"]))
+    assert type(times) is dict and {type(number) for key in times for number in key} == {int}
+    times |= {(step, 2): 0.1 for step in range(6)}
+    assert RecordedCluster(times).pace(2, 0, 0.0) == 0.1
+
+
 def test_a_rank_may_be_in_the_files_name_and_a_wide_table_may_have_gaps(write):
     files = [write(f"step,seconds\n0,{rank + 1}\n", f"rank{rank}.csv") for rank in range(2)]
     assert read_trace(*files) == {(0, 0): 1, (0, 1): 2}
@@ -204,7 +211,7 @@ def test_memory_follows_the_rows_even_where_ranks_share_no_steps(write):
     path = write("".join(f"{step},{step % 500},0.1\n" for step in range(count)))
     tracemalloc.start()
     try:
-        cluster = RecordedCluster(read_trace(path), max_steps=40)
+        cluster = RecordedCluster(trace.read_times(path), max_steps=40)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -34,7 +34,7 @@ def read_trace(
     time_column: str | None = None,
     time_unit: str | None = None,
     progress: Callable[[float], None] | None = None,
-) -> Times:
+) -> dict[tuple[int, int], float]:
     """Seconds by (step, rank), from files or from the folder that a run or `TraceRecorder` wrote to.
 
     Rows may come in any order, and be spread over the files. Raises ValueError naming bad rows, or the
@@ -45,6 +45,20 @@ def read_trace(
         time_unit: "s", "ms", "us", "ns" or "min". Default: the one in the column's name.
         progress: Called now and then with the fraction that has been read.
     """
+    times = read_times(
+        *paths, encoding=encoding, time_column=time_column, time_unit=time_unit, progress=progress
+    )
+    return dict(zip(times, times.seconds.tolist(), strict=True))
+
+
+def read_times(
+    *paths: str | os.PathLike[str],
+    encoding: str | None = None,
+    time_column: str | None = None,
+    time_unit: str | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Times:
+    """`read_trace` in arrays, for traces of millions of rows."""
     if time_unit not in (None, *UNITS):
         raise ValueError(f"There is no unit {time_unit!r}. Use one of {', '.join(UNITS)}.")
     files = [file for given in paths for file in _files(Path(given))]

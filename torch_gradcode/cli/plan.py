@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..codes import make_code
-from ..simulate import METHODS, Cluster, DescribedCluster, RecordedCluster, predict, read_trace, recommend
+from ..simulate import METHODS, Cluster, DescribedCluster, RecordedCluster, predict, recommend
 from ..simulate.planner import MAX_ERROR, MIN_SPEED_UP
+from ..simulate.trace import read_times
 from ..simulate.trace_columns import UNITS
 from . import report
 
@@ -102,7 +103,7 @@ def _recorded(args: argparse.Namespace) -> tuple[Cluster, int, dict[str, Any] | 
         flags = ", ".join("--" + name.replace("_", "-") for name in given)
         raise ValueError(f"A trace describes the cluster already. Leave out {flags}, or the trace.")
     with report.progress("Reading the trace") as show:
-        times = read_trace(
+        times = read_times(
             *args.trace,
             encoding=args.encoding,
             time_column=args.time_column,

@@ -176,3 +176,8 @@ def test_resume_after_a_killed_worker_equals_an_uninterrupted_run(tmp_path):
             optimizer.step()
             optimizer.param_groups[0]["lr"] *= 0.995
     torch.testing.assert_close(resumed["model"], net.state_dict())
+
+
+def test_the_streams_example_takes_every_sample_in_full_steps():
+    epochs = re.findall(r"epoch \d: (\d+) steps, loss (\S+)", run_script("streams.py", 3))
+    assert [int(steps) for steps, _ in epochs] == [2400 // 48] * 2 and float(epochs[-1][1]) < 1e-3

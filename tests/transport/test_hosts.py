@@ -100,3 +100,23 @@ def test_holders_are_spread_over_hosts_on_either_route(asked, transport):
     toy.assert_replays(runs, net=net(), tolerance=1e-7)
     assert 4 in runs[0].late[1] and f"on the {transport} transport" in ended[0].output
     assert runs[0].matrix[:, :3].any(axis=1).all() and runs[0].matrix[:, 3:].any(axis=1).all()
+
+
+def test_a_host_behind_a_slow_link_is_left_out_and_at_last_evicted():
+    def net():
+        torch.manual_seed(0)
+        return nn.Sequential(nn.Linear(6, 15_000), nn.Tanh(), nn.Linear(15_000, 3)).double()  # 1.2 MB.
+
+    def job(rank, signals):
+        network.enter(rank)
+        dist.init_process_group("gloo", f"file://{signals.folder}/store", world_size=3, rank=rank)
+        options = {"redundancy": "on_demand", "max_backlog": 8_000_000, "grace": 5}
+        return toy.train(signals, "steps", epochs=4, net=net(), **options)
+
+    with hosts.network(3) as network:
+        network.limit(2, megabits=5)
+        ended = launch(job, 3, group_timeout=None)
+    runs = [each.value for each in ended[:2]]
+    toy.assert_exact(runs, net=net(), tolerance=1e-6)
+    assert runs[0].late[-10:] == [(2,)] * 10 and "The link of rank 2 carries about" in ended[0].output
+    assert "Rank 2 was evicted" in ended[0].output and "slow link" in ended[2].error

@@ -32,7 +32,8 @@ def next_guess(guess: Guess, decision: Decision, verdict: Verdict, step: OpenSte
     if step.placement.on_demand or decision.lockstep:
         terms = verdict.outcome.terms
         rescaled = terms[0].weight if terms and decision.late == decision.out == step.out else 1.0
-        weights = _spread(step.policy.world_size, decision.out, rescaled)
+        idle = [rank for rank, load in enumerate(decision.loads) if not load]
+        weights = _spread(step.policy.world_size, (*decision.out, *idle), rescaled)
     else:
         weights = _weights(step.placement, step.policy, decision.late)
     guess = guess._replace(weights=weights, giver=_giver(weights))

@@ -117,17 +117,19 @@ class CollectiveRoute(Route):
             case Detach():
                 self._backlog.forget()
             case Stop():
-                # No more sums are coming, and a GPU must not go on waiting for one.
-                self._regroup(0, ())
+                self.halt()
 
     def gradient(self, decision: Decision, spare: Sequence[torch.Tensor | None]) -> Decoded | None:
         if self._participant.rank in decision.relayed:
             return super().gradient(decision, spare)
         return self._backlog.take(decision.step) or self._read(decision, spare, in_place=True)
 
+    def halt(self) -> None:
+        self._regroup(0, ())  # A GPU must not go on waiting for a sum.
+
     def close(self) -> None:
         with self._connection.lock:
-            self._regroup(0, ())
+            self.halt()
             self._rounds, self._guessed, self._newest, self._sum = {}, None, None, None
         if self._retired is not None:
             self._retired.join()

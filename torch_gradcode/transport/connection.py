@@ -35,8 +35,11 @@ class Connection:
         self._poller = Poller()
         self._poller.add(link, 0)
 
-    def start(self, sink: Sink, handle: Callable[[Message, memoryview | None], None]) -> None:
-        """`handle` is called with `lock` held."""
+    def start(
+        self, sink: Sink, handle: Callable[[Message, memoryview | None], None], on_loss: Callable[[], None]
+    ) -> None:
+        """`handle` and `on_loss` are called with `lock` held."""
+        self._on_loss = on_loss
         self._thread = threading.Thread(
             target=self._run, args=(sink, handle), name="gradcode-link", daemon=True
         )
@@ -116,4 +119,5 @@ class Connection:
             link.hang_up()
             with self.lock:
                 self._lost = str(error) if isinstance(error, EOFError) else f"{type(error).__name__}: {error}"
+                self._on_loss()
                 self._news.notify_all()

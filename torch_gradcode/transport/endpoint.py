@@ -62,7 +62,7 @@ class Endpoint:
         self._route = route
         #: Snapshots by `final`: their step, and their bytes unless there was none to be had.
         self._snapshots: dict[bool, tuple[int, memoryview | None]] = {}
-        connection.start(self._target, self._handle)
+        connection.start(self._target, self._handle, route.halt)
 
     # Where this rank stands.
 

@@ -45,6 +45,8 @@ class Meeting(NamedTuple):
     prefix: str
     device: torch.device
     nccl: bool
+    #: Seconds after which a wait ends even without word from rank 0.
+    timeout: float
 
 
 class Group:
@@ -72,6 +74,7 @@ class Group:
             while store.add("present", 0) < self._size:
                 if self.abandoned.wait(min(0.1, 0.001 + (time.monotonic() - started) / 8)):
                     raise Abandoned
+                self._check_time(started)
             if self._meeting.nccl:
                 self._backend = _nccl(store, self._rank, self._size)
                 self._backend.eager_connect_single_device(self._meeting.device)
@@ -99,6 +102,7 @@ class Group:
                 while not work.is_completed():
                     if self.abandoned.is_set():
                         raise Abandoned
+                    self._check_time(started)
                     while_waiting()
                     if self._meeting.nccl:
                         time.sleep(nap(time.monotonic() - started))  # A wait that expires would abort it.
@@ -114,6 +118,10 @@ class Group:
 
     def abandon(self) -> None:
         self.abandoned.set()
+        self.release_device()
+
+    def release_device(self) -> None:
+        """An NCCL kernel that waits for a peer holds its stream, and any `torch.cuda.synchronize()`."""
         if self._meeting.nccl and self._backend is not None and self._aborter is None:
             # From another thread: the group's own may be blocked inside NCCL.
             self._aborter = threading.Thread(target=self._abort, name="gradcode-abort", daemon=True)
@@ -130,6 +138,10 @@ class Group:
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._backend))
             _parked.append((self._backend, self._pending))
         self._backend, self._pending = None, []
+
+    def _check_time(self, started: float) -> None:
+        if time.monotonic() > started + self._meeting.timeout:
+            raise GroupError(f"the other ranks did not join within {self._meeting.timeout:g} s")
 
     def _abort(self) -> None:
         torch.cuda.set_device(self._meeting.device)

@@ -48,7 +48,9 @@ class Network:
         if not star:
             store = dist.distributed_c10d._get_process_group_store(group)
             prefix = f"gradcode/{gather(secrets.token_hex(8), group)[0]}"
-            meeting = Meeting(store, prefix, layout.device, plan.route == "nccl")
+            meeting = Meeting(
+                store, prefix, layout.device, plan.route == "nccl", max(30.0, 2 * policy.timeout)
+            )
             everyone = first_group(meeting, policy.world_size, rank)
         sizes = Sizes(layout.slot, placement.max_rounds, plan.backlog_slots)
         peer, far_ends = connect(group, plan.hosts, sizes, share=star)

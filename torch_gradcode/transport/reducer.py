@@ -87,8 +87,10 @@ class Reducer:
     def has_joined(self) -> bool:
         """False if others may be waiting for something that this rank should have done by now."""
         due = any(exchange.released for exchange in list(self._queue)[:1])
-        gathered = self._gathered
-        return not due or (self._started and (gathered is None or gathered.query()))
+        if not due or not self._started or (gathered := self._gathered) is None:
+            return not due or self._started
+        with torch.cuda.device(self._layout.device):  # Or the caller's thread might open a context on GPU 0.
+            return gathered.query()
 
     def abandon(self) -> None:
         self._group.abandon()
@@ -107,6 +109,7 @@ class Reducer:
             self._connection.fail(error)
         finally:
             self._queue.clear()
+            self._group.release_device()
             self._group.abandoned.wait()
             self._group.dissolve()
 
@@ -121,6 +124,7 @@ class Reducer:
                 self._queue.popleft()
                 free_parked()
         except GroupError as error:
+            self._group.release_device()
             self._wait(lambda: self._queue)
             step = last.step if isinstance(last := self._queue[-1], Guessed) else last.order.step
             self._connection.send(Reduced(step, self._group.number, 0, error=str(error)))

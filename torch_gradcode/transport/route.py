@@ -43,6 +43,10 @@ class Route(ABC):
         """Report a task whose computation has ended."""
 
     @abstractmethod
+    def halt(self) -> None:
+        """No more steps will be decided. Call it with the lock held."""
+
+    @abstractmethod
     def close(self) -> None: ...
 
     def receive(self, message: Message) -> None:

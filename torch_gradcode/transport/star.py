@@ -53,6 +53,9 @@ class StarRoute(Route):
         if isinstance(message, Decision) and self._peer.link.carries_payload:
             self._peer.link.drop_chunks()
 
+    def halt(self) -> None:
+        self._peer.link.drop_chunks()
+
     def close(self) -> None:
         self._copier.close()
 

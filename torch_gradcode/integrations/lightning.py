@@ -10,6 +10,7 @@ from typing import Any, cast
 
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import IterableDataset
 
 from ..training.ddp import STATE_OPTIONS, attach
 from ..training.loader import CodedLoader, Step
@@ -91,6 +92,11 @@ class GradCodeStrategy(DDPStrategy):
                 f"The training data is a {type(dataloader).__name__}, so ranks would not hold the code's "
                 "blocks. Return CodedLoader(dataset, self.trainer.strategy.gradcode, batch_size) from "
                 "train_dataloader()."
+            )
+        if isinstance(dataloader.dataset, IterableDataset):
+            raise TypeError(
+                "Lightning fetches ahead from a loader without a length, so it cannot take each rank's own "
+                "stream. Use a map-style dataset, or PinnedShards with the streams' lengths."
             )
         return Batches(dataloader, loop)
 

@@ -45,6 +45,7 @@ class Guard:
         return (
             f"The replicas have diverged: at step {step}, the parameters of {named(voters - common)} differ "
             f"from those of {named(common)}. Every rank must make the same update: look for an optimizer, "
-            "scheduler or clipping step that depends on the rank or on its own loss, or for a layer that was "
-            "unfrozen after the model was wrapped. Then resume from a checkpoint."
+            "scheduler or clipping step that depends on the rank or on its own loss, for a layer that was "
+            "unfrozen after the model was wrapped, or for a forward that changes parameters or draws from a "
+            "generator that the update uses too. Then resume from a checkpoint."
         )

@@ -61,7 +61,7 @@ def weigh(step: OpenStep, terms: list[Term]) -> tuple[list[Term], float]:
         return terms, 1.0
     samples, things = (sum(term.weight * weighing[at] for term, weighing in pairs) for at in (1, 2))
     if samples <= 0 or things <= 0:
-        return [], 0.0
+        return terms, 0.0
     density = things / samples
     return [term._replace(weight=term.weight * own[0] / density) for term, own in pairs], density
 

@@ -33,7 +33,9 @@ class BackwardWatcher:
         self.listener = listener
         #: As in DDP, a forward outside `no_sync()` makes the next backward a synchronising one.
         self.armed = False
-        #: Whether the last such forward has yet to return.
+        #: Whether the latest forward ran under a `no_sync()` that is still open.
+        self.held_back: Callable[[], bool] = lambda: False
+        #: Whether the last synchronising forward has yet to return.
         self.in_forward = False
         #: The buckets that have finished since `restart`, in order.
         self.finished: list[int] = []
@@ -97,8 +99,9 @@ class BackwardWatcher:
 
     def _begin(self, listener: Listener, first: int) -> None:
         self.notice_failure()
-        self._synchronising = self.armed
-        listener.backward_began(first, self.armed)
+        # An earlier forward may never get its backward: its loss ran out of memory, say.
+        self._synchronising = self.armed and not self.held_back()
+        listener.backward_began(first, self._synchronising)
         self._queue_end()
         for bucket, missing in enumerate(self._missing):
             if not missing and bucket not in self.finished:

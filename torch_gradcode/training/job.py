@@ -133,6 +133,9 @@ class Job:
                 if self._monitor is not None:
                     self._monitor.close()
         if failure is not None:
+            if stop is not None and stop.urgent and not isinstance(failure, GradCodeError):
+                # This rank may have been in a collective of its own, whose error names no cause.
+                logger.error("Training had been stopped. %s", stop.reason)
             return
         if stop is not None and stop.urgent:
             raise GradCodeError(stop.reason)
@@ -141,6 +144,14 @@ class Job:
                 "Rank %d left step %d before it was decided: its .grad is not the shared one.",
                 *(endpoint.rank, endpoint.step),
             )
+        if self.plain.gave_up_at == endpoint.step:
+            skipped = (
+                f"Rank {endpoint.rank} skipped the batch of step {endpoint.step} after an error, so it lacks "
+                "that update unless every rank skipped it. Try a failed pass again after zero_grad()."
+            )
+            if endpoint.decided:
+                raise GradCodeError(skipped)
+            logger.warning(skipped)
         if replica.rejoiner.stale:
             raise GradCodeError(
                 f"Rank {endpoint.rank} fell behind the backlog, and training ended before it got a snapshot. "

@@ -14,6 +14,10 @@ from ..protocol.messages import Talks
 from ..transport.endpoint import Endpoint
 
 LIGHT_NUMBERS = 4  # A sum of so few is taken for a log's, or a count's, which no choice of shares changes.
+FRUITLESS_LOOKS = 3  # After so many, what a plain loop exchanges after its backward is left alone.
+
+#: A collective's name, and its inputs' shapes.
+Operation = tuple[str, list[list[int]]]
 
 
 class TalkWatch:
@@ -24,8 +28,19 @@ class TalkWatch:
         self._lock = threading.Lock()
         self._backends: list[Any] = []
         self._count = self._since = self._thread = 0
-        self._every_rank_runs_it = self._lenient = False
+        self._every_rank_runs_it = self._lenient = self._in_gradient = False
+        #: The count at the pass's beginning, and the most operations of any pass that was studied.
+        self._first_count = self._studied = 0
+        #: After a plain loop's backward, how many samples the pass had.
+        self._aftermath: int | None = None
+        self._looks_left = FRUITLESS_LOOKS
         endpoint.watch(self.look)  # The pass may be waiting for a rank that has none.
+
+    @property
+    def counts_twice(self) -> bool:
+        """Whether what passes tell each other holds a sample more than once."""
+        placement = self._endpoint.placement
+        return self._in_gradient and not placement.on_demand and max(map(len, placement.holders)) > 1
 
     def declare(self, cause: str) -> None:
         """Known before the first step."""
@@ -37,10 +52,15 @@ class TalkWatch:
         if self.heavy:
             return
         with self._lock:
-            self._backends, self._thread = _backends(), threading.get_ident()
-            self._count, self._since = self._operations(), time.time_ns()
+            self._mark(None)
             # In the plain loop every rank gets here, and scripts evaluate or save before their forward.
             self._every_rank_runs_it = self._lenient = plain
+
+    def begin_aftermath(self, samples: int) -> None:
+        """Up to the next batch. A gather of a row a sample, such as predictions, needs equal shares."""
+        if self._looks_left and not self.heavy and samples > 1:
+            with self._lock:
+                self._mark(samples)
 
     def forward_began(self) -> None:
         if self._lenient:
@@ -50,15 +70,25 @@ class TalkWatch:
     def end_pass(self) -> None:
         self.look()
         with self._lock:
-            self._backends = []
+            samples = self._aftermath if self._aftermath and self._operations() != self._count else None
+            self._backends, self._aftermath = [], None
+            if samples is None:
+                return
+            self._looks_left -= 1
+            for name, sizes in _recorded(self._since, self._thread) or ():
+                if "gather" in name and sizes and sizes[0][:1] == [samples] and not self.heavy:
+                    cause = f"The loop calls {name} on a tensor with a row for each sample"
+                    self._endpoint.tell(Talks(self._endpoint.step, cause, light=True))
+                    self.talks = self.heavy = True
 
     def look(self) -> None:
         with self._lock:
-            if not self._backends or (count := self._operations()) == self._count:
+            if self._aftermath or not self._backends or (count := self._operations()) == self._count:
                 return
-            # Each look at the recorder takes milliseconds, so only the first step that talks is studied.
-            if self.talks and self._endpoint.even:
+            # Each look at the recorder takes milliseconds, so only a pass that talks more is studied.
+            if self.talks and self._endpoint.even and count - self._first_count <= self._studied:
                 return
+            self._studied = max(self._studied, count - self._first_count)
             now, operations = time.time_ns(), _recorded(self._since, self._thread)
             self._count, self._since = count, now
             if operations is not None and self._every_rank_runs_it:
@@ -70,6 +100,12 @@ class TalkWatch:
                 name = operations[-1][0] if operations else "a collective"
                 self._endpoint.tell(Talks(self._endpoint.step, f"A pass calls {name}", not heavy))
             self.talks, self.heavy = True, self.heavy or heavy
+            self._in_gradient |= heavy
+
+    def _mark(self, aftermath: int | None) -> None:
+        self._backends, self._thread = _backends(), threading.get_ident()
+        self._count = self._first_count = self._operations()
+        self._since, self._aftermath = time.time_ns(), aftermath
 
     def _operations(self) -> int:
         return sum([backend._get_sequence_number_for_group() for backend in self._backends])
@@ -86,13 +122,13 @@ def _backends() -> list[Any]:
     return list(found.values())
 
 
-def _is_light(operation: tuple[str, int]) -> bool:
-    name, numbers = operation
-    return numbers <= (1 if "gather" in name or "all_to_all" in name else LIGHT_NUMBERS)
+def _is_light(operation: Operation) -> bool:
+    name, sizes = operation
+    return sum(map(math.prod, sizes)) <= (1 if "gather" in name or "all_to_all" in name else LIGHT_NUMBERS)
 
 
-def _recorded(since: int, thread: int) -> list[tuple[str, int]] | None:
-    """The name and size of a pass's operations, from torch's flight recorder. None if it has no record."""
+def _recorded(since: int, thread: int) -> list[Operation] | None:
+    """A pass's operations, from torch's flight recorder. None if it has no record."""
     for _ in range(2):
         entries = []
         for name in ("_dump_fr_trace_json", "_dump_nccl_trace_json"):
@@ -104,7 +140,7 @@ def _recorded(since: int, thread: int) -> list[tuple[str, int]] | None:
         recent = [each for each in entries if each["time_created_ns"] >= since and each["process_group"][0]]
         if recent:
             return [
-                (each["profiling_name"].rpartition(":")[2], sum(map(math.prod, each["input_sizes"])))
+                (each["profiling_name"].rpartition(":")[2], each["input_sizes"])
                 for each in recent
                 # Another thread's, such as an asynchronous checkpoint's, are not the pass's.
                 if each.get("thread_id", str(thread)) == str(thread)

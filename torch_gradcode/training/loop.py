@@ -94,8 +94,8 @@ class Loop(ABC):
     @abstractmethod
     def _weight_changed(self) -> None: ...
 
-    def _begin_pass(self, tally: Tally, samples: int, share: float) -> None:
-        self._pass = Pass(samples, share if tally.task.kind == "gradient" else 0.0)
+    def _begin_pass(self, tally: Tally, samples: int, share: float, fullness: float = 1.0) -> None:
+        self._pass = Pass(samples, share if tally.task.kind == "gradient" else 0.0, fullness=fullness)
         tally.passes.append(self._pass)
         self._backwards, self._failed, self._watcher.armed = 0, False, False
         if not self._pass.share and self._layout.buffers:

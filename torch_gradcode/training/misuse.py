@@ -12,6 +12,7 @@ from ..protocol.messages import Segment, Shape
 from .layout import Layout
 
 PREFETCH_DEPTH = 4  # More batches than this without a forward were skipped on purpose.
+VALUE_CHECKS = 3  # Batches without any synchronising backward after which the parameters are looked at.
 
 _AHEAD = (
     "The loop {what}. A backward belongs to the batch that was taken last, since timing decides which "
@@ -30,6 +31,9 @@ class Misuse:
         self._model = model
         self._layout = layout
         self._hook: RemovableHandle | None = None
+        self._value_checks, self._moves = VALUE_CHECKS, 0
+        self._dropped = False
+        self._values: torch.Tensor | None = None
         self.begin_loop()
 
     def begin_loop(self) -> None:
@@ -79,6 +83,7 @@ class Misuse:
         self._dangling, self._local = False, not synchronising
         if synchronising:
             self._synchronised, self._suspect, self._strikes = True, False, 0
+            self._value_checks = 0
         else:
             self._version = self._layout.version()
 
@@ -86,11 +91,20 @@ class Misuse:
         if not self._local:
             return
         updated = self._layout.version() != self._version
+        self._local, self._suspect = False, updated or not self._forwarded
         if updated and not self._forwarded:
             raise RuntimeError(_BYPASS)
-        self._local, self._suspect = False, updated or not self._forwarded
+        # Fused optimizers and `.data` leave the versions alone, so the first such batches compare values.
+        # Not for an ordinary accumulation on a GPU, whose host must not wait.
+        if self._value_checks and (self._layout.device.type == "cpu" or not self._forwarded or self._dropped):
+            self._value_checks -= 1
+            before, self._values = self._values, self._layout.bit_sums()
+            self._moves = self._moves + 1 if before is not None and not before.equal(self._values) else 0
+            if self._moves == 2:
+                raise RuntimeError(_BYPASS)
 
     def gradient_dropped(self) -> None:
+        self._dropped = True
         self._strikes += self._suspect
         if self._strikes >= 2:
             raise RuntimeError(_BYPASS)
@@ -104,11 +118,10 @@ class Misuse:
     def _check_inputs(self, _: nn.Module, *inputs: Any) -> None:
         if self._leading is None or not torch.is_grad_enabled():
             return
-        given, (*earlier, latest) = _memory(inputs), self._leading
-        if given & _memory(latest):
+        *earlier, latest = [_likeness(inputs, batch) for batch in self._leading]
+        if latest != max(earlier):
             self._unhook()
-        elif given & _memory(earlier):
-            self._unhook()
+        if latest < max(earlier):
             raise RuntimeError(_AHEAD.format(what="runs a forward on an older batch than it took last"))
 
     def _unhook(self) -> None:
@@ -118,8 +131,16 @@ class Misuse:
             self._hook = None
 
 
-def _memory(tree: Any) -> set[int]:
-    tensors = [
-        leaf for leaf in tree_leaves(tree) if type(leaf) is torch.Tensor and leaf.layout == torch.strided
-    ]
-    return {tensor.untyped_storage().data_ptr() for tensor in tensors} - {0}
+def _likeness(inputs: Any, batch: Any) -> int:
+    """How many of a forward's inputs are a view or a copy of something in `batch`."""
+    return sum(
+        given.untyped_storage().data_ptr() == loaded.untyped_storage().data_ptr()
+        or (given.numel() == loaded.numel() and given.flatten().equal(loaded.flatten().to(given)))
+        for given in _tensors(inputs)
+        for loaded in _tensors(batch)
+    )
+
+
+def _tensors(tree: Any) -> list[torch.Tensor]:
+    leaves = [leaf for leaf in tree_leaves(tree) if type(leaf) is torch.Tensor]
+    return [leaf for leaf in leaves if leaf.layout == torch.strided and not leaf.is_nested and leaf.numel()]

@@ -24,10 +24,13 @@ class PlainLoop(Loop):
         super().__init__(replica, watcher)
         self.has_loader = False
         self.misuse = misuse
+        #: The step in which the loop last went on to another batch after an error.
+        self.gave_up_at: int | None = None
         self._batch: Batch | None = None
         #: The loader's latest batch, with this rank's real samples of it: a further gradient needs them.
         self._in_hand: tuple[Position, Shape, tuple[Segment, ...]] | None = None
-        self._synchronising = self._left_out = False
+        self._synchronising = self._left_out = self._even = False
+        self._first_size = 0
         self._multithreading: bool | None = None
 
     @property
@@ -48,7 +51,7 @@ class PlainLoop(Loop):
             self._batch, segments = Batch(position, [], can_cover=False), self.tally.task.segments
         else:
             segments = () if self.tally.task.kind == "idle" else self.replica.first_task(shape).segments
-        self._batch.position = position
+        self._batch.position, self._even = position, self.replica.endpoint.even
         self._in_hand = (position, shape, segments if self.tally.task.kind == "gradient" else ())
         self.misuse.batch_taken(shape, self._in_hand[2])
         self._open_pass(self.tally, self._batch, shape, segments)
@@ -59,11 +62,14 @@ class PlainLoop(Loop):
         self._watcher.notice_failure()
         tally, batch, self._in_hand, self._left_out = self.tally, self._batch, None, False
         if tally is None or batch is None:
+            self.replica.talk.end_pass()
             return
         self.misuse.batch_ended()
         last = self._pass
         self._close_pass(tally)
         if last is not None and not self._backwards:
+            if self._failed or self._watcher.in_forward:
+                self.gave_up_at = self.replica.endpoint.step
             del tally.passes[-1], batch.shapes[-1]
             if batch.repeat and not self._failed and (last.values or last.count is not None):
                 self.tally = None
@@ -94,6 +100,8 @@ class PlainLoop(Loop):
         if self.tally is None and (self._in_hand is not None or not self.has_loader):
             # It may be for a step. If so, that began here, and not at its backward.
             self.replica.begin_step(repeat=self.has_loader)
+        if not self._failed and not self._backwards:
+            self._forget_if_cleared(keep=1)
         if not self._failed:
             self._held_gradients = any(parameter.grad is not None for parameter in self._layout.parameters)
         super().forward_began()
@@ -125,7 +133,7 @@ class PlainLoop(Loop):
             return
         self._close_pass(tally)
         self.tally = self._witness = None
-        if replica.talk.heavy and not replica.endpoint.placement.on_demand:
+        if replica.talk.counts_twice:
             raise RuntimeError(EAGER_TALK)
         order = self._watcher.finished
         if watched:
@@ -135,6 +143,7 @@ class PlainLoop(Loop):
         self._left_out = not offered or bool(
             replica.last_step and replica.endpoint.rank in replica.last_step.late
         )
+        replica.talk.begin_aftermath(tally.passes[-1].samples)
 
     def _begin_without_a_new_batch(self) -> None:
         endpoint = self.replica.endpoint
@@ -158,10 +167,8 @@ class PlainLoop(Loop):
             position, shape = _OWN_DATA, endpoint.placement.code.num_partitions
             task = self.replica.first_task(shape)
         armed = self._watcher.armed
-        self.tally, self._batch = (
-            Tally(task, self._layout),
-            Batch(position, [], False, repeat=self.has_loader),
-        )
+        self.tally = Tally(task, self._layout)
+        self._batch = Batch(position, [], False, self.has_loader, self.has_loader and not self._even)
         self._open_pass(self.tally, self._batch, shape, task.segments, watch=False)
         self._watcher.armed = armed
 
@@ -169,8 +176,12 @@ class PlainLoop(Loop):
         self, tally: Tally, batch: Batch, shape: Shape, segments: tuple[Segment, ...], watch: bool = True
     ) -> None:
         weighed = tally.weighed
+        if not tally.passes:
+            self._first_size = total(shape)
         batch.shapes.append(shape)
-        self._begin_pass(tally, count(segments), count(segments) / total(shape))
+        self._begin_pass(
+            tally, count(segments), count(segments) / total(shape), total(shape) / self._first_size
+        )
         if not weighed or not segments:  # Else `weigh` will say how.
             self._weight_changed()
         if watch:
@@ -183,7 +194,14 @@ class PlainLoop(Loop):
     def _forget_if_cleared(self, keep: int) -> None:
         """zero_grad() has ended an accumulation that was never synchronised. `keep` passes came since."""
         tally, batch = self.tally, self._batch
-        if tally and batch and len(tally.passes) > keep and self._witness and self._witness.replaced():
+        if not (tally and batch and len(tally.passes) > keep and self._witness):
+            return
+        # Zeros in place take a look at the device, and matter only for the counts of weighed passes.
+        if self._witness.replaced() or (
+            tally.passes[0].count is not None
+            and self._witness.changed()
+            and not any(gradient is not None and gradient.any() for gradient in self._layout.gradients())
+        ):
             del tally.passes[: len(tally.passes) - keep], batch.shapes[: len(batch.shapes) - keep]
             self.misuse.gradient_dropped()
 

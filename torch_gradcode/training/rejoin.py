@@ -63,10 +63,24 @@ class Rejoiner:
             elif not self._take(final) and not endpoint.decided:
                 break
         if not final:
-            if self._is_owed:
-                self._take(final)
-            self._owes = self._is_owed = False
+            self.skip_repeats(wait=False)
+            self._owes = False
         self._visited.add(final)
+
+    def skip_repeats(self, wait: bool) -> None:
+        """Go on to the next batch's first step, and take the snapshot that precedes it, if one is owed.
+
+        Without real gradients, a line search takes another number of them than on the other ranks.
+        """
+        endpoint = self._endpoint
+        while self.stale or self._is_owed:
+            if self._is_owed:
+                self._is_owed = False
+                self._take(final=False)
+            elif (wait or endpoint.decided) and endpoint.decision().repeat:
+                self._skip_step()
+            else:
+                break
 
     def _give(self, final: bool) -> None:
         blob = snapshot.pack(
@@ -100,7 +114,19 @@ class Rejoiner:
         for parameter, gradient in zip(self._layout.parameters, state["gradients"], strict=True):
             parameter.grad = None if gradient is None else gradient.to(parameter.device)
         for each, saved in zip(self._tracked, state["tracked"], strict=True):
-            each.load_state_dict(saved)
+            _load(each, saved)
         self.stale = False
         logger.info("Rank %d rejoined from a snapshot at step %d.", endpoint.rank, step)
         return True
+
+
+def _load(tracked: Stateful, saved: Any) -> None:
+    # In the step loop this may run within an optimizer's closure, and its step() holds on to these dicts.
+    states = dict(tracked.state) if isinstance(tracked, torch.optim.Optimizer) else {}
+    tracked.load_state_dict(saved)
+    for parameter, held in states.items():
+        assert isinstance(tracked, torch.optim.Optimizer)
+        if isinstance(held, dict) and (loaded := tracked.state.get(parameter, held)) is not held:
+            held.clear()
+            held.update(loaded)
+            tracked.state[parameter] = held

@@ -46,6 +46,8 @@ class Batch:
     can_cover: bool
     #: A further gradient of the previous step's batch.
     repeat: bool = False
+    #: The ranks hold its samples as they were shared out before the shares became even.
+    predates_lockstep: bool = False
 
 
 class Replica:
@@ -57,7 +59,7 @@ class Replica:
         self.talk = TalkWatch(endpoint)
         self.last_step: StepInfo | None = None
         #: A hook of the user's around `gradcode_hook`, which expects to see every step's buckets.
-        self.wrapper: Callable[[Any], object] | None = None
+        self.wrapper: Callable[[Any], Any] | None = None
         #: When the task in hand began.
         self.since = 0.0
         self._check_every = check_every
@@ -88,6 +90,10 @@ class Replica:
             self._unchecked = False
             self.endpoint.tell(Checksum(self.endpoint.step, checksum(self.layout.bit_sums())))
 
+    def guesses(self, batch: Batch) -> bool:
+        """A stale rank cannot know if the others take this gradient too. It neither reports nor waits."""
+        return self.rejoiner.stale and batch.repeat
+
     def wants(self, tally: Tally) -> bool:
         return tally.task.kind == "gradient" and not self.endpoint.decided
 
@@ -111,6 +117,8 @@ class Replica:
         for index in order + rest if tally.passes else ():
             self._show(index)
         self._shown.clear()
+        if self.guesses(batch):
+            return False
         offers, first = self.wants(tally) and bool(tally.counted), task.round == 0
         parts, changed = tally.parts() if offers else ([], False)
         buffers = self._pack_buffers() if offers and first and layout.syncs_buffers else Packed(None)
@@ -140,7 +148,7 @@ class Replica:
             can_cover=batch.can_cover,
             attempt=task.attempt,
             repeat=batch.repeat,
-            even=self.endpoint.even,
+            even=self.endpoint.even and not batch.predates_lockstep,
             unused=tally.unused() if offers else (),
             metrics=() if recorded is None else recorded.sums(),
             weighing=tally.weighing() if offers else None,
@@ -155,16 +163,15 @@ class Replica:
 
     def apply(self, batch: Batch, spare: Gradients) -> None:
         """Wait for the step's decision, and set `.grad`. The tensors in `spare` may be reused for that."""
-        layout, decision = self.layout, self.endpoint.decision()
-        # Without real gradients, a line search takes another number of them than on the other ranks.
-        while self.rejoiner.stale and decision.repeat and not batch.repeat:
-            self._skip_step()
-            decision = self.endpoint.decision()
-        if self.rejoiner.stale and batch.repeat and not decision.repeat:
+        layout, endpoint = self.layout, self.endpoint
+        if self.guesses(batch) and not (endpoint.decided and endpoint.decision().repeat):
             layout.set_gradients(list(map(torch.zeros_like, layout.parameters)))
             return
+        if self.rejoiner.stale and not batch.repeat:
+            self.rejoiner.skip_repeats(wait=True)
+        decision = endpoint.decision()
         self._check_place(decision, batch)
-        decoded = self.endpoint.gradient(decision, spare)
+        decoded = endpoint.gradient(decision, spare)
         if decoded is None:
             layout.set_gradients(list(map(torch.zeros_like, layout.parameters)))
         else:
@@ -211,7 +218,8 @@ class Replica:
     def _show(self, index: int) -> None:
         if self.wrapper is not None and index not in self._shown:
             self._shown.add(index)
-            self.wrapper(HookBucket(self.layout, index, len(self._shown) - 1))
+            bucket = HookBucket(self.layout, index, len(self._shown) - 1)
+            bucket.write_back(self.wrapper(bucket).wait())
 
 
 class _Recorded:

@@ -84,6 +84,8 @@ class SideEffects:
     def _attributes(self) -> dict[str, Item]:
         items = {}
         for path, module in self._layout.module.named_modules():
+            if any(kind.__module__.startswith("torchmetrics.") for kind in type(module).__mro__):
+                continue  # A metric's counts may look alike on all ranks, but are each rank's own.
             # Running statistics follow the data, so they are each rank's own unless DDP syncs them.
             skips_buffers = self._layout.syncs_buffers or isinstance(module, nn.modules.batchnorm._NormBase)
             for store in (vars(module), {} if skips_buffers else module._buffers):

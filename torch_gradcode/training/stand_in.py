@@ -4,6 +4,7 @@ With any hook, DDP's reducer copies every gradient into buckets of its own, and 
 those, to sync buffers and to find unused parameters. The stand-in only passes on what DDP's forward tells it.
 """
 
+import weakref
 from typing import Any, NoReturn
 
 import torch
@@ -64,6 +65,15 @@ def replace_reducer(model: DistributedDataParallel, watcher: BackwardWatcher) ->
     ddp.broadcast_buffers = False
     ddp._static_graph_delay_allreduce_enqueued = True
     ddp.join_hook = _refuse_join
+    own = weakref.ref(ddp)
+
+    def held_back() -> bool:
+        alive = own()
+        return alive is not None and not (
+            alive.require_backward_grad_sync or alive.require_forward_param_sync
+        )
+
+    watcher.held_back = held_back
 
 
 class HookBucket:
@@ -98,10 +108,9 @@ class HookBucket:
             piece.view(parameter.shape) for piece, parameter in zip(pieces, self._parameters, strict=True)
         ]
 
-    def write_back(self) -> None:
-        """What the user's hook did to the buffer counts."""
-        for parameter, gradient in (
-            zip(self._parameters, self.gradients(), strict=True) if self._buffer is not None else ()
-        ):
+    def write_back(self, result: torch.Tensor) -> None:
+        """As in DDP, the value of the hook's future becomes the gradient."""
+        self._buffer = result
+        for parameter, gradient in zip(self._parameters, self.gradients(), strict=True):
             if parameter.grad is not None:
                 parameter.grad.detach().copy_(gradient if parameter.is_complex() else gradient.real)

@@ -297,8 +297,6 @@ def gradcode_hook(state: GradCodeState, bucket: dist.GradBucket) -> torch.future
     """
     if not isinstance(state, GradCodeState):
         raise TypeError(f"gradcode_hook was registered with {state!r}: pass a GradCodeState instead.")
-    if isinstance(bucket, HookBucket):
-        bucket.write_back()
-    else:
+    if not isinstance(bucket, HookBucket):
         state._open_job().on_reducer_bucket(bucket)
     return adopt.completed(bucket.buffer())

@@ -18,6 +18,10 @@ from .tally import Gradients, Pass, Tally
 #: A pass's samples. Without any, its gradient is discarded.
 Segments = tuple[Segment, ...]
 
+_CLEARED = (
+    "Gradients were cleared inside a step's inner loop. Call zero_grad() before the inner loop, and "
+    "optimizer.step() after it."
+)
 _OWN_GRADIENT = (
     "Within a pass, .grad is only this rank's part, but the loop {what} after the pass's backward. Do that "
     "after the inner loop. For a second gradient of the batch, as in SAM or a GAN, run `for batch in step` "
@@ -30,8 +34,8 @@ class StepLoop(Loop):
         super().__init__(replica, watcher)
         #: From a step's beginning until it has been applied.
         self.active = False
-        self._closing = self._synchronised = False
-        self._version = 0
+        self._closing = self._synchronised = self._forwarded = False
+        self._version: int | None = None
         self._order: list[int] = []
         self._passes_run = 0
         self._scalers_ready = False
@@ -52,7 +56,7 @@ class StepLoop(Loop):
             return endpoint.in_lockstep and self._passes_run < endpoint.common_passes(shape, micro)
 
         spare = yield from self._first_round(batch, micro)
-        while not endpoint.decided:
+        while not (endpoint.decided or replica.guesses(batch)):
             if (cover := endpoint.next_cover(unless=owes_a_pass)) is not None:
                 replica.since = time.monotonic()
                 tally = yield from self._compute(cover, shape, micro, 1)
@@ -80,8 +84,11 @@ class StepLoop(Loop):
     def forward_began(self) -> None:
         # A forward that never returned ran out of memory, say, and the pass is being tried again.
         retried = self._watcher.in_forward
-        if retried or self._failed:
-            self._decoy = None
+        if self._decoy is not None and self._decoy.changed():
+            if not self._forwarded:
+                raise RuntimeError(_CLEARED)
+            self._decoy = None  # After a forward that got no backward, so for a retry.
+        self._forwarded = True
         if self._synchronised and not self._failed and self._witness is not None and self._witness.changed():
             if not retried:
                 raise RuntimeError(_OWN_GRADIENT.format(what="cleared or changed it"))
@@ -93,10 +100,7 @@ class StepLoop(Loop):
     def backward_began(self, first: int, synchronising: bool) -> None:
         decoy, self._decoy = self._decoy, None
         if decoy is not None and not self._failed and decoy.changed(self._layout.parameters[first]):
-            raise RuntimeError(
-                "Gradients were cleared inside a step's inner loop. Call zero_grad() before the inner "
-                "loop, and optimizer.step() after it."
-            )
+            raise RuntimeError(_CLEARED)
         self._note_backward(first)
 
     def bucket_finished(self, index: int) -> None:
@@ -105,8 +109,13 @@ class StepLoop(Loop):
 
     def backward_ended(self, synchronising: bool) -> None:
         self._note_end()
+        version = self._layout.version()
+        moved = self._backwards > 1 and version != self._version
+        if moved and self._synchronised:
+            raise RuntimeError(_OWN_GRADIENT.format(what="updated the parameters"))
+        # A pass that moves them by its own gradient on purpose, as a local SAM does, will move them back.
+        self._version = None if moved else version
         self._synchronised |= synchronising
-        self._version = self._layout.version()
 
     def _first_round(self, batch: Batch, micro: int | None) -> Generator[Segments, None, Gradients]:
         replica, endpoint, shape = self.replica, self.replica.endpoint, batch.shapes[0]
@@ -117,7 +126,7 @@ class StepLoop(Loop):
             # Should the passes turn out to talk to other ranks, all ranks must have as many.
             common = endpoint.common_passes(shape, micro) if is_first or endpoint.in_lockstep else 1
             tally = yield from self._compute(replica.first_task(shape), shape, micro, common)
-            if not (replica.talk.heavy and not endpoint.placement.on_demand):
+            if not replica.talk.counts_twice:
                 break
             if buffers is None:
                 raise RuntimeError(EAGER_TALK)
@@ -143,9 +152,11 @@ class StepLoop(Loop):
                 break
             if number:
                 tally.set_aside()
-            self._closing = number == len(passes) - 1
+            self._closing = number == len(passes) - 1 and not (number and self.replica.wrapper)
             yield from self._run_pass(tally, segments, coefficient * count(segments) / total(shape))
             self._order = self._watcher.finished
+        if self.replica.wrapper is not None and len(tally.passes) > 1:
+            tally.merge()
         return tally
 
     def _spare_pass(self) -> Iterator[Segments]:
@@ -158,7 +169,7 @@ class StepLoop(Loop):
         self._begin_pass(tally, count(segments), share)
         tally.own_gradients()
         self._watcher.restart()
-        self._watcher.in_forward = self._synchronised = self._held_gradients = False
+        self._watcher.in_forward = self._forwarded = self._synchronised = self._held_gradients = False
         self._witness, self._scalers_ready = None, True
         if self._carrier is not None:
             # A zero_grad() within the pass cannot reach the carried gradients. Hitting this gives it away.
@@ -181,7 +192,7 @@ class StepLoop(Loop):
                 "backward() in every pass: retry it after an error, or drop it with state.weigh(0) and a "
                 "backward. To skip a bad step, look at .grad after the inner loop."
             )
-        if self._layout.version() != self._version:
+        if self._version not in (None, self._layout.version()):
             raise RuntimeError(_OWN_GRADIENT.format(what="updated the parameters"))
         if (
             self._witness is not None

@@ -24,10 +24,14 @@ class Pass:
     #: How many things its loss is a mean over, after `state.weigh`.
     count: float | None = None
     values: dict[str, list[float | torch.Tensor]] = field(default_factory=dict)
+    #: Its batch's size over that of the step's first, so that a thing in a short batch weighs no more.
+    fullness: float = 1.0
 
     @property
     def weight(self) -> float:
-        return self.share if self.count is None or not self.share else self.share * self.count / self.samples
+        if self.count is None or not self.share:
+            return self.share
+        return self.share * self.fullness * self.count / self.samples
 
 
 class Tally:
@@ -44,6 +48,7 @@ class Tally:
         self._aside_unit = 0.0
         self._used_aside: set[int] = set()
         self._scalers: list[RemovableHandle] = []
+        self._may_carry = False
 
     @property
     def counted(self) -> list[Pass]:
@@ -98,9 +103,20 @@ class Tally:
                 for a, b in zip(aside, gradients, strict=True)
             ]
 
+    def merge(self) -> None:
+        """Put the mean of all passes in `.grad`, for a hook that expects the rank's whole gradient there."""
+        self.set_aside()
+        if self._aside is not None:
+            self._unit = sum(abs(each.weight) for each in self.passes)
+            with torch.no_grad():
+                torch._foreach_mul_([g for g in self._aside if g is not None], self._aside_unit / self._unit)
+            self._layout.set_gradients(self._aside)
+            self._aside = None
+
     def share_gradients(self, nodes: Sequence[Any]) -> None:
         """The last pass will add to the others in `.grad`, where the loop may read or zero them all."""
         self.stop_scaling()
+        self._may_carry = True
         weight = self.passes[-1].weight
         if not any(each.weight for each in self.passes[:-1]):
             self._unit = weight
@@ -153,11 +169,15 @@ class Tally:
         span = slice(bucket.parameters.start, bucket.parameters.stop)
         # Over the density, a weighed contribution is as large as any other, so half precision holds it.
         density = (self.weighing() or (1.0,))[0]
-        terms = [(self._aside[span], self._aside_unit)] if self._aside is not None else []
-        terms += [(gradients, self._unit)] if self._unit else []
+        terms = [(self._aside[span], self._aside_unit / density)] if self._aside is not None else []
+        if self._unit:
+            terms.append((gradients, self._unit / density))
+        elif self._may_carry:
+            # Nothing was added. If that goes for every rank, what earlier steps left in `.grad` must stay.
+            terms.append((gradients, self.counted[0].share))
         return Part(
             [list(map(_in_memory_order, term, layout.entries[span])) for term, _ in terms],
-            [unit / density for _, unit in terms],
+            [unit for _, unit in terms],
             density,
         )
 

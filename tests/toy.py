@@ -1,5 +1,6 @@
 """A small training job with scheduled stragglers, and its replay in one process."""
 
+import contextlib
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -208,3 +209,17 @@ def trio(redundancy="eager", **options):
         "grace": GRACE,
         **options,
     }
+
+
+@contextlib.contextmanager
+def displaced(net, distance):
+    """SAM's move: along the gradient, and exactly back."""
+    saved = weights_of(net)
+    with torch.no_grad():
+        for parameter in net.parameters():
+            if parameter.grad is not None:
+                parameter.add_(parameter.grad, alpha=distance)
+    yield
+    with torch.no_grad():
+        for parameter, old in zip(net.parameters(), saved, strict=True):
+            parameter.copy_(old)

@@ -238,7 +238,7 @@ def test_recorded_scalars_are_the_global_mean_on_every_rank(redundancy, loop):
     assert runs[0].late[4] == (1,) and runs[0].history[4].metrics["one"] == pytest.approx(1)
 
 
-def test_the_recipe_for_token_weighted_losses():
+def test_a_token_count_can_be_recorded_and_divided_by_afterwards():
     torch.manual_seed(0)
     inputs, targets = torch.randn(20, 4, 6, dtype=torch.float64), torch.randint(3, (20, 4))
     targets[torch.rand(20, 4) < 0.5] = -100

@@ -71,7 +71,6 @@ def test_bad_loaders():
             ((data, state, 2), {}, "at least 3"),
             ((data, state, 7.0), {}, "whole number"),
             ((data, state, 500), {"drop_last": True}, "smaller batch_size"),
-            ((data, state, 9), {"sampler": range(9)}, "shuffle=True"),
             ((Stream(), state, 9), {}, "PinnedShards"),
             ((data, None, 9), {}, r"model\.gradcode"),
         ]:

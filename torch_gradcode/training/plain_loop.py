@@ -114,7 +114,7 @@ class PlainLoop(Loop):
         if self.tally is None:
             return
         if not self._failed and not self._backwards:
-            self._forget_if_cleared(keep=1)
+            self._forget_if_cleared(keep=1, just_accumulated=self._layout.parameters[first])
         self._note_backward(first)
         self._watcher.restart()
 
@@ -191,7 +191,7 @@ class PlainLoop(Loop):
         tally.stop_scaling()
         self._end_pass()
 
-    def _forget_if_cleared(self, keep: int) -> None:
+    def _forget_if_cleared(self, keep: int, just_accumulated: torch.Tensor | None = None) -> None:
         """zero_grad() has ended an accumulation that was never synchronised. `keep` passes came since."""
         tally, batch = self.tally, self._batch
         if not (tally and batch and len(tally.passes) > keep and self._witness):
@@ -199,7 +199,7 @@ class PlainLoop(Loop):
         # Zeros in place take a look at the device, and matter only for the counts of weighed passes.
         if self._witness.replaced() or (
             tally.passes[0].count is not None
-            and self._witness.changed()
+            and self._witness.changed(just_accumulated)
             and not any(gradient is not None and gradient.any() for gradient in self._layout.gradients())
         ):
             del tally.passes[: len(tally.passes) - keep], batch.shapes[: len(batch.shapes) - keep]

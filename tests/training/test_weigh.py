@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 import toy
+from ranks import run
 from scenes import EXACT_MODES, TRANSPORTS, assert_all_equal, batches, play
 from torch.utils.data import TensorDataset
 
@@ -145,3 +146,21 @@ def test_a_meter_that_skips_discarded_passes_sees_each_sample_once():
         lost = results[0][2] * toy.BATCH / 3  # In the plain loop, by the surprise.
         assert len(set(seen)) == len(seen) == pytest.approx(toy.SAMPLES - lost, abs=0.9)
         assert results[2][1]
+
+
+@pytest.mark.parametrize("set_to_none", [True, False])
+def test_a_weighed_accumulation_onto_a_decided_gradient_is_refused(set_to_none):
+    def job(rank, signals):
+        model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=None)
+        for number, (x, y) in enumerate(gradcode.CodedLoader(tokens(), model.gradcode, 24)):
+            if number in (0, 2):
+                model.zero_grad(set_to_none)
+            with contextlib.nullcontext() if number % 2 else model.no_sync():
+                loss, count = loss_and_count(model, x, y)
+                model.gradcode.weigh(count)
+                try:
+                    loss.backward()
+                except RuntimeError as error:
+                    return number, "all batches of an update but the last" in str(error)
+
+    assert run(job, 2) == [(4, True)] * 2

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..protocol.messages import Segment, Shape
-from ..protocol.shares import total
+from ..protocol.segments import total
 
 
 class Schedule(ABC):

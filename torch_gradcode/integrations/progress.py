@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import torch
 
-from ..protocol.shares import total
+from ..protocol.segments import total
 from ..training.loader import CodedLoader
 
 _PREFIX = "total:"

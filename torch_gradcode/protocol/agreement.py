@@ -1,7 +1,14 @@
 """What the results of one step must have in common, and what to tell the user if they do not."""
 
 from .messages import ProtocolError, Result
-from .shares import Placement, total
+from .segments import total
+from .shares import Placement
+
+SAME_BATCHES = (
+    "Every rank must load the same checkpoint, use the same loader settings, epochs and loop, and run a "
+    "backward for the same batches. A sampler must give all ranks the same order: seed it alike, and do not "
+    "split it by rank."
+)
 
 
 def check_fit(result: Result, placement: Placement) -> None:
@@ -23,8 +30,7 @@ class Agreement:
         if _place(result) != _place(first):
             return (
                 f"The ranks are out of step: at step {result.step}, rank {rank} {_describe(result)}, but "
-                f"rank {other} {_describe(first)}. Every rank must use the same loader settings, "
-                "epochs and loop, and run a backward for the same batches."
+                f"rank {other} {_describe(first)}. {SAME_BATCHES}"
             )
         if result.kind != "gradient" or not result.samples:
             return None

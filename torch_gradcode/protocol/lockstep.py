@@ -21,8 +21,9 @@ def warning(talks: Talks) -> str:
 
 
 def refusal(talks: Talks, absent: set[int]) -> str:
+    why = f"{named(absent)} had been left behind" if absent else "the shares had become uneven"
     return (
-        f"{talks.cause} for the first time at step {talks.step}, when {named(absent)} had been left behind, "
+        f"{talks.cause} for the first time at step {talks.step}, when {why}, "
         'so its result would not be DDP\'s. Pass redundancy="on_demand" and grace=None, with which every '
         "rank runs the same passes from the start."
     )

@@ -13,8 +13,9 @@ from ..protocol.messages import Position
 from ..protocol.policy import is_count
 from .job import Job
 from .loader_settings import Choices, make_schedule
+from .saved import FORMAT_VERSION, check_saved
 from .source import IndexedSource, Source
-from .state import FORMAT_VERSION, GradCodeState, check_saved
+from .state import GradCodeState
 from .step import Step
 from .stream_source import StreamSource, make_stream
 

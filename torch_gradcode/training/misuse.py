@@ -1,4 +1,4 @@
-"""Plain loops that would train on the wrong samples or on their own: fetching ahead, and bypassing DDP."""
+"""Plain loops that would train wrongly: by fetching ahead, bypassing DDP, or weighing a decided gradient."""
 
 import threading
 from typing import Any
@@ -34,6 +34,8 @@ class Misuse:
         self._value_checks, self._moves = VALUE_CHECKS, 0
         self._dropped = False
         self._values: torch.Tensor | None = None
+        #: A parameter, with the address and version of the gradient that the last step left it.
+        self._decided: tuple[torch.Tensor, int, int] | None = None
         self.begin_loop()
 
     def begin_loop(self) -> None:
@@ -86,6 +88,25 @@ class Misuse:
             self._value_checks = 0
         else:
             self._version = self._layout.version()
+
+    def gradient_decided(self) -> None:
+        self._decided = None
+        for parameter in self._layout.parameters:
+            if (gradient := parameter.grad) is not None:
+                self._decided = (parameter, gradient.data_ptr(), gradient._version)
+                return
+
+    def weighed_accumulation_began(self, just_accumulated: torch.Tensor) -> None:
+        """An earlier step's gradient in `.grad` would be weighed along with the first batch's."""
+        decided, self._decided = self._decided, None
+        if decided is None or (gradient := decided[0].grad) is None:
+            return
+        if (gradient.data_ptr(), gradient._version - (decided[0] is just_accumulated)) == decided[1:]:
+            raise RuntimeError(
+                "With state.weigh(), batches under no_sync() cannot be added to a gradient that an earlier "
+                "backward has synchronised. Put all batches of an update but the last under no_sync(), or "
+                "none."
+            )
 
     def batch_ended(self) -> None:
         if not self._local:

@@ -4,7 +4,7 @@ import torch
 
 from ..protocol.messages import Position, Segment, Shape
 from ..protocol.participant import Task
-from ..protocol.shares import count, total
+from ..protocol.segments import count, total
 from .backward import BackwardWatcher
 from .loop import Loop
 from .misuse import Misuse
@@ -115,6 +115,8 @@ class PlainLoop(Loop):
             return
         if not self._failed and not self._backwards:
             self._forget_if_cleared(keep=1, just_accumulated=self._layout.parameters[first])
+        if not synchronising and len(self.tally.passes) == 1 and self.tally.passes[0].count is not None:
+            self.misuse.weighed_accumulation_began(self._layout.parameters[first])
         self._note_backward(first)
         self._watcher.restart()
 
@@ -143,6 +145,7 @@ class PlainLoop(Loop):
         self._left_out = not offered or bool(
             replica.last_step and replica.endpoint.rank in replica.last_step.late
         )
+        self.misuse.gradient_decided()
         replica.talk.begin_aftermath(tally.passes[-1].samples)
 
     def _begin_without_a_new_batch(self) -> None:

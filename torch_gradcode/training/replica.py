@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from ..protocol.agreement import SAME_BATCHES
 from ..protocol.messages import Checksum, Decision, Position, Result, Shape
 from ..protocol.participant import Task
 from ..transport.device import mark
@@ -189,8 +190,7 @@ class Replica:
             raise GradCodeError(
                 f"Rank {self.endpoint.rank} is out of step: it is at step {step}, batch {index} of epoch "
                 f"{epoch}, but step {decision.step} was decided on batch {decision.position[2]} of epoch "
-                f"{decision.position[1]}. Every rank must load the same checkpoint, use the same loader "
-                "settings and epochs, and run a backward for the same batches."
+                f"{decision.position[1]}. {SAME_BATCHES}"
             )
 
     def _skip_step(self) -> None:

@@ -7,7 +7,7 @@ import torch
 
 from ..protocol.messages import Position, Segment, Shape
 from ..protocol.participant import Task
-from ..protocol.shares import count, total
+from ..protocol.segments import count, total
 from .adopt import instances
 from .backward import BackwardWatcher
 from .loop import Loop, Witness

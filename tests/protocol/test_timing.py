@@ -126,7 +126,7 @@ def test_a_recovered_rank_gets_its_work_back_within_a_few_steps(step_loop, facto
     for seed in range(2):
         end = 20 + seed
         options = {"redundancy": "on_demand", "step_loop": step_loop, "jitter": 0.05, "seed": seed}
-        world = run(World(FANO, steps=55, slowness=slow({4}, factor, range(5, end)), **options))
+        world = run(World(FANO, steps=55, batch=448, slowness=slow({4}, factor, range(5, end)), **options))
         shares = [action.report.shares[4] for action in world.published]
         assert shares[end - 1] < 1.3 / factor
         # The pass in which it turned slow has to end first.

@@ -12,7 +12,7 @@ COARSE_GRID, FINE_GRID = 16, 32
 
 
 def count(segments: Iterable[Segment]) -> int:
-    return sum(stop - start for _, start, stop in segments)
+    return sum([stop - start for _, start, stop in segments])
 
 
 def total(shape: Shape) -> int:

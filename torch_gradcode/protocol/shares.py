@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, lru_cache
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +70,9 @@ class Placement:
         )
         self.max_rounds = rounds + SPARE_ROUNDS if on_demand else 1
         self.plan = lru_cache(maxsize=32)(self._plan)
+        # Rank 0 asks for these with every result.
+        self.sizes = lru_cache(maxsize=32)(self._sizes)
+        self._offsets = lru_cache(maxsize=32)(lambda shape: np.cumsum([0, *self.sizes(shape)]))
 
     @cached_property
     def even(self) -> "Placement":
@@ -94,7 +96,7 @@ class Placement:
         unbound = is_streamed(shape) or (not self._chosen and isinstance(without_costs(shape), int))
         return self._anywhere if unbound else self
 
-    def sizes(self, shape: Shape) -> tuple[int, ...]:
+    def _sizes(self, shape: Shape) -> tuple[int, ...]:
         plain = without_costs(shape)
         return even_sizes(plain, len(self.holders)) if isinstance(plain, int) else plain
 
@@ -114,7 +116,7 @@ class Placement:
         """What a pass costs, in samples of the batch's mean cost."""
         if not isinstance(shape, str):
             return count(segments)
-        costs, offsets = costs_of(shape), [0, *accumulate(self.sizes(shape))]
+        costs, offsets = costs_of(shape), self._offsets(shape)
         own = costs.values[[offsets[p] + at for p, start, stop in segments for at in range(start, stop)]]
         return int(len(own) * own.max(initial=0) if costs.padded else own.sum()) / costs.mean
 
@@ -195,7 +197,7 @@ class Placement:
         lengths = stops - starts
         places = np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
         partitions = np.repeat(partitions, lengths)
-        values = costs.values[np.cumsum([0, *self.sizes(shape)])[partitions] + places]
+        values = costs.values[self._offsets(shape)[partitions] + places]
         falling = np.argsort(-values, kind="stable")
         values, speeds = values[falling], np.array([weights[rank] for rank in takers], dtype=np.int64)
         if choices is None:

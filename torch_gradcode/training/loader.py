@@ -171,7 +171,7 @@ class CodedLoader:
         index = position[2]
         shape = self._source.shape(job, index, repeat)
         limit = job.replica.endpoint.pass_limit(shape, micro, begins=True)
-        for segments in job.steps.passes(position, shape, limit, repeat):
+        for segments in job.steps.passes(position, shape, limit, repeat, as_one=micro is None):
             yield self._source.load(job, index, shape, segments)
 
     def _positions(self, job: Job, plain: bool, micro: int | None) -> Iterator[Position]:

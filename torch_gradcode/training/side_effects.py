@@ -72,8 +72,10 @@ class SideEffects:
                 item.write(after)
         self._before = {}
 
-    def undo(self) -> None:
+    def undo(self, generators: bool = True) -> None:
         for item, stamp, before in self._before.values():
+            if item.per_sample and not generators:
+                continue
             if item.read()[0] != stamp and (text := item.encode(before)) is not None:
                 item.write(text)
 

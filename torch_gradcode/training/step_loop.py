@@ -34,7 +34,7 @@ class StepLoop(Loop):
         super().__init__(replica, watcher)
         #: From a step's beginning until it has been applied.
         self.active = False
-        self._closing = self._synchronised = self._forwarded = False
+        self._closing = self._synchronised = self._forwarded = self._as_one = False
         self._version: int | None = None
         self._order: list[int] = []
         self._passes_run = 0
@@ -43,11 +43,14 @@ class StepLoop(Loop):
         self._carrier: torch.Tensor | None = None
         self._decoy: Witness | None = None
 
-    def passes(self, position: Position, shape: Shape, micro: int | None, repeat: bool) -> Iterator[Segments]:
+    def passes(
+        self, position: Position, shape: Shape, micro: int | None, repeat: bool, as_one: bool
+    ) -> Iterator[Segments]:
+        """With `as_one`, the script asked for no micro-batches: a step ages the model by one forward."""
         replica, layout, endpoint = self.replica, self._layout, self.replica.endpoint
         self.require_idle()
         replica.begin_step(repeat)
-        self.active, self._passes_run = True, 0
+        self.active, self._passes_run, self._as_one = True, 0, as_one
         batch, earlier = Batch(position, [shape], can_cover=True, repeat=repeat), layout.gradients()
         holders = [p for p, gradient in zip(layout.parameters, earlier, strict=True) if gradient is not None]
         self._carrier = min(holders, key=torch.Tensor.numel, default=None)
@@ -147,11 +150,16 @@ class StepLoop(Loop):
         passes = self.replica.endpoint.passes(task.segments, micro, at_least)
         self._layout.set_gradients(None)
         self._order = []
+        buffers = self._layout.buffers.pack() if self._as_one and len(passes) > 1 else None
         for number, (segments, coefficient) in enumerate(passes):
             if self.replica.endpoint.decided:
                 break
             if number:
                 tally.set_aside()
+            if number and buffers is not None:
+                self._layout.buffers.unpack(buffers)
+            if self._as_one and (number or task.round):
+                self.replica.side_effects.undo(generators=False)
             self._closing = number == len(passes) - 1 and not (number and self.replica.wrapper)
             yield from self._run_pass(tally, segments, coefficient * count(segments) / total(shape))
             self._order = self._watcher.finished

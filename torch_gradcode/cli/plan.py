@@ -1,24 +1,30 @@
 """Predict step time and error from a trace or a described cluster, and say what to run."""
 
 import argparse
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ..codes import make_code
-from ..simulate import METHODS, Cluster, DescribedCluster, RecordedCluster, predict, recommend
-from ..simulate.planner import MAX_ERROR, MIN_SPEED_UP
-from ..simulate.trace import read_times
+from ..codes import GradientCode, make_code
+from ..simulate import METHODS, Cluster, DescribedCluster, recommend
+from ..simulate.costs import KnownCost, share_seconds
+from ..simulate.job import Job, Run, Settings, default_code
+from ..simulate.planner import MAX_ERROR
+from ..simulate.rank import Workload
+from ..simulate.search import Search, settling_steps
 from ..simulate.trace_columns import UNITS
 from . import report
+from .plan_advice import LABELS, program, render
+from .plan_inputs import STEPS, affordable_steps, batch_size, read_cluster, read_costs, step_effort
+
+__all__ = ["NAME", "add_arguments", "render", "run"]
 
 NAME = "plan"
 
-_STEPS = 400  # Enough for the first steps' long grace not to matter.
-_EFFORT = 30_000  # Ranks times steps that are simulated unless --steps says otherwise.
-_LABELS = {"ddp": "plain DDP", "dropping": "dropping", "eager": "eager", "on_demand": "on demand"}
-_DESCRIPTION = ("ranks", "seconds", "slow", "roam_every", "stalls", "jitter")
+_EFFORT = 270_000  # For all runs together, in the unit of `step_effort`.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,164 +51,105 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--coded-overhead", type=float, metavar="SECONDS", help="the same with the hook (default: --overhead)"
     )
+    add(
+        "--exchange", type=float, default=0.0, metavar="SECONDS", help="one all-reduce, when nothing hides it"
+    )
+    add("--costs", metavar="FILE", help="each sample's relative work, as for CodedLoader(costs=)")
+    add("--padded", action="store_true", help="a pass costs its count times its largest sample")
+    add("--pinned-shards", action="store_true", help="a rank can read only its own block of the data")
     add("--batch-size", type=int, help="the global batch (default: 64 a rank)")
-    add("--replication", type=int, help='the most holders of a partition (default: as code="auto")')
+    add(
+        "--replication",
+        type=int,
+        help='the most holders of a partition, when eager or pinned (default: as code="auto")',
+    )
     add("--plain-loop", action="store_true", help="keep DDP's loop, in place of loader.steps()")
     add("--micro-batch-size", type=int, help="as in loader.steps()")
-    add("--steps", type=int, help=f"steps to simulate (default: {_STEPS}, or the trace's; fewer at scale)")
+    add("--steps", type=int, help=f"steps to simulate (default: {STEPS}, or the trace's; fewer at scale)")
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
-    if args.steps is not None and args.steps < 1:
-        raise ValueError(f"--steps {args.steps} is not valid: use 1 or more.")
-    cluster, steps, trace = _recorded(args) if args.trace else _described(args)
+    if args.padded and not args.costs:
+        raise ValueError("--padded says how costs add up. Give them with --costs FILE.")
+    cluster, steps, trace = read_cluster(args)
     size = cluster.world_size
-    code = None if args.replication is None else make_code("auto", size, replication=args.replication)
-    predictions = [
-        predict(
-            cluster,
-            method,
-            steps=steps,
-            batch_size=args.batch_size,
-            overhead=args.overhead if method == "ddp" or args.coded_overhead is None else args.coded_overhead,
-            step_loop=not args.plain_loop,
-            micro_batch_size=args.micro_batch_size,
-            follows_data=args.follows_data,
-            code=code,
-        )
-        for method in METHODS
-    ]
+    times = np.array([share_seconds(cluster, step, 0.0) for step in range(min(steps, 8 * STEPS))])
+    job = _job(args, cluster, steps, float(times.mean()))
     max_error = args.max_error
     if max_error is None:
         # Losing the slowest samples every time is a bias, however few they are.
-        max_error = 0.0 if args.follows_data else MAX_ERROR
-    best = recommend(predictions, max_error)
+        max_error = 0.0 if args.follows_data or args.costs else MAX_ERROR
+    defaults = {"ddp": job.run_ddp()}
+    recommend([defaults["ddp"].prediction()], max_error)  # Refuses a bad bound before the long part.
+    if args.coded_overhead is not None:
+        job = replace(job, workload=replace(job.workload, overhead=args.coded_overhead))
+    simulate = _simulator(job, args)
+    defaults |= {method: simulate(Settings(method)) for method in METHODS[1:]}
+    budget = max(0, _EFFORT // (steps * step_effort(args, size)) - len(METHODS[1:]))
+    search = Search(simulate, size, float(np.median(times)), max_error, budget)
+    winners = search.improve(defaults)
+    shortened = args.steps is None and affordable_steps(args, size) < STEPS
+    skip = settling_steps(steps) if shortened else 0
+    best = recommend([each.prediction(skip) for each in winners.values()], max_error).method
+
+    def figures(each: Run) -> dict[str, Any]:
+        prediction = each.prediction(skip)
+        speed_up = defaults["ddp"].prediction(skip).step_seconds / prediction.step_seconds
+        return {**asdict(prediction), "speed_up": speed_up, **each.settings._asdict()}
+
     return {
         "world_size": size,
         "steps": steps,
+        "settling_steps": skip,
         "trace": trace,
         "overhead": args.overhead,
         "coded_overhead": args.coded_overhead,
+        "exchange": args.exchange,
         "follows_data": args.follows_data,
+        "costs": args.costs,
+        "padded": args.padded,
+        "replication": args.replication,
+        "pinned_shards": args.pinned_shards,
+        "imbalance": float(times.max(axis=1).mean() / times.mean()),
         "max_error": max_error,
-        "predictions": {
-            each.method: {**asdict(each), "speed_up": predictions[0].step_seconds / each.step_seconds}
-            for each in predictions
-        },
-        "best": best.method,
-        "settings": None if best.method == "ddp" else _settings(best.method, size, args),
+        "predictions": {method: figures(each) for method, each in winners.items()},
+        "defaults": {method: figures(each) for method, each in defaults.items()},
+        "search": {"tried": [figures(each) for each in search.tried], "cut_short": search.cut_short},
+        "best": best,
+        "settings": None if best == "ddp" else program(winners[best].settings, size, args),
     }
 
 
-def _affordable(world_size: int) -> int:
-    return max(40, _EFFORT // world_size)
-
-
-def _recorded(args: argparse.Namespace) -> tuple[Cluster, int, dict[str, Any] | None]:
-    if given := [name for name in _DESCRIPTION if getattr(args, name) is not None]:
-        flags = ", ".join("--" + name.replace("_", "-") for name in given)
-        raise ValueError(f"A trace describes the cluster already. Leave out {flags}, or the trace.")
-    with report.progress("Reading the trace") as show:
-        times = read_times(
-            *args.trace,
-            encoding=args.encoding,
-            time_column=args.time_column,
-            time_unit=args.time_unit,
-            progress=show,
-        )
-    times, warm_up = times.without_warm_up()
-    limit = args.steps or _affordable(len(np.unique(times.ranks)))
-    cluster = RecordedCluster(times, limit)
-    # A short trace is replayed a whole number of times, so that each of its steps weighs the same.
-    steps = args.steps or cluster.steps * max(1, min(_STEPS, limit) // cluster.steps)
-    trace = {
-        "steps": warm_up + cluster.recorded_steps,
-        "gaps": cluster.gaps,
-        "warm_up_steps": warm_up,
-        "read_as": times.readings,
-        "typical_seconds": float(np.median(times.seconds)),
-    }
-    return cluster, steps, trace
-
-
-def _described(args: argparse.Namespace) -> tuple[Cluster, int, dict[str, Any] | None]:
-    if args.ranks is None or args.seconds is None:
-        raise ValueError("Give a trace, or describe the cluster, as in --ranks 7 --seconds 0.1 --slow 4:8.")
-    slow = dict(_pair(text, int, "--slow", "RANK:FACTOR, such as 4:8") for text in args.slow or ())
-    stalls = _pair(args.stalls or "0:0", float, "--stalls", "SECONDS:PROBABILITY, such as 1:0.02")
-    cluster = DescribedCluster(args.ranks, args.seconds, slow, args.roam_every, *stalls, args.jitter or 0.0)
-    return cluster, args.steps or min(_STEPS, _affordable(args.ranks)), None
-
-
-def _pair(text: str, first: type, flag: str, form: str) -> tuple[Any, float]:
-    left, _, right = text.partition(":")
-    try:
-        return first(left), float(right)
-    except ValueError:
-        raise ValueError(f"{flag} {text} is not valid: write {form}.") from None
-
-
-def _settings(method: str, world_size: int, args: argparse.Namespace) -> str:
-    if method == "dropping":
-        options = 'code="uncoded"'
-    elif args.replication is None:
-        options = f'code="auto", redundancy="{method}"'
-    else:
-        code = f'gradcode.make_code("auto", {world_size}, replication={args.replication})'
-        options = f'code={code}, redundancy="{method}"'
-    batch = args.batch_size or "global_batch_size"
-    micro = f"micro_batch_size={args.micro_batch_size}" if args.micro_batch_size else ""
-    backward = "loss_fn(model(x), y).backward()"
-    passes = [backward] if args.plain_loop else ["for x, y in step:", f"    {backward}"]
-    return "\n".join(
-        [
-            f"model = gradcode.GradCodeDDP(net, {options})",
-            f"loader = gradcode.CodedLoader(dataset, model.gradcode, batch_size={batch}, shuffle=True)",
-            "for x, y in loader:" if args.plain_loop else f"for step in loader.steps({micro}):",
-            *(f"    {line}" for line in ("optimizer.zero_grad()", *passes, "optimizer.step()")),
-        ]
+def _job(args: argparse.Namespace, cluster: Cluster, steps: int, mean_seconds: float) -> Job:
+    size = cluster.world_size
+    workload = Workload(
+        steps, batch_size(args, size), args.overhead, not args.plain_loop, args.micro_batch_size
     )
+    if not args.costs:
+        return Job(cluster, workload, args.exchange, args.follows_data)
+    if args.follows_data:
+        # The costs explain the differences between the ranks, which would otherwise count twice.
+        cluster = DescribedCluster(size, mean_seconds)
+    known = KnownCost(cluster, workload.batch_size, read_costs(args, size), args.padded, as_timed=True)
+    return Job(cluster, workload, args.exchange, known=known)
 
 
-def render(result: dict[str, Any]) -> str:
-    predictions, trace = result["predictions"], result["trace"]
-    heading = f"{result['world_size']} ranks, {result['steps']} steps simulated"
-    if trace:
-        heading += f" from a trace of {trace['steps']}"
-        heading += f" with {trace['gaps']} skipped rows filled in" if trace["gaps"] else ""
-        heading += f"\nTimes are from {'; '.join(trace['read_as'])}."
-        heading += f" A rank's typical step takes {report.duration(trace['typical_seconds'])}."
-        if count := trace["warm_up_steps"]:
-            heading += f"\nLeft out as warm-up: the first {'step' if count == 1 else f'{count} steps'}."
-    rows = [["method", "code", "step", "speed-up", "error", "late ranks"]]
-    for method, each in predictions.items():
-        step = report.duration(each["step_seconds"])
-        figures = [f"{each['speed_up']:.2f}x", f"{each['error']:.2%}", f"{each['late_ranks']:.2f}"]
-        rows.append([_LABELS[method], each["code"] or "", step, *figures])
-    best = predictions[result["best"]]
-    if result["settings"] is None:
-        advice = (
-            f"Plain DDP is best: nothing is {MIN_SPEED_UP}x as fast with an error of at most "
-            f"{result['max_error']:.2%}."
-        )
-    else:
-        advice = f"Best: {_LABELS[result['best']]}, {best['speed_up']:.2f}x as fast as plain DDP.\n\n"
-        advice += result["settings"]
-    return "\n\n".join([heading, report.table(rows, left=2), advice, *_notes(result)])
+def _simulator(job: Job, args: argparse.Namespace) -> Callable[[Settings], Run]:
+    """Runs `job` with the code that the options call for, and shows the progress."""
+    size, steps = job.cluster.world_size, job.workload.steps
 
+    @lru_cache(maxsize=1)  # The largest codes take half a gigabyte each.
+    def code(method: str) -> GradientCode:
+        replicated = method == "eager" or (method == "on_demand" and args.pinned_shards)
+        if replicated and args.replication is not None:
+            return make_code("auto", size, replication=args.replication)
+        return default_code(method, size)
 
-def _notes(result: dict[str, Any]) -> list[str]:
-    predictions, notes = result["predictions"], []
-    fastest = max(predictions.values(), key=lambda each: each["speed_up"])
-    if fastest["speed_up"] >= MIN_SPEED_UP * predictions[result["best"]]["speed_up"]:
-        bias = ", and what it loses is always the slowest samples" if result["follows_data"] else ""
-        notes.append(
-            f"{_LABELS[fastest['method']].capitalize()} is faster, but has an error of "
-            f"{fastest['error']:.2%}{bias}. Raise --max-error to allow it."
-        )
-    if result["settings"] is not None:
-        if not result["follows_data"]:
-            notes.append("If samples are slow, not ranks (long sequences, say), add --follows-data.")
-        if not result["overhead"]:
-            notes.append("Exchanging gradients is taken to be free. Give its time with --overhead.")
-    return ["\n".join(notes)] if notes else []
+    def simulate(settings: Settings) -> Run:
+        method, done = settings.method, iter(range(1, steps + 1))
+        tuning = "" if settings == Settings(method) else " with other settings"
+        with report.progress(f"Simulating {LABELS[method]}{tuning}") as show:
+            show(0)
+            return job.run(settings, code(method), args.pinned_shards, lambda: show(next(done) / steps))
+
+    return simulate

@@ -1,7 +1,8 @@
 """The real protocol on a virtual clock, and the planner that is built on it. Nothing here needs torch."""
 
 from .clusters import SCENARIOS, Cluster, DescribedCluster
-from .planner import METHODS, Prediction, predict, predict_scenario, recommend
+from .job import METHODS, Prediction
+from .planner import predict, predict_scenario, recommend
 from .recorded import RecordedCluster
 from .trace import read_trace
 

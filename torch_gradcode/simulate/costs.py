@@ -1,7 +1,6 @@
 """What a pass costs, when slowness belongs to machines and when it belongs to samples."""
 
 from functools import lru_cache
-from itertools import accumulate
 from random import Random
 
 import numpy as np
@@ -11,6 +10,7 @@ from ..protocol.messages import Segment, Shape
 from ..protocol.segments import count, cut
 from ..protocol.shares import Allotment, Placement
 from .clusters import Cluster
+from .placement import SharedPlacement, pass_work
 
 
 class MachineCost:
@@ -36,7 +36,7 @@ class DataCost:
     def __init__(self, cluster: Cluster, batch_size: int, placement: Placement) -> None:
         self._cluster = cluster
         self._share = batch_size / cluster.world_size
-        self._plan = Placement(placement.code, on_demand=True).plan(batch_size, Allotment())
+        self._plan = placement.even.plan(batch_size, Allotment())
         #: For each step: the fastest pace, and each partition's slow samples with their extra seconds.
         self._steps: dict[int, tuple[float, dict[int, list[tuple[int, float]]]]] = {}
 
@@ -63,9 +63,14 @@ class DataCost:
 
 
 class KnownCost:
-    """Samples whose costs the loader is told. A rank's pace is that for samples of the mean cost."""
+    """Samples whose costs the loader is told.
 
-    def __init__(self, cluster: Cluster, batch_size: int, costs: np.ndarray, padded: bool) -> None:
+    A rank's pace is that for samples of the mean cost or, `as_timed`, for a DDP share with its padding.
+    """
+
+    def __init__(
+        self, cluster: Cluster, batch_size: int, costs: np.ndarray, padded: bool, as_timed: bool = False
+    ) -> None:
         if (
             costs.ndim != 1
             or not len(costs)
@@ -78,19 +83,22 @@ class KnownCost:
         self._batch_size = batch_size
         self._costs = costs / costs.mean()
         self._padded = padded
+        self._batch = lru_cache(maxsize=64)(self._take)
         self.shape = lru_cache(maxsize=64)(self._shape)
+        if as_timed and padded:
+            share = max(1, batch_size // cluster.world_size)
+            self._costs /= np.resize(self._costs, (-(-len(costs) // share), share)).max(axis=1).mean()
 
     def seconds(
         self,
-        placement: Placement,
+        placement: SharedPlacement,
         rank: int,
         step: int,
         number: int,
         now: float,
         segments: tuple[Segment, ...],
     ) -> float:
-        offsets = [0, *accumulate(placement.sizes(self._batch_size))]
-        own = [offsets[partition] + at for partition, start, stop in segments for at in range(start, stop)]
+        own = placement.samples(self._batch_size, segments)
         return self._seconds(rank, step, number, now, self._batch(step)[own])
 
     def share_seconds(self, step: int, now: float) -> list[float]:
@@ -101,12 +109,12 @@ class KnownCost:
     def _shape(self, step: int) -> Shape:
         return with_costs(self._batch_size, self._batch(step), self._padded)
 
-    def _batch(self, step: int) -> np.ndarray:
-        return self._costs.take(range(step * self._batch_size, (step + 1) * self._batch_size), mode="wrap")
+    def _take(self, step: int) -> np.ndarray:
+        return self._costs[(np.arange(self._batch_size) + step * self._batch_size) % len(self._costs)]
 
     def _seconds(self, rank: int, step: int, number: int, now: float, costs: np.ndarray) -> float:
-        cluster, work = self._cluster, len(costs) * costs.max(initial=0) if self._padded else costs.sum()
-        shares = float(work) * cluster.world_size / self._batch_size
+        cluster = self._cluster
+        shares = pass_work(costs, self._padded) * cluster.world_size / self._batch_size
         return cluster.pace(rank, step, now) * shares + cluster.stall(rank, step, number)
 
 

@@ -1,38 +1,18 @@
 """Predicted step time and error for each way of training, and the choice between them."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import partial
-from statistics import fmean
 
 import numpy as np
 
 from ..codes import GradientCode, make_code
-from ..protocol.policy import Grace, Policy
-from ..protocol.shares import Placement
+from ..protocol.policy import Grace
 from .clusters import SCENARIOS, Cluster
-from .costs import DataCost, KnownCost, MachineCost, share_seconds
-from .rank import Cost, Workload
-from .simulation import Simulation
+from .costs import KnownCost
+from .job import METHODS, SAMPLES_PER_RANK, Job, Prediction, Settings, default_code
+from .rank import Workload
 
-METHODS = ("ddp", "dropping", "eager", "on_demand")
-SAMPLES_PER_RANK = 64
 MAX_ERROR = 0.001
 MIN_SPEED_UP = 1.1  # A smaller gain is within the error of a prediction.
-_NEVER = 1e12  # A timeout, in seconds, that evicts nobody.
-
-
-@dataclass(frozen=True)
-class Prediction:
-    method: str
-    #: The code's name; None for DDP.
-    code: str | None
-    #: The time until every rank is done, divided by the steps.
-    step_seconds: float
-    #: The mean of error / partitions. For dropping, that is the fraction of samples lost.
-    error: float = 0.0
-    #: The mean number of ranks dropped or covered in a step.
-    late_ranks: float = 0.0
 
 
 def predict(
@@ -67,42 +47,14 @@ def predict(
     size = cluster.world_size
     batch_size = SAMPLES_PER_RANK * size if batch_size is None else batch_size
     known = None if costs is None else KnownCost(cluster, batch_size, np.asarray(costs, dtype=float), padded)
-    workload = Workload(
-        steps, batch_size, overhead, step_loop, micro_batch_size, known.shape if known else None
-    )
+    workload = Workload(steps, batch_size, overhead, step_loop, micro_batch_size)
+    job = Job(cluster, workload, follows_data=follows_data, known=known)
     if method == "ddp":
-        now = 0.0
-        for step in range(steps):
-            now += (
-                max(known.share_seconds(step, now) if known else share_seconds(cluster, step, now)) + overhead
-            )
-        return Prediction(method, None, now / steps)
-    policy = Policy(size, "on_demand" if method == "on_demand" else "eager", quorum, grace, timeout=_NEVER)
-    chosen = code is not None
-    if method == "dropping":
-        code = make_code("uncoded", size)
-    elif code is None:
-        code = make_code("auto", size, replication=3) if policy.on_demand else make_code("auto", size)
-    if batch_size < max(size, code.num_partitions):
-        raise ValueError(
-            f"A batch of {batch_size} is too small for {code.name}. Give the global batch, which needs "
-            f"{max(size, code.num_partitions)} samples or more."
-        )
-    placement = Placement(code, policy.on_demand, chosen)
-    cost: Cost = (
-        DataCost(cluster, batch_size, placement) if follows_data else MachineCost(cluster, batch_size)
-    )
-    if known is not None:
-        cost = partial(known.seconds, placement)
-    simulation = Simulation(placement, policy, workload, cost)
-    seconds = simulation.run()
-    return Prediction(
-        method,
-        code.name,
-        seconds / steps,
-        fmean(report.error for report in simulation.reports) / code.num_partitions,
-        fmean(len(report.late) for report in simulation.reports),
-    )
+        return job.run_ddp().prediction()
+    binds = code is not None
+    if code is None or method == "dropping":
+        code = default_code(method, size)
+    return job.run(Settings(method, quorum, grace), code, binds).prediction()
 
 
 def predict_scenario(
@@ -131,11 +83,15 @@ def predict_scenario(
     }
 
 
-def recommend(predictions: Iterable[Prediction], max_error: float = MAX_ERROR) -> Prediction:
-    """The fastest within `max_error`, unless DDP, which must be among them, is nearly as fast."""
+def acceptable(prediction: Prediction, max_error: float) -> bool:
     if not 0 <= max_error <= 1:
         raise ValueError(f"max_error={max_error!r} is not valid: use 0 to 1, such as 0.01 for 1%.")
-    allowed = {each.method: each for each in predictions if each.error <= max_error + 1e-12}
+    return prediction.error <= max_error + 1e-12
+
+
+def recommend(predictions: Iterable[Prediction], max_error: float = MAX_ERROR) -> Prediction:
+    """The fastest within `max_error`, unless DDP, which must be among them, is nearly as fast."""
+    allowed = {each.method: each for each in predictions if acceptable(each, max_error)}
     if "ddp" not in allowed:
         raise ValueError('There is nothing to compare with. Include predict(cluster, "ddp").')
     fastest = min(allowed.values(), key=lambda each: each.step_seconds)

@@ -93,6 +93,10 @@ class VirtualRank:
     def offer(self, task: Task, result: Result) -> None:
         self.send(result)
 
+    def last_pass(self, task: Task, seconds: float) -> Iterator[Pause]:
+        """The pass whose backward completes the task's gradient."""
+        yield seconds
+
     def between_steps(self, final: bool) -> Iterator[Pause]:
         """Where snapshots change hands. A rank that tracks nothing has nothing to do here."""
         return iter(())
@@ -134,10 +138,13 @@ class VirtualRank:
                 if participant.decided:
                     break
                 done += count(segments)
-                yield self._pass(segments)
+                if done < planned:
+                    yield self._pass(segments)
+                else:
+                    yield from self.last_pass(task, self._pass(segments))
         else:
             done = planned
-            yield self._pass(task.segments or _CATCH_UP_BATCH)
+            yield from self.last_pass(task, self._pass(task.segments or _CATCH_UP_BATCH))
         seconds = self.simulation.now - self._since
         result = Result(
             step=participant.step,

@@ -19,7 +19,7 @@ from .rank import Cost, VirtualRank, Workload
 class Simulation:
     """Messages take no time and keep their order. Only passes and the workload's overhead take any."""
 
-    rank_type = VirtualRank
+    rank_type: Callable[..., VirtualRank] = VirtualRank
 
     def __init__(
         self,
@@ -38,6 +38,8 @@ class Simulation:
         #: When each step's decoded gradient is in place.
         self.ready_at: list[float] = []
         self._events: list[tuple[float, int, Callable[[], None]]] = []
+        #: Called whenever a step is decided.
+        self.on_step: Callable[[], None] | None = None
         self._order = itertools.count()
         self.coordinator = Coordinator(placement, policy, capacity or workload.steps + 1, fabric)
         self.ranks = [self.rank_type(self, Participant(rank, placement)) for rank in range(policy.world_size)]
@@ -77,6 +79,8 @@ class Simulation:
             self.reports.append(action.report)
             self.ready_at.append(self.now + self.workload.overhead)
             action = Send(action.ranks, action.decision)
+            if self.on_step:
+                self.on_step()
         if isinstance(action, Send):
             for rank in sorted(action.ranks):
                 self.to_rank(rank, action.message)

@@ -1,0 +1,118 @@
+"""What `gradcode plan` is told: a trace or a described cluster, and the samples' costs."""
+
+import argparse
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..simulate import Cluster, DescribedCluster, RecordedCluster
+from ..simulate.job import SAMPLES_PER_RANK
+from ..simulate.trace import read_times
+from . import report
+
+STEPS = 400  # Enough for the first steps' long grace not to matter.
+MAX_BATCH_WITH_COSTS = 32_768
+_FEWEST_STEPS = 16
+_RUN_EFFORT = 30_000  # For one run, unless --steps says otherwise.
+_COSTED_SAMPLES = 16  # So many samples with costs take as long to simulate as a rank.
+_DESCRIPTION = ("ranks", "seconds", "slow", "roam_every", "stalls", "jitter")
+
+
+def batch_size(args: argparse.Namespace, world_size: int) -> int:
+    return SAMPLES_PER_RANK * world_size if args.batch_size is None else int(args.batch_size)
+
+
+def step_effort(args: argparse.Namespace, world_size: int) -> int:
+    """What it takes to simulate a step, where one rank's part is 1."""
+    effort = world_size + (max(0, batch_size(args, world_size)) // _COSTED_SAMPLES if args.costs else 0)
+    return effort * 3 // 2 if args.exchange else effort
+
+
+def affordable_steps(args: argparse.Namespace, world_size: int) -> int:
+    return max(_FEWEST_STEPS, _RUN_EFFORT // max(1, step_effort(args, world_size)))
+
+
+def read_cluster(args: argparse.Namespace) -> tuple[Cluster, int, dict[str, Any] | None]:
+    """The cluster, the steps to simulate, and the facts of any trace."""
+    if args.steps is not None and args.steps < 1:
+        raise ValueError(f"--steps {args.steps} is not valid: use 1 or more.")
+    return _recorded(args) if args.trace else _described(args)
+
+
+def read_costs(args: argparse.Namespace, world_size: int) -> np.ndarray:
+    """In a shuffled order, as the loader would draw them."""
+    if (size := batch_size(args, world_size)) > MAX_BATCH_WITH_COSTS and args.steps is None:
+        raise ValueError(
+            f"With --costs, a batch of {size:,} is past the limit of {MAX_BATCH_WITH_COSTS:,} samples. Give "
+            "a smaller --batch-size, or set --steps and wait."
+        )
+    path = Path(args.costs)
+    remedy = "Give one number a sample, 0 or more: one a line, or a .npy file."
+    try:
+        costs = np.load(path).astype(float) if path.suffix == ".npy" else _numbers(path)
+    except (ValueError, EOFError) as problem:
+        raise ValueError(f"{path} is not a list of costs ({str(problem).rstrip('.')}). {remedy}") from None
+    if costs.ndim > 1 and costs.size != max(costs.shape):
+        raise ValueError(f"{path} has several columns. {remedy}")
+    costs = costs.ravel()
+    if (bad := np.flatnonzero(~np.isfinite(costs) | (costs < 0))).size:
+        raise ValueError(f"{path} gives sample {bad[0]} a cost of {costs[bad[0]]:g}. {remedy}")
+    if not costs.any():
+        raise ValueError(f"{path} has no cost above 0. {remedy}")
+    return np.random.default_rng(0).permutation(costs)
+
+
+def _numbers(path: Path) -> np.ndarray:
+    """A column under an optional heading, or a row, which may be a JSON list."""
+    lines = path.read_text(encoding="utf-8-sig").strip().splitlines()
+    if lines and lines[0].lstrip("# \"'")[:1].isalpha() and lines[0].lower() not in ("nan", "inf"):
+        del lines[0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of an empty file, which the caller refuses.
+        return np.loadtxt((line.strip("[]").replace(",", " ") for line in lines), ndmin=1)
+
+
+def _recorded(args: argparse.Namespace) -> tuple[Cluster, int, dict[str, Any] | None]:
+    if given := [name for name in _DESCRIPTION if getattr(args, name) is not None]:
+        flags = ", ".join("--" + name.replace("_", "-") for name in given)
+        raise ValueError(f"A trace describes the cluster already. Leave out {flags}, or the trace.")
+    with report.progress("Reading the trace") as show:
+        times = read_times(
+            *args.trace,
+            encoding=args.encoding,
+            time_column=args.time_column,
+            time_unit=args.time_unit,
+            progress=show,
+        )
+    times, warm_up = times.without_warm_up()
+    limit = args.steps or affordable_steps(args, len(np.unique(times.ranks)))
+    cluster = RecordedCluster(times, limit)
+    # A short trace is replayed a whole number of times, so that each of its steps weighs the same.
+    steps = args.steps or cluster.steps * max(1, min(STEPS, limit) // cluster.steps)
+    trace = {
+        "steps": warm_up + cluster.recorded_steps,
+        "gaps": cluster.gaps,
+        "warm_up_steps": warm_up,
+        "read_as": times.readings,
+        "typical_seconds": float(np.median(times.seconds)),
+    }
+    return cluster, steps, trace
+
+
+def _described(args: argparse.Namespace) -> tuple[Cluster, int, dict[str, Any] | None]:
+    if args.ranks is None or args.seconds is None:
+        raise ValueError("Give a trace, or describe the cluster, as in --ranks 7 --seconds 0.1 --slow 4:8.")
+    slow = dict(_pair(text, int, "--slow", "RANK:FACTOR, such as 4:8") for text in args.slow or ())
+    stalls = _pair(args.stalls or "0:0", float, "--stalls", "SECONDS:PROBABILITY, such as 1:0.02")
+    cluster = DescribedCluster(args.ranks, args.seconds, slow, args.roam_every, *stalls, args.jitter or 0.0)
+    return cluster, args.steps or min(STEPS, affordable_steps(args, args.ranks)), None
+
+
+def _pair(text: str, first: type, flag: str, form: str) -> tuple[Any, float]:
+    left, _, right = text.partition(":")
+    try:
+        return first(left), float(right)
+    except ValueError:
+        raise ValueError(f"{flag} {text} is not valid: write {form}.") from None

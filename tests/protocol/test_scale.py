@@ -23,3 +23,20 @@ def test_a_projective_plane_of_order_32_decodes_without_its_slow_ranks(redundanc
     on_time_holders = 33 - code.matrix[:, SLOW].sum(axis=1).repeat(4)
     expected = 1 if redundancy == "on_demand" else on_time_holders * 33 / 1085
     assert all(abs(weights - expected).max() < 1e-9 for weights in world.decoded)
+
+
+def test_shares_follow_speed_and_every_step_is_exact():
+    size = 1057
+    world = World(
+        make_code("uncoded", size),
+        steps=6,
+        batch=12 * size,
+        redundancy="on_demand",
+        chosen=False,
+        slowness=lambda rank, _: 1 + rank % 2,
+    )
+    world.run()
+    check_agreement(world)
+    assert all(abs(weights - 1).max() < 1e-9 for weights in world.decoded)
+    loads = world.published[-1].decision.loads
+    assert sum(loads[0::2]) == pytest.approx(2 * sum(loads[1::2]), rel=0.1)

@@ -3,7 +3,9 @@
 import subprocess
 import sys
 from dataclasses import replace
+from itertools import product
 
+import numpy as np
 import pytest
 
 from torch_gradcode.codes import make_code
@@ -15,6 +17,8 @@ from torch_gradcode.simulate import (
     predict_scenario,
     recommend,
 )
+from torch_gradcode.simulate.job import Job, Settings
+from torch_gradcode.simulate.rank import Workload
 
 FANO = make_code("pg", 7)
 SEVEN_SIXTHS = 0.1 * 75 / 64  # 448 samples on six ranks.
@@ -66,8 +70,50 @@ def test_a_cover_gains_nothing_when_slowness_follows_the_data():
 
     assert on_demand("slow2x").step_seconds < 0.13
     assert on_demand("slow2x", follows_data=True).step_seconds >= 0.2 - 1e-9
-    # A sample so slow that it makes each of its holders late in turn is lost.
-    assert on_demand("slow").error == 0 < on_demand("slow", follows_data=True).error
+    # With a chosen code, a sample so slow that it makes each of its holders late in turn is lost.
+    assert on_demand("slow", code=FANO).error == 0 < on_demand("slow", code=FANO, follows_data=True).error
+    # Where any rank may cover it, it is waited for.
+    free = on_demand("slow", follows_data=True)
+    assert free.error == 0 and free.step_seconds >= 0.8
+
+
+def test_shares_follow_speed_up_to_the_sum_of_the_speeds():
+    cluster = DescribedCluster(4, 0.2, slow={0: 2, 1: 2})
+    limit = 0.2 * 4 / (0.5 + 0.5 + 1 + 1)
+    assert limit < predict(cluster, "on_demand", steps=100).step_seconds < 1.05 * limit
+
+
+def overlapped(cluster, exchange, steps=12):
+    """The seconds of each step but the first, for DDP and on demand."""
+    job = Job(cluster, Workload(steps, 448), exchange)
+    runs = job.run_ddp(), job.run(Settings("on_demand", grace=0.05), FANO, binds=False)
+    return [np.diff([end for end, _, _ in run.steps]) for run in runs]
+
+
+@pytest.mark.parametrize(("exchange", "step"), [(0.1, 0.3 + 0.01), (0.5, 0.1 + 0.5)])
+def test_a_right_guess_hides_behind_the_backward_as_ddps_exchange_does(exchange, step):
+    for seconds in overlapped(DescribedCluster(7, 0.3), exchange):
+        assert seconds == pytest.approx(step)
+
+
+def test_a_wrong_guess_costs_one_more_exchange():
+    class OneStall(DescribedCluster):
+        def stall(self, rank, step, number):
+            return 30.0 * ((rank, step) == (3, 6))
+
+    (_, free), (_, dear) = (overlapped(OneStall(7, 0.3), exchange, steps=9) for exchange in (0, 0.03))
+    assert free[5] > 0.3 + 0.05 + 0.3 / 7  # The grace and the cover.
+    # The covers hide the guess. Before and after, it is right, and only its last bucket shows.
+    assert dear - free == pytest.approx([0.003] * 5 + [0.03] + [0.003] * 2)
+
+
+def test_a_wrong_guess_is_survived_in_every_method_and_loop():
+    cluster = DescribedCluster(7, 0.1, {4: 8}, 1, stall_seconds=1, stall_probability=0.05, jitter=0.1)
+    for method, step_loop in product(("eager", "on_demand"), (True, False)):
+        job = Job(cluster, Workload(30, 448, step_loop=step_loop), exchange=2.0)
+        prediction = job.run(Settings(method), FANO, binds=True).prediction()
+        assert prediction.late_ranks > 0
+        assert 2 < prediction.step_seconds < 5
 
 
 def test_predictions_repeat_for_a_seed_and_differ_between_seeds():

@@ -14,7 +14,7 @@ from ..simulate.costs import KnownCost, share_seconds
 from ..simulate.job import Job, Run, Settings, default_code
 from ..simulate.planner import MAX_ERROR
 from ..simulate.rank import Workload
-from ..simulate.search import Search, settling_steps
+from ..simulate.search import Search, settling_steps, trial_steps
 from ..simulate.trace_columns import UNITS
 from . import report
 from .plan_advice import LABELS, program, render
@@ -24,7 +24,7 @@ __all__ = ["NAME", "add_arguments", "render", "run"]
 
 NAME = "plan"
 
-_EFFORT = 270_000  # For all runs together, in the unit of `step_effort`.
+_EFFORT = 150_000  # For the default runs and the trials together, in the unit of `step_effort`.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -84,8 +84,9 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     if args.coded_overhead is not None:
         job = replace(job, workload=replace(job.workload, overhead=args.coded_overhead))
     simulate = _simulator(job, args)
-    defaults |= {method: simulate(Settings(method)) for method in METHODS[1:]}
-    budget = max(0, _EFFORT // (steps * step_effort(args, size)) - len(METHODS[1:]))
+    defaults |= {method: simulate(Settings(method), steps) for method in METHODS[1:]}
+    effort = step_effort(args, size)
+    budget = max(0, _EFFORT - len(METHODS[1:]) * steps * effort) // (trial_steps(steps) * effort)
     search = Search(simulate, size, float(np.median(times)), max_error, budget)
     winners = search.improve(defaults)
     shortened = args.steps is None and affordable_steps(args, size) < STEPS
@@ -114,7 +115,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         "max_error": max_error,
         "predictions": {method: figures(each) for method, each in winners.items()},
         "defaults": {method: figures(each) for method, each in defaults.items()},
-        "search": {"tried": [figures(each) for each in search.tried], "cut_short": search.cut_short},
+        "search": {"tried": [each._asdict() for each in search.tried], "cut_short": search.cut_short},
         "best": best,
         "settings": None if best == "ddp" else program(winners[best].settings, size, args),
     }
@@ -134,9 +135,9 @@ def _job(args: argparse.Namespace, cluster: Cluster, steps: int, mean_seconds: f
     return Job(cluster, workload, args.exchange, known=known)
 
 
-def _simulator(job: Job, args: argparse.Namespace) -> Callable[[Settings], Run]:
+def _simulator(job: Job, args: argparse.Namespace) -> Callable[[Settings, int], Run]:
     """Runs `job` with the code that the options call for, and shows the progress."""
-    size, steps = job.cluster.world_size, job.workload.steps
+    size = job.cluster.world_size
 
     @lru_cache(maxsize=1)  # The largest codes take half a gigabyte each.
     def code(method: str) -> GradientCode:
@@ -145,11 +146,12 @@ def _simulator(job: Job, args: argparse.Namespace) -> Callable[[Settings], Run]:
             return make_code("auto", size, replication=args.replication)
         return default_code(method, size)
 
-    def simulate(settings: Settings) -> Run:
+    def simulate(settings: Settings, steps: int) -> Run:
         method, done = settings.method, iter(range(1, steps + 1))
         tuning = "" if settings == Settings(method) else " with other settings"
         with report.progress(f"Simulating {LABELS[method]}{tuning}") as show:
             show(0)
-            return job.run(settings, code(method), args.pinned_shards, lambda: show(next(done) / steps))
+            shortened = replace(job, workload=replace(job.workload, steps=steps))
+            return shortened.run(settings, code(method), args.pinned_shards, lambda: show(next(done) / steps))
 
     return simulate

@@ -14,8 +14,8 @@ from . import report
 
 STEPS = 400  # Enough for the first steps' long grace not to matter.
 MAX_BATCH_WITH_COSTS = 32_768
-_FEWEST_STEPS = 16
-_RUN_EFFORT = 30_000  # For one run, unless --steps says otherwise.
+_FEWEST_STEPS = 12
+_RUN_EFFORT = 24_000  # For one run, unless --steps says otherwise.
 _COSTED_SAMPLES = 16  # So many samples with costs take as long to simulate as a rank.
 _DESCRIPTION = ("ranks", "seconds", "slow", "roam_every", "stalls", "jitter")
 

@@ -9,8 +9,8 @@ from ..protocol.costs import with_costs
 from ..protocol.messages import Segment, Shape
 from ..protocol.segments import count, cut
 from ..protocol.shares import Allotment, Placement
+from .caches import SharedPlacement, pass_work
 from .clusters import Cluster
-from .placement import SharedPlacement, pass_work
 
 
 class MachineCost:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from ..codes import GradientCode, make_code
 from ..protocol.policy import Grace, Policy, is_seconds
+from .caches import SharedPlacement
 from .clusters import Cluster
 from .costs import DataCost, KnownCost, MachineCost, share_seconds
 from .exchange import BACKWARD, OverlappedSimulation, summed_at
-from .placement import SharedPlacement
 from .rank import Cost, Workload
 from .simulation import Simulation
 

@@ -10,6 +10,7 @@ from .planner import MIN_SPEED_UP, acceptable
 
 CLEAR_GAIN = 1.05  # The defaults follow a cluster that changes, so other settings must win by this much.
 SETTLING_STEPS = 10
+_SHORTEST_TRIAL = 40
 _HOPELESS = 1.5  # No settings make up for a method being this many times slower than the best.
 
 
@@ -18,41 +19,49 @@ def settling_steps(steps: int) -> int:
     return min(SETTLING_STEPS, steps // 2)
 
 
+def trial_steps(steps: int) -> int:
+    return min(steps, max(_SHORTEST_TRIAL, steps // 4))
+
+
 @dataclass
 class Search:
-    """Tries a few graces, then a few quorums with the best of them, for each method that might win."""
+    """For each method that might win: short trials of a few graces, then of a few quorums with the best."""
 
-    run: Callable[[Settings], Run]
+    #: Simulates so many steps.
+    run: Callable[[Settings, int], Run]
     world_size: int
     #: A typical rank's time for an even share, by which graces are chosen.
     typical_seconds: float
     max_error: float
-    #: The most runs beyond those with default settings.
+    #: The most trials.
     budget: int
-    tried: list[Run] = field(default_factory=list)
+    tried: list[Settings] = field(default_factory=list)
     #: Whether the budget ran out.
     cut_short: bool = False
 
     def improve(self, defaults: dict[str, Run]) -> dict[str, Run]:
-        """Each method's run with its defaults, or with settings that clearly win."""
+        """Each method's run with its defaults, or with settings that clearly win over the whole run."""
         winners, ddp = dict(defaults), self._cost(defaults["ddp"])
         for method in reversed(METHODS[1:]):
-            default, to_beat = defaults[method], min(map(self._cost, winners.values()))
-            if _settled(default).step_seconds > _HOPELESS * to_beat:
+            default = defaults[method]
+            if _settled(default).step_seconds > _HOPELESS * min(map(self._cost, winners.values())):
                 continue
-            best = default
-            for vary in (self._graces, self._quorums):
-                for settings in vary(best):
-                    if len(self.tried) == self.budget:
-                        self.cut_short = True
-                        break
-                    self.tried.append(run := self.run(settings))
-                    # Each setting has to earn its place.
-                    kept = best if vary == self._quorums and best.settings.quorum is None else default
-                    bar = min(self._cost(best), self._cost(kept) / CLEAR_GAIN, ddp / MIN_SPEED_UP)
-                    best = run if self._cost(run) < bar else best
-            winners[method] = best
+            steps = len(default.steps)
+            best = default._replace(steps=default.steps[: trial_steps(steps)])
+            best = self._best_of(best, self._graces(best))
+            best = self._best_of(best, self._quorums(best))
+            if best.settings != default.settings:
+                whole = best if len(best.steps) == steps else self.run(best.settings, steps)
+                if self._cost(whole) < min(self._cost(default) / CLEAR_GAIN, ddp / MIN_SPEED_UP):
+                    winners[method] = whole
         return winners
+
+    def _best_of(self, holder: Run, rivals: list[Settings]) -> Run:
+        affordable = rivals[: self.budget - len(self.tried)]
+        self.cut_short |= len(affordable) < len(rivals)
+        self.tried += affordable
+        best = min((self.run(each, len(holder.steps)) for each in affordable), key=self._cost, default=holder)
+        return best if self._cost(best) < self._cost(holder) / CLEAR_GAIN else holder
 
     def _cost(self, run: Run) -> float:
         settled = _settled(run)

@@ -10,9 +10,9 @@ from ..protocol.actions import Action, Publish, Send, StepReport
 from ..protocol.coordinator import Coordinator
 from ..protocol.guess import Fabric
 from ..protocol.messages import FromRank, ToRank
-from ..protocol.participant import Participant
 from ..protocol.policy import Policy
 from ..protocol.shares import Placement
+from .caches import RememberingParticipant
 from .rank import Cost, VirtualRank, Workload
 
 
@@ -42,7 +42,9 @@ class Simulation:
         self.on_step: Callable[[], None] | None = None
         self._order = itertools.count()
         self.coordinator = Coordinator(placement, policy, capacity or workload.steps + 1, fabric)
-        self.ranks = [self.rank_type(self, Participant(rank, placement)) for rank in range(policy.world_size)]
+        self.ranks = [
+            self.rank_type(self, RememberingParticipant(rank, placement)) for rank in range(policy.world_size)
+        ]
 
     def at(self, time: float, event: Callable[[], None]) -> None:
         heapq.heappush(self._events, (time, next(self._order), event))

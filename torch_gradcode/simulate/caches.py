@@ -1,4 +1,4 @@
-"""A placement that all virtual ranks share."""
+"""The protocol's placement and participant, with the answers kept that a simulation asks for often."""
 
 from collections.abc import Iterable
 from itertools import accumulate
@@ -8,6 +8,7 @@ import numpy as np
 from ..codes import GradientCode
 from ..protocol.costs import costs_of, without_costs
 from ..protocol.messages import Segment, Shape
+from ..protocol.participant import Participant
 from ..protocol.segments import count
 from ..protocol.shares import Placement
 
@@ -20,7 +21,7 @@ class SharedPlacement(Placement):
         self._layouts: dict[Shape, tuple[tuple[int, ...], list[int]]] = {}
 
     def sizes(self, shape: Shape) -> tuple[int, ...]:
-        return self._layout(shape)[0]
+        return shape if isinstance(shape, tuple) else self._layout(shape)[0]
 
     def samples(self, shape: Shape, segments: Iterable[Segment]) -> list[int]:
         """Their places in the batch."""
@@ -38,6 +39,19 @@ class SharedPlacement(Placement):
             sizes = super().sizes(plain)
             self._layouts[plain] = (sizes, [0, *accumulate(sizes)])
         return self._layouts[plain]
+
+
+class RememberingParticipant(Participant):
+    """Most tasks are the same as the one before."""
+
+    _asked: object = None
+
+    def passes(
+        self, segments: tuple[Segment, ...], limit: int | None, at_least: int = 1
+    ) -> list[tuple[tuple[Segment, ...], float]]:
+        if (asked := (segments, limit, at_least, self.placement)) != self._asked:
+            self._asked, self._answer = asked, super().passes(segments, limit, at_least)
+        return self._answer
 
 
 def pass_work(costs: np.ndarray, padded: bool) -> float:

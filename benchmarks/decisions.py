@@ -102,7 +102,7 @@ def replay(run: Recording, chosen: bool) -> dict[str, Counter[int]]:
 def plan_with_costs(padded: bool, even: bool, steps: int) -> list[float]:
     """Seconds from each batch's costs to one rank's samples, which every rank spends in every step."""
     random = np.random.default_rng(0)
-    placement = Placement(make_code("uncoded", COSTED_RANKS), on_demand=True, chosen=False)
+    placement = Placement(make_code("auto", COSTED_RANKS, replication=3), on_demand=True, chosen=False)
     allotment = Allotment(loads=() if even else tuple(random.integers(4, 13, COSTED_RANKS).tolist()))
     seconds = []
     for _ in range(steps):

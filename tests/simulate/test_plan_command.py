@@ -68,7 +68,7 @@ def test_a_grace_that_wins_clearly_is_printed_and_gives_what_was_promised(capsys
     tuned = predict(cluster, "on_demand", steps=60, grace=options["grace"], quorum=options.get("quorum"))
     assert result["predictions"]["on_demand"]["step_seconds"] == pytest.approx(tuned.step_seconds)
     assert tuned.step_seconds < predict(cluster, "on_demand", steps=60).step_seconds / 1.05
-    assert f"with grace={options['grace']}" in command.render(result)
+    assert f"grace={options['grace']} " in command.render(result)
 
 
 def test_a_quorum_that_wins_clearly_is_printed(capsys, tmp_path):
@@ -98,10 +98,10 @@ def test_costs_are_evened_out(capsys, tmp_path, name, padded):
     words = f"--ranks 4 --seconds 1 --batch-size 32 --steps 40 --costs {tmp_path / name} --json"
     result = plan(capsys, words + " --padded" * padded)
     assert f"costs=costs{', padded=True' * padded})" in result["settings"]
-    shares = np.random.default_rng(2).permutation(costs).reshape(40, 4, 8)
+    shares = np.random.default_rng(0).permutation(costs).reshape(40, 4, 8)
     times = shares.max(axis=2) if padded else shares.mean(axis=2)
     ddp, on_demand = (result["predictions"][method]["step_seconds"] for method in ("ddp", "on_demand"))
-    assert ddp == pytest.approx(times.max(axis=1).mean() / times.mean(), rel=0.06)
+    assert ddp == pytest.approx(times.max(axis=1).mean() / times.mean(), rel=1e-6)
     unpadded = costs.mean() / times.mean()
     assert unpadded * 0.999 < on_demand < unpadded * (1.6 if padded else 1.05)
 
@@ -132,7 +132,7 @@ def test_a_bad_file_of_costs_is_refused(capsys, tmp_path, text, message):
             {"code": make_code("pg", 7), "redundancy": "on_demand"},
             "(shards,",
         ),
-        ("--max-error 0.5 --plain-loop", {"code": "uncoded"}, "for x, y in loader:"),
+        ("--max-error 0.5 --plain-loop --steps 80", {"code": "uncoded"}, "for x, y in loader:"),
     ],
 )
 def test_the_settings_are_python_for_what_was_simulated(capsys, words, options, loop):

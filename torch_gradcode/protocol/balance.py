@@ -51,8 +51,9 @@ class Balancer:
     def span(self, ranks: Sequence[int]) -> float:
         """The effort at slowness 1 in which the typical one of `ranks` does its share."""
         loads = self._loads or {}
-        times = sorted(self._speeds.slowness(r) * self.effort(loads.get(r, self.share)) for r in ranks)
-        return times[len(times) // 2]
+        share, slowness = self.share, np.array([self._speeds.slowness(rank) for rank in ranks])
+        times = np.sort(slowness * self._efforts([loads.get(rank, share) for rank in ranks]))
+        return float(times[len(times) // 2])
 
     def on_grid(self, samples: float) -> int:
         """Rounded down, and at most an even share."""
@@ -95,14 +96,20 @@ class Balancer:
             self._tried = (None, []) if pays_over(current, GAIN) else self._tried  # The doubt will shrink.
         return self._loads
 
-    def _time(self, loads: Sequence[float], slowness: Sequence[float]) -> float:
-        return max(each * self.effort(load) for load, each in zip(loads, slowness, strict=True))
+    def _efforts(self, loads: Sequence[float] | np.ndarray) -> np.ndarray:
+        """`effort` for each of `loads`."""
+        work = np.asarray(loads)
+        passes = np.ceil(work / self._limit) if self._limit else 1
+        return self._speeds.per_step + self._speeds.per_pass * passes + work
+
+    def _time(self, loads: Sequence[float], slowness: Sequence[float] | np.ndarray) -> float:
+        return float((self._efforts(loads) * slowness).max())
 
     def _best(self, slowness: np.ndarray) -> list[int]:
         units = dict.fromkeys(max(1, self.share // grid) for grid in (COARSE_GRID, FINE_GRID))
         coarse, *finer = (self._fill(slowness, unit) for unit in units)
-        gains = finer and self._time(coarse, slowness.tolist()) > (1 + FINE_GAIN) * self._time(
-            finer[0], slowness.tolist()
+        gains = finer and self._time(coarse, slowness) > (1 + FINE_GAIN) * self._time(
+            finer[0], slowness
         )
         return finer[0] if gains else coarse
 
@@ -119,9 +126,10 @@ class Balancer:
         while high > 1.001 * low and high > 1e-9:
             middle = (low + high) / 2
             low, high = (low, middle) if loads_at(middle).sum() >= self.batch else (middle, high)
-        loads, paces = [int(load) for load in loads_at(high)], slowness.tolist()
+        loads, paces = loads_at(high).astype(int).tolist(), slowness.tolist()
         surplus = sum(loads) - self.batch
-        latest = [(-paces[at] * self.effort(load), -at) for at, load in enumerate(loads) if load > least]
+        times = (slowness * self._efforts(loads)).tolist()
+        latest = [(-times[at], -at) for at, load in enumerate(loads) if load > least]
         heapq.heapify(latest)
         while surplus > 0:
             at = -heapq.heappop(latest)[1]

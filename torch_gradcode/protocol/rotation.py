@@ -58,8 +58,10 @@ class Rotation:
         if step.policy.strict and not step.first.can_cover:
             slow |= step.overdue
         self._overdue = step.overdue - slow
+        counted = list(step.rounds[0].results)
+        span = balancer.span(counted) * self.speeds.scale if counted and self._absences else 0.0
         for rank, absence in list(self._absences.items()):
-            self._judge(rank, absence, step)
+            self._judge(rank, absence, step, span)
             if absence.probes_left <= 0 and rank in step.free:
                 del self._absences[rank]
                 self._returned[rank] = number
@@ -85,14 +87,14 @@ class Rotation:
             tuple(sorted(out)), tuple(loads.get(r) or probes.get(r) or self._balancer.share for r in ranks)
         )
 
-    def _judge(self, rank: int, absence: _Absence, step: OpenStep) -> None:
-        result, balancer, counted = absence.timed, self._balancer, list(step.rounds[0].results)
-        if result is None or not counted or not self.speeds.scale:
+    def _judge(self, rank: int, absence: _Absence, step: OpenStep, span: float) -> None:
+        """`span` is the seconds in which a typical rank does its share, or 0 if that is unknown."""
+        result, balancer = absence.timed, self._balancer
+        if result is None or not span:
             return
         absence.timed = None
         batches, grace = len(result.shapes), step.grace or 0.0
         work, seconds = result.work / batches, result.seconds / batches
-        span = balancer.span(counted) * self.speeds.scale
         fits = result.kind == "probe" and result.seconds <= span * batches + grace / 2
         # In plain proportion: fixed costs only make a slow rank's small probe slower than that.
         seemed, absence.pace = absence.pace, seconds / work

@@ -14,7 +14,7 @@ from . import report
 
 STEPS = 400  # Enough for the first steps' long grace not to matter.
 MAX_BATCH_WITH_COSTS = 32_768
-_FEWEST_STEPS = 12
+_FEWEST_STEPS = 10
 _RUN_EFFORT = 24_000  # For one run, unless --steps says otherwise.
 _COSTED_SAMPLES = 16  # So many samples with costs take as long to simulate as a rank.
 _DESCRIPTION = ("ranks", "seconds", "slow", "roam_every", "stalls", "jitter")

@@ -15,7 +15,8 @@ def packed(costs: np.ndarray, weights: np.ndarray) -> np.ndarray:
     room = weights * int(costs.sum()) // int(weights.sum())
     owners, done = np.empty(len(costs), dtype=np.int64), 0
     while len(costs) > SMALL_BATCH and done < len(costs):
-        ranks = np.argsort(-room, kind="stable")[: len(costs) - done]
+        # A stable argsort, several times as fast.
+        ranks = np.sort(np.arange(len(room)) - room * len(room))[: len(costs) - done] % len(room)
         fits = room[ranks] >= costs[done : done + len(ranks)]
         number = len(ranks) if fits.all() else int(fits.argmin())
         if number < 32:
@@ -36,19 +37,34 @@ def packed(costs: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def padded(costs: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each rank takes neighbours in size, and the fastest the largest."""
     ranks = np.argsort(-weights, kind="stable")
-    values, speeds, size = costs.tolist(), weights[ranks].tolist(), len(costs)
+    size, speeds = len(costs), weights[ranks]
+    # Ranks of one speed take equally many samples of one cost, so both go by in runs.
+    (values, value_ends), (paces, pace_ends) = _runs(costs), _runs(speeds)
 
     def counts(time: float) -> list[int] | None:
-        taken, done = [], 0
-        for speed in speeds:
-            taken.append(number := int(time * speed / values[done]))
-            if (done := done + number) >= size:
-                taken[-1] -= done - size
-                return taken
+        taken: list[int] = []
+        done = level = 0
+        for speed, end in zip(paces, pace_ends, strict=True):
+            while len(taken) < end:
+                while value_ends[level] <= done:
+                    level += 1
+                if not (number := int(time * speed / values[level])):
+                    return None
+                takers = min(end - len(taken), -((done - value_ends[level]) // number))
+                taken += [number] * takers
+                if (done := done + number * takers) >= size:
+                    taken[-1] -= done - size
+                    return taken
         return None
 
-    best = _soonest(counts, max(values[0] / speeds[0], sum(values) / sum(speeds)))
+    best = _soonest(counts, max(values[0] / paces[0], int(costs.sum()) / int(speeds.sum())))
     return np.repeat(ranks[: len(best)], best)
+
+
+def _runs(numbers: np.ndarray) -> tuple[list[int], list[int]]:
+    """The value of each run of equal numbers, and where it ends."""
+    ends = np.append(np.flatnonzero(np.diff(numbers)) + 1, len(numbers))
+    return numbers[ends - 1].tolist(), ends.tolist()
 
 
 def among_holders(

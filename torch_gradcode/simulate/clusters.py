@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from random import Random
 from typing import Protocol
 
@@ -62,16 +63,27 @@ class DescribedCluster:
         moves = int(now / self.roam_every) if self.roam_every else 0
         seconds = self.seconds * self.slow.get((rank - moves) % self.world_size, 1.0)
         if self.jitter:
-            seconds *= Random(hash((self.seed, rank, step))).lognormvariate(0, self.jitter)
+            seconds *= _lognormal(hash((self.seed, rank, step)), self.jitter)
         return seconds
 
     def stall(self, rank: int, step: int, number: int) -> float:
         # One stall falls at random in every 1/p steps, so a short run already shows the stated rate.
         low, high = step * self.stall_probability, (step + 1) * self.stall_probability
         for stretch in range(int(low), math.ceil(high)):
-            if low <= stretch + Random(hash((self.seed, rank, number, stretch))).random() < high:
+            if low <= stretch + _uniform(hash((self.seed, rank, number, stretch))) < high:
                 return self.stall_seconds
         return 0.0
+
+
+# Seeding is slow, and every method asks for the same draws.
+@lru_cache(maxsize=1 << 16)
+def _lognormal(seed: int, sigma: float) -> float:
+    return Random(seed).lognormvariate(0, sigma)
+
+
+@lru_cache(maxsize=1 << 16)
+def _uniform(seed: int) -> float:
+    return Random(seed).random()
 
 
 def _positive(value: float) -> bool:

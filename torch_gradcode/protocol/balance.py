@@ -108,9 +108,7 @@ class Balancer:
     def _best(self, slowness: np.ndarray) -> list[int]:
         units = dict.fromkeys(max(1, self.share // grid) for grid in (COARSE_GRID, FINE_GRID))
         coarse, *finer = (self._fill(slowness, unit) for unit in units)
-        gains = finer and self._time(coarse, slowness) > (1 + FINE_GAIN) * self._time(
-            finer[0], slowness
-        )
+        gains = finer and self._time(coarse, slowness) > (1 + FINE_GAIN) * self._time(finer[0], slowness)
         return finer[0] if gains else coarse
 
     def _fill(self, slowness: np.ndarray, unit: int) -> list[int]:

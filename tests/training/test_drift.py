@@ -92,7 +92,7 @@ class Annealed(nn.Module):
 @pytest.mark.parametrize("transport", TRANSPORTS)
 def test_state_that_a_forward_changes_is_that_of_one_process(transport):
     def script(scene, redundancy, loop, syncs):
-        net = Annealed(matters=loop == "plain")  # A cover's forward is one further on.
+        net = Annealed(matters=loop == "plain" or not syncs)  # A cover sees synced buffers one forward on.
         model = scene.wrap(net, redundancy, transport=transport, broadcast_buffers=syncs)
         fit(scene, model, scene.steps(loop))
         return toy.weights_of(net), net.calls, net.heat, net.ticks
@@ -100,8 +100,8 @@ def test_state_that_a_forward_changes_is_that_of_one_process(transport):
     cases = [
         (*mode, syncs) for mode in (("eager", "plain"), ("on_demand", "steps")) for syncs in (True, False)
     ]
-    for (_, loop, _), results in zip(cases, play(script, cases), strict=True):
-        net = Annealed(matters=loop == "plain")
+    for (_, loop, syncs), results in zip(cases, play(script, cases), strict=True):
+        net = Annealed(matters=loop == "plain" or not syncs)
         assert_all_equal(results, (toy.replay(toy.STEPS, net=net), net.calls, net.heat, net.ticks))
 
 

@@ -57,3 +57,7 @@ def costs_of(shape: str) -> Costs:
     except (TypeError, ValueError) as error:
         raise ProtocolError(f"a batch's costs are malformed ({error})") from None
     return Costs(plain, bool(padded), values, int(values.sum()) / len(values))
+
+
+def pass_work(costs: np.ndarray, padded: bool) -> float:
+    return float(len(costs) * costs.max(initial=0) if padded else costs.sum())

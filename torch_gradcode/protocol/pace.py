@@ -57,15 +57,13 @@ class Pace:
             work=self._samples / sum(map(total, step.first.shapes)),
         )
         if step.placement.on_demand:
-            ranks, share = (
-                range(self._policy.world_size),
-                sum(map(total, step.first.shapes)) / self._policy.world_size,
-            )
-            slowness = [step.speeds.slowness(rank) for rank in ranks]
-            typical = median(slowness)
+            ranks, (out, loads) = range(self._policy.world_size), step.allotment
+            slowness, absent = [step.speeds.slowness(rank) for rank in ranks], set(out)
+            given = [0 if rank in absent else loads[rank] if loads else 1 for rank in ranks]
+            typical, even = median(slowness), (sum(given) or 1) / len(ranks)
             report = report._replace(
-                speeds=tuple(typical / each for each in slowness),
-                shares=tuple(sum([plan.works.get(r, 0) for plan in step.plans]) / share for r in ranks),
+                speeds=tuple([typical / each for each in slowness]),
+                shares=tuple([each / even for each in given]),
             )
         for rank in outcome.late:
             if number - roster.missed.get(rank, -math.inf) > HABIT_STEPS:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..codes import GradientCode
 from . import flow, packing
-from .costs import costs_of, is_streamed, without_costs
+from .costs import costs_of, is_streamed, pass_work, without_costs
 from .messages import Segment, Shape
 from .segments import COARSE_GRID, count, cut, even_sizes, proportional, total
 
@@ -72,7 +72,7 @@ class Placement:
         self.plan = lru_cache(maxsize=32)(self._plan)
         # Rank 0 asks for these with every result.
         self.sizes = lru_cache(maxsize=32)(self._sizes)
-        self._offsets = lru_cache(maxsize=32)(lambda shape: np.cumsum([0, *self.sizes(shape)]))
+        self._offsets = lru_cache(maxsize=32)(lambda shape: np.cumsum([0, *self.sizes(shape)]).tolist())
 
     @cached_property
     def even(self) -> "Placement":
@@ -116,9 +116,13 @@ class Placement:
         """What a pass costs, in samples of the batch's mean cost."""
         if not isinstance(shape, str):
             return count(segments)
-        costs, offsets = costs_of(shape), self._offsets(shape)
-        own = costs.values[[offsets[p] + at for p, start, stop in segments for at in range(start, stop)]]
-        return int(len(own) * own.max(initial=0) if costs.padded else own.sum()) / costs.mean
+        costs = costs_of(shape)
+        return pass_work(costs.values[self.samples(shape, segments)], costs.padded) / costs.mean
+
+    def samples(self, shape: Shape, segments: Iterable[Segment]) -> list[int]:
+        """Their places in the batch."""
+        offsets = self._offsets(without_costs(shape))
+        return [offsets[partition] + at for partition, start, stop in segments for at in range(start, stop)]
 
     def split(
         self,
@@ -197,7 +201,7 @@ class Placement:
         lengths = stops - starts
         places = np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
         partitions = np.repeat(partitions, lengths)
-        values = costs.values[self._offsets(shape)[partitions] + places]
+        values = costs.values[np.array(self._offsets(costs.plain))[partitions] + places]
         falling = np.argsort(-values, kind="stable")
         values, speeds = values[falling], np.array([weights[rank] for rank in takers], dtype=np.int64)
         if choices is None:

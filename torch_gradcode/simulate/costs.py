@@ -5,11 +5,10 @@ from random import Random
 
 import numpy as np
 
-from ..protocol.costs import with_costs
+from ..protocol.costs import pass_work, with_costs
 from ..protocol.messages import Segment, Shape
 from ..protocol.segments import count, cut
 from ..protocol.shares import Allotment, Placement
-from .caches import SharedPlacement, pass_work
 from .clusters import Cluster
 
 
@@ -91,7 +90,7 @@ class KnownCost:
 
     def seconds(
         self,
-        placement: SharedPlacement,
+        placement: Placement,
         rank: int,
         step: int,
         number: int,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..codes import GradientCode, make_code
 from ..protocol.policy import Grace, Policy, is_seconds
-from .caches import SharedPlacement
+from ..protocol.shares import Placement
 from .clusters import Cluster
 from .costs import DataCost, KnownCost, MachineCost, share_seconds
 from .exchange import BACKWARD, OverlappedSimulation, summed_at
@@ -94,7 +94,7 @@ class Job:
                 f"A batch of {workload.batch_size} is too small for {code.name}. Give the global batch, "
                 f"which needs {least} samples or more."
             )
-        placement = SharedPlacement(code, policy.on_demand, binds)
+        placement = Placement(code, policy.on_demand, binds)
         cost: Cost = MachineCost(self.cluster, workload.batch_size)
         if self.known:
             cost = partial(self.known.seconds, placement)

@@ -12,8 +12,7 @@ from ..protocol.guess import Fabric
 from ..protocol.messages import FromRank, ToRank
 from ..protocol.policy import Policy
 from ..protocol.shares import Placement
-from .caches import RememberingParticipant
-from .rank import Cost, VirtualRank, Workload
+from .rank import Cost, RememberingParticipant, VirtualRank, Workload
 
 
 class Simulation:

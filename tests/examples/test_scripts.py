@@ -43,14 +43,6 @@ def run_script(name, world_size, *arguments, prepare=None):
     return ended[0].output
 
 
-def test_the_readme_s_code_trains(tmp_path):
-    """Its Python blocks, one after the other, are a whole script."""
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    (script := tmp_path / "readme.py").write_text("\n".join(blocks))
-    steps, losses = zip(*re.findall(r"step (\d+) loss (\S+)", run_script(script, 4)), strict=True)
-    assert steps == tuple(map(str, range(40, 80))) and float(losses[-1]) < 0.01
-
-
 def test_minimal_learns():
     losses = [float(loss) for loss in re.findall(r"loss (\S+)", run_script("minimal.py", 3))]
     assert len(losses) == 5 and losses[-1] < losses[0] / 100

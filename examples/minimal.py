@@ -16,7 +16,7 @@ inputs = torch.randn(2048, 16)
 dataset = TensorDataset(inputs, inputs @ torch.randn(16, 1))
 
 # Was: DistributedDataParallel(net)
-model = gradcode.GradCodeDDP(torch.nn.Linear(16, 1))
+model = gradcode.GradCodeDDP(torch.nn.Linear(16, 1), redundancy="on_demand")
 # Was: DataLoader(dataset, 256 // world_size, sampler=DistributedSampler(dataset))
 loader = gradcode.CodedLoader(dataset, model.gradcode, batch_size=256, shuffle=True)
 optimizer = torch.optim.SGD(model.parameters(), lr=0.05)

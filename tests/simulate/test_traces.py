@@ -100,16 +100,16 @@ class Recording(Simulation):
 @pytest.mark.parametrize("name", ["slow", "slow2x", "roaming", "stalls"])
 def test_the_trace_of_a_coded_run_predicts_what_its_cluster_does(name):
     cluster, code, steps = SCENARIOS[name], make_code("pg", 7), 200
-    run = Recording(
-        Placement(code, True), Policy(7, "on_demand"), Workload(steps, 448), MachineCost(cluster, 448)
-    )
+    # One pass a task: a trace has one time for each step, and these clusters stall by the pass.
+    workload = Workload(steps, 448, micro_batch_size=448)
+    run = Recording(Placement(code, True), Policy(7, "on_demand"), workload, MachineCost(cluster, 448))
     run.times = {}
     seconds = run.run() / steps
     replay = RecordedCluster(run.times)
     # A rank that is merely slower keeps a share, and so misses few steps.
     assert replay.gaps > 0 or name == "slow2x"
-    assert predict(replay, "on_demand", steps=steps, code=code).step_seconds == pytest.approx(
-        seconds, rel=0.15
-    )
+    assert predict(
+        replay, "on_demand", steps=steps, code=code, micro_batch_size=448
+    ).step_seconds == pytest.approx(seconds, rel=0.15)
     ddp = predict(cluster, "ddp", steps=steps).step_seconds
     assert predict(replay, "ddp", steps=steps).step_seconds == pytest.approx(ddp, rel=0.15)

@@ -122,7 +122,8 @@ def _tensor(store: dict[str, Any], key: str) -> Item:
         tensor = store.get(key)
         if tensor is None or not _is_small(tensor) or tensor.is_inference():
             return None, None
-        return (tensor.data_ptr(), tensor._version), tensor.clone()
+        # Holding the storage keeps a tensor that replaces this one from having the same address.
+        return (tensor.untyped_storage(), tensor._version), tensor.clone()
 
     def write(text: str) -> None:
         tensor, data = store.get(key), _tensor_from(text)

@@ -38,6 +38,9 @@ class Participant:
         self.lockstep_from: float = math.inf
         #: The gradients of steps before this one are gone.
         self._lost_until: float = 0
+        #: Whether a share that must be split ends with a full pass, whose backward then hides the exchange.
+        self.ends_large = False
+        self._has_micro = False
         self._rest = False
 
     @property
@@ -98,6 +101,7 @@ class Participant:
 
     def pass_limit(self, shape: Shape, micro: int | None) -> int | None:
         """For the step loop. On demand a share may grow, but a pass must go on fitting in memory."""
+        self._has_micro = micro is not None
         return micro or (self.placement.even_share(shape) if self.placement.on_demand else None)
 
     def passes(
@@ -114,7 +118,10 @@ class Participant:
         for coefficient, group in groups.items():
             size = count(group)
             number = min(size, max(at_least, -(-size // limit) if limit else 1))
-            passes += [(piece, coefficient) for piece in cut(group, grid_sizes(size, number, limit or 1))]
+            sizes = grid_sizes(size, number, limit or 1)
+            if self.ends_large and limit and not self._has_micro and size > limit * (number - 1):
+                sizes = (size - limit * (number - 1), *[limit] * (number - 1))
+            passes += [(piece, coefficient) for piece in cut(group, sizes)]
         return passes
 
     def common_passes(self, shape: Shape, limit: int | None) -> int:

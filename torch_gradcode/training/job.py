@@ -55,7 +55,11 @@ class Job:
         self.route, why = options.choose_route(on_gpus=all(each[2] == "cuda" for each in ranks))
         plan = Plan(
             *(options.placement(), policy, options.hosts, self.route),
-            *(options.backlog_slots(layout.format.size), snapshot_limit(model.module)),
+            *(
+                options.backlog_slots(layout.format.size),
+                snapshot_limit(model.module),
+                not layout.has_batch_norm,
+            ),
         )
         self._monitor = _start_monitor(options)
         self._network = Network(group, layout.format, plan, self._monitor.observe if self._monitor else None)

@@ -33,6 +33,8 @@ class Plan(NamedTuple):
     route: str
     backlog_slots: int
     snapshot_limit: int
+    #: Whether a very small pass does no harm. It does under BatchNorm.
+    any_pass_size: bool
 
 
 class Network:
@@ -61,6 +63,7 @@ class Network:
             coordinator = Coordinator(placement, policy, plan.backlog_slots, None if star else fabric)
             self._hub = Hub(coordinator, far_ends, layout, star, plan.snapshot_limit, observe)
         participant = Participant(rank, placement)
+        participant.ends_large = plan.any_pass_size and not star
         connection = Connection(peer.link, participant, policy.timeout)
         route: Route
         if star:

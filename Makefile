@@ -1,5 +1,5 @@
 # make demo   race stock DDP, eager and on demand on 7 ranks, one of them slow
-# make quick  run the tests that are not marked slow
+# make quick  run about a minute of the tests
 # make test   run all the tests
 # make lint   run ruff and mypy
 # make gpu    on a machine with a GPU: the GPU tests, the kernel's benchmark and a short demo
@@ -9,6 +9,8 @@
 VENV ?= .venv
 PYTHON ?= python3
 ARGS ?=
+# Most tests wait for ranks rather than compute, so more workers than cores pay.
+WORKERS ?= 3
 
 PY := $(VENV)/bin/python
 PIP := "$(PY)" -m pip --disable-pip-version-check --quiet
@@ -35,13 +37,13 @@ demo: package
 	$(DEMO) $(ARGS)
 
 quick: test-env
-	"$(PY)" -m pytest -m "not slow" $(ARGS)
+	"$(PY)" -m pytest -n $(WORKERS) --dist worksteal -m "not slow" $(ARGS)
 
 test: test-env
-	"$(PY)" -m pytest $(ARGS)
+	"$(PY)" -m pytest -n $(WORKERS) --dist worksteal $(ARGS)
 
 lint: venv
-	@$(call install,lint demo plot lightning)
+	@$(call install,lint demo plot lightning transformers)
 	"$(PY)" -m ruff check . .ci
 	"$(PY)" -m ruff format --check . .ci
 	"$(PY)" -m mypy

@@ -37,7 +37,7 @@ class Participant:
         #: The step from which every rank must run the same number of passes.
         self.lockstep_from: float = math.inf
         #: The gradients of steps before this one are gone.
-        self._lost_until: float = 0
+        self.lost_until: float = 0
         #: Whether a share that must be split ends with a full pass, whose backward then hides the exchange.
         self.ends_large = False
         self._has_micro = False
@@ -53,7 +53,7 @@ class Participant:
         return self.has_lost(self.step)
 
     def has_lost(self, step: int) -> bool:
-        return step < self._lost_until
+        return step < self.lost_until
 
     def receive(self, message: ToRank) -> None:
         match message:
@@ -63,13 +63,13 @@ class Participant:
                 self.decisions.append(message)
                 self.covers.clear()
                 if self.rank in message.rejoin:
-                    self._lost_until = message.step + 1
+                    self.lost_until = message.step + 1
             case Cover():
                 self.covers.append(message)
             case Lockstep(step):
                 self.lockstep_from = min(self.lockstep_from, step)
             case Detach():
-                self._lost_until = math.inf
+                self.lost_until = math.inf
             case Stop():
                 self.stopped = message
 
@@ -154,8 +154,12 @@ class Participant:
     def advance(self) -> Decision:
         """The oldest decision has been applied."""
         decision = self.decisions.popleft()
-        self.step += 1
+        self.follow(decision)
+        return decision
+
+    def follow(self, decision: Decision) -> None:
+        """Go on to the step after `decision`."""
+        self.step = decision.step + 1
         self.allotment = Allotment(decision.out, decision.loads)
         if decision.lockstep:
             self.use_even_shares()
-        return decision

@@ -11,7 +11,7 @@ from ranks import launch, run
 from torch import nn
 
 import torch_gradcode as gradcode
-from torch_gradcode.transport import gradient, link, rendezvous
+from torch_gradcode.transport import door, gradient, link, rendezvous
 
 MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.MODES)
 KILLED = -signal.SIGKILL
@@ -63,7 +63,7 @@ def test_a_rank_frozen_in_the_middle_of_a_transfer(direction):
                     freeze_once()
 
             link.Link.flush, link.Link._parse = flush_then_freeze, parse_then_freeze
-            rendezvous._tuned = lambda connection: connection  # Small socket buffers tear every frame.
+            door.tuned = rendezvous.tuned = lambda connection: connection  # Small socket buffers tear every frame.
 
         def in_pass(step, number):
             if rank != 2 and direction == "sending":

@@ -65,6 +65,7 @@ class Board:
             "backlog_steps": report.backlog,
             "redundant_compute": max(0.0, report.work - 1),
             "measured_error": report.measured_error,
+            "ranks_down": None if report.down is None else len(report.down),
         }
         self._step = report.step
         self._write({f"gradcode/{tag}": v for tag, v in values.items() if v is not None and math.isfinite(v)})
@@ -76,6 +77,9 @@ class Board:
             self._write_ranks()
         if (report.step + 1) % MASK_STEPS == 0:
             self._write_mask()
+
+    def note(self, step: int, text: str) -> None:
+        self._writer.add_text("gradcode/restarts", text, step)
 
     def flush(self) -> None:
         self._writer.flush()

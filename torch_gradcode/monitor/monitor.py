@@ -32,7 +32,9 @@ class Monitor:
     def observe(self, event: Event) -> None:
         if isinstance(event, Notice):
             self._warn(event.text)
-        elif self._files is not None or isinstance(event, StepReport):
+            if event.step is None:
+                return
+        if self._files is not None or isinstance(event, StepReport):
             self._events.append(event)
             if not self._busy.is_set():
                 self._busy.set()
@@ -76,5 +78,7 @@ class Monitor:
                 board.add(event)
             elif isinstance(event, Timing):
                 trace.add(*event)
+            elif event.step is not None:
+                board.note(event.step, event.text)
         for file in self._files:
             file.close() if closing else file.flush()

@@ -31,6 +31,8 @@ class StepReport(NamedTuple):
     #: On demand, for each rank: its speed over the typical rank's, and its share over an even one.
     speeds: tuple[float, ...] = ()
     shares: tuple[float, ...] = ()
+    #: Under supervision, the ranks that have been dead or on their way back since the previous decision.
+    down: tuple[int, ...] | None = None
 
 
 class Publish(NamedTuple):
@@ -59,6 +61,8 @@ class Notice(NamedTuple):
     """Something that the user should hear of."""
 
     text: str
+    #: For a death or a return, the step at which TensorBoard shows it.
+    step: int | None = None
 
 
 class Serve(NamedTuple):

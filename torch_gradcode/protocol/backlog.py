@@ -89,7 +89,7 @@ class Backlog:
             self._failures.pop(rank, None)
 
     def silent(self, since: float) -> list[int]:
-        return [rank for rank in self._roster.detached if self._heard[rank] < since]
+        return [r for r in self._roster.detached - self._roster.returning if self._heard[r] < since]
 
     def stale(self) -> set[int]:
         """Live ranks whose parameters may be out of date."""
@@ -103,10 +103,22 @@ class Backlog:
         roster = self._roster
         ready = sorted(r for r in roster.detached & self._moving if step - roster.applied[r] <= NEAR)
         for rank in ready:
-            roster.detached.remove(rank)
-            self._resumes[rank] = step + 1
-            self._donors[rank] = donor
+            self.promise(rank, step + 1, donor)
         return tuple(ready)
+
+    def promise(self, rank: int, step: int, donor: int) -> None:
+        """Keep the gradients from `step` on for `rank`, which gets the state before them from `donor`."""
+        self._roster.detached.discard(rank)
+        self._resumes[rank], self._donors[rank] = step, donor
+
+    def withdraw(self, rank: int) -> None:
+        """`rank` no longer waits for a snapshot."""
+        self._resumes.pop(rank, None)
+        self._donors.pop(rank, None)
+
+    def donor_of(self, rank: int) -> int | None:
+        """Who has yet to give `rank` its snapshot."""
+        return self._donors.get(rank) if rank in self._resumes else None
 
     def awaiting(self, donor: int, step: int | None = None) -> list[int]:
         """Ranks that were promised a snapshot from `donor`, and have not been sent it."""

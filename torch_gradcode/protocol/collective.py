@@ -53,6 +53,8 @@ class Collective(Route):
         self._guess = first_guess(placement, policy, fabric)
         self._density = 1.0
         self._group, self._members = 0, frozenset(range(policy.world_size))
+        #: Whether a member has lost its end of the group.
+        self._broken = False
         self.start(0)
 
     def start(self, step: int) -> None:
@@ -111,6 +113,7 @@ class Collective(Route):
             self._error = f"it did not end within {self._policy.timeout / 2:g} s"
             self._failures += 1
         lost = bool(self._roster.gone or self._pulse.silent) and bool(self._members & self.unreachable())
+        lost |= self._broken
         self._failures = 0 if lost else self._failures + bool(self._error)
         if self._failures >= ATTEMPTS:
             self._pulse.stop()
@@ -122,6 +125,11 @@ class Collective(Route):
             )
         elif lost or self._error:
             self._regroup(self._wanted())
+
+    def replace(self, rank: int) -> None:
+        self._broken |= rank in self._members
+        self._pulse.forget(rank)
+        self._actions.append(Send((rank,), self._guess._replace(density=self._density)))
 
     def unreachable(self) -> set[int]:
         return self._roster.gone.keys() | self._pulse.silent
@@ -169,7 +177,7 @@ class Collective(Route):
         relayed = tuple(sorted(roster.live - roster.detached - self._members))
         decision = decision._replace(relayed=relayed, scale=self._scale)
         self._links.retry(self._step, now)
-        if (wanted := self._wanted()) != self._members:
+        if (wanted := self._wanted()) != self._members or self._broken:
             self._regroup(wanted)
         if (guess := next_guess(self._guess, decision, self._verdict, step)) != self._guess:
             self._guess = guess
@@ -190,10 +198,12 @@ class Collective(Route):
             self._actions.append(Send(held, Release(self._step)))
 
     def _wanted(self) -> frozenset[int]:
-        return frozenset(self._roster.live - self._pulse.silent - self._roster.distant)
+        roster = self._roster
+        # Rank 0 relays the sums, so it is a member even on its way back.
+        return frozenset(roster.live - self._pulse.silent - roster.distant - (roster.returning - {0}))
 
     def _regroup(self, members: frozenset[int]) -> None:
-        self._group, self._members = self._group + 1, members
+        self._group, self._members, self._broken = self._group + 1, members, False
         self._exchange, self._unfinished, self._error, self._ordered_at = None, set(), "", math.inf
         self._pulse.stop()
         order = Regroup(self._step, self._group, tuple(sorted(members)))

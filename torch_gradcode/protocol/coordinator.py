@@ -49,7 +49,7 @@ class Coordinator:
         self.placement = placement
         self.policy = policy
         self._actions: list[Action] = []
-        self.members = Membership(policy, capacity, self._actions)
+        self.members = self._membership(capacity)
         self.roster = self.members.roster
         self.guard = Guard(self.roster)
         #: The step to be decided next.
@@ -96,11 +96,14 @@ class Coordinator:
                 self._enter_lockstep(message, now)
             case Fetch(step) if step == self.step:
                 self.members.fetch(rank, step)
-            case Bye(reason):
-                self.members.remove(rank, reason, now)
+            case Bye(reason, failed):
+                self.members.remove(rank, reason, now, failed)
                 self.check_replicas(self.step)
             case _ if isinstance(message, FromMember):
                 self._route.receive(rank, message, now)
+
+    def disconnected(self, rank: int, reason: str, now: float) -> None:
+        self.members.remove(rank, reason, now)
 
     def advance(self, now: float) -> list[Action]:
         self.wake_at = math.inf
@@ -117,6 +120,9 @@ class Coordinator:
     def check_replicas(self, newest: float) -> None:
         if problem := self.guard.problem(newest):
             self.members.stop(problem, urgent=True)
+
+    def _membership(self, capacity: int) -> Membership:
+        return Membership(self.policy, capacity, self._actions)
 
     def _on_start(self, rank: int, step: int, now: float) -> None:
         if self._start is None:

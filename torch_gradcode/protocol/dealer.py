@@ -36,6 +36,10 @@ class Dealer:
         self._previous = self.allotment
         self._newest = -1
 
+    def resume(self, allotment: Allotment, previous: Allotment) -> None:
+        """Go on from what an earlier rank 0 dealt."""
+        self.allotment, self._previous = allotment, previous
+
     def note(self, rank: int, result: Result, step: int) -> None:
         """Any result, while `step` is undecided."""
         if result.kind == "probe" or result.step < step:

@@ -4,6 +4,11 @@ from .roster import Roster, named
 
 TIE_STEPS = 2  # How long a tie waits for a late rank's vote.
 
+UNTRACKED = (
+    "A restarted script gets only the model, what state.track names and the loader's place, so its own "
+    "counters start anew: count steps with state.last_step.step, or track an object that holds the counter."
+)
+
 #: The step that a checksum was taken before, and whether a loop had just ended there.
 Point = tuple[int, bool]
 
@@ -42,9 +47,14 @@ class Guard:
             if more_to_come and newest < step + TIE_STEPS:
                 return None
             common = min(votes.values(), key=min)
-        return (
+        found = (
             f"The replicas have diverged: at step {step}, the parameters of {named(voters - common)} differ "
-            f"from those of {named(common)}. Every rank must make the same update: look for an optimizer, "
+            f"from those of {named(common)}."
+        )
+        if restarted := roster.restarted & voters:
+            found += f" The supervisor had restarted {named(restarted)}. {UNTRACKED}"
+        return (
+            f"{found} Every rank must make the same update: look for an optimizer, "
             "scheduler or clipping step that depends on the rank or on its own loss, for a layer that was "
             "unfrozen after the model was wrapped, or for a forward that changes parameters or draws from a "
             "generator that the update uses too. Then resume from a checkpoint."

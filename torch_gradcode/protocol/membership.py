@@ -35,14 +35,12 @@ class Membership:
             self.stopped = Stop(reason, urgent)
             self._actions.append(Send(set(self.roster.live), self.stopped))
 
-    def remove(self, rank: int, reason: str, now: float) -> None:
+    def remove(self, rank: int, reason: str, now: float, failed: bool = True) -> None:
+        """A rank that has not `failed` has come to its script's end."""
         if rank not in self.roster.live:
             return
-        self.roster.remove(rank, reason)
+        self._take_out(rank, reason, now)
         self._unannounced.append(rank)
-        for waiting in self.backlog.awaiting(rank):
-            self._detach(waiting, now)
-        self._answer_fetches()
         if rank == 0:
             self.stop(
                 f"Rank 0 {reason}, and training cannot go on without it. See its output; if it left "
@@ -96,7 +94,7 @@ class Membership:
                 Notice(f"The backlog is full: {named(laggards)} will rejoin from a snapshot.")
             )
             for rank in laggards:
-                self._detach(rank, now)
+                self.detach(rank, now)
         return laggards
 
     def plan_snapshots(self, step: int, healthy: set[int], now: float) -> tuple[int | None, tuple[int, ...]]:
@@ -139,9 +137,15 @@ class Membership:
         stale = {rank for rank in self.backlog.stale() if self._fetched.get(rank) != step}
         return stale | {rank for rank in self.roster.live if self.roster.applied[rank] < step - 1}
 
-    def _detach(self, rank: int, now: float) -> None:
+    def detach(self, rank: int, now: float) -> None:
         self.backlog.detach(rank, now)
         self._actions.append(Send((rank,), Detach()))
+
+    def _take_out(self, rank: int, reason: str, now: float) -> None:
+        self.roster.remove(rank, reason)
+        for waiting in self.backlog.awaiting(rank):
+            self.detach(waiting, now)
+        self._answer_fetches()
 
     def _answer_fetches(self) -> None:
         for rank, step in list(self._fetching.items()):

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from .restart_messages import FromSupervised, ToSupervised
+
 #: A partition, and the start and stop of a run of samples within it.
 Segment = tuple[int, int, int]
 #: A global batch: its size if it is split evenly, or else the size of each partition. If its samples differ
@@ -132,6 +134,8 @@ class Fetch(NamedTuple):
 
 class Bye(NamedTuple):
     reason: str
+    #: The script raised, so that a supervisor would start it again.
+    failed: bool = False
 
 
 # From the coordinator to a rank.
@@ -156,6 +160,8 @@ class Guess(NamedTuple):
     buffer_bytes: int
     #: The buckets, in the order in which they leave.
     order: tuple[int, ...]
+    #: That of the last decision, for a rank that was not there to hear it.
+    density: float | None = None
 
 
 class Release(NamedTuple):
@@ -271,5 +277,5 @@ class Echo(NamedTuple):
 FromMember = Began | Stalled | Reduced | Pong | Echo
 ToMember = Guess | Release | Reduce | Regroup | Ping | Echo
 FromRank = Start | Tracked | Result | Applied | Checksum | Talks | Fetch | Bye | FromMember
-ToRank = Cover | Lockstep | Decision | Detach | Wait | Stop | ToMember
-Message = FromRank | ToRank | Chunk | Snapshot
+ToRank = Cover | Lockstep | Decision | Detach | Wait | Stop | ToMember | ToSupervised
+Message = FromRank | ToRank | Chunk | Snapshot | FromSupervised

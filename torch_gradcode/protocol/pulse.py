@@ -44,6 +44,10 @@ class Pulse:
             self._waits.append(waited)
             self._widening = max(1.0, self._widening * 0.99)
 
+    def forget(self, rank: int) -> None:
+        self.silent.discard(rank)
+        self._asked.pop(rank, None)
+
     def answered(self, rank: int, joined: bool, now: float) -> None:
         asked = self._asked.pop(rank, None)
         if asked is None:

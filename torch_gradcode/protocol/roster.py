@@ -13,6 +13,10 @@ class Roster:
         self.live = set(range(world_size))
         #: Why each rank that left did so.
         self.gone: dict[int, str] = {}
+        #: Ranks that died and are being started again, until they compute. They are live once connected.
+        self.returning: set[int] = set()
+        #: Ranks whose process is not their first.
+        self.restarted: set[int] = set()
         self.tracked: set[int] = set()
         #: Ranks whose gradients were discarded, and which have no snapshot promised yet.
         self.detached: set[int] = set()
@@ -37,7 +41,9 @@ class Roster:
 
     def able(self, rank: int) -> bool:
         """Whether a gradient from `rank` can still come."""
-        return rank in self.live and rank not in self.detached and rank not in self.distant
+        return rank in self.live and not (
+            rank in self.detached or rank in self.distant or rank in self.returning
+        )
 
     def worth_waiting(self, rank: int, step: int) -> bool:
         """False for a rank that was late last time and has not even begun `step`, or keeps overrunning."""
@@ -49,5 +55,5 @@ class Roster:
         return all(rank in self.confirmed_slow or rank not in self.live for rank in holders)
 
     def departures(self) -> str:
-        reasons = {**dict.fromkeys(self.detached, "awaits a snapshot"), **self.gone}
+        reasons = {**dict.fromkeys(self.detached | self.returning, "awaits a snapshot"), **self.gone}
         return "; ".join(f"rank {rank} {reason}" for rank, reason in sorted(reasons.items()))

@@ -26,6 +26,9 @@ class Route:
     def watch(self, now: float) -> None:
         """Look after the open step's exchange."""
 
+    def replace(self, rank: int) -> None:
+        """`rank` has connected anew, and knows nothing of the exchange."""
+
     def unreachable(self) -> Collection[int]:
         """Ranks whose contributions cannot be had, even if they reported them."""
         return ()

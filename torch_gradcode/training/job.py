@@ -14,10 +14,12 @@ from torch.autograd import Variable
 from torch.nn.parallel import DistributedDataParallel
 
 from ..monitor import Monitor
+from ..protocol.messages import Bye
 from ..transport.agreement import gather, require_same
 from ..transport.endpoint import GradCodeError
 from ..transport.network import Network, Plan
-from . import adopt
+from ..transport.supervised import SupervisedNetwork
+from . import adopt, supervision
 from .backward import BackwardWatcher
 from .layout import Layout, describe
 from .misuse import Misuse
@@ -62,7 +64,9 @@ class Job:
             ),
         )
         self._monitor = _start_monitor(options)
-        self._network = Network(group, layout.format, plan, self._monitor.observe if self._monitor else None)
+        arguments = (group, layout.format, plan, self._monitor.observe if self._monitor else None)
+        life = supervision.life_for(group)
+        self._network = Network(*arguments) if life is None else SupervisedNetwork(life, *arguments)
         if self._monitor is not None:
             logger.info(
                 "Training with %s, %s, on the %s transport (%s). %d of %d ranks share memory with rank 0.",
@@ -75,6 +79,9 @@ class Job:
                 *(self._network.sharing, policy.world_size),
             )
         self.replica = Replica(self._network.endpoint, layout, options.check_every)
+        self._supervision = None
+        if life is not None and isinstance(self._network, SupervisedNetwork):
+            self._supervision = supervision.Supervision(life, self._network, self.replica, self)
         self._watcher = BackwardWatcher(layout, None)
         self.plain = PlainLoop(self.replica, self._watcher, Misuse(model, layout))
         self.steps = StepLoop(self.replica, self._watcher)
@@ -91,6 +98,10 @@ class Job:
 
     def loop(self) -> PlainLoop | StepLoop:
         return self.steps if self.steps.active else self.plain
+
+    def pass_in_hand(self) -> str | None:
+        """ "steps" or "plain" within a pass of that loop."""
+        return None if self.loop()._pass is None else "steps" if self.steps.active else "plain"
 
     def add_loader(self) -> None:
         if self.plain.has_loader:
@@ -126,13 +137,22 @@ class Job:
             if failure is None:
                 with contextlib.suppress(GradCodeError):
                     self.end_loop()
+                if self._supervision is not None:
+                    self._supervision.finish(self._timeout)
+        except BaseException as raised:
+            failure = raised
+            raise
         finally:
             self._watcher.listener = None
             self.plain.restore_threads()
             how = "closed" if failure is None else f"raised {type(failure).__name__}"
             try:
                 patience = self._timeout if failure is None else FAILING_PATIENCE
-                stop = self._network.close(f"{how} at step {endpoint.step}", patience)
+                stop = self._network.close(
+                    Bye(f"{how} at step {endpoint.step}", failure is not None), patience
+                )
+                if self._supervision is not None and stop is not None:
+                    self._supervision.stopped(stop)
             finally:
                 if self._monitor is not None:
                     self._monitor.close()

@@ -2,7 +2,7 @@
 
 import contextlib
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch.utils.data import IterableDataset
 
 from ..protocol.messages import Position
 from ..protocol.policy import is_count
+from .itinerary import Visit
 from .job import Job
 from .loader_settings import Choices, make_schedule
 from .saved import FORMAT_VERSION, check_saved
@@ -86,6 +87,8 @@ class CodedLoader:
         self._resume_at = 0
         self._current: object = None
         self._unfinished: int | None = None
+        #: Ends the record of the loop in hand.
+        self._end_visit: Callable[[], None] | None = None
         state._loaders += 1
         state._find_model()
 
@@ -129,8 +132,8 @@ class CodedLoader:
     def state_dict(self) -> dict[str, Any]:
         """Take it after `optimizer.step()`: the batch in hand counts as done."""
         self._state._require_fresh()
-        place = {"version": FORMAT_VERSION, "epoch": self._epoch, "index": self._index}
-        return {**place, **self._settings, **self._source.saved(self._epoch)}
+        job = self._state._job
+        return (job and job.replica.rejoiner.known_place(self._digest)) or self._saved(self._index)
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         check_saved(state_dict, "CodedLoader", ("epoch", "index"))
@@ -178,6 +181,13 @@ class CodedLoader:
         endpoint = job.replica.endpoint
         job.plain.misuse.begin_loop()
         self._leave()
+        #: The step in hand, and its first batch.
+        begun = (-1, 0)
+
+        def place() -> dict[str, Any]:
+            return self._saved(begun[1] if begun[0] == endpoint.step else self._index, for_others=True)
+
+        visit = self._begin_visit(job, place)
         self._current = token = object()
         self._unfinished = endpoint.step
         epoch, first = self._epoch, self._resume_at
@@ -186,7 +196,10 @@ class CodedLoader:
         digest = self._digest ^ self._source.begin(job, epoch, first, seed, plain, micro)
         try:
             for index in self._source.indices(job, first):
+                if visit.rehearsed:
+                    break
                 self._index = index + 1
+                begun = begun if begun[0] == endpoint.step else (endpoint.step, index)
                 yield (digest, epoch, index)
                 if self._current is not token:
                     raise RuntimeError(
@@ -194,19 +207,42 @@ class CodedLoader:
                     )
         except GeneratorExit:
             if self._current is token and not self._state._is_closed():
+                self._close_visit()
+                if visit.rehearsed:
+                    self._unfinished = -1  # It stands for a loop that took steps.
                 # Nothing can be raised from here; the next step or close() raises it again.
                 with contextlib.suppress(RuntimeError):
                     job.end_loop()
                 self._source.end_loop()
             raise
+        self._close_visit()
         self._source.end_loop()
         self._current = self._unfinished = None
         self._begin_epoch(epoch + 1)
         job.end_loop()
         job.plain.misuse.loop_exhausted()
 
+    def _begin_visit(self, job: Job, place: Callable[[], dict[str, Any]]) -> Visit:
+        visit, rejoiner = Visit((self._digest, self._epoch), place), job.replica.rejoiner
+        if (others_place := rejoiner.begin_loop(visit)) is not None:
+            self.load_state_dict(others_place)
+        self._end_visit = partial(rejoiner.end_loop, visit)
+        return visit
+
+    def _close_visit(self) -> None:
+        end, self._end_visit = self._end_visit, None
+        if end is not None:
+            end()
+
+    def _saved(self, index: int, for_others: bool = False) -> dict[str, Any]:
+        source = self._source.saved(self._epoch)
+        if for_others:
+            source.get("streams", {}).pop("own", None)
+        return {"version": FORMAT_VERSION, "epoch": self._epoch, "index": index, **self._settings, **source}
+
     def _leave(self) -> None:
         """Close a loop that was broken out of. One that took no step, only a look, uses up no epoch."""
+        self._close_visit()
         if self._unfinished is not None:
             if self._state._next_step() != self._unfinished:
                 self._begin_epoch(self._epoch + 1)

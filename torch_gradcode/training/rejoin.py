@@ -9,6 +9,7 @@ import torch
 from ..protocol.messages import Decision, Tracked
 from ..transport.endpoint import Endpoint, GradCodeError
 from . import snapshot
+from .itinerary import Visit
 from .layout import Layout
 
 logger = logging.getLogger("torch_gradcode")
@@ -29,6 +30,8 @@ class Rejoiner:
     def __init__(self, endpoint: Endpoint, layout: Layout, skip_step: Callable[[], None]) -> None:
         #: This rank skipped a gradient, and has had no snapshot since.
         self.stale = False
+        #: In a restarted script, the loop in hand if the job is past it.
+        self.rehearsal: Visit | None = None
         self._endpoint = endpoint
         self._layout = layout
         self._skip_step = skip_step
@@ -36,6 +39,36 @@ class Rejoiner:
         self._visited: set[bool] = {False, True}
         #: Whether this rank gives the snapshots, has one to give, and has one to take.
         self._is_donor = self._owes = self._is_owed = False
+
+    @property
+    def tracks(self) -> bool:
+        return bool(self._tracked)
+
+    @property
+    def is_new(self) -> bool:
+        """Whether this is a restarted process that has yet to report a step."""
+        return False
+
+    def go_to(self, step: int) -> None:
+        """The script has loaded a checkpoint."""
+        endpoint = self._endpoint
+        if endpoint.started and step != endpoint.step:
+            raise RuntimeError(
+                f"Cannot go to step {step} while training is at step {endpoint.step}. Load the state before "
+                "the first step; to roll back within a run, load only the model, optimizer and loader."
+            )
+        endpoint.step = step
+
+    def begin_loop(self, visit: Visit) -> dict[str, Any] | None:
+        """Gives the loader's state, if it must go on from another rank's place."""
+        return None
+
+    def end_loop(self, visit: Visit) -> None:
+        pass
+
+    def known_place(self, digest: int) -> dict[str, Any] | None:
+        """In a restarted script, the state of the loader with these settings that goes with the model's."""
+        return None
 
     def track(self, objects: list[Stateful]) -> None:
         self._tracked = objects
@@ -82,14 +115,15 @@ class Rejoiner:
             else:
                 break
 
+    def _state(self) -> dict[str, Any]:
+        return {
+            "model": self._layout.module.state_dict(),
+            "gradients": [parameter.grad for parameter in self._layout.parameters],
+            "tracked": [each.state_dict() for each in self._tracked],
+        }
+
     def _give(self, final: bool) -> None:
-        blob = snapshot.pack(
-            {
-                "model": self._layout.module.state_dict(),
-                "gradients": [parameter.grad for parameter in self._layout.parameters],
-                "tracked": [each.state_dict() for each in self._tracked],
-            }
-        )
+        blob = snapshot.pack(self._state())
         if len(blob) > self._endpoint.snapshot_limit:
             raise GradCodeError(
                 f"The tracked state takes {len(blob):,} bytes, over the limit of "
@@ -104,23 +138,25 @@ class Rejoiner:
         step, blob = taken
         while endpoint.step < step:
             self._skip_step()
-        state = snapshot.unpack(blob)
+        self._load(snapshot.unpack(blob))
+        self.stale = False
+        logger.info("Rank %d rejoined from a snapshot at step %d.", endpoint.rank, step)
+        return True
+
+    def _load(self, state: dict[str, Any]) -> None:
         if len(state["tracked"]) != len(self._tracked):
             raise GradCodeError(
-                f"Rank {endpoint.rank} tracks {len(self._tracked)} objects, but its snapshot has "
+                f"Rank {self._endpoint.rank} tracks {len(self._tracked)} objects, but its snapshot has "
                 f"{len(state['tracked'])}. Call state.track with the same objects on every rank."
             )
         self._layout.module.load_state_dict(state["model"])
         for parameter, gradient in zip(self._layout.parameters, state["gradients"], strict=True):
             parameter.grad = None if gradient is None else gradient.to(parameter.device)
         for each, saved in zip(self._tracked, state["tracked"], strict=True):
-            _load(each, saved)
-        self.stale = False
-        logger.info("Rank %d rejoined from a snapshot at step %d.", endpoint.rank, step)
-        return True
+            _load_tracked(each, saved)
 
 
-def _load(tracked: Stateful, saved: Any) -> None:
+def _load_tracked(tracked: Stateful, saved: Any) -> None:
     # In the step loop this may run within an optimizer's closure, and its step() holds on to these dicts.
     states = dict(tracked.state) if isinstance(tracked, torch.optim.Optimizer) else {}
     tracked.load_state_dict(saved)

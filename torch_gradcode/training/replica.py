@@ -55,12 +55,13 @@ class Replica:
     def __init__(self, endpoint: Endpoint, layout: Layout, check_every: int | None) -> None:
         self.endpoint = endpoint
         self.layout = layout
-        self.rejoiner = Rejoiner(endpoint, layout, self._skip_step)
+        self.rejoiner = Rejoiner(endpoint, layout, self.skip_step)
         self.side_effects = SideEffects(layout)
         self.talk = TalkWatch(endpoint)
         self.last_step: StepInfo | None = None
         #: A hook of the user's around `gradcode_hook`, which expects to see every step's buckets.
         self.wrapper: Callable[[Any], Any] | None = None
+        self.on_step: Callable[[], None] = lambda: None
         #: When the task in hand began.
         self.since = 0.0
         self._check_every = check_every
@@ -73,15 +74,18 @@ class Replica:
         """Between two steps, or for a `repeat` within an optimizer's, where parameters may be displaced."""
         endpoint = self.endpoint
         endpoint.check()
-        if not endpoint.started:
-            self.since = time.monotonic()
         if not repeat:
+            self.on_step()
             self.rejoiner.between_steps(final=False)
+        if not endpoint.started or self.rejoiner.is_new:
+            self.since = time.monotonic()
         due = self._check_every and endpoint.step % self._check_every == 0
         self._bit_sums = self.layout.bit_sums() if due and not repeat and not self.rejoiner.stale else None
         self.side_effects.begin()
 
     def first_task(self, shape: Shape) -> Task:
+        if self.rejoiner.rehearsal is not None:
+            return self.endpoint.rehearsed_task(shape)
         return Task("idle") if self.rejoiner.stale else self.endpoint.first_task(shape)
 
     def end_loop(self) -> None:
@@ -92,8 +96,11 @@ class Replica:
             self.endpoint.tell(Checksum(self.endpoint.step, checksum(self.layout.bit_sums())))
 
     def guesses(self, batch: Batch) -> bool:
-        """A stale rank cannot know if the others take this gradient too. It neither reports nor waits."""
-        return self.rejoiner.stale and batch.repeat
+        """A stale rank cannot know if the others take this gradient too. It neither reports nor waits.
+
+        Nor does a restarted one in a loop that the job is past.
+        """
+        return self.rejoiner.stale and (batch.repeat or self.rejoiner.rehearsal is not None)
 
     def wants(self, tally: Tally) -> bool:
         return tally.task.kind == "gradient" and not self.endpoint.decided
@@ -165,6 +172,8 @@ class Replica:
     def apply(self, batch: Batch, spare: Gradients) -> None:
         """Wait for the step's decision, and set `.grad`. The tensors in `spare` may be reused for that."""
         layout, endpoint = self.layout, self.endpoint
+        if (rehearsal := self.rejoiner.rehearsal) is not None:
+            rehearsal.rehearsed = True
         if self.guesses(batch) and not (endpoint.decided and endpoint.decision().repeat):
             layout.set_gradients(list(map(torch.zeros_like, layout.parameters)))
             return
@@ -193,7 +202,7 @@ class Replica:
                 f"{decision.position[1]}. {SAME_BATCHES}"
             )
 
-    def _skip_step(self) -> None:
+    def skip_step(self) -> None:
         decision = self.endpoint.decision()
         self.endpoint.gradient(decision, [None] * len(self.layout.parameters))
         self._finish_step(decision, lost=True)

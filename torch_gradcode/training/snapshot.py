@@ -58,7 +58,8 @@ def pack(value: Any) -> memoryview:
     return memoryview(blob)
 
 
-def unpack(blob: memoryview) -> Any:
+def unpack(blob: memoryview, only: str | None = None) -> Any:
+    """With `only`, just that entry of a dict, which must hold no tensors."""
     at = 0
 
     def build(node: Any) -> Any:
@@ -84,7 +85,8 @@ def unpack(blob: memoryview) -> Any:
     try:
         end = _LENGTH.size + _LENGTH.unpack_from(blob)[0]
         memory, at = torch.frombuffer(blob, dtype=torch.uint8), _aligned(end)
-        return build(json.loads(bytes(blob[_LENGTH.size : end])))
+        tree = json.loads(bytes(blob[_LENGTH.size : end]))
+        return build(tree if only is None else dict(tree["dict"])[only])
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError, struct.error) as error:
         raise ProtocolError(f"a snapshot is malformed: {error}") from None
 

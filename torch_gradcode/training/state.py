@@ -106,7 +106,7 @@ class GradCodeState:
 
     @property
     def stale(self) -> bool:
-        """True while this rank skips steps on its way to a snapshot. Don't save its parameters then."""
+        """True while this rank skips steps or, after a restart, epochs. Don't save its parameters then."""
         return self._ended_stale if self._job is None else self._job.replica.rejoiner.stale
 
     @property
@@ -117,7 +117,8 @@ class GradCodeState:
     def track(self, *objects: Stateful) -> None:
         """Name all that the update depends on besides the model: optimizer, scheduler, scaler, average.
 
-        A rank that falls more than `max_backlog` behind then rejoins from another's copy of them.
+        A rank that falls more than `max_backlog` behind then rejoins from another's copy of them,
+        and so does one that `torch_gradcode.supervise` has restarted.
         """
         for each in objects:
             if not (hasattr(each, "state_dict") and hasattr(each, "load_state_dict")):
@@ -184,18 +185,12 @@ class GradCodeState:
         """Continue the step count. The code and the number of ranks may differ from the saved run's."""
         check_saved(state_dict, "GradCodeState", ("step",))
         step, last = state_dict["step"], state_dict.get("last_step")
-        if self._job is not None and self._job.replica.endpoint.started and step != self._next_step():
-            raise RuntimeError(
-                f"Cannot go to step {step} while training is at step {self._next_step()}. Load the state "
-                "before the first step; to roll back within a run, load only the model, optimizer and "
-                "loader."
-            )
+        if self._job is not None:
+            self._job.replica.rejoiner.go_to(step)
         self._loaded_step = last and StepInfo(
             step - 1, tuple(last["late"]), last["error"], dict(last["metrics"])
         )
         self._first_step = step
-        if self._job is not None:
-            self._job.replica.endpoint.step = step
 
     def close(self) -> None:
         """End this rank's part. Rank 0 returns once late ranks have their last steps. Also runs at exit."""
@@ -232,7 +227,8 @@ class GradCodeState:
         return self._first_step if self._job is None else self._job.replica.endpoint.step
 
     def _require_fresh(self) -> None:
-        if self.stale:
+        # A restarted script holds a snapshot that is whole, and raising would only restart it again.
+        if self.stale and not (self._job is not None and self._job.replica.rejoiner.is_new):
             raise GradCodeError(
                 "This rank fell behind the backlog and awaits a snapshot, so a checkpoint from it would hold "
                 "old parameters. Save only `if not state.stale`, or raise max_backlog."
@@ -249,7 +245,7 @@ class GradCodeState:
     def _bind(self, model: DistributedDataParallel) -> None:
         wrappers = [partial(hook, self) for hook, _ in adopt.hooks(model) if hook is not gradcode_hook]
         self._job = Job(model, self._open_options(), wrappers[0] if wrappers else None)
-        self._job.replica.endpoint.step = self._first_step
+        self._job.replica.rejoiner.go_to(self._first_step)
         self.track()
 
     def _find_model(self) -> bool:

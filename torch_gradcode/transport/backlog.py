@@ -1,6 +1,7 @@
 """Sums that the all-reduce has delivered, and that this rank's training has yet to take."""
 
 import contextlib
+import math
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future
@@ -68,10 +69,11 @@ class Backlog:
             with contextlib.suppress(CancelledError, IndexError):
                 self._copies.popleft().result()
 
-    def forget(self) -> None:
-        spills, self._spills, self._held = self._spills, {}, {}
-        for spill in list(spills.values()):
-            spill.cancel()
+    def forget(self, before: float = math.inf) -> None:
+        for step in [step for step in (*self._held, *self._spills) if step < before]:
+            self._held.pop(step, None)
+            if (spill := self._spills.pop(step, None)) is not None:
+                spill.cancel()
 
     def close(self) -> None:
         self.forget()

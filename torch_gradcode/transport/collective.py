@@ -25,8 +25,8 @@ from .device import SideStream
 from .format import GradientFormat
 from .gradient import Contribution, Decoded, Part
 from .group import Group, GroupError, Meeting
+from .peer import Peer
 from .reducer import Exchange, Guessed, Ordered, Reducer
-from .rendezvous import Peer
 from .route import Route
 
 
@@ -55,10 +55,11 @@ class CollectiveRoute(Route):
         participant: Participant,
         *,
         meeting: Meeting,
-        group: Group,
+        group: Group | None,
         guess: Guess,
         relay: Relay | None,
     ) -> None:
+        """Without a `group`, it waits for rank 0 to order one."""
         super().__init__(layout, peer, connection, participant)
         self._meeting = meeting
         self._stream = SideStream(layout.device)
@@ -72,8 +73,10 @@ class CollectiveRoute(Route):
         self._newest: Exchange | None = None
         self._sum: Decoded | None = None
         self._retired: Reducer | None = None
-        self._reducer: Reducer | None = Reducer(group, layout, self._stream, connection, self)
-        self._reducer.start(formed=True)
+        self._reducer: Reducer | None = None
+        if group is not None:
+            self._reducer = Reducer(group, layout, self._stream, connection, self)
+            self._reducer.start(formed=True)
 
     def overlaps(self, number: int) -> bool:
         return number == 0
@@ -101,7 +104,7 @@ class CollectiveRoute(Route):
         super().receive(message)
         match message:
             case Guess():
-                self._guess = message
+                self._guess, self._density = message, message.density or self._density
             case Release(step):
                 self._release(step)
             case Reduce(step) if self._reducer is not None:
@@ -118,6 +121,12 @@ class CollectiveRoute(Route):
                 self._backlog.forget()
             case Stop():
                 self.halt()
+
+    def has_gradient(self, decision: Decision) -> bool:
+        return self._participant.rank not in decision.relayed or super().has_gradient(decision)
+
+    def forget_before(self, step: int) -> None:
+        self._backlog.forget(step)
 
     def gradient(self, decision: Decision, spare: Sequence[torch.Tensor | None]) -> Decoded | None:
         if self._participant.rank in decision.relayed:

@@ -26,10 +26,13 @@ class Connection:
         self.lock = threading.RLock()
         #: Called now and then from the thread, for what a blocked training thread cannot notice.
         self.watch: Callable[[], None] | None = None
+        #: Gives what a waiting thread should do meanwhile, without the lock.
+        self.errand: Callable[[], Callable[[], None] | None] = lambda: None
+        #: How the link ended.
+        self.lost: str | None = None
         self._participant = participant
         self._timeout = timeout
         self._news = threading.Condition(self.lock)
-        self._lost: str | None = None
         self._failure: Exception | None = None
         self._closing = False
         self._poller = Poller()
@@ -39,7 +42,7 @@ class Connection:
         self, sink: Sink, handle: Callable[[Message, memoryview | None], None], on_loss: Callable[[], None]
     ) -> None:
         """`handle` and `on_loss` are called with `lock` held."""
-        self._on_loss = on_loss
+        self._handlers, self._on_loss = (sink, handle, on_loss), on_loss
         self._thread = threading.Thread(
             target=self._run, args=(sink, handle), name="gradcode-link", daemon=True
         )
@@ -65,39 +68,62 @@ class Connection:
         if stop is not None and stop.urgent:
             raise GradCodeError(stop.reason)
 
-    def wait(self, condition: Callable[[], object], what: str, outlasts_stop: bool = False) -> None:
-        """Block until `condition` holds. Raises if it never can, or rank 0 is silent for too long."""
-        rank = self._participant.rank
-        with self.lock:
-            silent, moved = 0.0, self.link.bytes_moved
-            while True:
+    def wait(
+        self,
+        condition: Callable[[], object],
+        what: str,
+        outlasts_stop: bool = False,
+        patience: float | None = None,
+    ) -> None:
+        """Block until `condition` holds. Raises if it never can, or rank 0 is silent for too long.
+
+        Call it without the lock. `patience` takes the place of the job's timeout.
+        """
+        timeout = patience or self._timeout
+        silent, moved = 0.0, self.link.bytes_moved
+        while True:
+            with self.lock:
                 self.check()
                 if condition():
                     return
                 stop = self._participant.stopped
-                if stop is not None and (self._lost or not outlasts_stop):
+                if stop is not None and (self.lost or not outlasts_stop):
                     raise GradCodeError(stop.reason)
-                if self._lost:
-                    raise GradCodeError(
-                        f"Rank 0 is gone ({self._lost}) while rank {rank} waited for {what}. See rank 0's "
-                        "output, and restart from the last checkpoint."
-                    )
-                if silent > self._timeout + min(MARGIN_SECONDS, self._timeout):
-                    raise GradCodeError(
-                        f"Rank {rank} waited for {what}, and heard nothing from rank 0 for "
-                        f"timeout={self._timeout:g} s: it is frozen or cut off. Restart from the last "
-                        "checkpoint."
-                    )
-                # Counting slices leaves out any time that this process itself was frozen.
-                silent += 0.0 if self._news.wait(0.25) else 0.25
-                if moved != self.link.bytes_moved:
-                    silent, moved = 0.0, self.link.bytes_moved
+                if (errand := self.errand()) is None:
+                    if self.lost or silent > timeout + min(MARGIN_SECONDS, timeout):
+                        raise GradCodeError(self._why_not(what, timeout))
+                    # Counting slices leaves out any time that this process itself was frozen.
+                    silent += 0.0 if self._news.wait(0.25) else 0.25
+            if errand is not None:
+                errand()
+            if moved != self.link.bytes_moved:
+                silent, moved = 0.0, self.link.bytes_moved
+
+    def relink(self, link: Link) -> None:
+        """Go on over `link`, once the last one is lost."""
+        self._thread.join()
+        self._poller.close()
+        self.link, self.lost, self._poller = link, None, Poller()
+        self._poller.add(link, 0)
+        self.start(*self._handlers)
 
     def close(self) -> None:
         self._closing, self.watch = True, None
         self._poller.wake()
         self._thread.join(self._timeout)
         self._poller.close()
+
+    def _why_not(self, what: str, timeout: float) -> str:
+        rank = self._participant.rank
+        if self.lost:
+            return (
+                f"Rank 0 is gone ({self.lost}) while rank {rank} waited for {what}. See rank 0's output, and "
+                "restart from the last checkpoint."
+            )
+        return (
+            f"Rank {rank} waited for {what}, and heard nothing from rank 0 for timeout={timeout:g} s: it is "
+            "frozen or cut off. Restart from the last checkpoint."
+        )
 
     def _run(self, sink: Sink, handle: Callable[[Message, memoryview | None], None]) -> None:
         link = self.link
@@ -118,6 +144,6 @@ class Connection:
         except Exception as error:
             link.hang_up()
             with self.lock:
-                self._lost = str(error) if isinstance(error, EOFError) else f"{type(error).__name__}: {error}"
+                self.lost = str(error) if isinstance(error, EOFError) else f"{type(error).__name__}: {error}"
                 self._on_loss()
                 self._news.notify_all()

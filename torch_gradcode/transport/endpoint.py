@@ -8,7 +8,6 @@ import torch
 from ..protocol.links import MAX_ECHO_BYTES
 from ..protocol.messages import (
     Applied,
-    Checksum,
     Chunk,
     Decision,
     Echo,
@@ -21,9 +20,7 @@ from ..protocol.messages import (
     Snapshot,
     Start,
     Stop,
-    Talks,
     ToRank,
-    Tracked,
 )
 from ..protocol.participant import Participant, Task
 from ..protocol.segments import count, cut
@@ -32,7 +29,7 @@ from .connection import Connection
 from .connection import GradCodeError as GradCodeError
 from .gradient import Contribution, Decoded, Part
 from .link import bounded_target
-from .rendezvous import Peer
+from .peer import Peer
 from .route import Route
 
 
@@ -62,7 +59,7 @@ class Endpoint:
         self._route = route
         #: Snapshots by `final`: their step, and their bytes unless there was none to be had.
         self._snapshots: dict[bool, tuple[int, memoryview | None]] = {}
-        connection.start(self._target, self._handle, route.halt)
+        connection.start(self._target, self._handle, self._on_loss)
 
     # Where this rank stands.
 
@@ -116,6 +113,11 @@ class Endpoint:
             task = self._participant.first_task(shape)
         return self._supplied(task, None)
 
+    def rehearsed_task(self, shape: Shape) -> Task:
+        """A pass of the usual kind, whose gradient nobody wants."""
+        block, size = self.placement.block(self.rank, shape), self.placement.even_share(shape)
+        return self._supplied(Task("probe", 0, cut(block, [min(size, count(block))])[0]), None)
+
     def usual_share(self, shape: Shape) -> tuple[Segment, ...]:
         """The best guess at this rank's share in the steps to come, if it has one."""
         with self._connection.lock:
@@ -139,10 +141,10 @@ class Endpoint:
     def next_cover(self, unless: Callable[[], bool]) -> Task | None:
         """Wait for a further task in this step. None once the step is decided, or `unless` holds."""
         participant = self._participant
+        self._connection.wait(
+            lambda: participant.decided or participant.covers or unless(), f"step {self.step}"
+        )
         with self._connection.lock:
-            self._connection.wait(
-                lambda: participant.decided or participant.covers or unless(), f"step {self.step}"
-            )
             if participant.decided or not participant.covers:
                 return None
             cover = participant.covers.popleft()
@@ -165,7 +167,7 @@ class Endpoint:
             result = self._participant.finish(task, result)
         if self.supply is not None:
             result = result._replace(stock=self.supply.stock(result.samples))
-        self._route.offer(result, contribution if result.kind == "gradient" else None)
+        self._offer(result, contribution if result.kind == "gradient" else None)
 
     def decision(self) -> Decision:
         """Wait for this step's."""
@@ -199,7 +201,7 @@ class Endpoint:
             self.started = True
             self._connection.send(Start(self.step))
 
-    def tell(self, message: Tracked | Talks | Checksum) -> None:
+    def tell(self, message: Message) -> None:
         self._connection.send(message)
 
     def give_snapshot(self, blob: memoryview, final: bool) -> None:
@@ -208,19 +210,17 @@ class Endpoint:
     def take_snapshot(self, final: bool) -> tuple[int, memoryview] | None:
         """Wait for the one that was promised or, if `final`, ask for one. Gives the step that it precedes."""
         participant = self._participant
-
-        def arrived() -> bool:
-            return self._snapshots.get(final, (-1, None))[0] >= participant.step
-
         if final:
             self._connection.send(Fetch(participant.step))
+        self._connection.wait(
+            lambda: (
+                self._snapshot_in_hand(final) or (participant.decided if final else participant.gradient_lost)
+            ),
+            "a snapshot",
+            outlasts_stop=True,
+        )
         with self._connection.lock:
-            self._connection.wait(
-                lambda: arrived() or (participant.decided if final else participant.gradient_lost),
-                "a snapshot",
-                outlasts_stop=True,
-            )
-            step, blob = self._snapshots.pop(final) if arrived() else (0, None)
+            step, blob = self._snapshots.pop(final) if self._snapshot_in_hand(final) else (0, None)
         return None if blob is None else (step, blob)
 
     def close(self, farewell: Message) -> None:
@@ -229,6 +229,15 @@ class Endpoint:
             self._connection.close()
         finally:
             self._route.close()
+
+    def _offer(self, result: Result, contribution: Contribution | None) -> None:
+        self._route.offer(result, contribution)
+
+    def _snapshot_in_hand(self, final: bool) -> bool:
+        return self._snapshots.get(final, (-1, None))[0] >= self.step
+
+    def _on_loss(self) -> None:
+        self._route.halt()
 
     def _supplied(self, task: Task, skip: int | None) -> Task:
         if self.supply is None:

@@ -65,9 +65,7 @@ class Group:
         if self._size == 1:
             return
         with _as_group_error():
-            store = dist.PrefixStore(
-                f"{self._meeting.prefix}/{self.number}", _own_client(self._meeting.store)
-            )
+            store = dist.PrefixStore(f"{self._meeting.prefix}/{self.number}", own_client(self._meeting.store))
             # A backend's own wait for a frozen member could not be called off.
             store.add("present", 1)
             started = time.monotonic()
@@ -165,7 +163,7 @@ def _as_group_error() -> Iterator[None]:
         raise GroupError(str(error).strip().partition("\n")[0][:300] or type(error).__name__) from None
 
 
-def _own_client(store: dist.Store) -> dist.Store:
+def own_client(store: dist.Store) -> dist.Store:
     """A TCPStore's client serves one call at a time, so a blocked one would block the script's too."""
     while isinstance(store, dist.PrefixStore):
         store = store.underlying_store

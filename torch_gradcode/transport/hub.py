@@ -14,7 +14,7 @@ from ..protocol.roster import named
 from .decoder import Decoder
 from .format import GradientFormat
 from .link import FLUSH_SECONDS, bounded_target
-from .rendezvous import Peer
+from .peer import Peer
 from .switchboard import Switchboard
 
 QUIET_SECONDS = 5.0  # How long rank 0 lingers before it says why.
@@ -27,7 +27,7 @@ class Hub:
     def __init__(
         self,
         coordinator: Coordinator,
-        peers: list[Peer],
+        peers: dict[int, Peer],
         layout: GradientFormat,
         combines: bool,
         snapshot_limit: int,
@@ -35,12 +35,14 @@ class Hub:
     ) -> None:
         """It `combines` on the star."""
         self._coordinator = coordinator
-        self._links = Switchboard(peers)
+        self._links = Switchboard()
+        for rank, peer in peers.items():
+            self._links.connect(rank, peer)
         self.decoder = Decoder(layout, self._links, observe, self._fail)
         self._combines = combines
         self._limits: dict[type, int] = {Snapshot: snapshot_limit, Echo: MAX_ECHO_BYTES}
         self._observe = observe
-        self._snapshots: dict[bool, memoryview | None] = {}
+        self._snapshots: dict[tuple[int, bool], memoryview | None] = {}
         self._failure: Exception | None = None
         self._published = -1
         self._close_at = self._leave_at = math.inf
@@ -80,12 +82,10 @@ class Hub:
                     self._read(rank)
                 if self._failure is not None:
                     raise self._failure
-                for action in coordinator.advance(time.monotonic()):
-                    self._perform(action)
+                self._advance()
                 links.flush()
             coordinator.check_replicas(math.inf)
-            for action in coordinator.advance(time.monotonic()):
-                self._perform(action)
+            self._advance()
         except Exception as error:
             stop = Stop(f"The decoder on rank 0 failed: {type(error).__name__}: {error}", urgent=True)
             coordinator.members.stopped = stop
@@ -95,6 +95,14 @@ class Hub:
             links.flush()
             self._drain()
             links.poller.close()
+
+    def _advance(self) -> None:
+        for action in self._coordinator.advance(time.monotonic()):
+            self._perform(action)
+        if self._snapshots:
+            # Only the newest from a loop's end can still be asked for.
+            newest = max(self._snapshots, key=lambda key: key[::-1])
+            self._snapshots = {newest: self._snapshots[newest]} if newest[1] else {}
 
     def _finished(self) -> bool:
         if self._close_at == math.inf:
@@ -115,7 +123,7 @@ class Hub:
         links = self._links
         moved, until = -1, 0.0
         while links.open:
-            if moved != (total := sum(peer.link.bytes_moved for peer in links.peers)):
+            if moved != (total := sum(peer.link.bytes_moved for peer in links.peers.values())):
                 moved, until = total, time.monotonic() + FLUSH_SECONDS
             if time.monotonic() >= until:
                 return
@@ -130,16 +138,23 @@ class Hub:
         try:
             for message, payload in self._links.peers[rank].link.receive(partial(self._target, rank)):
                 if isinstance(message, Snapshot):
-                    self._snapshots[message.final] = payload
+                    self._snapshots[message.step, message.final] = payload
                     coordinator.members.snapshot_arrived(rank, message.step, message.final)
-                elif isinstance(message, FromRank):
-                    coordinator.receive(rank, message, time.monotonic())
+                else:
+                    self._receive(rank, message)
         except (EOFError, ProtocolError) as error:
             reason = (
                 "died or lost its connection" if isinstance(error, EOFError) else f"was cut off ({error})"
             )
-            coordinator.members.remove(rank, reason, time.monotonic())
-            self._links.disconnect(rank)
+            self._disconnect(rank, reason)
+
+    def _receive(self, rank: int, message: Message) -> None:
+        if isinstance(message, FromRank):
+            self._coordinator.receive(rank, message, time.monotonic())
+
+    def _disconnect(self, rank: int, reason: str) -> None:
+        self._coordinator.disconnected(rank, reason, time.monotonic())
+        self._links.disconnect(rank)
 
     def _target(self, rank: int, message: Message, length: int) -> memoryview:
         if isinstance(message, Chunk):
@@ -160,7 +175,7 @@ class Hub:
             case Publish():
                 self._publish(action)
             case Serve(ranks, step, final, available):
-                links.send(ranks, Snapshot(step, final), self._snapshots[final] if available else None)
+                links.send(ranks, Snapshot(step, final), self._snapshots[step, final] if available else None)
             case _:
                 self._observe(action)
 

@@ -32,6 +32,10 @@ def _close_inherited() -> None:
 os.register_at_fork(after_in_child=_close_inherited)
 
 
+def keep_from_children(connection: socket.socket) -> None:
+    _sockets.add(connection)
+
+
 def bounded_target(length: int, limit: int) -> memoryview:
     if length > limit:
         raise ProtocolError(f"a payload of {length} bytes is over the limit of {limit}")
@@ -51,7 +55,7 @@ class Link:
 
     def __init__(self, connection: socket.socket) -> None:
         connection.setblocking(False)
-        _sockets.add(connection)
+        keep_from_children(connection)
         self.socket = connection
         self.bytes_moved = 0
         self._lock = threading.Lock()

@@ -14,11 +14,13 @@ from ..protocol.shares import Placement
 from .agreement import gather
 from .collective import CollectiveRoute, first_group
 from .connection import Connection
+from .door import Door
 from .endpoint import Endpoint
 from .format import GradientFormat
-from .group import Meeting
+from .group import Group, Meeting
 from .hub import Hub, Observer
-from .rendezvous import Sizes, connect
+from .peer import Peer, Sizes
+from .rendezvous import CONNECT_SECONDS, Rendezvous
 from .route import Route
 from .star import StarRoute
 
@@ -44,45 +46,72 @@ class Network:
         self, group: dist.ProcessGroup, layout: GradientFormat, plan: Plan, observe: Observer | None
     ) -> None:
         """Rank 0 passes `observe`."""
-        placement, policy, star = plan.placement, plan.policy, plan.route == "star"
-        rank = dist.get_rank(group)
-        fabric = Fabric(tuple(plan.hosts), layout.size, len(layout.buckets), layout.buffer_bytes)
-        if not star:
-            store = dist.distributed_c10d._get_process_group_store(group)
-            prefix = f"gradcode/{gather(secrets.token_hex(8), group)[0]}"
-            meeting = Meeting(
-                store, prefix, layout.device, plan.route == "nccl", max(30.0, 2 * policy.timeout)
-            )
-            everyone = first_group(meeting, policy.world_size, rank)
-        sizes = Sizes(layout.slot, placement.max_rounds, plan.backlog_slots)
-        peer, far_ends = connect(group, plan.hosts, sizes, share=star)
+        self._group = group
+        self._layout = layout
+        self._plan = plan
+        self._observe = observe
+        self._rank = dist.get_rank(group)
+        self._fabric = None
+        if plan.route != "star":
+            self._fabric = Fabric(tuple(plan.hosts), layout.size, len(layout.buckets), layout.buffer_bytes)
+        # The second is for names in the store, which anyone who can reach it may list.
+        token, self._name = gather([secrets.token_hex(16), secrets.token_hex(8)], group)[0]
+        sizes = Sizes(layout.slot, plan.placement.max_rounds, plan.backlog_slots)
+        self._rendezvous = Rendezvous(self._rank, plan.hosts, token, sizes, share=self._fabric is None)
         #: On rank 0, how many ranks share memory with it.
-        self.sharing = sum(each.shared for each in far_ends)
-        self._hub = None
-        if observe is not None:
-            coordinator = Coordinator(placement, policy, plan.backlog_slots, None if star else fabric)
-            self._hub = Hub(coordinator, far_ends, layout, star, plan.snapshot_limit, observe)
-        participant = Participant(rank, placement)
-        participant.ends_large = plan.any_pass_size and not star
-        connection = Connection(peer.link, participant, policy.timeout)
-        route: Route
-        if star:
-            route = StarRoute(layout, peer, connection, participant)
-        else:
-            route = CollectiveRoute(
-                *(layout, peer, connection, participant),
-                meeting=meeting,
-                group=everyone,
-                guess=first_guess(placement, policy, fabric),
-                relay=None if self._hub is None else self._hub.decoder.relay,
-            )
-        self.endpoint = Endpoint(participant, peer, connection, route, plan.snapshot_limit)
+        self.sharing = 0
+        self._hub: Hub | None = None
+        self._participant = Participant(self._rank, plan.placement)
+        self._participant.ends_large = plan.any_pass_size and self._fabric is not None
+        self.endpoint = self._connect()
 
-    def close(self, reason: str, patience: float) -> Stop | None:
+    def close(self, farewell: Bye, patience: float) -> Stop | None:
         """Rank 0 serves late ranks for up to `patience` seconds. Returns why training stopped, if it did."""
         try:
-            self.endpoint.close(Bye(reason))
+            self.endpoint.close(farewell)
         finally:
             if self._hub is not None:
                 self._hub.close(patience)
         return self.endpoint.stopped if self._hub is None else self._hub.stopped
+
+    def _connect(self) -> Endpoint:
+        plan = self._plan
+        meeting = self._meeting(dist.distributed_c10d._get_process_group_store(self._group), self._name)
+        everyone = self._first_group(meeting)
+        peer, door = self._rendezvous.connect_all(self._group)
+        if door is not None and self._observe is not None:
+            try:
+                peers = self._arrivals(door, plan.policy.world_size)
+            finally:
+                door.close()
+            coordinator = Coordinator(plan.placement, plan.policy, plan.backlog_slots, self._fabric)
+            star = self._fabric is None
+            self._hub = Hub(coordinator, peers, self._layout, star, plan.snapshot_limit, self._observe)
+        connection = Connection(peer.link, self._participant, plan.policy.timeout)
+        route = self._route(peer, connection, meeting, everyone)
+        return Endpoint(self._participant, peer, connection, route, plan.snapshot_limit)
+
+    def _meeting(self, store: dist.Store, name: str) -> Meeting:
+        timeout = max(30.0, 2 * self._plan.policy.timeout)
+        return Meeting(store, f"gradcode/{name}", self._layout.device, self._plan.route == "nccl", timeout)
+
+    def _first_group(self, meeting: Meeting) -> Group | None:
+        return first_group(meeting, len(self._plan.hosts), self._rank) if self._fabric else None
+
+    def _arrivals(self, door: Door, count: int) -> dict[int, Peer]:
+        peers: dict[int, Peer] = {}
+        while len(peers) < count:
+            peers.update([door.arrivals.get(timeout=CONNECT_SECONDS)])
+        self.sharing = sum(each.shared for each in peers.values())
+        return peers
+
+    def _route(self, peer: Peer, connection: Connection, meeting: Meeting, group: Group | None) -> Route:
+        if self._fabric is None:
+            return StarRoute(self._layout, peer, connection, self._participant)
+        return CollectiveRoute(
+            *(self._layout, peer, connection, self._participant),
+            meeting=meeting,
+            group=group,
+            guess=first_guess(self._plan.placement, self._plan.policy, self._fabric),
+            relay=None if self._hub is None else self._hub.decoder.relay,
+        )

@@ -12,7 +12,7 @@ from .arena import Slot
 from .connection import Connection
 from .format import GradientFormat, real
 from .gradient import Contribution, Decoded, Part, from_buckets
-from .rendezvous import Peer
+from .peer import Peer
 
 
 class _Lost(Exception):
@@ -53,6 +53,14 @@ class Route(ABC):
         """Any message of rank 0, after the participant has had it, and with the lock held."""
         if isinstance(message, Chunk):
             self._arrived = (message.step, message.stop)
+
+    def has_gradient(self, decision: Decision) -> bool:
+        """Whether all of a step's sum has come."""
+        size = self._layout.slot.buffers_start + (decision.buffers[0] if decision.buffers else 0)
+        return self._arrived >= (decision.step, size)
+
+    def forget_before(self, step: int) -> None:  # noqa: B027
+        """The sums of earlier steps will not be asked for."""
 
     def gradient(self, decision: Decision, spare: Sequence[torch.Tensor | None]) -> Decoded | None:
         """The sum of a decided step, or None if it is lost. It may be written to the tensors in `spare`."""

@@ -12,7 +12,7 @@ from .connection import Connection
 from .device import SideStream
 from .format import GradientFormat
 from .gradient import Contribution, Part, combine
-from .rendezvous import Peer
+from .peer import Peer
 from .route import Route
 from .worker import Worker
 

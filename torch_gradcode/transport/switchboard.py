@@ -6,21 +6,25 @@ from collections.abc import Collection
 from ..protocol.messages import Chunk, Message
 from . import wire
 from .arena import Slot
+from .peer import Peer
 from .poller import Poller
-from .rendezvous import Peer
 
 
 class Switchboard:
-    def __init__(self, peers: list[Peer]) -> None:
-        self.peers = peers
-        self.open = set(range(len(peers)))
+    def __init__(self) -> None:
+        self.peers: dict[int, Peer] = {}
+        self.open: set[int] = set()
         self.poller = Poller()
-        for rank, peer in enumerate(peers):
-            self.poller.add(peer.link, rank)
         self._lock = threading.RLock()
         self._written: set[int] = set()
         #: For each rank, the first step whose gradient it may still be sent.
         self._wants_from: dict[int, float] = {}
+
+    def connect(self, rank: int, peer: Peer) -> None:
+        with self._lock:
+            self.peers[rank] = peer
+            self.open.add(rank)
+            self.poller.add(peer.link, rank)
 
     def send(self, ranks: Collection[int], message: Message, payload: memoryview | None = None) -> None:
         """Queue it until `flush`."""
@@ -33,7 +37,9 @@ class Switchboard:
 
     def send_chunk(self, ranks: Collection[int], chunk: Chunk, slot: Slot) -> None:
         with self._lock:
-            wanted = [rank for rank in ranks if chunk.step >= self._wants_from.get(rank, 0)]
+            wanted = [
+                rank for rank in self.open.intersection(ranks) if chunk.step >= self._wants_from.get(rank, 0)
+            ]
             self.send([rank for rank in wanted if self.peers[rank].shared], chunk)
             far = [rank for rank in wanted if not self.peers[rank].shared]
             self.send(far, chunk, slot.memory[chunk.start : chunk.stop])
@@ -41,7 +47,7 @@ class Switchboard:
     def drop_gradients(self, ranks: Collection[int], before: float) -> None:
         """Their slots are about to be reused."""
         with self._lock:
-            for rank in ranks:
+            for rank in self.open.intersection(ranks):
                 self._wants_from[rank] = before
                 self.peers[rank].link.drop_chunks()
 

@@ -1,0 +1,134 @@
+"""The script's own collectives after a restart work, or fail with the remedy. They never hang."""
+
+import os
+
+import pytest
+import restarts
+import supervised
+import torch
+import torch.distributed as dist
+import torch.distributed._functional_collectives as functional
+from restarts import kill_at, script
+from supervised import life, once
+
+
+@pytest.mark.parametrize("victim", [0, 2])
+def test_collectives_before_between_and_after_the_loops_give_the_right_results(victim):
+    def job(rank, signals):
+        name = [f"run-{os.getpid()}"]
+        dist.broadcast_object_list(name)
+        seed = torch.tensor([os.getpid()])
+        dist.broadcast(seed, 1)
+        if life():
+            dist.barrier()  # As after loading a checkpoint, which the first start did not find.
+        pair = dist.new_group([0, 2])
+
+        def after_epoch(epoch, _):
+            total, gathered, of_pair = torch.tensor([10.0 * epoch + rank]), [None] * 3, torch.ones(1)
+            dist.all_reduce(total, async_op=True).wait()
+            dist.all_gather_object(gathered, (epoch, rank))
+            if rank != 1:
+                dist.all_reduce(of_pair, group=pair)
+            dist.barrier()
+            return total.item(), gathered, of_pair.item()
+
+        def after_step(step, _):
+            kill_at(signals, rank, {12: {victim}})(step)
+            if step % 2:
+                dist.barrier()
+
+        seen = script(rank, signals, after_step=after_step, after_epoch=after_epoch)
+        last = torch.tensor([rank])
+        dist.all_reduce(last)
+        dist.barrier()
+        dist.destroy_process_group()
+        return seen, seed.item(), last.item()
+
+    outcome = supervised.launch(job)
+    runs, seeds, lasts = zip(*outcome.succeeded(), strict=True)
+    assert outcome.lives == [1 + (rank == victim) for rank in range(3)]
+    restarts.assert_exact(runs)
+    assert len(set(seeds)) == 1 and lasts == (3, 3, 3)
+    for rank, run in enumerate(runs):
+        assert run.extra == [
+            (30.0 * epoch + 3, [(epoch, other) for other in range(3)], 1.0 if rank == 1 else 2.0)
+            for epoch in range(restarts.EPOCHS)
+        ]
+
+
+def test_a_rank_that_dies_while_it_waits_in_a_collective_takes_part_again():
+    def job(rank, signals):
+        def after_epoch(epoch, everything):
+            if (rank, epoch) == (0, 1):
+                calls = everything["state"]._job._network._hub._coordinator._calls
+                restarts.toy.until(lambda: calls.callers("0").get(1) == 1, "rank 1 waits")
+                os.kill(signals.pid(1), 9)
+                signals.wait("life-1-1")
+            total = torch.tensor([rank + 1.0])
+            dist.all_reduce(total)
+            return total.item()
+
+        return script(rank, signals, after_epoch=after_epoch, epochs=3)
+
+    outcome = supervised.launch(job)
+    restarts.assert_exact(runs := outcome.succeeded(), epochs=3)
+    assert outcome.lives == [1, 2, 1] and all(run.extra == [6.0] * 3 for run in runs)
+
+
+@pytest.mark.parametrize("last_epoch", [1, 2])
+def test_a_checkpoint_may_take_the_new_process_past_the_barrier_that_the_others_are_in(last_epoch):
+    def job(rank, signals):
+        path = signals.folder / "checkpoint.pt"
+
+        def load(everything):
+            for name, saved in torch.load(path).items() if path.exists() else ():
+                everything[name].load_state_dict(saved)
+
+        def after_epoch(epoch, everything):
+            if rank == 0:
+                torch.save({name: each.state_dict() for name, each in everything.items()}, path)
+                if epoch == last_epoch and once(signals, "killed"):
+                    signals.die()
+            dist.barrier()
+            return epoch
+
+        return script(rank, signals, before=load, after_epoch=after_epoch, epochs=3)
+
+    outcome = supervised.launch(job)
+    restarts.assert_exact(runs := outcome.succeeded(), epochs=3)
+    assert outcome.lives == [2, 1, 1] and runs[0].extra == list(range(last_epoch + 1, 3))
+
+
+def test_a_sum_within_the_loop_fails_at_once_and_names_the_remedy():
+    def job(rank, signals):
+        def after_step(step, _):
+            kill_at(signals, rank, {3: {1}})(step)
+            dist.all_reduce(torch.ones(1))
+
+        if life():
+            signals.wait("never")
+        script(rank, signals, after_step=after_step)
+
+    outcome = supervised.launch(job)
+    assert any(outcome.codes) and "A death may otherwise end the job" in outcome.output
+    assert "GradCodeError: Rank 1 died. The script calls allreduce" in outcome.output
+    assert "Log through state.record() instead" in outcome.output
+
+
+def test_other_uses_of_the_old_group_raise_on_every_rank():
+    def job(rank, signals):
+        script(rank, signals, in_pass=kill_at(signals, rank, {3: {1}}), epochs=1)
+        errors = []
+        for use in (
+            lambda: functional.all_reduce(torch.ones(1), "sum", dist.group.WORLD) + 1,
+            lambda: dist.recv(torch.ones(1), (rank + 1) % 3),
+            lambda: torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(1, 1)),
+        ):
+            with pytest.raises(RuntimeError) as raised:
+                use()
+            errors.append(str(raised.value))
+        return errors
+
+    outcome = supervised.launch(job)
+    assert outcome.lives == [1, 2, 1]
+    assert all("have lost a member" in error for errors in outcome.succeeded() for error in errors)

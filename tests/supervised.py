@@ -1,0 +1,143 @@
+"""Supervised ranks for tests. The real supervisors, but they fork their workers to save the imports."""
+
+import contextlib
+import faulthandler
+import os
+import pickle
+import signal
+import socket
+import sys
+import tempfile
+import time
+import traceback
+from dataclasses import dataclass
+from datetime import timedelta
+from multiprocessing.connection import wait
+from pathlib import Path
+
+import cloudpickle
+import ranks
+import torch
+import torch.distributed as dist
+
+from torch_gradcode.supervise import supervisor, worker
+from torch_gradcode.transport import life as lives
+
+
+@dataclass
+class Outcome:
+    #: For each rank: its supervisor's exit code, its last process's value, and how many processes it had.
+    codes: list
+    values: list
+    lives: list
+    output: str
+    signals: set
+
+    def succeeded(self):
+        assert not any(self.codes), self.output
+        return self.values
+
+
+def life():
+    """How many processes this rank has had before."""
+    return lives.current.number
+
+
+def once(signals, name):
+    """True the first time in the job. The signal then shows that the fault fired."""
+    first = not signals.is_set(name)
+    signals.set(name)
+    return first
+
+
+class _Forking(supervisor.Supervisor):
+    def __init__(self, folder, tries, script):
+        super().__init__(folder, [], tries)
+        self._script = script
+
+    def _start(self, life, tether):
+        if pid := os.fork():
+            with contextlib.suppress(OSError):
+                os.setpgid(pid, pid)
+            return pid
+        code = 1
+        try:
+            os.setpgid(0, 0)
+            signal.set_wakeup_fd(-1)
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            os.close(tether + 1)  # The supervisor's end.
+            worker.tie(tether)
+            faulthandler.register(signal.SIGUSR1)
+            worker.run(life, self._script)
+            code = 0
+        except SystemExit as leaving:
+            code = leaving.code
+        except BaseException:
+            traceback.print_exc()
+        finally:
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(code)
+
+
+def _supervise(job, rank, world_size, folder, port, tries, backend, prepare):
+    signals = ranks.Signals(folder)
+    log = os.open(f"{folder}/log", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+    os.dup2(log, 1)
+    os.dup2(log, 2)
+    os.environ.update(GLOO_SOCKET_IFNAME="lo", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
+    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(world_size))
+    os.environ["TORCHELASTIC_USE_AGENT_STORE"] = "True"
+    supervisor.FIRST_BACK_OFF = 0.02
+
+    def script():
+        Path(f"{folder}/pid-{rank}").write_text(str(os.getpid()))
+        signals.set(f"life-{rank}-{life()}")
+        torch.set_num_threads(1)
+        if prepare:
+            prepare(rank, signals)
+        if backend:
+            dist.init_process_group(backend, timeout=timedelta(seconds=ranks.LIMIT))
+        value = pickle.loads(job)(rank, signals)
+        Path(f"{folder}/result-{rank}").write_bytes(cloudpickle.dumps(value))
+
+    own = Path(folder, f"supervisor-{rank}")
+    own.mkdir()
+    sys.exit(_Forking(own, tries, script).run())
+
+
+def launch(job, world_size=3, tries=5, backend="gloo", start=None, prepare=None, limit=0):
+    """Run `job(rank, signals)` as the script. Like torchrun, keep the store, and end all if one fails."""
+    with contextlib.ExitStack() as stack:
+        for name, module in list(sys.modules.items()):
+            if name.startswith("tests.") and getattr(module, "__file__", None):
+                cloudpickle.register_pickle_by_value(module)
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        listener = socket.create_server(("127.0.0.1", 0))
+        port = listener.getsockname()[1]
+        store = dist.TCPStore("127.0.0.1", port, is_master=True, master_listen_fd=listener.detach())
+        pickled, processes = ranks._JobPickler.dumps(job), []
+        for rank in range(world_size):
+            arguments = (pickled, rank, world_size, folder, port, tries, backend, prepare)
+            processes.append((start or ranks._server.start)(_supervise, arguments))
+            stack.callback(processes[-1].kill)
+        deadline = time.monotonic() + 1.2 * ranks.LIMIT + limit
+        while running := [process for process in processes if process.is_alive()]:
+            if any(process.exitcode for process in processes):
+                for process in running:
+                    process.terminate()
+            if not wait([process.sentinel for process in running], max(0, deadline - time.monotonic())):
+                for process in running:
+                    os.kill(process.pid, signal.SIGUSR1)
+                    time.sleep(0.2)
+                raise AssertionError(f"the ranks hung:\n{Path(folder, 'log').read_text()}")
+        del store
+        names = {path.name.removeprefix("signal-") for path in Path(folder).glob("signal-*")}
+        results = [Path(folder, f"result-{rank}") for rank in range(world_size)]
+        return Outcome(
+            [process.exitcode for process in processes],
+            [pickle.loads(path.read_bytes()) if path.exists() else None for path in results],
+            [sum(name.startswith(f"life-{rank}-") for name in names) for rank in range(world_size)],
+            Path(folder, "log").read_text(),
+            names,
+        )

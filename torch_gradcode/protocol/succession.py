@@ -1,0 +1,41 @@
+"""What a new rank 0 learns from the ranks that outlived the old one."""
+
+from .messages import Decision
+from .restart_messages import Hello
+
+
+class Succession:
+    """The job goes on from the furthest step of any rank that has its true state."""
+
+    def __init__(self, world_size: int, deadline: float) -> None:
+        self.deadline = deadline
+        self.hellos: dict[int, Hello] = {}
+        #: Ranks that will not be heard with the job's state.
+        self.lost: set[int] = set()
+        self._unheard = set(range(world_size))
+        self._decisions: dict[int, Decision] = {}
+
+    def hear(self, rank: int, hello: Hello) -> None:
+        self.hellos[rank] = hello
+        self._unheard.discard(rank)
+        self.lost.update(hello.down)
+
+    def lose(self, rank: int) -> None:
+        self.hellos.pop(rank, None)
+        self._unheard.discard(rank)
+
+    def recall(self, decision: Decision) -> None:
+        self._decisions[decision.step] = decision
+
+    def is_complete(self, now: float) -> bool:
+        return 0 in self.hellos and (self._unheard <= self.lost or now >= self.deadline)
+
+    def furthest(self) -> Hello | None:
+        fresh = [hello for hello in self.hellos.values() if hello.step is not None and not hello.stale]
+        return max(fresh, key=lambda hello: hello.step or 0, default=None)
+
+    def missed(self, first: int, stop: int) -> list[Decision] | None:
+        """The decisions of these steps, without their promises of snapshots. None if any is forgotten."""
+        if first > stop or not all(step in self._decisions for step in range(first, stop)):
+            return None
+        return [self._decisions[step]._replace(donor=None, rejoin=()) for step in range(first, stop)]

@@ -1,0 +1,6 @@
+"""`torchrun ... -m torch_gradcode.supervise train.py ARGS`: restarts a worker that dies, and no other.
+
+- `supervisor` is the process that torchrun starts. It runs the worker, and does not import torch.
+- `worker` runs the script, and decides whether its failure is the job's.
+- `groups` and `collectives` keep the script's own use of `torch.distributed` working, with a `journal`.
+"""

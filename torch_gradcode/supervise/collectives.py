@@ -1,0 +1,251 @@
+"""The script's own collectives under `supervise`. They work, or fail at once with the remedy.
+
+| Where | What happens |
+|---|---|
+| Before training | They run as ever. A restarted script gets the results that its first process got |
+| Between loops | They wait for a rank that is on its way back. Those that it has run before are replayed |
+| Within a loop | A barrier leaves out a rank that is down. Any other would lack its part, and raises |
+"""
+
+import logging
+import os
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import torch
+import torch.distributed as dist
+from torch.utils._pytree import tree_leaves
+
+from ..protocol.restart_messages import Answer, Call
+from ..protocol.roster import named
+from ..transport import agreement
+from ..transport.connection import GradCodeError
+from ..transport.device import nap
+from ..transport.life import Life
+from .groups import BEYOND_REACH, Groups, replace
+from .journal import Journal
+
+if TYPE_CHECKING:
+    from ..training.supervision import Supervision
+
+logger = logging.getLogger("torch_gradcode")
+
+#: `ProcessGroup`'s methods, under the names of all versions. Each writes to its first argument.
+_METHODS = """allreduce allreduce_coalesced broadcast reduce allgather allgather_coalesced _allgather_base
+    all_gather_single all_gather_single_coalesced allgather_into_tensor_coalesced gather gather_single scatter
+    reduce_scatter _reduce_scatter_base reduce_scatter_single reduce_scatter_single_coalesced
+    reduce_scatter_tensor_coalesced alltoall alltoall_base all_to_all_single barrier monitored_barrier"""
+DYING_SECONDS = 2.0  # A member that has died may have sent all its part, which gets so long to arrive.
+_IN_LOOP = (
+    "The script calls {name} within the loop over batches, where a rank that is down cannot take part. Log "
+    "through state.record() instead, or move the call to where an epoch ends."
+)
+_NOT_KEPT = (
+    "The restarted script calls {name} at {site}, which the other ranks have passed, and no such result was "
+    "kept from its earlier run. Make the same collectives on every start, with results under 256 MiB in all."
+)
+
+
+class Invocation:
+    """One call of a `ProcessGroup` method."""
+
+    def __init__(self, name: str, original: Any, group: dist.ProcessGroup, *args: Any, **kwargs: Any) -> None:
+        self.name, self.group, self.args, self.kwargs = name, group, args, kwargs
+        self.run_as_ever = partial(original, group, *args, **kwargs)
+        self.is_barrier = "barrier" in name
+        self.results = [leaf for leaf in tree_leaves(args[:1]) if isinstance(leaf, torch.Tensor)]
+        tensors = [leaf for leaf in tree_leaves(args) if isinstance(leaf, torch.Tensor)]
+        on_host = any(device.type == "cpu" for device in group._device_types)
+        self.device = tensors[0].device if tensors else torch.device("cpu" if on_host else "cuda")
+
+    def run_on(self, backend: Any) -> Any:
+        """On the group itself if `backend` is None."""
+        for options in (*self.args, *self.kwargs.values()):
+            if hasattr(options, "asyncOp"):
+                options.asyncOp = True  # Or NCCL gives nothing to look at while it runs.
+        if backend is None:
+            return self.run_as_ever()
+        if not hasattr(backend, self.name):
+            raise GradCodeError(BEYOND_REACH.format(what=self.name))
+        return getattr(backend, self.name)(*self.args, **self.kwargs)
+
+    def completed(self) -> Any:
+        future: torch.futures.Future[Any] = torch.futures.Future()
+        future.set_result(self.results)
+        return (
+            None
+            if self.name == "monitored_barrier"
+            else torch._C._distributed_c10d._create_work_from_future(future)
+        )
+
+
+class Collectives:
+    def __init__(self, life: Life) -> None:
+        self.groups = Groups(restarted=life.number > 0)
+        self._restarted = life.number > 0
+        self._journal = Journal(life.folder)
+        self._sites: Counter[str] = Counter()
+        self._warned = False
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
+        call, job = Invocation(name, *args, **kwargs), self.job()
+        if call.group.size() == 1 or not call.group.group_name:
+            return (
+                call.run_on(call.group._get_backend(call.device))
+                if self.groups.broken
+                else call.run_as_ever()
+            )
+        if job is None or (job.last_answer is None and job.script.setting_up):
+            return self._at_set_up(call)
+        if job.last_answer is not None:
+            return self._run(call, job, job.last_answer) if self.groups.broken else call.run_as_ever()
+        if job.script.rehearsal is not None:
+            return call.completed()
+        # The lockstep check must see these, and not every rank may come to them.
+        if job.job.pass_in_hand() in (("steps",) if call.is_barrier else ("steps", "plain")):
+            return call.run_as_ever()
+        group, counts = call.group.group_name, job.script.counts
+        number = counts.get(group, 0)
+        if job.script.is_past(group):
+            work = self._replay(call, None if job.script.arriving else f"{group}/{number}")
+        else:
+            work = self._with_roll_call(call, job, number)
+        counts[group] = number + 1
+        return work
+
+    def job(self) -> "Supervision | None":
+        supervision = sys.modules.get("torch_gradcode.training.supervision")
+        job: Supervision | None = supervision and supervision.active  # type: ignore[assignment]
+        if job is not None:
+            job.on_disturbance = self.groups.close_off
+            if job.endpoint.deaths:
+                self.groups.close_off()
+        return job
+
+    def skip_at_set_up(self, original: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+        """DDP's own checks and broadcasts. The snapshot brings what they would."""
+        job = self.job()
+        if not (self._restarted and (job is None or job.script.setting_up)):
+            original(*args, **kwargs)
+
+    def _at_set_up(self, call: Invocation) -> Any:
+        # Not by number: a script that now finds a checkpoint may take another branch.
+        site = f"{call.name} at {_site()}"
+        self._sites[site] += 1
+        key = f"{site}/{self._sites[site]}"
+        if self._restarted:
+            return self._replay(call, key)
+        if (work := call.run_as_ever()) is not None:
+            work.wait()
+        if not call.is_barrier:
+            self._journal.write(key, call.results)
+        return work
+
+    def _replay(self, call: Invocation, key: str | None) -> Any:
+        if call.is_barrier:
+            return call.completed()
+        kept = None if key is None else self._journal.read(key)
+        fits = kept is not None and _forms(kept) == _forms(call.results)
+        # The source of a broadcast has its own value, such as a name of another length than last time.
+        is_source = call.name == "broadcast" and call.args[1].rootRank == call.group.rank()
+        if not (fits or is_source):
+            raise GradCodeError(_NOT_KEPT.format(name=call.name, site=_site()))
+        for result, value in zip(call.results, kept or (), strict=True) if fits else ():
+            result.detach().copy_(value)
+        return call.completed()
+
+    def _with_roll_call(self, call: Invocation, job: "Supervision", number: int) -> Any:
+        group, patient = call.group, not job.script.itinerary.in_loop
+        if not (patient or call.is_barrier or self._warned):
+            self._warned = True
+            if dist.get_rank() == 0:
+                logger.warning("%s A death may otherwise end the job.", _IN_LOOP.format(name=call.name))
+        whole = group.size() == dist.get_world_size()
+        members = None if whole else tuple(dist.get_process_group_ranks(group))
+        patience = agreement.group_timeout(group) or 0.0
+        answer = job.roll_call(Call(group.group_name, number, members, patient), patience)
+        if call.is_barrier:
+            if call.device.type == "cuda" and torch.cuda.is_initialized():
+                torch.cuda.current_stream().synchronize()  # As NCCL's does.
+            return call.completed()
+        if answer.missing and not patient:
+            raise GradCodeError(
+                f"{named(answer.missing).capitalize()} died. {_IN_LOOP.format(name=call.name)}"
+            )
+        work = self._run(call, job, answer)
+        if patient:
+            self._journal.write(f"{group.group_name}/{number}", call.results)
+        return work
+
+    def _run(self, call: Invocation, job: "Supervision", answer: Answer) -> Any:
+        members = dist.get_process_group_ranks(call.group)
+        if (missing := set(members).intersection(answer.missing)) and not call.is_barrier:
+            what = f"{call.name} without {named(missing)}, which is gone or has passed this point,"
+            raise GradCodeError(BEYOND_REACH.format(what=what))
+        members = [rank for rank in members if rank not in missing]
+        registry, endpoint = job.registry, job.endpoint
+        backend = self.groups.backend(
+            call.group, call.device, members, answer.generation, registry.store, registry.prefix
+        )
+        if (work := call.run_on(backend)) is None:
+            return None
+        started, deaths, deadline = time.monotonic(), endpoint.deaths, float("inf")
+        while job.last_answer is None and not work.is_completed():
+            now = time.monotonic()
+            if endpoint.deaths != deaths:
+                deadline = min(deadline, now + DYING_SECONDS)
+            if now > deadline:
+                self.groups.close_off()
+                self.groups.release()
+                raise GradCodeError(BEYOND_REACH.format(what=f"the {call.name} that it died in"))
+            time.sleep(nap(now - started))
+        work.wait()
+        return work
+
+
+_installed: Collectives | None = None
+
+
+def install(life: Life) -> None:
+    global _installed
+    collectives = _installed = Collectives(life)
+    for name in _METHODS.split():
+        if hasattr(dist.ProcessGroup, name):
+            replace(dist.ProcessGroup, name, partial(collectives.call, name))
+    for name in ("_verify_params_across_processes", "_broadcast_coalesced"):
+        replace(dist, name, collectives.skip_at_set_up)
+
+    def destroy(original: Callable[..., None], group: object = None) -> None:
+        if group in (None, dist.group.WORLD):
+            collectives.job()
+            collectives.groups.release()
+        original(group)
+
+    replace(dist, "destroy_process_group", destroy)
+
+
+def close(failure: BaseException | None) -> None:
+    if _installed is None or (job := _installed.job()) is None:
+        return
+    try:
+        job.job.close(failure)
+    finally:
+        _installed.job()
+        _installed.groups.release()
+
+
+def _forms(tensors: list[torch.Tensor]) -> list[tuple[torch.dtype, torch.Size]]:
+    return [(tensor.dtype, tensor.shape) for tensor in tensors]
+
+
+def _site() -> str:
+    """The line that asked for the collective in hand."""
+    skipped = (os.path.dirname(torch.__file__), os.path.dirname(__file__), agreement.__file__)
+    frame: Any = sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(skipped):
+        frame = frame.f_back
+    return f"{frame.f_code.co_filename}:{frame.f_lineno}"

@@ -1,0 +1,170 @@
+"""The process that stands between torchrun and one worker."""
+
+import argparse
+import contextlib
+import os
+import select
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..transport.life import Life
+
+TRIES = 5
+FIRST_BACK_OFF, MAX_BACK_OFF = 0.5, 30.0  # Seconds before the second try. They double for each further one.
+SETTLED_SECONDS = 30.0  # After so much training, a worker's earlier deaths are forgotten.
+_ENDING = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")
+_PASSED_ON = ("SIGUSR1", "SIGUSR2")
+
+
+def main(arguments: Sequence[str]) -> int:
+    parser = argparse.ArgumentParser(
+        "torchrun ... -m torch_gradcode.supervise",
+        description="Run a training script, and restart a worker that dies while the others train on.",
+    )
+    parser.add_argument(
+        "--tries",
+        type=int,
+        default=TRIES,
+        help=f"restarts in a row after which a worker is given up (default {TRIES})",
+    )
+    parser.add_argument("-m", "--module", action="store_true", help="the script is a module, as in python -m")
+    parser.add_argument("script")
+    parser.add_argument("arguments", nargs=argparse.REMAINDER, help="for the script")
+    given = parser.parse_args(arguments)
+    if sys.platform != "linux":
+        parser.error("this needs Linux. Elsewhere, launch the script with torchrun alone.")
+    if missing := [n for n in ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT") if n not in os.environ]:
+        parser.error(f"{missing[0]} is not set. Launch this with torchrun, as in the usage above.")
+    if given.tries < 0:
+        parser.error(f"--tries {given.tries} is not valid: use 0 or more.")
+    if not given.module and not os.path.exists(given.script):
+        parser.error(
+            f"there is no file {given.script!r}. Give the script's path, or -m with a module's name."
+        )
+    command = ["module" if given.module else "path", given.script, *given.arguments]
+    with tempfile.TemporaryDirectory(prefix="gradcode-") as folder:
+        return Supervisor(Path(folder), command, given.tries).run()
+
+
+class Supervisor:
+    def __init__(self, folder: Path, command: list[str], tries: int) -> None:
+        self._folder = folder
+        self._command = command
+        self._tries = tries
+        self._rank = int(os.environ["RANK"])
+        self._worker: int | None = None
+        self._ended_by: int | None = None
+
+    def run(self) -> int:
+        self._bell, ringer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+        signal.set_wakeup_fd(ringer, warn_on_full_buffer=False)
+        for name in (*_ENDING, *_PASSED_ON):
+            signal.signal(signal.Signals[name], self._pass_on)
+        self._store = _host_store() if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True" else None
+        life, tries = Life(self._folder, 0), 0
+        while (code := self._live(life)) and self._ended_by is None:
+            how = f"was killed by {_signal_name(-code)}" if code < 0 else f"exited with code {code}"
+            if (obstacle := life.obstacle) is not None:
+                self._say(f"{how}. It is not restarted, as {obstacle}.")
+                break
+            if (since := life.training_since) is not None and time.time() > since + SETTLED_SECONDS:
+                tries = 0
+            if tries == self._tries:
+                self._say(f"{how}, and is given up after {tries} restarts in a row.")
+                code = self._resign(life, code)
+                break
+            pause = min(MAX_BACK_OFF, FIRST_BACK_OFF * 2 ** (tries - 1)) if tries else 0.0
+            tries += 1
+            self._say(f"{how}. Restart {tries} of {self._tries} follows{f' in {pause:g} s' * bool(pause)}.")
+            if not self._sleep(pause):
+                break
+            life = Life(self._folder, life.number + 1)
+        return 128 - code if code < 0 else code
+
+    def _live(self, life: Life) -> int:
+        """Run one process to its end, and end all that it started."""
+        tether, held = os.pipe()
+        try:
+            self._worker = self._start(life, tether)
+            os.close(tether)
+            if self._ended_by is not None:
+                self._signal(self._ended_by)
+            # Not reaped yet, so that the number of its process group cannot go to another.
+            os.waitid(os.P_PID, self._worker, os.WEXITED | os.WNOWAIT)
+            self._signal(signal.SIGKILL)
+            worker, self._worker = self._worker, None
+            return os.waitstatus_to_exitcode(os.waitpid(worker, 0)[1])
+        finally:
+            os.close(held)
+
+    def _start(self, life: Life, tether: int) -> int:
+        """The worker leads a process group, which ends when the other end of `tether` closes."""
+        os.set_inheritable(tether, True)
+        own = [f"{__package__}.worker", str(life.folder), str(life.number), str(tether)]
+        options = subprocess._args_from_interpreter_flags()  # type: ignore[attr-defined]
+        command = [sys.executable, *options, "-u", "-m", *own, *self._command]
+        return os.posix_spawn(sys.executable, command, os.environ, setpgroup=0)
+
+    def _resign(self, life: Life, code: int) -> int:
+        """Tell the others. Unless the job fails, so must this process not: torchrun would end them too."""
+        from ..transport.connection import GradCodeError
+        from ..transport.registry import GONE, UP, Registry
+
+        with contextlib.suppress(GradCodeError):
+            registry = Registry(life.token or "")
+            registry.mark(GONE)
+            if self._rank == 0:
+                registry.end("rank 0 kept dying, and was given up")
+                return code
+            # Once all its workers have ended, torchrun waits only five minutes for the other hosts.
+            while UP in registry.statuses() and not registry.ended() and self._sleep(1.0):
+                pass
+        return 0 if self._ended_by is None else code
+
+    def _sleep(self, seconds: float) -> bool:
+        """False if a signal has ended the job."""
+        deadline = time.monotonic() + seconds
+        while self._ended_by is None and (left := deadline - time.monotonic()) > 0:
+            if select.select([self._bell], [], [], left)[0]:
+                os.read(self._bell, 4096)
+        return self._ended_by is None
+
+    def _pass_on(self, number: int, _: object) -> None:
+        if signal.Signals(number).name in _ENDING:
+            self._ended_by = number
+            self._signal(number)
+            self._signal(signal.SIGCONT)  # A frozen worker must end too.
+        elif self._worker is not None:
+            os.kill(self._worker, number)
+
+    def _signal(self, number: int) -> None:
+        if self._worker is not None:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(self._worker, number)
+
+    def _say(self, text: str) -> None:
+        print(f"gradcode: the worker of rank {self._rank} {text}", file=sys.stderr, flush=True)
+
+
+def _signal_name(number: int) -> str:
+    try:
+        return signal.Signals(number).name
+    except ValueError:
+        return f"signal {number}"
+
+
+def _host_store() -> object:
+    """Where the launcher keeps none, the store would live in rank 0's worker, and die with it."""
+    store = None
+    if os.environ["RANK"] == "0":
+        from torch.distributed import TCPStore
+
+        host, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
+        store = TCPStore(host, port, is_master=True, wait_for_workers=False)
+    os.environ["TORCHELASTIC_USE_AGENT_STORE"] = "True"
+    return store

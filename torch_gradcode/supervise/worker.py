@@ -1,0 +1,143 @@
+"""Runs the user's script in a supervised process."""
+
+import fcntl
+import importlib.util
+import os
+import runpy
+import select
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from importlib.machinery import ModuleSpec
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from ..transport import life as transport_life
+from ..transport.life import Life
+
+EXIT_SECONDS = 20  # A failed process may hang in a destructor that waits for the others.
+
+
+def main(arguments: Sequence[str]) -> None:
+    folder, number, tether, kind, script, *rest = arguments
+    tie(int(tether))
+    sys.argv = [script, *rest]
+
+    def run_script() -> None:
+        if kind == "module":
+            runpy.run_module(script, run_name="__main__", alter_sys=True)
+        else:
+            sys.path[0] = os.path.dirname(os.path.realpath(script))
+            runpy.run_path(script, run_name="__main__")
+
+    run(Life(Path(folder), int(number)), run_script)
+
+
+def tie(tether: int) -> None:
+    """Have the kernel kill this process group when the supervisor's end closes, even if it is frozen."""
+    fcntl.fcntl(tether, fcntl.F_SETOWN, -os.getpgrp())
+    fcntl.fcntl(tether, fcntl.F_SETSIG, signal.SIGKILL)
+    fcntl.fcntl(tether, fcntl.F_SETFL, os.O_ASYNC)
+    if select.select([tether], [], [], 0)[0]:
+        os.killpg(0, signal.SIGKILL)
+
+
+def run(life: Life, script: Callable[[], object]) -> None:
+    transport_life.current = life
+    try:
+        _after_import("torch", lambda: _prepare(life))
+        try:
+            script()
+        except SystemExit as leaving:
+            if leaving.code:
+                raise
+        _close(None)
+    except BaseException as failure:
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.alarm(EXIT_SECONDS)
+        if not isinstance(failure, SystemExit):
+            _print(failure)
+        _go_down(life)
+        _close(failure)
+        _go_down(life)
+        if isinstance(failure, SystemExit):
+            raise
+        sys.exit(128 + signal.SIGINT if isinstance(failure, KeyboardInterrupt) else 1)
+
+
+def _prepare(life: Life) -> None:
+    from . import collectives
+
+    collectives.install(life)
+    if life.number and not _go_down(life):
+        sys.exit(1)
+
+
+def _go_down(life: Life) -> bool:
+    """This rank has no state to give. Returns whether the job can go on all the same."""
+    if life.token is None or life.obstacle is not None:
+        return False
+    from ..transport.connection import GradCodeError
+    from ..transport.registry import DOWN, Registry
+
+    try:
+        registry = Registry(life.token)
+        registry.mark(DOWN)
+        reason = registry.ended()
+    except GradCodeError:
+        reason = "the launcher's store is gone"
+    if reason is not None:
+        life.set_obstacle(f"the job has ended: {reason}")
+    return reason is None
+
+
+def _close(failure: BaseException | None) -> None:
+    """Now, and not at exit, where no thread can be started and no error would reach the supervisor."""
+    if (collectives := sys.modules.get(f"{__package__}.collectives")) is not None:
+        collectives.close(failure)
+
+
+def _print(failure: BaseException) -> None:
+    """As Python would, from the script's own frames on."""
+    frames = failure.__traceback__
+    while (
+        frames and frames.tb_next and frames.tb_frame.f_globals.get("__file__") in (__file__, runpy.__file__)
+    ):
+        frames = frames.tb_next
+    sys.last_value = failure
+    sys.excepthook(type(failure), failure.with_traceback(frames), frames)
+
+
+def _after_import(name: str, call: Callable[[], None]) -> None:
+    """A script may set variables before it imports torch, so that must not happen sooner."""
+    if name in sys.modules:
+        call()
+        return
+
+    class Finder:
+        searching = False
+
+        def find_spec(self, wanted: str, *_: object) -> ModuleSpec | None:
+            if wanted != name or self.searching:
+                return None
+            self.searching = True
+            try:
+                spec: Any = importlib.util.find_spec(name)
+            finally:
+                self.searching = False
+            load = spec.loader.exec_module
+
+            def load_and_call(module: ModuleType) -> None:
+                load(module)
+                sys.meta_path.remove(finder)
+                call()
+
+            spec.loader.exec_module = load_and_call
+            return spec
+
+    sys.meta_path.insert(0, finder := Finder())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,112 @@
+"""Snapshots under `supervise`: they also say where the script is, and can be given by a waiting rank."""
+
+import dataclasses
+import weakref
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+
+from ..protocol.messages import Decision
+from ..protocol.restart_messages import Give
+from ..transport.lifeline import Lifeline
+from .buffers import Packed
+from .itinerary import Itinerary, Visit
+from .rejoin import Rejoiner
+from .replica import Replica
+
+
+class Boundary(NamedTuple):
+    """What a step changes before it is decided, as it was when the step began."""
+
+    #: Weak, or a gradient that the loop has cleared would stay in memory. Each with its version.
+    gradients: list[tuple["weakref.ref[torch.Tensor]", int] | None]
+    buffers: Packed
+    counts: dict[str, int]
+
+
+class Donor(Rejoiner):
+    _endpoint: Lifeline
+
+    def __init__(self, replica: Replica) -> None:
+        super().__init__(replica.endpoint, replica.layout, replica.skip_step)
+        self.itinerary = Itinerary()
+        #: For each process group, how many collectives the script has run on it since training began.
+        self.counts: dict[str, int] = {}
+        #: Whether the script waits for other ranks outside all loops, or within one.
+        self.resting: bool | None = None
+        self._replica = replica
+        self._boundary: Boundary | None = None
+        self._answered: Give | None = None
+        self._endpoint.is_stale = lambda: self.stale or self._is_owed
+        self._endpoint.errand = self._errand
+
+    def begin_loop(self, visit: Visit) -> dict[str, Any] | None:
+        self._boundary = None
+        self.itinerary.begin(visit, self._endpoint.step)
+        return None
+
+    def end_loop(self, visit: Visit) -> None:
+        self._boundary = None
+        self.itinerary.end(visit, self._endpoint.step, self.counts)
+
+    def applied(self, decision: Decision, lost: bool) -> None:
+        self._boundary = None
+        super().applied(decision, lost)
+
+    def between_steps(self, final: bool) -> None:
+        super().between_steps(final)
+        if final or self.stale:
+            return
+        gradients = [None if g is None else (weakref.ref(g), g._version) for g in self._layout.gradients()]
+        self._boundary = Boundary(gradients, self._layout.buffers.pack(), dict(self.counts))
+        if self._due() is not None:
+            self._give(final=False)
+
+    def _give(self, final: bool) -> None:
+        if not final and self._due() is not None:
+            self._endpoint.request = None
+        super()._give(final)
+
+    def _state(self) -> dict[str, Any]:
+        state, boundary, last = super()._state(), self._boundary, self._replica.last_step
+        if boundary is not None:
+            state["gradients"] = [held and held[0]() for held in boundary.gradients]
+        state["buffers"] = tuple(self._layout.buffers.pack() if boundary is None else boundary.buffers)
+        state["script"] = {
+            "loops": self.itinerary.saved(),
+            "counts": self.counts if boundary is None else boundary.counts,
+            "resting": bool(self.resting),
+            "allotment": tuple(self._endpoint.allotment),
+            "last_step": last and dataclasses.asdict(last),
+        }
+        return state
+
+    def _load(self, state: dict[str, Any]) -> None:
+        super()._load(state)
+        data, reshaped = state["buffers"]
+        self._layout.buffers.unpack(Packed(None if data is None else data.to(self._layout.device), reshaped))
+
+    def _due(self) -> Give | None:
+        request = self._endpoint.request
+        return request if request is not None and request.step <= self._endpoint.step else None
+
+    def _errand(self) -> Callable[[], None] | None:
+        """While this rank waits, a rank that it waits for may be waiting for its state."""
+        request = self._due()
+        if request is None or request is self._answered or self.stale or self.resting is False:
+            return None
+        if not (self.resting or request.at_once):
+            return None
+        self._answered = request
+        if self.resting:
+            return partial(self._give, True)
+        return partial(self._give, False) if self._remembers_boundary() else self._endpoint.decline
+
+    def _remembers_boundary(self) -> bool:
+        """Not within a further gradient of a batch, nor once a backward has added to an earlier one."""
+        return self._boundary is not None and not any(
+            held is not None and (gradient := held[0]()) is not None and gradient._version != held[1]
+            for held in self._boundary.gradients
+        )

@@ -1,0 +1,181 @@
+"""A restarted script's way into the running job.
+
+Its loops that the job has finished run one empty step each, so that the code after them finds its variables.
+The loop that the job is in goes on from the job's place.
+"""
+
+import logging
+from typing import Any
+
+from ..protocol.messages import Decision
+from ..protocol.shares import Allotment
+from . import snapshot
+from .donor import Donor
+from .itinerary import Itinerary, Visit
+from .replica import Replica, StepInfo
+
+logger = logging.getLogger("torch_gradcode")
+
+
+class News:
+    """A snapshot, and what it says of the donor's script."""
+
+    def __init__(self, step: int, blob: memoryview, final: bool) -> None:
+        script = snapshot.unpack(blob, only="script")
+        self.step, self.blob, self.final = step, blob, final
+        #: The donor waits outside all loops, or is at a step's beginning. Any other moment is of no use.
+        self.is_usable: bool = script["resting"] or not final
+        self.itinerary = Itinerary.loaded(script["loops"])
+        self.counts: dict[str, int] = script["counts"]
+        self.allotment = Allotment(*script["allotment"])
+        self.last_step = script["last_step"] and StepInfo(**script["last_step"])
+
+
+class Restarter(Donor):
+    def __init__(self, replica: Replica) -> None:
+        super().__init__(replica)
+        self.stale = self._endpoint.is_new
+        #: Whether a new process is in the job's loop, and has not come to its first step.
+        self.arriving = False
+        self._news: News | None = None
+        #: The next of the donor's loops, and the step of the checkpoint that the script loaded.
+        self._cursor = self._loaded_step = 0
+        self._skipping: dict[int, tuple[Visit, int | None]] = {}
+        self._warned = False
+
+    @property
+    def is_new(self) -> bool:
+        return self._endpoint.is_new
+
+    @property
+    def setting_up(self) -> bool:
+        """Whether the script has yet to come to its training."""
+        if self.is_new:
+            return not (self._cursor or self._skipping or self.arriving or self.itinerary.visits)
+        return not (self._endpoint.started or self.itinerary.in_loop)
+
+    def is_past(self, group: str) -> bool:
+        """Whether the others have run this script's next collective on `group` already."""
+        if not self.is_new or self._news is None:
+            return False
+        return self.arriving or self.counts.get(group, 0) < self._news.counts.get(group, 0)
+
+    def go_to(self, step: int) -> None:
+        if not self.is_new:
+            super().go_to(step)
+        self._loaded_step = step
+
+    def known_place(self, digest: int) -> dict[str, Any] | None:
+        visits = self._news.itinerary.visits if self.is_new and self._news is not None else []
+        return next((each.place() for each in visits if each.end is None and each.key[0] == digest), None)
+
+    def begin_loop(self, visit: Visit) -> dict[str, Any] | None:
+        if not self.is_new or self.itinerary.in_loop:
+            return super().begin_loop(visit)
+        if not self._tracked or self._skipping:
+            self._skip(visit, None)  # A look at a batch before the optimizer exists, or a nested loop.
+            return None
+        news, joined = self._news, False
+        while True:
+            at = None if news is None else news.itinerary.find(visit.key, self._cursor, self._loaded_step)
+            if news is not None and at is not None and news.itinerary.visits[at].end is not None:
+                break
+            if news is None or not joined:
+                news, joined = self._fetch(), True
+            elif news.final:
+                news = self._fetch(joined, ahead=at is None)
+            elif at is None:
+                break
+            else:
+                return self._resume(visit, news, at)
+        if joined:
+            self._endpoint.leave(news.step)
+        self._skip(visit, at)
+        return None
+
+    def end_loop(self, visit: Visit) -> None:
+        if not visit.skipped:
+            super().end_loop(visit)
+            if self.is_new and not self.itinerary.in_loop:
+                self.arriving, self.stale = False, True
+                self._endpoint.leave(self._endpoint.step)
+            return
+        _, at = self._skipping.pop(id(visit))
+        self.rehearsal = next((each for each, _ in self._skipping.values()), None)
+        if (news := self._news) is None or self._skipping:
+            return
+        self._load_news(news)
+        if at is not None and (visit.rehearsed or (job := news.itinerary.visits[at]).end == job.first):
+            job = news.itinerary.visits[at]
+            self._cursor, self.counts = at + 1, dict(job.counts)
+            self._show_step(job.end)
+            self.stale = not news.final or job.end != news.step
+
+    def between_steps(self, final: bool) -> None:
+        if self.arriving and not final and self._news is not None:
+            # The donor took it here, after whatever the loop does before a step's first pass.
+            self.arriving = False
+            self._load_news(self._news)
+            self.counts = dict(self._news.counts)
+        if not self.is_new or (not final and self.rehearsal is None):
+            super().between_steps(final)
+
+    def applied(self, decision: Decision, lost: bool) -> None:
+        self._news = None
+        super().applied(decision, lost)
+
+    def catch_up_at_the_end(self) -> None:
+        """A script whose checkpoint was the last runs no loop."""
+        if not (self.is_new and self.stale and self._tracked):
+            return
+        news = self._fetch(ahead=True)
+        self._endpoint.leave(news.step)
+        if news.final:
+            self._load_news(news)
+            self.stale = False
+
+    def _fetch(self, joined: bool = False, ahead: bool = False) -> News:
+        endpoint = self._endpoint
+        while True:
+            if not joined:
+                endpoint.join()
+            taken = endpoint.next_snapshot(ahead)
+            joined = taken is not None
+            if taken is not None and (news := News(*taken)).is_usable:
+                self._news = news
+                return news
+
+    def _resume(self, visit: Visit, news: News, at: int) -> dict[str, Any]:
+        self._endpoint.jump(news.step, news.allotment)
+        self._load_news(news)
+        self.stale, self.arriving = False, True
+        self.itinerary = Itinerary.loaded(news.itinerary.saved())
+        for other in self.itinerary.visits:
+            if other.end is None:
+                self.itinerary.end(other, news.step, news.counts)
+        visit.first, self.itinerary.visits[at] = news.itinerary.visits[at].first, visit
+        return news.itinerary.visits[at].place()
+
+    def _skip(self, visit: Visit, at: int | None) -> None:
+        visit.skipped, self.stale, self.rehearsal = True, True, visit
+        self._skipping[id(visit)] = (visit, at)
+        if self._news is None or at is None:
+            return
+        self._load_news(self._news)
+        self._show_step(self._news.itinerary.visits[at].end)
+        if not self._warned:
+            self._warned = True
+            logger.warning(
+                "Rank %d skips the epochs that the job has finished. The code between them runs again, on "
+                "the parameters of step %d: save and log there only `if not state.stale`.",
+                *(self._endpoint.rank, self._news.step),
+            )
+
+    def _load_news(self, news: News) -> None:
+        self._load(snapshot.unpack(news.blob))
+        self._replica.last_step = news.last_step
+
+    def _show_step(self, end: int | None) -> None:
+        """A skipped loop's empty step stands for its last."""
+        if end and (last := self._replica.last_step) is not None:
+            self._replica.last_step = StepInfo(end - 1, last.late, last.error, last.metrics)

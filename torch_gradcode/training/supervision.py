@@ -1,0 +1,138 @@
+"""A job's dealings with its supervisor: whether a death can be mended, and the end."""
+
+import contextlib
+import logging
+from collections.abc import Callable
+from typing import Protocol
+
+import torch.distributed as dist
+
+from ..protocol.messages import Stop
+from ..protocol.restart_messages import CLOSING, Answer, Call
+from ..transport import life as transport_life
+from ..transport.endpoint import GradCodeError
+from ..transport.life import Life
+from ..transport.registry import GONE, UP
+from ..transport.supervised import SupervisedNetwork
+from .replica import Replica
+from .restart import Restarter
+
+logger = logging.getLogger("torch_gradcode")
+
+_UNTRACKED = "the script has not called state.track(optimizer, ...), so no rank could give another its state"
+_NO_LOADER = "the script takes no batches from a CodedLoader, whose place a new process needs"
+_LOCKSTEP = "the passes talk to other ranks, and a new process cannot join a collective that has begun"
+_SEVERAL_JOBS = "the script hooks more than one model, or one on only some of the ranks"
+
+
+class Job(Protocol):
+    def pass_in_hand(self) -> str | None: ...
+
+    def close(self, failure: BaseException | None) -> None: ...
+
+
+def life_for(group: dist.ProcessGroup) -> Life | None:
+    """This process's, if a job on `group` can be supervised."""
+    life = transport_life.current
+    if life is None or (active is None and group.size() == dist.get_world_size()):
+        return life
+    if life.number:
+        raise GradCodeError(f"A restarted worker cannot return, as {_SEVERAL_JOBS}.")
+    if active is None:
+        life.set_obstacle(_SEVERAL_JOBS)
+    else:
+        active.obstruct(_SEVERAL_JOBS)
+    return None
+
+
+class Supervision:
+    def __init__(
+        self,
+        life: Life,
+        network: SupervisedNetwork,
+        replica: Replica,
+        job: Job,
+    ) -> None:
+        global active
+        active = self
+        self.endpoint = network.endpoint
+        self.registry = network.registry
+        self.script = replica.rejoiner = Restarter(replica)
+        self.job = job
+        #: Called at each step once the script's process groups have lost a member.
+        self.on_disturbance: Callable[[], None] = lambda: None
+        #: Once the job is closed: who was there at its end.
+        self.last_answer: Answer | None = None
+        self._life = life
+        self._obstacle = life.obstacle
+        self._fixed_obstacle: str | None = None
+        self._is_up = life.number == 0
+        self._trains = False
+        replica.on_step = self._on_step
+
+    def obstruct(self, obstacle: str) -> None:
+        self._fixed_obstacle = obstacle
+        self._set_obstacle(obstacle)
+
+    def roll_call(self, call: Call, patience: float) -> Answer:
+        """Meanwhile this rank may be asked for its state."""
+        self.script.resting = call.patient
+        try:
+            return self.endpoint.roll_call(call, patience)
+        finally:
+            self.script.resting = None
+
+    def finish(self, timeout: float) -> None:
+        """Stay until all have ended, as a rank that dies now needs another's state."""
+        script = self.script
+        for visit in script.itinerary.visits:
+            if visit.end is None:
+                script.itinerary.end(visit, self.endpoint.step, script.counts)
+        script.catch_up_at_the_end()
+        if script.is_new and script.stale:
+            raise GradCodeError(
+                f"The restarted script of rank {self.endpoint.rank} ended without coming to the loop that "
+                "the job is in. It must make the same loaders, with the same seeds and epochs, on each start."
+            )
+        with contextlib.suppress(GradCodeError):
+            self.last_answer = self.roll_call(Call(CLOSING, self.endpoint.step, None, True), timeout)
+        self.last_answer = self.last_answer or Answer(
+            CLOSING, 0, self.endpoint.down, self.endpoint.generation
+        )
+        self._life.set_obstacle("training had ended")
+        with contextlib.suppress(GradCodeError):
+            self.registry.mark(GONE)
+
+    def stopped(self, stop: Stop) -> None:
+        """On rank 0, this is the end of the job. Another rank may only have been evicted."""
+        if self.endpoint.rank == 0:
+            with contextlib.suppress(GradCodeError):
+                self.registry.end(stop.reason.rstrip("."))
+
+    def _on_step(self) -> None:
+        script, endpoint = self.script, self.endpoint
+        if endpoint.deaths:
+            self.on_disturbance()
+        if script.is_new:
+            return
+        if not self._is_up:
+            self._is_up = True
+            self.registry.mark(UP)
+        if not self._trains:
+            self._trains = True
+            self._life.begin_training()
+        has_loader = bool(script.itinerary.visits)
+        missing = _UNTRACKED if not script.tracks else _NO_LOADER if not has_loader else None
+        if missing is None or endpoint.started:  # Before that, this may be only a look at a batch.
+            self._set_obstacle(self._fixed_obstacle or (_LOCKSTEP if endpoint.talked else missing))
+
+    def _set_obstacle(self, obstacle: str | None) -> None:
+        if obstacle != self._obstacle:
+            self._obstacle = obstacle
+            self._life.set_obstacle(obstacle)
+            if obstacle is not None and self.endpoint.rank == 0:
+                logger.warning("A dead worker cannot be restarted, as %s.", obstacle)
+
+
+#: That of the process's first job.
+active: Supervision | None = None

@@ -1,0 +1,155 @@
+"""Where rank 0 takes connections. A caller without the job's token gets nothing, and holds nobody up."""
+
+import contextlib
+import hmac
+import os
+import queue
+import secrets
+import selectors
+import socket
+import struct
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from .arena import Arena
+from .interfaces import own_address
+from .link import Link, keep_from_children
+from .peer import Peer, Sizes, send, tuned
+
+#: The token, and the caller's rank.
+GREETING = struct.Struct("<32sI")
+GREETING_SECONDS = 5.0
+SPARE_CALLERS = 64  # Beyond the ranks, so many may be silent at once. Then the oldest is hung up on.
+_LOOK_SECONDS = 0.25
+
+
+@dataclass
+class _Caller:
+    deadline: float
+    said: bytes = b""
+    descriptors: list[int] = field(default_factory=list)
+
+
+class Door:
+    def __init__(
+        self, token: str, local: list[bool], several_hosts: bool, sizes: Sizes, segment: int | None
+    ) -> None:
+        """`local` tells the ranks of this host. `segment` is for the sums, and is closed with the door."""
+        self.arrivals: queue.SimpleQueue[tuple[int, Peer]] = queue.SimpleQueue()
+        #: Called from the door's thread after each arrival, and a few times a second.
+        self.on_look: Callable[[], None] = lambda: None
+        #: What a rank needs to get here, besides the token.
+        self.address: dict[str, Any] = {}
+        self._token = token.encode()
+        self._ranks = len(local)
+        self._sizes = sizes
+        self._segment = segment
+        self._decoded = Arena(sizes.format, sizes.backlog, segment)
+        self._callers: dict[socket.socket, _Caller] = {}
+        self._selector = selectors.DefaultSelector()
+        self._bell, self._ringer = socket.socketpair()
+        self._selector.register(self._bell, selectors.EVENT_READ)
+        if any(local):
+            self.address["name"] = name = f"\0gradcode-{secrets.token_hex(8)}"
+            listener = socket.socket(socket.AF_UNIX)
+            listener.bind(name)
+            self._listen(listener)
+        if not all(local):
+            host = own_address() if several_hosts else "127.0.0.1"
+            listener = socket.create_server(
+                (host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+            )
+            self.address["tcp"] = listener.getsockname()[:2]
+            self._listen(listener)
+        self._thread = threading.Thread(target=self._run, name="gradcode-door", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._ringer.send(b"!")
+        self._thread.join()
+        for caller in list(self._callers):
+            self._dismiss(caller)
+        for key in self._selector.get_map().values():
+            key.fileobj.close()  # type: ignore[union-attr]
+        self._selector.close()
+        self._ringer.close()
+        if self._segment is not None:
+            os.close(self._segment)
+        while not self.arrivals.empty():
+            self.arrivals.get()[1].link.close()
+
+    def _listen(self, listener: socket.socket) -> None:
+        keep_from_children(listener)
+        listener.listen(self._ranks + SPARE_CALLERS)
+        listener.setblocking(False)
+        self._selector.register(listener, selectors.EVENT_READ)
+
+    def _run(self) -> None:
+        while True:
+            for key, _ in self._selector.select(_LOOK_SECONDS):
+                ready = key.fileobj
+                assert isinstance(ready, socket.socket)
+                if ready is self._bell:
+                    return
+                if key.data is None:
+                    self._accept(ready)
+                elif ready in self._callers:
+                    self._hear(ready)
+            now = time.monotonic()
+            for connection in [each for each, caller in self._callers.items() if now > caller.deadline]:
+                self._dismiss(connection)
+            self.on_look()
+
+    def _accept(self, listener: socket.socket) -> None:
+        if len(self._callers) >= self._ranks + SPARE_CALLERS:
+            self._dismiss(next(iter(self._callers)))
+        try:
+            connection = listener.accept()[0]
+        except OSError:
+            time.sleep(0.01)  # Out of descriptors, the listener would stay ready for ever.
+            return
+        connection.setblocking(False)
+        keep_from_children(connection)
+        caller = self._callers[connection] = _Caller(time.monotonic() + GREETING_SECONDS)
+        self._selector.register(connection, selectors.EVENT_READ, caller)
+        self._hear(connection)
+
+    def _hear(self, connection: socket.socket) -> None:
+        caller = self._callers[connection]
+        try:
+            data, descriptors, _, _ = socket.recv_fds(connection, GREETING.size - len(caller.said), 1)
+        except BlockingIOError:
+            return
+        except OSError:
+            data, descriptors = b"", []
+        caller.said += data
+        caller.descriptors += descriptors
+        if data and len(caller.said) < GREETING.size and len(caller.descriptors) <= 1:
+            return
+        peer = None
+        if len(caller.said) == GREETING.size:
+            token, rank = GREETING.unpack(caller.said)
+            if hmac.compare_digest(token, self._token) and rank < self._ranks:
+                with contextlib.suppress(Exception):  # The caller sees the hang-up, and reports it.
+                    peer = self._welcome(connection, caller)
+        self._dismiss(connection, hang_up=peer is None)
+        if peer is not None:
+            self.arrivals.put((rank, peer))
+
+    def _welcome(self, connection: socket.socket, caller: _Caller) -> Peer:
+        shared = bool(caller.descriptors) and self._segment is not None
+        contributions = Arena(
+            self._sizes.format, self._sizes.rounds, caller.descriptors[0] if shared else None
+        )
+        send(tuned(connection), b"!", self._segment if shared else None)
+        return Peer(Link(connection), contributions, self._decoded, shared)
+
+    def _dismiss(self, connection: socket.socket, hang_up: bool = True) -> None:
+        self._selector.unregister(connection)
+        for descriptor in self._callers.pop(connection).descriptors:
+            os.close(descriptor)
+        if hang_up:
+            connection.close()

@@ -1,0 +1,89 @@
+"""What the ranks of a supervised job keep in the launcher's store, which outlives any one of them."""
+
+import contextlib
+import hashlib
+import json
+import os
+import time
+from collections.abc import Iterator
+from datetime import timedelta
+from typing import Any
+
+import torch.distributed as dist
+
+from .connection import GradCodeError
+
+STORE_SECONDS = 20.0
+#: A dead rank whose next process has not shown itself by then has lost its supervisor too.
+OVERDUE_SECONDS = 60.0
+
+#: A rank has the job's state; it has none, or has failed; it will never come again.
+UP, DOWN, GONE = "up", "down", "gone"
+
+
+class Registry:
+    def __init__(self, token: str) -> None:
+        self.rank, self._ranks = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+        # Whoever can reach the store can list it, so the token itself is never there.
+        self.prefix = f"gradcode/{hashlib.sha256(token.encode()).hexdigest()[:16]}"
+        with _reachable():
+            host, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
+            self.store = dist.TCPStore(host, port, timeout=timedelta(seconds=STORE_SECONDS))
+        self._missed_since: dict[int, float] = {}
+
+    def mark(self, status: str) -> None:
+        self._set(f"rank/{self.rank}", status)
+
+    def announce(self, life: int, address: dict[str, Any]) -> None:
+        """Where rank 0 listens."""
+        self._set("door", json.dumps([life, address]))
+
+    def door(self) -> tuple[int, dict[str, Any]]:
+        life, address = json.loads(self._get("door") or "[-1, {}]")
+        return life, address
+
+    def end(self, reason: str) -> None:
+        """No rank is to be restarted any more. The first reason stands."""
+        with _reachable():
+            self.store.compare_set(f"{self.prefix}/ended", "", reason)
+
+    def ended(self) -> str | None:
+        """Why the job cannot go on, if so."""
+        if (reason := self._get("ended")) is None and UP not in self.statuses():
+            return "no rank has the training state any more"
+        return reason
+
+    def statuses(self) -> list[str]:
+        with _reachable():
+            found = self.store.multi_get([f"{self.prefix}/rank/{rank}" for rank in range(self._ranks)])
+        return [status.decode() for status in found]
+
+    def never_coming(self, missed: set[int]) -> set[int]:
+        """Of the ranks that have been `missed` since the last call or longer, those that are given up."""
+        now = time.monotonic()
+        statuses = self.statuses() if missed else []
+        # A dead process cannot take back its UP, so that stays until the next one begins.
+        self._missed_since = {r: self._missed_since.get(r, now) for r in missed if statuses[r] == UP}
+        overdue = {rank for rank, since in self._missed_since.items() if now > since + OVERDUE_SECONDS}
+        return overdue | {rank for rank in missed if statuses[rank] == GONE}
+
+    def _set(self, key: str, value: str) -> None:
+        with _reachable():
+            self.store.set(f"{self.prefix}/{key}", value)
+            self.store.check([f"{self.prefix}/{key}"])  # `set` does not wait, and this process may be ending.
+
+    def _get(self, key: str) -> str | None:
+        with _reachable():
+            key = f"{self.prefix}/{key}"
+            return self.store.get(key).decode() if self.store.check([key]) else None
+
+
+@contextlib.contextmanager
+def _reachable() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise GradCodeError(
+            f"The launcher's store at MASTER_ADDR is gone ({str(error).splitlines()[0]}), so no rank can be "
+            "replaced. See the output of that host, and restart from the last checkpoint."
+        ) from None

@@ -106,9 +106,7 @@ def _linger(signals, rank, awaited):
     """`awaited` holds a rank and the life in which it should compute."""
     deadline = time.monotonic() + 0.4
     while time.monotonic() < deadline and any(
-        other != rank
-        and signals.is_set(f"life-{other}-1")
-        and not signals.is_set(f"counted-{other}-{number}")
+        other != rank and signals.is_set(f"dead-{other}") and not signals.is_set(f"counted-{other}-{number}")
         for other, number in awaited
     ):
         time.sleep(0.01)
@@ -120,6 +118,7 @@ def kill_at(signals, rank, plan):
     def fire(step, *_):
         for due, victims in plan.items():
             if step >= due and rank in victims and once(signals, f"killed-{rank}-{due}"):
+                signals.set(f"dead-{rank}")
                 signals.die()
 
     return fire

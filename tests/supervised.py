@@ -10,10 +10,12 @@ import sys
 import tempfile
 import time
 import traceback
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import timedelta
 from multiprocessing.connection import wait
 from pathlib import Path
+from unittest import mock
 
 import cloudpickle
 import ranks
@@ -22,6 +24,9 @@ import torch.distributed as dist
 
 from torch_gradcode.supervise import supervisor, worker
 from torch_gradcode.transport import life as lives
+
+#: Each client of a TCPStore would ask DNS for the name of the loopback address.
+os.environ["RES_OPTIONS"] = "attempts:0"
 
 
 @dataclass
@@ -80,14 +85,16 @@ class _Forking(supervisor.Supervisor):
             os._exit(code)
 
 
-def _supervise(job, rank, world_size, folder, port, tries, backend, prepare):
+def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, network):
     signals = ranks.Signals(folder)
     log = os.open(f"{folder}/log", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     os.dup2(log, 1)
     os.dup2(log, 2)
     os.environ.update(GLOO_SOCKET_IFNAME="lo", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(world_size))
-    os.environ["TORCHELASTIC_USE_AGENT_STORE"] = "True"
+    os.environ.update(TORCHELASTIC_USE_AGENT_STORE="True", RES_OPTIONS="attempts:0")
+    if network is not None:
+        network.enter(rank)
     supervisor.FIRST_BACK_OFF = 0.02
 
     def script():
@@ -106,19 +113,30 @@ def _supervise(job, rank, world_size, folder, port, tries, backend, prepare):
     sys.exit(_Forking(own, tries, script).run())
 
 
-def launch(job, world_size=3, tries=5, backend="gloo", start=None, prepare=None, limit=0):
+def _open_store(network):
+    """With a `network`, rank r is on its host r, and this moves the calling thread to the first."""
+    address = "127.0.0.1" if network is None else network.address(0)
+    if network is not None:
+        network.enter(0)
+    listener = socket.create_server((address, 0))
+    return dist.TCPStore(
+        address, listener.getsockname()[1], is_master=True, master_listen_fd=listener.detach()
+    )
+
+
+def launch(job, world_size=3, tries=5, backend="gloo", start=None, prepare=None, limit=0, network=None):
     """Run `job(rank, signals)` as the script. Like torchrun, keep the store, and end all if one fails."""
     with contextlib.ExitStack() as stack:
         for name, module in list(sys.modules.items()):
             if name.startswith("tests.") and getattr(module, "__file__", None):
                 cloudpickle.register_pickle_by_value(module)
         folder = stack.enter_context(tempfile.TemporaryDirectory())
-        listener = socket.create_server(("127.0.0.1", 0))
-        port = listener.getsockname()[1]
-        store = dist.TCPStore("127.0.0.1", port, is_master=True, master_listen_fd=listener.detach())
+        with ThreadPoolExecutor(1) as thread, mock.patch.dict(os.environ):
+            store = thread.submit(_open_store, network).result()
+        port = store.port
         pickled, processes = ranks._JobPickler.dumps(job), []
         for rank in range(world_size):
-            arguments = (pickled, rank, world_size, folder, port, tries, backend, prepare)
+            arguments = (pickled, rank, world_size, folder, port, tries, backend, prepare, network)
             processes.append((start or ranks._server.start)(_supervise, arguments))
             stack.callback(processes[-1].kill)
         deadline = time.monotonic() + 1.2 * ranks.LIMIT + limit

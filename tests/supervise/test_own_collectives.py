@@ -8,6 +8,7 @@ import supervised
 import torch
 import torch.distributed as dist
 import torch.distributed._functional_collectives as functional
+from ranks import until
 from restarts import kill_at, script
 from supervised import life, once
 
@@ -59,9 +60,9 @@ def test_collectives_before_between_and_after_the_loops_give_the_right_results(v
 def test_a_rank_that_dies_while_it_waits_in_a_collective_takes_part_again():
     def job(rank, signals):
         def after_epoch(epoch, everything):
-            if (rank, epoch) == (0, 1):
+            if (rank, epoch) == (0, 1) and once(signals, "killed"):
                 calls = everything["state"]._job._network._hub._coordinator._calls
-                restarts.toy.until(lambda: calls.callers("0").get(1) == 1, "rank 1 waits")
+                until(lambda: any(1 in ranks for ranks in list(calls._waiting.values())), "rank 1 waits")
                 os.kill(signals.pid(1), 9)
                 signals.wait("life-1-1")
             total = torch.tensor([rank + 1.0])

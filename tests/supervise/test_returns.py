@@ -141,6 +141,7 @@ def test_ranks_that_raise_or_exit_are_restarted():
             if rank == 0 and step >= 4 and once(signals, "raised"):
                 raise MemoryError("on purpose")
             if rank == 2 and step >= 14 and once(signals, "exited"):
+                signals.set("dead-2")
                 sys.exit(3)
 
         return script(rank, signals, in_pass=in_pass, await_ranks=[(2, 1)])
@@ -156,7 +157,10 @@ def test_a_rank_that_dies_after_the_last_step_gets_the_final_parameters(victim):
     def job(rank, signals):
         def after_epoch(epoch, _):
             if (rank, epoch) == (victim, 1) and once(signals, "killed"):
+                signals.wait("ended-epoch")
                 signals.die()
+            if (rank, epoch) == (1, 1):
+                signals.set("ended-epoch")
 
         return script(rank, signals, after_epoch=after_epoch, epochs=2)
 

@@ -50,5 +50,5 @@ class RollCall:
         if call.group != CLOSING and rank in self._reached[CLOSING] and rank in self._roster.live:
             return False
         if rank in self._roster.returning:
-            return call.patient and rank not in self.excused
+            return call.patient and not (rank in self.excused and rank in self._roster.live)
         return rank in self._roster.live

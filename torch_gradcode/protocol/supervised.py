@@ -123,6 +123,7 @@ class SupervisedCoordinator(Coordinator):
                 elif wanted:
                     self.members.asking.add(rank)
                 else:
+                    self._calls.excused.discard(rank)
                     self.members.release(rank, now)
             case Decline(step):
                 self._declined = step
@@ -234,7 +235,7 @@ class SupervisedCoordinator(Coordinator):
             return False
         if 0 in roster.gone:
             return True
-        if self._declined == self.step:
+        if self._declined == self.step or 0 in self._calls.excused & roster.returning:
             return len(roster.live) < policy.needed
         if self._behind & roster.live or (0 in roster.returning and self._verdict is None):
             return True

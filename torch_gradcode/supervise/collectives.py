@@ -108,14 +108,13 @@ class Collectives:
         # The lockstep check must see these, and not every rank may come to them.
         if job.job.pass_in_hand() in (("steps",) if call.is_barrier else ("steps", "plain")):
             return call.run_as_ever()
-        group, counts = call.group.group_name, job.script.counts
-        number = counts.get(group, 0)
-        if job.script.is_past(group):
-            work = self._replay(call, None if job.script.arriving else f"{group}/{number}")
-        else:
-            work = self._with_roll_call(call, job, number)
-        counts[group] = number + 1
-        return work
+        number = job.script.numbering.take(call.group.group_name)
+        key = f"{call.group.group_name}/{number}"
+        if job.script.arriving:
+            return self._replay(call, None)
+        if job.script.is_past(number) or (job.script.is_new and key in self._journal):
+            return self._replay(call, key)
+        return self._with_roll_call(call, job, number, key)
 
     def job(self) -> "Supervision | None":
         supervision = sys.modules.get("torch_gradcode.training.supervision")
@@ -158,7 +157,7 @@ class Collectives:
             result.detach().copy_(value)
         return call.completed()
 
-    def _with_roll_call(self, call: Invocation, job: "Supervision", number: int) -> Any:
+    def _with_roll_call(self, call: Invocation, job: "Supervision", number: int, key: str) -> Any:
         group, patient = call.group, not job.script.itinerary.in_loop
         if not (patient or call.is_barrier or self._warned):
             self._warned = True
@@ -178,7 +177,7 @@ class Collectives:
             )
         work = self._run(call, job, answer)
         if patient:
-            self._journal.write(f"{group.group_name}/{number}", call.results)
+            self._journal.write(key, call.results)
         return work
 
     def _run(self, call: Invocation, job: "Supervision", answer: Answer) -> Any:
@@ -187,9 +186,9 @@ class Collectives:
             what = f"{call.name} without {named(missing)}, which is gone or has passed this point,"
             raise GradCodeError(BEYOND_REACH.format(what=what))
         members = [rank for rank in members if rank not in missing]
-        registry, endpoint = job.registry, job.endpoint
+        endpoint = job.endpoint
         backend = self.groups.backend(
-            call.group, call.device, members, answer.generation, registry.store, registry.prefix
+            call.group, call.device, members, answer.generation, job.registry.prefix
         )
         if (work := call.run_on(backend)) is None:
             return None

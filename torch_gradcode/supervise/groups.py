@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch.distributed import distributed_c10d as c10d
 
 from ..transport.connection import GradCodeError
-from ..transport.group import own_client
+from ..transport.registry import launcher_store
 
 BEYOND_REACH = (
     "A rank has died, so the script's process groups have lost a member. torch.distributed's collectives "
@@ -55,7 +55,6 @@ class Groups:
         device: torch.device,
         members: list[int],
         generation: int,
-        store: dist.Store,
         prefix: str,
     ) -> Any:
         """A twin of `group` among today's processes of `members`, or None while it is whole. Collective."""
@@ -67,8 +66,8 @@ class Groups:
             self.release()
         key = (group.group_name, type(original).__name__, generation, len(members))
         if key not in self._twins:
-            own = dist.PrefixStore(f"{prefix}/twins/{key}", own_client(store))
             place, timeout = (members.index(dist.get_rank()), len(members)), original.options._timeout
+            own = dist.PrefixStore(f"{prefix}/twins/{key}", launcher_store(timeout))
             if _is_nccl(original):
                 options: Any = dist.ProcessGroupNCCL.Options()
                 options._timeout = timeout
@@ -116,8 +115,7 @@ def _meet_nobody(
     _: object, url: str, rank: int = -1, world_size: int = -1, timeout: timedelta = timedelta(minutes=5)
 ) -> Iterator[tuple[dist.Store, int, int]]:
     """The others met long ago, so this only connects to the launcher's store."""
-    store = dist.TCPStore(os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"]), timeout=timeout)
-    yield store, int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    yield launcher_store(timeout), int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
 
 
 def _refuse(name: str, *_: object, **__: object) -> NoReturn:

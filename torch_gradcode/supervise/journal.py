@@ -26,8 +26,10 @@ class Journal:
             self._room = 0  # A full disk must not end a healthy job.
 
     def read(self, key: str) -> list[torch.Tensor] | None:
-        path = self._path(key)
-        return torch.load(path, weights_only=True) if path.exists() else None
+        return torch.load(self._path(key), weights_only=True) if key in self else None
+
+    def __contains__(self, key: str) -> bool:
+        return self._path(key).exists()
 
     def _path(self, key: str) -> Path:
         return self._folder / hashlib.sha256(key.encode()).hexdigest()[:32]

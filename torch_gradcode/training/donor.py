@@ -12,7 +12,7 @@ from ..protocol.messages import Decision
 from ..protocol.restart_messages import Give
 from ..transport.lifeline import Lifeline
 from .buffers import Packed
-from .itinerary import Itinerary, Visit
+from .itinerary import Itinerary, Numbering, Visit
 from .rejoin import Rejoiner
 from .replica import Replica
 
@@ -23,7 +23,7 @@ class Boundary(NamedTuple):
     #: Weak, or a gradient that the loop has cleared would stay in memory. Each with its version.
     gradients: list[tuple["weakref.ref[torch.Tensor]", int] | None]
     buffers: Packed
-    counts: dict[str, int]
+    numbers: dict[str, int]
 
 
 class Donor(Rejoiner):
@@ -32,8 +32,7 @@ class Donor(Rejoiner):
     def __init__(self, replica: Replica) -> None:
         super().__init__(replica.endpoint, replica.layout, replica.skip_step)
         self.itinerary = Itinerary()
-        #: For each process group, how many collectives the script has run on it since training began.
-        self.counts: dict[str, int] = {}
+        self.numbering = Numbering()
         #: Whether the script waits for other ranks outside all loops, or within one.
         self.resting: bool | None = None
         self._replica = replica
@@ -49,10 +48,11 @@ class Donor(Rejoiner):
 
     def end_loop(self, visit: Visit) -> None:
         self._boundary = None
-        self.itinerary.end(visit, self._endpoint.step, self.counts)
+        self.itinerary.end(visit, self._endpoint.step, self.numbering)
 
     def applied(self, decision: Decision, lost: bool) -> None:
         self._boundary = None
+        self.numbering.leap(decision.step + 1, loop_ended=False)
         super().applied(decision, lost)
 
     def between_steps(self, final: bool) -> None:
@@ -60,7 +60,7 @@ class Donor(Rejoiner):
         if final or self.stale:
             return
         gradients = [None if g is None else (weakref.ref(g), g._version) for g in self._layout.gradients()]
-        self._boundary = Boundary(gradients, self._layout.buffers.pack(), dict(self.counts))
+        self._boundary = Boundary(gradients, self._layout.buffers.pack(), self.numbering.saved())
         if self._due() is not None:
             self._give(final=False)
 
@@ -76,7 +76,7 @@ class Donor(Rejoiner):
         state["buffers"] = tuple(self._layout.buffers.pack() if boundary is None else boundary.buffers)
         state["script"] = {
             "loops": self.itinerary.saved(),
-            "counts": self.counts if boundary is None else boundary.counts,
+            "numbers": self.numbering.saved() if boundary is None else boundary.numbers,
             "resting": bool(self.resting),
             "allotment": tuple(self._endpoint.allotment),
             "last_step": last and dataclasses.asdict(last),

@@ -6,6 +6,7 @@ from typing import Any
 
 #: A digest of the loader's settings, and its epoch.
 Key = tuple[int, int]
+_LEAST = ""
 
 
 @dataclass
@@ -15,10 +16,10 @@ class Visit:
     key: Key
     #: Gives the loader's state dict as of the first batch of the step in hand.
     place: Callable[[], dict[str, Any]] = dict
-    #: The steps at which it began and ended, and the script's collectives on each group by its end.
+    #: The steps at which it began and ended, and the saved `Numbering` at its end.
     first: int = 0
     end: int | None = None
-    counts: dict[str, int] = field(default_factory=dict)
+    numbers: dict[str, int] = field(default_factory=dict)
     #: In a restarted script: the job is past this loop, and its one empty step has been run.
     skipped: bool = False
     rehearsed: bool = False
@@ -36,8 +37,10 @@ class Itinerary:
         visit.first = step
         self.visits.append(visit)
 
-    def end(self, visit: Visit, step: int, counts: dict[str, int]) -> None:
-        visit.end, visit.counts, visit.place = step, dict(counts), dict
+    def end(self, visit: Visit, step: int, numbering: "Numbering") -> None:
+        if step > visit.first:
+            numbering.leap(step, loop_ended=True)
+        visit.end, visit.numbers, visit.place = step, numbering.saved(), dict
 
     def find(self, key: Key, cursor: int, loaded_step: int) -> int | None:
         """The first loop with `key` from `cursor` on. One that only had a look must not hide a real one."""
@@ -49,10 +52,39 @@ class Itinerary:
         return found[0] if found else None
 
     def saved(self) -> list[Any]:
-        return [[each.key, each.place(), each.first, each.end, each.counts] for each in self.visits]
+        return [[each.key, each.place(), each.first, each.end, each.numbers] for each in self.visits]
 
     @classmethod
     def loaded(cls, saved: list[Any]) -> "Itinerary":
         itinerary = cls()
         itinerary.visits = [Visit(key, place.copy, *rest) for key, place, *rest in saved]
         return itinerary
+
+
+class Numbering:
+    """Numbers for the script's own collectives, which a new process can take up at any step or loop's end.
+
+    They leap forward at both, as the rank that gives a snapshot knows nothing of groups that it is not in.
+    """
+
+    def __init__(self, saved: dict[str, int] | None = None) -> None:
+        self._next = dict(saved or {_LEAST: 0})
+
+    @property
+    def least(self) -> int:
+        return self._next[_LEAST]
+
+    def leap(self, step: int, loop_ended: bool) -> None:
+        self._next = {_LEAST: (2 * step + loop_ended) << 24}
+
+    def take(self, group: str) -> int:
+        number = self._next.get(group, self.least)
+        self._next[group] = number + 1
+        return number
+
+    def catch_up(self, saved: dict[str, int]) -> None:
+        least = saved[_LEAST]
+        self._next = {group: number for group, number in self._next.items() if number > least} | saved
+
+    def saved(self) -> dict[str, int]:
+        return dict(self._next)

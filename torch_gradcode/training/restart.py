@@ -11,7 +11,7 @@ from ..protocol.messages import Decision
 from ..protocol.shares import Allotment
 from . import snapshot
 from .donor import Donor
-from .itinerary import Itinerary, Visit
+from .itinerary import Itinerary, Numbering, Visit
 from .replica import Replica, StepInfo
 
 logger = logging.getLogger("torch_gradcode")
@@ -26,7 +26,7 @@ class News:
         #: The donor waits outside all loops, or is at a step's beginning. Any other moment is of no use.
         self.is_usable: bool = script["resting"] or not final
         self.itinerary = Itinerary.loaded(script["loops"])
-        self.counts: dict[str, int] = script["counts"]
+        self.numbering = Numbering(script["numbers"])
         self.allotment = Allotment(*script["allotment"])
         self.last_step = script["last_step"] and StepInfo(**script["last_step"])
 
@@ -54,11 +54,9 @@ class Restarter(Donor):
             return not (self._cursor or self._skipping or self.arriving or self.itinerary.visits)
         return not (self._endpoint.started or self.itinerary.in_loop)
 
-    def is_past(self, group: str) -> bool:
-        """Whether the others have run this script's next collective on `group` already."""
-        if not self.is_new or self._news is None:
-            return False
-        return self.arriving or self.counts.get(group, 0) < self._news.counts.get(group, 0)
+    def is_past(self, number: int) -> bool:
+        """Whether the others are known to have run the script's collective `number` already."""
+        return self.is_new and self._news is not None and number < self._news.numbering.least
 
     def go_to(self, step: int) -> None:
         if not self.is_new:
@@ -84,6 +82,9 @@ class Restarter(Donor):
                 news, joined = self._fetch(), True
             elif news.final:
                 news = self._fetch(joined, ahead=at is None)
+            elif at is None and news.step < self._loaded_step:
+                # Its last process saved a step that no other rank had got, and which they must redo.
+                news = self._fetch(ahead=True)
             elif at is None:
                 break
             else:
@@ -107,7 +108,8 @@ class Restarter(Donor):
         self._load_news(news)
         if at is not None and (visit.rehearsed or (job := news.itinerary.visits[at]).end == job.first):
             job = news.itinerary.visits[at]
-            self._cursor, self.counts = at + 1, dict(job.counts)
+            self._cursor = at + 1
+            self.numbering.catch_up(job.numbers)
             self._show_step(job.end)
             self.stale = not news.final or job.end != news.step
 
@@ -116,7 +118,7 @@ class Restarter(Donor):
             # The donor took it here, after whatever the loop does before a step's first pass.
             self.arriving = False
             self._load_news(self._news)
-            self.counts = dict(self._news.counts)
+            self.numbering = Numbering(self._news.numbering.saved())
         if not self.is_new or (not final and self.rehearsal is None):
             super().between_steps(final)
 
@@ -152,7 +154,7 @@ class Restarter(Donor):
         self.itinerary = Itinerary.loaded(news.itinerary.saved())
         for other in self.itinerary.visits:
             if other.end is None:
-                self.itinerary.end(other, news.step, news.counts)
+                self.itinerary.end(other, news.step, Numbering())
         visit.first, self.itinerary.visits[at] = news.itinerary.visits[at].first, visit
         return news.itinerary.visits[at].place()
 

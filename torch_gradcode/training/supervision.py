@@ -87,7 +87,7 @@ class Supervision:
         script = self.script
         for visit in script.itinerary.visits:
             if visit.end is None:
-                script.itinerary.end(visit, self.endpoint.step, script.counts)
+                script.itinerary.end(visit, self.endpoint.step, script.numbering)
         script.catch_up_at_the_end()
         if script.is_new and script.stale:
             raise GradCodeError(

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
+from .clients import Clients
 from .device import nap
 
 #: Gloo cannot call an operation off, so this bounds how long an abandoned one keeps its memory. One that
@@ -40,7 +41,7 @@ class Pending(NamedTuple):
 class Meeting(NamedTuple):
     """Where and how the groups of one job are formed."""
 
-    store: dist.Store
+    clients: Clients
     #: Unique to the job.
     prefix: str
     device: torch.device
@@ -64,8 +65,8 @@ class Group:
     def form(self) -> None:
         if self._size == 1:
             return
-        with _as_group_error():
-            store = dist.PrefixStore(f"{self._meeting.prefix}/{self.number}", own_client(self._meeting.store))
+        with _as_group_error(), self._meeting.clients.borrow() as client:
+            store = dist.PrefixStore(f"{self._meeting.prefix}/{self.number}", client)
             # A backend's own wait for a frozen member could not be called off.
             store.add("present", 1)
             started = time.monotonic()
@@ -161,15 +162,6 @@ def _as_group_error() -> Iterator[None]:
         yield
     except RuntimeError as error:
         raise GroupError(str(error).strip().partition("\n")[0][:300] or type(error).__name__) from None
-
-
-def own_client(store: dist.Store) -> dist.Store:
-    """A TCPStore's client serves one call at a time, so a blocked one would block the script's too."""
-    while isinstance(store, dist.PrefixStore):
-        store = store.underlying_store
-    if isinstance(store, dist.TCPStore):
-        return dist.TCPStore(store.host, store.port, timeout=GLOO_TIMEOUT)
-    return store
 
 
 def _nccl(store: dist.Store, rank: int, size: int) -> Any:

@@ -12,6 +12,7 @@ from ..protocol.participant import Participant
 from ..protocol.policy import Policy
 from ..protocol.shares import Placement
 from .agreement import gather
+from .clients import Clients
 from .collective import CollectiveRoute, first_group
 from .connection import Connection
 from .door import Door
@@ -76,7 +77,8 @@ class Network:
 
     def _connect(self) -> Endpoint:
         plan = self._plan
-        meeting = self._meeting(dist.distributed_c10d._get_process_group_store(self._group), self._name)
+        store = dist.distributed_c10d._get_process_group_store(self._group)
+        meeting = self._meeting(Clients(store), self._name) if self._fabric else None
         everyone = self._first_group(meeting)
         peer, door = self._rendezvous.connect_all(self._group)
         if door is not None and self._observe is not None:
@@ -91,12 +93,12 @@ class Network:
         route = self._route(peer, connection, meeting, everyone)
         return Endpoint(self._participant, peer, connection, route, plan.snapshot_limit)
 
-    def _meeting(self, store: dist.Store, name: str) -> Meeting:
+    def _meeting(self, clients: Clients, name: str) -> Meeting:
         timeout = max(30.0, 2 * self._plan.policy.timeout)
-        return Meeting(store, f"gradcode/{name}", self._layout.device, self._plan.route == "nccl", timeout)
+        return Meeting(clients, f"gradcode/{name}", self._layout.device, self._plan.route == "nccl", timeout)
 
-    def _first_group(self, meeting: Meeting) -> Group | None:
-        return first_group(meeting, len(self._plan.hosts), self._rank) if self._fabric else None
+    def _first_group(self, meeting: Meeting | None) -> Group | None:
+        return None if meeting is None else first_group(meeting, len(self._plan.hosts), self._rank)
 
     def _arrivals(self, door: Door, count: int) -> dict[int, Peer]:
         peers: dict[int, Peer] = {}
@@ -105,8 +107,10 @@ class Network:
         self.sharing = sum(each.shared for each in peers.values())
         return peers
 
-    def _route(self, peer: Peer, connection: Connection, meeting: Meeting, group: Group | None) -> Route:
-        if self._fabric is None:
+    def _route(
+        self, peer: Peer, connection: Connection, meeting: Meeting | None, group: Group | None
+    ) -> Route:
+        if self._fabric is None or meeting is None:
             return StarRoute(self._layout, peer, connection, self._participant)
         return CollectiveRoute(
             *(self._layout, peer, connection, self._participant),

@@ -1,6 +1,7 @@
 """What the ranks of a supervised job keep in the launcher's store, which outlives any one of them."""
 
 import contextlib
+import functools
 import hashlib
 import json
 import os
@@ -27,8 +28,7 @@ class Registry:
         # Whoever can reach the store can list it, so the token itself is never there.
         self.prefix = f"gradcode/{hashlib.sha256(token.encode()).hexdigest()[:16]}"
         with _reachable():
-            host, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
-            self.store = dist.TCPStore(host, port, timeout=timedelta(seconds=STORE_SECONDS))
+            self.store = _client()
         self._missed_since: dict[int, float] = {}
 
     def mark(self, status: str) -> None:
@@ -76,6 +76,15 @@ class Registry:
         with _reachable():
             key = f"{self.prefix}/{key}"
             return self.store.get(key).decode() if self.store.check([key]) else None
+
+
+def launcher_store(timeout: timedelta) -> dist.Store:
+    return dist.TCPStore(os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"]), timeout=timeout)
+
+
+@functools.cache
+def _client() -> dist.Store:
+    return launcher_store(timedelta(seconds=STORE_SECONDS))
 
 
 @contextlib.contextmanager

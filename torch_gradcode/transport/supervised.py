@@ -6,8 +6,10 @@ import time
 from typing import Any
 
 from ..protocol.supervised import SupervisedCoordinator
+from .clients import Clients
 from .connection import Connection, GradCodeError
 from .door import Door
+from .group import Meeting
 from .life import Life
 from .lifeline import Lifeline
 from .network import Network
@@ -35,10 +37,11 @@ class SupervisedNetwork(Network):
         life, rendezvous, policy = self._life, self._rendezvous, self._plan.policy
         life.keep_token(rendezvous.token)
         self.registry = Registry(rendezvous.token)
+        self._clients = Clients(self.registry.store) if self._fabric else None
         everyone = None
         if life.number == 0:
             self.registry.mark(UP)
-            everyone = self._first_group(self._meeting(self.registry.store, f"{self._name}/0"))
+            everyone = self._first_group(self._meeting_under(0))
             self._hub_life, (peer, door) = 0, rendezvous.connect_all(self._group)
         elif (door := rendezvous.open_door() if self._rank == 0 else None) is not None:
             self._hub_life, peer = life.number, rendezvous.dial(door.address)
@@ -47,13 +50,16 @@ class SupervisedNetwork(Network):
         if door is not None:
             self._serve(door, self._arrivals(door, 1 if life.number else policy.world_size))
         self._connection = Connection(peer.link, self._participant, policy.timeout)
-        meeting = self._meeting(self.registry.store, f"{self._name}/{self._hub_life}")
-        route = self._route(peer, self._connection, meeting, everyone)
+        route = self._route(peer, self._connection, self._meeting_under(self._hub_life), everyone)
         return Lifeline(
             *(self._participant, peer, self._connection, route, self._plan.snapshot_limit),
             is_new=life.number > 0,
             reconnect=self._reconnect,
         )
+
+    def _meeting_under(self, hub_life: int) -> Meeting | None:
+        """Each rank 0 numbers its groups anew."""
+        return None if self._clients is None else self._meeting(self._clients, f"{self._name}/{hub_life}")
 
     def _serve(self, door: Door, peers: dict[int, Peer]) -> None:
         plan, number = self._plan, self._life.number
@@ -75,8 +81,7 @@ class SupervisedNetwork(Network):
                 *(self._participant.step, self._plan.policy.timeout),
             )
         peer = self._dial()
-        meeting = self._meeting(self.registry.store, f"{self._name}/{self._hub_life}")
-        return peer, self._route(peer, self._connection, meeting, None)
+        return peer, self._route(peer, self._connection, self._meeting_under(self._hub_life), None)
 
     def _dial(self) -> Peer:
         """Wait for a rank 0 that this process has not been linked to."""

@@ -55,7 +55,8 @@ class Switchboard:
         """True if anything is left for the poller."""
         with self._lock:
             written, self._written = self._written, set()
-        for rank in written:
+        # Rank 0 last: should it die at once, it has then saved or logged no step that the others lack.
+        for rank in sorted(written, reverse=True):
             self.peers[rank].link.flush()
         return any(self.peers[rank].link.backed_up for rank in written)
 

@@ -1,0 +1,72 @@
+"""Restarts on GPUs with NCCL, and across hosts."""
+
+from functools import partial
+
+import gpus
+import hosts
+import pytest
+import restarts
+import supervised
+import torch
+import torch.distributed as dist
+from restarts import kill_at, script
+
+
+def two_deaths(rank, signals, device="cpu"):
+    """Rank 2 dies, and once it computes again, rank 0. Each epoch ends with a sum of the script's own."""
+    on_device = []
+
+    def in_pass(step):
+        if rank == 2 or signals.is_set("counted-2-1"):
+            kill_at(signals, rank, {2: {2}, 12: {0}})(step)
+
+    def after_epoch(epoch, everything):
+        total = torch.tensor([epoch + rank + 1.0], device=device)
+        dist.all_reduce(total)
+        return total.item()
+
+    def after_step(step, everything):
+        reducer = everything["state"]._job._network.endpoint._route._reducer
+        on_device.append(reducer and (type(reducer._group._backend).__name__, reducer._group._size))
+
+    awaited = [(2, 1), (0, 1)]
+    seen = script(
+        rank,
+        signals,
+        in_pass=in_pass,
+        after_step=after_step,
+        after_epoch=after_epoch,
+        await_ranks=awaited,
+        device=device,
+    )
+    dist.destroy_process_group()
+    return seen, on_device[-1]
+
+
+def assert_both_returned(outcome, backend):
+    runs, groups = zip(*outcome.succeeded(), strict=True)
+    assert outcome.lives == [2, 1, 2] and {"counted-2-1", "counted-0-1"} <= outcome.signals
+    restarts.assert_exact(runs)
+    assert groups == ((backend, 3),) * 3
+    assert all(run.extra == [3.0 * epoch + 6 for epoch in range(restarts.EPOCHS)] for run in runs)
+
+
+@pytest.mark.gpu
+def test_ranks_return_to_the_nccl_group():
+    variables = gpus.environment(3)
+    if not gpus.simulated:
+        pytest.skip("these supervisors fork their workers, which a real driver does not survive")
+    outcome = supervised.launch(
+        lambda rank, signals: two_deaths(rank, signals, f"cuda:{rank}"),
+        backend="nccl",
+        start=partial(gpus._server.start, variables=variables),
+        prepare=gpus._take_gpu,
+    )
+    assert_both_returned(outcome, "ProcessGroupNCCL")
+
+
+def test_ranks_return_across_hosts():
+    if reason := hosts.unavailable():
+        pytest.skip(reason)
+    with hosts.network(3) as network:
+        assert_both_returned(supervised.launch(two_deaths, network=network), "ProcessGroupGloo")

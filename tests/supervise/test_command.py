@@ -1,0 +1,122 @@
+"""The command as users run it: under torchrun, and with signals."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+import supervised  # noqa: F401 (keeps stores from asking DNS)
+import torch
+import toy
+from ranks import LIMIT, until
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from torch_gradcode.supervise import supervisor
+
+SUPERVISE = ["-m", "torch_gradcode.supervise"]
+WAITING = """
+import os, pathlib, signal, subprocess, sys, time
+for number in (signal.SIGINT, signal.SIGTERM):
+    signal.signal(number, lambda number, _: (print("got", number), sys.exit(9)))
+child = subprocess.Popen([sys.executable, "-c", "import signal, time; signal.signal(2, signal.SIG_IGN); "
+                          "signal.signal(15, signal.SIG_IGN); print(flush=True); time.sleep(600)"], stdout=-1)
+child.stdout.readline()
+print(os.getpid(), child.pid)
+time.sleep(600)
+"""
+
+
+def environment(**more):
+    variables = {"PYTHONPATH": os.pathsep.join(sys.path), "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+    return {**os.environ, **variables, **more}
+
+
+def alone(**more):
+    own = {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "1"}
+    return environment(**{**own, "TORCHELASTIC_USE_AGENT_STORE": "True", **more})
+
+
+def has_ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_an_unchanged_script_under_torchrun_survives_the_death_of_each_rank(tmp_path):
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+    command = [*torchrun, "--nproc-per-node=2", *SUPERVISE, Path(__file__).with_name("train.py"), tmp_path]
+    done = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=3 * LIMIT)
+    assert done.returncode == 0, done.stderr
+    for rank in range(2):
+        assert f"the worker of rank {rank} was killed by SIGKILL. Restart 1 of 5 follows." in done.stderr
+        assert f"Rank {rank} is back at step" in done.stderr
+    first, second = (torch.load(tmp_path / f"weights-{rank}.pt") for rank in range(2))
+    assert all(map(torch.equal, first, second))
+    toy.assert_close(first, toy.replay(4 * toy.STEPS))
+    events = EventAccumulator(str(tmp_path / "curves"), size_guidance={"scalars": 0, "tensors": 0}).Reload()
+    texts = b" ".join(e.tensor_proto.string_val[0] for e in events.Tensors("gradcode/restarts/text_summary"))
+    assert b"Rank 0 died" in texts and b"Rank 0 is back" in texts
+    down = [point.value for point in events.Scalars("gradcode/ranks_down")]
+    assert max(down) == 1 and down[-1] == 0
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_signal_to_the_supervisor_leaves_no_process_behind(tmp_path, name, frozen):
+    (script := tmp_path / "waiting.py").write_text(WAITING)
+    number = signal.Signals[name]
+    with subprocess.Popen(
+        [sys.executable, *SUPERVISE, script],
+        env=alone(TMPDIR=str(tmp_path)),
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as process:
+        try:
+            worker, child = map(int, process.stdout.readline().split())
+            assert not any("libtorch" in each.path for each in psutil.Process(process.pid).memory_maps())
+            if frozen:
+                os.kill(worker, signal.SIGSTOP)
+            process.send_signal(number)
+            until(lambda: has_ended(worker) and has_ended(child), "the worker and its child have ended")
+            assert process.wait(LIMIT) == (-number if name == "SIGKILL" else 9)
+            assert process.stdout.read() == ("" if name == "SIGKILL" else f"got {number}\n")
+        finally:
+            process.kill()
+
+
+def test_an_error_before_training_ends_the_job_with_its_traceback(tmp_path):
+    (tmp_path / "broken.py").write_text("import sys\nraise ValueError(sys.argv[1:])\n")
+    command = [sys.executable, *SUPERVISE, "-m", "broken", "--tries", "x"]
+    done = subprocess.run(command, env=alone(), cwd=tmp_path, capture_output=True, text=True, timeout=LIMIT)
+    assert done.returncode == 1 and done.stderr.count("ValueError: ['--tries', 'x']") == 1
+    assert "It is not restarted, as training had not begun" in done.stderr and "worker.py" not in done.stderr
+
+
+def test_rank_0s_supervisor_keeps_the_store_where_the_launcher_has_none(monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    for name, value in alone(MASTER_PORT=str(port), TORCHELASTIC_USE_AGENT_STORE="False").items():
+        monkeypatch.setenv(name, value)
+    store = supervisor._host_store()
+    store.set("key", "value")
+    assert next(torch.distributed.rendezvous("env://"))[0].get("key") == b"value"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "without", "remedy"),
+    [
+        ([__file__], "RANK", "Launch this with torchrun"),
+        (["missing.py"], "", "Give the script's path"),
+        (["--tries", "-1", __file__], "", "use 0 or more"),
+    ],
+)
+def test_a_wrong_command_names_the_remedy(monkeypatch, capsys, arguments, without, remedy):
+    monkeypatch.setattr(os, "environ", {name: value for name, value in alone().items() if name != without})
+    with pytest.raises(SystemExit, match="2"):
+        supervisor.main(arguments)
+    assert remedy in capsys.readouterr().err

@@ -1,0 +1,75 @@
+"""Rank 0 listens for the whole run. Callers without the token get nothing, and hold nobody up."""
+
+import contextlib
+import os
+import socket
+
+import pytest
+import restarts
+import supervised
+from restarts import kill_at, script
+
+from torch_gradcode.transport import door, rendezvous
+
+
+def call(address, data=b"", descriptors=()):
+    if "tcp" in address:
+        connection = socket.create_connection(tuple(address["tcp"]))
+    else:
+        connection = socket.socket(socket.AF_UNIX)
+        connection.connect(address["name"])
+    with contextlib.suppress(OSError):
+        if descriptors and "tcp" not in address:
+            socket.send_fds(connection, [data], descriptors)
+        else:
+            connection.sendall(data)
+    return connection
+
+
+def answer(connection):
+    with connection, contextlib.suppress(ConnectionResetError):
+        connection.settimeout(supervised.ranks.LIMIT)
+        return connection.recv(1)
+    return b""
+
+
+@pytest.mark.parametrize("family", ["unix", "tcp"])
+def test_strangers_get_nothing_while_a_rank_returns(family):
+    def job(rank, signals):
+        door.GREETING_SECONDS = 1.0
+        if family == "tcp":
+            rendezvous.Rendezvous._is_local = lambda *_: False
+        callers = []
+
+        def strangers(step, everything):
+            if (rank, step) != (1, 2):
+                return
+            network = everything["state"]._job._network
+            address, token = network.registry.door()[1], network._rendezvous.token.encode()
+            callers.extend(call(address) for _ in range(2 * door.SPARE_CALLERS))
+            for data in (b"GET / HTTP/1.1\r\n\r\n", os.urandom(1 << 16), token[:20]):
+                callers.append(call(address, data))
+            callers.append(call(address, door.GREETING.pack(b"0" * 32, 2), [0]))
+            callers.append(call(address, door.GREETING.pack(token, 3)))
+            call(address, b"half a greeting").close()
+            store = network.registry.store
+            assert not any(token in key.encode() or token in store.get(key) for key in store.list_keys())
+            signals.set("called")
+
+        def in_pass(step):
+            if signals.is_set("called"):
+                kill_at(signals, rank, {3: {2}})(step)
+
+        def after_step(step, everything):
+            strangers(step, everything)
+            if step == 2:
+                signals.wait("called")
+
+        seen = script(rank, signals, in_pass=in_pass, after_step=after_step, await_ranks=[(2, 1)])
+        return seen, [answer(each) for each in callers]
+
+    outcome = supervised.launch(job)
+    runs, answers = zip(*outcome.succeeded(), strict=True)
+    assert answers[1] == [b""] * (2 * door.SPARE_CALLERS + 5)
+    assert outcome.lives == [1, 1, 2] and "counted-2-1" in outcome.signals
+    restarts.assert_exact(runs)

@@ -1,0 +1,40 @@
+"""An ordinary script, which knows nothing of supervisors but for the deaths that it stages."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+assert "torch" not in sys.modules  # So that a script can still set variables for it.
+
+import torch  # noqa: E402
+import torch.distributed as dist  # noqa: E402
+import toy  # noqa: E402
+from torch.nn.parallel import DistributedDataParallel  # noqa: E402
+
+import torch_gradcode as gradcode  # noqa: E402
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    dist.init_process_group("gloo")
+    rank, net = dist.get_rank(), toy.network()
+    model = DistributedDataParallel(net)
+    state = gradcode.GradCodeState(redundancy="on_demand", strict=True, log_dir=folder / "curves")
+    model.register_comm_hook(state, gradcode.gradcode_hook)
+    loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH, num_workers=1)
+    optimizer = toy.optimizer_for(net)
+    state.track(optimizer)
+    for epoch in range(4):
+        loader.set_epoch(epoch)
+        for batch in loader:
+            optimizer.zero_grad()
+            loss = toy.loss_of(model, batch)
+            loss.backward()
+            optimizer.step()
+            if epoch == 2 - rank and not (killed := folder / f"killed-{rank}").exists():
+                killed.touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+        print(f"epoch {epoch}: {loss.item():.3f}")
+        dist.barrier()
+    torch.save(toy.weights_of(net), folder / f"weights-{rank}.pt")
+    dist.destroy_process_group()

@@ -1,4 +1,4 @@
-"""Seeded chaos on seven real ranks: delays, freezes at arbitrary moments, and a kill.
+"""Seeded chaos on seven real ranks: delays, freezes at arbitrary moments and a kill, then restarts.
 
 python tests/chaos.py --steps 2000 --seed 0
 """
@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 import toy
 from ranks import launch
+from restart_chaos import restart_chaos
 
 WORLD_SIZE = 7
 GROWTH_LIMIT = 4 << 20  # Bytes a rank, over the last three quarters. Its record of the steps is in there.
@@ -125,3 +126,4 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     for mode in ("eager", "on_demand"):
         print(chaos(given.steps, given.seed, mode, given.transport), flush=True)
+    print(restart_chaos(given.steps, given.seed, given.transport))

@@ -50,9 +50,11 @@ def life():
 
 def once(signals, name):
     """True the first time in the job. The signal then shows that the fault fired."""
-    first = not signals.is_set(name)
-    signals.set(name)
-    return first
+    try:
+        (signals.folder / f"signal-{name}").touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
 
 
 class _Forking(supervisor.Supervisor):
@@ -72,6 +74,7 @@ class _Forking(supervisor.Supervisor):
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
             os.close(tether + 1)  # The supervisor's end.
             worker.tie(tether)
+            faulthandler.enable()
             faulthandler.register(signal.SIGUSR1)
             worker.run(life, self._script)
             code = 0
@@ -95,7 +98,7 @@ def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, net
     os.environ.update(TORCHELASTIC_USE_AGENT_STORE="True", RES_OPTIONS="attempts:0")
     if network is not None:
         network.enter(rank)
-    supervisor.FIRST_BACK_OFF = 0.02
+    supervisor.FIRST_BACK_OFF, supervisor.MAX_BACK_OFF = 0.02, 0.1
 
     def script():
         Path(f"{folder}/pid-{rank}").write_text(str(os.getpid()))

@@ -12,6 +12,8 @@ from ranks import until
 from restarts import kill_at, script
 from supervised import life, once
 
+from torch_gradcode.transport import group
+
 
 @pytest.mark.parametrize("victim", [0, 2])
 def test_collectives_before_between_and_after_the_loops_give_the_right_results(victim):
@@ -74,6 +76,30 @@ def test_a_rank_that_dies_while_it_waits_in_a_collective_takes_part_again():
     outcome = supervised.launch(job)
     restarts.assert_exact(runs := outcome.succeeded(), epochs=3)
     assert outcome.lives == [1, 2, 1] and all(run.extra == [6.0] * 3 for run in runs)
+
+
+def test_a_death_while_the_new_group_forms_costs_only_another_wait():
+    def job(rank, signals):
+        connect = group.Group.connect
+
+        def dying(self):
+            if rank == 1 and once(signals, "forming"):
+                signals.die()
+            connect(self)
+
+        def after_epoch(*_):
+            total = torch.tensor([rank + 1.0])
+            dist.all_reduce(total)
+            return total.item()
+
+        group.Group.connect = dying
+        return script(
+            rank, signals, in_pass=kill_at(signals, rank, {2: {2}}), after_epoch=after_epoch, epochs=2
+        )
+
+    outcome = supervised.launch(job)
+    restarts.assert_exact(runs := outcome.succeeded(), epochs=2)
+    assert outcome.lives == [1, 2, 2] and all(run.extra == [6.0] * 2 for run in runs)
 
 
 @pytest.mark.parametrize("last_epoch", [1, 2])

@@ -7,7 +7,9 @@
 | Within a loop | A barrier leaves out a rank that is down. Any other would lack its part, and raises |
 """
 
+import contextlib
 import logging
+import math
 import os
 import sys
 import time
@@ -26,7 +28,7 @@ from ..transport import agreement
 from ..transport.connection import GradCodeError
 from ..transport.device import nap
 from ..transport.life import Life
-from .groups import BEYOND_REACH, Groups, replace
+from .groups import BEYOND_REACH, DYING_SECONDS, Groups, replace
 from .journal import Journal
 
 if TYPE_CHECKING:
@@ -39,7 +41,6 @@ _METHODS = """allreduce allreduce_coalesced broadcast reduce allgather allgather
     all_gather_single all_gather_single_coalesced allgather_into_tensor_coalesced gather gather_single scatter
     reduce_scatter _reduce_scatter_base reduce_scatter_single reduce_scatter_single_coalesced
     reduce_scatter_tensor_coalesced alltoall alltoall_base all_to_all_single barrier monitored_barrier"""
-DYING_SECONDS = 2.0  # A member that has died may have sent all its part, which gets so long to arrive.
 _IN_LOOP = (
     "The script calls {name} within the loop over batches, where a rank that is down cannot take part. Log "
     "through state.record() instead, or move the call to where an epoch ends."
@@ -48,6 +49,10 @@ _NOT_KEPT = (
     "The restarted script calls {name} at {site}, which the other ranks have passed, and no such result was "
     "kept from its earlier run. Make the same collectives on every start, with results under 256 MiB in all."
 )
+
+
+class _NotBegun(Exception):
+    """A member died before the collective began, so it can be called for again."""
 
 
 class Invocation:
@@ -60,7 +65,9 @@ class Invocation:
         self.results = [leaf for leaf in tree_leaves(args[:1]) if isinstance(leaf, torch.Tensor)]
         tensors = [leaf for leaf in tree_leaves(args) if isinstance(leaf, torch.Tensor)]
         on_host = any(device.type == "cpu" for device in group._device_types)
-        self.device = tensors[0].device if tensors else torch.device("cpu" if on_host else "cuda")
+        self.device = (
+            tensors[0].device if tensors else torch.device("cpu") if on_host else agreement.own_gpu()
+        )
 
     def run_on(self, backend: Any) -> Any:
         """On the group itself if `backend` is None."""
@@ -86,13 +93,14 @@ class Invocation:
 class Collectives:
     def __init__(self, life: Life) -> None:
         self.groups = Groups(restarted=life.number > 0)
+        life.on_death = self.groups.close_off
         self._restarted = life.number > 0
         self._journal = Journal(life.folder)
         self._sites: Counter[str] = Counter()
         self._warned = False
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
-        call, job = Invocation(name, *args, **kwargs), self.job()
+        call, job = Invocation(name, *args, **kwargs), _job()
         if call.group.size() == 1 or not call.group.group_name:
             return (
                 call.run_on(call.group._get_backend(call.device))
@@ -101,8 +109,8 @@ class Collectives:
             )
         if job is None or (job.last_answer is None and job.script.setting_up):
             return self._at_set_up(call)
-        if job.last_answer is not None:
-            return self._run(call, job, job.last_answer) if self.groups.broken else call.run_as_ever()
+        if (last := job.last_answer) is not None:
+            return self._run(call, job, last) if self.groups.broken else call.run_as_ever()
         if job.script.rehearsal is not None:
             return call.completed()
         # The lockstep check must see these, and not every rank may come to them.
@@ -116,18 +124,9 @@ class Collectives:
             return self._replay(call, key)
         return self._with_roll_call(call, job, number, key)
 
-    def job(self) -> "Supervision | None":
-        supervision = sys.modules.get("torch_gradcode.training.supervision")
-        job: Supervision | None = supervision and supervision.active  # type: ignore[assignment]
-        if job is not None:
-            job.on_disturbance = self.groups.close_off
-            if job.endpoint.deaths:
-                self.groups.close_off()
-        return job
-
     def skip_at_set_up(self, original: Callable[..., None], *args: Any, **kwargs: Any) -> None:
         """DDP's own checks and broadcasts. The snapshot brings what they would."""
-        job = self.job()
+        job = _job()
         if not (self._restarted and (job is None or job.script.setting_up)):
             original(*args, **kwargs)
 
@@ -166,43 +165,49 @@ class Collectives:
         whole = group.size() == dist.get_world_size()
         members = None if whole else tuple(dist.get_process_group_ranks(group))
         patience = agreement.group_timeout(group) or 0.0
-        answer = job.roll_call(Call(group.group_name, number, members, patient), patience)
-        if call.is_barrier:
-            if call.device.type == "cuda" and torch.cuda.is_initialized():
-                torch.cuda.current_stream().synchronize()  # As NCCL's does.
-            return call.completed()
-        if answer.missing and not patient:
-            raise GradCodeError(
-                f"{named(answer.missing).capitalize()} died. {_IN_LOOP.format(name=call.name)}"
-            )
-        work = self._run(call, job, answer)
-        if patient:
-            self._journal.write(key, call.results)
-        return work
+        while True:
+            answer = job.roll_call(Call(group.group_name, number, members, patient), patience)
+            if call.is_barrier:
+                if call.device.type == "cuda" and torch.cuda.is_initialized():
+                    torch.cuda.current_stream().synchronize()  # As NCCL's does.
+                return call.completed()
+            if answer.missing and not patient:
+                raise GradCodeError(
+                    f"{named(answer.missing).capitalize()} died. {_IN_LOOP.format(name=call.name)}"
+                )
+            with contextlib.suppress(_NotBegun):
+                work = self._run(call, job, answer)
+                if patient:
+                    self._journal.write(key, call.results)
+                return work
 
     def _run(self, call: Invocation, job: "Supervision", answer: Answer) -> Any:
+        """Returns once it is complete, also on a GPU: only while it waits can a rank notice a death."""
         members = dist.get_process_group_ranks(call.group)
         if (missing := set(members).intersection(answer.missing)) and not call.is_barrier:
             what = f"{call.name} without {named(missing)}, which is gone or has passed this point,"
             raise GradCodeError(BEYOND_REACH.format(what=what))
         members = [rank for rank in members if rank not in missing]
-        endpoint = job.endpoint
-        backend = self.groups.backend(
-            call.group, call.device, members, answer.generation, job.registry.prefix
-        )
-        if (work := call.run_on(backend)) is None:
-            return None
-        started, deaths, deadline = time.monotonic(), endpoint.deaths, float("inf")
-        while job.last_answer is None and not work.is_completed():
+        if len(members) == 1:
+            return call.completed()
+        if not (answer.generation or missing):
+            work = call.run_on(call.group._get_backend(call.device) if self.groups.broken else None)
+        elif (twin := self.groups.twin(call.group, call.device, members, job, answer.generation)) is None:
+            raise _NotBegun
+        else:
+            work = twin.launch(call.run_on)
+        started, deadline = time.monotonic(), math.inf
+        while work is not None and not work.is_completed():
             now = time.monotonic()
-            if endpoint.deaths != deaths:
+            if job.endpoint.died_since_answer:
                 deadline = min(deadline, now + DYING_SECONDS)
             if now > deadline:
                 self.groups.close_off()
                 self.groups.release()
                 raise GradCodeError(BEYOND_REACH.format(what=f"the {call.name} that it died in"))
             time.sleep(nap(now - started))
-        work.wait()
+        if work is not None:
+            work.wait()
         return work
 
 
@@ -220,7 +225,6 @@ def install(life: Life) -> None:
 
     def destroy(original: Callable[..., None], group: object = None) -> None:
         if group in (None, dist.group.WORLD):
-            collectives.job()
             collectives.groups.release()
         original(group)
 
@@ -228,13 +232,18 @@ def install(life: Life) -> None:
 
 
 def close(failure: BaseException | None) -> None:
-    if _installed is None or (job := _installed.job()) is None:
+    if _installed is None or (job := _job()) is None:
         return
     try:
         job.job.close(failure)
     finally:
-        _installed.job()
         _installed.groups.release()
+
+
+def _job() -> "Supervision | None":
+    # A script that never trains should not pay for these imports.
+    supervision: Any = sys.modules.get("torch_gradcode.training.supervision")
+    return getattr(supervision, "active", None)
 
 
 def _forms(tensors: list[torch.Tensor]) -> list[tuple[torch.dtype, torch.Size]]:

@@ -6,15 +6,23 @@ import inspect
 import os
 from collections.abc import Callable, Iterator
 from datetime import timedelta
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import torch
 import torch.distributed as dist
 from torch.distributed import distributed_c10d as c10d
 
+from ..transport.clients import Clients
 from ..transport.connection import GradCodeError
+from ..transport.group import Abandoned, Group, GroupError, Meeting
 from ..transport.registry import launcher_store
 
+if TYPE_CHECKING:
+    from ..training.supervision import Supervision
+
+DYING_SECONDS = 2.0  # For word of a death to come, and for the last bytes of the dead rank.
+FORMING_SECONDS = 60.0  # All members have just answered the roll call.
+_LAZY = "TORCH_GLOO_LAZY_INIT"
 BEYOND_REACH = (
     "A rank has died, so the script's process groups have lost a member. torch.distributed's collectives "
     "still work outside the loop over batches, but {what} does not. Log through state.record(), or launch "
@@ -27,7 +35,9 @@ class Groups:
         #: Whether some group may have a dead member, or this process was never connected to any.
         self.broken = False
         self._trap: torch.library.Library | None = None
-        self._twins: dict[tuple[object, ...], Any] = {}
+        self._twins: dict[str, Group] = {}
+        self._aborted: set[str] = set()
+        self._clients: Clients | None = None
         self._generation = 0
         replace(c10d, "_new_process_group_helper", self._new_group)
         if restarted:
@@ -39,7 +49,7 @@ class Groups:
         """From now on, whatever would use an old group raises, where it would wait for the dead rank."""
         if self.broken:
             return
-        self.broken = True
+        self.broken = True  # First, so that no call of ours runs into the trap.
         self._trap = torch.library.Library("c10d", "IMPL")
         for name in torch._C._dispatch_get_all_op_names():
             if name.startswith("c10d::") and "check_for_nan" not in name:
@@ -49,41 +59,51 @@ class Groups:
         if dist.is_initialized():
             c10d._get_default_group().bound_device_id = None  # Or a new group would be split from it.
 
-    def backend(
+    def twin(
         self,
         group: dist.ProcessGroup,
         device: torch.device,
         members: list[int],
+        job: "Supervision",
         generation: int,
-        prefix: str,
-    ) -> Any:
-        """A twin of `group` among today's processes of `members`, or None while it is whole. Collective."""
-        original = group._get_backend(device)
-        if not generation and len(members) == group.size():
-            return original if self.broken else None
+    ) -> Group | None:
+        """A group like `group` among today's processes of `members`. None if one died while it formed."""
         if generation != self._generation:
             self._generation = generation
             self.release()
-        key = (group.group_name, type(original).__name__, generation, len(members))
-        if key not in self._twins:
-            place, timeout = (members.index(dist.get_rank()), len(members)), original.options._timeout
-            own = dist.PrefixStore(f"{prefix}/twins/{key}", launcher_store(timeout))
-            if _is_nccl(original):
-                options: Any = dist.ProcessGroupNCCL.Options()
-                options._timeout = timeout
-                self._twins[key] = dist.ProcessGroupNCCL(own, *place, options)
-            else:
-                self._twins[key] = dist.ProcessGroupGloo(own, *place, timeout)
-        return self._twins[key]
+        nccl = _is_nccl(group._get_backend(device))
+        name = f"{job.registry.prefix}/twins/{group.group_name}/{nccl}/{len(members)}"
+        if name not in self._twins:
+            self._clients = self._clients or Clients(job.registry.store)
+            meeting = Meeting(
+                self._clients, name, device if nccl else torch.device("cpu"), nccl, FORMING_SECONDS
+            )
+            twin = Group(meeting, generation, members, dist.get_rank())
+            try:
+                with job.endpoint.on_death(twin.abandon):
+                    try:
+                        twin.connect()
+                    except GroupError:
+                        twin.abandoned.wait(DYING_SECONDS)  # The backend may notice before rank 0 does.
+                        raise
+            except (Abandoned, GroupError) as error:
+                twin.dissolve()
+                if twin.abandoned.is_set():
+                    return None
+                raise GradCodeError(f"The ranks could not connect anew after a restart: {error}.") from None
+            self._twins[name] = twin
+        return self._twins[name]
 
     def release(self) -> None:
         """Destroying an NCCL communicator waits for its members, so those with dead ones are aborted."""
-        backends, self._twins = list(self._twins.values()), {}
+        while self._twins:
+            self._twins.popitem()[1].dissolve()
         for group in list(c10d._world.pg_map) if self.broken else ():
-            backends += [group._get_backend(device) for device in group._device_types]
-        for backend in filter(_is_nccl, backends):
-            with contextlib.suppress(RuntimeError):
-                backend.abort()
+            for backend in filter(_is_nccl, map(group._get_backend, group._device_types)):
+                if group.group_name not in self._aborted:
+                    self._aborted.add(group.group_name)
+                    with contextlib.suppress(RuntimeError):
+                        backend.abort()
 
     def _new_group(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         if not self.broken:
@@ -95,9 +115,6 @@ class Groups:
             return original(*bound.args, **bound.kwargs)
         finally:
             os.environ[_LAZY] = before
-
-
-_LAZY = "TORCH_GLOO_LAZY_INIT"
 
 
 def replace(owner: object, name: str, wrapper: Callable[..., Any]) -> None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-from collections.abc import Callable
 from typing import Protocol
 
 import torch.distributed as dist
@@ -59,8 +58,6 @@ class Supervision:
         self.registry = network.registry
         self.script = replica.rejoiner = Restarter(replica)
         self.job = job
-        #: Called at each step once the script's process groups have lost a member.
-        self.on_disturbance: Callable[[], None] = lambda: None
         #: Once the job is closed: who was there at its end.
         self.last_answer: Answer | None = None
         self._life = life
@@ -69,6 +66,7 @@ class Supervision:
         self._is_up = life.number == 0
         self._trains = False
         replica.on_step = self._on_step
+        self.endpoint.mourners.append(life.on_death)
 
     def obstruct(self, obstacle: str) -> None:
         self._fixed_obstacle = obstacle
@@ -111,8 +109,6 @@ class Supervision:
 
     def _on_step(self) -> None:
         script, endpoint = self.script, self.endpoint
-        if endpoint.deaths:
-            self.on_disturbance()
         if script.is_new:
             return
         if not self._is_up:

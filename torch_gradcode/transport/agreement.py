@@ -14,7 +14,7 @@ MAX_BYTES = 1 << 26
 
 def gather(value: Any, group: dist.ProcessGroup) -> list[Any]:
     """Every rank's `value`, as JSON. `all_gather_object` would unpickle what peers send."""
-    device = torch.device("cpu") if "gloo" in dist.get_backend_config(group) else _own_gpu()
+    device = torch.device("cpu") if "gloo" in dist.get_backend_config(group) else own_gpu()
     ranks = range(dist.get_world_size(group))
     own = json.dumps(value).encode()
     lengths = [torch.zeros(1, dtype=torch.int64, device=device) for _ in ranks]
@@ -31,7 +31,7 @@ def gather(value: Any, group: dist.ProcessGroup) -> list[Any]:
     return [json.loads(each.cpu().numpy().tobytes()) for each in received]
 
 
-def _own_gpu() -> torch.device:
+def own_gpu() -> torch.device:
     """Where the model is. Many scripts never call set_device, and NCCL refuses two ranks on one GPU."""
     used = [index for index in range(torch.cuda.device_count()) if torch.cuda.memory_allocated(index)]
     return torch.device("cuda", used[0] if len(used) == 1 else torch.cuda.current_device())

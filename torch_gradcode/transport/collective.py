@@ -31,12 +31,10 @@ from .route import Route
 
 
 def first_group(meeting: Meeting, world_size: int, rank: int) -> Group:
-    """Of all ranks. It is tried at once, so that a network that cannot work fails at set-up."""
+    """Of all ranks."""
     group = Group(meeting, 0, range(world_size), rank)
     try:
-        group.form()
-        group.start(torch.zeros(1, device=meeting.device))
-        group.finish(lambda: None)
+        group.connect()
     except GroupError as error:
         raise ConnectionError(
             f"Rank {rank} could not all-reduce with the others: {error}. Set "

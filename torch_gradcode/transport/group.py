@@ -33,9 +33,9 @@ class GroupError(Exception):
 
 class Pending(NamedTuple):
     work: Any
-    tensor: torch.Tensor
+    tensor: Any
     #: What the backend works on: `tensor`, or for gloo its copy in host memory.
-    staged: torch.Tensor
+    staged: Any
 
 
 class Meeting(NamedTuple):
@@ -61,6 +61,7 @@ class Group:
         self._backend: Any = None
         self._pending: list[Pending] = []
         self._aborter: threading.Thread | None = None
+        self._aborter_lock = threading.Lock()
 
     def form(self) -> None:
         if self._size == 1:
@@ -80,6 +81,12 @@ class Group:
             else:
                 self._backend = dist.ProcessGroupGloo(store, self._rank, self._size, GLOO_TIMEOUT)
 
+    def connect(self) -> None:
+        """Form it and try it, so that a network that cannot work shows at once."""
+        self.form()
+        self.start(torch.zeros(1, device=self._meeting.device))
+        self.finish(lambda: None)
+
     def start(self, tensor: torch.Tensor) -> None:
         """Begin to sum `tensor` in place, after what is queued on the current stream."""
         if self.abandoned.is_set():
@@ -88,6 +95,12 @@ class Group:
             staged = tensor if self._meeting.nccl else tensor.cpu()
             with _as_group_error():
                 self._pending.append(Pending(self._backend.allreduce([staged]), tensor, staged))
+
+    def launch(self, operation: Callable[[Any], Any]) -> Any:
+        """Begin any operation, once the last is complete. The caller waits for the work that it gives."""
+        work = operation(self._backend)
+        self._pending = [] if work is None else [Pending(work, None, None)]
+        return work
 
     def is_waiting(self) -> bool:
         return bool(self._pending) and not self._pending[-1].work.is_completed()
@@ -121,17 +134,17 @@ class Group:
 
     def release_device(self) -> None:
         """An NCCL kernel that waits for a peer holds its stream, and any `torch.cuda.synchronize()`."""
-        if self._meeting.nccl and self._backend is not None and self._aborter is None:
-            # From another thread: the group's own may be blocked inside NCCL.
-            self._aborter = threading.Thread(target=self._abort, name="gradcode-abort", daemon=True)
-            self._aborter.start()
+        with self._aborter_lock:
+            if self._meeting.nccl and self._backend is not None and self._aborter is None:
+                # From another thread: the group's own may be blocked inside NCCL.
+                self._aborter = threading.Thread(target=self._abort, name="gradcode-abort", daemon=True)
+                self._aborter.start()
 
     def dissolve(self) -> None:
         """For the group's thread, once it is abandoned: let go of the backend and of its memory."""
+        self.release_device()
         if self._aborter is not None:
             self._aborter.join()
-        elif self._meeting.nccl and self._backend is not None:
-            self._abort()
         if not self._meeting.nccl and not all(each.work.is_completed() for each in self._pending):
             # Destroying it would join its threads, at exit too, and so hang on a frozen peer.
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._backend))

@@ -3,6 +3,7 @@
 The supervisor imports this, so it must not import torch.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 
 
@@ -11,6 +12,8 @@ class Life:
         self.folder = folder
         #: How many processes this rank has had before.
         self.number = number
+        #: Called from another thread when some other rank has died.
+        self.on_death: Callable[[], None] = lambda: None
 
     @property
     def token(self) -> str | None:

@@ -1,13 +1,14 @@
 """The endpoint under `supervise`: it outlives rank 0, and carries a new process into the job."""
 
+import contextlib
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from ..protocol.messages import Applied, Chunk, Decision, Detach, Fetch, Message, Result, Shape, Stop, Talks
 from ..protocol.participant import Participant, Task
-from ..protocol.restart_messages import Answer, Call, Decline, Down, Give, Handover, Hello, Join
+from ..protocol.restart_messages import CLOSING, Answer, Call, Decline, Down, Give, Handover, Hello, Join
 from ..protocol.shares import Allotment
 from .connection import Connection
 from .endpoint import Endpoint
@@ -46,6 +47,9 @@ class Lifeline(Endpoint):
         #: Of the training side: whether its parameters are old, and what it can do while it waits.
         self.is_stale: Callable[[], bool] = lambda: False
         self.errand: Callable[[], Callable[[], None] | None] = lambda: None
+        #: Called from the link's thread at each death.
+        self.mourners: list[Callable[[], None]] = []
+        self._deaths_at_answer = 0
         self._reconnect = reconnect
         self._trainer = threading.get_ident()
         self._joined = not is_new
@@ -86,10 +90,6 @@ class Lifeline(Endpoint):
         finally:
             self._fetching = False
 
-    def close(self, farewell: Message) -> None:
-        self._closing = True
-        super().close(farewell)
-
     def decline(self) -> None:
         self._connection.send(Decline(self.step))
 
@@ -104,6 +104,23 @@ class Lifeline(Endpoint):
             patience=patience,
         )
         return self._answers[call.group]
+
+    @property
+    def died_since_answer(self) -> bool:
+        return self.deaths != self._deaths_at_answer
+
+    @contextlib.contextmanager
+    def on_death(self, call: Callable[[], None]) -> Iterator[None]:
+        """Within this, `call` follows any death since the latest `Answer`, from another thread."""
+        with self._connection.lock:
+            self.mourners.append(call)
+            if self.died_since_answer:
+                call()
+        try:
+            yield
+        finally:
+            with self._connection.lock:
+                self.mourners.remove(call)
 
     # For a new process.
 
@@ -187,8 +204,11 @@ class Lifeline(Endpoint):
                 self.request = message
             case Answer(group):
                 self._answers[group], self.generation = message, message.generation
+                self._deaths_at_answer = self.deaths
+                self._closing = group == CLOSING  # From here on, a rank that leaves has not died.
             case Down(ranks):
-                self.deaths += len(set(ranks).difference(self.down))
+                if set(ranks).difference(self.down):
+                    self._note_death()
                 self.down = ranks
             case Decision() | Stop(urgent=False):
                 self._route.receive(message)
@@ -224,9 +244,16 @@ class Lifeline(Endpoint):
         ):
             each.clear()
 
+    def _note_death(self) -> None:
+        if self._closing:
+            return
+        self.deaths += 1
+        for call in self.mourners:
+            call()
+
     def _on_loss(self) -> None:
         super()._on_loss()
-        self.deaths += not self._closing
+        self._note_death()
         participant = self._participant
         for stop in [each for each in self._undelivered if isinstance(each, Stop)]:
             participant.receive(stop)

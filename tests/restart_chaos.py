@@ -6,7 +6,7 @@ import signal
 import threading
 import time
 
-import restarts
+import restartable
 import supervised
 import toy
 from supervised import once
@@ -66,7 +66,7 @@ def _one_rank(rank, signals, faults, epochs, transport):
         fire(step)
         time.sleep(0.03)
 
-    return restarts.script(
+    return restartable.script(
         rank, signals, in_pass=fire, after_step=after_step, epochs=epochs, transport=transport
     )
 
@@ -80,7 +80,7 @@ def restart_chaos(steps, seed, transport="star"):
         tries=steps,
         limit=steps,
     )
-    restarts.assert_exact(outcome.succeeded(), tolerance=1e-6, epochs=epochs)
+    restartable.assert_exact(outcome.succeeded(), tolerance=1e-6, epochs=epochs)
     expected = {f"fault-{number}-{rank}" for number, (_, _, victims) in enumerate(faults) for rank in victims}
     expected |= {f"second-{number}" for number, (_, kind, _) in enumerate(faults) if kind in KINDS[3:]}
     assert expected <= outcome.signals, expected - outcome.signals

@@ -5,11 +5,11 @@ from functools import partial
 import gpus
 import hosts
 import pytest
-import restarts
+import restartable
 import supervised
 import torch
 import torch.distributed as dist
-from restarts import kill_at, script
+from restartable import kill_at, script
 
 
 def two_deaths(rank, signals, device="cpu"):
@@ -46,9 +46,9 @@ def two_deaths(rank, signals, device="cpu"):
 def assert_both_returned(outcome, backend):
     runs, groups = zip(*outcome.succeeded(), strict=True)
     assert outcome.lives == [2, 1, 2] and {"counted-2-1", "counted-0-1"} <= outcome.signals
-    restarts.assert_exact(runs)
+    restartable.assert_exact(runs)
     assert groups == ((backend, 3),) * 3
-    assert all(run.extra == [3.0 * epoch + 6 for epoch in range(restarts.EPOCHS)] for run in runs)
+    assert all(run.extra == [3.0 * epoch + 6 for epoch in range(restartable.EPOCHS)] for run in runs)
 
 
 @pytest.mark.gpu

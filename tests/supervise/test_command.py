@@ -52,6 +52,7 @@ def test_an_unchanged_script_under_torchrun_survives_the_death_of_each_rank(tmp_
     command = [*torchrun, "--nproc-per-node=2", *SUPERVISE, Path(__file__).with_name("train.py"), tmp_path]
     done = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=3 * LIMIT)
     assert done.returncode == 0, done.stderr
+    assert "NameError" in done.stderr and "From now on, each gets one step" in done.stderr
     for rank in range(2):
         assert f"the worker of rank {rank} was killed by SIGKILL. Restart 1 of 5 follows." in done.stderr
         assert f"Rank {rank} is back at step" in done.stderr

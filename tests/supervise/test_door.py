@@ -5,9 +5,9 @@ import os
 import socket
 
 import pytest
-import restarts
+import restartable
 import supervised
-from restarts import kill_at, script
+from restartable import kill_at, script
 
 from torch_gradcode.transport import door, rendezvous
 
@@ -72,4 +72,4 @@ def test_strangers_get_nothing_while_a_rank_returns(family):
     runs, answers = zip(*outcome.succeeded(), strict=True)
     assert answers[1] == [b""] * (2 * door.SPARE_CALLERS + 5)
     assert outcome.lives == [1, 1, 2] and "counted-2-1" in outcome.signals
-    restarts.assert_exact(runs)
+    restartable.assert_exact(runs)

@@ -1,11 +1,12 @@
 """Deaths that cannot be mended: the job goes on without the rank, or ends with the cause."""
 
-import restarts
+import pytest
+import restartable
 import supervised
 import torch
 import torch.distributed as dist
 import toy
-from restarts import kill_at, script
+from restartable import kill_at, script
 from supervised import life
 
 import torch_gradcode as gradcode
@@ -30,7 +31,7 @@ def test_a_rank_that_keeps_dying_is_given_up_and_the_job_goes_on():
     outcome = supervised.launch(keeps_dying(1), tries=3)
     runs = outcome.succeeded()
     assert outcome.lives == [1, 4, 1] and runs[1] is None
-    restarts.assert_exact(runs[::2])
+    restartable.assert_exact(runs[::2])
     assert "Restart 2 of 3 follows in 0.02 s" in outcome.output
     assert "Restart 3 of 3 follows in 0.04 s" in outcome.output
     assert "given up after 3 restarts" in outcome.output
@@ -100,7 +101,8 @@ def test_a_death_in_lockstep_ends_the_job():
     assert "as the passes talk to other ranks" in outcome.output
 
 
-def test_a_counter_that_is_not_tracked_is_named_and_nobody_trains_past_the_end():
+@pytest.mark.parametrize("then", [dist.barrier, bool])
+def test_a_counter_that_is_not_tracked_is_named_and_nobody_trains_past_the_end(then):
     def job(rank, signals):
         model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand")
         state, optimizer = model.gradcode, toy.optimizer_for(model)
@@ -115,6 +117,7 @@ def test_a_counter_that_is_not_tracked_is_named_and_nobody_trains_past_the_end()
             signals.set(f"decided-{state.last_step.step}")
             if count == 9:
                 break
+        then()
         state.close()
 
     outcome = supervised.launch(job, 2)

@@ -3,13 +3,13 @@
 import os
 
 import pytest
-import restarts
+import restartable
 import supervised
 import torch
 import torch.distributed as dist
 import torch.distributed._functional_collectives as functional
 from ranks import until
-from restarts import kill_at, script
+from restartable import kill_at, script
 from supervised import life, once
 
 from torch_gradcode.transport import group
@@ -50,12 +50,12 @@ def test_collectives_before_between_and_after_the_loops_give_the_right_results(v
     outcome = supervised.launch(job)
     runs, seeds, lasts = zip(*outcome.succeeded(), strict=True)
     assert outcome.lives == [1 + (rank == victim) for rank in range(3)]
-    restarts.assert_exact(runs)
+    restartable.assert_exact(runs)
     assert len(set(seeds)) == 1 and lasts == (3, 3, 3)
     for rank, run in enumerate(runs):
         assert run.extra == [
             (30.0 * epoch + 3, [(epoch, other) for other in range(3)], 1.0 if rank == 1 else 2.0)
-            for epoch in range(restarts.EPOCHS)
+            for epoch in range(restartable.EPOCHS)
         ]
 
 
@@ -74,7 +74,7 @@ def test_a_rank_that_dies_while_it_waits_in_a_collective_takes_part_again():
         return script(rank, signals, after_epoch=after_epoch, epochs=3)
 
     outcome = supervised.launch(job)
-    restarts.assert_exact(runs := outcome.succeeded(), epochs=3)
+    restartable.assert_exact(runs := outcome.succeeded(), epochs=3)
     assert outcome.lives == [1, 2, 1] and all(run.extra == [6.0] * 3 for run in runs)
 
 
@@ -98,7 +98,7 @@ def test_a_death_while_the_new_group_forms_costs_only_another_wait():
         )
 
     outcome = supervised.launch(job)
-    restarts.assert_exact(runs := outcome.succeeded(), epochs=2)
+    restartable.assert_exact(runs := outcome.succeeded(), epochs=2)
     assert outcome.lives == [1, 2, 2] and all(run.extra == [6.0] * 2 for run in runs)
 
 
@@ -122,7 +122,7 @@ def test_a_checkpoint_may_take_the_new_process_past_the_barrier_that_the_others_
         return script(rank, signals, before=load, after_epoch=after_epoch, epochs=3)
 
     outcome = supervised.launch(job)
-    restarts.assert_exact(runs := outcome.succeeded(), epochs=3)
+    restartable.assert_exact(runs := outcome.succeeded(), epochs=3)
     assert outcome.lives == [2, 1, 1] and runs[0].extra == list(range(last_epoch + 1, 3))
 
 

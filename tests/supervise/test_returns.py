@@ -4,11 +4,11 @@ import os
 import sys
 
 import pytest
-import restarts
+import restartable
 import supervised
 import torch
 import toy
-from restarts import kill_at, on_route, script
+from restartable import kill_at, on_route, script
 from supervised import life, once
 from torch import nn
 from torch.utils.data import IterableDataset
@@ -33,7 +33,7 @@ def test_killed_ranks_return_in_later_epochs_and_compute_again(route):
     outcome = supervised.launch(job)
     runs = outcome.succeeded()
     assert outcome.lives == [2, 1, 2]
-    restarts.assert_exact(runs)
+    restartable.assert_exact(runs)
     assert {"counted-2-1", "counted-0-1"} <= outcome.signals and runs[0].applied[0].step >= 15
     for said in ("Rank 2 died", "Rank 2 is back at step", "Rank 0 died", "Rank 0 is back at step"):
         assert said in outcome.output
@@ -64,8 +64,8 @@ def test_a_step_that_only_one_rank_got_from_rank_0_counts_for_all(route, step):
     outcome = supervised.launch(job)
     runs = outcome.succeeded()
     assert outcome.lives == [2, 1, 1]
-    restarts.assert_exact(runs)
-    assert [info.step for info in runs[1].applied] == list(range(restarts.STEPS))
+    restartable.assert_exact(runs)
+    assert [info.step for info in runs[1].applied] == list(range(restartable.STEPS))
     assert step not in [info.step for info in runs[2].applied]
     assert f"goes on from step {step + 1}" in outcome.output
 
@@ -83,7 +83,7 @@ def test_a_plain_step_that_needs_the_dead_ranks_waits_and_is_exact(victims, opti
     outcome = supervised.launch(job)
     runs = outcome.succeeded()
     assert outcome.lives == [1 + (rank in victims) for rank in range(3)]
-    restarts.assert_exact(runs, epochs=3)
+    restartable.assert_exact(runs, epochs=3)
     assert all(8 in run.counted for run in runs)
 
 
@@ -94,9 +94,9 @@ def test_an_eager_job_equals_the_least_squares_replay_of_its_masks():
 
     outcome = supervised.launch(job)
     runs = outcome.succeeded()
-    steps, matrix = restarts.assert_identical(runs), gradcode.make_code("pairs", 3).matrix
+    steps, matrix = restartable.assert_identical(runs), gradcode.make_code("pairs", 3).matrix
     assert outcome.lives == [1, 2, 1] and runs[1].counted and steps[6].late == (1,)
-    expected = restarts.replay(weigh=lambda step: toy.partition_weights(matrix, steps[step].late)[0])
+    expected = restartable.replay(weigh=lambda step: toy.partition_weights(matrix, steps[step].late)[0])
     toy.assert_close(runs[0].weights, expected)
 
 
@@ -131,7 +131,7 @@ def test_a_script_that_first_loads_an_older_checkpoint(victim):
         )
 
     outcome = supervised.launch(job)
-    restarts.assert_exact(outcome.succeeded(), order=order)
+    restartable.assert_exact(outcome.succeeded(), order=order)
     assert {"loaded", f"counted-{victim}-1"} <= outcome.signals
 
 
@@ -147,7 +147,7 @@ def test_ranks_that_raise_or_exit_are_restarted():
         return script(rank, signals, in_pass=in_pass, await_ranks=[(2, 1)])
 
     outcome = supervised.launch(job)
-    restarts.assert_exact(outcome.succeeded())
+    restartable.assert_exact(outcome.succeeded())
     assert outcome.lives == [2, 1, 2]
     assert "MemoryError: on purpose" in outcome.output and "rank 2 exited with code 3" in outcome.output
 
@@ -165,7 +165,7 @@ def test_a_rank_that_dies_after_the_last_step_gets_the_final_parameters(victim):
         return script(rank, signals, after_epoch=after_epoch, epochs=2)
 
     outcome = supervised.launch(job)
-    restarts.assert_exact(outcome.succeeded(), epochs=2)
+    restartable.assert_exact(outcome.succeeded(), epochs=2)
     assert outcome.lives[victim] == 2 and not outcome.values[victim].applied
 
 
@@ -178,7 +178,7 @@ def test_deaths_of_the_giver_and_the_taker_of_a_snapshot():
         return script(rank, signals, in_pass=kill_at(signals, rank, {3: {3}}), await_ranks=[(3, 1)])
 
     outcome = supervised.launch(job, 4)
-    restarts.assert_exact(outcome.succeeded())
+    restartable.assert_exact(outcome.succeeded())
     assert {"giver", "taker"} <= outcome.signals and sum(outcome.lives) == 4 + 3
 
 
@@ -196,7 +196,7 @@ def test_a_death_during_the_regroup_after_another(second):
         return script(rank, signals, in_pass=kill_at(signals, rank, {3: {3}}), transport="collective")
 
     outcome = supervised.launch(job, 4)
-    restarts.assert_exact(outcome.succeeded())
+    restartable.assert_exact(outcome.succeeded())
     assert outcome.lives == [1 + (rank in (second, 3)) for rank in range(4)]
 
 
@@ -210,7 +210,7 @@ def test_buffers_follow_and_are_not_aged_twice():
 
     outcome = supervised.launch(job)
     runs, norms = zip(*outcome.succeeded(), strict=True)
-    restarts.assert_identical(runs)
+    restartable.assert_identical(runs)
     assert outcome.lives == [2, 1, 1] and norms[0]["num_batches_tracked"] == 2 * toy.STEPS
     for other in norms[1:]:
         torch.testing.assert_close(other, norms[0], rtol=0, atol=0)
@@ -255,7 +255,7 @@ def test_accumulation_further_gradients_and_a_look_at_a_batch(victim):
 
         def in_pass():
             if not state.stale:
-                kill_at(signals, rank, {5: {victim}})(restarts.next_step(state))
+                kill_at(signals, rank, {5: {victim}})(restartable.next_step(state))
 
         def batches():
             # The plain loop cannot cover, so it begins only with all ranks there.
@@ -299,7 +299,7 @@ def test_no_sample_of_a_dead_ranks_own_stream_is_lost():
                 optimizer.zero_grad()
                 for batch in step:
                     if not state.stale:
-                        kill_at(signals, rank, {13: {1}})(restarts.next_step(state))
+                        kill_at(signals, rank, {13: {1}})(restartable.next_step(state))
                     model(batch).mean().backward()
                 if net.weight.grad is not None:
                     net.weight.grad.sign_()  # So that each weight counts its sample.

@@ -31,7 +31,7 @@ if __name__ == "__main__":
             loss = toy.loss_of(model, batch)
             loss.backward()
             optimizer.step()
-            if epoch == 2 - rank and not (killed := folder / f"killed-{rank}").exists():
+            if epoch == 2 * (1 - rank) and not (killed := folder / f"killed-{rank}").exists():
                 killed.touch()
                 os.kill(os.getpid(), signal.SIGKILL)
         print(f"epoch {epoch}: {loss.item():.3f}")

@@ -15,6 +15,7 @@ from torch.utils.data import IterableDataset
 from ..training.ddp import STATE_OPTIONS, attach
 from ..training.loader import CodedLoader, Step
 from ..training.state import GradCodeState
+from ..training.supervision import forbid_restarts
 
 try:
     from lightning.pytorch import LightningModule, Trainer
@@ -113,6 +114,7 @@ class GradCodeStrategy(DDPStrategy):
             raise TypeError("A step takes one batch: return a single CodedLoader, over a ConcatDataset.")
         schedulers = [config.scheduler for config in self.lr_scheduler_configs]
         self.gradcode.track(*self.optimizers, *schedulers, self.precision_plugin)
+        forbid_restarts("Lightning")
 
     def on_train_end(self) -> None:
         self.gradcode.close()

@@ -15,6 +15,7 @@ from ..data.cursor import Cursor
 from ..training.ddp import STATE_OPTIONS, attach
 from ..training.loader import CodedLoader, Step
 from ..training.state import GradCodeState
+from ..training.supervision import forbid_restarts
 from .progress import seek
 from .transformers_step import StepTotals, run_passes
 
@@ -93,6 +94,7 @@ class GradCodeTrainer(Trainer):
         model, stock = super()._prepare_for_training(max_steps, train_dataloader, resume_from_checkpoint)
         if self.args.world_size > 1:
             self._gradcode = state = attach(model, **self._gradcode_options)
+            forbid_restarts("Trainer")
             state.load_state_dict({**state.state_dict(), "step": self.state.global_step})
             self._coded_loader = coded_loader(self, stock, state, max_steps)
             tracked = (self.optimizer, self.lr_scheduler, self.accelerator.scaler)

@@ -44,6 +44,8 @@ class Call(NamedTuple):
     members: tuple[int, ...] | None
     #: Whether to wait for ranks that are on their way back. Within a loop they would never come.
     patient: bool
+    #: It only tells a new rank 0 how far this rank has come.
+    answered: bool = False
 
 
 # From the coordinator to a rank.

@@ -1,5 +1,6 @@
 """Membership under `supervise`: a rank that fails is expected back, and gets its state from another."""
 
+import math
 from collections.abc import Collection
 
 from .actions import Action, Notice, Send, Serve
@@ -64,11 +65,22 @@ class Returns(Membership):
         """Nothing waits for these any more. They are still taken back, should they come."""
         for rank in sorted(self.roster.returning.intersection(ranks), reverse=True):
             self.evict(self.roster.live & {rank}, reason, now)
-            self.roster.returning.remove(rank)
+            self.roster.returning.discard(rank)
+            self._down_since.pop(rank, None)
             self.roster.gone[rank] = reason.split(". ")[0]
             self._tell(f"Rank {rank} {self.roster.gone[rank]}. Training goes on without it if it can.")
             if rank == 0:
                 self.stop(f"Rank 0 {reason}", urgent=True)
+
+    @property
+    def overdue_at(self) -> float:
+        absent = self.roster.returning - self.roster.live
+        return min((self._down_since[rank] for rank in absent), default=math.inf) + self._policy.timeout
+
+    def overdue(self, now: float) -> list[int]:
+        """Dead ranks of which no new process has been heard in time."""
+        absent = self.roster.returning - self.roster.live
+        return [rank for rank in absent if now >= self._down_since[rank] + self._policy.timeout]
 
     def release(self, rank: int, now: float) -> None:
         self.asking.discard(rank)

@@ -3,7 +3,8 @@
 A collective that a member never joins cannot be left again. A roll call can.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator
 
 from .actions import Action, Send
 from .restart_messages import CLOSING, Answer, Call
@@ -11,44 +12,62 @@ from .roster import Roster
 
 
 class RollCall:
-    def __init__(self, roster: Roster, actions: list[Action]) -> None:
+    def __init__(self, roster: Roster, actions: list[Action], generation: int) -> None:
+        #: Names the set of processes. It is 0 until one has been replaced.
+        self.generation = generation
         #: Returning ranks that will not make the calls that are open.
         self.excused: set[int] = set()
         self._roster = roster
         self._actions = actions
-        #: For each group, the number of each rank's latest call.
-        self._reached: defaultdict[str, dict[int, int]] = defaultdict(dict)
+        #: For each group, the number of each rank's latest call, and how many it has made.
+        self._numbers: defaultdict[str, dict[int, int]] = defaultdict(dict)
+        self._counts: defaultdict[str, Counter[int]] = defaultdict(Counter)
         self._waiting: dict[Call, set[int]] = {}
 
     def arrive(self, rank: int, call: Call) -> None:
-        self._reached[call.group][rank] = call.number
-        self._waiting.setdefault(call, set()).add(rank)
+        self._numbers[call.group][rank] = call.number
+        self._counts[call.group][rank] += 1
+        if not call.answered:
+            self._waiting.setdefault(call, set()).add(rank)
         self.excused.discard(rank)
 
-    def callers(self, group: str) -> dict[int, int]:
-        """The live ranks that have made a call on `group`, with its number."""
-        return {rank: number for rank, number in self._reached[group].items() if rank in self._roster.live}
+    def closers(self) -> dict[int, int]:
+        """The live ranks that have come to their end, with their steps."""
+        return {rank: step for rank, step in self._numbers[CLOSING].items() if rank in self._roster.live}
 
     def forget(self, rank: int) -> None:
         self.excused.discard(rank)
-        for reached in self._reached.values():
-            reached.pop(rank, None)
+        for numbers in self._numbers.values():
+            numbers.pop(rank, None)
+        for ranks in self._waiting.values():
+            ranks.discard(rank)
 
-    def answer(self, generation: int) -> None:
-        roster = self._roster
+    def waits_for(self, ranks: Collection[int]) -> set[int]:
+        """Those of `ranks` that have yet to come to a call in which another waits."""
+        return {rank for _, _, awaited in self._open_calls() for rank in awaited if rank in ranks}
+
+    def answer(self) -> None:
+        for call, missing, awaited in self._open_calls():
+            if not awaited:
+                answer = Answer(call.group, call.number, missing, self.generation)
+                self._actions.append(Send(self._waiting.pop(call), answer))
+
+    def _open_calls(self) -> Iterator[tuple[Call, tuple[int, ...], list[int]]]:
+        """Each with the members that are not in it, and those of them that will be."""
+        live = self._roster.live
         for call, ranks in list(self._waiting.items()):
-            reached = self.callers(call.group)
-            members = range(len(roster.applied)) if call.members is None else call.members
-            if ranks.isdisjoint(roster.live) or not any(
-                reached.get(rank, -1) < call.number and self._will_come(rank, call) for rank in members
-            ):
-                missing = tuple(r for r in members if reached.get(r) != call.number)
-                self._actions.append(Send(ranks, Answer(call.group, call.number, missing, generation)))
-                del self._waiting[call]
+            # Only a new process needs the numbers. Counting also suits scripts whose loops end unevenly.
+            places = (self._numbers if self.generation else self._counts)[call.group]
+            here = max((places[rank] for rank in ranks & live), default=-1)
+            members = range(len(self._roster.applied)) if call.members is None else call.members
+            reached = {rank: places.get(rank, -1) if rank in live else -1 for rank in members}
+            missing = tuple(rank for rank in members if reached[rank] != here)
+            yield call, missing, [r for r in missing if reached[r] < here and self._will_come(r, call)]
 
     def _will_come(self, rank: int, call: Call) -> bool:
-        if call.group != CLOSING and rank in self._reached[CLOSING] and rank in self._roster.live:
+        is_live = rank in self._roster.live
+        if is_live and rank in self._numbers[CLOSING]:
             return False
         if rank in self._roster.returning:
-            return call.patient and not (rank in self.excused and rank in self._roster.live)
-        return rank in self._roster.live
+            return call.patient and not (is_live and rank in self.excused)
+        return is_live

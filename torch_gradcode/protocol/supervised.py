@@ -42,8 +42,7 @@ class SupervisedCoordinator(Coordinator):
     ) -> None:
         """`life` counts the earlier processes of rank 0."""
         super().__init__(placement, policy, capacity, fabric)
-        self._calls = RollCall(self.roster, self._actions)
-        self._generation = life * _GENERATIONS
+        self._calls = RollCall(self.roster, self._actions, life * _GENERATIONS)
         self._succession = Succession(policy.world_size, now + policy.timeout) if life else None
         self._early: list[tuple[int, FromRank | FromSupervised]] = []
         #: Who the ranks were last told is down, and who has been down since the last decision.
@@ -99,7 +98,8 @@ class SupervisedCoordinator(Coordinator):
                 return []
             self._take_over(self._succession, now)
         members = self.members
-        self._let_closers_go(now)
+        self._check_loops(now)
+        members.give_up(members.overdue(now), _TOO_LATE.format(timeout=self.policy.timeout), now)
         if self._start is not None:
             members.hand_over()
         actions = super().advance(now)
@@ -107,7 +107,8 @@ class SupervisedCoordinator(Coordinator):
             self._announced = down
             self._were_down |= down
             self._actions.append(Send(set(self.roster.live), Down(tuple(sorted(down)))))
-        self._calls.answer(self._generation)
+        self._calls.answer()
+        self._wake(members.overdue_at)
         actions += self._actions
         self._actions.clear()
         return actions
@@ -149,7 +150,7 @@ class SupervisedCoordinator(Coordinator):
             self._actions.append(Send((rank,), self.members.stopped))
         else:
             self.members.admit(rank, now)
-            self._generation += 1
+            self._calls.generation += 1
             self._route.replace(rank)
             self._actions.append(Send((rank,), Down(tuple(sorted(self._announced)))))
 
@@ -193,19 +194,20 @@ class SupervisedCoordinator(Coordinator):
         self._behind = set(missed)
         self.members.promise(missed, donor)
 
-    def _let_closers_go(self, now: float) -> None:
-        """A rank waits at its end in case another needs its state, but not while the others train on."""
-        if self._open is None or not (closers := self._calls.callers(CLOSING)):
+    def _check_loops(self, now: float) -> None:
+        """Some ranks have opened a step, while others wait in a collective or at their end."""
+        if self._open is None:
             return
-        roster = self.roster
-        if self._reports.keys() <= roster.restarted and not closers.keys() <= roster.restarted:
+        restarted = self.roster.restarted.intersection(self._reports)
+        if restarted and (strays := self._calls.waits_for(restarted)):
             self.members.stop(
-                f"The restarted {named(self._reports)} went on to step {self.step}, after the others had "
-                f"ended. {UNTRACKED}",
+                f"The restarted {named(strays)} went on to step {self.step}, while the others wait in a "
+                f"collective or have ended. {UNTRACKED}",
                 urgent=True,
             )
-        for rank, step in closers.items():
-            self._actions.append(Send((rank,), Answer(CLOSING, step, (), self._generation)))
+        # A rank stays at its end in case another needs its state, but not while the others train on.
+        for rank, step in self._calls.closers().items():
+            self._actions.append(Send((rank,), Answer(CLOSING, step, (), self._calls.generation)))
             self.members.remove(rank, f"closed at step {step}", now, failed=False)
 
     def _decide(self, step: OpenStep, now: float) -> bool:

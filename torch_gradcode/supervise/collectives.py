@@ -12,6 +12,7 @@ import logging
 import math
 import os
 import sys
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -111,6 +112,8 @@ class Collectives:
             return self._at_set_up(call)
         if (last := job.last_answer) is not None:
             return self._run(call, job, last) if self.groups.broken else call.run_as_ever()
+        if threading.current_thread() is not threading.main_thread():
+            return call.run_as_ever()  # It has no fixed place among the steps.
         if job.script.rehearsal is not None:
             return call.completed()
         # The lockstep check must see these, and not every rank may come to them.
@@ -234,6 +237,8 @@ def install(life: Life) -> None:
 def close(failure: BaseException | None) -> None:
     if _installed is None or (job := _job()) is None:
         return
+    if failure is not None:
+        job.failed(failure)
     try:
         job.job.close(failure)
     finally:

@@ -20,7 +20,7 @@ class Visit:
     first: int = 0
     end: int | None = None
     numbers: dict[str, int] = field(default_factory=dict)
-    #: In a restarted script: the job is past this loop, and its one empty step has been run.
+    #: In a restarted script: the job is past this loop, and it has had all the batches that it gets.
     skipped: bool = False
     rehearsed: bool = False
 
@@ -50,6 +50,10 @@ class Itinerary:
             if visit.end is None or visit.end > max(visit.first, loaded_step):
                 return at
         return found[0] if found else None
+
+    def looked_at(self, key: Key, cursor: int, at: int) -> bool:
+        """Whether a loop with `key` took batches but no step, as `next(iter(loader))` does, up to `at`."""
+        return any(each.key == key and each.end == each.first for each in self.visits[cursor : at + 1])
 
     def saved(self) -> list[Any]:
         return [[each.key, each.place(), each.first, each.end, each.numbers] for each in self.visits]

@@ -1,7 +1,7 @@
 """A restarted script's way into the running job.
 
-Its loops that the job has finished run one empty step each, so that the code after them finds its variables.
-The loop that the job is in goes on from the job's place.
+Its loops that the job has finished are empty. If the script cannot bear that, as when it prints the last
+loss, they run one step each, with zero gradients. The loop that the job is in goes on from the job's place.
 """
 
 import logging
@@ -32,8 +32,11 @@ class News:
 
 
 class Restarter(Donor):
-    def __init__(self, replica: Replica) -> None:
+    def __init__(self, replica: Replica, needs_batches: bool) -> None:
         super().__init__(replica)
+        #: Whether some loop was left without a batch.
+        self.gave_no_batch = False
+        self._needs_batches = needs_batches
         self.stale = self._endpoint.is_new
         #: Whether a new process is in the job's loop, and has not come to its first step.
         self.arriving = False
@@ -165,6 +168,8 @@ class Restarter(Donor):
             return
         self._load_news(self._news)
         self._show_step(self._news.itinerary.visits[at].end)
+        if not (self._needs_batches or self._news.itinerary.looked_at(visit.key, self._cursor, at)):
+            visit.rehearsed = self.gave_no_batch = True
         if not self._warned:
             self._warned = True
             logger.warning(
@@ -178,6 +183,6 @@ class Restarter(Donor):
         self._replica.last_step = news.last_step
 
     def _show_step(self, end: int | None) -> None:
-        """A skipped loop's empty step stands for its last."""
+        """As if the skipped loop had run."""
         if end and (last := self._replica.last_step) is not None:
             self._replica.last_step = StepInfo(end - 1, last.late, last.error, last.metrics)

@@ -4,6 +4,7 @@ import contextlib
 import logging
 from typing import Protocol
 
+import torch
 import torch.distributed as dist
 
 from ..protocol.messages import Stop
@@ -21,6 +22,7 @@ logger = logging.getLogger("torch_gradcode")
 _UNTRACKED = "the script has not called state.track(optimizer, ...), so no rank could give another its state"
 _NO_LOADER = "the script takes no batches from a CodedLoader, whose place a new process needs"
 _LOCKSTEP = "the passes talk to other ranks, and a new process cannot join a collective that has begun"
+_OLD_TORCH = "a new process can make its process group without the others only from torch 2.8 on"
 _SEVERAL_JOBS = "the script hooks more than one model, or one on only some of the ranks"
 
 
@@ -44,6 +46,11 @@ def life_for(group: dist.ProcessGroup) -> Life | None:
     return None
 
 
+def forbid_restarts(framework: str) -> None:
+    if active is not None:
+        active.obstruct(f"{framework} keeps its own count of steps, which a new process would lack")
+
+
 class Supervision:
     def __init__(
         self,
@@ -56,13 +63,13 @@ class Supervision:
         active = self
         self.endpoint = network.endpoint
         self.registry = network.registry
-        self.script = replica.rejoiner = Restarter(replica)
+        self.script = replica.rejoiner = Restarter(replica, life.needs_batches)
         self.job = job
         #: Once the job is closed: who was there at its end.
         self.last_answer: Answer | None = None
         self._life = life
         self._obstacle = life.obstacle
-        self._fixed_obstacle: str | None = None
+        self._fixed_obstacle = None if torch.__version__ >= "2.8" else _OLD_TORCH
         self._is_up = life.number == 0
         self._trains = False
         replica.on_step = self._on_step
@@ -100,6 +107,20 @@ class Supervision:
         self._life.set_obstacle("training had ended")
         with contextlib.suppress(GradCodeError):
             self.registry.mark(GONE)
+
+    def failed(self, failure: BaseException) -> None:
+        script = self.script
+        if (
+            script.is_new
+            and script.gave_no_batch
+            and not isinstance(failure, GradCodeError | KeyboardInterrupt)
+        ):
+            self._life.ask_for_batches()
+            logger.warning(
+                "Rank %d raised after a skipped epoch, whose loop was empty. From now on, each gets one "
+                "step.",
+                self.endpoint.rank,
+            )
 
     def stopped(self, stop: Stop) -> None:
         """On rank 0, this is the end of the job. Another rank may only have been evicted."""

@@ -36,6 +36,14 @@ class Life:
         draft.replace(self.folder / "obstacle")
 
     @property
+    def needs_batches(self) -> bool:
+        """Whether an earlier process raised after a loop that was skipped without any batch."""
+        return (self.folder / "needs-batches").exists()
+
+    def ask_for_batches(self) -> None:
+        (self.folder / "needs-batches").touch()
+
+    @property
     def training_since(self) -> float | None:
         """The wall-clock time at which this process began to train."""
         path = self.folder / f"training-{self.number}"

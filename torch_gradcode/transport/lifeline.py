@@ -288,7 +288,7 @@ class Lifeline(Endpoint):
         allotments = (*participant.allotment, *self._dealt)
         connection.send(Hello() if self.is_new else Hello(self.step, stale, self.down, allotments))
         for call in self._calls.values():
-            connection.send(call)
+            connection.send(call._replace(answered=call.group in self._answers))
         if self._fetching:
             connection.send(Fetch(self.step))
         if self._report is not None:

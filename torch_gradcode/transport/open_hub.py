@@ -37,7 +37,7 @@ class OpenHub(Hub):
         if time.monotonic() > self._looked + LOOK_SECONDS:
             self._looked = time.monotonic()
             with contextlib.suppress(GradCodeError):  # Training itself needs no store.
-                self._given_up = self._registry.never_coming(self._missed)
+                self._given_up = self._registry.given_up(self._missed)
         if self._given_up or not self._door.arrivals.empty():
             self._links.poller.wake()
 

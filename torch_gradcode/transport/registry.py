@@ -5,8 +5,7 @@ import functools
 import hashlib
 import json
 import os
-import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from datetime import timedelta
 from typing import Any
 
@@ -15,10 +14,8 @@ import torch.distributed as dist
 from .connection import GradCodeError
 
 STORE_SECONDS = 20.0
-#: A dead rank whose next process has not shown itself by then has lost its supervisor too.
-OVERDUE_SECONDS = 60.0
 
-#: A rank has the job's state; it has none, or has failed; it will never come again.
+#: A rank has the job's state, or was killed with it; it has none, or has raised; it will not come again.
 UP, DOWN, GONE = "up", "down", "gone"
 
 
@@ -29,7 +26,6 @@ class Registry:
         self.prefix = f"gradcode/{hashlib.sha256(token.encode()).hexdigest()[:16]}"
         with _reachable():
             self.store = _client()
-        self._missed_since: dict[int, float] = {}
 
     def mark(self, status: str) -> None:
         self._set(f"rank/{self.rank}", status)
@@ -58,14 +54,10 @@ class Registry:
             found = self.store.multi_get([f"{self.prefix}/rank/{rank}" for rank in range(self._ranks)])
         return [status.decode() for status in found]
 
-    def never_coming(self, missed: set[int]) -> set[int]:
-        """Of the ranks that have been `missed` since the last call or longer, those that are given up."""
-        now = time.monotonic()
-        statuses = self.statuses() if missed else []
-        # A dead process cannot take back its UP, so that stays until the next one begins.
-        self._missed_since = {r: self._missed_since.get(r, now) for r in missed if statuses[r] == UP}
-        overdue = {rank for rank, since in self._missed_since.items() if now > since + OVERDUE_SECONDS}
-        return overdue | {rank for rank in missed if statuses[rank] == GONE}
+    def given_up(self, ranks: Collection[int]) -> set[int]:
+        """Those of `ranks` that no supervisor will start again."""
+        statuses = self.statuses() if ranks else []
+        return {rank for rank in ranks if statuses[rank] == GONE}
 
     def _set(self, key: str, value: str) -> None:
         with _reachable():

@@ -87,14 +87,13 @@ class SupervisedNetwork(Network):
         """Wait for a rank 0 that this process has not been linked to."""
         registry, timeout = self.registry, self._plan.policy.timeout
         deadline = time.monotonic() + timeout
-        registry.never_coming(set())  # Starts the count anew.
         while (reason := registry.ended()) is None:
             life, address = registry.door()
             if life > self._hub_life:
                 with contextlib.suppress(OSError):
                     peer, self._hub_life = self._rendezvous.dial(address), life
                     return peer
-            if registry.never_coming({0}):
+            if registry.given_up({0}):
                 registry.end("rank 0 is gone, and will not be restarted")
             elif time.monotonic() > deadline:
                 registry.end(

@@ -47,15 +47,13 @@ def has_ended(pid):
         return True
 
 
-def test_an_unchanged_script_under_torchrun_survives_the_death_of_each_rank(tmp_path):
+def test_an_unchanged_script_under_torchrun_survives_the_death_of_rank_0(tmp_path):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
     command = [*torchrun, "--nproc-per-node=2", *SUPERVISE, Path(__file__).with_name("train.py"), tmp_path]
     done = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=3 * LIMIT)
     assert done.returncode == 0, done.stderr
-    assert "NameError" in done.stderr and "From now on, each gets one step" in done.stderr
-    for rank in range(2):
-        assert f"the worker of rank {rank} was killed by SIGKILL. Restart 1 of 5 follows." in done.stderr
-        assert f"Rank {rank} is back at step" in done.stderr
+    assert done.stderr.count("gradcode: the worker") == 1
+    assert "the worker of rank 0 was killed by SIGKILL. Restart 1 of 5 follows." in done.stderr
     first, second = (torch.load(tmp_path / f"weights-{rank}.pt") for rank in range(2))
     assert all(map(torch.equal, first, second))
     toy.assert_close(first, toy.replay(4 * toy.STEPS))

@@ -135,6 +135,29 @@ def test_a_script_that_first_loads_an_older_checkpoint(victim):
     assert {"loaded", f"counted-{victim}-1"} <= outcome.signals
 
 
+def test_a_script_that_cannot_bear_an_empty_epoch_gets_a_step_in_each():
+    def job(rank, signals):
+        model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", strict=True)
+        state, optimizer = model.gradcode, toy.optimizer_for(model)
+        loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH)
+        state.track(optimizer)
+        for _ in range(3):
+            losses = []
+            for batch in loader:
+                optimizer.zero_grad()
+                losses.append(toy.loss_of(model, batch))
+                losses[-1].backward()
+                optimizer.step()
+                kill_at(signals, rank, {11: {1}})(state.last_step.step)
+            print(sum(losses) / len(losses))
+        return toy.weights_of(model)
+
+    outcome = supervised.launch(job)
+    assert outcome.lives == [1, 3, 1] and "From now on, each gets one step" in outcome.output
+    for weights in outcome.succeeded():
+        toy.assert_close(weights, toy.replay(3 * toy.STEPS))
+
+
 def test_ranks_that_raise_or_exit_are_restarted():
     def job(rank, signals):
         def in_pass(step):

@@ -1,4 +1,4 @@
-"""An ordinary script, which knows nothing of supervisors but for the deaths that it stages."""
+"""An ordinary script, which knows nothing of supervisors but for the death that it stages."""
 
 import os
 import signal
@@ -19,7 +19,7 @@ if __name__ == "__main__":
     dist.init_process_group("gloo")
     rank, net = dist.get_rank(), toy.network()
     model = DistributedDataParallel(net)
-    state = gradcode.GradCodeState(redundancy="on_demand", strict=True, log_dir=folder / "curves")
+    state = gradcode.GradCodeState(redundancy="on_demand", grace=None, log_dir=folder / "curves")
     model.register_comm_hook(state, gradcode.gradcode_hook)
     loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH, num_workers=1)
     optimizer = toy.optimizer_for(net)
@@ -31,10 +31,9 @@ if __name__ == "__main__":
             loss = toy.loss_of(model, batch)
             loss.backward()
             optimizer.step()
-            if epoch == 2 * (1 - rank) and not (killed := folder / f"killed-{rank}").exists():
+            if (rank, epoch) == (0, 2) and not (killed := folder / "killed").exists():
                 killed.touch()
                 os.kill(os.getpid(), signal.SIGKILL)
-        print(f"epoch {epoch}: {loss.item():.3f}")
         dist.barrier()
     torch.save(toy.weights_of(net), folder / f"weights-{rank}.pt")
     dist.destroy_process_group()

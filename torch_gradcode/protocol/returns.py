@@ -128,7 +128,8 @@ class Returns(Membership):
             self.roster.returning.remove(rank)
             del self._promised[rank]
             seconds = now - self._down_since.pop(rank)
-            self._tell(f"Rank {rank} is back at step {step}, after {seconds:.1f} s.")
+            # A new rank 0 cannot know when the old one died.
+            self._tell(f"Rank {rank} is back at step {step}{f', after {seconds:.1f} s' if rank else ''}.")
 
     def snapshot_arrived(self, donor: int, step: int, final: bool) -> None:
         super().snapshot_arrived(donor, step, final)

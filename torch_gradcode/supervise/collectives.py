@@ -202,7 +202,7 @@ class Collectives:
         started, deadline = time.monotonic(), math.inf
         while work is not None and not work.is_completed():
             now = time.monotonic()
-            if job.endpoint.died_since_answer:
+            if job.attendance.died_since_answer:
                 deadline = min(deadline, now + DYING_SECONDS)
             if now > deadline:
                 self.groups.close_off()

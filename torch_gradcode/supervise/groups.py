@@ -80,7 +80,7 @@ class Groups:
             )
             twin = Group(meeting, generation, members, dist.get_rank())
             try:
-                with job.endpoint.on_death(twin.abandon):
+                with job.attendance.watching(twin.abandon):
                     try:
                         twin.connect()
                     except GroupError:

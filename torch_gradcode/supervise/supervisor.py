@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import ctypes
 import os
 import select
 import signal
@@ -18,6 +19,7 @@ TRIES = 5
 FIRST_BACK_OFF, MAX_BACK_OFF = 0.5, 30.0  # Seconds before the second try. They double for each further one.
 SETTLED_SECONDS = 30.0  # After so much training, a worker's earlier deaths are forgotten.
 _ENDING = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")
+_PR_SET_PDEATHSIG = 1
 _PASSED_ON = ("SIGUSR1", "SIGUSR2")
 
 
@@ -65,6 +67,9 @@ class Supervisor:
         signal.set_wakeup_fd(ringer, warn_on_full_buffer=False)
         for name in (*_ENDING, *_PASSED_ON):
             signal.signal(signal.Signals[name], self._pass_on)
+        if "TORCHELASTIC_RUN_ID" in os.environ:
+            # A torchrun that is killed takes the store with it, and would leave this process behind.
+            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGTERM))
         self._store = _host_store() if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True" else None
         life, tries = Life(self._folder, 0), 0
         while (code := self._live(life)) and self._ended_by is None:

@@ -62,6 +62,7 @@ class Supervision:
         global active
         active = self
         self.endpoint = network.endpoint
+        self.attendance = network.endpoint.attendance
         self.registry = network.registry
         self.script = replica.rejoiner = Restarter(replica, life.needs_batches)
         self.job = job
@@ -73,7 +74,7 @@ class Supervision:
         self._is_up = life.number == 0
         self._trains = False
         replica.on_step = self._on_step
-        self.endpoint.mourners.append(life.on_death)
+        self.attendance.on_death.append(life.on_death)
 
     def obstruct(self, obstacle: str) -> None:
         self._fixed_obstacle = obstacle
@@ -83,7 +84,7 @@ class Supervision:
         """Meanwhile this rank may be asked for its state."""
         self.script.resting = call.patient
         try:
-            return self.endpoint.roll_call(call, patience)
+            return self.attendance.roll_call(call, patience)
         finally:
             self.script.resting = None
 
@@ -102,7 +103,7 @@ class Supervision:
         with contextlib.suppress(GradCodeError):
             self.last_answer = self.roll_call(Call(CLOSING, self.endpoint.step, None, True), timeout)
         self.last_answer = self.last_answer or Answer(
-            CLOSING, 0, self.endpoint.down, self.endpoint.generation
+            CLOSING, 0, self.attendance.down, self.attendance.generation
         )
         self._life.set_obstacle("training had ended")
         with contextlib.suppress(GradCodeError):

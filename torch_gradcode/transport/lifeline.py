@@ -1,15 +1,15 @@
 """The endpoint under `supervise`: it outlives rank 0, and carries a new process into the job."""
 
-import contextlib
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 from ..protocol.messages import Applied, Chunk, Decision, Detach, Fetch, Message, Result, Shape, Stop, Talks
 from ..protocol.participant import Participant, Task
-from ..protocol.restart_messages import CLOSING, Answer, Call, Decline, Down, Give, Handover, Hello, Join
+from ..protocol.restart_messages import Answer, Decline, Down, Give, Handover, Hello, Join
 from ..protocol.shares import Allotment
+from .attendance import Attendance
 from .connection import Connection
 from .endpoint import Endpoint
 from .gradient import Contribution
@@ -37,29 +37,20 @@ class Lifeline(Endpoint):
         self.is_new = is_new
         #: Rank 0's standing request for a snapshot.
         self.request: Give | None = None
-        #: The ranks that are dead or on their way back, and how often one has gone down.
-        self.down: tuple[int, ...] = ()
-        self.deaths = int(is_new)
-        #: Of the latest `Answer`.
-        self.generation = 0
+        self.attendance = Attendance(connection)
         #: Whether the passes talk to other ranks, which no new process could join.
         self.talked = False
         #: Of the training side: whether its parameters are old, and what it can do while it waits.
         self.is_stale: Callable[[], bool] = lambda: False
         self.errand: Callable[[], Callable[[], None] | None] = lambda: None
-        #: Called from the link's thread at each death.
-        self.mourners: list[Callable[[], None]] = []
-        self._deaths_at_answer = 0
         self._reconnect = reconnect
         self._trainer = threading.get_ident()
         self._joined = not is_new
         self._undelivered: deque[Decision | Stop] = deque()
-        self._answers: dict[str, Answer] = {}
         #: What the next rank 0 must be told, should this one die.
         self._recalled: deque[Decision] = deque(maxlen=RECALLED_DECISIONS)
         self._report: tuple[Result, Contribution | None] | None = None
-        self._calls: dict[str, Call] = {}
-        self._fetching = self._closing = False
+        self._fetching = False
         self._dealt = Allotment()
         if is_new:
             participant.receive(Detach())
@@ -92,35 +83,6 @@ class Lifeline(Endpoint):
 
     def decline(self) -> None:
         self._connection.send(Decline(self.step))
-
-    def roll_call(self, call: Call, patience: float) -> Answer:
-        """Wait until every member has made `call`, or cannot."""
-        self._calls[call.group] = call
-        self._answers.pop(call.group, None)
-        self._connection.send(call)
-        self._connection.wait(
-            lambda: (answer := self._answers.get(call.group)) is not None and answer.number == call.number,
-            "the other ranks",
-            patience=patience,
-        )
-        return self._answers[call.group]
-
-    @property
-    def died_since_answer(self) -> bool:
-        return self.deaths != self._deaths_at_answer
-
-    @contextlib.contextmanager
-    def on_death(self, call: Callable[[], None]) -> Iterator[None]:
-        """Within this, `call` follows any death since the latest `Answer`, from another thread."""
-        with self._connection.lock:
-            self.mourners.append(call)
-            if self.died_since_answer:
-                call()
-        try:
-            yield
-        finally:
-            with self._connection.lock:
-                self.mourners.remove(call)
 
     # For a new process.
 
@@ -202,14 +164,8 @@ class Lifeline(Endpoint):
                 self._participant.lost_until = step
             case Give():
                 self.request = message
-            case Answer(group):
-                self._answers[group], self.generation = message, message.generation
-                self._deaths_at_answer = self.deaths
-                self._closing = group == CLOSING  # From here on, a rank that leaves has not died.
-            case Down(ranks):
-                if set(ranks).difference(self.down):
-                    self._note_death()
-                self.down = ranks
+            case Answer() | Down():
+                self.attendance.receive(message)
             case Decision() | Stop(urgent=False):
                 self._route.receive(message)
                 if isinstance(message, Stop) or (self._joined and message.step >= self.step):
@@ -244,16 +200,9 @@ class Lifeline(Endpoint):
         ):
             each.clear()
 
-    def _note_death(self) -> None:
-        if self._closing:
-            return
-        self.deaths += 1
-        for call in self.mourners:
-            call()
-
     def _on_loss(self) -> None:
         super()._on_loss()
-        self._note_death()
+        self.attendance.note_death()
         participant = self._participant
         for stop in [each for each in self._undelivered if isinstance(each, Stop)]:
             participant.receive(stop)
@@ -286,9 +235,8 @@ class Lifeline(Endpoint):
         for decision in () if self.is_new else self._recalled:
             connection.send(decision)
         allotments = (*participant.allotment, *self._dealt)
-        connection.send(Hello() if self.is_new else Hello(self.step, stale, self.down, allotments))
-        for call in self._calls.values():
-            connection.send(call._replace(answered=call.group in self._answers))
+        connection.send(Hello() if self.is_new else Hello(self.step, stale, self.attendance.down, allotments))
+        self.attendance.repeat_calls()
         if self._fetching:
             connection.send(Fetch(self.step))
         if self._report is not None:

@@ -246,7 +246,8 @@ class SupervisedCoordinator(Coordinator):
         # An epoch on the ranks' own streams must not end while samples are left in a dead rank's.
         epoch_ends = any(result.stock is not None for result, _ in self._reports.values())
         short = len(roster.live - roster.returning) < policy.needed
-        return short or epoch_ends or (policy.strict and step.hopeless())
+        wants_exact = policy.strict or self._held == self.step  # It has had to wait anyway.
+        return short or epoch_ends or (wants_exact and step.hopeless())
 
     def _publish(self, step: OpenStep, verdict: Verdict, now: float) -> None:
         super()._publish(step, verdict, now)

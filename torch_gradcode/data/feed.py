@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch.utils._pytree import tree_leaves
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 Keys = list[Any]
 
@@ -99,11 +99,34 @@ class Feed:
         if self._has_workers:
             self._now_sampler.batches = iter([keys])
             return next(iter(self._now_loader))
+        if _can_take_rows(self._now_loader, keys):
+            # Indexing and stacking each sample takes ten times as long, while the device waits.
+            rows = torch.tensor(keys, device="cpu")
+            return [tensor.index_select(0, rows) for tensor in self._dataset.tensors]
         self._request = keys
         if self._now is None:
             self._now_sampler.batches = iter(lambda: self._request, None)
             self._now = iter(self._now_loader)
         return next(self._now)
+
+
+def _can_take_rows(loader: DataLoader[Any], keys: Keys) -> bool:
+    """Whether the batch is just some rows of tensors."""
+    dataset = loader.dataset
+    return (
+        type(dataset) is TensorDataset
+        and loader.collate_fn is default_collate
+        and not loader.pin_memory
+        and all(
+            type(tensor) is torch.Tensor
+            and tensor.is_cpu
+            and tensor.layout == torch.strided
+            and tensor.is_contiguous()
+            for tensor in dataset.tensors
+        )
+        and set(map(type, keys)) == {int}
+        and min(keys) >= 0
+    )
 
 
 def _holds_several(batch: Any) -> bool:

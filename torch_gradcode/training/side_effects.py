@@ -5,6 +5,7 @@ equal before a step, and changed alike on the ranks that were on time, is made e
 """
 
 import base64
+import ctypes
 import json
 import random
 import zlib
@@ -140,10 +141,8 @@ def _generators(device: torch.device) -> Iterator[tuple[str, Item]]:
     for name, generator in generators.items():
         yield name, _torch_generator(generator)
     yield "random", Item(lambda: (state := random.getstate(), state), json.dumps, _set_python_state, True)
-    yield (
-        "numpy",
-        Item(_numpy_state, lambda s: s and json.dumps([_text(s[0]), *s[1:]]), _set_numpy_state, True),
-    )
+    numpy = _NumpyGenerator()
+    yield "numpy", Item(numpy.read, lambda s: s and json.dumps([_text(s[0]), *s[1:]]), numpy.write, True)
 
 
 def _torch_generator(generator: torch.Generator) -> Item:
@@ -158,19 +157,33 @@ def _set_python_state(text: str) -> None:
     random.setstate((version, tuple(words), gauss))
 
 
-def _numpy_state() -> tuple[Any, Any]:
-    raw: Any = np.random.get_state(legacy=False)
-    if raw["bit_generator"] != "MT19937":
-        return None, None
-    state = (raw["state"]["key"].tobytes(), raw["state"]["pos"], raw["has_gauss"], raw["gauss"])
-    return state, state
+class _NumpyGenerator:
+    """The global one. Asking for its state is slow, so that is done only if its memory shows a draw."""
 
+    _MEMORY_BYTES = 625 * 4  # The key and the position.
 
-def _set_numpy_state(text: str) -> None:
-    key, position, has_gauss, gauss = json.loads(text)
-    np.random.set_state(
-        ("MT19937", np.frombuffer(base64.b64decode(key), np.uint32), position, has_gauss, gauss)
-    )
+    def __init__(self) -> None:
+        self._memory = b""
+        self._state: Any = None
+
+    def read(self) -> tuple[Any, Any]:
+        bits = np.random.get_bit_generator()  # type: ignore[attr-defined]
+        if type(bits) is not np.random.MT19937:
+            return None, None
+        memory = ctypes.string_at(bits.ctypes.state_address, self._MEMORY_BYTES)
+        if memory != self._memory:
+            _, key, position, has_gauss, gauss = np.random.get_state()
+            self._state = (np.asarray(key).tobytes(), position, has_gauss, gauss)
+            # A normal number that is held in reserve can be drawn without a trace in the memory.
+            self._memory = b"" if has_gauss else memory
+        return self._state, self._state
+
+    def write(self, text: str) -> None:
+        key, position, has_gauss, gauss = json.loads(text)
+        np.random.set_state(
+            ("MT19937", np.frombuffer(base64.b64decode(key), np.uint32), position, has_gauss, gauss)
+        )
+        self._memory = b""
 
 
 def _bytes_of(tensor: torch.Tensor) -> bytes:

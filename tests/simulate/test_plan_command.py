@@ -25,9 +25,7 @@ def plan(capsys, words):
     [("slow2x", "--slow 4:2"), ("roaming", "--slow 4:8 --roam-every 5"), ("stalls", "--stalls 1:0.02")],
 )
 def test_the_command_describes_the_benchmarks_scenarios(capsys, name, words):
-    printed = plan(capsys, f"{SEVEN} {words} --replication 3 --pinned-shards --overhead 0.06 --json")[
-        "defaults"
-    ]
+    printed = plan(capsys, f"{SEVEN} {words} --replication 3 --overhead 0.06 --json")["defaults"]
     for method, expected in predict_scenario(name, steps=30, overhead=0.06).items():
         assert printed[method]["step_seconds"] == pytest.approx(expected.step_seconds)
 
@@ -126,7 +124,7 @@ def test_a_bad_file_of_costs_is_refused(capsys, tmp_path, text, message):
     ("words", "options", "loop"),
     [
         ("--micro-batch-size 16", {"code": "auto", "redundancy": "on_demand"}, "steps(micro_batch_size=16)"),
-        ("--replication 3", {"code": "auto", "redundancy": "on_demand"}, "loader.steps():"),
+        ("--replication 3", {"code": make_code("pg", 7), "redundancy": "on_demand"}, "loader.steps():"),
         (
             "--replication 3 --pinned-shards",
             {"code": make_code("pg", 7), "redundancy": "on_demand"},

@@ -39,6 +39,11 @@ LAYOUTS = {
     "a span": table("step,rank,end_to_end_seconds", "{step},{rank},{s}"),
     "no wait": table("step,rank,seconds without waiting", "{step},{rank},{s}"),
     "a wait": table("step,rank,wait_seconds,seconds", "{step},{rank},3,{s}"),
+    "a wait in another unit": table("step,rank,time_ms,comm_us", "{step},{rank},{ms},40"),
+    "both halves": table("step,rank,fwd_bwd_ms,data_time", "{step},{rank},{ms},0.01"),
+    "with loading": table("step,rank,data_and_compute_s", "{step},{rank},{s}"),
+    "a share's samples": table("step,rank,seconds per 64 images", "{step},{rank},{s}"),
+    "the run's minutes": table("step,rank,compute_seconds,minutes", "{step},{rank},{s},3"),
     "the documented name": table("step,rank (0-3),elapsed,seconds", "{step},{rank},{clock},{s}"),
     "microseconds": table("step,rank,time (\u00b5s)", "{step},{rank},{us}"),
     "a code page": table("step,rank,time (\u00b5s)", "{step},{rank},{us}").encode("cp1252"),
@@ -90,12 +95,15 @@ def test_rows_read_one_by_one_join_those_read_in_batches(write, layout, monkeypa
         ("", "90.5", lambda step: 90.5, "--time-unit ms"),
         ("", "12", lambda step: 12, "--time-unit ms"),
         ("step,rank,time,compute_ms", "7,250", lambda step: 0.25, "--time-column time"),
+        ("", "4000", lambda step: 4000, "--time-unit ms"),
+        ("step,rank,seconds", "4000", lambda step: 4000, "--time-unit ms"),
+        ("step,rank,seconds", "{}", lambda step: 2 + step, "running clock"),
         # As runs record them.
         ("step,rank,seconds", "{:.6f}", lambda step: 5000, "unit in doubt"),
         ("step,rank,seconds", "{:.6f}", lambda step: 0.000004, "unit in doubt"),
         ("step,rank,seconds", "{:.6f}", lambda step: step + 1, "running clock"),
     ],
-    ids=range(6),
+    ids=range(9),
 )
 def test_odd_times_in_a_known_format_load_with_a_warning(write, caplog, header, row, seconds, doubt):
     rows = (f"{step},{rank},{row.format(seconds(step))}" for step, rank in TIMES)

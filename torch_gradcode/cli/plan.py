@@ -58,11 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--padded", action="store_true", help="a pass costs its count times its largest sample")
     add("--pinned-shards", action="store_true", help="a rank can read only its own block of the data")
     add("--batch-size", type=int, help="the global batch (default: 64 a rank)")
-    add(
-        "--replication",
-        type=int,
-        help='the most holders of a partition, when eager or pinned (default: as code="auto")',
-    )
+    add("--replication", type=int, help='the most holders of a partition (default: as code="auto")')
     add("--plain-loop", action="store_true", help="keep DDP's loop, in place of loader.steps()")
     add("--micro-batch-size", type=int, help="as in loader.steps()")
     add("--steps", type=int, help=f"steps to simulate (default: {STEPS}, or the trace's; fewer at scale)")
@@ -137,12 +133,11 @@ def _job(args: argparse.Namespace, cluster: Cluster, steps: int, mean_seconds: f
 
 def _simulator(job: Job, args: argparse.Namespace) -> Callable[[Settings, int], Run]:
     """Runs `job` with the code that the options call for, and shows the progress."""
-    size = job.cluster.world_size
+    size, binds = job.cluster.world_size, args.pinned_shards or args.replication is not None
 
     @lru_cache(maxsize=1)  # The largest codes take half a gigabyte each.
     def code(method: str) -> GradientCode:
-        replicated = method == "eager" or (method == "on_demand" and args.pinned_shards)
-        if replicated and args.replication is not None:
+        if method != "dropping" and args.replication is not None:
             return make_code("auto", size, replication=args.replication)
         return default_code(method, size)
 
@@ -152,6 +147,6 @@ def _simulator(job: Job, args: argparse.Namespace) -> Callable[[Settings, int], 
         with report.progress(f"Simulating {LABELS[method]}{tuning}") as show:
             show(0)
             shortened = replace(job, workload=replace(job.workload, steps=steps))
-            return shortened.run(settings, code(method), args.pinned_shards, lambda: show(next(done) / steps))
+            return shortened.run(settings, code(method), binds, lambda: show(next(done) / steps))
 
     return simulate

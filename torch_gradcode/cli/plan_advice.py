@@ -15,7 +15,7 @@ def program(settings: Settings, world_size: int, args: argparse.Namespace) -> st
     method = settings.method
     if method == "dropping":
         options = 'code="uncoded"'
-    elif args.replication is None or (method == "on_demand" and not args.pinned_shards):
+    elif args.replication is None:
         options = f'code="auto", redundancy="{method}"'
     else:
         code = f'gradcode.make_code("auto", {world_size}, replication={args.replication})'
@@ -51,7 +51,7 @@ def render(result: dict[str, Any]) -> str:
         heading += f"\nAt this scale the run is shortened, and its first {skipped} steps are not counted."
     rows = [["method", "code", "step", "speed-up", "error", "late ranks"]]
     for method, default in result["defaults"].items():
-        free = method == "on_demand" and not result["pinned_shards"]
+        free = method == "on_demand" and not result["pinned_shards"] and result["replication"] is None
         rows.append([LABELS[method], "auto" if free else default["code"] or "", *_figures(default)])
         if tuning := _tuning(predictions[method]):
             rows.append(["", f"with {', '.join(tuning)}", *_figures(predictions[method])])
@@ -117,8 +117,8 @@ def _notes(result: dict[str, Any]) -> list[str]:
         )
     if result["replication"] is not None and not result["pinned_shards"]:
         notes.append(
-            'On demand, code="auto" lets any rank cover any sample, so --replication applies to it only with '
-            "--pinned-shards."
+            'On demand, a chosen code limits who may cover a sample. Without --replication, code="auto" lets '
+            "any rank do so."
         )
     if result["settings"] is not None and not result["exchange"]:
         free = "A second exchange, after a rank turns late," if result["overhead"] else "Exchanging gradients"

@@ -21,6 +21,7 @@ MAX_BYTES = 2**31
 
 _CHUNK = 2**20
 _PLAUSIBLE = (1e-5, 3600.0)  # Seconds for a typical step.
+_POSSIBLE = 86_400.0  # Up to here, a file that says its unit is believed.
 _SURELY_SECONDS = 60.0  # Without a unit, a larger time is as likely in milliseconds.
 _RISING_ROWS = 4  # Times that rise for this many rows of every rank may be a running clock.
 _AS_RECORDED = re.compile(rb"step,rank,seconds\n\d+,\d+,\d+\.\d{6}\n")
@@ -169,7 +170,7 @@ def _clash(files: list[Path], parts: list[Rows], places: NDArray) -> ValueError:
 
 
 def _check_plausible(files: list[Path], times: Times, parts: list[Rows], time_unit: str | None) -> None:
-    """Refuses odd times, or only warns of them where the file's format says that they are seconds."""
+    """Refuses odd times, or only warns of them where the file says its unit and they may be true."""
     typical, label = float(np.median(times.seconds)), parts[0].layout.label
     plausible = _PLAUSIBLE[0] <= typical <= _PLAUSIBLE[1]
     unitless = [part.layout for part in parts if part.layout.unit is None]
@@ -179,14 +180,16 @@ def _check_plausible(files: list[Path], times: Times, parts: list[Rows], time_un
     rises = np.diff(times.seconds)[same_rank]
     rank_count = len(times) - len(rises)
     rising = len(rises) >= _RISING_ROWS * rank_count and (rises > 0).all()
-    if rising and (not plausible or rises.sum() > 2 * times.seconds[np.r_[True, ~same_rank]].sum()):
-        in_seconds = False
+    firsts = times.seconds[np.r_[True, ~same_rank]]
+    believed = typical <= _POSSIBLE and all(layout == HEADERLESS for layout in unitless)
+    if rising and (not plausible or rises.sum() > 2 * firsts.sum()):
+        # Steps may grow, as sequences do in a curriculum. A clock begins with about one step's time.
+        believed &= plausible and "elapsed" not in label.lower() and firsts.mean() > 1.5 * rises.mean()
         doubt = (
             f"the times in {label} rise at every step, like a running clock. Give each step's own duration, "
             "without waiting for other ranks."
         )
     elif doubtful and time_unit is None:
-        in_seconds = plausible and all(layout == HEADERLESS for layout in unitless)
         value = typical / UNITS[parts[0].layout.unit or "s"]
         units = [unit for unit in ("ms", "us", "ns", "s") if 1e-3 <= value * UNITS[unit] <= _PLAUSIBLE[1]]
         ways = [f"{option('time_unit', unit)} for {value * UNITS[unit]:.3g} s" for unit in units or ["s"]]
@@ -196,9 +199,10 @@ def _check_plausible(files: list[Path], times: Times, parts: list[Rows], time_un
         )
     else:
         return
-    if not (in_seconds or all(map(_was_recorded, files))):
+    if not (believed or all(map(_was_recorded, files))):
         raise ValueError(f"{files[0]}: {doubt}")
-    logger.warning("Read %s as the %s of each step, but %s", files[0], time_unit or "seconds", doubt)
+    unit = time_unit or parts[0].layout.unit or "s"
+    logger.warning("Read %s as each step's time in %s, but %s", files[0], unit, doubt)
 
 
 def _was_recorded(path: Path) -> bool:

@@ -37,6 +37,7 @@ _TIME = {
 _COUNTED = {"tokens", "tok", "samples", "images", "img", "imgs", "examples", "words", "items", "mb", "gb"}
 _NO_DURATION = {"throughput", "rate", "speed", "timestamp", "stamp", "date", "unix", "start", "end", "eta"}
 _NO_COMPUTE = {"wait", "waiting", "idle", "comm", "allreduce", "sync", "data", "load", "loading", "io"}
+_FORWARD, _BACKWARD = {"forward", "fwd"}, {"backward", "bwd"}
 _WITHOUT = {"without", "no", "excl", "excluding", "minus"}
 _WHOLE_STEP = {"step", "iter", "iteration", "batch", "compute", "per", *_TIME, *_SPELLINGS}
 _CLOCK = 1e9  # Seconds since 1970 are larger, and the time of no step is.
@@ -152,10 +153,12 @@ def _times(names: Sequence[Cell], others: list[int], example: Sequence[Cell]) ->
         clocks = [at for at in numeric if not _unit(names[at]) and float(values.get(at) or 0) > _CLOCK]
         found = [at for at in found if at in numeric and at not in clocks] or found
         # Beside "wait_seconds", "seconds" is the one that is meant, and so is "step_ms" beside "elapsed".
-        with_unit = [at for at in found if _unit(names[at])]
+        whole = [at for at in found if not _is_part(names[at])]
+        with_unit = [at for at in whole if _unit(names[at]) not in (None, "min")]
         plain = [at for at in with_unit if len(name_words(names[at])) == 1] or with_unit
-        if len(plain) == 1 and set(name_words(names[plain[0]])) <= _WHOLE_STEP:
-            return plain + [at for at in found if at not in plain and not _is_part(names[at])]
+        rivals = [at for at in whole if at not in plain]
+        if len(plain) == 1 and _outranks(names[plain[0]], [names[at] for at in rivals]):
+            return plain + rivals
     if len(found) == 1 and not _is_part(names[found[0]]):
         return found
     if not (choices := found or numeric):
@@ -176,13 +179,24 @@ def _chosen(names: Sequence[Cell], others: list[int], wanted: str) -> int:
     return found[0]
 
 
+def _outranks(name: Cell, rivals: list[Cell]) -> bool:
+    """Whether the one column with a unit is likelier to hold a step's time than those without."""
+    words = set(name_words(name))
+    if words & (_FORWARD | _BACKWARD):
+        return bool(words & _FORWARD and words & _BACKWARD)
+    return words <= _WHOLE_STEP or not any(_STEP[0].intersection(name_words(rival)) for rival in rivals)
+
+
 def _is_part(name: Cell) -> bool:
-    return bool(_NO_COMPUTE & set(takewhile(lambda word: word not in _WITHOUT, name_words(name))))
+    words = set(takewhile(lambda word: word not in _WITHOUT, name_words(name)))
+    return bool(_NO_COMPUTE & words) and "compute" not in words
 
 
 def _is_duration(name: Cell) -> bool:
     words = name_words(name)
-    if set(words) & (_NO_DURATION | _COUNTED) and "to" not in words:  # "end to end" is a span
+    # "end to end" is a span, and so is "seconds for 64 samples".
+    is_span = "to" in words or (any(map(str.isdigit, words)) and words[0] in _SPELLINGS)
+    if set(words) & (_NO_DURATION | _COUNTED) and not is_span:
         return False
     # "sec/step" and "time/s" are times, but "it/s" and "steps_per_second" are rates.
     timed = words[: words.index("per")] if "per" in words else words

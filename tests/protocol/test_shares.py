@@ -1,6 +1,7 @@
 """Sharing samples among their holders, against a linear program."""
 
 import math
+from itertools import pairwise
 from random import Random
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.optimize import linprog
 
 from torch_gradcode.codes import GradientCode
 from torch_gradcode.protocol.costs import with_costs
-from torch_gradcode.protocol.segments import count
+from torch_gradcode.protocol.segments import count, cut, grid_sizes
 from torch_gradcode.protocol.shares import Allotment, Placement
 
 from .invariants import FANO, binary_codes
@@ -108,3 +109,23 @@ def test_a_split_by_cost_holds_each_sample_once_and_follows_the_weights(chosen, 
     over_ideal, over_unaware = np.mean(ratios, axis=0)
     # Every partition has its large samples, which only its holders can take.
     assert over_unaware < 0.85 if chosen and padded else over_ideal < (1.5 if padded else 1.06)
+
+
+def test_pieces_hold_the_samples_in_their_order():
+    for seed in range(50):
+        random = Random(seed)
+        segments = [(p, 3, 3 + random.choice([0, 1, 5, 20])) for p in range(6)]
+        ends = sorted(random.choices(range(count(segments) + 1), k=4))
+        pieces = cut(segments, np.diff([0, *ends]).tolist())
+        assert list(map(samples, pieces)) == [samples(segments)[a:b] for a, b in pairwise([0, *ends])]
+        assert all(start < stop for piece in pieces for _, start, stop in piece)
+
+
+@pytest.mark.parametrize("share", [8, 50, 64, 100, 250])
+def test_a_task_that_ends_large_stays_on_the_grid_and_within_the_share(share):
+    unit = max(1, share // 16)
+    for size in range(share + unit - share % unit, 4 * share, unit):
+        sizes = grid_sizes(size, parts := -(-size // share), share, ends_large=True)
+        assert sum(sizes) == size and len(sizes) == parts and 1 < min(sizes) <= max(sizes) <= share
+        if size % (large := share - share % unit) > 1 and size < parts * large:
+            assert sizes == (size % large, *[large] * (parts - 1))

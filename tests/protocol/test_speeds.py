@@ -6,6 +6,10 @@ import numpy as np
 import pytest
 
 from torch_gradcode.codes import make_code
+from torch_gradcode.protocol.policy import Policy
+from torch_gradcode.protocol.segments import count
+from torch_gradcode.protocol.shares import Placement
+from torch_gradcode.simulate.simulation import Simulation, Workload
 
 from .invariants import run
 from .world import PASS, World
@@ -68,13 +72,17 @@ def test_shares_do_not_flap_and_passes_have_few_sizes(slowdowns):
     assert len({size for sizes in world.sizes.values() for size in sizes}) <= 12
 
 
-def test_passes_stay_on_the_grid_through_stalls_and_changing_speeds():
+@pytest.mark.parametrize("ends_large", [False, True])
+def test_passes_stay_on_the_grid_through_stalls_and_changing_speeds(ends_large):
     random = np.random.default_rng(0)
     factors = random.choice([1, 1, 1, 1.3, 2, 3], (8, 20)).repeat(25, 1) * np.where(
         random.random((8, 500)) < 0.01, 8, 1
     )
     options = {"redundancy": "on_demand", "chosen": False, "jitter": 0.05, "steps": 500, "batch": 512}
-    world = run(World(make_code("auto", 8, replication=3), slowness=lambda r, s: factors[r, s], **options))
+    world = World(make_code("auto", 8, replication=3), slowness=lambda r, s: factors[r, s], **options)
+    for rank in world.ranks:
+        rank.participant.ends_large = ends_large
+    run(world)
     sizes = {size for each in world.sizes.values() for size in each}
     assert world.fired["Cover"] and sizes <= {1, 3, *range(2, 65, 2)}
     assert all((weights == 1).all() for weights in world.decoded)
@@ -92,6 +100,23 @@ def test_a_fixed_cost_of_passes_is_learnt(slowdowns, step_loop, fixed):
     best = min(seconds(fast) for fast in range(64, 1 + min(96, 252 // slowdowns.count(1))))
     world = fleet(slowdowns, fixed=fixed, step_loop=step_loop)
     assert step_seconds(world, 12) < 1.05 * best and max(changes(world)) < 12
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_very_slow_rank_keeps_a_share_that_holds_nobody_on_a_noisy_host(seed):
+    random = np.random.default_rng(seed)
+    busy = random.lognormal(0, 0.5, 70) * np.where(np.arange(70) == 8, 2, 1)
+
+    def seconds(rank, step, number, now, segments):
+        # The host's part of a pass varies with the step, and is no longer on the slow device.
+        device = 0.1 * count(segments) / 64 * (8 if rank == 4 and step >= 8 else 1)
+        return device + 0.003 + random.uniform(0, 0.018) * busy[step]
+
+    placement = Placement(make_code("pg", 7), on_demand=True)
+    simulation = Simulation(placement, Policy(7, "on_demand"), Workload(70, 448, overhead=0.008), seconds)
+    simulation.run()
+    assert 4 in simulation.reports[8].late
+    assert all(0 < 64 * report.shares[4] <= 10 for report in simulation.reports[20:])
 
 
 def test_the_plain_loop_s_pass_is_at_most_half_as_large_again():

@@ -33,15 +33,17 @@ def sleeping(seconds_a_sample):
     return loss
 
 
-@pytest.mark.parametrize("loop", ["plain", "steps"])
-def test_a_slower_rank_gets_a_smaller_share_and_few_sizes_are_compiled(loop, tmp_path):
+@pytest.mark.parametrize(("loop", "route"), [("plain", "star"), ("steps", "star"), ("steps", "collective")])
+def test_a_slower_rank_gets_a_smaller_share_and_few_sizes_are_compiled(loop, route, tmp_path):
     job_options = {"data": toy.dataset(2 * SHARE * 14), "batch": 2 * SHARE}
 
     def job(rank, signals):
         graphs = []
 
         def wrap(net):
-            model = gradcode.GradCodeDDP(Traced(net), redundancy="on_demand", grace=5, log_dir=tmp_path)
+            model = gradcode.GradCodeDDP(
+                Traced(net), redundancy="on_demand", grace=5, transport=route, log_dir=tmp_path
+            )
             compiled = torch.compile(model, backend=lambda graph, _: graphs.append(0) or graph)
             return compiled, model.gradcode
 
@@ -53,6 +55,7 @@ def test_a_slower_rank_gets_a_smaller_share_and_few_sizes_are_compiled(loop, tmp
     toy.assert_exact(runs, **job_options)
     assert sum(runs[1].passes[-1]) < 0.75 * SHARE and set(runs[0].late) == {()}
     assert max(size for sizes in runs[0].passes for size in sizes) <= SHARE * (1.5 if loop == "plain" else 1)
+    assert route == "star" or runs[0].passes[-1][-1] == SHARE
     # After a second size, torch compiles for any.
     assert compilations == (2, 2)
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator

@@ -21,6 +21,8 @@ class Costs(NamedTuple):
     #: For each sample, in the batch's order.
     values: np.ndarray
     mean: float
+    #: The values in one byte each, which sorts far faster. The costliest is 0.
+    levels: np.ndarray
 
 
 def with_costs(shape: Shape, costs: np.ndarray, padded: bool) -> Shape:
@@ -51,12 +53,13 @@ def costs_of(shape: str) -> Costs:
     try:
         plain, padded, text = json.loads(shape)
         plain = plain if isinstance(plain, int) else tuple(map(int, plain))
-        values = _VALUES[np.frombuffer(base64.b64decode(text), dtype=np.uint8)]
+        levels = np.frombuffer(base64.b64decode(text), dtype=np.uint8)
+        values = _VALUES.take(levels)
         if not 0 < len(values) == (plain if isinstance(plain, int) else sum(plain)):
             raise ValueError("not one for each sample")
     except (TypeError, ValueError) as error:
         raise ProtocolError(f"a batch's costs are malformed ({error})") from None
-    return Costs(plain, bool(padded), values, int(values.sum()) / len(values))
+    return Costs(plain, bool(padded), values, int(values.sum()) / len(values), levels)
 
 
 def pass_work(costs: np.ndarray, padded: bool) -> float:

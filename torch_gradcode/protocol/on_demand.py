@@ -1,11 +1,18 @@
 """Deciding a step with redundancy on demand."""
 
 from collections.abc import Sequence
+from functools import cache
 
 from .messages import Cover, Segment
 from .rounds import OpenStep, Outcome, Round, Term
 from .segments import count, total
 from .shares import Split
+
+
+@cache
+def _usual_terms(world_size: int) -> list[Term]:
+    """Making them anew takes milliseconds of every decision in a large job."""
+    return [Term(rank, 0, 1.0) for rank in range(world_size)]
 
 
 class OnDemandStep(OpenStep):
@@ -72,7 +79,7 @@ class OnDemandStep(OpenStep):
         last.replaced = frozenset(last.pending)
         self.free.difference_update(split.tasks)
         # A pass has fixed costs, so a small cover is allowed the time of a whole share.
-        longest = max(self.effort(rank, load, split.works[rank]) for rank, load in split.loads.items())
+        longest = self.longest_effort(split.loads, [split])
         expected = max(self.duration, self.scale * longest)
         deadline = now + expected + (self.grace or 0.0)
         lost = (*split.lost, *filter(self._given_up, missing))
@@ -131,9 +138,13 @@ class OnDemandStep(OpenStep):
         rescale = self.policy.unbiased or not self.first.can_cover
         weight = 1 / (1 - fraction) if rescale and fraction < 1 else 1.0
         late = set(self.out) | self.rounds[index].pending
-        terms = []
+        terms: list[Term] = []
         for number, each in enumerate(self.rounds[: index + 1]):
             skipped = each.replaced if number < index else frozenset()
             late |= skipped
-            terms += [Term(rank, number, weight) for rank in sorted(each.results) if rank not in skipped]
+            ranks = sorted(each.results.keys() - skipped)
+            if (number, weight) == (0, 1):
+                terms += map(_usual_terms(self.policy.world_size).__getitem__, ranks)
+            else:
+                terms += [Term(rank, number, weight) for rank in ranks]
         return Outcome(terms, tuple(sorted(late)), error)

@@ -1,7 +1,8 @@
 """What rank 0 learns from the times in the results: the grace, the trace, and who keeps overrunning."""
 
 import math
-from statistics import median
+
+import numpy as np
 
 from .actions import Action, StepReport, Timing
 from .grace import GraceTimer
@@ -10,6 +11,7 @@ from .policy import Policy
 from .roster import Roster
 from .rounds import OpenStep, Outcome
 from .segments import total
+from .speeds import middle
 
 HABIT_STEPS = 10  # A rank that was late within this many steps is a straggler, not noise.
 
@@ -23,6 +25,8 @@ class Pace:
         self._roster = roster
         self._actions = actions
         self._timed = [-1] * policy.world_size
+        #: Each rank's latest seconds for a unit of work.
+        self._paces = [math.inf] * policy.world_size
         self._samples = 0
         #: Ranks that were just dropped against their habit: until when that counts as a near miss.
         self._near: dict[int, float] = {}
@@ -36,10 +40,7 @@ class Pace:
             if closed is not None and self._policy.grace == "auto" and not self._policy.on_demand:
                 overran = result.step <= closed.first.step and closed.overran(result)
                 self._roster.overruns[rank] = self._roster.overruns.get(rank, 0) + 1 if overran else 0
-            share = sum(map(total, result.shapes)) / self._policy.world_size
-            self._actions.append(
-                Timing(result.step, rank, result.seconds * share / (result.work or result.samples))
-            )
+            self._actions.append(Timing(result.step, rank, self._for_even_share(rank, result)))
         if self._near and now < self._near.pop(rank, 0.0):
             self.grace.near_miss()
 
@@ -57,13 +58,12 @@ class Pace:
             work=self._samples / sum(map(total, step.first.shapes)),
         )
         if step.placement.on_demand:
-            ranks, (out, loads) = range(self._policy.world_size), step.allotment
-            slowness, absent = [step.speeds.slowness(rank) for rank in ranks], set(out)
-            given = [0 if rank in absent else loads[rank] if loads else 1 for rank in ranks]
-            typical, even = median(slowness), (sum(given) or 1) / len(ranks)
+            slowness, (out, loads) = step.speeds.slowness, step.allotment
+            given = np.array(loads) if loads else np.ones(len(slowness))
+            given[list(out)] = 0
             report = report._replace(
-                speeds=tuple([typical / each for each in slowness]),
-                shares=tuple([each / even for each in given]),
+                speeds=tuple((middle(slowness) / slowness).tolist()),
+                shares=tuple((given * len(given) / (given.sum() or 1)).tolist()),
             )
         for rank in outcome.late:
             if number - roster.missed.get(rank, -math.inf) > HABIT_STEPS:
@@ -71,3 +71,10 @@ class Pace:
             roster.missed[rank] = number
         self.since, self._samples = now, 0
         return report
+
+    def _for_even_share(self, rank: int, result: Result) -> float:
+        """What a small task lacks is added at the better of two paces, or a stall would be multiplied."""
+        work = result.work or result.samples
+        lacking, pace = sum(map(total, result.shapes)) / self._policy.world_size - work, result.seconds / work
+        before, self._paces[rank] = self._paces[rank], pace
+        return result.seconds + lacking * (min(pace, before) if lacking > 0 else pace)

@@ -24,12 +24,11 @@ def packed(costs: np.ndarray, weights: np.ndarray) -> np.ndarray:
         owners[done : done + number] = ranks[:number]
         room[ranks[:number]] -= costs[done : done + number]
         done += number
-    heap, rest = [(-each, at) for at, each in enumerate(room.tolist())], []
-    heapq.heapify(heap)
-    for cost in costs[done:].tolist():
-        used, at = heap[0]
-        heapq.heapreplace(heap, (used + cost, at))
-        rest.append(at)
+    # Room and rank in one number, which compares faster than a pair.
+    size, rest = len(room), []
+    heap = np.sort(np.arange(size) - room * size).tolist()
+    for cost in (costs[done:] * size).tolist():
+        rest.append(heapq.heapreplace(heap, heap[0] + cost) % size)
     owners[done:] = rest
     return owners
 

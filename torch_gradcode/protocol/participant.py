@@ -8,6 +8,9 @@ from .messages import Cover, Decision, Detach, Lockstep, ProtocolError, Result, 
 from .segments import count, cut, grid_sizes
 from .shares import Allotment, Placement
 
+#: Each with its one coefficient.
+Passes = list[tuple[tuple[Segment, ...], float]]
+
 
 class Task(NamedTuple):
     """The samples that a rank computes for one round of a step."""
@@ -40,8 +43,9 @@ class Participant:
         self.lost_until: float = 0
         #: Whether a share that must be split ends with a full pass, whose backward then hides the exchange.
         self.ends_large = False
-        self._has_micro = False
         self._rest = False
+        #: Most tasks are the same as the one before, and each is cut once more for its report.
+        self._last_cut: tuple[object, Passes] = (None, [])
 
     @property
     def decided(self) -> bool:
@@ -80,9 +84,7 @@ class Participant:
 
     def usual_share(self, shape: Shape) -> tuple[Segment, ...]:
         """The best guess at this rank's share in the steps to come, if it has one."""
-        newest = (
-            Allotment(self.decisions[-1].out, self.decisions[-1].loads) if self.decisions else self.allotment
-        )
+        newest = Allotment.after(self.decisions[-1]) if self.decisions else self.allotment
         if self.rank in newest.out:
             newest = Allotment(tuple(rank for rank in newest.out if rank != self.rank))
         return self.share(shape, newest)
@@ -101,27 +103,14 @@ class Participant:
 
     def pass_limit(self, shape: Shape, micro: int | None) -> int | None:
         """For the step loop. On demand a share may grow, but a pass must go on fitting in memory."""
-        self._has_micro = micro is not None
         return micro or (self.placement.even_share(shape) if self.placement.on_demand else None)
 
-    def passes(
-        self, segments: tuple[Segment, ...], limit: int | None, at_least: int = 1
-    ) -> list[tuple[tuple[Segment, ...], float]]:
-        """`segments` in passes of at most `limit` samples, each with its one coefficient."""
-        groups: dict[float, list[Segment]] = {}
-        column = self.placement.code.matrix[:, self.rank]
-        for segment in segments:
-            groups.setdefault(1.0 if self.placement.on_demand else float(column[segment[0]]), []).append(
-                segment
-            )
-        passes = []
-        for coefficient, group in groups.items():
-            size = count(group)
-            number = min(size, max(at_least, -(-size // limit) if limit else 1))
-            sizes = grid_sizes(size, number, limit or 1)
-            if self.ends_large and limit and not self._has_micro and size > limit * (number - 1):
-                sizes = (size - limit * (number - 1), *[limit] * (number - 1))
-            passes += [(piece, coefficient) for piece in cut(group, sizes)]
+    def passes(self, segments: tuple[Segment, ...], limit: int | None, at_least: int = 1) -> Passes:
+        """`segments` in passes of at most `limit` samples."""
+        question, passes = self._last_cut
+        if (asked := (segments, limit, at_least, self.placement)) != question:
+            passes = self._cut(segments, limit, at_least) if segments else []
+            self._last_cut = (asked, passes)
         return passes
 
     def common_passes(self, shape: Shape, limit: int | None) -> int:
@@ -160,6 +149,19 @@ class Participant:
     def follow(self, decision: Decision) -> None:
         """Go on to the step after `decision`."""
         self.step = decision.step + 1
-        self.allotment = Allotment(decision.out, decision.loads)
+        self.allotment = Allotment.after(decision)
         if decision.lockstep:
             self.use_even_shares()
+
+    def _cut(self, segments: tuple[Segment, ...], limit: int | None, at_least: int) -> Passes:
+        on_demand, matrix = self.placement.on_demand, self.placement.code.matrix
+        groups: dict[float, list[Segment]] = {}
+        for segment in segments:
+            groups.setdefault(1.0 if on_demand else float(matrix[segment[0], self.rank]), []).append(segment)
+        passes = []
+        for coefficient, group in groups.items():
+            size = count(group)
+            number = min(size, max(at_least, -(-size // limit) if limit else 1))
+            sizes = grid_sizes(size, number, limit or 1, self.ends_large and on_demand)
+            passes += [(piece, coefficient) for piece in cut(group, sizes)]
+        return passes

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .balance import Balancer
 from .messages import Result
 from .rounds import OpenStep, Outcome
@@ -16,8 +18,9 @@ CONFIRMING_PROBES = 3  # Fewer failures may be passing, and exactness is worth a
 @dataclass
 class _Absence:
     probes_left: int
-    #: What its latest pass showed, also in seconds a sample, and the samples of its next probe.
-    slowness: float
+    #: Its latest pass, unless that showed a stall to be over. Also its seconds a sample, and the samples of
+    #: the next probe.
+    shown: Result | None = None
     pace: float = 0.0
     load: int | None = None
     timed: Result | None = None
@@ -50,42 +53,53 @@ class Rotation:
         """For the step after `step`."""
         number, roster, balancer = step.first.step, step.roster, self._balancer
         balancer.note(step.first)
-        self.speeds.observe(
-            step.rounds[0].results, balancer.share, not isinstance(step.first.shapes[-1], str)
-        )
+        self.speeds.observe(step.timings, balancer.share, not isinstance(step.first.shapes[-1], str))
         stuck = {rank for rank in step.overdue & self._overdue if step.loads.get(rank, 0) <= balancer.least}
         slow = set(outcome.late).difference(step.out) | stuck
         if step.policy.strict and not step.first.can_cover:
             slow |= step.overdue
         self._overdue = step.overdue - slow
-        counted = list(step.rounds[0].results)
-        span = balancer.span(counted) * self.speeds.scale if counted and self._absences else 0.0
+        if self._absences:
+            self._judge_all(step)
         for rank, absence in list(self._absences.items()):
-            self._judge(rank, absence, step, span)
             if absence.probes_left <= 0 and rank in step.free:
                 del self._absences[rank]
                 self._returned[rank] = number
-                self.speeds.believe(rank, absence.slowness)
+                if absence.shown is not None:
+                    self.speeds.believe(rank, absence.shown)
         for rank in slow.difference(self._absences):
             relapse = rank in self._returned and number - self._returned.pop(rank) <= RELAPSE_STEPS
             self._required[rank] = min(MAX_PROBES, 2 * self._required[rank]) if relapse else 1
-            self._absences[rank] = _Absence(self._required[rank], self.speeds.slowness(rank))
+            self._absences[rank] = _Absence(self._required[rank])
         out = {*self._absences, *roster.gone, *roster.detached, *roster.distant}
         if out:
             self._recall(out, step)
         return self._allot(out, step)
 
     def _allot(self, out: set[int], step: OpenStep) -> Allotment:
-        ranks = range(step.policy.world_size)
-        working = [rank for rank in ranks if rank not in out]
+        absent = sorted(out)
+        works = np.ones(step.policy.world_size, dtype=bool)
+        works[absent] = False
         # Timing must not choose the shares of a run that is to give the same bits every time.
-        loads = self._balancer.loads(working) if working and step.policy.grace is not None else None
-        if loads is None:
-            return Allotment(tuple(sorted(out)))
-        probes = {rank: absence.load for rank, absence in self._absences.items()}
-        return Allotment(
-            tuple(sorted(out)), tuple(loads.get(r) or probes.get(r) or self._balancer.share for r in ranks)
-        )
+        adapts = len(absent) < len(works) and step.policy.grace is not None
+        if not adapts or (balanced := self._balancer.loads(works.nonzero()[0])) is None:
+            return Allotment(tuple(absent))
+        loads = balanced.tolist()
+        for rank in absent:
+            absence = self._absences.get(rank)
+            loads[rank] = (absence and absence.load) or self._balancer.share
+        return Allotment(tuple(absent), tuple(loads))
+
+    def _judge_all(self, step: OpenStep) -> None:
+        counted, changes = list(step.rounds[0].results), []
+        span = self._balancer.span(counted) * self.speeds.scale if counted else 0.0
+        for rank, absence in self._absences.items():
+            before = absence.shown
+            self._judge(rank, absence, step, span)
+            if before and absence.shown and absence.shown is not before:
+                changes.append((before, absence.shown))
+        if changes and not isinstance(step.first.shapes[-1], str):
+            self.speeds.compare(changes, self._balancer.share)
 
     def _judge(self, rank: int, absence: _Absence, step: OpenStep, span: float) -> None:
         """`span` is the seconds in which a typical rank does its share, or 0 if that is unknown."""
@@ -99,7 +113,7 @@ class Rotation:
         # In plain proportion: fixed costs only make a slow rank's small probe slower than that.
         seemed, absence.pace = absence.pace, seconds / work
         recovered = fits and absence.pace <= 0.6 * seemed and work < balancer.share / 2
-        absence.slowness = self.speeds.slowness(rank) if recovered else self.speeds.implied(result)
+        absence.shown = None if recovered else result
         earned = balancer.share if recovered else balancer.on_grid(span / absence.pace)
         useful = earned >= balancer.least
         confirmed = result.kind == "probe" and (fits or absence.pace <= 1.3 * seemed)

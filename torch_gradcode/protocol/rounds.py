@@ -2,6 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
+from array import array
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from statistics import median
@@ -10,7 +12,7 @@ from typing import NamedTuple
 from .messages import Cover, Result, Segment
 from .policy import EXACT, Policy
 from .roster import Roster
-from .shares import Allotment, Placement
+from .shares import Allotment, Placement, Split
 from .speeds import Speeds
 
 
@@ -71,6 +73,9 @@ class OpenStep(ABC):
         #: Ranks that have reported in this step and hold no unfinished task.
         self.free: set[int] = set()
         self.arrivals: dict[int, float] = {}
+        #: Rank, passes, work and seconds of each first-round result in turn. These are gathered as results
+        #: come in, since all ranks wait for whatever is left to the decision.
+        self.timings = array("d")
         #: Ranks that were still working when their time ran out.
         self.overdue: set[int] = set()
         #: Set when the quorum is in: the grace, the time in which all should be through, a typical load, and
@@ -96,6 +101,8 @@ class OpenStep(ABC):
         if result.kind == "gradient" and rank in current.pending:
             current.pending.remove(rank)
             current.results[rank] = result
+            if result.round == 0 and result.work and result.seconds:
+                self.timings.extend((rank, result.passes, result.work, result.seconds))
         if result.round == 0:
             self.arrivals.setdefault(rank, now)
         if self.roster.able(rank) and not any(rank in each.pending for each in self.rounds):
@@ -133,9 +140,9 @@ class OpenStep(ABC):
         quorum = list(first.results)[: self.quorum]
         spread = slack = 0.0
         if quorum:
-            results = [first.results[rank] for rank in quorum]
+            results, slowness = [first.results[rank] for rank in quorum], self.speeds.slowness.tolist()
             efforts = [
-                self.speeds.slowness(rank) * self.speeds.effort(each.passes, each.work or each.samples)
+                slowness[rank] * self.speeds.effort(each.passes, each.work or each.samples)
                 for rank, each in zip(quorum, results, strict=True)
             ]
             self.scale = median(each.seconds / effort for each, effort in zip(results, efforts, strict=True))
@@ -145,26 +152,31 @@ class OpenStep(ABC):
             # A few ranks that are unexpectedly early say nothing of how late the rest may be.
             spread = min(offsets[-1] - offsets[0], 4 * (offsets[-1] - median(offsets)))
             typical = median(efforts)
-            self.duration = self.scale * max(typical, self._longest_effort())
+            self.duration = self.scale * max(typical, self.longest_effort(self._able_loads(), self.plans))
             now, slack = self.arrivals[quorum[-1]], self.duration - self.scale * typical
         self.grace = self._measure_grace(spread, self.duration)
         first.deadline = now + self.grace + slack
 
-    def effort(self, rank: int, load: int, work: float) -> float:
-        passes = -(-load // self.first.limit) if self.first.limit else len(self.plans)
-        return self.speeds.slowness(rank) * self.speeds.effort(passes, work)
-
-    def _longest_effort(self) -> float:
-        """Of all ranks, but for any that is too slow even for the least share."""
-        least = self.placement.cover_unit(self.first.shapes[-1]) if self.allotment.loads else 0
+    def longest_effort(self, loads: Mapping[int, int], splits: list[Split]) -> float:
+        """Among ranks with these `loads`, which `splits` gave them."""
+        works = (
+            splits[0].works if len(splits) == 1 else sum((Counter(each.works) for each in splits), Counter())
+        )
+        slowness, effort, limit = self.speeds.slowness.tolist(), self.speeds.effort, self.first.limit
         return max(
-            (
-                self.effort(rank, load, sum([plan.works.get(rank, 0) for plan in self.plans]))
-                for rank, load in self.loads.items()
-                if not least or self.allotment.loads[rank] > least
-            ),
+            [
+                slowness[rank] * effort(-(-load // limit) if limit else len(self.plans), works[rank])
+                for rank, load in loads.items()
+            ],
             default=0.0,
         )
+
+    def _able_loads(self) -> Mapping[int, int]:
+        """Of all ranks, but for any that is too slow even for the least share."""
+        if not (allotted := self.allotment.loads):
+            return self.loads
+        least = self.placement.cover_unit(self.first.shapes[-1])
+        return {rank: load for rank, load in self.loads.items() if allotted[rank] > least}
 
     @abstractmethod
     def poll(self, now: float) -> Outcome | dict[int, Cover] | None:

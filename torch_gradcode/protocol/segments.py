@@ -1,7 +1,8 @@
 """Counting and cutting runs of samples."""
 
-from collections import deque
+from bisect import bisect
 from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
 
 from .costs import without_costs
 from .messages import Segment, Shape
@@ -9,6 +10,27 @@ from .messages import Segment, Shape
 #: Shares and passes are multiples of an even share over one of these, so that few sizes ever occur: each
 #: costs a cuDNN search or a recompilation. The finer grid is for when it gains clearly.
 COARSE_GRID, FINE_GRID = 16, 32
+
+
+class Samples:
+    """Segments, seen as one row of samples."""
+
+    def __init__(self, segments: Iterable[Segment]) -> None:
+        self.segments = tuple(segments)
+        self._starts = [0, *accumulate([stop - start for _, start, stop in self.segments])]
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def between(self, first: int, end: int) -> tuple[Segment, ...]:
+        at, piece = bisect(self._starts, first) - 1, []
+        while first < end:
+            partition, start, stop = self.segments[at]
+            shift = start - self._starts[at]
+            if (stop := min(stop, end + shift)) > first + shift:
+                piece.append((partition, first + shift, stop))
+            first, at = stop - shift, at + 1
+        return tuple(piece)
 
 
 def count(segments: Iterable[Segment]) -> int:
@@ -28,24 +50,21 @@ def even_sizes(size: int, parts: int) -> tuple[int, ...]:
 
 def cut(segments: Iterable[Segment], sizes: Iterable[int]) -> list[tuple[Segment, ...]]:
     """Consecutive pieces of `segments` with the given numbers of samples."""
-    rest = deque(segments)
-    pieces = []
-    for size in sizes:
-        piece = []
-        while size:
-            partition, start, stop = rest.popleft()
-            middle = min(stop, start + size)
-            piece.append((partition, start, middle))
-            size -= middle - start
-            if middle < stop:
-                rest.appendleft((partition, middle, stop))
-        pieces.append(tuple(piece))
-    return pieces
+    samples = Samples(segments)
+    return [samples.between(*ends) for ends in pairwise([0, *accumulate(sizes)])]
 
 
-def grid_sizes(size: int, parts: int, share: int) -> tuple[int, ...]:
-    """As even as the grid of an even `share` allows, and none above `share` if there is room."""
+def grid_sizes(size: int, parts: int, share: int, ends_large: bool = False) -> tuple[int, ...]:
+    """The sizes of `parts` passes: on the grid of an even `share`, and none above that if there is room.
+
+    They are as even as that allows or, if the task `ends_large`, all but the first are as large as it allows.
+    """
     units = (share // COARSE_GRID, share // FINE_GRID, 1)
+    for unit in filter(None, units) if ends_large and size > share * (parts - 1) else ():
+        large = share - share % unit
+        # Many a model cannot take a lone sample.
+        if size % unit == 0 and 1 < (first := size - large * (parts - 1)) <= large:
+            return (first, *[large] * (parts - 1))
     unit = (
         next(u for u in units if u and size % u == share % u == 0 and size >= u * parts)
         if size >= parts

@@ -1,7 +1,8 @@
 """Who computes which samples. Every rank reaches the same plan from a batch's shape and an allotment."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, lru_cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,8 @@ import numpy as np
 from ..codes import GradientCode
 from . import flow, packing
 from .costs import costs_of, is_streamed, pass_work, without_costs
-from .messages import Segment, Shape
-from .segments import COARSE_GRID, count, cut, even_sizes, proportional, total
+from .messages import Decision, Segment, Shape
+from .segments import COARSE_GRID, Samples, count, even_sizes, proportional, total
 
 SPARE_ROUNDS = 2  # Each holder may turn late in its own round, and these absorb false alarms.
 FREE_ROUNDS = 8
@@ -24,6 +25,10 @@ class Allotment(NamedTuple):
     #: For each rank its samples of a full batch, or those of its probe if it is out. Empty for even shares.
     loads: tuple[int, ...] = ()
 
+    @classmethod
+    def after(cls, decision: Decision) -> "Allotment":
+        return cls(decision.out, decision.loads)
+
 
 class Split(NamedTuple):
     """Samples shared out. Only ranks that got some appear."""
@@ -35,22 +40,28 @@ class Split(NamedTuple):
     lost: tuple[Segment, ...]
 
 
-class _SingleSamples(Mapping[int, tuple[Segment, ...]]):
-    """Tasks that are spelt out only when asked for: a rank needs its own, and rank 0 those of late ranks."""
+class _Tasks(Mapping[int, tuple[Segment, ...]]):
+    """Spelt out only when asked for: a rank needs its own, and rank 0 those of late ranks."""
 
-    def __init__(self, runs: dict[int, tuple[int, int]], partitions: np.ndarray, places: np.ndarray) -> None:
-        self._runs, self._partitions, self._places = runs, partitions, places
+    def __init__(self, loads: dict[int, int], between: Callable[[int, int], tuple[Segment, ...]]) -> None:
+        """The ranks take their `loads` in turn from a row of samples, of which `between` gives a slice."""
+        self._loads, self._between = loads, between
+        self._ends = dict(zip(loads, accumulate(loads.values()), strict=True))
 
     def __getitem__(self, rank: int) -> tuple[Segment, ...]:
-        first, length = self._runs[rank]
-        own = (each[first : first + length].tolist() for each in (self._partitions, self._places))
-        return tuple((partition, place, place + 1) for partition, place in zip(*own, strict=True))
+        return self._between(self._ends[rank] - self._loads[rank], self._ends[rank])
 
     def __iter__(self) -> Iterator[int]:
-        return iter(self._runs)
+        return iter(self._loads)
 
     def __len__(self) -> int:
-        return len(self._runs)
+        return len(self._loads)
+
+
+def _split_by_count(samples: Samples, takers: list[int], weights: Sequence[int], unit: int = 1) -> Split:
+    sizes = proportional(len(samples), [weights[rank] for rank in takers], unit)
+    loads = {rank: size for rank, size in zip(takers, sizes, strict=True) if size}
+    return Split(_Tasks(loads, samples.between), loads, loads, ())
 
 
 class Placement:
@@ -72,7 +83,12 @@ class Placement:
         self.plan = lru_cache(maxsize=32)(self._plan)
         # Rank 0 asks for these with every result.
         self.sizes = lru_cache(maxsize=32)(self._sizes)
-        self._offsets = lru_cache(maxsize=32)(lambda shape: np.cumsum([0, *self.sizes(shape)]).tolist())
+        self._offsets = lru_cache(maxsize=32)(
+            lambda plain: np.fromiter((0, *self.sizes(plain)), int).cumsum()
+        )
+        self._whole = lru_cache(maxsize=32)(
+            lambda plain: Samples([(p, 0, size) for p, size in enumerate(self.sizes(plain)) if size])
+        )
 
     @cached_property
     def even(self) -> "Placement":
@@ -122,7 +138,7 @@ class Placement:
     def samples(self, shape: Shape, segments: Iterable[Segment]) -> list[int]:
         """Their places in the batch."""
         offsets = self._offsets(without_costs(shape))
-        return [offsets[partition] + at for partition, start, stop in segments for at in range(start, stop)]
+        return [at for p, start, stop in segments for at in range(offsets[p] + start, offsets[p] + stop)]
 
     def split(
         self,
@@ -134,29 +150,27 @@ class Placement:
         unit: int = 1,
     ) -> Split:
         """Share `segments` by `weights` among their holders in `ranks`, or failing that in `spares`."""
-        tasks: Mapping[int, Sequence[Segment]]
         if self.free:
             takers = sorted(ranks or spares)
             if not takers or not segments:
                 return Split({}, {}, {}, tuple(segments))
             if isinstance(shape, str):
-                return self._split_by_cost(shape, segments, takers, weights, None, ())
-            sizes = proportional(count(segments), [weights[rank] for rank in takers], unit)
-            tasks, lost = dict(zip(takers, cut(segments, sizes), strict=True)), []
-        else:
-            runs: dict[int, list[Segment]] = {}
-            for segment in segments:
-                runs.setdefault(segment[0], []).append(segment)
-            choices = {
-                p: [r for r in self.holders[p] if r in ranks] or [r for r in self.holders[p] if r in spares]
-                for p in runs
-            }
-            lost = [segment for partition, run in runs.items() if not choices[partition] for segment in run]
-            choices = {partition: each for partition, each in choices.items() if each}
-            if isinstance(shape, str) and choices:
-                held = [segment for segment in segments if segment[0] in choices]
-                return self._split_by_cost(shape, held, range(len(weights)), weights, choices, tuple(lost))
-            tasks = flow.share_out(runs, choices, weights, self.blocks)
+                return self._split_by_cost(shape, np.array(self.samples(shape, segments)), takers, weights)
+            return _split_by_count(Samples(segments), takers, weights, unit)
+        runs: dict[int, list[Segment]] = {}
+        for segment in segments:
+            runs.setdefault(segment[0], []).append(segment)
+        choices = {
+            p: [r for r in self.holders[p] if r in ranks] or [r for r in self.holders[p] if r in spares]
+            for p in runs
+        }
+        lost = [segment for partition, run in runs.items() if not choices[partition] for segment in run]
+        choices = {partition: each for partition, each in choices.items() if each}
+        if isinstance(shape, str) and choices:
+            held = self.samples(shape, [segment for segment in segments if segment[0] in choices])
+            split = self._split_by_cost(shape, np.array(held), range(len(weights)), weights, choices)
+            return split._replace(lost=tuple(lost))
+        tasks = flow.share_out(runs, choices, weights, self.blocks)
         loads = {rank: count(task) for rank, task in tasks.items() if task}
         return Split({rank: tuple(tasks[rank]) for rank in loads}, loads, loads, tuple(lost))
 
@@ -170,14 +184,18 @@ class Placement:
 
     def _plan(self, shape: Shape, allotment: Allotment) -> Split:
         """Round 0 of a step."""
-        ranks, sizes = range(len(self.blocks)), self.sizes(shape)
+        ranks, plain = range(len(self.blocks)), without_costs(shape)
         if self.on_demand:
-            whole = [(partition, 0, size) for partition, size in enumerate(sizes) if size]
+            placement, out = self.of(shape), set(allotment.out)
             weights = allotment.loads or [1] * len(ranks)
-            return self.of(shape).split(
-                shape, whole, {rank for rank in ranks if weights[rank]}.difference(allotment.out), weights
-            )
-        tasks = {rank: block for rank in ranks if (block := self.block(rank, sizes))}
+            takers = [rank for rank in ranks if weights[rank] and rank not in out]
+            if not (placement.free and takers and total(plain)):
+                return placement.split(shape, self._whole(plain).segments, set(takers), weights)
+            # The usual case, in which nobody need go through all partitions.
+            if isinstance(shape, str):
+                return self._split_by_cost(shape, np.arange(total(plain)), takers, weights)
+            return _split_by_count(self._whole(plain), takers, weights)
+        tasks = {rank: block for rank in ranks if (block := self.block(rank, plain))}
         loads = {rank: count(task) for rank, task in tasks.items()}
         works = (
             {rank: self.work(shape, task) for rank, task in tasks.items()}
@@ -189,36 +207,32 @@ class Placement:
     def _split_by_cost(
         self,
         shape: str,
-        segments: Sequence[Segment],
+        samples: np.ndarray,
         takers: Sequence[int],
         weights: Sequence[int],
-        choices: Mapping[int, list[int]] | None,
-        lost: tuple[Segment, ...],
+        choices: Mapping[int, list[int]] | None = None,
     ) -> Split:
         """Each task is its samples one by one, the costliest first, so that its passes pad little."""
-        costs = costs_of(shape)
-        partitions, starts, stops = np.array(segments).T
-        lengths = stops - starts
-        places = np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
-        partitions = np.repeat(partitions, lengths)
-        values = costs.values[np.array(self._offsets(costs.plain))[partitions] + places]
-        falling = np.argsort(-values, kind="stable")
-        values, speeds = values[falling], np.array([weights[rank] for rank in takers], dtype=np.int64)
+        costs, speeds = costs_of(shape), np.array([weights[rank] for rank in takers], dtype=np.int64)
+        offsets, falling = self._offsets(costs.plain), samples[costs.levels[samples].argsort(kind="stable")]
+        values = costs.values[falling]
         if choices is None:
             owners = (packing.padded if costs.padded else packing.packed)(values, speeds)
         else:
-            holders = [choices[partition] for partition in partitions[falling].tolist()]
+            holders = [choices[after - 1] for after in offsets.searchsorted(falling, "right").tolist()]
             owners = packing.among_holders(values, speeds, holders, costs.padded)
-        by_owner = np.argsort(owners, kind="stable")
-        order, values = falling[by_owner], values[by_owner]
-        present, firsts, counts = np.unique(owners[by_owner], return_index=True, return_counts=True)
+        by_owner = np.argsort(owners.astype(np.min_scalar_type(len(takers))), kind="stable")
+        order, values, counts = falling[by_owner], values[by_owner], np.bincount(owners)
+        present = counts.nonzero()[0]
+        counts = counts[present]
+        firsts = counts.cumsum() - counts
         works = (counts * values[firsts] if costs.padded else np.add.reduceat(values, firsts)) / costs.mean
-        ranks, loads = [takers[at] for at in present.tolist()], counts.tolist()
-        tasks = _SingleSamples(
-            dict(zip(ranks, zip(firsts.tolist(), loads, strict=True), strict=True)),
-            partitions[order],
-            places[order],
-        )
-        return Split(
-            tasks, dict(zip(ranks, loads, strict=True)), dict(zip(ranks, works.tolist(), strict=True)), lost
-        )
+
+        def between(start: int, stop: int) -> tuple[Segment, ...]:
+            partitions = offsets.searchsorted(order[start:stop], "right") - 1
+            places = order[start:stop] - offsets[partitions]
+            return tuple(zip(partitions.tolist(), places.tolist(), (places + 1).tolist(), strict=True))
+
+        ranks = [takers[number] for number in present.tolist()]
+        loads = dict(zip(ranks, counts.tolist(), strict=True))
+        return Split(_Tasks(loads, between), loads, dict(zip(ranks, works.tolist(), strict=True)), ())

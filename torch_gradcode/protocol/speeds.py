@@ -5,9 +5,8 @@ rank's slowness is a running mean, which starts anew when its times have clearly
 """
 
 import math
-from collections import deque
-from collections.abc import Collection, Mapping
-from statistics import median
+from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,138 +21,150 @@ STEPS_TO_A_FALSE_ALARM = 2000
 _PER_STEP = np.array([0, 0.05, 0.1, 0.25, 0.5, 1, 2, 4, 16])[:, None, None]
 _PER_PASS = np.array([0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1, 2, 4])[None, :, None]
 
-#: Passes, work and seconds.
-Point = tuple[int, float, float]
+Amount = TypeVar("Amount", float, np.ndarray)
+
+
+def middle(values: np.ndarray) -> float:
+    """The median. On a few values, numpy's own takes ten times as long."""
+    ordered = np.sort(values)
+    return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
+def _point(result: Result) -> tuple[int, float, float]:
+    return result.passes, result.work, result.seconds
 
 
 class Speeds:
+    """All ranks are updated together, in arrays: every step waits for this."""
+
     def __init__(self, world_size: int) -> None:
         #: Seconds for a unit of effort at slowness 1, in the latest step.
         self.scale = 0.0
         self.per_step = self.per_pass = 0.0
-        #: The standard deviation of a rank's time, in logarithms, as are all the lists below.
+        #: The standard deviation of a rank's time, in logarithms, as are beliefs, paces and jumps.
         self.noise = 0.0
-        self._beliefs = [0.0] * world_size
-        self._counts = [4] * world_size
-        self._recent: list[deque[float]] = [deque(maxlen=WINDOWS[-1]) for _ in range(world_size)]
-        self._points: list[Point | None] = [None] * world_size
-        #: Ranks that have been shown to differ from the typical one.
-        self._distinct: set[int] = set()
-        self._jumps: deque[float] = deque(maxlen=max(256, 2 * world_size))
-        self._pairs: deque[tuple[float, ...]] = deque(maxlen=64)
+        self._beliefs = np.zeros(world_size)
+        self._counts = np.full(world_size, 4)
+        #: Each rank's paces, the newest first, and its latest passes, work and seconds. NaN for none.
+        self._recent = np.full((world_size, WINDOWS[-1]), np.nan)
+        self._points = np.full((world_size, 3), np.nan)
+        #: Which ranks have been shown to differ from the typical one.
+        self._distinct = np.zeros(world_size, dtype=bool)
+        self._jumps = np.empty(0)
+        self._pairs = np.empty((0, 6))
         self._sigmas = math.sqrt(2 * math.log(world_size * STEPS_TO_A_FALSE_ALARM))
         self._least = SAME
         self._steps = 0
 
-    def slowness(self, rank: int) -> float:
-        return math.exp(self._beliefs[rank])
+    @property
+    def slowness(self) -> np.ndarray:
+        """By rank."""
+        return np.exp(self._beliefs)
 
-    def effort(self, passes: int, work: float) -> float:
+    def effort(self, passes: Amount | float, work: Amount) -> Amount:
         return self.per_step + self.per_pass * passes + work
 
     def implied(self, result: Result) -> float:
         """The slowness that one result shows."""
         return result.seconds / self.scale / self.effort(result.passes, result.work)
 
-    def believe(self, rank: int, slowness: float) -> None:
-        """For a rank that returns: its probes have shown this."""
-        if abs(math.log(slowness) - self._beliefs[rank]) > max(0.15, 3 * self.noise):
-            self._beliefs[rank], self._counts[rank], self._points[rank] = math.log(slowness), 2, None
-            self._recent[rank].clear()
+    def believe(self, rank: int, probe: Result) -> None:
+        """For a rank that returns."""
+        belief = math.log(self.implied(probe))
+        if abs(belief - self._beliefs[rank]) > max(0.15, 3 * self.noise):
+            self._beliefs[rank], self._counts[rank] = belief, 2
+            self._points[rank], self._recent[rank] = _point(probe), np.nan
 
-    def observe(self, results: Mapping[int, Result], share: float, comparable: bool) -> None:
-        """A step's on-time results. `share` is an even one. Work is `comparable` between steps, or is not."""
-        points = {
-            r: (each.passes, each.work, each.seconds)
-            for r, each in results.items()
-            if each.work and each.seconds
-        }
-        if not points:
+    def compare(self, probes: list[tuple[Result, Result]], share: float) -> None:
+        """Each pair is from a rank that is out. Its tasks differ far more than shares do, and tell more."""
+        old, new = np.array([list(map(_point, pair)) for pair in probes]).swapaxes(0, 1)
+        self._fit_fixed_parts(old, new, share)
+
+    def observe(self, timings: Sequence[float], share: float, comparable: bool) -> None:
+        """A step's `timings`. `share` is an even one. Work is `comparable` between steps, or is not."""
+        if not timings:
             return
+        table = np.array(timings).reshape(-1, 4)
+        ranks, points = table[:, 0].astype(int), table[:, 1:]
         self._steps += 1
         if comparable and self._steps > 1:
-            self._fit_fixed_parts(points, share)
-        paces = {
-            rank: math.log(seconds / self.effort(passes, work))
-            for rank, (passes, work, seconds) in points.items()
-        }
-        common = median([pace - self._beliefs[rank] for rank, pace in paces.items()])
+            self._fit_fixed_parts(self._points[ranks], points, share)
+        passes, work, seconds = points.T
+        paces = np.log(seconds / self.effort(passes, work))
+        common = middle(paces - self._beliefs[ranks])
         self.scale = math.exp(common)
         if self._steps == 1:
             return  # Lazy initialisation makes it no measure of anything.
-        self._least = max(SAME, TICK / max(seconds for _, _, seconds in points.values()))
-        for rank, pace in paces.items():
-            if (recent := self._recent[rank]) and len(paces) > 1:
-                self._jumps.append(abs(pace - common - recent[-1]))
-            recent.append(pace - common)
-            self._points[rank] = points[rank]
-        if self._jumps and (self._steps < MEMORY or self._steps % 4 == 0):
-            # Few samples may understate it.
-            self.noise = median(self._jumps) / 0.954 * (1 + 3 / math.sqrt(len(self._jumps)))
-        for rank in paces:
-            self._update(rank)
+        self._least = max(SAME, TICK / float(seconds.max()))
+        self._points[ranks] = points
+        self._recent[ranks, 1:] = self._recent[ranks, :-1]
+        self._recent[ranks, 0] = paces - common
+        if len(ranks) > 1:
+            self._measure_noise(np.abs(self._recent[ranks, 0] - self._recent[ranks, 1]))
+        self._update(ranks)
 
-    def relative(self, ranks: Collection[int]) -> list[float]:
+    def relative(self, ranks: np.ndarray) -> np.ndarray:
         """Each rank's slowness, but the typical one's for all that have not been shown to differ."""
-        typical = sorted(self._beliefs[rank] for rank in ranks)[(len(ranks) - 1) // 2]
-        found = []
-        for rank in ranks:
-            gap = abs(self._beliefs[rank] - typical)
-            if gap < self._least:
-                self._distinct.discard(rank)
-            elif gap > self._sigmas * self.noise / math.sqrt(self._counts[rank]):
-                self._distinct.add(rank)
-            found.append(math.exp(self._beliefs[rank] if rank in self._distinct else typical))
-        return found
+        beliefs = self._beliefs[ranks]
+        typical = np.sort(beliefs)[(len(ranks) - 1) // 2]
+        gaps = np.abs(beliefs - typical)
+        shown = gaps > self._sigmas * self.noise / np.sqrt(self._counts[ranks])
+        distinct = self._distinct[ranks] = (gaps >= self._least) & (shown | self._distinct[ranks])
+        return np.exp(np.where(distinct, beliefs, typical))
 
-    def doubt(self, ranks: Collection[int]) -> float:
+    def doubt(self, ranks: np.ndarray) -> float:
         """How far off the least certain slowness may be."""
-        return self.noise / math.sqrt(min(self._counts[rank] for rank in ranks))
+        return self.noise / math.sqrt(self._counts[ranks].min())
 
-    def _update(self, rank: int) -> None:
-        recent, belief = self._recent[rank], self._beliefs[rank]
-        latest = recent[-1] - belief
-        for window in WINDOWS if abs(latest) > self._least / 2 else ():
-            if len(recent) < window:
-                break
-            gaps = sorted(recent[-at] - belief for at in range(1, window + 1))
+    def _measure_noise(self, jumps: np.ndarray) -> None:
+        kept = max(256, 2 * len(self._beliefs))
+        self._jumps = np.concatenate((self._jumps, jumps[~np.isnan(jumps)]))[-kept:]
+        if len(self._jumps) and (self._steps < MEMORY or self._steps % 4 == 0):
+            # Few samples may understate it.
+            self.noise = middle(self._jumps) / 0.954 * (1 + 3 / math.sqrt(len(self._jumps)))
+
+    def _update(self, ranks: np.ndarray) -> None:
+        gaps = self._recent[ranks] - self._beliefs[ranks, None]
+        latest = np.abs(gaps[:, 0])
+        suspect, usual = latest > self._least / 2, latest <= max(self._least, 3 * self.noise)
+        for window in WINDOWS if suspect.any() else ():
+            ordered = np.sort(gaps[:, :window])
             # Of the two in the middle the nearer, so that one stall is never a change.
-            low, high = gaps[window // 2 - 1], gaps[window // 2]
-            shift = low if low > 0 else high if high < 0 else 0.0
-            if abs(shift) > max(self._least, self._sigmas * self.noise / math.sqrt(window)):
-                self._beliefs[rank], self._counts[rank] = belief + shift, window
-                while len(recent) > window:
-                    recent.popleft()
-                return
-        if abs(latest) <= max(self._least, 3 * self.noise):
-            self._counts[rank] = min(MEMORY, self._counts[rank] + 1)
-            self._beliefs[rank] += latest / self._counts[rank]
+            shifts = np.maximum(ordered[:, window // 2 - 1], 0) + np.minimum(ordered[:, window // 2], 0)
+            clear = np.abs(shifts) > max(self._least, self._sigmas * self.noise / math.sqrt(window))
+            if (changed := suspect & clear & ~np.isnan(ordered[:, -1])).any():
+                anew = ranks[changed]
+                self._beliefs[anew] += shifts[changed]
+                self._counts[anew], self._recent[anew, window:] = window, np.nan
+                suspect, usual = suspect & ~changed, usual & ~changed
+        steady = ranks[usual]
+        counts = self._counts[steady] = np.minimum(MEMORY, self._counts[steady] + 1)
+        self._beliefs[steady] += gaps[usual, 0] / counts
 
-    def _fit_fixed_parts(self, points: Mapping[int, Point], share: float) -> None:
+    def _fit_fixed_parts(self, old: np.ndarray, new: np.ndarray, share: float) -> None:
         """They show in how a rank's time changes when its task does."""
-        pairs = [
-            (*old[:2], *new[:2], math.log(new[2] / old[2]))
-            for rank, new in points.items()
-            if (old := self._points[rank]) and (old[0] != new[0] or not 0.92 < new[1] / old[1] < 1.08)
-        ]
-        if not pairs:
+        ratios = new[:, 1] / old[:, 1]
+        changed = (np.abs(new[:, 0] - old[:, 0]) > 0) | (np.abs(ratios - 1) >= 0.08)
+        if not changed.any():
             return
-        self._pairs.extend(pairs[:: 1 + len(pairs) // 16])
-        passes, work, new_passes, new_work, change = np.array(self._pairs).T
+        pairs = np.column_stack((old[:, :2], new[:, :2], np.log(new[:, 2] / old[:, 2])))[changed]
+        pairs = pairs[:: 1 + len(pairs) // 16]
+        # Whatever slows a whole step misleads all of its pairs alike, so together they count as two.
+        weighed = np.column_stack((pairs, np.full(len(pairs), min(1.0, 2 / len(pairs)))))
+        self._pairs = np.concatenate((self._pairs, weighed))[-64:]
+        passes, work, new_passes, new_work, change, weights = self._pairs.T
         before, after = (
             (_PER_STEP + _PER_PASS * p) * share + w for p, w in ((passes, work), (new_passes, new_work))
         )
-        misses = np.minimum(np.abs(np.log(after / before) - change), 0.3).sum(axis=2)
+        misses = np.minimum(np.abs(np.log(after / before) - change), 0.3) @ weights
         # Without evidence, none.
         loss = misses + (0.01 + 3 * self.noise) * (np.log1p(_PER_STEP) + np.log1p(_PER_PASS))[:, :, 0]
         row, column = np.unravel_index(loss.argmin(), loss.shape)
-        old_efforts = [self.effort(*point[:2]) if point else None for point in self._points]
-        self.per_step, self.per_pass = (
-            float(_PER_STEP[row, 0, 0]) * share,
-            float(_PER_PASS[0, column, 0]) * share,
-        )
-        for rank, (point, effort) in enumerate(zip(self._points, old_efforts, strict=True)):
-            if point and effort and (shift := math.log(effort / self.effort(*point[:2]))):
-                # The same times, explained anew.
-                self._beliefs[rank] += shift
-                self._recent[rank] = deque((each + shift for each in self._recent[rank]), WINDOWS[-1])
+        passes, work, _ = self._points.T
+        efforts = self.effort(passes, work)
+        self.per_step = float(_PER_STEP[row, 0, 0]) * share
+        self.per_pass = float(_PER_PASS[0, column, 0]) * share
+        # The same times, explained anew.
+        shifts = np.where(np.isnan(work), 0, np.log(efforts / self.effort(passes, work)))
+        self._beliefs += shifts
+        self._recent += shifts[:, None]

@@ -52,7 +52,7 @@ class Stocks:
         suppliers = {rank for rank in ranks if roster.able(rank) and self.has_more(rank)}
         if not suppliers:
             return decision._replace(last=True)
-        out, loads = Allotment(decision.out, decision.loads)
+        out, loads = Allotment.after(decision)
         if suppliers.issubset(out):
             out, loads = tuple(rank for rank in out if rank not in suppliers), ()
         if not all(map(self.has_more, ranks)):

@@ -21,10 +21,13 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
     unused: set[int] | None = None
     sums: dict[str, list[float]] = {}
     first_round: list[Result] = []
+    rounds, weighed = [each.results for each in step.rounds], False
     for rank, number, weight in outcome.terms:
-        result = step.rounds[number].results[rank]
+        result = rounds[number][rank]
         if number == 0:
             first_round.append(result)
+        if result.weighing:
+            weighed = True
         if unused is None:
             unused = set(result.unused)
         elif unused:
@@ -33,7 +36,7 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
             pair = sums.setdefault(name, [0.0, 0.0])
             pair[0] += weight * value
             pair[1] += weight * mass
-    terms, density = weigh(step, outcome.terms)
+    terms, density = weigh(step, outcome.terms) if weighed else (outcome.terms, 1.0)
     changes, private = _shared_changes(first_round)
     decision = Decision(
         step=step.first.step,

@@ -57,19 +57,6 @@ class Surroundings(Protocol):
     def to_coordinator(self, rank: int, message: FromRank) -> None: ...
 
 
-class RememberingParticipant(Participant):
-    """Most tasks are the same as the one before."""
-
-    _asked: object = None
-
-    def passes(
-        self, segments: tuple[Segment, ...], limit: int | None, at_least: int = 1
-    ) -> list[tuple[tuple[Segment, ...], float]]:
-        if (asked := (segments, limit, at_least, self.placement)) != self._asked:
-            self._asked, self._answer = asked, super().passes(segments, limit, at_least)
-        return self._answer
-
-
 class VirtualRank:
     def __init__(self, simulation: Surroundings, participant: Participant) -> None:
         self.simulation = simulation

@@ -10,9 +10,10 @@ from ..protocol.actions import Action, Publish, Send, StepReport
 from ..protocol.coordinator import Coordinator
 from ..protocol.guess import Fabric
 from ..protocol.messages import FromRank, ToRank
+from ..protocol.participant import Participant
 from ..protocol.policy import Policy
 from ..protocol.shares import Placement
-from .rank import Cost, RememberingParticipant, VirtualRank, Workload
+from .rank import Cost, VirtualRank, Workload
 
 
 class Simulation:
@@ -41,9 +42,7 @@ class Simulation:
         self.on_step: Callable[[], None] | None = None
         self._order = itertools.count()
         self.coordinator = Coordinator(placement, policy, capacity or workload.steps + 1, fabric)
-        self.ranks = [
-            self.rank_type(self, RememberingParticipant(rank, placement)) for rank in range(policy.world_size)
-        ]
+        self.ranks = [self.rank_type(self, Participant(rank, placement)) for rank in range(policy.world_size)]
 
     def at(self, time: float, event: Callable[[], None]) -> None:
         heapq.heappush(self._events, (time, next(self._order), event))

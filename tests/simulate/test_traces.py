@@ -5,6 +5,7 @@ import pytest
 from torch_gradcode.codes import make_code
 from torch_gradcode.protocol.actions import Timing
 from torch_gradcode.protocol.policy import Policy
+from torch_gradcode.protocol.segments import count
 from torch_gradcode.protocol.shares import Placement
 from torch_gradcode.simulate import SCENARIOS, RecordedCluster, predict, read_trace
 from torch_gradcode.simulate.costs import MachineCost, share_seconds
@@ -100,16 +101,26 @@ class Recording(Simulation):
 @pytest.mark.parametrize("name", ["slow", "slow2x", "roaming", "stalls"])
 def test_the_trace_of_a_coded_run_predicts_what_its_cluster_does(name):
     cluster, code, steps = SCENARIOS[name], make_code("pg", 7), 200
-    # One pass a task: a trace has one time for each step, and these clusters stall by the pass.
-    workload = Workload(steps, 448, micro_batch_size=448)
+    workload = Workload(steps, 448)
     run = Recording(Placement(code, True), Policy(7, "on_demand"), workload, MachineCost(cluster, 448))
     run.times = {}
     seconds = run.run() / steps
     replay = RecordedCluster(run.times)
     # A rank that is merely slower keeps a share, and so misses few steps.
     assert replay.gaps > 0 or name == "slow2x"
-    assert predict(
-        replay, "on_demand", steps=steps, code=code, micro_batch_size=448
-    ).step_seconds == pytest.approx(seconds, rel=0.15)
+    assert predict(replay, "on_demand", steps=steps, code=code).step_seconds == pytest.approx(
+        seconds, rel=0.15
+    )
     ddp = predict(cluster, "ddp", steps=steps).step_seconds
     assert predict(replay, "ddp", steps=steps).step_seconds == pytest.approx(ddp, rel=0.15)
+
+
+def test_a_stall_in_a_small_task_is_not_multiplied_in_the_trace():
+    def seconds(rank, step, number, now, segments):
+        return 0.1 * count(segments) / 64 * (4 if rank == 1 else 1) + ((rank, step) == (1, 20))
+
+    run = Recording(Placement(make_code("pg", 7), True), Policy(7, "on_demand"), Workload(40, 448), seconds)
+    run.times = {}
+    run.run()
+    assert run.reports[20].shares[1] < 0.3
+    assert (run.times[19, 1], run.times[20, 1]) == pytest.approx((0.4, 1.4))

@@ -9,8 +9,10 @@ from ..designs.limits import MAX_ENTRIES, MAX_WORLD_SIZE
 from .times import Times
 
 Vector = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 SLOW = 1.5  # A row this many times the level around it is a stall, or the start of a slow spell.
+FEWEST_STALLS = 8  # Fewer say nothing of how often they come.
 STRETCHES = 10  # A long trace is sampled in this many runs of consecutive steps.
 
 
@@ -41,15 +43,19 @@ class RecordedCluster:
             )
         spell = _shortest_spell(times)
         rows = zip(np.split(places, starts[1:]), np.split(times.seconds, starts[1:]), strict=True)
-        paces, stalls = zip(*(_separate(seen, values, spell, kept) for seen, values in rows), strict=True)
+        paces, stalls, recorded = zip(
+            *(_separate(seen, values, spell, kept) for seen, values in rows), strict=True
+        )
         self._paces: list[list[float]] = np.array(paces).tolist()
         self._stalls: list[list[float]] = np.array(stalls).tolist()
+        self._second = _in_second_passes(np.array(stalls) > 0, np.array(recorded))
 
     def pace(self, rank: int, step: int, now: float) -> float:
         return self._paces[rank][step % self.steps]
 
     def stall(self, rank: int, step: int, number: int) -> float:
-        return 0.0 if number else self._stalls[rank][step % self.steps]
+        step %= self.steps
+        return self._stalls[rank][step] if number == ((step, rank) in self._second) else 0.0
 
 
 def _check_ranks(ranks: NDArray[np.int64]) -> None:
@@ -76,8 +82,8 @@ def _shortest_spell(times: Times) -> int:
 
 def _separate(
     seen: NDArray[np.intp], values: Vector, spell: int, kept: NDArray[np.intp]
-) -> tuple[Vector, Vector]:
-    """One rank's pace and stall at the `kept` steps, from its times at the `seen` ones."""
+) -> tuple[Vector, Vector, Mask]:
+    """One rank's pace and stall at the `kept` steps, and whether each is among the `seen` ones."""
     spell = min(spell, len(values))
     # A row's level is the most that some `spell` rows running, itself among them, all reach.
     floors = np.lib.stride_tricks.sliding_window_view(values, spell).min(axis=1)
@@ -87,7 +93,25 @@ def _separate(
     before, after = np.maximum(after - 1, 0), np.minimum(after, len(seen) - 1)
     recorded = seen[after] == kept
     paces = np.where(recorded, lasting[after], np.minimum(lasting[before], lasting[after]))
-    return paces, np.where(recorded, values[after] - paces, 0.0)
+    return paces, np.where(recorded, values[after] - paces, 0.0), recorded
+
+
+def _in_second_passes(stalled: Mask, recorded: Mask) -> set[tuple[int, int]]:
+    """The stalls, by step and rank, that only a method with a second pass would meet.
+
+    While a rank is out, the others take its samples in a further pass. If they stall more often in such
+    steps than in complete ones, the excess is put down to that pass.
+    """
+    short = ~recorded.all(axis=0)
+    part, count, total = recorded[:, short].sum() / recorded.sum(), stalled[:, short].sum(), stalled.sum()
+    if part == 1 or count < FEWEST_STALLS or count - part * total <= (total * part * (1 - part)) ** 0.5:
+        return set()
+    usual = (total - count) * part / (1 - part)
+    excess = min(0.5, 1 - usual / count)
+    places = np.argwhere((stalled & short).T).tolist()
+    return {
+        (step, rank) for at, (step, rank) in enumerate(places) if int((at + 1) * excess) > int(at * excess)
+    }
 
 
 def _stretches(length: int, limit: int | None) -> NDArray[np.intp]:

@@ -6,6 +6,7 @@ planner is told the fleet, and the overhead of a healthy step.
 """
 
 import argparse
+import bisect
 import contextlib
 import logging
 import time
@@ -26,6 +27,7 @@ import torch_gradcode as gradcode
 from torch_gradcode.simulate import DescribedCluster, predict
 
 SHARE_SECONDS, WARM_UP = 0.2, 10
+COSTS_SEED = 5  # A draw that leaves less to gain than most: the mean limits are 1.55 and 3.7.
 
 
 class Fleet(NamedTuple):
@@ -45,7 +47,7 @@ class Fleet(NamedTuple):
         """Their mean is 1."""
         if self.padded is None:
             return np.ones(steps * self.batch_size)
-        costs = np.random.default_rng(0).lognormal(0, 0.9, steps * self.batch_size).clip(max=8)
+        costs = np.random.default_rng(COSTS_SEED).lognormal(0, 0.9, steps * self.batch_size).clip(max=8)
         return costs / costs.mean()
 
     def seconds(self, rank: int, costs: Any) -> float:
@@ -53,10 +55,25 @@ class Fleet(NamedTuple):
         return SHARE_SECONDS * self.slowdowns[rank] * (self.fixed + work / self.share)
 
     def limit(self, steps: int) -> float:
-        """DDP's device time over the batch's work at the sum of the speeds, without any padding."""
+        """DDP's device time over the batch's work at the sum of the speeds."""
         batches = self.costs(WARM_UP + steps).reshape(WARM_UP + steps, len(self.slowdowns), -1)[WARM_UP:]
         ddp = sum(max(self.seconds(rank, share) for rank, share in enumerate(batch)) for batch in batches)
-        return ddp / (SHARE_SECONDS * batches.sum() / self.share / sum(1 / each for each in self.slowdowns))
+        work = sum(map(_least_padded_work, batches)) if self.padded else batches.sum()
+        return ddp / (SHARE_SECONDS * work / self.share / sum(1 / each for each in self.slowdowns))
+
+
+def _least_padded_work(shares: np.ndarray) -> float:
+    """Of equal ranks with one pass each, all counted as busy until the last is through."""
+    costs, ranks = np.sort(shares, axis=None)[::-1], len(shares)
+
+    def suffices(work: float) -> bool:
+        done = 0
+        for _ in range(ranks):
+            done += int(work / costs[min(done, len(costs) - 1)] + 1e-9)
+        return done >= len(costs)
+
+    works = np.sort(np.outer(costs, np.arange(1, len(costs) + 1)), axis=None)
+    return ranks * float(works[bisect.bisect_left(works, True, key=suffices)])
 
 
 FLEETS = {

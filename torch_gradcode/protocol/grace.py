@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from itertools import pairwise
 from statistics import median
 
 from .policy import Policy
@@ -40,7 +41,8 @@ class GraceTimer:
             seconds = max(WARM_UP_FLOOR, duration)
         else:
             typical = median(self._durations)
-            wobble = median(abs(past - typical) for past in self._durations)
+            # From one step to the next, so that a rank's going out or coming back is not taken for noise.
+            wobble = median(abs(new - old) for old, new in pairwise(self._durations)) / math.sqrt(2)
             wide = sorted(self._spreads)[(len(self._spreads) - 1) * 3 // 4]
             seconds = self._widening * max(FLOOR, self._fraction * typical, 3 * wide, 4 * wobble)
         return min(seconds, self._policy.timeout / 2)

@@ -47,10 +47,8 @@ def _candidates(replication: int, hosts: Hosts) -> Iterator[GradientCode]:
     fitting = {
         (member.partitions, member.replication): member
         for family in reversed(DESIGN_FAMILIES)
-        for member in members(family)
-        if member.world_size == world_size
-        and 2 <= member.replication <= replication
-        and member.partitions <= PARTITIONS_PER_RANK * world_size
+        for member in members(family, world_size)
+        if 2 <= member.replication <= replication and member.partitions <= PARTITIONS_PER_RANK * world_size
     }
     designs = [fitting[size].build() for size in sorted(fitting)]
     yield from designs

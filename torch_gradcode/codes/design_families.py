@@ -53,24 +53,27 @@ DESIGN_FAMILIES = tuple(_CONSTRUCTIONS)
 
 
 @cache
-def members(family: str) -> tuple[Member, ...]:
-    """All members within the size limits, by world size and then by cost."""
+def members(family: str, world_size: int | None = None) -> tuple[Member, ...]:
+    """All members within the size limits, or those of one world size; by world size and then by cost."""
+    wanted = range(2, MAX_WORLD_SIZE + 1)
+    if world_size is not None:
+        wanted = range(max(world_size, wanted.start), min(world_size + 1, wanted.stop))
     found = [
         Member(family, params, ranks, partitions, replication)
-        for params, ranks, partitions, replication in _sizes(family)
-        if ranks <= MAX_WORLD_SIZE and fits(partitions, ranks)
+        for params, ranks, partitions, replication in _sizes(family, wanted)
+        if ranks in wanted and fits(partitions, ranks)
     ]
     return tuple(sorted(found, key=lambda member: (member.world_size, member.replication)))
 
 
-def _sizes(family: str) -> Iterator[tuple[dict[str, int], int, int, int]]:
+def _sizes(family: str, wanted: range) -> Iterator[tuple[dict[str, int], int, int, int]]:
     """Parameters, ranks, partitions and replication."""
     if family == "pairs":
-        yield from (({"world_size": n}, n, n * (n - 1) // 2, 2) for n in range(2, MAX_WORLD_SIZE + 1))
+        yield from (({"world_size": n}, n, n * (n - 1) // 2, 2) for n in wanted)
     elif family == "triples":
-        yield from (({"world_size": n}, n, triple_count(n), 3) for n in range(3, MAX_WORLD_SIZE + 1))
+        yield from (({"world_size": n}, n, triple_count(n), 3) for n in wanted if n >= 3)
     elif family == "difference_set":
-        sizes = ((n, difference_set_size(n)) for n in range(2, MAX_WORLD_SIZE + 1))
+        sizes = ((n, difference_set_size(n)) for n in wanted)
         yield from (({"world_size": n}, n, n, size) for n, size in sizes if size)
     else:
         for params, points, block, shared in _symmetric_designs():

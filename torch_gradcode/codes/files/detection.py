@@ -6,7 +6,8 @@ from itertools import pairwise
 
 from .balance import is_balanced, is_incomplete_design, repeats_a_point
 from .generators import SIGNS
-from .tables import blocks_in_columns, repeated_cell
+from .long_tables import AS_LONG, unnamed_columns
+from .tables import blocks_in_columns, filler, repeated_cell
 from .text import Cell, Row, columns_of, option
 
 _EITHER_FORMAT = f"Pass {option('format', 'blocks')} or {option('format', 'matrix')}."
@@ -30,6 +31,12 @@ def detect_format(rows: list[Row]) -> str:
     if coefficients and 2 * sum(counts[word] for word in words) < counts.total():
         _refuse_stacked(rows)
         return "matrix"
+    if (fill := filler(rows)) is not None and (repeats or fill < 0):
+        as_point = "" if repeats else f", or {option('format', 'blocks')} if it is a point"
+        raise ValueError(
+            f"{fill} seems to fill short rows. Leave those cells blank, or pass {option('format', 'matrix')} "
+            f"if they are coefficients{as_point}."
+        )
     if repeats:
         raise _repetition(rows, repeats, bool(words))
     if words:
@@ -103,8 +110,8 @@ def _repetition(rows: list[Row], row: Row, has_words: bool) -> ValueError:
         ways.append(f"{option('row_labels', True)} if the first column holds no points")
     if not repeats_a_point([block.cells for block in blocks_in_columns(rows)]):
         ways.append(f"{option('format', 'columns')} for a block a column")
-    if len(columns) == 2 and len(set(columns[0])) < len(rows):
-        ways.append(f"{option('format', 'long')} for a block and one of its points a row")
+    if unnamed_columns(columns) or (len(columns) == 2 and len(set(columns[0])) < len(rows)):
+        ways.append(AS_LONG)
     if not has_words and all(len(each.cells) == len(columns) for each in rows):
         ways.append(f"{option('format', 'matrix')} if the cells are coefficients")
     return ValueError(

@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from ...designs.design import find_imbalance
 from ...designs.limits import fits, whole_number
 from ..code import GradientCode
-from . import arrays, generators, literals, printouts, text
-from .balance import is_incomplete_design, is_regular, repeats_a_point
+from . import arrays, generators, literals, printouts, rivals, text
+from .balance import is_incomplete_design, repeats_a_point
 from .detection import detect_format, refuse_program
 from .json_files import json_rows, parse_json
 from .long_tables import read_long_table
-from .margins import count_headings, count_label_columns, matches_sizes
+from .margins import count_headings, count_label_columns
 from .tables import blocks_in_columns, read_blocks, read_matrix
 from .text import Cell, Row, option
 
@@ -118,19 +118,10 @@ def load_design(
     reading = ", ".join([FORMATS[found], *table.remarks, *["with ranks and partitions exchanged"] * dual])
     design = LoadedDesign(code, points, found, tuple(map(str, table.headings)), reading)
     if header is None and found == "blocks" and table.labelled and isinstance(table.body, list):
-        _doubt_first_block(table, table.body)
+        table.doubts += rivals.first_block(table.body, len(table.headings))
     if table.doubts:
         logger.warning("%s", " ".join([design.describe(), *table.doubts]))
     return design
-
-
-def _doubt_first_block(table: _Table, rows: list[Row]) -> None:
-    first, *rest = blocks = [row.cells for row in rows]
-    if len(rest) > 2 and len(first) > 1 and matches_sizes(first, rest) and not is_regular(blocks):
-        table.doubts.append(
-            f"The first block is {rows[0]}. If it gives the design's sizes instead, pass "
-            f"{option('header', len(table.headings) + 1)}."
-        )
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -243,6 +234,10 @@ def _interpret(
             f"Every row holds every point, as in a Youden square. For {len(rows)} ranks that each hold "
             f"everything, pass {option('format', 'blocks')}."
         )
+    if table.labelled and table.format is None and format in ("blocks", "matrix"):
+        table.doubts += rivals.of_blocks(rows) if format == "blocks" else rivals.of_matrix(rows)
+        if format == "blocks" and row_labels is None and not labels:
+            table.doubts += rivals.first_column(rows)
     if format in ("blocks", "columns"):
         return *read_blocks(rows if format == "blocks" else blocks_in_columns(rows)), format
     if format == "hadamard":

@@ -21,6 +21,12 @@ _COEFFICIENT_NAMES = ({"coefficient", "coef", "coeff", "weight", "value"},)
 _FILLER = {"id", "no", "num", "number", "name", "label", "index", "idx"}
 _MOST_COLUMNS = 40
 _REMEDY = "Head the column of blocks 'block', and that of points 'point'"
+_UNCLEAR = f"it seems to have a row for each plot, but in which columns is unclear. {_REMEDY}."
+
+AS_LONG = (
+    f"{option('format', 'long')} for a block and then one of its points a row, with {option('dual', True)} "
+    "if the point comes first"
+)
 
 Column = Sequence[Hashable]
 
@@ -122,14 +128,33 @@ def _find_columns(
                 f"{body[0]} may be a block and one of its points, or a block of two points. "
                 f"Pass {option('format', 'long')} or {option('format', 'blocks')}."
             )
+    elif certain and not pairs and (found := unnamed_columns(columns)):
+        if not headed and _may_be_sparse_entries(columns, found) and set(columns[2]) == {1}:
+            return 1, 0
+        if named in (None, *found):
+            return found[::-1] if block == found[1] or point == found[0] else found
+        raise ValueError(_UNCLEAR)
     elif certain or pairs or (announced and not _lists_blocks(rows)):
-        raise ValueError(f"it seems to have a row for each plot, but in which columns is unclear. {_REMEDY}.")
+        raise ValueError(_UNCLEAR)
     elif headed and even and _has_measurements(columns):
+        remedy = f"Pass {AS_LONG}" if unnamed_columns(columns) else _REMEDY
         raise ValueError(
-            f"it may have a row for each plot. {_REMEDY}. If the cells are all coefficients, pass "
+            f"it may have a row for each plot. {remedy}. If the cells are all coefficients, pass "
             f"{option('format', 'matrix')}."
         )
     return None
+
+
+def unnamed_columns(columns: list[list[Cell]]) -> tuple[int, int] | None:
+    """The only two columns that could name blocks and points: their values recur, and their pairs do not."""
+    naming = [
+        at
+        for at, column in enumerate(columns)
+        if 1 < len(set(column)) < len(column) and not any(isinstance(c, float) or c == "" for c in column)
+    ]
+    if len(naming) != 2 or repeats_a_point(_group(columns[naming[0]], columns[naming[1]])):
+        return None
+    return naming[0], naming[1]
 
 
 def _may_be_sparse_entries(columns: list[list[Cell]], pair: tuple[int, int]) -> bool:

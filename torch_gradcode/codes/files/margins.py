@@ -7,7 +7,7 @@ not. Where the evidence is weak, the reader is asked.
 from collections import Counter
 from itertools import combinations
 
-from .balance import is_balanced, is_incomplete_design, is_regular
+from .balance import is_balanced, is_incomplete_design, is_regular, repeats_a_point
 from .tables import natural_order
 from .text import MISSING, Cell, Lines, Row, columns_of, name_shape, option
 
@@ -188,7 +188,7 @@ def _has_labels(body: list[Row], heading: Row | None) -> bool:
             if _is_series(firsts) or not any(isinstance(p, str) for p in points):
                 return True
             if min(points.values()) > 1:
-                raise _labels_or_data()
+                raise _labels_or_data(body)
         return False
     if not _counts_up(firsts):
         return False
@@ -200,7 +200,7 @@ def _has_labels(body: list[Row], heading: Row | None) -> bool:
     if len(body) > 2 and len(others[0]) > 1 and not is_regular([row.cells for row in body]):
         if heading is not None and is_balanced(others):
             return True
-        raise _labels_or_data()
+        raise _labels_or_data(body)
     return False
 
 
@@ -210,10 +210,13 @@ def _is_header_of(heading: Row, body: list[Row]) -> bool:
     return _is_series(heading.cells) and (named or _counts_up(heading.cells)) and _has_index(heading, body)
 
 
-def _labels_or_data() -> ValueError:
+def _labels_or_data(body: list[Row]) -> ValueError:
+    by_column = ""
+    if repeats_a_point([row.cells for row in body]) and not repeats_a_point(columns_of(body)):
+        by_column = f" For a block a column, add {option('format', 'columns')}."
     return ValueError(
         "the first column may label the rows or belong to them. "
-        f"Pass {option('row_labels', True)} or {option('row_labels', False)}."
+        f"Pass {option('row_labels', True)} or {option('row_labels', False)}.{by_column}"
     )
 
 

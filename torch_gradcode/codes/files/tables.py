@@ -14,6 +14,21 @@ def repeated_cell(row: Row) -> Cell | None:
     return next((c for c, count in Counter(row.cells).items() if count > 1 and c != ""), None)
 
 
+def filler(rows: list[Row]) -> int | None:
+    """The 0 or -1 with which an array fills its short rows, if the table looks like such an array."""
+    values = {c for row in rows for c in row.cells}
+    numbers = sorted(c for c in values if isinstance(c, int))
+    if len(numbers) < max(len(values), 4) or numbers[0] not in (0, -1):
+        return None
+    fill, blocks = numbers[0], [[c for c in row.cells if c != numbers[0]] for row in rows]
+    for row, block in zip(rows, blocks, strict=True):
+        if not block or row.cells != block + [fill] * (len(rows[0].cells) - len(block)):
+            return None
+    # Among shuffled points, a rare one may come last by chance.
+    filled = sum(fill in row.cells for row in rows)
+    return fill if fill < 0 or filled > 3 or all(block == sorted(block) for block in blocks) else None
+
+
 def read_blocks(rows: list[Row]) -> tuple[NDArray, tuple[str, ...]]:
     """The incidence matrix and the points' names. Points are sorted, so numbering may start anywhere."""
     for row in rows:

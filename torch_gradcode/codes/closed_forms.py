@@ -89,7 +89,7 @@ def find_closed_form(support: NDArray[np.bool_]) -> ClosedForm | None:
     partitions, ranks = support.shape
     loads = np.count_nonzero(support, axis=0)
     load = int(loads[0])
-    if (loads != load).any():
+    if (loads != load).any() or not _may_have_one(support, load):
         return None
     shared = overlaps(support.T)
     apart = ~np.eye(ranks, dtype=bool)
@@ -107,6 +107,13 @@ def find_closed_form(support: NDArray[np.bool_]) -> ClosedForm | None:
         if classes is not None and classes.shape[1] * load == partitions:
             return ParallelClasses(partitions, classes)
     return None
+
+
+def _may_have_one(support: NDArray[np.bool_], load: int) -> bool:
+    """Whether rank 0 meets the others as a closed form demands. Comparing all pairs costs far more."""
+    shared = np.count_nonzero(support[support[:, 0]], axis=0)[1:]
+    in_a_class = (np.count_nonzero(shared == 0) + 1) * load == len(support)
+    return bool(in_a_class or (shared == shared[:1]).all() or np.isin(shared, (0, load)).all())
 
 
 def _equal_groups(related: NDArray[np.bool_]) -> NDArray[np.intp] | None:

@@ -44,6 +44,12 @@ class Entries:
         order = np.argsort(self.columns, kind="stable")
         return np.split(self.rows[order], np.searchsorted(self.columns[order], np.arange(1, self.shape[1])))
 
+    def mask(self) -> NDArray[np.bool_]:
+        """`matrix != 0`, without reading the matrix."""
+        mask = np.zeros(self.shape, dtype=bool)
+        mask.reshape(-1)[self._places] = True
+        return mask
+
     def frozen_copy(self, matrix: NDArray) -> NDArray[np.float64]:
         """`matrix` in float64, over memory that cannot be made writable again."""
         if matrix.size < _MAPPED_FROM:

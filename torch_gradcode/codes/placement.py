@@ -27,13 +27,13 @@ def place_across_hosts(code: GradientCode, hosts: Iterable[Hashable]) -> Gradien
         return code
     if code.decoder == EvenOverlap.kind and not confined_partitions(code, slots):
         return code  # all pairs of ranks are alike, so nothing is left to gain
-    support = code.matrix != 0
+    support = code._entries.mask()
     crowding = _Crowding(support, int(slots.max()) + 1)
     if crowding.cost(slots) == 0:
         return code
     best = crowding.descend(_greedy(support, slots))
     random = np.random.RandomState(0)
-    for _ in range(min(16, 2048 // int(support.sum()))):
+    for _ in range(min(16, 2048 // len(code._entries))):
         if crowding.cost(best) > 0:
             best = min(best, crowding.descend(random.permutation(slots)), key=crowding.cost)
     if crowding.cost(best) >= crowding.cost(slots):
@@ -56,7 +56,7 @@ def host_numbers(hosts: Iterable[Hashable], world_size: int) -> Hosts:
 
 def confined_partitions(code: GradientCode, hosts: Hosts) -> int:
     """How many partitions have all their holders on one host."""
-    support = code.matrix != 0
+    support = code._entries.mask()
     first = hosts[support.argmax(axis=1)]
     return int((~support | (hosts == first[:, None])).all(axis=1).sum())
 
@@ -81,10 +81,10 @@ class _Crowding:
     """The cost of giving each block a host, and its descent by exchanging two blocks."""
 
     def __init__(self, support: NDArray[np.bool_], hosts: int) -> None:
-        self._support, self._hosts = support, hosts
+        self._hosts = hosts
         self._entries = Entries(support)
         self._partition, self._block = self._entries.rows, self._entries.columns
-        self._holders = support.sum(axis=1)
+        self._holders = np.bincount(self._partition, minlength=len(support))
         self._confinement = int((self._holders**2).sum())  # outweighs all pairs together
 
     def cost(self, placed: Hosts) -> int:
@@ -94,39 +94,52 @@ class _Crowding:
 
     def descend(self, placed: Hosts) -> Hosts:
         placed, counts = placed.copy(), self._counts(placed)
-        partition, block = self._partition, self._block
+        partition, block, blocks = self._partition, self._block, self._entries.by_column
+        entries_of = np.split(np.arange(len(block)), np.cumsum(self._holders)[:-1])
+        # What each holder of each partition costs where it is.
+        staying = self._staying(partition, counts[partition, placed[block]]).astype(float)
         quiet = 0
         for turn in range(_EFFORT // (len(partition) + 1000)):
             mover = turn % len(placed)
-            own, home = self._entries.by_column[mover], placed[mover]
+            own, home = blocks[mover], placed[mover]
             quiet += 1
             if quiet > len(placed):
                 break
             if (counts[own, home] <= 1).all():
                 continue
-            leaving = self._moved(own[:, None], counts[own, home][:, None], counts[own]).sum(axis=0)
-            here, there = counts[partition, home], counts[partition, placed[block]]
+            at_home = self._staying(own, counts[own, home])
+            leaving = self._joining(own[:, None], counts[own]).sum(axis=0) - at_home.sum()
+            each = self._joining(slice(None), counts[:, home]).take(partition) - staying
             # A partition that both blocks hold keeps its hosts, so its share of `leaving` is taken back.
-            each = np.where(
-                self._support[:, mover][partition],
-                -self._moved(partition, here, there),
-                self._moved(partition, there, here),
+            both = np.concatenate([entries_of[at] for at in own])
+            held = partition[both]
+            each[both] = at_home.repeat(self._holders[own]) - self._joining(
+                held, counts[held, placed[block[both]]]
             )
             change = leaving[placed] + np.bincount(block, each, len(placed))
             change[placed == home] = 0
             other = int(change.argmin())
             if change[other] < 0:
-                gained = self._support[:, other].astype(int) - self._support[:, mover]
-                counts[:, home] += gained
-                counts[:, placed[other]] -= gained
+                for moved, source, target in (
+                    (own, home, placed[other]),
+                    (blocks[other], placed[other], home),
+                ):
+                    counts[moved, source] -= 1
+                    counts[moved, target] += 1
                 placed[mover], placed[other], quiet = placed[other], home, 0
+                touched = np.concatenate([both, *(entries_of[at] for at in blocks[other])])
+                held = partition[touched]
+                staying[touched] = self._staying(held, counts[held, placed[block[touched]]])
         return placed
 
-    def _moved(self, partition: NDArray, source: NDArray, target: NDArray) -> NDArray:
-        """The change in cost when a holder leaves a host with ``source`` holders for one with ``target``."""
-        holders = self._holders[partition]
-        return target - source + 1 + self._confinement * ((target + 1 == holders) * 1 - (source == holders))
+    def _joining(self, partition: NDArray | slice, others: NDArray) -> NDArray:
+        """What a holder adds to the cost on a host with so many other holders."""
+        return others + self._confinement * (others + 1 == self._holders[partition])
+
+    def _staying(self, partition: NDArray, holders: NDArray) -> NDArray:
+        """The same, for one of so many holders."""
+        return self._joining(partition, holders - 1)
 
     def _counts(self, placed: Hosts) -> NDArray[np.int_]:
         cells = self._partition * self._hosts + placed[self._block]
-        return np.bincount(cells, minlength=len(self._support) * self._hosts).reshape(-1, self._hosts)
+        return np.bincount(cells, minlength=len(self._holders) * self._hosts).reshape(-1, self._hosts)

@@ -4,7 +4,8 @@ A layout is a table with a row of holders for each partition. Only whole numbers
 it, so every rank builds the same one.
 """
 
-from itertools import combinations
+from collections import defaultdict
+from itertools import combinations, compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,7 +74,7 @@ def _evened(layout: Layout, hosts: list[int], random: np.random.RandomState, by_
         return layout
     rows: list[list[int]] = layout.tolist()
     world_size, replication = len(hosts), len(rows[0])
-    shared = [[0] * world_size for _ in hosts]
+    shared: list[dict[int, int]] = [defaultdict(int) for _ in hosts]
     for row in rows:
         for a, b in combinations(row, 2):
             shared[a][b] += 1
@@ -98,8 +99,10 @@ def _evened(layout: Layout, hosts: list[int], random: np.random.RandomState, by_
 
     effort = min(_EFFORT, 20_000 * world_size)
     while effort > 0:
-        trapped = [row for row in rows if confined(row)]
-        crowded = trapped + [row for row in rows if any(shared[a][b] > fair for a, b in combinations(row, 2))]
+        table = np.array(rows)
+        places = np.take(hosts, table)
+        trapped = list(compress(rows, several_hosts & (places == places[:, :1]).all(axis=1)))
+        crowded = trapped + list(compress(rows, _most_shared(table, world_size) > fair))
         if not crowded:
             break
         draws = random.randint(0, 2**30, (256, 4), dtype=np.int64).tolist()
@@ -114,3 +117,12 @@ def _evened(layout: Layout, hosts: list[int], random: np.random.RandomState, by_
                 replace(second, t, b)
                 replace(first, s, a)
     return np.array(rows, dtype=np.intp)
+
+
+def _most_shared(layout: Layout, world_size: int) -> NDArray[np.intp]:
+    """For each partition, the most partitions that two of its holders share."""
+    holders = np.sort(layout, axis=1)
+    lower, higher = np.triu_indices(layout.shape[1], 1)
+    pairs = holders[:, lower] * world_size + holders[:, higher]
+    _, which, counts = np.unique(pairs.ravel(), return_inverse=True, return_counts=True)
+    return counts[which].reshape(pairs.shape).max(axis=1, initial=0)

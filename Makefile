@@ -12,6 +12,8 @@ ARGS ?=
 # Most tests wait for ranks rather than compute, so more workers than cores pay.
 WORKERS ?= 3
 
+# tests/conftest.py forms the groups and orders them.
+SPREAD = -n $(WORKERS) --dist loadgroup --no-loadscope-reorder
 PY := $(VENV)/bin/python
 PIP := "$(PY)" -m pip --disable-pip-version-check --quiet
 # Marks an environment that was made here. Any other gets the requirements, but not this package.
@@ -24,6 +26,8 @@ DEMO := GLOO_SOCKET_IFNAME=$(LOOPBACK) NCCL_SOCKET_IFNAME=$(LOOPBACK) OMP_NUM_TH
 
 # This checkout is what runs, even if the environment holds another copy.
 export PYTHONPATH := $(CURDIR)$(if $(PYTHONPATH),:$(PYTHONPATH))
+# Or every process that a test starts would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
 # $(call install,EXTRAS,MORE PACKAGES). pip leaves alone what is there already.
 install = wanted=$$("$(PY)" .ci/requirements.py $(1)) && echo "$$wanted" | $(PIP) install -r /dev/stdin $(2)
@@ -37,10 +41,10 @@ demo: package
 	$(DEMO) $(ARGS)
 
 quick: test-env
-	"$(PY)" -m pytest -n $(WORKERS) --dist worksteal -m "not slow" $(ARGS)
+	"$(PY)" -m pytest $(SPREAD) -m "not slow" $(ARGS)
 
 test: test-env
-	"$(PY)" -m pytest -n $(WORKERS) --dist worksteal $(ARGS)
+	"$(PY)" -m pytest $(SPREAD) $(ARGS)
 
 lint: venv
 	@$(call install,lint demo plot lightning transformers)

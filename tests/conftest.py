@@ -1,24 +1,52 @@
-"""Which tests `make quick` runs: about a minute of the protocol, both routes, both loops and the kernel."""
+"""How the tests share the machine, in which order they run, and which of them `make quick` runs."""
 
+import gc
+import os
 from pathlib import Path
 
 import pytest
 
+# Before numpy and torch load. Their idle threads spin, on the cores that other tests' ranks need.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+#: About a minute of the protocol, both routes, both loops and the kernel.
 QUICK = {
-    *(
-        "protocol/test_collective.py",
-        "protocol/test_faults.py",
-        "protocol/test_guard.py",
-        "protocol/test_shares.py",
-    ),
+    *(f"protocol/test_{name}.py" for name in ("collective", "faults", "guard", "shares")),
     *("transport/test_collective.py", "transport/test_machine.py", "transport/test_wire.py"),
     *("training/test_loops.py", "training/test_setup.py", "training/test_weigh.py"),
     *("codes/test_files.py", "codes/test_families.py", "designs/test_constructions.py"),
     *("ops/test_operator.py", "simulate/test_planner.py"),
 }
+#: Folders with long tests come first, so that all workers end together.
+FIRST = ("softgpu", "integrations", "examples", "supervise", "transport", "training", "ops", "protocol")
 
 
-def pytest_collection_modifyitems(items):
+def _path(item):
+    return item.path.relative_to(Path(__file__).parent)
+
+
+def _group(item):
+    """A group runs on one worker, so that what its tests share is imported or built once."""
+    if item.get_closest_marker("gpu") or _path(item).parts[0] == "softgpu":
+        return "gpus"
+    return "libraries" if item.get_closest_marker("libraries") else _path(item).with_suffix("").as_posix()
+
+
+def pytest_sessionstart():
+    # Collecting imports torch, whose objects every garbage collection would walk in vain.
+    gc.disable()
+
+
+def pytest_collection_finish():
+    gc.freeze()
+    gc.enable()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    items.sort(key=lambda item: (*FIRST, folder := _path(item).parts[0]).index(folder))
     for item in items:
-        if item.path.relative_to(Path(__file__).parent).as_posix() not in QUICK:
+        if _path(item).as_posix() not in QUICK:
             item.add_marker(pytest.mark.slow)
+        if config.pluginmanager.hasplugin("xdist"):
+            item.add_marker(pytest.mark.xdist_group(_group(item)))

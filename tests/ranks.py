@@ -48,7 +48,9 @@ class ForkServer:
         return process
 
 
-_server = ForkServer("warm")
+start = ForkServer("warm").start
+#: For `launch(start=)`, in tests that are marked `libraries`.
+start_with_libraries = ForkServer("warm_libraries").start
 
 
 class Signals:
@@ -124,11 +126,15 @@ class _JobPickler(cloudpickle.Pickler):
         return file.getvalue()
 
 
-def _rank_main(job, rank, world_size, folder, group_timeout, backend, prepare):
-    signals = Signals(folder)
-    log = os.open(f"{folder}/log-{rank}", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+def write_output_to(path):
+    log = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     os.dup2(log, 1)
     os.dup2(log, 2)
+
+
+def _rank_main(job, rank, world_size, folder, group_timeout, backend, prepare):
+    signals = Signals(folder)
+    write_output_to(f"{folder}/log-{rank}")
     faulthandler.register(signal.SIGUSR1)
     Path(f"{folder}/pid-{rank}").write_text(str(os.getpid()))
     os.environ.update(
@@ -159,7 +165,7 @@ def launch(
     fail_fast=False,
     limit=0,
     backend="gloo",
-    start=_server.start,
+    start=start,
     prepare=None,
 ):
     """Run `job(rank, signals)` on each rank, in a default group unless `group_timeout` is None.

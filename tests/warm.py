@@ -4,16 +4,30 @@ import contextlib
 import gc
 import importlib
 
-import torch
 
-import torch_gradcode as gradcode
+def load(*modules):
+    """Import those that are installed, and keep them out of every rank's garbage collections."""
+    gc.disable()
+    for name in modules:
+        with contextlib.suppress(ImportError):
+            importlib.import_module(name)
+    # A collection would touch, and so copy, the whole heap.
+    gc.freeze()
+    gc.enable()
 
-for name in ("pytest", "ranks", "toy", "scipy.linalg", "scipy.sparse", "torch.utils.tensorboard"):
-    with contextlib.suppress(ImportError):
-        importlib.import_module(name)
 
-# Each of these loads more on first use.
-gradcode.GradCodeDDP, gradcode.CodedLoader, gradcode.make_code("pg", 7)
-torch.optim.SGD([torch.zeros(1)]).step()
-# Or each rank's first collection would touch, and so copy, the whole heap.
+def _use_once():
+    """Each of these loads or computes more on first use."""
+    import torch
+
+    import torch_gradcode as gradcode
+    from torch_gradcode.codes.catalogue import FAMILIES, parameters
+
+    gradcode.GradCodeDDP, gradcode.CodedLoader, gradcode.make_code("auto", 7), *map(parameters, FAMILIES)
+    torch.optim.SGD([torch.zeros(1)]).step()
+
+
+load("torch", "torch._dynamo", "torch.distributed.run", "torch.utils.tensorboard")
+load("pytest", "ranks", "toy", "scipy.linalg", "scipy.sparse")
+_use_once()
 gc.freeze()

@@ -207,7 +207,7 @@ def as_under_torchrun(store_port, world_size):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.libraries
 def test_the_code_for_cpus_trains_as_one_process_does(tmp_path):
     """The README's script makes the process group, and the fragments go on in it."""
     ((script_place, script),) = blocks("script").items()
@@ -224,7 +224,8 @@ def test_the_code_for_cpus_trains_as_one_process_does(tmp_path):
         names["model"].gradcode.close()
         return names["net"].weight.detach(), [run_fragment(*each) for each in fragments.items()]
 
-    weights, results = zip(*ranks.run(job, 3, group_timeout=None, limit=ranks.LIMIT), strict=True)
+    found = ranks.run(job, 3, group_timeout=None, limit=ranks.LIMIT, start=ranks.start_with_libraries)
+    weights, results = zip(*found, strict=True)
     for weight in weights:  # The script's task is to add up its inputs.
         torch.testing.assert_close(weight, torch.ones(1, 16), rtol=0, atol=0.05)
     for (place, code), *each in zip(fragments.items(), *results, strict=True):
@@ -232,7 +233,6 @@ def test_the_code_for_cpus_trains_as_one_process_does(tmp_path):
         check_fragment(code, each)
 
 
-@pytest.mark.slow
 @pytest.mark.gpu
 @pytest.mark.parametrize("place", blocks("gpu"))
 def test_the_code_for_gpus_trains_as_one_process_does(place):
@@ -247,7 +247,6 @@ def test_the_code_for_gpus_trains_as_one_process_does(place):
     check_fragment(code, gpus.run(job, 2, group_timeout=None))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("place", blocks("test"))
 def test_a_sample_test_passes(place):
     exec(compile(blocks("test")[place], place, "exec"), names := {})

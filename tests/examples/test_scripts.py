@@ -3,24 +3,23 @@
 import os
 import re
 import runpy
-import subprocess
 import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-import psutil
 import pytest
+import ranks
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
-from ranks import LIMIT, launch
+import torchrun
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "examples"
 
 
-def run_script(name, world_size, *arguments, prepare=None):
+def run_script(name, world_size, *arguments, prepare=None, start=ranks.start):
     """Rank 0's output. As under torchrun, the ranks meet in a store of their parent's."""
     store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
     environment = {
@@ -38,7 +37,7 @@ def run_script(name, world_size, *arguments, prepare=None):
             prepare(rank, signals)
         runpy.run_path(str(EXAMPLES / name), run_name="__main__")
 
-    ended = launch(job, world_size, group_timeout=None, fail_fast=True)
+    ended = ranks.launch(job, world_size, group_timeout=None, fail_fast=True, start=start)
     assert all(each.exit_code == 0 and "Traceback" not in each.output for each in ended), ended
     return ended[0].output
 
@@ -52,6 +51,7 @@ needs_digits = pytest.mark.skipif(not find_spec("sklearn"), reason="needs scikit
 
 
 @needs_digits
+@pytest.mark.libraries
 def test_the_demo_races_on_one_job_and_ends_on_a_table(tmp_path):
     def without_batch_norm(rank, signals):
         # Its statistics depend on how a batch is shared out, which would blur the comparison.
@@ -60,7 +60,15 @@ def test_the_demo_races_on_one_job_and_ends_on_a_table(tmp_path):
     race = ("--redundancy", "ddp", "eager", "on_demand", "--code", "auto", "--epochs", 2, "--delay", 0.01)
     # The last batch of an epoch has two samples for three ranks.
     output = run_script(
-        "demo.py", 3, *race, "--batch-size", 359, "--log-dir", tmp_path, prepare=without_batch_norm
+        "demo.py",
+        3,
+        *race,
+        "--batch-size",
+        359,
+        "--log-dir",
+        tmp_path,
+        prepare=without_batch_norm,
+        start=ranks.start_with_libraries,
     )
     rows = re.findall(r"^([a-zDP ]+?) +\S+ s +(\S+)x +\S+% +(\d+)/10$", output, re.MULTILINE)
     assert [row[0] for row in rows] == ["stock DDP", "eager", "on demand"]
@@ -74,6 +82,7 @@ def test_the_demo_races_on_one_job_and_ends_on_a_table(tmp_path):
 
 
 @needs_digits
+@pytest.mark.libraries
 def test_the_demo_reaches_95_percent_without_its_slow_rank(tmp_path):
     steps = 15 * 7
 
@@ -92,7 +101,14 @@ def test_the_demo_reaches_95_percent_without_its_slow_rank(tmp_path):
         time.sleep = lambda seconds: signals.wait(f"steps-{steps}") if seconds == 1234 else sleep(seconds)
 
     output = run_script(
-        "demo.py", 7, "--delay", 1234, "--log-dir", tmp_path, prepare=hold_in_place_of_sleeping
+        "demo.py",
+        7,
+        "--delay",
+        1234,
+        "--log-dir",
+        tmp_path,
+        prepare=hold_in_place_of_sleeping,
+        start=ranks.start_with_libraries,
     )
     assert float(re.search(r"test accuracy +(\S+)%", output)[1]) >= 95
     assert re.search(rf"late +rank 6 in {steps}\b", output)
@@ -125,31 +141,12 @@ runpy.run_path(sys.argv[0], run_name="__main__")
 """
 
 
-def torchrun(*arguments):
-    command = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
-    environment = {
-        **os.environ,
-        "GLOO_SOCKET_IFNAME": "lo",
-        "TORCH_DISABLE_SHARE_RDZV_TCP_STORE": "1",
-        "PYTHONPATH": str(ROOT),
-    }
-    pipes = dict(stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-    with psutil.Popen([*command, *map(str, arguments)], env=environment, **pipes) as agent:
-        try:
-            output, _ = agent.communicate(timeout=LIMIT)
-        except subprocess.TimeoutExpired:
-            for process in (*agent.children(recursive=True), agent):
-                process.kill()
-            raise
-    assert agent.returncode == 0, output
-    return output
-
-
 def test_resume_after_a_killed_worker_equals_an_uninterrupted_run(tmp_path):
     (tmp_path / "killer.py").write_text(KILLER)
     options = ("--epochs", 3, "--save-every", 5)
     script = (tmp_path / "killer.py", EXAMPLES / "resume.py", tmp_path / "resumed.pt", *options)
-    output = torchrun("--nproc-per-node=2", "--max-restarts=1", *script)
+    arguments = ("--nproc-per-node=2", "--max-restarts=1", *script)
+    output = torchrun.run(arguments, tmp_path / "log", TORCH_DISABLE_SHARE_RDZV_TCP_STORE="1")
     assert (tmp_path / "killed").exists()
     assert "resuming after step 9, in epoch 1" in output  # An epoch has 8 steps.
     run_script("resume.py", 2, tmp_path / "whole.pt", *options)

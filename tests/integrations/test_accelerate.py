@@ -8,9 +8,12 @@ from pathlib import Path
 import pytest
 import torch
 import toy
-from ranks import run
+from ranks import run, start_with_libraries
 
-pytestmark = pytest.mark.skipif(not find_spec("accelerate"), reason="needs accelerate")
+pytestmark = [
+    pytest.mark.libraries,
+    pytest.mark.skipif(not find_spec("accelerate"), reason="needs accelerate"),
+]
 
 EXAMPLES = str(Path(__file__).parents[2] / "examples")
 
@@ -44,7 +47,7 @@ def test_a_held_rank_is_dropped_or_covered():
 
         return once("eager"), once("on_demand")
 
-    eager, on_demand = zip(*run(job, 3), strict=True)
+    eager, on_demand = zip(*run(job, 3, start=start_with_libraries), strict=True)
     assert all(2 in late for late in eager[0].late[1:] + on_demand[0].late[1:])
     toy.assert_replays(eager, order=order)
     toy.assert_exact(on_demand, order=order)

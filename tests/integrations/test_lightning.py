@@ -8,12 +8,12 @@ import pytest
 import torch
 import torch.distributed as dist
 import toy
-from ranks import run
+from ranks import run, start_with_libraries
 from torch.utils.data import DataLoader, RandomSampler
 
 import torch_gradcode as gradcode
 
-pytestmark = pytest.mark.skipif(not find_spec("lightning"), reason="needs lightning")
+pytestmark = [pytest.mark.libraries, pytest.mark.skipif(not find_spec("lightning"), reason="needs lightning")]
 
 RANKS, SEED, EPOCHS = 3, 5, 3
 LAST = EPOCHS * toy.STEPS - 1
@@ -167,8 +167,7 @@ def scenarios(rank, signals):
 
 @pytest.fixture(scope="module")
 def results():
-    """All scenarios share their ranks, since importing Lightning takes longer than any of them."""
-    return run(scenarios, RANKS, limit=90)
+    return run(scenarios, RANKS, limit=90, start=start_with_libraries)
 
 
 def runs_of(results, name):

@@ -10,11 +10,14 @@ from pathlib import Path
 import pytest
 import torch
 import toy
-from ranks import run
+from ranks import run, start_with_libraries
 
-pytestmark = pytest.mark.skipif(
-    not (find_spec("transformers") and find_spec("datasets")), reason="needs transformers and datasets"
-)
+pytestmark = [
+    pytest.mark.libraries,
+    pytest.mark.skipif(
+        not (find_spec("transformers") and find_spec("datasets")), reason="needs transformers and datasets"
+    ),
+]
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "with_trainer.py"
 RANKS, SAMPLES, STEPS = 3, 41, 8  # Global batches of 12, and a last one of 5.
@@ -146,14 +149,27 @@ def on_three_ranks(rank, signals):
 
 @pytest.fixture(scope="module")
 def results():
-    """All scenarios share their ranks, since importing Transformers takes longer than any of them."""
-    return run(on_three_ranks, RANKS, limit=120)
+    return run(on_three_ranks, RANKS, limit=120, start=start_with_libraries)
+
+
+def alone(function):
+    """`function(folder)` in a process of no job, which has imported Transformers already."""
+
+    def job(rank, signals):
+        for name in ("RANK", "LOCAL_RANK", "WORLD_SIZE"):
+            del os.environ[name]
+        return function(signals.folder)
+
+    return run(job, 1, group_timeout=None, start=start_with_libraries)[0]
 
 
 @pytest.fixture(scope="module")
-def expected(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("one")
-    return {name: train(folder / name, coded=False, ranks=1, **both) for name, (both, _) in CASES.items()}
+def expected():
+    return alone(
+        lambda folder: {
+            name: train(folder / name, coded=False, ranks=1, **both) for name, (both, _) in CASES.items()
+        }
+    )
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -195,19 +211,25 @@ def test_the_example_learns(results):
     assert len(losses) == 6 and losses[-1] < losses[0] / 4
 
 
-def test_with_one_process_it_is_trainer(expected, tmp_path):
-    toy.assert_close(train(tmp_path, ranks=1)["weights"], expected["stalled"]["weights"], 0)
+def test_with_one_process_it_is_trainer(expected):
+    found = alone(lambda folder: train(folder, ranks=1))
+    toy.assert_close(found["weights"], expected["stalled"]["weights"], 0)
 
 
-def test_sharding_and_unknown_options_are_refused(tmp_path):
+def refusals(folder):
     from transformers import TrainingArguments
 
     from torch_gradcode.integrations.transformers import GradCodeTrainer
 
     for name, value in (("fsdp", True), ("deepspeed", "config.json")):
-        arguments = TrainingArguments(str(tmp_path), use_cpu=True)
+        arguments = TrainingArguments(str(folder), use_cpu=True)
         setattr(arguments, name, value)
         with pytest.raises(ValueError, match="FSDP, DeepSpeed"):
             GradCodeTrainer(make_model("causal"), arguments)
     with pytest.raises(TypeError, match="no option 'graze'"):
         GradCodeTrainer(make_model("causal"), gradcode={"graze": 1})
+    return True
+
+
+def test_sharding_and_unknown_options_are_refused():
+    assert alone(refusals)

@@ -69,7 +69,11 @@ def test_sdist_has_all_sources(source):
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs g++")
 def test_a_failing_nvcc_keeps_the_cpu_kernel(source, broken_toolkit, tmp_path):
-    process = build("wheel", source, tmp_path, CUDA_HOME=broken_toolkit)
+    # Optimising is most of a build's time, and all other tests run on an optimised kernel.
+    compiler = tmp_path / "g++"
+    compiler.write_text('#!/bin/sh\nexec g++ "$@" -O0\n')
+    compiler.chmod(0o755)
+    process = build("wheel", source, tmp_path, CUDA_HOME=broken_toolkit, CC=str(compiler), CXX=str(compiler))
     assert process.returncode == 0 and "building for the CPU alone" in process.stderr, process.stderr
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     output = subprocess.check_output([sys.executable, "-S", "-c", SCRIPT], cwd=tmp_path / "site", text=True)

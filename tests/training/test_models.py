@@ -8,7 +8,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 import toy
-from ranks import run
+from ranks import run, start_with_libraries
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import TensorDataset
@@ -235,6 +235,7 @@ class Transformer(nn.Module):
 COMPILER = os.environ.get("TEST_COMPILER", "aot_eager")  # "inductor" takes minutes on a CPU.
 
 
+@pytest.mark.libraries
 @pytest.mark.parametrize("make", [resnet, Transformer])
 def test_real_models_under_autocast_and_compile(make):
     if make is resnet:
@@ -258,7 +259,7 @@ def test_real_models_under_autocast_and_compile(make):
         return toy.train(signals, epochs=3, net=make(), loader_options={"catch_up": False}, **options)
 
     # Each of two ranks holds the whole batch, so BatchNorm sees what one process does.
-    runs = run(job, 2)
+    runs = run(job, 2, start=start_with_libraries)
     toy.assert_identical(runs)
     assert 1 in runs[0].late[1]
     # A compiler that fuses operations rounds bfloat16 elsewhere, which three steps of ResNet amplify.

@@ -10,7 +10,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import toy
-from ranks import launch, run
+from ranks import launch, run, start_with_libraries
 from torch import nn
 from torch.utils.data import IterableDataset, get_worker_info
 
@@ -208,6 +208,7 @@ def _lines(files):
             yield from map(json.loads, file)
 
 
+@pytest.mark.libraries
 @pytest.mark.parametrize("library", ["webdataset", "datasets"])
 def test_real_libraries_with_a_stalled_rank_and_a_resume(library, tmp_path):
     if not find_spec(library):
@@ -225,7 +226,7 @@ def test_real_libraries_with_a_stalled_rank_and_a_resume(library, tmp_path):
         loader.load_state_dict(saved)
         return before + list(epoch(model, loader, signals)), late
 
-    for steps, late in run(job, 3):
+    for steps, late in run(job, 3, start=start_with_libraries):
         assert late
         assert_each_once(steps, range(70))
 

@@ -2,30 +2,21 @@
 
 import contextlib
 import logging
-import os
 import pickle
 import signal
-import subprocess
-import sys
+from functools import partial
 from pathlib import Path
 
 import hosts
-import psutil
 import pytest
 import torch
 import torch.distributed as dist
+import torchrun
 import toy
 from ranks import Signals, launch, until
 from torch import nn
 
 pytestmark = pytest.mark.skipif(bool(reason := hosts.unavailable()), reason=str(reason))
-
-
-def end(launcher):
-    with contextlib.suppress(psutil.NoSuchProcess):
-        for process in [*psutil.Process(launcher.pid).children(recursive=True), launcher]:
-            process.kill()
-    launcher.wait()
 
 
 def test_torchrun_with_a_cut_link_a_healed_link_and_a_lost_node(tmp_path):
@@ -34,32 +25,17 @@ def test_torchrun_with_a_cut_link_a_healed_link_and_a_lost_node(tmp_path):
     def reach(step, ranks):
         def arrived():
             logs = "".join(path.read_text() for path in tmp_path.glob("log-*"))
-            assert all(launchers[rank].poll() is None for rank in ranks), logs
+            assert all(launchers[rank].is_alive() for rank in ranks), logs
             return all(signals.is_set(f"at-{step}-{rank}") for rank in ranks)
 
         until(arrived, f"step {step}")
 
     with hosts.network(3) as network, contextlib.ExitStack() as stack:
-        environment = {
-            **os.environ,
-            "GLOO_SOCKET_IFNAME": hosts.INTERFACE,
-            "PYTHONPATH": os.pathsep.join(sys.path),
-        }
         for host in range(3):
-            command = [
-                "ip",
-                "netns",
-                "exec",
-                network.name(host),
-                sys.executable,
-                "-m",
-                "torch.distributed.run",
-            ]
-            command += ["--nnodes=3", f"--node-rank={host}", f"--master-addr={network.address(0)}"]
-            command += [str(Path(__file__).with_name("node.py")), str(tmp_path)]
-            log = stack.enter_context(open(tmp_path / f"log-{host}", "w"))
-            launchers.append(subprocess.Popen(command, env=environment, stdout=log, stderr=log))
-            stack.callback(end, launchers[-1])
+            arguments = ["--nnodes=3", f"--node-rank={host}", f"--master-addr={network.address(0)}"]
+            arguments += [Path(__file__).with_name("node.py"), tmp_path]
+            agent = torchrun.agent(arguments, tmp_path / f"log-{host}", partial(network.enter, host))
+            launchers.append(stack.enter_context(agent))
         reach(2, [0, 1, 2])
         network.cut(2)
         signals.set("go-2")
@@ -69,13 +45,13 @@ def test_torchrun_with_a_cut_link_a_healed_link_and_a_lost_node(tmp_path):
         reach(9, [2])
         signals.set("go-9")
         reach(19, [0, 1, 2])
-        end(launchers[1])
+        torchrun.kill(launchers[1])
         signals.set("go-19")
         signals.wait("ended-0", "ended-2")
     runs = [pickle.loads((tmp_path / f"result-{rank}").read_bytes()) for rank in (0, 2)]
     toy.assert_exact(runs)
     assert all(2 in late for late in runs[0].late[3:10]) and all(1 in late for late in runs[0].late[20:])
-    assert any(runs[1].stale) and launchers[1].returncode == -signal.SIGKILL
+    assert any(runs[1].stale) and launchers[1].exitcode == -signal.SIGKILL
     assert "Rank 1 died" in (tmp_path / "log-0").read_text()
 
 

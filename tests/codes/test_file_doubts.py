@@ -53,6 +53,11 @@ def test_a_list_loads_as_it_stands_and_the_warning_s_options_give_the_other_desi
     assert sorted(found) == sorted(matrix_of(blocks)) and len(caplog.messages) == 1
 
 
+def test_a_long_table_may_start_with_its_yields(load):
+    rows = [[20.5 + n, f"V{p}", f"S{b}"] for n, (b, p) in enumerate(PLOTS)]
+    assert load("yield,variety,site\n" + text(rows)) == matrix_of(BLOCKS)
+
+
 def test_plots_with_yields_are_no_silent_matrix(load, caplog):
     rows = [[b, p, 20.5 + n] for n, (b, p) in enumerate(PLOTS)]
     assert load(text(rows)) == rows
@@ -66,8 +71,9 @@ def test_plots_with_yields_are_no_silent_matrix(load, caplog):
         (text([*BLOCKS, [3, 5, 0]]), "0 was taken for a point"),
         (text(BLOCKS) + "\n" + text(BLOCKS[:4]), "line 8 starts a second design"),
         (text([*block, 0.5] for block in BLOCKS), "remove the other columns"),
+        (text([*(f"P{p}" for p in block), f"B{n}"] for n, block in enumerate(BLOCKS)), "Column 4 .* notes"),
     ],
-    ids=range(4),
+    ids=range(5),
 )
 def test_what_no_option_removes_is_pointed_out(load, caplog, content, doubt):
     load(content)

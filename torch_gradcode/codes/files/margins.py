@@ -84,7 +84,9 @@ def _is_heading(rows: list[Row], row_labels: bool | None) -> bool:
 
 def _has_a_column_of_numbers(rows: list[Row], headings: int) -> bool:
     columns = columns_of(rows)
-    numeric = (all(not isinstance(c, str) or c in MISSING for c in column) for column in columns[1:])
+    # Whole numbers in the first column may be labels.
+    start = not any(isinstance(c, float) for c in columns[0])
+    numeric = (all(not isinstance(c, str) or c in MISSING for c in column) for column in columns[start:])
     return len(rows) > 2 and len(columns) - headings in (0, 1) and any(numeric)
 
 

@@ -53,6 +53,8 @@ def of_blocks(rows: list[Row]) -> Iterator[str]:
         yield _IF_LONG
     if (fill := filler(rows)) is not None and not is_regular(blocks):
         yield f"{fill} was taken for a point. If it only fills short rows, leave those cells blank."
+    elif _ends_in_notes(rows):
+        yield f"Column {len(columns)} shares no point with the others. If it holds notes, remove it."
     *body, last = blocks
     sizes = len(body), len({c for block in body for c in block})
     if last and last[0] in sizes and len(last) < min(map(len, body)) == max(map(len, body)):
@@ -83,6 +85,18 @@ def _may_be_plots(rows: list[Row]) -> bool:
     if set(left).isdisjoint(right):
         return len(rows) < len(set(left)) * len(set(right))
     return not is_regular(_cells(rows)) and (is_even(left) or is_even(right))
+
+
+def _ends_in_notes(rows: list[Row]) -> bool:
+    """Whether the last column keeps to itself, while points move between the others."""
+    *others, notes = ({c for c in column if c != ""} for column in columns_of(rows))
+    points = set().union(*others)
+    if not notes.isdisjoint(points) or len(points) == sum(map(len, others)) or is_regular(_cells(rows)):
+        return False
+    # Sorting alone can keep the highest numbers to the last column.
+    numbered = not any(isinstance(c, str) for row in rows for c in row.cells)
+    constant = len(set(columns_of(rows)[-1])) == 1
+    return constant or not (numbered and all(row.cells == sorted(row.cells) for row in rows))
 
 
 def _cells(rows: list[Row]) -> list[list]:

@@ -6,4 +6,5 @@ load(
     *("accelerate", "datasets", "lightning", "sklearn.datasets", "torchvision", "webdataset"),
     *("transformers.trainer_seq2seq", "transformers.models.llama.modeling_llama"),
     "transformers.models.t5.modeling_t5",
+    *("networkx", "torch._dynamo.backends.distributed", "torch._inductor.compile_fx"),  # for torch.compile
 )

@@ -2,27 +2,22 @@
 
 import json
 import os
-import subprocess
 import sys
 
 import gpus
 import pytest
+import torchrun
 from ranks import launch
 
 from torch_gradcode import ops
-from torch_gradcode.cli import main
+from torch_gradcode.cli import main, trials
 
 
-def test_it_passes_under_torchrun_and_reports_once():
-    command = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
-    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": os.pathsep.join(sys.path)}
-    command += ["--nproc-per-node=2", "-m", "torch_gradcode", "check", "--device", "cpu"]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=180)
-    assert done.returncode == 0, done.stdout + done.stderr
-    assert done.stdout.count("verdict   PASSED") == 1
-    assert all(
-        text in done.stdout for text in ("route     star", "rank 1 was held back", "torch 2.", "DDP's")
-    )
+def test_it_passes_under_torchrun_and_reports_once(tmp_path):
+    arguments = ["--nproc-per-node=2", "-m", "torch_gradcode", "check", "--device", "cpu"]
+    output = torchrun.run(arguments, tmp_path / "log")
+    assert output.count("verdict   PASSED") == 1
+    assert all(text in output for text in ("route     star", "rank 1 was held back", "torch 2.", "DDP's"))
 
 
 def check(signals, *options):
@@ -39,7 +34,11 @@ def check(signals, *options):
 
 @pytest.mark.gpu
 def test_on_gpus_it_takes_nccl_and_the_cuda_kernel():
-    ended = gpus.launch(lambda rank, signals: check(signals, "--json"), 3, group_timeout=None, fail_fast=True)
+    def job(rank, signals):
+        trials.TIMED_STEPS = 1  # More would only steady a time that nothing here reads.
+        return check(signals, "--json")
+
+    ended = gpus.launch(job, 3, group_timeout=None, fail_fast=True)
     assert [each.value for each in ended] == [0, 0, 0]
     report = json.loads(ended[0].output.splitlines()[-1])
     assert report["facts"]["route"] == "collective, on nccl" and "NCCL" in report["facts"]["versions"]

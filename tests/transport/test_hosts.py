@@ -33,7 +33,7 @@ def test_torchrun_with_a_cut_link_a_healed_link_and_a_lost_node(tmp_path):
     with hosts.network(3) as network, contextlib.ExitStack() as stack:
         for host in range(3):
             arguments = ["--nnodes=3", f"--node-rank={host}", f"--master-addr={network.address(0)}"]
-            arguments += [Path(__file__).with_name("node.py"), tmp_path]
+            arguments += ["--start-method=fork", "--run-path", Path(__file__).with_name("node.py"), tmp_path]
             agent = torchrun.agent(arguments, tmp_path / f"log-{host}", partial(network.enter, host))
             launchers.append(stack.enter_context(agent))
         reach(2, [0, 1, 2])

@@ -40,6 +40,8 @@ demo: package
 	@$(call install,demo)
 	$(DEMO) $(ARGS)
 
+# Each worker costs some seconds to start.
+quick: WORKERS = 2
 quick: test-env
 	"$(PY)" -m pytest $(SPREAD) -m "not slow" $(ARGS)
 

@@ -13,9 +13,9 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 QUICK = {
     *(f"protocol/test_{name}.py" for name in ("collective", "faults", "guard", "shares")),
     *("transport/test_collective.py", "transport/test_machine.py", "transport/test_wire.py"),
-    *("training/test_loops.py", "training/test_setup.py", "training/test_weigh.py"),
+    *("training/test_loops.py", "training/test_setup.py"),
     *("codes/test_files.py", "codes/test_families.py", "designs/test_constructions.py"),
-    *("ops/test_operator.py", "simulate/test_planner.py"),
+    *("ops/test_operator.py", "simulate/test_traces.py"),
 }
 #: Folders with long tests come first, so that all workers end together.
 FIRST = ("softgpu", "integrations", "examples", "supervise", "transport", "training", "ops", "protocol")
@@ -30,6 +30,13 @@ def _group(item):
     if item.get_closest_marker("gpu") or _path(item).parts[0] == "softgpu":
         return "gpus"
     return "libraries" if item.get_closest_marker("libraries") else _path(item).with_suffix("").as_posix()
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The quick subset does not even import the other tests."""
+    if config.option.markexpr == "not slow" and collection_path.match("tests/*/test_*.py"):
+        return collection_path.relative_to(Path(__file__).parent).as_posix() not in QUICK or None
+    return None
 
 
 def pytest_sessionstart():

@@ -112,6 +112,7 @@ def test_the_seed_decides_a_random_code(family):
     assert first == again != other
 
 
+@pytest.mark.slow
 def test_other_processes_build_the_same_codes():
     script = (
         "import hashlib; from torch_gradcode.codes import make_code\n"

@@ -72,6 +72,7 @@ def test_partial_overlap_is_an_error(views):
 
 
 @pytest.mark.parametrize("dtype", [*DTYPES, torch.complex64], ids=str)
+@pytest.mark.slow
 def test_opcheck(dtype):
     tensors = [torch.randn(4, 5, dtype=dtype).t().requires_grad_() for _ in WEIGHTS]
     weights = torch.tensor(WEIGHTS, dtype=torch.float64)

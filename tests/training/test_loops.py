@@ -191,6 +191,7 @@ def test_mistakes_in_the_loop_name_their_remedy():
     assert run(job, 1) == [True]
 
 
+@pytest.mark.slow
 def test_a_compiled_training_step():
     def job(rank, signals):
         model, loader, optimizer = set_up(grace=None)

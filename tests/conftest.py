@@ -8,6 +8,8 @@ import pytest
 
 # Before numpy and torch load. Their idle threads spin, on the cores that other tests' ranks need.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+# Or each client of a TCPStore would wait for DNS to name its address.
+os.environ["RES_OPTIONS"] = "attempts:0"
 
 #: About a minute of the protocol, both routes, both loops and the kernel.
 QUICK = {
@@ -27,7 +29,7 @@ def _path(item):
 
 def _group(item):
     """A group runs on one worker, so that what its tests share is imported or built once."""
-    if item.get_closest_marker("gpu") or _path(item).parts[0] == "softgpu":
+    if item.get_closest_marker("gpu") or item.path.name in ("test_simulator.py", "test_cuda.py"):
         return "gpus"
     return "libraries" if item.get_closest_marker("libraries") else _path(item).with_suffix("").as_posix()
 

@@ -48,7 +48,8 @@ class ForkServer:
         return process
 
 
-start = ForkServer("warm").start
+_server = ForkServer("warm")
+start = _server.start
 #: For `launch(start=)`, in tests that are marked `libraries`.
 start_with_libraries = ForkServer("warm_libraries").start
 
@@ -63,7 +64,7 @@ class Signals:
         (self.folder / f"signal-{name}").touch()
 
     def is_set(self, name):
-        return (self.folder / f"signal-{name}").exists()
+        return os.access(f"{self.folder}/signal-{name}", os.F_OK)
 
     def wait(self, *names):
         until(lambda: all(map(self.is_set, names)), names)
@@ -94,11 +95,12 @@ class Signals:
 
 
 def until(condition, what):
-    deadline = time.monotonic() + LIMIT
+    began = time.monotonic()
     while not condition():
-        if time.monotonic() > deadline:
+        if (waited := time.monotonic() - began) > LIMIT:
             raise TimeoutError(f"never happened: {what}")
-        time.sleep(0.003)
+        # Less and less often, as each look takes a core from the ranks that work.
+        time.sleep(min(0.003 + waited / 20, 0.02))
 
 
 @dataclass

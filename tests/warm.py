@@ -23,7 +23,9 @@ def _use_once():
     import torch_gradcode as gradcode
     from torch_gradcode.codes.catalogue import FAMILIES, parameters
 
-    gradcode.GradCodeDDP, gradcode.CodedLoader, gradcode.make_code("auto", 7), *map(parameters, FAMILIES)
+    gradcode.GradCodeDDP, gradcode.CodedLoader, *map(parameters, FAMILIES)
+    for world_size in range(2, 9):
+        gradcode.make_code("auto", world_size)
     torch.optim.SGD([torch.zeros(1)]).step()
 
 

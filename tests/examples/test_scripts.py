@@ -136,6 +136,7 @@ def count(*_):
         os.kill(os.getpid(), signal.SIGKILL)
 
 register_optimizer_step_post_hook(count)
+signal.signal(signal.SIGTERM, signal.SIG_DFL)  # A forked worker has the agent's handler.
 sys.argv.pop(0)
 runpy.run_path(sys.argv[0], run_name="__main__")
 """
@@ -145,7 +146,7 @@ def test_resume_after_a_killed_worker_equals_an_uninterrupted_run(tmp_path):
     (tmp_path / "killer.py").write_text(KILLER)
     options = ("--epochs", 3, "--save-every", 5)
     script = (tmp_path / "killer.py", EXAMPLES / "resume.py", tmp_path / "resumed.pt", *options)
-    arguments = ("--nproc-per-node=2", "--max-restarts=1", *script)
+    arguments = ("--nproc-per-node=2", "--max-restarts=1", "--start-method=fork", "--run-path", *script)
     output = torchrun.run(arguments, tmp_path / "log", TORCH_DISABLE_SHARE_RDZV_TCP_STORE="1")
     assert (tmp_path / "killed").exists()
     assert "resuming after step 9, in epoch 1" in output  # An epoch has 8 steps.

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch.utils._pytree import tree_map
 
 _runtime = ctypes.CDLL(None)
 _library = torch.library.Library("aten", "IMPL")
@@ -33,6 +32,15 @@ def _alias(tensor: torch.Tensor) -> torch.Tensor:
         host, tensor.storage_offset(), tensor.shape, tensor.stride()
     )
     return alias.conj() if tensor.is_conj() else alias
+
+
+def _map(function: Callable, value: Any) -> Any:
+    """As torch's `tree_map`, which takes longer than most operators."""
+    if isinstance(value, dict):
+        return {key: _map(function, each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)([_map(function, each) for each in value])
+    return function(value)
 
 
 def _on_cpu(operator: Callable, args: tuple, kwargs: dict) -> Any:
@@ -62,13 +70,13 @@ def _on_cpu(operator: Callable, args: tuple, kwargs: dict) -> Any:
         _alias(result).copy_(value)
         return result
 
-    args, kwargs = tree_map(down, (args, kwargs))
+    args, kwargs = _map(down, (args, kwargs))
     if len(devices) > 1:
         raise RuntimeError(f"{operator} got tensors on {devices}")
     device = devices.pop() if devices else torch.device("cuda", torch.cuda.current_device())
     with torch.cuda.device(device):
         _runtime.softgpu_drain(current_stream())
-        return tree_map(up, operator(*args, **kwargs))
+        return _map(up, operator(*args, **kwargs))
 
 
 def _copy(target: torch.Tensor, source: torch.Tensor, non_blocking: bool = False) -> torch.Tensor:

@@ -5,7 +5,7 @@ from itertools import chain, combinations
 import numpy as np
 import pytest
 
-from torch_gradcode.codes import GradientCode, least_squares, make_code
+from torch_gradcode.codes import GradientCode, banded, least_squares, make_code
 from torch_gradcode.designs.design import overlaps
 
 
@@ -90,7 +90,21 @@ def test_iteration_finds_the_shortest_solution(family, replication, monkeypatch)
 def test_an_iteration_that_does_not_settle_gives_way_to_factoring(monkeypatch):
     monkeypatch.setattr(least_squares, "_FACTORED_UP_TO", 64)
     monkeypatch.setattr(least_squares, "_MOST_ITERATIONS", 2)
+    monkeypatch.setattr(banded, "_WIDEST", 0)
     check_against_least_squares(make_code("auto", 130, replication=3), [4, 70])
+
+
+@pytest.mark.parametrize("replication", [2, 3, 6])
+def test_a_ring_that_iteration_does_not_settle_is_solved_by_sparse_factors(replication, monkeypatch):
+    monkeypatch.setattr(least_squares, "_FACTORED_UP_TO", 64)
+    monkeypatch.setattr(least_squares, "_MOST_ITERATIONS", 2)
+    monkeypatch.delattr(np.linalg, "eigh")
+    code, random = make_code("cyclic_mds", 130, replication=replication), np.random.default_rng(0)
+    for s in (0, 1, 2, 9, 60):
+        late = random.choice(130, s, replace=False)
+        check_against_least_squares(code, late)
+        shortest = np.linalg.pinv(np.delete(code.matrix, late, axis=1), 1e-11).sum(axis=1)
+        assert np.delete(code.decoding_vector(late), late) == pytest.approx(shortest, rel=1e-6, abs=1e-6)
 
 
 @pytest.mark.parametrize("replication", [2, 3])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .banded import is_banded, solve_banded
 from .closed_forms import Mask, Vector
 from .entries import Entries
 
@@ -66,9 +67,13 @@ class LeastSquares:
         places = self._entries.rows, self._entries.columns
         return csc_matrix((self.matrix[places], places), shape=self.matrix.shape)
 
+    @cached_property
+    def _banded(self) -> bool:
+        return is_banded(self._sparse)
+
     def _decode(self, key: bytes) -> tuple[Vector, float]:
         late = np.frombuffer(key, dtype=bool)
-        weights = self._iterated(late) if self._large_and_sparse else None
+        weights = self._without_spectrum(late) if self._large_and_sparse else None
         if weights is None and len(late) > _DIRECT_UP_TO and not late.all():
             weights = self._updated(late)
         if weights is None:
@@ -78,8 +83,8 @@ class LeastSquares:
         error = float(residual @ residual)
         return weights, error if error > 1e-16 else 0.0
 
-    def _iterated(self, late: Mask) -> Vector | None:
-        """The solution by LSQR, which from zero finds the shortest one. None if it does not get there."""
+    def _without_spectrum(self, late: Mask) -> Vector | None:
+        """The solution from the sparse matrix alone, or None. From zero, LSQR finds the shortest one."""
         from scipy.sparse.linalg import lsqr
 
         weights, on_time = np.zeros(len(late)), self._sparse[:, np.flatnonzero(~late)]
@@ -88,7 +93,12 @@ class LeastSquares:
         weights[~late], outcome, *_ = lsqr(
             on_time, np.ones(len(self.matrix)), atol=1e-14, btol=1e-14, iter_lim=_MOST_ITERATIONS
         )
-        return weights if outcome in (0, 1, 2) else None
+        if outcome in (0, 1, 2):
+            return weights
+        if not self._banded or (solved := solve_banded(on_time)) is None:
+            return None
+        weights[~late] = solved
+        return weights
 
     def _updated(self, late: Mask) -> Vector | None:
         """The solution by way of the factored Gram matrix, or None where that is not accurate enough."""

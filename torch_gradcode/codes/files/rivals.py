@@ -68,7 +68,7 @@ def of_blocks(rows: list[Row]) -> Iterator[str]:
 
 def of_matrix(rows: list[Row]) -> Iterator[str]:
     """Columns of numbers that count things, beside measurements, pass for coefficients."""
-    whole = [c for c in columns_of(rows) if all(isinstance(x, int) and x >= 0 for x in c) and max(c) > 1]
+    whole = [c for c in columns_of(rows) if all(isinstance(x, int) and x >= 0 for x in c) and set(c) - {0, 1}]
     if len(whole) < 2 or len(rows) < 4:
         return
     if unnamed_columns(columns_of(rows)):

@@ -49,6 +49,9 @@ class ForkServer:
 
 
 _server = ForkServer("warm")
+start = _server.start
+#: For `launch(start=)`, in tests that are marked `libraries`.
+start_with_libraries = ForkServer("warm_libraries").start
 
 
 class Signals:
@@ -61,7 +64,7 @@ class Signals:
         (self.folder / f"signal-{name}").touch()
 
     def is_set(self, name):
-        return (self.folder / f"signal-{name}").exists()
+        return os.access(f"{self.folder}/signal-{name}", os.F_OK)
 
     def wait(self, *names):
         until(lambda: all(map(self.is_set, names)), names)
@@ -92,11 +95,12 @@ class Signals:
 
 
 def until(condition, what):
-    deadline = time.monotonic() + LIMIT
+    began = time.monotonic()
     while not condition():
-        if time.monotonic() > deadline:
+        if (waited := time.monotonic() - began) > LIMIT:
             raise TimeoutError(f"never happened: {what}")
-        time.sleep(0.003)
+        # Less and less often, as each look takes a core from the ranks that work.
+        time.sleep(min(0.003 + waited / 20, 0.02))
 
 
 @dataclass
@@ -124,11 +128,15 @@ class _JobPickler(cloudpickle.Pickler):
         return file.getvalue()
 
 
-def _rank_main(job, rank, world_size, folder, group_timeout, backend, prepare):
-    signals = Signals(folder)
-    log = os.open(f"{folder}/log-{rank}", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+def write_output_to(path):
+    log = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     os.dup2(log, 1)
     os.dup2(log, 2)
+
+
+def _rank_main(job, rank, world_size, folder, group_timeout, backend, prepare):
+    signals = Signals(folder)
+    write_output_to(f"{folder}/log-{rank}")
     faulthandler.register(signal.SIGUSR1)
     Path(f"{folder}/pid-{rank}").write_text(str(os.getpid()))
     os.environ.update(
@@ -159,7 +167,7 @@ def launch(
     fail_fast=False,
     limit=0,
     backend="gloo",
-    start=_server.start,
+    start=start,
     prepare=None,
 ):
     """Run `job(rank, signals)` on each rank, in a default group unless `group_timeout` is None.

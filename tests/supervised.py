@@ -25,9 +25,6 @@ import torch.distributed as dist
 from torch_gradcode.supervise import supervisor, worker
 from torch_gradcode.transport import life as lives
 
-#: Each client of a TCPStore would ask DNS for the name of the loopback address.
-os.environ["RES_OPTIONS"] = "attempts:0"
-
 
 @dataclass
 class Outcome:
@@ -57,6 +54,15 @@ def once(signals, name):
     return True
 
 
+def _close_other_end(pipe):
+    """A spawned worker never has it."""
+    name = os.readlink(f"/proc/self/fd/{pipe}")
+    for descriptor in set(map(int, os.listdir("/proc/self/fd"))) - {pipe}:
+        with contextlib.suppress(FileNotFoundError):
+            if os.readlink(f"/proc/self/fd/{descriptor}") == name:
+                os.close(descriptor)
+
+
 class _Forking(supervisor.Supervisor):
     def __init__(self, folder, tries, script):
         super().__init__(folder, [], tries)
@@ -72,7 +78,7 @@ class _Forking(supervisor.Supervisor):
             os.setpgid(0, 0)
             signal.set_wakeup_fd(-1)
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
-            os.close(tether + 1)  # The supervisor's end.
+            _close_other_end(tether)
             worker.tie(tether)
             faulthandler.enable()
             faulthandler.register(signal.SIGUSR1)
@@ -95,7 +101,7 @@ def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, net
     os.dup2(log, 2)
     os.environ.update(GLOO_SOCKET_IFNAME="lo", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(world_size))
-    os.environ.update(TORCHELASTIC_USE_AGENT_STORE="True", RES_OPTIONS="attempts:0")
+    os.environ.update(TORCHELASTIC_USE_AGENT_STORE="True")
     if network is not None:
         network.enter(rank)
     supervisor.FIRST_BACK_OFF, supervisor.MAX_BACK_OFF = 0.02, 0.1

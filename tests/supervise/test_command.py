@@ -9,8 +9,8 @@ from pathlib import Path
 
 import psutil
 import pytest
-import supervised  # noqa: F401 (keeps stores from asking DNS)
 import torch
+import torchrun
 import toy
 from ranks import LIMIT, until
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -48,12 +48,10 @@ def has_ended(pid):
 
 
 def test_an_unchanged_script_under_torchrun_survives_the_death_of_rank_0(tmp_path):
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
-    command = [*torchrun, "--nproc-per-node=2", *SUPERVISE, Path(__file__).with_name("train.py"), tmp_path]
-    done = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=3 * LIMIT)
-    assert done.returncode == 0, done.stderr
-    assert done.stderr.count("gradcode: the worker") == 1
-    assert "the worker of rank 0 was killed by SIGKILL. Restart 1 of 5 follows." in done.stderr
+    arguments = ["--nproc-per-node=2", *SUPERVISE, Path(__file__).with_name("train.py"), tmp_path]
+    output = torchrun.run(arguments, tmp_path / "log", PYTHONPATH=os.pathsep.join(sys.path))
+    assert output.count("gradcode: the worker") == 1
+    assert "the worker of rank 0 was killed by SIGKILL. Restart 1 of 5 follows." in output
     first, second = (torch.load(tmp_path / f"weights-{rank}.pt") for rank in range(2))
     assert all(map(torch.equal, first, second))
     toy.assert_close(first, toy.replay(4 * toy.STEPS))

@@ -223,6 +223,22 @@ def test_a_death_during_the_regroup_after_another(second):
     assert outcome.lives == [1 + (rank in (second, 3)) for rank in range(4)]
 
 
+@pytest.mark.parametrize("victim", [0, 1])
+def test_a_generator_that_all_ranks_share_stays_shared(victim):
+    def job(rank, signals):
+        def add_noise(step, everything):
+            with torch.no_grad():
+                for parameter in everything["model"].parameters():
+                    parameter.add_(torch.randn_like(parameter), alpha=0.01)
+
+        kill = kill_at(signals, rank, {6: {victim}})
+        return script(rank, signals, in_pass=kill, after_step=add_noise, await_ranks=[(victim, 1)], epochs=4)
+
+    outcome = supervised.launch(job)
+    restartable.assert_identical(runs := outcome.succeeded())
+    assert outcome.lives[victim] == 2 and runs[victim].applied
+
+
 def test_buffers_follow_and_are_not_aged_twice():
     def job(rank, signals):
         torch.manual_seed(0)

@@ -63,9 +63,8 @@ def test_a_rank_frozen_in_the_middle_of_a_transfer(direction):
                     freeze_once()
 
             link.Link.flush, link.Link._parse = flush_then_freeze, parse_then_freeze
-            door.tuned = rendezvous.tuned = lambda connection: (
-                connection
-            )  # Small socket buffers tear every frame.
+            # Small socket buffers tear every frame.
+            door.tuned = rendezvous.tuned = lambda connection: connection
 
         def in_pass(step, number):
             if rank != 2 and direction == "sending":

@@ -75,5 +75,5 @@ class Dealer:
         if isinstance(step, StreamStep):
             share = step.placement.even_share(step.first.shapes[-1])
             decision = self._stocks.settle(decision, step.taken(verdict.outcome.terms), roster, share)
-        self._previous, self.allotment = step.allotment, Allotment(decision.out, decision.loads)
+        self._previous, self.allotment = step.allotment, Allotment.after(decision)
         return decision

@@ -71,7 +71,7 @@ class Rotation:
             relapse = rank in self._returned and number - self._returned.pop(rank) <= RELAPSE_STEPS
             self._required[rank] = min(MAX_PROBES, 2 * self._required[rank]) if relapse else 1
             self._absences[rank] = _Absence(self._required[rank])
-        out = {*self._absences, *roster.gone, *roster.detached, *roster.distant}
+        out = {*self._absences, *roster.gone, *roster.detached, *roster.distant, *roster.returning}
         if out:
             self._recall(out, step)
         return self._allot(out, step)

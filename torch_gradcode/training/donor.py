@@ -38,6 +38,7 @@ class Donor(Rejoiner):
         self._replica = replica
         self._boundary: Boundary | None = None
         self._answered: Give | None = None
+        self._is_within_step = False
         self._endpoint.is_stale = lambda: self.stale or self._is_owed
         self._endpoint.errand = self._errand
 
@@ -74,6 +75,7 @@ class Donor(Rejoiner):
         if boundary is not None:
             state["gradients"] = [held and held[0]() for held in boundary.gradients]
         state["buffers"] = tuple(self._layout.buffers.pack() if boundary is None else boundary.buffers)
+        state["shared"] = self._replica.side_effects.shared(before_step=self._is_within_step)
         state["script"] = {
             "loops": self.itinerary.saved(),
             "numbers": self.numbering.saved() if boundary is None else boundary.numbers,
@@ -102,7 +104,14 @@ class Donor(Rejoiner):
         self._answered = request
         if self.resting:
             return partial(self._give, True)
-        return partial(self._give, False) if self._remembers_boundary() else self._endpoint.decline
+        return self._give_from_within if self._remembers_boundary() else self._endpoint.decline
+
+    def _give_from_within(self) -> None:
+        self._is_within_step = True
+        try:
+            self._give(final=False)
+        finally:
+            self._is_within_step = False
 
     def _remembers_boundary(self) -> bool:
         """Not within a further gradient of a batch, nor once a backward has added to an earlier one."""

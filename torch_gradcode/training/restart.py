@@ -179,7 +179,8 @@ class Restarter(Donor):
             )
 
     def _load_news(self, news: News) -> None:
-        self._load(snapshot.unpack(news.blob))
+        self._load(state := snapshot.unpack(news.blob))
+        self._replica.side_effects.take_shared(state["shared"])
         self._replica.last_step = news.last_step
 
     def _show_step(self, end: int | None) -> None:

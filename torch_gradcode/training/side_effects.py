@@ -80,6 +80,22 @@ class SideEffects:
             if item.read()[0] != stamp and (text := item.encode(before)) is not None:
                 item.write(text)
 
+    def shared(self, before_step: bool) -> dict[str, str]:
+        """All that is not known to be this rank's own, for a new process: now, or as the step began."""
+        items = {name: item for name, item in self._watched.items() if name not in self._private}
+        values = {name: item.read()[1] for name, item in items.items()}
+        if before_step:
+            values |= {name: before for name, (_, _, before) in self._before.items() if name in items}
+        return {
+            name: text for name, value in values.items() if (text := items[name].encode(value)) is not None
+        }
+
+    def take_shared(self, shared: dict[str, str]) -> None:
+        items = {**self._attributes(), **self._watched}
+        for name in shared.keys() & items.keys():
+            self._watched[name] = items[name]
+            items[name].write(shared[name])
+
     def reconsider(self) -> None:
         """A new epoch may seed the ranks alike."""
         self._private = {name for name in self._private if name.startswith("model.")}

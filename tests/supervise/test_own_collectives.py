@@ -12,6 +12,8 @@ from ranks import until
 from restartable import kill_at, script
 from supervised import life, once
 
+import torch_gradcode as gradcode
+from torch_gradcode.supervise import collectives
 from torch_gradcode.transport import group
 
 
@@ -57,6 +59,69 @@ def test_collectives_before_between_and_after_the_loops_give_the_right_results(v
             (30.0 * epoch + 3, [(epoch, other) for other in range(3)], 1.0 if rank == 1 else 2.0)
             for epoch in range(restartable.EPOCHS)
         ]
+
+
+def test_each_kind_of_collective_gives_the_same_before_and_after_a_restart():
+    def job(rank, signals):
+        def own():
+            return torch.arange(3.0) + 10 * rank
+
+        def after_epoch(*_):
+            reduced, sent, stacked, part, swapped, scattered = (
+                own(),
+                own(),
+                torch.zeros(9),
+                torch.zeros(1),
+                own(),
+                own(),
+            )
+            gathered = [torch.zeros(3) for _ in range(3)] if rank == 2 else None
+            dist.reduce(reduced, 1, dist.ReduceOp.MAX)
+            dist.broadcast(sent, 2)
+            dist.all_gather_into_tensor(stacked, own())
+            dist.reduce_scatter_tensor(part, own())
+            dist.all_to_all_single(swapped, own())
+            dist.gather(own(), gathered, 2)
+            dist.scatter(scattered, [own() + other for other in range(3)] if rank == 0 else None, 0)
+            dist.monitored_barrier()
+            results = [sent, stacked, part, swapped, scattered, *(gathered or ()), *[reduced] * (rank == 1)]
+            return [result.tolist() for result in results]
+
+        return script(
+            rank, signals, in_pass=kill_at(signals, rank, {7: {1}}), after_epoch=after_epoch, epochs=3
+        )
+
+    outcome = supervised.launch(job)
+    assert outcome.lives == [1, 2, 1]
+    rows = [[10.0 * rank + at for at in range(3)] for rank in range(3)]
+    for rank, run in enumerate(outcome.succeeded()):
+        column = [row[rank] for row in rows]
+        expected = [
+            rows[2],
+            [*rows[0], *rows[1], *rows[2]],
+            [sum(column)],
+            column,
+            [at + rank for at in rows[0]],
+        ]
+        assert run.extra == [expected + {0: [], 1: [rows[2]], 2: rows}[rank]] * 3
+
+
+def test_a_death_within_a_collective_raises_with_the_remedy():
+    def job(rank, signals):
+        def after_epoch(*_):
+            if rank == 1:
+                collectives.Invocation.run_on = lambda *_: signals.die()
+            with pytest.raises(gradcode.GradCodeError, match=r"the allreduce that it died in.*state\.record"):
+                dist.all_reduce(torch.ones(1))
+            signals.meet("raised", [0, 2])
+            raise SystemExit(5)
+
+        if life():
+            signals.wait("never")
+        script(rank, signals, after_epoch=after_epoch)
+
+    outcome = supervised.launch(job)
+    assert any(outcome.codes) and {"raised-0", "raised-2"} <= outcome.signals
 
 
 def test_a_rank_that_dies_while_it_waits_in_a_collective_takes_part_again():

@@ -6,6 +6,11 @@ from typing import NamedTuple
 CLOSING = ""
 
 
+def first_number(step: int, loop_ended: bool) -> int:
+    """Of the calls that follow the step before `step`: within its loop, or once that has ended."""
+    return (2 * step + loop_ended) << 24
+
+
 # From a rank to the coordinator.
 
 

@@ -123,13 +123,16 @@ class Returns(Membership):
             self._urged = {(donor, self.step) for donor in donors}
             self._actions.append(Send(fresh, Give(self.step, at_once=True)))
 
-    def reported(self, rank: int, step: int, now: float) -> None:
-        if rank in self.roster.returning and step >= self._promised.get(rank, step + 1):
-            self.roster.returning.remove(rank)
-            del self._promised[rank]
-            seconds = now - self._down_since.pop(rank)
-            # A new rank 0 cannot know when the old one died.
-            self._tell(f"Rank {rank} is back at step {step}{f', after {seconds:.1f} s' if rank else ''}.")
+    def reported(self, rank: int, step: int, now: float) -> bool:
+        """True if `rank` is back with this."""
+        if rank not in self.roster.returning or step < self._promised.get(rank, step + 1):
+            return False
+        self.roster.returning.remove(rank)
+        del self._promised[rank]
+        seconds = now - self._down_since.pop(rank)
+        # A new rank 0 cannot know when the old one died.
+        self._tell(f"Rank {rank} is back at step {step}{f', after {seconds:.1f} s' if rank else ''}.")
+        return True
 
     def snapshot_arrived(self, donor: int, step: int, final: bool) -> None:
         super().snapshot_arrived(donor, step, final)

@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 
 from .actions import Action, Send
-from .restart_messages import CLOSING, Answer, Call
+from .restart_messages import CLOSING, Answer, Call, first_number
 from .roster import Roster
 
 
@@ -22,6 +22,8 @@ class RollCall:
         #: For each group, the number of each rank's latest call, and how many it has made.
         self._numbers: defaultdict[str, dict[int, int]] = defaultdict(dict)
         self._counts: defaultdict[str, Counter[int]] = defaultdict(Counter)
+        #: For ranks that have returned, the first call that they are not sure to have jumped over.
+        self._landed: dict[int, int] = {}
         self._waiting: dict[Call, set[int]] = {}
 
     def arrive(self, rank: int, call: Call) -> None:
@@ -30,6 +32,9 @@ class RollCall:
         if not call.answered:
             self._waiting.setdefault(call, set()).add(rank)
         self.excused.discard(rank)
+
+    def returned(self, rank: int, step: int) -> None:
+        self._landed[rank] = first_number(step, loop_ended=True)
 
     def closers(self) -> dict[int, int]:
         """The live ranks that have come to their end, with their steps."""
@@ -70,4 +75,5 @@ class RollCall:
             return False
         if rank in self._roster.returning:
             return call.patient and not (is_live and rank in self.excused)
-        return is_live
+        jumped = not call.patient and call.number < self._landed.get(rank, 0)
+        return is_live and not jumped

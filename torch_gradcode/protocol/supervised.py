@@ -132,7 +132,8 @@ class SupervisedCoordinator(Coordinator):
                 self._calls.arrive(rank, message)
             case _ if isinstance(message, FromRank):
                 if isinstance(message, Result):
-                    self.members.reported(rank, message.step, now)
+                    if self.members.reported(rank, message.step, now):
+                        self._calls.returned(rank, message.step)
                     if message.step == self.step:
                         self._behind.discard(rank)
                 super().receive(rank, message, now)

@@ -16,6 +16,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -29,7 +30,7 @@ from ..transport import agreement
 from ..transport.connection import GradCodeError
 from ..transport.device import nap
 from ..transport.life import Life
-from .groups import BEYOND_REACH, DYING_SECONDS, Groups, replace
+from .groups import BEYOND_REACH, DYING_SECONDS, Groups, is_nccl, replace
 from .journal import Journal
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ _METHODS = """allreduce allreduce_coalesced broadcast reduce allgather allgather
     all_gather_single all_gather_single_coalesced allgather_into_tensor_coalesced gather gather_single scatter
     reduce_scatter _reduce_scatter_base reduce_scatter_single reduce_scatter_single_coalesced
     reduce_scatter_tensor_coalesced alltoall alltoall_base all_to_all_single barrier monitored_barrier"""
+_SLICE = timedelta(seconds=0.2)
 _IN_LOOP = (
     "The script calls {name} within the loop over batches, where a rank that is down cannot take part. Log "
     "through state.record() instead, or move the call to where an epoch ends."
@@ -199,19 +201,32 @@ class Collectives:
             raise _NotBegun
         else:
             work = twin.launch(call.run_on)
-        started, deadline = time.monotonic(), math.inf
-        while work is not None and not work.is_completed():
-            now = time.monotonic()
-            if job.attendance.died_since_answer:
-                deadline = min(deadline, now + DYING_SECONDS)
-            if now > deadline:
-                self.groups.close_off()
-                self.groups.release()
-                raise GradCodeError(BEYOND_REACH.format(what=f"the {call.name} that it died in"))
-            time.sleep(nap(now - started))
         if work is not None:
-            work.wait()
+            self._complete(call, work, job)
         return work
+
+    def _complete(self, call: Invocation, work: Any, job: "Supervision") -> None:
+        started, deadline = time.monotonic(), math.inf
+        polls = is_nccl(call.group._get_backend(call.device))  # There, a wait that expires would abort it.
+        while time.monotonic() < deadline:
+            if job.attendance.died_since_answer:
+                deadline = min(deadline, time.monotonic() + DYING_SECONDS)
+            if polls and not work.is_completed():
+                time.sleep(nap(time.monotonic() - started))
+                continue
+            try:
+                # Some of gloo's works complete only within a wait.
+                work.wait() if work.is_completed() else work.wait(_SLICE)
+                return
+            except RuntimeError as error:
+                if "Operation timed out" in str(error):
+                    continue
+                if not job.attendance.await_death(DYING_SECONDS):
+                    raise
+                break
+        self.groups.close_off()
+        self.groups.release()
+        raise GradCodeError(BEYOND_REACH.format(what=f"the {call.name} that it died in"))
 
 
 _installed: Collectives | None = None

@@ -71,7 +71,7 @@ class Groups:
         if generation != self._generation:
             self._generation = generation
             self.release()
-        nccl = _is_nccl(group._get_backend(device))
+        nccl = is_nccl(group._get_backend(device))
         name = f"{job.registry.prefix}/twins/{group.group_name}/{nccl}/{len(members)}"
         if name not in self._twins:
             self._clients = self._clients or Clients(job.registry.store)
@@ -81,14 +81,10 @@ class Groups:
             twin = Group(meeting, generation, members, dist.get_rank())
             try:
                 with job.attendance.watching(twin.abandon):
-                    try:
-                        twin.connect()
-                    except GroupError:
-                        twin.abandoned.wait(DYING_SECONDS)  # The backend may notice before rank 0 does.
-                        raise
+                    twin.connect()
             except (Abandoned, GroupError) as error:
                 twin.dissolve()
-                if twin.abandoned.is_set():
+                if job.attendance.await_death(DYING_SECONDS):
                     return None
                 raise GradCodeError(f"The ranks could not connect anew after a restart: {error}.") from None
             self._twins[name] = twin
@@ -99,7 +95,7 @@ class Groups:
         while self._twins:
             self._twins.popitem()[1].dissolve()
         for group in list(c10d._world.pg_map) if self.broken else ():
-            for backend in filter(_is_nccl, map(group._get_backend, group._device_types)):
+            for backend in filter(is_nccl, map(group._get_backend, group._device_types)):
                 if group.group_name not in self._aborted:
                     self._aborted.add(group.group_name)
                     with contextlib.suppress(RuntimeError):
@@ -139,5 +135,5 @@ def _refuse(name: str, *_: object, **__: object) -> NoReturn:
     raise GradCodeError(BEYOND_REACH.format(what=f"this use of {name}"))
 
 
-def _is_nccl(backend: object) -> bool:
+def is_nccl(backend: object) -> bool:
     return type(backend).__name__ == "ProcessGroupNCCL"

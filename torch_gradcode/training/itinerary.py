@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..protocol.restart_messages import first_number
+
 #: A digest of the loader's settings, and its epoch.
 Key = tuple[int, int]
 _LEAST = ""
@@ -79,7 +81,7 @@ class Numbering:
         return self._next[_LEAST]
 
     def leap(self, step: int, loop_ended: bool) -> None:
-        self._next = {_LEAST: (2 * step + loop_ended) << 24}
+        self._next = {_LEAST: first_number(step, loop_ended)}
 
     def take(self, group: str) -> int:
         number = self._next.get(group, self.least)

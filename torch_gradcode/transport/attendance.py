@@ -1,6 +1,7 @@
 """What a supervised rank knows of who is there: rank 0's word of deaths, and its answers to roll calls."""
 
 import contextlib
+import threading
 from collections.abc import Callable, Iterator
 
 from ..protocol.restart_messages import CLOSING, Answer, Call, Down
@@ -40,6 +41,12 @@ class Attendance:
         finally:
             with self._connection.lock:
                 self.on_death.remove(call)
+
+    def await_death(self, seconds: float) -> bool:
+        """Whether a rank has died since the latest answer. A backend may notice that before rank 0 does."""
+        heard = threading.Event()
+        with self.watching(heard.set):
+            return heard.wait(seconds)
 
     def receive(self, message: Answer | Down) -> None:
         if isinstance(message, Down):

@@ -94,11 +94,17 @@ def torchft(net: nn.Module, optimizer: torch.optim.Optimizer, data: TensorDatase
         hostname="127.0.0.1",
         checkpoint_transport=PGTransport(group, timeout, torch.device("cpu")),
     )
-    model, managed = ft.DistributedDataParallel(manager, net), ft.Optimizer(manager, optimizer)
+    managed = ft.Optimizer(manager, optimizer)
     for batch in _shard(data, rank):
         before = manager.current_step()
         managed.zero_grad()
-        compute(model, batch)
+        compute(net, batch)
+        # Not through its DDP wrapper, whose hook in 0.2.0 raises on the survivors when a gloo peer dies.
+        gradients = [parameter.grad for parameter in net.parameters()]
+        flat = torch.cat([gradient.flatten() for gradient in gradients])
+        manager.allreduce(flat).wait()
+        for gradient, part in zip(gradients, flat.split([each.numel() for each in gradients]), strict=True):
+            gradient.copy_(part.view_as(gradient))
         managed.step()
         if manager.current_step() > before:
             yield manager.current_step() - 1, manager.num_participants() / RANKS

@@ -133,7 +133,10 @@ class Restarter(Donor):
         """A script whose checkpoint was the last runs no loop."""
         if not (self.is_new and self.stale and self._tracked):
             return
-        news = self._fetch(ahead=True)
+        # Not `ahead` at first: the others could then end before one has given its state.
+        news = self._fetch()
+        while not news.final and news.step < self._loaded_step:
+            news = self._fetch(ahead=True)
         self._endpoint.leave(news.step)
         if news.final:
             self._load_news(news)

@@ -202,7 +202,7 @@ def test_deaths_of_the_giver_and_the_taker_of_a_snapshot():
 
     outcome = supervised.launch(job, 4)
     restartable.assert_exact(outcome.succeeded())
-    assert {"giver", "taker"} <= outcome.signals and sum(outcome.lives) == 4 + 3
+    assert {"giver", "taker"} <= outcome.signals and sum(outcome.lives) == 4 + 3, outcome.output
 
 
 @pytest.mark.parametrize("second", [0, 1])

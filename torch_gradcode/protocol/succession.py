@@ -1,14 +1,18 @@
 """What a new rank 0 learns from the ranks that outlived the old one."""
 
+import math
+
 from .messages import Decision
 from .restart_messages import Hello
+
+DOUBT_SECONDS = 1.0  # A rank that the others heard to be down may have just come back.
 
 
 class Succession:
     """The job goes on from the furthest step of any rank that has its true state."""
 
-    def __init__(self, world_size: int, deadline: float) -> None:
-        self.deadline = deadline
+    def __init__(self, world_size: int, now: float, timeout: float) -> None:
+        self._began, self._timeout = now, timeout
         self.hellos: dict[int, Hello] = {}
         #: Ranks that will not be heard with the job's state.
         self.lost: set[int] = set()
@@ -28,7 +32,14 @@ class Succession:
         self._decisions[decision.step] = decision
 
     def is_complete(self, now: float) -> bool:
-        return 0 in self.hellos and (self._unheard <= self.lost or now >= self.deadline)
+        return now >= self.deadline
+
+    @property
+    def deadline(self) -> float:
+        if 0 not in self.hellos:
+            return math.inf
+        patience = self._timeout if self._unheard - self.lost else DOUBT_SECONDS if self._unheard else 0.0
+        return self._began + min(patience, self._timeout)
 
     def furthest(self) -> Hello | None:
         fresh = [hello for hello in self.hellos.values() if hello.step is not None and not hello.stale]

@@ -5,7 +5,6 @@
 3. A new rank 0 first hears where the others stand, and brings those that are behind to the furthest step.
 """
 
-import math
 from collections.abc import Collection
 
 from .actions import Action, Publish, Send
@@ -43,7 +42,7 @@ class SupervisedCoordinator(Coordinator):
         """`life` counts the earlier processes of rank 0."""
         super().__init__(placement, policy, capacity, fabric)
         self._calls = RollCall(self.roster, self._actions, life * _GENERATIONS)
-        self._succession = Succession(policy.world_size, now + policy.timeout) if life else None
+        self._succession = Succession(policy.world_size, now, policy.timeout) if life else None
         self._early: list[tuple[int, FromRank | FromSupervised]] = []
         #: Who the ranks were last told is down, and who has been down since the last decision.
         self._announced: set[int] = set()
@@ -94,7 +93,7 @@ class SupervisedCoordinator(Coordinator):
     def advance(self, now: float) -> list[Action]:
         if self._succession is not None:
             if not self._succession.is_complete(now):
-                self.wake_at = self._succession.deadline if 0 in self._succession.hellos else math.inf
+                self.wake_at = self._succession.deadline
                 return []
             self._take_over(self._succession, now)
         members = self.members

@@ -121,11 +121,15 @@ class _JobPickler(cloudpickle.Pickler):
             return importlib.import_module, (value.__name__,)
         return super().reducer_override(value)
 
-    @classmethod
-    def dumps(cls, job):
-        file = io.BytesIO()
-        cls(file).dump(job)
-        return file.getvalue()
+
+def pickle_job(job):
+    # Test modules cannot be imported by name, so their functions travel by value.
+    for name, module in list(sys.modules.items()):
+        if name.startswith("tests.") and getattr(module, "__file__", None):
+            cloudpickle.register_pickle_by_value(module)
+    file = io.BytesIO()
+    _JobPickler(file).dump(job)
+    return file.getvalue()
 
 
 def write_output_to(path):
@@ -176,12 +180,8 @@ def launch(
     in it before the group forms.
     """
     with contextlib.ExitStack() as stack:
-        # Test modules cannot be imported by name, so their functions travel by value.
-        for name, module in list(sys.modules.items()):
-            if name.startswith("tests.") and getattr(module, "__file__", None):
-                cloudpickle.register_pickle_by_value(module)
         folder = stack.enter_context(tempfile.TemporaryDirectory())
-        pickled, processes = _JobPickler.dumps(job), []
+        pickled, processes = pickle_job(job), []
         for rank in range(world_size):
             arguments = (pickled, rank, world_size, folder, group_timeout, backend, prepare)
             processes.append(start(_rank_main, arguments))

@@ -96,9 +96,7 @@ class _Forking(supervisor.Supervisor):
 
 def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, network):
     signals = ranks.Signals(folder)
-    log = os.open(f"{folder}/log", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
-    os.dup2(log, 1)
-    os.dup2(log, 2)
+    ranks.write_output_to(f"{folder}/log")
     os.environ.update(GLOO_SOCKET_IFNAME="lo", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(world_size))
     os.environ.update(TORCHELASTIC_USE_AGENT_STORE="True")
@@ -136,17 +134,14 @@ def _open_store(network):
 def launch(job, world_size=3, tries=5, backend="gloo", start=None, prepare=None, limit=0, network=None):
     """Run `job(rank, signals)` as the script. Like torchrun, keep the store, and end all if one fails."""
     with contextlib.ExitStack() as stack:
-        for name, module in list(sys.modules.items()):
-            if name.startswith("tests.") and getattr(module, "__file__", None):
-                cloudpickle.register_pickle_by_value(module)
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         with ThreadPoolExecutor(1) as thread, mock.patch.dict(os.environ):
             store = thread.submit(_open_store, network).result()
         port = store.port
-        pickled, processes = ranks._JobPickler.dumps(job), []
+        pickled, processes = ranks.pickle_job(job), []
         for rank in range(world_size):
             arguments = (pickled, rank, world_size, folder, port, tries, backend, prepare, network)
-            processes.append((start or ranks._server.start)(_supervise, arguments))
+            processes.append((start or ranks.start)(_supervise, arguments))
             stack.callback(processes[-1].kill)
         deadline = time.monotonic() + 1.2 * ranks.LIMIT + limit
         while running := [process for process in processes if process.is_alive()]:

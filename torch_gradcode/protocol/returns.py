@@ -1,7 +1,7 @@
 """Membership under `supervise`: a rank that fails is expected back, and gets its state from another."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from .actions import Action, Notice, Send, Serve
 from .membership import Membership
@@ -16,15 +16,19 @@ NO_STATE_LEFT = (
 
 
 class Returns(Membership):
-    def __init__(self, policy: Policy, capacity: int, actions: list[Action]) -> None:
+    def __init__(self, policy: Policy, capacity: int, actions: list[Action], step: Callable[[], int]) -> None:
+        """`step` gives the one that is to be decided next."""
         super().__init__(policy, capacity, actions)
-        #: The step that is to be decided next.
-        self.step = 0
+        self._step = step
         #: Returning ranks that have asked for the state, and have not been promised it.
         self.asking: set[int] = set()
         self._promised: dict[int, int] = {}
         self._down_since: dict[int, float] = {}
         self._urged: set[tuple[int, int]] = set()
+
+    @property
+    def step(self) -> int:
+        return self._step()
 
     @property
     def down(self) -> set[int]:
@@ -34,9 +38,7 @@ class Returns(Membership):
         roster = self.roster
         if rank not in roster.live:
             return
-        self.asking.discard(rank)
-        self._promised.pop(rank, None)
-        self.backlog.withdraw(rank)
+        self._withdraw(rank)
         # In lockstep the others are inside a collective that nobody can join later.
         if not failed or roster.lockstep or self.stopped is not None:
             roster.returning.discard(rank)
@@ -74,18 +76,14 @@ class Returns(Membership):
 
     @property
     def overdue_at(self) -> float:
-        absent = self.roster.returning - self.roster.live
-        return min((self._down_since[rank] for rank in absent), default=math.inf) + self._policy.timeout
+        return min(self._deadlines().values(), default=math.inf)
 
     def overdue(self, now: float) -> list[int]:
         """Dead ranks of which no new process has been heard in time."""
-        absent = self.roster.returning - self.roster.live
-        return [rank for rank in absent if now >= self._down_since[rank] + self._policy.timeout]
+        return [rank for rank, deadline in self._deadlines().items() if now >= deadline]
 
     def release(self, rank: int, now: float) -> None:
-        self.asking.discard(rank)
-        self._promised.pop(rank, None)
-        self.backlog.withdraw(rank)
+        self._withdraw(rank)
         self.detach(rank, now)
 
     def best_donor(self) -> int | None:
@@ -143,6 +141,15 @@ class Returns(Membership):
     def replaced_rank_0(self, others: Collection[int]) -> None:
         also = f", and so did {named(others)}" if others else ""
         self._tell(f"Rank 0 died{also}. The job goes on from step {self.step}, the furthest of any rank.")
+
+    def _deadlines(self) -> dict[int, float]:
+        absent = self.roster.returning - self.roster.live
+        return {rank: self._down_since[rank] + self._policy.timeout for rank in absent}
+
+    def _withdraw(self, rank: int) -> None:
+        self.asking.discard(rank)
+        self._promised.pop(rank, None)
+        self.backlog.withdraw(rank)
 
     def _tell(self, text: str) -> None:
         self._actions.append(Notice(text, self.step))

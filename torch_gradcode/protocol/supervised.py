@@ -113,7 +113,7 @@ class SupervisedCoordinator(Coordinator):
         return actions
 
     def _membership(self, capacity: int) -> Returns:
-        return Returns(self.policy, capacity, self._actions)
+        return Returns(self.policy, capacity, self._actions, lambda: self.step)
 
     def _on_message(self, rank: int, message: FromRank | FromSupervised, now: float) -> None:
         match message:
@@ -136,7 +136,6 @@ class SupervisedCoordinator(Coordinator):
                     if message.step == self.step:
                         self._behind.discard(rank)
                 super().receive(rank, message, now)
-                self.members.step = self.step
 
     def _on_hello(self, rank: int, hello: Hello, now: float) -> None:
         if self._succession is not None:
@@ -163,7 +162,7 @@ class SupervisedCoordinator(Coordinator):
         if furthest is None or furthest.step is None:
             members.stop(NO_STATE_LEFT, urgent=True)
             return
-        members.step = step = furthest.step
+        step = furthest.step
         self._on_start(0, step, now)
         out, loads, *previous = furthest.allotments
         self._dealer.resume(Allotment(out, loads), Allotment(*previous))
@@ -255,5 +254,4 @@ class SupervisedCoordinator(Coordinator):
         assert isinstance(published, Publish)
         down, self._were_down = self._were_down | self.members.down, set(self.members.down)
         self._actions[-1] = published._replace(report=published.report._replace(down=tuple(sorted(down))))
-        self.members.step = self.step
         self._behind.clear()

@@ -153,6 +153,18 @@ class Participant:
         if decision.lockstep:
             self.use_even_shares()
 
+    def jump(self, step: int, allotment: Allotment) -> None:
+        """Go on from a snapshot that precedes `step`."""
+        self.step, self.allotment = step, allotment
+        while self.decisions and self.decisions[0].step < step:
+            self.decisions.popleft()
+
+    def restart_at(self, step: int) -> None:
+        """Forget what rank 0 has ordered so far."""
+        self.step = step
+        self.decisions.clear()
+        self.covers.clear()
+
     def _cut(self, segments: tuple[Segment, ...], limit: int | None, at_least: int) -> Passes:
         on_demand, matrix = self.placement.on_demand, self.placement.code.matrix
         groups: dict[float, list[Segment]] = {}

@@ -119,7 +119,7 @@ class Collectives:
         if job.script.rehearsal is not None:
             return call.completed()
         # The lockstep check must see these, and not every rank may come to them.
-        if job.job.pass_in_hand() in (("steps",) if call.is_barrier else ("steps", "plain")):
+        if job.is_part_of_pass(call.is_barrier):
             return call.run_as_ever()
         number = job.script.numbering.take(call.group.group_name)
         key = f"{call.group.group_name}/{number}"

@@ -38,7 +38,6 @@ class Donor(Rejoiner):
         self._replica = replica
         self._boundary: Boundary | None = None
         self._answered: Give | None = None
-        self._is_within_step = False
         self._endpoint.is_stale = lambda: self.stale or self._is_owed
         self._endpoint.errand = self._errand
 
@@ -65,17 +64,17 @@ class Donor(Rejoiner):
         if self._due() is not None:
             self._give(final=False)
 
-    def _give(self, final: bool) -> None:
+    def _give(self, final: bool, within_step: bool = False) -> None:
         if not final and self._due() is not None:
             self._endpoint.request = None
-        super()._give(final)
+        self._send(self._state(within_step), final)
 
-    def _state(self) -> dict[str, Any]:
+    def _state(self, within_step: bool = False) -> dict[str, Any]:
         state, boundary, last = super()._state(), self._boundary, self._replica.last_step
         if boundary is not None:
             state["gradients"] = [held and held[0]() for held in boundary.gradients]
         state["buffers"] = tuple(self._layout.buffers.pack() if boundary is None else boundary.buffers)
-        state["shared"] = self._replica.side_effects.shared(before_step=self._is_within_step)
+        state["shared"] = self._replica.side_effects.shared(before_step=within_step)
         state["script"] = {
             "loops": self.itinerary.saved(),
             "numbers": self.numbering.saved() if boundary is None else boundary.numbers,
@@ -104,14 +103,9 @@ class Donor(Rejoiner):
         self._answered = request
         if self.resting:
             return partial(self._give, True)
-        return self._give_from_within if self._remembers_boundary() else self._endpoint.decline
-
-    def _give_from_within(self) -> None:
-        self._is_within_step = True
-        try:
-            self._give(final=False)
-        finally:
-            self._is_within_step = False
+        if self._remembers_boundary():
+            return partial(self._give, False, within_step=True)
+        return self._endpoint.decline
 
     def _remembers_boundary(self) -> bool:
         """Not within a further gradient of a batch, nor once a backward has added to an earlier one."""

@@ -27,6 +27,7 @@ from .options import Options
 from .plain_loop import PlainLoop
 from .rejoin import snapshot_limit
 from .replica import Replica
+from .restart import RestartableReplica
 from .stand_in import replace_reducer
 from .step_loop import StepLoop
 
@@ -65,8 +66,16 @@ class Job:
         )
         self._monitor = _start_monitor(options)
         arguments = (group, layout.format, plan, self._monitor.observe if self._monitor else None)
-        life = supervision.life_for(group)
-        self._network = Network(*arguments) if life is None else SupervisedNetwork(life, *arguments)
+        self._supervision = None
+        if (life := supervision.life_for(group)) is None:
+            self._network = Network(*arguments)
+            self.replica = Replica(self._network.endpoint, layout, options.check_every)
+        else:
+            self._network = network = SupervisedNetwork(life, *arguments)
+            self.replica = RestartableReplica(
+                network.endpoint, layout, options.check_every, life.needs_batches
+            )
+            self._supervision = supervision.Supervision(life, network, self.replica, self)
         if self._monitor is not None:
             logger.info(
                 "Training with %s, %s, on the %s transport (%s). %d of %d ranks share memory with rank 0.",
@@ -78,10 +87,6 @@ class Job:
                 ),
                 *(self._network.sharing, policy.world_size),
             )
-        self.replica = Replica(self._network.endpoint, layout, options.check_every)
-        self._supervision = None
-        if life is not None and isinstance(self._network, SupervisedNetwork):
-            self._supervision = supervision.Supervision(life, self._network, self.replica, self)
         self._watcher = BackwardWatcher(layout, None)
         self.plain = PlainLoop(self.replica, self._watcher, Misuse(model, layout))
         self.steps = StepLoop(self.replica, self._watcher)
@@ -98,10 +103,6 @@ class Job:
 
     def loop(self) -> PlainLoop | StepLoop:
         return self.steps if self.steps.active else self.plain
-
-    def pass_in_hand(self) -> str | None:
-        """ "steps" or "plain" within a pass of that loop."""
-        return None if self.loop()._pass is None else "steps" if self.steps.active else "plain"
 
     def add_loader(self) -> None:
         if self.plain.has_loader:

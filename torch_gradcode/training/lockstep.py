@@ -10,7 +10,6 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ..protocol.messages import Talks
 from ..transport.endpoint import Endpoint
 
 LIGHT_NUMBERS = 4  # A sum of so few is taken for a log's, or a count's, which no choice of shares changes.
@@ -22,8 +21,8 @@ Operation = tuple[str, list[list[int]]]
 
 class TalkWatch:
     def __init__(self, endpoint: Endpoint) -> None:
-        #: Whether some pass has talked, and whether one has exchanged more than a few sums.
-        self.talks = self.heavy = False
+        #: Whether some pass has exchanged more than a few sums.
+        self.heavy = False
         self._endpoint = endpoint
         self._lock = threading.Lock()
         self._backends: list[Any] = []
@@ -44,9 +43,9 @@ class TalkWatch:
 
     def declare(self, cause: str) -> None:
         """Known before the first step."""
-        self.talks = self.heavy = True
+        self.heavy = True
         self._endpoint.use_even_shares()
-        self._endpoint.tell(Talks(self._endpoint.step, cause, light=False))
+        self._endpoint.report_talk(cause, light=False)
 
     def begin_pass(self, plain: bool) -> None:
         if self.heavy:
@@ -78,15 +77,15 @@ class TalkWatch:
             for name, sizes in _recorded(self._since, self._thread) or ():
                 if "gather" in name and sizes and sizes[0][:1] == [samples] and not self.heavy:
                     cause = f"The loop calls {name} on a tensor with a row for each sample"
-                    self._endpoint.tell(Talks(self._endpoint.step, cause, light=True))
-                    self.talks = self.heavy = True
+                    self._endpoint.report_talk(cause, light=True)
+                    self.heavy = True
 
     def look(self) -> None:
         with self._lock:
             if self._aftermath or not self._backends or (count := self._operations()) == self._count:
                 return
             # Each look at the recorder takes milliseconds, so only a pass that talks more is studied.
-            if self.talks and self._endpoint.even and count - self._first_count <= self._studied:
+            if self._endpoint.talked and self._endpoint.even and count - self._first_count <= self._studied:
                 return
             self._studied = max(self._studied, count - self._first_count)
             now, operations = time.time_ns(), _recorded(self._since, self._thread)
@@ -96,10 +95,10 @@ class TalkWatch:
             if operations == []:
                 return
             heavy = not self._lenient and (operations is None or not all(map(_is_light, operations)))
-            if not self.talks or (heavy and not self.heavy):
+            if not self._endpoint.talked or (heavy and not self.heavy):
                 name = operations[-1][0] if operations else "a collective"
-                self._endpoint.tell(Talks(self._endpoint.step, f"A pass calls {name}", not heavy))
-            self.talks, self.heavy = True, self.heavy or heavy
+                self._endpoint.report_talk(f"A pass calls {name}", light=not heavy)
+            self.heavy |= heavy
             self._in_gradient |= heavy
 
     def _mark(self, aftermath: int | None) -> None:

@@ -54,6 +54,10 @@ class Loop(ABC):
         self._bit_sums: torch.Tensor | None = None
 
     @property
+    def in_pass(self) -> bool:
+        return self._pass is not None
+
+    @property
     def discarded(self) -> bool:
         if self.tally is None or self._pass is None:
             return False
@@ -105,7 +109,7 @@ class Loop(ABC):
         self._pass = None
         self.replica.talk.end_pass()
         # In lockstep a spare pass takes part in the others' collectives, and what it learns there is real.
-        if self._saved_buffers is not None and not self.replica.talk.talks:
+        if self._saved_buffers is not None and not self.replica.endpoint.talked:
             self._layout.buffers.unpack(self._saved_buffers)
         self._saved_buffers = None
 

@@ -123,7 +123,10 @@ class Rejoiner:
         }
 
     def _give(self, final: bool) -> None:
-        blob = snapshot.pack(self._state())
+        self._send(self._state(), final)
+
+    def _send(self, state: dict[str, Any], final: bool) -> None:
+        blob = snapshot.pack(state)
         if len(blob) > self._endpoint.snapshot_limit:
             raise GradCodeError(
                 f"The tracked state takes {len(blob):,} bytes, over the limit of "

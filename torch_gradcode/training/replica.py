@@ -55,7 +55,7 @@ class Replica:
     def __init__(self, endpoint: Endpoint, layout: Layout, check_every: int | None) -> None:
         self.endpoint = endpoint
         self.layout = layout
-        self.rejoiner = Rejoiner(endpoint, layout, self.skip_step)
+        self.rejoiner = self._make_rejoiner()
         self.side_effects = SideEffects(layout)
         self.talk = TalkWatch(endpoint)
         self.last_step: StepInfo | None = None
@@ -113,7 +113,7 @@ class Replica:
         if not tally.sent:
             self.talk.look()
         # NCCL needs one order of calls on all ranks, which a thread beside the pass's own cannot keep.
-        if index not in tally.sent and not (self.talk.talks and self.layout.device.type == "cuda"):
+        if index not in tally.sent and not (self.endpoint.talked and self.layout.device.type == "cuda"):
             self.endpoint.bucket_ready(tally.task, index, tally.send(index))
 
     def submit(
@@ -206,6 +206,9 @@ class Replica:
         decision = self.endpoint.decision()
         self.endpoint.gradient(decision, [None] * len(self.layout.parameters))
         self._finish_step(decision, lost=True)
+
+    def _make_rejoiner(self) -> Rejoiner:
+        return Rejoiner(self.endpoint, self.layout, self.skip_step)
 
     def _finish_step(self, decision: Decision, lost: bool) -> None:
         self.side_effects.adopt(decision)

@@ -9,9 +9,11 @@ from typing import Any
 
 from ..protocol.messages import Decision
 from ..protocol.shares import Allotment
+from ..transport.endpoint import Endpoint
 from . import snapshot
 from .donor import Donor
 from .itinerary import Itinerary, Numbering, Visit
+from .layout import Layout
 from .replica import Replica, StepInfo
 
 logger = logging.getLogger("torch_gradcode")
@@ -190,3 +192,16 @@ class Restarter(Donor):
         """As if the skipped loop had run."""
         if end and (last := self._replica.last_step) is not None:
             self._replica.last_step = StepInfo(end - 1, last.late, last.error, last.metrics)
+
+
+class RestartableReplica(Replica):
+    rejoiner: Restarter
+
+    def __init__(
+        self, endpoint: Endpoint, layout: Layout, check_every: int | None, needs_batches: bool
+    ) -> None:
+        self._needs_batches = needs_batches
+        super().__init__(endpoint, layout, check_every)
+
+    def _make_rejoiner(self) -> Restarter:
+        return Restarter(self, self._needs_batches)

@@ -14,8 +14,9 @@ from ..transport.endpoint import GradCodeError
 from ..transport.life import Life
 from ..transport.registry import GONE, UP
 from ..transport.supervised import SupervisedNetwork
-from .replica import Replica
-from .restart import Restarter
+from .plain_loop import PlainLoop
+from .restart import RestartableReplica
+from .step_loop import StepLoop
 
 logger = logging.getLogger("torch_gradcode")
 
@@ -27,7 +28,7 @@ _SEVERAL_JOBS = "the script hooks more than one model, or one on only some of th
 
 
 class Job(Protocol):
-    def pass_in_hand(self) -> str | None: ...
+    def loop(self) -> PlainLoop | StepLoop: ...
 
     def close(self, failure: BaseException | None) -> None: ...
 
@@ -52,29 +53,27 @@ def forbid_restarts(framework: str) -> None:
 
 
 class Supervision:
-    def __init__(
-        self,
-        life: Life,
-        network: SupervisedNetwork,
-        replica: Replica,
-        job: Job,
-    ) -> None:
+    def __init__(self, life: Life, network: SupervisedNetwork, replica: RestartableReplica, job: Job) -> None:
         global active
         active = self
         self.endpoint = network.endpoint
         self.attendance = network.endpoint.attendance
         self.registry = network.registry
-        self.script = replica.rejoiner = Restarter(replica, life.needs_batches)
+        self.script = replica.rejoiner
         self.job = job
         #: Once the job is closed: who was there at its end.
         self.last_answer: Answer | None = None
         self._life = life
         self._obstacle = life.obstacle
         self._fixed_obstacle = None if torch.__version__ >= "2.8" else _OLD_TORCH
-        self._is_up = life.number == 0
         self._trains = False
         replica.on_step = self._on_step
         self.attendance.on_death.append(life.on_death)
+
+    def is_part_of_pass(self, barrier: bool) -> bool:
+        """Whether a collective called now belongs to a pass. In the plain loop, all reach a barrier."""
+        loop = self.job.loop()
+        return loop.in_pass and (isinstance(loop, StepLoop) or not barrier)
 
     def obstruct(self, obstacle: str) -> None:
         self._fixed_obstacle = obstacle
@@ -133,11 +132,10 @@ class Supervision:
         script, endpoint = self.script, self.endpoint
         if script.is_new:
             return
-        if not self._is_up:
-            self._is_up = True
-            self.registry.mark(UP)
         if not self._trains:
             self._trains = True
+            if self._life.number:
+                self.registry.mark(UP)
             self._life.begin_training()
         has_loader = bool(script.itinerary.visits)
         missing = _UNTRACKED if not script.tracks else _NO_LOADER if not has_loader else None

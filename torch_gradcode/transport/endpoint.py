@@ -20,6 +20,7 @@ from ..protocol.messages import (
     Snapshot,
     Start,
     Stop,
+    Talks,
     ToRank,
 )
 from ..protocol.participant import Participant, Task
@@ -51,6 +52,8 @@ class Endpoint:
         self.snapshot_limit = snapshot_limit
         #: Whether this rank has told rank 0 where its run begins.
         self.started = False
+        #: Whether some pass has talked to other ranks.
+        self.talked = False
         #: Of the loader that gave the batch in hand.
         self.supply: Supply | None = None
         self._participant = participant
@@ -203,6 +206,10 @@ class Endpoint:
 
     def tell(self, message: Message) -> None:
         self._connection.send(message)
+
+    def report_talk(self, cause: str, light: bool) -> None:
+        self.talked = True
+        self._connection.send(Talks(self.step, cause, light))
 
     def give_snapshot(self, blob: memoryview, final: bool) -> None:
         self._connection.send(Snapshot(self.step, final), blob)

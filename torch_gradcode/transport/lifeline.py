@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 
-from ..protocol.messages import Applied, Chunk, Decision, Detach, Fetch, Message, Result, Shape, Stop, Talks
+from ..protocol.messages import Applied, Chunk, Decision, Detach, Fetch, Message, Result, Shape, Stop
 from ..protocol.participant import Participant, Task
 from ..protocol.restart_messages import Answer, Decline, Down, Give, Handover, Hello, Join
 from ..protocol.shares import Allotment
@@ -38,8 +38,6 @@ class Lifeline(Endpoint):
         #: Rank 0's standing request for a snapshot.
         self.request: Give | None = None
         self.attendance = Attendance(connection)
-        #: Whether the passes talk to other ranks, which no new process could join.
-        self.talked = False
         #: Of the training side: whether its parameters are old, and what it can do while it waits.
         self.is_stale: Callable[[], bool] = lambda: False
         self.errand: Callable[[], Callable[[], None] | None] = lambda: None
@@ -113,11 +111,8 @@ class Lifeline(Endpoint):
 
     def jump(self, step: int, allotment: Allotment) -> None:
         """Go on from a snapshot that precedes `step`."""
-        participant = self._participant
         with self._connection.lock:
-            participant.step, participant.allotment = step, allotment
-            while participant.decisions and participant.decisions[0].step < step:
-                participant.decisions.popleft()
+            self._participant.jump(step, allotment)
             self._undelivered = deque(d for d in self._undelivered if isinstance(d, Stop) or d.step >= step)
             self._route.forget_before(step)
         if step:
@@ -139,10 +134,6 @@ class Lifeline(Endpoint):
         return self._joined or asked is not self._connection.link
 
     # Messages.
-
-    def tell(self, message: Message) -> None:
-        self.talked = self.talked or isinstance(message, Talks)
-        super().tell(message)
 
     def _offer(self, result: Result, contribution: Contribution | None) -> None:
         self.is_new = False
@@ -190,15 +181,10 @@ class Lifeline(Endpoint):
             participant.receive(waiting.popleft())
 
     def _restart_at(self, step: int) -> None:
-        self._participant.step = step
+        self._participant.restart_at(step)
         self._route.receive(Detach())
-        for each in (
-            self._participant.decisions,
-            self._participant.covers,
-            self._undelivered,
-            self._snapshots,
-        ):
-            each.clear()
+        self._undelivered.clear()
+        self._snapshots.clear()
 
     def _on_loss(self) -> None:
         super()._on_loss()

@@ -90,7 +90,8 @@ def script(
             signals.set(f"decided-{info.step}")
             if rank not in info.late:
                 seen.counted.append(info.step)
-                signals.set(f"counted-{rank}-{life()}")
+                if life():
+                    signals.set(f"back-{rank}")
             if after_step:
                 after_step(info.step, everything)
             _linger(signals, rank, await_ranks)
@@ -103,11 +104,10 @@ def script(
 
 
 def _linger(signals, rank, awaited):
-    """`awaited` holds a rank and the life in which it should compute."""
     deadline = time.monotonic() + 0.4
     while time.monotonic() < deadline and any(
-        other != rank and signals.is_set(f"dead-{other}") and not signals.is_set(f"counted-{other}-{number}")
-        for other, number in awaited
+        other != rank and signals.is_set(f"dead-{other}") and not signals.is_set(f"back-{other}")
+        for other in awaited
     ):
         time.sleep(0.01)
 

@@ -17,7 +17,7 @@ def two_deaths(rank, signals, device="cpu"):
     on_device = []
 
     def in_pass(step):
-        if rank == 2 or signals.is_set("counted-2-1"):
+        if rank == 2 or signals.is_set("back-2"):
             kill_at(signals, rank, {2: {2}, 12: {0}})(step)
 
     def after_epoch(epoch, everything):
@@ -29,7 +29,7 @@ def two_deaths(rank, signals, device="cpu"):
         reducer = everything["state"]._job._network.endpoint._route._reducer
         on_device.append(reducer and (type(reducer._group._backend).__name__, reducer._group._size))
 
-    awaited = [(2, 1), (0, 1)]
+    awaited = [2, 0]
     seen = script(
         rank,
         signals,
@@ -45,7 +45,7 @@ def two_deaths(rank, signals, device="cpu"):
 
 def assert_both_returned(outcome, backend):
     runs, groups = zip(*outcome.succeeded(), strict=True)
-    assert outcome.lives == [2, 1, 2] and {"counted-2-1", "counted-0-1"} <= outcome.signals
+    assert outcome.lives == [2, 1, 2] and {"back-2", "back-0"} <= outcome.signals
     restartable.assert_exact(runs)
     assert groups == ((backend, 3),) * 3
     assert all(run.extra == [3.0 * epoch + 6 for epoch in range(restartable.EPOCHS)] for run in runs)

@@ -65,11 +65,11 @@ def test_strangers_get_nothing_while_a_rank_returns(family):
             if step == 2:
                 signals.wait("called")
 
-        seen = script(rank, signals, in_pass=in_pass, after_step=after_step, await_ranks=[(2, 1)])
+        seen = script(rank, signals, in_pass=in_pass, after_step=after_step, await_ranks=[2])
         return seen, [answer(each) for each in callers]
 
     outcome = supervised.launch(job)
     runs, answers = zip(*outcome.succeeded(), strict=True)
     assert answers[1] == [b""] * (2 * door.SPARE_CALLERS + 5)
-    assert outcome.lives == [1, 1, 2] and "counted-2-1" in outcome.signals
+    assert outcome.lives == [1, 1, 2] and "back-2" in outcome.signals
     restartable.assert_exact(runs)

@@ -25,16 +25,16 @@ ROUTES = ["shared", "links", "collective"]
 def test_killed_ranks_return_in_later_epochs_and_compute_again(route):
     def job(rank, signals):
         def in_pass(step):
-            if rank == 2 or signals.is_set("counted-2-1"):
+            if rank == 2 or signals.is_set("back-2"):
                 kill_at(signals, rank, {7: {2}, 16: {0}})(step)
 
-        return script(rank, signals, in_pass=in_pass, await_ranks=[(2, 1), (0, 1)], **on_route(route))
+        return script(rank, signals, in_pass=in_pass, await_ranks=[2, 0], **on_route(route))
 
     outcome = supervised.launch(job)
     runs = outcome.succeeded()
     assert outcome.lives == [2, 1, 2]
     restartable.assert_exact(runs)
-    assert {"counted-2-1", "counted-0-1"} <= outcome.signals and runs[0].applied[0].step >= 15
+    assert {"back-2", "back-0"} <= outcome.signals and runs[0].applied[0].step >= 15
     for said in ("Rank 2 died", "Rank 2 is back at step", "Rank 0 died", "Rank 0 is back at step"):
         assert said in outcome.output
 
@@ -90,7 +90,7 @@ def test_a_plain_step_that_needs_the_dead_ranks_waits_and_is_exact(victims, opti
 def test_an_eager_job_equals_the_least_squares_replay_of_its_masks():
     def job(rank, signals):
         kill = kill_at(signals, rank, {6: {1}})
-        return script(rank, signals, "plain", in_pass=kill, await_ranks=[(1, 1)], **toy.trio())
+        return script(rank, signals, "plain", in_pass=kill, await_ranks=[1], **toy.trio())
 
     outcome = supervised.launch(job)
     runs = outcome.succeeded()
@@ -126,13 +126,13 @@ def test_a_script_that_first_loads_an_older_checkpoint(victim):
             signals,
             before=load,
             after_step=save_or_die,
-            await_ranks=[(victim, 1)],
+            await_ranks=[victim],
             loader_options=shuffled,
         )
 
     outcome = supervised.launch(job)
     restartable.assert_exact(outcome.succeeded(), order=order)
-    assert {"loaded", f"counted-{victim}-1"} <= outcome.signals
+    assert {"loaded", f"back-{victim}"} <= outcome.signals
 
 
 def test_a_script_that_cannot_bear_an_empty_epoch_gets_a_step_in_each():
@@ -167,7 +167,7 @@ def test_ranks_that_raise_or_exit_are_restarted():
                 signals.set("dead-2")
                 sys.exit(3)
 
-        return script(rank, signals, in_pass=in_pass, await_ranks=[(2, 1)])
+        return script(rank, signals, in_pass=in_pass, await_ranks=[2])
 
     outcome = supervised.launch(job)
     restartable.assert_exact(outcome.succeeded())
@@ -198,7 +198,7 @@ def test_deaths_of_the_giver_and_the_taker_of_a_snapshot():
             return lambda *args, **kwargs: signals.die() if once(signals, name) else call(*args, **kwargs)
 
         snapshot.pack, snapshot.unpack = dying(snapshot.pack, "giver"), dying(snapshot.unpack, "taker")
-        return script(rank, signals, in_pass=kill_at(signals, rank, {3: {3}}), await_ranks=[(3, 1)])
+        return script(rank, signals, in_pass=kill_at(signals, rank, {3: {3}}), await_ranks=[3])
 
     outcome = supervised.launch(job, 4)
     restartable.assert_exact(outcome.succeeded())
@@ -232,7 +232,7 @@ def test_a_generator_that_all_ranks_share_stays_shared(victim):
                     parameter.add_(torch.randn_like(parameter), alpha=0.01)
 
         kill = kill_at(signals, rank, {6: {victim}})
-        return script(rank, signals, in_pass=kill, after_step=add_noise, await_ranks=[(victim, 1)], epochs=4)
+        return script(rank, signals, in_pass=kill, after_step=add_noise, await_ranks=[victim], epochs=4)
 
     outcome = supervised.launch(job)
     restartable.assert_identical(runs := outcome.succeeded())

@@ -9,6 +9,7 @@ from torch_gradcode.codes import make_code
 from torch_gradcode.protocol.policy import Policy
 from torch_gradcode.protocol.segments import count
 from torch_gradcode.protocol.shares import Placement
+from torch_gradcode.protocol.speeds import Speeds
 from torch_gradcode.simulate.simulation import Simulation, Workload
 
 from .invariants import run
@@ -100,6 +101,19 @@ def test_a_fixed_cost_of_passes_is_learnt(slowdowns, step_loop, fixed):
     best = min(seconds(fast) for fast in range(64, 1 + min(96, 252 // slowdowns.count(1))))
     world = fleet(slowdowns, fixed=fixed, step_loop=step_loop)
     assert step_seconds(world, 12) < 1.05 * best and max(changes(world)) < 12
+
+
+def test_learning_the_fixed_cost_says_nothing_of_a_rank_that_was_never_timed():
+    def timings(ranks, work, seconds):
+        return [value for rank in ranks for value in (rank, 1, work, seconds)]
+
+    speeds = Speeds(4)
+    speeds.observe(timings(range(4), 60, 0.1), 60, comparable=True)
+    # Rank 3 stalls in the first step that counts. A third more work then costs the others little.
+    speeds.observe(timings(range(3), 60, 0.1), 60, comparable=True)
+    speeds.observe(timings(range(3), 80, 0.11), 60, comparable=True)
+    assert speeds.per_step + speeds.per_pass >= 60
+    assert speeds.slowness == pytest.approx(speeds.slowness[0], rel=0.02)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -160,11 +160,12 @@ class Speeds:
         # Without evidence, none.
         loss = misses + (0.01 + 3 * self.noise) * (np.log1p(_PER_STEP) + np.log1p(_PER_PASS))[:, :, 0]
         row, column = np.unravel_index(loss.argmin(), loss.shape)
-        passes, work, _ = self._points.T
+        # A rank that was never timed is believed to do an even share as the others do.
+        passes, work = np.nan_to_num(self._points[:, 0], nan=1), np.nan_to_num(self._points[:, 1], nan=share)
         efforts = self.effort(passes, work)
         self.per_step = float(_PER_STEP[row, 0, 0]) * share
         self.per_pass = float(_PER_PASS[0, column, 0]) * share
         # The same times, explained anew.
-        shifts = np.where(np.isnan(work), 0, np.log(efforts / self.effort(passes, work)))
+        shifts = np.log(efforts / self.effort(passes, work))
         self._beliefs += shifts
         self._recent += shifts[:, None]

@@ -6,7 +6,8 @@ import pytest
 import torch
 import torch.nn.functional as F
 import toy
-from scenes import EXACT_MODES, TRANSPORTS, assert_all_equal, batches, play
+from ranks import launch, until, values
+from scenes import EXACT_MODES, TRANSPORTS, Scene, assert_all_equal, batches, play
 from torch import nn
 
 
@@ -130,6 +131,31 @@ def test_a_rank_beyond_the_backlog_rejoins_between_two_updates(transport):
     for (name, *_), results in zip(cases, play(script, cases), strict=True):
         assert_all_equal([weights for weights, _ in results], one_process(name, epochs=3), 1e-6)
         assert results[1][1]
+
+
+@pytest.mark.parametrize("transport", TRANSPORTS)
+@pytest.mark.parametrize(("redundancy", "loop"), [EXACT_MODES[0], EXACT_MODES[2]])
+def test_a_further_gradient_waits_for_no_rank_whose_snapshot_comes_after_it(redundancy, loop, transport):
+    """With rank 2 dead, the quorum needs rank 1, which is promised its snapshot in the middle of update 4."""
+
+    def job(rank, signals):
+        scene = Scene(rank, signals)
+
+        def hold(number):
+            if scene.at(1, 0):
+                signals.wait("in-update-4")
+            if scene.at(2, 3):
+                signals.die()
+            if scene.at(0, 4) and number == 0:
+                signals.set("in-update-4")
+                until(lambda: scene.state._job._network._hub._coordinator.roster.applied[1] == 7, "rank 1")
+
+        return train(scene, "sam", redundancy, loop, hold, epochs=2, transport=transport, max_backlog=1)
+
+    *survivors, dead = launch(job, 3)
+    results = values(survivors)
+    assert dead.exit_code == -9 and results[1][1]
+    assert_all_equal([weights for weights, _ in results], one_process("sam", epochs=2), 1e-8)
 
 
 def test_a_rank_without_a_share_in_the_plain_loop_keeps_none_for_the_second_gradient():

@@ -120,8 +120,12 @@ class Backlog:
         """Who has yet to give `rank` its snapshot."""
         return self._donors.get(rank) if rank in self._resumes else None
 
+    def unserved(self) -> set[int]:
+        """Ranks that were promised a snapshot, and have not been sent it."""
+        return self._resumes.keys() & self._donors.keys()
+
     def awaiting(self, donor: int, step: int | None = None) -> list[int]:
-        """Ranks that were promised a snapshot from `donor`, and have not been sent it."""
+        """The live ones of those whose snapshot is to come from `donor`."""
         return [
             rank
             for rank, resume in self._resumes.items()

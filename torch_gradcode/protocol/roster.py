@@ -20,6 +20,8 @@ class Roster:
         self.tracked: set[int] = set()
         #: Ranks whose gradients were discarded, and which have no snapshot promised yet.
         self.detached: set[int] = set()
+        #: In a further gradient of a batch: ranks whose promised snapshot only comes before the next batch.
+        self.deferred: set[int] = set()
         #: Ranks behind a link that is too slow for the all-reduce.
         self.distant: set[int] = set()
         #: Whether passes talk to other ranks, so that nobody may be left behind.
@@ -42,7 +44,7 @@ class Roster:
     def able(self, rank: int) -> bool:
         """Whether a gradient from `rank` can still come."""
         return rank in self.live and not (
-            rank in self.detached or rank in self.distant or rank in self.returning
+            rank in self.detached or rank in self.deferred or rank in self.distant or rank in self.returning
         )
 
     def worth_waiting(self, rank: int, step: int) -> bool:

@@ -164,3 +164,25 @@ def test_a_weighed_accumulation_onto_a_decided_gradient_is_refused(set_to_none):
                     return number, "all batches of an update but the last" in str(error)
 
     assert run(job, 2) == [(4, True)] * 2
+
+
+def test_a_new_gradient_at_the_address_of_the_decided_one_is_not_taken_for_it():
+    """An allocator does this by chance, when a snapshot is loaded or a loop makes its own zeros."""
+
+    def job(rank, signals):
+        model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=None)
+        for number, (x, y) in enumerate(gradcode.CodedLoader(tokens(), model.gradcode, 42)):
+            for parameter in model.parameters() if number == 2 else ():
+                memory, version = parameter.grad.numpy(), parameter.grad._version
+                memory[...] = 0
+                parameter.grad = torch.from_numpy(memory)
+                for _ in range(version):
+                    parameter.grad.zero_()
+            with contextlib.nullcontext() if number % 2 else model.no_sync():
+                loss, count = loss_and_count(model, x, y)
+                model.gradcode.weigh(count)
+                (loss / 2).backward()
+        return [parameter.grad for parameter in model.parameters()]
+
+    loss, _ = loss_and_count(net := toy.network(), *tokens()[84:])
+    assert_all_equal(run(job, 2), list(torch.autograd.grad(loss, list(net.parameters()))))

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._pytree import tree_leaves
 from torch.utils.hooks import RemovableHandle
 
@@ -34,8 +35,8 @@ class Misuse:
         self._value_checks, self._moves = VALUE_CHECKS, 0
         self._dropped = False
         self._values: torch.Tensor | None = None
-        #: A parameter, with the address and version of the gradient that the last step left it.
-        self._decided: tuple[torch.Tensor, int, int] | None = None
+        #: A parameter, with the storage and version of the gradient that the last step left it.
+        self._decided: tuple[torch.Tensor, StorageWeakRef, int] | None = None
         self.begin_loop()
 
     def begin_loop(self) -> None:
@@ -93,7 +94,7 @@ class Misuse:
         self._decided = None
         for parameter in self._layout.parameters:
             if (gradient := parameter.grad) is not None:
-                self._decided = (parameter, gradient.data_ptr(), gradient._version)
+                self._decided = (parameter, _storage(gradient), gradient._version)
                 return
 
     def weighed_accumulation_began(self, just_accumulated: torch.Tensor) -> None:
@@ -101,7 +102,7 @@ class Misuse:
         decided, self._decided = self._decided, None
         if decided is None or (gradient := decided[0].grad) is None:
             return
-        if (gradient.data_ptr(), gradient._version - (decided[0] is just_accumulated)) == decided[1:]:
+        if (_storage(gradient), gradient._version - (decided[0] is just_accumulated)) == decided[1:]:
             raise RuntimeError(
                 "With state.weigh(), batches under no_sync() cannot be added to a gradient that an earlier "
                 "backward has synchronised. Put all batches of an update but the last under no_sync(), or "
@@ -150,6 +151,11 @@ class Misuse:
         if self._hook is not None:
             self._hook.remove()
             self._hook = None
+
+
+def _storage(tensor: torch.Tensor) -> StorageWeakRef:
+    """Unlike its address, this is never given to another tensor."""
+    return StorageWeakRef(tensor.untyped_storage())
 
 
 def _likeness(inputs: Any, batch: Any) -> int:

@@ -87,11 +87,18 @@ def test_iteration_finds_the_shortest_solution(family, replication, monkeypatch)
         assert np.delete(code.decoding_vector(late), late) == pytest.approx(shortest, rel=1e-6, abs=1e-6)
 
 
-def test_an_iteration_that_does_not_settle_gives_way_to_factoring(monkeypatch):
+def test_iteration_that_keeps_being_slow_gives_way_to_factoring(monkeypatch):
     monkeypatch.setattr(least_squares, "_FACTORED_UP_TO", 64)
     monkeypatch.setattr(least_squares, "_MOST_ITERATIONS", 2)
     monkeypatch.setattr(banded, "_WIDEST", 0)
-    check_against_least_squares(make_code("auto", 130, replication=3), [4, 70])
+    factored, eigh = [], np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda gram: factored.append(gram) or eigh(gram))
+    code = make_code("auto", 130, replication=3)
+    check_against_least_squares(code, [4, 70])
+    assert not factored
+    for rank in range(60):
+        check_against_least_squares(code, [rank, 70])
+    assert len(factored) == 1
 
 
 @pytest.mark.parametrize("replication", [2, 3, 6])

@@ -16,6 +16,7 @@ _WELL_CONDITIONED = 1e-5
 _DIRECT_UP_TO = 32  # ranks; so small a fresh solve is as quick as an update
 _FACTORED_UP_TO = 512  # ranks; factoring is cubic, so a larger sparse code is solved by iteration
 _MOST_ITERATIONS = 1000
+_SPARE_ITERATIONS = 10  # for each rank, over all late sets; together about as costly as factoring once
 _CACHED_SETS = 1024
 
 
@@ -39,6 +40,7 @@ class LeastSquares:
         self.matrix = matrix
         self._entries = entries
         self._large_and_sparse = matrix.shape[1] > _FACTORED_UP_TO and entries.are_few
+        self._spare_iterations = _SPARE_ITERATIONS * matrix.shape[1]
         self._remembered = lru_cache(_CACHED_SETS)(self._decode)
 
     def decode(self, late: Mask) -> tuple[Vector, float]:
@@ -90,9 +92,11 @@ class LeastSquares:
         weights, on_time = np.zeros(len(late)), self._sparse[:, np.flatnonzero(~late)]
         if on_time.nnz == 0:
             return weights
-        weights[~late], outcome, *_ = lsqr(
-            on_time, np.ones(len(self.matrix)), atol=1e-14, btol=1e-14, iter_lim=_MOST_ITERATIONS
+        limit = _MOST_ITERATIONS + (0 if self._banded else self._spare_iterations)
+        weights[~late], outcome, used, *_ = lsqr(
+            on_time, np.ones(len(self.matrix)), atol=1e-14, btol=1e-14, iter_lim=limit
         )
+        self._spare_iterations -= max(0, used - _MOST_ITERATIONS)
         if outcome in (0, 1, 2):
             return weights
         if not self._banded or (solved := solve_banded(on_time)) is None:

@@ -14,7 +14,7 @@ _DENSE_UP_TO = 1024  # rows; below, a dense product takes less time than importi
 
 def overlaps(incidence: NDArray) -> NDArray[np.int32]:
     """How many ones each two rows of a 0/1 matrix have in common."""
-    if len(incidence) > _DENSE_UP_TO and 64 * np.count_nonzero(incidence) < incidence.size:
+    if len(incidence) > _DENSE_UP_TO and 48 * np.count_nonzero(incidence) < incidence.size:
         from scipy.sparse import csr_matrix
 
         # Scanning in the order of memory is many times quicker.

@@ -112,10 +112,14 @@ class Membership:
             now,
         )
         self._fetching.clear()
-        stale = self.backlog.stale()
-        donors = (healthy & self.roster.tracked & self.roster.live) - stale if stale else ()
-        self._donor = min(donors, default=None)
-        return self._donor, () if self._donor is None else self.backlog.rejoin(step, self._donor)
+        roster, stale = self.roster, self.backlog.stale()
+        lacking = roster.detached | roster.returning | self.backlog.unserved()
+        # A rank that lags, or has only just rejoined, will still have the state if this is the last step.
+        donors = (roster.tracked & roster.live) - lacking if stale else ()
+        donor = self._donor = min(donors, key=lambda r: (r in stale, r not in healthy, r), default=None)
+        if donor is None or donor in stale or donor not in healthy:
+            return donor, ()
+        return donor, self.backlog.rejoin(step, donor)
 
     def snapshot_arrived(self, donor: int, step: int, final: bool) -> None:
         if final:

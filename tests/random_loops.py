@@ -99,7 +99,7 @@ def optimizer_for(net):
     return torch.optim.SGD(net.parameters(), lr=0.1, weight_decay=0.1)
 
 
-def train(script, rank, signals):
+def train(script, rank, signals, after_update=lambda number: None):
     """For each update: the parameters after it, its decided steps, and whether this rank was stale."""
     net = Network(script)
     code = gradcode.GradientCode(np.ones((3, 3))) if script.full_copies else gradcode.make_code("pairs", 3)
@@ -137,6 +137,8 @@ def train(script, rank, signals):
 
     for _ in range(EPOCHS):
         for index, step in enumerate(toy.steps_of(loader, script.loop, script.micro)):
+            if script.loop == "steps" or not script.no_sync:
+                index = state.last_step.step + 1 if state.last_step else 0  # This one outlives a restart.
             closes = (index + 1) % script.window == 0
             gradient(step, closes or not script.no_sync)
             if script.second_gradient:
@@ -148,6 +150,7 @@ def train(script, rank, signals):
                 scaler.update()
                 optimizer.zero_grad(script.set_to_none)
                 signals.set(f"{script.seed}-{len(updates)}")
+                after_update(len(updates))
                 updates.append((toy.weights_of(net), steps.copy(), state.stale))
                 steps.clear()
     state.close()

@@ -24,6 +24,11 @@ from .verdict import Verdict
 
 _GENERATIONS = 1 << 20  # That each life of rank 0 may name.
 _OUT_OF_REACH = "could not follow when rank 0 was replaced. It gets the state anew once it is restarted."
+_CANNOT_JOIN = (
+    "Training stopped at step {step}: strict=True, the step is not exact without {ranks}, and no new process "
+    "can join in the middle of an update. Restart from the last checkpoint. To outlive this, use the step "
+    "loop on demand, where the others cover."
+)
 _TOO_LATE = "was not back within timeout={timeout:g} s. Raise timeout if the script needs longer to start."
 
 
@@ -221,6 +226,10 @@ class SupervisedCoordinator(Coordinator):
             self._behind.clear()
             self._actions.append(Send(set(self.roster.live), Wait()))
             return True
+        if self._declined == self.step and self.policy.strict and self._verdict is None and step.hopeless():
+            absent = named(self.members.down | self.roster.deferred)
+            self.members.stop(_CANNOT_JOIN.format(step=self.step, ranks=absent))
+            return False
         if self._held == self.step:
             # The wait says nothing about anyone's speed.
             self._held = -1
@@ -234,10 +243,10 @@ class SupervisedCoordinator(Coordinator):
         roster, policy = self.roster, self.policy
         if not (roster.returning or self._behind):
             return False
-        if 0 in roster.gone:
+        if 0 in roster.gone or (roster.returning and len(roster.live) < policy.needed):
             return True
         if self._declined == self.step or 0 in self._calls.excused & roster.returning:
-            return len(roster.live) < policy.needed
+            return False
         if self._behind & roster.live or (0 in roster.returning and self._verdict is None):
             return True
         if self._verdict is not None or not roster.returning:

@@ -15,6 +15,7 @@ from .buffers import Packed
 from .itinerary import Itinerary, Numbering, Visit
 from .rejoin import Rejoiner
 from .replica import Replica
+from .tally import Gradients
 
 
 class Boundary(NamedTuple):
@@ -22,8 +23,16 @@ class Boundary(NamedTuple):
 
     #: Weak, or a gradient that the loop has cleared would stay in memory. Each with its version.
     gradients: list[tuple["weakref.ref[torch.Tensor]", int] | None]
+    #: Of those, for a loop that zeroes them or adds to them in place.
+    copies: Gradients | None
     buffers: Packed
     numbers: dict[str, int]
+
+    def was_overwritten(self) -> bool:
+        return any(
+            held is not None and (gradient := held[0]()) is not None and gradient._version != held[1]
+            for held in self.gradients
+        )
 
 
 class Donor(Rejoiner):
@@ -38,6 +47,8 @@ class Donor(Rejoiner):
         self._replica = replica
         self._boundary: Boundary | None = None
         self._answered: Give | None = None
+        #: Whether any step has overwritten the gradients that it began with. None until one began with some.
+        self._overwrites: bool | None = None
         self._endpoint.is_stale = lambda: self.stale or self._is_owed
         self._endpoint.errand = self._errand
 
@@ -50,6 +61,10 @@ class Donor(Rejoiner):
         self._boundary = None
         self.itinerary.end(visit, self._endpoint.step, self.numbering)
 
+    def submitted(self) -> None:
+        if not self._overwrites and self._boundary is not None and any(self._boundary.gradients):
+            self._overwrites = self._boundary.was_overwritten()
+
     def applied(self, decision: Decision, lost: bool) -> None:
         self._boundary = None
         self.numbering.leap(decision.step + 1, loop_ended=False)
@@ -59,8 +74,15 @@ class Donor(Rejoiner):
         super().between_steps(final)
         if final or self.stale:
             return
-        gradients = [None if g is None else (weakref.ref(g), g._version) for g in self._layout.gradients()]
-        self._boundary = Boundary(gradients, self._layout.buffers.pack(), self.numbering.saved())
+        gradients = self._layout.gradients()
+        self._boundary = Boundary(
+            [None if g is None else (weakref.ref(g), g._version) for g in gradients],
+            None
+            if self._overwrites is False
+            else [g if g is None else g.detach().clone() for g in gradients],
+            self._layout.buffers.pack(),
+            self.numbering.saved(),
+        )
         if self._due() is not None:
             self._give(final=False)
 
@@ -72,7 +94,7 @@ class Donor(Rejoiner):
     def _state(self, within_step: bool = False) -> dict[str, Any]:
         state, boundary, last = super()._state(), self._boundary, self._replica.last_step
         if boundary is not None:
-            state["gradients"] = [held and held[0]() for held in boundary.gradients]
+            state["gradients"] = boundary.copies or [held and held[0]() for held in boundary.gradients]
         state["buffers"] = tuple(self._layout.buffers.pack() if boundary is None else boundary.buffers)
         state["shared"] = self._replica.side_effects.shared(before_step=within_step)
         state["script"] = {
@@ -108,8 +130,6 @@ class Donor(Rejoiner):
         return self._endpoint.decline
 
     def _remembers_boundary(self) -> bool:
-        """Not within a further gradient of a batch, nor once a backward has added to an earlier one."""
-        return self._boundary is not None and not any(
-            held is not None and (gradient := held[0]()) is not None and gradient._version != held[1]
-            for held in self._boundary.gradients
-        )
+        """Not within a further gradient of a batch, nor in the first step that overwrites its gradients."""
+        boundary = self._boundary
+        return boundary is not None and (boundary.copies is not None or not boundary.was_overwritten())

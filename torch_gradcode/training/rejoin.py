@@ -74,6 +74,9 @@ class Rejoiner:
         self._tracked = objects
         self._endpoint.tell(Tracked())
 
+    def submitted(self) -> None:
+        """This rank has reported a task of the step in hand."""
+
     def applied(self, decision: Decision, lost: bool) -> None:
         self._visited.clear()
         self.stale |= lost

@@ -167,6 +167,7 @@ class Replica:
             order=tuple(order + rest) if tells_order else (),
         )
         self.endpoint.submit(task, result, Contribution(parts, buffers.data) if offers else None)
+        self.rejoiner.submitted()
         return offers
 
     def apply(self, batch: Batch, spare: Gradients) -> None:

@@ -1,0 +1,91 @@
+"""The seeded loops of random_loops.py under the supervisor, with deaths at arbitrary moments.
+
+python tests/random_deaths.py --loops 200 --seed 0
+"""
+
+import argparse
+import os
+import random
+import threading
+import time
+from collections import Counter
+
+import random_loops
+import supervised
+import torch
+import toy
+from random_loops import BATCH, EPOCHS, RANKS
+
+#: All that is left to a strict job when it needs a rank that dies between two gradients of one batch.
+REFUSAL = "no new process can join in the middle of an update"
+
+
+def draw(seed):
+    """A script, and its deaths: the rank, after which update, and how many seconds later."""
+    script, dice = random_loops.draw(seed), random.Random(f"deaths {seed}")
+    # No new process can join a pass that talks.
+    script = script._replace(options={**script.options, "strict": dice.random() < 0.7}, talks=False)
+    victims = dice.sample(range(RANKS), dice.choice([1, 1, 2]))
+    return script, [(rank, dice.randint(0, _last_death(script)), dice.uniform(0, 0.02)) for rank in victims]
+
+
+def _last_death(script):
+    return 8 // script.window - 1
+
+
+def try_loop(seed):
+    """Run and check. Returns counts of what happened."""
+    script, deaths = draw(seed)
+
+    def job(rank, signals):
+        def die(update, delay):
+            signals.wait(f"{seed}-{update}")
+            time.sleep(delay)
+            signals.die()
+
+        def outlast_death(update):
+            """Or the job might end before the thread gets its turn."""
+            for killer in killers if update > _last_death(script) else ():
+                killer.join()
+
+        own = [] if supervised.life() else [when for victim, *when in deaths if victim == rank]
+        killers = [threading.Thread(target=die, args=when, daemon=True) for when in own]
+        for killer in killers:
+            killer.start()
+        return random_loops.train(script, rank, signals, outlast_death)[1]
+
+    outcome = supervised.launch(job, RANKS)
+    if script.second_gradient and script.options["strict"] and REFUSAL in outcome.output:
+        return Counter(refused=1)
+    try:
+        finals = outcome.succeeded()
+        assert all(outcome.lives[rank] > 1 for rank, *_ in deaths)
+        _check(script, finals)
+    except AssertionError as error:
+        raise AssertionError(f"{script}\ndeaths: {deaths}\n{error}\n{outcome.output}") from error
+    return Counter(
+        {"exact" if script.options["strict"] else "identical": 1, "restarts": sum(outcome.lives) - RANKS}
+    )
+
+
+def _check(script, finals):
+    for final in finals[1:]:
+        torch.testing.assert_close(final, finals[0], rtol=0, atol=0)
+    if not script.options["strict"]:
+        return
+    net, data = random_loops.Network(script).eval(), random_loops.data_for(script)
+    batches = [data[at : at + BATCH] for at in range(0, len(data), BATCH)] * EPOCHS
+    for first in range(0, len(batches), script.window):
+        random_loops.one_update(script, net, batches[first : first + script.window])
+    toy.assert_close([finals[0][name] for name, _ in net.named_parameters()], toy.weights_of(net), 1e-8)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--loops", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0, help="of the first loop; the next has one more")
+    given = parser.parse_args()
+    torch.set_num_threads(1)
+    os.environ["RES_OPTIONS"] = "attempts:0"  # Or each client of a TCPStore would ask DNS for its address.
+    total = sum(map(try_loop, range(given.seed, given.seed + given.loops)), Counter())
+    print(f"{given.loops} loops ended well: {dict(total)}")

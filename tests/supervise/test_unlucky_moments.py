@@ -1,0 +1,105 @@
+"""Deaths at the moments when a step is hardest to hold, or its beginning hardest to recall."""
+
+import pytest
+import restartable
+import supervised
+import toy
+from random_deaths import REFUSAL, try_loop
+from restartable import kill_at, next_step, script
+from supervised import life
+
+import torch_gradcode as gradcode
+from torch_gradcode.protocol.coordinator import Coordinator
+from torch_gradcode.transport.group import Group
+
+
+def strict_plain_job(victim, step, train):
+    """`train(model, optimizer, batches, backward)`, in which `victim` dies before the backward of `step`."""
+
+    def job(rank, signals):
+        model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", strict=True, check_every=1)
+        state, optimizer = model.gradcode, toy.optimizer_for(model)
+        state.track(optimizer)
+
+        def backward(batch):
+            kill_at(signals, rank, {step: {victim}})(next_step(state))
+            toy.loss_of(model, batch).backward()
+            return state.last_step.step
+
+        train(model, optimizer, gradcode.CodedLoader(toy.dataset(120), state, 12), backward)
+        state.close()
+        return toy.weights_of(model)
+
+    return supervised.launch(job)
+
+
+@pytest.mark.parametrize(("victim", "window"), [(0, 1), (1, 2)])
+def test_a_step_waits_for_a_new_process_though_the_loop_overwrites_its_gradients(victim, window):
+    def train(model, optimizer, batches, backward):
+        for batch in batches:
+            if (backward(batch) + 1) % window == 0:
+                optimizer.step()
+                optimizer.zero_grad(set_to_none=False)
+
+    outcome = strict_plain_job(victim, 5, train)
+    net, data = toy.network(), toy.dataset(120)
+
+    def backward(step):
+        toy.loss_of(net, data[12 * step : 12 * step + 12]).backward()
+        return step
+
+    train(net, toy.optimizer_for(net), range(10), backward)
+    assert outcome.lives[victim] == 2
+    for weights in outcome.succeeded():
+        toy.assert_close(weights, toy.weights_of(net))
+
+
+def test_a_strict_job_that_needs_a_rank_for_a_further_gradient_ends_with_the_remedy():
+    def train(model, optimizer, batches, backward):
+        for batch in batches:
+            optimizer.zero_grad()
+            backward(batch)
+            with toy.displaced(model, 0.5):
+                optimizer.zero_grad()
+                backward(batch)
+            optimizer.step()
+
+    outcome = strict_plain_job(1, 5, train)
+    assert "killed-1-5" in outcome.signals and outcome.codes[0] and not any(outcome.values)
+    assert f"step 5: strict=True, the step is not exact without rank 1, and {REFUSAL}" in outcome.output
+    assert "timeout" not in outcome.output
+
+
+def test_a_step_that_loses_its_quorum_during_the_all_reduce_waits():
+    def job(rank, signals):
+        complete, finish = Coordinator._complete, Group.finish
+
+        def announcing(coordinator, *arguments):
+            signals.set(f"mask-{coordinator.step}")
+            return complete(coordinator, *arguments)
+
+        def dying(group, *arguments):
+            if signals.is_set("in-step-7"):
+                signals.wait("mask-7")
+                signals.die()
+            finish(group, *arguments)
+
+        def in_pass(step):
+            kill_at(signals, rank, {3: {2}})(step)
+            if (rank, step) == (1, 7):
+                signals.set("in-step-7")
+
+        Coordinator._complete = announcing
+        if (rank, life()) == (1, 0):
+            Group.finish = dying
+        if rank == 2 and life():
+            signals.wait("life-1-1")
+        return script(rank, signals, in_pass=in_pass, transport="collective", epochs=2)
+
+    outcome = supervised.launch(job)
+    restartable.assert_exact(outcome.succeeded(), epochs=2)
+    assert outcome.lives == [1, 2, 2]
+
+
+def test_random_loops_outlive_deaths_at_random_moments():
+    assert all(try_loop(seed)["restarts"] for seed in (0, 16, 102))

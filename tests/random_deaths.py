@@ -43,16 +43,16 @@ def try_loop(seed):
             time.sleep(delay)
             signals.die()
 
-        def outlast_death(update):
-            """Or the job might end before the thread gets its turn."""
+        def after_update(update):
+            # No rank is restarted before its first step, or after its last.
+            for killer in killers if update == 0 else ():
+                killer.start()
             for killer in killers if update > _last_death(script) else ():
                 killer.join()
 
         own = [] if supervised.life() else [when for victim, *when in deaths if victim == rank]
         killers = [threading.Thread(target=die, args=when, daemon=True) for when in own]
-        for killer in killers:
-            killer.start()
-        return random_loops.train(script, rank, signals, outlast_death)[1]
+        return random_loops.train(script, rank, signals, after_update)[1]
 
     outcome = supervised.launch(job, RANKS)
     if script.second_gradient and script.options["strict"] and REFUSAL in outcome.output:

@@ -158,6 +158,26 @@ def test_a_further_gradient_waits_for_no_rank_whose_snapshot_comes_after_it(redu
     assert_all_equal([weights for weights, _ in results], one_process("sam", epochs=2), 1e-8)
 
 
+def test_a_further_gradient_waits_for_no_rank_that_came_too_late_to_take_the_batch():
+    def job(rank, signals):
+        scene = Scene(rank, signals)
+
+        def hold(number):
+            if number and scene.at(1, 2):
+                signals.wait("decided-6")
+                until(lambda: len(scene.state._job.replica.endpoint._participant.decisions) == 2, "step 6")
+            if number and scene.at(2, 3):
+                signals.set("decided-6")
+                signals.die()
+
+        return train(scene, "sam", "eager", "plain", hold)[0], scene.history[3].late
+
+    *survivors, dead = launch(job, 3)
+    weights, late = zip(*values(survivors), strict=True)
+    assert dead.exit_code == -9 and late[0] == (1, 2)
+    assert_all_equal(weights, one_process("sam"), 1e-8)
+
+
 def test_a_rank_without_a_share_in_the_plain_loop_keeps_none_for_the_second_gradient():
     def script(scene, transport):
         weights, _ = train(

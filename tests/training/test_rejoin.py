@@ -1,15 +1,17 @@
 """Ranks that fall behind the backlog, and checkpoints."""
 
 import io
+import logging
 
 import pytest
 import torch
 import torch.distributed as dist
 import toy
-from ranks import launch, run
+from ranks import launch, run, values
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_gradcode as gradcode
+from torch_gradcode.transport.endpoint import Endpoint
 from torch_gradcode.transport.route import Route
 
 BACKLOG = 15_000  # Two of the toy model's gradients.
@@ -262,3 +264,28 @@ def test_a_loop_that_ends_by_break_still_gives_the_last_snapshot(loop):
     slow, healthy, _ = run(job, 3)
     toy.assert_close(slow[0], healthy[0], tolerance=0)
     assert slow[1]
+
+
+def test_a_strict_job_keeps_the_gradients_of_ranks_that_it_will_need():
+    """Step 1 has one sample, and goes on without ranks 1 and 2. But they alone hold a partition."""
+    batches = {"data": toy.dataset(4), "batch": 3}
+
+    def job(rank, signals):
+        def note(record):
+            if "The backlog is full" in record.getMessage():
+                signals.set("full")
+            return True
+
+        def slow_to_apply(endpoint, acknowledge=Endpoint.acknowledge):
+            if rank:
+                signals.wait("full")
+            acknowledge(endpoint)
+
+        logging.getLogger("torch_gradcode").addFilter(note)
+        Endpoint.acknowledge = slow_to_apply
+        options = {"code": "pairs", "redundancy": "on_demand", "strict": True, "max_backlog": 1, "grace": 5.0}
+        return toy.train(signals, "steps", track=True, **options, **batches)
+
+    ended = launch(job, 3)
+    toy.assert_exact(values(ended), **batches)
+    assert "waits for ranks 1, 2, which strict=True needs" in ended[0].output

@@ -169,6 +169,8 @@ class Coordinator:
             self._open, self._blocked_since = self._dealer.open(result), now
             if self._closed is None:
                 self._pace.since = min(self._pace.since, now - result.seconds)
+        if result.repeat and result.kind == "idle" and not result.can_cover:
+            self.roster.deferred |= self._open.rounds[0].pending & {rank}
         if rank in self.roster.distant:
             return
         if result.round == 0:
@@ -216,7 +218,7 @@ class Coordinator:
             return self._complete(step, self._verdict, now)
         polled = step.poll(now)
         if isinstance(polled, Outcome):
-            laggards = self.members.make_room(step.free, now)
+            laggards = self.members.make_room(step.free, step.can_spare, now)
             if not laggards:
                 self._verdict = summarise(step, polled, self.members.backlog.take())
                 self._audit.begin(step, now)

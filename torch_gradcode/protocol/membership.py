@@ -1,7 +1,7 @@
 """Ranks leaving, falling behind and rejoining, and the end of the job."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from .actions import Action, Notice, Send, Serve
 from .backlog import Backlog
@@ -73,7 +73,7 @@ class Membership:
             )
         self._unannounced.clear()
 
-    def make_room(self, healthy: set[int], now: float) -> set[int]:
+    def make_room(self, healthy: set[int], can_spare: Callable[[set[int]], bool], now: float) -> set[int]:
         """Detach what laggards can be detached. Returns those that still keep the backlog full."""
         self.retry_at = math.inf
         while laggards := self.backlog.laggards():
@@ -85,6 +85,12 @@ class Membership:
                 self._actions.append(
                     Notice(f"The backlog is full, so the job waits for {named(laggards)}. {advice}")
                 )
+                break
+            if self._policy.strict and not can_spare(laggards):
+                text = (
+                    f"The backlog is full, so the job waits for {named(laggards)}, which strict=True needs."
+                )
+                self._actions.append(Notice(text))
                 break
             due = max(self.backlog.detach_at(rank, now) for rank in laggards)
             if due > now:

@@ -20,7 +20,7 @@ class Roster:
         self.tracked: set[int] = set()
         #: Ranks whose gradients were discarded, and which have no snapshot promised yet.
         self.detached: set[int] = set()
-        #: In a further gradient of a batch: ranks whose promised snapshot only comes before the next batch.
+        #: In a further gradient of a batch: ranks that lack its samples, or get their snapshot only after it.
         self.deferred: set[int] = set()
         #: Ranks behind a link that is too slow for the all-reduce.
         self.distant: set[int] = set()

@@ -2,9 +2,11 @@
 
 import gc
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+from packaging.version import Version
 
 # Before numpy and torch load. Their idle threads spin, on the cores that other tests' ranks need.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
@@ -53,9 +55,12 @@ def pytest_collection_finish():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    too_old = Version(version("torch")).release < (2, 8)
     items.sort(key=lambda item: (*FIRST, folder := _path(item).parts[0]).index(folder))
     for item in items:
         if _path(item).as_posix() not in QUICK:
             item.add_marker(pytest.mark.slow)
+        if _path(item).parts[0] == "supervise":
+            item.add_marker(pytest.mark.skipif(too_old, reason="restarts need torch 2.8"))
         if config.pluginmanager.hasplugin("xdist"):
             item.add_marker(pytest.mark.xdist_group(_group(item)))

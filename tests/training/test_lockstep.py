@@ -234,3 +234,22 @@ def test_collectives_between_passes_cost_no_lockstep():
         return scene.was_late(1), [each for each in scene.warnings if "lockstep" in each]
 
     assert play(script, [("plain",), ("steps",)]) == [((True, []),) * 3] * 2
+
+
+def test_a_torch_without_a_flight_recorder_for_gloo_still_tells_a_log_from_an_exchange():
+    def unnoted(model, batch):
+        loss = logged(model, batch)
+        dist.all_to_all_single(torch.empty(3), torch.ones(3))
+        return loss
+
+    def script(scene, loss_of):
+        vars(torch._C._distributed_c10d).pop("_dump_fr_trace_json", None)
+        model = scene.wrap(toy.network(), "eager")
+        try:
+            return fit(model, scene.steps("plain", data=toy.dataset(36), batch=12), loss_of)
+        except RuntimeError as error:
+            return str(error)
+
+    (log,), (exchange,), (unknown,) = (play(script, [(each,)]) for each in (logged, contrastive, unnoted))
+    assert_all_equal(log, toy.replay(3, data=toy.dataset(36), batch=12))
+    assert all("A pass exchanges tensors" in each for each in exchange + unknown)

@@ -1,22 +1,15 @@
 """Noticing that a pass talks to other ranks. Each process group counts its operations."""
 
-import contextlib
-import json
 import math
 import threading
 import time
 from typing import Any
 
-import torch
-import torch.distributed as dist
-
 from ..transport.endpoint import Endpoint
+from .operations import Operation, counting_backends, recorded, start_recording
 
 LIGHT_NUMBERS = 4  # A sum of so few is taken for a log's, or a count's, which no choice of shares changes.
 FRUITLESS_LOOKS = 3  # After so many, what a plain loop exchanges after its backward is left alone.
-
-#: A collective's name, and its inputs' shapes.
-Operation = tuple[str, list[list[int]]]
 
 
 class TalkWatch:
@@ -33,6 +26,7 @@ class TalkWatch:
         #: After a plain loop's backward, how many samples the pass had.
         self._aftermath: int | None = None
         self._looks_left = FRUITLESS_LOOKS
+        start_recording()
         endpoint.watch(self.look)  # The pass may be waiting for a rank that has none.
 
     @property
@@ -69,12 +63,12 @@ class TalkWatch:
     def end_pass(self) -> None:
         self.look()
         with self._lock:
-            samples = self._aftermath if self._aftermath and self._operations() != self._count else None
+            samples, count = self._aftermath, self._operations() - self._count if self._aftermath else 0
             self._backends, self._aftermath = [], None
-            if samples is None:
+            if not count:
                 return
             self._looks_left -= 1
-            for name, sizes in _recorded(self._since, self._thread) or ():
+            for name, sizes in recorded(self._since, self._thread, count) or ():
                 if "gather" in name and sizes and sizes[0][:1] == [samples] and not self.heavy:
                     cause = f"The loop calls {name} on a tensor with a row for each sample"
                     self._endpoint.report_talk(cause, light=True)
@@ -88,7 +82,7 @@ class TalkWatch:
             if self._endpoint.talked and self._endpoint.even and count - self._first_count <= self._studied:
                 return
             self._studied = max(self._studied, count - self._first_count)
-            now, operations = time.time_ns(), _recorded(self._since, self._thread)
+            now, operations = time.time_ns(), recorded(self._since, self._thread, count - self._count)
             self._count, self._since = count, now
             if operations is not None and self._every_rank_runs_it:
                 operations = [each for each in operations if "barrier" not in each[0]]
@@ -102,7 +96,7 @@ class TalkWatch:
             self._in_gradient |= heavy
 
     def _mark(self, aftermath: int | None) -> None:
-        self._backends, self._thread = _backends(), threading.get_ident()
+        self._backends, self._thread = counting_backends(), threading.get_ident()
         self._count = self._first_count = self._operations()
         self._since, self._aftermath = time.time_ns(), aftermath
 
@@ -110,40 +104,6 @@ class TalkWatch:
         return sum([backend._get_sequence_number_for_group() for backend in self._backends])
 
 
-def _backends() -> list[Any]:
-    found = {}
-    for group in list(dist.distributed_c10d._world.pg_map):
-        for device in group._device_types if group.size() > 1 else ():
-            with contextlib.suppress(RuntimeError, AttributeError):  # Some backends do not count.
-                backend: Any = group._get_backend(device)
-                backend._get_sequence_number_for_group()
-                found[id(backend)] = backend
-    return list(found.values())
-
-
 def _is_light(operation: Operation) -> bool:
     name, sizes = operation
     return sum(map(math.prod, sizes)) <= (1 if "gather" in name or "all_to_all" in name else LIGHT_NUMBERS)
-
-
-def _recorded(since: int, thread: int) -> list[Operation] | None:
-    """A pass's operations, from torch's flight recorder. None if it has no record."""
-    for _ in range(2):
-        entries = []
-        for name in ("_dump_fr_trace_json", "_dump_nccl_trace_json"):
-            with contextlib.suppress(AttributeError, RuntimeError, ValueError):
-                entries += json.loads(getattr(torch._C._distributed_c10d, name)(True, False)).get(
-                    "entries", []
-                )
-        # The package's own groups have no name.
-        recent = [each for each in entries if each["time_created_ns"] >= since and each["process_group"][0]]
-        if recent:
-            return [
-                (each["profiling_name"].rpartition(":")[2], each["input_sizes"])
-                for each in recent
-                # Another thread's, such as an asynchronous checkpoint's, are not the pass's.
-                if each.get("thread_id", str(thread)) == str(thread)
-                or "autograd" in each.get("thread_name", "")
-            ]
-        time.sleep(0.02)  # An operation is counted just before it is recorded.
-    return None

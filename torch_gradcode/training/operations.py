@@ -1,0 +1,101 @@
+"""The script's own collectives: how many there have been, and what they were."""
+
+import contextlib
+import json
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch.utils._pytree import tree_leaves
+
+#: A collective's name, and its inputs' shapes.
+Operation = tuple[str, list[list[int]]]
+
+#: For a torch whose flight recorder knows only NCCL: methods, their operations, and the input's position.
+_NOTED_METHODS = {
+    "allreduce": ("all_reduce", 0),
+    "broadcast": ("broadcast", 0),
+    "reduce": ("reduce", 0),
+    "allgather": ("all_gather", 1),
+    "_allgather_base": ("all_gather", 1),
+    "barrier": ("barrier", 0),
+}
+_notes: deque[dict[str, Any]] = deque(maxlen=2000)
+
+
+def counting_backends() -> list[Any]:
+    found = {}
+    for group in list(dist.distributed_c10d._world.pg_map):
+        for device in group._device_types if group.size() > 1 else ():
+            with contextlib.suppress(RuntimeError, AttributeError):  # Some backends do not count.
+                backend: Any = group._get_backend(device)
+                backend._get_sequence_number_for_group()
+                found[id(backend)] = backend
+    return list(found.values())
+
+
+@cache
+def start_recording() -> None:
+    for method, (name, position) in () if _has_recorder() else _NOTED_METHODS.items():
+        setattr(dist.ProcessGroup, method, _noting(getattr(dist.ProcessGroup, method), name, position))
+
+
+def recorded(since: int, thread: int, count: int) -> list[Operation] | None:
+    """Those that `thread` or autograd made, of the `count` since that time. None if there is no record."""
+    for _ in range(2):
+        # The package's own groups have no name.
+        recent = [
+            each for each in _entries() if each["time_created_ns"] >= since and each["process_group"][0]
+        ]
+        # The notes miss other methods, and all that is called from C++.
+        if len(recent) >= (1 if _has_recorder() else count):
+            return [
+                (each["profiling_name"].rpartition(":")[2], each["input_sizes"])
+                for each in recent
+                # Another thread's, such as an asynchronous checkpoint's, are not the pass's.
+                if each.get("thread_id", str(thread)) == str(thread)
+                or "autograd" in each.get("thread_name", "")
+            ]
+        time.sleep(0.02)  # An operation is counted just before it is recorded.
+    return None
+
+
+def _has_recorder() -> bool:
+    return hasattr(torch._C._distributed_c10d, "_dump_fr_trace_json")
+
+
+def _entries() -> list[dict[str, Any]]:
+    if not _has_recorder():
+        return list(_notes)
+    entries = []
+    for name in ("_dump_fr_trace_json", "_dump_nccl_trace_json"):
+        with contextlib.suppress(AttributeError, RuntimeError, ValueError):
+            entries += json.loads(getattr(torch._C._distributed_c10d, name)(True, False)).get("entries", [])
+    return entries
+
+
+def _noting(method: Callable[..., Any], name: str, position: int) -> Callable[..., Any]:
+    """Makes notes in the recorder's form."""
+
+    @wraps(method)
+    def noted(group: dist.ProcessGroup, *args: Any, **kwargs: Any) -> Any:
+        work = method(group, *args, **kwargs)
+        inputs = tree_leaves(args[position] if position < len(args) else kwargs)
+        _notes.append(
+            {
+                "time_created_ns": time.time_ns(),
+                "process_group": [group.size() > 1 and group.group_name],
+                "profiling_name": name,
+                "input_sizes": [list(each.shape) for each in inputs if isinstance(each, torch.Tensor)],
+                "thread_id": str(threading.get_ident()),
+                "thread_name": "autograd" if torch._C._current_graph_task_id() != -1 else "",
+            }
+        )
+        return work
+
+    return noted

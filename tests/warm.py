@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import importlib
+from functools import cache
 
 
 def load(*modules):
@@ -24,12 +25,29 @@ def _use_once():
     from torch_gradcode.codes.catalogue import FAMILIES, parameters
 
     gradcode.GradCodeDDP, gradcode.CodedLoader, *map(parameters, FAMILIES)
-    for world_size in range(2, 9):
-        gradcode.make_code("auto", world_size)
     torch.optim.SGD([torch.zeros(1)]).step()
+
+
+def _choose_codes_once():
+    """The search for a code is much of a short launch. Jobs under torchrun still make it on each rank."""
+    from torch_gradcode.codes import catalogue
+    from torch_gradcode.codes.placement import host_numbers
+
+    search = cache(catalogue.auto_code)
+
+    def remembered(world_size, budget, hosts):
+        return search(
+            world_size, budget, tuple(host_numbers([0] * world_size if hosts is None else hosts, world_size))
+        )
+
+    catalogue.auto_code = remembered
+    for world_size in range(2, 9):
+        for budget in (2, 3):
+            remembered(world_size, budget, None)
 
 
 load("torch", "torch._dynamo", "torch.distributed.run", "torch.utils.tensorboard")
 load("pytest", "ranks", "toy", "scipy.linalg", "scipy.sparse")
 _use_once()
+_choose_codes_once()
 gc.freeze()

@@ -3,8 +3,6 @@
 python tests/random_deaths.py --loops 200 --seed 0
 """
 
-import argparse
-import os
 import random
 import threading
 import time
@@ -81,11 +79,5 @@ def _check(script, finals):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--loops", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=0, help="of the first loop; the next has one more")
-    given = parser.parse_args()
-    torch.set_num_threads(1)
-    os.environ["RES_OPTIONS"] = "attempts:0"  # Or each client of a TCPStore would ask DNS for its address.
-    total = sum(map(try_loop, range(given.seed, given.seed + given.loops)), Counter())
-    print(f"{given.loops} loops ended well: {dict(total)}")
+    wanted = random_loops.seeds_from_command(__doc__, 200)
+    print(f"{len(wanted)} loops ended well: {dict(sum(map(try_loop, wanted), Counter()))}")

@@ -5,6 +5,7 @@ python tests/random_loops.py --loops 500 --seed 0
 
 import argparse
 import contextlib
+import os
 import random
 import time
 from collections import Counter
@@ -218,13 +219,18 @@ def try_loops(seeds):
     return seen
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--loops", type=int, default=500)
+def seeds_from_command(description, loops):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--loops", type=int, default=loops)
     parser.add_argument("--seed", type=int, default=0, help="of the first loop; the next has one more")
     given = parser.parse_args()
     torch.set_num_threads(1)
-    wanted, total = range(given.seed, given.seed + given.loops), Counter()
+    os.environ["RES_OPTIONS"] = "attempts:0"  # Or each client of a TCPStore would ask DNS for its address.
+    return range(given.seed, given.seed + given.loops)
+
+
+if __name__ == "__main__":
+    wanted, total = seeds_from_command(__doc__, 500), Counter()
     for first in range(0, len(wanted), LOOPS_A_LAUNCH):
         total += try_loops(wanted[first : first + LOOPS_A_LAUNCH])
     print(f"{len(wanted)} loops ended with identical replicas. Updates: {dict(total)}")

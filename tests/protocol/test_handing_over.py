@@ -1,8 +1,12 @@
 """Who gives the state, and whom a new rank 0 waits for."""
 
+from torch_gradcode.codes import make_code
+from torch_gradcode.protocol.coordinator import Coordinator
 from torch_gradcode.protocol.membership import Membership
+from torch_gradcode.protocol.messages import Cover, Result, Start
 from torch_gradcode.protocol.policy import Policy
 from torch_gradcode.protocol.restart_messages import Hello
+from torch_gradcode.protocol.shares import Allotment, Placement
 from torch_gradcode.protocol.succession import DOUBT_SECONDS, Succession
 
 
@@ -26,6 +30,20 @@ def test_the_last_step_has_a_donor_even_if_the_only_rank_on_time_has_just_rejoin
     assert members.plan_snapshots(5, {1}, 0.0) == (0, ())
     members.detach(0, 0.0)
     assert members.plan_snapshots(5, {1}, 0.0) == (1, ())
+
+
+def test_a_rank_that_sits_out_the_step_after_its_snapshot_can_cover():
+    policy = Policy(3, redundancy="on_demand", strict=True)
+    coordinator = Coordinator(Placement(make_code("pairs", 3), True, True), policy, 4)
+    coordinator.receive(0, Start(0), 0.0)
+    coordinator._dealer.resume(Allotment(out=(1,)), Allotment())
+    coordinator.members.backlog.promise(1, 0, donor=0)
+    coordinator.members.backlog.served(1)
+    coordinator.disconnected(2, "died", 0.0)
+    for rank, kind, samples in ((0, "gradient", 6), (1, "idle", 0)):
+        coordinator.receive(rank, Result(0, 0, kind, (0, 0, 0), (12,), samples, 0.1, can_cover=True), 0.1)
+    covers = [each for each in coordinator.advance(0.1) if isinstance(getattr(each, "message", None), Cover)]
+    assert any(1 in each.ranks for each in covers)
 
 
 def test_a_new_rank_0_waits_a_moment_for_a_rank_that_is_said_to_be_down():

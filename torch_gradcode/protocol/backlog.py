@@ -95,8 +95,8 @@ class Backlog:
         """Live ranks whose parameters may be out of date."""
         return self._roster.detached | (self._roster.live & self._resumes.keys())
 
-    def is_stale(self, rank: int) -> bool:
-        return rank in self._roster.detached or rank in self._resumes
+    def lacks_snapshot(self, rank: int) -> bool:
+        return rank in self._roster.detached or self.donor_of(rank) is not None
 
     def rejoin(self, step: int, donor: int) -> tuple[int, ...]:
         """Attach the ranks that are ready for a snapshot taken after `step`."""

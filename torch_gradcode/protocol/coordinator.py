@@ -159,7 +159,7 @@ class Coordinator:
         self._dealer.note(rank, result, self.step)
         if result.step < self.step or (result.round and result.attempt != self._attempt):
             return
-        if self.members.backlog.is_stale(rank) and result.kind == "idle":
+        if self.members.backlog.lacks_snapshot(rank) and result.kind == "idle":
             return  # Without gradients, its loop may not do what the others' do.
         if problem := self._agreement.problem(rank, result):
             self.members.stop(problem, urgent=True)

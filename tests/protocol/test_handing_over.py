@@ -1,11 +1,13 @@
 """Who gives the state, and whom a new rank 0 waits for."""
 
 from torch_gradcode.codes import make_code
+from torch_gradcode.protocol.actions import Serve
 from torch_gradcode.protocol.coordinator import Coordinator
 from torch_gradcode.protocol.membership import Membership
 from torch_gradcode.protocol.messages import Cover, Result, Start
 from torch_gradcode.protocol.policy import Policy
 from torch_gradcode.protocol.restart_messages import Hello
+from torch_gradcode.protocol.returns import Returns
 from torch_gradcode.protocol.shares import Allotment, Placement
 from torch_gradcode.protocol.succession import DOUBT_SECONDS, Succession
 
@@ -44,6 +46,16 @@ def test_a_rank_that_sits_out_the_step_after_its_snapshot_can_cover():
         coordinator.receive(rank, Result(0, 0, kind, (0, 0, 0), (12,), samples, 0.1, can_cover=True), 0.1)
     covers = [each for each in coordinator.advance(0.1) if isinstance(getattr(each, "message", None), Cover)]
     assert any(1 in each.ranks for each in covers)
+
+
+def test_a_new_process_is_sent_its_own_donors_snapshot_though_another_gives_one_too():
+    """The one that a rank gives as its loop ends is of no use to it."""
+    members = Returns(Policy(3), 1, actions := [], lambda: 5)
+    members.admit(1, 0.0)
+    members.promise([1], donor=2)
+    for donor in (2, 0):
+        members.snapshot_arrived(donor, 5, final=True)
+    assert [each for each in actions if isinstance(each, Serve)] == [Serve({1}, 5, final=True, donor=2)]
 
 
 def test_a_new_rank_0_waits_a_moment_for_a_rank_that_is_said_to_be_down():

@@ -246,7 +246,7 @@ class World(Simulation):
         elif isinstance(action, Notice):
             self.notices.append(action.text)
         elif isinstance(action, Serve):
-            payload = self._snapshots[action.final] if action.available else None
+            payload = self._snapshots[action.final] if action.donor is not None else None
             for rank in action.ranks:
                 self.to_rank(rank, Snapshot(action.step, action.final), payload)
         elif hasattr(action, "message"):

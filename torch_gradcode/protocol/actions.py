@@ -66,12 +66,12 @@ class Notice(NamedTuple):
 
 
 class Serve(NamedTuple):
-    """Send the snapshot that was taken before `step`; if not `available`, say that there is none."""
+    """Send the snapshot that `donor` took before `step`. Without a donor, say that there is none."""
 
     ranks: Collection[int]
     step: int
     final: bool
-    available: bool = True
+    donor: int | None
 
 
 Action = Send | Publish | Timing | Notice | Serve

@@ -21,12 +21,13 @@ class Membership:
         self.stopped: Stop | None = None
         #: When `make_room` should be tried again.
         self.retry_at = math.inf
+        #: The step and donor of the newest snapshot from a loop's end. No other can still be asked for.
+        self.final_snapshot = (-1, -1)
         self._policy = policy
         self._actions = actions
         self._unannounced: list[int] = []
         self._donor: int | None = None
-        #: The step of the newest snapshot from a loop's end, who waits for one, and who was sent it.
-        self._final_step = -1
+        #: Who waits for a snapshot from a loop's end, and who was sent it.
         self._fetching: dict[int, int] = {}
         self._fetched: dict[int, int] = {}
 
@@ -129,12 +130,12 @@ class Membership:
 
     def snapshot_arrived(self, donor: int, step: int, final: bool) -> None:
         if final:
-            self._final_step = step
+            self.final_snapshot = max(self.final_snapshot, (step, donor))
             self._answer_fetches()
         elif ranks := self.backlog.awaiting(donor, step):
             for rank in ranks:
                 self.backlog.served(rank)
-            self._actions.append(Serve(ranks, step, final=False))
+            self._actions.append(Serve(ranks, step, final=False, donor=donor))
 
     def fetch(self, rank: int, step: int) -> None:
         self._fetching[rank] = step
@@ -158,9 +159,10 @@ class Membership:
         self._answer_fetches()
 
     def _answer_fetches(self) -> None:
+        newest, giver = self.final_snapshot
         for rank, step in list(self._fetching.items()):
-            available = step == self._final_step
-            if available or self._donor not in self.roster.live:
+            donor = giver if step == newest else None
+            if donor is not None or self._donor not in self.roster.live:
                 del self._fetching[rank]
                 self._fetched[rank] = step
-                self._actions.append(Serve((rank,), step, final=True, available=available))
+                self._actions.append(Serve((rank,), step, final=True, donor=donor))

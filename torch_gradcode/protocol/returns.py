@@ -136,7 +136,7 @@ class Returns(Membership):
         super().snapshot_arrived(donor, step, final)
         # A new process has no loop to finish first, so it takes the state wherever the others are.
         if final and (ranks := self.roster.returning.intersection(self.backlog.awaiting(donor, step))):
-            self._actions.append(Serve(ranks, step, final=True))
+            self._actions.append(Serve(ranks, step, final=True, donor=donor))
 
     def replaced_rank_0(self, others: Collection[int]) -> None:
         also = f", and so did {named(others)}" if others else ""

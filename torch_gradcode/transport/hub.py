@@ -42,7 +42,8 @@ class Hub:
         self._combines = combines
         self._limits: dict[type, int] = {Snapshot: snapshot_limit, Echo: MAX_ECHO_BYTES}
         self._observe = observe
-        self._snapshots: dict[tuple[int, bool], memoryview | None] = {}
+        #: By step, donor and whether from a loop's end. Two donors may say different things of the script.
+        self._snapshots: dict[tuple[int, int, bool], memoryview | None] = {}
         self._failure: Exception | None = None
         self._published = -1
         self._close_at = self._leave_at = math.inf
@@ -100,9 +101,8 @@ class Hub:
         for action in self._coordinator.advance(time.monotonic()):
             self._perform(action)
         if self._snapshots:
-            # Only the newest from a loop's end can still be asked for.
-            newest = max(self._snapshots, key=lambda key: key[::-1])
-            self._snapshots = {newest: self._snapshots[newest]} if newest[1] else {}
+            kept = (*self._coordinator.members.final_snapshot, True)
+            self._snapshots = {key: blob for key, blob in self._snapshots.items() if key == kept}
 
     def _finished(self) -> bool:
         if self._close_at == math.inf:
@@ -138,7 +138,7 @@ class Hub:
         try:
             for message, payload in self._links.peers[rank].link.receive(partial(self._target, rank)):
                 if isinstance(message, Snapshot):
-                    self._snapshots[message.step, message.final] = payload
+                    self._snapshots[message.step, rank, message.final] = payload
                     coordinator.members.snapshot_arrived(rank, message.step, message.final)
                 else:
                     self._receive(rank, message)
@@ -174,8 +174,9 @@ class Hub:
                 links.send(ranks, message)
             case Publish():
                 self._publish(action)
-            case Serve(ranks, step, final, available):
-                links.send(ranks, Snapshot(step, final), self._snapshots[step, final] if available else None)
+            case Serve(ranks, step, final, donor):
+                blob = None if donor is None else self._snapshots[step, donor, final]
+                links.send(ranks, Snapshot(step, final), blob)
             case _:
                 self._observe(action)
 

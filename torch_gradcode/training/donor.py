@@ -74,15 +74,11 @@ class Donor(Rejoiner):
         super().between_steps(final)
         if final or self.stale:
             return
-        gradients = self._layout.gradients()
-        self._boundary = Boundary(
-            [None if g is None else (weakref.ref(g), g._version) for g in gradients],
-            None
-            if self._overwrites is False
-            else [g if g is None else g.detach().clone() for g in gradients],
-            self._layout.buffers.pack(),
-            self.numbering.saved(),
-        )
+        gradients, copies = self._layout.gradients(), None
+        held = [None if g is None else (weakref.ref(g), g._version) for g in gradients]
+        if self._overwrites is not False:
+            copies = [None if g is None else g.detach().clone() for g in gradients]
+        self._boundary = Boundary(held, copies, self._layout.buffers.pack(), self.numbering.saved())
         if self._due() is not None:
             self._give(final=False)
 

@@ -63,7 +63,8 @@ class TalkWatch:
     def end_pass(self) -> None:
         self.look()
         with self._lock:
-            samples, count = self._aftermath, self._operations() - self._count if self._aftermath else 0
+            samples = self._aftermath
+            count = self._operations() - self._count if samples else 0
             self._backends, self._aftermath = [], None
             if not count:
                 return

@@ -120,9 +120,12 @@ class Membership:
         )
         self._fetching.clear()
         roster, stale = self.roster, self.backlog.stale()
+        if not stale:
+            self._donor = None
+            return None, ()
         lacking = roster.detached | roster.returning | self.backlog.unserved()
         # A rank that lags, or has only just rejoined, will still have the state if this is the last step.
-        donors = (roster.tracked & roster.live) - lacking if stale else ()
+        donors = (roster.tracked & roster.live) - lacking
         donor = self._donor = min(donors, key=lambda r: (r in stale, r not in healthy, r), default=None)
         if donor is None or donor in stale or donor not in healthy:
             return donor, ()

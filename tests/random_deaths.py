@@ -10,9 +10,8 @@ from collections import Counter
 
 import random_loops
 import supervised
-import torch
 import toy
-from random_loops import BATCH, EPOCHS, RANKS
+from random_loops import RANKS
 
 #: All that is left to a strict job when it needs a rank that dies between two gradients of one batch.
 REFUSAL = "no new process can join in the middle of an update"
@@ -67,12 +66,10 @@ def try_loop(seed):
 
 
 def _check(script, finals):
-    for final in finals[1:]:
-        torch.testing.assert_close(final, finals[0], rtol=0, atol=0)
+    random_loops.assert_identical(finals)
     if not script.options["strict"]:
         return
-    net, data = random_loops.Network(script).eval(), random_loops.data_for(script)
-    batches = [data[at : at + BATCH] for at in range(0, len(data), BATCH)] * EPOCHS
+    net, batches = random_loops.Network(script).eval(), random_loops.batches_for(script)
     for first in range(0, len(batches), script.window):
         random_loops.one_update(script, net, batches[first : first + script.window])
     toy.assert_close([finals[0][name] for name, _ in net.named_parameters()], toy.weights_of(net), 1e-8)

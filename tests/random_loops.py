@@ -12,6 +12,7 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+import scenes
 import torch
 import torch.nn.functional as F
 import toy
@@ -93,6 +94,10 @@ def data_for(script):
     inputs, labels = toy.dataset(5 * BATCH + script.last_batch).tensors
     draws = torch.rand(len(labels), generator=torch.Generator().manual_seed(script.seed))
     return TensorDataset(inputs, labels.masked_fill(draws < (script.ignored or 0), -100))
+
+
+def batches_for(script):
+    return scenes.batches(data_for(script), BATCH) * EPOCHS
 
 
 def optimizer_for(net):
@@ -179,12 +184,15 @@ def one_update(script, net, batches):
     optimizer.zero_grad(script.set_to_none)
 
 
+def assert_identical(finals):
+    for final in finals[1:]:
+        torch.testing.assert_close(final, finals[0], rtol=0, atol=0)
+
+
 def check(script, results):
     """Returns counts of what happened."""
-    for _, final in results[1:]:
-        torch.testing.assert_close(final, results[0][1], rtol=0, atol=0)
-    net, data, seen = Network(script).eval(), data_for(script), Counter()
-    batches = [data[at : at + BATCH] for at in range(0, len(data), BATCH)] * EPOCHS
+    assert_identical([final for _, final in results])
+    net, batches, seen = Network(script).eval(), batches_for(script), Counter()
     assert all(len(updates) == len(batches) // script.window for updates, _ in results)
     # A gradient that is zeroed in place remembers whether an inexact step had used its parameter.
     doubtful = False

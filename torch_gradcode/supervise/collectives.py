@@ -26,11 +26,12 @@ from torch.utils._pytree import tree_leaves
 
 from ..protocol.restart_messages import Answer, Call
 from ..protocol.roster import named
+from ..training.patching import replace
 from ..transport import agreement
 from ..transport.connection import GradCodeError
 from ..transport.device import nap
 from ..transport.life import Life
-from .groups import BEYOND_REACH, DYING_SECONDS, Groups, is_nccl, replace
+from .groups import BEYOND_REACH, DYING_SECONDS, Groups, is_nccl
 from .journal import Journal
 
 if TYPE_CHECKING:

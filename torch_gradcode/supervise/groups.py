@@ -12,6 +12,7 @@ import torch
 import torch.distributed as dist
 from torch.distributed import distributed_c10d as c10d
 
+from ..training.patching import replace
 from ..transport.clients import Clients
 from ..transport.connection import GradCodeError
 from ..transport.group import Abandoned, Group, GroupError, Meeting
@@ -111,17 +112,6 @@ class Groups:
             return original(*bound.args, **bound.kwargs)
         finally:
             os.environ[_LAZY] = before
-
-
-def replace(owner: object, name: str, wrapper: Callable[..., Any]) -> None:
-    """Have `owner.name(...)` call `wrapper(original, ...)`."""
-    original = getattr(owner, name)
-
-    @functools.wraps(original)
-    def replacement(*args: Any, **kwargs: Any) -> Any:
-        return wrapper(original, *args, **kwargs)
-
-    setattr(owner, name, replacement)
 
 
 def _meet_nobody(

@@ -6,12 +6,14 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch.utils._pytree import tree_leaves
+
+from .patching import replace
 
 #: A collective's name, and its inputs' shapes.
 Operation = tuple[str, list[list[int]]]
@@ -42,7 +44,7 @@ def counting_backends() -> list[Any]:
 @cache
 def start_recording() -> None:
     for method, (name, position) in () if _has_recorder() else _NOTED_METHODS.items():
-        setattr(dist.ProcessGroup, method, _noting(getattr(dist.ProcessGroup, method), name, position))
+        replace(dist.ProcessGroup, method, partial(_note, name, position))
 
 
 def recorded(since: int, thread: int, count: int) -> list[Operation] | None:
@@ -79,23 +81,26 @@ def _entries() -> list[dict[str, Any]]:
     return entries
 
 
-def _noting(method: Callable[..., Any], name: str, position: int) -> Callable[..., Any]:
-    """Makes notes in the recorder's form."""
-
-    @wraps(method)
-    def noted(group: dist.ProcessGroup, *args: Any, **kwargs: Any) -> Any:
-        work = method(group, *args, **kwargs)
-        inputs = tree_leaves(args[position] if position < len(args) else kwargs)
-        _notes.append(
-            {
-                "time_created_ns": time.time_ns(),
-                "process_group": [group.size() > 1 and group.group_name],
-                "profiling_name": name,
-                "input_sizes": [list(each.shape) for each in inputs if isinstance(each, torch.Tensor)],
-                "thread_id": str(threading.get_ident()),
-                "thread_name": "autograd" if torch._C._current_graph_task_id() != -1 else "",
-            }
-        )
-        return work
-
-    return noted
+def _note(
+    name: str,
+    position: int,
+    method: Callable[..., Any],
+    group: dist.ProcessGroup,
+    /,
+    *args: Any,
+    **kwargs: Any,
+) -> Any:
+    """Call the method, and make a note in the recorder's form."""
+    work = method(group, *args, **kwargs)
+    inputs = tree_leaves(args[position] if position < len(args) else kwargs)
+    _notes.append(
+        {
+            "time_created_ns": time.time_ns(),
+            "process_group": [group.size() > 1 and group.group_name],
+            "profiling_name": name,
+            "input_sizes": [list(each.shape) for each in inputs if isinstance(each, torch.Tensor)],
+            "thread_id": str(threading.get_ident()),
+            "thread_name": "autograd" if torch._C._current_graph_task_id() != -1 else "",
+        }
+    )
+    return work

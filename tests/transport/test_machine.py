@@ -1,10 +1,13 @@
 """What is read from the machine: its network interfaces, and its limits on memory."""
 
 import os
+import resource
 
+import psutil
 import pytest
+import torch
 import toy
-from ranks import run
+from ranks import launch, run
 
 import torch_gradcode as gradcode
 from torch_gradcode.training import options
@@ -70,6 +73,32 @@ def test_the_tightest_control_group_limits_the_memory(groups, files, tmp_path):
 def test_the_ranks_of_a_host_share_a_quarter_of_its_memory_for_their_backlogs():
     def job(rank, signals):
         options.memory_limit = lambda: 1200 if rank else 12_000
-        return gradcode.GradCodeDDP(toy.network()).gradcode._options.backlog_slots(10)
+        return gradcode.GradCodeDDP(toy.network()).gradcode._options.backlog_slots(10, 4096)
 
     assert run(job, 3) == [10] * 3
+
+
+def _train_within_address_space(limited_rank, **options):
+    """The slots of a small model with buffers are mostly room for those to grow, and there are many."""
+
+    def job(rank, signals):
+        if rank == limited_rank:
+            limit = psutil.Process().memory_info().vms + (4 << 30)
+            resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+        net = toy.network()
+        net.register_buffer("scale", torch.ones(3))
+        return toy.train(signals, "steps", net=net, redundancy="on_demand", **options)
+
+    return job
+
+
+@pytest.mark.parametrize(("limited_rank", "transport"), [(0, "star"), (1, "star"), (1, "collective")])
+def test_the_default_backlog_fits_under_a_limit_on_address_space(limited_rank, transport):
+    toy.assert_exact(run(_train_within_address_space(limited_rank, transport=transport), 3))
+
+
+@pytest.mark.parametrize("limited_rank", [0, 1])
+def test_a_backlog_beyond_the_address_space_is_refused_on_all_ranks(limited_rank):
+    for ended in launch(_train_within_address_space(limited_rank, max_backlog=1 << 30), 3):
+        assert f"Rank {limited_rank} could not" in ended.error
+        assert "max_backlog" in ended.error and "SOCKET_IFNAME" not in ended.error

@@ -59,7 +59,7 @@ class Job:
         plan = Plan(
             *(options.placement(), policy, options.hosts, self.route),
             *(
-                options.backlog_slots(layout.format.size),
+                options.backlog_slots(layout.format.size, layout.format.slot.stride),
                 snapshot_limit(model.module),
                 not layout.has_batch_norm,
             ),

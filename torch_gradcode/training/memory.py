@@ -1,7 +1,9 @@
-"""How much host memory a process may use."""
+"""How much host memory a process may use, and how much it may map."""
 
 import contextlib
 import os
+import resource
+import sys
 from pathlib import Path
 
 
@@ -20,3 +22,13 @@ def memory_limit(root: Path = Path("/")) -> int:
             with contextlib.suppress(OSError, ValueError):
                 limits.append(int((root / "sys/fs/cgroup" / mount / group / name).read_text()))
     return min(limits)
+
+
+def address_space_left() -> int:
+    """Under `ulimit -v`, which batch schedulers set, even pages that are never touched count."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return sys.maxsize
+    with contextlib.suppress(OSError):
+        limit -= int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    return limit

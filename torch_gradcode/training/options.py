@@ -18,7 +18,7 @@ from ..protocol.policy import EXACT, Policy, is_count
 from ..protocol.shares import Placement
 from ..transport.agreement import gather, group_timeout, require_same
 from ..transport.rendezvous import host_identity
-from .memory import memory_limit
+from .memory import address_space_left, memory_limit
 
 logger = logging.getLogger("torch_gradcode")
 
@@ -43,12 +43,18 @@ class Options:
     host_names: list[str]
     #: The least host memory that any rank has, if those of a host share equally.
     memory: int
+    #: The least that any rank may still map.
+    address_space: int
 
-    def backlog_slots(self, slot_bytes: int) -> int:
-        limit = self.max_backlog
-        if limit is None:
-            limit = min(max(1 << 30, 16 * slot_bytes), self.memory // 4)
-        return max(1, min(MAX_BACKLOG_STEPS, limit // slot_bytes))
+    def backlog_slots(self, used_bytes: int, mapped_bytes: int) -> int:
+        """Of a slot that takes `mapped_bytes` of addresses, a step fills `used_bytes`."""
+        if self.max_backlog is None:
+            limit = min(max(1 << 30, 16 * used_bytes), self.memory // 4)
+            # An eighth, as rank 0 maps the backlog twice.
+            slots = min(limit // used_bytes, self.address_space // 8 // mapped_bytes)
+        else:
+            slots = self.max_backlog // used_bytes
+        return max(1, min(MAX_BACKLOG_STEPS, slots))
 
     def placement(self) -> Placement:
         return Placement(self.code, self.policy.on_demand, self.chosen)
@@ -97,6 +103,7 @@ def agree(
         "host": host_identity(),
         "name": socket.gethostname(),
         "memory": memory_limit(),
+        "address_space": address_space_left(),
     }
     ranks = gather(own, group)
     require_same([each["settings"] for each in ranks], "options")
@@ -115,7 +122,8 @@ def agree(
         )
     names, neighbours = [each["name"] for each in ranks], Counter(hosts)
     memory = min(each["memory"] // neighbours[each["host"]] for each in ranks)
-    return Options(group, policy, code, chosen, hosts=hosts, host_names=names, memory=memory, **given)
+    limits = {"memory": memory, "address_space": min(each["address_space"] for each in ranks)}
+    return Options(group, policy, code, chosen, hosts=hosts, host_names=names, **limits, **given)
 
 
 def _label(code: str | GradientCode) -> str:

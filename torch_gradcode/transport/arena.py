@@ -5,6 +5,7 @@ does not limit them and a killed process leaves nothing behind.
 """
 
 import contextlib
+import errno
 import mmap
 import os
 import sys
@@ -25,6 +26,10 @@ IDLE_USES = 64  # A slot that stays unused for this long gives its pages back.
 _NO_RESERVE = 0x4000 if sys.platform == "linux" else 0  # mmap.MAP_NORESERVE, from Python 3.13 on.
 
 
+class NoAddressSpace(OSError):
+    """Its message names the remedy."""
+
+
 class Section(NamedTuple):
     dtype: torch.dtype
     start: int
@@ -37,6 +42,10 @@ class SlotFormat(NamedTuple):
     sections: tuple[Section, ...]
     buffers_start: int
     size: int
+
+    @property
+    def stride(self) -> int:
+        return -(-self.size // mmap.PAGESIZE) * mmap.PAGESIZE
 
     def chunks(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         return ((at, min(stop, at + CHUNK_BYTES)) for at in range(start, stop, CHUNK_BYTES))
@@ -83,14 +92,11 @@ class Arena:
         """Maps `descriptor`, or private memory. Pages cost nothing until they are touched."""
         self.format = layout
         self.count = count
-        self._stride = _stride(layout)
+        self._stride = layout.stride
         self._shared = descriptor is not None
-        if descriptor is None:
-            self._map = mmap.mmap(-1, count * self._stride, mmap.MAP_PRIVATE | mmap.MAP_ANON | _NO_RESERVE)
-        elif os.fstat(descriptor).st_size != count * self._stride:
+        if descriptor is not None and os.fstat(descriptor).st_size != count * self._stride:
             raise ProtocolError("a shared segment does not have the size of this model's slots")
-        else:
-            self._map = mmap.mmap(descriptor, count * self._stride)
+        self._map = _map(count * self._stride, descriptor)
         self._slots: dict[int, Slot] = {}
         self._used: dict[int, int] = {}
         self._clock = 0
@@ -130,8 +136,18 @@ class Arena:
                         self._map.madvise(advice, index * self._stride, self._stride)
 
 
-def _stride(layout: SlotFormat) -> int:
-    return -(-layout.size // mmap.PAGESIZE) * mmap.PAGESIZE
+def _map(size: int, descriptor: int | None) -> mmap.mmap:
+    try:
+        if descriptor is None:
+            return mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANON | _NO_RESERVE)
+        return mmap.mmap(descriptor, size)
+    except OSError as error:
+        if error.errno != errno.ENOMEM:
+            raise
+        raise NoAddressSpace(
+            f"the system refused to map {size / 2**30:.3g} GiB for gradients, though little of that would be "
+            "used. Lower max_backlog, or relax `ulimit -v` and vm.overcommit_memory"
+        ) from None
 
 
 def new_segment(layout: SlotFormat, count: int) -> int | None:
@@ -141,7 +157,7 @@ def new_segment(layout: SlotFormat, count: int) -> int | None:
     except (AttributeError, OSError):
         return None
     try:
-        os.ftruncate(descriptor, count * _stride(layout))
+        os.ftruncate(descriptor, count * layout.stride)
         # Out of memory is an error here, where on first touch it would be a SIGBUS.
         os.posix_fallocate(descriptor, 0, layout.buffers_start)
     except OSError:

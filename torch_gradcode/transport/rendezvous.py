@@ -10,12 +10,16 @@ from typing import Any, NamedTuple
 import torch.distributed as dist
 
 from .agreement import gather
-from .arena import Arena, new_segment
+from .arena import Arena, NoAddressSpace, new_segment
 from .door import GREETING, Door
 from .link import Link
 from .peer import Peer, Sizes, send, tuned
 
 CONNECT_SECONDS = 30.0
+_NETWORK_ADVICE = (
+    "Ranks must be able to open TCP connections to rank 0: set NCCL_SOCKET_IFNAME or GLOO_SOCKET_IFNAME to "
+    "the network interface that they share."
+)
 
 
 def host_identity() -> str:
@@ -87,15 +91,14 @@ class Rendezvous(NamedTuple):
     def _together(self, group: dist.ProcessGroup, stage: str, action: Callable[[], Any]) -> list[Any]:
         try:
             outcome = {"value": action()}
+        except NoAddressSpace as error:
+            outcome = {"error": f"Rank {self.rank} could not start: {error}."}
         except OSError as error:
-            outcome = {"error": f"Rank {self.rank} could not {stage}: {error}"}
+            outcome = {"error": f"Rank {self.rank} could not {stage}: {error}. {_NETWORK_ADVICE}"}
         outcomes = gather(outcome, group)
         for each in outcomes:
             if "error" in each:
-                raise ConnectionError(
-                    f"{each['error']}. Ranks must be able to open TCP connections to rank 0: set "
-                    "NCCL_SOCKET_IFNAME or GLOO_SOCKET_IFNAME to the network interface that they share."
-                )
+                raise ConnectionError(each["error"])
         return [each["value"] for each in outcomes]
 
     def _is_local(self, rank: int) -> bool:

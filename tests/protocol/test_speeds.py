@@ -133,6 +133,14 @@ def test_a_very_slow_rank_keeps_a_share_that_holds_nobody_on_a_noisy_host(seed):
     assert all(0 < 64 * report.shares[4] <= 10 for report in simulation.reports[20:])
 
 
+def test_the_reported_speed_of_a_rank_that_stays_out_is_that_of_its_probes():
+    world = fleet([1, 1, 1, 100], range(10, 120), steps=160)
+    # Its first slow pass lasts 75 steps.
+    assert world.late[90:120] == [(3,)] * 30
+    assert all(report.speeds[3] == pytest.approx(0.01, rel=0.1) for report in world.reports[90:120])
+    assert world.reports[-1].speeds == pytest.approx([1] * 4, rel=0.05)
+
+
 def test_the_plain_loop_s_pass_is_at_most_half_as_large_again():
     world = fleet([1, 1.9, 1.9, 1.9], step_loop=False)
     assert max(size for sizes in world.sizes.values() for size in sizes) == 96

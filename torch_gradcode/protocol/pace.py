@@ -24,9 +24,8 @@ class Pace:
         self._policy = policy
         self._roster = roster
         self._actions = actions
-        self._timed = [-1] * policy.world_size
-        #: Each rank's latest seconds for a unit of work.
-        self._paces = [math.inf] * policy.world_size
+        #: Each rank's latest timed task.
+        self._latest: dict[int, Result] = {}
         self._samples = 0
         #: Ranks that were just dropped against their habit: until when that counts as a near miss.
         self._near: dict[int, float] = {}
@@ -34,13 +33,14 @@ class Pace:
     def note(self, rank: int, result: Result, closed: OpenStep | None, now: float) -> None:
         """`closed` is the step that was decided last."""
         self._samples += result.samples
-        if result.round == 0 and result.samples and result.step > self._timed[rank]:
-            self._timed[rank] = result.step
+        before = self._latest.get(rank)
+        if result.round == 0 and result.samples and (before is None or result.step > before.step):
+            self._latest[rank] = result
             # A fixed grace is a promise, and on demand a slow rank is out anyway.
             if closed is not None and self._policy.grace == "auto" and not self._policy.on_demand:
                 overran = result.step <= closed.first.step and closed.overran(result)
                 self._roster.overruns[rank] = self._roster.overruns.get(rank, 0) + 1 if overran else 0
-            self._actions.append(Timing(result.step, rank, self._for_even_share(rank, result)))
+            self._actions.append(Timing(result.step, rank, self._for_even_share(result, before)))
         if self._near and now < self._near.pop(rank, 0.0):
             self.grace.near_miss()
 
@@ -58,11 +58,11 @@ class Pace:
             work=self._samples / sum(map(total, step.first.shapes)),
         )
         if step.placement.on_demand:
-            slowness, (out, loads) = step.speeds.slowness, step.allotment
-            given = np.array(loads) if loads else np.ones(len(slowness))
+            out, loads = step.allotment
+            given = np.array(loads) if loads else np.ones(self._policy.world_size)
             given[list(out)] = 0
             report = report._replace(
-                speeds=tuple((middle(slowness) / slowness).tolist()),
+                speeds=self._speeds(step),
                 shares=tuple((given * len(given) / (given.sum() or 1)).tolist()),
             )
         for rank in outcome.late:
@@ -72,9 +72,17 @@ class Pace:
         self.since, self._samples = now, 0
         return report
 
-    def _for_even_share(self, rank: int, result: Result) -> float:
+    def _speeds(self, step: OpenStep) -> tuple[float, ...]:
+        slowness = step.speeds.slowness
+        typical = middle(slowness)
+        # What is believed of a rank stands still while it is out.
+        for rank in step.out if step.speeds.scale else ():
+            if (result := self._latest.get(rank)) is not None and result.work and result.seconds:
+                slowness[rank] = step.speeds.implied(result)
+        return tuple((typical / slowness).tolist())
+
+    def _for_even_share(self, result: Result, before: Result | None) -> float:
         """What a small task lacks is added at the better of two paces, or a stall would be multiplied."""
-        work = result.work or result.samples
-        lacking, pace = sum(map(total, result.shapes)) / self._policy.world_size - work, result.seconds / work
-        before, self._paces[rank] = self._paces[rank], pace
-        return result.seconds + lacking * (min(pace, before) if lacking > 0 else pace)
+        lacking = sum(map(total, result.shapes)) / self._policy.world_size - (result.work or result.samples)
+        paces = (result, before) if before is not None and lacking > 0 else (result,)
+        return result.seconds + lacking * min(each.seconds / (each.work or each.samples) for each in paces)

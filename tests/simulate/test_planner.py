@@ -124,6 +124,12 @@ def test_predictions_repeat_for_a_seed_and_differ_between_seeds():
     assert first == again != other
 
 
+@pytest.mark.parametrize(("seconds", "best"), [(0.5, "on_demand"), (0.505, "on_demand"), (0.52, "dropping")])
+def test_no_samples_are_given_up_for_a_tie(seconds, best):
+    ddp, dropping = Prediction("ddp", None, 1.0), Prediction("dropping", "uncoded", 0.5, error=1 / 4096)
+    assert recommend([ddp, dropping, Prediction("on_demand", "pg", seconds)]).method == best
+
+
 def test_a_small_gain_is_not_recommended():
     ddp = Prediction("ddp", None, 1.0)
     assert recommend([ddp, Prediction("on_demand", "pg", 0.95)]) is ddp

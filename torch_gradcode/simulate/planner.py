@@ -13,6 +13,7 @@ from .rank import Workload
 
 MAX_ERROR = 0.001
 MIN_SPEED_UP = 1.1  # A smaller gain is within the error of a prediction.
+TIE = 1.02  # So small a lead is not worth a worse gradient.
 
 
 def predict(
@@ -90,9 +91,14 @@ def acceptable(prediction: Prediction, max_error: float) -> bool:
 
 
 def recommend(predictions: Iterable[Prediction], max_error: float = MAX_ERROR) -> Prediction:
-    """The fastest within `max_error`, unless DDP, which must be among them, is nearly as fast."""
+    """The fastest within `max_error`, unless DDP, which must be among them, is nearly as fast.
+
+    Of those that tie for speed, the one with the least error.
+    """
     allowed = {each.method: each for each in predictions if acceptable(each, max_error)}
     if "ddp" not in allowed:
         raise ValueError('There is nothing to compare with. Include predict(cluster, "ddp").')
-    fastest = min(allowed.values(), key=lambda each: each.step_seconds)
-    return fastest if allowed["ddp"].step_seconds >= MIN_SPEED_UP * fastest.step_seconds else allowed["ddp"]
+    ddp, least = allowed["ddp"], min(each.step_seconds for each in allowed.values())
+    gainers = [each for each in allowed.values() if ddp.step_seconds >= MIN_SPEED_UP * each.step_seconds]
+    tied = [each for each in gainers if each.step_seconds <= TIE * least]
+    return min(tied, key=lambda each: (round(each.error, 9), each.step_seconds), default=ddp)

@@ -224,3 +224,9 @@ def test_other_uses_of_the_old_group_raise_on_every_rank():
     outcome = supervised.launch(job)
     assert outcome.lives == [1, 2, 1]
     assert all("have lost a member" in error for errors in outcome.succeeded() for error in errors)
+
+
+def test_a_package_installed_beside_torch_has_its_own_call_sites():
+    """Or set-up's collectives would share the script's line, and a restart skips some of them."""
+    file = f"{torch.__path__[0]}_gradcode/training/job.py"
+    assert eval(compile("site()", file, "eval"), {"site": collectives._site}) == f"{file}:1"

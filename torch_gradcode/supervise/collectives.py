@@ -26,7 +26,7 @@ from torch.utils._pytree import tree_leaves
 
 from ..protocol.restart_messages import Answer, Call
 from ..protocol.roster import named
-from ..training.patching import replace
+from ..training import patching
 from ..transport import agreement
 from ..transport.connection import GradCodeError
 from ..transport.device import nap
@@ -238,16 +238,16 @@ def install(life: Life) -> None:
     collectives = _installed = Collectives(life)
     for name in _METHODS.split():
         if hasattr(dist.ProcessGroup, name):
-            replace(dist.ProcessGroup, name, partial(collectives.call, name))
+            patching.replace(dist.ProcessGroup, name, partial(collectives.call, name))
     for name in ("_verify_params_across_processes", "_broadcast_coalesced"):
-        replace(dist, name, collectives.skip_at_set_up)
+        patching.replace(dist, name, collectives.skip_at_set_up)
 
     def destroy(original: Callable[..., None], group: object = None) -> None:
         if group in (None, dist.group.WORLD):
             collectives.groups.release()
         original(group)
 
-    replace(dist, "destroy_process_group", destroy)
+    patching.replace(dist, "destroy_process_group", destroy)
 
 
 def close(failure: BaseException | None) -> None:
@@ -273,7 +273,9 @@ def _forms(tensors: list[torch.Tensor]) -> list[tuple[torch.dtype, torch.Size]]:
 
 def _site() -> str:
     """The line that asked for the collective in hand."""
-    skipped = (os.path.dirname(torch.__file__), os.path.dirname(__file__), agreement.__file__)
+    # With the separator, or torch's folder would also match that of this package, installed beside it.
+    folders = [os.path.dirname(file) + os.sep for file in (torch.__file__, __file__)]
+    skipped = (*folders, agreement.__file__, patching.__file__)
     frame: Any = sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(skipped):
         frame = frame.f_back

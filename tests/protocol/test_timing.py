@@ -11,7 +11,7 @@ from torch_gradcode.protocol.grace import GraceTimer
 from torch_gradcode.protocol.policy import Policy
 
 from .invariants import FANO, MODES, binary_codes, run
-from .world import PASS, World
+from .world import PASS, Rank, World
 
 
 def slow(ranks, factor, steps=range(10**6)):
@@ -174,3 +174,20 @@ def test_steps_that_lengthen_while_a_rank_is_out_do_not_widen_the_grace():
     timer = GraceTimer(Policy(7, "on_demand"))
     graces = [timer.measure(0.0, duration) for duration in ([0.1] * 5 + [0.12] * 5 + [0.15] * 5) * 3]
     assert max(graces[3:]) <= 0.25 * 0.15
+
+
+def test_a_rank_that_has_just_got_its_share_back_has_its_grace():
+    class Dawdler(Rank):
+        def apply(self, decision):
+            if self.rank in decision.late and self.rank not in decision.out:
+                self.world.fired["dawdled"] += 1
+                yield 2 * PASS  # The others finish the next step before it has begun that.
+            yield from super().apply(decision)
+
+    class Dawdling(World):
+        rank_type = Dawdler
+
+    options = {"redundancy": "on_demand", "step_loop": False, "grace": 5 * PASS, "steps": 30}
+    world = run(Dawdling(make_code("pairs", 3), slowness=slow({1}, 10, {2}), **options))
+    assert world.fired["dawdled"] and world.late[-1] == ()
+    assert [step for step, weights in enumerate(world.decoded) if (weights != 1).any()] == [2]

@@ -34,6 +34,8 @@ class Roster:
         self.applied = [-1] * world_size
         #: The last step at which each rank missed its deadline.
         self.missed: dict[int, int] = {}
+        #: On demand, the last step that each rank was out for, before it got a share again.
+        self.returned: dict[int, int] = {}
 
     def remove(self, rank: int, reason: str) -> None:
         self.live.discard(rank)
@@ -49,7 +51,9 @@ class Roster:
 
     def worth_waiting(self, rank: int, step: int) -> bool:
         """False for a rank that was late last time and has not even begun `step`, or keeps overrunning."""
-        behind = self.missed.get(rank) == step - 1 and self.applied[rank] < step - 1
+        # One that has just returned was listed as late, but had reported in time.
+        was_late = self.missed.get(rank) == step - 1 and self.returned.get(rank) != step - 1
+        behind = was_late and self.applied[rank] < step - 1
         return self.able(rank) and not behind and self.overruns.get(rank, 0) < 2
 
     def given_up(self, holders: Iterable[int]) -> bool:

@@ -41,7 +41,6 @@ class Rotation:
         self._balancer = Balancer(world_size, self.speeds)
         self._absences: dict[int, _Absence] = {}
         self._required: dict[int, int] = {}
-        self._returned: dict[int, int] = {}
         self._overdue: set[int] = set()
 
     def timed(self, rank: int, result: Result) -> None:
@@ -64,11 +63,11 @@ class Rotation:
         for rank, absence in list(self._absences.items()):
             if absence.probes_left <= 0 and rank in step.free:
                 del self._absences[rank]
-                self._returned[rank] = number
+                roster.returned[rank] = number
                 if absence.shown is not None:
                     self.speeds.believe(rank, absence.shown)
         for rank in slow.difference(self._absences):
-            relapse = rank in self._returned and number - self._returned.pop(rank) <= RELAPSE_STEPS
+            relapse = rank in roster.returned and number - roster.returned.pop(rank) <= RELAPSE_STEPS
             self._required[rank] = min(MAX_PROBES, 2 * self._required[rank]) if relapse else 1
             self._absences[rank] = _Absence(self._required[rank])
         out = {*self._absences, *roster.gone, *roster.detached, *roster.distant, *roster.returning}

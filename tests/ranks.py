@@ -74,8 +74,11 @@ class Signals:
 
     def freeze(self, rank):
         """SIGSTOP a rank of this test, which may be the caller."""
-        os.kill(self.pid(rank), signal.SIGSTOP)
-        if rank != dist.get_rank():
+        if rank == dist.get_rank():
+            # Sent to the process, it would let the calling thread run on until another had taken it.
+            signal.raise_signal(signal.SIGSTOP)
+        else:
+            os.kill(self.pid(rank), signal.SIGSTOP)
             self.wait_frozen(rank)
 
     def wait_frozen(self, rank):

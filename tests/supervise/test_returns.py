@@ -273,7 +273,7 @@ def test_accumulation_further_gradients_and_a_look_at_a_batch(victim):
                 optimizer.step()
         optimizer.zero_grad()
         for _ in range(2):
-            for index, batch in enumerate(batches()):
+            for index, batch in batches():
                 toy.loss_of(model, batch).backward()
                 if index % 2:
                     optimizer.step()
@@ -299,7 +299,8 @@ def test_accumulation_further_gradients_and_a_look_at_a_batch(victim):
         def batches():
             # The plain loop cannot cover, so it begins only with all ranks there.
             torch.distributed.barrier()
-            return second
+            # Not by enumerate: a new process may join this loop after its first batch.
+            return ((restartable.next_step(state) % 4, batch) for batch in second)
 
         weights = train(model, first.steps, batches, backward, in_pass, state.track)
         state.close()
@@ -310,7 +311,7 @@ def test_accumulation_further_gradients_and_a_look_at_a_batch(victim):
     expected = train(
         net,
         lambda: (data[indices] for indices in torch.arange(toy.SAMPLES).split(toy.BATCH)),
-        lambda: (data[indices] for indices in torch.arange(toy.SAMPLES).split(30)),
+        lambda: enumerate(data[indices] for indices in torch.arange(toy.SAMPLES).split(30)),
         lambda batch: toy.loss_of(net, batch).backward(),
     )
     assert outcome.lives[victim] == 2

@@ -1,9 +1,11 @@
 """The main job: a CUDA model on NCCL with default options. On simulated GPUs, or real ones in `make gpu`."""
 
+import contextlib
 import os
 import signal
 import threading
 import time
+from pathlib import Path
 
 import gpus
 import pytest
@@ -269,22 +271,28 @@ def test_ctrl_c_ends_the_plain_loop_s_wait():
     assert first.error.startswith("KeyboardInterrupt") and "Rank 0 raised KeyboardInterrupt" in second.error
 
 
+def threads_named(part):
+    found = set()
+    for task in Path("/proc/self/task").iterdir():
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):  # The thread has ended since.
+            if part in (task / "comm").read_text():
+                found.add(task.name)
+    return found
+
+
 def test_no_watchdog_ends_a_rank_whose_all_reduce_waits_long():
     def job(rank, signals):
         os.environ["TORCH_NCCL_ASYNC_ERROR_HANDLING"] = "1"  # As torchrun sets it.
 
-        def watchdogs():
-            names = [open(f"/proc/self/task/{task}/comm").read() for task in os.listdir("/proc/self/task")]  # noqa: SIM115
-            return sum("watchd" in name for name in names)
-
-        until(watchdogs, "the default group's watchdog")
-        before = watchdogs()
+        # The watchdog starts this thread, which bears the watchdog's name until it takes its own.
+        until(lambda: threads_named("heartb"), "the default group's heartbeat monitor")
+        before = threads_named("watchd")
         seen = train(signals, "steps", "on_demand", epochs=1, quorum=2, close=False)
-        return seen, watchdogs() - before, os.environ.get("TORCH_NCCL_BLOCKING_WAIT")
+        return seen, before, threads_named("watchd"), os.environ.get("TORCH_NCCL_BLOCKING_WAIT")
 
-    runs, added, leaked = zip(*gpus.run(job, 2), strict=True)
+    runs, before, after, leaked = zip(*gpus.run(job, 2), strict=True)
     toy.assert_exact(runs)
-    assert added == (0, 0) and leaked == (None, None)
+    assert all(before) and after == before and leaked == (None, None)
 
 
 @needs_counters

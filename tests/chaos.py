@@ -124,7 +124,6 @@ if __name__ == "__main__":
     if given.steps < 100 or given.steps % toy.STEPS:
         parser.error(f"--steps must be a multiple of {toy.STEPS}, at least 100")
     torch.set_num_threads(1)
-    os.environ["RES_OPTIONS"] = "attempts:0"  # Or each client of a TCPStore would ask DNS for its address.
     for mode in ("eager", "on_demand"):
         print(chaos(given.steps, given.seed, mode, given.transport), flush=True)
     print(restart_chaos(given.steps, given.seed, given.transport))

@@ -10,8 +10,6 @@ from packaging.version import Version
 
 # Before numpy and torch load. Their idle threads spin, on the cores that other tests' ranks need.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-# Or each client of a TCPStore would wait for DNS to name its address.
-os.environ["RES_OPTIONS"] = "attempts:0"
 
 #: About a minute of the protocol, both routes, both loops and the kernel.
 QUICK = {

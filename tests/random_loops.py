@@ -5,7 +5,6 @@ python tests/random_loops.py --loops 500 --seed 0
 
 import argparse
 import contextlib
-import os
 import random
 import time
 from collections import Counter
@@ -233,7 +232,6 @@ def seeds_from_command(description, loops):
     parser.add_argument("--seed", type=int, default=0, help="of the first loop; the next has one more")
     given = parser.parse_args()
     torch.set_num_threads(1)
-    os.environ["RES_OPTIONS"] = "attempts:0"  # Or each client of a TCPStore would ask DNS for its address.
     return range(given.seed, given.seed + given.loops)
 
 

@@ -26,6 +26,8 @@ import torch
 import torch.distributed as dist
 
 LIMIT = float(os.environ.get("TEST_HANG_SECONDS", 180))  # Only a hang gets near it.
+# Or each client of a TCPStore would wait for DNS to name its address.
+os.environ["RES_OPTIONS"] = "attempts:0"
 
 
 class ForkServer:

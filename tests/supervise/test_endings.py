@@ -10,6 +10,7 @@ from restartable import kill_at, script
 from supervised import life
 
 import torch_gradcode as gradcode
+from torch_gradcode.transport import arena
 
 
 def keeps_dying(victim):
@@ -123,3 +124,35 @@ def test_a_counter_that_is_not_tracked_is_named_and_nobody_trains_past_the_end(t
     outcome = supervised.launch(job, 2)
     assert any(outcome.codes) and outcome.lives[0] == 2
     assert "count steps with state.last_step.step" in outcome.output and "decided-10" not in outcome.signals
+
+
+def test_accumulating_by_enumerate_ends_with_the_remedy_after_a_restart_within_an_update():
+    def job(rank, signals):
+        model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", strict=True)
+        state, optimizer = model.gradcode, toy.optimizer_for(model)
+        loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH)
+        state.track(optimizer)
+        for index, batch in enumerate(loader):
+            kill_at(signals, rank, {3: {1}})(index)
+            toy.loss_of(model, batch).backward()
+            if index % 2:
+                optimizer.step()
+                optimizer.zero_grad()
+        state.close()
+
+    outcome = supervised.launch(job, 2)
+    assert any(outcome.codes) and outcome.lives[1] >= 2 and outcome.values == [None, None]
+    assert "have diverged" in outcome.output and "count steps with state.last_step.step" in outcome.output
+
+
+def test_a_new_process_without_address_space_names_the_remedy_and_is_given_up():
+    def job(rank, signals):
+        if life():
+            map_memory = arena._map
+            arena._map = lambda size, descriptor: map_memory(1 << 60, None)
+        kill = kill_at(signals, rank, {3: {1}})
+        return script(rank, signals, in_pass=kill, after_epoch=lambda *_: dist.barrier())
+
+    outcome = supervised.launch(job, tries=2)
+    assert outcome.lives == [1, 3, 1] and "ulimit -v" in outcome.output
+    restartable.assert_exact([outcome.values[0], outcome.values[2]])

@@ -12,7 +12,7 @@ from ranks import launch, run
 import torch_gradcode as gradcode
 from torch_gradcode.training import options
 from torch_gradcode.training.memory import memory_limit
-from torch_gradcode.transport import interfaces
+from torch_gradcode.transport import door, interfaces
 
 NAMES = ["docker0", "eth0", "eth1", "eth10", "ib0"]
 ADDRESSES = {"lo": "127.0.0.1", **{name: f"192.0.2.{at + 1}" for at, name in enumerate(NAMES)}}
@@ -102,3 +102,20 @@ def test_a_backlog_beyond_the_address_space_is_refused_on_all_ranks(limited_rank
     for ended in launch(_train_within_address_space(limited_rank, max_backlog=1 << 30), 3):
         assert f"Rank {limited_rank} could not" in ended.error
         assert "max_backlog" in ended.error and "SOCKET_IFNAME" not in ended.error
+
+
+def test_rank_0_s_lack_of_room_for_another_rank_is_not_taken_for_a_network_fault():
+    def job(rank, signals):
+        welcome = door.Door._welcome
+
+        def without_room(self, *arguments):
+            self._sizes = self._sizes._replace(rounds=1 << 40)
+            return welcome(self, *arguments)
+
+        door.Door._welcome = without_room
+        toy.over_links()
+        return toy.train(signals)
+
+    for ended in launch(job, 2):
+        assert "gradients in rank 0's process" in ended.error
+        assert "ulimit -v" in ended.error and "SOCKET_IFNAME" not in ended.error

@@ -26,8 +26,14 @@ IDLE_USES = 64  # A slot that stays unused for this long gives its pages back.
 _NO_RESERVE = 0x4000 if sys.platform == "linux" else 0  # mmap.MAP_NORESERVE, from Python 3.13 on.
 
 
-class NoAddressSpace(OSError):
-    """Its message names the remedy."""
+class NoAddressSpace(MemoryError):
+    """No OSError, which callers take for a fault of the network, and retry."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(
+            f"the system refused to map {what}, though little of that would be used. Lower max_backlog, or "
+            "relax `ulimit -v` and vm.overcommit_memory"
+        )
 
 
 class Section(NamedTuple):
@@ -144,10 +150,7 @@ def _map(size: int, descriptor: int | None) -> mmap.mmap:
     except OSError as error:
         if error.errno != errno.ENOMEM:
             raise
-        raise NoAddressSpace(
-            f"the system refused to map {size / 2**30:.3g} GiB for gradients, though little of that would be "
-            "used. Lower max_backlog, or relax `ulimit -v` and vm.overcommit_memory"
-        ) from None
+        raise NoAddressSpace(f"{size / 2**30:.3g} GiB for gradients") from None
 
 
 def new_segment(layout: SlotFormat, count: int) -> int | None:

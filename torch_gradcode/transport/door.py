@@ -14,13 +14,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from .arena import Arena
+from .arena import Arena, NoAddressSpace
 from .interfaces import own_address
 from .link import Link, keep_from_children
 from .peer import Peer, Sizes, send, tuned
 
 #: The token, and the caller's rank.
 GREETING = struct.Struct("<32sI")
+#: The answers to it.
+WELCOME, NO_ROOM = b"!", b"-"
 GREETING_SECONDS = 5.0
 SPARE_CALLERS = 64  # Beyond the ranks, so many may be silent at once. Then the oldest is hung up on.
 _LOOK_SECONDS = 0.25
@@ -141,10 +143,14 @@ class Door:
 
     def _welcome(self, connection: socket.socket, caller: _Caller) -> Peer:
         shared = bool(caller.descriptors) and self._segment is not None
-        contributions = Arena(
-            self._sizes.format, self._sizes.rounds, caller.descriptors[0] if shared else None
-        )
-        send(tuned(connection), b"!", self._segment if shared else None)
+        try:
+            contributions = Arena(
+                self._sizes.format, self._sizes.rounds, caller.descriptors[0] if shared else None
+            )
+        except NoAddressSpace:
+            connection.send(NO_ROOM)
+            raise
+        send(tuned(connection), WELCOME, self._segment if shared else None)
         return Peer(Link(connection), contributions, self._decoded, shared)
 
     def _dismiss(self, connection: socket.socket, hang_up: bool = True) -> None:

@@ -11,7 +11,7 @@ import torch.distributed as dist
 
 from .agreement import gather
 from .arena import Arena, NoAddressSpace, new_segment
-from .door import GREETING, Door
+from .door import GREETING, NO_ROOM, WELCOME, Door
 from .link import Link
 from .peer import Peer, Sizes, send, tuned
 
@@ -63,7 +63,9 @@ class Rendezvous(NamedTuple):
             answer, passed, _, _ = socket.recv_fds(connection, 1, 1)
             for descriptor in passed:
                 descriptors.callback(os.close, descriptor)
-            if answer != b"!":
+            if answer == NO_ROOM:
+                raise NoAddressSpace(f"room for rank {self.rank}'s gradients in rank 0's process")
+            if answer != WELCOME:
                 raise ConnectionError("rank 0 hung up")
             contributions = Arena(layout, rounds, segment if passed else None)
             decoded = Arena(layout, backlog, passed[0] if passed else None)

@@ -52,6 +52,11 @@ class Scene:
         if self.at(rank, update):
             self.signals.wait(f"updated-{update if until is None else until}")
 
+    def meet(self, update):
+        """Go on in that update only when all ranks have come here."""
+        if len(self.history) == update:
+            self.signals.meet(f"within-{update}")
+
     def was_late(self, rank):
         return any(rank in info.late for info in self.history)
 

@@ -11,6 +11,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import torch_gradcode as gradcode
+from torch_gradcode.training import replica, step_loop
 from torch_gradcode.transport import rendezvous
 
 SAMPLES, BATCH = 167, 38  # Uneven partitions, and a last batch of 15.
@@ -78,6 +79,20 @@ def hold(signals, rank, plan):
 def over_links():
     """Make this rank's payloads go over the links, as between hosts, and not through shared memory."""
     rendezvous.new_segment = lambda *_: None
+
+
+class Clock:
+    """From now on, this rank reports the times that its passes `spend`, however busy the machine is."""
+
+    def __init__(self):
+        self._now = 0.0
+        replica.time = step_loop.time = self
+
+    def monotonic(self):
+        return self._now
+
+    def spend(self, seconds):
+        self._now += seconds
 
 
 def hear_decisions(signals, state):

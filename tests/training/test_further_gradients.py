@@ -107,6 +107,8 @@ def test_each_equals_one_process_and_a_stalled_rank_holds_nobody(transport):
             return train(scene, name, redundancy, loop, transport=transport, strict=True)[0]
 
         def hold(number):
+            if not number:
+                scene.meet(0)  # A rank that is too late to take the batch could not stand in.
             if number == (name != "gan"):
                 scene.stall(2, 0, until=2)
 
@@ -163,6 +165,8 @@ def test_a_further_gradient_waits_for_no_rank_that_came_too_late_to_take_the_bat
         scene = Scene(rank, signals)
 
         def hold(number):
+            if not number:
+                scene.meet(2)  # Rank 2 must have this batch, as rank 1 is held in it.
             if number and scene.at(1, 2):
                 signals.wait("decided-6")
                 until(lambda: len(scene.state._job.replica.endpoint._participant.decisions) == 2, "step 6")

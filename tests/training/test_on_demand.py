@@ -1,7 +1,6 @@
 """Redundancy on demand on real processes: exact whoever is late, and honest when it cannot be."""
 
 import itertools
-import time
 
 import pytest
 import torch
@@ -10,6 +9,7 @@ from ranks import run
 from torch.utils.data import Dataset, default_collate, get_worker_info
 
 import torch_gradcode as gradcode
+from torch_gradcode.transport.endpoint import Endpoint
 
 # With this quorum at most two ranks are ever late at once, however busy the machine is.
 FANO = {"code": "pg", "redundancy": "on_demand", "quorum": 5, "grace": toy.GRACE}
@@ -97,17 +97,30 @@ def test_a_late_result_that_beats_its_covers_is_counted_once():
 @pytest.mark.parametrize("loop", ["plain", "steps"])
 def test_a_known_straggler_is_covered_from_the_start_and_gets_its_work_back(loop):
     def job(rank, signals):
+        clock = toy.Clock()
+
+        def loss(model, batch):
+            clock.spend(0.01 * len(batch[0]))
+            return toy.loss_of(model, batch)
+
         def in_pass(step, number):
             if rank == 4 and step == 1:
                 signals.wait("decided-6")
-            elif step >= 8:
-                time.sleep(0.1)  # Device time, so that a step outlasts a recovered rank's report.
+                clock.spend(3.0)
+            elif rank != 4 and step >= 8:
+                signals.wait(f"reported-{step}")  # A step outlasts a recovered rank's report.
 
         def after_step(step, state):
             if step >= 7:
                 signals.meet(f"applied-{step}")
 
-        options = {**FANO, "quorum": 6, "grace": 2.0}
+        def submit(self, task, result, contribution, original=Endpoint.submit):
+            original(self, task, result, contribution)
+            signals.set(f"reported-{result.step}")
+
+        if rank == 4:
+            Endpoint.submit = submit
+        options = {**FANO, "quorum": 6, "grace": 2.0, "loss": loss}
         data = toy.dataset(42 * 14)
         return toy.train(
             signals, loop, epochs=1, data=data, batch=42, in_pass=in_pass, after_step=after_step, **options

@@ -25,9 +25,9 @@ class Traced(torch.nn.Module):
         return self.net(x)
 
 
-def sleeping(seconds_a_sample):
+def taking(seconds_a_sample, spend=time.sleep):
     def loss(model, batch):
-        time.sleep(seconds_a_sample * len(batch[0]))
+        spend(seconds_a_sample * len(batch[0]))
         return toy.loss_of(model, batch)
 
     return loss
@@ -47,13 +47,13 @@ def test_a_slower_rank_gets_a_smaller_share_and_few_sizes_are_compiled(loop, rou
             compiled = torch.compile(model, backend=lambda graph, _: graphs.append(0) or graph)
             return compiled, model.gradcode
 
-        loss = sleeping(0.002 * (1 + 2 * rank))
+        loss = taking(0.002 * (1 + 2 * rank), toy.Clock().spend)
         return toy.train(signals, loop, epochs=1, loss=loss, wrap=wrap, **job_options), len(graphs)
 
     ended = launch(job, 2, fail_fast=True)
     runs, compilations = zip(*(each.value for each in ended), strict=True)
     toy.assert_exact(runs, **job_options)
-    assert sum(runs[1].passes[-1]) < 0.75 * SHARE and set(runs[0].late) == {()}
+    assert sum(runs[1].passes[-1]) == SHARE / 2 and set(runs[0].late) == {()}
     assert max(size for sizes in runs[0].passes for size in sizes) <= SHARE * (1.5 if loop == "plain" else 1)
     assert route == "star" or runs[0].passes[-1][-1] == SHARE
     # After a second size, torch compiles for any.
@@ -61,16 +61,15 @@ def test_a_slower_rank_gets_a_smaller_share_and_few_sizes_are_compiled(loop, rou
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
     events = EventAccumulator(str(tmp_path)).Reload()
-    assert events.Scalars("gradcode_share/rank_1")[-1].value < 0.75
-    assert (
-        events.Scalars("gradcode_speed/rank_1")[-1].value < events.Scalars("gradcode_speed/rank_0")[-1].value
-    )
+    assert events.Scalars("gradcode_share/rank_1")[-1].value == 0.5
+    fast, slow = (events.Scalars(f"gradcode_speed/rank_{rank}")[-1].value for rank in range(2))
+    assert fast / slow == pytest.approx(3, rel=0.05)
 
 
 def test_without_a_grace_a_slower_rank_changes_no_bit():
     def job(rank, signals):
         options = {"redundancy": "on_demand", "grace": None, "epochs": 1}
-        return [toy.train(signals, "steps", loss=sleeping(slow * rank), **options) for slow in (0, 0.002)]
+        return [toy.train(signals, "steps", loss=taking(slow * rank), **options) for slow in (0, 0.002)]
 
     even, uneven = run(job, 3)[0]
     toy.assert_identical([even, uneven])

@@ -1,14 +1,19 @@
 """Several gradients of one batch: L-BFGS, SAM and GANs."""
 
 import contextlib
+import math
+import time
 
 import pytest
 import torch
 import torch.nn.functional as F
 import toy
-from ranks import launch, until, values
+from ranks import launch, run, until, values
 from scenes import EXACT_MODES, TRANSPORTS, Scene, assert_all_equal, batches, play
 from torch import nn
+
+from torch_gradcode.protocol.collective import Collective
+from torch_gradcode.protocol.membership import Membership
 
 
 class Gan(nn.Module):
@@ -263,3 +268,40 @@ def test_autograd_grad_sees_the_true_gradient():
     sum(penalised(net, batch) for batch in batches(data, 15)).backward()
     for results in play(script, [("plain",), ("steps",)]):
         assert_all_equal(results, [parameter.grad for parameter in net.parameters()])
+
+
+def test_a_rank_that_is_detached_in_the_very_last_gradient_still_gets_the_final_state():
+    """It asks for the state while the all-reduce runs, so before any decision has named a donor."""
+
+    def job(rank, signals):
+        asked, fetch, finished = [], Membership.fetch, Collective.finished
+
+        def finished_well_after_the_request(self, step, now):
+            waits = step.first.step == 1 and not (asked and time.monotonic() > asked[0] + 0.2)
+            self._links.wake_at = now + 0.02 if waits else math.inf
+            return not waits and finished(self, step, now)
+
+        Membership.fetch = lambda *arguments: (asked.append(time.monotonic()), fetch(*arguments))
+        Collective.finished = finished_well_after_the_request
+        scene = Scene(rank, signals)
+        model = scene.wrap(net := toy.network(), "eager", transport="collective", max_backlog=1, quorum=2)
+        update, optimizers = sam(net)
+        scene.state.track(*optimizers)
+
+        def gradient(loss_of):
+            loss = loss_of(*batch)
+            if rank == 2 and not scene.state.stale:
+                until(lambda: scene.state._job.replica.endpoint._participant.gradient_lost, "the detachment")
+            loss.backward()
+
+        for batch in scene.steps("plain", batch=toy.SAMPLES):  # noqa: B007
+            scene.meet(0)
+            update(model, gradient)
+            was_stale = scene.state.stale
+        return toy.weights_of(net), was_stale
+
+    weights, were_stale = zip(*run(job, 3), strict=True)
+    update, _ = sam(net := toy.network())
+    update(net, lambda loss_of: loss_of(toy.dataset()[:]).backward())
+    assert were_stale[2]
+    assert_all_equal(weights, toy.weights_of(net))

@@ -102,6 +102,9 @@ class Membership:
             )
             for rank in laggards:
                 self.detach(rank, now)
+            if self._donor not in self.roster.live:
+                # They may ask for the state before the decision names a donor, and must not be refused.
+                self._donor = self._choose_donor(healthy)
         return laggards
 
     def plan_snapshots(self, step: int, healthy: set[int], now: float) -> tuple[int | None, tuple[int, ...]]:
@@ -119,14 +122,8 @@ class Membership:
             now,
         )
         self._fetching.clear()
-        roster, stale = self.roster, self.backlog.stale()
-        if not stale:
-            self._donor = None
-            return None, ()
-        lacking = roster.detached | roster.returning | self.backlog.unserved()
-        # A rank that lags, or has only just rejoined, will still have the state if this is the last step.
-        donors = (roster.tracked & roster.live) - lacking
-        donor = self._donor = min(donors, key=lambda r: (r in stale, r not in healthy, r), default=None)
+        stale = self.backlog.stale()
+        donor = self._donor = self._choose_donor(healthy) if stale else None
         if donor is None or donor in stale or donor not in healthy:
             return donor, ()
         return donor, self.backlog.rejoin(step, donor)
@@ -154,6 +151,13 @@ class Membership:
     def detach(self, rank: int, now: float) -> None:
         self.backlog.detach(rank, now)
         self._actions.append(Send((rank,), Detach()))
+
+    def _choose_donor(self, healthy: set[int]) -> int | None:
+        roster, stale = self.roster, self.backlog.stale()
+        lacking = roster.detached | roster.returning | self.backlog.unserved()
+        # A rank that lags, or has only just rejoined, will still have the state if this is the last step.
+        donors = (roster.tracked & roster.live) - lacking
+        return min(donors, key=lambda r: (r in stale, r not in healthy, r), default=None)
 
     def _take_out(self, rank: int, reason: str, now: float) -> None:
         self.roster.remove(rank, reason)

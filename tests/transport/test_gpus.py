@@ -21,6 +21,7 @@ import torch_gradcode as gradcode
 from torch_gradcode.transport import backlog, group
 
 pytestmark = pytest.mark.gpu
+GRACE = 1.0  # A simulated step passes through many threads, each of which may have to wait for a core.
 MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.MODES)
 needs_counters = pytest.mark.skipif(not gpus.simulated, reason="only simulated GPUs count bytes and waits")
 
@@ -30,8 +31,7 @@ def loss_on_gpu(model, batch):
 
 
 def train(signals, loop, redundancy, net=None, **options):
-    """Of four ranks, at most one is ever late, however busy the machine is."""
-    options = {"quorum": 3, "grace": toy.GRACE, "loss": loss_on_gpu, **options}
+    options = {"quorum": 3, "grace": GRACE, "loss": loss_on_gpu, **options}
     seen = toy.train(signals, loop, net=(net or toy.network()).cuda(), redundancy=redundancy, **options)
     seen.weights = [weight.cpu() for weight in seen.weights]
     return seen
@@ -56,13 +56,14 @@ def deep():
     return nn.Sequential(*(nn.Linear(128, 128) for _ in range(20))).cuda()
 
 
-def measure_step(model, steps, record=lambda loss: None):
+def measure_step(model, steps, record=lambda loss: None, meet=lambda name: None):
     """The counters of a late step without its optimizer, and the peak of device memory in it."""
-    for step in steps:
+    for number, step in enumerate(steps):
         model.zero_grad()
         torch.cuda.synchronize()
         torch.cuda.reset_peak_memory_stats()
         before = gpus.counters()
+        meet(f"counted-{number}")  # A rank of weight 0 joins the all-reduce as soon as another begins it.
         for (x,) in step:
             loss = model(x).square().mean()
             record(loss)
@@ -84,7 +85,9 @@ def test_a_healthy_step_stays_on_the_device(redundancy, loop):
         loader = gradcode.CodedLoader(
             range(len(data)), model.gradcode, 24, collate_fn=lambda i: data[: len(i)]
         )
-        own = measure_step(model, toy.steps_of(loader, loop), lambda loss: model.gradcode.record(loss=loss))
+        own = measure_step(
+            model, toy.steps_of(loader, loop), lambda loss: model.gradcode.record(loss=loss), signals.meet
+        )
         aligned = all(parameter.grad.data_ptr() % 64 == 0 for parameter in model.parameters())
         return base, own, sum(parameter.nbytes for parameter in model.parameters()), aligned
 
@@ -203,7 +206,7 @@ def test_a_late_rank_s_backlog_spills_to_host_memory():
     def job(rank, signals):
         spills, store = [], backlog.store
         backlog.store = lambda *arguments: (spills.append(None), store(*arguments))
-        model = gradcode.GradCodeDDP(deep(), redundancy="on_demand", quorum=3, grace=toy.GRACE)
+        model = gradcode.GradCodeDDP(deep(), redundancy="on_demand", quorum=3, grace=GRACE)
         size, peak = sum(parameter.nbytes for parameter in model.parameters()), 0
         optimizer = torch.optim.SGD(model.parameters(), 0.1)
         idle = torch.cuda.memory_allocated()

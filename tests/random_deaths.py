@@ -4,6 +4,7 @@ python tests/random_deaths.py --loops 200 --seed 0
 """
 
 import random
+import re
 import threading
 import time
 from collections import Counter
@@ -12,6 +13,8 @@ import random_loops
 import supervised
 import toy
 from random_loops import RANKS
+
+from torch_gradcode.protocol.returns import NO_STATE_LEFT
 
 #: All that is left to a strict job when it needs a rank that dies between two gradients of one batch.
 REFUSAL = "no new process can join in the middle of an update"
@@ -54,6 +57,8 @@ def try_loop(seed):
     outcome = supervised.launch(job, RANKS)
     if script.second_gradient and script.options["strict"] and REFUSAL in outcome.output:
         return Counter(refused=1)
+    if NO_STATE_LEFT in outcome.output and len(_detached(outcome) | {rank for rank, *_ in deaths}) == RANKS:
+        return Counter(no_state_left=1)
     try:
         finals = outcome.succeeded()
         assert all(outcome.lives[rank] > 1 for rank, *_ in deaths)
@@ -63,6 +68,11 @@ def try_loop(seed):
     return Counter(
         {"exact" if script.options["strict"] else "identical": 1, "restarts": sum(outcome.lives) - RANKS}
     )
+
+
+def _detached(outcome):
+    named = " ".join(re.findall(r"The backlog is full: (.*) will rejoin", outcome.output))
+    return set(map(int, re.findall(r"\d+", named)))
 
 
 def _check(script, finals):

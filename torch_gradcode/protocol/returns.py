@@ -10,8 +10,8 @@ from .restart_messages import Give, Handover
 from .roster import named
 
 NO_STATE_LEFT = (
-    "Every rank has failed, so none has the training state left to give. See the errors above, and restart "
-    "from the last checkpoint."
+    "Every rank has failed or was waiting for a snapshot, so none has the training state left to give. See "
+    "the errors above, and restart from the last checkpoint."
 )
 
 

@@ -305,3 +305,32 @@ def test_a_rank_that_is_detached_in_the_very_last_gradient_still_gets_the_final_
     update(net, lambda loss_of: loss_of(toy.dataset()[:]).backward())
     assert were_stale[2]
     assert_all_equal(weights, toy.weights_of(net))
+
+
+@pytest.mark.parametrize(("redundancy", "loop"), EXACT_MODES)
+def test_no_step_waits_for_a_rank_whose_snapshot_came_after_it_had_passed_the_batch_by(redundancy, loop):
+    """Stale, rank 2 runs ahead into update 1. It is able again before that is decided, and rank 1 dies."""
+
+    def job(rank, signals):
+        scene, finished = Scene(rank, signals), Collective.finished
+
+        def finished_once_rank_2_is_ahead(self, step, now):
+            if step.first.step == 1 and 2 in self._computed:
+                signals.set("ahead")
+            return (step.first.step != 1 or signals.is_set("ahead")) and finished(self, step, now)
+
+        def hold(number):
+            scene.meet(0)
+            if scene.at(2, 0) and not scene.state.stale:
+                until(lambda: scene.state._job.replica.endpoint._participant.gradient_lost, "the detachment")
+            if rank == 1 and scene.history:
+                signals.die()
+
+        Collective.finished = finished_once_rank_2_is_ahead
+        options = {"transport": "collective", "max_backlog": 1, "quorum": 2}
+        return *train(scene, "sam", redundancy, loop, hold, **options), signals.is_set("ahead")
+
+    first, dead, last = launch(job, 3)
+    weights, were_stale, ahead = zip(*values([first, last]), strict=True)
+    assert dead.exit_code == -9 and were_stale[1] and all(ahead)
+    assert_all_equal(weights, one_process("sam"), 1e-8)

@@ -21,6 +21,7 @@ from .messages import (
     Lockstep,
     ProtocolError,
     Result,
+    SitsOut,
     Start,
     Talks,
     Tracked,
@@ -96,6 +97,8 @@ class Coordinator:
                 self._enter_lockstep(message, now)
             case Fetch(step) if step == self.step:
                 self.members.fetch(rank, step)
+            case SitsOut(step) if step == self.step:
+                self.roster.deferred.add(rank)
             case Bye(reason, failed):
                 self.members.remove(rank, reason, now, failed)
                 self.check_replicas(self.step)
@@ -165,7 +168,7 @@ class Coordinator:
             self.members.stop(problem, urgent=True)
             return
         if self._open is None:
-            self.roster.deferred = self.members.backlog.unserved() if result.repeat else set()
+            self.roster.deferred |= self.members.backlog.unserved() if result.repeat else set()
             self._open, self._blocked_since = self._dealer.open(result), now
             if self._closed is None:
                 self._pace.since = min(self._pace.since, now - result.seconds)
@@ -285,6 +288,7 @@ class Coordinator:
         )
         self._closed, self._open, self._verdict, self._ordered = step, None, None, False
         self._agreement, self._reports, self._withheld, self._attempt = Agreement(), {}, set(), 0
+        roster.deferred.clear()
         self.step += 1
 
     def _wake(self, time: float) -> None:

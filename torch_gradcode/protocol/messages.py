@@ -132,6 +132,12 @@ class Fetch(NamedTuple):
     step: int
 
 
+class SitsOut(NamedTuple):
+    """This rank took the batch of `step` while it was stale, and has no samples of it."""
+
+    step: int
+
+
 class Bye(NamedTuple):
     reason: str
     #: The script raised, so that a supervisor would start it again.
@@ -276,6 +282,6 @@ class Echo(NamedTuple):
 #: About the all-reduce, in each direction.
 FromMember = Began | Stalled | Reduced | Pong | Echo
 ToMember = Guess | Release | Reduce | Regroup | Ping | Echo
-FromRank = Start | Tracked | Result | Applied | Checksum | Talks | Fetch | Bye | FromMember
+FromRank = Start | Tracked | Result | Applied | Checksum | Talks | Fetch | SitsOut | Bye | FromMember
 ToRank = Cover | Lockstep | Decision | Detach | Wait | Stop | ToMember | ToSupervised
 Message = FromRank | ToRank | Chunk | Snapshot | FromSupervised

@@ -20,7 +20,7 @@ class Roster:
         self.tracked: set[int] = set()
         #: Ranks whose gradients were discarded, and which have no snapshot promised yet.
         self.detached: set[int] = set()
-        #: In a further gradient of a batch: ranks that lack its samples, or get their snapshot only after it.
+        #: Ranks that lack the samples of the step to be decided, or get their snapshot only after it.
         self.deferred: set[int] = set()
         #: Ranks behind a link that is too slow for the all-reduce.
         self.distant: set[int] = set()
@@ -40,6 +40,7 @@ class Roster:
     def remove(self, rank: int, reason: str) -> None:
         self.live.discard(rank)
         self.detached.discard(rank)
+        self.deferred.discard(rank)
         self.distant.discard(rank)
         self.gone[rank] = reason
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from ..protocol.agreement import SAME_BATCHES
-from ..protocol.messages import Checksum, Decision, Position, Result, Shape
+from ..protocol.messages import Checksum, Decision, Position, Result, Shape, SitsOut
 from ..protocol.participant import Task
 from ..transport.device import mark
 from ..transport.endpoint import Endpoint, GradCodeError
@@ -179,7 +179,10 @@ class Replica:
             layout.set_gradients(list(map(torch.zeros_like, layout.parameters)))
             return
         if self.rejoiner.stale and not batch.repeat:
+            reported = endpoint.step
             self.rejoiner.skip_repeats(wait=True)
+            if endpoint.step != reported:
+                endpoint.tell(SitsOut(endpoint.step))
         decision = endpoint.decision()
         self._check_place(decision, batch)
         decoded = endpoint.gradient(decision, spare)

@@ -66,3 +66,25 @@ def test_a_new_rank_0_waits_a_moment_for_a_rank_that_is_said_to_be_down():
     assert succession.deadline == DOUBT_SECONDS
     succession.hear(2, Hello(8, False, ()))
     assert succession.is_complete(0.0) and succession.furthest().step == 8
+
+
+def _with_a_lagging_donor(**rules):
+    """Rank 0 owes rank 3 the state after step 4, which it has not applied, and the backlog is full."""
+    members = Membership(Policy(4, **rules), 1, [])
+    members.roster.tracked.update(range(4))
+    members.roster.applied[:] = [3, 4, 4, 3]
+    members.backlog.hold(4, members.backlog.take())
+    members.backlog.promise(3, 5, donor=0)
+    return members
+
+
+def test_no_step_counts_on_a_rank_whose_donor_was_detached():
+    members = _with_a_lagging_donor()
+    assert not members.make_room({1, 2}, lambda ranks: True, now=0.0)
+    assert members.roster.detached == {0, 3}
+
+
+def test_a_strict_job_waits_for_a_donor_if_it_cannot_spare_the_receiver():
+    members = _with_a_lagging_donor(strict=True)
+    assert members.make_room({1, 2}, lambda ranks: 3 not in ranks, now=0.0) == {0}
+    assert not members.roster.detached

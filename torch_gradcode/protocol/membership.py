@@ -87,7 +87,7 @@ class Membership:
                     Notice(f"The backlog is full, so the job waits for {named(laggards)}. {advice}")
                 )
                 break
-            if self._policy.strict and not can_spare(laggards):
+            if self._policy.strict and not can_spare(laggards.union(*map(self.backlog.awaiting, laggards))):
                 text = (
                     f"The backlog is full, so the job waits for {named(laggards)}, which strict=True needs."
                 )
@@ -151,6 +151,12 @@ class Membership:
     def detach(self, rank: int, now: float) -> None:
         self.backlog.detach(rank, now)
         self._actions.append(Send((rank,), Detach()))
+        self._detach_receivers(rank, now)
+
+    def _detach_receivers(self, donor: int, now: float) -> None:
+        """Their snapshot will not come, so no step may count on them."""
+        for waiting in self.backlog.awaiting(donor):
+            self.detach(waiting, now)
 
     def _choose_donor(self, healthy: set[int]) -> int | None:
         roster, stale = self.roster, self.backlog.stale()
@@ -161,8 +167,7 @@ class Membership:
 
     def _take_out(self, rank: int, reason: str, now: float) -> None:
         self.roster.remove(rank, reason)
-        for waiting in self.backlog.awaiting(rank):
-            self.detach(waiting, now)
+        self._detach_receivers(rank, now)
         self._answer_fetches()
 
     def _answer_fetches(self) -> None:

@@ -128,7 +128,8 @@ def test_a_counter_that_is_not_tracked_is_named_and_nobody_trains_past_the_end(t
 
 def test_accumulating_by_enumerate_ends_with_the_remedy_after_a_restart_within_an_update():
     def job(rank, signals):
-        model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", strict=True)
+        # Without a grace no rank is ever out, so step 3 waits for the new process.
+        model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", strict=True, grace=None)
         state, optimizer = model.gradcode, toy.optimizer_for(model)
         loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH)
         state.track(optimizer)
@@ -139,9 +140,11 @@ def test_accumulating_by_enumerate_ends_with_the_remedy_after_a_restart_within_a
                 optimizer.step()
                 optimizer.zero_grad()
         state.close()
+        return "finished"
 
     outcome = supervised.launch(job, 2)
-    assert any(outcome.codes) and outcome.lives[1] >= 2 and outcome.values == [None, None]
+    assert outcome.lives[1] >= 2, outcome.output
+    assert any(outcome.codes) and "finished" not in outcome.values, outcome.output
     assert "have diverged" in outcome.output and "count steps with state.last_step.step" in outcome.output
 
 

@@ -1,6 +1,7 @@
 """A small training job with scheduled stragglers, and its replay in one process."""
 
 import contextlib
+import time
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -39,6 +40,16 @@ def optimizer_for(net):
 
 def loss_of(model, batch):
     return F.cross_entropy(model(batch[0]), batch[1])
+
+
+def taking(seconds_a_sample, spend=time.sleep):
+    """A loss that takes its time: really, or with a `Clock`'s `spend`."""
+
+    def loss(model, batch):
+        spend(seconds_a_sample * len(batch[0]))
+        return loss_of(model, batch)
+
+    return loss
 
 
 def steps_of(loader, loop, micro=None):

@@ -270,6 +270,10 @@ def test_autograd_grad_sees_the_true_gradient():
         assert_all_equal(results, [parameter.grad for parameter in net.parameters()])
 
 
+def await_detachment(scene):
+    until(lambda: scene.state._job.replica.endpoint._participant.gradient_lost, "the detachment")
+
+
 def test_a_rank_that_is_detached_in_the_very_last_gradient_still_gets_the_final_state():
     """It asks for the state while the all-reduce runs, so before any decision has named a donor."""
 
@@ -291,7 +295,7 @@ def test_a_rank_that_is_detached_in_the_very_last_gradient_still_gets_the_final_
         def gradient(loss_of):
             loss = loss_of(*batch)
             if rank == 2 and not scene.state.stale:
-                until(lambda: scene.state._job.replica.endpoint._participant.gradient_lost, "the detachment")
+                await_detachment(scene)
             loss.backward()
 
         for batch in scene.steps("plain", batch=toy.SAMPLES):  # noqa: B007
@@ -322,7 +326,7 @@ def test_no_step_waits_for_a_rank_whose_snapshot_came_after_it_had_passed_the_ba
         def hold(number):
             scene.meet(0)
             if scene.at(2, 0) and not scene.state.stale:
-                until(lambda: scene.state._job.replica.endpoint._participant.gradient_lost, "the detachment")
+                await_detachment(scene)
             if rank == 1 and scene.history:
                 signals.die()
 

@@ -99,10 +99,6 @@ def test_a_known_straggler_is_covered_from_the_start_and_gets_its_work_back(loop
     def job(rank, signals):
         clock = toy.Clock()
 
-        def loss(model, batch):
-            clock.spend(0.01 * len(batch[0]))
-            return toy.loss_of(model, batch)
-
         def in_pass(step, number):
             if rank == 4 and step == 1:
                 signals.wait("decided-6")
@@ -120,7 +116,7 @@ def test_a_known_straggler_is_covered_from_the_start_and_gets_its_work_back(loop
 
         if rank == 4:
             Endpoint.submit = submit
-        options = {**FANO, "quorum": 6, "grace": 2.0, "loss": loss}
+        options = {**FANO, "quorum": 6, "grace": 2.0, "loss": toy.taking(0.01, clock.spend)}
         data = toy.dataset(42 * 14)
         return toy.train(
             signals, loop, epochs=1, data=data, batch=42, in_pass=in_pass, after_step=after_step, **options

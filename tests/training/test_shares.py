@@ -1,7 +1,6 @@
 """Shares that follow speed and cost, on real processes: the split changes, and the gradient does not."""
 
 import signal
-import time
 
 import pytest
 import torch
@@ -25,14 +24,6 @@ class Traced(torch.nn.Module):
         return self.net(x)
 
 
-def taking(seconds_a_sample, spend=time.sleep):
-    def loss(model, batch):
-        spend(seconds_a_sample * len(batch[0]))
-        return toy.loss_of(model, batch)
-
-    return loss
-
-
 @pytest.mark.parametrize(("loop", "route"), [("plain", "star"), ("steps", "star"), ("steps", "collective")])
 def test_a_slower_rank_gets_a_smaller_share_and_few_sizes_are_compiled(loop, route, tmp_path):
     job_options = {"data": toy.dataset(2 * SHARE * 14), "batch": 2 * SHARE}
@@ -47,7 +38,7 @@ def test_a_slower_rank_gets_a_smaller_share_and_few_sizes_are_compiled(loop, rou
             compiled = torch.compile(model, backend=lambda graph, _: graphs.append(0) or graph)
             return compiled, model.gradcode
 
-        loss = taking(0.002 * (1 + 2 * rank), toy.Clock().spend)
+        loss = toy.taking(0.002 * (1 + 2 * rank), toy.Clock().spend)
         return toy.train(signals, loop, epochs=1, loss=loss, wrap=wrap, **job_options), len(graphs)
 
     ended = launch(job, 2, fail_fast=True)
@@ -69,7 +60,7 @@ def test_a_slower_rank_gets_a_smaller_share_and_few_sizes_are_compiled(loop, rou
 def test_without_a_grace_a_slower_rank_changes_no_bit():
     def job(rank, signals):
         options = {"redundancy": "on_demand", "grace": None, "epochs": 1}
-        return [toy.train(signals, "steps", loss=taking(slow * rank), **options) for slow in (0, 0.002)]
+        return [toy.train(signals, "steps", loss=toy.taking(slow * rank), **options) for slow in (0, 0.002)]
 
     even, uneven = run(job, 3)[0]
     toy.assert_identical([even, uneven])

@@ -168,7 +168,8 @@ class Coordinator:
             self.members.stop(problem, urgent=True)
             return
         if self._open is None:
-            self.roster.deferred |= self.members.backlog.unserved() if result.repeat else set()
+            if result.repeat:
+                self.roster.deferred |= self.members.backlog.unserved()
             self._open, self._blocked_since = self._dealer.open(result), now
             if self._closed is None:
                 self._pace.since = min(self._pace.since, now - result.seconds)

@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import torch_gradcode as gradcode
-from torch_gradcode.training import replica, step_loop
+from torch_gradcode.training import stopwatch
 from torch_gradcode.transport import rendezvous
 
 SAMPLES, BATCH = 167, 38  # Uneven partitions, and a last batch of 15.
@@ -97,7 +97,7 @@ class Clock:
 
     def __init__(self):
         self._now = 0.0
-        replica.time = step_loop.time = self
+        stopwatch.time = self
 
     def monotonic(self):
         return self._now

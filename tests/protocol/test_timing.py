@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from torch_gradcode.codes import make_code
-from torch_gradcode.protocol.grace import GraceTimer
+from torch_gradcode.protocol.grace import GraceTimer, Stakes
 from torch_gradcode.protocol.policy import Policy
 
 from .invariants import FANO, MODES, binary_codes, run
@@ -172,7 +172,9 @@ def test_an_eager_rank_that_keeps_overrunning_costs_no_grace_until_it_recovers()
 
 def test_steps_that_lengthen_while_a_rank_is_out_do_not_widen_the_grace():
     timer = GraceTimer(Policy(7, "on_demand"))
-    graces = [timer.measure(0.0, duration) for duration in ([0.1] * 5 + [0.12] * 5 + [0.15] * 5) * 3]
+    graces = [
+        timer.measure(Stakes(0.0, duration)).grace for duration in ([0.1] * 5 + [0.12] * 5 + [0.15] * 5) * 3
+    ]
     assert max(graces[3:]) <= 0.25 * 0.15
 
 

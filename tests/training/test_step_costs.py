@@ -21,7 +21,7 @@ class Doubled(TensorDataset):
 def test_a_batch_of_tensors_is_the_one_that_a_data_loader_gives(keys, options, kind, layout):
     dataset = kind(torch.randn(6, 3, 2, 2).contiguous(memory_format=layout), torch.arange(6))
     (expected,) = DataLoader(dataset, batch_sampler=[keys], **options)
-    batch = Feed(dataset, options).load(0, keys)
+    batch = Feed(dataset, options).load(keys)
     assert type(batch) is type(expected)
     torch.testing.assert_close(batch, expected, rtol=0, atol=0, check_stride=True)
 

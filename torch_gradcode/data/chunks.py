@@ -1,11 +1,15 @@
 """Reading a stream's single samples, also through DataLoader's workers."""
 
+import time
+from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 from torch.utils.data import DataLoader, IterableDataset
+
+from .meter import LoadMeter
 
 _ALIGNMENT = 16
 
@@ -20,20 +24,42 @@ class ChunkReader:
         self._dataset = dataset
         self._generator = torch.Generator()
         # Made in any case, so that DataLoader checks the options.
-        self._loader = DataLoader(dataset, size, collate_fn=_pack, generator=self._generator, **options)
+        self._loader = DataLoader(dataset, size, collate_fn=_Packer(), generator=self._generator, **options)
+        self.has_workers = self._loader.num_workers > 0
+        self.meter = LoadMeter(self._loader.num_workers)
 
     def read(self, seed: int) -> Iterator[Any]:
         self._generator.manual_seed(seed)
-        if not self._loader.num_workers:
+        if not self.has_workers:
             yield from self._dataset
             return
-        for structure, leaves, places, memory in self._loader:
-            for at, (start, dtype, shape) in places.items():
-                leaves[at] = memory[start : start + shape.numel() * dtype.itemsize].view(dtype).view(shape)
-            yield from tree_unflatten(leaves, structure)
+        chunks, depth = iter(self._loader), self._loader.num_workers * (self._loader.prefetch_factor or 1)
+        # A worker begins a chunk when it has ended its last, and the DataLoader has asked for another.
+        asked = deque([time.monotonic()] * depth)
+        for chunk, free_since, ended in chunks:
+            asked.append(time.monotonic())
+            samples = unpack(chunk)
+            self.meter.add(len(samples), max(0.0, ended - max(free_since, asked.popleft())), 0.0)
+            yield from samples
 
 
-def _pack(samples: list[Any]) -> Chunk:
+class _Packer:
+    _ended = 0.0
+
+    def __call__(self, samples: list[Any]) -> tuple[Chunk, float, float]:
+        chunk, before, self._ended = pack(samples), self._ended, time.monotonic()
+        return chunk, before, self._ended
+
+
+def unpack(chunk: Chunk) -> list[Any]:
+    structure, leaves, places, memory = chunk
+    for at, (start, dtype, shape) in places.items():
+        leaves[at] = memory[start : start + shape.numel() * dtype.itemsize].view(dtype).view(shape)
+    samples: list[Any] = tree_unflatten(leaves, structure)
+    return samples
+
+
+def pack(samples: list[Any]) -> Chunk:
     """All tensors in one: each would otherwise hold a file descriptor on its way."""
     leaves, structure = tree_flatten(samples)
     places, size = {}, 0

@@ -1,8 +1,7 @@
-"""Loading passes through DataLoaders, although a step's samples are settled only when it begins."""
+"""Loading a rank's passes: in its own process, or ahead of time in workers."""
 
 import contextlib
 import copy
-from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,64 +9,76 @@ import torch
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, TensorDataset, default_collate
 
-Keys = list[Any]
+from ..protocol.messages import Loading
+from .meter import LoadMeter
+from .prefetch import Forecast, Prefetcher
+from .worker import Keys
 
 
-class _Sampler:
-    """A batch sampler whose batches can be swapped, so that persistent workers outlive them."""
+class _Requests:
+    """An endless batch sampler that gives whatever was asked for last."""
 
-    batches: Iterator[Keys] = iter(())
+    keys: Keys
 
     def __iter__(self) -> Iterator[Keys]:
-        return self.batches
+        while True:
+            yield self.keys
 
 
 class Feed:
-    """Workers prefetch the passes that a rank expects. A surprise is loaded beside them, by one more."""
-
     def __init__(self, dataset: Any, options: dict[str, Any]) -> None:
-        self._dataset = dataset
+        """`options` are a DataLoader's."""
         self._generator = torch.Generator()
         # With its own generator, a DataLoader leaves the model's random numbers alone.
-        options = {**options, "generator": self._generator}
-        self._ahead_sampler, self._now_sampler = _Sampler(), _Sampler()
-        self._ahead_loader = DataLoader(dataset, batch_sampler=self._ahead_sampler, **options)
-        self._has_workers = self._ahead_loader.num_workers > 0
-        if self._has_workers:
-            options.update(num_workers=1, persistent_workers=True)
-        self._now_loader = DataLoader(dataset, batch_sampler=self._now_sampler, **options)
-        self._ahead: Iterator[Any] | None = None
-        self._now: Iterator[Any] | None = None
-        self._expected: deque[tuple[int, Keys]] = deque()
-        self._index = 0
-        self._request: Keys = []
+        self._options = {**options, "generator": self._generator}
+        self._requests = _Requests()
+        self._loader = DataLoader(dataset, batch_sampler=self._requests, **self._options)
+        self._batches: Iterator[Any] | None = None
+        self._meter = LoadMeter(self._loader.num_workers)
+        self._prefetcher: Prefetcher | None = None
         self._spare: list[Any] = []
 
-    def begin(self, seed: int, first: int, length: int, expect: Callable[[int], list[Keys]]) -> None:
-        """Start on batches `first:length`, of which `expect` guesses this rank's passes."""
+    @property
+    def has_workers(self) -> bool:
+        return self._loader.num_workers > 0
+
+    def begin(self, seed: int, first: int, length: int, forecast: Forecast) -> None:
+        """Start on the batches `first:length`."""
+        self.end()
         self._generator.manual_seed(seed)
-        self._index, self._expected = first, deque()
-        if self._has_workers:
-            self._ahead_sampler.batches = self._guesses(length, expect, self._expected)
-            self._ahead = iter(self._ahead_loader)
+        if self.has_workers:
+            self._prefetcher = self._prefetcher or Prefetcher(self._loader, self._options, self._meter)
+            self._prefetcher.begin(first, length, forecast)
 
     def end(self) -> None:
-        self._ahead, self._expected = None, deque()
-        if not self._ahead_loader.persistent_workers:
-            # Like the other workers, the extra one must see the dataset as it is in the next epoch.
-            self._now_loader._iterator = None
+        if self._prefetcher is not None and self._loader.persistent_workers:
+            self._prefetcher.rest()
+        elif self._prefetcher is not None:
+            self._prefetcher.close()
+            self._prefetcher = None
 
-    def load(self, index: int, keys: Keys) -> Any:
-        self._index = index
-        expected = self._expected
-        if self._ahead is not None:
-            while expected and expected[0][0] < index:
-                expected.popleft()
-                next(self._ahead)
-            if expected and expected[0] == (index, keys):
-                expected.popleft()
-                return next(self._ahead)
-        return self._load_now(keys)
+    def reach(self, index: int) -> None:
+        """The loop has come to this batch."""
+        if self._prefetcher is not None:
+            self._prefetcher.reach(index)
+
+    def loading(self) -> Loading | None:
+        return None if self._prefetcher is None else self._prefetcher.loading()
+
+    def load(self, keys: Keys) -> Any:
+        if self._prefetcher is not None:
+            return self._prefetcher.load(keys)
+        if self.has_workers:  # For a step that the script kept beyond its loop.
+            return next(iter(DataLoader(self._loader.dataset, batch_sampler=[keys], **self._options)))
+        if _can_take_rows(self._loader, keys):
+            # Indexing and stacking each sample takes ten times as long, while the device waits.
+            rows, dataset = torch.tensor(keys, device="cpu"), self._loader.dataset
+            assert isinstance(dataset, TensorDataset)
+            return [tensor.index_select(0, rows) for tensor in dataset.tensors]
+        self._requests.keys = keys
+        if self._batches is None:
+            self._batches = iter(self._loader)
+        return next(self._batches)
 
     def spare(self, keys: Callable[[int], Keys], usual: Keys) -> Any:
         """The batch for discarded passes: loaded once, and copied in case the loop changes it.
@@ -78,36 +89,12 @@ class Feed:
         count = 2
         while not self._spare and (count < len(usual) or count == 2):
             with contextlib.suppress(Exception):
-                if _holds_several(batch := self._load_now(keys(count))):
+                if _holds_several(batch := self.load(keys(count))):
                     self._spare.append(batch)
             count *= 2
         if not self._spare:
-            self._spare.append(self._load_now(usual or keys(2)))
+            self._spare.append(self.load(usual or keys(2)))
         return copy.deepcopy(self._spare[0])
-
-    def _guesses(
-        self, length: int, expect: Callable[[int], list[Keys]], log: deque[tuple[int, Keys]]
-    ) -> Iterator[Keys]:
-        index = self._index
-        while index < length:
-            for keys in expect(index):
-                log.append((index, keys))
-                yield keys
-            index = max(index + 1, self._index)
-
-    def _load_now(self, keys: Keys) -> Any:
-        if self._has_workers:
-            self._now_sampler.batches = iter([keys])
-            return next(iter(self._now_loader))
-        if _can_take_rows(self._now_loader, keys):
-            # Indexing and stacking each sample takes ten times as long, while the device waits.
-            rows = torch.tensor(keys, device="cpu")
-            return [tensor.index_select(0, rows) for tensor in self._dataset.tensors]
-        self._request = keys
-        if self._now is None:
-            self._now_sampler.batches = iter(lambda: self._request, None)
-            self._now = iter(self._now_loader)
-        return next(self._now)
 
 
 def _can_take_rows(loader: DataLoader[Any], keys: Keys) -> bool:

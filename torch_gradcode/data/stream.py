@@ -1,16 +1,17 @@
 """A rank's own stream. Samples stay at its head until a decision says that they counted."""
 
+import contextlib
 import copy
 import itertools
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch.utils.data import IterableDataset, default_collate
 from torch.utils.data._utils.pin_memory import pin_memory
 
-from ..protocol.messages import Decision
+from ..protocol.messages import Decision, Loading
 from .chunks import ChunkReader
 
 PLAIN_BOUND = 2  # In even shares. As others run out, the plain loop's one pass must still fit in memory.
@@ -24,6 +25,8 @@ class OwnStream:
         #: Whether the epoch is over, and how many samples of each rank's stream have counted in it.
         self.ended = False
         self.counted = [0] * ranks
+        #: Entered for each read.
+        self.waiting: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
         self._dataset = dataset
         self._rank = rank
         self._share = share
@@ -58,6 +61,15 @@ class OwnStream:
         self._samples, self._head, self._exhausted, self.ended = None, [], False, False
         self.counted = [0] * len(self.counted)
         self._anchors.clear()
+
+    @property
+    def has_workers(self) -> bool:
+        return self._reader.has_workers
+
+    def loading(self) -> Loading | None:
+        """Whatever its share, a rank's next samples are the prefetched ones, so no change spoils any."""
+        loading = self._reader.meter.loading(0)
+        return loading and loading._replace(rush=0.0)
 
     def claim(self, count: int, skip: int | None) -> int:
         """Set up to `count` samples aside for a task: after `skip` of them, or else after earlier tasks'."""
@@ -130,7 +142,8 @@ class OwnStream:
             read = self.counted[self._rank] + len(self._head)
             self._anchors.append((read, copy.deepcopy(self._dataset.state_dict())))  # type: ignore[attr-defined]
             self._drop_old_anchors()
-        self._head += itertools.islice(self._samples, size - len(self._head))
+        with self.waiting():
+            self._head += itertools.islice(self._samples, size - len(self._head))
         self._exhausted = len(self._head) < size
         if len(self._spare) < 2:
             self._spare = self._head[:2] or self._spare

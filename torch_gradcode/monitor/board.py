@@ -23,6 +23,8 @@ _RANK_CHARTS = {
     "drop_rate": "drop rate by rank",
     "speed": "speed by rank",
     "share": "share of the batch by rank",
+    "data_wait": "seconds of waiting for data by rank",
+    "loader_speed": "loader speed by rank",
 }
 _LAYOUT = {
     "gradcode": {
@@ -131,5 +133,7 @@ def _means(reports: list[StepReport], rank: int) -> dict[str, float]:
         "drop_rate": [rank in report.late for report in reports],
         "speed": [report.speeds[rank] for report in reports if report.speeds],
         "share": [report.shares[rank] for report in reports if report.shares],
+        "data_wait": [report.waits.get(rank, 0.0) for report in reports],
+        "loader_speed": [report.loaders[rank] for report in reports if report.loaders],
     }
     return {name: fmean(points) for name, points in curves.items() if points}

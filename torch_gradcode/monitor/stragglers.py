@@ -8,6 +8,7 @@ from ..protocol.actions import StepReport
 
 WINDOW = 40  # A rank that is late in half of this many steps is a persistent straggler.
 NAMED = 5
+STARVED = 0.01  # A rank that waits for data for this part of the time is named.
 UNEVEN = 0.1  # A speed or share this far from 1 is more than noise.
 
 
@@ -23,16 +24,20 @@ class Stragglers:
         self._window: deque[tuple[int, ...]] = deque()
         self._recent: Counter[int] = Counter()
         self._warned: set[int] = set()
-        self._sums = {name: np.zeros(len(host_names)) for name in ("speed", "share")}
+        self._sums = {name: np.zeros(len(host_names)) for name in ("speed", "loader speed", "share")}
+        self._seconds = 0.0
+        self._waits: Counter[int] = Counter()
         self._reported: Counter[str] = Counter()
 
     def add(self, report: StepReport) -> list[str]:
         self._steps += 1
         self._inexact += report.error > 1e-9
-        for name, ratios in (("speed", report.speeds), ("share", report.shares)):
+        for name, ratios in zip(self._sums, (report.speeds, report.loaders, report.shares), strict=True):
             if ratios:
                 self._sums[name] += ratios
                 self._reported[name] += 1
+        self._seconds += report.seconds
+        self._waits.update(report.waits)
         self._late.update(report.late)
         self._recent.update(report.late)
         self._window.append(report.late)
@@ -56,11 +61,18 @@ class Stragglers:
         text += f" Late: {_first_few(late)}." if late else " No rank was late."
         if uneven := self._uneven():
             text += f" Uneven, where 1 is a typical speed and an even share: {_first_few(uneven)}."
+        starved = [
+            f"rank {rank} on {self._hosts[rank]} for {seconds:.1f} s"
+            for rank, seconds in self._waits.most_common()
+            if seconds >= max(0.05, STARVED * self._seconds)
+        ]
+        if starved:
+            text += f" Waited for data, in {self._seconds:.1f} s of steps: {_first_few(starved)}."
         return text, bool(late or uneven)
 
     def _uneven(self) -> list[str]:
         """The ranks whose mean speed or share stands out, the most unusual first."""
-        means = {name: self._sums[name] / steps for name, steps in self._reported.items()}
+        means = {name: sums / steps for name, sums in self._sums.items() if (steps := self._reported[name])}
         ranks = [rank for rank in range(len(self._hosts)) if any(is_uneven(m[rank]) for m in means.values())]
         ranks.sort(key=lambda rank: -max(abs(m[rank] - 1) for m in means.values()))
         return [

@@ -10,11 +10,11 @@ class TraceWriter:
         names = ("trace.csv" if number == 0 else f"trace-{number}.csv" for number in itertools.count())
         path = next(path for name in names if not os.path.exists(path := os.path.join(folder, name)))
         self._file = open(path, "w")  # noqa: SIM115
-        self._file.write("step,rank,seconds\n")
+        self._file.write("step,rank,seconds,data_wait\n")
         self._file.flush()
 
-    def add(self, step: int, rank: int, seconds: float) -> None:
-        self._file.write(f"{step},{rank},{seconds:.6f}\n")
+    def add(self, step: int, rank: int, seconds: float, waited: float) -> None:
+        self._file.write(f"{step},{rank},{seconds:.6f},{waited:.6f}\n")
 
     def flush(self) -> None:
         self._file.flush()

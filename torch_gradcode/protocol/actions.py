@@ -1,6 +1,6 @@
 """What the coordinator asks of whoever drives it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from .messages import Decision, ToRank
@@ -27,10 +27,14 @@ class StepReport(NamedTuple):
     backlog: int
     #: Samples computed since the previous decision, as a multiple of the batch.
     work: float
+    #: Seconds that ranks have waited for data since the previous decision.
+    waits: Mapping[int, float] = {}
     measured_error: float | None = None
     #: On demand, for each rank: its speed over the typical rank's, and its share over an even one.
     speeds: tuple[float, ...] = ()
     shares: tuple[float, ...] = ()
+    #: With workers too: the speed of each rank's over the typical rank's.
+    loaders: tuple[float, ...] = ()
     #: Under supervision, the ranks that have been dead or on their way back since the previous decision.
     down: tuple[int, ...] | None = None
 
@@ -55,6 +59,8 @@ class Timing(NamedTuple):
     step: int
     rank: int
     seconds: float
+    #: How long it really waited for data.
+    waited: float = 0.0
 
 
 class Notice(NamedTuple):

@@ -4,29 +4,36 @@ from collections import deque
 
 import numpy as np
 
+from .fleet import Fleet
 from .messages import Result
-from .segments import COARSE_GRID, FINE_GRID, total
+from .segments import COARSE_GRID, total
 from .speeds import TICK, Speeds
 
 GAIN = 0.025
-FINE_GAIN = 0.015
 #: Ranks at under half the typical speed, as far as they do under MINOR of the work together, aim to finish
 #: EARLY: their last samples gain next to nothing, and hold everyone whenever their speed is misjudged.
 MINOR, EARLY = 0.04, 0.8
-PLAIN_BOUND = 1.5  # In even shares. The plain loop's one pass must fit in memory.
-_TRIALS = np.linspace(0, 1, 17)
+#: Larger passes are advised if they would gain this much in every look for so many steps.
+WORTH_ADVICE, ADVICE_STEPS, STEPS_BETWEEN_LOOKS = 1.08, 12, 4
 
 
 class Balancer:
     def __init__(self, world_size: int, speeds: Speeds) -> None:
         #: The full batch, and the most samples in one pass or 0 for the plain loop.
         self.batch = self._limit = 0
+        #: A step from which other loads will hold, and those.
+        self.announced: tuple[int, tuple[int, ...]] | None = None
         self._world_size = world_size
         self._speeds = speeds
         self._sizes: deque[int] = deque(maxlen=8)
+        self._batches_a_step = 1
         #: By rank, with 0 for one that does not work. None for even shares among all.
         self._loads: np.ndarray | None = None
+        self._working = b""
         self._tried: tuple[object, np.ndarray] = (None, np.empty(0))
+        self._advice: str | None = None
+        #: The first and the latest of a run of looks that found larger passes better. None once that is said.
+        self._looks: tuple[int, int] | None = (0, -ADVICE_STEPS)
 
     @property
     def share(self) -> int:
@@ -40,6 +47,7 @@ class Balancer:
     def note(self, result: Result) -> None:
         size = total(result.shapes[-1])
         self._sizes.append(size)
+        self._batches_a_step = len(result.shapes)
         # A short last batch is shared out in proportion.
         if size == max(self._sizes) and not 0.9 * size <= self.batch <= 1.1 * size:
             self.batch = size
@@ -50,7 +58,7 @@ class Balancer:
         """The effort at slowness 1 in which the typical one of `ranks` does its share."""
         at = np.array(ranks)
         loads = np.zeros(len(at)) if self._loads is None else self._loads[at]
-        times = np.sort(self._speeds.slowness[at] * self._efforts(np.where(loads, loads, self.share)))
+        times = np.sort(self._fleet(at, self._speeds.slowness[at]).times(np.where(loads, loads, self.share)))
         return float(times[len(times) // 2])
 
     def on_grid(self, samples: float) -> int:
@@ -58,84 +66,99 @@ class Balancer:
         load = int(min(samples, self.share))
         return load - load % self.least if self.least <= load < self.share else load
 
-    def loads(self, ranks: np.ndarray) -> np.ndarray | None:
-        """By rank, for the next step, in which `ranks` work. None if all do, with even shares."""
-        speeds, everyone = self._speeds, len(ranks) == self._world_size
-        slowness = speeds.relative(ranks)
-        alike = slowness.min() == slowness.max()
-        if (everyone and alike and self._loads is None) or self.batch < 2 * len(ranks):
+    def take_advice(self) -> str | None:
+        """What the user should hear, once."""
+        advice, self._advice = self._advice, None
+        return advice
+
+    def loads(self, ranks: np.ndarray, step: int) -> np.ndarray | None:
+        """By rank, for `step`, in which `ranks` work. None if all do, with even shares."""
+        same_ranks, self._working = self._working == ranks.tobytes(), ranks.tobytes()
+        if self.announced is not None and same_ranks:
+            if step >= self.announced[0]:
+                self._loads, self.announced = np.array(self.announced[1]) if self.announced[1] else None, None
+            return self._loads
+        self.announced = None
+        fleet, everyone = self._fleet(ranks, self._speeds.relative(ranks)), len(ranks) == self._world_size
+        if (everyone and fleet.alike and self._loads is None) or self.batch < 2 * len(ranks):
             self._loads = None
             return None
-        setting = (ranks.tobytes(), self.batch, self._limit, speeds.per_step, speeds.per_pass)
+        if step % STEPS_BETWEEN_LOOKS == 0 and self._limit == self.share:
+            self._consider_larger_passes(fleet, step)
+        setting = (self._working, self.batch, self._limit, fleet.per_step, fleet.per_pass)
         # Whatever moves all ranks alike changes nothing.
-        ratios = slowness / slowness[0]
-        if setting == self._tried[0] and np.abs(ratios / self._tried[1] - 1).max() < 0.01:
-            return self._loads
-        self._tried = (setting, ratios)
-        even = np.full(len(ranks), self.batch / len(ranks))
+        ratios = (
+            np.concatenate((fleet.slowness, np.maximum(fleet.loading, fleet.slowness))) / fleet.slowness[0]
+        )
+        if setting != self._tried[0] or np.abs(ratios / self._tried[1] - 1).max() >= 0.01:
+            self._tried = (setting, ratios)
+            self._rebalance(ranks, fleet, step)
+        return self._loads
+
+    def _rebalance(self, ranks: np.ndarray, fleet: Fleet, step: int) -> None:
+        everyone, even = len(ranks) == self._world_size, np.full(len(ranks), self.batch / len(ranks))
         current = even if everyone else None
         if self._loads is not None:
             own = self._loads[ranks]
             current = own if own.all() and own.sum() == self._loads.sum() == self.batch else None
-        slowness = _with_caution(slowness)
-        best = self._best(slowness)
-        seconds = self._time(best, slowness)
+        alike, fleet = fleet.alike, fleet._replace(slowness=_with_caution(fleet.slowness))
+        best = fleet.best_loads()
+        effort = fleet.time(best)
 
         def pays_over(loads: np.ndarray, margin: float) -> bool:
-            saved = self._time(loads, slowness) - seconds
-            return saved > margin * seconds and saved * speeds.scale > TICK
+            saved = fleet.time(loads) - effort
+            return saved > margin * effort and saved * self._speeds.scale > TICK
 
         if everyone and (alike or not pays_over(even, GAIN / 2)):
-            self._loads = None
-        elif current is None or pays_over(current, GAIN + speeds.doubt(ranks)):
-            self._loads = np.zeros(self._world_size, dtype=int)
-            self._loads[ranks] = best
-        elif pays_over(current, GAIN):
-            self._tried = (None, ratios)  # The doubt will shrink.
-        return self._loads
+            wanted, best = None, even
+        elif current is None or pays_over(current, GAIN + self._speeds.doubt(ranks)):
+            wanted = np.zeros(self._world_size, dtype=int)
+            wanted[ranks] = best
+        else:
+            if pays_over(current, GAIN):
+                self._tried = (None, self._tried[1])  # The doubt will shrink.
+            return
+        notice = (
+            0
+            if current is None or wanted is self._loads
+            else self._notice(fleet.time(current) - fleet.time(best))
+        )
+        if notice:
+            self.announced = (step + notice, () if wanted is None else tuple(wanted.tolist()))
+        else:
+            self._loads = wanted
 
-    def _efforts(self, loads: np.ndarray) -> np.ndarray:
-        return self._speeds.effort(np.ceil(loads / self._limit) if self._limit else 1, loads)
+    def _notice(self, saved: float) -> int:
+        """Steps after which a change that saves this effort spoils nothing. 0 if it pays even at once."""
+        if (loading := self._speeds.loaders.latest) is None or not loading.rush:
+            return 0
+        pays = saved * self._speeds.scale * loading.lookahead > 2 * loading.rush * self.share
+        return 0 if pays else -(-loading.lookahead // self._batches_a_step) + 1
 
-    def _time(self, loads: np.ndarray, slowness: np.ndarray) -> float:
-        return float((self._efforts(loads) * slowness).max())
+    def _consider_larger_passes(self, fleet: Fleet, step: int) -> None:
+        if self._looks is None or not fleet.per_pass:
+            return
+        larger = fleet._replace(limit=self.share * 3 // 2)
+        loads = larger.best_loads()
+        gain = fleet.time(fleet.best_loads()) / larger.time(loads)
+        if gain < WORTH_ADVICE:
+            return
+        first = self._looks[0] if self._looks[1] == step - STEPS_BETWEEN_LOOKS else step
+        self._looks = (first, step)
+        if step - first >= ADVICE_STEPS:
+            self._looks = None
+            unit = max(1, self.share // 4)
+            size = min(larger.limit, -(-int(loads.max()) // unit) * unit)
+            self._advice = (
+                f"A share above the even one of {self.share} samples takes a second pass, with its fixed "
+                f"cost. If {size} samples fit in memory, loader.steps(micro_batch_size={size}) would be "
+                f"about {gain:.2f} times as fast."
+            )
 
-    def _best(self, slowness: np.ndarray) -> np.ndarray:
-        units = dict.fromkeys(max(1, self.share // grid) for grid in (COARSE_GRID, FINE_GRID))
-        coarse, *finer = (self._fill(slowness, unit) for unit in units)
-        gains = finer and self._time(coarse, slowness) > (1 + FINE_GAIN) * self._time(finer[0], slowness)
-        return finer[0] if gains else coarse
-
-    def _fill(self, slowness: np.ndarray, unit: int) -> np.ndarray:
-        """The loads, in multiples of `unit`, with which the last rank finishes soonest."""
-        needed = -(-self.batch // (len(slowness) * unit)) * unit
-        most = self.batch if self._limit else max(needed, int(PLAIN_BOUND * self.share))
-        least = min(self.least, self.batch // len(slowness))
-
-        def loads_at(efforts: np.ndarray) -> np.ndarray:
-            return np.maximum(least, np.minimum(most, self._most(efforts)).astype(int) // unit * unit)
-
-        # Most ranks are alike, so each speed is tried once, and at several times together.
-        kinds, numbers = np.unique(slowness, return_counts=True)
-        low, high = 0.0, self._time(np.array(needed + 1), kinds)
-        while high > 1.001 * low and high > 1e-9:
-            spans = low + (high - low) * _TRIALS
-            short = int((loads_at(spans[1:-1, None] / kinds) @ numbers < self.batch).sum())
-            low, high = spans[short], spans[short + 1]
-        loads = loads_at(high / slowness)
-        while (surplus := loads.sum() - self.batch) > 0:
-            latest = np.argsort(slowness * self._efforts(loads), kind="stable")[::-1]
-            spare = np.minimum(unit, loads[latest] - least)
-            loads[latest] -= np.minimum(spare, np.maximum(0, surplus - spare.cumsum() + spare))
-        return loads
-
-    def _most(self, effort: np.ndarray) -> np.ndarray:
-        """The inverse of `_efforts`."""
-        left, per_pass = np.maximum(0, effort - self._speeds.per_step), self._speeds.per_pass
-        if not self._limit:
-            return np.maximum(0, left - per_pass)
-        whole = np.floor(left / (self._limit + per_pass))
-        return np.maximum(whole * self._limit, left - (whole + 1) * per_pass)
+    def _fleet(self, ranks: np.ndarray, slowness: np.ndarray) -> Fleet:
+        speeds = self._speeds
+        loading = speeds.loaders.paces()[ranks] / (speeds.scale or np.inf)
+        return Fleet(slowness, loading, speeds.per_step, speeds.per_pass, self.batch, self.share, self._limit)
 
 
 def _with_caution(slowness: np.ndarray) -> np.ndarray:

@@ -60,7 +60,7 @@ class Coordinator:
         self._open: OpenStep | None = None
         self._closed: OpenStep | None = None
         self._pace = Pace(policy, self.roster, self._actions)
-        self._dealer = Dealer(placement, policy, self.roster, self._pace.grace.measure)
+        self._dealer = Dealer(placement, policy, self.roster, self._pace.grace.measure, self._actions)
         self._route = (
             Collective(fabric, placement, policy, self.members, self._actions) if fabric else Route()
         )

@@ -1,10 +1,11 @@
 """Opening each step with its shares, and settling those of the next."""
 
-import math
 from collections.abc import Callable
 
+from .actions import Action, Notice
 from .costs import is_streamed
 from .eager import EagerStep
+from .grace import FOREVER, Stakes, Wait
 from .lockstep import lockstep_policy
 from .messages import Decision, Result
 from .on_demand import OnDemandStep
@@ -23,7 +24,8 @@ class Dealer:
         placement: Placement,
         policy: Policy,
         roster: Roster,
-        measure_grace: Callable[[float, float], float],
+        measure_grace: Callable[[Stakes], Wait],
+        actions: list[Action],
     ) -> None:
         #: For the step that is to be decided next.
         self.allotment = Allotment()
@@ -31,6 +33,7 @@ class Dealer:
         self._policy = policy
         self._roster = roster
         self._measure_grace = measure_grace
+        self._actions = actions
         self._rotation = Rotation(policy.world_size)
         self._stocks = Stocks()
         self._previous = self.allotment
@@ -42,6 +45,8 @@ class Dealer:
 
     def note(self, rank: int, result: Result, step: int) -> None:
         """Any result, while `step` is undecided."""
+        if result.samples:
+            self._rotation.speeds.loaders.note(rank, result.loading)
         if result.kind == "probe" or result.step < step:
             self._rotation.timed(rank, result)
         if is_streamed(result.shapes[-1]):
@@ -53,7 +58,7 @@ class Dealer:
     def open(self, first: Result) -> OpenStep:
         policy, placement, measure = self._policy, self._placement, self._measure_grace
         if self._roster.lockstep:
-            policy, measure = lockstep_policy(policy, first.even), lambda *_: math.inf
+            policy, measure = lockstep_policy(policy, first.even), lambda _: FOREVER
             placement = placement.even if first.even else placement
         # In the plain loop, a further gradient comes from the samples that the ranks already hold.
         allotment = self._previous if first.repeat and not first.can_cover else self.allotment
@@ -64,13 +69,16 @@ class Dealer:
 
     def settle(self, step: OpenStep, verdict: Verdict) -> Decision:
         """The verdict's decision, with what it says of the next step."""
-        roster, allotment = self._roster, Allotment()
+        roster, allotment, announced = self._roster, Allotment(), None
         if roster.lockstep:
             allotment = Allotment(tuple(sorted(roster.gone)))
         elif self._policy.on_demand:
             allotment = self._rotation.settle(step, verdict.outcome)
+            announced = self._rotation.balancer.announced
+            if advice := self._rotation.balancer.take_advice():
+                self._actions.append(Notice(advice))
         decision = verdict.decision._replace(
-            out=allotment.out, loads=allotment.loads, lockstep=roster.lockstep
+            out=allotment.out, loads=allotment.loads, lockstep=roster.lockstep, announced=announced
         )
         if isinstance(step, StreamStep):
             share = step.placement.even_share(step.first.shapes[-1])

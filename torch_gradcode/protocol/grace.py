@@ -4,49 +4,87 @@ import math
 from collections import deque
 from itertools import pairwise
 from statistics import median
+from typing import NamedTuple
 
 from .policy import Policy
 
 FLOOR = 0.02  # Scheduler and garbage-collector noise, in seconds.
 WARM_UP_STEPS = 2  # Lazy initialisation makes the first steps uneven.
 WARM_UP_FLOOR = 0.25
-MAX_WIDENING = 3.0
+MEMORY_STEPS = 300  # For so long, a delay is taken to be one that may come again.
+MARGIN = 1.25  # On a delay that was worth waiting for.
+
+
+class Stakes(NamedTuple):
+    """What a step shows once its quorum is in. All are seconds."""
+
+    #: Of the quorum's arrivals, and the time in which all ranks should be through.
+    spread: float
+    duration: float
+    #: What a step loses to computing one rank's share on the others, and what leaving it behind costs in all.
+    cover: float = 0.0
+    price: float = 0.0
+
+
+class Wait(NamedTuple):
+    #: A rank that takes this much longer than expected is slow, and not just unlucky.
+    tolerance: float
+    #: No less than that.
+    grace: float
+
+
+FOREVER = Wait(math.inf, math.inf)
 
 
 class GraceTimer:
-    """A fixed grace, or one that follows the spread of arrivals.
+    """A fixed grace, or one that follows the spread of arrivals and the price of leaving a rank behind.
 
-    "auto" learns from the ranks inside the quorum alone. Were it to learn from all arrivals, a
+    The tolerance is learnt from the ranks inside the quorum alone. Were it learnt from all arrivals, a
     straggler would teach it to wait for stragglers.
     """
 
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
-        # A cover costs 1/(N-1) of a step, so waiting less than that cannot pay.
-        self._fraction = max(0.25, 1 / max(1, policy.world_size - 1)) if policy.on_demand else 0.25
         self._spreads: deque[float] = deque(maxlen=20)
         self._durations: deque[float] = deque(maxlen=20)
-        self._widening = 1.0
+        self._steps = 0
+        #: When a usually punctual rank was overdue, and by how many seconds.
+        self._delays: deque[tuple[int, float]] = deque(maxlen=32)
 
-    def measure(self, spread: float, duration: float) -> float:
-        """The grace for a step whose quorum arrived within `spread`, after working for `duration`."""
+    def measure(self, stakes: Stakes) -> Wait:
         grace = self._policy.grace
         if grace != "auto":
-            return math.inf if grace is None else float(grace)
-        self._spreads.append(spread)
-        self._durations.append(duration)
-        self._widening = max(1.0, self._widening * 0.99)
+            return FOREVER if grace is None else Wait(float(grace), float(grace))
+        self._steps += 1
+        self._spreads.append(stakes.spread)
+        self._durations.append(stakes.duration)
         # On demand, one more step shows which ranks are merely slower.
-        if len(self._spreads) <= WARM_UP_STEPS + self._policy.on_demand:
-            seconds = max(WARM_UP_FLOOR, duration)
+        if self._steps <= WARM_UP_STEPS + self._policy.on_demand:
+            tolerance = max(WARM_UP_FLOOR, stakes.duration)
         else:
             typical = median(self._durations)
             # From one step to the next, so that a rank's going out or coming back is not taken for noise.
             wobble = median(abs(new - old) for old, new in pairwise(self._durations)) / math.sqrt(2)
             wide = sorted(self._spreads)[(len(self._spreads) - 1) * 3 // 4]
-            seconds = self._widening * max(FLOOR, self._fraction * typical, 3 * wide, 4 * wobble)
-        return min(seconds, self._policy.timeout / 2)
+            tolerance = max(FLOOR, typical / 4, stakes.cover, 3 * wide, 4 * wobble)
+        # Dropping a rank takes no time, but an exact step is worth the tolerance too.
+        grace = self._cheapest(max(tolerance, stakes.price))
+        return Wait(*(min(seconds, self._policy.timeout / 2) for seconds in (tolerance, grace)))
 
-    def near_miss(self) -> None:
-        """A rank that is usually on time came just too late: the tail is longer than it looked."""
-        self._widening = min(MAX_WIDENING, self._widening * 1.25)
+    def delayed(self, seconds: float) -> None:
+        """A rank that is usually on time came this much later than expected."""
+        self._delays.append((self._steps, seconds))
+
+    def _cheapest(self, price: float) -> float:
+        """The grace with which the recent delays would have cost least.
+
+        Without any, it is the price itself: whatever the delay, that costs at most twice the best choice.
+        """
+        delays = [
+            delay for step, delay in self._delays if step > self._steps - MEMORY_STEPS and delay > price
+        ]
+
+        def cost(grace: float) -> float:
+            return sum(delay if delay <= grace else grace + price for delay in delays)
+
+        return min([price, *(MARGIN * delay for delay in delays)], key=cost)

@@ -21,6 +21,19 @@ class ProtocolError(Exception):
     """A peer sent something that no correct peer sends."""
 
 
+class Loading(NamedTuple):
+    """How fast a rank's workers are."""
+
+    #: Seconds a sample, with all workers busy.
+    pace: float
+    #: Seconds that one worker takes over a usual pass.
+    latency: float
+    #: Seconds a sample, for a pass that was not expected.
+    rush: float
+    #: How many batches they are working ahead.
+    lookahead: int
+
+
 # From a rank to the coordinator.
 
 
@@ -45,7 +58,8 @@ class Result(NamedTuple):
     #: One shape, or several when gradients were accumulated over batches.
     shapes: tuple[Shape, ...]
     samples: int
-    #: From the end of this rank's previous task to now: a duration, so clocks need not agree.
+    #: From the end of this rank's previous task to now, without waits for its workers or for other ranks. It
+    #: is a duration, so clocks need not agree.
     seconds: float
     #: Only the step loop can take a covering pass.
     can_cover: bool = False
@@ -75,6 +89,9 @@ class Result(NamedTuple):
     spoiled: bool = False
     #: The order in which the buckets finished, now and then.
     order: tuple[int, ...] = ()
+    #: Seconds in which the task waited for data. Without workers, `seconds` includes them.
+    waited: float = 0.0
+    loading: Loading | None = None
 
 
 class Applied(NamedTuple):
@@ -236,6 +253,8 @@ class Decision(NamedTuple):
     #: Who takes snapshots while a rank is detached, and who rejoins before the next batch.
     donor: int | None = None
     rejoin: tuple[int, ...] = ()
+    #: A step from which other loads are expected, and those. It only tells the ranks what to prefetch.
+    announced: tuple[int, tuple[int, ...]] | None = None
 
 
 class Detach(NamedTuple):

@@ -2,11 +2,15 @@
 
 from collections.abc import Sequence
 from functools import cache
+from statistics import median
 
-from .messages import Cover, Segment
+from .messages import Cover, Loading, Result, Segment
 from .rounds import OpenStep, Outcome, Round, Term
 from .segments import count, total
 from .shares import Split
+
+STEPS_OUT = 2  # A rank that was covered is out for at least this many further steps.
+LOADER_BOUND = 0.85  # Workers that are this busy have no queue to hide their bursts.
 
 
 @cache
@@ -46,6 +50,27 @@ class OnDemandStep(OpenStep):
     def hopeless(self) -> bool:
         stuck = not self.first.can_cover and not all(map(self.roster.able, self.rounds[0].pending))
         return stuck or super().hopeless()
+
+    def _price(self, quorum: list[Result]) -> tuple[float, float]:
+        if not quorum:
+            return 0.0, 0.0
+        batches, takers = len(self.plans), max(1, len(self.loads) - 1)
+        moved = -(-self.typical_load // takers)
+        cover = self.scale * (moved + self.speeds.per_pass * self.first.can_cover)
+        price = (1 + STEPS_OUT) * cover
+        if loading := self._loading(quorum):
+            price = (1 + STEPS_OUT) * max(cover, loading.pace * moved)
+            # The plain loop's one pass changes, and changes back.
+            price += loading.rush * 2 * (moved if self.first.can_cover else self.typical_load / batches)
+            # Others wait for data too, at times. The next burst may be this rank's turn.
+            bursts = loading.pace * self.typical_load >= LOADER_BOUND * self.duration
+            price += loading.latency if bursts else median(each.waited for each in quorum)
+        return cover, price
+
+    def _loading(self, results: list[Result]) -> Loading | None:
+        """That of the rank with the median pace."""
+        known = sorted(each.loading for each in results if each.loading)
+        return known[(len(known) - 1) // 2] if known else None
 
     def _planned_losses(self, index: int) -> bool:
         return bool(self.rounds[index].lost) if index else any(plan.lost for plan in self.plans)

@@ -13,7 +13,7 @@ from .rounds import OpenStep, Outcome
 from .segments import total
 from .speeds import middle
 
-HABIT_STEPS = 10  # A rank that was late within this many steps is a straggler, not noise.
+HABIT_STEPS = 3  # A rank that was overdue within this many steps is a straggler, not noise.
 
 
 class Pace:
@@ -27,12 +27,16 @@ class Pace:
         #: Each rank's latest timed task.
         self._latest: dict[int, Result] = {}
         self._samples = 0
-        #: Ranks that were just dropped against their habit: until when that counts as a near miss.
-        self._near: dict[int, float] = {}
+        self._waits: dict[int, float] = {}
+        #: The last step that each rank was overdue in. If it has yet to answer, also when it was due.
+        self._overdue_at: dict[int, int] = {}
+        self._awaited: dict[int, tuple[int, float]] = {}
 
     def note(self, rank: int, result: Result, closed: OpenStep | None, now: float) -> None:
         """`closed` is the step that was decided last."""
         self._samples += result.samples
+        if result.waited:
+            self._waits[rank] = self._waits.get(rank, 0.0) + result.waited
         before = self._latest.get(rank)
         if result.round == 0 and result.samples and (before is None or result.step > before.step):
             self._latest[rank] = result
@@ -40,9 +44,11 @@ class Pace:
             if closed is not None and self._policy.grace == "auto" and not self._policy.on_demand:
                 overran = result.step <= closed.first.step and closed.overran(result)
                 self._roster.overruns[rank] = self._roster.overruns.get(rank, 0) + 1 if overran else 0
-            self._actions.append(Timing(result.step, rank, self._for_even_share(result, before)))
-        if self._near and now < self._near.pop(rank, 0.0):
-            self.grace.near_miss()
+            self._actions.append(
+                Timing(result.step, rank, self._for_even_share(result, before), result.waited)
+            )
+        if rank in self._awaited and result.step >= self._awaited[rank][0]:
+            self.grace.delayed(now - self._awaited.pop(rank)[1])
 
     def close_step(self, step: OpenStep, outcome: Outcome, backlog: int, now: float) -> StepReport:
         roster, number = self._roster, step.first.step
@@ -56,6 +62,7 @@ class Pace:
             lags=[number - 1 - applied for applied in roster.applied],
             backlog=backlog,
             work=self._samples / sum(map(total, step.first.shapes)),
+            waits=self._waits,
         )
         if step.placement.on_demand:
             out, loads = step.allotment
@@ -63,13 +70,18 @@ class Pace:
             given[list(out)] = 0
             report = report._replace(
                 speeds=self._speeds(step),
+                loaders=step.speeds.loaders.speeds(),
                 shares=tuple((given * len(given) / (given.sum() or 1)).tolist()),
             )
-        for rank in outcome.late:
-            if number - roster.missed.get(rank, -math.inf) > HABIT_STEPS:
-                self._near[rank] = step.rounds[0].deadline + report.grace
-            roster.missed[rank] = number
-        self.since, self._samples = now, 0
+        for rank in step.overdue if step.due < now else ():
+            if number - self._overdue_at.get(rank, -math.inf) > HABIT_STEPS:
+                if rank in step.arrivals:
+                    self.grace.delayed(step.arrivals[rank] - step.due)
+                else:
+                    self._awaited[rank] = (number, step.due)
+            self._overdue_at[rank] = number
+        roster.missed.update(dict.fromkeys(outcome.late, number))
+        self.since, self._samples, self._waits = now, 0, {}
         return report
 
     def _speeds(self, step: OpenStep) -> tuple[float, ...]:
@@ -83,6 +95,8 @@ class Pace:
 
     def _for_even_share(self, result: Result, before: Result | None) -> float:
         """What a small task lacks is added at the better of two paces, or a stall would be multiplied."""
-        lacking = sum(map(total, result.shapes)) / self._policy.world_size - (result.work or result.samples)
+        share = sum(map(total, result.shapes)) / self._policy.world_size
+        lacking = share - (result.work or result.samples)
         paces = (result, before) if before is not None and lacking > 0 else (result,)
-        return result.seconds + lacking * min(each.seconds / (each.work or each.samples) for each in paces)
+        seconds = result.seconds + lacking * min(each.seconds / (each.work or each.samples) for each in paces)
+        return max(seconds, result.loading.pace * share) if result.loading else seconds

@@ -5,7 +5,7 @@ from collections import deque
 from typing import NamedTuple
 
 from .messages import Cover, Decision, Detach, Lockstep, ProtocolError, Result, Segment, Shape, Stop, ToRank
-from .segments import count, cut, grid_sizes
+from .segments import count, cut, grid_sizes, total
 from .shares import Allotment, Placement
 
 #: Each with its one coefficient.
@@ -41,9 +41,12 @@ class Participant:
         self.lockstep_from: float = math.inf
         #: The gradients of steps before this one are gone.
         self.lost_until: float = 0
-        #: Whether a share that must be split ends with a full pass, whose backward then hides the exchange.
+        #: Whether a share that must be split ends with a full pass. That is the rank's home, which it has
+        #: prefetched, and its backward hides the exchange.
         self.ends_large = False
         self._rest = False
+        self._announced: tuple[int, tuple[int, ...]] | None = None
+        self._batches_a_step = 1
         #: Most tasks are the same as the one before, and each is cut once more for its report.
         self._last_cut: tuple[object, Passes] = (None, [])
 
@@ -83,23 +86,32 @@ class Participant:
         return self.placement.plan(shape, allotment).tasks.get(self.rank, ())
 
     def usual_share(self, shape: Shape) -> tuple[Segment, ...]:
-        """The best guess at this rank's share in the steps to come, if it has one."""
-        newest = Allotment.after(self.decisions[-1]) if self.decisions else self.allotment
-        if self.rank in newest.out:
-            newest = Allotment(tuple(rank for rank in newest.out if rank != self.rank))
-        return self.share(shape, newest)
+        """This rank's share on a healthy cluster."""
+        return self.share(shape, Allotment())
+
+    @property
+    def outlook(self) -> tuple[Allotment, tuple[int, tuple[int, ...]] | None, bool]:
+        """All that `forecast` goes by, besides the steps that are decided."""
+        if self.decisions:
+            return Allotment.after(self.decisions[-1]), self.decisions[-1].announced, self.even
+        return self.allotment, self._announced, self.even
+
+    def forecast(self, shape: Shape, batches: int) -> tuple[Segment, ...]:
+        """The best guess at this rank's first task, so many batches after the one in hand."""
+        (allotment, announced, _), steps = self.outlook, batches // self._batches_a_step
+        if steps < len(self.decisions):
+            return ()
+        if announced and self.step + steps >= announced[0] and self.rank not in allotment.out:
+            allotment = Allotment(allotment.out, announced[1])
+        return self._task(shape, allotment).segments
 
     def first_task(self, shape: Shape) -> Task:
-        out, loads = self.allotment
         if self.decided or self.gradient_lost:
             return Task("idle")
-        if self.rank not in out:
-            return Task("gradient", 0, self.share(shape, self.allotment))
-        if self._rest:
+        if self._rest and self.rank in self.allotment.out:
             self._rest = False
             return Task("idle")
-        block, size = self.placement.block(self.rank, shape), self.placement.even_share(shape)
-        return Task("probe", 0, cut(block, [min(size, loads[self.rank] if loads else size, count(block))])[0])
+        return self._task(shape, self.allotment)
 
     def pass_limit(self, shape: Shape, micro: int | None) -> int | None:
         """For the step loop. On demand a share may grow, but a pass must go on fitting in memory."""
@@ -128,6 +140,7 @@ class Participant:
         if task.kind != "idle":
             # After an overrun, sitting out one step falls back in line, and brings word of what to probe.
             self._rest = self.decided
+        self._batches_a_step = len(result.shapes)
         shape, limit = result.shapes[-1], self.limit if result.can_cover else None
         passes = [segments for segments, _ in self.passes(task.segments, limit)]
         work = sum(self.placement.work(shape, segments) for segments in passes)
@@ -149,7 +162,7 @@ class Participant:
     def follow(self, decision: Decision) -> None:
         """Go on to the step after `decision`."""
         self.step = decision.step + 1
-        self.allotment = Allotment.after(decision)
+        self.allotment, self._announced = Allotment.after(decision), decision.announced
         if decision.lockstep:
             self.use_even_shares()
 
@@ -164,6 +177,12 @@ class Participant:
         self.step = step
         self.decisions.clear()
         self.covers.clear()
+
+    def _task(self, shape: Shape, allotment: Allotment) -> Task:
+        if self.rank not in allotment.out:
+            return Task("gradient", 0, self.share(shape, allotment))
+        size = allotment.loads[self.rank] if allotment.loads else total(shape)
+        return Task("probe", 0, self.placement.probe(self.rank, shape, size))
 
     def _cut(self, segments: tuple[Segment, ...], limit: int | None, at_least: int) -> Passes:
         on_demand, matrix = self.placement.on_demand, self.placement.code.matrix

@@ -32,13 +32,13 @@ class Rotation:
 
     While out, it times passes whose gradients nobody needs. The first probe would take two steps if the rank
     is as slow as it seemed, so it tells a passing stall from a slow device, whatever a pass's fixed cost. A
-    slow rank then probes the share that it can do. It returns when its probes beat half the grace: the gap
-    to the full grace is what keeps a borderline rank from flapping.
+    slow rank then probes the share that it can do. It returns when its probes beat half the tolerance: the
+    gap to the whole is what keeps a borderline rank from flapping.
     """
 
     def __init__(self, world_size: int) -> None:
         self.speeds = Speeds(world_size)
-        self._balancer = Balancer(world_size, self.speeds)
+        self.balancer = Balancer(world_size, self.speeds)
         self._absences: dict[int, _Absence] = {}
         self._required: dict[int, int] = {}
         self._overdue: set[int] = set()
@@ -50,7 +50,7 @@ class Rotation:
 
     def settle(self, step: OpenStep, outcome: Outcome) -> Allotment:
         """For the step after `step`."""
-        number, roster, balancer = step.first.step, step.roster, self._balancer
+        number, roster, balancer = step.first.step, step.roster, self.balancer
         balancer.note(step.first)
         self.speeds.observe(step.timings, balancer.share, not isinstance(step.first.shapes[-1], str))
         stuck = {rank for rank in step.overdue & self._overdue if step.loads.get(rank, 0) <= balancer.least}
@@ -81,34 +81,34 @@ class Rotation:
         works[absent] = False
         # Timing must not choose the shares of a run that is to give the same bits every time.
         adapts = len(absent) < len(works) and step.policy.grace is not None
-        if not adapts or (balanced := self._balancer.loads(works.nonzero()[0])) is None:
+        if not adapts or (balanced := self.balancer.loads(works.nonzero()[0], step.first.step + 1)) is None:
             return Allotment(tuple(absent))
         loads = balanced.tolist()
         for rank in absent:
             absence = self._absences.get(rank)
-            loads[rank] = (absence and absence.load) or self._balancer.share
+            loads[rank] = (absence and absence.load) or self.balancer.share
         return Allotment(tuple(absent), tuple(loads))
 
     def _judge_all(self, step: OpenStep) -> None:
         counted, changes = list(step.rounds[0].results), []
-        span = self._balancer.span(counted) * self.speeds.scale if counted else 0.0
+        span = self.balancer.span(counted) * self.speeds.scale if counted else 0.0
         for rank, absence in self._absences.items():
             before = absence.shown
             self._judge(rank, absence, step, span)
             if before and absence.shown and absence.shown is not before:
                 changes.append((before, absence.shown))
         if changes and not isinstance(step.first.shapes[-1], str):
-            self.speeds.compare(changes, self._balancer.share)
+            self.speeds.compare(changes, self.balancer.share)
 
     def _judge(self, rank: int, absence: _Absence, step: OpenStep, span: float) -> None:
         """`span` is the seconds in which a typical rank does its share, or 0 if that is unknown."""
-        result, balancer = absence.timed, self._balancer
+        result, balancer = absence.timed, self.balancer
         if result is None or not span:
             return
         absence.timed = None
-        batches, grace = len(result.shapes), step.grace or 0.0
+        batches, tolerance = len(result.shapes), step.tolerance
         work, seconds = result.work / batches, result.seconds / batches
-        fits = result.kind == "probe" and result.seconds <= span * batches + grace / 2
+        fits = result.kind == "probe" and result.seconds <= span * batches + tolerance / 2
         # In plain proportion: fixed costs only make a slow rank's small probe slower than that.
         seemed, absence.pace = absence.pace, seconds / work
         recovered = fits and absence.pace <= 0.6 * seemed and work < balancer.share / 2
@@ -117,6 +117,10 @@ class Rotation:
         useful = earned >= balancer.least
         confirmed = result.kind == "probe" and (fits or absence.pace <= 1.3 * seemed)
         absence.load = earned if useful and confirmed else max(1, balancer.on_grid(2 * span / absence.pace))
+        if result.loading and result.loading.pace:
+            # Its workers should fill their queue meanwhile, with about the passes that it will get.
+            fed = max(balancer.least, balancer.on_grid(span / result.loading.pace))
+            absence.load, earned = min(absence.load, fed), min(earned, fed)
         # A grace that the user fixed says by itself who is on time.
         if recovered or (fits and work >= 0.75 * earned and (useful or step.policy.grace != "auto")):
             absence.probes_left, absence.failures = absence.probes_left - 1, 0

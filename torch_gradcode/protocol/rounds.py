@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from statistics import median
 from typing import NamedTuple
 
+from .grace import Stakes, Wait
 from .messages import Cover, Result, Segment
 from .policy import EXACT, Policy
 from .roster import Roster
@@ -53,7 +54,7 @@ class OpenStep(ABC):
         policy: Policy,
         roster: Roster,
         speeds: Speeds,
-        measure_grace: Callable[[float, float], float],
+        measure_grace: Callable[[Stakes], Wait],
     ) -> None:
         self.first = first
         self.allotment = allotment
@@ -76,11 +77,13 @@ class OpenStep(ABC):
         #: Rank, passes, work and seconds of each first-round result in turn. These are gathered as results
         #: come in, since all ranks wait for whatever is left to the decision.
         self.timings = array("d")
-        #: Ranks that were still working when their time ran out.
+        #: Ranks that were still working when the tolerance ran out.
         self.overdue: set[int] = set()
-        #: Set when the quorum is in: the grace, the time in which all should be through, a typical load, and
-        #: the seconds for a unit of effort.
+        #: Set when the quorum is in: the grace and the tolerance, when all should be through and how long
+        #: that takes them, a typical load, and the seconds for a unit of effort.
         self.grace: float | None = None
+        self.tolerance = 0.0
+        self.due = math.inf
         self.duration = 0.0
         self.typical_load = 0.0
         self.scale = 0.0
@@ -101,6 +104,9 @@ class OpenStep(ABC):
         if result.kind == "gradient" and rank in current.pending:
             current.pending.remove(rank)
             current.results[rank] = result
+            # A wait for its workers says nothing of a rank's device.
+            if result.round == 0 and now - result.waited * bool(result.loading) > self.due + self.tolerance:
+                self.overdue.add(rank)
             if result.round == 0 and result.work and result.seconds:
                 self.timings.extend((rank, result.passes, result.work, result.seconds))
         if result.round == 0:
@@ -111,7 +117,7 @@ class OpenStep(ABC):
     def overran(self, result: Result) -> bool:
         """Whether, at the pace of `result`, a rank would have missed this step by more than a grace."""
         seconds = result.seconds * min(1.0, self.typical_load / result.samples)
-        return seconds > self.duration + 2 * (self.grace or 0.0)
+        return seconds > self.duration + 2 * self.tolerance
 
     def wake_at(self, now: float) -> float:
         return min((each.deadline for each in self.rounds if each.deadline > now), default=math.inf)
@@ -154,8 +160,14 @@ class OpenStep(ABC):
             typical = median(efforts)
             self.duration = self.scale * max(typical, self.longest_effort(self._able_loads(), self.plans))
             now, slack = self.arrivals[quorum[-1]], self.duration - self.scale * typical
-        self.grace = self._measure_grace(spread, self.duration)
-        first.deadline = now + self.grace + slack
+        stakes = Stakes(spread, self.duration, *self._price([first.results[rank] for rank in quorum]))
+        self.tolerance, self.grace = self._measure_grace(stakes)
+        self.due = now + slack
+        first.deadline = self.due + self.grace
+
+    def _price(self, quorum: list[Result]) -> tuple[float, float]:
+        """The last fields of `Stakes`."""
+        return 0.0, 0.0
 
     def longest_effort(self, loads: Mapping[int, int], splits: list[Split]) -> float:
         """Among ranks with these `loads`, which `splits` gave them."""

@@ -1,7 +1,7 @@
 """Who computes which samples. Every rank reaches the same plan from a batch's shape and an allotment."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from ..codes import GradientCode
 from . import flow, packing
 from .costs import costs_of, is_streamed, pass_work, without_costs
 from .messages import Decision, Segment, Shape
-from .segments import COARSE_GRID, Samples, count, even_sizes, proportional, total
+from .segments import COARSE_GRID, Samples, count, cut, even_sizes, proportional, total
 
 SPARE_ROUNDS = 2  # Each holder may turn late in its own round, and these absorb false alarms.
 FREE_ROUNDS = 8
@@ -43,13 +43,19 @@ class Split(NamedTuple):
 class _Tasks(Mapping[int, tuple[Segment, ...]]):
     """Spelt out only when asked for: a rank needs its own, and rank 0 those of late ranks."""
 
-    def __init__(self, loads: dict[int, int], between: Callable[[int, int], tuple[Segment, ...]]) -> None:
-        """The ranks take their `loads` in turn from a row of samples, of which `between` gives a slice."""
-        self._loads, self._between = loads, between
-        self._ends = dict(zip(loads, accumulate(loads.values()), strict=True))
+    def __init__(self, loads: dict[int, int], task: Callable[[int], tuple[Segment, ...]]) -> None:
+        self._loads, self._task = loads, task
+
+    @classmethod
+    def in_turn(cls, loads: dict[int, int], between: Callable[[int, int], tuple[Segment, ...]]) -> "_Tasks":
+        """The ranks take their `loads` from a row of samples, of which `between` gives a slice."""
+        ends = dict(zip(loads, accumulate(loads.values()), strict=True))
+        return cls(loads, lambda rank: between(ends[rank] - loads[rank], ends[rank]))
 
     def __getitem__(self, rank: int) -> tuple[Segment, ...]:
-        return self._between(self._ends[rank] - self._loads[rank], self._ends[rank])
+        if rank not in self._loads:
+            raise KeyError(rank)
+        return self._task(rank)
 
     def __iter__(self) -> Iterator[int]:
         return iter(self._loads)
@@ -61,7 +67,33 @@ class _Tasks(Mapping[int, tuple[Segment, ...]]):
 def _split_by_count(samples: Samples, takers: list[int], weights: Sequence[int], unit: int = 1) -> Split:
     sizes = proportional(len(samples), [weights[rank] for rank in takers], unit)
     loads = {rank: size for rank, size in zip(takers, sizes, strict=True) if size}
-    return Split(_Tasks(loads, samples.between), loads, loads, ())
+    return Split(_Tasks.in_turn(loads, samples.between), loads, loads, ())
+
+
+def _split_from_homes(samples: Samples, takers: list[int], weights: Sequence[int]) -> Split:
+    """A rank's home is its slice of the batch under DDP. It keeps as much of that as its load allows.
+
+    Ranks with more take the others' tails, ahead of their homes. So a change spoils little prefetched data.
+    """
+    loads = dict(_split_by_count(samples, takers, weights).loads)
+    homes, sizes = np.array(even_sizes(len(samples), len(weights))), np.zeros(len(weights), dtype=int)
+    sizes[list(loads)] = list(loads.values())
+    ends, kept = homes.cumsum(), np.minimum(homes, sizes)
+    taken = (sizes - kept).cumsum()
+
+    @cache
+    def tails() -> Samples:
+        spans = zip((ends - homes + kept).tolist(), ends.tolist(), strict=True)
+        return Samples(
+            segment for start, end in spans if start < end for segment in samples.between(start, end)
+        )
+
+    def task(rank: int) -> tuple[Segment, ...]:
+        start, extra = int(ends[rank] - homes[rank]), loads[rank] - int(kept[rank])
+        home = samples.between(start, start + int(kept[rank]))
+        return (*tails().between(int(taken[rank]) - extra, int(taken[rank])), *home) if extra else home
+
+    return Split(_Tasks(loads, task), loads, loads, ())
 
 
 class Placement:
@@ -121,6 +153,13 @@ class Placement:
         return tuple(
             (partition, 0, sizes[partition]) for partition in self.of(shape).blocks[rank] if sizes[partition]
         )
+
+    def probe(self, rank: int, shape: Shape, size: int) -> tuple[Segment, ...]:
+        """At most `size` samples that `rank` can read: its usual ones, which it may have prefetched."""
+        usual = self.plan(without_costs(shape), Allotment()).tasks.get(rank, ())
+        size = min(size, self.even_share(shape))
+        own = usual if count(usual) >= size else self.block(rank, shape)
+        return cut(own, [min(size, count(own))])[0]
 
     def even_share(self, shape: Shape) -> int:
         """The most samples that any rank has on a healthy cluster, whatever they cost."""
@@ -194,7 +233,7 @@ class Placement:
             # The usual case, in which nobody need go through all partitions.
             if isinstance(shape, str):
                 return self._split_by_cost(shape, np.arange(total(plain)), takers, weights)
-            return _split_by_count(self._whole(plain), takers, weights)
+            return _split_from_homes(self._whole(plain), takers, weights)
         tasks = {rank: block for rank in ranks if (block := self.block(rank, plain))}
         loads = {rank: count(task) for rank, task in tasks.items()}
         works = (
@@ -235,4 +274,4 @@ class Placement:
 
         ranks = [takers[number] for number in present.tolist()]
         loads = dict(zip(ranks, counts.tolist(), strict=True))
-        return Split(_Tasks(loads, between), loads, dict(zip(ranks, works.tolist(), strict=True)), ())
+        return Split(_Tasks.in_turn(loads, between), loads, dict(zip(ranks, works.tolist(), strict=True)), ())

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from .loaders import Loaders
 from .messages import Result
 
 WINDOWS = (2, 4, 12)  # Steps over which a change must show: few for a large one, many for a small one.
@@ -43,8 +44,9 @@ class Speeds:
         self.per_step = self.per_pass = 0.0
         #: The standard deviation of a rank's time, in logarithms, as are beliefs, paces and jumps.
         self.noise = 0.0
+        self.loaders = Loaders(world_size)
         self._beliefs = np.zeros(world_size)
-        self._counts = np.full(world_size, 4)
+        self._counts = np.full(world_size, 3)
         #: Each rank's paces, the newest first, and its latest passes, work and seconds. NaN for none.
         self._recent = np.full((world_size, WINDOWS[-1]), np.nan)
         self._points = np.full((world_size, 3), np.nan)

@@ -79,7 +79,7 @@ class CodedLoader:
             self._source = StreamSource(stream, batch_size or 0)
         else:
             self._schedule = make_schedule(dataset, state.code, job.group, first, settings, choices, options)
-            self._source = IndexedSource(self._schedule, options)
+            self._source = IndexedSource(self._schedule, options, catch_up)
         self._settings = {"samples": self._source.samples, **settings}
         self._digest = zlib.crc32(repr(self._settings).encode())
         self._epoch = self._index = 0
@@ -154,7 +154,7 @@ class CodedLoader:
             self._state._open_options()
             job.steps.require_idle()
             index = position[2]
-            shape = self._source.shape(job, index, repeat=False)
+            shape = self._source.reach(job, index, repeat=False)
             segments = job.plain.begin_batch(position, shape)
             if not segments and not self._catch_up:
                 segments = job.replica.endpoint.usual_share(shape)
@@ -172,7 +172,7 @@ class CodedLoader:
                 "accumulation with a backward outside no_sync(), or call zero_grad()."
             )
         index = position[2]
-        shape = self._source.shape(job, index, repeat)
+        shape = self._source.reach(job, index, repeat)
         limit = job.replica.endpoint.pass_limit(shape, micro, begins=True)
         for segments in job.steps.passes(position, shape, limit, repeat, as_one=micro is None):
             yield self._source.load(job, index, shape, segments)

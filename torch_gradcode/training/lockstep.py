@@ -3,22 +3,22 @@
 import math
 import threading
 import time
-from typing import Any
 
 from ..transport.endpoint import Endpoint
-from .operations import Operation, counting_backends, recorded, start_recording
+from .operations import Counter, Operation, recorded, start_recording
 
 LIGHT_NUMBERS = 4  # A sum of so few is taken for a log's, or a count's, which no choice of shares changes.
 FRUITLESS_LOOKS = 3  # After so many, what a plain loop exchanges after its backward is left alone.
 
 
 class TalkWatch:
-    def __init__(self, endpoint: Endpoint) -> None:
+    def __init__(self, endpoint: Endpoint, collectives: Counter) -> None:
         #: Whether some pass has exchanged more than a few sums.
         self.heavy = False
         self._endpoint = endpoint
         self._lock = threading.Lock()
-        self._backends: list[Any] = []
+        self._operations = collectives.count
+        self._watching = False
         self._count = self._since = self._thread = 0
         self._every_rank_runs_it = self._lenient = self._in_gradient = False
         #: The count at the pass's beginning, and the most operations of any pass that was studied.
@@ -65,7 +65,7 @@ class TalkWatch:
         with self._lock:
             samples = self._aftermath
             count = self._operations() - self._count if samples else 0
-            self._backends, self._aftermath = [], None
+            self._watching, self._aftermath = False, None
             if not count:
                 return
             self._looks_left -= 1
@@ -77,7 +77,7 @@ class TalkWatch:
 
     def look(self) -> None:
         with self._lock:
-            if self._aftermath or not self._backends or (count := self._operations()) == self._count:
+            if self._aftermath or not self._watching or (count := self._operations()) == self._count:
                 return
             # Each look at the recorder takes milliseconds, so only a pass that talks more is studied.
             if self._endpoint.talked and self._endpoint.even and count - self._first_count <= self._studied:
@@ -97,12 +97,9 @@ class TalkWatch:
             self._in_gradient |= heavy
 
     def _mark(self, aftermath: int | None) -> None:
-        self._backends, self._thread = counting_backends(), threading.get_ident()
+        self._watching, self._thread = True, threading.get_ident()
         self._count = self._first_count = self._operations()
         self._since, self._aftermath = time.time_ns(), aftermath
-
-    def _operations(self) -> int:
-        return sum([backend._get_sequence_number_for_group() for backend in self._backends])
 
 
 def _is_light(operation: Operation) -> bool:

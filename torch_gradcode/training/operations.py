@@ -4,8 +4,9 @@ import contextlib
 import json
 import threading
 import time
+import weakref
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
@@ -30,15 +31,40 @@ _NOTED_METHODS = {
 _notes: deque[dict[str, Any]] = deque(maxlen=2000)
 
 
-def counting_backends() -> list[Any]:
-    found = {}
-    for group in list(dist.distributed_c10d._world.pg_map):
-        for device in group._device_types if group.size() > 1 else ():
-            with contextlib.suppress(RuntimeError, AttributeError):  # Some backends do not count.
-                backend: Any = group._get_backend(device)
-                backend._get_sequence_number_for_group()
-                found[id(backend)] = backend
-    return list(found.values())
+class Counter:
+    """How many collectives the script has called, in all of its groups."""
+
+    def __init__(self) -> None:
+        self._groups: list[weakref.ref[dist.ProcessGroup]] = []
+        self._devices: list[tuple[weakref.ref[dist.ProcessGroup], torch.device]] = []
+
+    def count(self) -> int:
+        # Weakly, or a group would outlive destroy_process_group().
+        groups = list(map(weakref.ref, list(dist.distributed_c10d._world.pg_map)))
+        if groups != self._groups:
+            self._groups, self._devices = groups, list(_counting(groups))
+        alive = [(group(), device) for group, device in self._devices]
+        return sum([_sequence_number(group, device) for group, device in alive if group is not None])
+
+
+def _counting(
+    groups: list[weakref.ref[dist.ProcessGroup]],
+) -> Iterator[tuple[weakref.ref[dist.ProcessGroup], torch.device]]:
+    """A device for each backend that counts."""
+    for reference in groups:
+        group, backends = reference(), list[Any]()
+        for device in group._device_types if group is not None and group.size() > 1 else ():
+            assert group is not None
+            with contextlib.suppress(RuntimeError, AttributeError):
+                _sequence_number(group, device)
+                if not any(group._get_backend(device) is other for other in backends):
+                    backends.append(group._get_backend(device))
+                    yield reference, device
+
+
+def _sequence_number(group: dist.ProcessGroup, device: torch.device) -> int:
+    backend: Any = group._get_backend(device)
+    return int(backend._get_sequence_number_for_group())
 
 
 @cache

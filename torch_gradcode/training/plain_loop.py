@@ -29,7 +29,7 @@ class PlainLoop(Loop):
         self._batch: Batch | None = None
         #: The loader's latest batch, with this rank's real samples of it: a further gradient needs them.
         self._in_hand: tuple[Position, Shape, tuple[Segment, ...]] | None = None
-        self._synchronising = self._left_out = self._even = False
+        self._synchronising = self._left_out = self._even = self._first_forward = False
         self._first_size = 0
         self._multithreading: bool | None = None
 
@@ -102,6 +102,9 @@ class PlainLoop(Loop):
             self.replica.begin_step(repeat=self.has_loader)
         if not self._failed and not self._backwards:
             self._forget_if_cleared(keep=1)
+        if self.tally is not None and len(self.tally.passes) == 1 and self._first_forward:
+            self._first_forward = False
+            self.replica.stopwatch.skip_collectives()
         if not self._failed:
             self._held_gradients = any(parameter.grad is not None for parameter in self._layout.parameters)
         super().forward_began()
@@ -178,7 +181,7 @@ class PlainLoop(Loop):
     def _open_pass(
         self, tally: Tally, batch: Batch, shape: Shape, segments: tuple[Segment, ...], watch: bool = True
     ) -> None:
-        weighed = tally.weighed
+        weighed, self._first_forward = tally.weighed, True
         if not tally.passes:
             self._first_size = total(shape)
         batch.shapes.append(shape)

@@ -1,6 +1,5 @@
 """One rank's way through a step, in either loop: begin, send buckets, report, and apply the decision."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import torch
 
 from ..protocol.agreement import SAME_BATCHES
-from ..protocol.messages import Checksum, Decision, Position, Result, Shape, SitsOut
+from ..protocol.messages import Checksum, Decision, Loading, Position, Result, Shape, SitsOut
 from ..protocol.participant import Task
 from ..transport.device import mark
 from ..transport.endpoint import Endpoint, GradCodeError
@@ -16,9 +15,11 @@ from ..transport.gradient import Contribution
 from .buffers import Packed
 from .layout import Layout, checksum
 from .lockstep import TalkWatch
+from .operations import Counter
 from .rejoin import Rejoiner
 from .side_effects import SideEffects
 from .stand_in import HookBucket
+from .stopwatch import Stopwatch
 from .tally import Gradients, Tally
 
 ORDER_STEPS = (4, 100)  # The buckets' order is reported in the first few steps, and then every so many.
@@ -57,13 +58,15 @@ class Replica:
         self.layout = layout
         self.rejoiner = self._make_rejoiner()
         self.side_effects = SideEffects(layout)
-        self.talk = TalkWatch(endpoint)
+        collectives = Counter()
+        self.talk = TalkWatch(endpoint, collectives)
+        self.stopwatch = Stopwatch(layout.device, collectives)
         self.last_step: StepInfo | None = None
         #: A hook of the user's around `gradcode_hook`, which expects to see every step's buckets.
         self.wrapper: Callable[[Any], Any] | None = None
         self.on_step: Callable[[], None] = lambda: None
-        #: When the task in hand began.
-        self.since = 0.0
+        #: Of the loader that gave the batch in hand.
+        self.loading: Callable[[], Loading | None] = lambda: None
         self._check_every = check_every
         self._bit_sums: torch.Tensor | None = None
         self._unchecked = False
@@ -78,7 +81,8 @@ class Replica:
             self.on_step()
             self.rejoiner.between_steps(final=False)
         if not endpoint.started or self.rejoiner.is_new:
-            self.since = time.monotonic()
+            self.stopwatch.restart()
+        self.stopwatch.skip_collectives()
         due = self._check_every and endpoint.step % self._check_every == 0
         self._bit_sums = self.layout.bit_sums() if due and not repeat and not self.rejoiner.stale else None
         self.side_effects.begin()
@@ -138,7 +142,7 @@ class Replica:
         if (computed := mark(layout.device)) is not None:
             # A task takes as long as the GPU needs. Waiting also keeps a late host from queueing without end.
             computed.synchronize()
-        seconds, samples = time.monotonic() - self.since, sum(each.samples for each in tally.passes)
+        (seconds, waited), samples = self.stopwatch.read(), sum(each.samples for each in tally.passes)
         if 0 < samples < planned:
             seconds, samples = seconds * planned / samples, planned
         self._reports += offers
@@ -165,6 +169,8 @@ class Replica:
             checksum=None if bit_sums is None else checksum(bit_sums),
             spoiled=spoiled or changed,
             order=tuple(order + rest) if tells_order else (),
+            waited=waited,
+            loading=self.loading(),
         )
         self.endpoint.submit(task, result, Contribution(parts, buffers.data) if offers else None)
         self.rejoiner.submitted()
@@ -219,7 +225,8 @@ class Replica:
         self.rejoiner.applied(decision, lost)
         self.endpoint.acknowledge()
         self.last_step = StepInfo(decision.step, decision.late, decision.error, dict(decision.metrics))
-        self.since, self._unchecked, self._bit_sums = time.monotonic(), True, None
+        self._unchecked, self._bit_sums = True, None
+        self.stopwatch.restart()
 
     def _pack_buffers(self) -> Packed:
         packed, slot = self.layout.buffers.pack(), self.layout.format.slot

@@ -4,8 +4,10 @@ import zlib
 from collections.abc import Iterator, Mapping
 from typing import Any, Protocol
 
-from ..data.feed import Feed, Keys
+from ..data.feed import Feed
+from ..data.prefetch import Forecast
 from ..data.schedule import Schedule
+from ..data.worker import Keys
 from ..protocol.costs import with_costs, without_costs
 from ..protocol.messages import Segment, Shape
 from .job import Job
@@ -22,7 +24,8 @@ class Source(Protocol):
 
     def indices(self, job: Job, first: int) -> Iterator[int]: ...
 
-    def shape(self, job: Job, index: int, repeat: bool) -> Shape: ...
+    def reach(self, job: Job, index: int, repeat: bool) -> Shape:
+        """The loop has come to this batch, for the first time unless it is a `repeat`."""
 
     def load(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Any:
         """Without `segments`, a batch for a pass whose gradient is discarded."""
@@ -37,9 +40,11 @@ class Source(Protocol):
 
 
 class IndexedSource:
-    def __init__(self, schedule: Schedule, options: dict[str, Any]) -> None:
+    def __init__(self, schedule: Schedule, options: dict[str, Any], catch_up: bool) -> None:
         self.samples: int | None = schedule.samples
         self._schedule = schedule
+        self._catch_up = catch_up
+        self._index = 0
         self._feed = Feed(schedule.dataset, options)
         costs = schedule.sample_costs
         self._digest = 0 if costs is None else zlib.crc32(costs.tobytes(), schedule.pads)
@@ -51,21 +56,29 @@ class IndexedSource:
         endpoint = job.replica.endpoint
 
         def expect(index: int) -> list[Keys]:
-            shape = self.shape(job, index, False)
-            passes = endpoint.passes(
-                endpoint.usual_share(shape), None if plain else endpoint.pass_limit(shape, micro)
-            )
+            shape = self._shape(job, index)
+            task = endpoint.forecast(shape, index - self._index)
+            if plain and not (task or self._catch_up):
+                task = endpoint.usual_share(shape)
+            passes = endpoint.passes(task, None if plain else endpoint.pass_limit(shape, micro))
             return [self._keys(job, index, shape, segments) for segments, _ in passes]
 
         self._schedule.set_epoch(epoch)
-        self._feed.begin(seed, first, len(self), expect)
+        self._index = first
+        with job.replica.stopwatch.data_wait(self._feed.has_workers):
+            self._feed.begin(seed, first, len(self), Forecast(expect, endpoint.outlook))
         return self._digest ^ (self._schedule.order_digest or 0)
 
     def indices(self, job: Job, first: int) -> Iterator[int]:
         return iter(range(first, len(self)))
 
-    def shape(self, job: Job, index: int, repeat: bool) -> Shape:
+    def reach(self, job: Job, index: int, repeat: bool) -> Shape:
         job.replica.endpoint.supply = None  # Another loader's loop may run beside this one's.
+        job.replica.loading, self._index = self._feed.loading, index
+        self._feed.reach(index)
+        return self._shape(job, index)
+
+    def _shape(self, job: Job, index: int) -> Shape:
         shape = self._schedule.shape(index)
         if job.replica.talk.heavy:  # An all-gather needs equal shares.
             return self._schedule.padded(shape, job.replica.endpoint.placement.code.world_size)
@@ -73,10 +86,11 @@ class IndexedSource:
         return shape if costs is None else with_costs(shape, costs, self._schedule.pads)
 
     def load(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Any:
-        if segments:
-            return self._feed.load(index, self._keys(job, index, shape, segments))
-        usual = self._keys(job, index, shape, job.replica.endpoint.usual_share(shape))
-        return self._feed.spare(self._schedule.spare_keys, usual)
+        with job.replica.stopwatch.data_wait(self._feed.has_workers):
+            if segments:
+                return self._feed.load(self._keys(job, index, shape, segments))
+            usual = self._keys(job, index, shape, job.replica.endpoint.usual_share(shape))
+            return self._feed.spare(self._schedule.spare_keys, usual)
 
     def end_loop(self) -> None:
         self._feed.end()

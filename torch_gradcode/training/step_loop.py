@@ -1,6 +1,5 @@
 """The step loop: a step is zero or more passes, and further ones if this rank covers for another."""
 
-import time
 from collections.abc import Generator, Iterator
 
 import torch
@@ -61,7 +60,7 @@ class StepLoop(Loop):
         spare = yield from self._first_round(batch, micro)
         while not (endpoint.decided or replica.guesses(batch)):
             if (cover := endpoint.next_cover(unless=owes_a_pass)) is not None:
-                replica.since = time.monotonic()
+                replica.stopwatch.restart()
                 tally = yield from self._compute(cover, shape, micro, 1)
                 spare = self._submit(tally, batch)
             elif not endpoint.decided:

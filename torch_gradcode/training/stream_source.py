@@ -1,6 +1,7 @@
 """A `CodedLoader`'s source where each rank reads its own stream, of unknown length."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import torch.distributed as dist
@@ -64,6 +65,7 @@ class StreamSource:
         )
 
     def begin(self, job: Job, epoch: int, first: int, seed: int, plain: bool, micro: int | None) -> int:
+        self._stream.waiting = partial(job.replica.stopwatch.data_wait, self._stream.has_workers)
         self._stream.begin(epoch, seed, plain)
         return 0
 
@@ -80,13 +82,14 @@ class StreamSource:
                     "loop runs no synchronising backward. To only read a stream, use a DataLoader."
                 )
 
-    def shape(self, job: Job, index: int, repeat: bool) -> Shape:
+    def reach(self, job: Job, index: int, repeat: bool) -> Shape:
         if repeat:
             raise RuntimeError(
                 "A step on the ranks' own streams cannot be iterated again, as nobody could cover the same "
                 "samples for a late rank. Use the plain loop with a second backward, or a map-style dataset."
             )
         job.replica.endpoint.supply = self._stream
+        job.replica.loading = self._stream.loading
         return streamed(self._batch_size)
 
     def load(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Any:

@@ -24,7 +24,7 @@ from ..protocol.messages import (
     ToRank,
 )
 from ..protocol.participant import Participant, Task
-from ..protocol.segments import count, cut
+from ..protocol.segments import count, cut, total
 from ..protocol.shares import Placement
 from .connection import Connection
 from .connection import GradCodeError as GradCodeError
@@ -118,13 +118,21 @@ class Endpoint:
 
     def rehearsed_task(self, shape: Shape) -> Task:
         """A pass of the usual kind, whose gradient nobody wants."""
-        block, size = self.placement.block(self.rank, shape), self.placement.even_share(shape)
-        return self._supplied(Task("probe", 0, cut(block, [min(size, count(block))])[0]), None)
+        return self._supplied(Task("probe", 0, self.placement.probe(self.rank, shape, total(shape))), None)
 
     def usual_share(self, shape: Shape) -> tuple[Segment, ...]:
-        """The best guess at this rank's share in the steps to come, if it has one."""
+        """This rank's share on a healthy cluster."""
+        return self._participant.usual_share(shape)
+
+    def forecast(self, shape: Shape, batches: int) -> tuple[Segment, ...]:
+        """The best guess at this rank's first task, so many batches after the one in hand."""
         with self._connection.lock:
-            return self._participant.usual_share(shape)
+            return self._participant.forecast(shape, batches)
+
+    def outlook(self) -> object:
+        """Changes whenever forecasts may have."""
+        with self._connection.lock:
+            return self._participant.outlook
 
     def passes(
         self, segments: tuple[Segment, ...], limit: int | None, at_least: int = 1

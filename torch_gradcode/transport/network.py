@@ -63,7 +63,7 @@ class Network:
         self.sharing = 0
         self._hub: Hub | None = None
         self._participant = Participant(self._rank, plan.placement)
-        self._participant.ends_large = plan.any_pass_size and self._fabric is not None
+        self._participant.ends_large = plan.any_pass_size
         self.endpoint = self._connect()
 
     def close(self, farewell: Bye, patience: float) -> Stop | None:

@@ -19,7 +19,9 @@ def _reader(annotation: Any) -> Reader:
     """A function that turns parsed JSON into `annotation`, or raises TypeError or ValueError."""
     origin, arguments = get_origin(annotation), get_args(annotation)
     if origin in (Union, types.UnionType):
-        by_type = {list if get_origin(each) is tuple else each: _reader(each) for each in arguments}
+        by_type = {
+            list if issubclass(get_origin(each) or each, tuple) else each: _reader(each) for each in arguments
+        }
         return lambda value: by_type.get(type(value), _refuse)(value)
     if origin is tuple and arguments[-1] is Ellipsis:
         item = _reader(arguments[0])
@@ -27,6 +29,9 @@ def _reader(annotation: Any) -> Reader:
     if origin is tuple:
         items = [_reader(each) for each in arguments]
         return lambda value: tuple([read(each) for read, each in zip(items, value, strict=True)])
+    if hasattr(annotation, "_fields"):
+        fields = _reader(tuple[tuple(get_type_hints(annotation).values())])  # type: ignore[misc]
+        return lambda value: annotation(*fields(value))
     if annotation is float:
         return lambda value: float(value) if type(value) in (int, float) else _refuse(value)
     return lambda value: value if type(value) is annotation else _refuse(value)

@@ -1,0 +1,193 @@
+"""What runs in each DataLoader worker: it loads and collates passes, the earliest batch first.
+
+A pass has one worker, as under a DataLoader. If it is in a hurry, that worker lends some of its samples to
+the others, and still collates all of them in one call.
+"""
+
+import pickle
+import queue
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from multiprocessing.reduction import ForkingPickler
+from typing import Any, NamedTuple
+
+from torch._utils import ExceptionWrapper
+from torch.utils.data import IterableDataset, Subset, get_worker_info
+
+from .chunks import pack, unpack
+
+Keys = list[Any]
+
+SLICE = 0.005  # Seconds of loading between two looks at the inbox.
+IDLE = 0.5  # An idle worker returns to torch's loop this often, which notices a dead parent.
+
+
+class Order(NamedTuple):
+    number: int
+    batch_index: int
+    keys: Keys
+    #: From 0 for this worker alone, to 1 for equal parts on all workers.
+    hurry: float
+    #: An order of this worker that is void now. Its samples are used again where they fit.
+    replaces: int | None = None
+
+
+class Hurry(NamedTuple):
+    number: int
+    hurry: float
+
+
+class Cancel(NamedTuple):
+    number: int
+
+
+class Loan(NamedTuple):
+    """Some samples of another worker's order, by their places in it."""
+
+    number: int
+    batch_index: int
+    keys: dict[int, Any]
+    lender: int
+
+
+class Repaid(NamedTuple):
+    number: int
+    places: list[int]
+    #: None if they could not be loaded or sent. The lender then tries, and reports any error.
+    samples: bytes | None
+    seconds: float
+
+
+class Loaded(NamedTuple):
+    number: int
+    batch: Any
+    error: ExceptionWrapper | None
+    #: Of all workers together, and the part of it that only one worker can do.
+    seconds: float
+    serial: float
+
+
+class _Task:
+    def __init__(self, number: int, index: int, keys: dict[int, Any], lender: int | None = None) -> None:
+        self.number, self.index, self.keys, self.lender = number, index, keys, lender
+        self.missing = deque(keys)
+        self.samples: dict[int, Any] = {}
+        self.seconds = 0.0
+
+    @property
+    def complete(self) -> bool:
+        return len(self.samples) == len(self.keys)
+
+
+class Worker(IterableDataset[Loaded | None]):
+    """A dataset only so that a DataLoader starts, seeds, watches and ends its processes."""
+
+    def __init__(
+        self,
+        dataset: Any,
+        collate: Callable[[Any], Any],
+        initialise: Callable[[int], None] | None,
+        inboxes: list[Any],
+    ) -> None:
+        self._dataset, self._collate, self._initialise, self._inboxes = dataset, collate, initialise, inboxes
+        self._tasks: list[_Task] = []
+        self._id = 0
+
+    def __iter__(self) -> Iterator[Loaded | None]:
+        info = get_worker_info()
+        assert info is not None
+        # The script's code looks for its own dataset there.
+        object.__setattr__(info, "dataset", self._dataset)
+        self._id = info.id
+        for inbox in self._inboxes:
+            inbox.cancel_join_thread()
+        if self._initialise is not None:
+            self._initialise(info.id)
+        while True:
+            ready = [task for task in self._tasks if task.missing or task.complete]
+            try:
+                message = self._inboxes[info.id].get(block=not ready, timeout=IDLE)
+            except queue.Empty:
+                if not ready:
+                    yield None
+                else:
+                    yield from self._work(min(ready, key=lambda task: (task.index, task.lender is None)))
+                continue
+            if message is None:
+                return
+            self._receive(message)
+
+    def _receive(self, message: Order | Hurry | Cancel | Loan | Repaid) -> None:
+        own = {task.number: task for task in self._tasks if task.lender is None}
+        match message:
+            case Order(number, index, keys, hurry, replaces):
+                self._tasks.append(task := _Task(number, index, dict(enumerate(keys))))
+                if replaces in own:
+                    self._tasks.remove(own[replaces])
+                    _inherit(task, own[replaces])
+                self._lend(task, hurry)
+            case Hurry(number, hurry) if number in own:
+                self._lend(own[number], hurry)
+            case Cancel(number):
+                self._tasks = [task for task in self._tasks if task.number != number]
+            case Loan():
+                self._tasks.append(_Task(*message))
+            case Repaid(number, places, None) if number in own:
+                own[number].missing.extend(places)
+            case Repaid(number, places, bytes(samples), seconds) if number in own:
+                own[number].samples.update(zip(places, unpack(pickle.loads(samples)), strict=True))
+                own[number].seconds += seconds
+
+    def _lend(self, task: _Task, hurry: float) -> None:
+        count = len(self._inboxes)
+        lent = 0 if _fetches_batches(self._dataset) else int(hurry * len(task.missing) * (count - 1) / count)
+        places = [task.missing.pop() for _ in range(lent)]
+        for other in range(min(lent, count - 1)):
+            keys = {place: task.keys[place] for place in places[other :: count - 1]}
+            loan = Loan(task.number, task.index, keys, self._id)
+            self._inboxes[(self._id + 1 + other) % count].put(loan)
+
+    def _work(self, task: _Task) -> Iterator[Loaded]:
+        began = time.monotonic()
+        try:
+            if _fetches_batches(self._dataset):
+                samples = self._dataset.__getitems__(list(task.keys.values()))
+            else:
+                while task.missing and time.monotonic() < began + SLICE:
+                    place = task.missing.popleft()
+                    task.samples[place] = self._dataset[task.keys[place]]
+                task.seconds += time.monotonic() - began
+                began = time.monotonic()
+                if not task.complete:
+                    return
+                samples = [task.samples[place] for place in task.keys]
+            if task.lender is None:
+                outcome, error = self._collate(samples), None
+            else:
+                outcome, error = bytes(ForkingPickler.dumps(pack(samples))), None
+        except Exception:
+            outcome, error = None, ExceptionWrapper(where=f"in DataLoader worker process {self._id}")
+        self._tasks.remove(task)
+        if task.lender is None:
+            serial = time.monotonic() - began
+            yield Loaded(task.number, outcome, error, task.seconds + serial, serial)
+        else:
+            self._inboxes[task.lender].put(Repaid(task.number, list(task.keys), outcome, task.seconds))
+
+
+def _inherit(task: _Task, old: _Task) -> None:
+    # Keys need not be hashable.
+    loaded = {pickle.dumps(old.keys[place]): sample for place, sample in old.samples.items()}
+    for place, key in task.keys.items():
+        if (name := pickle.dumps(key)) in loaded:
+            task.samples[place] = loaded.pop(name)
+    task.missing = deque(place for place in task.keys if place not in task.samples)
+    task.seconds = old.seconds * len(task.samples) / max(1, len(old.samples))
+
+
+def _fetches_batches(dataset: Any) -> bool:
+    """`__getitems__` may pad, filter or stack what it is given, so it gets each pass in one call."""
+    while type(dataset) is Subset:
+        dataset = dataset.dataset
+    return bool(getattr(dataset, "__getitems__", None))

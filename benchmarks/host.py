@@ -1,14 +1,16 @@
-"""What a healthy step costs the host, which on a fast GPU is the step's time. Nothing sleeps in the first table.
+"""What a healthy step costs the host, which on a fast GPU is the step's time.
 
-The first table trains ResNet-50's 161 parameters and 159 buffers, made 4 channels wide so that arithmetic is
-nothing, on 2 ranks with a core each. The second gives rank 0's CPU time on real sockets, by the number of ranks.
+The first table trains ResNet-50's 161 parameters and 159 buffers, 4 channels wide and on one pixel, so that
+arithmetic is nothing. It has 2 ranks with a core each. The second gives rank 0's CPU time on real sockets.
 """
 
 import argparse
 import os
+import threading
 import time
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice, pairwise
 from statistics import median
 from typing import Any
 
@@ -19,20 +21,24 @@ from harness import launch, machine, spread, table
 from torch import nn
 from torch.utils.data import TensorDataset
 
-WARM_UP, WIDTH, SHARE = 10, 4, 2
+WARM_UP, TURN, WIDTH, SHARE = 10, 10, 4, 2
 CODED = partial(contenders.coded, redundancy="on_demand", transport="collective")
-LOOPS: dict[str, contenders.Contender] = {"Step loop": CODED, "Plain loop": partial(CODED, plain=True)}
+LOOPS: dict[str, contenders.Contender] = {
+    "DDP": contenders.ddp,
+    "Step loop": CODED,
+    "Plain loop": partial(CODED, plain=True),
+}
 
 
-def _layer(size: int) -> list[nn.Module]:
-    return [nn.Conv2d(WIDTH, WIDTH, size, padding=size // 2, bias=False), nn.BatchNorm2d(WIDTH)]
+def _layer() -> list[nn.Module]:
+    return [nn.Linear(WIDTH, WIDTH, bias=False), nn.BatchNorm1d(WIDTH)]
 
 
 class Bottleneck(nn.Module):
     def __init__(self, projects: bool) -> None:
         super().__init__()
-        self.body = nn.Sequential(*_layer(1), nn.ReLU(), *_layer(3), nn.ReLU(), *_layer(1))
-        self.shortcut = nn.Sequential(*_layer(1) if projects else ())
+        self.body = nn.Sequential(*_layer(), nn.ReLU(), *_layer(), nn.ReLU(), *_layer())
+        self.shortcut = nn.Sequential(*_layer() if projects else ())
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return (self.body(x) + self.shortcut(x)).relu()
@@ -40,43 +46,57 @@ class Bottleneck(nn.Module):
 
 def thin_resnet() -> nn.Module:
     blocks = [Bottleneck(at == 0) for count in (3, 4, 6, 3) for at in range(count)]
-    return nn.Sequential(*_layer(7), nn.ReLU(), *blocks, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(WIDTH, 2))
+    return nn.Sequential(*_layer(), nn.ReLU(), *blocks, nn.Linear(WIDTH, 2))
 
 
 def _backward(model: nn.Module, batch: Any) -> None:
     model(batch[0]).square().mean().backward()
 
 
-def step_seconds(contender: contenders.Contender, steps: int, rank: int) -> float:
+def step_seconds(steps: int, rank: int) -> dict[str, float]:
+    """The contenders take turns, so that all meet the same moods of the machine."""
     cores = sorted(os.sched_getaffinity(0))
     for thread in os.listdir("/proc/self/task"):
         os.sched_setaffinity(int(thread), {cores[rank % len(cores)]})
-    torch.manual_seed(0)
-    data = TensorDataset(torch.randn((WARM_UP + steps) * 2 * SHARE, WIDTH, 4, 4))
-    times = [time.monotonic() for _ in contender(contenders.Job(thin_resnet(), data, 2 * SHARE, _backward))]
-    return median(after - before for before, after in zip(times[WARM_UP:], times[WARM_UP + 1 :], strict=False))
+    data = TensorDataset(torch.randn((WARM_UP + steps) * 2 * SHARE, WIDTH))
+    loops = {
+        name: each(contenders.Job(thin_resnet(), data, 2 * SHARE, _backward)) for name, each in LOOPS.items()
+    }
+    times: dict[str, list[float]] = {name: [] for name in loops}
+    for _ in range((WARM_UP + steps) // TURN):
+        for name, loop in loops.items():
+            ends = [time.monotonic() for _ in islice(loop, TURN)]
+            times[name] += [after - before for before, after in pairwise(ends)]
+    for loop in loops.values():
+        list(loop)
+    return {name: median(seconds[WARM_UP:]) for name, seconds in times.items()}
 
 
 def model_rows(steps: int, repeats: int) -> Iterator[list[str]]:
-    everyone = {"DDP": contenders.ddp, **LOOPS}
-    runs = [
-        {name: launch(partial(step_seconds, each, steps), 2)[0] for name, each in everyone.items()}
-        for _ in range(repeats)
-    ]
-    for name in everyone:
-        yield [name, f"{1000 * median(run[name] for run in runs):.1f}", spread([r[name] / r["DDP"] for r in runs])]
+    runs = [launch(partial(step_seconds, steps), 2)[0] for _ in range(repeats)]
+    for name in LOOPS:
+        ratios = [run[name] / run["DDP"] for run in runs]
+        yield [name, f"{1000 * median(run[name] for run in runs):.1f}", spread(ratios)]
+
+
+def _python_time() -> float:
+    return sum(
+        time.clock_gettime(time.pthread_getcpuclockid(each.ident or 0)) for each in threading.enumerate()
+    )
 
 
 def cpu_seconds(transport: str, steps: int, rank: int) -> float:
-    """Of all threads of the process, in a step."""
+    """Of all the process's Python threads, in a step. gloo's own are DDP's too."""
 
     def compute(model: nn.Module, batch: Any) -> None:
         time.sleep(0.2)
         _backward(model, batch)
 
-    size = SHARE * dist.get_world_size()
-    job = contenders.Job(nn.Linear(8, 1), TensorDataset(torch.randn((WARM_UP + steps) * size, 8)), size, compute)
-    times = [time.process_time() for _ in contenders.coded(job, redundancy="on_demand", transport=transport)]
+    size = 16 * dist.get_world_size()
+    job = contenders.Job(
+        nn.Linear(8, 1), TensorDataset(torch.randn((WARM_UP + steps) * size, 8)), size, compute
+    )
+    times = [_python_time() for _ in contenders.coded(job, redundancy="on_demand", transport=transport)]
     return (times[-1] - times[WARM_UP - 1]) / steps
 
 
@@ -88,7 +108,12 @@ def rank_rows(sizes: tuple[int, int], steps: int, repeats: int) -> Iterator[list
             few, many = (run[0] - median(run[1:]) for run in runs)
             extra.append((few, many, (many - few) / (sizes[1] - sizes[0])))
         few, many, each = zip(*extra, strict=True)
-        yield [transport, f"{1e3 * median(few):.1f}", f"{1e3 * median(many):.1f}", spread([1e6 * e for e in each], 0)]
+        yield [
+            transport,
+            f"{1e3 * median(few):.1f}",
+            f"{1e3 * median(many):.1f}",
+            spread([1e6 * e for e in each], 0),
+        ]
 
 
 def main() -> None:
@@ -100,7 +125,12 @@ def main() -> None:
     if "model" in arguments.tables:
         table(["Contender", "ms a step", "Over DDP's time"], model_rows(150, arguments.repeats))
     if "ranks" in arguments.tables:
-        header = ["Transport", "Rank 0's extra ms of CPU a step, 8 ranks", "48 ranks", "Microseconds for each rank"]
+        header = [
+            "Transport",
+            "Rank 0's extra ms of CPU a step, 8 ranks",
+            "48 ranks",
+            "Microseconds for each rank",
+        ]
         table(header, rank_rows((8, 48), 25, arguments.repeats))
 
 

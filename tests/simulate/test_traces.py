@@ -3,6 +3,7 @@
 import pytest
 
 from torch_gradcode.codes import make_code
+from torch_gradcode.monitor.trace import even_share_seconds
 from torch_gradcode.protocol.actions import Timing
 from torch_gradcode.protocol.policy import Policy
 from torch_gradcode.protocol.segments import count
@@ -94,7 +95,7 @@ def test_a_long_trace_is_sampled_from_end_to_end():
 class Recording(Simulation):
     def perform(self, action):
         if isinstance(action, Timing):
-            self.times[action.step, action.rank] = action.seconds
+            self.times[action.result.step, action.rank] = even_share_seconds(action, 7)
         super().perform(action)
 
 

@@ -10,7 +10,15 @@ import numpy as np
 import pytest
 import torch
 
-from torch_gradcode.protocol.messages import Applied, Chunk, Decision, ProtocolError, Result, Snapshot
+from torch_gradcode.protocol.messages import (
+    Applied,
+    Chunk,
+    Decision,
+    Loading,
+    ProtocolError,
+    Result,
+    Snapshot,
+)
 from torch_gradcode.training import snapshot
 from torch_gradcode.transport import wire
 from torch_gradcode.transport.arena import IDLE_USES, Arena, Section, SlotFormat
@@ -20,6 +28,7 @@ FORMAT = SlotFormat((Section(torch.float32, 64, 1 << 20),), 1 << 20, 1 << 20)
 MESSAGES = [
     Applied(3),
     Result(1, 0, "gradient", (9, 0, 2), (38, (1, 2)), 5, 0.25, metrics=(("loss", math.inf, 1.0),)),
+    Result(1, 0, "probe", (9, 0, 2), (38,), 5, 0.25, waited=0.5, loading=Loading(0.1, 2.0, 0.2, 8)),
     Decision(4, (1, 2, 3), (0, 5), 0.25, 1, None, (8, ""), (), donor=2),
 ]
 
@@ -79,8 +88,12 @@ def test_dropping_chunks_finishes_the_torn_one_from_a_copy(pair):
         b"7",
         b'["Nope"]',
         b'["Applied"]',
-        b'["Applied","1"]',
-        b'["Start",true]',
+        b'["Applied",1]',
+        b'["Applied",{}]',
+        b'["Applied",{"step":"1"}]',
+        b'["Applied",{"step":1,"more":1}]',
+        b'["Applied",{"step":1}]\n12345678',
+        b'["Start",{"step":true}]',
         b"[" * 10**5,
     ],
     ids=lambda header: repr(header[:20]),

@@ -21,7 +21,9 @@ Event = StepReport | Timing | Notice
 class Monitor:
     def __init__(self, code: GradientCode, host_names: list[str], log_dir: str | None) -> None:
         self._stragglers = Stragglers(host_names)
-        self._files = None if log_dir is None else (Board(code, log_dir), TraceWriter(log_dir))
+        self._files = (
+            None if log_dir is None else (Board(code, log_dir), TraceWriter(log_dir, code.world_size))
+        )
         self._said: set[str] = set()
         self._events: deque[Event] = deque(maxlen=MAX_QUEUED)
         self._busy = threading.Event()
@@ -77,7 +79,7 @@ class Monitor:
             if isinstance(event, StepReport):
                 board.add(event)
             elif isinstance(event, Timing):
-                trace.add(*event)
+                trace.add(event)
             elif event.step is not None:
                 board.note(event.step, event.text)
         for file in self._files:

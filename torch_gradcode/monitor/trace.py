@@ -3,9 +3,23 @@
 import itertools
 import os
 
+from ..protocol.actions import Timing
+from ..protocol.segments import total
+
+
+def even_share_seconds(timing: Timing, world_size: int) -> float:
+    """What a small task lacks is added at the better of two paces, or a stall would be multiplied."""
+    _, result, before = timing
+    share = sum(map(total, result.shapes)) / world_size
+    lacking = share - (result.work or result.samples)
+    paces = (result, before) if before is not None and lacking > 0 else (result,)
+    seconds = result.seconds + lacking * min(each.seconds / (each.work or each.samples) for each in paces)
+    return max(seconds, result.loading.pace * share) if result.loading else seconds
+
 
 class TraceWriter:
-    def __init__(self, folder: str) -> None:
+    def __init__(self, folder: str, world_size: int) -> None:
+        self._world_size = world_size
         # A resumed run repeats some steps, so it gets a file of its own.
         names = ("trace.csv" if number == 0 else f"trace-{number}.csv" for number in itertools.count())
         path = next(path for name in names if not os.path.exists(path := os.path.join(folder, name)))
@@ -13,8 +27,9 @@ class TraceWriter:
         self._file.write("step,rank,seconds,data_wait\n")
         self._file.flush()
 
-    def add(self, step: int, rank: int, seconds: float, waited: float) -> None:
-        self._file.write(f"{step},{rank},{seconds:.6f},{waited:.6f}\n")
+    def add(self, timing: Timing) -> None:
+        seconds, result = even_share_seconds(timing, self._world_size), timing.result
+        self._file.write(f"{result.step},{timing.rank},{seconds:.6f},{result.waited:.6f}\n")
 
     def flush(self) -> None:
         self._file.flush()

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from .messages import Decision, ToRank
+from .messages import Decision, Result, ToRank
 from .rounds import Term
 
 
@@ -54,13 +54,11 @@ class Publish(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """How long `rank` would have taken for an even share of the step's batch."""
+    """A rank's first task of a step, and of the step that it timed before."""
 
-    step: int
     rank: int
-    seconds: float
-    #: How long it really waited for data.
-    waited: float = 0.0
+    result: Result
+    before: Result | None
 
 
 class Notice(NamedTuple):

@@ -79,6 +79,8 @@ class Balancer:
                 self._loads, self.announced = np.array(self.announced[1]) if self.announced[1] else None, None
             return self._loads
         self.announced = None
+        if same_ranks and self._speeds.unchanged:
+            return self._loads
         fleet, everyone = self._fleet(ranks, self._speeds.relative(ranks)), len(ranks) == self._world_size
         if (everyone and fleet.alike and self._loads is None) or self.batch < 2 * len(ranks):
             self._loads = None

@@ -221,7 +221,7 @@ class Collective(Route):
         buffer_bytes = verdict.decision.buffers[0] if verdict.decision.buffers else 0
         for rank in self._members:
             order = Reduce(
-                *(self._step, self._exchange, weights.get(rank, ()), rank == verdict.giver, buffer_bytes),
+                *(self._step, self._exchange, weights.get(rank, ()), verdict.giver, buffer_bytes),
                 exact.get(rank, ()) if audited else None,
             )
             self._actions.append(Send((rank,), order))

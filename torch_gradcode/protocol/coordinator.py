@@ -70,6 +70,7 @@ class Coordinator:
         self._reports: dict[int, tuple[Result, float]] = {}
         self._withheld: set[int] = set()
         self._attempt = 0
+        self._fitting: object = None
         #: An outcome that is fixed, and whether its sum has been ordered: an audit may hold that back.
         self._verdict: Verdict | None = None
         self._ordered = False
@@ -155,7 +156,10 @@ class Coordinator:
             return
         if self._start is None or result.step > self.step:
             raise ProtocolError(f"a Result for step {result.step} came while step {self.step} was undecided")
-        check_fit(result, self.placement)
+        if (result.shapes, result.round) != self._fitting:
+            check_fit(result, self.placement)
+            self._fitting = (result.shapes, result.round)
+        self._on_applied(rank, result.step - 1, now)
         self._pace.note(rank, result, self._closed, now)
         self._audit.timed(rank, result)
         self._route.receive(rank, result, now)

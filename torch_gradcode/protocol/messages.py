@@ -199,7 +199,7 @@ class Reduce(NamedTuple):
     step: int
     exchange: int
     weights: tuple[float, ...]
-    gives_buffers: bool
+    giver: int | None
     buffer_bytes: int
     #: On an audited step, the weights of the exact gradient.
     exact: tuple[float, ...] | None = None

@@ -44,9 +44,7 @@ class Pace:
             if closed is not None and self._policy.grace == "auto" and not self._policy.on_demand:
                 overran = result.step <= closed.first.step and closed.overran(result)
                 self._roster.overruns[rank] = self._roster.overruns.get(rank, 0) + 1 if overran else 0
-            self._actions.append(
-                Timing(result.step, rank, self._for_even_share(result, before), result.waited)
-            )
+            self._actions.append(Timing(rank, result, before))
         if rank in self._awaited and result.step >= self._awaited[rank][0]:
             self.grace.delayed(now - self._awaited.pop(rank)[1])
 
@@ -92,11 +90,3 @@ class Pace:
             if (result := self._latest.get(rank)) is not None and result.work and result.seconds:
                 slowness[rank] = step.speeds.implied(result)
         return tuple((typical / slowness).tolist())
-
-    def _for_even_share(self, result: Result, before: Result | None) -> float:
-        """What a small task lacks is added at the better of two paces, or a stall would be multiplied."""
-        share = sum(map(total, result.shapes)) / self._policy.world_size
-        lacking = share - (result.work or result.samples)
-        paces = (result, before) if before is not None and lacking > 0 else (result,)
-        seconds = result.seconds + lacking * min(each.seconds / (each.work or each.samples) for each in paces)
-        return max(seconds, result.loading.pace * share) if result.loading else seconds

@@ -15,6 +15,7 @@ from .messages import Result
 
 WINDOWS = (2, 4, 12)  # Steps over which a change must show: few for a large one, many for a small one.
 MEMORY = 32
+QUEUED_STEPS = 8
 SAME = 0.04  # Ranks that differ by less than this, or by less than `TICK` seconds, are equally fast.
 TICK = 0.004
 STEPS_TO_A_FALSE_ALARM = 2000
@@ -56,12 +57,18 @@ class Speeds:
         self._pairs = np.empty((0, 6))
         self._sigmas = math.sqrt(2 * math.log(world_size * STEPS_TO_A_FALSE_ALARM))
         self._least = SAME
-        self._steps = 0
+        self._steps, self._seconds = 0, math.inf
+        self._queued: list[tuple[Sequence[float], float, bool]] = []
 
     @property
     def slowness(self) -> np.ndarray:
         """By rank."""
         return np.exp(self._beliefs)
+
+    @property
+    def unchanged(self) -> bool:
+        """Whether all ranks are alike, and the latest step gave no cause to look again."""
+        return bool(self._queued)
 
     def effort(self, passes: Amount | float, work: Amount) -> Amount:
         return self.per_step + self.per_pass * passes + work
@@ -86,6 +93,17 @@ class Speeds:
         """A step's `timings`. `share` is an even one. Work is `comparable` between steps, or is not."""
         if not timings:
             return
+        # Arrays take longer to warm up than to use, and every step waits for this. So calm steps queue.
+        self._queued.append((timings, share, comparable))
+        seconds, work = timings[3::4], timings[2::4]
+        calm = max(seconds) - min(seconds) < max(self._least / 2, 2 * self.noise) * max(seconds)
+        steady = abs(max(seconds) / self._seconds - 1) < 0.2 and not self._distinct.any()
+        calm &= min(work) == max(work)
+        if not (calm and steady and len(self._queued) < QUEUED_STEPS and self._steps > MEMORY):
+            while self._queued:
+                self._observe(*self._queued.pop(0))
+
+    def _observe(self, timings: Sequence[float], share: float, comparable: bool) -> None:
         table = np.array(timings).reshape(-1, 4)
         ranks, points = table[:, 0].astype(int), table[:, 1:]
         self._steps += 1
@@ -97,7 +115,8 @@ class Speeds:
         self.scale = math.exp(common)
         if self._steps == 1:
             return  # Lazy initialisation makes it no measure of anything.
-        self._least = max(SAME, TICK / float(seconds.max()))
+        self._seconds = float(seconds.max())
+        self._least = max(SAME, TICK / self._seconds)
         self._points[ranks] = points
         self._recent[ranks, 1:] = self._recent[ranks, :-1]
         self._recent[ranks, 0] = paces - common

@@ -1,14 +1,15 @@
-"""A model's buffers as one run of bytes, and back. Modules may replace, reshape or drop a buffer."""
+"""A model's buffers as one run of bytes, and back. Modules may add, replace, reshape or drop a buffer."""
 
 import json
+import operator
 from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
 from torch import nn
 
-#: For each buffer its dtype and shape, or None while it is None.
-Shapes = list[tuple[torch.dtype, tuple[int, ...]] | None]
+#: A buffer's dtype and shape, or None while it is None.
+Shape = tuple[torch.dtype, tuple[int, ...]] | None
 
 
 class Packed(NamedTuple):
@@ -21,74 +22,129 @@ class Packed(NamedTuple):
         return 0 if self.data is None else len(self.data), self.reshaped
 
 
+class _Flat(NamedTuple):
+    """Views of all buffers as bytes. Making these anew in each step would take longer than the step."""
+
+    buffers: list[torch.Tensor]
+    marks: list[object]
+    views: list[torch.Tensor]
+    sizes: list[int]
+    reshaped: str
+
+
 class Buffers:
     def __init__(self, module: nn.Module, ignored: Collection[str], device: torch.device) -> None:
-        self._device = device
-        self._places = [
-            (module.get_submodule(name.rpartition(".")[0]), name.rpartition(".")[2])
-            for name, _ in module.named_buffers()
-            if name not in ignored
-        ]
-        self._initial = _shapes(self._current())
-        self.size = sum(_bytes(shape) for shape in self._initial)
+        self._module, self._ignored, self._device = module, ignored, device
+        #: Each buffer's module and key, by its name.
+        self._places: dict[str, tuple[nn.Module, str]] = {}
+        self._stores: list[Collection[object]] = []
+        self._stored = -1
+        self._flat: _Flat | None = None
+        self._initial: dict[str, Shape] = {}
+        self.find_new()
+        self._initial = {name: _shape(self._get(name)) for name in self._places}
+        self.size = sum(map(_bytes, self._initial.values()))
 
     def __bool__(self) -> bool:
         return bool(self._places)
 
+    def find_new(self) -> list[torch.Tensor]:
+        """Follow the buffers that have appeared since the last look, and give them."""
+        if sum(map(len, self._stores)) == self._stored:
+            return []
+        self._stores = [store for each in self._module.modules() for store in (each._buffers, each._modules)]
+        self._stored = sum(map(len, self._stores))
+        found = dict(self._module.named_buffers())
+        new = [name for name in found if name not in self._places and name not in self._ignored]
+        for name in new:
+            self._follow(name)
+        return [found[name] for name in new]
+
     def pack(self) -> Packed:
-        buffers = self._current()
-        shapes = _shapes(buffers)
-        pieces = [_as_bytes(b.detach().to(self._device)) for b in buffers if b is not None and b.numel()]
-        reshaped = {
-            at: shape and [str(shape[0]).removeprefix("torch."), shape[1]]
-            for at, shape in enumerate(shapes if shapes != self._initial else ())
-            if shape != self._initial[at]
-        }
-        return Packed(torch.cat(pieces) if pieces else None, json.dumps(reshaped) if reshaped else "")
+        self.find_new()
+        if (flat := self._flat_views()) is not None:
+            return Packed(torch.cat(flat.views) if flat.views else None, flat.reshaped)
+        buffers = [buffer for buffer in map(self._get, self._order(self._places)) if buffer is not None]
+        pieces = [_as_bytes(buffer.detach().to(self._device)) for buffer in buffers if buffer.numel()]
+        return Packed(torch.cat(pieces) if pieces else None, self._reshaped())
 
-    def unpack(self, packed: Packed) -> None:
-        shapes = list(self._initial)
-        for at, shape in json.loads(packed.reshaped).items() if packed.reshaped else ():
-            shapes[int(at)] = shape and (vars(torch)[shape[0]], tuple(shape[1]))
-        buffers = self._current()
-        if _shapes(buffers) != shapes:
-            buffers = [self._reshape(*each) for each in zip(self._places, buffers, shapes, strict=True)]
-        if packed.data is None:
+    def unpack(self, packed: Packed, just_packed: bool = False) -> None:
+        """If the buffers were `just_packed`, nothing can have replaced one."""
+        flat = self._flat if just_packed else self._flat_views()
+        if flat is not None and flat.reshaped == packed.reshaped:
+            if packed.data is not None:
+                torch.split_with_sizes_copy(packed.data, flat.sizes, out=flat.views)
             return
-        targets, sources = [], []
-        for buffer, source in zip(buffers, packed.data.split(list(map(_bytes, shapes))), strict=True):
-            if buffer is None or not len(source):
-                continue
-            # Through `.data`, or a graph that saved the buffer would refuse its backward.
-            if buffer.is_contiguous() and buffer.device == source.device:
-                targets.append(_as_bytes(buffer.data))
-                sources.append(source)
-            else:
-                buffer.data.copy_(source.clone().view(buffer.dtype).view(buffer.shape))
-        if targets:
-            torch._foreach_copy_(targets, sources)
+        shapes = dict(self._initial)
+        for name, shape in json.loads(packed.reshaped or "{}").items():
+            shapes[name] = shape and (vars(torch)[shape[0]], tuple(shape[1]))
+        start = 0
+        for name in self._order(shapes):
+            buffer, stop = self._reshape(name, shapes[name]), start + _bytes(shapes[name])
+            if buffer is not None and packed.data is not None and stop > start:
+                # Through `.data`, or a graph that saved the buffer would refuse its backward.
+                buffer.data.copy_(packed.data[start:stop].clone().view(buffer.dtype).view(buffer.shape))
+            start = stop
 
-    def _current(self) -> list[torch.Tensor | None]:
-        return [owner._buffers.get(name) for owner, name in self._places]
+    def _follow(self, name: str) -> None:
+        path, _, key = name.rpartition(".")
+        self._places[name], self._flat = (self._module.get_submodule(path), key), None
 
-    def _reshape(
-        self,
-        place: tuple[nn.Module, str],
-        buffer: torch.Tensor | None,
-        shape: tuple[torch.dtype, tuple[int, ...]] | None,
-    ) -> torch.Tensor | None:
-        if _shapes([buffer]) != [shape]:
+    def _get(self, name: str) -> torch.Tensor | None:
+        owner, key = self._places[name]
+        return owner._buffers.get(key)
+
+    def _order(self, names: Collection[str]) -> list[str]:
+        """The same on all ranks, whenever each came across a new buffer."""
+        return [*self._initial, *sorted(set(names).difference(self._initial))]
+
+    def _reshaped(self) -> str:
+        shapes = {name: _shape(self._get(name)) for name in self._order(self._places)}
+        changed = {
+            name: shape and [str(shape[0]).removeprefix("torch."), shape[1]]
+            for name, shape in shapes.items()
+            if shape != self._initial.get(name)
+        }
+        return json.dumps(changed) if changed else ""
+
+    def _flat_views(self) -> _Flat | None:
+        """None if some buffer cannot be viewed as bytes on the model's device."""
+        buffers = [b for owner, key in self._places.values() if (b := owner._buffers.get(key)) is not None]
+        # The old views keep their memory, so no other tensor can have its address.
+        marks: list[object] = [list(map(mark, buffers)) for mark in _MARKS]
+        if (
+            (flat := self._flat) is None
+            or marks != flat.marks
+            or not all(map(operator.is_, buffers, flat.buffers))
+        ):
+            if not all(b.is_contiguous() and b.device == self._device and not b.is_conj() for b in buffers):
+                self._flat = None
+                return None
+            ordered = map(self._get, self._order(self._places))
+            views = [_as_bytes(buffer.data) for buffer in ordered if buffer is not None and buffer.numel()]
+            self._flat = _Flat(buffers, marks, views, list(map(len, views)), self._reshaped())
+        return self._flat
+
+    def _reshape(self, name: str, shape: Shape) -> torch.Tensor | None:
+        """A buffer that only another rank's pass has made is left to this rank's next one."""
+        if name not in self._places:
+            return None
+        if _shape(buffer := self._get(name)) != shape:
             device = self._device if buffer is None else buffer.device
             buffer = None if shape is None else torch.empty(shape[1], dtype=shape[0], device=device)
-            place[0]._buffers[place[1]] = buffer
+            owner, key = self._places[name]
+            owner._buffers[key] = buffer
         return buffer
 
 
-def _shapes(buffers: list[torch.Tensor | None]) -> Shapes:
-    return [None if buffer is None else (buffer.dtype, buffer.shape) for buffer in buffers]
+_MARKS = (torch.Tensor.data_ptr, torch.Tensor.size, torch.Tensor.is_contiguous)
 
 
-def _bytes(shape: tuple[torch.dtype, tuple[int, ...]] | None) -> int:
+def _shape(buffer: torch.Tensor | None) -> Shape:
+    return None if buffer is None else (buffer.dtype, tuple(buffer.shape))
+
+
+def _bytes(shape: Shape) -> int:
     return 0 if shape is None else torch.Size(shape[1]).numel() * shape[0].itemsize
 
 

@@ -69,7 +69,7 @@ class Replica:
         self.loading: Callable[[], Loading | None] = lambda: None
         self._check_every = check_every
         self._bit_sums: torch.Tensor | None = None
-        self._unchecked = False
+        self._unchecked = self._just_packed = False
         self._shown: set[int] = set()
         self._reports = 0
 
@@ -134,6 +134,7 @@ class Replica:
         offers, first = self.wants(tally) and bool(tally.counted), task.round == 0
         parts, changed = tally.parts() if offers else ([], False)
         buffers = self._pack_buffers() if offers and first and layout.syncs_buffers else Packed(None)
+        self._just_packed = buffers.data is not None and not self.endpoint.in_lockstep
         # Copied behind the computation, so that the one wait below serves them all.
         recorded = _Recorded(tally) if offers else None
         bit_sums = (
@@ -200,7 +201,7 @@ class Replica:
                 gradients[index] = None
             layout.set_gradients(gradients)
             if layout.syncs_buffers and decision.buffers is not None:
-                layout.buffers.unpack(Packed(decoded.buffers, decision.buffers[1]))
+                layout.buffers.unpack(Packed(decoded.buffers, decision.buffers[1]), self._just_packed)
         self._finish_step(decision, lost=decoded is None)
 
     def _check_place(self, decision: Decision, batch: Batch) -> None:
@@ -225,7 +226,7 @@ class Replica:
         self.rejoiner.applied(decision, lost)
         self.endpoint.acknowledge()
         self.last_step = StepInfo(decision.step, decision.late, decision.error, dict(decision.metrics))
-        self._unchecked, self._bit_sums = True, None
+        self._unchecked, self._just_packed, self._bit_sums = True, False, None
         self.stopwatch.restart()
 
     def _pack_buffers(self) -> Packed:

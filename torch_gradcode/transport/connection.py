@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from ..protocol.messages import Message
+from ..protocol.messages import Applied, Message, Result
 from ..protocol.participant import Participant
 from .link import FLUSH_SECONDS, Link, Sink
 from .poller import Poller
@@ -35,6 +35,7 @@ class Connection:
         self._news = threading.Condition(self.lock)
         self._failure: Exception | None = None
         self._closing = False
+        self._postponed: list[Applied] = []
         self._poller = Poller()
         self._poller.add(link, 0)
 
@@ -48,7 +49,13 @@ class Connection:
         )
         self._thread.start()
 
+    def postpone(self, applied: Applied) -> None:
+        """A result implies it, and each message costs rank 0. Else it goes with the next, or in a moment."""
+        self._postponed[:] = [applied]
+
     def send(self, message: Message, payload: memoryview | None = None) -> None:
+        if (applied := self._take_postponed()) is not None and not isinstance(message, Result):
+            self.link.queue(applied)
         self.link.queue(message, payload)
         if not self.link.carries_payload:
             self.link.flush()
@@ -103,6 +110,7 @@ class Connection:
         """Go on over `link`, once the last one is lost."""
         self._thread.join()
         self._poller.close()
+        self._postponed.clear()
         self.link, self.lost, self._poller = link, None, Poller()
         self._poller.add(link, 0)
         self.start(*self._handlers)
@@ -112,6 +120,12 @@ class Connection:
         self._poller.wake()
         self._thread.join(self._timeout)
         self._poller.close()
+
+    def _take_postponed(self) -> Applied | None:
+        try:
+            return self._postponed.pop()
+        except IndexError:
+            return None
 
     def _why_not(self, what: str, timeout: float) -> str:
         rank = self._participant.rank
@@ -135,6 +149,8 @@ class Connection:
                         with self.lock:
                             handle(message, payload)
                             self._news.notify_all()
+                elif (applied := self._take_postponed()) is not None:
+                    self.send(applied)
                 if (watch := self.watch) is not None:
                     watch()
                 if self._closing and moved != link.bytes_moved:

@@ -33,6 +33,8 @@ from .link import bounded_target
 from .peer import Peer
 from .route import Route
 
+ROOMY_BACKLOG = 8  # Steps. In a smaller backlog, each slot is wanted back at once.
+
 
 class Supply(Protocol):
     """A rank's own stream, which may have fewer samples than a task asks for."""
@@ -200,7 +202,9 @@ class Endpoint:
                 self._peer.decoded.trim(
                     {each.slot for each in self._participant.decisions}, not self._peer.shared
                 )
-        self._connection.send(Applied(decision.step))
+        # While nobody lags, rank 0 has no use for it before this rank's next result.
+        awaited = decision.late or decision.donor is not None or self._peer.decoded.count < ROOMY_BACKLOG
+        (self._connection.send if awaited else self._connection.postpone)(Applied(decision.step))
         if self.supply is not None:
             self.supply.settle(decision)
 

@@ -25,11 +25,6 @@ class Entry(NamedTuple):
     strides: tuple[int, ...]
     is_complex: bool
 
-    def view(self, bucket: torch.Tensor) -> torch.Tensor:
-        view = bucket.as_strided(self.shape, self.strides, bucket.storage_offset() + self.offset)
-        # Through `.data` it is no view to autograd: it has its own version, and can be detached in place.
-        return (torch.view_as_complex(view) if self.is_complex else view).data
-
 
 class Bucket(NamedTuple):
     """Gradients that travel together."""
@@ -87,4 +82,13 @@ class GradientFormat:
         self.size = end + self.buffer_bytes
 
     def views(self, bucket: Bucket, tensor: torch.Tensor) -> list[torch.Tensor]:
-        return [self.entries[index].view(tensor) for index in bucket.parameters]
+        entries, first = (
+            self.entries[bucket.parameters.start : bucket.parameters.stop],
+            tensor.storage_offset(),
+        )
+        views = [tensor.as_strided(shape, strides, first + offset) for offset, shape, strides, _ in entries]
+        # Through `.data` it is no view to autograd: it has its own version, and can be detached in place.
+        return [
+            (torch.view_as_complex(view) if entry.is_complex else view).data
+            for view, entry in zip(views, entries, strict=True)
+        ]

@@ -55,6 +55,7 @@ class Group:
 
     def __init__(self, meeting: Meeting, number: int, members: Sequence[int], rank: int) -> None:
         self.number = number
+        self.members, self.own_rank = members, rank
         self.abandoned = threading.Event()
         self._meeting = meeting
         self._rank, self._size = members.index(rank), len(members)
@@ -87,14 +88,21 @@ class Group:
         self.start(torch.zeros(1, device=self._meeting.device))
         self.finish(lambda: None)
 
-    def start(self, tensor: torch.Tensor) -> None:
-        """Begin to sum `tensor` in place, after what is queued on the current stream."""
+    def start(self, tensor: torch.Tensor, source: int | None = None) -> None:
+        """Begin to sum `tensor` in place, or to take rank `source`'s, after what the current stream holds."""
         if self.abandoned.is_set():
             raise Abandoned
-        if self._backend is not None:
-            staged = tensor if self._meeting.nccl else tensor.cpu()
-            with _as_group_error():
-                self._pending.append(Pending(self._backend.allreduce([staged]), tensor, staged))
+        if self._backend is None:
+            return
+        staged = tensor if self._meeting.nccl else tensor.cpu()
+        with _as_group_error():
+            if source is None:
+                work = self._backend.allreduce([staged])
+            else:
+                options = dist.BroadcastOptions()
+                options.rootRank = self.members.index(source)
+                work = self._backend.broadcast([staged], options)
+        self._pending.append(Pending(work, tensor, staged))
 
     def launch(self, operation: Callable[[Any], Any]) -> Any:
         """Begin any operation, once the last is complete. The caller waits for the work that it gives."""

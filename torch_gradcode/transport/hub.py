@@ -11,6 +11,7 @@ from ..protocol.coordinator import Coordinator
 from ..protocol.links import MAX_ECHO_BYTES
 from ..protocol.messages import Chunk, Detach, Echo, FromRank, Message, ProtocolError, Snapshot, Stop
 from ..protocol.roster import named
+from .batching import Batching
 from .decoder import Decoder
 from .format import GradientFormat
 from .link import FLUSH_SECONDS, bounded_target
@@ -46,6 +47,7 @@ class Hub:
         self._snapshots: dict[tuple[int, int, bool], memoryview | None] = {}
         self._failure: Exception | None = None
         self._published = -1
+        self._batching = Batching()
         self._close_at = self._leave_at = math.inf
         self._waiting: set[int] = set()
         self._thread = threading.Thread(target=self._run, name="gradcode-hub", daemon=True)
@@ -79,6 +81,8 @@ class Hub:
         try:
             while not self._finished():
                 wake_at = min(coordinator.wake_at, self._close_at, self._leave_at)
+                if (pause := min(self._batching.pause(), wake_at - time.monotonic())) > 0:
+                    time.sleep(pause)
                 for rank in links.poller.poll(None if wake_at == math.inf else wake_at - time.monotonic()):
                     self._read(rank)
                 if self._failure is not None:
@@ -137,6 +141,7 @@ class Hub:
         coordinator = self._coordinator
         try:
             for message, payload in self._links.peers[rank].link.receive(partial(self._target, rank)):
+                self._batching.message(time.monotonic())
                 if isinstance(message, Snapshot):
                     self._snapshots[message.step, rank, message.final] = payload
                     coordinator.members.snapshot_arrived(rank, message.step, message.final)
@@ -157,6 +162,7 @@ class Hub:
         self._links.disconnect(rank)
 
     def _target(self, rank: int, message: Message, length: int) -> memoryview:
+        self._batching.payload()
         if isinstance(message, Chunk):
             return self._links.peers[rank].contributions.target(message, length)
         return bounded_target(length, self._limits.get(type(message), 0))
@@ -182,6 +188,7 @@ class Hub:
 
     def _publish(self, action: Publish) -> None:
         self._published = action.decision.step
+        self._batching.step_ended()
         self._links.send(action.ranks, action.decision)
         if self._combines:
             self.decoder.decode(action)

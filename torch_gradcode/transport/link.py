@@ -58,6 +58,8 @@ class Link:
         keep_from_children(connection)
         self.socket = connection
         self.bytes_moved = 0
+        #: Its poller's, which so need not ask every link whether it has anything to send.
+        self.senders: set[Link] = set()
         self._lock = threading.Lock()
         self._outbox: deque[_Frame] = deque()
         self._buffer = bytearray()
@@ -82,6 +84,7 @@ class Link:
                 last.header = bytes(last.header) + header
             else:
                 self._outbox.append(_Frame(header, payload, payload is not None and type(message) is Chunk))
+        self.senders.add(self)
 
     def drop_chunks(self) -> None:
         """Let go of all gradient payloads. One that is half sent has to be finished, from a copy."""
@@ -158,7 +161,7 @@ class Link:
             end = wire.PREFIX.size + header_bytes
             if len(buffer) < end:
                 return
-            message = wire.decode(buffer[wire.PREFIX.size : end])
+            message = wire.decode(bytes(buffer[wire.PREFIX.size : end]))
             del buffer[:end]
             if not payload_bytes:
                 yield message, None

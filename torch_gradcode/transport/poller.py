@@ -14,10 +14,12 @@ class Poller:
         self._ringer.setblocking(False)
         self._selector.register(self._bell, selectors.EVENT_READ)
         self._writing: dict[Link, bool] = {}
+        self._senders: set[Link] = set()
 
     def add(self, link: Link, label: int) -> None:
         self._selector.register(link.socket, selectors.EVENT_READ, (label, link))
-        self._writing[link] = False
+        self._writing[link], link.senders = False, self._senders
+        self._senders.add(link)
 
     def remove(self, link: Link) -> None:
         self._selector.unregister(link.socket)
@@ -29,10 +31,14 @@ class Poller:
 
     def poll(self, seconds: float | None) -> list[int]:
         """Flush the links that can take more, and return the labels of those with input."""
-        for link, writing in self._writing.items():
-            if link.backed_up != writing:
-                self._writing[link] = not writing
-                events = selectors.EVENT_READ | (0 if writing else selectors.EVENT_WRITE)
+        for link in list(self._senders):
+            # In this order, as another thread may be queueing.
+            self._senders.discard(link)
+            if (backed_up := link.backed_up) and link in self._writing:
+                self._senders.add(link)
+            if backed_up != self._writing.get(link, backed_up):
+                self._writing[link] = backed_up
+                events = selectors.EVENT_READ | (selectors.EVENT_WRITE if backed_up else 0)
                 self._selector.modify(link.socket, events, self._selector.get_key(link.socket).data)
         readable = []
         for key, events in self._selector.select(seconds):

@@ -162,7 +162,7 @@ class Reducer:
                 self._wait(lambda: exchange.released, lambda: self._note_stall(exchange, STALLED_AFTER_ALL))
             fits = exchange.buffers is not None and len(exchange.buffers) == guess.buffer_bytes
             gives = exchange.gives_buffers and whole
-            sums.start_buffers(exchange.buffers if gives and fits else None, guess.buffer_bytes)
+            sums.start_buffers(exchange.buffers if gives and fits else None, guess.buffer_bytes, guess.giver)
             whole &= fits or not gives
         decoded = self._finish(sums, lambda: self._note_stall(exchange, STALLED_AFTER_ALL))
         self._last_start = math.inf
@@ -188,9 +188,9 @@ class Reducer:
         for index in range(len(self._layout.buckets)):
             sums.start(index, [(contribution.parts[index], weight) for contribution, weight in counted])
         if buffer_bytes:
-            sums.start_buffers(
-                exchange.rounds[0].buffers if exchange.order.gives_buffers else None, buffer_bytes
-            )
+            giver = exchange.order.giver
+            own = exchange.rounds[0].buffers if giver == self._group.own_rank else None
+            sums.start_buffers(own, buffer_bytes, giver)
         return self._finish(sums, lambda: None)
 
     def _finish(self, sums: "_Sums", while_waiting: Callable[[], None]) -> Decoded:
@@ -239,11 +239,12 @@ class _Sums:
         # Now, while the all-reduce runs, and not when the optimizer waits for them.
         self._buckets[index] = (tensor, self._layout.views(bucket, tensor))
 
-    def start_buffers(self, own: torch.Tensor | None, size: int) -> None:
-        """One rank's bytes plus zeros: a broadcast that is exact for every dtype."""
+    def start_buffers(self, own: torch.Tensor | None, size: int, giver: int | None) -> None:
+        """If the `giver` is no member, the guess is wrong anyway."""
         device = self._layout.device
         self._buffers = torch.zeros(size, dtype=torch.uint8, device=device) if own is None else own.clone()
-        self._group.start(self._buffers)
+        members = self._group.members
+        self._group.start(self._buffers, giver if giver in members else members[0])
 
     def decoded(self) -> Decoded:
         ordered = [self._buckets[index] for index in range(len(self._buckets))]

@@ -1,10 +1,15 @@
-"""Messages as JSON, checked against their annotations on arrival. Nothing is unpickled."""
+"""Messages as JSON, checked against their annotations on arrival. Nothing is unpickled.
+
+Fields with their defaults are left out, and floats follow the JSON in binary. So on a healthy cluster all
+ranks send the same text in a step, and rank 0 parses it once.
+"""
 
 import json
 import struct
 import types
 from collections.abc import Callable
-from typing import Any, Union, get_args, get_origin, get_type_hints
+from functools import lru_cache
+from typing import Any, NamedTuple, Union, get_args, get_origin, get_type_hints
 
 from ..protocol.messages import Message, ProtocolError
 
@@ -41,23 +46,60 @@ def _refuse(value: Any) -> Any:
     raise TypeError(f"unexpected {type(value).__name__}")
 
 
-_KINDS = {
-    kind.__name__: (kind, [_reader(each) for each in get_type_hints(kind).values()])
-    for kind in get_args(Message)
-}
+class _Kind(NamedTuple):
+    type: Any
+    readers: dict[str, Reader]
+    #: The places of its float fields, and their binary form.
+    floats: list[int]
+    packing: struct.Struct
+
+
+def _describe(kind: Any) -> _Kind:
+    hints = get_type_hints(kind)
+    floats = [at for at, each in enumerate(hints.values()) if each is float]
+    readers = {name: _reader(each) for name, each in hints.items() if each is not float}
+    return _Kind(kind, readers, floats, struct.Struct(f"<{len(floats)}d"))
+
+
+_KINDS = {kind.__name__: _describe(kind) for kind in get_args(Message)}
 _dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+_REQUIRED = object()
 
 
 def encode(message: Message, payload_bytes: int = 0) -> bytes:
-    header = _dumps((type(message).__name__, *message)).encode()
+    name, default = type(message).__name__, message._field_defaults.get
+    kind = _KINDS[name]
+    fields = {
+        key: value for key in kind.readers if (value := getattr(message, key)) != default(key, _REQUIRED)
+    }
+    header = _dumps((name, fields)).encode() + b"\n" + kind.packing.pack(*[message[at] for at in kind.floats])
     return PREFIX.pack(len(header), payload_bytes) + header
 
 
-def decode(header: bytes | bytearray) -> Message:
+def decode(header: bytes) -> Message:
     try:
-        name, *values = json.loads(header.decode())
-        kind, readers = _KINDS[name]
-        message: Message = kind(*[read(value) for read, value in zip(readers, values, strict=True)])
-    except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
+        text, _, numbers = header.partition(b"\n")
+        kind, template = _parse(text)
+        values = list(template)
+        for at, number in zip(kind.floats, kind.packing.unpack(numbers), strict=True):
+            values[at] = number
+        message: Message = kind.type._make(values)
+    except (
+        AttributeError,
+        KeyError,
+        TypeError,
+        ValueError,
+        OverflowError,
+        RecursionError,
+        struct.error,
+    ) as error:
         raise ProtocolError(f"a malformed message ({error}) began {bytes(header[:40])!r}") from None
     return message
+
+
+@lru_cache(maxsize=8)
+def _parse(text: bytes) -> tuple[_Kind, Message]:
+    name, fields = json.loads(text.decode())
+    kind = _KINDS[name]
+    values = {key: kind.readers[key](value) for key, value in fields.items()}
+    return kind, kind.type(**values, **{kind.type._fields[at]: 0.0 for at in kind.floats})

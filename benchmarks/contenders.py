@@ -23,10 +23,14 @@ AVERAGING_PERIOD = 8
 Compute = Callable[[nn.Module, Any], None]
 
 
+class Rows(TensorDataset):
+    """A `CodedLoader` takes a plain TensorDataset's rows at once. These are loaded one by one, by both sides."""
+
+
 @dataclass
 class Job:
     net: nn.Module
-    data: TensorDataset
+    data: Rows
     batch_size: int
     compute: Compute
 

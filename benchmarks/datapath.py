@@ -21,7 +21,6 @@ import torch
 import torch.distributed as dist
 from harness import launch, machine, spread, table
 from torch import nn
-from torch.utils.data import TensorDataset
 
 WARM_UP, LAYERS, MB = 3, 8, 1e6
 Rows = Iterator[list[object]]
@@ -59,7 +58,7 @@ def _one_rank(options: dict[str, Any] | None, case: Case, _: int) -> Sample:
     size, _, steps, wired, share, idle = case
     width, batch_size = round(math.sqrt(size / 4 / LAYERS)), share * dist.get_world_size()
     net = nn.Sequential(*(nn.Linear(width, width) for _ in range(LAYERS)))
-    data = TensorDataset(torch.randn((WARM_UP + steps) * batch_size, width))
+    data = contenders.Rows(torch.randn((WARM_UP + steps) * batch_size, width))
     job = contenders.Job(
         net, data, batch_size, lambda model, batch: model(batch[0]).square().mean().backward()
     )

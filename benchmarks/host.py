@@ -19,7 +19,6 @@ import torch
 import torch.distributed as dist
 from harness import launch, machine, spread, table
 from torch import nn
-from torch.utils.data import TensorDataset
 
 WARM_UP, TURN, WIDTH, SHARE = 10, 10, 4, 2
 CODED = partial(contenders.coded, redundancy="on_demand", transport="collective")
@@ -58,7 +57,7 @@ def step_seconds(steps: int, rank: int) -> dict[str, float]:
     cores = sorted(os.sched_getaffinity(0))
     for thread in os.listdir("/proc/self/task"):
         os.sched_setaffinity(int(thread), {cores[rank % len(cores)]})
-    data = TensorDataset(torch.randn((WARM_UP + steps) * 2 * SHARE, WIDTH))
+    data = contenders.Rows(torch.randn((WARM_UP + steps) * 2 * SHARE, WIDTH))
     loops = {
         name: each(contenders.Job(thin_resnet(), data, 2 * SHARE, _backward)) for name, each in LOOPS.items()
     }
@@ -94,7 +93,7 @@ def cpu_seconds(transport: str, steps: int, rank: int) -> float:
 
     size = 16 * dist.get_world_size()
     job = contenders.Job(
-        nn.Linear(8, 1), TensorDataset(torch.randn((WARM_UP + steps) * size, 8)), size, compute
+        nn.Linear(8, 1), contenders.Rows(torch.randn((WARM_UP + steps) * size, 8)), size, compute
     )
     times = [_python_time() for _ in contenders.coded(job, redundancy="on_demand", transport=transport)]
     return (times[-1] - times[WARM_UP - 1]) / steps

@@ -20,7 +20,6 @@ import torch
 import torch.distributed as dist
 from harness import launch, machine, spread, table
 from torch import nn
-from torch.utils.data import TensorDataset
 
 LAYERS, WIDTH, SHARE, MEGABITS, WARM_UP = 8, 512, 12, 200, 3
 
@@ -79,7 +78,7 @@ def _one_rank(coded: bool, cluster: Cluster, steps: int, rank: int) -> Run:
     ranks = dist.get_world_size()
     seconds = cluster.share_seconds / SHARE / LAYERS * (cluster.slowdown if rank == ranks - 1 else 1)
     net = nn.Sequential(*(Layer(seconds) for _ in range(LAYERS)))
-    data = TensorDataset(torch.randn((WARM_UP + steps) * SHARE * ranks, WIDTH))
+    data = contenders.Rows(torch.randn((WARM_UP + steps) * SHARE * ranks, WIDTH))
     job = contenders.Job(
         net, data, SHARE * ranks, lambda model, batch: model(batch[0]).sum(1).mean().backward()
     )

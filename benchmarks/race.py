@@ -22,7 +22,6 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from harness import launch, machine, spread, table
 from torch import nn
-from torch.utils.data import TensorDataset
 
 from torch_gradcode.simulate import METHODS, predict_scenario
 
@@ -96,11 +95,9 @@ def _one_rank(name: str, scenario: str, steps: int, seed: int, rank: int) -> tup
             nn.ReLU(),
         ]
         net = nn.Sequential(nn.Unflatten(1, (1, 8, 8)), *convolutions, nn.Flatten(), nn.Linear(256 * 64, 10))
-    elif name in ("eager", "on demand"):
-        contender = partial(contender, code="pg")
     size = (WARM_UP + steps) * batch_size
     device = Device(scenario, rank, seed)
-    data = TensorDataset(torch.randn(size, 64), torch.randint(10, (size,)))
+    data = contenders.Rows(torch.randn(size, 64), torch.randint(10, (size,)))
     errors, ended = [], 0.0
     for error in contender(contenders.Job(net, data, batch_size, device.compute)):
         device.step, device.passes, ended = device.step + 1, 0, time.monotonic()
@@ -127,7 +124,9 @@ def planned(name: str, scenario: str, scale: int, healthy: dict[str, float]) -> 
         max(0.0, healthy["DDP" if name == "DDP" else "on demand"] - SHARE_SECONDS),
     )
     micro = SHARE if name == "eager" else None
-    predictions = predict_scenario(scenario, steps=steps, overhead=overhead, micro_batch_size=micro)
+    predictions = predict_scenario(
+        scenario, steps=steps, overhead=overhead, micro_batch_size=micro, code="auto"
+    )
     return f"{1000 * predictions[method].step_seconds:.0f}"
 
 

@@ -18,10 +18,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 import torch.distributed as dist
+from contenders import Rows
 from harness import launch, machine, spread, table
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import TensorDataset
 
 import torch_gradcode as gradcode
 from torch_gradcode.simulate import DescribedCluster, predict
@@ -97,7 +97,7 @@ def _one_rank(coded: bool, fleet: Fleet, steps: int, rank: int) -> tuple[float, 
         nn.Sequential(nn.Linear(16, 32), nn.Tanh(), nn.Linear(32, 1)).double(),
         fleet.costs(WARM_UP + steps),
     )
-    data = TensorDataset(torch.randn(len(costs), 16, dtype=torch.float64), torch.from_numpy(costs))
+    data = Rows(torch.randn(len(costs), 16, dtype=torch.float64), torch.from_numpy(costs))
     optimizer, times = torch.optim.SGD(net.parameters(), lr=0.01), []
     with contextlib.ExitStack() as stack:
         loop: Any

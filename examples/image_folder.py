@@ -1,6 +1,6 @@
 """A torchvision model on a folder of JPEG files, with random crops and workers: stock DDP, then on demand.
 
-    torchrun --standalone --nproc-per-node=2 examples/image_folder.py --data images --download
+    torchrun --standalone --nproc-per-node=2 examples/image_folder.py --data images --fashion-mnist
     tensorboard --logdir runs/image_folder
 
 Each contender trains once on a healthy cluster, and once with a last rank that sleeps so as to be `--slowdown`
@@ -16,6 +16,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
+import vision
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler
 from torch.utils.tensorboard import SummaryWriter
@@ -28,10 +29,10 @@ WARM_UP = 8  # Steps that are not timed.
 
 
 def write_fashion_mnist(folder: Path) -> None:
-    """Fashion-MNIST (Xiao, Rasul and Vollgraf, Zalando Research; MIT licence), with a folder for each class."""
-    for number, (image, label) in enumerate(datasets.FashionMNIST(folder.parent, download=True)):
-        (folder / str(label)).mkdir(parents=True, exist_ok=True)
-        image.save(folder / str(label) / f"{number}.jpg")
+    """With a folder for each class."""
+    for number, (image, label) in enumerate(vision.load("fashion-mnist", folder.parent)[1]):
+        (folder / str(int(label))).mkdir(parents=True, exist_ok=True)
+        v2.functional.to_pil_image(image).save(folder / str(int(label)) / f"{number}.jpg")
 
 
 def train(data: datasets.ImageFolder, coded: bool, slowdown: float, args: argparse.Namespace) -> float:
@@ -49,7 +50,9 @@ def train(data: datasets.ImageFolder, coded: bool, slowdown: float, args: argpar
         steps = loader.steps(micro_batch_size=args.share * 3 // 2)
     else:
         model = DistributedDataParallel(net)
-        steps = ([batch] for batch in DataLoader(data, args.share, sampler=DistributedSampler(data), **options))
+        steps = (
+            [batch] for batch in DataLoader(data, args.share, sampler=DistributedSampler(data), **options)
+        )
 
     board, ends = SummaryWriter(log_dir) if rank == 0 else None, [time.monotonic()]
     for number, step in zip(range(WARM_UP + args.steps), steps, strict=False):
@@ -65,7 +68,9 @@ def train(data: datasets.ImageFolder, coded: bool, slowdown: float, args: argpar
         optimizer.step()
         ends.append(time.monotonic())
         if board is not None:
-            board.add_scalar("loss", model.gradcode.last_step.metrics["loss"] if coded else loss.item(), number)
+            board.add_scalar(
+                "loss", model.gradcode.last_step.metrics["loss"] if coded else loss.item(), number
+            )
             board.add_scalar("seconds_a_step", ends[-1] - ends[-2], number)
     steps.close()
     if coded:
@@ -79,7 +84,9 @@ def train(data: datasets.ImageFolder, coded: bool, slowdown: float, args: argpar
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, required=True, help="a folder with one of images for each class")
-    parser.add_argument("--download", action="store_true", help="fill it with Fashion-MNIST, if it is missing")
+    parser.add_argument(
+        "--fashion-mnist", action="store_true", help="write its test set there, if that is missing"
+    )
     parser.add_argument("--model", default="resnet18")
     parser.add_argument("--size", type=int, default=32, help="of the crops")
     parser.add_argument("--share", type=int, default=64, help="samples a rank")
@@ -92,17 +99,21 @@ def main() -> None:
     if args.device == "cuda":
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
     dist.init_process_group("nccl" if args.device == "cuda" else "gloo")
-    if args.download and os.environ["LOCAL_RANK"] == "0" and not args.data.exists():
+    if args.fashion_mnist and os.environ["LOCAL_RANK"] == "0" and not args.data.exists():
         write_fashion_mnist(args.data)
     dist.barrier()
     crops = [v2.RandomResizedCrop(args.size, scale=(0.6, 1)), v2.RandomHorizontalFlip()]
-    data = datasets.ImageFolder(args.data, v2.Compose([*crops, v2.ToImage(), v2.ToDtype(torch.float32, True)]))
+    data = datasets.ImageFolder(
+        args.data, v2.Compose([*crops, v2.ToImage(), v2.ToDtype(torch.float32, True)])
+    )
     if len(data) < (needed := (WARM_UP + 1) * args.share * dist.get_world_size()):
         parser.error(f"{args.data} has {len(data)} images, and {needed} are needed: lower --share")
     for cluster, slowdown in (("healthy", 1.0), ("one slow rank", args.slowdown)):
         stock, coded = (train(data, coded, slowdown, args) for coded in (False, True))
         if dist.get_rank() == 0:
-            print(f"{cluster}: DDP {stock:.3f} s a step, on demand {coded:.3f} s, speed-up {stock / coded:.2f}")
+            print(
+                f"{cluster}: DDP {stock:.3f} s a step, on demand {coded:.3f} s, speed-up {stock / coded:.2f}"
+            )
     dist.destroy_process_group()
 
 

@@ -15,7 +15,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 QUICK = {
     *(f"protocol/test_{name}.py" for name in ("collective", "faults", "guard", "shares")),
     *("transport/test_collective.py", "transport/test_machine.py", "transport/test_wire.py"),
-    *("training/test_loops.py", "training/test_setup.py"),
+    *("data/test_prefetch.py", "training/test_loops.py", "training/test_setup.py"),
     *("codes/test_files.py", "codes/test_families.py", "designs/test_constructions.py"),
     *("ops/test_operator.py", "simulate/test_traces.py"),
 }

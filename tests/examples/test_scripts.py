@@ -168,6 +168,35 @@ def test_resume_after_a_killed_worker_equals_an_uninterrupted_run(tmp_path):
     torch.testing.assert_close(resumed["model"], net.state_dict())
 
 
+@pytest.mark.libraries
+@pytest.mark.skipif(not find_spec("torchvision"), reason="needs torchvision")
+def test_the_image_folder_example_trains_both_contenders_on_both_clusters(tmp_path):
+    from PIL import Image
+
+    for number in range(48):
+        (folder := tmp_path / "images" / str(number % 2)).mkdir(parents=True, exist_ok=True)
+        Image.new("RGB", (40, 36), (5 * number, 200 * (number % 2), 0)).save(folder / f"{number}.jpg")
+    options = (
+        "--data",
+        tmp_path / "images",
+        "--log-dir",
+        tmp_path,
+        "--share",
+        2,
+        "--steps",
+        2,
+        "--workers",
+        1,
+    )
+    model = ("--model", "shufflenet_v2_x0_5", "--size", 40, "--slowdown", 1.5)
+    output = run_script("image_folder.py", 2, *options, *model, start=ranks.start_with_libraries)
+    assert re.findall(r"^(.*): DDP .* speed-up", output, re.MULTILINE) == ["healthy", "one slow rank"]
+    for name in ("healthy/ddp", "healthy/on_demand", "slow/ddp", "slow/on_demand"):
+        curves = EventAccumulator(str(tmp_path / name)).Reload()
+        assert len(curves.Scalars("seconds_a_step")) == len(curves.Scalars("loss")) == 10
+    assert curves.Scalars("gradcode_data_wait/rank_1")
+
+
 def test_the_streams_example_takes_every_sample_in_full_steps():
     epochs = re.findall(r"epoch \d: (\d+) steps, loss (\S+)", run_script("streams.py", 3))
     assert [int(steps) for steps, _ in epochs] == [2400 // 48] * 2 and float(epochs[-1][1]) < 1e-3

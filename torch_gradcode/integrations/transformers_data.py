@@ -1,7 +1,7 @@
 """A CodedLoader with the global batches of the DataLoader that Trainer would have used."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import count, islice
 from typing import Any, cast
 
@@ -11,6 +11,7 @@ from transformers import DataCollatorWithFlattening
 from transformers.trainer_pt_utils import BatchRebalanceSampler
 from transformers.trainer_utils import has_length
 
+from ..data.chunks import ChunkReader
 from ..data.cursor import Cursor
 from ..training.loader import CodedLoader
 from ..training.state import GradCodeState
@@ -33,9 +34,9 @@ def coded_loader(trainer: Any, stock: Any, state: GradCodeState, max_steps: int)
         stream = dataset.dataset if isinstance(dataset, IterableDatasetShard) else dataset
         size = trainer.get_total_train_batch_size(args)
         # As under Accelerate's own sharding, every rank reads the whole stream.
-        source, length = (
-            (stream, len(stream)) if has_length(stream) else (_Repeated(stream), max_steps * size)
-        )
+        workers = {name: getattr(stock, name) for name in _WORKER_OPTIONS}
+        read = _Read(stream, ChunkReader(stream, trainer._train_batch_size, workers), seed)
+        source, length = (read, len(stream)) if has_length(stream) else (_Repeated(read), max_steps * size)
         cursor = Cursor(cast(Any, source), "train_dataset", length, size, seed)
         options = dict(collate_fn=stock.collate_fn, pin_memory=stock.pin_memory)
         return CodedLoader(cursor, state, size, drop_last=args.dataloader_drop_last, **options)
@@ -99,16 +100,30 @@ class _Merged:
             yield [index for batch in group for index in batch]
 
 
+class _Read:
+    """A stream in the order in which Trainer's workers give it, which is the same on every rank."""
+
+    def __init__(self, stream: Any, reader: ChunkReader, seed: int) -> None:
+        self._stream, self._reader, self._seed, self._epoch = stream, reader, seed, 0
+
+    def set_epoch(self, epoch: int) -> None:
+        self._epoch = epoch
+        if hasattr(self._stream, "set_epoch"):
+            self._stream.set_epoch(epoch)
+
+    def __iter__(self) -> Iterator[Any]:
+        return self._reader.read(self._seed + self._epoch)
+
+
 class _Repeated:
     """A stream without a length, begun anew whenever it ends."""
 
-    def __init__(self, stream: Iterable[Any]) -> None:
+    def __init__(self, stream: _Read) -> None:
         self._stream = stream
 
     def __iter__(self) -> Iterator[Any]:
         for epoch in count():
-            if hasattr(self._stream, "set_epoch"):
-                self._stream.set_epoch(epoch)
+            self._stream.set_epoch(epoch)
             empty = True
             for sample in self._stream:
                 empty = False

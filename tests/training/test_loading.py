@@ -1,0 +1,114 @@
+"""Training with DataLoader workers, and telling a slow loader from a slow device."""
+
+import csv
+import logging
+import time
+
+import pytest
+import torch
+import torch.distributed as dist
+import toy
+from ranks import launch, run, values
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.data import IterableDataset
+
+import torch_gradcode as gradcode
+
+WORKERS = {"num_workers": 2, "multiprocessing_context": "fork"}
+
+
+class Slow:
+    def __init__(self, data, seconds):
+        self.data, self.seconds = data, seconds
+
+    def __len__(self):
+        return len(self.data)
+
+    def __getitem__(self, index):
+        time.sleep(self.seconds)
+        return self.data[index]
+
+
+class SlowStream(IterableDataset):
+    def __init__(self, data):
+        self.data = data
+
+    def __iter__(self):
+        return iter(self.data)
+
+
+@pytest.mark.parametrize(("loop", "micro"), [("steps", None), ("steps", 5), ("plain", None)])
+def test_prefetched_passes_give_the_exact_gradient_while_shares_change_and_a_rank_stalls(loop, micro):
+    def job(rank, signals):
+        clock = toy.Clock()
+        return toy.train(
+            signals,
+            loop,
+            micro=micro,
+            epochs=4,
+            redundancy="on_demand",
+            grace=1.0,
+            loss=toy.taking(0.03 if rank == 1 else 0.01, clock.spend),
+            in_pass=toy.hold(signals, rank, {12: [2]} if loop == "steps" else {}),
+            loader_options=WORKERS,
+        )
+
+    runs = run(job, 3)
+    assert sum(runs[1].passes[10]) < 9 and (loop == "plain" or 2 in runs[0].late[12])
+    toy.assert_exact(runs)
+
+
+@pytest.mark.parametrize("stream", [False, True], ids=["indexed", "stream"])
+def test_a_slow_loader_gets_a_smaller_share_and_is_named_as_such(tmp_path, stream):
+    def job(rank, signals):
+        logging.basicConfig()
+        data = Slow(toy.dataset(48 * 30), 0.03 if rank == 2 else 0.002)
+        model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=5, log_dir=tmp_path)
+        loader = gradcode.CodedLoader(SlowStream(data) if stream else data, model.gradcode, 48, **WORKERS)
+        shares = []
+        for _, step in zip(range(30), loader.steps(), strict=False):
+            shares.append(0)
+            for batch in step:
+                toy.taking(0.003)(model, batch).backward()
+                shares[-1] += len(batch[0])
+        model.gradcode.close()
+        return shares
+
+    ended = launch(job, 3, fail_fast=True)
+    assert max(values(ended)[2][-5:]) <= 8
+    events = EventAccumulator(str(tmp_path)).Reload()
+    waits, loaders = (
+        [events.Scalars(f"gradcode_{name}/rank_{rank}")[0].value for rank in range(3)]
+        for name in ("data_wait", "loader_speed")
+    )
+    assert waits[2] > 2 * max(waits[:2]) and loaders[2] < 0.6 < min(loaders[:2])
+    with open(tmp_path / "trace.csv") as file:
+        first = {row["rank"]: float(row["data_wait"]) for row in csv.DictReader(file) if row["step"] == "0"}
+    assert first["2"] >= 16 * 0.03
+    summary = ended[0].output.splitlines()[-1]
+    assert "loader speed 0." in summary and "s of steps: rank 2 on" in summary
+
+
+@pytest.mark.parametrize(("loop", "where"), [("steps", "after"), ("plain", "after"), ("plain", "before")])
+def test_a_wait_in_the_scripts_own_collective_is_no_part_of_a_ranks_time(loop, where):
+    def job(rank, signals):
+        clock, pace = toy.Clock(), [0.01, 0.01, 0.06]
+        model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=5)
+        loader, shares = gradcode.CodedLoader(toy.dataset(48 * 12), model.gradcode, 48), []
+
+        def meet(here):
+            if here == where:
+                dist.barrier() if where == "before" else dist.all_reduce(torch.ones(1))
+                clock.spend(0 if rank == 2 else 2.0)
+
+        for step in toy.steps_of(loader, loop):
+            shares.append(0)
+            for batch in step:
+                meet("before")
+                toy.taking(pace[rank], clock.spend)(model, batch).backward()
+                shares[-1] += len(batch[0])
+            meet("after")
+        model.gradcode.close()
+        return shares[-1]
+
+    assert run(job, 3)[2] == pytest.approx(48 / 13, abs=1)

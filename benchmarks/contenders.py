@@ -24,7 +24,7 @@ Compute = Callable[[nn.Module, Any], None]
 
 
 class Rows(TensorDataset):
-    """A `CodedLoader` takes a plain TensorDataset's rows at once. These are loaded one by one, by both sides."""
+    """A `CodedLoader` takes a plain TensorDataset's rows at once. Both sides load these one by one."""
 
 
 @dataclass

@@ -169,7 +169,9 @@ def under_trainer(coded: bool, net: Net, data: Samples, options: dict[str, Any])
             disable_tqdm=True,
             ddp_find_unused_parameters=False,
         )
-        kind: Any = partial(GradCodeTrainer, gradcode={"transport": "collective"}) if coded else Trainer
+        # A lone per-device batch cannot be shared out unless it may be cut anew.
+        settings = {"transport": "collective", "whole_passes": False}
+        kind: Any = partial(GradCodeTrainer, gradcode=settings) if coded else Trainer
         trainer = kind(net, arguments, default_collate, data, optimizers=(net.optimizer(), None))
         trainer.remove_callback(PrinterCallback)
         trainer.train()

@@ -3,8 +3,8 @@
     torchrun --standalone --nproc-per-node=2 examples/image_folder.py --data images --fashion-mnist
     tensorboard --logdir runs/image_folder
 
-Each contender trains once on a healthy cluster, and once with a last rank that sleeps so as to be `--slowdown`
-times slower. All else is real. Give each rank and each worker a core, or the two compete.
+Each contender trains once on a healthy cluster, and once with a last rank that sleeps so as to be
+`--slowdown` times slower. All else is real. Give each rank and each worker a core, or the two compete.
 """
 
 import argparse

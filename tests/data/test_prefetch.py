@@ -101,6 +101,7 @@ def test_a_pass_that_shrinks_while_it_is_being_loaded_keeps_the_samples_that_it_
     until(lambda: dataset.loads[SIZE // 2], "the worker's arrival")
     plan.kept = SIZE // 2 + 2
     plan.feed.reach(0)
+    until(lambda: not plan.feed._prefetcher._inboxes[0].empty(), "the new order")
     dataset.released.value = 1
     assert plan.feed.load(plan.passes(0)[0])["key"].tolist() == list(range(plan.kept))
     assert max(dataset.loads[:SIZE]) == 1
@@ -175,7 +176,7 @@ def test_worker_init_fn_sees_the_dataset_and_persistent_workers_outlive_an_epoch
 
 def test_timeout_ends_the_wait_for_a_sample():
     plan = Plan(dataset := Logged(held=0), timeout=0.2)
-    with pytest.raises(RuntimeError, match="timed out after 0.2 seconds"):
+    with pytest.raises(RuntimeError, match=r"timed out after 0\.2 seconds"):
         plan.step(0)
     dataset.released.value = 1
 

@@ -105,7 +105,9 @@ def test_a_wait_in_the_scripts_own_collective_is_no_part_of_a_ranks_time(loop, w
             shares.append(0)
             for batch in step:
                 meet("before")
-                toy.taking(pace[rank], clock.spend)(model, batch).backward()
+                loss = toy.loss_of(model, batch)
+                clock.spend(pace[rank] * len(batch[0]))
+                loss.backward()
                 shares[-1] += len(batch[0])
             meet("after")
         model.gradcode.close()

@@ -5,6 +5,7 @@ import logging
 import os
 import platform
 import time
+import zlib
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from importlib import metadata
@@ -20,7 +21,6 @@ from torch.utils.data import TensorDataset
 
 from .. import ops
 from ..training.ddp import GradCodeDDP
-from ..training.layout import checksum
 from ..training.loader import CodedLoader
 from ..transport.agreement import gather
 from ..transport.rendezvous import host_identity
@@ -114,7 +114,7 @@ class Checker:
                 _descend(model, step, self._device)
                 store.set(f"gradcode-check/{number}", "applied")
                 late.append(model.gradcode.last_step.late if model.gradcode.last_step else ())
-            own = checksum(job.replica.layout.bit_sums())
+            own = zlib.crc32(job.replica.layout.bit_sums().cpu().numpy().tobytes())
         pairs = zip(net.parameters(), alone.parameters(), strict=True)
         distance = max(float((a.detach().cpu() - b.detach()).abs().max()) for a, b in pairs)
         found = gather([own, distance], self._group)

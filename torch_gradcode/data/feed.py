@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -50,6 +50,9 @@ class Feed:
             self._prefetcher = self._prefetcher or Prefetcher(self._loader, self._options, self._meter)
             self._prefetcher.begin(first, length, forecast)
 
+    def forget_spare(self) -> None:
+        self._spare.clear()
+
     def end(self) -> None:
         if self._prefetcher is not None and self._loader.persistent_workers:
             self._prefetcher.rest()
@@ -69,7 +72,7 @@ class Feed:
         if self._prefetcher is not None:
             return self._prefetcher.load(keys)
         if self.has_workers:  # For a step that the script kept beyond its loop.
-            return next(iter(DataLoader(self._loader.dataset, batch_sampler=[keys], **self._options)))
+            return next(self.read([keys], self._generator.initial_seed()))
         if _can_take_rows(self._loader, keys):
             # Indexing and stacking each sample takes ten times as long, while the device waits.
             rows, dataset = torch.tensor(keys, device="cpu"), self._loader.dataset
@@ -80,20 +83,29 @@ class Feed:
             self._batches = iter(self._loader)
         return next(self._batches)
 
-    def spare(self, keys: Callable[[int], Keys], usual: Keys) -> Any:
+    def read(self, batches: Iterable[Keys], seed: int) -> Iterator[Any]:
+        """Beside any prefetching, with workers of its own."""
+        options = {
+            **self._options,
+            "generator": torch.Generator().manual_seed(seed),
+            "persistent_workers": False,
+        }
+        return iter(DataLoader(self._loader.dataset, batch_sampler=batches, **options))
+
+    def spare(self, candidates: Iterable[Keys], several: bool) -> Any:
         """The batch for discarded passes: loaded once, and copied in case the loop changes it.
 
-        It has two samples, as BatchNorm refuses one. A `collate_fn` may drop samples or need more of them,
-        so it grows until it works, and at last is a real share: `usual`.
+        It is the first that loads and, if need be, still holds `several` samples after `collate_fn`.
         """
-        count = 2
-        while not self._spare and (count < len(usual) or count == 2):
-            with contextlib.suppress(Exception):
-                if _holds_several(batch := self.load(keys(count))):
-                    self._spare.append(batch)
-            count *= 2
         if not self._spare:
-            self._spare.append(self.load(usual or keys(2)))
+            *tried, last = candidates
+            for keys in tried:
+                with contextlib.suppress(Exception):
+                    if _holds_several(batch := self.load(keys)) or not several:
+                        break
+            else:
+                batch = self.load(last)
+            self._spare.append(batch)
         return copy.deepcopy(self._spare[0])
 
 

@@ -12,6 +12,7 @@ from torch.utils.data import DistributedSampler
 
 from ..protocol.messages import Shape
 from .generators import SharedRandom
+from .pieces import InPieces, Piece
 from .schedule import BatchSchedule
 
 SAME_ORDER = (
@@ -38,17 +39,20 @@ class SampledSchedule(BatchSchedule):
         chain = (sampler, getattr(sampler, "sampler", None))
         self._dated: Any = next((each for each in chain if hasattr(each, "set_epoch")), None)
         self._its_epoch = getattr(self._dated, "epoch", None)
+        self.dealt = type(sampler).__iter__ is DistributedSampler.__iter__
+        self._given: list[tuple[Piece, ...] | None] = []
         self._draws = 0
         self._keys: list[Any] = []
         self._starts = [0]
         self.set_epoch(0)
 
     def set_epoch(self, epoch: int) -> None:
-        if epoch == self.epoch and not self._set_by_user():
+        if epoch == self.epoch and not self.set_by_user():
             return
         drawn = self._draw(epoch)
         if self._batched:
             sizes = [len(batch) for batch in drawn if batch]
+            self._given = [batch.pieces if isinstance(batch, InPieces) else None for batch in drawn if batch]
             drawn = [key for batch in drawn for key in batch]
             if self._most not in (None, 1) and max(sizes, default=0) > self._most:
                 raise ValueError(
@@ -69,6 +73,9 @@ class SampledSchedule(BatchSchedule):
 
     def shape(self, index: int) -> int:
         return self._starts[index + 1] - self._starts[index]
+
+    def pieces(self, index: int, size: int, ranks: int, micro: int | None) -> tuple[Piece, ...]:
+        return (self._batched and self._given[index]) or super().pieces(index, size, ranks, micro)
 
     def padded(self, shape: Shape, ranks: int) -> Shape:
         return shape if self._batched else super().padded(shape, ranks)
@@ -94,13 +101,13 @@ class SampledSchedule(BatchSchedule):
         offset = self._starts[index]
         return [self._keys[at % len(self._keys)] for at in range(offset + start, offset + stop)]
 
-    def _set_by_user(self) -> bool:
+    def set_by_user(self) -> bool:
         """The script still calls the sampler's own set_epoch, and that takes precedence."""
         return bool(getattr(self._dated, "epoch", None) != self._its_epoch)
 
     def _draw(self, epoch: int) -> list[Any]:
         with SharedRandom(self._seed + epoch):
-            if self._dated is not None and not self._set_by_user():
+            if self._dated is not None and not self.set_by_user():
                 self._dated.set_epoch(epoch)
             sampler = _whole(self._sampler)
             limit = ENDLESS + 10 * self.samples
@@ -110,7 +117,7 @@ class SampledSchedule(BatchSchedule):
             for each in islice(sampler, limit):
                 if self._batched and not isinstance(each, Iterable):
                     raise ValueError(f"batch_sampler gave {each!r}, not a list of indices. Use sampler=.")
-                drawn.append(list(each) if self._batched else each)
+                drawn.append(list(each) if self._batched and not isinstance(each, InPieces) else each)
                 count += max(1, len(drawn[-1])) if self._batched else 1
                 if count >= limit and (len(drawn) == limit or not isinstance(sampler, Sized)):
                     raise ValueError(

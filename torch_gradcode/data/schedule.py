@@ -1,5 +1,6 @@
 """The order of the samples: the same on every rank, given a seed and an epoch."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 
 from ..protocol.messages import Segment, Shape
 from ..protocol.segments import total
+from .pieces import Piece, cut_as_ddp
 
 
 class Schedule(ABC):
@@ -19,6 +21,8 @@ class Schedule(ABC):
     pads = False
     #: Of the epoch's order, where the settings alone do not fix that.
     order_digest: int | None = None
+    #: Whether DDP's ranks would take every N-th sample of a batch, and not a slice of it.
+    dealt = False
 
     def __init__(self, samples: int, batch_size: int, drop_last: bool, shuffle: bool, seed: int) -> None:
         self.samples = samples
@@ -32,6 +36,16 @@ class Schedule(ABC):
     def set_epoch(self, epoch: int) -> None:
         if epoch != self.epoch:
             self.epoch, self._orders = epoch, {}
+
+    def set_by_user(self) -> bool:
+        """Whether the script has called its own sampler's `set_epoch` since the last draw."""
+        return False
+
+    def for_reading(self, epoch: int) -> "Schedule":
+        """One that no training loop changes, and that changes none."""
+        reading = copy.copy(self)
+        Schedule.set_epoch(reading, epoch)
+        return reading
 
     @abstractmethod
     def shape(self, index: int) -> Shape:
@@ -105,6 +119,13 @@ class BatchSchedule(Schedule):
             offset = partition * each + min(partition, extra)
             keys += self._batch(index, offset + start, offset + stop)
         return keys
+
+    def pieces(self, index: int, size: int, ranks: int, micro: int | None) -> tuple[Piece, ...]:
+        """Of the batch, at this `size` after any padding."""
+        return cut_as_ddp(size, ranks, micro, self.dealt)
+
+    def keys_at(self, index: int, places: range) -> list[Any]:
+        return self._batch(index, places.start, places[-1] + 1)[:: places.step]
 
     def indices(self, index: int) -> list[int]:
         return self._batch(index, 0, self.shape(index))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
-from torch.utils.data import IterableDataset, default_collate
+from torch.utils.data import DataLoader, IterableDataset, default_collate
 from torch.utils.data._utils.pin_memory import pin_memory
 
 from ..protocol.messages import Decision, Loading
@@ -30,6 +30,7 @@ class OwnStream:
         self._dataset = dataset
         self._rank = rank
         self._share = share
+        self._options = dict(options)
         self._collate = options.pop("collate_fn", None) or default_collate
         self._pins = options.pop("pin_memory", False) and torch.cuda.is_available()
         self._reader = ChunkReader(dataset, share, options)
@@ -55,6 +56,15 @@ class OwnStream:
         if state is not None:
             self._dataset.load_state_dict(copy.deepcopy(state))  # type: ignore[attr-defined]
         self._samples = itertools.islice(self._reader.read(seed), self.counted[self._rank] - start, None)
+
+    def read(self, seed: int) -> Iterator[Any]:
+        """From its beginning, as a DataLoader would. The copy leaves the stream's own place alone."""
+        options = {
+            **self._options,
+            "generator": torch.Generator().manual_seed(seed),
+            "persistent_workers": False,
+        }
+        return iter(DataLoader(copy.copy(self._dataset), self._share, **options))
 
     def reset(self) -> None:
         """For a new epoch."""
@@ -95,7 +105,7 @@ class OwnStream:
         self._cursor = self._claimed = 0
         self.ended = decision.last
 
-    def load(self, count: int, twice: bool) -> Any:
+    def load(self, count: int, copies: int) -> Any:
         """The task's next `count` samples, or where there are none a batch for a discarded pass."""
         if count and self._cursor + count <= self._claimed:
             samples = self._head[self._cursor : self._cursor + count]
@@ -109,9 +119,7 @@ class OwnStream:
                 "...`."
             )
         # A sample may be collated again in a later step, and a collate_fn may change what it is given.
-        batch = self._collate(
-            [copy.copy(s) if isinstance(s, dict | list) else s for s in samples * (1 + twice)]
-        )
+        batch = self._collate([copy.copy(s) if isinstance(s, dict | list) else s for s in samples * copies])
         return pin_memory(batch) if self._pins else batch
 
     def saved(self) -> dict[str, Any]:

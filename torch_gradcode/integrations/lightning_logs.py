@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from ..training.loader import CodedLoader
-from .progress import add_to_totals, pass_samples, take_totals
+from .progress import add_to_totals, current_pass, take_totals
 
 _HOOK = "training_step"
 _SHOWN = ("prog_bar", "logger", "on_step", "on_epoch")
@@ -35,7 +35,7 @@ class StepLogs:
         """Between a `training_step` and its backward."""
         amounts: dict[str, Any] = {}
         for key, value, size in self._shared:
-            size = pass_samples(loader) if size is None else size
+            size = current_pass(loader).contents.rows if size is None else size
             amount = value * size if json.loads(key)[1] == "mean" else value
             amounts[key] = amounts.get(key, 0) + amount
             amounts[f"size{key}"] = amounts.get(f"size{key}", 0) + size

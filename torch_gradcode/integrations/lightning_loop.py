@@ -49,6 +49,8 @@ class FitLoop(Callback):
             seek(loader, epoch, done)
         loader.set_epoch(epoch)
         self._loader = loader
+        # The wrapped forward is training_step itself, which also logs, and may run the optimizer.
+        self.state._open_job().plain.shortcut.allowed = False
         self._batches = cast(Generator[Any, None, None], loader.steps() if self.in_steps else iter(loader))
         for batch in self._batches:
             if self.in_steps:

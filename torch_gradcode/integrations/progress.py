@@ -6,6 +6,7 @@ import torch
 
 from ..protocol.segments import total
 from ..training.loader import CodedLoader
+from ..training.tally import Pass
 
 _PREFIX = "total:"
 
@@ -21,23 +22,21 @@ def seek(loader: CodedLoader, epoch: int, index: int) -> None:
 
 def batch_samples(loader: CodedLoader) -> int:
     """The size of the global batch in hand."""
-    return total(loader._schedule.shape(loader._index - 1))
+    return total(loader._schedule.shape(loader._place.index - 1))
 
 
-def pass_samples(loader: CodedLoader) -> int:
-    """0 for a pass that only keeps this rank in step."""
-    return loader._state._open_job().loop()._current_pass("record").samples
+def current_pass(loader: CodedLoader) -> Pass:
+    """Its contents are empty if it only keeps this rank in step."""
+    return loader._state._open_job().loop()._current_pass("record")
 
 
 def add_to_totals(loader: CodedLoader, amounts: Mapping[str, float | torch.Tensor]) -> None:
     """Send a pass's amounts with its gradient. Call it after any `weigh`, and before the backward."""
-    state = loader._state
-    current = state._open_job().loop()._current_pass("record")
-    if things := current.samples if current.count is None else current.count:
-        # `record` gives means over things. The nameless value turns those into means over samples.
-        scale = batch_samples(loader) / things
-        scaled = {_PREFIX + name: amount * scale for name, amount in amounts.items()}
-        state.record(**scaled, **{_PREFIX: current.samples / things})
+    current = current_pass(loader)
+    if things := current.samples * current.contents.emphasis if current.count is None else current.count:
+        # `record` gives means over things. The nameless value turns those into sums over the batch.
+        scaled = {_PREFIX + name: amount / things for name, amount in amounts.items()}
+        loader._state.record(**scaled, **{_PREFIX: current.samples / current.batch_size / things})
 
 
 def take_totals(loader: CodedLoader) -> dict[str, float]:

@@ -17,7 +17,7 @@ from ..training.loader import CodedLoader, Step
 from ..training.state import GradCodeState
 from ..training.supervision import forbid_restarts
 from .progress import seek
-from .transformers_step import StepTotals, run_passes
+from .transformers_step import Passes, StepTotals
 
 try:
     from transformers import Trainer
@@ -34,6 +34,7 @@ __all__ = ["GradCodeTrainer"]
 
 logger = logging.getLogger("torch_gradcode")
 
+_OWN_OPTIONS = {"whole_passes": True, "local_gathers": False}
 _SHARDED = (
     "GradCodeTrainer needs the whole model on every rank, so it cannot run with FSDP, DeepSpeed, or tensor "
     "or sequence parallelism. Leave those out of the arguments and the launcher's config, or use Trainer."
@@ -46,16 +47,26 @@ class GradCodeTrainer(Trainer):
     For a subclass of `Trainer`, put it first: `class Mine(GradCodeTrainer, Seq2SeqTrainer)`.
 
     Args:
-        gradcode: Options for `GradCodeState`. `redundancy` is "on_demand" unless it says otherwise.
+        gradcode: Options for `GradCodeState`. `redundancy` is "on_demand" unless it says otherwise. Also
+            `whole_passes`: False lets per-device batches be cut anew, which needs a loss that is a mean over
+            independent samples or tokens. And `local_gathers`: True promises that the accelerator's gathers
+            within a pass serve only the log, so that they can return the pass's own values.
     """
 
     def __init__(self, *args: Any, gradcode: Mapping[str, Any] | None = None, **kwargs: Any) -> None:
         if not isinstance(gradcode, Mapping | None):
             raise TypeError(f"gradcode={gradcode!r} is not valid: pass a dict of GradCodeState's options.")
         self._gradcode_options = {"redundancy": "on_demand", **(gradcode or {})}
+        self._own_options = {
+            name: self._gradcode_options.pop(name, usual) for name, usual in _OWN_OPTIONS.items()
+        }
+        for name, value in self._own_options.items():
+            if not isinstance(value, bool):
+                raise ValueError(f"gradcode's {name}={value!r} is not valid: use True or False.")
         if unknown := sorted(self._gradcode_options.keys() - STATE_OPTIONS):
             raise TypeError(
-                f"gradcode has no option {unknown[0]!r}. It takes {', '.join(sorted(STATE_OPTIONS))}."
+                f"gradcode has no option {unknown[0]!r}. It takes "
+                f"{', '.join(sorted({*STATE_OPTIONS, *_OWN_OPTIONS}))}."
             )
         arguments = args[1] if len(args) > 1 else kwargs.get("args")
         if getattr(arguments, "fsdp", None) or getattr(arguments, "deepspeed", None):
@@ -96,7 +107,9 @@ class GradCodeTrainer(Trainer):
             self._gradcode = state = attach(model, **self._gradcode_options)
             forbid_restarts("Trainer")
             state.load_state_dict({**state.state_dict(), "step": self.state.global_step})
-            self._coded_loader = coded_loader(self, stock, state, max_steps)
+            whole, local_gathers = self._own_options.values()
+            self._coded_loader = coded_loader(self, stock, state, max_steps, whole)
+            self._passes = Passes(self, self._coded_loader, whole, local_gathers)
             tracked = (self.optimizer, self.lr_scheduler, self.accelerator.scaler)
             try:
                 state.track(*(each for each in tracked if each is not None))
@@ -125,7 +138,7 @@ class GradCodeTrainer(Trainer):
             for number, step in enumerate(steps, done + 1):
                 self.accelerator.gradient_state._set_sync_gradients(True)
                 self._call_back("on_step_begin")
-                self._add_totals(run_passes(self, model, loader, step))
+                self._add_totals(self._passes.run(model, step))
                 norm, rate = self._update(model)
                 self.state.global_step += 1
                 self.state.epoch = epoch + min(1.0, number * accumulation / micro_batches)

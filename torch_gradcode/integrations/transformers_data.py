@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from itertools import count, islice
+from itertools import chain, count, cycle, islice
 from typing import Any, cast
 
 from accelerate.data_loader import BatchSamplerShard, IterableDatasetShard
@@ -13,6 +13,7 @@ from transformers.trainer_utils import has_length
 
 from ..data.chunks import ChunkReader
 from ..data.cursor import Cursor
+from ..data.pieces import InPieces
 from ..training.loader import CodedLoader
 from ..training.state import GradCodeState
 
@@ -25,7 +26,7 @@ _WORKER_OPTIONS = (
 )
 
 
-def coded_loader(trainer: Any, stock: Any, state: GradCodeState, max_steps: int) -> CodedLoader:
+def coded_loader(trainer: Any, stock: Any, state: GradCodeState, max_steps: int, whole: bool) -> CodedLoader:
     """`stock` is what `get_train_dataloader` returned, so a subclass's dataset, order and collator hold."""
     args = trainer.args
     dataset: Any = getattr(stock, "dataset", None)
@@ -39,7 +40,9 @@ def coded_loader(trainer: Any, stock: Any, state: GradCodeState, max_steps: int)
         source, length = (read, len(stream)) if has_length(stream) else (_Repeated(read), max_steps * size)
         cursor = Cursor(cast(Any, source), "train_dataset", length, size, seed)
         options = dict(collate_fn=stock.collate_fn, pin_memory=stock.pin_memory)
-        return CodedLoader(cursor, state, size, drop_last=args.dataloader_drop_last, **options)
+        return CodedLoader(
+            cursor, state, size, drop_last=args.dataloader_drop_last, whole_passes=whole, **options
+        )
     shard = getattr(stock, "batch_sampler", None)
     if not isinstance(shard, BatchSamplerShard):
         raise TypeError(
@@ -52,17 +55,15 @@ def coded_loader(trainer: Any, stock: Any, state: GradCodeState, max_steps: int)
         _lengths(trainer.train_dataset, args.length_column_name, len(dataset)),
     )
     if isinstance(batches, BatchRebalanceSampler):
-        # Its balancing is for fixed shares. With one rank and one pass, it gives the global batches.
-        batches, costs = copy.copy(batches), batches.lengths
-        batches.dp_size, batches.grad_accum, batches.rank = 1, 1, 0
+        costs, batches = batches.lengths, _Rebalanced(batches)
     else:
-        ranks = 1 if shard.split_batches else shard.num_processes
-        batches = _Merged(batches, ranks, args.gradient_accumulation_steps, shard.drop_last)
+        batches = _Merged(shard, args.gradient_accumulation_steps)
     return CodedLoader(
         dataset,
         state,
         batch_sampler=batches,
         seed=seed,
+        whole_passes=whole,
         costs=costs,
         padded=costs is not None and not isinstance(trainer.data_collator, DataCollatorWithFlattening),
         **{name: getattr(stock, name) for name in ("collate_fn", "pin_memory", *_WORKER_OPTIONS)},
@@ -78,26 +79,56 @@ def _lengths(dataset: Any, column: str, samples: int) -> Any:
 
 
 class _Merged:
-    """Joins the batches that all ranks accumulate in one step."""
+    """Joins the batches that all ranks accumulate in one step, as Accelerate's `shard` deals them out."""
 
-    def __init__(self, batches: Any, ranks: int, accumulation: int, drop_last: bool) -> None:
-        self._batches = batches
-        self._ranks, self._accumulation, self._drop_last = ranks, accumulation, drop_last
+    def __init__(self, shard: Any, accumulation: int) -> None:
+        self._shard, self._accumulation = shard, accumulation
+        batches = shard.batch_sampler
         #: The loader calls its set_epoch, if it has one.
         self.sampler = batches if hasattr(batches, "set_epoch") else getattr(batches, "sampler", None)
 
     def __len__(self) -> int:
-        rounds = (
-            len(self._batches) // self._ranks if self._drop_last else -(-len(self._batches) // self._ranks)
-        )
-        return -(-rounds // self._accumulation)
+        return -(-len(self._shard) // self._accumulation)
 
-    def __iter__(self) -> Iterator[list[Any]]:
-        batches = iter(self._batches)
-        while group := list(islice(batches, self._ranks * self._accumulation)):
-            if self._drop_last:
-                del group[len(group) - len(group) % self._ranks :]
-            yield [index for batch in group for index in batch]
+    def __iter__(self) -> Iterator[InPieces]:
+        turns = self._turns()
+        while step := list(islice(turns, self._accumulation)):
+            yield InPieces(list(zip(*step, strict=True)))
+
+    def _turns(self) -> Iterator[list[list[Any]]]:
+        """A batch for each rank. The last are filled up with the epoch's first samples."""
+        shard, first = self._shard, list[list[Any]]()
+        ranks, batches = shard.num_processes, iter(shard.batch_sampler)
+        size = shard.batch_size // ranks if shard.split_batches else shard.batch_size
+        while turn := [list(batch) for batch in islice(batches, 1 if shard.split_batches else ranks)]:
+            first, samples = first or turn, list(chain(*turn))
+            short = len(samples) < size * ranks if shard.split_batches else len(turn) < ranks
+            if short and shard.drop_last:
+                return
+            if size is None:
+                turn += islice(cycle(first if shard.even_batches else [[]]), ranks - len(turn))
+            elif shard.split_batches or (shard.even_batches and (short or len(turn[-1]) < size)):
+                samples += islice(cycle(chain(*first)), (size * ranks - len(samples)) * shard.even_batches)
+                turn = [samples[rank * size : (rank + 1) * size] for rank in range(ranks)]
+            yield turn + [[]] * (ranks - len(turn))
+
+
+class _Rebalanced:
+    """The global batches of a sampler that gives each rank its own."""
+
+    def __init__(self, sampler: Any) -> None:
+        self.sampler = copy.copy(sampler)
+        # It then yields each batch's indices, before it has shared them out.
+        self.sampler._yield_global_batch = lambda indices: [indices]
+
+    def __len__(self) -> int:
+        return int(self.sampler.num_global_batches)
+
+    def __iter__(self) -> Iterator[InPieces]:
+        lengths = self.sampler.lengths
+        return (
+            InPieces(self.sampler._assign(batch, [lengths[at] for at in batch])) for batch in self.sampler
+        )
 
 
 class _Read:

@@ -6,8 +6,8 @@ from .shares import Placement
 
 SAME_BATCHES = (
     "Every rank must load the same checkpoint, use the same loader settings, epochs and loop, and run a "
-    "backward for the same batches. A sampler must give all ranks the same order: seed it alike, and do not "
-    "split it by rank."
+    "backward, or else state.skip(), for the same batches. A sampler must give all ranks the same order: "
+    "seed it alike, and do not split it by rank."
 )
 
 
@@ -32,7 +32,7 @@ class Agreement:
                 f"The ranks are out of step: at step {result.step}, rank {rank} {_describe(result)}, but "
                 f"rank {other} {_describe(first)}. {SAME_BATCHES}"
             )
-        if result.kind != "gradient" or not result.samples:
+        if result.kind != "gradient" or not result.samples or (result.skipped and not result.weighing):
             return None
         other, first = self._first_offer = self._first_offer or (rank, result)
         if (result.weighing is None) != (first.weighing is None):

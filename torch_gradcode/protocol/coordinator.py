@@ -91,8 +91,8 @@ class Coordinator:
                 self._on_start(rank, step, now)
             case Tracked():
                 self.roster.tracked.add(rank)
-            case Checksum(step, value):
-                self.guard.vote(rank, (step, True), value)
+            case Checksum(step, value, sketch):
+                self.guard.vote(rank, (step, True), value, sketch)
                 self.check_replicas(step)
             case Talks():
                 self._enter_lockstep(message, now)
@@ -100,7 +100,8 @@ class Coordinator:
                 self.members.fetch(rank, step)
             case SitsOut(step) if step == self.step:
                 self.roster.deferred.add(rank)
-            case Bye(reason, failed):
+            case Bye(reason, failed, passed_over):
+                self.guard.passed_over(rank, passed_over)
                 self.members.remove(rank, reason, now, failed)
                 self.check_replicas(self.step)
             case _ if isinstance(message, FromMember):
@@ -122,7 +123,10 @@ class Coordinator:
         return actions
 
     def check_replicas(self, newest: float) -> None:
-        if problem := self.guard.problem(newest):
+        if remark := self.guard.take_remark():
+            self._actions.append(Notice(remark))
+        begun = self.step if self._open is not None else self.step - 1
+        if problem := self.guard.missed_update(begun) or self.guard.problem(newest):
             self.members.stop(problem, urgent=True)
 
     def _membership(self, capacity: int) -> Membership:
@@ -150,7 +154,7 @@ class Coordinator:
 
     def _on_result(self, rank: int, result: Result, now: float) -> None:
         if result.checksum is not None:
-            self.guard.vote(rank, (result.step, False), result.checksum)
+            self.guard.vote(rank, (result.step, False), result.checksum, result.sketch)
             self.check_replicas(result.step)
         if self.members.stopped is not None:
             return
@@ -175,6 +179,7 @@ class Coordinator:
             if result.repeat:
                 self.roster.deferred |= self.members.backlog.unserved()
             self._open, self._blocked_since = self._dealer.open(result), now
+            self.check_replicas(result.step)
             if self._closed is None:
                 self._pace.since = min(self._pace.since, now - result.seconds)
         if result.repeat and result.kind == "idle" and not result.can_cover:
@@ -213,7 +218,7 @@ class Coordinator:
         """Move the open step on. True if it should be looked at again."""
         if not self.members.has_quorum(self.step):
             return False
-        if self.roster.distant and not step.can_spare(self.roster.distant):
+        if self.roster.distant and (step.first.own or not step.can_spare(self.roster.distant)):
             self.roster.distant.clear()
         unreachable = self._route.unreachable()
         if any(rank in each.results for rank in unreachable for each in step.rounds):

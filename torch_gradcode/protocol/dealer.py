@@ -62,6 +62,9 @@ class Dealer:
             placement = placement.even if first.even else placement
         # In the plain loop, a further gradient comes from the samples that the ranks already hold.
         allotment = self._previous if first.repeat and not first.can_cover else self.allotment
+        if first.own:
+            policy, measure = lockstep_policy(policy, even=True), lambda _: FOREVER
+            placement, allotment = placement.anywhere, Allotment()
         arguments = (first, allotment, placement, policy, self._roster, self._rotation.speeds, measure)
         if is_streamed(first.shapes[-1]):
             return StreamStep(self._stocks, *arguments)

@@ -1,8 +1,10 @@
 """The divergence guard: compares the ranks' checksums of their parameters."""
 
+from .messages import Sketch
 from .roster import Roster, named
 
 TIE_STEPS = 2  # How long a tie waits for a late rank's vote.
+MOST_SLACK = 8  # Rounding may add up over a run, to this many times that of one check.
 
 UNTRACKED = (
     "A restarted script gets only the model, what state.track names and the loader's place, so its own "
@@ -19,16 +21,63 @@ class Guard:
         #: For each point, the ranks that reported each checksum.
         self._votes: dict[Point, dict[int, set[int]]] = {}
         self._disputed: Point | None = None
+        #: The first checksum and sketch of each point, and the largest gap that was taken for rounding.
+        self._sketches: dict[Point, tuple[int, Sketch]] = {}
+        self._gap: float | None = None
+        #: What the latest sketches say may be the cause of a difference.
+        self._editors: set[int] = set()
+        self._after_skip = False
+        self._passed_over: dict[int, int] = {}
+        self._remark: str | None = None
 
-    def vote(self, rank: int, point: Point, checksum: int) -> None:
+    def vote(self, rank: int, point: Point, checksum: int, sketch: Sketch | None = None) -> None:
         if point not in self._votes and self._disputed is None:
             passed = min((self._roster.applied[other] for other in self._roster.live), default=-1)
             self._votes = {each: votes for each, votes in self._votes.items() if each[0] > passed}
+            self._sketches = {each: first for each, first in self._sketches.items() if each in self._votes}
         votes = self._votes.setdefault(point, {})
+        if sketch is not None:
+            usual, first = self._sketches.setdefault(point, (checksum, sketch))
+            checksum = usual if checksum != usual and self._is_rounding(first, sketch, point) else checksum
+            (self._editors.add if sketch.edited else self._editors.discard)(rank)
+            self._after_skip = sketch.exact
         if not any(rank in ranks for ranks in votes.values()):
             votes.setdefault(checksum, set()).add(rank)
         if len(votes) > 1 and self._disputed is None:
             self._disputed = point
+
+    def take_remark(self) -> str | None:
+        remark, self._remark = self._remark, None
+        return remark
+
+    def passed_over(self, rank: int, step: int | None) -> None:
+        if step is not None:
+            self._passed_over[rank] = step
+
+    def missed_update(self, begun: int) -> str | None:
+        """If a rank has ended without a step that the others took. They have `begun` all steps up to that."""
+        for rank, step in self._passed_over.items():
+            if step <= begun:
+                return (
+                    f"Rank {rank} went past the batch of step {step} without a backward and then ended, so "
+                    "it lacks an update that the others make. To leave a batch out on one rank, call "
+                    "state.skip() in place of backward(), and then optimizer.step() as usual."
+                )
+        return None
+
+    def _is_rounding(self, first: Sketch, other: Sketch, point: Point) -> bool:
+        gap = max(abs(a - b) for a, b in zip(first.sums, other.sums, strict=True))
+        if (other.exact and self._gap is None) or not gap <= min(
+            first.slack + (self._gap or 0), MOST_SLACK * first.slack
+        ):
+            return False
+        if self._gap is None:
+            self._remark = (
+                f"At step {point[0]}, the replicas' parameters differ in their last bits, as when one rank "
+                "has moved them and moved them back. Training goes on, as under DDP."
+            )
+        self._gap = max(gap, self._gap or 0.0)
+        return True
 
     def awaited(self, step: int) -> set[int]:
         """Live ranks that have not said how their loop ended before `step`, though another has."""
@@ -51,6 +100,13 @@ class Guard:
             f"The replicas have diverged: at step {step}, the parameters of {named(voters - common)} differ "
             f"from those of {named(common)}."
         )
+        if (editors := self._editors & voters) and not roster.restarted:
+            return (
+                f"{found} The script changed the parameters between two loops, on {named(editors)}. Make the "
+                "same change on every rank, or make it in a copy of the model."
+            )
+        if self._after_skip:
+            found += " A pass had just been skipped: after state.skip(), call optimizer.step() as usual."
         if restarted := roster.restarted & voters:
             found += f" The supervisor had restarted {named(restarted)}. {UNTRACKED}"
         return (

@@ -31,7 +31,8 @@ def next_guess(guess: Guess, decision: Decision, verdict: Verdict, step: OpenSte
     """Expect whoever is out, or when eager whoever was just late, to be late again."""
     if step.placement.on_demand or decision.lockstep:
         terms = verdict.outcome.terms
-        rescaled = terms[0].weight if terms and decision.late == decision.out == step.out else 1.0
+        lasts = terms and decision.late == decision.out == step.out and not decision.skipped
+        rescaled = terms[0].weight if lasts else 1.0
         idle = [rank for rank, load in enumerate(decision.loads) if not load]
         weights = _spread(step.policy.world_size, (*decision.out, *idle), rescaled)
     else:

@@ -34,6 +34,18 @@ class Loading(NamedTuple):
     lookahead: int
 
 
+class Sketch(NamedTuple):
+    """Beside a checksum of the parameters: enough to tell rounding from a real difference."""
+
+    sums: tuple[float, ...]
+    #: How far rounding may move the sums.
+    slack: float
+    #: A pass was just skipped, so a missing update is likelier than rounding.
+    exact: bool
+    #: The script has changed them since its last loop ended.
+    edited: bool
+
+
 # From a rank to the coordinator.
 
 
@@ -75,6 +87,10 @@ class Result(NamedTuple):
     repeat: bool = False
     #: Computed on even shares, in lockstep.
     even: bool = False
+    #: Every rank runs its own share of this step, as under DDP, and is waited for.
+    own: bool = False
+    #: After `state.skip`: the part of the batch by count and by weight, and the samples.
+    skipped: tuple[float, float, int] | None = None
     unused: tuple[int, ...] = ()
     #: Name, weighted sum, and weight.
     metrics: tuple[tuple[str, float, float], ...] = ()
@@ -85,6 +101,7 @@ class Result(NamedTuple):
     changes: tuple[Change, ...] = ()
     #: Of the parameters before this step.
     checksum: int | None = None
+    sketch: Sketch | None = None
     #: A gradient changed after its bucket had left.
     spoiled: bool = False
     #: The order in which the buckets finished, now and then.
@@ -103,6 +120,7 @@ class Checksum(NamedTuple):
 
     step: int
     value: int
+    sketch: Sketch | None = None
 
 
 class Talks(NamedTuple):
@@ -159,6 +177,8 @@ class Bye(NamedTuple):
     reason: str
     #: The script raised, so that a supervisor would start it again.
     failed: bool = False
+    #: The step whose batch it went past, without a backward or a skip.
+    passed_over: int | None = None
 
 
 # From the coordinator to a rank.
@@ -235,6 +255,8 @@ class Decision(NamedTuple):
     buffers: tuple[int, str] | None
     metrics: tuple[tuple[str, float], ...]
     repeat: bool = False
+    #: How many samples were in skipped passes.
+    skipped: int = 0
     #: Things a sample over the whole batch, and what the exchanged sum must still be multiplied by.
     density: float = 1.0
     scale: float = 1.0

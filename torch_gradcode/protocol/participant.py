@@ -25,7 +25,9 @@ class Task(NamedTuple):
 class Participant:
     def __init__(self, rank: int, placement: Placement) -> None:
         self.rank = rank
-        self.placement = placement
+        self._placement = placement
+        #: Whether every rank runs its own share in this step, whatever was allotted.
+        self.own = False
         #: The step that this rank applies next.
         self.step = 0
         self.decisions: deque[Decision] = deque()
@@ -49,6 +51,15 @@ class Participant:
         self._batches_a_step = 1
         #: Most tasks are the same as the one before, and each is cut once more for its report.
         self._last_cut: tuple[object, Passes] = (None, [])
+
+    @property
+    def placement(self) -> Placement:
+        return self._placement.anywhere if self.own else self._placement
+
+    @property
+    def runs_own_share(self) -> bool:
+        """Whether all ranks have DDP's shares in this step, on purpose or as it happens."""
+        return self.own or (self._placement.on_demand and self.allotment == Allotment())
 
     @property
     def decided(self) -> bool:
@@ -92,6 +103,8 @@ class Participant:
     @property
     def outlook(self) -> tuple[Allotment, tuple[int, tuple[int, ...]] | None, bool]:
         """All that `forecast` goes by, besides the steps that are decided."""
+        if self.own:
+            return Allotment(), None, True
         if self.decisions:
             return Allotment.after(self.decisions[-1]), self.decisions[-1].announced, self.even
         return self.allotment, self._announced, self.even
@@ -108,6 +121,8 @@ class Participant:
     def first_task(self, shape: Shape) -> Task:
         if self.decided or self.gradient_lost:
             return Task("idle")
+        if self.own:
+            return self._task(shape, Allotment())
         if self._rest and self.rank in self.allotment.out:
             self._rest = False
             return Task("idle")
@@ -129,10 +144,11 @@ class Participant:
         """How many passes the busiest rank runs. If passes talk to other ranks, all must run as many."""
         if not limit:
             return 1
-        return -(-max(self.placement.plan(shape, self.allotment).loads.values(), default=1) // limit)
+        allotment = Allotment() if self.own else self.allotment
+        return -(-max(self.placement.plan(shape, allotment).loads.values(), default=1) // limit)
 
     def use_even_shares(self) -> None:
-        self.even, self.placement = True, self.placement.even
+        self.even, self._placement = True, self._placement.even
         self.lockstep_from = min(self.lockstep_from, self.step)
 
     def finish(self, task: Task, result: Result) -> Result:

@@ -58,6 +58,8 @@ class Rotation:
         if step.policy.strict and not step.first.can_cover:
             slow |= step.overdue
         self._overdue = step.overdue - slow
+        if step.first.own:
+            self._absences.clear()
         if self._absences:
             self._judge_all(step)
         for rank, absence in list(self._absences.items()):
@@ -92,6 +94,10 @@ class Rotation:
     def _judge_all(self, step: OpenStep) -> None:
         counted, changes = list(step.rounds[0].results), []
         span = self.balancer.span(counted) * self.speeds.scale if counted else 0.0
+        if counted and step.first.limit == 1:
+            span = max(
+                span, step.duration
+            )  # Whole pieces leave most ranks idle while one runs a further one.
         for rank, absence in self._absences.items():
             before = absence.shown
             self._judge(rank, absence, step, span)

@@ -132,7 +132,8 @@ class Placement:
         return placement
 
     @cached_property
-    def _anywhere(self) -> "Placement":
+    def anywhere(self) -> "Placement":
+        """The placement in which any rank can take any sample."""
         placement = Placement(self.code, True, chosen=False, free=True)
         placement.max_rounds = self.max_rounds
         return placement
@@ -142,7 +143,7 @@ class Placement:
         if self.free or not self.on_demand:
             return self
         unbound = is_streamed(shape) or (not self._chosen and isinstance(without_costs(shape), int))
-        return self._anywhere if unbound else self
+        return self.anywhere if unbound else self
 
     def _sizes(self, shape: Shape) -> tuple[int, ...]:
         plain = without_costs(shape)

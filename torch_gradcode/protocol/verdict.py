@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from .messages import Change, Decision, Result
+from .policy import EXACT
 from .rounds import OpenStep, Outcome, Term
 
 
@@ -21,11 +22,14 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
     unused: set[int] | None = None
     sums: dict[str, list[float]] = {}
     first_round: list[Result] = []
+    skips: list[tuple[float, tuple[float, float, int]]] = []
     rounds, weighed = [each.results for each in step.rounds], False
     for rank, number, weight in outcome.terms:
         result = rounds[number][rank]
         if number == 0:
             first_round.append(result)
+        if result.skipped:
+            skips.append((weight, result.skipped))
         if result.weighing:
             weighed = True
         if unused is None:
@@ -36,6 +40,12 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
             pair = sums.setdefault(name, [0.0, 0.0])
             pair[0] += weight * value
             pair[1] += weight * mass
+    givers = [term.rank for term in outcome.terms if term.round == 0]
+    if skips:
+        outcome = _without_skipped(step, outcome, skips, weighed)
+        # A skipped pass may have run no forward, or a bad one.
+        givers.sort(key=lambda rank: bool(rounds[0][rank].skipped))
+        first_round.sort(key=lambda result: bool(result.skipped))
     terms, density = weigh(step, outcome.terms) if weighed else (outcome.terms, 1.0)
     changes, private = _shared_changes(first_round)
     decision = Decision(
@@ -49,11 +59,28 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
         buffers=first_round[0].buffers if first_round else None,
         metrics=tuple((name, value / mass) for name, (value, mass) in sorted(sums.items()) if mass),
         repeat=step.first.repeat,
+        skipped=sum(samples for _, (_, _, samples) in skips),
         density=density,
         changes=changes,
         private=private,
     )
-    return Verdict(outcome, decision, terms, next((t.rank for t in outcome.terms if t.round == 0), None))
+    return Verdict(outcome, decision, terms, givers[0] if givers else None)
+
+
+def _without_skipped(
+    step: OpenStep, outcome: Outcome, skips: list[tuple[float, tuple[float, float, int]]], weighed: bool
+) -> Outcome:
+    """The mean over the rest. Weighed passes count by their things, and so not by their pieces' weights."""
+    by_count, by_weight = (
+        sum(weight * each[at] for weight, each in skips) / len(step.plans) for at in (0, 1)
+    )
+    rest, partitions = 1 - (by_count if weighed else by_weight), len(step.placement.holders)
+    terms = (
+        [term._replace(weight=term.weight / rest) for term in outcome.terms]
+        if rest > EXACT
+        else outcome.terms
+    )
+    return Outcome(terms, outcome.late, min(partitions, outcome.error + partitions * abs(by_count)))
 
 
 def weigh(step: OpenStep, terms: list[Term]) -> tuple[list[Term], float]:

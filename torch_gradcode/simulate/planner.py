@@ -78,7 +78,7 @@ def predict_scenario(
             overhead=overhead,
             step_loop=step_loop,
             micro_batch_size=micro_batch_size,
-            code=make_code(code, SCENARIOS[name].world_size),
+            code=None if code == "auto" else make_code(code, SCENARIOS[name].world_size),
         )
         for method in METHODS
     }

@@ -35,6 +35,8 @@ class BackwardWatcher:
         self.armed = False
         #: Whether the latest forward ran under a `no_sync()` that is still open.
         self.held_back: Callable[[], bool] = lambda: False
+        #: Whether `no_sync()` is open.
+        self.in_no_sync: Callable[[], bool] = lambda: False
         #: Whether the last synchronising forward has yet to return.
         self.in_forward = False
         #: The buckets that have finished since `restart`, in order.

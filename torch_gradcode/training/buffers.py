@@ -86,6 +86,27 @@ class Buffers:
                 buffer.data.copy_(packed.data[start:stop].clone().view(buffer.dtype).view(buffer.shape))
             start = stop
 
+    def mend(self, earlier: Packed) -> None:
+        """Go back to `earlier` in the buffers that a bad batch has filled with NaN or infinity."""
+        now, broken = self.pack(), self._non_finite()
+        if broken and now.label == earlier.label:
+            self.unpack(earlier)
+            mended = {
+                name: buffer.clone()
+                for name in broken - self._non_finite()
+                if (buffer := self._get(name)) is not None
+            }
+            self.unpack(now)
+            for name, values in mended.items():
+                self._places[name][0]._buffers[self._places[name][1]].data.copy_(values)  # type: ignore[union-attr]
+
+    def _non_finite(self) -> set[str]:
+        return {
+            name
+            for name in self._places
+            if (each := self._get(name)) is not None and not each.isfinite().all()
+        }
+
     def _follow(self, name: str) -> None:
         path, _, key = name.rpartition(".")
         self._places[name], self._flat = (self._module.get_submodule(path), key), None

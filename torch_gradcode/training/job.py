@@ -14,6 +14,7 @@ from torch.autograd import Variable
 from torch.nn.parallel import DistributedDataParallel
 
 from ..monitor import Monitor
+from ..protocol.actions import Notice
 from ..protocol.messages import Bye
 from ..transport.agreement import gather, require_same
 from ..transport.endpoint import GradCodeError
@@ -28,6 +29,7 @@ from .plain_loop import PlainLoop
 from .rejoin import snapshot_limit
 from .replica import Replica
 from .restart import RestartableReplica
+from .shortcut import Shortcut
 from .stand_in import replace_reducer
 from .step_loop import StepLoop
 
@@ -69,12 +71,10 @@ class Job:
         self._supervision = None
         if (life := supervision.life_for(group)) is None:
             self._network = Network(*arguments)
-            self.replica = Replica(self._network.endpoint, layout, options.check_every)
+            self.replica = Replica(self._network.endpoint, layout, options)
         else:
             self._network = network = SupervisedNetwork(life, *arguments)
-            self.replica = RestartableReplica(
-                network.endpoint, layout, options.check_every, life.needs_batches
-            )
+            self.replica = RestartableReplica(network.endpoint, layout, options, life.needs_batches)
             self._supervision = supervision.Supervision(life, network, self.replica, self)
         if self._monitor is not None:
             logger.info(
@@ -88,7 +88,9 @@ class Job:
                 *(self._network.sharing, policy.world_size),
             )
         self._watcher = BackwardWatcher(layout, None)
-        self.plain = PlainLoop(self.replica, self._watcher, Misuse(model, layout))
+        self.plain = PlainLoop(
+            self.replica, self._watcher, Misuse(model, layout), Shortcut(model, layout, self._watcher.nodes)
+        )
         self.steps = StepLoop(self.replica, self._watcher)
         self._model: DistributedDataParallel | None = model
         self._bucketed = 0
@@ -97,12 +99,28 @@ class Job:
             self._take_over()
             self.replica.wrapper = wrapper
         self._timeout = policy.timeout
+        self.waits_for_all = policy.grace is None
+        #: Whether each rank always has one slice of the batch, as under DDP.
+        self.is_uncoded = not policy.on_demand and options.code.load == options.code.replication == 1
         self.closed = False
         # Unlike atexit, this also runs in a child of multiprocessing, and never in a DataLoader worker.
         self._finalizer = Finalize(None, self._close_at_exit, exitpriority=100)
 
     def loop(self) -> PlainLoop | StepLoop:
         return self.steps if self.steps.active else self.plain
+
+    @property
+    def awaits_gradient(self) -> bool:
+        """Whether a running loop has given a batch or a step that has yet to be trained on."""
+        run = self.replica.readers.run
+        if run is None or not run.running:
+            return self.steps.active
+        return self.plain.awaits_backward if run.plain else run.latest == self.replica.endpoint.step
+
+    def say_once(self, text: str) -> None:
+        """On rank 0, for all."""
+        if self._monitor is not None:
+            self._monitor.observe(Notice(text))
 
     def add_loader(self) -> None:
         if self.plain.has_loader:
@@ -145,12 +163,16 @@ class Job:
             raise
         finally:
             self._watcher.listener = None
+            self.plain.shortcut.end_pass()
             self.plain.restore_threads()
             how = "closed" if failure is None else f"raised {type(failure).__name__}"
             try:
                 patience = self._timeout if failure is None else FAILING_PATIENCE
+                missed = (
+                    endpoint.step if failure is None and self.plain.passed_over == endpoint.step else None
+                )
                 stop = self._network.close(
-                    Bye(f"{how} at step {endpoint.step}", failure is not None), patience
+                    Bye(f"{how} at step {endpoint.step}", failure is not None, missed), patience
                 )
                 if self._supervision is not None and stop is not None:
                     self._supervision.stopped(stop)
@@ -172,7 +194,8 @@ class Job:
         if self.plain.gave_up_at == endpoint.step:
             skipped = (
                 f"Rank {endpoint.rank} skipped the batch of step {endpoint.step} after an error, so it lacks "
-                "that update unless every rank skipped it. Try a failed pass again after zero_grad()."
+                "that update unless every rank skipped it. Try a failed pass again after zero_grad(), or "
+                "call state.skip()."
             )
             if endpoint.decided:
                 raise GradCodeError(skipped)

@@ -1,6 +1,6 @@
 """A model as the exchange sees it: its trained parameters in buckets, and its buffers."""
 
-import zlib
+import operator
 from collections.abc import Collection
 
 import torch
@@ -10,6 +10,7 @@ from ..transport.format import GradientFormat, real
 from .buffers import Buffers
 
 _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
+_DTYPE = operator.attrgetter("dtype")
 _INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -36,7 +37,7 @@ class Layout:
         bucket_caps: tuple[int, int],
     ) -> None:
         self.module = module
-        self._replicated = [p for name, p in module.named_parameters() if name not in ignored]
+        self.replicated = [p for name, p in module.named_parameters() if name not in ignored]
 
         def kind(parameter: torch.Tensor) -> tuple[int, int]:
             return _FLOATS.index(_wire_dtype(parameter, payload_dtype)), _FLOATS.index(
@@ -44,14 +45,23 @@ class Layout:
             )
 
         # Backward reaches the last layers first. Sorting is stable, and keeps each dtype together.
-        self.parameters = sorted((p for p in reversed(self._replicated) if p.requires_grad), key=kind)
+        self.parameters = sorted((p for p in reversed(self.replicated) if p.requires_grad), key=kind)
         self.device = self.parameters[0].device
+        self._dtypes = list(map(_DTYPE, self.parameters))
         self.buffers = Buffers(module, ignored, self.device)
         self.syncs_buffers = syncs_buffers and bool(self.buffers)
         wire_dtypes = [_wire_dtype(parameter, payload_dtype) for parameter in self.parameters]
         buffer_bytes = self.buffers.size if self.syncs_buffers else None
         self.format = GradientFormat(self.parameters, wire_dtypes, bucket_caps, buffer_bytes)
         self.has_batch_norm = any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in module.modules())
+
+    def require_unchanged(self) -> None:
+        if list(map(_DTYPE, self.parameters)) != self._dtypes or self.parameters[0].device != self.device:
+            raise RuntimeError(
+                "The parameters' dtype or device has changed since the model was wrapped, as by double() or "
+                "to(), so their gradients no longer reach the hook. Convert the model before wrapping it, or "
+                "close the state and wrap it anew."
+            )
 
     def gradients(self) -> list[torch.Tensor | None]:
         return [parameter.grad for parameter in self.parameters]
@@ -69,15 +79,11 @@ class Layout:
     def bit_sums(self) -> torch.Tensor:
         """Of each parameter, on the device. Integer sums do not depend on the order of addition."""
         sums = []
-        for parameter in self._replicated:
+        for parameter in self.replicated:
             values = real(parameter.detach())
             bits = values.view(_INTEGERS[values.element_size()])
             sums.append(bits.sum(dtype=bits.dtype).to(self.device, torch.int64))
         return torch.stack(sums)
-
-
-def checksum(bit_sums: torch.Tensor) -> int:
-    return zlib.crc32(bit_sums.cpu().numpy().tobytes())
 
 
 def _wire_dtype(parameter: torch.Tensor, payload_dtype: torch.dtype | None) -> torch.dtype:

@@ -1,24 +1,27 @@
 """The loader that gives each rank its part of every global batch."""
 
 import contextlib
-import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import weakref
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch.utils.data import IterableDataset
 
-from ..protocol.messages import Position
+from ..data.shards import PinnedShards
 from ..protocol.policy import is_count
-from .itinerary import Visit
-from .job import Job
 from .loader_settings import Choices, make_schedule
-from .saved import FORMAT_VERSION, check_saved
-from .source import IndexedSource, Source
+from .place import Place
+from .readers import Reading, orphans
+from .serving import Serving
+from .source import IndexedSource, Part, Source
 from .state import GradCodeState
-from .step import Step
+from .step import Batches, Step, attempt
 from .stream_source import StreamSource, make_stream
+
+_END = object()
 
 
 class CodedLoader:
@@ -38,6 +41,8 @@ class CodedLoader:
         batch_sampler: The global batches, of any sizes.
         costs: Each sample's relative work, such as its length. For `PinnedShards`, shard after shard.
         padded: A pass costs its count times its largest cost, and not the sum.
+        whole_passes: True keeps every pass one of DDP's per-rank batches, whichever rank runs it, so that any
+            loss is right. Otherwise batches are cut anew, which needs a mean over independent samples.
         options: For DataLoader: `num_workers`, `collate_fn`, `pin_memory`, and so on.
     """
 
@@ -55,6 +60,7 @@ class CodedLoader:
         batch_sampler: Iterable[Iterable[Any]] | None = None,
         costs: Any = None,
         padded: bool = False,
+        whole_passes: bool | None = None,
         **options: Any,
     ) -> None:
         if not isinstance(state, GradCodeState):
@@ -66,29 +72,30 @@ class CodedLoader:
             seed = 0 if generator is None else generator.initial_seed()
         if not is_count(seed, 0):
             raise ValueError(f"seed={seed!r} is not valid: use a whole number, 0 or more.")
+        if whole_passes not in (None, True, False):
+            raise ValueError(f"whole_passes={whole_passes!r} is not valid: use True or False.")
         settings = dict(batch_size=batch_size, shuffle=bool(shuffle), drop_last=bool(drop_last), seed=seed)
         self.dataset = dataset
         self.batch_size = batch_size
+        self.sampler: Any = _EpochOrder(self) if sampler is None else sampler
         self._state = state
-        self._catch_up = catch_up
+        self._whole = bool(whole_passes)
         job, first = state._open_options(), not state._loaders
-        choices = Choices(sampler, batch_sampler, costs, bool(padded))
+        choices = Choices(sampler, batch_sampler, costs, bool(padded), self._whole)
         self._source: Source
+        self._schedule: Any = None
         if isinstance(dataset, IterableDataset):
             stream = make_stream(dataset, job, first, settings, choices, options)
             self._source = StreamSource(stream, batch_size or 0)
         else:
-            self._schedule = make_schedule(dataset, state.code, job.group, first, settings, choices, options)
-            self._source = IndexedSource(self._schedule, options, catch_up)
-        self._settings = {"samples": self._source.samples, **settings}
-        self._digest = zlib.crc32(repr(self._settings).encode())
-        self._epoch = self._index = 0
-        #: Where the next iteration starts within its epoch: not 0 after a resume.
-        self._resume_at = 0
-        self._current: object = None
-        self._unfinished: int | None = None
-        #: Ends the record of the loop in hand.
-        self._end_visit: Callable[[], None] | None = None
+            self._schedule = make_schedule(dataset, job, first, settings, choices, options)
+            self._source = IndexedSource(self._schedule, options, catch_up, self._whole)
+        self._even_part = Part(dist.get_rank(job.group), job.placement().even)
+        self._place = Place(self._source, {"samples": self._source.samples, **settings}, self._even_part.rank)
+        has_no_choice = isinstance(dataset, IterableDataset | PinnedShards)
+        self._serving = Serving(self._source, self._place, False if has_no_choice else whole_passes, catch_up)
+        #: Whether the script has been seen to train on while it keeps an unfinished iterator.
+        self._abandons = False
         state._loaders += 1
         state._find_model()
 
@@ -98,23 +105,26 @@ class CodedLoader:
     @property
     def epoch(self) -> int:
         """The epoch in progress, or else the next. It counts up by itself."""
-        return self._epoch
+        return self._place.epoch
 
     def set_epoch(self, epoch: int) -> None:
         if not is_count(epoch, 0):
             raise ValueError(f"epoch={epoch!r} is not valid: use a whole number, 0 or more.")
-        self._leave()
-        if epoch != self._epoch:
-            self._begin_epoch(epoch)
+        self._place.set_epoch(epoch)
 
     def __iter__(self) -> Iterator[Any]:
-        """The plain loop: one batch, and one backward, at a time."""
-        if not self._state.code.is_binary:
-            raise ValueError(
-                f"{self._state.code.name} weighs a rank's partitions differently, which takes a pass for "
-                "each. Use the step loop: `for step in loader.steps(): for x, y in step: ...`."
-            )
-        return self._batches(self._state._open_job())
+        """The plain loop: one batch, and one backward, at a time.
+
+        With gradients disabled, after `close()` or beside a running loop, it only reads an even share.
+        """
+        if torch.is_grad_enabled() and not self._state._is_closed():
+            self._state._open_job()
+            if not (self._state.code.is_binary or self._whole or self._is_beside()):
+                raise ValueError(
+                    f"{self._state.code.name} weighs a rank's partitions differently, which takes a pass for "
+                    "each. Use the step loop: `for step in loader.steps(): for x, y in step: ...`."
+                )
+        return Batches(self._iterate())
 
     def steps(self, micro_batch_size: int | None = None) -> Iterator[Step]:
         """The step loop. Each step yields zero or more passes, of at most `micro_batch_size` samples.
@@ -125,130 +135,92 @@ class CodedLoader:
         """
         if micro_batch_size is not None and not is_count(micro_batch_size):
             raise ValueError(f"micro_batch_size={micro_batch_size!r} is not valid: use 1 or more, or None.")
-        job = self._state._open_job()
-        positions = self._positions(job, False, micro_batch_size)
-        return (Step(partial(self._passes, job, position, micro_batch_size)) for position in positions)
+        if self._state._is_closed() or not torch.is_grad_enabled():
+            return self._read_steps()
+        job, serving = self._state._open_job(), self._serving
+        positions = serving.positions(job, micro_batch_size)
+        return (Step(partial(serving.passes, job, position, micro_batch_size)) for position in positions)
 
     def state_dict(self) -> dict[str, Any]:
         """Take it after `optimizer.step()`: the batch in hand counts as done."""
         self._state._require_fresh()
-        job = self._state._job
-        return (job and job.replica.rejoiner.known_place(self._digest)) or self._saved(self._index)
+        job, place = self._state._job, self._place
+        return (job and job.replica.rejoiner.known_place(place.digest)) or place.saved(place.index)
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        check_saved(state_dict, "CodedLoader", ("epoch", "index"))
-        for name, value in self._settings.items() if state_dict["index"] else ():
-            if state_dict.get(name) != value:
-                raise ValueError(
-                    f"The checkpoint is from the middle of an epoch with {name}={state_dict.get(name)!r}, "
-                    f"but this loader has {value!r}. Use the saved value, or call set_epoch() instead of "
-                    "loading."
-                )
-        self._source.resume(state_dict)
-        self._current = self._unfinished = None
-        self._epoch, self._index = state_dict["epoch"], state_dict["index"]
-        self._resume_at = self._index
+        self._place.load(state_dict)
 
-    def _batches(self, job: Job) -> Iterator[Any]:
-        for position in self._positions(job, True, None):
-            self._state._open_options()
-            job.steps.require_idle()
-            index = position[2]
-            shape = self._source.reach(job, index, repeat=False)
-            segments = job.plain.begin_batch(position, shape)
-            if not segments and not self._catch_up:
-                segments = job.replica.endpoint.usual_share(shape)
-            batch = self._source.load(job, index, shape, segments)
-            job.plain.misuse.batch_loaded(batch)
-            yield batch
-            del batch
+    def _is_beside(self) -> bool:
+        """Whether an iteration that begins now may be no training loop, but one within or next to that."""
+        job = self._state._open_job()
+        if self._place.run is None:
+            return job.awaits_gradient
+        new_epoch = self._schedule is not None and self._schedule.set_by_user()
+        # A restarted script must be given the job's place before its first batch.
+        restarted = job.replica.rejoiner.is_new and not job.steps.active
+        return not (new_epoch or restarted or (self._abandons and not job.awaits_gradient))
 
-    def _passes(self, job: Job, position: Position, micro: int | None, repeat: bool) -> Iterator[Any]:
-        self._state._open_options()
-        job.plain.put_down_batch()
-        if job.plain.accumulating:
-            raise RuntimeError(
-                "The step loop began with gradients from the plain loop that were never synchronised. End an "
-                "accumulation with a backward outside no_sync(), or call zero_grad()."
-            )
-        index = position[2]
-        shape = self._source.reach(job, index, repeat)
-        limit = job.replica.endpoint.pass_limit(shape, micro, begins=True)
-        for segments in job.steps.passes(position, shape, limit, repeat, as_one=micro is None):
-            yield self._source.load(job, index, shape, segments)
+    def _iterate(self) -> Generator[Any, None, None]:
+        training: list[Generator[Any, None, None]] = []
+        if self._state._is_closed() or not torch.is_grad_enabled() or self._is_beside():
+            yield from self._read(training)
+        else:
+            training.append(self._serving.batches(self._state._open_job()))
+        if training:
+            yield from training.pop()
 
-    def _positions(self, job: Job, plain: bool, micro: int | None) -> Iterator[Position]:
-        endpoint = job.replica.endpoint
-        job.plain.misuse.begin_loop()
-        self._leave()
-        #: The step in hand, and its first batch.
-        begun = (-1, 0)
+    def _read_steps(self) -> Generator[Step, None, None]:
+        with contextlib.closing(self._read(None)) as batches:
+            for batch in batches:
+                yield Step(partial(lambda own, _: iter([own]), batch))
 
-        def place() -> dict[str, Any]:
-            return self._saved(begun[1] if begun[0] == endpoint.step else self._index, for_others=True)
+    def _read(self, training: list[Generator[Any, None, None]] | None) -> Generator[Any, None, None]:
+        """Should a backward show this to be a training loop, the rest of that is put in `training`."""
+        job, place = None if self._state._is_closed() else self._state._job, self._place
+        reading, part, index = Reading(place.run, torch.is_grad_enabled()), self._even_part, 0
+        if job is not None and reading.may_train and reading.beside is None:
+            # It may be a second loader for the same loss, and then counts its epochs as any other.
+            place.leave()
+            index, part = place.resume_at, part._replace(placement=job.replica.endpoint.placement)
+            if self._schedule is not None:
+                self._schedule.set_epoch(place.epoch)
 
-        visit = self._begin_visit(job, place)
-        self._current = token = object()
-        self._unfinished = endpoint.step
-        epoch, first = self._epoch, self._resume_at
-        seed = hash((torch.initial_seed(), epoch, endpoint.rank)) % 2**63
-        # Ranks compare positions with each step, and so their settings and orders too.
-        digest = self._digest ^ self._source.begin(job, epoch, first, seed, plain, micro)
+        def take_over() -> None:
+            assert job is not None and training is not None
+            self._abandons |= reading.beside is not None and reading.beside.first < job.replica.endpoint.step
+            place.go_on_from(index)
+            training.append(self._serving.batches(job, has_first=True))
+            next(training[0])
+
+        reading.on_use = lambda: place.count_as_trained(index + 1)
+        reading.take_over = None if training is None else take_over
+        batches = self._source.read(part, place.epoch, index, place.seed)
         try:
-            for index in self._source.indices(job, first):
-                if visit.rehearsed:
-                    break
-                self._index = index + 1
-                begun = begun if begun[0] == endpoint.step else (endpoint.step, index)
-                yield (digest, epoch, index)
-                if self._current is not token:
-                    raise RuntimeError(
-                        "The loader was restarted inside its own loop. Break from the loop first."
-                    )
-        except GeneratorExit:
-            if self._current is token and not self._state._is_closed():
-                self._close_visit()
-                if visit.rehearsed:
-                    self._unfinished = -1  # It stands for a loop that took steps.
-                # Nothing can be raised from here; the next step or close() raises it again.
-                with contextlib.suppress(RuntimeError):
-                    job.end_loop()
-                self._source.end_loop()
-            raise
-        self._close_visit()
-        self._source.end_loop()
-        self._current = self._unfinished = None
-        self._begin_epoch(epoch + 1)
-        job.end_loop()
-        job.plain.misuse.loop_exhausted()
+            while not training and (batch := attempt(next, batches, _END)) is not _END:
+                orphans.add(reading) if job is None else job.replica.readers.reads(reading)
+                yield batch
+                index += 1
+        finally:
+            orphans.discard(reading) if job is None else job.replica.readers.ended(reading)
+            reading.take_over = None
+        if reading.used and not training:
+            place.leave()
 
-    def _begin_visit(self, job: Job, place: Callable[[], dict[str, Any]]) -> Visit:
-        visit, rejoiner = Visit((self._digest, self._epoch), place), job.replica.rejoiner
-        if (others_place := rejoiner.begin_loop(visit)) is not None:
-            self.load_state_dict(others_place)
-        self._end_visit = partial(rejoiner.end_loop, visit)
-        return visit
 
-    def _close_visit(self) -> None:
-        end, self._end_visit = self._end_visit, None
-        if end is not None:
-            end()
+class _EpochOrder:
+    """`loader.sampler` where the script gave none: the order of all ranks together."""
 
-    def _saved(self, index: int, for_others: bool = False) -> dict[str, Any]:
-        source = self._source.saved(self._epoch)
-        if for_others:
-            source.get("streams", {}).pop("own", None)
-        return {"version": FORMAT_VERSION, "epoch": self._epoch, "index": index, **self._settings, **source}
+    def __init__(self, loader: CodedLoader) -> None:
+        self._loader = weakref.proxy(loader)
 
-    def _leave(self) -> None:
-        """Close a loop that was broken out of. One that took no step, only a look, uses up no epoch."""
-        self._close_visit()
-        if self._unfinished is not None:
-            if self._state._next_step() != self._unfinished:
-                self._begin_epoch(self._epoch + 1)
-            self._index = self._resume_at
-        self._current = self._unfinished = None
+    def set_epoch(self, epoch: int) -> None:
+        self._loader.set_epoch(epoch)
 
-    def _begin_epoch(self, epoch: int) -> None:
-        self._epoch, self._index, self._resume_at = epoch, 0, 0
-        self._source.end_epoch()
+    def __len__(self) -> int:
+        return len(self._loader.dataset) if self._loader._schedule is None else self._loader._schedule.samples
+
+    def __iter__(self) -> Iterator[Any]:
+        if self._loader._schedule is None:
+            raise TypeError("A stream has no order of indices. Iterate over the loader or the stream itself.")
+        schedule = self._loader._schedule.for_reading(self._loader.epoch)
+        return (key for index in range(schedule.length) for key in schedule.indices(index))

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import torch.distributed as dist
 
-from ..codes import GradientCode
 from ..data.costs import checked_costs
 from ..data.sampled import SAME_ORDER, SampledSchedule
 from ..data.schedule import BatchSchedule, Schedule
@@ -13,6 +12,7 @@ from ..data.shards import PinnedShards, ShardSchedule, agreed_lengths, survey
 from ..protocol.policy import is_count
 from ..protocol.roster import named
 from ..transport.agreement import gather, require_same
+from .options import Options
 
 
 class Choices(NamedTuple):
@@ -22,19 +22,19 @@ class Choices(NamedTuple):
     batch_sampler: Any
     costs: Any
     padded: bool
+    whole_passes: bool
 
 
 def make_schedule(
     dataset: Any,
-    code: GradientCode,
-    group: dist.ProcessGroup,
+    job: Options,
     first: bool,
     settings: dict[str, Any],
     choices: Choices,
     options: dict[str, Any],
 ) -> Schedule:
     """`options` are for the DataLoader. The `first` loader of a state is checked with all ranks."""
-    batch_size = settings["batch_size"]
+    batch_size, code, group = settings["batch_size"], job.code, job.group
     batched = choices.batch_sampler is not None
     sampler = choices.batch_sampler if batched else choices.sampler
     if not options.get("in_order", True):
@@ -44,12 +44,18 @@ def make_schedule(
     schedule: Schedule | None = None
     try:
         _check_sampler(choices, settings, pinned)
-        if not (
-            is_count(batch_size, 1 if batched else code.num_partitions) or (batched and batch_size is None)
-        ):
+        by_rank = (job.policy.on_demand or choices.whole_passes) and code.world_size < code.num_partitions
+        least = code.world_size if by_rank else code.num_partitions
+        if not (is_count(batch_size, 1 if batched else least) or (batched and batch_size is None)):
             raise ValueError(
-                f"batch_size={batch_size!r} cannot fill the {code.num_partitions} partitions of {code.name}. "
-                f"It is the global batch, over all ranks: use a whole number, at least {code.num_partitions}."
+                f"batch_size={batch_size!r} cannot fill the {least} "
+                f"{'ranks' if by_rank else f'partitions of {code.name}'}. It is the global batch, over all "
+                f"ranks: use a whole number, at least {least}."
+            )
+        if pinned and choices.whole_passes:
+            raise ValueError(
+                "whole_passes needs any rank to be able to read any piece, and PinnedShards mix each pass "
+                "from the shards of one rank. Pass the whole dataset, or leave whole_passes out."
             )
         if pinned:
             own["shards"] = survey(dataset, code, rank, settings["shuffle"], options.get("num_workers", 0))
@@ -64,6 +70,7 @@ def make_schedule(
             "the dataset's length": "pinned shards" if pinned else len(dataset),
             "the checksum of costs": None if costs is None else zlib.crc32(costs.tobytes()),
             "padded": choices.padded,
+            "whole_passes": choices.whole_passes,
         }
     except ValueError as error:
         own["error"] = str(error)

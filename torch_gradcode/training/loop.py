@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import torch
 
+from ..protocol.segments import total
+from .adopt import instances
 from .backward import BackwardWatcher
 from .buffers import Packed
-from .replica import Replica
-from .tally import Pass, Tally
+from .replica import Batch, Replica
+from .tally import Contents, Pass, Tally
 
 HOOK_CHECKS = 2  # Backwards in which gradient hooks are checked for updating the parameters.
 
@@ -42,6 +44,8 @@ class Loop(ABC):
         self._watcher = watcher
         self._layout = replica.layout
         self._pass: Pass | None = None
+        self._batch: Batch | None = None
+        self._scalers_ready = False
         #: Of the pass in hand: how many backwards have ended, and whether the last one raised instead.
         self._backwards = 0
         self._failed = False
@@ -70,8 +74,7 @@ class Loop(ABC):
 
     def weigh(self, count: float) -> None:
         current = self._current_pass("weigh")
-        # The loader passes a lone sample twice, as BatchNorm refuses one.
-        count /= 2 if current.samples == 1 and self._layout.has_batch_norm else 1
+        count /= current.contents.copies
         if self._backwards and current.count != count:
             raise RuntimeError(
                 "state.weigh() came after the pass's backward, whose gradient has left by then. Call it "
@@ -80,9 +83,28 @@ class Loop(ABC):
         current.count = count
         self._weight_changed()
 
+    def describe(self, contents: Contents) -> None:
+        """Of the pass that has just begun."""
+        assert self._pass is not None
+        self._pass.contents = contents
+        if contents.emphasis != 1:
+            self._weight_changed()
+
+    def leave_out(self) -> None:
+        """The pass in hand does not count, whatever else happens in it."""
+        current = self._current_pass("skip")
+        if current.skipped is None:
+            current.skipped, current.share = current.share, 0.0
+        self._weight_changed()
+
+    @abstractmethod
+    def skip(self) -> None: ...
+
     def forward_began(self) -> None:
         if self._pass is None:
             return
+        if self._batch is not None:
+            self._batch.paired |= self.replica.readers.pair(self._batch.whole)
         self.replica.talk.forward_began()
         if self._failed:
             self._recover(None)
@@ -100,6 +122,7 @@ class Loop(ABC):
 
     def _begin_pass(self, tally: Tally, samples: int, share: float, fullness: float = 1.0) -> None:
         self._pass = Pass(samples, share if tally.task.kind == "gradient" else 0.0, fullness=fullness)
+        self._pass.batch_size = total(self._batch.shapes[-1]) if self._batch else 1
         tally.passes.append(self._pass)
         self._backwards, self._failed, self._watcher.armed = 0, False, False
         if not self._pass.share and self._layout.buffers:
@@ -113,6 +136,13 @@ class Loop(ABC):
             self._layout.buffers.unpack(self._saved_buffers)
         self._saved_buffers = None
 
+    def _ready_scalers(self) -> None:
+        """A GradScaler sets itself up for its first backward, and this rank may have had none."""
+        if not self._scalers_ready:
+            for scaler in instances(torch.amp.GradScaler):
+                scaler.scale(torch.zeros((), device=self._layout.device))
+            self._scalers_ready = True
+
     def _note_backward(self, first: int) -> None:
         if self._failed:
             self._recover(self._layout.parameters[first])
@@ -120,7 +150,7 @@ class Loop(ABC):
 
     def _note_end(self) -> None:
         self._backwards += 1
-        self._held_gradients = True
+        self._held_gradients = self._scalers_ready = True
         if self._witness is not None:
             self._witness = Witness.of(self._witness.parameter)
         before, self._bit_sums, self._hook_checks = self._bit_sums, None, max(0, self._hook_checks - 1)

@@ -51,6 +51,11 @@ class Misuse:
         self._doubt = False
         self._last: tuple[Shape, tuple[Segment, ...]] | None = None
 
+    @property
+    def forward_is_open(self) -> bool:
+        """Whether a forward has yet to get its backward."""
+        return self._dangling
+
     def batch_taken(self, shape: Shape, segments: tuple[Segment, ...]) -> None:
         last, self._last = self._last, (shape, segments)
         if self._doubt and last is not None and last[0] == shape and last[1] != segments:
@@ -112,6 +117,7 @@ class Misuse:
     def batch_ended(self) -> None:
         if not self._local:
             return
+        self._layout.require_unchanged()
         updated = self._layout.version() != self._version
         self._local, self._suspect = False, updated or not self._forwarded
         if updated and not self._forwarded:

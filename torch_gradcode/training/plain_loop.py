@@ -1,16 +1,24 @@
 """The plain loop: a step is all batches up to a synchronising backward, which returns once it is decided."""
 
+import logging
+
 import torch
 
 from ..protocol.messages import Position, Segment, Shape
 from ..protocol.participant import Task
 from ..protocol.segments import count, total
 from .backward import BackwardWatcher
+from .like_ddp import average_gradients
 from .loop import Loop
 from .misuse import Misuse
+from .readers import CLOSED, orphans
 from .replica import Batch, Replica
-from .tally import Pass, Tally
+from .shortcut import Shortcut
+from .tally import Contents, Pass, Tally
 
+logger = logging.getLogger("torch_gradcode")
+
+OUTSIDE_BACKWARDS = 8  # More than this in a row are no warm-up.
 EAGER_TALK = (
     'A pass exchanges tensors with other ranks. With redundancy="eager" several ranks hold each sample, so '
     'its result would not be DDP\'s. Pass redundancy="on_demand" and grace=None, with which the job runs as '
@@ -20,17 +28,25 @@ _OWN_DATA: Position = (0, 0, 0)
 
 
 class PlainLoop(Loop):
-    def __init__(self, replica: Replica, watcher: BackwardWatcher, misuse: Misuse) -> None:
+    def __init__(
+        self, replica: Replica, watcher: BackwardWatcher, misuse: Misuse, shortcut: Shortcut
+    ) -> None:
         super().__init__(replica, watcher)
         self.has_loader = False
         self.misuse = misuse
-        #: The step in which the loop last went on to another batch after an error.
+        self.shortcut = shortcut
+        #: The step in which the loop last went on to another batch without a backward, and after an error.
+        self.passed_over: int | None = None
         self.gave_up_at: int | None = None
-        self._batch: Batch | None = None
+        #: Whether the latest loop ran to its end, so that a further backward may be on one of its batches.
+        self.exhausted = False
+        #: Whether the backward in hand belongs to no batch, and how many in a row have.
+        self._outside, self._outside_backwards = False, 0
         #: The loader's latest batch, with this rank's real samples of it: a further gradient needs them.
         self._in_hand: tuple[Position, Shape, tuple[Segment, ...]] | None = None
         self._synchronising = self._left_out = self._even = self._first_forward = False
         self._first_size = 0
+        self._contents = Contents(0)
         self._multithreading: bool | None = None
 
     @property
@@ -42,24 +58,66 @@ class PlainLoop(Loop):
     def accumulating(self) -> bool:
         return self.tally is not None
 
-    def begin_batch(self, position: Position, shape: Shape) -> tuple[Segment, ...]:
+    @property
+    def awaits_backward(self) -> bool:
+        """Whether the loader's latest batch has had none."""
+        return self._in_hand is not None and self._pass is not None and not self._backwards
+
+    def begin_batch(self, position: Position, shape: Shape, whole: bool) -> tuple[Segment, ...]:
         """The samples to compute; none if the gradient will be discarded."""
         self.put_down_batch()
         if self.tally is None or self._batch is None:
             self.replica.begin_step()
             self.tally = Tally(self.replica.first_task(shape), self._layout)
-            self._batch, segments = Batch(position, [], can_cover=False), self.tally.task.segments
+            self._batch, segments = Batch(position, [], False, whole=whole), self.tally.task.segments
         else:
             segments = () if self.tally.task.kind == "idle" else self.replica.first_task(shape).segments
         self._batch.position, self._even = position, self.replica.endpoint.even
         self._in_hand = (position, shape, segments if self.tally.task.kind == "gradient" else ())
         self.misuse.batch_taken(shape, self._in_hand[2])
         self._open_pass(self.tally, self._batch, shape, segments)
+        self.exhausted, self._outside_backwards = False, 0
+        endpoint = self.replica.endpoint
+        self.shortcut.begin_pass(
+            self.tally.task.kind == "idle" and endpoint.decided and not endpoint.in_lockstep
+        )
         return segments
+
+    def go_on(self) -> None:
+        """The loop asks for its next batch."""
+        if self.awaits_backward and self._pass is not None and self._pass.skipped is None:
+            self.passed_over = self.replica.endpoint.step
+
+    def skip(self) -> None:
+        """In place of the backward, so it ends the step if that would have."""
+        self._watcher.notice_failure()
+        if self._backwards and not self.misuse.forward_is_open and (self._in_hand or self.tally):
+            raise RuntimeError(_SKIP_TOO_LATE)
+        self._current_pass("skip")
+        assert self.tally is not None
+        alone = len(self.tally.passes) == 1
+        if self._backwards or (self._failed and not alone):
+            raise RuntimeError(_MIXED if self._failed else _SKIP_TOO_LATE)
+        watcher = self._watcher
+        forwarded = self.misuse.forward_is_open and not watcher.in_forward
+        synchronising = watcher.armed and not watcher.held_back() if forwarded else not watcher.in_no_sync()
+        if self._failed:
+            self._layout.set_gradients(None)
+        self.leave_out()
+        self.replica.mend_buffers()
+        self._ready_scalers()
+        self._failed = watcher.armed = watcher.in_forward = False
+        watcher.restart()
+        self.backward_ended(synchronising, watched=False)
+
+    def describe(self, contents: Contents) -> None:
+        self._contents = contents  # A further gradient of the batch has the same.
+        super().describe(contents)
 
     def put_down_batch(self) -> None:
         """The loop is through with its batch. Gradients that await a synchronising backward stay."""
         self._watcher.notice_failure()
+        self.shortcut.end_pass()
         tally, batch, self._in_hand, self._left_out = self.tally, self._batch, None, False
         if tally is None or batch is None:
             self.replica.talk.end_pass()
@@ -67,7 +125,7 @@ class PlainLoop(Loop):
         self.misuse.batch_ended()
         last = self._pass
         self._close_pass(tally)
-        if last is not None and not self._backwards:
+        if last is not None and not self._backwards and last.skipped is None:
             if self._failed or self._watcher.in_forward:
                 self.gave_up_at = self.replica.endpoint.step
             del tally.passes[-1], batch.shapes[-1]
@@ -111,8 +169,10 @@ class PlainLoop(Loop):
 
     def backward_began(self, first: int, synchronising: bool) -> None:
         self._synchronising = synchronising
+        self._let_reading_take_over()
         self.misuse.backward_began()
-        if self.tally is None and (synchronising or self._in_hand is not None):
+        self._outside = self.tally is None and synchronising and self._belongs_to_no_batch()
+        if self.tally is None and not self._outside and (synchronising or self._in_hand is not None):
             self._begin_without_a_new_batch()
         if self.tally is None:
             return
@@ -129,14 +189,18 @@ class PlainLoop(Loop):
 
     def backward_ended(self, synchronising: bool, watched: bool = True) -> None:
         tally, batch, replica = self.tally, self._batch, self.replica
+        if self._outside:
+            self._end_outside_backward()
         if tally is None or batch is None:
             return
+        watched &= not self.shortcut.in_use
         self._note_end()
         self.misuse.backward_ended(synchronising)
         if not synchronising:
             replica.talk.end_pass()  # What the loop does from here on is no part of the gradient.
             return
         self._close_pass(tally)
+        self.shortcut.end_pass()
         self.tally = self._witness = None
         if replica.talk.counts_twice:
             raise RuntimeError(EAGER_TALK)
@@ -151,31 +215,50 @@ class PlainLoop(Loop):
         self.misuse.gradient_decided()
         replica.talk.begin_aftermath(tally.passes[-1].samples)
 
+    def _let_reading_take_over(self) -> None:
+        armed = self._watcher.armed
+        if self.replica.readers.take_over(self.awaits_backward):
+            self.misuse.forward_began()
+            self._watcher.armed = armed
+
+    def _belongs_to_no_batch(self) -> bool:
+        """Without a loader, an eager script feeds each rank's block itself."""
+        if self._in_hand is not None:
+            return False
+        if orphans:
+            raise RuntimeError(CLOSED)
+        if self.exhausted:
+            raise RuntimeError(_AFTER_THE_LOOP)
+        placement = self.replica.endpoint.placement
+        return self.has_loader or placement.on_demand or not placement.code.is_binary
+
+    def _end_outside_backward(self) -> None:
+        self._outside, self._outside_backwards = False, self._outside_backwards + 1
+        average_gradients(self._layout, self.replica.group)
+        self.misuse.begin_loop()
+        if self._outside_backwards == OUTSIDE_BACKWARDS and self.replica.endpoint.rank == 0:
+            logger.warning(
+                "The loop's backwards belong to no batch of a CodedLoader, so each waits for every rank, as "
+                "under DDP. To leave slow ranks behind, take the batches from a CodedLoader."
+            )
+
     def _begin_without_a_new_batch(self) -> None:
         endpoint = self.replica.endpoint
         if self._in_hand is not None:
             position, shape, segments = self._in_hand
             computes = not endpoint.decided and not self.replica.rejoiner.stale and bool(segments)
             task = Task("gradient", 0, segments) if computes else Task("idle")
-        elif self.has_loader:
-            raise RuntimeError(
-                "A synchronising backward came without a batch from the CodedLoader, whose loop has ended or "
-                "not begun. Nothing may fetch batches ahead of the loop: use num_workers to prefetch. For "
-                "a gradient of other data, call model.module, or put it under no_sync()."
-            )
-        elif endpoint.placement.on_demand or not endpoint.placement.code.is_binary:
-            raise RuntimeError(
-                'redundancy="on_demand", and codes with real coefficients, choose the samples of each pass. '
-                "Take batches from a CodedLoader."
-            )
         else:
             # Without a CodedLoader, the user is trusted to feed this rank's block, in equal partitions.
             position, shape = _OWN_DATA, endpoint.placement.code.num_partitions
             task = self.replica.first_task(shape)
-        armed = self._watcher.armed
+        armed, before = self._watcher.armed, self._batch
         self.tally = Tally(task, self._layout)
         self._batch = Batch(position, [], False, self.has_loader, self.has_loader and not self._even)
+        if before is not None and self._in_hand is not None:
+            self._batch.whole, self._batch.paired = before.whole, before.paired
         self._open_pass(self.tally, self._batch, shape, task.segments, watch=False)
+        self.describe(self._contents if self._in_hand is not None else Contents(count(task.segments)))
         self._watcher.armed = armed
 
     def _open_pass(
@@ -217,7 +300,8 @@ class PlainLoop(Loop):
         super()._recover(just_accumulated)
 
     def _current_pass(self, caller: str) -> Pass:
-        if self.tally is None and (self._in_hand is not None or not self.has_loader):
+        self._let_reading_take_over()
+        if self.tally is None and not self._belongs_to_no_batch():
             self._begin_without_a_new_batch()
         if self._pass is None:
             raise RuntimeError(_TOO_LATE.format(caller=caller))
@@ -231,6 +315,16 @@ class PlainLoop(Loop):
 _TOO_LATE = (
     "state.{caller}() came outside a pass. What it is given travels with the gradient, so call it between "
     "taking a batch and its backward()."
+)
+_SKIP_TOO_LATE = (
+    "state.skip() came after the pass's backward, whose gradient has left by then. Call it in place of "
+    "backward(). To drop a step whose shared .grad is bad, leave out optimizer.step() on every rank."
+)
+_AFTER_THE_LOOP = (
+    "A synchronising backward came after the CodedLoader's loop had ended, but a batch counts only in the "
+    "step that it was taken for. In place of itertools.cycle(loader) or a list of batches, iterate anew in "
+    "each epoch: `while True: yield from loader`. To prefetch, use num_workers. For a gradient of other "
+    "data, use torch.autograd.grad."
 )
 _MIXED = (
     "A backward raised half way through an accumulation, so .grad mixes a part of its gradient with the "

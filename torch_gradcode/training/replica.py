@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+import torch.distributed as dist
 
 from ..protocol.agreement import SAME_BATCHES
 from ..protocol.messages import Checksum, Decision, Loading, Position, Result, Shape, SitsOut
@@ -13,9 +14,13 @@ from ..transport.device import mark
 from ..transport.endpoint import Endpoint, GradCodeError
 from ..transport.gradient import Contribution
 from .buffers import Packed
-from .layout import Layout, checksum
+from .fingerprints import Fingerprints
+from .layout import Layout
+from .like_ddp import take_from_rank_0
 from .lockstep import TalkWatch
 from .operations import Counter
+from .options import Options
+from .readers import Readers
 from .rejoin import Rejoiner
 from .side_effects import SideEffects
 from .stand_in import HookBucket
@@ -23,6 +28,7 @@ from .stopwatch import Stopwatch
 from .tally import Gradients, Tally
 
 ORDER_STEPS = (4, 100)  # The buckets' order is reported in the first few steps, and then every so many.
+SMALL_BUFFERS = 1 << 22  # Bytes. Unsynced buffers up to this are copied in each step, in case of a skip.
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,8 @@ class StepInfo:
     error: float
     #: The batch means of what `state.record` was given.
     metrics: dict[str, float] = field(default_factory=dict)
+    #: How many samples were in passes that `state.skip` left out.
+    skipped: int = 0
 
 
 @dataclass
@@ -50,10 +58,14 @@ class Batch:
     repeat: bool = False
     #: The ranks hold its samples as they were shared out before the shares became even.
     predates_lockstep: bool = False
+    #: Its passes are whole pieces.
+    whole: bool = False
+    #: Its loss also takes another loader's batch, so none of its passes may move.
+    paired: bool = False
 
 
 class Replica:
-    def __init__(self, endpoint: Endpoint, layout: Layout, check_every: int | None) -> None:
+    def __init__(self, endpoint: Endpoint, layout: Layout, options: Options) -> None:
         self.endpoint = endpoint
         self.layout = layout
         self.rejoiner = self._make_rejoiner()
@@ -61,15 +73,18 @@ class Replica:
         collectives = Counter()
         self.talk = TalkWatch(endpoint, collectives)
         self.stopwatch = Stopwatch(layout.device, collectives)
+        self.readers = Readers(endpoint)
+        self.group: dist.ProcessGroup = options.group
         self.last_step: StepInfo | None = None
         #: A hook of the user's around `gradcode_hook`, which expects to see every step's buckets.
         self.wrapper: Callable[[Any], Any] | None = None
         self.on_step: Callable[[], None] = lambda: None
         #: Of the loader that gave the batch in hand.
         self.loading: Callable[[], Loading | None] = lambda: None
-        self._check_every = check_every
-        self._bit_sums: torch.Tensor | None = None
-        self._unchecked = self._just_packed = False
+        self._fingerprints = Fingerprints(layout, options.check_every)
+        #: The buffers before the step in hand, as far as that costs nothing or little.
+        self._earlier_buffers = layout.buffers.pack() if layout.syncs_buffers else None
+        self._just_packed = False
         self._shown: set[int] = set()
         self._reports = 0
 
@@ -77,14 +92,17 @@ class Replica:
         """Between two steps, or for a `repeat` within an optimizer's, where parameters may be displaced."""
         endpoint = self.endpoint
         endpoint.check()
+        self.layout.require_unchanged()
         if not repeat:
             self.on_step()
             self.rejoiner.between_steps(final=False)
+            self._prepare_buffers()
         if not endpoint.started or self.rejoiner.is_new:
             self.stopwatch.restart()
         self.stopwatch.skip_collectives()
-        due = self._check_every and endpoint.step % self._check_every == 0
-        self._bit_sums = self.layout.bit_sums() if due and not repeat and not self.rejoiner.stale else None
+        self._fingerprints.taken = None
+        if not repeat and not self.rejoiner.stale:
+            self._fingerprints.begin_step(endpoint.step)
         self.side_effects.begin()
 
     def first_task(self, shape: Shape) -> Task:
@@ -95,9 +113,13 @@ class Replica:
     def end_loop(self) -> None:
         self.rejoiner.between_steps(final=True)
         self.side_effects.reconsider()
-        if self._check_every and self._unchecked and not self.rejoiner.stale:
-            self._unchecked = False
-            self.endpoint.tell(Checksum(self.endpoint.step, checksum(self.layout.bit_sums())))
+        if not self.rejoiner.stale and (fingerprint := self._fingerprints.end_loop()) is not None:
+            self.endpoint.tell(Checksum(self.endpoint.step, *fingerprint))
+
+    def mend_buffers(self) -> None:
+        """After a skipped pass, whose forward may have spoilt running statistics for good."""
+        if self._earlier_buffers is not None:
+            self.layout.buffers.mend(self._earlier_buffers)
 
     def guesses(self, batch: Batch) -> bool:
         """A stale rank cannot know if the others take this gradient too. It neither reports nor waits.
@@ -131,21 +153,21 @@ class Replica:
         self._shown.clear()
         if self.guesses(batch):
             return False
-        offers, first = self.wants(tally) and bool(tally.counted), task.round == 0
+        skipped = tally.skipped()
+        offers, first = self.wants(tally) and bool(tally.counted or skipped), task.round == 0
         parts, changed = tally.parts() if offers else ([], False)
         buffers = self._pack_buffers() if offers and first and layout.syncs_buffers else Packed(None)
         self._just_packed = buffers.data is not None and not self.endpoint.in_lockstep
         # Copied behind the computation, so that the one wait below serves them all.
         recorded = _Recorded(tally) if offers else None
-        bit_sums = (
-            self._bit_sums.to("cpu", non_blocking=True) if first and self._bit_sums is not None else None
-        )
         if (computed := mark(layout.device)) is not None:
             # A task takes as long as the GPU needs. Waiting also keeps a late host from queueing without end.
             computed.synchronize()
         (seconds, waited), samples = self.stopwatch.read(), sum(each.samples for each in tally.passes)
         if 0 < samples < planned:
             seconds, samples = seconds * planned / samples, planned
+        fingerprint = self._fingerprints.taken if first else None
+        checksum, sketch = (None, None) if fingerprint is None else fingerprint.read()
         self._reports += offers
         tells_order = offers and (self._reports <= ORDER_STEPS[0] or self._reports % ORDER_STEPS[1] == 0)
         result = Result(
@@ -162,12 +184,15 @@ class Replica:
             attempt=task.attempt,
             repeat=batch.repeat,
             even=self.endpoint.even and not batch.predates_lockstep,
+            own=self.endpoint.own or batch.paired,
+            skipped=skipped if offers else None,
             unused=tally.unused() if offers else (),
             metrics=() if recorded is None else recorded.sums(),
             weighing=tally.weighing() if offers else None,
             buffers=buffers.label,
             changes=self.side_effects.changes(len(tally.passes), samples) if offers and first else (),
-            checksum=None if bit_sums is None else checksum(bit_sums),
+            checksum=checksum,
+            sketch=sketch,
             spoiled=spoiled or changed,
             order=tuple(order + rest) if tells_order else (),
             waited=waited,
@@ -201,7 +226,8 @@ class Replica:
                 gradients[index] = None
             layout.set_gradients(gradients)
             if layout.syncs_buffers and decision.buffers is not None:
-                layout.buffers.unpack(Packed(decoded.buffers, decision.buffers[1]), self._just_packed)
+                self._earlier_buffers = Packed(decoded.buffers, decision.buffers[1])
+                layout.buffers.unpack(self._earlier_buffers, self._just_packed)
         self._finish_step(decision, lost=decoded is None)
 
     def _check_place(self, decision: Decision, batch: Batch) -> None:
@@ -225,9 +251,22 @@ class Replica:
         self.side_effects.adopt(decision)
         self.rejoiner.applied(decision, lost)
         self.endpoint.acknowledge()
-        self.last_step = StepInfo(decision.step, decision.late, decision.error, dict(decision.metrics))
-        self._unchecked, self._just_packed, self._bit_sums = True, False, None
+        self.last_step = StepInfo(
+            decision.step, decision.late, decision.error, dict(decision.metrics), decision.skipped
+        )
+        self._fingerprints.decided(bool(decision.skipped))
+        self._just_packed = False
         self.stopwatch.restart()
+
+    def _prepare_buffers(self) -> None:
+        layout = self.layout
+        if not layout.syncs_buffers:
+            self._earlier_buffers = (
+                layout.buffers.pack() if 0 < layout.buffers.size <= SMALL_BUFFERS else None
+            )
+        elif (new := layout.buffers.find_new()) and not self.rejoiner.is_new:
+            # The script made them between two steps, as pruning does. DDP syncs them before the forward.
+            take_from_rank_0(new, self.group, layout.device)
 
     def _pack_buffers(self) -> Packed:
         packed, slot = self.layout.buffers.pack(), self.layout.format.slot

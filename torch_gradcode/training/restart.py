@@ -4,6 +4,7 @@ Its loops that the job has finished are empty. If the script cannot bear that, a
 loss, they run one step each, with zero gradients. The loop that the job is in goes on from the job's place.
 """
 
+import dataclasses
 import logging
 from typing import Any
 
@@ -14,6 +15,7 @@ from . import snapshot
 from .donor import Donor
 from .itinerary import Itinerary, Numbering, Visit
 from .layout import Layout
+from .options import Options
 from .replica import Replica, StepInfo
 
 logger = logging.getLogger("torch_gradcode")
@@ -191,17 +193,15 @@ class Restarter(Donor):
     def _show_step(self, end: int | None) -> None:
         """As if the skipped loop had run."""
         if end and (last := self._replica.last_step) is not None:
-            self._replica.last_step = StepInfo(end - 1, last.late, last.error, last.metrics)
+            self._replica.last_step = dataclasses.replace(last, step=end - 1)
 
 
 class RestartableReplica(Replica):
     rejoiner: Restarter
 
-    def __init__(
-        self, endpoint: Endpoint, layout: Layout, check_every: int | None, needs_batches: bool
-    ) -> None:
+    def __init__(self, endpoint: Endpoint, layout: Layout, options: Options, needs_batches: bool) -> None:
         self._needs_batches = needs_batches
-        super().__init__(endpoint, layout, check_every)
+        super().__init__(endpoint, layout, options)
 
     def _make_rejoiner(self) -> Restarter:
         return Restarter(self, self._needs_batches)

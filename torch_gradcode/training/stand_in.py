@@ -74,6 +74,7 @@ def replace_reducer(model: DistributedDataParallel, watcher: BackwardWatcher) ->
         )
 
     watcher.held_back = held_back
+    watcher.in_no_sync = lambda: not getattr(own(), "require_backward_grad_sync", True)
 
 
 class HookBucket:

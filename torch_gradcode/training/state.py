@@ -1,5 +1,6 @@
 """The hook and its state. No `from __future__ import annotations` here: DDP compares the hook's."""
 
+import json
 import logging
 import math
 import os
@@ -20,7 +21,7 @@ from .job import Job
 from .options import Options, agree
 from .rejoin import Stateful
 from .replica import StepInfo
-from .saved import FORMAT_VERSION, check_saved
+from .saved import STATE_VERSION, check_saved
 from .stand_in import HookBucket
 
 logger = logging.getLogger("torch_gradcode")
@@ -173,22 +174,31 @@ class GradCodeState:
             )
         self._open_job().loop().weigh(number)
 
+    @torch.compiler.disable
+    def skip(self) -> None:
+        """Call it in place of a pass's backward, on that rank alone. Then call `optimizer.step()` as usual.
+
+        The pass's samples are left out of the step's mean on every rank, and `last_step.skipped` counts them.
+        If all passes are skipped, `.grad` is None.
+        """
+        self._open_job().loop().skip()
+
     def state_dict(self) -> dict[str, Any]:
         self._require_fresh()
         last = self.last_step
-        saved = (
-            None if last is None else {"late": list(last.late), "error": last.error, "metrics": last.metrics}
-        )
-        return {"version": FORMAT_VERSION, "step": self._next_step(), "last_step": saved}
+        # As text, since torch.distributed.checkpoint loads only the keys that a new state has too.
+        saved = last and json.dumps({name: value for name, value in vars(last).items() if name != "step"})
+        return {"version": STATE_VERSION, "step": self._next_step(), "last_step": saved}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Continue the step count. The code and the number of ranks may differ from the saved run's."""
-        check_saved(state_dict, "GradCodeState", ("step",))
+        check_saved(state_dict, "GradCodeState", STATE_VERSION, ("step",))
         step, last = state_dict["step"], state_dict.get("last_step")
+        last = json.loads(last) if isinstance(last, str) else last  # Version 1 has the mapping itself.
         if self._job is not None:
             self._job.replica.rejoiner.go_to(step)
         self._loaded_step = last and StepInfo(
-            step - 1, tuple(last["late"]), last["error"], dict(last["metrics"])
+            step - 1, tuple(last["late"]), last["error"], dict(last["metrics"]), last.get("skipped", 0)
         )
         self._first_step = step
 
@@ -211,7 +221,7 @@ class GradCodeState:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy knows the code and the step, but has no threads or links, and cannot train."""
-        return {"version": FORMAT_VERSION, "code": self._code, "step": self._next_step()}
+        return {"version": 1, "code": self._code, "step": self._next_step()}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self._code: GradientCode = saved["code"]

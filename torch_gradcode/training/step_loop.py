@@ -4,10 +4,9 @@ from collections.abc import Generator, Iterator
 
 import torch
 
-from ..protocol.messages import Position, Segment, Shape
+from ..protocol.messages import Segment, Shape
 from ..protocol.participant import Task
 from ..protocol.segments import count, total
-from .adopt import instances
 from .backward import BackwardWatcher
 from .loop import Loop, Witness
 from .plain_loop import EAGER_TALK
@@ -16,6 +15,8 @@ from .tally import Gradients, Pass, Tally
 
 #: A pass's samples. Without any, its gradient is discarded.
 Segments = tuple[Segment, ...]
+
+SECOND_BACKWARD_CHECKS = 3  # Passes in which changes through `.data` are looked for.
 
 _CLEARED = (
     "Gradients were cleared inside a step's inner loop. Call zero_grad() before the inner loop, and "
@@ -37,20 +38,20 @@ class StepLoop(Loop):
         self._version: int | None = None
         self._order: list[int] = []
         self._passes_run = 0
-        self._scalers_ready = False
+        #: The parameters' bit sums after a pass's second backward, and for how many more passes.
+        self._after_second: torch.Tensor | None = None
+        self._second_checks = SECOND_BACKWARD_CHECKS
         #: Where gradients are carried into the step, one parameter's `.grad` stands in for them.
         self._carrier: torch.Tensor | None = None
         self._decoy: Witness | None = None
 
-    def passes(
-        self, position: Position, shape: Shape, micro: int | None, repeat: bool, as_one: bool
-    ) -> Iterator[Segments]:
+    def passes(self, batch: Batch, micro: int | None, as_one: bool) -> Iterator[Segments]:
         """With `as_one`, the script asked for no micro-batches: a step ages the model by one forward."""
         replica, layout, endpoint = self.replica, self._layout, self.replica.endpoint
         self.require_idle()
-        replica.begin_step(repeat)
+        replica.begin_step(batch.repeat)
         self.active, self._passes_run, self._as_one = True, 0, as_one
-        batch, earlier = Batch(position, [shape], can_cover=True, repeat=repeat), layout.gradients()
+        self._batch, shape, earlier = batch, batch.shapes[0], layout.gradients()
         holders = [p for p, gradient in zip(layout.parameters, earlier, strict=True) if gradient is not None]
         self._carrier = min(holders, key=torch.Tensor.numel, default=None)
 
@@ -69,11 +70,14 @@ class StepLoop(Loop):
         self.active = False
         if holders:
             self._add(earlier)
-        if not self._scalers_ready:
-            # A GradScaler sets itself up in its first pass, and this rank has had none.
-            for scaler in instances(torch.amp.GradScaler):
-                scaler.scale(torch.zeros((), device=layout.device))
-            self._scalers_ready = True
+        self._ready_scalers()
+
+    def skip(self) -> None:
+        self._watcher.notice_failure()
+        self.leave_out()
+        self._layout.set_gradients(None)
+        self._failed, self._witness, self._decoy = False, None, None
+        self.replica.mend_buffers()
 
     def require_idle(self) -> None:
         if self.active:
@@ -115,6 +119,8 @@ class StepLoop(Loop):
         moved = self._backwards > 1 and version != self._version
         if moved and self._synchronised:
             raise RuntimeError(_OWN_GRADIENT.format(what="updated the parameters"))
+        if self._backwards > 1 and self._synchronised and self._second_checks:
+            self._after_second = self._layout.bit_sums()
         # A pass that moves them by its own gradient on purpose, as a local SAM does, will move them back.
         self._version = None if moved else version
         self._synchronised |= synchronising
@@ -177,7 +183,7 @@ class StepLoop(Loop):
         tally.own_gradients()
         self._watcher.restart()
         self._watcher.in_forward = self._forwarded = self._synchronised = self._held_gradients = False
-        self._witness, self._scalers_ready = None, True
+        self._witness = self._after_second = None
         if self._carrier is not None:
             # A zero_grad() within the pass cannot reach the carried gradients. Hitting this gives it away.
             self._carrier.grad = torch.zeros_like(self._carrier)
@@ -186,21 +192,27 @@ class StepLoop(Loop):
         yield segments
         self._watcher.notice_failure()
         self._end_pass()
-        self._check_pass()
-        self._watcher.learn()
+        if tally.passes[-1].skipped is None:
+            self._check_pass()
+            self._watcher.learn()
         self.tally = self._witness = self._decoy = None
         self._passes_run += 1
 
     def _check_pass(self) -> None:
+        if not self._backwards:
+            self._layout.require_unchanged()
         if self._failed or not self._backwards:
             what = "had a backward that raised half way" if self._failed else "had no backward"
             raise RuntimeError(
                 f"A pass of step {self.replica.endpoint.step} {what}, so its samples would be lost. Finish a "
-                "backward() in every pass: retry it after an error, or drop it with state.weigh(0) and a "
-                "backward. To skip a bad step, look at .grad after the inner loop."
+                "backward() in every pass: retry it after an error, or call state.skip() in its place."
             )
         if self._version not in (None, self._layout.version()):
             raise RuntimeError(_OWN_GRADIENT.format(what="updated the parameters"))
+        if self._after_second is not None:
+            self._second_checks -= 1
+            if not self._after_second.equal(self._layout.bit_sums()):
+                raise RuntimeError(_OWN_GRADIENT.format(what="moved the parameters, for a further backward,"))
         if (
             self._witness is not None
             and self._witness.gradient is not None
@@ -217,6 +229,10 @@ class StepLoop(Loop):
 
     def _add(self, earlier: Gradients) -> None:
         decoded = self._layout.gradients()
+        if not any(new is not None for new in decoded) and not any(
+            old is not None and old.any() for old in earlier
+        ):
+            return  # All passes were skipped, and zeros would still let momentum move the parameters.
         pairs = [
             (old, new)
             for old, new in zip(earlier, decoded, strict=True)

@@ -15,6 +15,8 @@ from ..transport.agreement import gather, require_same
 from .job import Job
 from .loader_settings import Choices
 from .options import Options
+from .source import Part
+from .tally import Contents
 
 UNDECIDED_BATCHES = 4096  # No accumulation is this long.
 
@@ -33,6 +35,11 @@ def make_stream(
         raise ValueError(
             'No other rank can read a rank\'s own stream, which redundancy="eager" needs. Pass '
             'redundancy="on_demand", or use PinnedShards with one deterministic stream a partition.'
+        )
+    if choices.whole_passes:
+        raise ValueError(
+            "whole_passes needs to know a batch's pieces beforehand, and a stream gives samples only as they "
+            "come. Leave it out, and pass grace=None to the state: each rank then runs its own even share."
         )
     given = {**choices._asdict(), "shuffle": settings["shuffle"], "drop_last": settings["drop_last"]}
     for name, value in given.items():
@@ -54,6 +61,7 @@ def make_stream(
 
 class StreamSource:
     samples: int | None = None
+    limit: int | None = None
 
     def __init__(self, stream: OwnStream, batch_size: int) -> None:
         self._stream = stream
@@ -65,6 +73,7 @@ class StreamSource:
         )
 
     def begin(self, job: Job, epoch: int, first: int, seed: int, plain: bool, micro: int | None) -> int:
+        self.limit = micro
         self._stream.waiting = partial(job.replica.stopwatch.data_wait, self._stream.has_workers)
         self._stream.begin(epoch, seed, plain)
         return 0
@@ -92,11 +101,14 @@ class StreamSource:
         job.replica.loading = self._stream.loading
         return streamed(self._batch_size)
 
+    def contents(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Contents:
+        return Contents.of_samples(count(segments), job.replica.layout.has_batch_norm)
+
     def load(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Any:
-        # BatchNorm refuses a lone sample. Twice the same one has the same mean loss.
-        return self._stream.load(
-            count(segments), twice=count(segments) == 1 and job.replica.layout.has_batch_norm
-        )
+        return self._stream.load(count(segments), self.contents(job, index, shape, segments).copies)
+
+    def read(self, part: Part, epoch: int, first: int, seed: int) -> Iterator[Any]:
+        return self._stream.read(seed)
 
     def end_loop(self) -> None:
         pass

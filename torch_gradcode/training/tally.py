@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch.utils.hooks import RemovableHandle
@@ -16,6 +16,21 @@ from .layout import Layout
 Gradients = list[torch.Tensor | None]
 
 
+class Contents(NamedTuple):
+    """What a pass holds of the data. With whole passes, one sample of the protocol is a piece."""
+
+    rows: int
+    emphasis: float = 1.0
+    #: How often the batch holds each row.
+    copies: int = 1
+    turn: int = 0
+
+    @classmethod
+    def of_samples(cls, count: int, batch_norm: bool) -> "Contents":
+        # BatchNorm refuses a lone sample. Twice the same one has the same mean loss.
+        return cls(count, copies=2 if count == 1 and batch_norm else 1)
+
+
 @dataclass
 class Pass:
     samples: int
@@ -26,11 +41,16 @@ class Pass:
     values: dict[str, list[float | torch.Tensor]] = field(default_factory=dict)
     #: Its batch's size over that of the step's first, so that a thing in a short batch weighs no more.
     fullness: float = 1.0
+    #: Its batch's size, in the protocol's samples.
+    batch_size: int = 1
+    contents: Contents = field(default=Contents(0))
+    #: Once it is skipped, what its `share` was.
+    skipped: float | None = None
 
     @property
     def weight(self) -> float:
         if self.count is None or not self.share:
-            return self.share
+            return self.share * self.contents.emphasis
         return self.share * self.fullness * self.count / self.samples
 
 
@@ -72,6 +92,14 @@ class Tally:
         counted = self.counted
         density = sum(each.count or 0.0 for each in counted) / sum(each.samples for each in counted)
         return density, sum(each.share for each in counted), sum(each.weight for each in counted)
+
+    def skipped(self) -> tuple[float, float, int] | None:
+        """As in `Result`."""
+        skipped = [(each.skipped, each.contents) for each in self.passes if each.skipped]
+        if not skipped:
+            return None
+        by_weight = sum(share * contents.emphasis for share, contents in skipped)
+        return sum(share for share, _ in skipped), by_weight, sum(contents.rows for _, contents in skipped)
 
     def own_gradients(self) -> None:
         """`.grad` holds the last pass alone."""
@@ -161,6 +189,8 @@ class Tally:
         return parts, spoiled
 
     def unused(self) -> tuple[int, ...]:
+        if not self.counted:
+            return tuple(range(len(self._layout.parameters)))
         gradients = enumerate(self._layout.gradients())
         return tuple(at for at, gradient in gradients if gradient is None and at not in self._used_aside)
 
@@ -172,7 +202,7 @@ class Tally:
         terms = [(self._aside[span], self._aside_unit / density)] if self._aside is not None else []
         if self._unit:
             terms.append((gradients, self._unit / density))
-        elif self._may_carry:
+        elif self._may_carry and self.counted:
             # Nothing was added. If that goes for every rank, what earlier steps left in `.grad` must stay.
             terms.append((gradients, self.counted[0].share))
         return Part(

@@ -95,6 +95,19 @@ class Endpoint:
         return self._participant.even
 
     @property
+    def own(self) -> bool:
+        """Whether every rank runs its own share in this step, whatever was allotted."""
+        return self._participant.own
+
+    @own.setter
+    def own(self, own: bool) -> None:
+        self._participant.own = own
+
+    @property
+    def runs_own_share(self) -> bool:
+        return self._participant.runs_own_share
+
+    @property
     def in_lockstep(self) -> bool:
         """Whether this rank must run as many passes as the others in this step."""
         return self._participant.step >= self._participant.lockstep_from

@@ -1,0 +1,111 @@
+"""Iterations over a loader that only read it, as far as can be told when they begin.
+
+Each gives a rank DDP's share and talks to nobody. What the script then does with a batch may show more:
+
+| A backward comes | The iteration is |
+|---|---|
+| with no other batch to belong to | A training loop after all. It takes over from here |
+| for a batch of another loader, which it was read beside | A part of that loss. No pass may move then |
+"""
+
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..transport.endpoint import Endpoint
+
+CLOSED = (
+    "This CodedLoader belongs to a GradCodeState that is closed, so it can only be read. After wrapping the "
+    "model anew, make a new CodedLoader with the new state."
+)
+_CANNOT_PAIR = (
+    "The loss takes a batch of a second loader, but the passes are no longer each rank's own, so that batch "
+    "would get another weight than under DDP. Pass grace=None. If the batch is not for the loss, read it "
+    "under torch.no_grad()."
+)
+_READ_STEPS = (
+    "loader.steps() was begun with gradients disabled, so it only reads, but a backward came. Begin the loop "
+    "outside torch.no_grad()."
+)
+
+
+@dataclass(eq=False)
+class Run:
+    """A training loop over a loader."""
+
+    plain: bool
+    #: The step at its beginning, and when it last gave a batch.
+    first: int
+    latest: int = -1
+    running: bool = True
+
+
+@dataclass(eq=False)
+class Reading:
+    #: The training loop over the same loader that it began beside.
+    beside: Run | None
+    #: Whether gradients were enabled.
+    may_train: bool
+    #: Makes it a training loop, from the batch in hand on. None for the step loop.
+    take_over: Callable[[], None] | None = None
+    #: Told that the batch in hand has been trained on, beside another loader's.
+    on_use: Callable[[], None] = lambda: None
+    #: The step in which it last gave a batch.
+    latest: int = -1
+    used: bool = False
+    misweighed: int = 0
+
+
+#: Of loaders whose state is closed. A model that was wrapped anew must not train on them.
+orphans: weakref.WeakSet[Reading] = weakref.WeakSet()
+
+
+class Readers:
+    def __init__(self, endpoint: Endpoint) -> None:
+        #: The training loop that gave the latest batch or step.
+        self.run: Run | None = None
+        self._endpoint = endpoint
+        self._open: list[Reading] = []
+        #: A reading that has given a batch since then.
+        self._newest: Reading | None = None
+
+    def trains(self, run: Run) -> None:
+        run.latest, self.run, self._newest = self._endpoint.step, run, None
+
+    def reads(self, reading: Reading) -> None:
+        reading.latest, self._newest = self._endpoint.step, reading
+        if reading not in self._open:
+            self._open.append(reading)
+
+    def ended(self, reading: Reading) -> None:
+        self._open = [each for each in self._open if each is not reading]
+        self._newest = None if self._newest is reading else self._newest
+
+    def take_over(self, unused_batch: bool) -> bool:
+        """A backward is coming in the plain loop. True if it turned out to belong to a reading."""
+        reading, run = self._newest, self.run if self.run is not None and self.run.running else None
+        if reading is None or reading.latest != self._endpoint.step:
+            return False
+        # A loop over the same loader that has taken no step was only a look, which the script has kept.
+        only_looked = run is not None and run is reading.beside and run.first == self._endpoint.step
+        if run is not None and not (reading.may_train and (only_looked or not unused_batch)):
+            return False
+        if reading.take_over is None:
+            raise RuntimeError(_READ_STEPS)
+        self.ended(reading)
+        reading.take_over()
+        return True
+
+    def pair(self, whole: bool) -> bool:
+        """A pass runs its forward. True if every rank must run its own passes in this step."""
+        endpoint, paired = self._endpoint, False
+        for reading in self._open:
+            if reading.may_train and reading.beside is None and reading.latest == endpoint.step:
+                reading.on_use()
+                reading.used = paired = True
+                # Eager blocks never change. A single batch may be a look, and no part of the loss.
+                if not endpoint.runs_own_share and (whole or endpoint.placement.on_demand):
+                    reading.latest, reading.misweighed = -1, reading.misweighed + 1
+                    if reading.misweighed > 1:
+                        raise RuntimeError(_CANNOT_PAIR)
+        return paired and endpoint.runs_own_share

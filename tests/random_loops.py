@@ -1,4 +1,4 @@
-"""Seeded training loops with stalls, each checked against one process.
+"""Seeded training loops with stalls, each checked against one process. Those of random_coupled.py too.
 
 python tests/random_loops.py --loops 500 --seed 0
 """
@@ -11,6 +11,7 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+import random_coupled
 import scenes
 import torch
 import torch.nn.functional as F
@@ -211,16 +212,19 @@ def check(script, results):
     return seen
 
 
-def try_loops(seeds):
+def try_loops(seeds, coupled=False):
     """Run and check. Returns how many updates there were of each kind."""
-    scripts, seen = list(map(draw, seeds)), Counter()
+    kind = (
+        (random_coupled.draw, random_coupled.train, random_coupled.check) if coupled else (draw, train, check)
+    )
+    scripts, seen = list(map(kind[0], seeds)), Counter()
 
     def job(rank, signals):
-        return [print(script, flush=True) or train(script, rank, signals) for script in scripts]
+        return [print(script, flush=True) or kind[1](script, rank, signals) for script in scripts]
 
     for script, *results in zip(scripts, *run(job, RANKS, limit=5 * len(scripts)), strict=True):
         try:
-            seen += check(script, results)
+            seen += kind[2](script, results)
         except AssertionError as error:
             raise AssertionError(f"{script}\n{error}") from error
     return seen
@@ -238,5 +242,6 @@ def seeds_from_command(description, loops):
 if __name__ == "__main__":
     wanted, total = seeds_from_command(__doc__, 500), Counter()
     for first in range(0, len(wanted), LOOPS_A_LAUNCH):
-        total += try_loops(wanted[first : first + LOOPS_A_LAUNCH])
-    print(f"{len(wanted)} loops ended with identical replicas. Updates: {dict(total)}")
+        for coupled in (False, True):
+            total += try_loops(wanted[first : first + LOOPS_A_LAUNCH], coupled)
+    print(f"{len(wanted)} loops of each kind ended with identical replicas. Updates: {dict(total)}")

@@ -4,6 +4,8 @@ import contextlib
 import logging
 
 import numpy as np
+import pytest
+import torch
 import toy
 from ranks import Signals, run
 
@@ -99,3 +101,19 @@ def _collecting(messages):
         yield
     finally:
         logger.removeHandler(handler)
+
+
+def run_out_of_memory(*_):
+    raise torch.OutOfMemoryError("pretend")
+
+
+def fail(model, batch, where):
+    """A pass that raises. In the backward, the later layers' buckets have left by then."""
+    net = model.module
+    traps = {
+        "forward": lambda: net[2].register_forward_hook(run_out_of_memory),
+        "loss": lambda: model.register_forward_hook(run_out_of_memory),
+        "backward": lambda: net[0].weight.register_hook(run_out_of_memory),
+    }
+    with traps[where](), pytest.raises(torch.OutOfMemoryError):
+        (3 * toy.loss_of(model, batch)).backward()

@@ -6,5 +6,6 @@ load(
     *("accelerate", "datasets", "lightning", "sklearn.datasets", "torchvision", "webdataset"),
     *("transformers.trainer_seq2seq", "transformers.models.llama.modeling_llama"),
     "transformers.models.t5.modeling_t5",
+    *("peft", "trl.trainer.sft_trainer", "trl.trainer.dpo_trainer", "sentence_transformers"),
     *("networkx", "torch._dynamo.backends.distributed", "torch._inductor.compile_fx"),  # for torch.compile
 )

@@ -1,4 +1,4 @@
-"""GradCodeTrainer on a tiny model, against Trainer in one process with the whole batch at once."""
+"""GradCodeTrainer on a tiny model, against Trainer on the same ranks."""
 
 import json
 import os
@@ -20,7 +20,7 @@ pytestmark = [
 ]
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "with_trainer.py"
-RANKS, SAMPLES, STEPS = 3, 41, 8  # Global batches of 12, and a last one of 5.
+RANKS, SAMPLES, STEPS = 3, 41, 8  # Global batches of 12, and a last one of 5 that is filled up.
 
 
 def rows():
@@ -69,7 +69,7 @@ def train(folder, *, coded=True, ranks=RANKS, kind="causal", stream=False, signa
 
     class Watch(transformers.TrainerCallback):
         def on_step_end(self, args, state, control, **_):
-            if ranks > 1:
+            if coded and ranks > 1:
                 seen["late"].append(trainer.gradcode.last_step.late)
                 seen["stale"].append(trainer.gradcode.stale)
                 seen["costs"] = trainer._coded_loader._schedule.costs(0)
@@ -100,7 +100,7 @@ def train(folder, *, coded=True, ranks=RANKS, kind="causal", stream=False, signa
         train_dataset=data.to_iterable_dataset() if stream else data,
         eval_dataset=data.select(range(6)),
         callbacks=[Watch()],
-        **({"gradcode": {"grace": toy.GRACE, "quorum": 2, **(options or {})}} if ranks > 1 else {}),
+        **({"gradcode": {"grace": toy.GRACE, "quorum": 2, **(options or {})}} if coded and ranks > 1 else {}),
     )
     trainer.train(resume and str(folder.parent / resume))
     if again:
@@ -115,13 +115,28 @@ def train(folder, *, coded=True, ranks=RANKS, kind="causal", stream=False, signa
     }
 
 
+WORKERS = dict(dataloader_num_workers=1, dataloader_multiprocessing_context="fork")
 #: The arguments of both runs, and the fault.
 CASES = {
     "stalled": (dict(save_strategy="steps", save_steps=1, save_total_limit=3), dict(late=(2, 1, STEPS - 1))),
     "behind": (dict(eval_strategy="epoch"), dict(late=(0, 0, 3), gradcode={"max_backlog": 1})),
     "seq2seq": (dict(kind="seq2seq", num_train_epochs=1), dict(late=(1, 1, 2))),
     "rebalanced": (dict(train_sampling_strategy="batch_rebalance", num_train_epochs=1), dict(late=(1, 1, 2))),
-    "stream": (dict(stream=True, max_steps=3), dict(late=(1, 1, 2))),
+    "stream": (
+        dict(stream=True, max_steps=3, accelerator_config={"dispatch_batches": False}),
+        dict(late=(1, 1, 2)),
+    ),
+    "stream in workers": (
+        dict(stream=True, max_steps=3, accelerator_config={"dispatch_batches": False}, **WORKERS),
+        dict(late=(1, 1, 2)),
+    ),
+    "workers": (dict(num_train_epochs=1, **WORKERS), dict(late=(1, 1, 2))),
+    "cut anew": (dict(num_train_epochs=1), dict(late=(1, 1, 2), gradcode={"whole_passes": False})),
+    "split": (
+        dict(num_train_epochs=1, per_device_train_batch_size=6, accelerator_config={"split_batches": True}),
+        {},
+    ),
+    "dropped": (dict(num_train_epochs=1, dataloader_drop_last=True), {}),
     "bf16": (dict(bf16=True, num_train_epochs=1), dict(late=(1, 1, 2))),
     "twice": (dict(again=True, max_steps=2, lr_scheduler_type="constant"), {}),
 }
@@ -138,6 +153,10 @@ def on_three_ranks(rank, signals):
     for name, case in cases.items():
         found[name] = train(signals.folder / name, signals=signals, **case)
         signals.meet(name)
+    found["stock"] = {
+        name: train(signals.folder / f"stock {name}", coded=False, **both)
+        for name, (both, _) in CASES.items()
+    }
     sys.argv = ["with_trainer.py", str(signals.folder / "example")]
     runpy.run_path(str(EXAMPLE), run_name="__main__")
     if rank == 0:
@@ -163,18 +182,9 @@ def alone(function):
     return run(job, 1, group_timeout=None, start=start_with_libraries)[0]
 
 
-@pytest.fixture(scope="module")
-def expected():
-    return alone(
-        lambda folder: {
-            name: train(folder / name, coded=False, ranks=1, **both) for name, (both, _) in CASES.items()
-        }
-    )
-
-
 @pytest.mark.parametrize("name", CASES)
-def test_parameters_and_logs_equal_one_process(results, expected, name):
-    right, tolerance = expected[name], 2e-2 if name == "bf16" else 1e-5
+def test_parameters_and_logs_equal_trainers(results, name):
+    right, tolerance = results[0]["stock"][name], 2e-2 if name == "bf16" else 1e-5
     if late := CASES[name][1].get("late"):
         assert late[0] in results[0][name]["late"][late[1]]
     for found in (each[name] for each in results):
@@ -211,9 +221,9 @@ def test_the_example_learns(results):
     assert len(losses) == 6 and losses[-1] < losses[0] / 4
 
 
-def test_with_one_process_it_is_trainer(expected):
-    found = alone(lambda folder: train(folder, ranks=1))
-    toy.assert_close(found["weights"], expected["stalled"]["weights"], 0)
+def test_with_one_process_it_is_trainer():
+    found = alone(lambda folder: [train(folder, coded=coded, ranks=1)["weights"] for coded in (False, True)])
+    toy.assert_close(*found, 0)
 
 
 def refusals(folder):
@@ -228,6 +238,8 @@ def refusals(folder):
             GradCodeTrainer(make_model("causal"), arguments)
     with pytest.raises(TypeError, match="no option 'graze'"):
         GradCodeTrainer(make_model("causal"), gradcode={"graze": 1})
+    with pytest.raises(ValueError, match="True or False"):
+        GradCodeTrainer(make_model("causal"), gradcode={"whole_passes": "no"})
     return True
 
 

@@ -238,7 +238,7 @@ def test_diverged_replicas_are_named(odd):
 
         def after_step(step, state):
             if (rank, step) == (odd, 3):
-                net[2].weight.data.view(torch.int64)[3, 3] += 1  # One bit.
+                net[2].weight.data[3, 3] += 1e-12  # Just beyond what float64's rounding could explain.
 
         return toy.train(signals, net=net, after_step=after_step, grace=None, check_every=4)
 
@@ -267,7 +267,7 @@ def test_a_closed_state_refuses_to_train():
         model.gradcode.close()
         model.gradcode.close()
         with pytest.raises(RuntimeError, match="closed"):
-            next(iter(loader))
+            toy.loss_of(model, next(iter(loader))).backward()
         return True
 
     assert run(job, 2) == [True, True]

@@ -70,7 +70,8 @@ def overrun(scene, rank, update):
 
 def assert_one_warning(scene):
     assert not any(info.late or info.error for info in scene.history)
-    assert ["lockstep" in each for each in scene.warnings] == [True] * (scene.rank == 0)
+    others = [each for each in scene.warnings if "whole_passes" not in each]  # Eager blocks are cut anew.
+    assert ["lockstep" in each for each in others] == [True] * (scene.rank == 0)
 
 
 @pytest.mark.parametrize("transport", TRANSPORTS)

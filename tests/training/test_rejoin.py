@@ -198,11 +198,13 @@ def test_format_version_1_loads_and_bad_checkpoints_are_refused():
         saved_loader |= {"shuffle": False, "drop_last": False, "seed": 0}
         for part, saved in ((state, saved_state), (loader, saved_loader)):
             with pytest.raises(ValueError, match="Upgrade torch_gradcode"):
-                part.load_state_dict({**saved, "version": 2})
+                part.load_state_dict({**saved, "version": 3})
             with pytest.raises(ValueError, match="state_dict"):
                 part.load_state_dict({"weight": 1})
             part.load_state_dict(saved)
-            assert part.state_dict() == saved
+        assert loader.state_dict() == saved_loader
+        state.load_state_dict(state.state_dict())
+        assert vars(state.last_step) == {**saved_state["last_step"], "step": 12, "late": (0,), "skipped": 0}
         with pytest.raises(ValueError, match="batch_size=40"):
             loader.load_state_dict({**saved_loader, "batch_size": 40})
         steps = []

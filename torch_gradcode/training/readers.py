@@ -88,7 +88,8 @@ class Readers:
             return False
         # A loop over the same loader that has taken no step was only a look, which the script has kept.
         only_looked = run is not None and run is reading.beside and run.first == self._endpoint.step
-        if run is not None and not (reading.may_train and (only_looked or not unused_batch)):
+        eligible = reading.may_train or run is reading.beside
+        if run is not None and not (eligible and (only_looked or not unused_batch)):
             return False
         if reading.take_over is None:
             raise RuntimeError(_READ_STEPS)

@@ -92,9 +92,10 @@ class Serving:
         return self._whole and (job.waits_for_all or job.replica.endpoint.even)
 
     def _note_cut(self, job: Job, shape: Shape) -> None:
-        if self._warns and (
-            isinstance(shape, str) or not (job.replica.endpoint.runs_own_share or job.is_uncoded)
-        ):
+        endpoint = job.replica.endpoint
+        if not self._warns or job.is_uncoded:
+            return
+        if not (endpoint.runs_own_share and isinstance(shape, int) and endpoint.placement.of(shape).free):
             self._warns = False
             job.say_once(_CUT_ANEW)
 

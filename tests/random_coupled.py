@@ -27,6 +27,23 @@ def in_batch_negatives(model, x, y):
     return F.cross_entropy(anchors @ positives.T, torch.arange(len(x)))
 
 
+def coupled(model, batch):
+    return in_batch_negatives(model, *batch)
+
+
+def as_ddp(data, batch, ranks=3, micro=None, epochs=1):
+    """DDP's parameters under the `coupled` loss, computed in one process."""
+    net = toy.network()
+    optimizer = toy.optimizer_for(net)
+    for indices in torch.arange(len(data)).split(batch) * epochs:
+        optimizer.zero_grad()
+        for share in indices.tensor_split(ranks):
+            for piece in share.split(micro or batch):
+                (coupled(net, data[piece]) * len(piece) / len(share) / ranks).backward()
+        optimizer.step()
+    return toy.weights_of(net)
+
+
 def mixup(model, x, y):
     targets = F.one_hot(y, 3).double()
     return F.cross_entropy(model(x.lerp(x.flip(0), 0.3)), targets.lerp(targets.flip(0), 0.3))

@@ -12,6 +12,8 @@ from torch_gradcode.protocol.messages import (
     Guess,
     Ping,
     Pong,
+    Prepare,
+    Prepared,
     Reduce,
     Reduced,
     Regroup,
@@ -48,6 +50,9 @@ class Member:
                 self._join(step, exchange, "all", weights)
             case Regroup(step, group, members):
                 self.group, self.members, self.settled, self.queue = group, members, step, deque()
+            case Prepare(group, members) if self.rank.rank in members:
+                ready = partial(self.rank.when_awake, partial(self.rank.send, Prepared(group)))
+                self.rank.world.at(self.rank.world.now + self.rank.world.regroup_seconds, ready)
             case Decision(step):
                 self.settled = max(self.settled, step)
             case Ping():

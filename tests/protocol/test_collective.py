@@ -54,6 +54,23 @@ def test_a_frozen_rank_is_left_out_and_taken_back(redundancy, step_loop):
 
 
 @modes
+@pytest.mark.parametrize(("frozen", "regroups"), [(1.5, 0), (6, 2)])
+def test_a_slow_regroup_is_for_a_longer_freeze_and_the_return_is_prepared(
+    redundancy, step_loop, frozen, regroups
+):
+    world = Collective(FANO, steps=120, redundancy=redundancy, step_loop=step_loop, regroup_seconds=3)
+    world.freeze(4, 0.95, frozen)
+    run(world)
+    assert (world.fired["freeze"], world.fired["Regroup"], world.fired["Prepare"]) == (
+        1,
+        regroups,
+        regroups // 2,
+    )
+    assert sum(action.report.seconds > 1 for action in world.published) == 1
+    assert relayed(world)[-1] == world.late[-1] == () and complete(world) == list(range(7))
+
+
+@modes
 @pytest.mark.parametrize("grace", ["auto", None])
 def test_a_rank_that_freezes_after_its_result_is_done_without_or_waited_for(redundancy, step_loop, grace):
     class FreezesInMidTransfer(World):

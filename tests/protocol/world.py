@@ -142,6 +142,7 @@ class World(Simulation):
         capacity=None,
         collective=False,
         hosts=None,
+        regroup_seconds=0.0,
         bandwidth=lambda rank, now: 1e12,
         tracked=False,
         chosen=True,
@@ -165,7 +166,8 @@ class World(Simulation):
         shapes = costs and cache(lambda step: with_costs(self.batch, costs(step), padded))
         workload = Workload(steps, self.batch, 0.002, step_loop, micro, shapes)
         hosts = tuple(map(str, hosts or [0] * code.world_size))
-        fabric = Fabric(hosts, GRADIENT_BYTES, 1) if collective else None
+        self.regroup_seconds = regroup_seconds
+        fabric = Fabric(hosts, GRADIENT_BYTES, 1, 0, regroup_seconds) if collective else None
         self.ring = fabric and Ring(self, first_guess(placement, self.policy, fabric), bandwidth)
         super().__init__(placement, self.policy, workload, self._cost, capacity, fabric)
         for rank in self.ranks if tracked else ():

@@ -12,7 +12,14 @@ from . import operators
 
 _runtime = ctypes.CDLL(None)
 # In the order of `Counter` in streams.h.
-_COUNTERS = ("bytes_to_host", "bytes_to_device", "host_waits", "nccl_bytes", "kernel_launches")
+_COUNTERS = (
+    "bytes_to_host",
+    "bytes_to_device",
+    "host_waits",
+    "nccl_bytes",
+    "kernel_launches",
+    "nccl_connections",
+)
 _holds = itertools.count()
 
 

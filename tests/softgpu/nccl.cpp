@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <cstring>
 #include <random>
+#include <set>
 #include <string>
 
 #include "streams.h"
@@ -20,10 +21,15 @@ struct ncclComm {
     uint64_t meetings = 0;
     std::mutex order;
     std::once_flag unlinked;
+    const double ready_at = seconds_now() + setting("SOFTGPU_INIT_MS", 0) / 1e3;
+    // An algorithm, and so a connection, for each power of 16 bytes.
+    std::set<int> algorithms;
+    std::atomic<bool> connecting{false};
 
     std::atomic<uint64_t>& reached(int of) { return reinterpret_cast<std::atomic<uint64_t>*>(memory)[of]; }
     // Once all ranks have opened the file, it needs no name.
     bool connected() {
+        if (seconds_now() < ready_at) return false;
         for (int other = 0; other < size; ++other) {
             if (!reached(other)) return false;
         }
@@ -104,7 +110,13 @@ ncclResult_t open_comm(ncclComm_t* out, const std::string& name, int size, int r
 ncclResult_t queue(ncclComm* comm, cudaStream_t stream, const void* own, size_t bytes,
                    std::function<void(size_t, size_t)> use) {
     counters[NCCL_BYTES] += bytes;
-    resolve(stream)->push([=] { comm->exchange(own, bytes, use); });
+    const bool first = comm->algorithms.insert(std::__lg(bytes | 1) / 4).second;
+    counters[NCCL_CONNECTIONS] += first;
+    resolve(stream)->push([=] {
+        comm->connecting = first;
+        comm->exchange(own, bytes, use);
+        comm->connecting = false;
+    });
     return ncclSuccess;
 }
 
@@ -143,7 +155,12 @@ ncclResult_t ncclCommShrink(ncclComm_t comm, int* gone, int count, ncclComm_t* o
     const int rank = comm->rank - std::count_if(gone, gone + count, [&](int each) { return each < comm->rank; });
     return open_comm(out, comm->name + "-" + std::to_string(comm->children++), comm->size - count, rank);
 }
-ncclResult_t ncclCommAbort(ncclComm_t comm) { comm->aborted = true; return ncclSuccess; }
+ncclResult_t ncclCommAbort(ncclComm_t comm) {
+    const bool hangs = comm->connecting && setting("SOFTGPU_ABORT_HANGS", 0);
+    comm->aborted = true;
+    while (hangs) sleep(1);
+    return ncclSuccess;
+}
 ncclResult_t ncclCommGetAsyncError(ncclComm_t comm, ncclResult_t* out) {
     *out = comm->connected() ? ncclSuccess : comm->aborted ? ncclInvalidUsage : ncclInProgress;
     return ncclSuccess;

@@ -62,8 +62,6 @@ cudaError_t release(void* pointer, bool unmap) {
     return cudaSuccess;
 }
 
-int setting(const char* name, int otherwise) { return getenv(name) ? atoi(getenv(name)) : otherwise; }
-
 }  // namespace
 
 std::atomic<uint64_t> counters[COUNTERS];
@@ -107,7 +105,10 @@ cudaError_t cudaDeviceGetAttribute(int* out, cudaDeviceAttr, int) { *out = 0; re
 cudaError_t cudaDeviceCanAccessPeer(int* out, int, int) { *out = 0; return cudaSuccess; }
 cudaError_t cudaDriverGetVersion(int* out) { *out = CUDART_VERSION; return cudaSuccess; }
 cudaError_t cudaRuntimeGetVersion(int* out) { *out = CUDART_VERSION; return cudaSuccess; }
-cudaError_t cudaMemGetInfo(size_t* free, size_t* total) { *free = *total = 80ull << 30; return cudaSuccess; }
+cudaError_t cudaMemGetInfo(size_t* free, size_t* total) {
+    *total = 80ull << 30, *free = size_t(setting("SOFTGPU_FREE_MB", 80 << 10)) << 20;
+    return cudaSuccess;
+}
 const char* cudaGetErrorString(cudaError_t error) {
     switch (error) {
         case cudaErrorInvalidResourceHandle: return "softgpu: invalid resource handle";
@@ -146,7 +147,11 @@ cudaError_t cudaMemcpyAsync(void* to, const void* from, size_t size, cudaMemcpyK
     const Range *target = find(to), *source = find(from);
     const bool up = target && target->device >= 0, down = source && source->device >= 0;
     if (up != down) counters[up ? TO_DEVICE : TO_HOST] += size;
-    resolve(stream)->push([=] { memmove(to, from, size); });
+    const int rate = up != down && (!target || !source) ? setting("SOFTGPU_PAGEABLE_KB_PER_S", 0) : 0;
+    resolve(stream)->push([=] {
+        if (rate) usleep(size * 1000 / rate);
+        memmove(to, from, size);
+    });
     if (!target || !source) resolve(stream)->drain();  // Pageable memory makes a copy wait.
     return cudaSuccess;
 }

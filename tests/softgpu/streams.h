@@ -6,6 +6,7 @@
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
+#include <cstdlib>
 #include <deque>
 #include <functional>
 #include <memory>
@@ -13,8 +14,11 @@
 #include <thread>
 #include <vector>
 
-enum Counter { TO_HOST, TO_DEVICE, HOST_WAITS, NCCL_BYTES, KERNEL_LAUNCHES, COUNTERS };
+enum Counter { TO_HOST, TO_DEVICE, HOST_WAITS, NCCL_BYTES, KERNEL_LAUNCHES, NCCL_CONNECTIONS, COUNTERS };
 extern std::atomic<uint64_t> counters[COUNTERS];
+
+// Read at each use, so that a test can change it in mid-run.
+inline int setting(const char* name, int otherwise) { return getenv(name) ? atoi(getenv(name)) : otherwise; }
 
 inline double seconds_now() {
     return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();

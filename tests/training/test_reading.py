@@ -218,7 +218,7 @@ def test_a_second_loader_that_joins_once_shares_have_moved_is_refused():
         scene.state.close()
         return number
 
-    assert play(script, [()]) == [(9,) * 3]
+    assert play(script, [()]) == [(8,) * 3]
 
 
 def test_a_cycled_loader_and_one_of_a_closed_state_are_refused_with_the_remedy():

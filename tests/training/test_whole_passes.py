@@ -4,29 +4,13 @@ import numpy as np
 import pytest
 import torch
 import toy
-from random_coupled import in_batch_negatives
+from random_coupled import as_ddp, coupled
 from ranks import run
 from scenes import assert_all_equal, play
 from torch import nn
 from torch.utils.data import IterableDataset, TensorDataset
 
 import torch_gradcode as gradcode
-
-
-def coupled(model, batch):
-    return in_batch_negatives(model, *batch)
-
-
-def as_ddp(data, batch, ranks=3, micro=None, epochs=1):
-    net = toy.network()
-    optimizer = toy.optimizer_for(net)
-    for indices in torch.arange(len(data)).split(batch) * epochs:
-        optimizer.zero_grad()
-        for share in indices.tensor_split(ranks):
-            for piece in share.split(micro or batch):
-                (coupled(net, data[piece]) * len(piece) / len(share) / ranks).backward()
-        optimizer.step()
-    return toy.weights_of(net)
 
 
 @pytest.mark.parametrize("micro", [None, 5])

@@ -42,7 +42,7 @@ def test_on_gpus_it_takes_nccl_and_the_cuda_kernel():
     assert [each.value for each in ended] == [0, 0, 0]
     report = json.loads(ended[0].output.splitlines()[-1])
     assert report["facts"]["route"] == "collective, on nccl" and "NCCL" in report["facts"]["versions"]
-    assert report["trials"][1]["detail"].startswith("cuda equals torch")
+    assert report["trials"][2]["detail"].startswith("cuda equals torch")
 
 
 def test_a_wrong_kernel_on_one_rank_fails_it_on_all():

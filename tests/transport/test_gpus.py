@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 import time
-from pathlib import Path
+from datetime import timedelta
 
 import gpus
 import pytest
@@ -18,6 +18,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import TensorDataset
 
 import torch_gradcode as gradcode
+from torch_gradcode.torch_internals import groups
 from torch_gradcode.transport import backlog, group
 
 pytestmark = pytest.mark.gpu
@@ -41,10 +42,10 @@ def count_all_reduces():
     """The sizes of the groups in which this rank's NCCL calls ran, as they come."""
     sizes, start = [], group.Group.start
 
-    def counting(self, tensor):
-        assert tensor.is_cuda and isinstance(self._backend, dist.ProcessGroupNCCL)
+    def counting(self, tensor, *source):
+        assert tensor.is_cuda and type(self._backend) is type(dist.group.WORLD._get_backend(tensor.device))
         sizes.append(self._backend.size())
-        start(self, tensor)
+        start(self, tensor, *source)
 
     group.Group.start = counting
     return sizes
@@ -104,14 +105,14 @@ def test_a_healthy_step_stays_on_the_device(redundancy, loop):
 @MODES
 def test_a_slow_a_frozen_and_a_killed_rank_are_each_left_behind(redundancy, loop):
     def job(rank, signals):
-        sizes, groups = count_all_reduces(), []
+        sizes, seen = count_all_reduces(), []
 
         def in_pass(step, number):
             if (rank, step) == (0, 1):
                 signals.wait("decided-2")
 
         def after_step(step, state):
-            groups.append(sizes[-1] if sizes else None)
+            seen.append(sizes[-1] if sizes else None)
             if 3 <= step <= 7 or step >= 10:
                 signals.meet(f"applied-{step}", range(4 if step <= 15 else 3))
             if step == 7:
@@ -121,14 +122,14 @@ def test_a_slow_a_frozen_and_a_killed_rank_are_each_left_behind(redundancy, loop
             if (rank, step) == (3, 15):
                 signals.die()
 
-        return train(signals, loop, redundancy, epochs=4, in_pass=in_pass, after_step=after_step), groups
+        return train(signals, loop, redundancy, epochs=4, in_pass=in_pass, after_step=after_step), seen
 
     ended = gpus.launch(job)
     assert [each.exit_code for each in ended] == [0, 0, 0, -signal.SIGKILL], ended[0].output
-    runs, groups = [each.value[0] for each in ended[:3]], ended[1].value[1]
+    runs, sizes = [each.value[0] for each in ended[:3]], ended[1].value[1]
     toy.assert_right(runs, redundancy, loop)
     assert (runs[0].late[1:3], runs[0].late[8:10], runs[0].late[16:]) == ([(0,)] * 2, [(2,)] * 2, [(3,)] * 4)
-    assert (groups[2], groups[8:10], groups[15], groups[16:]) == (4, [3, 3], 4, [3] * 4)
+    assert (sizes[2], sizes[8:10], sizes[15], sizes[16:]) == (4, [3, 3], 4, [3] * 4)
 
 
 @pytest.mark.parametrize("loop", ["plain", "steps"])
@@ -202,8 +203,11 @@ def test_the_script_s_own_nccl_calls_between_steps_come_in_one_order(loop):
     assert runs[0].late[1:4] == [(1,)] * 3 and all(each == calls[0] for each in calls)
 
 
-def test_a_late_rank_s_backlog_spills_to_host_memory():
+@pytest.mark.parametrize("full", [False, True])
+def test_a_late_rank_s_backlog_spills_to_host_memory_only_from_a_full_device(full):
     def job(rank, signals):
+        if full:
+            backlog.unused_memory = lambda _: 0
         spills, store = [], backlog.store
         backlog.store = lambda *arguments: (spills.append(None), store(*arguments))
         model = gradcode.GradCodeDDP(deep(), redundancy="on_demand", quorum=3, grace=GRACE)
@@ -224,7 +228,74 @@ def test_a_late_rank_s_backlog_spills_to_host_memory():
 
     weights, spills, peaks = zip(*gpus.run(job), strict=True)
     toy.assert_close(weights[3], weights[0], tolerance=0)
-    assert spills[3] >= 9 and peaks[3] < 4.1
+    assert (spills[3] >= 9 and peaks[3] < 4.1) if full else (spills[3] == 0 and peaks[3] > 9)
+
+
+@needs_counters
+def test_a_group_that_is_slow_to_form_is_prepared_while_the_others_train():
+    def job(rank, signals):
+        os.environ["SOFTGPU_INIT_MS"] = "400"
+        connect = group.Group.connect
+
+        def held_back(self):
+            """The group that takes rank 2 back is ready only once the others have gone on by two steps."""
+            if self.number:
+                signals.set("preparing")
+                signals.wait("decided-7")
+            seconds = connect(self)
+            signals.set(f"connected-{bool(self.number)}-{rank}")
+            return seconds
+
+        def after_step(step, state):
+            if step == 1:
+                signals.freeze(2) if rank == 2 else signals.wait_frozen(2)
+            if (rank, step) == (1, 3):
+                signals.thaw(2)
+            if step >= 3:
+                signals.meet(f"applied-{step}")
+            if step == 7:
+                signals.wait(*(f"connected-True-{each}" for each in range(4)))
+
+        group.Group.connect = held_back
+        return train(signals, "steps", "on_demand", epochs=4, after_step=after_step)
+
+    runs = gpus.run(job)
+    toy.assert_exact(runs)
+    assert runs[0].late[2:8] == [(2,)] * 6 and runs[0].late[-1] == ()
+
+
+@needs_counters
+def test_nccl_has_connected_for_every_bucket_before_the_first_step():
+    def job(rank, signals):
+        model = gradcode.GradCodeDDP(deep(), redundancy="on_demand", grace=None, bucket_cap_mb=0.25)
+        loader = gradcode.CodedLoader(torch.ones(8, 128), model.gradcode, 4)
+        before = gpus.counters()
+        for x in loader:
+            model(x.cuda()).square().mean().backward()
+        return [gpus.counters()[name] - before[name] for name in ("nccl_connections", "nccl_bytes")]
+
+    assert all(connections == 0 and sent > 0 for connections, sent in gpus.run(job, 2))
+
+
+@needs_counters
+def test_an_abort_that_hangs_holds_nobody():
+    def job(rank, signals):
+        os.environ["SOFTGPU_ABORT_HANGS"] = "1"
+        group.ABORT_SECONDS, await_abort = 0.2, group.Group._await_abort
+        group.Group._await_abort = lambda self: await_abort(self) or signals.set("hung")
+        # Without the warm-up, the first bucket's all-reduce is still connecting when rank 3 dies.
+        group.Group.connect = lambda self: self.form() or 0.0
+
+        def in_pass(step, number):
+            if rank == 3:
+                time.sleep(0.3)
+                signals.die()
+
+        return train(signals, "steps", "on_demand", epochs=1, in_pass=in_pass), signals.wait("hung")
+
+    ended = gpus.launch(job)
+    assert [each.exit_code for each in ended] == [0, 0, 0, -signal.SIGKILL], ended[0].output
+    toy.assert_exact([each.value[0] for each in ended[:3]])
 
 
 def unusual():
@@ -274,28 +345,26 @@ def test_ctrl_c_ends_the_plain_loop_s_wait():
     assert first.error.startswith("KeyboardInterrupt") and "Rank 0 raised KeyboardInterrupt" in second.error
 
 
-def threads_named(part):
-    found = set()
-    for task in Path("/proc/self/task").iterdir():
-        with contextlib.suppress(FileNotFoundError, ProcessLookupError):  # The thread has ended since.
-            if part in (task / "comm").read_text():
-                found.add(task.name)
-    return found
-
-
-def test_no_watchdog_ends_a_rank_whose_all_reduce_waits_long():
+def test_our_groups_have_no_watchdog():
     def job(rank, signals):
         os.environ["TORCH_NCCL_ASYNC_ERROR_HANDLING"] = "1"  # As torchrun sets it.
+        world, device, made = dist.group.WORLD, torch.device("cuda", rank), []
 
-        # The watchdog starts this thread, which bears the watchdog's name until it takes its own.
-        until(lambda: threads_named("heartb"), "the default group's heartbeat monitor")
-        before = threads_named("watchd")
-        seen = train(signals, "steps", "on_demand", epochs=1, quorum=2, close=False)
-        return seen, before, threads_named("watchd"), os.environ.get("TORCH_NCCL_BLOCKING_WAIT")
+        def threads_of_a_new_group():
+            store = dist.PrefixStore(str(len(made)), groups.store_of(world))
+            before = set(os.listdir("/proc/self/task"))
+            made.append(
+                groups.new_nccl(groups.nccl_kind(world), store, rank, 2, timedelta(seconds=30), device)
+            )
+            made[-1].eager_connect_single_device(device)
+            return len(set(os.listdir("/proc/self/task")) - before)
 
-    runs, before, after, leaked = zip(*gpus.run(job, 2), strict=True)
-    toy.assert_exact(runs)
-    assert all(before) and after == before and leaked == (None, None)
+        threads_of_a_new_group()  # The first also starts what all share.
+        ours, leaked = threads_of_a_new_group(), os.environ.get("TORCH_NCCL_BLOCKING_WAIT")
+        groups.variable = lambda *_: contextlib.nullcontext()
+        return ours < threads_of_a_new_group(), leaked
+
+    assert gpus.run(job, 2) == [(True, None)] * 2
 
 
 @needs_counters

@@ -2,8 +2,10 @@
 
 import contextlib
 import logging
+import os
 import pickle
 import signal
+import socket
 from functools import partial
 from pathlib import Path
 
@@ -76,6 +78,21 @@ def test_holders_are_spread_over_hosts_on_either_route(asked, transport):
     toy.assert_replays(runs, net=net(), tolerance=1e-7)
     assert 4 in runs[0].late[1] and f"on the {transport} transport" in ended[0].output
     assert runs[0].matrix[:, :3].any(axis=1).all() and runs[0].matrix[:, 3:].any(axis=1).all()
+
+
+@pytest.mark.parametrize("transport", ["star", "collective"])
+def test_a_host_whose_name_leads_to_loopback_announces_another_address(transport):
+    def job(rank, signals):
+        network.enter(rank)
+        dist.init_process_group("gloo", f"file://{signals.folder}/store", world_size=2, rank=rank)
+        del os.environ["GLOO_SOCKET_IFNAME"]
+        socket.gethostname = lambda: f"127.0.1.{rank + 1}"
+        if rank == 0:  # Only on its own host does the rendezvous's name lead there too.
+            os.environ["MASTER_ADDR"] = "127.0.1.1"
+        return toy.train(signals, "steps", epochs=1, redundancy="on_demand", transport=transport)
+
+    with hosts.network(2) as network:
+        toy.assert_exact([each.value for each in launch(job, 2, group_timeout=None, fail_fast=True)])
 
 
 def test_a_host_behind_a_slow_link_is_left_out_and_at_last_evicted():

@@ -47,7 +47,7 @@ def test_nccl_s_syntax_for_interfaces(setting, selected):
 )
 def test_rank_0_listens_where_the_user_said_and_else_on_its_route(environment, interface, monkeypatch):
     monkeypatch.setattr(interfaces, "_addresses", lambda: ADDRESSES)
-    monkeypatch.setattr(interfaces, "_routed_address", lambda _: ADDRESSES["eth1"])
+    monkeypatch.setattr(interfaces, "routed_address", lambda *_: ADDRESSES["eth1"])
     assert interfaces.own_address(environment) == ADDRESSES[interface]
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from importlib import metadata
 from statistics import median
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch.distributed as dist
@@ -20,6 +20,8 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import TensorDataset
 
 from .. import ops
+from ..torch_internals.groups import store_of
+from ..torch_internals.names import TRAINING, explain, lacking
 from ..training.ddp import GradCodeDDP
 from ..training.loader import CodedLoader
 from ..transport.agreement import gather
@@ -42,7 +44,7 @@ def run_trials(device_type: str | None, transport: str) -> dict[str, Any]:
     logging.getLogger("torch_gradcode").setLevel(logging.ERROR)
     facts, trials = {"versions": _versions(device)}, []
     checker = Checker(device, transport, facts)
-    for trial in (checker.ranks, checker.kernel, checker.training, checker.speed):
+    for trial in (checker.internals, checker.ranks, checker.kernel, checker.training, checker.speed):
         try:
             status, detail = "ok", trial()
         except Exception as error:
@@ -63,10 +65,16 @@ class Checker:
         self._transport = transport
         self._facts = facts
 
+    def internals(self) -> str:
+        if names := (lacks := lacking()).get(TRAINING):
+            raise Failed(explain(TRAINING, names))
+        notes = [f"Without {feature}: {explain('it', names)}" for feature, names in lacks.items()]
+        return " ".join(notes) or "has all the private parts that the package uses"
+
     def ranks(self) -> str:
         on_gpu = self._device.type == "cuda"
         dist.init_process_group("nccl" if on_gpu else "gloo", timeout=timedelta(seconds=2 * TIMEOUT))
-        self._group = dist.distributed_c10d._get_default_group()
+        self._group = cast(dist.ProcessGroup, dist.group.WORLD)
         self._rank, self._size = dist.get_rank(), dist.get_world_size()
         name = torch.cuda.get_device_name(self._device) if on_gpu else f"{platform.machine()} CPU"
         found = gather([host_identity(), name, self._facts["versions"]], self._group)
@@ -101,7 +109,7 @@ class Checker:
         net, alone = (_network(16, torch.float64) for _ in range(2))
         for x in data.tensors[0].split(batch):
             _descend(alone, [(x,)], torch.device("cpu"))
-        store = dist.distributed_c10d._get_default_store()
+        store = store_of(self._group)
         held, late = self._size - 1, []
         options = {"strict": True, "grace": 0.25, "quorum": max(1, self._size - 1), "bucket_cap_mb": 0.001}
         with self._coded(net.to(self._device), **options) as model:

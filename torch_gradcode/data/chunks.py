@@ -6,15 +6,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 from torch.utils.data import DataLoader, IterableDataset
 
+from ..torch_internals.tensors import tree_flatten, tree_unflatten
 from .meter import LoadMeter
 
 _ALIGNMENT = 16
 
 #: The samples' structure and leaves, where in `memory` each tensor lies, and `memory`.
-Chunk = tuple[TreeSpec, list[Any], dict[int, tuple[int, torch.dtype, torch.Size]], torch.Tensor]
+Chunk = tuple[Any, list[Any], dict[int, tuple[int, torch.dtype, torch.Size]], torch.Tensor]
 
 
 class ChunkReader:

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
-from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 from ..protocol.messages import Loading
+from ..torch_internals.tensors import tree_leaves
 from .meter import LoadMeter
 from .prefetch import Forecast, Prefetcher
 from .worker import Keys

@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 from torch.utils.data import DataLoader, IterableDataset, default_collate
-from torch.utils.data._utils.pin_memory import pin_memory
 
 from ..protocol.messages import Decision, Loading
+from ..torch_internals.tensors import pin_memory
 from .chunks import ChunkReader
 
 PLAIN_BOUND = 2  # In even shares. As others run out, the plain loop's one pass must still fit in memory.

@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterator
 from multiprocessing.reduction import ForkingPickler
 from typing import Any, NamedTuple
 
-from torch._utils import ExceptionWrapper
 from torch.utils.data import IterableDataset, Subset, get_worker_info
 
+from ..torch_internals.tensors import WorkerError
 from .chunks import pack, unpack
 
 Keys = list[Any]
@@ -62,7 +62,8 @@ class Repaid(NamedTuple):
 class Loaded(NamedTuple):
     number: int
     batch: Any
-    error: ExceptionWrapper | None
+    #: A `WorkerError`, or None.
+    error: Any
     #: Of all workers together, and the part of it that only one worker can do.
     seconds: float
     serial: float
@@ -167,7 +168,7 @@ class Worker(IterableDataset[Loaded | None]):
             else:
                 outcome, error = bytes(ForkingPickler.dumps(pack(samples))), None
         except Exception:
-            outcome, error = None, ExceptionWrapper(where=f"in DataLoader worker process {self._id}")
+            outcome, error = None, WorkerError(where=f"in DataLoader worker process {self._id}")
         self._tasks.remove(task)
         if task.lender is None:
             serial = time.monotonic() - began

@@ -8,7 +8,8 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch.utils._pytree import tree_map_only
+
+from ..torch_internals.tensors import tree_map_only
 
 #: Modules whose gathers within a pass are known to serve only the log.
 _TRL = ("trl.trainer.sft_trainer", "trl.trainer.dpo_trainer")

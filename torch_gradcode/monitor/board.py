@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from statistics import fmean
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -96,7 +96,7 @@ class Board:
         self._runs.flush()
 
     def _write(self, values: dict[str, float]) -> None:
-        self._writer._get_file_writer().add_summary(scalars(values), self._step)
+        cast(Any, self._writer.file_writer).add_summary(scalars(values), self._step)
 
     def _write_ranks(self) -> None:
         reports, self._recent = self._recent, []

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
-from torch.autograd import Variable
 from torch.nn.parallel import DistributedDataParallel
+
+from ..torch_internals.autograd import at_end_of_backward
 
 Mark = float | torch.cuda.Event
 
@@ -80,8 +81,7 @@ class TraceRecorder:
             return
         if self._last_gradient is None:
             # Queued twice, it runs after DDP's own callback, which waits for the all-reduce.
-            queue = Variable._execution_engine.queue_callback
-            queue(lambda: queue(self._after_all_reduce))
+            at_end_of_backward(lambda: at_end_of_backward(self._after_all_reduce))
         self._last_gradient = self._mark()
 
     def _after_all_reduce(self) -> None:

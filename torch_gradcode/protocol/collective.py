@@ -7,10 +7,12 @@
    leave some ranks with its rounding and the rest with that of the next attempt.
 5. A member that is dead, silent or behind a slow link is left out of a new group, and rank 0 relays the
    gradients to it. It is taken back between two steps, or as soon as its contribution is needed.
+6. A group that is slow to form is prepared beside the one in use, and the member does no work until then.
 """
 
 import math
 from collections.abc import Collection
+from dataclasses import dataclass
 
 from .actions import Action, Notice, Send
 from .guess import Fabric, could_hold, first_guess, next_guess
@@ -22,6 +24,8 @@ from .messages import (
     Echo,
     FromMember,
     Pong,
+    Prepare,
+    Prepared,
     Reduce,
     Reduced,
     Regroup,
@@ -38,6 +42,16 @@ from .shares import Placement
 from .verdict import Verdict
 
 ATTEMPTS = 3  # For one step's sum among the same members.
+QUICK_REGROUP = 0.25  # Seconds. A group that forms within them is not worth preparing.
+
+
+@dataclass
+class _Preparation:
+    group: int
+    members: frozenset[int]
+    unready: set[int]
+    #: A member that freezes meanwhile would leave the others' trial sums waiting on their devices.
+    give_up_at: float
 
 
 class Collective(Route):
@@ -48,11 +62,13 @@ class Collective(Route):
         self._membership = members
         self._roster = members.roster
         self._actions = actions
-        self._pulse = Pulse(policy.timeout, actions)
+        self._pulse = Pulse(policy.timeout, fabric.regroup_seconds, actions)
         self._links = Links(fabric, self._roster, actions)
         self._guess = first_guess(placement, policy, fabric)
         self._density = 1.0
         self._group, self._members = 0, frozenset(range(policy.world_size))
+        self._groups, self._regroup_seconds = 0, fabric.regroup_seconds
+        self._preparation: _Preparation | None = None
         #: Whether a member has lost its end of the group.
         self._broken = False
         self.start(0)
@@ -75,12 +91,19 @@ class Collective(Route):
 
     @property
     def wake_at(self) -> float:  # type: ignore[override]
-        return min(self._pulse.wake_at, self._links.wake_at)
+        pending = self._preparation
+        return min(
+            self._pulse.wake_at,
+            self._links.wake_at,
+            pending.give_up_at if pending and pending.unready else math.inf,
+        )
 
     def receive(self, rank: int, message: FromMember | Result, now: float) -> None:
         match message:
             case Pong(joined):
                 self._pulse.answered(rank, joined, now)
+            case Prepared(group) if self._preparation is not None and group == self._preparation.group:
+                self._preparation.unready.discard(rank)
             case Echo(number):
                 self._links.answered(rank, number, now)
             case Result(step, _, kind):
@@ -104,6 +127,8 @@ class Collective(Route):
                     self.distance = message.distance if rank == 0 else self.distance
 
     def watch(self, now: float) -> None:
+        if (pending := self._preparation) is not None and pending.unready and now >= pending.give_up_at:
+            self._prepare(frozenset(), now)
         if self._waited is not None or not (self._began or self._error):
             return
         if silent := self._pulse.check(self._unfinished, self._computed, now):
@@ -128,6 +153,7 @@ class Collective(Route):
 
     def replace(self, rank: int) -> None:
         self._broken |= rank in self._members
+        self._preparation = None
         self._pulse.forget(rank)
         self._actions.append(Send((rank,), self._guess._replace(density=self._density)))
 
@@ -177,8 +203,7 @@ class Collective(Route):
         relayed = tuple(sorted(roster.live - roster.detached - self._members))
         decision = decision._replace(relayed=relayed, scale=self._scale)
         self._links.retry(self._step, now)
-        if (wanted := self._wanted()) != self._members or self._broken:
-            self._regroup(wanted)
+        self._choose_group(now)
         if (guess := next_guess(self._guess, decision, self._verdict, step)) != self._guess:
             self._guess = guess
             self._actions.append(Send(set(roster.live), guess))
@@ -202,8 +227,28 @@ class Collective(Route):
         # Rank 0 relays the sums, so it is a member even on its way back.
         return frozenset(roster.live - self._pulse.silent - roster.distant - (roster.returning - {0}))
 
+    def _choose_group(self, now: float) -> None:
+        """Between two steps."""
+        wanted, pending = self._wanted(), self._preparation
+        can_wait = wanted >= self._members and wanted - self._members <= self._roster.outside
+        if self._broken or not can_wait or (pending and pending.members == wanted and not pending.unready):
+            self._regroup(wanted)
+        elif wanted != (pending.members if pending else self._members):
+            self._prepare(wanted if wanted != self._members else frozenset(), now)
+
+    def _prepare(self, members: frozenset[int], now: float) -> None:
+        self._groups += 1
+        give_up_at = now + max(5.0, 4 * self._regroup_seconds)
+        self._preparation = _Preparation(self._groups, members, set(members), give_up_at) if members else None
+        self._actions.append(Send(set(self._roster.live), Prepare(self._groups, tuple(sorted(members)))))
+
     def _regroup(self, members: frozenset[int]) -> None:
-        self._group, self._members, self._broken = self._group + 1, members, False
+        pending, self._preparation = self._preparation, None
+        if pending is None or pending.members != members or pending.unready or self._broken:
+            self._groups += 1
+        self._group, self._members, self._broken = self._groups, members, False
+        if self._regroup_seconds > QUICK_REGROUP:
+            self._roster.outside = set(range(self._policy.world_size)) - members
         self._exchange, self._unfinished, self._error, self._ordered_at = None, set(), "", math.inf
         self._pulse.stop()
         order = Regroup(self._step, self._group, tuple(sorted(members)))

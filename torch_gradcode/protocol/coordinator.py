@@ -184,7 +184,8 @@ class Coordinator:
                 self._pace.since = min(self._pace.since, now - result.seconds)
         if result.repeat and result.kind == "idle" and not result.can_cover:
             self.roster.deferred |= self._open.rounds[0].pending & {rank}
-        if rank in self.roster.distant:
+        self._recall_sidelined(self._open)
+        if self.roster.is_sidelined(rank):
             return
         if result.round == 0:
             self._reports.setdefault(rank, (result, now))
@@ -218,8 +219,7 @@ class Coordinator:
         """Move the open step on. True if it should be looked at again."""
         if not self.members.has_quorum(self.step):
             return False
-        if self.roster.distant and (step.first.own or not step.can_spare(self.roster.distant)):
-            self.roster.distant.clear()
+        self._recall_sidelined(step)
         unreachable = self._route.unreachable()
         if any(rank in each.results for rank in unreachable for each in step.rounds):
             self._start_over(step, now)
@@ -252,6 +252,14 @@ class Coordinator:
             )
         self._wake(step.wake_at(now))
         return self._time_out(step, _NO_RESULT, now)
+
+    def _recall_sidelined(self, step: OpenStep) -> None:
+        """If the step cannot do without them."""
+        for ranks in (self.roster.outside, self.roster.distant):
+            if ranks and (
+                step.first.own or self.roster.lockstep or not step.can_spare(self.roster.distant | ranks)
+            ):
+                ranks.clear()
 
     def _time_out(self, culprits: set[int] | OpenStep, reason: str, now: float) -> bool:
         timeout = self.policy.timeout

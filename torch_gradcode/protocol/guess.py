@@ -20,6 +20,8 @@ class Fabric(NamedTuple):
     gradient_bytes: int
     buckets: int
     buffer_bytes: int = 0
+    #: What the first group took to form.
+    regroup_seconds: float = 0.0
 
 
 def first_guess(placement: Placement, policy: Policy, fabric: Fabric) -> Guess:

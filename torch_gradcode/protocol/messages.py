@@ -156,6 +156,12 @@ class Reduced(NamedTuple):
     distance: float | None = None
 
 
+class Prepared(NamedTuple):
+    """This rank's end of the group is ready for use."""
+
+    group: int
+
+
 class Pong(NamedTuple):
     #: Whether this rank has started every all-reduce that it was asked for.
     joined: bool
@@ -229,6 +235,13 @@ class Regroup(NamedTuple):
     """Abandon the group, and form the next. Guesses go on after `step`."""
 
     step: int
+    group: int
+    members: tuple[int, ...]
+
+
+class Prepare(NamedTuple):
+    """Form a group beside the one in use, for a later `Regroup`. Without members, give that up."""
+
     group: int
     members: tuple[int, ...]
 
@@ -321,8 +334,8 @@ class Echo(NamedTuple):
 
 
 #: About the all-reduce, in each direction.
-FromMember = Began | Stalled | Reduced | Pong | Echo
-ToMember = Guess | Release | Reduce | Regroup | Ping | Echo
+FromMember = Began | Stalled | Reduced | Prepared | Pong | Echo
+ToMember = Guess | Release | Reduce | Prepare | Regroup | Ping | Echo
 FromRank = Start | Tracked | Result | Applied | Checksum | Talks | Fetch | SitsOut | Bye | FromMember
 ToRank = Cover | Lockstep | Decision | Detach | Wait | Stop | ToMember | ToSupervised
 Message = FromRank | ToRank | Chunk | Snapshot | FromSupervised

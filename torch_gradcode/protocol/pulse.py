@@ -14,11 +14,13 @@ STRIKES = 3  # Answers in a row from a member that has not joined, while others 
 
 
 class Pulse:
-    def __init__(self, timeout: float, actions: list[Action]) -> None:
+    def __init__(self, timeout: float, regroup_seconds: float, actions: list[Action]) -> None:
         #: Ranks that stopped answering, or whose device did.
         self.silent: set[int] = set()
         self.wake_at = math.inf
         self._limit = timeout / 4
+        #: Waiting less than a regroup takes cannot pay.
+        self._least = max(PATIENCE, regroup_seconds)
         self._actions = actions
         self._asked: dict[int, float] = {}
         self._strikes: Counter[int] = Counter()
@@ -32,7 +34,7 @@ class Pulse:
         if self.wake_at == math.inf:
             # An answer queues behind the all-reduce's own bytes.
             busy = 2 * max(self._waits) if self._waits else FIRST_PATIENCE
-            seconds = self._widening * max(PATIENCE, busy, grace if grace < math.inf else 0.0)
+            seconds = self._widening * max(self._least, busy, grace if grace < math.inf else 0.0)
             self._patience = min(self._limit, seconds)
             self.wake_at = now + self._patience / 2
 

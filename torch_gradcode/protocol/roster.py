@@ -24,6 +24,8 @@ class Roster:
         self.deferred: set[int] = set()
         #: Ranks behind a link that is too slow for the all-reduce.
         self.distant: set[int] = set()
+        #: Ranks outside an all-reduce's group that is slow to form. They work again once they are members.
+        self.outside: set[int] = set()
         #: Whether passes talk to other ranks, so that nobody may be left behind.
         self.lockstep = False
         #: On demand, ranks that keep failing their probes.
@@ -44,10 +46,17 @@ class Roster:
         self.distant.discard(rank)
         self.gone[rank] = reason
 
+    def is_sidelined(self, rank: int) -> bool:
+        """Whether its gradient could be had, but would cost the others more than it is worth."""
+        return rank in self.distant or rank in self.outside
+
     def able(self, rank: int) -> bool:
         """Whether a gradient from `rank` can still come."""
         return rank in self.live and not (
-            rank in self.detached or rank in self.deferred or rank in self.distant or rank in self.returning
+            rank in self.detached
+            or rank in self.deferred
+            or rank in self.returning
+            or self.is_sidelined(rank)
         )
 
     def worth_waiting(self, rank: int, step: int) -> bool:

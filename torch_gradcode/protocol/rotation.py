@@ -72,7 +72,14 @@ class Rotation:
             relapse = rank in roster.returned and number - roster.returned.pop(rank) <= RELAPSE_STEPS
             self._required[rank] = min(MAX_PROBES, 2 * self._required[rank]) if relapse else 1
             self._absences[rank] = _Absence(self._required[rank])
-        out = {*self._absences, *roster.gone, *roster.detached, *roster.distant, *roster.returning}
+        out = {
+            *self._absences,
+            *roster.gone,
+            *roster.detached,
+            *roster.distant,
+            *roster.outside,
+            *roster.returning,
+        }
         if out:
             self._recall(out, step)
         return self._allot(out, step)

@@ -22,16 +22,18 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.distributed as dist
-from torch.utils._pytree import tree_leaves
 
 from ..protocol.restart_messages import Answer, Call
 from ..protocol.roster import named
-from ..training import patching
+from ..torch_internals import patching, restarts
+from ..torch_internals.groups import backend_of, devices_of, nccl_kind, timeout_of
+from ..torch_internals.names import RESTARTS, lacking
+from ..torch_internals.tensors import tree_leaves
 from ..transport import agreement
 from ..transport.connection import GradCodeError
 from ..transport.device import nap
 from ..transport.life import Life
-from .groups import BEYOND_REACH, DYING_SECONDS, Groups, is_nccl
+from .groups import BEYOND_REACH, DYING_SECONDS, Groups
 from .journal import Journal
 
 if TYPE_CHECKING:
@@ -39,11 +41,6 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("torch_gradcode")
 
-#: `ProcessGroup`'s methods, under the names of all versions. Each writes to its first argument.
-_METHODS = """allreduce allreduce_coalesced broadcast reduce allgather allgather_coalesced _allgather_base
-    all_gather_single all_gather_single_coalesced allgather_into_tensor_coalesced gather gather_single scatter
-    reduce_scatter _reduce_scatter_base reduce_scatter_single reduce_scatter_single_coalesced
-    reduce_scatter_tensor_coalesced alltoall alltoall_base all_to_all_single barrier monitored_barrier"""
 _SLICE = timedelta(seconds=0.2)
 _IN_LOOP = (
     "The script calls {name} within the loop over batches, where a rank that is down cannot take part. Log "
@@ -68,7 +65,7 @@ class Invocation:
         self.is_barrier = "barrier" in name
         self.results = [leaf for leaf in tree_leaves(args[:1]) if isinstance(leaf, torch.Tensor)]
         tensors = [leaf for leaf in tree_leaves(args) if isinstance(leaf, torch.Tensor)]
-        on_host = any(device.type == "cpu" for device in group._device_types)
+        on_host = any(device.type == "cpu" for device in devices_of(group))
         self.device = (
             tensors[0].device if tensors else torch.device("cpu") if on_host else agreement.own_gpu()
         )
@@ -87,11 +84,7 @@ class Invocation:
     def completed(self) -> Any:
         future: torch.futures.Future[Any] = torch.futures.Future()
         future.set_result(self.results)
-        return (
-            None
-            if self.name == "monitored_barrier"
-            else torch._C._distributed_c10d._create_work_from_future(future)
-        )
+        return None if self.name == "monitored_barrier" else restarts.work_from(future)
 
 
 class Collectives:
@@ -107,9 +100,7 @@ class Collectives:
         call, job = Invocation(name, *args, **kwargs), _job()
         if call.group.size() == 1 or not call.group.group_name:
             return (
-                call.run_on(call.group._get_backend(call.device))
-                if self.groups.broken
-                else call.run_as_ever()
+                call.run_on(backend_of(call.group, call.device)) if self.groups.broken else call.run_as_ever()
             )
         if job is None or (job.last_answer is None and job.script.setting_up):
             return self._at_set_up(call)
@@ -170,7 +161,7 @@ class Collectives:
                 logger.warning("%s A death may otherwise end the job.", _IN_LOOP.format(name=call.name))
         whole = group.size() == dist.get_world_size()
         members = None if whole else tuple(dist.get_process_group_ranks(group))
-        patience = agreement.group_timeout(group) or 0.0
+        patience = timeout_of(group) or 0.0
         while True:
             answer = job.roll_call(Call(group.group_name, number, members, patient), patience)
             if call.is_barrier:
@@ -197,7 +188,7 @@ class Collectives:
         if len(members) == 1:
             return call.completed()
         if not (answer.generation or missing):
-            work = call.run_on(call.group._get_backend(call.device) if self.groups.broken else None)
+            work = call.run_on(backend_of(call.group, call.device) if self.groups.broken else None)
         elif (twin := self.groups.twin(call.group, call.device, members, job, answer.generation)) is None:
             raise _NotBegun
         else:
@@ -208,7 +199,9 @@ class Collectives:
 
     def _complete(self, call: Invocation, work: Any, job: "Supervision") -> None:
         started, deadline = time.monotonic(), math.inf
-        polls = is_nccl(call.group._get_backend(call.device))  # There, a wait that expires would abort it.
+        polls = call.device.type == "cuda" and nccl_kind(
+            call.group
+        )  # There, a wait that expires would abort it.
         while time.monotonic() < deadline:
             if job.attendance.died_since_answer:
                 deadline = min(deadline, time.monotonic() + DYING_SECONDS)
@@ -235,11 +228,12 @@ _installed: Collectives | None = None
 
 def install(life: Life) -> None:
     global _installed
+    if lacking().get(RESTARTS):
+        return  # The job says so, and runs without restarts.
     collectives = _installed = Collectives(life)
-    for name in _METHODS.split():
-        if hasattr(dist.ProcessGroup, name):
-            patching.replace(dist.ProcessGroup, name, partial(collectives.call, name))
-    for name in ("_verify_params_across_processes", "_broadcast_coalesced"):
+    for name in restarts.COLLECTIVES:
+        patching.replace(dist.ProcessGroup, name, partial(collectives.call, name))
+    for name in restarts.DDP_SET_UP:
         patching.replace(dist, name, collectives.skip_at_set_up)
 
     def destroy(original: Callable[..., None], group: object = None) -> None:

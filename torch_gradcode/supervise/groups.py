@@ -1,18 +1,16 @@
 """The script's process groups once a rank has died: the old ones are closed off, and twins take over."""
 
 import contextlib
-import functools
-import inspect
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import torch
 import torch.distributed as dist
-from torch.distributed import distributed_c10d as c10d
 
-from ..training.patching import replace
+from ..torch_internals import restarts
+from ..torch_internals.groups import all_groups, backend_of, nccl_kind
 from ..transport.clients import Clients
 from ..transport.connection import GradCodeError
 from ..transport.group import Abandoned, Group, GroupError, Meeting
@@ -23,7 +21,6 @@ if TYPE_CHECKING:
 
 DYING_SECONDS = 2.0  # For word of a death to come, and for the last bytes of the dead rank.
 FORMING_SECONDS = 60.0  # All members have just answered the roll call.
-_LAZY = "TORCH_GLOO_LAZY_INIT"
 BEYOND_REACH = (
     "A rank has died, so the script's process groups have lost a member. torch.distributed's collectives "
     "still work outside the loop over batches, but {what} does not. Log through state.record(), or launch "
@@ -40,10 +37,10 @@ class Groups:
         self._aborted: set[str] = set()
         self._clients: Clients | None = None
         self._generation = 0
-        replace(c10d, "_new_process_group_helper", self._new_group)
+        restarts.connect_no_new_group(when=lambda: self.broken)
         if restarted:
             os.environ["TORCH_DIST_INIT_BARRIER"] = "0"
-            replace(c10d, "rendezvous", _meet_nobody)
+            restarts.meet_through(_meet_nobody)
             self.close_off()
 
     def close_off(self) -> None:
@@ -51,14 +48,7 @@ class Groups:
         if self.broken:
             return
         self.broken = True  # First, so that no call of ours runs into the trap.
-        self._trap = torch.library.Library("c10d", "IMPL")
-        for name in torch._C._dispatch_get_all_op_names():
-            if name.startswith("c10d::") and "check_for_nan" not in name:
-                self._trap.impl(
-                    name.removeprefix("c10d::"), functools.partial(_refuse, name), "BackendSelect"
-                )
-        if dist.is_initialized():
-            c10d._get_default_group().bound_device_id = None  # Or a new group would be split from it.
+        self._trap = restarts.trap_collectives(_refuse)
 
     def twin(
         self,
@@ -72,8 +62,8 @@ class Groups:
         if generation != self._generation:
             self._generation = generation
             self.release()
-        nccl = is_nccl(group._get_backend(device))
-        name = f"{job.registry.prefix}/twins/{group.group_name}/{nccl}/{len(members)}"
+        nccl = nccl_kind(group) if device.type == "cuda" else None
+        name = f"{job.registry.prefix}/twins/{group.group_name}/{bool(nccl)}/{len(members)}"
         if name not in self._twins:
             self._clients = self._clients or Clients(job.registry.store)
             meeting = Meeting(
@@ -95,23 +85,11 @@ class Groups:
         """Destroying an NCCL communicator waits for its members, so those with dead ones are aborted."""
         while self._twins:
             self._twins.popitem()[1].dissolve()
-        for group in list(c10d._world.pg_map) if self.broken else ():
-            for backend in filter(is_nccl, map(group._get_backend, group._device_types)):
-                if group.group_name not in self._aborted:
-                    self._aborted.add(group.group_name)
-                    with contextlib.suppress(RuntimeError):
-                        backend.abort()
-
-    def _new_group(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        if not self.broken:
-            return original(*args, **kwargs)
-        bound = inspect.signature(original).bind(*args, **kwargs)
-        bound.arguments["device_id"] = None  # With one, NCCL would connect at once.
-        before, os.environ[_LAZY] = os.environ.get(_LAZY, "0"), "1"
-        try:
-            return original(*bound.args, **bound.kwargs)
-        finally:
-            os.environ[_LAZY] = before
+        for group in all_groups() if self.broken else ():
+            if nccl_kind(group) and group.group_name not in self._aborted:
+                self._aborted.add(group.group_name)
+                with contextlib.suppress(RuntimeError):
+                    backend_of(group, torch.device("cuda")).abort()
 
 
 def _meet_nobody(
@@ -123,7 +101,3 @@ def _meet_nobody(
 
 def _refuse(name: str, *_: object, **__: object) -> NoReturn:
     raise GradCodeError(BEYOND_REACH.format(what=f"this use of {name}"))
-
-
-def is_nccl(backend: object) -> bool:
-    return type(backend).__name__ == "ProcessGroupNCCL"

@@ -1,12 +1,13 @@
 """Finding the DDP model that a state is registered on, and refusing what cannot work."""
 
 import gc
-from typing import Any, NoReturn, TypeVar
+from typing import NoReturn, TypeVar
 
 import torch
-import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
+
+from ..torch_internals.ddp import check_options, hooks
 
 T = TypeVar("T")
 
@@ -14,11 +15,6 @@ T = TypeVar("T")
 def instances(kind: type[T]) -> list[T]:
     """All live objects of a class. It takes a moment, so this is for once in a run."""
     return [each for each in gc.get_objects() if issubclass(type(each), kind)]
-
-
-def hooks(model: DistributedDataParallel) -> list[tuple[Any, object]]:
-    """Each communication hook, with its state."""
-    return vars(model).get("_comm_hooks", [])
 
 
 def find_model(state: object) -> DistributedDataParallel | None:
@@ -45,26 +41,7 @@ def check_module(module: nn.Module) -> None:
 
 def check_model(model: DistributedDataParallel) -> None:
     check_module(model.module)
-    if getattr(model, "_use_python_reducer", False):
-        raise ValueError(
-            "torch.compile's Python reducer bypasses DDP's buckets, which the hook needs. Set "
-            'torch._dynamo.config.optimize_ddp to "ddp_optimizer" (the default).'
-        )
-    for attribute, option in (
-        ("_delay_all_reduce_params", "delay_all_reduce_named_params"),
-        ("mixed_precision", "mixed_precision"),
-        ("skip_all_reduce_unused_params", "skip_all_reduce_unused_params"),
-    ):
-        if getattr(model, attribute, None):
-            raise ValueError(f"DDP's {option} handles gradients outside the hook. Leave that option out.")
-    if any(hasattr(parameter, "_in_backward_optimizers") for parameter in model.module.parameters()):
-        raise ValueError("An optimizer in backward would step before the decision. Call optimizer.step().")
-
-
-def bucket_caps(model: DistributedDataParallel) -> tuple[int, int]:
-    """The bytes of the first bucket and of the others, as DDP would choose them."""
-    cap = model.bucket_bytes_cap
-    return min(cap, dist._DEFAULT_FIRST_BUCKET_BYTES) if model.bucket_bytes_cap_default else cap, cap
+    check_options(model)
 
 
 def _refuse_join(**_: object) -> NoReturn:

@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any, Protocol
 
 import torch
-from torch.autograd import Variable
 from torch.utils.hooks import RemovableHandle
 
+from ..torch_internals.autograd import at_end_of_backward, current_node, in_backward
 from .layout import Layout
 
 
@@ -74,7 +74,7 @@ class BackwardWatcher:
 
     def notice_failure(self) -> None:
         """Call from outside any backward of this model."""
-        if self._end is not None and (self._end() is None or torch._C._current_graph_task_id() == -1):
+        if self._end is not None and (self._end() is None or not in_backward()):
             self._end = None
             self._drop_followers()
             if self.listener is not None:
@@ -119,10 +119,10 @@ class BackwardWatcher:
         callback = partial(_on_end, self)
         # A backward that raises drops its callbacks without calling them.
         self._end = weakref.ref(callback)
-        Variable._execution_engine.queue_callback(callback)
+        at_end_of_backward(callback)
 
     def _on_end(self) -> None:
-        outer = torch._C._current_autograd_node()
+        outer = current_node()
         if followers := [node for node, _ in (outer.next_functions if outer else ()) if node is not None]:
             # That was a reentrant checkpoint's own backward. The real one goes on with these nodes.
             self._end = lambda: True

@@ -3,10 +3,12 @@
 import json
 import operator
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
+
+from ..torch_internals.tensors import own_buffers, own_children
 
 #: A buffer's dtype and shape, or None while it is None.
 Shape = tuple[torch.dtype, tuple[int, ...]] | None
@@ -35,8 +37,8 @@ class _Flat(NamedTuple):
 class Buffers:
     def __init__(self, module: nn.Module, ignored: Collection[str], device: torch.device) -> None:
         self._module, self._ignored, self._device = module, ignored, device
-        #: Each buffer's module and key, by its name.
-        self._places: dict[str, tuple[nn.Module, str]] = {}
+        #: Each buffer's dict and key, by its name.
+        self._places: dict[str, tuple[dict[str, Any], str]] = {}
         self._stores: list[Collection[object]] = []
         self._stored = -1
         self._flat: _Flat | None = None
@@ -52,7 +54,9 @@ class Buffers:
         """Follow the buffers that have appeared since the last look, and give them."""
         if sum(map(len, self._stores)) == self._stored:
             return []
-        self._stores = [store for each in self._module.modules() for store in (each._buffers, each._modules)]
+        self._stores = [
+            store for each in self._module.modules() for store in (own_buffers(each), own_children(each))
+        ]
         self._stored = sum(map(len, self._stores))
         found = dict(self._module.named_buffers())
         new = [name for name in found if name not in self._places and name not in self._ignored]
@@ -98,7 +102,8 @@ class Buffers:
             }
             self.unpack(now)
             for name, values in mended.items():
-                self._places[name][0]._buffers[self._places[name][1]].data.copy_(values)  # type: ignore[union-attr]
+                store, key = self._places[name]
+                store[key].data.copy_(values)
 
     def _non_finite(self) -> set[str]:
         return {
@@ -109,11 +114,11 @@ class Buffers:
 
     def _follow(self, name: str) -> None:
         path, _, key = name.rpartition(".")
-        self._places[name], self._flat = (self._module.get_submodule(path), key), None
+        self._places[name], self._flat = (own_buffers(self._module.get_submodule(path)), key), None
 
     def _get(self, name: str) -> torch.Tensor | None:
-        owner, key = self._places[name]
-        return owner._buffers.get(key)
+        store, key = self._places[name]
+        return store.get(key)
 
     def _order(self, names: Collection[str]) -> list[str]:
         """The same on all ranks, whenever each came across a new buffer."""
@@ -130,7 +135,7 @@ class Buffers:
 
     def _flat_views(self) -> _Flat | None:
         """None if some buffer cannot be viewed as bytes on the model's device."""
-        buffers = [b for owner, key in self._places.values() if (b := owner._buffers.get(key)) is not None]
+        buffers = [b for store, key in self._places.values() if (b := store.get(key)) is not None]
         # The old views keep their memory, so no other tensor can have its address.
         marks: list[object] = [list(map(mark, buffers)) for mark in _MARKS]
         if (
@@ -153,8 +158,8 @@ class Buffers:
         if _shape(buffer := self._get(name)) != shape:
             device = self._device if buffer is None else buffer.device
             buffer = None if shape is None else torch.empty(shape[1], dtype=shape[0], device=device)
-            owner, key = self._places[name]
-            owner._buffers[key] = buffer
+            store, key = self._places[name]
+            store[key] = buffer
         return buffer
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from ..torch_internals.ddp import hooks, ignored, unwrapped
 from ..transport.agreement import gather, require_same
 from . import adopt
 from .layout import describe
@@ -27,7 +28,7 @@ class GradCodeDDP(DistributedDataParallel):
         adopt.check_module(module)
         state = GradCodeState(**{name: value for name, value in options.items() if name in STATE_OPTIONS})
         # DDP's own check names no parameter, and lets some ranks run on into a hang.
-        own = describe(module, getattr(module, "_ddp_params_and_buffers_to_ignore", ()))
+        own = describe(module, ignored(module))
         require_same(gather(own, state._open_options().group), "model")
         super().__init__(
             module, *args, **{name: value for name, value in options.items() if name in _DDP_OPTIONS}
@@ -38,13 +39,13 @@ class GradCodeDDP(DistributedDataParallel):
 
 def attach(ddp: nn.Module, **options: Any) -> GradCodeState:
     """Hook a DDP model that a framework built, on every rank. `options` are `GradCodeState`'s."""
-    model = getattr(ddp, "_orig_mod", ddp)  # Under torch.compile.
+    model = unwrapped(ddp)
     if not isinstance(model, DistributedDataParallel):
         raise TypeError(
             f"attach() needs a DistributedDataParallel model, not a {type(model).__name__}. Launch more than "
             "one process so that the framework wraps it, or use GradCodeDDP."
         )
-    if adopt.hooks(model):
+    if hooks(model):
         raise ValueError(
             "This model has a communication hook already, and DDP allows one. Leave the other out."
         )

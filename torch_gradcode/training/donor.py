@@ -10,6 +10,7 @@ import torch
 
 from ..protocol.messages import Decision
 from ..protocol.restart_messages import Give
+from ..torch_internals.tensors import version
 from ..transport.lifeline import Lifeline
 from .buffers import Packed
 from .itinerary import Itinerary, Numbering, Visit
@@ -30,7 +31,7 @@ class Boundary(NamedTuple):
 
     def was_overwritten(self) -> bool:
         return any(
-            held is not None and (gradient := held[0]()) is not None and gradient._version != held[1]
+            held is not None and (gradient := held[0]()) is not None and version(gradient) != held[1]
             for held in self.gradients
         )
 
@@ -75,7 +76,7 @@ class Donor(Rejoiner):
         if final or self.stale:
             return
         gradients, copies = self._layout.gradients(), None
-        held = [None if g is None else (weakref.ref(g), g._version) for g in gradients]
+        held = [None if g is None else (weakref.ref(g), version(g)) for g in gradients]
         if self._overwrites is not False:
             copies = [None if g is None else g.detach().clone() for g in gradients]
         self._boundary = Boundary(held, copies, self._layout.buffers.pack(), self.numbering.saved())

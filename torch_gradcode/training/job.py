@@ -10,12 +10,14 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import nn
-from torch.autograd import Variable
 from torch.nn.parallel import DistributedDataParallel
 
 from ..monitor import Monitor
 from ..protocol.actions import Notice
 from ..protocol.messages import Bye
+from ..torch_internals.autograd import at_end_of_backward, in_backward
+from ..torch_internals.ddp import bucket_caps
+from ..torch_internals.names import SHORTCUT, explain, lacking
 from ..transport.agreement import gather, require_same
 from ..transport.endpoint import GradCodeError
 from ..transport.network import Network, Plan
@@ -30,7 +32,7 @@ from .rejoin import snapshot_limit
 from .replica import Replica
 from .restart import RestartableReplica
 from .shortcut import Shortcut
-from .stand_in import replace_reducer
+from .stand_in import take_over
 from .step_loop import StepLoop
 
 logger = logging.getLogger("torch_gradcode")
@@ -53,7 +55,7 @@ class Job:
             )
         ignored = model.parameters_to_ignore
         own = {**describe(model.module, ignored), "DDP's buffer sync": model.broadcast_buffers}
-        ranks = gather([own, adopt.bucket_caps(model), model.device_type], group)
+        ranks = gather([own, bucket_caps(model), model.device_type], group)
         require_same([each[0] for each in ranks], "model")
         layout = Layout(model.module, ignored, model.broadcast_buffers, options.payload_dtype, ranks[0][1])
         #: "star", or the backend of the all-reduce.
@@ -64,6 +66,7 @@ class Job:
                 options.backlog_slots(layout.format.size, layout.format.slot.stride),
                 snapshot_limit(model.module),
                 not layout.has_batch_norm,
+                options.addresses,
             ),
         )
         self._monitor = _start_monitor(options)
@@ -87,6 +90,10 @@ class Job:
                 ),
                 *(self._network.sharing, policy.world_size),
             )
+            if names := lacking().get(SHORTCUT):
+                logger.warning(
+                    "A rank that is catching up will run the model: %s", explain("not doing so", names)
+                )
         self._watcher = BackwardWatcher(layout, None)
         self.plain = PlainLoop(
             self.replica, self._watcher, Misuse(model, layout), Shortcut(model, layout, self._watcher.nodes)
@@ -95,7 +102,7 @@ class Job:
         self._model: DistributedDataParallel | None = model
         self._bucketed = 0
         self._wrapper = wrapper
-        if torch._C._current_graph_task_id() == -1:
+        if not in_backward():
             self._take_over()
             self.replica.wrapper = wrapper
         self._timeout = policy.timeout
@@ -143,8 +150,7 @@ class Job:
         self._bucketed += len(bucket.parameters())
         if bucket.is_last() or self._bucketed == len(self.replica.layout.parameters):
             # Queued twice, it runs after DDP's own callback.
-            queue = Variable._execution_engine.queue_callback
-            queue(lambda: queue(self._end_first_backward))
+            at_end_of_backward(lambda: at_end_of_backward(self._end_first_backward))
 
     def close(self, failure: BaseException | None = None) -> None:
         if self.closed:
@@ -209,7 +215,7 @@ class Job:
     def _take_over(self) -> None:
         model, self._model = self._model, None
         assert model is not None
-        replace_reducer(model, self._watcher)
+        take_over(model, self._watcher)
         # `state.record` may find a stock model between its first forward and the backward.
         self._watcher.listener, self._watcher.armed = self.loop, model.require_forward_param_sync
 

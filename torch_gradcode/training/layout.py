@@ -6,6 +6,7 @@ from collections.abc import Collection
 import torch
 from torch import nn
 
+from ..torch_internals.tensors import BatchNorm, version
 from ..transport.format import GradientFormat, real
 from .buffers import Buffers
 
@@ -53,7 +54,7 @@ class Layout:
         wire_dtypes = [_wire_dtype(parameter, payload_dtype) for parameter in self.parameters]
         buffer_bytes = self.buffers.size if self.syncs_buffers else None
         self.format = GradientFormat(self.parameters, wire_dtypes, bucket_caps, buffer_bytes)
-        self.has_batch_norm = any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in module.modules())
+        self.has_batch_norm = any(isinstance(m, BatchNorm) for m in module.modules())
 
     def require_unchanged(self) -> None:
         if list(map(_DTYPE, self.parameters)) != self._dtypes or self.parameters[0].device != self.device:
@@ -74,7 +75,7 @@ class Layout:
 
     def version(self) -> int:
         """Grows whenever a parameter is updated in place, unless through `.data`."""
-        return sum([parameter._version for parameter in self.parameters])
+        return sum(map(version, self.parameters))
 
     def bit_sums(self) -> torch.Tensor:
         """Of each parameter, on the device. Integer sums do not depend on the order of addition."""

@@ -4,8 +4,8 @@ import math
 import threading
 import time
 
+from ..torch_internals.operations import Counter, Operation, recorded, start_recording
 from ..transport.endpoint import Endpoint
-from .operations import Counter, Operation, recorded, start_recording
 
 LIGHT_NUMBERS = 4  # A sum of so few is taken for a log's, or a count's, which no choice of shares changes.
 FRUITLESS_LOOKS = 3  # After so many, what a plain loop exchanges after its backward is left alone.

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 
 from ..protocol.segments import total
+from ..torch_internals.autograd import gradient_hooks
+from ..torch_internals.tensors import version
 from .adopt import instances
 from .backward import BackwardWatcher
 from .buffers import Packed
@@ -25,7 +27,7 @@ class Witness(NamedTuple):
 
     @classmethod
     def of(cls, parameter: torch.Tensor) -> "Witness":
-        return cls(parameter, parameter.grad, 0 if parameter.grad is None else parameter.grad._version)
+        return cls(parameter, parameter.grad, 0 if parameter.grad is None else version(parameter.grad))
 
     def replaced(self) -> bool:
         # With create_graph, autograd itself replaces it.
@@ -34,7 +36,7 @@ class Witness(NamedTuple):
 
     def changed(self, just_accumulated: torch.Tensor | None = None) -> bool:
         allowed = self.version + (just_accumulated is self.parameter)
-        return self.replaced() or (self.gradient is not None and self.gradient._version > allowed)
+        return self.replaced() or (self.gradient is not None and version(self.gradient) > allowed)
 
 
 class Loop(ABC):
@@ -108,7 +110,7 @@ class Loop(ABC):
         self.replica.talk.forward_began()
         if self._failed:
             self._recover(None)
-        if self._hook_checks and any(p._post_accumulate_grad_hooks for p in self._layout.parameters):
+        if self._hook_checks and any(map(gradient_hooks, self._layout.parameters)):
             self._bit_sums = self._layout.bit_sums()
 
     def backward_failed(self) -> None:

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import nn
 from torch.multiprocessing.reductions import StorageWeakRef
-from torch.utils._pytree import tree_leaves
 from torch.utils.hooks import RemovableHandle
 
 from ..protocol.messages import Segment, Shape
+from ..torch_internals.tensors import tree_leaves, version
 from .layout import Layout
 
 PREFETCH_DEPTH = 4  # More batches than this without a forward were skipped on purpose.
@@ -99,7 +99,7 @@ class Misuse:
         self._decided = None
         for parameter in self._layout.parameters:
             if (gradient := parameter.grad) is not None:
-                self._decided = (parameter, _storage(gradient), gradient._version)
+                self._decided = (parameter, _storage(gradient), version(gradient))
                 return
 
     def weighed_accumulation_began(self, just_accumulated: torch.Tensor) -> None:
@@ -107,7 +107,7 @@ class Misuse:
         decided, self._decided = self._decided, None
         if decided is None or (gradient := decided[0].grad) is None:
             return
-        if (_storage(gradient), gradient._version - (decided[0] is just_accumulated)) == decided[1:]:
+        if (_storage(gradient), version(gradient) - (decided[0] is just_accumulated)) == decided[1:]:
             raise RuntimeError(
                 "With state.weigh(), batches under no_sync() cannot be added to a gradient that an earlier "
                 "backward has synchronised. Put all batches of an update but the last under no_sync(), or "

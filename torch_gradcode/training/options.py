@@ -16,7 +16,10 @@ import torch.distributed as dist
 from ..codes import GradientCode, make_code
 from ..protocol.policy import EXACT, Policy, is_count
 from ..protocol.shares import Placement
-from ..transport.agreement import gather, group_timeout, require_same
+from ..torch_internals.groups import nccl_kind, timeout_of
+from ..torch_internals.names import require
+from ..transport.agreement import gather, require_same
+from ..transport.interfaces import routed_address
 from ..transport.rendezvous import host_identity
 from .memory import address_space_left, memory_limit
 
@@ -41,6 +44,8 @@ class Options:
     #: For each rank: which ranks can share memory, and what people call that machine.
     hosts: list[str]
     host_names: list[str]
+    #: Of the hosts that know theirs, if there are several.
+    addresses: list[str]
     #: The least host memory that any rank has, if those of a host share equally.
     memory: int
     #: The least that any rank may still map.
@@ -61,7 +66,7 @@ class Options:
 
     def choose_route(self, on_gpus: bool) -> tuple[str, str]:
         """ "star" or the all-reduce's backend, and why."""
-        backend = "nccl" if on_gpus and "nccl" in dist.get_backend_config(self.group) else "gloo"
+        backend = "nccl" if on_gpus and nccl_kind(self.group) else "gloo"
         if self.transport != "auto":
             return ("star", "as asked") if self.transport == "star" else (backend, f"{backend}, as asked")
         if self.payload_dtype is not None:
@@ -81,10 +86,12 @@ def agree(
     **given: Any,
 ) -> Options:
     """`rules` are the fields of a `Policy`, and `given` the other fields of `Options`."""
+    require()
     if not dist.is_initialized():
         raise RuntimeError("Call torch.distributed.init_process_group() first, and launch with torchrun.")
-    group = group or dist.distributed_c10d._get_default_group()
-    ceiling = group_timeout(group)
+    group = group or dist.group.WORLD
+    assert group is not None
+    ceiling = timeout_of(group)
     if timeout is None:
         timeout = min(DEFAULT_TIMEOUT, ceiling or DEFAULT_TIMEOUT)
     policy = Policy(dist.get_world_size(group), timeout=timeout, **rules)
@@ -121,9 +128,15 @@ def agree(
             *(code.name, error, code.num_partitions),
         )
     names, neighbours = [each["name"] for each in ranks], Counter(hosts)
+    # Only then, as it may have to wait for DNS.
+    addresses = (
+        list(dict.fromkeys(filter(None, gather(routed_address(), group)))) if len(neighbours) > 1 else []
+    )
     memory = min(each["memory"] // neighbours[each["host"]] for each in ranks)
     limits = {"memory": memory, "address_space": min(each["address_space"] for each in ranks)}
-    return Options(group, policy, code, chosen, hosts=hosts, host_names=names, **limits, **given)
+    return Options(
+        group, policy, code, chosen, hosts=hosts, host_names=names, addresses=addresses, **limits, **given
+    )
 
 
 def _label(code: str | GradientCode) -> str:

@@ -10,6 +10,7 @@ import torch.distributed as dist
 from ..protocol.agreement import SAME_BATCHES
 from ..protocol.messages import Checksum, Decision, Loading, Position, Result, Shape, SitsOut
 from ..protocol.participant import Task
+from ..torch_internals.operations import Counter
 from ..transport.device import mark
 from ..transport.endpoint import Endpoint, GradCodeError
 from ..transport.gradient import Contribution
@@ -18,7 +19,6 @@ from .fingerprints import Fingerprints
 from .layout import Layout
 from .like_ddp import take_from_rank_0
 from .lockstep import TalkWatch
-from .operations import Counter
 from .options import Options
 from .readers import Readers
 from .rejoin import Rejoiner

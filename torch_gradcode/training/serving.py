@@ -93,7 +93,7 @@ class Serving:
 
     def _note_cut(self, job: Job, shape: Shape) -> None:
         endpoint = job.replica.endpoint
-        if not self._warns or job.is_uncoded:
+        if not self._warns or job.is_uncoded or endpoint.even:
             return
         if not (endpoint.runs_own_share and isinstance(shape, int) and endpoint.placement.of(shape).free):
             self._warns = False

@@ -5,13 +5,13 @@ Its gradient is discarded, so the loop needs only an output to call `backward` o
 
 import contextlib
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import torch
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
+from ..torch_internals.ddp import CAN_REPLACE_FORWARD, forward_through
+from ..torch_internals.tensors import forward_hooks, tree_flatten, tree_leaves, tree_unflatten
 from .layout import Layout
 
 _PLAIN = (torch.Tensor, bool, int, float, str, type(None))
@@ -33,7 +33,7 @@ class _Linked(torch.autograd.Function):
 class Shortcut:
     def __init__(self, model: DistributedDataParallel, layout: Layout, nodes: Sequence[Any]) -> None:
         #: False once the script has been seen to use more of a forward than its output.
-        self.allowed = True
+        self.allowed = CAN_REPLACE_FORWARD
         self.in_use = False
         self._model, self._layout, self._nodes = model, layout, nodes
         #: By the forward's number in the pass and its inputs: the output, and its leaves that had a graph.
@@ -47,8 +47,7 @@ class Shortcut:
             self._outputs.clear()  # What the model keeps of its last forward is no longer the spare batch's.
         elif self.allowed:
             self.in_use, self._calls = True, 0
-            vars(self._model)["_run_ddp_forward"] = partial(self._forward, self._model._run_ddp_forward)
-            self._undo.callback(vars(self._model).pop, "_run_ddp_forward")
+            self._undo.enter_context(forward_through(self._model, self._forward))
 
     def end_pass(self) -> None:
         self.in_use = False
@@ -64,7 +63,7 @@ class Shortcut:
             leaves, structure = tree_flatten(output)
             self.allowed &= not (
                 any(each.requires_grad for each in tensors)
-                or any(module._forward_hooks for module in self._layout.module.modules())
+                or any(forward_hooks(module) for module in self._layout.module.modules())
                 or not all(isinstance(leaf, _PLAIN) for leaf in leaves)
             )
             if not self.allowed:

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import nn
 
 from ..protocol.messages import Change, Decision
+from ..torch_internals.tensors import Norm, own_buffers, version
 from .layout import Layout
 
 SCANS = 3  # In this many steps of its own, a rank looks through the whole model for what changes.
@@ -106,8 +106,8 @@ class SideEffects:
             if any(kind.__module__.startswith("torchmetrics.") for kind in type(module).__mro__):
                 continue  # A metric's counts may look alike on all ranks, but are each rank's own.
             # Running statistics follow the data, so they are each rank's own unless DDP syncs them.
-            skips_buffers = self._layout.syncs_buffers or isinstance(module, nn.modules.batchnorm._NormBase)
-            for store in (vars(module), {} if skips_buffers else module._buffers):
+            skips_buffers = self._layout.syncs_buffers or isinstance(module, Norm)
+            for store in (vars(module), {} if skips_buffers else own_buffers(module)):
                 for key, value in store.items():
                     if type(value) in (int, float, bool) and key != "training":
                         items[f"model.{path}.{key}"] = _number(store, key)
@@ -140,7 +140,7 @@ def _tensor(store: dict[str, Any], key: str) -> Item:
         if tensor is None or not _is_small(tensor) or tensor.is_inference():
             return None, None
         # Holding the storage keeps a tensor that replaces this one from having the same address.
-        return (tensor.untyped_storage(), tensor._version), tensor.clone()
+        return (tensor.untyped_storage(), version(tensor)), tensor.clone()
 
     def write(text: str) -> None:
         tensor, data = store.get(key), _tensor_from(text)
@@ -169,8 +169,8 @@ def _torch_generator(generator: torch.Generator) -> Item:
 
 
 def _set_python_state(text: str) -> None:
-    version, words, gauss = json.loads(text)
-    random.setstate((version, tuple(words), gauss))
+    number, words, gauss = json.loads(text)
+    random.setstate((number, tuple(words), gauss))
 
 
 class _NumpyGenerator:

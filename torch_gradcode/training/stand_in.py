@@ -1,71 +1,20 @@
-"""What takes the place of DDP's reducer. All use of DDP's private parts is here and in `adopt`.
-
-With any hook, DDP's reducer copies every gradient into buckets of its own, and waits for all ranks to rebuild
-those, to sync buffers and to find unused parameters. The stand-in only passes on what DDP's forward tells it.
-"""
+"""Taking over from DDP's reducer, and standing in for its buckets."""
 
 import weakref
-from typing import Any, NoReturn
 
 import torch
 from torch.nn.parallel import DistributedDataParallel
 
+from ..torch_internals.ddp import replace_reducer
 from .adopt import _refuse_join
 from .backward import BackwardWatcher
 from .layout import Layout
 
 
-class StandIn:
-    """For `model.reducer`, and for `model.logger`, which would keep the reducer's memory alive."""
-
-    def __init__(self, watcher: BackwardWatcher, logging_data: object) -> None:
-        self._watcher = watcher
-        self._logging_data = logging_data
-
-    @torch.compiler.disable
-    def _rebuild_buckets(self) -> bool:
-        """DDP calls this in every forward that has gradients on, also under `no_sync()`."""
-        self._watcher.forward_began()
-        self._watcher.in_forward = self._starting
-        self._starting = False
-        return False
-
-    _starting = False
-
-    @torch.compiler.disable
-    def prepare_for_forward(self) -> None:
-        self._starting = True
-
-    @torch.compiler.disable
-    def prepare_for_backward(self, _: object) -> None:
-        self._watcher.armed, self._watcher.in_forward = True, False
-
-    def _get_ddp_logging_data(self) -> object:
-        return self._logging_data
-
-    def _set_comm_hook_name(self, _: str) -> NoReturn:
-        raise RuntimeError(
-            "This model has a communication hook already, and DDP allows one. Leave the other out."
-        )
-
-    @torch.compiler.disable
-    def _ignore(self, *_: object) -> None:
-        pass
-
-    set_runtime_stats_and_log = set_error_and_log = _set_ddp_runtime_logging_sample_rate = _ignore
-    _set_static_graph = _delay_all_reduce = _check_reducer_finalized = _ignore
-
-
-def replace_reducer(model: DistributedDataParallel, watcher: BackwardWatcher) -> None:
-    """Not from within a hook, where the reducer holds its lock."""
-    ddp: Any = model
-    stand_in = StandIn(watcher, ddp.logger._get_ddp_logging_data())
-    ddp.reducer._remove_autograd_hooks()
-    ddp.reducer = ddp.logger = stand_in
-    ddp.broadcast_buffers = False
-    ddp._static_graph_delay_allreduce_enqueued = True
-    ddp.join_hook = _refuse_join
-    own = weakref.ref(ddp)
+def take_over(model: DistributedDataParallel, watcher: BackwardWatcher) -> None:
+    replace_reducer(model, watcher)
+    model.join_hook = _refuse_join  # type: ignore[method-assign]
+    own = weakref.ref(model)
 
     def held_back() -> bool:
         alive = own()

@@ -15,6 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ..codes import GradientCode
 from ..protocol.policy import Grace
+from ..torch_internals.ddp import hooks
 from ..transport.endpoint import GradCodeError
 from . import adopt, snapshot
 from .job import Job
@@ -253,7 +254,7 @@ class GradCodeState:
         return self._options
 
     def _bind(self, model: DistributedDataParallel) -> None:
-        wrappers = [partial(hook, self) for hook, _ in adopt.hooks(model) if hook is not gradcode_hook]
+        wrappers = [partial(hook, self) for hook, _ in hooks(model) if hook is not gradcode_hook]
         self._job = Job(model, self._open_options(), wrappers[0] if wrappers else None)
         self._job.replica.rejoiner.go_to(self._first_step)
         self.track()

@@ -7,6 +7,7 @@ import torch
 from ..protocol.messages import Segment, Shape
 from ..protocol.participant import Task
 from ..protocol.segments import count, total
+from ..torch_internals.tensors import add_each
 from .backward import BackwardWatcher
 from .loop import Loop, Witness
 from .plain_loop import EAGER_TALK
@@ -62,9 +63,12 @@ class StepLoop(Loop):
         while not (endpoint.decided or replica.guesses(batch)):
             if (cover := endpoint.next_cover(unless=owes_a_pass)) is not None:
                 replica.stopwatch.restart()
+                spare = []  # Or the originals would stay in memory beside their copies.
+                endpoint.keep_contributions()
                 tally = yield from self._compute(cover, shape, micro, 1)
                 spare = self._submit(tally, batch)
             elif not endpoint.decided:
+                endpoint.keep_contributions()
                 yield from self._spare_pass()
         replica.apply(batch, spare)
         self.active = False
@@ -240,7 +244,7 @@ class StepLoop(Loop):
         ]
         if pairs:
             with torch.no_grad():
-                torch._foreach_add_([old for old, _ in pairs], [new for _, new in pairs])
+                add_each([old for old, _ in pairs], [new for _, new in pairs])
         self._layout.set_gradients(
             [new if old is None else old for old, new in zip(earlier, decoded, strict=True)]
         )

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import torch
 
+from ..torch_internals.operations import Counter
 from ..transport.device import mark
-from .operations import Counter
 
 
 class Stopwatch:

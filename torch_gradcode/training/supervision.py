@@ -4,11 +4,11 @@ import contextlib
 import logging
 from typing import Protocol
 
-import torch
 import torch.distributed as dist
 
 from ..protocol.messages import Stop
 from ..protocol.restart_messages import CLOSING, Answer, Call
+from ..torch_internals import restarts
 from ..transport import life as transport_life
 from ..transport.endpoint import GradCodeError
 from ..transport.life import Life
@@ -23,7 +23,6 @@ logger = logging.getLogger("torch_gradcode")
 _UNTRACKED = "the script has not called state.track(optimizer, ...), so no rank could give another its state"
 _NO_LOADER = "the script takes no batches from a CodedLoader, whose place a new process needs"
 _LOCKSTEP = "the passes talk to other ranks, and a new process cannot join a collective that has begun"
-_OLD_TORCH = "a new process can make its process group without the others only from torch 2.8 on"
 _SEVERAL_JOBS = "the script hooks more than one model, or one on only some of the ranks"
 
 
@@ -65,7 +64,7 @@ class Supervision:
         self.last_answer: Answer | None = None
         self._life = life
         self._obstacle = life.obstacle
-        self._fixed_obstacle = None if torch.__version__ >= "2.8" else _OLD_TORCH
+        self._fixed_obstacle = restarts.obstacle()
         self._trains = False
         replica.on_step = self._on_step
         self.attendance.on_death.append(life.on_death)

@@ -8,6 +8,7 @@ import torch
 from torch.utils.hooks import RemovableHandle
 
 from ..protocol.participant import Task
+from ..torch_internals.tensors import add_each, scale_each, version
 from ..transport.device import mark
 from ..transport.format import Entry, real
 from ..transport.gradient import Part
@@ -115,17 +116,21 @@ class Tally:
         if not weight:
             return
         if self._aside is None:
+            # Under CUDA graphs, the next forward reuses their memory. One by one, so that each is freed.
+            for at, gradient in enumerate(gradients):
+                gradients[at] = None if gradient is None else gradient.clone()
             self._aside, self._aside_unit = gradients, weight
             return
         aside = self._aside
         if abs(weight) > abs(self._aside_unit):  # Only ever scale down, which cannot overflow.
-            aside, gradients, weight, self._aside_unit = gradients, aside, self._aside_unit, weight
+            with torch.no_grad():
+                present = [each for each in aside if each is not None]
+                scale_each(present, self._aside_unit / weight) if present else None
+            self._aside_unit = weight
         with torch.no_grad():
             pairs = [(a, b) for a, b in zip(aside, gradients, strict=True) if a is not None and b is not None]
             if pairs:
-                torch._foreach_add_(
-                    [a for a, _ in pairs], [b for _, b in pairs], alpha=weight / self._aside_unit
-                )
+                add_each([a for a, _ in pairs], [b for _, b in pairs], alpha=weight / self._aside_unit)
             self._aside = [
                 b * (weight / self._aside_unit) if a is None and b is not None else a
                 for a, b in zip(aside, gradients, strict=True)
@@ -137,7 +142,7 @@ class Tally:
         if self._aside is not None:
             self._unit = sum(abs(each.weight) for each in self.passes)
             with torch.no_grad():
-                torch._foreach_mul_([g for g in self._aside if g is not None], self._aside_unit / self._unit)
+                scale_each([g for g in self._aside if g is not None], self._aside_unit / self._unit)
             self._layout.set_gradients(self._aside)
             self._aside = None
 
@@ -151,7 +156,7 @@ class Tally:
         elif weight > self._unit:
             with torch.no_grad():
                 present = [gradient for gradient in self._layout.gradients() if gradient is not None]
-                torch._foreach_mul_(present, self._unit / weight) if present else None
+                scale_each(present, self._unit / weight) if present else None
             self._unit = weight
         if not weight or weight != self._unit:
             ratio = weight and weight / self._unit
@@ -171,7 +176,7 @@ class Tally:
     def send(self, index: int) -> Part:
         gradients = [self._layout.parameters[at].grad for at in self._layout.format.buckets[index].parameters]
         part = self._part(index, gradients)._replace(computed=mark(self._layout.device))
-        self.sent[index] = (part, [(each, 0 if each is None else each._version) for each in gradients])
+        self.sent[index] = (part, [(each, 0 if each is None else version(each)) for each in gradients])
         return part
 
     def parts(self) -> tuple[list[Part], bool]:
@@ -181,8 +186,8 @@ class Tally:
             gradients = all_gradients[bucket.parameters.start : bucket.parameters.stop]
             part, then = self.sent.get(index, (None, []))
             if part is not None and any(
-                now is not old or (now is not None and now._version != version)
-                for now, (old, version) in zip(gradients, then, strict=True)
+                now is not old or (now is not None and version(now) != then_version)
+                for now, (old, then_version) in zip(gradients, then, strict=True)
             ):
                 part, spoiled = None, True
             parts.append(part or self._part(index, gradients))

@@ -46,13 +46,3 @@ def require_same(settings: list[dict[str, Any]], what: str) -> None:
         if len(ranks_by_value) > 1:
             found = "; ".join(f"{value} on {named(ranks)}" for value, ranks in ranks_by_value.items())
             raise ValueError(f"The ranks disagree on {key}: {found}. Use the same {what} on every rank.")
-
-
-def group_timeout(group: dist.ProcessGroup) -> float | None:
-    """The group's timeout in seconds, where its backend tells."""
-    for device in ("cpu", "cuda"):
-        try:
-            return float(group._get_backend(torch.device(device)).options._timeout.total_seconds())
-        except (AttributeError, RuntimeError):
-            continue
-    return None

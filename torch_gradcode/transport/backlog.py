@@ -11,7 +11,7 @@ import torch
 
 from ..protocol.messages import Decision
 from .arena import Slot
-from .device import SideStream
+from .device import SideStream, unused_memory
 from .format import GradientFormat
 from .gradient import Decoded, from_buckets, store
 from .worker import Worker
@@ -21,7 +21,10 @@ Relay = Callable[[Decision, Decoded], None]
 
 
 class Backlog:
-    """A GPU keeps the next sum only. Later ones spill to host memory, from a thread of their own."""
+    """A GPU keeps sums in half of the memory that the job has never needed. The rest spill to host memory.
+
+    A copy to the host and back can take longer than a step. A rank would then never catch up.
+    """
 
     def __init__(
         self, layout: GradientFormat, relay: Relay | None, on_error: Callable[[Exception], None]
@@ -34,6 +37,8 @@ class Backlog:
         self._spills: dict[int, Future[None]] = {}
         self._relays: dict[int, Future[None]] = {}
         self._copies: deque[Future[None]] = deque()
+        #: How many sums the device has room for besides the usual ones.
+        self._room: int | None = None
 
     def relay(self, decision: Decision, decoded: Decoded) -> None:
         if self._relay is not None and decision.relayed:
@@ -41,7 +46,7 @@ class Backlog:
             self._relays[decision.step] = self._copy(partial(self._relay, decision, decoded))
 
     def hold(self, step: int, decoded: Decoded, slot: Callable[[], Slot]) -> None:
-        if self._layout.device.type == "cuda" and (self._held or self._spills):
+        if self._layout.device.type == "cuda" and (self._held or self._spills) and not self._has_room():
             self._spills[step] = self._copy(partial(store, decoded, self._layout, slot()))
         else:
             self._held[step] = decoded
@@ -65,7 +70,9 @@ class Backlog:
 
     def make_room(self) -> None:
         """Bounds the device's memory, should copies be slower than steps."""
-        while len(self._copies) > 1:
+        while self._copies and self._copies[0].done():
+            self._copies.popleft()
+        while len(self._copies) > 1 and not self._has_room():
             with contextlib.suppress(CancelledError, IndexError):
                 self._copies.popleft().result()
 
@@ -78,6 +85,15 @@ class Backlog:
     def close(self) -> None:
         self.forget()
         self._copier.close()
+
+    def _has_room(self) -> bool:
+        device, kept = self._layout.device, len(self._held) + len(self._copies)
+        if device.type != "cuda":
+            return False
+        if self._room is None or kept <= 2:  # Later, the sums themselves would count as needed.
+            with torch.cuda.device(device):  # Or this thread might open a context on GPU 0.
+                self._room = unused_memory(device) // 2 // self._layout.size
+        return kept <= self._room
 
     def _copy(self, call: Callable[[], None]) -> Future[None]:
         def on_own_stream() -> None:

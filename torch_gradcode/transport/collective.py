@@ -1,5 +1,6 @@
 """A rank's side of the collective route. protocol/collective.py has the rules."""
 
+import threading
 from collections.abc import Sequence
 
 import torch
@@ -11,6 +12,8 @@ from ..protocol.messages import (
     Message,
     Ping,
     Pong,
+    Prepare,
+    Prepared,
     ProtocolError,
     Reduce,
     Regroup,
@@ -21,7 +24,7 @@ from ..protocol.messages import (
 from ..protocol.participant import Participant
 from .backlog import Backlog, Relay
 from .connection import Connection
-from .device import SideStream
+from .device import SideStream, mark
 from .format import GradientFormat
 from .gradient import Contribution, Decoded, Part
 from .group import Group, GroupError, Meeting
@@ -30,18 +33,17 @@ from .reducer import Exchange, Guessed, Ordered, Reducer
 from .route import Route
 
 
-def first_group(meeting: Meeting, world_size: int, rank: int) -> Group:
-    """Of all ranks."""
+def first_group(meeting: Meeting, world_size: int, rank: int) -> tuple[Group, float]:
+    """Of all ranks, with the seconds that it took to form."""
     group = Group(meeting, 0, range(world_size), rank)
     try:
-        group.connect()
+        return group, group.connect()
     except GroupError as error:
         raise ConnectionError(
             f"Rank {rank} could not all-reduce with the others: {error}. Set "
             f"{'NCCL' if meeting.nccl else 'GLOO'}_SOCKET_IFNAME to the network interface that they share, "
             'or pass transport="star".'
         ) from None
-    return group
 
 
 class CollectiveRoute(Route):
@@ -72,9 +74,13 @@ class CollectiveRoute(Route):
         self._sum: Decoded | None = None
         self._retired: Reducer | None = None
         self._reducer: Reducer | None = None
+        self._prepared: Reducer | None = None
+        #: Held while a bucket is gathered, and the rounds whose tensors are copies.
+        self.gathering = threading.Lock()
+        self._copied: set[int] = set()
         if group is not None:
             self._reducer = Reducer(group, layout, self._stream, connection, self)
-            self._reducer.start(formed=True)
+            self._reducer.start(lambda: None)
 
     def overlaps(self, number: int) -> bool:
         return number == 0
@@ -89,6 +95,7 @@ class CollectiveRoute(Route):
         with self._connection.lock:
             if contribution is not None and not self._participant.decided:
                 self._rounds[result.round] = contribution
+                self._copied.discard(result.round)
             # A rank whose weight is zero waits to be released: the others may not have begun this step.
             if result.round == 0 and (guessed := self._guess_for(result.step)) is not None and guessed.weight:
                 if contribution is not None:
@@ -97,6 +104,18 @@ class CollectiveRoute(Route):
                 guessed.released = True
                 self._notify()
             self._connection.send(result)
+
+    def keep_contributions(self) -> None:
+        with self._connection.lock:
+            fresh = [each for number, each in self._rounds.items() if number not in self._copied]
+            self._copied.update(self._rounds)
+        for tensors in (term for each in fresh for part in each.parts for term in part.sources):
+            copies = [None if tensor is None else tensor.clone() for tensor in tensors]
+            if (copied := mark(self._layout.device)) is not None:
+                copied.synchronize()
+            with self.gathering:
+                self._stream.finish()  # A gather may still be reading the originals.
+                tensors[:] = copies
 
     def receive(self, message: Message) -> None:
         super().receive(message)
@@ -111,6 +130,8 @@ class CollectiveRoute(Route):
             case Regroup(step, number, members):
                 self._regroup(number, members)
                 self._settled, self._guessed = step, None
+            case Prepare(number, members):
+                self._prepare(number, members)
             case Ping():
                 self._connection.send(Pong(self._reducer is None or self._reducer.has_joined()))
             case Decision():
@@ -175,10 +196,31 @@ class CollectiveRoute(Route):
         if self._reducer is not None:
             self._reducer.abandon()
             self._retired, self._reducer, self._newest = self._reducer, None, None
-        if self._participant.rank in members:
-            group = Group(self._meeting, number, members, self._participant.rank)
-            self._reducer = Reducer(group, self._layout, self._stream, self._connection, self)
-            self._reducer.start()
+        if self._prepared is not None and self._prepared.group.number == number:
+            self._reducer, self._prepared = self._prepared, None
+        elif (reducer := self._new_reducer(number, members)) is not None:
+            self._reducer = reducer
+            reducer.start(reducer.group.form)
+
+    def _prepare(self, number: int, members: tuple[int, ...]) -> None:
+        def connect() -> None:
+            assert reducer is not None
+            reducer.group.connect()
+            self._connection.send(Prepared(number))
+
+        if (reducer := self._new_reducer(number, members)) is not None:
+            self._prepared = reducer
+            reducer.start(connect)
+
+    def _new_reducer(self, number: int, members: tuple[int, ...]) -> Reducer | None:
+        """It takes the place of any that was being prepared."""
+        if self._prepared is not None:
+            self._prepared.abandon()
+            self._prepared = None
+        if self._participant.rank not in members:
+            return None
+        group = Group(self._meeting, number, members, self._participant.rank)
+        return Reducer(group, self._layout, self._stream, self._connection, self)
 
     def _commit(self, decision: Decision) -> None:
         decoded, self._sum = self._sum, None

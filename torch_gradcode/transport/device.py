@@ -22,11 +22,21 @@ def nap(waited: float) -> float:
     return min(MAX_NAP, max(MIN_NAP, waited / 16))
 
 
+def unused_memory(device: torch.device) -> int:
+    """Bytes beyond the most that the process's tensors have needed, and that no other process holds."""
+    free, _ = torch.cuda.mem_get_info(device)
+    return max(0, free + torch.cuda.memory_reserved(device) - torch.cuda.max_memory_allocated(device))
+
+
 class SideStream:
     """Work queued here never waits behind the rank's own computation, however slow that is."""
 
     def __init__(self, device: torch.device) -> None:
         self._stream = torch.cuda.Stream(device, priority=-1) if device.type == "cuda" else None
+
+    def finish(self) -> None:
+        if self._stream is not None:
+            self._stream.synchronize()
 
     @contextlib.contextmanager
     def current(self) -> Iterator[None]:

@@ -15,7 +15,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .arena import Arena, NoAddressSpace
-from .interfaces import own_address
 from .link import Link, keep_from_children
 from .peer import Peer, Sizes, send, tuned
 
@@ -36,9 +35,7 @@ class _Caller:
 
 
 class Door:
-    def __init__(
-        self, token: str, local: list[bool], several_hosts: bool, sizes: Sizes, segment: int | None
-    ) -> None:
+    def __init__(self, token: str, local: list[bool], host: str, sizes: Sizes, segment: int | None) -> None:
         """`local` tells the ranks of this host. `segment` is for the sums, and is closed with the door."""
         self.arrivals: queue.SimpleQueue[tuple[int, Peer]] = queue.SimpleQueue()
         #: Called from the door's thread after each arrival, and a few times a second.
@@ -60,7 +57,6 @@ class Door:
             listener.bind(name)
             self._listen(listener)
         if not all(local):
-            host = own_address() if several_hosts else "127.0.0.1"
             listener = socket.create_server(
                 (host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET
             )

@@ -26,6 +26,7 @@ from ..protocol.messages import (
 from ..protocol.participant import Participant, Task
 from ..protocol.segments import count, cut, total
 from ..protocol.shares import Placement
+from ..torch_internals.tensors import scale_each
 from .connection import Connection
 from .connection import GradCodeError as GradCodeError
 from .gradient import Contribution, Decoded, Part
@@ -195,6 +196,10 @@ class Endpoint:
             result = result._replace(stock=self.supply.stock(result.samples))
         self._offer(result, contribution if result.kind == "gradient" else None)
 
+    def keep_contributions(self) -> None:
+        """Call it before a further forward in a step whose gradients have been submitted."""
+        self._route.keep_contributions()
+
     def decision(self) -> Decision:
         """Wait for this step's."""
         self._connection.wait(lambda: self._participant.decided, f"step {self.step}")
@@ -204,7 +209,7 @@ class Endpoint:
         """None if it has left the backlog. It may be written to the tensors in `spare`."""
         decoded = None if self._participant.gradient_lost else self._route.gradient(decision, spare)
         if decoded is not None and decision.scale != 1:
-            torch._foreach_mul_(decoded.storage, decision.scale)
+            scale_each(decoded.storage, decision.scale)
         return decoded
 
     def acknowledge(self) -> None:

@@ -39,9 +39,12 @@ class Bucket(NamedTuple):
     start: int
     stop: int
 
+    @property
+    def elements(self) -> int:
+        return (self.stop - self.start) // self.wire_dtype.itemsize
+
     def new(self, device: torch.device) -> torch.Tensor:
-        size = (self.stop - self.start) // self.wire_dtype.itemsize
-        return torch.empty(size, dtype=self.wire_dtype, device=device)
+        return torch.empty(self.elements, dtype=self.wire_dtype, device=device)
 
     def within(self, slot_bytes: torch.Tensor) -> torch.Tensor:
         return slot_bytes[self.start : self.stop].view(self.wire_dtype)

@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
+from ..torch_internals.groups import abort_nccl, new_gloo, new_nccl
 from .clients import Clients
 from .device import nap
 
@@ -19,7 +19,8 @@ from .device import nap
 #: waits this long for a rank that is merely slow fails too, which costs a regroup and nothing else.
 GLOO_TIMEOUT = timedelta(seconds=60)
 _SLICE = timedelta(seconds=0.2)
-_environment_lock = threading.Lock()
+ABORT_SECONDS = 5.0  # An abort can hang while NCCL connects. The group is then left as it is.
+_parking_lock = threading.Lock()
 _parked: list[tuple[Any, list["Pending"]]] = []
 
 
@@ -45,9 +46,15 @@ class Meeting(NamedTuple):
     #: Unique to the job.
     prefix: str
     device: torch.device
-    nccl: bool
+    #: The class of the script's own NCCL backend, or None for gloo.
+    nccl: Any
     #: Seconds after which a wait ends even without word from rank 0.
     timeout: float
+    #: The sizes and dtypes that will be summed, and the bytes that will be broadcast.
+    sums: Sequence[tuple[int, torch.dtype]] = ((1, torch.float32),)
+    broadcast_bytes: int = 0
+    #: For gloo, where it would announce a wrong one by itself.
+    address: str | None = None
 
 
 class Group:
@@ -63,6 +70,7 @@ class Group:
         self._pending: list[Pending] = []
         self._aborter: threading.Thread | None = None
         self._aborter_lock = threading.Lock()
+        self._all_came = time.monotonic()
 
     def form(self) -> None:
         if self._size == 1:
@@ -76,17 +84,33 @@ class Group:
                 if self.abandoned.wait(min(0.1, 0.001 + (time.monotonic() - started) / 8)):
                     raise Abandoned
                 self._check_time(started)
-            if self._meeting.nccl:
-                self._backend = _nccl(store, self._rank, self._size)
-                self._backend.eager_connect_single_device(self._meeting.device)
+            meeting, self._all_came = self._meeting, time.monotonic()
+            if meeting.nccl:
+                patience = timedelta(seconds=meeting.timeout)
+                self._backend = new_nccl(
+                    meeting.nccl, store, self._rank, self._size, patience, meeting.device
+                )
+                self._backend.eager_connect_single_device(meeting.device)
             else:
-                self._backend = dist.ProcessGroupGloo(store, self._rank, self._size, GLOO_TIMEOUT)
+                self._backend = new_gloo(store, self._rank, self._size, GLOO_TIMEOUT, meeting.address)
 
-    def connect(self) -> None:
-        """Form it and try it, so that a network that cannot work shows at once."""
+    def connect(self) -> float:
+        """Form it and try it, so that a network that cannot work shows at once. Gives the seconds for that.
+
+        NCCL connects for each algorithm at the first message that needs it, where an abort may hang.
+        """
         self.form()
-        self.start(torch.zeros(1, device=self._meeting.device))
-        self.finish(lambda: None)
+        meeting = self._meeting
+        for size, dtype in meeting.sums:
+            self.start(torch.empty(size, dtype=dtype, device=meeting.device))
+            self.finish(lambda: None)
+        if meeting.broadcast_bytes:
+            self.start(
+                torch.empty(meeting.broadcast_bytes, dtype=torch.uint8, device=meeting.device),
+                self.members[0],
+            )
+            self.finish(lambda: None)
+        return time.monotonic() - self._all_came
 
     def start(self, tensor: torch.Tensor, source: int | None = None) -> None:
         """Begin to sum `tensor` in place, or to take rank `source`'s, after what the current stream holds."""
@@ -145,33 +169,46 @@ class Group:
         with self._aborter_lock:
             if self._meeting.nccl and self._backend is not None and self._aborter is None:
                 # From another thread: the group's own may be blocked inside NCCL.
-                self._aborter = threading.Thread(target=self._abort, name="gradcode-abort", daemon=True)
+                self._aborter = threading.Thread(
+                    target=self._abort, args=(self._backend,), name="gradcode-abort", daemon=True
+                )
                 self._aborter.start()
 
     def dissolve(self) -> None:
         """For the group's thread, once it is abandoned: let go of the backend and of its memory."""
-        self.release_device()
-        if self._aborter is not None:
-            self._aborter.join()
-        if not self._meeting.nccl and not all(each.work.is_completed() for each in self._pending):
+        if self._meeting.nccl:
+            # Twice, as an abort from before the communicator was there has done nothing.
+            stuck = not (self._await_abort() and self._await_abort())
+        else:
+            stuck = not all(each.work.is_completed() for each in self._pending)
+        if stuck:
             # Destroying it would join its threads, at exit too, and so hang on a frozen peer.
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._backend))
-            _parked.append((self._backend, self._pending))
+            _parked.extend([] if self._meeting.nccl else [(self._backend, self._pending)])
         self._backend, self._pending = None, []
+
+    def _await_abort(self) -> bool:
+        self.release_device()
+        if (aborter := self._aborter) is not None:
+            aborter.join(ABORT_SECONDS)
+            if aborter.is_alive():
+                return False
+            self._aborter = None
+        return True
 
     def _check_time(self, started: float) -> None:
         if time.monotonic() > started + self._meeting.timeout:
             raise GroupError(f"the other ranks did not join within {self._meeting.timeout:g} s")
 
-    def _abort(self) -> None:
+    def _abort(self, backend: Any) -> None:
         torch.cuda.set_device(self._meeting.device)
         with contextlib.suppress(RuntimeError, AttributeError):
-            self._backend.abort()
+            abort_nccl(backend)
 
 
 def free_parked() -> None:
     """Destroy abandoned gloo groups whose operations have ended meanwhile."""
-    with _environment_lock:
+    with _parking_lock:
         for entry in [entry for entry in _parked if all(each.work.is_completed() for each in entry[1])]:
             _parked[:] = [other for other in _parked if other is not entry]
             ctypes.pythonapi.Py_DecRef(ctypes.py_object(entry[0]))
@@ -183,21 +220,3 @@ def _as_group_error() -> Iterator[None]:
         yield
     except RuntimeError as error:
         raise GroupError(str(error).strip().partition("\n")[0][:300] or type(error).__name__) from None
-
-
-def _nccl(store: dist.Store, rank: int, size: int) -> Any:
-    options: Any = dist.ProcessGroupNCCL.Options()
-    options.is_high_priority_stream = True
-    options.config.blocking = 0  # Or it could not be aborted while it connects.
-    # With this, the group has no watchdog, which would end a healthy process for a peer's fault. The
-    # constructor reads it, and there is no option for it.
-    name = "TORCH_NCCL_BLOCKING_WAIT"
-    with _environment_lock:
-        before, os.environ[name] = os.environ.get(name), "1"
-        try:
-            return dist.ProcessGroupNCCL(store, rank, size, options)
-        finally:
-            if before is None:
-                del os.environ[name]
-            else:
-                os.environ[name] = before

@@ -5,14 +5,14 @@ import ipaddress
 import os
 import socket
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 _SIOCGIFADDR = 0x8915
 
 
-def own_address(environment: Mapping[str, str] = os.environ) -> str:
-    """That of the interface which the user named for gloo or NCCL, or else of the route to the rendezvous."""
-    routed = _routed_address(environment)
+def own_address(environment: Mapping[str, str] = os.environ, others: Sequence[str] = ()) -> str:
+    """That of the interface which the user named for gloo or NCCL, or else of a route to the other hosts."""
+    routed = routed_address(environment, others)
     for variable, prefix in (("GLOO_SOCKET_IFNAME", "="), ("NCCL_SOCKET_IFNAME", "")):
         if setting := environment.get(variable):
             known = _addresses()
@@ -22,6 +22,13 @@ def own_address(environment: Mapping[str, str] = os.environ) -> str:
     if routed is None:
         raise OSError("this host's name and MASTER_ADDR lead only to the loopback interface")
     return routed
+
+
+def gloo_address(others: Sequence[str]) -> str | None:
+    """Gloo goes by the host's name, which on Debian leads to 127.0.1.1. None where the name is fine."""
+    if os.environ.get("GLOO_SOCKET_IFNAME") or _route_to(socket.gethostname()):
+        return None
+    return own_address(others=others)
 
 
 def select_interfaces(setting: str, names: list[str]) -> list[str]:
@@ -51,13 +58,17 @@ def _addresses() -> dict[str, str]:
     return found
 
 
-def _routed_address(environment: Mapping[str, str]) -> str | None:
-    for name in filter(None, (environment.get("MASTER_ADDR"), socket.gethostname())):
-        with contextlib.suppress(OSError):
-            family, kind, _, _, address = socket.getaddrinfo(name, 1, type=socket.SOCK_DGRAM)[0]
-            with socket.socket(family, kind) as probe:
-                probe.connect(address)  # Sends nothing: it only picks a route.
-                own: str = probe.getsockname()[0]
-            if not ipaddress.ip_address(own).is_loopback:
-                return own
+def routed_address(environment: Mapping[str, str] = os.environ, others: Sequence[str] = ()) -> str | None:
+    """On the host of the rendezvous, both names may lead to loopback. The `others` then guide."""
+    names = filter(None, (environment.get("MASTER_ADDR"), socket.gethostname(), *others))
+    return next(filter(None, map(_route_to, names)), None)
+
+
+def _route_to(name: str) -> str | None:
+    with contextlib.suppress(OSError):
+        family, kind, _, _, address = socket.getaddrinfo(name, 1, type=socket.SOCK_DGRAM)[0]
+        with socket.socket(family, kind) as probe:
+            probe.connect(address)  # Sends nothing: it only picks a route.
+            own: str = probe.getsockname()[0]
+        return None if ipaddress.ip_address(own).is_loopback else own
     return None

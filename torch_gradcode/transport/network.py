@@ -11,6 +11,7 @@ from ..protocol.messages import Bye, Stop
 from ..protocol.participant import Participant
 from ..protocol.policy import Policy
 from ..protocol.shares import Placement
+from ..torch_internals.groups import nccl_kind, store_of
 from .agreement import gather
 from .clients import Clients
 from .collective import CollectiveRoute, first_group
@@ -20,6 +21,7 @@ from .endpoint import Endpoint
 from .format import GradientFormat
 from .group import Group, Meeting
 from .hub import Hub, Observer
+from .interfaces import gloo_address
 from .peer import Peer, Sizes
 from .rendezvous import CONNECT_SECONDS, Rendezvous
 from .route import Route
@@ -38,6 +40,8 @@ class Plan(NamedTuple):
     snapshot_limit: int
     #: Whether a very small pass does no harm. It does under BatchNorm.
     any_pass_size: bool
+    #: Where the hosts can be reached, as far as they know.
+    addresses: list[str]
 
 
 class Network:
@@ -58,7 +62,9 @@ class Network:
         # The second is for names in the store, which anyone who can reach it may list.
         token, self._name = gather([secrets.token_hex(16), secrets.token_hex(8)], group)[0]
         sizes = Sizes(layout.slot, plan.placement.max_rounds, plan.backlog_slots)
-        self._rendezvous = Rendezvous(self._rank, plan.hosts, token, sizes, share=self._fabric is None)
+        self._rendezvous = Rendezvous(
+            self._rank, plan.hosts, token, sizes, self._fabric is None, plan.addresses
+        )
         #: On rank 0, how many ranks share memory with it.
         self.sharing = 0
         self._hub: Hub | None = None
@@ -77,7 +83,7 @@ class Network:
 
     def _connect(self) -> Endpoint:
         plan = self._plan
-        store = dist.distributed_c10d._get_process_group_store(self._group)
+        store = store_of(self._group)
         meeting = self._meeting(Clients(store), self._name) if self._fabric else None
         everyone = self._first_group(meeting)
         peer, door = self._rendezvous.connect_all(self._group)
@@ -95,10 +101,23 @@ class Network:
 
     def _meeting(self, clients: Clients, name: str) -> Meeting:
         timeout = max(30.0, 2 * self._plan.policy.timeout)
-        return Meeting(clients, f"gradcode/{name}", self._layout.device, self._plan.route == "nccl", timeout)
+        layout, plan = self._layout, self._plan
+        meeting = Meeting(clients, f"gradcode/{name}", layout.device, None, timeout)
+        if plan.route != "nccl":
+            return meeting._replace(
+                address=gloo_address(plan.addresses) if len(set(plan.hosts)) > 1 else None
+            )
+        sums = dict.fromkeys((bucket.elements, bucket.wire_dtype) for bucket in layout.buckets)
+        return meeting._replace(
+            nccl=nccl_kind(self._group), sums=list(sums), broadcast_bytes=layout.buffer_bytes
+        )
 
     def _first_group(self, meeting: Meeting | None) -> Group | None:
-        return None if meeting is None else first_group(meeting, len(self._plan.hosts), self._rank)
+        if meeting is None or self._fabric is None:
+            return None
+        group, seconds = first_group(meeting, len(self._plan.hosts), self._rank)
+        self._fabric = self._fabric._replace(regroup_seconds=seconds)
+        return group
 
     def _arrivals(self, door: Door, count: int) -> dict[int, Peer]:
         peers: dict[int, Peer] = {}

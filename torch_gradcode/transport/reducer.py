@@ -50,6 +50,8 @@ Exchange = Guessed | Ordered
 
 
 class Owner(Protocol):
+    gathering: threading.Lock
+
     def make_room(self) -> None: ...
 
     def finished(self, exchange: Exchange, decoded: Decoded) -> None: ...
@@ -59,7 +61,7 @@ class Reducer:
     def __init__(
         self, group: Group, layout: GradientFormat, stream: SideStream, connection: Connection, owner: Owner
     ) -> None:
-        self._group = group
+        self.group = group
         self._layout = layout
         self._connection = connection
         self._owner = owner
@@ -71,8 +73,9 @@ class Reducer:
         self._last_start = math.inf
         self._thread = threading.Thread(target=self._run, args=(stream,), name="gradcode-reduce", daemon=True)
 
-    def start(self, formed: bool = False) -> None:
-        self._formed = formed
+    def start(self, form: Callable[[], None]) -> None:
+        """The thread calls `form` first."""
+        self._form = form
         self._thread.start()
 
     def submit(self, exchange: Exchange) -> None:
@@ -93,7 +96,7 @@ class Reducer:
             return gathered.query()
 
     def abandon(self) -> None:
-        self._group.abandon()
+        self.group.abandon()
         self.notify()
 
     def join(self) -> None:
@@ -109,14 +112,13 @@ class Reducer:
             self._connection.fail(error)
         finally:
             self._queue.clear()
-            self._group.release_device()
-            self._group.abandoned.wait()
-            self._group.dissolve()
+            self.group.release_device()
+            self.group.abandoned.wait()
+            self.group.dissolve()
 
     def _serve(self) -> None:
         try:
-            if not self._formed:
-                self._group.form()
+            self._form()
             while True:
                 self._wait(lambda: self._queue)
                 self._exchange(self._queue[0])
@@ -124,30 +126,30 @@ class Reducer:
                 self._queue.popleft()
                 free_parked()
         except GroupError as error:
-            self._group.release_device()
+            self.group.release_device()
             self._wait(lambda: self._queue)
             step = last.step if isinstance(last := self._queue[-1], Guessed) else last.order.step
-            self._connection.send(Reduced(step, self._group.number, 0, error=str(error)))
+            self._connection.send(Reduced(step, self.group.number, 0, error=str(error)))
 
     def _exchange(self, exchange: Exchange) -> None:
         self._owner.make_room()
         if isinstance(exchange, Guessed):
             decoded, own = self._reduce_guess(exchange)
-            report = Reduced(exchange.step, self._group.number, 0, own)
+            report = Reduced(exchange.step, self.group.number, 0, own)
         else:
             order = exchange.order
             decoded = self._reduce_rounds(exchange, order.weights, order.buffer_bytes)
             distance = None
             if order.exact is not None:
                 distance = _distance(decoded, self._reduce_rounds(exchange, order.exact, 0))
-            report = Reduced(order.step, self._group.number, order.exchange, distance=distance)
-        if self._group.abandoned.is_set():
+            report = Reduced(order.step, self.group.number, order.exchange, distance=distance)
+        if self.group.abandoned.is_set():
             raise Abandoned  # An aborted all-reduce looks complete.
         self._owner.finished(exchange, decoded)
         self._connection.send(report)
 
     def _reduce_guess(self, exchange: Guessed) -> tuple[Decoded, str]:
-        sums, guess, own = _Sums(self._layout, self._group), exchange.guess, 0
+        sums, guess, own = _Sums(self._layout, self.group, self._owner.gathering), exchange.guess, 0
         for position, index in enumerate(guess.order):
             part = self._await_part(exchange, index) if own == position else None
             if part is not None:
@@ -183,25 +185,25 @@ class Reducer:
         return exchange.parts[index] if computed() else None
 
     def _reduce_rounds(self, exchange: Ordered, weights: tuple[float, ...], buffer_bytes: int) -> Decoded:
-        sums = _Sums(self._layout, self._group)
+        sums = _Sums(self._layout, self.group, self._owner.gathering)
         counted = [(exchange.rounds[number], weight) for number, weight in enumerate(weights) if weight]
         for index in range(len(self._layout.buckets)):
             sums.start(index, [(contribution.parts[index], weight) for contribution, weight in counted])
         if buffer_bytes:
             giver = exchange.order.giver
-            own = exchange.rounds[0].buffers if giver == self._group.own_rank else None
+            own = exchange.rounds[0].buffers if giver == self.group.own_rank else None
             sums.start_buffers(own, buffer_bytes, giver)
         return self._finish(sums, lambda: None)
 
     def _finish(self, sums: "_Sums", while_waiting: Callable[[], None]) -> Decoded:
         self._gathered, self._started = mark(self._layout.device), True
-        self._group.finish(while_waiting)
+        self.group.finish(while_waiting)
         return sums.decoded()
 
     def _note_stall(self, exchange: Guessed, after: float) -> None:
         """`torch.cuda.synchronize()` within a pass waits for these all-reduces, so no result would come."""
         overdue = self._layout.device.type == "cuda" and time.monotonic() > self._last_start + after
-        if overdue and not exchange.released and self._group.is_waiting():
+        if overdue and not exchange.released and self.group.is_waiting():
             self._last_start = math.inf
             self._connection.send(Stalled(exchange.step))
 
@@ -214,7 +216,7 @@ class Reducer:
         started = time.monotonic()
         while True:
             with self._changed:
-                if self._group.abandoned.is_set():
+                if self.group.abandoned.is_set():
                     raise Abandoned
                 if condition():
                     return
@@ -226,7 +228,8 @@ class Reducer:
 class _Sums:
     """The buckets of one exchange. They are fresh memory, which becomes `.grad` without a copy."""
 
-    def __init__(self, layout: GradientFormat, group: Group) -> None:
+    def __init__(self, layout: GradientFormat, group: Group, gathering: threading.Lock) -> None:
+        self._gathering = gathering
         self._layout = layout
         self._group = group
         self._buckets: dict[int, tuple[torch.Tensor, list[torch.Tensor]]] = {}
@@ -234,7 +237,8 @@ class _Sums:
 
     def start(self, index: int, parts: list[tuple[Part, float]]) -> None:
         bucket = self._layout.buckets[index]
-        tensor = combine(bucket.new(self._layout.device), bucket, parts)
+        with self._gathering:
+            tensor = combine(bucket.new(self._layout.device), bucket, parts)
         self._group.start(tensor)
         # Now, while the all-reduce runs, and not when the optimizer waits for them.
         self._buckets[index] = (tensor, self._layout.views(bucket, tensor))

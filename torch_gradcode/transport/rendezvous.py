@@ -4,7 +4,7 @@ import contextlib
 import os
 import socket
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch.distributed as dist
@@ -12,6 +12,7 @@ import torch.distributed as dist
 from .agreement import gather
 from .arena import Arena, NoAddressSpace, new_segment
 from .door import GREETING, NO_ROOM, WELCOME, Door
+from .interfaces import own_address
 from .link import Link
 from .peer import Peer, Sizes, send, tuned
 
@@ -39,11 +40,13 @@ class Rendezvous(NamedTuple):
     sizes: Sizes
     #: Whether payloads should go through shared memory where they can.
     share: bool
+    addresses: Sequence[str] = ()
 
     def open_door(self) -> Door:
         local = [self._is_local(rank) for rank in range(len(self.hosts))]
         segment = new_segment(self.sizes.format, self.sizes.backlog) if self.share and any(local) else None
-        return Door(self.token, local, len(set(self.hosts)) > 1, self.sizes, segment)
+        host = own_address(others=self.addresses) if len(set(self.hosts)) > 1 else "127.0.0.1"
+        return Door(self.token, local, host, self.sizes, segment)
 
     def dial(self, address: dict[str, Any]) -> Peer:
         """Raises OSError if no rank 0 of this job is at `address`."""

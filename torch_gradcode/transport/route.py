@@ -59,6 +59,9 @@ class Route(ABC):
         size = self._layout.slot.buffers_start + (decision.buffers[0] if decision.buffers else 0)
         return self._arrived >= (decision.step, size)
 
+    def keep_contributions(self) -> None:  # noqa: B027
+        """Another forward is about to run. Under CUDA graphs, it reuses the memory of the last gradients."""
+
     def forget_before(self, step: int) -> None:  # noqa: B027
         """The sums of earlier steps will not be asked for."""
 

@@ -12,9 +12,12 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch.utils._pytree import tree_leaves
 
+from .autograd import in_backward
+from .groups import all_groups, backend_of, devices_of
+from .names import find
 from .patching import replace
+from .tensors import tree_leaves
 
 #: A collective's name, and its inputs' shapes.
 Operation = tuple[str, list[list[int]]]
@@ -28,6 +31,8 @@ _NOTED_METHODS = {
     "_allgather_base": ("all_gather", 1),
     "barrier": ("barrier", 0),
 }
+# Without it, a pass that talks to other ranks would go unnoticed.
+find("torch._C._distributed_c10d:Backend._get_sequence_number_for_group")
 _notes: deque[dict[str, Any]] = deque(maxlen=2000)
 
 
@@ -40,7 +45,7 @@ class Counter:
 
     def count(self) -> int:
         # Weakly, or a group would outlive destroy_process_group().
-        groups = list(map(weakref.ref, list(dist.distributed_c10d._world.pg_map)))
+        groups = list(map(weakref.ref, all_groups()))
         if groups != self._groups:
             self._groups, self._devices = groups, list(_counting(groups))
         alive = [(group(), device) for group, device in self._devices]
@@ -53,18 +58,17 @@ def _counting(
     """A device for each backend that counts."""
     for reference in groups:
         group, backends = reference(), list[Any]()
-        for device in group._device_types if group is not None and group.size() > 1 else ():
+        for device in devices_of(group) if group is not None and group.size() > 1 else ():
             assert group is not None
             with contextlib.suppress(RuntimeError, AttributeError):
                 _sequence_number(group, device)
-                if not any(group._get_backend(device) is other for other in backends):
-                    backends.append(group._get_backend(device))
+                if not any(backend_of(group, device) is other for other in backends):
+                    backends.append(backend_of(group, device))
                     yield reference, device
 
 
 def _sequence_number(group: dist.ProcessGroup, device: torch.device) -> int:
-    backend: Any = group._get_backend(device)
-    return int(backend._get_sequence_number_for_group())
+    return int(backend_of(group, device)._get_sequence_number_for_group())
 
 
 @cache
@@ -100,10 +104,17 @@ def _has_recorder() -> bool:
 def _entries() -> list[dict[str, Any]]:
     if not _has_recorder():
         return list(_notes)
+    module: Any = torch._C._distributed_c10d
+    dumps = [partial(module._dump_fr_trace_json, True, False)]
+    if hasattr(module, "FlightRecorderHook"):  # From 2.15 on, each backend has a recorder of its own.
+        names = {backend_of(group, device).name() for group in all_groups() for device in devices_of(group)}
+        dumps = [partial(module._dump_fr_trace_json, True, False, name) for name in names]
+    elif hasattr(module, "_dump_nccl_trace_json"):
+        dumps.append(partial(module._dump_nccl_trace_json, True, False))
     entries = []
-    for name in ("_dump_fr_trace_json", "_dump_nccl_trace_json"):
-        with contextlib.suppress(AttributeError, RuntimeError, ValueError):
-            entries += json.loads(getattr(torch._C._distributed_c10d, name)(True, False)).get("entries", [])
+    for dump in dumps:
+        with contextlib.suppress(RuntimeError, TypeError, ValueError):
+            entries += json.loads(dump()).get("entries", [])
     return entries
 
 
@@ -126,7 +137,7 @@ def _note(
             "profiling_name": name,
             "input_sizes": [list(each.shape) for each in inputs if isinstance(each, torch.Tensor)],
             "thread_id": str(threading.get_ident()),
-            "thread_name": "autograd" if torch._C._current_graph_task_id() != -1 else "",
+            "thread_name": "autograd" if in_backward() else "",
         }
     )
     return work

@@ -1,0 +1,23 @@
+"""Where autograd is, and a call at a backward's end. DDP's own reducer uses the same, from C++."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from .names import find
+
+#: Calls its argument when the backward in hand ends, and drops it uncalled if that raises.
+at_end_of_backward = find("torch.autograd:Variable._execution_engine.queue_callback")
+#: The node whose backward is running. In such a call, it is None unless that backward was a nested one.
+current_node = find("torch._C:_current_autograd_node")
+_task = find("torch._C:_current_graph_task_id")
+
+find("torch:Tensor._post_accumulate_grad_hooks")
+#: Those that may run an optimizer within the backward.
+gradient_hooks: Callable[[torch.Tensor], Any] = operator.attrgetter("_post_accumulate_grad_hooks")
+
+
+def in_backward() -> bool:
+    return bool(_task() != -1)

@@ -15,7 +15,9 @@ WORKERS ?= 3
 # tests/conftest.py forms the groups and orders them.
 SPREAD = -n $(WORKERS) --dist loadgroup --no-loadscope-reorder
 PY := $(VENV)/bin/python
-PIP := "$(PY)" -m pip --disable-pip-version-check --quiet
+PIP ?= "$(PY)" -m pip --disable-pip-version-check --quiet
+# test-core leaves out the frameworks, whose tests then skip.
+EXTRA ?= test
 # Marks an environment that was made here. Any other gets the requirements, but not this package.
 OURS := $(VENV)/.gradcode-made
 NO_VISION := $(VENV)/.gradcode-no-torchvision
@@ -33,7 +35,7 @@ unexport PYTHONDONTWRITEBYTECODE
 install = wanted=$$("$(PY)" .ci/requirements.py $(1)) && echo "$$wanted" | $(PIP) install -r /dev/stdin $(2)
 KERNEL = _torch_gradcode$$("$(PY)" -c 'import sysconfig; print(sysconfig.get_config_var("EXT_SUFFIX"))')
 
-.PHONY: demo quick test lint gpu venv package test-env
+.PHONY: demo quick test test-gpus-and-restarts lint gpu venv package test-env
 .NOTPARALLEL:
 
 demo: package
@@ -47,6 +49,10 @@ quick: test-env
 
 test: test-env
 	"$(PY)" -m pytest $(SPREAD) $(ARGS)
+
+test-gpus-and-restarts: test-env
+	"$(PY)" -m pytest $(SPREAD) tests/softgpu tests/supervise tests/torch_internals tests/ops/test_cuda.py \
+		tests/*/test_*gpus.py tests/training/test_lockstep.py tests/transport/test_check.py $(ARGS)
 
 lint: venv
 	@$(call install,lint demo plot lightning transformers)
@@ -77,9 +83,9 @@ package: venv
 
 # torchvision is optional. One that cannot load is removed again, as it would break Lightning's import.
 test-env: package
-	@$(call install,test build)
+	@$(call install,$(EXTRA) build)
 	@torch=$$("$(PY)" .ci/requirements.py | sed -n 's/^torch==//p'); \
-	$(PIP) show torchvision 2>/dev/null || test "$$(cat "$(NO_VISION)" 2>/dev/null)" = "$$torch" || { \
+	test $(EXTRA) != test || $(PIP) show torchvision >/dev/null 2>&1 || test "$$(cat "$(NO_VISION)" 2>/dev/null)" = "$$torch" || { \
 		if ! { $(call install,,torchvision); }; then \
 			echo "torchvision did not install, so its tests will skip"; \
 		elif ! "$(PY)" -c 'import torchvision' 2>/dev/null; then \

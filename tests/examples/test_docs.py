@@ -46,6 +46,7 @@ def blocks(kind):
 
 def installed(code):
     libraries = {"GradCodeTrainer": "transformers", "lightning": "lightning", "accelerator": "accelerate"}
+    libraries.update(SFTTrainer="trl", SentenceTransformer="sentence_transformers")
     return all(find_spec(library) for word, library in libraries.items() if word in code)
 
 
@@ -192,7 +193,7 @@ def check_fragment(code, results):
     if re.search("WeightedRandomSampler|LBFGS", code):  # These take another step than plain SGD's.
         assert F.cross_entropy(F.linear(inputs, *results[0]), labels) < F.cross_entropy(net(inputs), labels)
     else:
-        trains = re.search(r"\bstate\b|loader|GradCode|\.gradcode\b", code)
+        trains = re.search(r"\bstate\b|loader|GradCode\w+\(|\.gradcode\b", code)
         torch.testing.assert_close(results[0], list((stepped if trains else net).parameters()))
 
 

@@ -25,6 +25,8 @@ import psutil
 import torch
 import torch.distributed as dist
 
+from torch_gradcode.protocol import collective
+
 LIMIT = float(os.environ.get("TEST_HANG_SECONDS", 180))  # Only a hang gets near it.
 # Or each client of a TCPStore would wait for DNS to name its address.
 os.environ["RES_OPTIONS"] = "attempts:0"
@@ -143,6 +145,11 @@ def write_output_to(path):
     os.dup2(log, 2)
 
 
+def overlook_a_slow_start():
+    """Or a busy machine would decide in which step a rank returns to the all-reduce."""
+    collective.QUICK_REGROUP = 5.0
+
+
 def _rank_main(job, rank, world_size, folder, group_timeout, backend, prepare):
     signals = Signals(folder)
     write_output_to(f"{folder}/log-{rank}")
@@ -152,6 +159,7 @@ def _rank_main(job, rank, world_size, folder, group_timeout, backend, prepare):
         GLOO_SOCKET_IFNAME="lo", RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(world_size)
     )
     torch.set_num_threads(1)
+    overlook_a_slow_start()
     value = error = None
     try:
         if prepare:

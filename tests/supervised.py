@@ -97,6 +97,7 @@ class _Forking(supervisor.Supervisor):
 def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, network):
     signals = ranks.Signals(folder)
     ranks.write_output_to(f"{folder}/log")
+    ranks.overlook_a_slow_start()
     os.environ.update(GLOO_SOCKET_IFNAME="lo", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(world_size))
     os.environ.update(TORCHELASTIC_USE_AGENT_STORE="True")

@@ -42,6 +42,7 @@ def chaotic_world(seed, redundancy, step_loop, collective):
         duplicates=random.choice([0, 0.2]),
         capacity=random.choice([1, 2, 4, None]),
         collective=collective,
+        regroup_seconds=0.3 * (seed % 2),
         tracked=random.random() < 0.6,
         redundancy=redundancy,
         quorum=random.choice([None, None, 1, random.randint(1, size)]),

@@ -80,7 +80,7 @@ def test_a_rank_that_freezes_after_its_result_is_done_without_or_waited_for(redu
             super().deliver(rank, message)
 
     options = {"redundancy": redundancy, "step_loop": step_loop, "grace": grace}
-    world = run(FreezesInMidTransfer(FANO, steps=30, collective=True, **options))
+    world = run(FreezesInMidTransfer(FANO, steps=30, collective=True, regroup_seconds=0.3, **options))
     assert world.fired["freeze"] == 1
     assert (world.late[3], longest_step(world) > 5) == (((), True) if grace is None else ((4,), False))
     assert complete(world) == list(range(7))

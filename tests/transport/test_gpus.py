@@ -18,6 +18,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import TensorDataset
 
 import torch_gradcode as gradcode
+from torch_gradcode.protocol import collective
 from torch_gradcode.torch_internals import groups
 from torch_gradcode.transport import backlog, group
 
@@ -234,7 +235,7 @@ def test_a_late_rank_s_backlog_spills_to_host_memory_only_from_a_full_device(ful
 @needs_counters
 def test_a_group_that_is_slow_to_form_is_prepared_while_the_others_train():
     def job(rank, signals):
-        os.environ["SOFTGPU_INIT_MS"] = "400"
+        os.environ["SOFTGPU_INIT_MS"], collective.QUICK_REGROUP = "400", 0.25
         connect = group.Group.connect
 
         def held_back(self):

@@ -247,7 +247,7 @@ class Collective(Route):
         if pending is None or pending.members != members or pending.unready or self._broken:
             self._groups += 1
         self._group, self._members, self._broken = self._groups, members, False
-        if self._regroup_seconds > QUICK_REGROUP:
+        if self._regroup_seconds > QUICK_REGROUP and self._policy.grace is not None:
             self._roster.outside = set(range(self._policy.world_size)) - members
         self._exchange, self._unfinished, self._error, self._ordered_at = None, set(), "", math.inf
         self._pulse.stop()

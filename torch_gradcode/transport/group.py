@@ -102,11 +102,11 @@ class Group:
         self.form()
         meeting = self._meeting
         for size, dtype in meeting.sums:
-            self.start(torch.empty(size, dtype=dtype, device=meeting.device))
+            self.start(torch.zeros(size, dtype=dtype, device=meeting.device))
             self.finish(lambda: None)
         if meeting.broadcast_bytes:
             self.start(
-                torch.empty(meeting.broadcast_bytes, dtype=torch.uint8, device=meeting.device),
+                torch.zeros(meeting.broadcast_bytes, dtype=torch.uint8, device=meeting.device),
                 self.members[0],
             )
             self.finish(lambda: None)

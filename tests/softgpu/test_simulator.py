@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+from datetime import timedelta
 
 import gpus
 import pytest
@@ -12,6 +13,7 @@ import torch
 import torch.distributed as dist
 
 from softgpu import build
+from torch_gradcode.torch_internals import groups
 
 simulated_only = pytest.mark.skipif(not gpus.simulated, reason="tests the simulator")
 
@@ -73,7 +75,11 @@ def test_a_rank_that_aborted_completes_no_collective_for_its_peer():
 def test_a_rank_killed_while_it_connects_leaves_no_file():
     def job(rank, signals):
         if rank == 0:
-            dist.all_reduce(torch.ones(1, device="cuda"))
+            data, store = torch.ones(1, device="cuda"), dist.HashStore()
+            kind, patience = groups.nccl_kind(dist.group.WORLD), timedelta(seconds=ranks.LIMIT)
+            alone = groups.new_nccl(kind, store, 0, 2, patience, data.device)
+            alone.eager_connect_single_device(data.device)
+            alone.allreduce([data]).wait()
         ranks.until(lambda: list(signals.folder.glob("softgpu-*")), "rank 0 connects")
         files = list(signals.folder.glob("softgpu-*"))
         os.kill(signals.pid(0), 9)

@@ -27,7 +27,7 @@ def two_deaths(rank, signals, device="cpu"):
 
     def after_step(step, everything):
         reducer = everything["state"]._job._network.endpoint._route._reducer
-        on_device.append(reducer and (type(reducer._group._backend).__name__, reducer._group._size))
+        on_device.append(reducer and (type(reducer.group._backend).__name__.rstrip("2"), reducer.group._size))
 
     awaited = [2, 0]
     seen = script(

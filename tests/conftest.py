@@ -57,7 +57,7 @@ def pytest_collection_modifyitems(config, items):
     too_old = Version(version("torch")).release < (2, 8)
     items.sort(key=lambda item: (*FIRST, folder := _path(item).parts[0]).index(folder))
     for item in items:
-        if _path(item).as_posix() not in QUICK:
+        if _path(item).as_posix() not in QUICK or item.get_closest_marker("gpu"):
             item.add_marker(pytest.mark.slow)
         if _path(item).parts[0] == "supervise":
             item.add_marker(pytest.mark.skipif(too_old, reason="restarts need torch 2.8"))

@@ -82,8 +82,9 @@ def new_nccl(
 
 
 def abort_nccl(backend: Any) -> None:
+    """Only once: the older backend crashes on a second call."""
     backend.abort()
-    if hasattr(backend.options, "lazy_init"):  # Or it would warn that it was never finalized.
+    if type(backend).__name__ != "ProcessGroupNCCL":  # Or it would warn that it was never finalized.
         backend.shutdown()
 
 

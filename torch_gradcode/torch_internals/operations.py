@@ -106,7 +106,7 @@ def _entries() -> list[dict[str, Any]]:
         return list(_notes)
     module: Any = torch._C._distributed_c10d
     dumps = [partial(module._dump_fr_trace_json, True, False)]
-    if hasattr(module, "FlightRecorderHook"):  # From 2.15 on, each backend has a recorder of its own.
+    if "backend:" in module._dump_fr_trace_json.__doc__:  # From 2.15 on, each has a recorder of its own.
         names = {backend_of(group, device).name() for group in all_groups() for device in devices_of(group)}
         dumps = [partial(module._dump_fr_trace_json, True, False, name) for name in names]
     elif hasattr(module, "_dump_nccl_trace_json"):

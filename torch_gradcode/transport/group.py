@@ -177,8 +177,7 @@ class Group:
     def dissolve(self) -> None:
         """For the group's thread, once it is abandoned: let go of the backend and of its memory."""
         if self._meeting.nccl:
-            # Twice, as an abort from before the communicator was there has done nothing.
-            stuck = not (self._await_abort() and self._await_abort())
+            stuck = not self._await_abort()
         else:
             stuck = not all(each.work.is_completed() for each in self._pending)
         if stuck:
@@ -189,12 +188,9 @@ class Group:
 
     def _await_abort(self) -> bool:
         self.release_device()
-        if (aborter := self._aborter) is not None:
-            aborter.join(ABORT_SECONDS)
-            if aborter.is_alive():
-                return False
-            self._aborter = None
-        return True
+        if self._aborter is not None:
+            self._aborter.join(ABORT_SECONDS)
+        return self._aborter is None or not self._aborter.is_alive()
 
     def _check_time(self, started: float) -> None:
         if time.monotonic() > started + self._meeting.timeout:

@@ -135,7 +135,7 @@ class Group:
         return work
 
     def is_waiting(self) -> bool:
-        return bool(self._pending) and not self._pending[-1].work.is_completed()
+        return bool(self._pending) and not self._is_complete(self._pending[-1].work)
 
     def finish(self, while_waiting: Callable[[], None]) -> None:
         """Return once all that was started is complete on the device."""
@@ -143,7 +143,7 @@ class Group:
         while self._pending:
             work, tensor, staged = self._pending[0]
             with _as_group_error():
-                while not work.is_completed():
+                while not self._is_complete(work):
                     if self.abandoned.is_set():
                         raise Abandoned
                     self._check_time(started)
@@ -185,6 +185,11 @@ class Group:
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._backend))
             _parked.extend([] if self._meeting.nccl else [(self._backend, self._pending)])
         self._backend, self._pending = None, []
+
+    def _is_complete(self, work: Any) -> bool:
+        """During an abort, asking would wait for NCCL's lock, and hold the GIL meanwhile."""
+        with self._aborter_lock:
+            return self._aborter is None and bool(work.is_completed())
 
     def _await_abort(self) -> bool:
         self.release_device()

@@ -196,3 +196,19 @@ def test_samples_are_shared_out_by_cost_and_speed_together(padded, gain, slowdow
     assert np.mean(ddp) / own > gain
     assert world.late[30] == (5,) and all((weights == 1).all() for weights in world.decoded)
     assert not any(world.late[10:30])
+
+
+def test_a_slow_rank_with_a_single_piece_is_left_out_even_once_its_speed_is_known():
+    # The first steps' grace hides it until it is expected to be slow.
+    world = run(
+        World(
+            make_code("auto", 3),
+            redundancy="on_demand",
+            chosen=False,
+            batch=3,
+            steps=16,
+            micro=1,
+            slowness=lambda rank, step: 3.4 if rank == 2 else 1,
+        )
+    )
+    assert world.late[:3] == [()] * 3 and world.late[8:] == [(2,)] * 8

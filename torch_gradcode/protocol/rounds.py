@@ -14,7 +14,7 @@ from .messages import Cover, Result, Segment
 from .policy import EXACT, Policy
 from .roster import Roster
 from .shares import Allotment, Placement, Split
-from .speeds import Speeds
+from .speeds import Speeds, middle
 
 
 class Term(NamedTuple):
@@ -185,10 +185,9 @@ class OpenStep(ABC):
 
     def _able_loads(self) -> Mapping[int, int]:
         """Of all ranks, but for any that is too slow even for the least share."""
-        if not (allotted := self.allotment.loads):
-            return self.loads
-        least = self.placement.cover_unit(self.first.shapes[-1])
-        return {rank: load for rank, load in self.loads.items() if allotted[rank] > least}
+        allotted, slowness = self.allotment.loads or self.loads, self.speeds.slowness
+        least, slow = self.placement.cover_unit(self.first.shapes[-1]), slowness > 2 * middle(slowness)
+        return {rank: load for rank, load in self.loads.items() if allotted[rank] > least or not slow[rank]}
 
     @abstractmethod
     def poll(self, now: float) -> Outcome | dict[int, Cover] | None:

@@ -31,13 +31,14 @@ RANKS, SHARE, SECONDS, STEPS, FAULTY_STEP = 4, 16, 0.25, 50, 10
 class Fault(NamedTuple):
     seconds: float
     frozen: bool = False
-    free_megabytes: int = 1000
+    #: Unused memory, in gradients: 8 are 40 GB.
+    room: int = 8
 
 
 FAULTS = {
     "A stall of 1 s": Fault(1),
     "A stall of 3 s": Fault(3),
-    "A stall of 3 s, on a full device": Fault(3, free_megabytes=0),
+    "A stall of 3 s, on a full device": Fault(3, room=0),
     "A freeze of 1.5 s": Fault(1.5, frozen=True),
     "A freeze of 10 s": Fault(10, frozen=True),
 }
@@ -45,9 +46,9 @@ FAULTS = {
 
 def step_times(fault: Fault, rank: int, signals: Any) -> list[float]:
     net = nn.Sequential(nn.Linear(570, 570)).cuda()
-    os.environ.update(SOFTGPU_INIT_MS="3000", SOFTGPU_FREE_MB=str(fault.free_megabytes))
-    if not fault.free_megabytes:  # What the allocator has reserved would hold a dozen of these gradients.
-        torch.cuda.memory_reserved = torch.cuda.max_memory_allocated
+    os.environ.update(SOFTGPU_INIT_MS="3000", SOFTGPU_FREE_MB=str(round(1.25 * fault.room)))
+    # What the allocator has reserved would hold a dozen of these small gradients.
+    torch.cuda.memory_reserved = torch.cuda.max_memory_allocated
     model = gradcode.GradCodeDDP(net, redundancy="on_demand")
     rows = torch.ones(STEPS * RANKS * SHARE, 1)
     loader = gradcode.CodedLoader(rows, model.gradcode, RANKS * SHARE, whole_passes=False)
@@ -76,4 +77,7 @@ def row(name: str) -> list[str]:
 
 if __name__ == "__main__":
     print(f"{machine()}. Simulated GPUs, and emulated device time.")
-    table(["Fault", "A usual step, s", "The longest", "Lost in all, s", "Over the delay"], map(row, FAULTS))
+    table(
+        ["Fault", "A usual step, s", "The longest", "Lost in all, s", "Over the delay"],
+        map(row, sys.argv[1:] or FAULTS),
+    )

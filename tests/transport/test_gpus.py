@@ -18,7 +18,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import TensorDataset
 
 import torch_gradcode as gradcode
-from torch_gradcode.protocol import collective
+from torch_gradcode.protocol import collective, coordinator
 from torch_gradcode.torch_internals import groups
 from torch_gradcode.transport import backlog, group
 
@@ -230,6 +230,34 @@ def test_a_late_rank_s_backlog_spills_to_host_memory_only_from_a_full_device(ful
     weights, spills, peaks = zip(*gpus.run(job), strict=True)
     toy.assert_close(weights[3], weights[0], tolerance=0)
     assert (spills[3] >= 9 and peaks[3] < 4.1) if full else (spills[3] == 0 and peaks[3] > 9)
+
+
+def test_the_others_wait_for_a_late_rank_whose_spills_would_set_their_pace():
+    def job(rank, signals):
+        backlog.unused_memory = lambda _: 0
+        spills, store, make_room = [], backlog.store, coordinator.Membership.make_room
+        backlog.store = lambda *arguments: (spills.append(None), time.sleep(0.3), store(*arguments))
+
+        def announcing(*arguments):
+            if laggards := make_room(*arguments):
+                signals.set("waits")
+            return laggards
+
+        coordinator.Membership.make_room = announcing
+        model = gradcode.GradCodeDDP(deep(), redundancy="on_demand", quorum=3, grace=GRACE)
+        optimizer = torch.optim.SGD(model.parameters(), 0.1)
+        for number, step in enumerate(gradcode.CodedLoader(torch.ones(240, 128), model.gradcode, 8).steps()):
+            optimizer.zero_grad()
+            if (rank, number) == (3, 1):
+                signals.wait("waits")
+            for x in step:
+                model(x.cuda()).square().mean().backward()
+            optimizer.step()
+        return [weight.cpu() for weight in toy.weights_of(model)], len(spills)
+
+    weights, spills = zip(*gpus.run(job), strict=True)
+    toy.assert_close(weights[3], weights[0], tolerance=0)
+    assert 2 <= spills[3] < 15
 
 
 @needs_counters

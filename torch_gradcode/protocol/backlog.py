@@ -15,6 +15,8 @@ class Backlog:
 
     def __init__(self, capacity: int, roster: Roster) -> None:
         self.capacity = capacity
+        #: Ranks for which the backlog counts as full until they have applied all of it.
+        self.overflowing: set[int] = set()
         self._roster = roster
         self._held: deque[tuple[int, int]] = deque()
         self._free: list[int] = []
@@ -58,8 +60,11 @@ class Backlog:
         oldest = min(map(needs.__getitem__, attached), default=math.inf)
         while self._held and self._held[0][0] < oldest:
             self.give_back(self._held.popleft()[1])
+        self.overflowing = {
+            r for r in self.overflowing & attached if self._held and needs[r] <= self._held[-1][0]
+        }
         if len(self._held) < self.capacity:
-            return set()
+            return set(self.overflowing)
         return {rank for rank in attached if needs[rank] == oldest}
 
     def detach_at(self, rank: int, now: float) -> float:

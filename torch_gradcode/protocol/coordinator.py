@@ -19,6 +19,7 @@ from .messages import (
     FromMember,
     FromRank,
     Lockstep,
+    Overflow,
     ProtocolError,
     Result,
     SitsOut,
@@ -100,6 +101,8 @@ class Coordinator:
                 self.members.fetch(rank, step)
             case SitsOut(step) if step == self.step:
                 self.roster.deferred.add(rank)
+            case Overflow():
+                self.members.backlog.overflowing.add(rank)
             case Bye(reason, failed, passed_over):
                 self.guard.passed_over(rank, passed_over)
                 self.members.remove(rank, reason, now, failed)

@@ -156,6 +156,10 @@ class Reduced(NamedTuple):
     distance: float | None = None
 
 
+class Overflow(NamedTuple):
+    """This rank's device has no room for further sums, and its copies to host memory hold up the others."""
+
+
 class Prepared(NamedTuple):
     """This rank's end of the group is ready for use."""
 
@@ -336,6 +340,8 @@ class Echo(NamedTuple):
 #: About the all-reduce, in each direction.
 FromMember = Began | Stalled | Reduced | Prepared | Pong | Echo
 ToMember = Guess | Release | Reduce | Prepare | Regroup | Ping | Echo
-FromRank = Start | Tracked | Result | Applied | Checksum | Talks | Fetch | SitsOut | Bye | FromMember
+FromRank = (
+    Start | Tracked | Result | Applied | Checksum | Talks | Fetch | SitsOut | Overflow | Bye | FromMember
+)
 ToRank = Cover | Lockstep | Decision | Detach | Wait | Stop | ToMember | ToSupervised
 Message = FromRank | ToRank | Chunk | Snapshot | FromSupervised

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future
@@ -15,6 +16,8 @@ from .device import SideStream, unused_memory
 from .format import GradientFormat
 from .gradient import Decoded, from_buckets, store
 from .worker import Worker
+
+OVERFLOW_SECONDS = 0.2  # For so long in all, a late rank's spills may hold up the others.
 
 #: On rank 0: sends a sum to the ranks that are outside the group.
 Relay = Callable[[Decision, Decoded], None]
@@ -39,6 +42,7 @@ class Backlog:
         self._copies: deque[Future[None]] = deque()
         #: How many sums the device has room for besides the usual ones.
         self._room: int | None = None
+        self._held_up = 0.0
 
     def relay(self, decision: Decision, decoded: Decoded) -> None:
         if self._relay is not None and decision.relayed:
@@ -68,13 +72,16 @@ class Backlog:
             return from_buckets(self._layout, [tensor.clone() for tensor in decoded.storage], decoded.buffers)
         return decoded
 
-    def make_room(self) -> None:
-        """Bounds the device's memory, should copies be slower than steps."""
+    def make_room(self) -> bool:
+        """Bounds the device's memory, should copies be slower than steps. True if spills clearly are."""
         while self._copies and self._copies[0].done():
             self._copies.popleft()
+        began = time.monotonic()
         while len(self._copies) > 1 and not self._has_room():
             with contextlib.suppress(CancelledError, IndexError):
                 self._copies.popleft().result()
+        self._held_up = self._held_up + time.monotonic() - began if self._spills else 0.0
+        return self._held_up > OVERFLOW_SECONDS
 
     def forget(self, before: float = math.inf) -> None:
         for step in [step for step in (*self._held, *self._spills) if step < before]:

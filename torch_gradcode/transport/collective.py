@@ -10,6 +10,7 @@ from ..protocol.messages import (
     Detach,
     Guess,
     Message,
+    Overflow,
     Ping,
     Pong,
     Prepare,
@@ -164,7 +165,8 @@ class CollectiveRoute(Route):
         self._backlog.close()
 
     def make_room(self) -> None:
-        self._backlog.make_room()
+        if self._backlog.make_room():
+            self._connection.send(Overflow())
 
     def finished(self, exchange: Exchange, decoded: Decoded) -> None:
         with self._connection.lock:

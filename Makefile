@@ -52,7 +52,7 @@ test: test-env
 
 test-gpus-and-restarts: test-env
 	"$(PY)" -m pytest $(SPREAD) tests/softgpu tests/supervise tests/torch_internals tests/ops/test_cuda.py \
-		tests/*/test_*gpus.py tests/training/test_lockstep.py tests/transport/test_check.py $(ARGS)
+		tests/*/test_*gpus.py tests/training/test_lockstep.py tests/exchange/test_check.py $(ARGS)
 
 lint: venv
 	@$(call install,lint demo plot lightning transformers)

@@ -20,10 +20,10 @@ import numpy as np
 from torch_gradcode.codes import GradientCode, make_code
 from torch_gradcode.protocol.actions import Publish, Send
 from torch_gradcode.protocol.coordinator import Coordinator
-from torch_gradcode.protocol.costs import with_costs
 from torch_gradcode.protocol.messages import Cover, FromRank
 from torch_gradcode.protocol.policy import Policy
-from torch_gradcode.protocol.shares import Allotment, Placement
+from torch_gradcode.protocol.shares.batch import with_costs
+from torch_gradcode.protocol.shares.placement import Allotment, Placement
 from torch_gradcode.simulate import DescribedCluster
 from torch_gradcode.simulate.costs import MachineCost
 from torch_gradcode.simulate.rank import Workload

@@ -14,14 +14,14 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 #: About a minute of the protocol, both routes, both loops and the kernel.
 QUICK = {
     *(f"protocol/test_{name}.py" for name in ("collective", "faults", "guard", "shares")),
-    *("transport/test_collective.py", "transport/test_machine.py", "transport/test_wire.py"),
+    *("exchange/test_collective.py", "exchange/test_machine.py", "exchange/test_wire.py"),
     *("data/test_prefetch.py", "training/test_loops.py", "training/test_setup.py"),
     *("codes/test_files.py", "codes/test_families.py", "designs/test_constructions.py"),
     *("ops/test_operator.py", "simulate/test_traces.py"),
     *("torch_internals/test_names.py", "torch_internals/test_behaviour.py"),
 }
 #: Folders with long tests come first, so that all workers end together.
-FIRST = ("softgpu", "integrations", "examples", "supervise", "transport", "training", "ops", "protocol")
+FIRST = ("softgpu", "integrations", "examples", "supervise", "exchange", "training", "ops", "protocol")
 
 
 def _path(item):

@@ -25,7 +25,7 @@ import psutil
 import torch
 import torch.distributed as dist
 
-from torch_gradcode.protocol import collective
+from torch_gradcode.protocol.allreduce import leader as collective
 
 LIMIT = float(os.environ.get("TEST_HANG_SECONDS", 180))  # Only a hang gets near it.
 # Or each client of a TCPStore would wait for DNS to name its address.

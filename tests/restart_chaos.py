@@ -11,8 +11,8 @@ import supervised
 import toy
 from supervised import once
 
+from torch_gradcode.exchange import group
 from torch_gradcode.training import snapshot
-from torch_gradcode.transport import group
 
 WORLD_SIZE = 7
 KINDS = ("pass", "any moment", "pair", "giving a snapshot", "taking a snapshot", "regroup")

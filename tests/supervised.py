@@ -22,8 +22,8 @@ import ranks
 import torch
 import torch.distributed as dist
 
+from torch_gradcode.net import life as lives
 from torch_gradcode.supervise import supervisor, worker
-from torch_gradcode.transport import life as lives
 
 
 @dataclass

@@ -12,8 +12,8 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import torch_gradcode as gradcode
-from torch_gradcode.training import stopwatch
-from torch_gradcode.transport import rendezvous
+from torch_gradcode.exchange import network as rendezvous
+from torch_gradcode.training import lockstep as stopwatch
 
 SAMPLES, BATCH = 167, 38  # Uneven partitions, and a last batch of 15.
 STEPS = 5  # In an epoch.

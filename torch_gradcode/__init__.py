@@ -13,19 +13,19 @@ if TYPE_CHECKING:
     from .codes import make_code as make_code
     from .data.shards import PinnedShards as PinnedShards
     from .monitor.recorder import TraceRecorder as TraceRecorder
+    from .net.connection import GradCodeError as GradCodeError
     from .training.ddp import GradCodeDDP as GradCodeDDP
     from .training.ddp import attach as attach
     from .training.loader import CodedLoader as CodedLoader
     from .training.state import GradCodeState as GradCodeState
     from .training.state import gradcode_hook as gradcode_hook
-    from .transport.endpoint import GradCodeError as GradCodeError
 
 _HOMES = {
     "GradientCode": ".codes",
     "load_code": ".codes",
     "make_code": ".codes",
     "TraceRecorder": ".monitor.recorder",
-    "GradCodeError": ".transport.endpoint",
+    "GradCodeError": ".net.connection",
     "PinnedShards": ".data.shards",
     "GradCodeDDP": ".training.ddp",
     "attach": ".training.ddp",

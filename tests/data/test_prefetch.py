@@ -11,8 +11,7 @@ import torch
 from ranks import until
 from torch.utils.data import DataLoader, Subset, default_collate, get_worker_info
 
-from torch_gradcode.data.feed import Feed
-from torch_gradcode.data.prefetch import Forecast
+from torch_gradcode.data.feed import Feed, Forecast
 
 pytestmark = pytest.mark.filterwarnings("ignore:This DataLoader will create")
 

@@ -9,7 +9,7 @@ from torch_gradcode.protocol.coordinator import Coordinator
 from torch_gradcode.protocol.messages import Applied, Checksum, ProtocolError, Result, Start
 from torch_gradcode.protocol.participant import Participant
 from torch_gradcode.protocol.policy import Policy
-from torch_gradcode.protocol.shares import Placement
+from torch_gradcode.protocol.shares.placement import Placement
 
 from .invariants import FANO, MODES, run
 from .world import World

@@ -1,7 +1,7 @@
 """Whom the divergence guard names, and when."""
 
 from torch_gradcode.protocol.guard import TIE_STEPS, Guard
-from torch_gradcode.protocol.roster import Roster
+from torch_gradcode.protocol.ranks import Roster
 
 
 def voted(checksums):

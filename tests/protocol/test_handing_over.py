@@ -4,11 +4,10 @@ from torch_gradcode.codes import make_code
 from torch_gradcode.protocol.actions import Serve
 from torch_gradcode.protocol.coordinator import Coordinator
 from torch_gradcode.protocol.membership import Membership
-from torch_gradcode.protocol.messages import Cover, Result, Start
+from torch_gradcode.protocol.messages import Cover, Hello, Result, Start
 from torch_gradcode.protocol.policy import Policy
-from torch_gradcode.protocol.restart_messages import Hello
 from torch_gradcode.protocol.returns import Returns
-from torch_gradcode.protocol.shares import Allotment, Placement
+from torch_gradcode.protocol.shares.placement import Allotment, Placement
 from torch_gradcode.protocol.succession import DOUBT_SECONDS, Succession
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from torch_gradcode.codes import make_code
 from torch_gradcode.protocol.messages import Loading
-from torch_gradcode.protocol.shares import Allotment, Placement
+from torch_gradcode.protocol.shares.placement import Allotment, Placement
 
 from .invariants import run
 from .test_speeds import changes, fleet

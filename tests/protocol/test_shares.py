@@ -9,9 +9,8 @@ import pytest
 from scipy.optimize import linprog
 
 from torch_gradcode.codes import GradientCode
-from torch_gradcode.protocol.costs import with_costs
-from torch_gradcode.protocol.segments import count, cut, grid_sizes
-from torch_gradcode.protocol.shares import Allotment, Placement
+from torch_gradcode.protocol.shares.batch import count, cut, grid_sizes, with_costs
+from torch_gradcode.protocol.shares.placement import Allotment, Placement
 
 from .invariants import FANO, binary_codes
 

@@ -7,9 +7,9 @@ import pytest
 
 from torch_gradcode.codes import make_code
 from torch_gradcode.protocol.policy import Policy
-from torch_gradcode.protocol.segments import count
-from torch_gradcode.protocol.shares import Placement
-from torch_gradcode.protocol.speeds import Speeds
+from torch_gradcode.protocol.shares.batch import count
+from torch_gradcode.protocol.shares.placement import Placement
+from torch_gradcode.protocol.shares.speeds import Speeds
 from torch_gradcode.simulate.simulation import Simulation, Workload
 
 from .invariants import run

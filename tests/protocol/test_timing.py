@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from torch_gradcode.codes import make_code
-from torch_gradcode.protocol.grace import GraceTimer, Stakes
 from torch_gradcode.protocol.policy import Policy
+from torch_gradcode.protocol.step.grace import GraceTimer, Stakes
 
 from .invariants import FANO, MODES, binary_codes, run
 from .world import PASS, Rank, World

@@ -10,12 +10,11 @@ from random import Random
 import numpy as np
 
 from torch_gradcode.protocol.actions import Notice, Publish, Serve
-from torch_gradcode.protocol.costs import with_costs
-from torch_gradcode.protocol.guess import Fabric, first_guess
+from torch_gradcode.protocol.allreduce.leader import first_guess
 from torch_gradcode.protocol.messages import Applied, Fetch, Reduced, Result, Snapshot, Stop, Tracked
-from torch_gradcode.protocol.policy import Policy
-from torch_gradcode.protocol.segments import count
-from torch_gradcode.protocol.shares import Placement
+from torch_gradcode.protocol.policy import Fabric, Policy
+from torch_gradcode.protocol.shares.batch import count, with_costs
+from torch_gradcode.protocol.shares.placement import Placement
 from torch_gradcode.simulate.rank import VirtualRank, Workload
 from torch_gradcode.simulate.simulation import Simulation
 

@@ -6,8 +6,8 @@ from torch_gradcode.codes import make_code
 from torch_gradcode.monitor.trace import even_share_seconds
 from torch_gradcode.protocol.actions import Timing
 from torch_gradcode.protocol.policy import Policy
-from torch_gradcode.protocol.segments import count
-from torch_gradcode.protocol.shares import Placement
+from torch_gradcode.protocol.shares.batch import count
+from torch_gradcode.protocol.shares.placement import Placement
 from torch_gradcode.simulate import SCENARIOS, RecordedCluster, predict, read_trace
 from torch_gradcode.simulate.costs import MachineCost, share_seconds
 from torch_gradcode.simulate.simulation import Simulation, Workload

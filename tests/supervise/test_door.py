@@ -9,7 +9,8 @@ import restartable
 import supervised
 from restartable import kill_at, script
 
-from torch_gradcode.transport import door, rendezvous
+from torch_gradcode.exchange import network as rendezvous
+from torch_gradcode.net import handshake as door
 
 
 def call(address, data=b"", descriptors=()):

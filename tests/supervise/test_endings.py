@@ -10,7 +10,7 @@ from restartable import kill_at, script
 from supervised import life
 
 import torch_gradcode as gradcode
-from torch_gradcode.transport import arena
+from torch_gradcode.exchange import arena
 
 
 def keeps_dying(victim):

@@ -13,8 +13,8 @@ from restartable import kill_at, script
 from supervised import life, once
 
 import torch_gradcode as gradcode
+from torch_gradcode.exchange import group
 from torch_gradcode.supervise import collectives
-from torch_gradcode.transport import group
 
 
 @pytest.mark.parametrize("victim", [0, 2])

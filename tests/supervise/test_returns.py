@@ -14,9 +14,9 @@ from torch import nn
 from torch.utils.data import IterableDataset
 
 import torch_gradcode as gradcode
+from torch_gradcode.exchange import group, switchboard
 from torch_gradcode.protocol.messages import Decision
 from torch_gradcode.training import snapshot
-from torch_gradcode.transport import group, switchboard
 
 ROUTES = ["shared", "links", "collective"]
 

@@ -9,8 +9,8 @@ from restartable import kill_at, next_step, script
 from supervised import life
 
 import torch_gradcode as gradcode
+from torch_gradcode.exchange.group import Group
 from torch_gradcode.protocol.coordinator import Coordinator
-from torch_gradcode.transport.group import Group
 
 
 def strict_plain_job(victim, step, train):

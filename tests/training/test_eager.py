@@ -7,7 +7,7 @@ from ranks import launch, run
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_gradcode as gradcode
-from torch_gradcode.transport.endpoint import Endpoint
+from torch_gradcode.exchange.endpoint import Endpoint
 
 LOOPS = pytest.mark.parametrize("loop", ["plain", "steps"])
 

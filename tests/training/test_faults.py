@@ -11,7 +11,10 @@ from ranks import launch, run
 from torch import nn
 
 import torch_gradcode as gradcode
-from torch_gradcode.transport import door, gradient, link, rendezvous
+from torch_gradcode.exchange import gradient
+from torch_gradcode.exchange import network as rendezvous
+from torch_gradcode.net import handshake as door
+from torch_gradcode.net import link
 
 MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.MODES)
 KILLED = -signal.SIGKILL

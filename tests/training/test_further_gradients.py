@@ -12,7 +12,7 @@ from ranks import launch, run, until, values
 from scenes import EXACT_MODES, TRANSPORTS, Scene, assert_all_equal, batches, play
 from torch import nn
 
-from torch_gradcode.protocol.collective import Collective
+from torch_gradcode.protocol.allreduce.leader import Leader
 from torch_gradcode.protocol.membership import Membership
 
 
@@ -278,7 +278,7 @@ def test_a_rank_that_is_detached_in_the_very_last_gradient_still_gets_the_final_
     """It asks for the state while the all-reduce runs, so before any decision has named a donor."""
 
     def job(rank, signals):
-        asked, fetch, finished = [], Membership.fetch, Collective.finished
+        asked, fetch, finished = [], Membership.fetch, Leader.finished
 
         def finished_well_after_the_request(self, step, now):
             waits = step.first.step == 1 and not (asked and time.monotonic() > asked[0] + 0.2)
@@ -286,7 +286,7 @@ def test_a_rank_that_is_detached_in_the_very_last_gradient_still_gets_the_final_
             return not waits and finished(self, step, now)
 
         Membership.fetch = lambda *arguments: (asked.append(time.monotonic()), fetch(*arguments))
-        Collective.finished = finished_well_after_the_request
+        Leader.finished = finished_well_after_the_request
         scene = Scene(rank, signals)
         model = scene.wrap(net := toy.network(), "eager", transport="collective", max_backlog=1, quorum=2)
         update, optimizers = sam(net)
@@ -316,7 +316,7 @@ def test_no_step_waits_for_a_rank_whose_snapshot_came_after_it_had_passed_the_ba
     """Stale, rank 2 runs ahead into update 1. It is able again before that is decided, and rank 1 dies."""
 
     def job(rank, signals):
-        scene, finished = Scene(rank, signals), Collective.finished
+        scene, finished = Scene(rank, signals), Leader.finished
 
         def finished_once_rank_2_is_ahead(self, step, now):
             if step.first.step == 1 and 2 in self._computed:
@@ -330,7 +330,7 @@ def test_no_step_waits_for_a_rank_whose_snapshot_came_after_it_had_passed_the_ba
             if rank == 1 and scene.history:
                 signals.die()
 
-        Collective.finished = finished_once_rank_2_is_ahead
+        Leader.finished = finished_once_rank_2_is_ahead
         options = {"transport": "collective", "max_backlog": 1, "quorum": 2}
         return *train(scene, "sam", redundancy, loop, hold, **options), signals.is_set("ahead")
 

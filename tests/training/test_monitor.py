@@ -12,7 +12,7 @@ from torch_gradcode.codes import make_code
 from torch_gradcode.monitor.board import RANK_RUNS, Board
 from torch_gradcode.monitor.monitor import Monitor
 from torch_gradcode.protocol.actions import StepReport
-from torch_gradcode.protocol.audit import Audit
+from torch_gradcode.protocol.step.verdict import Audit
 
 
 def curves(folder):

@@ -9,7 +9,7 @@ from ranks import run
 from torch.utils.data import Dataset, default_collate, get_worker_info
 
 import torch_gradcode as gradcode
-from torch_gradcode.transport.endpoint import Endpoint
+from torch_gradcode.exchange.endpoint import Endpoint
 
 # With this quorum at most two ranks are ever late at once, however busy the machine is.
 FANO = {"code": "pg", "redundancy": "on_demand", "quorum": 5, "grace": toy.GRACE}

@@ -11,8 +11,8 @@ from ranks import launch, run, values
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_gradcode as gradcode
-from torch_gradcode.transport.endpoint import Endpoint
-from torch_gradcode.transport.route import Route
+from torch_gradcode.exchange.endpoint import Endpoint
+from torch_gradcode.exchange.route import Route
 
 BACKLOG = 15_000  # Two of the toy model's gradients.
 

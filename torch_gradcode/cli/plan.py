@@ -14,7 +14,7 @@ from ..simulate.costs import KnownCost, share_seconds
 from ..simulate.job import Job, Run, Settings, default_code
 from ..simulate.planner import MAX_ERROR
 from ..simulate.rank import Workload
-from ..simulate.search import Search, settling_steps, trial_steps
+from ..simulate.search import SettingsSearch, settling_steps, trial_steps
 from ..simulate.trace_columns import UNITS
 from . import report
 from .plan_advice import LABELS, program, render
@@ -83,7 +83,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     defaults |= {method: simulate(Settings(method), steps) for method in METHODS[1:]}
     effort = step_effort(args, size)
     budget = max(0, _EFFORT - len(METHODS[1:]) * steps * effort) // (trial_steps(steps) * effort)
-    search = Search(simulate, size, float(np.median(times)), max_error, budget)
+    search = SettingsSearch(simulate, size, float(np.median(times)), max_error, budget)
     winners = search.improve(defaults)
     shortened = args.steps is None and affordable_steps(args, size) < STEPS
     skip = settling_steps(steps) if shortened else 0

@@ -20,12 +20,12 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import TensorDataset
 
 from .. import ops
+from ..exchange.network import host_identity
+from ..net.agreement import gather
 from ..torch_internals.groups import store_of
 from ..torch_internals.names import TRAINING, explain, lacking
 from ..training.ddp import GradCodeDDP
 from ..training.loader import CodedLoader
-from ..transport.agreement import gather
-from ..transport.rendezvous import host_identity
 
 TIMEOUT = 20.0  # Seconds for anything that waits, so that a broken network ends the check too.
 HOLD_SECONDS = 10.0

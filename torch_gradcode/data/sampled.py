@@ -3,17 +3,18 @@
 import contextlib
 import copy
 import operator
+import random
 import zlib
 from collections.abc import Iterable, Mapping, Sized
 from itertools import accumulate, islice
 from typing import Any
 
+import numpy as np
+import torch
 from torch.utils.data import DistributedSampler
 
 from ..protocol.messages import Shape
-from .generators import SharedRandom
-from .pieces import InPieces, Piece
-from .schedule import BatchSchedule
+from .schedule import BatchSchedule, InPieces, Piece
 
 SAME_ORDER = (
     "A sampler gives the global order, so it must be the same on every rank: seed it alike, as with "
@@ -21,6 +22,40 @@ SAME_ORDER = (
 )
 #: A sampler without a length is taken to be endless once it is this far beyond ten times the dataset.
 ENDLESS = 1 << 22
+
+
+class SharedRandom:
+    """Within it, the global generators of Python, numpy and torch follow `seed`, from where they left off.
+
+    Outside it they differ between ranks, if only because late ranks run other passes.
+    """
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+        self._inside: tuple[Any, ...] | None = None
+
+    def __enter__(self) -> None:
+        self._outside = _states()
+        if self._inside is not None:
+            _restore(*self._inside)
+            return
+        random.seed(self._seed)
+        np.random.seed(self._seed % 2**32)
+        torch.default_generator.manual_seed(self._seed % 2**64)
+
+    def __exit__(self, *_: object) -> None:
+        self._inside = _states()
+        _restore(*self._outside)
+
+
+def _states() -> tuple[Any, ...]:
+    return random.getstate(), np.random.get_state(), torch.get_rng_state()
+
+
+def _restore(python: Any, numpy: Any, own: torch.Tensor) -> None:
+    random.setstate(python)
+    np.random.set_state(numpy)
+    torch.set_rng_state(own)
 
 
 class SampledSchedule(BatchSchedule):

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset, default_collate
 
 from ..protocol.messages import Decision, Loading
 from ..torch_internals.tensors import pin_memory
-from .chunks import ChunkReader
+from .worker import ChunkReader
 
 PLAIN_BOUND = 2  # In even shares. As others run out, the plain loop's one pass must still fit in memory.
 

@@ -10,17 +10,107 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from multiprocessing.reduction import ForkingPickler
+from statistics import median
 from typing import Any, NamedTuple
 
-from torch.utils.data import IterableDataset, Subset, get_worker_info
+import torch
+from torch.utils.data import DataLoader, IterableDataset, Subset, get_worker_info
 
-from ..torch_internals.tensors import WorkerError
-from .chunks import pack, unpack
+from ..protocol.messages import Loading
+from ..torch_internals.tensors import WorkerError, tree_flatten, tree_unflatten
 
+_ALIGNMENT = 16
+
+#: The samples' structure and leaves, where in `memory` each tensor lies, and `memory`.
+Chunk = tuple[Any, list[Any], dict[int, tuple[int, torch.dtype, torch.Size]], torch.Tensor]
 Keys = list[Any]
 
 SLICE = 0.005  # Seconds of loading between two looks at the inbox.
 IDLE = 0.5  # An idle worker returns to torch's loop this often, which notices a dead parent.
+
+
+class LoadMeter:
+    """Medians, so that one slow file moves no shares."""
+
+    def __init__(self, workers: int) -> None:
+        self._workers = workers
+        self._passes: deque[tuple[int, float, float]] = deque(maxlen=2 * workers + 3)
+
+    def add(self, samples: int, seconds: float, serial: float) -> None:
+        """`serial` is the part of `seconds` that workers cannot share."""
+        self._passes.append((samples, seconds, serial))
+
+    def loading(self, lookahead: int) -> Loading | None:
+        if not (passes := self._passes.copy()):
+            return None
+        # What a pass costs besides its samples would weigh too much in a small one.
+        largest = max(samples for samples, _, _ in passes)
+        usual = [each for each in passes if 2 * each[0] > largest]
+        whole, serial = (median(each[at] / each[0] for each in usual) for at in (1, 2))
+        rush = serial + (whole - serial) / self._workers
+        return Loading(whole / self._workers, whole * largest, rush, lookahead)
+
+
+class ChunkReader:
+    """Workers send chunks, not batches: a pass's size is settled only when its step begins."""
+
+    def __init__(self, dataset: IterableDataset[Any], size: int, options: dict[str, Any]) -> None:
+        self._dataset = dataset
+        self._generator = torch.Generator()
+        # Made in any case, so that DataLoader checks the options.
+        self._loader = DataLoader(dataset, size, collate_fn=_Packer(), generator=self._generator, **options)
+        self.has_workers = self._loader.num_workers > 0
+        self.meter = LoadMeter(self._loader.num_workers)
+
+    def read(self, seed: int) -> Iterator[Any]:
+        self._generator.manual_seed(seed)
+        if not self.has_workers:
+            yield from self._dataset
+            return
+        chunks, depth = iter(self._loader), self._loader.num_workers * (self._loader.prefetch_factor or 1)
+        # A worker begins a chunk when it has ended its last, and the DataLoader has asked for another.
+        asked = deque([time.monotonic()] * depth)
+        for chunk, free_since, ended in chunks:
+            asked.append(time.monotonic())
+            samples = unpack(chunk)
+            self.meter.add(len(samples), max(0.0, ended - max(free_since, asked.popleft())), 0.0)
+            yield from samples
+
+
+class _Packer:
+    _ended = 0.0
+
+    def __call__(self, samples: list[Any]) -> tuple[Chunk, float, float]:
+        chunk, before, self._ended = pack(samples), self._ended, time.monotonic()
+        return chunk, before, self._ended
+
+
+def unpack(chunk: Chunk) -> list[Any]:
+    structure, leaves, places, memory = chunk
+    for at, (start, dtype, shape) in places.items():
+        leaves[at] = memory[start : start + shape.numel() * dtype.itemsize].view(dtype).view(shape)
+    samples: list[Any] = tree_unflatten(leaves, structure)
+    return samples
+
+
+def pack(samples: list[Any]) -> Chunk:
+    """All tensors in one: each would otherwise hold a file descriptor on its way."""
+    leaves, structure = tree_flatten(samples)
+    places, size = {}, 0
+    for at, leaf in enumerate(leaves):
+        if (
+            type(leaf) is torch.Tensor
+            and leaf.layout == torch.strided
+            and leaf.numel()
+            and not leaf.is_quantized
+        ):
+            places[at] = (size, leaf.dtype, leaf.shape)
+            size += -(-leaf.nbytes // _ALIGNMENT) * _ALIGNMENT
+    memory = torch.empty(size, dtype=torch.uint8)
+    for at, (start, dtype, shape) in places.items():
+        memory[start : start + leaves[at].nbytes].view(dtype).view(shape).copy_(leaves[at].detach())
+        leaves[at] = None
+    return structure, leaves, places, memory
 
 
 class Order(NamedTuple):

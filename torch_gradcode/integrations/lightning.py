@@ -25,7 +25,7 @@ except ModuleNotFoundError as error:
         f"GradCodeStrategy needs Lightning ({error}): pip install lightning", name=error.name
     ) from error
 
-from .lightning_loop import Batches, FitLoop
+from .lightning_loop import FitLoop, StrategyBatches
 
 __all__ = ["GradCodeStrategy"]
 
@@ -99,7 +99,7 @@ class GradCodeStrategy(DDPStrategy):
                 "Lightning fetches ahead from a loader without a length, so it cannot take each rank's own "
                 "stream. Use a map-style dataset, or PinnedShards with the streams' lengths."
             )
-        return Batches(dataloader, loop)
+        return StrategyBatches(dataloader, loop)
 
     def batch_to_device(self, batch: Any, *args: Any, **kwargs: Any) -> Any:
         return batch if isinstance(batch, Step) else super().batch_to_device(batch, *args, **kwargs)
@@ -110,7 +110,7 @@ class GradCodeStrategy(DDPStrategy):
             self._loop.training_step_ended()
 
     def on_train_start(self) -> None:
-        if self._loop is not None and not isinstance(self._loop.trainer.train_dataloader, Batches):
+        if self._loop is not None and not isinstance(self._loop.trainer.train_dataloader, StrategyBatches):
             raise TypeError("A step takes one batch: return a single CodedLoader, over a ConcatDataset.")
         schedulers = [config.scheduler for config in self.lr_scheduler_configs]
         self.gradcode.track(*self.optimizers, *schedulers, self.precision_plugin)

@@ -110,7 +110,7 @@ class FitLoop(Callback):
         )
 
 
-class Batches:
+class StrategyBatches:
     """A CodedLoader that follows Lightning's count of epochs and batches, also after a resume.
 
     As it is no DataLoader, Lightning adds no sampler. As it has a length, Lightning fetches nothing ahead.

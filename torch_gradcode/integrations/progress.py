@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import torch
 
-from ..protocol.segments import total
+from ..protocol.shares.batch import total
 from ..training.loader import CodedLoader
 from ..training.tally import Pass
 

@@ -11,9 +11,9 @@ from transformers import DataCollatorWithFlattening
 from transformers.trainer_pt_utils import BatchRebalanceSampler
 from transformers.trainer_utils import has_length
 
-from ..data.chunks import ChunkReader
-from ..data.cursor import Cursor
-from ..data.pieces import InPieces
+from ..data.schedule import InPieces
+from ..data.shards import Cursor
+from ..data.worker import ChunkReader
 from ..training.loader import CodedLoader
 from ..training.state import GradCodeState
 

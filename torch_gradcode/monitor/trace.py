@@ -4,7 +4,7 @@ import itertools
 import os
 
 from ..protocol.actions import Timing
-from ..protocol.segments import total
+from ..protocol.shares.batch import total
 
 
 def even_share_seconds(timing: Timing, world_size: int) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from .messages import Decision, Result, ToRank
-from .rounds import Term
+from .step.rounds import Term
 
 
 class Send(NamedTuple):

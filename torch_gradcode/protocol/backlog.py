@@ -4,7 +4,7 @@ import heapq
 import math
 from collections import deque
 
-from .roster import Roster
+from .ranks import Roster
 
 NEAR = 2  # A detached rank gets its snapshot once it has skipped to within this many steps.
 PATIENCE = 1.0  # Seconds that a full backlog waits for a rank that is loading its snapshot.

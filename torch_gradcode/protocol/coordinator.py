@@ -4,12 +4,8 @@ import math
 
 from . import lockstep
 from .actions import Action, Notice, Publish, Send
-from .agreement import Agreement, check_fit
-from .audit import Audit
-from .collective import Collective
-from .dealer import Dealer
-from .guard import Guard
-from .guess import Fabric
+from .allreduce.leader import Leader, Routing
+from .guard import Agreement, Guard, check_fit
 from .membership import Membership
 from .messages import (
     Applied,
@@ -18,22 +14,22 @@ from .messages import (
     Fetch,
     FromMember,
     FromRank,
+    KeepWaiting,
     Lockstep,
     Overflow,
     ProtocolError,
     Result,
     SitsOut,
     Start,
-    Talks,
     Tracked,
-    Wait,
+    UsesCollective,
 )
-from .pace import Pace
-from .policy import Policy
-from .rounds import OpenStep, Outcome
-from .route import Route
-from .shares import Placement
-from .verdict import Verdict, summarise, weigh
+from .policy import Fabric, Policy
+from .shares.placement import Placement
+from .step.allocation import Allocator
+from .step.rounds import OpenStep, Outcome
+from .step.timing import Timekeeper
+from .step.verdict import Audit, Verdict, summarise, weigh
 
 _NO_RESULT = "sent no result for step {step} within timeout={timeout:g} s. Raise timeout if it was only slow."
 _BACKLOG_FULL = (
@@ -60,11 +56,9 @@ class Coordinator:
         self._start: tuple[int, int] | None = None
         self._open: OpenStep | None = None
         self._closed: OpenStep | None = None
-        self._pace = Pace(policy, self.roster, self._actions)
-        self._dealer = Dealer(placement, policy, self.roster, self._pace.grace.measure, self._actions)
-        self._route = (
-            Collective(fabric, placement, policy, self.members, self._actions) if fabric else Route()
-        )
+        self._pace = Timekeeper(policy, self.roster, self._actions)
+        self._dealer = Allocator(placement, policy, self.roster, self._pace.grace.measure, self._actions)
+        self._route = Leader(fabric, placement, policy, self.members, self._actions) if fabric else Routing()
         self._audit = Audit(policy)
         self._agreement = Agreement()
         #: The open step's first-round results with their times, from which it can start over.
@@ -95,7 +89,7 @@ class Coordinator:
             case Checksum(step, value, sketch):
                 self.guard.vote(rank, (step, True), value, sketch)
                 self.check_replicas(step)
-            case Talks():
+            case UsesCollective():
                 self._enter_lockstep(message, now)
             case Fetch(step) if step == self.step:
                 self.members.fetch(rank, step)
@@ -194,7 +188,7 @@ class Coordinator:
             self._reports.setdefault(rank, (result, now))
         self._open.add(rank, result, now)
 
-    def _enter_lockstep(self, talks: Talks, now: float) -> None:
+    def _enter_lockstep(self, talks: UsesCollective, now: float) -> None:
         absent = set(self._dealer.allotment.out) | (self._open.rounds[0].replaced if self._open else set())
         if (absent or self._dealer.allotment.loads) and not talks.light:
             self.members.stop(lockstep.refusal(talks, absent), urgent=True)
@@ -273,7 +267,7 @@ class Coordinator:
         if not ranks:
             self.members.stop(f"Step {self.step} could not be made exact within timeout={timeout:g} s.")
         self.members.evict(ranks, reason.format(step=self.step, timeout=timeout), now)
-        self._actions.append(Send(set(self.roster.live), Wait()))
+        self._actions.append(Send(set(self.roster.live), KeepWaiting()))
         self._blocked_since = now
         return True
 

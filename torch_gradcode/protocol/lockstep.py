@@ -2,9 +2,9 @@
 
 import dataclasses
 
-from .messages import Talks
+from .messages import UsesCollective
 from .policy import Policy
-from .roster import named
+from .ranks import named
 
 
 def lockstep_policy(policy: Policy, even: bool) -> Policy:
@@ -12,7 +12,7 @@ def lockstep_policy(policy: Policy, even: bool) -> Policy:
     return dataclasses.replace(policy, grace=None, redundancy="on_demand" if even else policy.redundancy)
 
 
-def warning(talks: Talks) -> str:
+def warning(talks: UsesCollective) -> str:
     return (
         f"{talks.cause}, so every rank must run the same passes. Training goes on in lockstep, as in DDP: "
         "even shares, and nobody is left behind. To get the speed back, keep collectives out of the passes: "
@@ -20,7 +20,7 @@ def warning(talks: Talks) -> str:
     )
 
 
-def refusal(talks: Talks, absent: set[int]) -> str:
+def refusal(talks: UsesCollective, absent: set[int]) -> str:
     why = f"{named(absent)} had been left behind" if absent else "the shares had become uneven"
     return (
         f"{talks.cause} for the first time at step {talks.step}, when {why}, "

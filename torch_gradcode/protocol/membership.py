@@ -7,7 +7,7 @@ from .actions import Action, Notice, Send, Serve
 from .backlog import Backlog
 from .messages import Detach, Stop
 from .policy import Policy
-from .roster import Roster, named
+from .ranks import Roster, named
 
 _SLOW_LINK = "Repair the link, leave that host out of the job, or pass grace=None to train at its pace."
 

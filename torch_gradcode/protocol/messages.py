@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from .restart_messages import FromSupervised, ToSupervised
-
+#: The `Call` with which a rank ends its part. Its number is the rank's step.
+CLOSING = ""
 #: A partition, and the start and stop of a run of samples within it.
 Segment = tuple[int, int, int]
 #: A global batch: its size if it is split evenly, or else the size of each partition. If its samples differ
@@ -15,6 +15,89 @@ Position = tuple[int, int, int]
 #: Something that passes changed besides gradients: its name, a digest of its value before the step, the
 #: amount of work that the change should depend on, and its new value.
 Change = tuple[str, int, int, str]
+
+
+def first_number(step: int, loop_ended: bool) -> int:
+    """Of the calls that follow the step before `step`: within its loop, or once that has ended."""
+    return (2 * step + loop_ended) << 24
+
+
+# From a rank to the coordinator.
+
+
+class Hello(NamedTuple):
+    """The first word on a link that was opened after set-up. The rank's latest decisions precede it."""
+
+    #: The step that this rank applies next, or None if it is a new process without the job's state.
+    step: int | None = None
+    stale: bool = True
+    #: The ranks that it last heard to be down.
+    down: tuple[int, ...] = ()
+    #: The fields of that step's `Allotment`, and of the one by which it took its latest batch.
+    allotments: tuple[tuple[int, ...], ...] = ()
+
+
+class Join(NamedTuple):
+    """A new process asks for the job's state. Unless `wanted`, it has no use for gradients just now."""
+
+    wanted: bool
+    #: Its script has gone past the collectives that the others are in, as after loading a checkpoint.
+    ahead: bool = False
+
+
+class Decline(NamedTuple):
+    """This rank can no longer tell what its state was before `step`."""
+
+    step: int
+
+
+class Call(NamedTuple):
+    """The script has come to its collective `number` on `group`, and waits to hear who else has."""
+
+    group: str
+    number: int
+    #: None for all ranks.
+    members: tuple[int, ...] | None
+    #: Whether to wait for ranks that are on their way back. Within a loop they would never come.
+    patient: bool
+    #: It only tells a new rank 0 how far this rank has come.
+    answered: bool = False
+
+
+# From the coordinator to a rank.
+
+
+class Handover(NamedTuple):
+    """The answer to `Join`: a snapshot will come, and the gradients from `step` on."""
+
+    step: int
+
+
+class Give(NamedTuple):
+    """Give a snapshot before `step` or a later one. If `at_once`, that step waits for it."""
+
+    step: int
+    at_once: bool
+
+
+class Answer(NamedTuple):
+    """All members have made the `Call`, but for those that are `missing`."""
+
+    group: str
+    number: int
+    missing: tuple[int, ...]
+    #: Names the set of processes. It is 0 until one has been replaced.
+    generation: int
+
+
+class Down(NamedTuple):
+    """The ranks that are dead or on their way back, whenever that changes."""
+
+    ranks: tuple[int, ...]
+
+
+FromSupervised = Hello | Join | Decline | Call
+ToSupervised = Handover | Give | Answer | Down
 
 
 class ProtocolError(Exception):
@@ -123,7 +206,7 @@ class Checksum(NamedTuple):
     sketch: Sketch | None = None
 
 
-class Talks(NamedTuple):
+class UsesCollective(NamedTuple):
     """A pass of `step` uses other ranks. It is `light` if it only sums a few numbers, as for a log."""
 
     step: int
@@ -300,7 +383,7 @@ class Detach(NamedTuple):
     """The gradients that this rank has not applied are gone."""
 
 
-class Wait(NamedTuple):
+class KeepWaiting(NamedTuple):
     """Rank 0 is alive and has restarted the step's timeout."""
 
 
@@ -341,7 +424,17 @@ class Echo(NamedTuple):
 FromMember = Began | Stalled | Reduced | Prepared | Pong | Echo
 ToMember = Guess | Release | Reduce | Prepare | Regroup | Ping | Echo
 FromRank = (
-    Start | Tracked | Result | Applied | Checksum | Talks | Fetch | SitsOut | Overflow | Bye | FromMember
+    Start
+    | Tracked
+    | Result
+    | Applied
+    | Checksum
+    | UsesCollective
+    | Fetch
+    | SitsOut
+    | Overflow
+    | Bye
+    | FromMember
 )
-ToRank = Cover | Lockstep | Decision | Detach | Wait | Stop | ToMember | ToSupervised
+ToRank = Cover | Lockstep | Decision | Detach | KeepWaiting | Stop | ToMember | ToSupervised
 Message = FromRank | ToRank | Chunk | Snapshot | FromSupervised

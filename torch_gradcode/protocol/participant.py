@@ -5,8 +5,8 @@ from collections import deque
 from typing import NamedTuple
 
 from .messages import Cover, Decision, Detach, Lockstep, ProtocolError, Result, Segment, Shape, Stop, ToRank
-from .segments import count, cut, grid_sizes, total
-from .shares import Allotment, Placement
+from .shares.batch import count, cut, grid_sizes, total
+from .shares.placement import Allotment, Placement
 
 #: Each with its one coefficient.
 Passes = list[tuple[tuple[Segment, ...], float]]

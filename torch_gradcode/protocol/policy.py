@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from ..codes import GradientCode
 
@@ -16,6 +16,18 @@ def is_count(value: object, least: int = 1) -> bool:
 
 def is_seconds(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value < math.inf
+
+
+class Fabric(NamedTuple):
+    """What the collective route must know of the model and the cluster."""
+
+    #: For each rank, a label that the ranks of one host share.
+    hosts: tuple[str, ...]
+    gradient_bytes: int
+    buckets: int
+    buffer_bytes: int = 0
+    #: What the first group took to form.
+    regroup_seconds: float = 0.0
 
 
 @dataclass(frozen=True)

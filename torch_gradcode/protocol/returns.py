@@ -5,9 +5,9 @@ from collections.abc import Callable, Collection
 
 from .actions import Action, Notice, Send, Serve
 from .membership import Membership
+from .messages import Give, Handover
 from .policy import Policy
-from .restart_messages import Give, Handover
-from .roster import named
+from .ranks import named
 
 NO_STATE_LEFT = (
     "Every rank has failed or was waiting for a snapshot, so none has the training state left to give. See "

@@ -7,8 +7,8 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 
 from .actions import Action, Send
-from .restart_messages import CLOSING, Answer, Call, first_number
-from .roster import Roster
+from .messages import CLOSING, Answer, Call, first_number
+from .ranks import Roster
 
 
 class RollCall:

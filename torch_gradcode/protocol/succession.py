@@ -2,8 +2,7 @@
 
 import math
 
-from .messages import Decision
-from .restart_messages import Hello
+from .messages import Decision, Hello
 
 DOUBT_SECONDS = 1.0  # A rank that the others heard to be down may have just come back.
 

@@ -10,17 +10,29 @@ from collections.abc import Collection
 from .actions import Action, Publish, Send
 from .coordinator import Coordinator
 from .guard import UNTRACKED
-from .guess import Fabric
-from .messages import Decision, FromRank, Result, Stop, Wait
-from .policy import Policy
-from .restart_messages import CLOSING, Answer, Call, Decline, Down, FromSupervised, Hello, Join
+from .messages import (
+    CLOSING,
+    Answer,
+    Call,
+    Decision,
+    Decline,
+    Down,
+    FromRank,
+    FromSupervised,
+    Hello,
+    Join,
+    KeepWaiting,
+    Result,
+    Stop,
+)
+from .policy import Fabric, Policy
+from .ranks import named
 from .returns import NO_STATE_LEFT, Returns
 from .roll_call import RollCall
-from .roster import named
-from .rounds import OpenStep
-from .shares import Allotment, Placement
+from .shares.placement import Allotment, Placement
+from .step.rounds import OpenStep
+from .step.verdict import Verdict
 from .succession import Succession
-from .verdict import Verdict
 
 _GENERATIONS = 1 << 20  # That each life of rank 0 may name.
 _OUT_OF_REACH = "could not follow when rank 0 was replaced. It gets the state anew once it is restarted."
@@ -224,7 +236,7 @@ class SupervisedCoordinator(Coordinator):
                 return False
             self.members.give_up(self.roster.returning, _TOO_LATE.format(timeout=timeout), now)
             self._behind.clear()
-            self._actions.append(Send(set(self.roster.live), Wait()))
+            self._actions.append(Send(set(self.roster.live), KeepWaiting()))
             return True
         if self._declined == self.step and self.policy.strict and self._verdict is None and step.hopeless():
             absent = named(self.members.down | self.roster.deferred)

@@ -5,10 +5,9 @@ from random import Random
 
 import numpy as np
 
-from ..protocol.costs import pass_work, with_costs
 from ..protocol.messages import Segment, Shape
-from ..protocol.segments import count, cut
-from ..protocol.shares import Allotment, Placement
+from ..protocol.shares.batch import count, cut, pass_work, with_costs
+from ..protocol.shares.placement import Allotment, Placement
 from .clusters import Cluster
 
 

@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 
-from ..protocol.guess import Fabric, first_guess
+from ..protocol.allreduce.leader import first_guess
 from ..protocol.messages import Began, Guess, Ping, Pong, Reduce, Reduced, Release, Result, ToRank
 from ..protocol.participant import Participant, Task
-from ..protocol.policy import Policy
-from ..protocol.shares import Placement
+from ..protocol.policy import Fabric, Policy
+from ..protocol.shares.placement import Placement
 from .rank import Cost, Pause, VirtualRank, Workload
 from .simulation import Simulation
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..codes import GradientCode, make_code
 from ..protocol.policy import Grace, Policy, is_seconds
-from ..protocol.shares import Placement
+from ..protocol.shares.placement import Placement
 from .clusters import Cluster
 from .costs import DataCost, KnownCost, MachineCost, share_seconds
 from .exchange import BACKWARD, OverlappedSimulation, summed_at

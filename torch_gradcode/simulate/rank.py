@@ -7,7 +7,7 @@ from typing import Protocol
 from ..protocol.messages import Applied, Bye, Decision, FromRank, Result, Segment, Shape, Start, ToRank
 from ..protocol.participant import Participant, Task
 from ..protocol.policy import is_count, is_seconds
-from ..protocol.segments import count
+from ..protocol.shares.batch import count
 
 #: Seconds of work, or a condition to wait for.
 Pause = float | Callable[[], object]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from ..protocol.grace import FLOOR
+from ..protocol.step.grace import FLOOR
 from .job import METHODS, Prediction, Run, Settings
 from .planner import MIN_SPEED_UP, acceptable
 
@@ -24,7 +24,7 @@ def trial_steps(steps: int) -> int:
 
 
 @dataclass
-class Search:
+class SettingsSearch:
     """For each method that might win: short trials of a few graces, then of a few quorums with the best."""
 
     #: Simulates so many steps.

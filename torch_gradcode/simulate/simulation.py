@@ -8,11 +8,10 @@ from functools import partial
 
 from ..protocol.actions import Action, Publish, Send, StepReport
 from ..protocol.coordinator import Coordinator
-from ..protocol.guess import Fabric
 from ..protocol.messages import FromRank, ToRank
 from ..protocol.participant import Participant
-from ..protocol.policy import Policy
-from ..protocol.shares import Placement
+from ..protocol.policy import Fabric, Policy
+from ..protocol.shares.placement import Placement
 from .rank import Cost, VirtualRank, Workload
 
 

@@ -23,16 +23,16 @@ from typing import TYPE_CHECKING, Any
 import torch
 import torch.distributed as dist
 
-from ..protocol.restart_messages import Answer, Call
-from ..protocol.roster import named
+from ..exchange.device import nap
+from ..net import agreement
+from ..net.connection import GradCodeError
+from ..net.life import Life
+from ..protocol.messages import Answer, Call
+from ..protocol.ranks import named
 from ..torch_internals import patching, restarts
 from ..torch_internals.groups import backend_of, devices_of, nccl_kind, timeout_of
 from ..torch_internals.names import RESTARTS, lacking
 from ..torch_internals.tensors import tree_leaves
-from ..transport import agreement
-from ..transport.connection import GradCodeError
-from ..transport.device import nap
-from ..transport.life import Life
 from .groups import BEYOND_REACH, DYING_SECONDS, Groups
 from .journal import Journal
 

@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, NoReturn
 import torch
 import torch.distributed as dist
 
+from ..exchange.group import Abandoned, Clients, Group, GroupError, Meeting
+from ..net.connection import GradCodeError
+from ..net.registry import launcher_store
 from ..torch_internals import restarts
 from ..torch_internals.groups import all_groups, backend_of, nccl_kind
-from ..transport.clients import Clients
-from ..transport.connection import GradCodeError
-from ..transport.group import Abandoned, Group, GroupError, Meeting
-from ..transport.registry import launcher_store
 
 if TYPE_CHECKING:
     from ..training.supervision import Supervision

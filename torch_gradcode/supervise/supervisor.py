@@ -13,7 +13,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..transport.life import Life
+from ..net.life import Life
 
 TRIES = 5
 FIRST_BACK_OFF, MAX_BACK_OFF = 0.5, 30.0  # Seconds before the second try. They double for each further one.
@@ -117,8 +117,8 @@ class Supervisor:
 
     def _resign(self, life: Life, code: int) -> int:
         """Tell the others. Unless the job fails, so must this process not: torchrun would end them too."""
-        from ..transport.connection import GradCodeError
-        from ..transport.registry import GONE, UP, Registry
+        from ..net.connection import GradCodeError
+        from ..net.registry import GONE, UP, Registry
 
         with contextlib.suppress(GradCodeError):
             registry = Registry(life.token or "")

@@ -13,8 +13,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from ..transport import life as transport_life
-from ..transport.life import Life
+from ..net import life as transport_life
+from ..net.life import Life
 
 EXIT_SECONDS = 20  # A failed process may hang in a destructor that waits for the others.
 
@@ -78,8 +78,8 @@ def _go_down(life: Life) -> bool:
     """This rank has no state to give. Returns whether the job can go on all the same."""
     if life.token is None or life.obstacle is not None:
         return False
-    from ..transport.connection import GradCodeError
-    from ..transport.registry import DOWN, Registry
+    from ..net.connection import GradCodeError
+    from ..net.registry import DOWN, Registry
 
     try:
         registry = Registry(life.token)

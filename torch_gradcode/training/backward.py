@@ -1,4 +1,4 @@
-"""Watching autograd: when a backward begins, finishes a bucket, ends or fails."""
+"""In place of DDP's reducer: watching when a backward begins, finishes a bucket, ends or fails."""
 
 import weakref
 from collections.abc import Callable
@@ -6,9 +6,12 @@ from functools import partial
 from typing import Any, Protocol
 
 import torch
+from torch.nn.parallel import DistributedDataParallel
 from torch.utils.hooks import RemovableHandle
 
 from ..torch_internals.autograd import at_end_of_backward, current_node, in_backward
+from ..torch_internals.ddp import replace_reducer
+from .adopt import _refuse_join
 from .layout import Layout
 
 
@@ -155,3 +158,58 @@ def _on_end(watcher: BackwardWatcher) -> None:
 def _requeue(own: "weakref.ref[BackwardWatcher]", *_: object) -> None:
     if (watcher := own()) is not None and watcher._followers:
         watcher._queue_end()
+
+
+def take_over(model: DistributedDataParallel, watcher: BackwardWatcher) -> None:
+    replace_reducer(model, watcher)
+    model.join_hook = _refuse_join  # type: ignore[method-assign]
+    own = weakref.ref(model)
+
+    def held_back() -> bool:
+        alive = own()
+        return alive is not None and not (
+            alive.require_backward_grad_sync or alive.require_forward_param_sync
+        )
+
+    watcher.held_back = held_back
+    watcher.in_no_sync = lambda: not getattr(own(), "require_backward_grad_sync", True)
+
+
+class HookBucket:
+    """A `GradBucket` for a hook of the user's that wraps `gradcode_hook`. Python cannot make a real one."""
+
+    def __init__(self, layout: Layout, index: int, position: int) -> None:
+        self._parameters = [layout.parameters[at] for at in layout.format.buckets[index].parameters]
+        self._position, self._is_last = position, position == len(layout.format.buckets) - 1
+        self._buffer: torch.Tensor | None = None
+
+    def index(self) -> int:
+        return self._position
+
+    def is_last(self) -> bool:
+        return self._is_last
+
+    def parameters(self) -> list[torch.Tensor]:
+        return list(self._parameters)
+
+    def buffer(self) -> torch.Tensor:
+        if self._buffer is None:
+            gradients = [torch.zeros_like(p) if p.grad is None else p.grad.detach() for p in self._parameters]
+            self._buffer = torch.cat([gradient.reshape(-1) for gradient in gradients])
+        return self._buffer
+
+    def set_buffer(self, buffer: torch.Tensor) -> None:
+        self._buffer = buffer
+
+    def gradients(self) -> list[torch.Tensor]:
+        pieces = self.buffer().split([parameter.numel() for parameter in self._parameters])
+        return [
+            piece.view(parameter.shape) for piece, parameter in zip(pieces, self._parameters, strict=True)
+        ]
+
+    def write_back(self, result: torch.Tensor) -> None:
+        """As in DDP, the value of the hook's future becomes the gradient."""
+        self._buffer = result
+        for parameter, gradient in zip(self._parameters, self.gradients(), strict=True):
+            if parameter.grad is not None:
+                parameter.grad.detach().copy_(gradient if parameter.is_complex() else gradient.real)

@@ -6,8 +6,8 @@ from typing import Any
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from ..net.agreement import gather, require_same
 from ..torch_internals.ddp import hooks, ignored, unwrapped
-from ..transport.agreement import gather, require_same
 from . import adopt
 from .layout import describe
 from .state import GradCodeState, gradcode_hook

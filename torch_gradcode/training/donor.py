@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..protocol.messages import Decision
-from ..protocol.restart_messages import Give
+from ..exchange.endpoint import Lifeline
+from ..protocol.messages import Decision, Give
 from ..torch_internals.tensors import version
-from ..transport.lifeline import Lifeline
-from .buffers import Packed
 from .itinerary import Itinerary, Numbering, Visit
+from .layout import Packed
 from .rejoin import Rejoiner
 from .replica import Replica
 from .tally import Gradients

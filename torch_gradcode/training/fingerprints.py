@@ -4,8 +4,8 @@ import zlib
 
 import torch
 
+from ..exchange.gradient import real
 from ..protocol.messages import Sketch
-from ..transport.format import real
 from .layout import Layout
 
 #: Parameters that differ by this many units of rounding, in the root mean square, count as equal.

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..protocol.restart_messages import first_number
+from ..protocol.messages import first_number
 
 #: A digest of the loader's settings, and its epoch.
 Key = tuple[int, int]

@@ -12,27 +12,24 @@ import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from ..exchange.endpoint import GradCodeError
+from ..exchange.network import Network, Plan, SupervisedNetwork
 from ..monitor import Monitor
+from ..net.agreement import gather, require_same
 from ..protocol.actions import Notice
 from ..protocol.messages import Bye
 from ..torch_internals.autograd import at_end_of_backward, in_backward
 from ..torch_internals.ddp import bucket_caps
 from ..torch_internals.names import SHORTCUT, explain, lacking
-from ..transport.agreement import gather, require_same
-from ..transport.endpoint import GradCodeError
-from ..transport.network import Network, Plan
-from ..transport.supervised import SupervisedNetwork
 from . import adopt, supervision
-from .backward import BackwardWatcher
+from .backward import BackwardWatcher, take_over
 from .layout import Layout, describe
 from .misuse import Misuse
 from .options import Options
-from .plain_loop import PlainLoop
+from .plain_loop import PlainLoop, Shortcut
 from .rejoin import snapshot_limit
 from .replica import Replica
 from .restart import RestartableReplica
-from .shortcut import Shortcut
-from .stand_in import take_over
 from .step_loop import StepLoop
 
 logger = logging.getLogger("torch_gradcode")

@@ -13,13 +13,10 @@ from torch.utils.data import IterableDataset
 from ..data.shards import PinnedShards
 from ..protocol.policy import is_count
 from .loader_settings import Choices, make_schedule
-from .place import Place
 from .readers import Reading, orphans
-from .serving import Serving
-from .source import IndexedSource, Part, Source
+from .serving import Batches, Place, Serving, Step, attempt
+from .source import IndexedSource, ReadingShare, Source, StreamSource, make_stream
 from .state import GradCodeState
-from .step import Batches, Step, attempt
-from .stream_source import StreamSource, make_stream
 
 _END = object()
 
@@ -90,7 +87,7 @@ class CodedLoader:
         else:
             self._schedule = make_schedule(dataset, job, first, settings, choices, options)
             self._source = IndexedSource(self._schedule, options, catch_up, self._whole)
-        self._even_part = Part(dist.get_rank(job.group), job.placement().even)
+        self._even_part = ReadingShare(dist.get_rank(job.group), job.placement().even)
         self._place = Place(self._source, {"samples": self._source.samples, **settings}, self._even_part.rank)
         has_no_choice = isinstance(dataset, IterableDataset | PinnedShards)
         self._serving = Serving(self._source, self._place, False if has_no_choice else whole_passes, catch_up)

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import torch.distributed as dist
 
-from ..data.costs import checked_costs
 from ..data.sampled import SAME_ORDER, SampledSchedule
-from ..data.schedule import BatchSchedule, Schedule
+from ..data.schedule import BatchSchedule, Schedule, checked_costs
 from ..data.shards import PinnedShards, ShardSchedule, agreed_lengths, survey
+from ..net.agreement import gather, require_same
 from ..protocol.policy import is_count
-from ..protocol.roster import named
-from ..transport.agreement import gather, require_same
+from ..protocol.ranks import named
 from .options import Options
 
 

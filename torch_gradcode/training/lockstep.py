@@ -1,11 +1,16 @@
-"""Noticing that a pass talks to other ranks. Each process group counts its operations."""
+"""The script's own collectives: noticing one within a pass, and keeping waits in them off a rank's clock."""
 
+import contextlib
 import math
 import threading
 import time
+from collections.abc import Iterator
 
+import torch
+
+from ..exchange.device import mark
+from ..exchange.endpoint import Endpoint
 from ..torch_internals.operations import Counter, Operation, recorded, start_recording
-from ..transport.endpoint import Endpoint
 
 LIGHT_NUMBERS = 4  # A sum of so few is taken for a log's, or a count's, which no choice of shares changes.
 FRUITLESS_LOOKS = 3  # After so many, what a plain loop exchanges after its backward is left alone.
@@ -105,3 +110,36 @@ class TalkWatch:
 def _is_light(operation: Operation) -> bool:
     name, sizes = operation
     return sum(map(math.prod, sizes)) <= (1 if "gather" in name or "all_to_all" in name else LIGHT_NUMBERS)
+
+
+class Stopwatch:
+    def __init__(self, device: torch.device, collectives: Counter) -> None:
+        self._device = device
+        self._collectives = collectives
+        self._count = 0
+        self._since = self._waited = 0.0
+
+    def restart(self) -> None:
+        self._since, self._waited, self._count = time.monotonic(), 0.0, self._collectives.count()
+
+    def read(self) -> tuple[float, float]:
+        """The task's seconds, and those in which it waited for data."""
+        return time.monotonic() - self._since, self._waited
+
+    @contextlib.contextmanager
+    def data_wait(self, for_workers: bool) -> Iterator[None]:
+        """Without workers, loading is part of the rank's own work."""
+        began = time.monotonic()
+        try:
+            yield
+        finally:
+            seconds = time.monotonic() - began
+            self._waited += seconds
+            self._since += seconds * for_workers
+
+    def skip_collectives(self) -> None:
+        """If the script has called one, the time so far was mostly the slowest rank's."""
+        if (count := self._collectives.count()) != self._count:
+            if (through := mark(self._device)) is not None:
+                through.synchronize()  # It holds up the stream, and not the host.
+            self._since, self._count = time.monotonic(), count

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import torch
 
-from ..protocol.segments import total
+from ..protocol.shares.batch import total
 from ..torch_internals.autograd import gradient_hooks
 from ..torch_internals.tensors import version
 from .adopt import instances
 from .backward import BackwardWatcher
-from .buffers import Packed
+from .layout import Packed
 from .replica import Batch, Replica
 from .tally import Contents, Pass, Tally
 

@@ -1,12 +1,16 @@
 """The state's options: checked on this rank, agreed with the others, and resolved."""
 
+import contextlib
 import dataclasses
 import logging
 import os
+import resource
 import socket
+import sys
 import zlib
 from collections import Counter
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,19 +18,45 @@ import torch
 import torch.distributed as dist
 
 from ..codes import GradientCode, make_code
+from ..exchange.network import host_identity
+from ..net.agreement import gather, require_same
+from ..net.handshake import routed_address
 from ..protocol.policy import EXACT, Policy, is_count
-from ..protocol.shares import Placement
+from ..protocol.shares.placement import Placement
 from ..torch_internals.groups import nccl_kind, timeout_of
 from ..torch_internals.names import require
-from ..transport.agreement import gather, require_same
-from ..transport.interfaces import routed_address
-from ..transport.rendezvous import host_identity
-from .memory import address_space_left, memory_limit
 
 logger = logging.getLogger("torch_gradcode")
 
 DEFAULT_TIMEOUT = 600.0
 MAX_BACKLOG_STEPS = 1 << 16
+
+
+def memory_limit(root: Path = Path("/")) -> int:
+    """The machine's memory, or the tightest limit of this process's control groups."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    groups: list[str] = []
+    with contextlib.suppress(OSError):
+        groups = (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in groups):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        # In a container the mount begins at its own group, so the top is always looked at too.
+        for group in (own := Path(path.lstrip("/")), *own.parents):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int((root / "sys/fs/cgroup" / mount / group / name).read_text()))
+    return min(limits)
+
+
+def address_space_left() -> int:
+    """Under `ulimit -v`, which batch schedulers set, even pages that are never touched count."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return sys.maxsize
+    with contextlib.suppress(OSError):
+        limit -= int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    return limit
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..transport.endpoint import Endpoint
+from ..exchange.endpoint import Endpoint
 
 CLOSED = (
     "This CodedLoader belongs to a GradCodeState that is closed, so it can only be read. After wrapping the "
@@ -30,7 +30,7 @@ _READ_STEPS = (
 
 
 @dataclass(eq=False)
-class Run:
+class TrainingRun:
     """A training loop over a loader."""
 
     plain: bool
@@ -43,7 +43,7 @@ class Run:
 @dataclass(eq=False)
 class Reading:
     #: The training loop over the same loader that it began beside.
-    beside: Run | None
+    beside: TrainingRun | None
     #: Whether gradients were enabled.
     may_train: bool
     #: Makes it a training loop, from the batch in hand on. None for the step loop.
@@ -63,13 +63,13 @@ orphans: weakref.WeakSet[Reading] = weakref.WeakSet()
 class Readers:
     def __init__(self, endpoint: Endpoint) -> None:
         #: The training loop that gave the latest batch or step.
-        self.run: Run | None = None
+        self.run: TrainingRun | None = None
         self._endpoint = endpoint
         self._open: list[Reading] = []
         #: A reading that has given a batch since then.
         self._newest: Reading | None = None
 
-    def trains(self, run: Run) -> None:
+    def trains(self, run: TrainingRun) -> None:
         run.latest, self.run, self._newest = self._endpoint.step, run, None
 
     def reads(self, reading: Reading) -> None:

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import torch
 
+from ..exchange.endpoint import Endpoint, GradCodeError
 from ..protocol.messages import Decision, Tracked
-from ..transport.endpoint import Endpoint, GradCodeError
 from . import snapshot
 from .itinerary import Visit
 from .layout import Layout

@@ -7,24 +7,21 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ..protocol.agreement import SAME_BATCHES
+from ..exchange.device import mark
+from ..exchange.endpoint import Endpoint, GradCodeError
+from ..exchange.gradient import Contribution
+from ..protocol.guard import SAME_BATCHES
 from ..protocol.messages import Checksum, Decision, Loading, Position, Result, Shape, SitsOut
 from ..protocol.participant import Task
 from ..torch_internals.operations import Counter
-from ..transport.device import mark
-from ..transport.endpoint import Endpoint, GradCodeError
-from ..transport.gradient import Contribution
-from .buffers import Packed
+from .backward import HookBucket
 from .fingerprints import Fingerprints
-from .layout import Layout
-from .like_ddp import take_from_rank_0
-from .lockstep import TalkWatch
+from .layout import Layout, Packed, take_from_rank_0
+from .lockstep import Stopwatch, TalkWatch
 from .options import Options
 from .readers import Readers
 from .rejoin import Rejoiner
 from .side_effects import SideEffects
-from .stand_in import HookBucket
-from .stopwatch import Stopwatch
 from .tally import Gradients, Tally
 
 ORDER_STEPS = (4, 100)  # The buckets' order is reported in the first few steps, and then every so many.

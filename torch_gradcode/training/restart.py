@@ -8,9 +8,9 @@ import dataclasses
 import logging
 from typing import Any
 
+from ..exchange.endpoint import Endpoint
 from ..protocol.messages import Decision
-from ..protocol.shares import Allotment
-from ..transport.endpoint import Endpoint
+from ..protocol.shares.placement import Allotment
 from . import snapshot
 from .donor import Donor
 from .itinerary import Itinerary, Numbering, Visit

@@ -1,23 +1,113 @@
-"""Where a `CodedLoader`'s passes come from, and the usual answer: a dataset that can be indexed."""
+"""Where a `CodedLoader`'s passes come from: a dataset that can be indexed, or each rank's own stream."""
 
 import zlib
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
-from ..data.feed import Feed
-from ..data.pieces import shares
-from ..data.prefetch import Forecast
-from ..data.schedule import BatchSchedule, Schedule
+import numpy as np
+import torch.distributed as dist
+
+from ..data.feed import Feed, Forecast
+from ..data.schedule import BatchSchedule, Piece, Schedule, shares
+from ..data.stream import OwnStream
 from ..data.worker import Keys
+from ..net.agreement import gather, require_same
 from ..protocol.messages import Loading, Segment, Shape
-from ..protocol.segments import total
-from ..protocol.shares import Allotment, Placement
-from .cutting import Anew, Cutting, Whole
+from ..protocol.policy import is_count
+from ..protocol.shares.batch import count, pass_work, streamed, total, with_costs, without_costs
+from ..protocol.shares.placement import Allotment, Placement
 from .job import Job
+from .loader_settings import Choices
+from .options import Options
+from .replica import Replica
 from .tally import Contents
 
+UNDECIDED_BATCHES = 4096  # No accumulation is this long.
 
-class Part(NamedTuple):
+
+class Cutting(Protocol):
+    """For one loop over a loader."""
+
+    #: The most of the protocol's units in one pass, if the script or the cutting says so.
+    limit: int | None
+
+    def shape(self, index: int) -> Shape: ...
+
+    def keys(self, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Keys: ...
+
+    def contents(self, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Contents: ...
+
+    def spare(self, index: int) -> Keys | None:
+        """For a discarded pass, unless any few samples will do."""
+
+
+class Anew:
+    """Any samples make a pass."""
+
+    def __init__(self, schedule: Schedule, replica: Replica, micro: int | None) -> None:
+        self.limit = micro
+        self._schedule, self._replica = schedule, replica
+
+    def shape(self, index: int) -> Shape:
+        schedule, endpoint = self._schedule, self._replica.endpoint
+        shape = schedule.shape(index)
+        if self._replica.talk.heavy:  # An all-gather needs equal shares.
+            return schedule.padded(shape, endpoint.placement.code.world_size)
+        costs = None if endpoint.own else schedule.costs(index)
+        return shape if costs is None else with_costs(shape, costs, schedule.pads)
+
+    def keys(self, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Keys:
+        keys = self._schedule.keys(index, without_costs(shape), segments)
+        return keys * self.contents(index, shape, segments).copies
+
+    def contents(self, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Contents:
+        return Contents.of_samples(count(segments), self._replica.layout.has_batch_norm)
+
+    def spare(self, index: int) -> None:
+        return None
+
+
+class Whole:
+    """A pass is one of DDP's own batches."""
+
+    limit: int | None = 1
+
+    def __init__(self, schedule: BatchSchedule, replica: Replica, micro: int | None, first: int) -> None:
+        self._schedule, self._replica, self._micro = schedule, replica, micro
+        # Should the job's first passes turn out to talk, each must have been on its own rank.
+        self._uncosted = None if replica.endpoint.started else first
+
+    def shape(self, index: int) -> Shape:
+        pieces, schedule = self._pieces(index), self._schedule
+        if self._replica.endpoint.own or index == self._uncosted or (costs := schedule.costs(index)) is None:
+            return len(pieces)
+        works = [pass_work(costs.take(piece.places, mode="wrap"), schedule.pads) for piece in pieces]
+        return with_costs(len(pieces), np.array(works), False)
+
+    def keys(self, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Keys:
+        return self._schedule.keys_at(index, self._piece(index, shape, segments).places)
+
+    def contents(self, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Contents:
+        if not segments:
+            return Contents(0)
+        places, emphasis, turn = self._piece(index, shape, segments)
+        return Contents(len(places), emphasis, turn=turn)
+
+    def spare(self, index: int) -> Keys:
+        return self._schedule.keys_at(index, self._pieces(index)[0].places)
+
+    def _pieces(self, index: int) -> tuple[Piece, ...]:
+        ranks, size = self._replica.endpoint.placement.code.world_size, self._schedule.shape(index)
+        size = total(self._schedule.padded(size, ranks)) if self._replica.talk.heavy else size
+        return self._schedule.pieces(index, size, ranks, self._micro)
+
+    def _piece(self, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Piece:
+        (number,) = self._replica.endpoint.placement.samples(shape, segments)
+        return self._pieces(index)[number]
+
+
+class ReadingShare(NamedTuple):
     """What a rank reads of each batch without training: its even share, or its eager block."""
 
     rank: int
@@ -45,7 +135,7 @@ class Source(Protocol):
     def load(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Any:
         """Without `segments`, a batch for a pass whose gradient is discarded."""
 
-    def read(self, part: Part, epoch: int, first: int, seed: int) -> Iterator[Any]:
+    def read(self, part: ReadingShare, epoch: int, first: int, seed: int) -> Iterator[Any]:
         """One batch for each global one from `first` on. It changes nothing for a training loop."""
 
     def end_loop(self) -> None: ...
@@ -117,7 +207,7 @@ class IndexedSource:
             self._unit = len(keys) if self._whole else 1
             return self._feed.load(keys)
 
-    def read(self, part: Part, epoch: int, first: int, seed: int) -> Iterator[Any]:
+    def read(self, part: ReadingShare, epoch: int, first: int, seed: int) -> Iterator[Any]:
         schedule, ranks = self._schedule.for_reading(epoch), part.placement.code.world_size
 
         def keys(index: int) -> Keys:
@@ -164,3 +254,108 @@ class IndexedSource:
     def _some_of(self, job: Job, index: int) -> tuple[Shape, tuple[Segment, ...]]:
         shape, endpoint = self._schedule.shape(index), job.replica.endpoint
         return shape, endpoint.placement.probe(endpoint.rank, shape, total(shape))
+
+
+def make_stream(
+    dataset: Any,
+    job: Options,
+    first: bool,
+    settings: dict[str, Any],
+    choices: Choices,
+    options: dict[str, Any],
+) -> OwnStream:
+    """`options` are for the DataLoader. The `first` loader of a state is checked with all ranks."""
+    batch_size, ranks = settings["batch_size"], job.policy.world_size
+    if not job.policy.on_demand:
+        raise ValueError(
+            'No other rank can read a rank\'s own stream, which redundancy="eager" needs. Pass '
+            'redundancy="on_demand", or use PinnedShards with one deterministic stream a partition.'
+        )
+    if choices.whole_passes:
+        raise ValueError(
+            "whole_passes needs to know a batch's pieces beforehand, and a stream gives samples only as they "
+            "come. Leave it out, and pass grace=None to the state: each rank then runs its own even share."
+        )
+    given = {**choices._asdict(), "shuffle": settings["shuffle"], "drop_last": settings["drop_last"]}
+    for name, value in given.items():
+        if value is not None and value is not False:
+            raise ValueError(
+                f"{name} needs to know the samples beforehand, and a stream gives them only as they come. "
+                f"Leave {name} out: shuffle and filter inside the stream."
+            )
+    if not is_count(batch_size, ranks):
+        raise ValueError(
+            f"batch_size={batch_size!r} is not valid. It is the global batch, from all ranks' streams "
+            f"together: use a whole number, at least {ranks}."
+        )
+    if first:
+        own = {"settings": {**settings, "the dataset's length": "a stream"}}
+        require_same([each["settings"] for each in gather(own, job.group)], "data and loader settings")
+    return OwnStream(dataset, dist.get_rank(job.group), ranks, -(-batch_size // ranks), options)
+
+
+class StreamSource:
+    samples: int | None = None
+    limit: int | None = None
+
+    def __init__(self, stream: OwnStream, batch_size: int) -> None:
+        self._stream = stream
+        self._batch_size = batch_size
+
+    def __len__(self) -> int:
+        raise TypeError(
+            "A CodedLoader on streams has no length: its epoch ends when all ranks' streams have."
+        )
+
+    def begin(self, job: Job, epoch: int, first: int, seed: int, plain: bool, micro: int | None) -> int:
+        self.limit = micro
+        self._stream.waiting = partial(job.replica.stopwatch.data_wait, self._stream.has_workers)
+        self._stream.begin(epoch, seed, plain)
+        return 0
+
+    def indices(self, job: Job, first: int) -> Iterator[int]:
+        """Until a decision ends the epoch, on all ranks together."""
+        endpoint = job.replica.endpoint
+        index, undecided, step = first, 0, endpoint.step
+        while not self._stream.ended:
+            yield index
+            index, undecided, step = index + 1, (undecided + 1) * (step == endpoint.step), endpoint.step
+            if undecided > UNDECIDED_BATCHES:
+                raise RuntimeError(
+                    "An epoch on the ranks' own streams ends when its samples have been trained on, and this "
+                    "loop runs no synchronising backward. To only read a stream, use a DataLoader."
+                )
+
+    def reach(self, job: Job, index: int, repeat: bool) -> Shape:
+        if repeat:
+            raise RuntimeError(
+                "A step on the ranks' own streams cannot be iterated again, as nobody could cover the same "
+                "samples for a late rank. Use the plain loop with a second backward, or a map-style dataset."
+            )
+        job.replica.endpoint.supply = self._stream
+        job.replica.loading = self._stream.loading
+        return streamed(self._batch_size)
+
+    def contents(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Contents:
+        return Contents.of_samples(count(segments), job.replica.layout.has_batch_norm)
+
+    def load(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Any:
+        return self._stream.load(count(segments), self.contents(job, index, shape, segments).copies)
+
+    def read(self, part: ReadingShare, epoch: int, first: int, seed: int) -> Iterator[Any]:
+        return self._stream.read(seed)
+
+    def end_loop(self) -> None:
+        pass
+
+    def end_epoch(self) -> None:
+        self._stream.reset()
+
+    def saved(self, epoch: int) -> dict[str, Any]:
+        return {"streams": self._stream.saved()}
+
+    def resume(self, saved: Mapping[str, Any]) -> None:
+        if saved["index"]:
+            self._stream.resume(saved["streams"])
+        else:
+            self._stream.reset()

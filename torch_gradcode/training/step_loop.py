@@ -6,7 +6,7 @@ import torch
 
 from ..protocol.messages import Segment, Shape
 from ..protocol.participant import Task
-from ..protocol.segments import count, total
+from ..protocol.shares.batch import count, total
 from ..torch_internals.tensors import add_each
 from .backward import BackwardWatcher
 from .loop import Loop, Witness
@@ -44,7 +44,7 @@ class StepLoop(Loop):
         self._second_checks = SECOND_BACKWARD_CHECKS
         #: Where gradients are carried into the step, one parameter's `.grad` stands in for them.
         self._carrier: torch.Tensor | None = None
-        self._decoy: Witness | None = None
+        self._canary: Witness | None = None
 
     def passes(self, batch: Batch, micro: int | None, as_one: bool) -> Iterator[Segments]:
         """With `as_one`, the script asked for no micro-batches: a step ages the model by one forward."""
@@ -80,7 +80,7 @@ class StepLoop(Loop):
         self._watcher.notice_failure()
         self.leave_out()
         self._layout.set_gradients(None)
-        self._failed, self._witness, self._decoy = False, None, None
+        self._failed, self._witness, self._canary = False, None, None
         self.replica.mend_buffers()
 
     def require_idle(self) -> None:
@@ -94,10 +94,10 @@ class StepLoop(Loop):
     def forward_began(self) -> None:
         # A forward that never returned ran out of memory, say, and the pass is being tried again.
         retried = self._watcher.in_forward
-        if self._decoy is not None and self._decoy.changed():
+        if self._canary is not None and self._canary.changed():
             if not self._forwarded:
                 raise RuntimeError(_CLEARED)
-            self._decoy = None  # After a forward that got no backward, so for a retry.
+            self._canary = None  # After a forward that got no backward, so for a retry.
         self._forwarded = True
         if self._synchronised and not self._failed and self._witness is not None and self._witness.changed():
             if not retried:
@@ -108,8 +108,8 @@ class StepLoop(Loop):
         self._synchronised &= bool(self._backwards)
 
     def backward_began(self, first: int, synchronising: bool) -> None:
-        decoy, self._decoy = self._decoy, None
-        if decoy is not None and not self._failed and decoy.changed(self._layout.parameters[first]):
+        canary, self._canary = self._canary, None
+        if canary is not None and not self._failed and canary.changed(self._layout.parameters[first]):
             raise RuntimeError(_CLEARED)
         self._note_backward(first)
 
@@ -191,7 +191,7 @@ class StepLoop(Loop):
         if self._carrier is not None:
             # A zero_grad() within the pass cannot reach the carried gradients. Hitting this gives it away.
             self._carrier.grad = torch.zeros_like(self._carrier)
-            self._decoy = Witness.of(self._carrier)
+            self._canary = Witness.of(self._carrier)
         self.replica.talk.begin_pass(plain=False)
         yield segments
         self._watcher.notice_failure()
@@ -199,7 +199,7 @@ class StepLoop(Loop):
         if tally.passes[-1].skipped is None:
             self._check_pass()
             self._watcher.learn()
-        self.tally = self._witness = self._decoy = None
+        self.tally = self._witness = self._canary = None
         self._passes_run += 1
 
     def _check_pass(self) -> None:

@@ -6,14 +6,13 @@ from typing import Protocol
 
 import torch.distributed as dist
 
-from ..protocol.messages import Stop
-from ..protocol.restart_messages import CLOSING, Answer, Call
+from ..exchange.endpoint import GradCodeError
+from ..exchange.network import SupervisedNetwork
+from ..net import life as transport_life
+from ..net.life import Life
+from ..net.registry import GONE, UP
+from ..protocol.messages import CLOSING, Answer, Call, Stop
 from ..torch_internals import restarts
-from ..transport import life as transport_life
-from ..transport.endpoint import GradCodeError
-from ..transport.life import Life
-from ..transport.registry import GONE, UP
-from ..transport.supervised import SupervisedNetwork
 from .plain_loop import PlainLoop
 from .restart import RestartableReplica
 from .step_loop import StepLoop

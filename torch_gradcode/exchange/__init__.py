@@ -1,0 +1,1 @@
+"""Moving gradients, by an all-reduce or over the star. Training sees only an `Endpoint`."""

@@ -1,0 +1,88 @@
+"""Working beside the training thread and its device: events, a stream, and a thread."""
+
+import contextlib
+import queue
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+
+import torch
+
+MIN_NAP, MAX_NAP = 5e-5, 1e-3
+
+
+def mark(device: torch.device) -> "torch.cuda.Event | None":
+    """An event that passes once all that this thread has queued so far is done."""
+    if device.type != "cuda":
+        return None
+    event = torch.cuda.Event()
+    event.record(torch.cuda.current_stream(device))
+    return event
+
+
+def nap(waited: float) -> float:
+    """Seconds to the next look at the device: a wait that cannot be called off would hold everyone."""
+    return min(MAX_NAP, max(MIN_NAP, waited / 16))
+
+
+def unused_memory(device: torch.device) -> int:
+    """Bytes beyond the most that the process's tensors have needed, and that no other process holds."""
+    free, _ = torch.cuda.mem_get_info(device)
+    return max(0, free + torch.cuda.memory_reserved(device) - torch.cuda.max_memory_allocated(device))
+
+
+class SideStream:
+    """Work queued here never waits behind the rank's own computation, however slow that is."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._stream = torch.cuda.Stream(device, priority=-1) if device.type == "cuda" else None
+
+    def finish(self) -> None:
+        if self._stream is not None:
+            self._stream.synchronize()
+
+    @contextlib.contextmanager
+    def current(self) -> Iterator[None]:
+        if self._stream is None:
+            yield
+            return
+        # Not restored: for the package's own threads, where that would create a context on GPU 0.
+        torch.cuda.set_device(self._stream.device)
+        with torch.cuda.stream(self._stream):
+            yield
+
+
+class Background:
+    def __init__(self, name: str, on_error: Callable[[Exception], None]) -> None:
+        self._calls: queue.SimpleQueue[tuple[Callable[[], object], Future[None]] | None] = queue.SimpleQueue()
+        self._on_error = on_error
+        self._thread = threading.Thread(target=self._run, name=name, daemon=True)
+        self._last: Future[None] | None = None
+
+    @property
+    def idle(self) -> bool:
+        return self._last is None or self._last.done()
+
+    def submit(self, call: Callable[[], object]) -> Future[None]:
+        """The future never holds an error: that goes to `on_error`."""
+        if self._last is None:
+            self._thread.start()
+        future = self._last = Future()
+        self._calls.put((call, future))
+        return future
+
+    def close(self) -> None:
+        if self._last is not None:
+            self._calls.put(None)
+            self._thread.join()
+
+    def _run(self) -> None:
+        while (item := self._calls.get()) is not None:
+            call, future = item
+            if future.set_running_or_notify_cancel():
+                try:
+                    call()
+                except Exception as error:
+                    self._on_error(error)
+                future.set_result(None)
+            del item, call  # They may hold a gradient.

@@ -1,0 +1,149 @@
+"""A gradient's layout in buckets and slots, and its forms on the way out of a rank and back."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import torch
+
+from ..ops import gather_into
+from .arena import ALIGNMENT, STAMP_BYTES, Section, Slot, SlotFormat
+
+MIN_BUFFER_ROOM = 1 << 22  # Buffers may grow. Room that stays untouched costs no memory.
+
+
+def real(tensor: torch.Tensor) -> torch.Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+class Entry(NamedTuple):
+    """A gradient as real numbers in its parameter's memory order, from element `offset` of its bucket."""
+
+    offset: int
+    shape: torch.Size
+    strides: tuple[int, ...]
+    is_complex: bool
+
+
+class Bucket(NamedTuple):
+    """Gradients that travel together."""
+
+    parameters: range
+    #: Each parameter's first element and number of elements.
+    spans: tuple[tuple[int, int], ...]
+    #: The gradients' real dtype, and the one that they travel in.
+    dtype: torch.dtype
+    wire_dtype: torch.dtype
+    #: Its bytes in a slot.
+    start: int
+    stop: int
+
+    @property
+    def elements(self) -> int:
+        return (self.stop - self.start) // self.wire_dtype.itemsize
+
+    def new(self, device: torch.device) -> torch.Tensor:
+        return torch.empty(self.elements, dtype=self.wire_dtype, device=device)
+
+    def within(self, slot_bytes: torch.Tensor) -> torch.Tensor:
+        return slot_bytes[self.start : self.stop].view(self.wire_dtype)
+
+
+class GradientFormat:
+    def __init__(
+        self,
+        parameters: Sequence[torch.Tensor],
+        wire_dtypes: Sequence[torch.dtype],
+        caps: tuple[int, int],
+        buffer_bytes: int | None,
+    ) -> None:
+        """As in DDP, a bucket is closed once it has reached its cap: one for the first, one for the rest."""
+        self.device = parameters[0].device
+        self.buffer_bytes = buffer_bytes or 0
+        self.entries: list[Entry] = []
+        self.buckets: list[Bucket] = []
+        reals = [real(torch.empty_like(parameter, device="meta")) for parameter in parameters]
+        kinds = [(each.dtype, wire) for each, wire in zip(reals, wire_dtypes, strict=True)]
+        sections: dict[torch.dtype, Section] = {}
+        start = end = STAMP_BYTES
+        spans: list[tuple[int, int]] = []
+        for index, (tensor, (dtype, wire)) in enumerate(zip(reals, kinds, strict=True)):
+            offset = (end - start) // wire.itemsize
+            self.entries.append(Entry(offset, tensor.shape, tensor.stride(), parameters[index].is_complex()))
+            spans.append((offset, tensor.numel()))
+            # The same alignment on every rank: CUDA's reductions choose their rounding by it.
+            end += -(-max(1, tensor.numel()) * wire.itemsize // ALIGNMENT) * ALIGNMENT
+            if end - start >= caps[bool(self.buckets)] or kinds[index + 1 : index + 2] != [(dtype, wire)]:
+                members = range(index + 1 - len(spans), index + 1)
+                self.buckets.append(Bucket(members, tuple(spans), dtype, wire, start, end))
+                sections[wire] = Section(wire, sections[wire].start if wire in sections else start, end)
+                start, spans = end, []
+        room = 0 if buffer_bytes is None else max(MIN_BUFFER_ROOM, 2 * buffer_bytes, end)
+        self.slot = SlotFormat(tuple(sections.values()), end, end + room)
+        #: The usual size of a gradient with the buffers.
+        self.size = end + self.buffer_bytes
+
+    def views(self, bucket: Bucket, tensor: torch.Tensor) -> list[torch.Tensor]:
+        entries, first = (
+            self.entries[bucket.parameters.start : bucket.parameters.stop],
+            tensor.storage_offset(),
+        )
+        views = [tensor.as_strided(shape, strides, first + offset) for offset, shape, strides, _ in entries]
+        # Through `.data` it is no view to autograd: it has its own version, and can be detached in place.
+        return [
+            (torch.view_as_complex(view) if entry.is_complex else view).data
+            for view, entry in zip(views, entries, strict=True)
+        ]
+
+
+class Part(NamedTuple):
+    """What a rank has for one bucket: the weighted sum of tensors that autograd made. Nothing is copied."""
+
+    #: For each term, a tensor for each parameter of the bucket, or None if that was unused.
+    sources: list[list[torch.Tensor | None]]
+    weights: list[float]
+    #: Things a sample, if the passes were weighed.
+    density: float = 1.0
+    #: On a GPU, passed once the tensors have been computed.
+    computed: "torch.cuda.Event | None" = None
+
+
+class Contribution(NamedTuple):
+    """All that a rank has for one round. It is kept until the step is decided."""
+
+    parts: list[Part]
+    buffers: torch.Tensor | None
+
+
+class Decoded(NamedTuple):
+    """The sum of a step, on the model's device."""
+
+    #: The memory of `gradients`: one tensor a bucket, or the gradients themselves.
+    storage: list[torch.Tensor]
+    #: One for each parameter.
+    gradients: list[torch.Tensor]
+    buffers: torch.Tensor | None
+
+
+def combine(out: torch.Tensor, bucket: Bucket, parts: Iterable[tuple[Part, float]]) -> torch.Tensor:
+    """One call of the fused kernel. Scaling before the exchange keeps half precision from overflowing."""
+    sources, weights = [], []
+    for part, factor in parts:
+        sources += part.sources
+        weights += [factor * weight for weight in part.weights]
+    gather_into(out, bucket.spans, sources, weights)
+    return out
+
+
+def from_buckets(
+    layout: GradientFormat, tensors: list[torch.Tensor], buffers: torch.Tensor | None
+) -> Decoded:
+    pairs = zip(layout.buckets, tensors, strict=True)
+    return Decoded(tensors, [view for pair in pairs for view in layout.views(*pair)], buffers)
+
+
+def store(decoded: Decoded, layout: GradientFormat, slot: Slot) -> None:
+    """Copy a sum that lies in buckets to host memory."""
+    for bucket, tensor in zip(layout.buckets, decoded.storage, strict=True):
+        bucket.within(slot.bytes).copy_(tensor)
+    if decoded.buffers is not None:
+        slot.buffers(len(decoded.buffers)).copy_(decoded.buffers)

@@ -1,0 +1,264 @@
+"""The thread on rank 0 that serves every link, and drives the coordinator."""
+
+import contextlib
+import math
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ..net.connection import GradCodeError
+from ..net.handshake import Listener
+from ..net.link import FLUSH_SECONDS, bounded_target
+from ..net.registry import Registry
+from ..protocol.actions import Action, Notice, Publish, Send, Serve, StepReport, Timing
+from ..protocol.allreduce.probes import MAX_ECHO_BYTES
+from ..protocol.coordinator import Coordinator
+from ..protocol.messages import (
+    Chunk,
+    Decision,
+    Detach,
+    Echo,
+    FromRank,
+    FromSupervised,
+    Message,
+    ProtocolError,
+    Snapshot,
+    Stop,
+)
+from ..protocol.ranks import named
+from ..protocol.supervised import SupervisedCoordinator
+from .arena import Peer
+from .gradient import GradientFormat
+from .star import Decoder
+from .switchboard import Batching, Switchboard
+
+QUIET_SECONDS = 5.0  # How long rank 0 lingers before it says why.
+CHECKSUM_SECONDS = 2.0  # How long it lingers for the last checksum of a rank that needs nothing more.
+
+Observer = Callable[[StepReport | Timing | Notice], None]
+LOOK_SECONDS = 0.25  # Between two looks at the registry, while a rank is missed.
+
+
+class Hub:
+    def __init__(
+        self,
+        coordinator: Coordinator,
+        peers: dict[int, Peer],
+        layout: GradientFormat,
+        combines: bool,
+        snapshot_limit: int,
+        observe: Observer,
+    ) -> None:
+        """It `combines` on the star."""
+        self._coordinator = coordinator
+        self._links = Switchboard()
+        for rank, peer in peers.items():
+            self._links.connect(rank, peer)
+        self.decoder = Decoder(layout, self._links, observe, self._fail)
+        self._combines = combines
+        self._limits: dict[type, int] = {Snapshot: snapshot_limit, Echo: MAX_ECHO_BYTES}
+        self._observe = observe
+        #: By step, donor and whether from a loop's end. Two donors may say different things of the script.
+        self._snapshots: dict[tuple[int, int, bool], memoryview | None] = {}
+        self._failure: Exception | None = None
+        self._published = -1
+        self._batching = Batching()
+        self._close_at = self._leave_at = math.inf
+        self._waiting: set[int] = set()
+        self._thread = threading.Thread(target=self._run, name="gradcode-hub", daemon=True)
+        self._thread.start()
+
+    @property
+    def stopped(self) -> Stop | None:
+        return self._coordinator.members.stopped
+
+    def close(self, patience: float) -> None:
+        """Give late ranks up to `patience` seconds to take their last steps."""
+        self._close_at = time.monotonic() + patience
+        self._links.poller.wake()
+        try:
+            self._thread.join(QUIET_SECONDS)
+            if self._thread.is_alive() and (waiting := self._waiting):
+                self._observe(Notice(f"Rank 0 waits up to {patience:g} s for {named(waiting)} to catch up."))
+            self._thread.join()
+        except KeyboardInterrupt:
+            self._close_at = 0.0
+            self._links.poller.wake()
+            self._thread.join()
+            raise
+
+    def _fail(self, error: Exception) -> None:
+        self._failure = error
+        self._links.poller.wake()
+
+    def _run(self) -> None:
+        links, coordinator = self._links, self._coordinator
+        try:
+            while not self._finished():
+                wake_at = min(coordinator.wake_at, self._close_at, self._leave_at)
+                if (pause := min(self._batching.pause(), wake_at - time.monotonic())) > 0:
+                    time.sleep(pause)
+                for rank in links.poller.poll(None if wake_at == math.inf else wake_at - time.monotonic()):
+                    self._read(rank)
+                if self._failure is not None:
+                    raise self._failure
+                self._advance()
+                links.flush()
+            coordinator.check_replicas(math.inf)
+            self._advance()
+        except Exception as error:
+            stop = Stop(f"The decoder on rank 0 failed: {type(error).__name__}: {error}", urgent=True)
+            coordinator.members.stopped = stop
+            links.send(links.open, stop)
+        finally:
+            self.decoder.close()
+            links.flush()
+            self._drain()
+            links.poller.close()
+
+    def _advance(self) -> None:
+        for action in self._coordinator.advance(time.monotonic()):
+            self._perform(action)
+        if self._snapshots:
+            kept = (*self._coordinator.members.final_snapshot, True)
+            self._snapshots = {key: blob for key, blob in self._snapshots.items() if key == kept}
+
+    def _finished(self) -> bool:
+        if self._close_at == math.inf:
+            return False
+        coordinator, now = self._coordinator, time.monotonic()
+        waiting = self._waiting = coordinator.members.unfinished(coordinator.step) | (self._links.open & {0})
+        if waiting and now >= self._close_at:
+            self._observe(Notice(f"Rank 0 is closing while {named(waiting)} had steps left to apply."))
+            return True
+        if waiting:
+            return False
+        self._leave_at = min(self._leave_at, self._close_at, now + CHECKSUM_SECONDS)
+        urgent = self.stopped is not None and self.stopped.urgent
+        return urgent or now >= self._leave_at or not coordinator.guard.awaited(coordinator.step)
+
+    def _drain(self) -> None:
+        """A stale rank's last snapshot may still be on its way out."""
+        links = self._links
+        moved, until = -1, 0.0
+        while links.open:
+            if moved != (total := sum(peer.link.bytes_moved for peer in links.peers.values())):
+                moved, until = total, time.monotonic() + FLUSH_SECONDS
+            if time.monotonic() >= until:
+                return
+            for rank in links.open:
+                if not links.peers[rank].link.backed_up:
+                    links.peers[rank].link.hang_up()
+            for rank in links.poller.poll(FLUSH_SECONDS):
+                self._read(rank)
+
+    def _read(self, rank: int) -> None:
+        coordinator = self._coordinator
+        try:
+            for message, payload in self._links.peers[rank].link.receive(partial(self._target, rank)):
+                self._batching.message(time.monotonic())
+                if isinstance(message, Snapshot):
+                    self._snapshots[message.step, rank, message.final] = payload
+                    coordinator.members.snapshot_arrived(rank, message.step, message.final)
+                else:
+                    self._receive(rank, message)
+        except (EOFError, ProtocolError) as error:
+            reason = (
+                "died or lost its connection" if isinstance(error, EOFError) else f"was cut off ({error})"
+            )
+            self._disconnect(rank, reason)
+
+    def _receive(self, rank: int, message: Message) -> None:
+        if isinstance(message, FromRank):
+            self._coordinator.receive(rank, message, time.monotonic())
+
+    def _disconnect(self, rank: int, reason: str) -> None:
+        self._coordinator.disconnected(rank, reason, time.monotonic())
+        self._links.disconnect(rank)
+
+    def _target(self, rank: int, message: Message, length: int) -> memoryview:
+        self._batching.payload()
+        if isinstance(message, Chunk):
+            return self._links.peers[rank].contributions.target(message, length)
+        return bounded_target(length, self._limits.get(type(message), 0))
+
+    def _perform(self, action: Action) -> None:
+        links = self._links
+        match action:
+            case Send(ranks, Echo() as echo):
+                links.send(ranks, echo, memoryview(bytes(echo.size)))
+            case Send(ranks, message):
+                if isinstance(message, Detach):
+                    links.drop_gradients(ranks, self._published + 1)
+                elif isinstance(message, Stop) and message.urgent:
+                    links.drop_gradients(ranks, math.inf)
+                links.send(ranks, message)
+            case Publish():
+                self._publish(action)
+            case Serve(ranks, step, final, donor):
+                blob = None if donor is None else self._snapshots[step, donor, final]
+                links.send(ranks, Snapshot(step, final), blob)
+            case _:
+                self._observe(action)
+
+    def _publish(self, action: Publish) -> None:
+        self._published = action.decision.step
+        self._batching.step_ended()
+        self._links.send(action.ranks, action.decision)
+        if self._combines:
+            self.decoder.decode(action)
+        else:
+            self._links.flush()
+            self._observe(action.report)
+        backlog, decoded = self._coordinator.members.backlog, self._links.peers[0].decoded
+        if not backlog.stale():
+            self._snapshots.clear()
+        if decoded.tick():
+            decoded.trim(backlog.slots())
+
+
+class OpenHub(Hub):
+    _coordinator: SupervisedCoordinator
+
+    def __init__(self, door: Listener, registry: Registry, *arguments: Any) -> None:
+        """`arguments` are a `Hub`'s."""
+        self._door = door
+        self._registry = registry
+        #: Passed between the hub's thread and the door's, which may wait for the store.
+        self._missed: set[int] = set()
+        self._given_up: set[int] = set()
+        self._looked = 0.0
+        super().__init__(*arguments)
+        door.on_look = self._look
+
+    def close(self, patience: float) -> None:
+        self._door.close()
+        super().close(patience)
+
+    def _look(self) -> None:
+        if time.monotonic() > self._looked + LOOK_SECONDS:
+            self._looked = time.monotonic()
+            with contextlib.suppress(GradCodeError):  # Training itself needs no store.
+                self._given_up = self._registry.given_up(self._missed)
+        if self._given_up or not self._door.arrivals.empty():
+            self._links.poller.wake()
+
+    def _advance(self) -> None:
+        coordinator, links = self._coordinator, self._links
+        while self._close_at == float("inf") and not self._door.arrivals.empty():
+            rank, peer = self._door.arrivals.get()
+            if rank in links.open:
+                self._disconnect(rank, "died or lost its connection")
+            coordinator.relinked(rank, time.monotonic())
+            links.connect(rank, peer)
+        given_up, self._given_up = self._given_up, set()
+        if given_up := given_up - links.open:
+            coordinator.give_up(given_up, time.monotonic())
+        super()._advance()
+        self._missed = coordinator.awaited - links.open
+
+    def _receive(self, rank: int, message: Message) -> None:
+        if isinstance(message, FromRank | FromSupervised | Decision):
+            self._coordinator.receive(rank, message, time.monotonic())

@@ -1,0 +1,125 @@
+"""What both routes offer a rank, and their common part: reading a sum from host memory."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+
+from ..net.connection import Connection
+from ..protocol.messages import Chunk, Decision, Message, Result
+from ..protocol.participant import Participant
+from .arena import Peer, Slot
+from .gradient import Contribution, Decoded, GradientFormat, Part, from_buckets, real
+
+
+class _Lost(Exception):
+    """The gradient left the backlog while it was being read."""
+
+
+class Route(ABC):
+    def __init__(
+        self, layout: GradientFormat, peer: Peer, connection: Connection, participant: Participant
+    ) -> None:
+        self._layout = layout
+        self._peer = peer
+        self._connection = connection
+        self._participant = participant
+        #: The newest step of which rank 0 has sent any bytes, and how many.
+        self._arrived = (-1, 0)
+
+    @abstractmethod
+    def overlaps(self, number: int) -> bool:
+        """Whether the buckets of round `number` are of any use before the backward has ended."""
+
+    @abstractmethod
+    def stage(self, step: int, number: int, bucket: int, part: Part) -> None:
+        """A bucket of round `number` is ready, or will be when its event has passed."""
+
+    @abstractmethod
+    def offer(self, result: Result, contribution: Contribution | None) -> None:
+        """Report a task whose computation has ended."""
+
+    @abstractmethod
+    def halt(self) -> None:
+        """No more steps will be decided. Call it with the lock held."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def receive(self, message: Message) -> None:
+        """Any message of rank 0, after the participant has had it, and with the lock held."""
+        if isinstance(message, Chunk):
+            self._arrived = (message.step, message.stop)
+
+    def has_gradient(self, decision: Decision) -> bool:
+        """Whether all of a step's sum has come."""
+        size = self._layout.slot.buffers_start + (decision.buffers[0] if decision.buffers else 0)
+        return self._arrived >= (decision.step, size)
+
+    def keep_contributions(self) -> None:  # noqa: B027
+        """Another forward is about to run. Under CUDA graphs, it reuses the memory of the last gradients."""
+
+    def forget_before(self, step: int) -> None:  # noqa: B027
+        """The sums of earlier steps will not be asked for."""
+
+    def gradient(self, decision: Decision, spare: Sequence[torch.Tensor | None]) -> Decoded | None:
+        """The sum of a decided step, or None if it is lost. It may be written to the tensors in `spare`."""
+        return self._read(decision, spare, in_place=False)
+
+    def _read(
+        self, decision: Decision, spare: Sequence[torch.Tensor | None], in_place: bool
+    ) -> Decoded | None:
+        """From the decision's slot, as the bytes come in unless they are `in_place`."""
+        layout, participant = self._layout, self._participant
+        what = f"the gradient of step {decision.step}"
+
+        def arrived() -> float:
+            step, size = self._arrived
+            return math.inf if in_place or step > decision.step else size * (step == decision.step)
+
+        def await_bytes(stop: int) -> None:
+            if arrived() < stop:
+                self._connection.wait(lambda: participant.gradient_lost or arrived() >= stop, what, True)
+            if participant.gradient_lost:
+                raise _Lost
+
+        with self._connection.lock:
+            slot = self._peer.decoded[decision.slot]
+        buffer_bytes = decision.buffers[0] if decision.buffers else 0
+        try:
+            tensors = []
+            for bucket in layout.buckets:
+                if layout.device.type == "cuda":
+                    await_bytes(bucket.stop)
+                    tensors.append(bucket.within(slot.bytes).to(layout.device).to(bucket.dtype))
+                    continue
+                for index, (offset, count) in zip(bucket.parameters, bucket.spans, strict=True):
+                    await_bytes(bucket.start + (offset + count) * bucket.wire_dtype.itemsize)
+                    tensors.append(_copy(self._views(slot)[index], spare[index], bucket.dtype))
+            # Always wait for the end: until then, rank 0 may be reading this rank's contribution.
+            await_bytes(layout.slot.buffers_start + buffer_bytes)
+        except _Lost:
+            return None
+        buffers = slot.buffers(buffer_bytes).to(layout.device, copy=True) if buffer_bytes else None
+        if self._peer.shared and slot.stamp[0] != decision.step:
+            # The slot was reused under our hands, so word of a detachment or eviction is on its way.
+            self._connection.wait(lambda: participant.gradient_lost, what, outlasts_stop=True)
+            return None
+        if layout.device.type == "cuda":
+            return from_buckets(layout, tensors, buffers)
+        return Decoded(tensors, tensors, buffers)
+
+    def _views(self, slot: Slot) -> list[torch.Tensor]:
+        if slot.views is None:
+            tensors = [bucket.within(slot.bytes) for bucket in self._layout.buckets]
+            slot.views = from_buckets(self._layout, tensors, None).gradients
+        return slot.views
+
+
+def _copy(source: torch.Tensor, spare: torch.Tensor | None, dtype: torch.dtype) -> torch.Tensor:
+    """Into `spare` if it fits: fresh memory costs a page fault for every page."""
+    if spare is None or spare.requires_grad or spare.is_conj() or spare.stride() != source.stride():
+        return source.clone() if source.is_complex() else source.to(dtype, copy=True)
+    real(spare).copy_(real(source))
+    return spare

@@ -1,0 +1,172 @@
+"""The star: each rank's contribution goes to rank 0, whose decoder combines them and sends the sum back."""
+
+import math
+from collections.abc import Callable, Collection
+from concurrent.futures import Future
+from functools import partial
+
+import torch
+
+from ..net.connection import Connection
+from ..protocol.actions import Publish, StepReport
+from ..protocol.messages import Chunk, Decision, Message, Result
+from ..protocol.participant import Participant
+from ..protocol.step.rounds import Term
+from .arena import CHUNK_BYTES, STAMP_BYTES, Peer, Slot
+from .device import Background, SideStream
+from .gradient import Contribution, Decoded, GradientFormat, Part, combine, store
+from .route import Route
+from .switchboard import Switchboard
+
+
+class StarRoute(Route):
+    def __init__(
+        self, layout: GradientFormat, peer: Peer, connection: Connection, participant: Participant
+    ) -> None:
+        super().__init__(layout, peer, connection, participant)
+        self._on_gpu = layout.device.type == "cuda"
+        self._stream = SideStream(layout.device)
+        self._copier = Background("gradcode-copy", connection.fail)
+        self._copying: Future[None] | None = None
+        self._staged: set[int] = set()
+
+    def overlaps(self, number: int) -> bool:
+        return self._on_gpu or not self._peer.shared
+
+    def stage(self, step: int, number: int, bucket: int, part: Part) -> None:
+        self._staged.add(bucket)
+        self._run(partial(self._write_bucket, step, number, bucket, part))
+
+    def offer(self, result: Result, contribution: Contribution | None) -> None:
+        staged, self._staged = set() if result.spoiled else self._staged, set()
+        if contribution is not None:
+            for index, part in enumerate(contribution.parts):
+                if index not in staged:
+                    self._run(partial(self._write_bucket, result.step, result.round, index, part))
+            if contribution.buffers is not None:
+                self._run(partial(self._write_buffers, result.step, contribution.buffers))
+        if self._copying is not None:
+            self._copying.result()
+        self._connection.check()
+        self._connection.send(result)
+
+    def receive(self, message: Message) -> None:
+        super().receive(message)
+        if isinstance(message, Decision) and self._peer.link.carries_payload:
+            self._peer.link.drop_chunks()
+
+    def halt(self) -> None:
+        self._peer.link.drop_chunks()
+
+    def close(self) -> None:
+        self._copier.close()
+
+    def _run(self, write: Callable[[], None]) -> None:
+        if not self._on_gpu:
+            write()
+            return
+
+        def beside_the_backward() -> None:
+            with self._stream.current():
+                write()
+
+        self._copying = self._copier.submit(beside_the_backward)
+
+    def _write_bucket(self, step: int, number: int, index: int, part: Part) -> None:
+        bucket = self._layout.buckets[index]
+        target = bucket.within(self._peer.contributions[number].bytes)
+        if self._on_gpu:
+            if part.computed is not None:
+                torch.cuda.current_stream().wait_event(part.computed)
+            target.copy_(combine(bucket.new(self._layout.device), bucket, [(part, 1.0)]))
+        else:
+            combine(target, bucket, [(part, 1.0)])
+        self._upload(step, number, bucket.start, bucket.stop)
+
+    def _write_buffers(self, step: int, buffers: torch.Tensor) -> None:
+        self._peer.contributions[0].buffers(len(buffers)).copy_(buffers)
+        start = self._layout.slot.buffers_start
+        self._upload(step, 0, start, start + len(buffers))
+
+    def _upload(self, step: int, number: int, start: int, stop: int) -> None:
+        if self._peer.shared:
+            return
+        slot = self._peer.contributions[number]
+        with self._connection.lock:
+            if not self._participant.decided:
+                for low, high in slot.format.chunks(start, stop):
+                    self._connection.send(Chunk(step, number, low, high), slot.memory[low:high])
+
+
+class Decoder:
+    def __init__(
+        self,
+        layout: GradientFormat,
+        links: Switchboard,
+        report: Callable[[StepReport], None],
+        on_error: Callable[[Exception], None],
+    ) -> None:
+        self._layout = layout
+        self._links = links
+        self._report = report
+        self._decoded = links.peers[0].decoded
+        self._worker = Background("gradcode-decoder", on_error)
+
+    def decode(self, action: Publish) -> None:
+        """A large gradient is combined on a thread of its own, so that messages keep moving."""
+        call = partial(self._decode, action, self._decoded[action.decision.slot])
+        if self._layout.size <= CHUNK_BYTES and self._worker.idle:
+            call()
+        else:
+            self._worker.submit(call)
+
+    def relay(self, decision: Decision, decoded: Decoded) -> None:
+        slot = self._decoded[decision.slot]
+        store(decoded, self._layout, slot)
+        for start, stop in self._chunks(decision):
+            self._send(decision.relayed, Chunk(decision.step, decision.slot, start, stop), slot)
+
+    def close(self) -> None:
+        self._worker.close()
+
+    def _decode(self, action: Publish, slot: Slot) -> None:
+        """Chunk by chunk, so that the ranks take one while the next is combined."""
+        decision, report = action.decision, action.report
+        sources, weights = self._sources(action.terms)
+        giver = None if action.giver is None else self._links.peers[action.giver].contributions[0]
+        slot.stamp[0] = decision.step
+        chunks = self._chunks(decision)
+        for start, stop in chunks:
+            slot.combine(sources, weights, start, stop)
+            slot.copy_buffers(giver, start, stop)
+            # Until the last chunk is announced, no rank rewrites its contribution.
+            if stop == chunks[-1][1] and action.exact is not None and report.measured_error is None:
+                report = report._replace(measured_error=self._measure(slot, action.exact))
+            self._send(action.receivers, Chunk(decision.step, decision.slot, start, stop), slot)
+        self._report(report)
+
+    def _chunks(self, decision: Decision) -> list[tuple[int, int]]:
+        layout = self._layout.slot
+        return list(layout.chunks(STAMP_BYTES, layout.buffers_start + (decision.buffers or (0,))[0]))
+
+    def _send(self, ranks: Collection[int], chunk: Chunk, slot: Slot) -> None:
+        self._links.send_chunk(ranks, chunk, slot)
+        if self._links.flush():
+            self._links.poller.wake()
+
+    def _sources(self, terms: list[Term]) -> tuple[list[Slot], list[float]]:
+        return [self._links.peers[t.rank].contributions[t.round] for t in terms], [t.weight for t in terms]
+
+    def _measure(self, decoded: Slot, exact_terms: list[Term]) -> float | None:
+        """The relative distance from the exact gradient, without a third copy of either."""
+        sources, weights = self._sources(exact_terms)
+        distance = norm = 0.0
+        for index, section in enumerate(decoded.sections):
+            for start in range(0, len(section), 1 << 20):
+                piece = slice(start, start + (1 << 20))
+                exact = torch.zeros(len(section[piece]), dtype=torch.float64)
+                for source, weight in zip(sources, weights, strict=True):
+                    exact.add_(source.sections[index][piece], alpha=weight)
+                norm += float(exact.dot(exact))
+                distance += float(exact.sub_(section[piece]).dot(exact))
+        return math.sqrt(distance / norm) if norm > 0 and math.isfinite(distance / norm) else None

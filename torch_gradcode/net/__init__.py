@@ -1,0 +1,1 @@
+"""Control messages: sockets, framing and authentication."""

@@ -1,0 +1,48 @@
+"""Set-up talk over the user's process group: the only collectives that wait for everybody."""
+
+import json
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from ..protocol.messages import ProtocolError
+from ..protocol.ranks import named
+
+MAX_BYTES = 1 << 26
+
+
+def gather(value: Any, group: dist.ProcessGroup) -> list[Any]:
+    """Every rank's `value`, as JSON. `all_gather_object` would unpickle what peers send."""
+    device = torch.device("cpu") if "gloo" in dist.get_backend_config(group) else own_gpu()
+    ranks = range(dist.get_world_size(group))
+    own = json.dumps(value).encode()
+    lengths = [torch.zeros(1, dtype=torch.int64, device=device) for _ in ranks]
+    dist.all_gather(lengths, torch.tensor([len(own)], device=device), group)
+    longest = int(torch.cat(lengths).max())
+    if longest > MAX_BYTES:
+        raise ProtocolError(
+            "The ranks are in different collectives. Create the model and the loader in the same order on "
+            "every rank."
+        )
+    padded = torch.frombuffer(bytearray(own.ljust(longest)), dtype=torch.uint8).to(device)
+    received = [torch.empty_like(padded) for _ in ranks]
+    dist.all_gather(received, padded, group)
+    return [json.loads(each.cpu().numpy().tobytes()) for each in received]
+
+
+def own_gpu() -> torch.device:
+    """Where the model is. Many scripts never call set_device, and NCCL refuses two ranks on one GPU."""
+    used = [index for index in range(torch.cuda.device_count()) if torch.cuda.memory_allocated(index)]
+    return torch.device("cuda", used[0] if len(used) == 1 else torch.cuda.current_device())
+
+
+def require_same(settings: list[dict[str, Any]], what: str) -> None:
+    """Raise the same error on every rank, naming the first setting that differs."""
+    for key in dict.fromkeys(key for each in settings for key in each):
+        ranks_by_value: dict[str, list[int]] = {}
+        for rank, each in enumerate(settings):
+            ranks_by_value.setdefault(str(each.get(key, "missing")), []).append(rank)
+        if len(ranks_by_value) > 1:
+            found = "; ".join(f"{value} on {named(ranks)}" for value, ranks in ranks_by_value.items())
+            raise ValueError(f"The ranks disagree on {key}: {found}. Use the same {what} on every rank.")

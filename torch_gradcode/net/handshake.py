@@ -1,0 +1,222 @@
+"""Opening a link to rank 0. A caller without the job's token gets nothing, and holds nobody up."""
+
+import contextlib
+import hmac
+import ipaddress
+import os
+import queue
+import secrets
+import selectors
+import socket
+import struct
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..exchange.arena import Arena, NoAddressSpace, Peer, Sizes, send, tuned
+from .link import Link, keep_from_children
+
+_SIOCGIFADDR = 0x8915
+#: The token, and the caller's rank.
+GREETING = struct.Struct("<32sI")
+#: The answers to it.
+WELCOME, NO_ROOM = b"!", b"-"
+GREETING_SECONDS = 5.0
+SPARE_CALLERS = 64  # Beyond the ranks, so many may be silent at once. Then the oldest is hung up on.
+_LOOK_SECONDS = 0.25
+
+
+def own_address(environment: Mapping[str, str] = os.environ, others: Sequence[str] = ()) -> str:
+    """That of the interface which the user named for gloo or NCCL, or else of a route to the other hosts."""
+    routed = routed_address(environment, others)
+    for variable, prefix in (("GLOO_SOCKET_IFNAME", "="), ("NCCL_SOCKET_IFNAME", "")):
+        if setting := environment.get(variable):
+            known = _addresses()
+            named = [known[name] for name in select_interfaces(prefix + setting, list(known))]
+            if outward := [each for each in named if not ipaddress.ip_address(each).is_loopback] or named:
+                return routed if routed in outward else outward[0]
+    if routed is None:
+        raise OSError("this host's name and MASTER_ADDR lead only to the loopback interface")
+    return routed
+
+
+def gloo_address(others: Sequence[str]) -> str | None:
+    """Gloo goes by the host's name, which on Debian leads to 127.0.1.1. None where the name is fine."""
+    if os.environ.get("GLOO_SOCKET_IFNAME") or _route_to(socket.gethostname()):
+        return None
+    return own_address(others=others)
+
+
+def select_interfaces(setting: str, names: list[str]) -> list[str]:
+    """NCCL's syntax: prefixes between commas, after `^` to leave them out, and after `=` for whole names."""
+    excludes = setting.startswith("^")
+    exact = setting.removeprefix("^").startswith("=")
+    patterns = [each.partition(":")[0].strip() for each in setting.lstrip("^=").split(",") if each.strip()]
+    matched = [
+        name for each in patterns for name in names if name == each or (not exact and name.startswith(each))
+    ]
+    return [name for name in names if name not in matched] if excludes else list(dict.fromkeys(matched))
+
+
+def _addresses() -> dict[str, str]:
+    """Each interface's IPv4 address, or else a global IPv6 one."""
+    import fcntl
+
+    found = {}
+    for _, name in socket.if_nameindex():
+        with socket.socket(type=socket.SOCK_DGRAM) as probe, contextlib.suppress(OSError):
+            reply = fcntl.ioctl(probe, _SIOCGIFADDR, struct.pack("256s", name.encode()))
+            found[name] = socket.inet_ntoa(reply[20:24])
+    with contextlib.suppress(OSError), open("/proc/thread-self/net/if_inet6") as table:
+        for digits, _, _, scope, _, name in map(str.split, table):
+            if int(scope, 16) == 0:
+                found.setdefault(name, str(ipaddress.IPv6Address(int(digits, 16))))
+    return found
+
+
+def routed_address(environment: Mapping[str, str] = os.environ, others: Sequence[str] = ()) -> str | None:
+    """On the host of the rendezvous, both names may lead to loopback. The `others` then guide."""
+    names = filter(None, (environment.get("MASTER_ADDR"), socket.gethostname(), *others))
+    return next(filter(None, map(_route_to, names)), None)
+
+
+def _route_to(name: str) -> str | None:
+    with contextlib.suppress(OSError):
+        family, kind, _, _, address = socket.getaddrinfo(name, 1, type=socket.SOCK_DGRAM)[0]
+        with socket.socket(family, kind) as probe:
+            probe.connect(address)  # Sends nothing: it only picks a route.
+            own: str = probe.getsockname()[0]
+        return None if ipaddress.ip_address(own).is_loopback else own
+    return None
+
+
+@dataclass
+class _Caller:
+    deadline: float
+    said: bytes = b""
+    descriptors: list[int] = field(default_factory=list)
+
+
+class Listener:
+    def __init__(self, token: str, local: list[bool], host: str, sizes: Sizes, segment: int | None) -> None:
+        """`local` tells the ranks of this host. `segment` is for the sums, and is closed with the door."""
+        self.arrivals: queue.SimpleQueue[tuple[int, Peer]] = queue.SimpleQueue()
+        #: Called from the door's thread after each arrival, and a few times a second.
+        self.on_look: Callable[[], None] = lambda: None
+        #: What a rank needs to get here, besides the token.
+        self.address: dict[str, Any] = {}
+        self._token = token.encode()
+        self._ranks = len(local)
+        self._sizes = sizes
+        self._segment = segment
+        self._decoded = Arena(sizes.format, sizes.backlog, segment)
+        self._callers: dict[socket.socket, _Caller] = {}
+        self._selector = selectors.DefaultSelector()
+        self._bell, self._ringer = socket.socketpair()
+        self._selector.register(self._bell, selectors.EVENT_READ)
+        if any(local):
+            self.address["name"] = name = f"\0gradcode-{secrets.token_hex(8)}"
+            listener = socket.socket(socket.AF_UNIX)
+            listener.bind(name)
+            self._listen(listener)
+        if not all(local):
+            listener = socket.create_server(
+                (host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+            )
+            self.address["tcp"] = listener.getsockname()[:2]
+            self._listen(listener)
+        self._thread = threading.Thread(target=self._run, name="gradcode-door", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._ringer.send(b"!")
+        self._thread.join()
+        for caller in list(self._callers):
+            self._dismiss(caller)
+        for key in self._selector.get_map().values():
+            key.fileobj.close()  # type: ignore[union-attr]
+        self._selector.close()
+        self._ringer.close()
+        if self._segment is not None:
+            os.close(self._segment)
+        while not self.arrivals.empty():
+            self.arrivals.get()[1].link.close()
+
+    def _listen(self, listener: socket.socket) -> None:
+        keep_from_children(listener)
+        listener.listen(self._ranks + SPARE_CALLERS)
+        listener.setblocking(False)
+        self._selector.register(listener, selectors.EVENT_READ)
+
+    def _run(self) -> None:
+        while True:
+            for key, _ in self._selector.select(_LOOK_SECONDS):
+                ready = key.fileobj
+                assert isinstance(ready, socket.socket)
+                if ready is self._bell:
+                    return
+                if key.data is None:
+                    self._accept(ready)
+                elif ready in self._callers:
+                    self._hear(ready)
+            now = time.monotonic()
+            for connection in [each for each, caller in self._callers.items() if now > caller.deadline]:
+                self._dismiss(connection)
+            self.on_look()
+
+    def _accept(self, listener: socket.socket) -> None:
+        if len(self._callers) >= self._ranks + SPARE_CALLERS:
+            self._dismiss(next(iter(self._callers)))
+        try:
+            connection = listener.accept()[0]
+        except OSError:
+            time.sleep(0.01)  # Out of descriptors, the listener would stay ready for ever.
+            return
+        connection.setblocking(False)
+        keep_from_children(connection)
+        caller = self._callers[connection] = _Caller(time.monotonic() + GREETING_SECONDS)
+        self._selector.register(connection, selectors.EVENT_READ, caller)
+        self._hear(connection)
+
+    def _hear(self, connection: socket.socket) -> None:
+        caller = self._callers[connection]
+        try:
+            data, descriptors, _, _ = socket.recv_fds(connection, GREETING.size - len(caller.said), 1)
+        except BlockingIOError:
+            return
+        except OSError:
+            data, descriptors = b"", []
+        caller.said += data
+        caller.descriptors += descriptors
+        if data and len(caller.said) < GREETING.size and len(caller.descriptors) <= 1:
+            return
+        peer = None
+        if len(caller.said) == GREETING.size:
+            token, rank = GREETING.unpack(caller.said)
+            if hmac.compare_digest(token, self._token) and rank < self._ranks:
+                with contextlib.suppress(Exception):  # The caller sees the hang-up, and reports it.
+                    peer = self._welcome(connection, caller)
+        self._dismiss(connection, hang_up=peer is None)
+        if peer is not None:
+            self.arrivals.put((rank, peer))
+
+    def _welcome(self, connection: socket.socket, caller: _Caller) -> Peer:
+        shared = bool(caller.descriptors) and self._segment is not None
+        try:
+            contributions = Arena(
+                self._sizes.format, self._sizes.rounds, caller.descriptors[0] if shared else None
+            )
+        except NoAddressSpace:
+            connection.send(NO_ROOM)
+            raise
+        send(tuned(connection), WELCOME, self._segment if shared else None)
+        return Peer(Link(connection), contributions, self._decoded, shared)
+
+    def _dismiss(self, connection: socket.socket, hang_up: bool = True) -> None:
+        self._selector.unregister(connection)
+        for descriptor in self._callers.pop(connection).descriptors:
+            os.close(descriptor)
+        if hang_up:
+            connection.close()

@@ -1,0 +1,236 @@
+"""Non-blocking, framed connections, and sleeping until one can move."""
+
+import contextlib
+import os
+import selectors
+import socket
+import threading
+import weakref
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from ..protocol.messages import Chunk, Message, ProtocolError
+from . import wire
+
+READ_SIZE = 1 << 14
+#: Bytes moved for one peer before the others get their turn.
+TURN = 1 << 22
+FLUSH_SECONDS = 2.0  # For the last messages, when a peer does not read them.
+
+#: Where a message's payload goes, given its length. It must check that length before allocating.
+Sink = Callable[[Message, int], memoryview]
+
+_sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
+
+
+def _close_inherited() -> None:
+    # A DataLoader worker that kept a socket open would hide its rank's death from the peer.
+    for inherited in list(_sockets):
+        inherited.close()
+
+
+os.register_at_fork(after_in_child=_close_inherited)
+
+
+def keep_from_children(connection: socket.socket) -> None:
+    _sockets.add(connection)
+
+
+def bounded_target(length: int, limit: int) -> memoryview:
+    if length > limit:
+        raise ProtocolError(f"a payload of {length} bytes is over the limit of {limit}")
+    return memoryview(bytearray(length))
+
+
+@dataclass(slots=True)
+class _Frame:
+    header: bytes | memoryview
+    payload: memoryview | None
+    is_chunk: bool
+    started: bool = False
+
+
+class Link:
+    """Any thread may send; one thread receives. A failed send shows up as the end of input."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        connection.setblocking(False)
+        keep_from_children(connection)
+        self.socket = connection
+        self.bytes_moved = 0
+        #: Its poller's, which so need not ask every link whether it has anything to send.
+        self.senders: set[Link] = set()
+        self._lock = threading.Lock()
+        self._outbox: deque[_Frame] = deque()
+        self._buffer = bytearray()
+        self._incoming: tuple[Message, memoryview] | None = None
+        self._filled = 0
+
+    @property
+    def backed_up(self) -> bool:
+        return bool(self._outbox)
+
+    @property
+    def carries_payload(self) -> bool:
+        with self._lock:
+            return any(frame.payload is not None for frame in self._outbox)
+
+    def queue(self, message: Message, payload: memoryview | None = None, header: bytes | None = None) -> None:
+        """`payload` is not copied: it must stay as it is until it has been sent or dropped."""
+        header = header or wire.encode(message, 0 if payload is None else len(payload))
+        with self._lock:
+            last = self._outbox[-1] if self._outbox else None
+            if payload is None and last and last.payload is None and len(last.header) < READ_SIZE:
+                last.header = bytes(last.header) + header
+            else:
+                self._outbox.append(_Frame(header, payload, payload is not None and type(message) is Chunk))
+        self.senders.add(self)
+
+    def drop_chunks(self) -> None:
+        """Let go of all gradient payloads. One that is half sent has to be finished, from a copy."""
+        with self._lock:
+            self._outbox = deque(frame for frame in self._outbox if frame.started or not frame.is_chunk)
+            if self._outbox and (first := self._outbox[0]).is_chunk and first.payload is not None:
+                first.payload, first.is_chunk = memoryview(bytes(first.payload)), False
+
+    def flush(self) -> None:
+        """Write as much as the socket takes."""
+        with self._lock:
+            budget = TURN
+            while self._outbox and budget > 0:
+                frame = self._outbox[0]
+                try:
+                    if frame.payload is None:
+                        sent = self.socket.send(frame.header)
+                    else:
+                        sent = self.socket.sendmsg((frame.header, frame.payload))
+                except BlockingIOError:
+                    return
+                except OSError:
+                    self._outbox.clear()
+                    return
+                self.bytes_moved += sent
+                budget -= sent
+                frame.started = True
+                of_payload = max(0, sent - len(frame.header))
+                frame.header = frame.header[sent:]
+                if frame.payload is not None:
+                    frame.payload = frame.payload[of_payload:]
+                if frame.header or frame.payload:
+                    return
+                self._outbox.popleft()
+
+    def receive(self, sink: Sink) -> Iterator[tuple[Message, memoryview | None]]:
+        """The messages that are complete now. Raises EOFError once the peer is gone."""
+        budget = TURN
+        while budget > 0:
+            try:
+                if self._incoming is None:
+                    data = self.socket.recv(READ_SIZE)
+                    self._buffer += data
+                    got, wanted = len(data), READ_SIZE
+                else:
+                    rest = self._incoming[1][self._filled :]
+                    got, wanted = self.socket.recv_into(rest), len(rest)
+                    self._filled += got
+            except BlockingIOError:
+                return
+            except OSError as error:
+                raise EOFError(str(error)) from None
+            if not got:
+                raise EOFError("connection closed")
+            self.bytes_moved += got
+            budget -= got
+            yield from self._parse(sink)
+            if got < wanted:
+                return
+
+    def _parse(self, sink: Sink) -> Iterator[tuple[Message, memoryview | None]]:
+        buffer = self._buffer
+        while True:
+            if self._incoming is not None:
+                if self._filled < len(self._incoming[1]):
+                    return
+                complete, self._incoming = self._incoming, None
+                yield complete
+            if len(buffer) < wire.PREFIX.size:
+                return
+            header_bytes, payload_bytes = wire.PREFIX.unpack_from(buffer)
+            if header_bytes > wire.MAX_HEADER:
+                raise ProtocolError(f"a message claims {header_bytes} bytes of header")
+            end = wire.PREFIX.size + header_bytes
+            if len(buffer) < end:
+                return
+            message = wire.decode(bytes(buffer[wire.PREFIX.size : end]))
+            del buffer[:end]
+            if not payload_bytes:
+                yield message, None
+                continue
+            target = sink(message, payload_bytes)
+            self._filled = min(payload_bytes, len(buffer))
+            target[: self._filled] = buffer[: self._filled]
+            del buffer[: self._filled]
+            self._incoming = (message, target)
+
+    def hang_up(self) -> None:
+        """Send no more. Read on until the peer does the same: closing sooner can lose what was sent."""
+        with self._lock, contextlib.suppress(OSError):
+            self.socket.shutdown(socket.SHUT_WR)
+
+    def close(self) -> None:
+        with self._lock:
+            self._outbox.clear()
+            self.socket.close()
+
+
+class Poller:
+    def __init__(self) -> None:
+        self._selector = selectors.DefaultSelector()
+        self._bell, self._ringer = socket.socketpair()
+        self._ringer.setblocking(False)
+        self._selector.register(self._bell, selectors.EVENT_READ)
+        self._writing: dict[Link, bool] = {}
+        self._senders: set[Link] = set()
+
+    def add(self, link: Link, label: int) -> None:
+        self._selector.register(link.socket, selectors.EVENT_READ, (label, link))
+        self._writing[link], link.senders = False, self._senders
+        self._senders.add(link)
+
+    def remove(self, link: Link) -> None:
+        self._selector.unregister(link.socket)
+        del self._writing[link]
+
+    def wake(self) -> None:
+        with contextlib.suppress(OSError):
+            self._ringer.send(b"!")
+
+    def poll(self, seconds: float | None) -> list[int]:
+        """Flush the links that can take more, and return the labels of those with input."""
+        for link in list(self._senders):
+            # In this order, as another thread may be queueing.
+            self._senders.discard(link)
+            if (backed_up := link.backed_up) and link in self._writing:
+                self._senders.add(link)
+            if backed_up != self._writing.get(link, backed_up):
+                self._writing[link] = backed_up
+                events = selectors.EVENT_READ | (selectors.EVENT_WRITE if backed_up else 0)
+                self._selector.modify(link.socket, events, self._selector.get_key(link.socket).data)
+        readable = []
+        for key, events in self._selector.select(seconds):
+            if key.data is None:
+                self._bell.recv(4096)
+                continue
+            if events & selectors.EVENT_WRITE:
+                key.data[1].flush()
+            if events & selectors.EVENT_READ:
+                readable.append(key.data[0])
+        return readable
+
+    def close(self) -> None:
+        for link in self._writing:
+            link.close()
+        self._selector.close()
+        self._bell.close()
+        self._ringer.close()

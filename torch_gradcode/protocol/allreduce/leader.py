@@ -1,0 +1,374 @@
+"""Rank 0's rules for the route on which the ranks all-reduce among themselves.
+
+1. A step's first exchange is a guess. It needs no order, so it runs beside the backward.
+2. A member that is late, or has no share, is released: it finishes the guess with zeros.
+3. If the guess is not the verdict's sum, the members reduce again with the real weights.
+4. A sum counts only once every member has it. Were a rank to use it sooner, a freeze in mid-transfer could
+   leave some ranks with its rounding and the rest with that of the next attempt.
+5. A member that is dead, silent or behind a slow link is left out of a new group, and rank 0 relays the
+   gradients to it. It is taken back between two steps, or as soon as its contribution is needed.
+6. A group that is slow to form is prepared beside the one in use, and the member does no work until then.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from ..actions import Action, Notice, Send
+from ..membership import Membership
+from ..messages import (
+    Began,
+    Decision,
+    Echo,
+    FromMember,
+    Guess,
+    Pong,
+    Prepare,
+    Prepared,
+    Reduce,
+    Reduced,
+    Regroup,
+    Release,
+    Result,
+    Stalled,
+)
+from ..policy import Fabric, Policy
+from ..ranks import named
+from ..shares.placement import Placement
+from ..step.rounds import OpenStep, Term
+from ..step.verdict import Verdict
+from .probes import Links, Pinger
+
+#: A guess that is further off in scale than this may have overflowed half precision, or lost its digits.
+MAX_SCALE = 16.0
+ATTEMPTS = 3  # For one step's sum among the same members.
+QUICK_REGROUP = 0.25  # Seconds. A group that forms within them is not worth preparing.
+
+
+class Routing:
+    #: When `watch` and `finished` should be called again.
+    wake_at = math.inf
+    #: After an audited step, what the route measured by itself.
+    distance: float | None = None
+
+    def start(self, step: int) -> None:
+        """The run's first step."""
+
+    def receive(self, rank: int, message: FromMember | Result, now: float) -> None:
+        pass
+
+    def watch(self, now: float) -> None:
+        """Look after the open step's exchange."""
+
+    def replace(self, rank: int) -> None:
+        """`rank` has connected anew, and knows nothing of the exchange."""
+
+    def unreachable(self) -> Collection[int]:
+        """Ranks whose contributions cannot be had, even if they reported them."""
+        return ()
+
+    def release(self, ranks: Collection[int], step: OpenStep, now: float) -> None:
+        """Nobody waits for these ranks' first round any more."""
+
+    def order(self, verdict: Verdict | None, step: OpenStep, now: float) -> None:
+        """Bring about `verdict`'s sum. None takes the last one back."""
+
+    def finished(self, step: OpenStep, now: float) -> bool:
+        return True
+
+    def close_step(self, decision: Decision, step: OpenStep, now: float) -> Decision:
+        """Prepare the next step, and complete the decision of this one."""
+        return decision
+
+
+def first_guess(placement: Placement, policy: Policy, fabric: Fabric) -> Guess:
+    weights = _weights(placement, policy, ())
+    return Guess(weights, _giver(weights), fabric.buffer_bytes, tuple(range(fabric.buckets)))
+
+
+def next_guess(guess: Guess, decision: Decision, verdict: Verdict, step: OpenStep) -> Guess:
+    """Expect whoever is out, or when eager whoever was just late, to be late again."""
+    if step.placement.on_demand or decision.lockstep:
+        terms = verdict.outcome.terms
+        lasts = terms and decision.late == decision.out == step.out and not decision.skipped
+        rescaled = terms[0].weight if lasts else 1.0
+        idle = [rank for rank, load in enumerate(decision.loads) if not load]
+        weights = _spread(step.policy.world_size, (*decision.out, *idle), rescaled)
+    else:
+        weights = _weights(step.placement, step.policy, decision.late)
+    guess = guess._replace(weights=weights, giver=_giver(weights))
+    if verdict.giver is None:
+        return guess
+    result = step.rounds[0].results[verdict.giver]
+    fits = sorted(result.order) == sorted(guess.order)
+    return guess._replace(buffer_bytes=result.buffers[0], order=result.order if fits else guess.order)
+
+
+def could_hold(guess: Guess, scale: float, verdict: Verdict, step: OpenStep) -> bool:
+    """Whether the guess is the verdict's sum, provided that exactly the counted ranks put theirs in."""
+    results, buffers = step.rounds[0].results, verdict.decision.buffers
+    return (
+        all(
+            number == 0 and weight == guess.weights[rank] and not results[rank].spoiled
+            for rank, number, weight in verdict.outcome.terms
+        )
+        and 1 / MAX_SCALE <= scale <= MAX_SCALE
+        and (
+            not buffers or not buffers[0] or (verdict.giver, buffers[0]) == (guess.giver, guess.buffer_bytes)
+        )
+    )
+
+
+def _weights(placement: Placement, policy: Policy, late: tuple[int, ...]) -> tuple[float, ...]:
+    if placement.on_demand:
+        return _spread(policy.world_size, late, 1.0)
+    if len(late) == policy.world_size:
+        late = ()
+    return tuple(placement.code.decoding_vector(late, policy.unbiased).tolist())
+
+
+def _spread(world_size: int, absent: tuple[int, ...], weight: float) -> tuple[float, ...]:
+    weights = [weight] * world_size
+    for rank in absent:
+        weights[rank] = 0.0
+    return tuple(weights)
+
+
+def _giver(weights: tuple[float, ...]) -> int | None:
+    return next((rank for rank, weight in enumerate(weights) if weight), None)
+
+
+@dataclass
+class _Preparation:
+    group: int
+    members: frozenset[int]
+    unready: set[int]
+    #: A member that freezes meanwhile would leave the others' trial sums waiting on their devices.
+    give_up_at: float
+
+
+class Leader(Routing):
+    def __init__(
+        self, fabric: Fabric, placement: Placement, policy: Policy, members: Membership, actions: list[Action]
+    ) -> None:
+        self._policy = policy
+        self._membership = members
+        self._roster = members.roster
+        self._actions = actions
+        self._pulse = Pinger(policy.timeout, fabric.regroup_seconds, actions)
+        self._links = Links(fabric, self._roster, actions)
+        self._guess = first_guess(placement, policy, fabric)
+        self._density = 1.0
+        self._group, self._members = 0, frozenset(range(policy.world_size))
+        self._groups, self._regroup_seconds = 0, fabric.regroup_seconds
+        self._preparation: _Preparation | None = None
+        #: Whether a member has lost its end of the group.
+        self._broken = False
+        self.start(0)
+
+    def start(self, step: int) -> None:
+        self._step, self._began = step, False
+        #: The exchange that the members are in, or None while a new group awaits its order.
+        self._exchange: int | None = 0
+        self._exchanges = self._failures = 0
+        self._unfinished, self._released = set(self._members), set[int]()
+        #: Who put all of its own into the guess, and who only a part.
+        self._own: dict[str, set[int]] = {"all": set(), "part": set(), "none": set()}
+        self._computed: set[int] = set()
+        self._verdict: Verdict | None = None
+        self._error, self._grace, self._scale = "", 0.0, 1.0
+        #: When the verdict's sum was wanted, and how long it then took.
+        self._ordered_at = math.inf
+        self._waited: float | None = None
+        self.distance = None
+
+    @property
+    def wake_at(self) -> float:  # type: ignore[override]
+        pending = self._preparation
+        return min(
+            self._pulse.wake_at,
+            self._links.wake_at,
+            pending.give_up_at if pending and pending.unready else math.inf,
+        )
+
+    def receive(self, rank: int, message: FromMember | Result, now: float) -> None:
+        match message:
+            case Pong(joined):
+                self._pulse.answered(rank, joined, now)
+            case Prepared(group) if self._preparation is not None and group == self._preparation.group:
+                self._preparation.unready.discard(rank)
+            case Echo(number):
+                self._links.answered(rank, number, now)
+            case Result(step, _, kind):
+                self._pulse.silent.discard(rank)
+                if step == self._step:
+                    self._computed.add(rank)
+                    if kind == "gradient":
+                        self._begin()
+            case Began(step) if step == self._step:
+                self._begin()
+            case Stalled(step) if step == self._step:
+                self._begin()
+                self._pulse.start(self._grace, now)
+                if self._policy.grace is not None and not self._roster.lockstep:
+                    self._release(self._members)
+            case Reduced(step, group, exchange) if (step, group) == (self._step, self._group):
+                self._error = self._error or (message.error and f"on rank {rank}, {message.error}")
+                if exchange == self._exchange and not message.error:
+                    self._unfinished.discard(rank)
+                    self._own.get(message.own, self._own["part"]).add(rank)
+                    self.distance = message.distance if rank == 0 else self.distance
+
+    def watch(self, now: float) -> None:
+        if (pending := self._preparation) is not None and pending.unready and now >= pending.give_up_at:
+            self._prepare(frozenset(), now)
+        if self._waited is not None or not (self._began or self._error):
+            return
+        if silent := self._pulse.check(self._unfinished, self._computed, now):
+            notice = f"The all-reduce is held up by {named(silent)}, so the others regroup until it answers."
+            self._actions.append(Notice(notice))
+        if now >= self._ordered_at + self._policy.timeout / 2:
+            self._error = f"it did not end within {self._policy.timeout / 2:g} s"
+            self._failures += 1
+        lost = bool(self._roster.gone or self._pulse.silent) and bool(self._members & self.unreachable())
+        lost |= self._broken
+        self._failures = 0 if lost else self._failures + bool(self._error)
+        if self._failures >= ATTEMPTS:
+            self._pulse.stop()
+            self._membership.stop(
+                f"The all-reduce of step {self._step} keeps failing although every rank answers: "
+                f'{self._error}. Check the links between the hosts, or pass transport="star", which needs '
+                "only those to rank 0.",
+                urgent=True,
+            )
+        elif lost or self._error:
+            self._regroup(self._wanted())
+
+    def replace(self, rank: int) -> None:
+        self._broken |= rank in self._members
+        self._preparation = None
+        self._pulse.forget(rank)
+        self._actions.append(Send((rank,), self._guess._replace(density=self._density)))
+
+    def unreachable(self) -> set[int]:
+        return self._roster.gone.keys() | self._pulse.silent
+
+    def release(self, ranks: Collection[int], step: OpenStep, now: float) -> None:
+        self._grace = step.grace or 0.0
+        self._begin()
+        self._release(ranks)
+        if self._unfinished:
+            self._pulse.start(self._grace, now)
+
+    def order(self, verdict: Verdict | None, step: OpenStep, now: float) -> None:
+        self._verdict, self._waited, self._ordered_at = verdict, None, math.inf
+        if verdict is None:
+            return
+        self._scale = self._density / verdict.decision.density if verdict.decision.density else 0.0
+        counted = {term.rank for term in verdict.outcome.terms}
+        audited = verdict.exact not in (None, verdict.terms)
+        holds = self._exchange == 0 and counted <= self._members and not audited
+        if holds and could_hold(self._guess, self._scale, verdict, step):
+            self._ordered_at = now
+            self._pulse.start(self._grace, now)
+        else:
+            self._reduce(verdict, now)
+
+    def finished(self, step: OpenStep, now: float) -> bool:
+        verdict = self._verdict
+        assert verdict is not None
+        if self._waited is None:
+            if self._exchange is not None and self._unfinished:
+                return False
+            counted = {term.rank for term in verdict.outcome.terms}
+            wrong = self._exchange == 0 and (self._own["part"] or self._own["all"] != counted)
+            if self._exchange is None or wrong:
+                self._reduce(verdict, now)
+                return False
+            self._waited = now - self._ordered_at
+            self._pulse.stop(self._waited)
+        # A second exchange has no backward to hide behind, so its wait says little of the links.
+        return bool(self._exchange) or not self._links.busy(step, self._members, self._waited, now)
+
+    def close_step(self, decision: Decision, step: OpenStep, now: float) -> Decision:
+        assert self._verdict is not None
+        roster = self._roster
+        relayed = tuple(sorted(roster.live - roster.detached - self._members))
+        decision = decision._replace(relayed=relayed, scale=self._scale)
+        self._links.retry(self._step, now)
+        self._choose_group(now)
+        if (guess := next_guess(self._guess, decision, self._verdict, step)) != self._guess:
+            self._guess = guess
+            self._actions.append(Send(set(roster.live), guess))
+        self._density = decision.density or self._density
+        self.start(self._step + 1)
+        return decision
+
+    def _begin(self) -> None:
+        # Not sooner: only now have all ranks joined the collectives that the script ran between the steps.
+        if not self._began:
+            self._began = True
+            self._release([rank for rank, weight in enumerate(self._guess.weights) if not weight])
+
+    def _release(self, ranks: Collection[int]) -> None:
+        if self._exchange == 0 and (held := self._unfinished.intersection(ranks) - self._released):
+            self._released |= held
+            self._actions.append(Send(held, Release(self._step)))
+
+    def _wanted(self) -> frozenset[int]:
+        roster = self._roster
+        # Rank 0 relays the sums, so it is a member even on its way back.
+        return frozenset(roster.live - self._pulse.silent - roster.distant - (roster.returning - {0}))
+
+    def _choose_group(self, now: float) -> None:
+        """Between two steps."""
+        wanted, pending = self._wanted(), self._preparation
+        can_wait = wanted >= self._members and wanted - self._members <= self._roster.outside
+        if self._broken or not can_wait or (pending and pending.members == wanted and not pending.unready):
+            self._regroup(wanted)
+        elif wanted != (pending.members if pending else self._members):
+            self._prepare(wanted if wanted != self._members else frozenset(), now)
+
+    def _prepare(self, members: frozenset[int], now: float) -> None:
+        self._groups += 1
+        give_up_at = now + max(5.0, 4 * self._regroup_seconds)
+        self._preparation = _Preparation(self._groups, members, set(members), give_up_at) if members else None
+        self._actions.append(Send(set(self._roster.live), Prepare(self._groups, tuple(sorted(members)))))
+
+    def _regroup(self, members: frozenset[int]) -> None:
+        pending, self._preparation = self._preparation, None
+        if pending is None or pending.members != members or pending.unready or self._broken:
+            self._groups += 1
+        self._group, self._members, self._broken = self._groups, members, False
+        if self._regroup_seconds > QUICK_REGROUP and self._policy.grace is not None:
+            self._roster.outside = set(range(self._policy.world_size)) - members
+        self._exchange, self._unfinished, self._error, self._ordered_at = None, set(), "", math.inf
+        self._pulse.stop()
+        order = Regroup(self._step, self._group, tuple(sorted(members)))
+        self._actions.append(Send(set(self._roster.live), order))
+
+    def _reduce(self, verdict: Verdict, now: float) -> None:
+        needed = {term.rank for term in (*verdict.outcome.terms, *(verdict.exact or ()))}
+        if not needed <= self._members:
+            self._regroup(self._wanted() | needed)
+        self._exchange = self._exchanges = self._exchanges + 1
+        self._unfinished, self._ordered_at, self._scale = set(self._members), now, 1.0
+        self._pulse.start(self._grace, now)
+        weights, exact = _by_rank(verdict.terms), _by_rank(verdict.exact or [])
+        audited = verdict.exact not in (None, verdict.terms)
+        buffer_bytes = verdict.decision.buffers[0] if verdict.decision.buffers else 0
+        for rank in self._members:
+            order = Reduce(
+                *(self._step, self._exchange, weights.get(rank, ()), verdict.giver, buffer_bytes),
+                exact.get(rank, ()) if audited else None,
+            )
+            self._actions.append(Send((rank,), order))
+
+
+def _by_rank(terms: list[Term]) -> dict[int, tuple[float, ...]]:
+    """Each rank's weights, one a round."""
+    weights: dict[int, tuple[float, ...]] = {}
+    for rank, number, weight in terms:
+        earlier = weights.get(rank, ())
+        weights[rank] = (*earlier, *[0.0] * (number - len(earlier)), weight)
+    return weights

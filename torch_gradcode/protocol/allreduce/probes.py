@@ -1,0 +1,220 @@
+"""Finding what holds up an all-reduce: a member that is silent, or a slow link."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Collection
+
+from ..actions import Action, Notice, Send
+from ..messages import Echo, Ping
+from ..policy import Fabric
+from ..ranks import Roster, named
+from ..step.rounds import OpenStep
+
+PATIENCE = 0.5  # The least time, in seconds, that a process gets to answer.
+FIRST_PATIENCE = 3.0  # Before any exchange has shown how busy the links get.
+MAX_WIDENING = 8.0
+STRIKES = 3  # Answers in a row from a member that has not joined, while others have.
+EXPOSED = 0.25  # A sum that takes this much of a pass beyond it, and `NOTICEABLE` seconds, is looked into.
+NOTICEABLE = 0.05
+SLOWER = 2.5  # A slow link's echo takes this many times the fastest's, and `NOTICEABLE` seconds more.
+LINK_GAIN = 1.3  # Leaving a host out may end in its eviction, so it must pay clearly.
+STEPS_BETWEEN_SURVEYS = 500
+STEPS_BETWEEN_RETRIES = 8
+MAX_ECHO_BYTES = 1 << 24
+
+
+class Pinger:
+    def __init__(self, timeout: float, regroup_seconds: float, actions: list[Action]) -> None:
+        #: Ranks that stopped answering, or whose device did.
+        self.silent: set[int] = set()
+        self.wake_at = math.inf
+        self._limit = timeout / 4
+        #: Waiting less than a regroup takes cannot pay.
+        self._least = max(PATIENCE, regroup_seconds)
+        self._actions = actions
+        self._asked: dict[int, float] = {}
+        self._strikes: Counter[int] = Counter()
+        self._someone_joined = False
+        self._waits: deque[float] = deque(maxlen=8)
+        self._widening = 1.0
+        self._patience = PATIENCE
+
+    def start(self, grace: float, now: float) -> None:
+        """All members should be through soon. A healthy exchange ends before anyone is asked."""
+        if self.wake_at == math.inf:
+            # An answer queues behind the all-reduce's own bytes.
+            busy = 2 * max(self._waits) if self._waits else FIRST_PATIENCE
+            seconds = self._widening * max(self._least, busy, grace if grace < math.inf else 0.0)
+            self._patience = min(self._limit, seconds)
+            self.wake_at = now + self._patience / 2
+
+    def stop(self, waited: float | None = None) -> None:
+        """`waited` is how long a step's sum took beyond its computation."""
+        self.wake_at, self._someone_joined = math.inf, False
+        self._strikes.clear()
+        if waited is not None:
+            self._waits.append(waited)
+            self._widening = max(1.0, self._widening * 0.99)
+
+    def forget(self, rank: int) -> None:
+        self.silent.discard(rank)
+        self._asked.pop(rank, None)
+
+    def answered(self, rank: int, joined: bool, now: float) -> None:
+        asked = self._asked.pop(rank, None)
+        if asked is None:
+            return
+        if rank in self.silent and now < asked + 2 * self._patience:
+            self._widening = min(MAX_WIDENING, 2 * self._widening)  # It was only slow to answer.
+        self.silent.discard(rank)
+        self._someone_joined |= joined
+        self._strikes[rank] = 0 if joined or not self._someone_joined else self._strikes[rank] + 1
+
+    def check(self, unfinished: Collection[int], computed: Collection[int], now: float) -> set[int]:
+        """The members that have just turned silent. Those that `computed` have a working device."""
+        if now < self.wake_at:
+            return set()
+        found = {
+            rank
+            for rank in unfinished
+            if now >= self._asked.get(rank, math.inf) + self._patience
+            or (self._strikes[rank] >= STRIKES and rank not in computed)
+        } - {0}  # Its process is this one.
+        self.silent |= found
+        if ask := set(unfinished).difference(self._asked, found):
+            self._asked.update(dict.fromkeys(ask, now))
+            self._actions.append(Send(ask, Ping()))
+        self.wake_at = now + self._patience
+        return found
+
+
+def echo_bytes(gradient_bytes: int) -> int:
+    return min(max(gradient_bytes // 8, 1 << 16), MAX_ECHO_BYTES)
+
+
+class Links:
+    def __init__(self, fabric: Fabric, roster: Roster, actions: list[Action]) -> None:
+        self.wake_at = math.inf
+        self._fabric = fabric
+        self._roster = roster
+        self._actions = actions
+        self._size = echo_bytes(fabric.gradient_bytes)
+        self._ranks: dict[str, list[int]] = {}
+        for rank, host in enumerate(fabric.hosts):
+            self._ranks.setdefault(host, []).append(rank)
+        #: For each host but rank 0's, the seconds of its best recent echo.
+        self._seconds: dict[str, float] = {}
+        self._queue: deque[str] = deque()
+        self._repeated: set[str] = set()
+        self._sent: dict[str, tuple[int, float]] = {}
+        self._number = 0
+        self._surveying = False
+        #: The step of the last survey, and how long that step had waited.
+        self._surveyed = (-math.inf, 0.0)
+
+    def answered(self, rank: int, number: int, now: float) -> None:
+        host = self._fabric.hosts[rank]
+        if self._sent.get(host, (None,))[0] != number:
+            return
+        seconds = now - self._sent.pop(host)[1]
+        if rank not in self._roster.distant:
+            self._seconds[host] = min(seconds, self._seconds.get(host, math.inf))
+            self.wake_at = math.inf
+        elif not self._is_slow(seconds):
+            self._seconds[host] = seconds
+            self._roster.distant.difference_update(self._ranks[host])
+
+    def busy(self, step: OpenStep, members: frozenset[int], waited: float, now: float) -> bool:
+        """Call once a step's sum is complete, `waited` after it was wanted, until this returns False."""
+        if not self._surveying and not self._begin_survey(step, members, waited):
+            return False
+        if now < self.wake_at < math.inf:
+            return True
+        if not self._queue:
+            # One slow echo may be the scheduler's doing.
+            doubtful = {host for host, seconds in self._seconds.items() if self._is_slow(seconds)}
+            self._queue.extend(sorted(doubtful - self._repeated))
+            self._repeated |= doubtful
+        if self._queue:
+            self._send(self._queue.popleft(), now)
+            self.wake_at = now + max(1.0, waited)
+            return True
+        self._surveying, self.wake_at = False, math.inf
+        self._leave_out(step, members, waited)
+        return False
+
+    def retry(self, step: int, now: float) -> None:
+        """Time the link of a host that was left out and has caught up."""
+        roster = self._roster
+        for host in {self._fabric.hosts[rank] for rank in roster.distant} if roster.distant else ():
+            near = all(step - roster.applied[rank] <= 2 for rank in self._ranks[host] if rank in roster.live)
+            if near and host not in self._sent and step % STEPS_BETWEEN_RETRIES == 0:
+                self._send(host, now)
+
+    def _begin_survey(self, step: OpenStep, members: frozenset[int], waited: float) -> bool:
+        if waited < max(NOTICEABLE, EXPOSED * step.duration) or step.policy.grace is None:
+            return False
+        number, (last, waited_then) = step.first.step, self._surveyed
+        hosts = {self._fabric.hosts[rank] for rank in members} - {self._fabric.hosts[0]}
+        # A first step's warm-up can hide what a slow link costs.
+        pays_now = bool(self._choose(step, members, waited)) and number > last + 1
+        if len(hosts) < 2 or not (
+            number > last + STEPS_BETWEEN_SURVEYS or waited > 2 * waited_then or pays_now
+        ):
+            return False
+        self._surveying, self._surveyed = True, (number, waited)
+        self._queue, self._repeated, self._seconds = deque(sorted(hosts)), set(), {}
+        return True
+
+    def _send(self, host: str, now: float) -> None:
+        self._number += 1
+        self._sent[host] = (self._number, now)
+        first = [rank for rank in self._ranks[host] if rank in self._roster.live][:1]
+        self._actions.append(Send(first, Echo(self._number, self._size)))
+
+    def _is_slow(self, seconds: float) -> bool:
+        fastest = min(self._seconds.values(), default=math.inf)
+        return seconds > max(SLOWER * fastest, fastest + NOTICEABLE)
+
+    def _exchange_seconds(self, echo: float, hosts: int) -> float:
+        """A ring moves 2(n-1)/n gradients over each link, and an echo its size in each direction."""
+        return echo / self._size * self._fabric.gradient_bytes * (hosts - 1) / hosts
+
+    def _choose(self, step: OpenStep, members: frozenset[int], waited: float) -> list[str]:
+        """The hosts to leave out: the slowest few, if their links explain the wait and the rest gain."""
+        present = {self._fabric.hosts[rank] for rank in members}
+        ranked = sorted(present & self._seconds.keys(), key=self._seconds.__getitem__, reverse=True)
+        slow = [host for host in ranked if self._is_slow(self._seconds[host])]
+        if not slow or len(slow) == len(ranked):
+            return []
+        now = step.duration + waited
+        predicted = self._exchange_seconds(self._seconds[slow[0]], len(present))
+        # Else the all-reduce takes another network than these links, or something else is slow.
+        if not waited / 3 <= predicted <= 3 * now:
+            return []
+        best, chosen = now / LINK_GAIN, []
+        for count in range(1, len(slow) + 1):
+            ranks = {rank for host in slow[:count] for rank in self._ranks[host]}
+            if not step.can_spare(ranks | self._roster.distant):
+                break
+            more_work = len(members) / len(members - ranks) if step.placement.on_demand else 1.0
+            exchange = self._exchange_seconds(self._seconds[ranked[count]], len(present) - count)
+            if (seconds := max(step.duration * more_work, exchange)) < best:
+                best, chosen = seconds, slow[:count]
+        return chosen
+
+    def _leave_out(self, step: OpenStep, members: frozenset[int], waited: float) -> None:
+        for host in self._choose(step, members, waited):
+            ranks = self._roster.live.intersection(self._ranks[host])
+            self._roster.distant |= ranks
+            rate, fastest = (
+                16e-6 * self._size / s for s in (self._seconds[host], min(self._seconds.values()))
+            )
+            self._actions.append(
+                Notice(
+                    f"The link of {named(ranks)} carries about {rate:.3g} Mbit/s, and the fastest "
+                    f"{fastest:.3g}. The others go on without that host, and rank 0 sends it the gradients. "
+                    "If it falls max_backlog behind, it is given up. Repair the link, or pass grace=None to "
+                    "wait for it."
+                )
+            )

@@ -1,0 +1,1 @@
+"""Who computes which samples, by the ranks' speeds and the samples' costs."""

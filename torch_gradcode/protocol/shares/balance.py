@@ -1,0 +1,239 @@
+"""Shares with which all ranks finish together. They change only for a clear gain."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from ..messages import Result
+from .batch import COARSE_GRID, FINE_GRID, total
+from .speeds import TICK, Speeds
+
+FINE_GAIN = 0.015
+PLAIN_BOUND = 1.5  # In even shares. The plain loop's one pass must fit in memory.
+_TRIALS = np.linspace(0, 1, 17)
+GAIN = 0.025
+#: Ranks at under half the typical speed, as far as they do under MINOR of the work together, aim to finish
+#: EARLY: their last samples gain next to nothing, and hold everyone whenever their speed is misjudged.
+MINOR, EARLY = 0.04, 0.8
+#: Larger passes are advised if they would gain this much in every look for so many steps.
+WORTH_ADVICE, ADVICE_STEPS, STEPS_BETWEEN_LOOKS = 1.08, 12, 4
+
+
+class Fleet(NamedTuple):
+    """Times are efforts at slowness 1, as in `Speeds`."""
+
+    #: For each rank: its device's, and its workers' time for a sample, which runs beside the device's.
+    slowness: np.ndarray
+    loading: np.ndarray
+    per_step: float
+    per_pass: float
+    batch: int
+    share: int
+    #: The most samples in one pass, or 0 for the plain loop.
+    limit: int
+
+    @property
+    def alike(self) -> bool:
+        slowest = self.slowness.max()
+        loaders_differ = self.loading.max() > max(slowest, self.loading.min())
+        return bool(self.slowness.min() == slowest and not loaders_differ)
+
+    def times(self, loads: np.ndarray) -> np.ndarray:
+        passes = np.ceil(loads / self.limit) if self.limit else 1
+        return np.maximum(
+            self.slowness * (self.per_step + self.per_pass * passes + loads), self.loading * loads
+        )
+
+    def time(self, loads: np.ndarray) -> float:
+        return float(self.times(loads).max())
+
+    def best_loads(self) -> np.ndarray:
+        units = dict.fromkeys(max(1, self.share // grid) for grid in (COARSE_GRID, FINE_GRID))
+        coarse, *finer = map(self._fill, units)
+        return finer[0] if finer and self.time(coarse) > (1 + FINE_GAIN) * self.time(finer[0]) else coarse
+
+    def _fill(self, unit: int) -> np.ndarray:
+        """The loads, in multiples of `unit`, with which the last rank finishes soonest."""
+        ranks = len(self.slowness)
+        needed = -(-self.batch // (ranks * unit)) * unit
+        most = self.batch if self.limit else max(needed, int(PLAIN_BOUND * self.share))
+        least = min(max(1, self.share // COARSE_GRID), self.batch // ranks)
+
+        def loads_at(fleet: Fleet, time: float | np.ndarray) -> np.ndarray:
+            return np.maximum(least, np.minimum(most, fleet._most(time)).astype(int) // unit * unit)
+
+        # Most ranks are alike, so each kind is tried once, and at several times together.
+        pairs, numbers = np.unique(self.slowness + 1j * self.loading, return_counts=True)
+        kinds = self._replace(slowness=pairs.real, loading=pairs.imag)
+        low, high = 0.0, kinds.time(np.array(needed + 1))
+        while high > 1.001 * low and high > 1e-9:
+            spans = low + (high - low) * _TRIALS
+            short = int((loads_at(kinds, spans[1:-1, None]) @ numbers < self.batch).sum())
+            low, high = spans[short], spans[short + 1]
+        loads = loads_at(self, high)
+        while (surplus := loads.sum() - self.batch) > 0:
+            latest = np.argsort(self.times(loads), kind="stable")[::-1]
+            spare = np.minimum(unit, loads[latest] - least)
+            loads[latest] -= np.minimum(spare, np.maximum(0, surplus - spare.cumsum() + spare))
+        return loads
+
+    def _most(self, time: float | np.ndarray) -> np.ndarray:
+        """The inverse of `times`."""
+        left = np.maximum(0, time / self.slowness - self.per_step)
+        whole = np.floor(left / (self.limit + self.per_pass)) if self.limit else 0
+        computed = np.maximum(whole * self.limit, left - (whole + 1) * self.per_pass)
+        return np.minimum(computed, time / np.maximum(self.loading, 1e-12))
+
+
+class Balancer:
+    def __init__(self, world_size: int, speeds: Speeds) -> None:
+        #: The full batch, and the most samples in one pass or 0 for the plain loop.
+        self.batch = self._limit = 0
+        #: A step from which other loads will hold, and those.
+        self.announced: tuple[int, tuple[int, ...]] | None = None
+        self._world_size = world_size
+        self._speeds = speeds
+        self._sizes: deque[int] = deque(maxlen=8)
+        self._batches_a_step = 1
+        #: By rank, with 0 for one that does not work. None for even shares among all.
+        self._loads: np.ndarray | None = None
+        self._working = b""
+        self._tried: tuple[object, np.ndarray] = (None, np.empty(0))
+        self._advice: str | None = None
+        #: The first and the latest of a run of looks that found larger passes better. None once that is said.
+        self._looks: tuple[int, int] | None = (0, -ADVICE_STEPS)
+
+    @property
+    def share(self) -> int:
+        return -(-self.batch // self._world_size)
+
+    @property
+    def least(self) -> int:
+        """No rank that works has fewer samples. One that is late even so is left out."""
+        return max(1, self.share // COARSE_GRID)
+
+    def note(self, result: Result) -> None:
+        size = total(result.shapes[-1])
+        self._sizes.append(size)
+        self._batches_a_step = len(result.shapes)
+        # A short last batch is shared out in proportion.
+        if size == max(self._sizes) and not 0.9 * size <= self.batch <= 1.1 * size:
+            self.batch = size
+        if size >= self.batch:
+            self._limit = result.limit
+
+    def span(self, ranks: list[int]) -> float:
+        """The effort at slowness 1 in which the typical one of `ranks` does its share."""
+        at = np.array(ranks)
+        loads = np.zeros(len(at)) if self._loads is None else self._loads[at]
+        times = np.sort(self._fleet(at, self._speeds.slowness[at]).times(np.where(loads, loads, self.share)))
+        return float(times[len(times) // 2])
+
+    def on_grid(self, samples: float) -> int:
+        """Rounded down, and at most an even share."""
+        load = int(min(samples, self.share))
+        return load - load % self.least if self.least <= load < self.share else load
+
+    def take_advice(self) -> str | None:
+        """What the user should hear, once."""
+        advice, self._advice = self._advice, None
+        return advice
+
+    def loads(self, ranks: np.ndarray, step: int) -> np.ndarray | None:
+        """By rank, for `step`, in which `ranks` work. None if all do, with even shares."""
+        same_ranks, self._working = self._working == ranks.tobytes(), ranks.tobytes()
+        if self.announced is not None and same_ranks:
+            if step >= self.announced[0]:
+                self._loads, self.announced = np.array(self.announced[1]) if self.announced[1] else None, None
+            return self._loads
+        self.announced = None
+        if same_ranks and self._speeds.unchanged:
+            return self._loads
+        fleet, everyone = self._fleet(ranks, self._speeds.relative(ranks)), len(ranks) == self._world_size
+        if (everyone and fleet.alike and self._loads is None) or self.batch < 2 * len(ranks):
+            self._loads = None
+            return None
+        if step % STEPS_BETWEEN_LOOKS == 0 and self._limit == self.share:
+            self._consider_larger_passes(fleet, step)
+        setting = (self._working, self.batch, self._limit, fleet.per_step, fleet.per_pass)
+        # Whatever moves all ranks alike changes nothing.
+        ratios = (
+            np.concatenate((fleet.slowness, np.maximum(fleet.loading, fleet.slowness))) / fleet.slowness[0]
+        )
+        if setting != self._tried[0] or np.abs(ratios / self._tried[1] - 1).max() >= 0.01:
+            self._tried = (setting, ratios)
+            self._rebalance(ranks, fleet, step)
+        return self._loads
+
+    def _rebalance(self, ranks: np.ndarray, fleet: Fleet, step: int) -> None:
+        everyone, even = len(ranks) == self._world_size, np.full(len(ranks), self.batch / len(ranks))
+        current = even if everyone else None
+        if self._loads is not None:
+            own = self._loads[ranks]
+            current = own if own.all() and own.sum() == self._loads.sum() == self.batch else None
+        alike, fleet = fleet.alike, fleet._replace(slowness=_with_caution(fleet.slowness))
+        best = fleet.best_loads()
+        effort = fleet.time(best)
+
+        def pays_over(loads: np.ndarray, margin: float) -> bool:
+            saved = fleet.time(loads) - effort
+            return saved > margin * effort and saved * self._speeds.scale > TICK
+
+        if everyone and (alike or not pays_over(even, GAIN / 2)):
+            wanted, best = None, even
+        elif current is None or pays_over(current, GAIN + self._speeds.doubt(ranks)):
+            wanted = np.zeros(self._world_size, dtype=int)
+            wanted[ranks] = best
+        else:
+            if pays_over(current, GAIN):
+                self._tried = (None, self._tried[1])  # The doubt will shrink.
+            return
+        notice = (
+            0
+            if current is None or wanted is self._loads
+            else self._notice(fleet.time(current) - fleet.time(best))
+        )
+        if notice:
+            self.announced = (step + notice, () if wanted is None else tuple(wanted.tolist()))
+        else:
+            self._loads = wanted
+
+    def _notice(self, saved: float) -> int:
+        """Steps after which a change that saves this effort spoils nothing. 0 if it pays even at once."""
+        if (loading := self._speeds.loaders.latest) is None or not loading.rush:
+            return 0
+        pays = saved * self._speeds.scale * loading.lookahead > 2 * loading.rush * self.share
+        return 0 if pays else -(-loading.lookahead // self._batches_a_step) + 1
+
+    def _consider_larger_passes(self, fleet: Fleet, step: int) -> None:
+        if self._looks is None or not fleet.per_pass:
+            return
+        larger = fleet._replace(limit=self.share * 3 // 2)
+        loads = larger.best_loads()
+        gain = fleet.time(fleet.best_loads()) / larger.time(loads)
+        if gain < WORTH_ADVICE:
+            return
+        first = self._looks[0] if self._looks[1] == step - STEPS_BETWEEN_LOOKS else step
+        self._looks = (first, step)
+        if step - first >= ADVICE_STEPS:
+            self._looks = None
+            unit = max(1, self.share // 4)
+            size = min(larger.limit, -(-int(loads.max()) // unit) * unit)
+            self._advice = (
+                f"A share above the even one of {self.share} samples takes a second pass, with its fixed "
+                f"cost. If {size} samples fit in memory, loader.steps(micro_batch_size={size}) would be "
+                f"about {gain:.2f} times as fast."
+            )
+
+    def _fleet(self, ranks: np.ndarray, slowness: np.ndarray) -> Fleet:
+        speeds = self._speeds
+        loading = speeds.loaders.paces()[ranks] / (speeds.scale or np.inf)
+        return Fleet(slowness, loading, speeds.per_step, speeds.per_pass, self.batch, self.share, self._limit)
+
+
+def _with_caution(slowness: np.ndarray) -> np.ndarray:
+    falling = np.sort(slowness)[::-1]
+    work = np.cumsum(1 / falling)
+    bound = max(falling[work.searchsorted(MINOR * work[-1])], 2 * falling[len(falling) // 2])
+    return np.where(slowness > bound, slowness / EARLY, slowness)

@@ -1,0 +1,1 @@
+"""Deciding one step: who is waited for, who covers, and what the sum is."""

@@ -1,0 +1,242 @@
+"""Opening each step with its shares, and settling who works how much in the next."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..actions import Action, Notice
+from ..lockstep import lockstep_policy
+from ..messages import Decision, Result
+from ..policy import Policy
+from ..ranks import Roster
+from ..shares.balance import Balancer
+from ..shares.batch import is_streamed
+from ..shares.placement import Allotment, Placement
+from ..shares.speeds import Speeds
+from .grace import FOREVER, Patience, Stakes
+from .on_demand import OnDemandStep, Stocks, StreamStep
+from .rounds import EagerStep, OpenStep, Outcome
+from .verdict import Verdict
+
+RELAPSE_STEPS = 8  # Late again this soon after returning, a rank must pass more probes next time.
+MAX_PROBES = 16
+CONFIRMING_PROBES = 3  # Fewer failures may be passing, and exactness is worth a try.
+
+
+@dataclass
+class _Absence:
+    probes_left: int
+    #: Its latest pass, unless that showed a stall to be over. Also its seconds a sample, and the samples of
+    #: the next probe.
+    shown: Result | None = None
+    pace: float = 0.0
+    load: int | None = None
+    timed: Result | None = None
+    failures: int = 0
+
+
+class Rotation:
+    """A rank goes out when it was covered or dropped, or keeps being overdue with the least share.
+
+    While out, it times passes whose gradients nobody needs. The first probe would take two steps if the rank
+    is as slow as it seemed, so it tells a passing stall from a slow device, whatever a pass's fixed cost. A
+    slow rank then probes the share that it can do. It returns when its probes beat half the tolerance: the
+    gap to the whole is what keeps a borderline rank from flapping.
+    """
+
+    def __init__(self, world_size: int) -> None:
+        self.speeds = Speeds(world_size)
+        self.balancer = Balancer(world_size, self.speeds)
+        self._absences: dict[int, _Absence] = {}
+        self._required: dict[int, int] = {}
+        self._overdue: set[int] = set()
+
+    def timed(self, rank: int, result: Result) -> None:
+        """A result that does not count: a probe, or one that came too late."""
+        if rank in self._absences and result.work and result.seconds:
+            self._absences[rank].timed = result
+
+    def settle(self, step: OpenStep, outcome: Outcome) -> Allotment:
+        """For the step after `step`."""
+        number, roster, balancer = step.first.step, step.roster, self.balancer
+        balancer.note(step.first)
+        self.speeds.observe(step.timings, balancer.share, not isinstance(step.first.shapes[-1], str))
+        stuck = {rank for rank in step.overdue & self._overdue if step.loads.get(rank, 0) <= balancer.least}
+        slow = set(outcome.late).difference(step.out) | stuck
+        if step.policy.strict and not step.first.can_cover:
+            slow |= step.overdue
+        self._overdue = step.overdue - slow
+        if step.first.own:
+            self._absences.clear()
+        if self._absences:
+            self._judge_all(step)
+        for rank, absence in list(self._absences.items()):
+            if absence.probes_left <= 0 and rank in step.free:
+                del self._absences[rank]
+                roster.returned[rank] = number
+                if absence.shown is not None:
+                    self.speeds.believe(rank, absence.shown)
+        for rank in slow.difference(self._absences):
+            relapse = rank in roster.returned and number - roster.returned.pop(rank) <= RELAPSE_STEPS
+            self._required[rank] = min(MAX_PROBES, 2 * self._required[rank]) if relapse else 1
+            self._absences[rank] = _Absence(self._required[rank])
+        out = {
+            *self._absences,
+            *roster.gone,
+            *roster.detached,
+            *roster.distant,
+            *roster.outside,
+            *roster.returning,
+        }
+        if out:
+            self._recall(out, step)
+        return self._allot(out, step)
+
+    def _allot(self, out: set[int], step: OpenStep) -> Allotment:
+        absent = sorted(out)
+        works = np.ones(step.policy.world_size, dtype=bool)
+        works[absent] = False
+        # Timing must not choose the shares of a run that is to give the same bits every time.
+        adapts = len(absent) < len(works) and step.policy.grace is not None
+        if not adapts or (balanced := self.balancer.loads(works.nonzero()[0], step.first.step + 1)) is None:
+            return Allotment(tuple(absent))
+        loads = balanced.tolist()
+        for rank in absent:
+            absence = self._absences.get(rank)
+            loads[rank] = (absence and absence.load) or self.balancer.share
+        return Allotment(tuple(absent), tuple(loads))
+
+    def _judge_all(self, step: OpenStep) -> None:
+        counted, changes = list(step.rounds[0].results), []
+        span = self.balancer.span(counted) * self.speeds.scale if counted else 0.0
+        if counted and step.first.limit == 1:
+            span = max(
+                span, step.duration
+            )  # Whole pieces leave most ranks idle while one runs a further one.
+        for rank, absence in self._absences.items():
+            before = absence.shown
+            self._judge(rank, absence, step, span)
+            if before and absence.shown and absence.shown is not before:
+                changes.append((before, absence.shown))
+        if changes and not isinstance(step.first.shapes[-1], str):
+            self.speeds.compare(changes, self.balancer.share)
+
+    def _judge(self, rank: int, absence: _Absence, step: OpenStep, span: float) -> None:
+        """`span` is the seconds in which a typical rank does its share, or 0 if that is unknown."""
+        result, balancer = absence.timed, self.balancer
+        if result is None or not span:
+            return
+        absence.timed = None
+        batches, tolerance = len(result.shapes), step.tolerance
+        work, seconds = result.work / batches, result.seconds / batches
+        fits = result.kind == "probe" and result.seconds <= span * batches + tolerance / 2
+        # In plain proportion: fixed costs only make a slow rank's small probe slower than that.
+        seemed, absence.pace = absence.pace, seconds / work
+        recovered = fits and absence.pace <= 0.6 * seemed and work < balancer.share / 2
+        absence.shown = None if recovered else result
+        earned = balancer.share if recovered else balancer.on_grid(span / absence.pace)
+        useful = earned >= balancer.least
+        confirmed = result.kind == "probe" and (fits or absence.pace <= 1.3 * seemed)
+        absence.load = earned if useful and confirmed else max(1, balancer.on_grid(2 * span / absence.pace))
+        if result.loading and result.loading.pace:
+            # Its workers should fill their queue meanwhile, with about the passes that it will get.
+            fed = max(balancer.least, balancer.on_grid(span / result.loading.pace))
+            absence.load, earned = min(absence.load, fed), min(earned, fed)
+        # A grace that the user fixed says by itself who is on time.
+        if recovered or (fits and work >= 0.75 * earned and (useful or step.policy.grace != "auto")):
+            absence.probes_left, absence.failures = absence.probes_left - 1, 0
+            step.roster.confirmed_slow.discard(rank)
+        elif (result.kind == "probe" or result.round) and not (fits and useful):
+            absence.probes_left, absence.failures = self._required[rank], absence.failures + 1
+            if absence.failures >= CONFIRMING_PROBES and not step.policy.strict:
+                step.roster.confirmed_slow.add(rank)
+
+    def _recall(self, out: set[int], step: OpenStep) -> None:
+        """Take ranks back out of turn, where the quorum or a partition cannot do without them."""
+        roster, policy, placement = step.roster, step.policy, step.placement
+        readiest = sorted(
+            filter(roster.able, out), key=lambda rank: (rank not in step.free, -roster.applied[rank], rank)
+        )
+        for rank in readiest:
+            short = policy.world_size - len(out) < policy.needed
+            orphans = (policy.strict or rank in step.free) and any(
+                out.issuperset(holders) and not roster.given_up(holders)
+                for holders in map(
+                    placement.holders.__getitem__, () if placement.free else placement.blocks[rank]
+                )
+            )
+            if short or orphans:
+                out.remove(rank)
+
+
+class Allocator:
+    def __init__(
+        self,
+        placement: Placement,
+        policy: Policy,
+        roster: Roster,
+        measure_grace: Callable[[Stakes], Patience],
+        actions: list[Action],
+    ) -> None:
+        #: For the step that is to be decided next.
+        self.allotment = Allotment()
+        self._placement = placement
+        self._policy = policy
+        self._roster = roster
+        self._measure_grace = measure_grace
+        self._actions = actions
+        self._rotation = Rotation(policy.world_size)
+        self._stocks = Stocks()
+        self._previous = self.allotment
+        self._newest = -1
+
+    def resume(self, allotment: Allotment, previous: Allotment) -> None:
+        """Go on from what an earlier rank 0 dealt."""
+        self.allotment, self._previous = allotment, previous
+
+    def note(self, rank: int, result: Result, step: int) -> None:
+        """Any result, while `step` is undecided."""
+        if result.samples:
+            self._rotation.speeds.loaders.note(rank, result.loading)
+        if result.kind == "probe" or result.step < step:
+            self._rotation.timed(rank, result)
+        if is_streamed(result.shapes[-1]):
+            if result.step == step > self._newest:
+                self._newest = step
+                self._stocks.begin(result)
+            self._stocks.note(rank, result)
+
+    def open(self, first: Result) -> OpenStep:
+        policy, placement, measure = self._policy, self._placement, self._measure_grace
+        if self._roster.lockstep:
+            policy, measure = lockstep_policy(policy, first.even), lambda _: FOREVER
+            placement = placement.even if first.even else placement
+        # In the plain loop, a further gradient comes from the samples that the ranks already hold.
+        allotment = self._previous if first.repeat and not first.can_cover else self.allotment
+        if first.own:
+            policy, measure = lockstep_policy(policy, even=True), lambda _: FOREVER
+            placement, allotment = placement.anywhere, Allotment()
+        arguments = (first, allotment, placement, policy, self._roster, self._rotation.speeds, measure)
+        if is_streamed(first.shapes[-1]):
+            return StreamStep(self._stocks, *arguments)
+        return OnDemandStep(*arguments) if placement.on_demand else EagerStep(*arguments)
+
+    def settle(self, step: OpenStep, verdict: Verdict) -> Decision:
+        """The verdict's decision, with what it says of the next step."""
+        roster, allotment, announced = self._roster, Allotment(), None
+        if roster.lockstep:
+            allotment = Allotment(tuple(sorted(roster.gone)))
+        elif self._policy.on_demand:
+            allotment = self._rotation.settle(step, verdict.outcome)
+            announced = self._rotation.balancer.announced
+            if advice := self._rotation.balancer.take_advice():
+                self._actions.append(Notice(advice))
+        decision = verdict.decision._replace(
+            out=allotment.out, loads=allotment.loads, lockstep=roster.lockstep, announced=announced
+        )
+        if isinstance(step, StreamStep):
+            share = step.placement.even_share(step.first.shapes[-1])
+            decision = self._stocks.settle(decision, step.taken(verdict.outcome.terms), roster, share)
+        self._previous, self.allotment = step.allotment, Allotment.after(decision)
+        return decision

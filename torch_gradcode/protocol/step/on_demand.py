@@ -1,0 +1,304 @@
+"""Deciding a step with redundancy on demand, on a dataset or on the ranks' own streams."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import cache
+from statistics import median
+from typing import Any
+
+from ..messages import Cover, Decision, Loading, Result, Segment
+from ..ranks import Roster
+from ..shares.batch import count, cut, total
+from ..shares.placement import Allotment, Split
+from .rounds import OpenStep, Outcome, Round, Term
+
+STEPS_OUT = 2  # A rank that was covered is out for at least this many further steps.
+LOADER_BOUND = 0.85  # Workers that are this busy have no queue to hide their bursts.
+
+
+@cache
+def _usual_terms(world_size: int) -> list[Term]:
+    """Making them anew takes milliseconds of every decision in a large job."""
+    return [Term(rank, 0, 1.0) for rank in range(world_size)]
+
+
+class OnDemandStep(OpenStep):
+    """Each sample is computed once, and again only if its rank is late.
+
+    Rounds form a chain: each takes over all that the one before was missing when it opened. So the
+    on-time results of the rounds before k, with round k's own, hold no sample twice, for every k.
+    """
+
+    def poll(self, now: float) -> Outcome | dict[int, Cover] | None:
+        first_over = self._first_round_over(now) if len(self.rounds) == 1 else True
+        for index, each in enumerate(self.rounds):
+            if not each.pending and not self._planned_losses(index):
+                return self._outcome(index)
+        if not (first_over and self._last_round_over(now)):
+            return None
+        if covers := self._open_round(now):
+            return covers
+        if self._must_wait(now):
+            return None
+        return self._outcome(min(range(len(self.rounds)), key=lambda index: self._shortfall(index)[0]))
+
+    def exact_terms(self) -> list[Term] | None:
+        if self.rounds[0].pending or self._planned_losses(0):
+            return None
+        return self._outcome(0).terms
+
+    def blockers(self) -> set[int]:
+        return super().blockers() or (self.roster.live & self._holders_of_lost()) - self.free
+
+    def hopeless(self) -> bool:
+        stuck = not self.first.can_cover and not all(map(self.roster.able, self.rounds[0].pending))
+        return stuck or super().hopeless()
+
+    def _price(self, quorum: list[Result]) -> tuple[float, float]:
+        if not quorum:
+            return 0.0, 0.0
+        batches, takers = len(self.plans), max(1, len(self.loads) - 1)
+        moved = -(-self.typical_load // takers)
+        cover = self.scale * (moved + self.speeds.per_pass * self.first.can_cover)
+        price = (1 + STEPS_OUT) * cover
+        if loading := self._loading(quorum):
+            price = (1 + STEPS_OUT) * max(cover, loading.pace * moved)
+            # The plain loop's one pass changes, and changes back.
+            price += loading.rush * 2 * (moved if self.first.can_cover else self.typical_load / batches)
+            # Others wait for data too, at times. The next burst may be this rank's turn.
+            bursts = loading.pace * self.typical_load >= LOADER_BOUND * self.duration
+            price += loading.latency if bursts else median(each.waited for each in quorum)
+        return cover, price
+
+    def _loading(self, results: list[Result]) -> Loading | None:
+        """That of the rank with the median pace."""
+        known = sorted(each.loading for each in results if each.loading)
+        return known[(len(known) - 1) // 2] if known else None
+
+    def _planned_losses(self, index: int) -> bool:
+        return bool(self.rounds[index].lost) if index else any(plan.lost for plan in self.plans)
+
+    def _last_round_over(self, now: float) -> bool:
+        last = self.rounds[-1]
+        if len(self.rounds) == 1 or not any(map(self.roster.able, last.pending)):
+            return True
+        # With under a quorum finished, it is the task that is slow, not the ranks.
+        if now < last.deadline or len(self.free) < min(self.policy.needed, self._responsive()):
+            return False
+        self.overdue |= last.pending
+        return True
+
+    def _responsive(self) -> int:
+        return sum(map(self.roster.able, self.arrivals))
+
+    def _open_round(self, now: float) -> dict[int, Cover]:
+        last = self.rounds[-1]
+        if not self.first.can_cover or len(self.rounds) == self.placement.max_rounds:
+            return {}
+        missing = [*last.lost, *(segment for rank in sorted(last.pending) for segment in last.tasks[rank])]
+        ready = self._ready()
+        wanted = [segment for segment in missing if not self._given_up(segment)]
+        shape = self.first.shapes[-1]
+        weights = [max(1, load) for load in self.allotment.loads] or [1] * self.policy.world_size
+        takers = ready.difference(self.out, self.overdue)
+        split = self.placement.split(shape, wanted, takers, weights, ready, self.placement.cover_unit(shape))
+        if not split.tasks:
+            return {}
+        last.replaced = frozenset(last.pending)
+        self.free.difference_update(split.tasks)
+        # A pass has fixed costs, so a small cover is allowed the time of a whole share.
+        longest = self.longest_effort(split.loads, [split])
+        expected = max(self.duration, self.scale * longest)
+        deadline = now + expected + (self.grace or 0.0)
+        lost = (*split.lost, *filter(self._given_up, missing))
+        self.rounds.append(Round(split.tasks, lost, set(split.tasks), deadline))
+        return {rank: Cover(self.first.step, len(self.rounds) - 1, t) for rank, t in split.tasks.items()}
+
+    def _ready(self) -> set[int]:
+        return (self.free & self.roster.live) - self.roster.detached
+
+    def _must_wait(self, now: float) -> bool:
+        """Nothing is left to give out for now, and no set is complete."""
+        return self.policy.strict or self._anyone_can_finish() or self._spare_is_coming(now)
+
+    def _anyone_can_finish(self) -> bool:
+        """Where any rank may cover any sample, none is left out while some rank may still compute it."""
+        if not (self.placement.free and self.first.can_cover):
+            return False
+        able = self.roster.able
+        if len(self.rounds) < self.placement.max_rounds:
+            return any(map(able, self.roster.live))
+        return any(not each.lost and all(map(able, each.pending)) for each in self.rounds)
+
+    def _holders_of_lost(self) -> set[int]:
+        lost = [segment for segment in self.rounds[-1].lost if not self._given_up(segment)]
+        return {rank for partition, _, _ in lost for rank in self.placement.holders[partition]}
+
+    def _given_up(self, segment: Segment) -> bool:
+        return self.roster.given_up(self.placement.holders[segment[0]])
+
+    def _spare_is_coming(self, now: float) -> bool:
+        """Whether to wait for a rank without a share, which could take samples that nobody else holds."""
+        roster = self.roster
+        unheard = self._holders_of_lost().difference(self.arrivals)
+        if not self.first.can_cover or not any(map(roster.able, unheard)):
+            return False
+        if self._responsive() < self.policy.needed:
+            return True
+        return now < self.rounds[0].deadline and any(
+            roster.worth_waiting(r, self.first.step) for r in unheard
+        )
+
+    def _shortfall(self, index: int) -> tuple[float, float]:
+        """What stopping at round `index` leaves out: in partitions, and as a fraction of the batch."""
+        pending = self.rounds[index].pending
+        sources: Sequence[Round | Split] = [self.rounds[index]] if index else self.plans
+        shapes = self.first.shapes[-len(sources) :]
+        partitions = fraction = 0.0
+        for source, shape in zip(sources, shapes, strict=True):
+            absent = [*source.lost, *(part for rank in pending for part in source.tasks.get(rank, ()))]
+            partitions += self.placement.missing(absent, shape) / len(sources)
+            fraction += count(absent) / total(shape) / len(sources)
+        return partitions, fraction
+
+    def _outcome(self, index: int) -> Outcome:
+        error, fraction = self._shortfall(index)
+        rescale = self.policy.unbiased or not self.first.can_cover
+        weight = 1 / (1 - fraction) if rescale and fraction < 1 else 1.0
+        late = set(self.out) | self.rounds[index].pending
+        terms: list[Term] = []
+        for number, each in enumerate(self.rounds[: index + 1]):
+            skipped = each.replaced if number < index else frozenset()
+            late |= skipped
+            ranks = sorted(each.results.keys() - skipped)
+            if (number, weight) == (0, 1):
+                terms += map(_usual_terms(self.policy.world_size).__getitem__, ranks)
+            else:
+                terms += [Term(rank, number, weight) for rank in ranks]
+        return Outcome(terms, tuple(sorted(late)), error)
+
+
+class Stocks:
+    """What is left of each rank's stream in this epoch."""
+
+    def __init__(self) -> None:
+        #: For ranks that have been heard: their samples, or None while their streams' ends are not in sight.
+        self.left: dict[int, int | None] = {}
+        self._epoch: tuple[int, int] | None = None
+        self._since = 0
+
+    def begin(self, first: Result) -> None:
+        if first.position[:2] != self._epoch or (first.position[2] == 0 and not first.repeat):
+            self._epoch, self._since, self.left = first.position[:2], first.step, {}
+
+    def note(self, rank: int, result: Result) -> None:
+        if (
+            result.step >= self._since
+            and not result.repeat
+            and (result.stock is not None or rank not in self.left)
+        ):
+            self.left[rank] = result.stock
+
+    def has_more(self, rank: int, taken: int = 0) -> bool:
+        left = self.left.get(rank)
+        return left is None or left > taken
+
+    def settle(self, decision: Decision, taken: Counter[int], roster: Roster, share: int) -> Decision:
+        """Complete a decision: what counted, whether the epoch ends, and no share for a stream that has."""
+        ranks = range(len(roster.applied))
+        if decision.repeat:
+            taken = Counter()
+        for rank, number in taken.items():
+            if (left := self.left.get(rank)) is not None:
+                self.left[rank] = left - number
+        decision = decision._replace(taken=tuple(taken[rank] for rank in ranks))
+        suppliers = {rank for rank in ranks if roster.able(rank) and self.has_more(rank)}
+        if not suppliers:
+            return decision._replace(last=True)
+        out, loads = Allotment.after(decision)
+        if suppliers.issubset(out):
+            out, loads = tuple(rank for rank in out if rank not in suppliers), ()
+        if not all(map(self.has_more, ranks)):
+            loads = tuple((loads[rank] if loads else share) * self.has_more(rank) for rank in ranks)
+        return decision._replace(out=out, loads=loads)
+
+
+class StreamStep(OnDemandStep):
+    """What one stream lacks, the next round takes from the others, just as a late rank's share."""
+
+    def __init__(self, stocks: Stocks, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._stocks = stocks
+
+    def add(self, rank: int, result: Result, now: float) -> None:
+        current = self.rounds[result.round] if result.round < len(self.rounds) else None
+        if current is not None and result.kind == "gradient" and rank in current.pending:
+            task = current.tasks.get(rank, ())
+            if self.first.can_cover and result.samples < count(task):
+                current.lost += cut(task, [result.samples, count(task) - result.samples])[1]
+            if not result.samples:
+                current.pending.remove(rank)
+        super().add(rank, result, now)
+
+    def poll(self, now: float) -> Outcome | dict[int, Cover] | None:
+        polled = super().poll(now)
+        if isinstance(polled, dict):
+            skips = self.taken(self._outcome(len(self.rounds) - 1).terms)
+            return {rank: cover._replace(skip=skips[rank]) for rank, cover in polled.items()}
+        if isinstance(polled, Outcome):
+            # Whether this is the epoch's last step may hang on a rank that has not been heard.
+            taken, heard = self.taken(polled.terms), self._stocks.left
+            able = set(filter(self.roster.able, self.roster.live))
+            if able - heard.keys() and not any(
+                self._stocks.has_more(r, taken[r]) for r in able & heard.keys()
+            ):
+                return None
+        return polled
+
+    def taken(self, terms: list[Term]) -> Counter[int]:
+        taken: Counter[int] = Counter()
+        for rank, number, _ in terms:
+            taken[rank] += self.rounds[number].results[rank].samples
+        return taken
+
+    def blockers(self) -> set[int]:
+        return super().blockers() or self.roster.live.difference(self.arrivals)
+
+    def hopeless(self) -> bool:
+        return False
+
+    def _planned_losses(self, index: int) -> bool:
+        return bool(self.rounds[index].lost)
+
+    def _suppliers(self) -> set[int]:
+        taken = self.taken(self._outcome(len(self.rounds) - 1).terms)
+        return {r for r in self.roster.live if self.roster.able(r) and self._stocks.has_more(r, taken[r])}
+
+    def _ready(self) -> set[int]:
+        # In lockstep, a pass on some ranks only would wait for the others for ever.
+        return set() if self.roster.lockstep else super()._ready() & self._suppliers()
+
+    def _must_wait(self, now: float) -> bool:
+        last = self.rounds[-1]
+        if self.first.can_cover and not self.roster.lockstep and len(self.rounds) < self.placement.max_rounds:
+            return bool(self._suppliers())
+        waits = self.policy.strict or self.first.can_cover or not any(each.results for each in self.rounds)
+        return waits and any(map(self.roster.able, last.pending))
+
+    def _shortfall(self, index: int) -> tuple[float, float]:
+        missing = 1 - self._samples(index) / sum(map(total, self.first.shapes))
+        return missing, missing
+
+    def _samples(self, index: int) -> int:
+        return sum(
+            result.samples
+            for number, each in enumerate(self.rounds[: index + 1])
+            for rank, result in each.results.items()
+            if number == index or rank not in each.replaced
+        )
+
+    def _outcome(self, index: int) -> Outcome:
+        """Always the exact mean of the samples that count: none is lost, only put off."""
+        outcome, samples = super()._outcome(index), self._samples(index)
+        weight = sum(map(total, self.first.shapes)) / samples if samples else 1.0
+        return Outcome([term._replace(weight=weight) for term in outcome.terms], outcome.late, 0.0)

@@ -1,0 +1,92 @@
+"""What rank 0 learns from the times in the results: the grace, the trace, and who keeps overrunning."""
+
+import math
+
+import numpy as np
+
+from ..actions import Action, StepReport, Timing
+from ..messages import Result
+from ..policy import Policy
+from ..ranks import Roster
+from ..shares.batch import total
+from ..shares.speeds import middle
+from .grace import GraceTimer
+from .rounds import OpenStep, Outcome
+
+HABIT_STEPS = 3  # A rank that was overdue within this many steps is a straggler, not noise.
+
+
+class Timekeeper:
+    def __init__(self, policy: Policy, roster: Roster, actions: list[Action]) -> None:
+        self.grace = GraceTimer(policy)
+        #: When the open step began: at the previous decision.
+        self.since = 0.0
+        self._policy = policy
+        self._roster = roster
+        self._actions = actions
+        #: Each rank's latest timed task.
+        self._latest: dict[int, Result] = {}
+        self._samples = 0
+        self._waits: dict[int, float] = {}
+        #: The last step that each rank was overdue in. If it has yet to answer, also when it was due.
+        self._overdue_at: dict[int, int] = {}
+        self._awaited: dict[int, tuple[int, float]] = {}
+
+    def note(self, rank: int, result: Result, closed: OpenStep | None, now: float) -> None:
+        """`closed` is the step that was decided last."""
+        self._samples += result.samples
+        if result.waited:
+            self._waits[rank] = self._waits.get(rank, 0.0) + result.waited
+        before = self._latest.get(rank)
+        if result.round == 0 and result.samples and (before is None or result.step > before.step):
+            self._latest[rank] = result
+            # A fixed grace is a promise, and on demand a slow rank is out anyway.
+            if closed is not None and self._policy.grace == "auto" and not self._policy.on_demand:
+                overran = result.step <= closed.first.step and closed.overran(result)
+                self._roster.overruns[rank] = self._roster.overruns.get(rank, 0) + 1 if overran else 0
+            self._actions.append(Timing(rank, result, before))
+        if rank in self._awaited and result.step >= self._awaited[rank][0]:
+            self.grace.delayed(now - self._awaited.pop(rank)[1])
+
+    def close_step(self, step: OpenStep, outcome: Outcome, backlog: int, now: float) -> StepReport:
+        roster, number = self._roster, step.first.step
+        report = StepReport(
+            step=number,
+            late=outcome.late,
+            error=outcome.error,
+            seconds=now - self.since,
+            grace=step.grace or 0.0,
+            arrivals={rank: time - self.since for rank, time in step.arrivals.items()},
+            lags=[number - 1 - applied for applied in roster.applied],
+            backlog=backlog,
+            work=self._samples / sum(map(total, step.first.shapes)),
+            waits=self._waits,
+        )
+        if step.placement.on_demand:
+            out, loads = step.allotment
+            given = np.array(loads) if loads else np.ones(self._policy.world_size)
+            given[list(out)] = 0
+            report = report._replace(
+                speeds=self._speeds(step),
+                loaders=step.speeds.loaders.speeds(),
+                shares=tuple((given * len(given) / (given.sum() or 1)).tolist()),
+            )
+        for rank in step.overdue if step.due < now else ():
+            if number - self._overdue_at.get(rank, -math.inf) > HABIT_STEPS:
+                if rank in step.arrivals:
+                    self.grace.delayed(step.arrivals[rank] - step.due)
+                else:
+                    self._awaited[rank] = (number, step.due)
+            self._overdue_at[rank] = number
+        roster.missed.update(dict.fromkeys(outcome.late, number))
+        self.since, self._samples, self._waits = now, 0, {}
+        return report
+
+    def _speeds(self, step: OpenStep) -> tuple[float, ...]:
+        slowness = step.speeds.slowness
+        typical = middle(slowness)
+        # What is believed of a rank stands still while it is out.
+        for rank in step.out if step.speeds.scale else ():
+            if (result := self._latest.get(rank)) is not None and result.work and result.seconds:
+                slowness[rank] = step.speeds.implied(result)
+        return tuple((typical / slowness).tolist())

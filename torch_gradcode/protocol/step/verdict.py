@@ -1,0 +1,156 @@
+"""From an outcome to the facts that every rank is told, and an audit of them."""
+
+import math
+from typing import NamedTuple
+
+from ..messages import Change, Decision, Result
+from ..policy import EXACT, Policy
+from .rounds import OpenStep, Outcome, Term
+
+AUDIT_PATIENCE = 20  # In typical passes, on top of a second.
+
+
+class Verdict(NamedTuple):
+    outcome: Outcome
+    decision: Decision
+    #: The outcome's terms, with each rank's part of the batch's things if the passes were weighed.
+    terms: list[Term]
+    #: The rank whose buffers everyone takes.
+    giver: int | None
+    #: On an audited step, the terms of the exact gradient.
+    exact: list[Term] | None = None
+
+
+def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
+    unused: set[int] | None = None
+    sums: dict[str, list[float]] = {}
+    first_round: list[Result] = []
+    skips: list[tuple[float, tuple[float, float, int]]] = []
+    rounds, weighed = [each.results for each in step.rounds], False
+    for rank, number, weight in outcome.terms:
+        result = rounds[number][rank]
+        if number == 0:
+            first_round.append(result)
+        if result.skipped:
+            skips.append((weight, result.skipped))
+        if result.weighing:
+            weighed = True
+        if unused is None:
+            unused = set(result.unused)
+        elif unused:
+            unused.intersection_update(result.unused)
+        for name, value, mass in result.metrics:
+            pair = sums.setdefault(name, [0.0, 0.0])
+            pair[0] += weight * value
+            pair[1] += weight * mass
+    givers = [term.rank for term in outcome.terms if term.round == 0]
+    if skips:
+        outcome = _without_skipped(step, outcome, skips, weighed)
+        # A skipped pass may have run no forward, or a bad one.
+        givers.sort(key=lambda rank: bool(rounds[0][rank].skipped))
+        first_round.sort(key=lambda result: bool(result.skipped))
+    terms, density = weigh(step, outcome.terms) if weighed else (outcome.terms, 1.0)
+    changes, private = _shared_changes(first_round)
+    decision = Decision(
+        step=step.first.step,
+        position=step.first.position,
+        late=outcome.late,
+        error=outcome.error,
+        slot=slot,
+        unused=None if unused is None else tuple(sorted(unused)),
+        # Only round 0 carries buffers: a cover would update BatchNorm twice in a step.
+        buffers=first_round[0].buffers if first_round else None,
+        metrics=tuple((name, value / mass) for name, (value, mass) in sorted(sums.items()) if mass),
+        repeat=step.first.repeat,
+        skipped=sum(samples for _, (_, _, samples) in skips),
+        density=density,
+        changes=changes,
+        private=private,
+    )
+    return Verdict(outcome, decision, terms, givers[0] if givers else None)
+
+
+def _without_skipped(
+    step: OpenStep, outcome: Outcome, skips: list[tuple[float, tuple[float, float, int]]], weighed: bool
+) -> Outcome:
+    """The mean over the rest. Weighed passes count by their things, and so not by their pieces' weights."""
+    by_count, by_weight = (
+        sum(weight * each[at] for weight, each in skips) / len(step.plans) for at in (0, 1)
+    )
+    rest, partitions = 1 - (by_count if weighed else by_weight), len(step.placement.holders)
+    terms = (
+        [term._replace(weight=term.weight / rest) for term in outcome.terms]
+        if rest > EXACT
+        else outcome.terms
+    )
+    return Outcome(terms, outcome.late, min(partitions, outcome.error + partitions * abs(by_count)))
+
+
+def weigh(step: OpenStep, terms: list[Term]) -> tuple[list[Term], float]:
+    """Turn a mean over samples into one over things. Also gives the batch's things a sample."""
+    weighings = [step.rounds[term.round].results[term.rank].weighing for term in terms]
+    pairs = [(term, weighing) for term, weighing in zip(terms, weighings, strict=True) if weighing]
+    if not pairs:
+        return terms, 1.0
+    samples, things = (sum(term.weight * weighing[at] for term, weighing in pairs) for at in (1, 2))
+    if samples <= 0 or things <= 0:
+        return terms, 0.0
+    density = things / samples
+    return [term._replace(weight=term.weight * own[0] / density) for term, own in pairs], density
+
+
+def _shared_changes(results: list[Result]) -> tuple[tuple[Change, ...], tuple[str, ...]]:
+    """The first rank's changes that DDP would make on every rank alike, and the names of the rest."""
+    if not results or not results[0].changes:
+        return (), ()
+    others = [{change[0]: change for change in result.changes} for result in results[1:]]
+    shared, private = [], []
+    for change in results[0].changes:
+        name, before, work, after = change
+        alike = [each[name] for each in others if name in each and each[name][1] == before]
+        if (others and not alike) or any(peer[2] == work and peer[3] != after for peer in alike):
+            private.append(name)
+        else:
+            shared.append(change)
+    return tuple(shared), tuple(private)
+
+
+class Audit:
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
+        self._until = 0.0
+        self._paces: dict[int, float] = {}
+        #: Ranks that an audit waited for in vain, and what they had applied by then.
+        self._silent: dict[int, int] = {}
+
+    def begin(self, step: OpenStep, now: float) -> None:
+        # A straggler has to end the pass that it is in, and then make another.
+        slowest = max((self._paces.get(rank, 0.0) for rank in step.rounds[0].pending), default=0.0)
+        self._until = now + min(
+            1 + max(AUDIT_PATIENCE * step.duration, 2 * slowest), self._policy.timeout / 2
+        )
+
+    def timed(self, rank: int, result: Result) -> None:
+        if result.round == 0 and result.samples:
+            self._paces[rank] = result.seconds
+
+    def wait_until(self, step: OpenStep, outcome: Outcome) -> float:
+        roster, pending = step.roster, step.rounds[0].pending
+        if not self._policy.audits(step.first.step) or self._is_exact(step, outcome) or not pending:
+            return -math.inf
+        if any(not roster.able(rank) or self._silent.get(rank) == roster.applied[rank] for rank in pending):
+            return -math.inf
+        return self._until
+
+    def exact_terms(self, step: OpenStep, outcome: Outcome) -> list[Term] | None:
+        """None if this step is not audited, or the point cannot be had."""
+        if not self._policy.audits(step.first.step):
+            return None
+        if self._is_exact(step, outcome):
+            return outcome.terms
+        self._silent = {rank: step.roster.applied[rank] for rank in step.rounds[0].pending}
+        return step.exact_terms()
+
+    def _is_exact(self, step: OpenStep, outcome: Outcome) -> bool:
+        """On demand, a set that holds every sample once is the exact gradient itself."""
+        return step.policy.on_demand and outcome.error == 0

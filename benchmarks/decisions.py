@@ -20,10 +20,10 @@ import numpy as np
 from torch_gradcode.codes import GradientCode, make_code
 from torch_gradcode.protocol.actions import Publish, Send
 from torch_gradcode.protocol.coordinator import Coordinator
-from torch_gradcode.protocol.messages import Cover, FromRank
+from torch_gradcode.protocol.messages import Allotment, Cover, Message, Shape
 from torch_gradcode.protocol.policy import Policy
 from torch_gradcode.protocol.shares.batch import with_costs
-from torch_gradcode.protocol.shares.placement import Allotment, Placement
+from torch_gradcode.protocol.shares.placement import Placement
 from torch_gradcode.simulate import DescribedCluster
 from torch_gradcode.simulate.costs import MachineCost
 from torch_gradcode.simulate.rank import Workload
@@ -44,7 +44,7 @@ class Recording(Simulation):
 
     log: list[tuple[float, bytes | None]]
 
-    def deliver(self, rank: int, message: FromRank) -> None:
+    def deliver(self, rank: int, message: Message) -> None:
         self.log.append((self.now, pickle.dumps((rank, message))))
         self.coordinator.receive(rank, message, self.now)
         super().advance()
@@ -107,7 +107,7 @@ def plan_with_costs(padded: bool, even: bool, steps: int) -> list[float]:
     seconds = []
     for _ in range(steps):
         costs, start = random.lognormal(0, 0.9, COSTED_SAMPLES).clip(max=8), time.perf_counter()
-        plan = placement.plan(with_costs(COSTED_SAMPLES, costs, padded), allotment)
+        plan = placement.plan(with_costs(Shape(COSTED_SAMPLES), costs, padded), allotment)
         plan.tasks.get(0)
         seconds.append(time.perf_counter() - start)
         assert sum(plan.loads.values()) == COSTED_SAMPLES

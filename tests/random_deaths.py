@@ -14,7 +14,7 @@ import supervised
 import toy
 from random_loops import RANKS
 
-from torch_gradcode.protocol.returns import NO_STATE_LEFT
+from torch_gradcode.protocol.membership import NO_STATE_LEFT
 
 #: All that is left to a strict job when it needs a rank that dies between two gradients of one batch.
 REFUSAL = "no new process can join in the middle of an update"

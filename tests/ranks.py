@@ -25,7 +25,7 @@ import psutil
 import torch
 import torch.distributed as dist
 
-from torch_gradcode.protocol.allreduce import leader as collective
+from torch_gradcode.protocol.allreduce import leader
 
 LIMIT = float(os.environ.get("TEST_HANG_SECONDS", 180))  # Only a hang gets near it.
 # Or each client of a TCPStore would wait for DNS to name its address.
@@ -147,7 +147,7 @@ def write_output_to(path):
 
 def overlook_a_slow_start():
     """Or a busy machine would decide in which step a rank returns to the all-reduce."""
-    collective.QUICK_REGROUP = 5.0
+    leader.QUICK_REGROUP = 5.0
 
 
 def _rank_main(job, rank, world_size, folder, group_timeout, backend, prepare):

@@ -12,8 +12,8 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import torch_gradcode as gradcode
-from torch_gradcode.exchange import network as rendezvous
-from torch_gradcode.training import lockstep as stopwatch
+from torch_gradcode.exchange import network as exchange
+from torch_gradcode.training import lockstep
 
 SAMPLES, BATCH = 167, 38  # Uneven partitions, and a last batch of 15.
 STEPS = 5  # In an epoch.
@@ -89,7 +89,7 @@ def hold(signals, rank, plan):
 
 def over_links():
     """Make this rank's payloads go over the links, as between hosts, and not through shared memory."""
-    rendezvous.new_segment = lambda *_: None
+    exchange.new_segment = lambda *_: None
 
 
 class Clock:
@@ -97,7 +97,7 @@ class Clock:
 
     def __init__(self):
         self._now = 0.0
-        stopwatch.time = self
+        lockstep.time = self
 
     def monotonic(self):
         return self._now
@@ -108,7 +108,7 @@ class Clock:
 
 def hear_decisions(signals, state):
     """Wait for the decisions that other ranks have applied: their signal can outrun rank 0's message."""
-    own = state._open_job().replica.endpoint._participant
+    own = state._open_model().job.participant
     until(lambda: own.stopped or not signals.is_set(f"decided-{own.step + len(own.decisions)}"), "a decision")
 
 

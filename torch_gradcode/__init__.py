@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .codes import make_code as make_code
     from .data.shards import PinnedShards as PinnedShards
     from .monitor.recorder import TraceRecorder as TraceRecorder
-    from .net.connection import GradCodeError as GradCodeError
+    from .protocol.messages import GradCodeError as GradCodeError
     from .training.ddp import GradCodeDDP as GradCodeDDP
     from .training.ddp import attach as attach
     from .training.loader import CodedLoader as CodedLoader
@@ -25,7 +25,7 @@ _HOMES = {
     "load_code": ".codes",
     "make_code": ".codes",
     "TraceRecorder": ".monitor.recorder",
-    "GradCodeError": ".net.connection",
+    "GradCodeError": ".protocol.messages",
     "PinnedShards": ".data.shards",
     "GradCodeDDP": ".training.ddp",
     "attach": ".training.ddp",

@@ -9,8 +9,8 @@ import toy
 from ranks import launch, run
 from torch import nn
 
-from torch_gradcode.exchange import arena, group, reducer
-from torch_gradcode.exchange import star as decoder
+from torch_gradcode.exchange import arena, group, reducer, star
+from torch_gradcode.exchange.endpoint import Endpoint
 
 MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.MODES)
 
@@ -141,15 +141,13 @@ def test_the_others_regroup_while_a_rank_is_frozen_and_take_it_back(redundancy, 
             if step == 1 and moment == "between steps":
                 signals.freeze(2) if rank == 2 else signals.wait_frozen(2)
 
-        from torch_gradcode.exchange.allreduce import CollectiveRoute
-
-        offer = CollectiveRoute.offer
+        offer = Endpoint._offer
 
         def offered(self, result, contribution):
             offer(self, result, contribution)
             signals.set(f"sent-{result.step}-{rank}")
 
-        group.Group.start, CollectiveRoute.offer = watched, offered
+        group.Group.start, Endpoint._offer = watched, offered
         return toy.train(signals, "steps", after_step=after_step, **options(redundancy)), groups
 
     ended = launch(job, 3, fail_fast=True)
@@ -196,14 +194,14 @@ def test_rank_0_keeps_serving_its_links_while_it_combines_a_large_gradient():
         def wrap(net):
             model = toy.gradcode.GradCodeDDP(net, grace=None)
             if rank == 0:
-                tracked = model.gradcode._job._network._hub._coordinator.roster.tracked
+                tracked = model.gradcode._hooked.job.network._hub._coordinator.roster.tracked
                 listen = lambda: (toy.until(lambda: 1 in tracked, "a message"), signals.set("heard"))  # noqa: E731
             else:
                 listen = lambda: (signals.wait("combining"), model.gradcode.track(toy.optimizer_for(net)))  # noqa: E731
             threading.Thread(target=listen, daemon=True).start()
             return model, model.gradcode
 
-        decoder.CHUNK_BYTES, arena.Slot.combine = 0, slowly
+        star.CHUNK_BYTES, arena.Slot.combine = 0, slowly
         return toy.train(signals, epochs=1, wrap=wrap), signals.is_set("heard")
 
     runs, heard = zip(*run(job, 2), strict=True)

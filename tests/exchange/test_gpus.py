@@ -18,10 +18,9 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import TensorDataset
 
 import torch_gradcode as gradcode
-from torch_gradcode.exchange import allreduce as backlog
-from torch_gradcode.exchange import group
+from torch_gradcode.exchange import allreduce, group
 from torch_gradcode.protocol import coordinator
-from torch_gradcode.protocol.allreduce import leader as collective
+from torch_gradcode.protocol.allreduce import leader
 from torch_gradcode.torch_internals import groups
 
 pytestmark = pytest.mark.gpu
@@ -210,9 +209,9 @@ def test_the_script_s_own_nccl_calls_between_steps_come_in_one_order(loop):
 def test_a_late_rank_s_backlog_spills_to_host_memory_only_from_a_full_device(full):
     def job(rank, signals):
         if full:
-            backlog.unused_memory = lambda _: 0
-        spills, store = [], backlog.store
-        backlog.store = lambda *arguments: (spills.append(None), store(*arguments))
+            allreduce.unused_memory = lambda _: 0
+        spills, store = [], allreduce.store
+        allreduce.store = lambda *arguments: (spills.append(None), store(*arguments))
         model = gradcode.GradCodeDDP(deep(), redundancy="on_demand", quorum=3, grace=GRACE)
         size, peak = sum(parameter.nbytes for parameter in model.parameters()), 0
         optimizer = torch.optim.SGD(model.parameters(), 0.1)
@@ -236,9 +235,9 @@ def test_a_late_rank_s_backlog_spills_to_host_memory_only_from_a_full_device(ful
 
 def test_the_others_wait_for_a_late_rank_whose_spills_would_set_their_pace():
     def job(rank, signals):
-        backlog.unused_memory = lambda _: 0
-        spills, store, make_room = [], backlog.store, coordinator.Membership.make_room
-        backlog.store = lambda *arguments: (spills.append(None), time.sleep(0.3), store(*arguments))
+        allreduce.unused_memory = lambda _: 0
+        spills, store, make_room = [], allreduce.store, coordinator.Membership.make_room
+        allreduce.store = lambda *arguments: (spills.append(None), time.sleep(0.3), store(*arguments))
 
         def announcing(*arguments):
             if laggards := make_room(*arguments):
@@ -265,7 +264,7 @@ def test_the_others_wait_for_a_late_rank_whose_spills_would_set_their_pace():
 @needs_counters
 def test_a_group_that_is_slow_to_form_is_prepared_while_the_others_train():
     def job(rank, signals):
-        os.environ["SOFTGPU_INIT_MS"], collective.QUICK_REGROUP = "400", 0.25
+        os.environ["SOFTGPU_INIT_MS"], leader.QUICK_REGROUP = "400", 0.25
         connect = group.Group.connect
 
         def held_back(self):

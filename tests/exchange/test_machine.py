@@ -1,7 +1,8 @@
-"""What is read from the machine: its network interfaces, and its limits on memory."""
+"""What is read from the machine: its network handshake, and its limits on memory."""
 
 import os
 import resource
+import threading
 
 import psutil
 import pytest
@@ -10,8 +11,8 @@ import toy
 from ranks import launch, run
 
 import torch_gradcode as gradcode
-from torch_gradcode.net import handshake as door
-from torch_gradcode.net import handshake as interfaces
+from torch_gradcode.exchange import network
+from torch_gradcode.net import handshake
 from torch_gradcode.training import options
 from torch_gradcode.training.options import memory_limit
 
@@ -32,7 +33,7 @@ ADDRESSES = {"lo": "127.0.0.1", **{name: f"192.0.2.{at + 1}" for at, name in enu
     ],
 )
 def test_nccl_s_syntax_for_interfaces(setting, selected):
-    assert interfaces.select_interfaces(setting, list(ADDRESSES)) == selected
+    assert handshake.select_interfaces(setting, list(ADDRESSES)) == selected
 
 
 @pytest.mark.parametrize(
@@ -47,9 +48,9 @@ def test_nccl_s_syntax_for_interfaces(setting, selected):
     ],
 )
 def test_rank_0_listens_where_the_user_said_and_else_on_its_route(environment, interface, monkeypatch):
-    monkeypatch.setattr(interfaces, "_addresses", lambda: ADDRESSES)
-    monkeypatch.setattr(interfaces, "routed_address", lambda *_: ADDRESSES["eth1"])
-    assert interfaces.own_address(environment) == ADDRESSES[interface]
+    monkeypatch.setattr(handshake, "_addresses", lambda: ADDRESSES)
+    monkeypatch.setattr(handshake, "routed_address", lambda *_: ADDRESSES["eth1"])
+    assert handshake.own_address(environment) == ADDRESSES[interface]
 
 
 @pytest.mark.parametrize(
@@ -107,13 +108,11 @@ def test_a_backlog_beyond_the_address_space_is_refused_on_all_ranks(limited_rank
 
 def test_rank_0_s_lack_of_room_for_another_rank_is_not_taken_for_a_network_fault():
     def job(rank, signals):
-        welcome = door.Listener._welcome
+        def without_room(layout, count, descriptor=None, arena=network.Arena):
+            on_listener = threading.current_thread() is not threading.main_thread()
+            return arena(layout, 1 << 40 if on_listener else count, descriptor)
 
-        def without_room(self, *arguments):
-            self._sizes = self._sizes._replace(rounds=1 << 40)
-            return welcome(self, *arguments)
-
-        door.Listener._welcome = without_room
+        network.Arena = without_room
         toy.over_links()
         return toy.train(signals)
 

@@ -17,9 +17,13 @@ from torch_gradcode.protocol.messages import (
     Applied,
     Chunk,
     Decision,
+    Kind,
     Loading,
+    Moment,
+    Position,
     ProtocolError,
     Result,
+    Shape,
     Snapshot,
 )
 from torch_gradcode.training import snapshot
@@ -27,8 +31,27 @@ from torch_gradcode.training import snapshot
 FORMAT = SlotFormat((Section(torch.float32, 64, 1 << 20),), 1 << 20, 1 << 20)
 MESSAGES = [
     Applied(3),
-    Result(1, 0, "gradient", (9, 0, 2), (38, (1, 2)), 5, 0.25, metrics=(("loss", math.inf, 1.0),)),
-    Result(1, 0, "probe", (9, 0, 2), (38,), 5, 0.25, waited=0.5, loading=Loading(0.1, 2.0, 0.2, 8)),
+    Result(
+        1,
+        0,
+        Kind.GRADIENT,
+        Position(9, 0, 2),
+        (Shape(38), Shape(3, (1, 2))),
+        5,
+        0.25,
+        metrics=(("loss", math.inf, 1.0),),
+    ),
+    Result(
+        1,
+        0,
+        Kind.PROBE,
+        Position(9, 0, 2),
+        (Shape(38),),
+        5,
+        0.25,
+        waited=0.5,
+        loading=Loading(0.1, 2.0, 0.2, 8),
+    ),
     Decision(4, (1, 2, 3), (0, 5), 0.25, 1, None, (8, ""), (), donor=2),
 ]
 
@@ -49,7 +72,7 @@ def anywhere(message, length):
 def test_messages_survive_any_fragmentation(pair, seed):
     dice = random.Random(seed)
     sent = [(message, None) for message in MESSAGES] + [
-        (Snapshot(1, True), dice.randbytes(n)) for n in (1, 40_000)
+        (Snapshot(1, Moment.LOOP_END), dice.randbytes(n)) for n in (1, 40_000)
     ]
     dice.shuffle(sent)
     stream = b"".join(

@@ -1,109 +1,86 @@
-"""The collective route on the virtual clock: each rank's reducer thread, and the ring between them."""
+"""Symbolic gradients, and an all-reduce that sums them, and stands still or fails with its members."""
 
-from collections import deque
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from torch_gradcode.protocol.messages import (
-    Began,
-    Decision,
-    Echo,
-    Guess,
-    Ping,
-    Pong,
-    Prepare,
-    Prepared,
-    Reduce,
-    Reduced,
-    Regroup,
-    Release,
-)
+from torch_gradcode.protocol.allreduce.member import Guessed
+from torch_gradcode.protocol.messages import Own, Reduced
+from torch_gradcode.simulate.exchange import Ring, VirtualReducer
 
 GRADIENT_BYTES = 8e6
 
 
-class Member:
-    def __init__(self, rank, ring):
-        self.rank, self.ring, self.guess = rank, ring, ring.guess
-        self.group, self.members = 0, tuple(range(len(ring.guess.weights)))
-        #: No guess is started for this step or an earlier one.
-        self.settled = -1
-        #: Exchanges that it has joined and that have not ended, as (step, exchange, own, payload).
-        self.queue = deque()
-        self.sums = {}
-
-    def offer(self, result):
-        if weight := self.guess.weights[self.rank.rank]:
-            offers = result.kind == "gradient" and result.samples
-            if self._join_guess(result.step, weight if offers else 0) and offers and 0 in self.guess.weights:
-                self.rank.send(Began(result.step))
-
-    def receive(self, message):
-        match message:
-            case Guess():
-                self.guess = message
-            case Release(step):
-                self._join_guess(step, 0)
-            case Reduce(step, exchange, weights):
-                self._join_guess(step, 0)
-                self._join(step, exchange, "all", weights)
-            case Regroup(step, group, members):
-                self.group, self.members, self.settled, self.queue = group, members, step, deque()
-            case Prepare(group, members) if self.rank.rank in members:
-                ready = partial(self.rank.when_awake, partial(self.rank.send, Prepared(group)))
-                self.rank.world.at(self.rank.world.now + self.rank.world.regroup_seconds, ready)
-            case Decision(step):
-                self.settled = max(self.settled, step)
-            case Ping():
-                self.rank.send(Pong(True))
-            case Echo(_, size):
-                world = self.rank.world
-                seconds = 2 * size / min(self.ring.bandwidth(each, world.now) for each in (0, self.rank.rank))
-                world.at(world.now + seconds, partial(self.rank.when_awake, partial(self.rank.send, message)))
-
-    def finish(self, group, step, exchange, own, total):
-        if group == self.group:
-            self.sums[step] = total
-            self.rank.send(Reduced(step, group, exchange, own))
-
-    def _join_guess(self, step, weight):
-        if step <= self.settled or self.rank.rank not in self.members:
-            return False
-        self.settled = step
-        self._join(step, 0, "all" if weight else "none", [weight])
-        return True
-
-    def _join(self, step, exchange, own, weights):
-        terms = [(self.rank.rank, number, weight) for number, weight in enumerate(weights) if weight]
-        self.queue.append((step, exchange, own, self.rank.world.combine(step, terms)))
-        self.ring.progress()
+class Gradient(NamedTuple):
+    #: How often each sample counts.
+    weights: np.ndarray
+    #: The steps and parameters at which its terms were computed.
+    points: frozenset
+    #: Which exchange made a sum. Each rounds in its own way.
+    rounding: object = None
 
 
-class Ring:
-    """`bandwidth(rank, now)` is in bytes a second."""
+def combine(terms, size, rounding=None):
+    weights, points = np.zeros(size), frozenset()
+    for gradient, weight in terms:
+        weights, points = weights + weight * gradient.weights, points | gradient.points
+    return Gradient(weights, points, rounding)
 
-    def __init__(self, world, guess, bandwidth):
-        self.world, self.guess, self.bandwidth = world, guess, bandwidth
-        self._free_at = {}
+
+class SummingRing(Ring):
+    def total(self, joined):
+        world = self.simulation
+        assert len({each.label for each in joined}) == 1, "the members are in different exchanges"
+        self.seconds = 0.002 + 1.5 * GRADIENT_BYTES / min(
+            world.bandwidth(rank, world.now) for rank in self.members
+        )
+        world.exchanges += 1
+        return combine([term for each in joined for term in each.terms()], world.batch, world.exchanges)
+
+    def fail_if_broken(self):
+        if any(each.rank.dead for each in self.came):
+            for each in self.came:
+                self.simulation.at(self.simulation.now + 0.01, partial(each.rank.when_awake, each.fail))
+
+
+class Reducer(VirtualReducer):
+    failed = False
+
+    def __init__(self, rank, form):
+        world, key = rank.world, (rank.link.hub.life, form.group)
+        if key not in world.rings:
+            world.rings[key] = SummingRing(world, form.members, 0.0, world.regroup_seconds * bool(form.group))
+        assert world.rings[key].members == form.members, "the members of a group disagree on who they are"
+        super().__init__(rank, form, world.rings[key])
+
+    @property
+    def label(self):
+        exchange = self.queue[0]
+        return exchange.step, 0 if isinstance(exchange, Guessed) else exchange.order.exchange
+
+    def terms(self):
+        if isinstance(exchange := self.queue[0], Guessed):
+            part = {Own.ALL: 1, Own.PART: 0.5, Own.NONE: 0}[self.own]
+            return [(exchange.parts[0], part * exchange.weight)] if part else []
+        weights = enumerate(exchange.order.weights)
+        return [(exchange.rounds[number].parts[0], weight) for number, weight in weights if weight]
+
+    def formed(self):
+        self.rank.when_awake(super().formed)
 
     def progress(self):
-        """An all-reduce runs once all members have joined it, and fails if one of them is dead."""
-        world = self.world
-        for member in [rank.member for rank in world.ranks if not rank.dead]:
-            peers, group = [world.ranks[rank].member for rank in member.members], member.group
-            if member.queue and any(peer.rank.dead for peer in peers):
-                report = Reduced(member.queue[-1][0], group, 0, error="a peer is gone")
-                member.queue.clear()
-                member.rank.when_awake(partial(member.rank.send, report))
-            while member.queue and all(peer.queue and peer.group == group for peer in peers):
-                heads = [peer.queue.popleft() for peer in peers]
-                assert len({head[:2] for head in heads}) == 1, "the members are in different exchanges"
-                total = np.sum([head[3] for head in heads], axis=0)
-                slowest = min(self.bandwidth(rank, world.now) for rank in member.members)
-                start = max(world.now, self._free_at.get(group, 0))
-                end = self._free_at[group] = start + 0.002 + 1.5 * GRADIENT_BYTES / slowest
-                for peer, head in zip(peers, heads, strict=True):
-                    world.at(
-                        end, partial(peer.rank.when_awake, partial(peer.finish, group, *head[:3], total))
-                    )
+        if not self.failed:
+            super().progress()
+            self.ring.fail_if_broken()
+
+    def finish(self, total):
+        # A member that dies in mid-transfer leaves some of the others with the sum, and some without.
+        if not (any(each.rank.dead for each in self.ring.came) and self.rank.world.random.random() < 0.5):
+            self.rank.when_awake(partial(super().finish, total))
+
+    def fail(self):
+        if self.queue and not (self.abandoned or self.failed):
+            self.failed, self.own = True, None
+            self.ring.joined = [each for each in self.ring.joined if each is not self]
+            self.rank.send(Reduced(self.queue[-1].step, self.form.group, 0, error="a peer is gone"))

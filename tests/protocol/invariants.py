@@ -31,34 +31,39 @@ def binary_codes():
 
 
 def run(world):
-    """Run to the end, check everything, and return the world."""
+    """Run to the end, and return the world. The other checks are made as things happen."""
     world.seconds = world.run()
-    check_agreement(world)
-    check_progress(world)
-    for action, weights in zip(world.published, world.decoded, strict=True):
-        check = check_on_demand if world.policy.on_demand else check_eager
-        check(world, action.decision, weights)
-        assert not world.policy.strict or action.decision.error < 1e-9
-        assert action.report.backlog < world.coordinator.members.backlog.capacity
-    assert max(world.slots, default=0) < world.coordinator.members.backlog.capacity
+    finished = [process for process in world.processes if process.finished_at is not None]
+    assert len({process.digest for process in finished}) <= 1, "the replicas differ"
+    for process in finished:
+        assert process.parameters == list(range(world.workload.steps)), f"rank {process.rank} lacks steps"
     return world
 
 
-def check_agreement(world):
-    """Each step is decided once, and a replica that is not known to be stale has every gradient."""
-    decisions = [action.decision for action in world.published]
-    assert [decision.step for decision in decisions] == list(range(len(decisions)))
-    for rank in world.ranks:
-        assert rank.seen == decisions[: len(rank.seen)]
-        assert rank.stale or rank.parameters == list(range(len(rank.seen)))
+def check_decision(world, action):
+    coordinator, decision = world.coordinator, action.decision
+    earlier = world.published[-1].decision.step if world.published else -1
+    assert decision.step == earlier + 1 or (world.hub.life and decision.step <= earlier), (
+        "a step was left out"
+    )
+    assert decision.slot < world.capacity and len(coordinator.backlog) <= world.capacity, (
+        "the backlog is too long"
+    )
+    assert not world.policy.strict or decision.error < 1e-9 or decision.skipped, "a strict step is inexact"
 
 
-def check_progress(world):
-    """With nothing left to happen, a rank that still waits without having been told why waits for ever."""
-    for rank in world.ranks:
-        if rank.finished_at is None and not rank.dead:
-            assert rank.participant.stopped is not None, f"rank {rank.rank} hangs"
-            assert len(world.published) < world.workload.steps, f"rank {rank.rank} hangs after the last step"
+def check_sum(world, decision, total):
+    assert len(total.points) <= 1, "gradients of different steps or parameters were summed"
+    assert all(step == decision.step for step, _ in total.points), "a gradient of another step was summed"
+    own = world.whole and not world.workload.step_loop
+    even = world.coordinator.roster.lockstep and decision.step and world.published[-2].decision.lockstep
+    (check_on_demand if world.policy.on_demand or own or even else check_eager)(
+        world, decision, total.weights
+    )
+
+
+def check_audit(total):
+    assert np.abs(total.weights - 1).max() < 1e-6, "an audit's gradient is not the exact one"
 
 
 @cache
@@ -78,6 +83,14 @@ def check_eager(world, decision, weights):
 def check_on_demand(world, decision, weights):
     """Every sample counts once or not at all, and `error` owns up to those that do not."""
     counted = weights != 0
+    if decision.skipped:
+        assert (
+            decision.error > 0 and np.ptp(weights[counted], axis=0) < 1e-9
+            if counted.any()
+            else decision.error
+        )
+        assert decision.late or not counted.any() or abs(weights.mean() - 1) < 1e-9, "the rest make no mean"
+        return
     rescaled = world.policy.unbiased or not world.workload.step_loop
     if counted.any():
         assert np.abs(weights[counted] - (1 / counted.mean() if rescaled else 1)).max() < 1e-9

@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 
 from torch_gradcode.codes import make_code
-from torch_gradcode.protocol.messages import Reduced
+from torch_gradcode.protocol.messages import Chunk, Reduced
 
 from .invariants import FANO, MODES, run
 from .world import PASS, World
@@ -74,10 +74,11 @@ def test_a_slow_regroup_is_for_a_longer_freeze_and_the_return_is_prepared(
 @pytest.mark.parametrize("grace", ["auto", None])
 def test_a_rank_that_freezes_after_its_result_is_done_without_or_waited_for(redundancy, step_loop, grace):
     class FreezesInMidTransfer(World):
-        def deliver(self, rank, message):
+        def deliver(self, link, message, payload):
+            rank = link.process.rank
             if (rank, getattr(message, "kind", None), getattr(message, "step", None)) == (4, "gradient", 3):
                 self.freeze(4, self.now, 5)
-            super().deliver(rank, message)
+            super().deliver(link, message, payload)
 
     options = {"redundancy": redundancy, "step_loop": step_loop, "grace": grace}
     world = run(FreezesInMidTransfer(FANO, steps=30, collective=True, regroup_seconds=0.3, **options))
@@ -98,10 +99,11 @@ def test_the_survivors_of_a_death_regroup_once(redundancy, step_loop):
 
 def test_an_all_reduce_that_keeps_failing_stops_the_job_with_the_cause():
     class Broken(World):
-        def deliver(self, rank, message):
+        def deliver(self, link, message, payload):
+            rank = link.process.rank
             if isinstance(message, Reduced) and (rank, message.step) == (3, 2):
                 message = message._replace(error="no route to host")
-            super().deliver(rank, message)
+            super().deliver(link, message, payload)
 
     world = run(Broken(FANO, collective=True))
     assert len(world.published) == 2
@@ -156,10 +158,10 @@ def test_a_host_comes_back_when_its_link_does():
 @pytest.mark.parametrize("tracked", [False, True])
 def test_a_host_that_can_never_keep_up_is_evicted_without_slowing_the_rest(tracked):
     class Lagging(World):
-        def to_rank(self, rank, message, payload=None):
-            if rank in getattr(message, "relayed", ()) and rank not in self.coordinator.roster.detached:
-                self._links["down", rank] = max(self._links["down", rank], self.now) + 4 * PASS
-            super().to_rank(rank, message, payload)
+        def to_rank(self, link, message, payload=None):
+            if isinstance(message, Chunk):
+                link.down_at = max(link.down_at, self.now) + 4 * PASS
+            super().to_rank(link, message, payload)
 
     world = run(
         Lagging(
@@ -174,6 +176,6 @@ def test_a_host_that_can_never_keep_up_is_evicted_without_slowing_the_rest(track
             timeout=5,
         )
     )
-    assert "max_backlog behind over its slow link" in world.coordinator.roster.gone[2]
+    assert "max_backlog behind over its slow link" in world.coordinator.roster[2].reason
     assert longest_step(world, slice(2, None)) < 2 * PASS
     assert complete(world) == [0, 1, 3]

@@ -6,7 +6,16 @@ import pytest
 
 from torch_gradcode.protocol.actions import Publish
 from torch_gradcode.protocol.coordinator import Coordinator
-from torch_gradcode.protocol.messages import Applied, Checksum, ProtocolError, Result, Start
+from torch_gradcode.protocol.messages import (
+    Applied,
+    Checksum,
+    Kind,
+    Position,
+    ProtocolError,
+    Result,
+    Shape,
+    Start,
+)
 from torch_gradcode.protocol.participant import Participant
 from torch_gradcode.protocol.policy import Policy
 from torch_gradcode.protocol.shares.placement import Placement
@@ -73,7 +82,7 @@ def test_a_rank_that_wakes_after_the_last_step_gets_the_final_snapshot(redundanc
 def test_whoever_blocks_for_the_timeout_is_evicted(redundancy, step_loop, options, reason):
     world = frozen(1000, timeout=2, redundancy=redundancy, step_loop=step_loop, **options)
     assert longest_step(world) < 2.5
-    assert reason in world.coordinator.roster.gone[4]
+    assert reason in world.coordinator.roster[4].reason
     assert any("Rank 4 was evicted" in text for text in world.notices)
     assert complete(world) == [0, 1, 2, 3, 5, 6]
 
@@ -131,7 +140,7 @@ def test_audits_wait_for_a_frozen_rank_only_once():
 
 
 def result(step=0, **changes):
-    return Result(step, 0, "gradient", (0, 0, step), (70,), 30, 0.1)._replace(**changes)
+    return Result(step, 0, Kind.GRADIENT, Position(0, 0, step), (Shape(70),), 30, 0.1)._replace(**changes)
 
 
 def coordinator_after(steps):
@@ -148,7 +157,7 @@ def coordinator_after(steps):
 
 @pytest.mark.parametrize(
     "message",
-    [result(2), result(1, round=1), result(1, shapes=()), result(1, shapes=((1, 2),)), Applied(1)],
+    [result(2), result(1, round=1), result(1, shapes=()), result(1, shapes=(Shape(3, (1, 2)),)), Applied(1)],
 )
 def test_a_message_that_no_correct_rank_sends_is_refused_and_changes_nothing(message):
     coordinator, _ = coordinator_after(1)
@@ -179,7 +188,7 @@ def test_ranks_that_disagree_stop_the_job(messages, reason):
 
 def test_a_participant_refuses_a_gap_between_decisions():
     _, decisions = coordinator_after(3)
-    participant = Participant(1, Placement(FANO, False))
+    participant = Participant(1, Placement(FANO, False), capacity=8)
     participant.receive(decisions[0])
     with pytest.raises(ProtocolError, match="step 2 was decided after 0"):
         participant.receive(decisions[2])

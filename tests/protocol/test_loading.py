@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 from torch_gradcode.codes import make_code
-from torch_gradcode.protocol.messages import Loading
-from torch_gradcode.protocol.shares.placement import Allotment, Placement
+from torch_gradcode.protocol.messages import Allotment, Loading, Shape
+from torch_gradcode.protocol.shares.placement import Placement
 
 from .invariants import run
+from .process import Process
 from .test_speeds import changes, fleet
-from .world import PASS, Rank, World
+from .world import PASS, World
 
 SHARE, AHEAD = 64, 8
 
@@ -19,13 +20,13 @@ SHARE, AHEAD = 64, 8
 def with_workers(paces, slowdowns=(1, 1, 1, 1), during=range(10**6), **options):
     """`paces` are the times of each rank's workers for an even share, over a healthy device's."""
 
-    class Loaded(Rank):
+    class Loaded(Process):
         def offer(self, task, result):
             pace = paces[self.rank] * PASS / SHARE
             super().offer(task, result._replace(loading=Loading(pace, 4 * SHARE * pace, pace, AHEAD)))
 
     class Loaders(World):
-        rank_type = Loaded
+        process_type = Loaded
 
     options = {"steps": 40, "jitter": 0.005, "latency": 0, **options}
     world = Loaders(
@@ -45,8 +46,8 @@ def test_a_rank_keeps_the_start_of_its_ddp_slice_and_every_sample_has_one_rank(s
     ranks, size = random.randint(2, 9), random.randint(20, 200)
     placement = Placement(make_code("auto", ranks, replication=3), on_demand=True, chosen=False)
     out = tuple(random.sample(range(ranks), random.randint(0, ranks // 2)))
-    plan = placement.plan(size, Allotment(out, tuple(random.randint(1, 9) for _ in range(ranks))))
-    places = {rank: placement.samples(size, task) for rank, task in plan.tasks.items()}
+    plan = placement.plan(Shape(size), Allotment(out, tuple(random.randint(1, 9) for _ in range(ranks))))
+    places = {rank: placement.samples(Shape(size), task) for rank, task in plan.tasks.items()}
     assert sorted(place for task in places.values() for place in task) == list(range(size))
     for rank, task in places.items():
         home = np.array_split(np.arange(size), ranks)[rank].tolist()

@@ -4,7 +4,7 @@ import pytest
 
 from torch_gradcode.codes import make_code
 
-from .invariants import check_agreement
+from .invariants import run
 from .world import World
 
 SLOW = (0, 17, 500, 1056)
@@ -16,8 +16,7 @@ def test_a_projective_plane_of_order_32_decodes_without_its_slow_ranks(redundanc
     world = World(
         code, steps=2, batch=4 * 1057, redundancy=redundancy, slowness=lambda r, _: 1 + 9 * (r in SLOW)
     )
-    world.run()
-    check_agreement(world)
+    run(world)
     assert world.late == [SLOW] * 2
     # Theorem 1: each of the 1,053 ranks that are on time gets the weight 33 / (33 + 1,052).
     on_time_holders = 33 - code.matrix[:, SLOW].sum(axis=1).repeat(4)
@@ -35,8 +34,7 @@ def test_shares_follow_speed_and_every_step_is_exact():
         chosen=False,
         slowness=lambda rank, _: 1 + rank % 2,
     )
-    world.run()
-    check_agreement(world)
+    run(world)
     assert all(abs(weights - 1).max() < 1e-9 for weights in world.decoded)
     loads = world.published[-1].decision.loads
     assert sum(loads[0::2]) == pytest.approx(2 * sum(loads[1::2]), rel=0.1)

@@ -11,7 +11,8 @@ from torch_gradcode.protocol.policy import Policy
 from torch_gradcode.protocol.step.grace import GraceTimer, Stakes
 
 from .invariants import FANO, MODES, binary_codes, run
-from .world import PASS, Rank, World
+from .process import Process
+from .world import PASS, World
 
 
 def slow(ranks, factor, steps=range(10**6)):
@@ -144,7 +145,7 @@ def test_a_borderline_rank_does_not_flap(factor):
 
 def test_a_rank_that_is_fast_only_while_probing_is_trusted_less_each_time():
     def slowness(rank, step):
-        return 30 if rank == 4 and rank not in world.ranks[4].participant.allotment.out else 1
+        return 30 if rank == 4 and rank not in world.ranks[4].participant.tasks.allotment.out else 1
 
     world = World(FANO, steps=300, redundancy="on_demand", slowness=slowness)
     run(world)
@@ -179,15 +180,15 @@ def test_steps_that_lengthen_while_a_rank_is_out_do_not_widen_the_grace():
 
 
 def test_a_rank_that_has_just_got_its_share_back_has_its_grace():
-    class Dawdler(Rank):
-        def apply(self, decision):
+    class Dawdler(Process):
+        def apply(self, decision, *place):
             if self.rank in decision.late and self.rank not in decision.out:
                 self.world.fired["dawdled"] += 1
                 yield 2 * PASS  # The others finish the next step before it has begun that.
-            yield from super().apply(decision)
+            yield from super().apply(decision, *place)
 
     class Dawdling(World):
-        rank_type = Dawdler
+        process_type = Dawdler
 
     options = {"redundancy": "on_demand", "step_loop": False, "grace": 5 * PASS, "steps": 30}
     world = run(Dawdling(make_code("pairs", 3), slowness=slow({1}, 10, {2}), **options))

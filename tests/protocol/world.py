@@ -1,176 +1,239 @@
-"""The simulator with all that it leaves out: payloads, snapshots, all-reduces, slow links and faults.
+"""A whole job in one thread: processes, links, rank 0's hub, supervisors, and the faults that strike them."""
 
-A "gradient" is a vector with the weight of each sample, so a decoded one shows how often each counted.
-"""
-
+import heapq
+import math
 from collections import Counter, defaultdict
+from dataclasses import dataclass
 from functools import cache, partial
 from random import Random
 
 import numpy as np
 
-from torch_gradcode.protocol.actions import Notice, Publish, Serve
+from torch_gradcode.protocol.actions import Notice, Publish, Send
 from torch_gradcode.protocol.allreduce.leader import first_guess
-from torch_gradcode.protocol.messages import Applied, Fetch, Reduced, Result, Snapshot, Stop, Tracked
+from torch_gradcode.protocol.allreduce.member import Form
+from torch_gradcode.protocol.coordinator import Coordinator
+from torch_gradcode.protocol.messages import (
+    Applied,
+    Chunk,
+    Detach,
+    GradCodeError,
+    Reduced,
+    Result,
+    Shape,
+    Stop,
+)
 from torch_gradcode.protocol.policy import Fabric, Policy
+from torch_gradcode.protocol.ranks import Transition, named
 from torch_gradcode.protocol.shares.batch import count, with_costs
 from torch_gradcode.protocol.shares.placement import Placement
-from torch_gradcode.simulate.rank import VirtualRank, Workload
+from torch_gradcode.simulate.rank import BUCKETS, Workload
 from torch_gradcode.simulate.simulation import Simulation
 
-from .all_reduce import GRADIENT_BYTES, Member, Ring
+from . import invariants
+from .all_reduce import GRADIENT_BYTES, combine
+from .process import Freezable, Process
 
 PASS = 0.1  # Seconds for an even share.
-DIED = "died"
+TRIES = 4  # Restarts of one rank.
+MOST_EVENTS = 3_000_000
+#: Fields that a transcript leaves out.
+_UNSAID = {
+    "position",
+    "shapes",
+    "seconds",
+    "can_cover",
+    "passes",
+    "work",
+    "limit",
+    "checksum",
+    "value",
+    "slot",
+}
+_UNSAID |= {"start", "stop", "giver", "buffer_bytes", "order", "segments", "unused", "buffers", "metrics"}
 
 
-class Rank(VirtualRank):
-    def __init__(self, world, participant):
-        super().__init__(world, participant)
-        self.world = world
-        #: The steps whose gradients are in this replica's parameters, and the decisions that it saw.
-        self.parameters, self.seen = [], []
-        self.stale = self.dead = False
-        self.frozen_until = 0.0
-        #: By round: the step and the payload.
-        self.contributions = {}
-        self.snapshots = {}
-        self.member = Member(self, world.ring) if world.ring else None
-        self.held = []
+@dataclass(eq=False)
+class Link:
+    """It keeps its messages in order, as a socket does."""
 
-    def when_awake(self, event):
-        """What reaches a frozen process waits for it, in order."""
-        if self.dead:
+    process: Process
+    hub: "Hub"
+    up_at: float = 0.0
+    down_at: float = 0.0
+    #: What would arrive after this is lost.
+    cut_at: float = math.inf
+
+
+class Hub(Freezable):
+    """As `exchange.hub.Hub`."""
+
+    def __init__(self, world, life):
+        self.world, self.life, self.links = world, life, {}
+        world.hubs.append(self)
+        self.coordinator = Coordinator(
+            world.placement, world.policy, world.capacity, world.fabric, life, world.now
+        )
+        #: The step and the sum in each slot, and for each rank the last step whose gradient it may lose.
+        self.slots, self.released = {}, {}
+        self.close_at, self._wake_at = math.inf, math.inf
+
+    def connect(self, link):
+        if self.close_at < math.inf:
+            self.world.hang_up(link)
             return
-        if self.world.now < self.frozen_until:
-            self.held.append(event)
-        else:
-            event()
+        if (old := self.links.get(link.process.rank)) is not None:
+            self.disconnect(old)
+        self.coordinator.relinked(link.process.rank, self.world.now)
+        self.links[link.process.rank], self.world.uploaded[link.process.rank] = link, link.process
 
-    def thaw(self):
-        if self.world.now >= self.frozen_until:
-            held, self.held = self.held, []
-            for event in held:
-                self.when_awake(event)
+    def disconnect(self, link):
+        if self.links.get(rank := link.process.rank) is link:
+            del self.links[rank]
+            self.world.hang_up(link)
+            self.coordinator.disconnected(rank, "died or lost its connection", self.world.now)
+            self.advance()
 
-    def resume(self):
-        self._condition = None
-        self.when_awake(super().resume)
+    def receive(self, link, message, payload):
+        if self.links.get(rank := link.process.rank) is link:
+            self.world.note(link.process, message, "says")
+            self.coordinator.receive(rank, message, self.world.now, payload)
+            self.advance()
 
-    def receive(self, message, payload=None):
-        self.when_awake(partial(self._handle, message, payload))
+    def advance(self):
+        world, coordinator = self.world, self.coordinator
+        if gone := (world.given_up & coordinator.awaited) - self.links.keys():
+            coordinator.give_up(gone, world.now)
+        for action in coordinator.advance(world.now):
+            self._perform(action)
+        waiting = self.close_at < math.inf and (coordinator.members.unfinished() or 0 in self.links)
+        if world.now >= self.close_at or (self.close_at < math.inf and not waiting):
+            self.dead = True
+            world.ranks[0].notify()
+        elif (wake_at := min(coordinator.wake_at, self.close_at)) < self._wake_at:
+            self._wake_at = wake_at
+            world.at(wake_at, partial(self.when_awake, partial(self._wake, wake_at)))
 
-    def _handle(self, message, payload):
-        if isinstance(message, Snapshot):
-            self.snapshots[message.final] = (message.step, payload)
-        else:
-            self.participant.receive(message)
-            if self.member:
-                self.member.receive(message)
-            self.dead |= isinstance(message, Stop) and message.urgent
-        self.notify()
+    def send_gradient(self, decision, total, ranks):
+        self.slots[decision.slot] = (decision.step, total)
+        self._send(ranks, Chunk(decision.step, decision.slot, 0, 1, True))
 
-    def offer(self, task, result):
-        if result.kind == "gradient":
-            self.contributions[task.round] = (result.step, self.world.gradient(self.rank, task.segments))
-        if self.member and task.round == 0:
-            self.member.offer(result)
-        self.world.fired[result.kind] += 1
-        self.world.fired[f"round {task.round}"] += 1
-        self.world.computed[result.step] += result.samples
-        self.send(result)
+    def _wake(self, time):
+        if time == self._wake_at:
+            self._wake_at = math.inf
+            self.advance()
 
-    def apply(self, decision):
-        yield from super().apply(decision)
-        world, participant = self.world, self.participant
-        assert decision.step == participant.step
-        if self.member and self.rank not in decision.relayed and not participant.gradient_lost:
-            assert (self.member.sums[decision.step] == world.decoded[decision.step]).all()
-        elif not participant.gradient_lost and world.slots[decision.slot] != decision.step:
-            assert world.released[self.rank] >= decision.step, "a slot was reused before it was applied"
-            yield lambda: participant.gradient_lost
-        self.seen.append(decision)
-        self.stale |= participant.gradient_lost
-        if not participant.gradient_lost:
-            self.parameters.append(decision.step)
+    def _send(self, ranks, message, payload=None):
+        for rank in sorted(self.links.keys() & ranks, reverse=True):
+            self.world.to_rank(self.links[rank], message, payload)
 
-    def between_steps(self, final):
-        participant = self.participant
-        last = self.seen[-1] if self.seen else None
-        if last is None:
-            return
-        if last.donor == self.rank and (final or last.rejoin):
-            assert not self.stale, "a stale rank was made the donor"
-            self.send((Snapshot(participant.step, final), list(self.parameters)))
-        elif self.stale and final:
-            self.send(Fetch(participant.step))
-            yield from self._take(final)
-        elif not final and self.rank in last.rejoin:
-            yield from self._take(final)
+    def _perform(self, action):
+        world = self.world
+        match action:
+            case Send(ranks, message, payload) if ranks:
+                world.fired[type(message).__name__] += 1
+                world.note(None, message, f"tells {named(ranks)}:")
+                if isinstance(message, Detach) or (isinstance(message, Stop) and message.urgent):
+                    self.released |= dict.fromkeys(ranks, self.coordinator.step)
+                self._send(ranks, message, payload)
+            case Publish(decision):
+                world.note(None, action)
+                world.publish(action)
+                self.released |= dict.fromkeys(set(action.ranks) - set(action.receivers), decision.step)
+                self._send(action.ranks, decision)
+                if world.fabric is None:
+                    total = self._combine(action.terms)
+                    world.decided(decision, total)
+                    self.send_gradient(decision, total, action.receivers)
+                if action.exact is not None and not any(
+                    world.skips(t.rank, decision.step) for t in action.exact
+                ):
+                    world.fired["audit"] += 1
+                    invariants.check_audit(self._combine(action.exact))
+            case Transition():
+                world.note(None, action)
+                world.transitions.add((action.before, action.event))
+            case Notice(text):
+                world.notices.append(text)
 
-    def _take(self, final):
-        def arrived():
-            return self.snapshots.get(final, (-1,))[0] == self.participant.step
-
-        yield lambda: arrived() or (not final and self.participant.gradient_lost)
-        if arrived() and (parameters := self.snapshots.pop(final)[1]) is not None:
-            self.parameters, self.stale = list(parameters), False
-            self.world.fired["rejoin"] += 1
+    def _combine(self, terms):
+        uploaded = self.world.uploaded
+        return combine(
+            [(uploaded[t.rank].contributions[t.round], t.weight) for t in terms], self.world.batch, self.life
+        )
 
 
 class World(Simulation):
-    """`slowness(rank, step)` scales a pass, which has a `fixed` part in even shares.
+    """`slowness(rank, step)` scales a pass, which has a `fixed` part in even shares. `rules` are a `Policy`'s.
 
-    Links keep their order, as a socket does."""
+    `repeats(batch)` gives the further gradients of a batch, and `skips(rank, step)` who skips its passes.
+    """
 
-    rank_type = Rank
+    process_type = Process
 
     def __init__(
-        self,
-        code,
-        *,
-        seed=0,
-        steps=12,
-        batch=None,
-        step_loop=True,
-        micro=None,
-        slowness=lambda rank, step: 1,
-        jitter=0.02,
-        latency=0.001,
-        duplicates=0.0,
-        capacity=None,
-        collective=False,
-        hosts=None,
-        regroup_seconds=0.0,
-        bandwidth=lambda rank, now: 1e12,
-        tracked=False,
-        chosen=True,
-        fixed=0.0,
-        costs=None,
-        padded=False,
-        **rules,
-    ):
-        self.code, self.random = code, Random(seed)
-        self.policy = Policy(code.world_size, **rules)
+        self, code, *, seed=0, steps=12, epochs=1, batch=None, step_loop=True, micro=None, whole=False,
+        slowness=lambda rank, step: 1, jitter=0.02, latency=0.001, duplicates=0.0, capacity=None,
+        collective=False, hosts=None, regroup_seconds=0.0, bandwidth=lambda rank, now: 1e12, tracked=False,
+        chosen=True, fixed=0.0, costs=None, padded=False, repeats=lambda batch: 0,
+        skips=lambda rank, step: False, talks_from=math.inf, barriers=False, saves=False,
+        restart_seconds=lambda rank, life: 0.5, transcribe=False, **rules,
+    ):  # fmt: skip
+        self.code, self.random, policy = code, Random(seed), Policy(code.world_size, **rules)
         self.batch = batch or 12 * max(code.matrix.shape)
         self.parts = np.array_split(np.arange(self.batch), code.num_partitions)
-        self.slowness, self.jitter, self.latency, self.duplicates = slowness, jitter, latency, duplicates
-        self.fired, self.computed = Counter(), Counter()
-        self.published, self.decoded, self.notices, self.decided_at = [], [], [], []
-        #: The step that each slot holds, and for each rank the last step whose gradient it may lose.
-        self.slots, self.released = {}, defaultdict(lambda: -1)
-        self._links, self._snapshots = defaultdict(float), {}
-        placement = self.placement = Placement(code, self.policy.on_demand, chosen)
-        self.fixed, self.sizes = fixed, defaultdict(list)
-        shapes = costs and cache(lambda step: with_costs(self.batch, costs(step), padded))
-        workload = Workload(steps, self.batch, 0.002, step_loop, micro, shapes)
+        self.epochs, self.batches, self.whole = epochs, steps, whole
+        self.repeats, self.skips, self.talks_from = repeats, skips, talks_from
+        self.barriers, self.saves, self.tracked = barriers, saves, tracked or policy.restarts
+        self.slowness, self.fixed, self.jitter = slowness, fixed, jitter
+        self.latency, self.duplicates, self.bandwidth = latency, duplicates, bandwidth
+        self.regroup_seconds, self.restart_seconds = regroup_seconds, restart_seconds
+        steps = sum(1 + repeats(number) for number in range(epochs * steps))
+        self.capacity = capacity or steps + 1
         hosts = tuple(map(str, hosts or [0] * code.world_size))
-        self.regroup_seconds = regroup_seconds
-        fabric = Fabric(hosts, GRADIENT_BYTES, 1, 0, regroup_seconds) if collective else None
-        self.ring = fabric and Ring(self, first_guess(placement, self.policy, fabric), bandwidth)
-        super().__init__(placement, self.policy, workload, self._cost, capacity, fabric)
-        for rank in self.ranks if tracked else ():
-            rank.send(Tracked())
+        self.fabric = Fabric(hosts, GRADIENT_BYTES, BUCKETS, 0, regroup_seconds) if collective else None
+        #: What was seen.
+        self.fired, self.computed, self.sizes = Counter(), Counter(), defaultdict(list)
+        self.published, self.decoded, self.decided_at, self.notices = [], [], [], []
+        self.transitions, self.transcript = set(), [] if transcribe else None
+        #: What the launcher's store and the disk hold.
+        self.has_state, self.given_up, self.ended = set(range(code.world_size)), set(), None
+        self.checkpoint = (0, 0)
+        self.hubs, self.rings, self.exchanges, self.triggers = [], {}, 0, []
+        #: When the latest fault was over.
+        self.last_fault = 0.0
+        shapes = costs and cache(lambda step: with_costs(Shape(self.batch), costs(step), padded))
+        workload = Workload(steps, self.batch, 0.002, step_loop, 1 if whole and step_loop else micro, shapes)
+        super().__init__(Placement(code, policy.on_demand, chosen), policy, workload, self._cost)
+
+    def begin(self):
+        self.guess = self.fabric and first_guess(self.placement, self.policy, self.fabric)
+        self.hub = Hub(self, 0)
+        self.ranks = [self.process_type(self, rank) for rank in range(self.policy.world_size)]
+        #: All processes that there have been, and for each rank the one whose memory rank 0 reads.
+        self.processes, self.uploaded = list(self.ranks), list(self.ranks)
+        for process in self.ranks:
+            self.hub.links[process.rank] = Link(process, self.hub)
+            process.connect(self.hub.links[process.rank], group=0)
+            if self.fabric:
+                process.command(Form(0, tuple(range(len(self.ranks))), in_advance=False))
+
+    def run(self):
+        """Returns when the last process ended."""
+        self._living = len(self.ranks)
+        for process in self.ranks:
+            self.at(0.0, process.resume)
+        for _ in range(MOST_EVENTS):
+            if not self._living:
+                return self.now
+            assert self._events, "the job hangs"
+            self.now, _, event = heapq.heappop(self._events)
+            event()
+        raise AssertionError("the job never ends")
+
+    @property
+    def coordinator(self):
+        return self.hub.coordinator
 
     @property
     def stopped(self):
@@ -180,103 +243,215 @@ class World(Simulation):
     def late(self):
         return [action.decision.late for action in self.published]
 
-    def gradient(self, rank, segments):
-        weights = np.zeros(self.batch)
+    def lacks_a_rank(self):
+        return any(process.life == TRIES for process in self.ranks)
+
+    def describe(self):
+        policy, loop = self.policy, "step" if self.workload.step_loop else "plain"
+        route = f"collective (regroups take {self.regroup_seconds:g} s)" if self.fabric else "star"
+        options = [name for name in ("whole", "tracked", "barriers", "saves") if getattr(self, name)]
+        return (
+            f"{self.code.name}, {self.epochs} x {self.batches} batches of {self.batch}, {loop} loop, "
+            f"{route}, a "
+            f"backlog of {self.capacity}{''.join(f', {name}' for name in options)}\n{policy}"
+        )
+
+    # Work.
+
+    def weights(self, rank, segments, placement):
+        weights, anywhere = np.zeros(self.batch), placement.of(Shape(self.batch)).free
         for partition, start, stop in segments:
-            coefficient = 1 if self.placement.of(self.batch).free else self.code.matrix[partition, rank]
+            coefficient = 1 if anywhere else self.code.matrix[partition, rank]
             assert coefficient, "a rank was given samples that it does not hold"
             weights[self.parts[partition][start:stop]] += coefficient
         return weights
 
-    def freeze(self, rank, time, seconds):
+    def _cost(self, rank, step, number, now, segments):
+        self.sizes[step].append(count(segments))
+        if self.slowness(rank, step) > 1:
+            self.last_fault = max(self.last_fault, now + PASS * self.slowness(rank, step))
+        work = self.placement.work(self.workload.shape(step), segments)
+        share = self.fixed + work * self.code.world_size / self.batch
+        return PASS * share * self.slowness(rank, step) * self.random.lognormvariate(0, self.jitter)
+
+    def publish(self, action):
+        invariants.check_decision(self, action)
+        self.published.append(action)
+        self.reports.append(action.report)
+        self.decided_at.append(self.now)
+        self.fired["relayed"] += bool(action.decision.relayed)
+
+    def decided(self, decision, total):
+        invariants.check_sum(self, decision, total)
+        self.decoded.append(total.weights)
+
+    # Links.
+
+    def to_rank(self, link, message, payload=None):
+        link.down_at = max(link.down_at, self.now + self.latency * self.random.random())
+        self._over(link, link.down_at, link.process, partial(link.process.receive, message, payload))
+        self._trigger(message, link.process.rank)
+
+    def to_hub(self, link, message, payload=None):
+        link.up_at = max(link.up_at, self.now + self.latency * self.random.random())
+        self._over(link, link.up_at, link.hub, partial(self.deliver, link, message, payload))
+        if (
+            self.duplicates
+            and isinstance(message, Result | Applied | Reduced)
+            and self.random.random() < self.duplicates
+        ):
+            # The copy may come at once, or several steps on.
+            delay = self.random.choice([0, PASS, 5 * PASS]) * self.random.random()
+            self.fired["duplicate"] += 1
+            self._over(link, link.up_at + delay, link.hub, partial(self.deliver, link, message, payload))
+        self._trigger(message, link.process.rank)
+
+    def deliver(self, link, message, payload):
+        link.hub.receive(link, message, payload)
+
+    def hang_up(self, link):
+        """On rank 0's side."""
+        lost = partial(self._lose, link)
+        self.at(max(self.now, min(link.down_at, link.cut_at)), partial(link.process.when_awake, lost))
+
+    def _lose(self, link):
+        if link.process.link is link and not link.process.participant.lost:
+            link.process.link_lost()
+
+    def _over(self, link, time, receiver, event):
+        self.at(time, lambda: time <= link.cut_at and receiver.when_awake(event))
+
+    def dial(self, process):
+        """As `Network`: wait for a rank 0 that `process` has not been linked to."""
+        last, deadline = process.link and process.link.hub, self.now + self.policy.timeout
+        if last and (process.rank == 0 or not (last.dead or last.close_at < math.inf)):
+            raise GradCodeError("has lost its link to rank 0")
+        if process.rank == 0:
+            self.hub = Hub(self, process.life)
+        while self.hub is last or self.hub.dead or self.hub.close_at < math.inf:
+            if 0 in self.given_up or self.now > deadline:
+                self.ended = self.ended or "rank 0 was not back in time"
+            if reason := self._why_ended():
+                raise GradCodeError(f"Training cannot go on: {reason}")
+            yield 0.05 + (self.now - deadline + self.policy.timeout) / 8
+        link = Link(process, self.hub)
+        self.hub.when_awake(partial(self.hub.connect, link))
+        process.connect(link)
+
+    # Processes, and their supervisors.
+
+    def exit(self, process):
+        """Its script has ended. Rank 0 stays for those that need it."""
+        self._close_link(process)
+        if process.rank == 0 and process.link:
+            hub = process.link.hub
+            hub.close_at = self.now + (2.0 if process.error else self.policy.timeout)
+            hub.when_awake(hub.advance)
+            yield lambda: hub.dead
+            self.ended = self.ended or (self.stopped and self.stopped.reason)
+        self.note(process, f"raises: {process.error.splitlines()[0]}" if process.error else "ends")
+        self.has_state.discard(process.rank)
+        self._bury(process)
+
+    def _close_link(self, process):
+        if (link := process.link) is not None:
+            closed = partial(link.hub.when_awake, partial(link.hub.disconnect, link))
+            self.at(max(self.now, min(link.up_at, link.cut_at)), closed)
+
+    def _bury(self, process):
+        process.dead = True
+        self._living -= 1
+        if process.rank == 0 and process.link:
+            process.link.hub.dead = True
+            for link in process.link.hub.links.values():
+                self.hang_up(link)
+        if not any(
+            not each.dead and not each.stale and not each.participant.gradient_lost for each in self.ranks
+        ):
+            self.fired["no state left"] += 1
+        for ring in self.rings.values():
+            ring.fail_if_broken()
+        returns = self.policy.restarts and process.finished_at is None and not self._why_ended()
+        if returns and process.life < TRIES:
+            self._living += 1
+            self.at(
+                self.now + self.restart_seconds(process.rank, process.life), partial(self._start, process)
+            )
+        else:
+            self.given_up.add(process.rank)
+            self.hub.when_awake(self.hub.advance)
+
+    def _start(self, last):
+        process = self.ranks[last.rank] = self.process_type(self, last.rank, last.life + 1)
+        self.processes.append(process)
+        self.has_state.discard(process.rank)
+        self.note(process, "starts anew")
+        self.last_fault = max(self.last_fault, self.now)
+        process.resume()
+
+    def _why_ended(self):
+        return self.ended or (None if self.has_state else "no rank has the training state any more")
+
+    # Faults.
+
+    def freeze(self, rank, time, seconds, with_hub=False):
+        """Unless `with_hub`, rank 0 goes on deciding."""
+
         def begin():
-            target = self.ranks[rank]
-            self.fired["freeze"] += target.finished_at is None
-            target.frozen_until = max(target.frozen_until, self.now + seconds)
-            self.at(target.frozen_until, target.thaw)
+            if not (process := self.ranks[rank]).dead:
+                self.fired["freeze"] += process.finished_at is None
+                self.note(process, f"freezes for {seconds:g} s")
+                self.last_fault = max(self.last_fault, self.now + seconds)
+                for each in (process, self.hub) if with_hub and rank == 0 else (process,):
+                    each.freeze(seconds)
 
         self.at(time, begin)
 
     def kill(self, rank, time):
         def die():
-            self.fired["death"] += self.ranks[rank].finished_at is None
-            self.ranks[rank].dead = True
-            self.to_coordinator(rank, DIED)
-            if self.ring:
-                self.ring.progress()
+            process = self.ranks[rank]
+            if process.dead or process.finished_at is not None or process.error:
+                return
+            self.fired["death"] += 1
+            self.note(process, "is killed")
+            # Of what it has sent, some part gets through.
+            links = process.link.hub.links.values() if rank == 0 and process.link else [process.link]
+            for link in filter(None, links):
+                link.cut_at = min(link.cut_at, self.now + self.latency * self.random.random())
+            self._close_link(process)
+            self._bury(process)
 
         self.at(time, die)
 
-    def _cost(self, rank, step, number, now, segments):
-        self.sizes[step].append(count(segments))
-        work = self.placement.work(self.workload.shape(step), segments)
-        share = self.fixed + work * self.code.world_size / self.batch
-        return PASS * share * self.slowness(rank, step) * self.random.lognormvariate(0, self.jitter)
+    def when(self, kind, nth, strike):
+        """Call `strike(rank)` when the `nth` message of a kind is sent to or by some rank."""
+        self.triggers.append([kind, nth, strike])
 
-    def _over(self, link, event):
-        self._links[link] = max(self._links[link], self.now + self.random.uniform(0, self.latency))
-        self.at(self._links[link], event)
+    def _trigger(self, message, rank):
+        for trigger in self.triggers:
+            if type(message) is trigger[0]:
+                trigger[1] -= 1
+                if trigger[1] == 0:
+                    self.fired[f"fault at {trigger[0].__name__}"] += 1
+                    trigger[2](rank)
 
-    def to_rank(self, rank, message, payload=None):
-        self._over(("down", rank), partial(self.ranks[rank].receive, message, payload))
+    def note(self, process, event, verb=""):
+        if self.transcript is not None:
+            if verb:
+                defaults = event._field_defaults
+                fields = [(name, value) for name, value in event._asdict().items() if name not in _UNSAID]
+                said = [
+                    f"{name}={_plain(value)}" for name, value in fields if value != defaults.get(name, ...)
+                ]
+                event = f"{verb} {type(event).__name__}({', '.join(said)})"
+            self.transcript.append(
+                f"{self.now:8.3f}  {'hub' if process is None else f'rank {process.rank}':7} {event}"
+            )
 
-    def to_coordinator(self, rank, message):
-        self._over(("up", rank), partial(self.deliver, rank, message))
-        if isinstance(message, Result | Applied | Reduced) and self.random.random() < self.duplicates:
-            # The copy may come at once, or several steps on.
-            delay = self.latency + self.random.choice([0, PASS, 5 * PASS]) * self.random.random()
-            self.at(max(self._links["up", rank], self.now + delay), partial(self._repeat, rank, message))
 
-    def _repeat(self, rank, message):
-        self.fired["duplicate" if message.step == self.coordinator.step else "stale"] += 1
-        self.deliver(rank, message)
-
-    def deliver(self, rank, message):
-        if message == DIED:
-            self.coordinator.members.remove(rank, DIED, self.now)
-        elif type(message) is tuple:
-            label, self._snapshots[message[0].final] = message
-            self.coordinator.members.snapshot_arrived(rank, label.step, label.final)
-        else:
-            self.coordinator.receive(rank, message, self.now)
-        self.advance()
-
-    def perform(self, action):
-        if isinstance(action, Publish):
-            self._decode(action)
-        elif isinstance(action, Notice):
-            self.notices.append(action.text)
-        elif isinstance(action, Serve):
-            payload = self._snapshots[action.final] if action.donor is not None else None
-            for rank in action.ranks:
-                self.to_rank(rank, Snapshot(action.step, action.final), payload)
-        elif hasattr(action, "message"):
-            name = type(action.message).__name__
-            self.fired[name] += 1
-            for rank in action.ranks if name == "Detach" or getattr(action.message, "urgent", False) else ():
-                self.released[rank] = self.coordinator.step
-        super().perform(action)
-
-    def combine(self, step, terms):
-        total = np.zeros(self.batch)
-        for rank, number, weight in terms:
-            made_for, payload = self.ranks[rank].contributions[number]
-            assert made_for == step, "a contribution was overwritten before it was combined"
-            total += weight * payload
-        return total
-
-    def _decode(self, action):
-        decision = action.decision
-        self.slots[decision.slot] = decision.step
-        if self.ring:
-            self.fired["relayed"] += bool(decision.relayed)
-            self.decoded.append(self.ranks[0].member.sums[decision.step])
-        else:
-            self.decoded.append(self.combine(decision.step, action.terms))
-        if action.exact is not None:
-            self.fired["audit"] += 1
-            assert np.abs(self.combine(decision.step, action.exact) - 1).max() < 1e-6
-        for rank in self.coordinator.roster.live - set(action.receivers):
-            self.released[rank] = decision.step
-        self.published.append(action)
-        self.decided_at.append(self.now)
+def _plain(value):
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_plain, value))})"
+    return (
+        f"{value:.3g}" if isinstance(value, float) else str(getattr(value, "value", value)).partition("\n")[0]
+    )

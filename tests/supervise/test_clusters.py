@@ -26,7 +26,9 @@ def two_deaths(rank, signals, device="cpu"):
         return total.item()
 
     def after_step(step, everything):
-        reducer = everything["state"]._job._network.endpoint._route._reducer
+        job = everything["state"]._hooked.job
+        with job.connection.lock:
+            reducer = job.endpoint.route._reducers.get(job.participant.member.group)
         on_device.append(reducer and (type(reducer.group._backend).__name__.rstrip("2"), reducer.group._size))
 
     awaited = [2, 0]

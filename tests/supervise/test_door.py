@@ -9,8 +9,8 @@ import restartable
 import supervised
 from restartable import kill_at, script
 
-from torch_gradcode.exchange import network as rendezvous
-from torch_gradcode.net import handshake as door
+from torch_gradcode.exchange import network as exchange
+from torch_gradcode.net import handshake
 
 
 def call(address, data=b"", descriptors=()):
@@ -37,21 +37,21 @@ def answer(connection):
 @pytest.mark.parametrize("family", ["unix", "tcp"])
 def test_strangers_get_nothing_while_a_rank_returns(family):
     def job(rank, signals):
-        door.GREETING_SECONDS = 1.0
+        handshake.GREETING_SECONDS = 1.0
         if family == "tcp":
-            rendezvous.Rendezvous._is_local = lambda *_: False
+            exchange.Network._is_local = lambda *_: False
         callers = []
 
         def strangers(step, everything):
             if (rank, step) != (1, 2):
                 return
-            network = everything["state"]._job._network
-            address, token = network.registry.door()[1], network._rendezvous.token.encode()
-            callers.extend(call(address) for _ in range(2 * door.SPARE_CALLERS))
+            network = everything["state"]._hooked.job.network
+            address, token = network.registry.listener()[1], network._token.encode()
+            callers.extend(call(address) for _ in range(2 * handshake.SPARE_CALLERS))
             for data in (b"GET / HTTP/1.1\r\n\r\n", os.urandom(1 << 16), token[:20]):
                 callers.append(call(address, data))
-            callers.append(call(address, door.GREETING.pack(b"0" * 32, 2), [0]))
-            callers.append(call(address, door.GREETING.pack(token, 3)))
+            callers.append(call(address, handshake.GREETING.pack(b"0" * 32, 2), [0]))
+            callers.append(call(address, handshake.GREETING.pack(token, 3)))
             call(address, b"half a greeting").close()
             store = network.registry.store
             assert not any(token in key.encode() or token in store.get(key) for key in store.list_keys())
@@ -71,6 +71,6 @@ def test_strangers_get_nothing_while_a_rank_returns(family):
 
     outcome = supervised.launch(job)
     runs, answers = zip(*outcome.succeeded(), strict=True)
-    assert answers[1] == [b""] * (2 * door.SPARE_CALLERS + 5)
+    assert answers[1] == [b""] * (2 * handshake.SPARE_CALLERS + 5)
     assert outcome.lives == [1, 1, 2] and "back-2" in outcome.signals
     restartable.assert_exact(runs)

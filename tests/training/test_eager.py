@@ -7,7 +7,8 @@ from ranks import launch, run
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_gradcode as gradcode
-from torch_gradcode.exchange.endpoint import Endpoint
+from torch_gradcode.exchange.allreduce import CollectiveRoute
+from torch_gradcode.exchange.star import StarRoute
 
 LOOPS = pytest.mark.parametrize("loop", ["plain", "steps"])
 
@@ -212,8 +213,9 @@ def test_rank_0_ending_first_still_serves_the_late(close):
 def test_buckets_are_sent_during_backward_and_not_at_all_once_decided(transport, loop):
     def job(rank, signals):
         toy.over_links()
-        net, events, upload = toy.network(), [], Endpoint.bucket_ready
-        Endpoint.bucket_ready = lambda *arguments: events.append("sent") or upload(*arguments)
+        route = StarRoute if transport == "star" else CollectiveRoute
+        net, events, upload = toy.network(), [], route.stage
+        route.stage = lambda *arguments: events.append("sent") or upload(*arguments)
         net[0].weight.register_hook(lambda _: events.append("first layer"))
         steps = []
 

@@ -12,9 +12,7 @@ from torch import nn
 
 import torch_gradcode as gradcode
 from torch_gradcode.exchange import gradient
-from torch_gradcode.exchange import network as rendezvous
-from torch_gradcode.net import handshake as door
-from torch_gradcode.net import link
+from torch_gradcode.net import handshake, link
 
 MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.MODES)
 KILLED = -signal.SIGKILL
@@ -67,7 +65,7 @@ def test_a_rank_frozen_in_the_middle_of_a_transfer(direction):
 
             link.Link.flush, link.Link._parse = flush_then_freeze, parse_then_freeze
             # Small socket buffers tear every frame.
-            door.tuned = rendezvous.tuned = lambda connection: connection
+            handshake._tuned = lambda connection: connection
 
         def in_pass(step, number):
             if rank != 2 and direction == "sending":

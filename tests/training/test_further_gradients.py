@@ -13,7 +13,7 @@ from scenes import EXACT_MODES, TRANSPORTS, Scene, assert_all_equal, batches, pl
 from torch import nn
 
 from torch_gradcode.protocol.allreduce.leader import Leader
-from torch_gradcode.protocol.membership import Membership
+from torch_gradcode.protocol.backlog import Backlog
 
 
 class Gan(nn.Module):
@@ -155,7 +155,9 @@ def test_a_further_gradient_waits_for_no_rank_whose_snapshot_comes_after_it(redu
                 signals.die()
             if scene.at(0, 4) and number == 0:
                 signals.set("in-update-4")
-                until(lambda: scene.state._job._network._hub._coordinator.roster.applied[1] == 7, "rank 1")
+                until(
+                    lambda: scene.state._hooked.job.network._hub._coordinator.roster[1].applied == 7, "rank 1"
+                )
 
         return train(scene, "sam", redundancy, loop, hold, epochs=2, transport=transport, max_backlog=1)
 
@@ -174,7 +176,7 @@ def test_a_further_gradient_waits_for_no_rank_that_came_too_late_to_take_the_bat
                 scene.meet(2)  # Rank 2 must have this batch, as rank 1 is held in it.
             if number and scene.at(1, 2):
                 signals.wait("decided-6")
-                until(lambda: len(scene.state._job.replica.endpoint._participant.decisions) == 2, "step 6")
+                until(lambda: len(scene.state._hooked.job.participant.decisions) == 2, "step 6")
             if number and scene.at(2, 3):
                 signals.set("decided-6")
                 signals.die()
@@ -271,21 +273,21 @@ def test_autograd_grad_sees_the_true_gradient():
 
 
 def await_detachment(scene):
-    until(lambda: scene.state._job.replica.endpoint._participant.gradient_lost, "the detachment")
+    until(lambda: scene.state._hooked.job.participant.gradient_lost, "the detachment")
 
 
 def test_a_rank_that_is_detached_in_the_very_last_gradient_still_gets_the_final_state():
     """It asks for the state while the all-reduce runs, so before any decision has named a donor."""
 
     def job(rank, signals):
-        asked, fetch, finished = [], Membership.fetch, Leader.finished
+        asked, fetch, finished = [], Backlog.fetch, Leader.finished
 
         def finished_well_after_the_request(self, step, now):
             waits = step.first.step == 1 and not (asked and time.monotonic() > asked[0] + 0.2)
             self._links.wake_at = now + 0.02 if waits else math.inf
             return not waits and finished(self, step, now)
 
-        Membership.fetch = lambda *arguments: (asked.append(time.monotonic()), fetch(*arguments))
+        Backlog.fetch = lambda *arguments: (asked.append(time.monotonic()), fetch(*arguments))
         Leader.finished = finished_well_after_the_request
         scene = Scene(rank, signals)
         model = scene.wrap(net := toy.network(), "eager", transport="collective", max_backlog=1, quorum=2)

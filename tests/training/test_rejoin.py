@@ -278,10 +278,10 @@ def test_a_strict_job_keeps_the_gradients_of_ranks_that_it_will_need():
                 signals.set("full")
             return True
 
-        def slow_to_apply(endpoint, acknowledge=Endpoint.acknowledge):
+        def slow_to_apply(*arguments, acknowledge=Endpoint.acknowledge):
             if rank:
                 signals.wait("full")
-            acknowledge(endpoint)
+            acknowledge(*arguments)
 
         logging.getLogger("torch_gradcode").addFilter(note)
         Endpoint.acknowledge = slow_to_apply

@@ -106,8 +106,8 @@ class SampledSchedule(BatchSchedule):
         self._keys, self._starts = [_plain(key) for key in drawn], [0, *accumulate(sizes)]
         self.order_digest = zlib.crc32(repr((self._keys, sizes)).encode())
 
-    def shape(self, index: int) -> int:
-        return self._starts[index + 1] - self._starts[index]
+    def shape(self, index: int) -> Shape:
+        return Shape(self._starts[index + 1] - self._starts[index])
 
     def pieces(self, index: int, size: int, ranks: int, micro: int | None) -> tuple[Piece, ...]:
         return (self._batched and self._given[index]) or super().pieces(index, size, ranks, micro)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from ..protocol.messages import Segment, Shape
-from ..protocol.shares.batch import even_sizes, total
+from ..protocol.shares.batch import even_sizes
 
 
 class Piece(NamedTuple):
@@ -175,15 +175,15 @@ class BatchSchedule(Schedule):
         self.dataset = dataset
         self._partitions = partitions
 
-    def shape(self, index: int) -> int:
-        return min(self.batch_size, self.samples - index * self.batch_size)
+    def shape(self, index: int) -> Shape:
+        return Shape(min(self.batch_size, self.samples - index * self.batch_size))
 
     def padded(self, shape: Shape, ranks: int) -> Shape:
         # As DistributedSampler does. Other batch sizes have no counterpart in DDP.
-        return shape if self.batch_size % ranks else -(-total(shape) // ranks) * ranks
+        return shape if self.batch_size % ranks else Shape(-(-shape.size // ranks) * ranks)
 
     def keys(self, index: int, shape: Shape, segments: Iterable[Segment]) -> list[Any]:
-        each, extra = divmod(total(shape), self._partitions)
+        each, extra = divmod(shape.size, self._partitions)
         keys = []
         for partition, start, stop in segments:
             offset = partition * each + min(partition, extra)
@@ -198,7 +198,7 @@ class BatchSchedule(Schedule):
         return self._batch(index, places.start, places[-1] + 1)[:: places.step]
 
     def indices(self, index: int) -> list[int]:
-        return self._batch(index, 0, self.shape(index))
+        return self._batch(index, 0, self.shape(index).size)
 
     def spare_keys(self, count: int) -> list[Any]:
         return [at % self.samples for at in range(count)]

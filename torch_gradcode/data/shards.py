@@ -181,8 +181,9 @@ class ShardSchedule(Schedule):
             if isinstance(shard, Cursor):
                 shard.rewind(epoch)
 
-    def shape(self, index: int) -> tuple[int, ...]:
-        return tuple(self._taken(index + 1, length) - self._taken(index, length) for length in self._lengths)
+    def shape(self, index: int) -> Shape:
+        parts = tuple(self._taken(index + 1, each) - self._taken(index, each) for each in self._lengths)
+        return Shape(sum(parts), parts)
 
     def keys(self, index: int, shape: Shape, segments: Iterable[Segment]) -> list[Any]:
         keys = []
@@ -196,7 +197,7 @@ class ShardSchedule(Schedule):
 
     def indices(self, index: int) -> list[int]:
         shape, starts = self.shape(index), [0, *accumulate(self._lengths)]
-        whole = [(partition, 0, size) for partition, size in enumerate(shape)]
+        whole = [(partition, 0, size) for partition, size in enumerate(shape.parts)]
         return [starts[partition] + at for partition, at in self.keys(index, shape, whole)]
 
     def spare_keys(self, count: int) -> list[Any]:

@@ -1,4 +1,4 @@
-"""A rank's side of the collective route. protocol/collective.py has the rules."""
+"""A rank's side of the collective route. It carries out what the participant's `Member` commands."""
 
 import contextlib
 import math
@@ -11,30 +11,14 @@ from functools import partial
 
 import torch
 
-from ..net.connection import Connection
-from ..protocol.messages import (
-    Decision,
-    Detach,
-    Guess,
-    Message,
-    Overflow,
-    Ping,
-    Pong,
-    Prepare,
-    Prepared,
-    ProtocolError,
-    Reduce,
-    Regroup,
-    Release,
-    Result,
-    Stop,
-)
-from ..protocol.participant import Participant
+from ..protocol.allreduce.member import Abandon, Command, Contribution, Exchange, Forget, Form, Keep, Submit
+from ..protocol.messages import Decision, Overflow, Ping, Pong, Prepared, Result
 from .arena import Peer, Slot
+from .connection import Connection
 from .device import Background, SideStream, mark, unused_memory
-from .gradient import Contribution, Decoded, GradientFormat, Part, from_buckets, store
+from .gradient import Decoded, GradientFormat, Part, from_buckets, store
 from .group import Group, GroupError, Meeting
-from .reducer import Exchange, Guessed, Ordered, Reducer
+from .reducer import Reducer
 from .route import Route
 
 OVERFLOW_SECONDS = 0.2  # For so long in all, a late rank's spills may hold up the others.
@@ -150,63 +134,35 @@ class CollectiveRoute(Route):
         layout: GradientFormat,
         peer: Peer,
         connection: Connection,
-        participant: Participant,
-        *,
         meeting: Meeting,
         group: Group | None,
-        guess: Guess,
         relay: Relay | None,
     ) -> None:
-        """Without a `group`, it waits for rank 0 to order one."""
-        super().__init__(layout, peer, connection, participant)
+        super().__init__(layout, peer, connection)
+        #: Held while a bucket is gathered.
+        self.gathering = threading.Lock()
         self._meeting = meeting
         self._stream = SideStream(layout.device)
-        self._backlog = HeldSums(layout, relay, connection.fail)
-        self._guess, self._density = guess, 1.0
-        #: No guess is started for this step or an earlier one.
-        self._settled = -1
-        #: Of the open step: the contributions by round, the guess, the newest exchange, and its sum.
-        self._rounds: dict[int, Contribution] = {}
-        self._guessed: Guessed | None = None
-        self._newest: Exchange | None = None
-        self._sum: Decoded | None = None
-        self._retired: Reducer | None = None
-        self._reducer: Reducer | None = None
-        self._prepared: Reducer | None = None
-        #: Held while a bucket is gathered, and the rounds whose tensors are copies.
-        self.gathering = threading.Lock()
-        self._copied: set[int] = set()
+        self._sums = HeldSums(layout, relay, connection.fail)
+        #: By their groups' numbers: the one in use, and any that is being prepared.
+        self._reducers: dict[int, Reducer] = {}
+        self._retired: deque[Reducer] = deque(maxlen=2)
+        #: Of this step, those whose tensors are still autograd's own.
+        self._uncopied: list[Contribution] = []
         if group is not None:
-            self._reducer = Reducer(group, layout, self._stream, connection, self)
-            self._reducer.start(lambda: None)
+            self._start(group, lambda: None)
 
     def overlaps(self, number: int) -> bool:
         return number == 0
 
-    def stage(self, step: int, number: int, bucket: int, part: Part) -> None:
-        with self._connection.lock:
-            if (guessed := self._guess_for(step)) is not None and guessed.weight:
-                guessed.parts[bucket] = part
-                self._notify()
+    def stage(self, number: int, bucket: int, part: Part) -> None:
+        self._connection.call(self._participant.stage, bucket, part)
 
-    def offer(self, result: Result, contribution: Contribution | None) -> None:
-        with self._connection.lock:
-            if contribution is not None and not self._participant.decided:
-                self._rounds[result.round] = contribution
-                self._copied.discard(result.round)
-            # A rank whose weight is zero waits to be released: the others may not have begun this step.
-            if result.round == 0 and (guessed := self._guess_for(result.step)) is not None and guessed.weight:
-                if contribution is not None:
-                    guessed.parts = dict(enumerate(contribution.parts))
-                    guessed.buffers = contribution.buffers
-                guessed.released = True
-                self._notify()
-            self._connection.send(result)
+    def upload(self, result: Result, contribution: Contribution | None) -> None:
+        self._uncopied = [*(self._uncopied if result.round else ()), *filter(None, [contribution])]
 
     def keep_contributions(self) -> None:
-        with self._connection.lock:
-            fresh = [each for number, each in self._rounds.items() if number not in self._copied]
-            self._copied.update(self._rounds)
+        fresh, self._uncopied = self._uncopied, []
         for tensors in (term for each in fresh for part in each.parts for term in part.sources):
             copies = [None if tensor is None else tensor.clone() for tensor in tensors]
             if (copied := mark(self._layout.device)) is not None:
@@ -215,123 +171,52 @@ class CollectiveRoute(Route):
                 self._stream.finish()  # A gather may still be reading the originals.
                 tensors[:] = copies
 
-    def receive(self, message: Message) -> None:
-        super().receive(message)
-        match message:
-            case Guess():
-                self._guess, self._density = message, message.density or self._density
-            case Release(step):
-                self._release(step)
-            case Reduce(step) if self._reducer is not None:
-                self._release(step)
-                self._submit(Ordered(message, dict(self._rounds)))
-            case Regroup(step, number, members):
-                self._regroup(number, members)
-                self._settled, self._guessed = step, None
-            case Prepare(number, members):
-                self._prepare(number, members)
+    def perform(self, command: Command) -> None:
+        match command:
+            case Submit(number, None):
+                self._reducers[number].notify()
+            case Submit(number, exchange) if exchange is not None:
+                self._reducers[number].submit(exchange)
+            case Keep(decision, total, wanted):
+                self._uncopied = []
+                self._sums.relay(decision, total)
+                if wanted:
+                    self._sums.hold(decision.step, total, lambda: self.peer.decoded[decision.slot])
+            case Forget(before):
+                self._sums.forget(before)
+            case Form(number, members, in_advance):
+                group = Group(self._meeting, number, members, self._participant.rank)
+                self._start(group, partial(self._prepare, group) if in_advance else group.form)
+            case Abandon(number):
+                self._retired.append(self._reducers.pop(number))
+                self._retired[-1].abandon()
             case Ping():
-                self._connection.send(Pong(self._reducer is None or self._reducer.has_joined()))
-            case Decision():
-                self._commit(message)
-            case Detach():
-                self._backlog.forget()
-            case Stop():
-                self.halt()
-
-    def has_gradient(self, decision: Decision) -> bool:
-        return self._participant.rank not in decision.relayed or super().has_gradient(decision)
-
-    def forget_before(self, step: int) -> None:
-        self._backlog.forget(step)
+                self._connection.send(Pong(all(each.has_joined() for each in self._reducers.values())))
 
     def gradient(self, decision: Decision, spare: Sequence[torch.Tensor | None]) -> Decoded | None:
+        self._uncopied = []
         if self._participant.rank in decision.relayed:
             return super().gradient(decision, spare)
-        return self._backlog.take(decision.step) or self._read(decision, spare, in_place=True)
-
-    def halt(self) -> None:
-        self._regroup(0, ())  # A GPU must not go on waiting for a sum.
+        return self._sums.take(decision.step) or self._read(decision, spare, in_place=True)
 
     def close(self) -> None:
-        with self._connection.lock:
-            self.halt()
-            self._rounds, self._guessed, self._newest, self._sum = {}, None, None, None
-        if self._retired is not None:
-            self._retired.join()
-        self._backlog.close()
+        for reducer in self._retired:
+            reducer.join()
+        self._sums.close()
 
     def make_room(self) -> None:
-        if self._backlog.make_room():
+        if self._sums.make_room():
             self._connection.send(Overflow())
 
     def finished(self, exchange: Exchange, decoded: Decoded) -> None:
         with self._connection.lock:
-            if exchange is self._newest:
-                self._sum = decoded
+            if (member := self._participant.member) is not None:
+                member.finished(exchange, decoded)
 
-    def _guess_for(self, step: int) -> Guessed | None:
-        if self._guessed is None and self._reducer is not None and step > self._settled:
-            guess, rank = self._guess, self._participant.rank
-            self._guessed = Guessed(step, guess, guess.weights[rank] / self._density, rank == guess.giver)
-            self._submit(self._guessed)
-        return self._guessed if self._guessed is not None and self._guessed.step == step else None
+    def _start(self, group: Group, form: Callable[[], None]) -> None:
+        self._reducers[group.number] = Reducer(group, self._layout, self._stream, self._connection, self)
+        self._reducers[group.number].start(form)
 
-    def _release(self, step: int) -> None:
-        if (guessed := self._guess_for(step)) is not None:
-            guessed.released = True
-            self._notify()
-
-    def _submit(self, exchange: Exchange) -> None:
-        assert self._reducer is not None
-        self._newest, self._sum = exchange, None
-        self._reducer.submit(exchange)
-
-    def _notify(self) -> None:
-        if self._reducer is not None:
-            self._reducer.notify()
-
-    def _regroup(self, number: int, members: tuple[int, ...]) -> None:
-        if self._reducer is not None:
-            self._reducer.abandon()
-            self._retired, self._reducer, self._newest = self._reducer, None, None
-        if self._prepared is not None and self._prepared.group.number == number:
-            self._reducer, self._prepared = self._prepared, None
-        elif (reducer := self._new_reducer(number, members)) is not None:
-            self._reducer = reducer
-            reducer.start(reducer.group.form)
-
-    def _prepare(self, number: int, members: tuple[int, ...]) -> None:
-        def connect() -> None:
-            assert reducer is not None
-            reducer.group.connect()
-            self._connection.send(Prepared(number))
-
-        if (reducer := self._new_reducer(number, members)) is not None:
-            self._prepared = reducer
-            reducer.start(connect)
-
-    def _new_reducer(self, number: int, members: tuple[int, ...]) -> Reducer | None:
-        """It takes the place of any that was being prepared."""
-        if self._prepared is not None:
-            self._prepared.abandon()
-            self._prepared = None
-        if self._participant.rank not in members:
-            return None
-        group = Group(self._meeting, number, members, self._participant.rank)
-        return Reducer(group, self._layout, self._stream, self._connection, self)
-
-    def _commit(self, decision: Decision) -> None:
-        decoded, self._sum = self._sum, None
-        self._rounds, self._guessed, self._newest = {}, None, None
-        self._settled, self._density = decision.step, decision.density or self._density
-        wanted = self._participant.rank not in decision.relayed and not self._participant.has_lost(
-            decision.step
-        )
-        if decoded is None:
-            if wanted:
-                raise ProtocolError(f"step {decision.step} was decided before its sum was here")
-            return
-        self._backlog.relay(decision, decoded)
-        if wanted:
-            self._backlog.hold(decision.step, decoded, lambda: self._peer.decoded[decision.slot])
+    def _prepare(self, group: Group) -> None:
+        group.connect()
+        self._connection.send(Prepared(group.number))

@@ -4,7 +4,6 @@ import contextlib
 import errno
 import mmap
 import os
-import socket
 import sys
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
@@ -174,24 +173,3 @@ class Peer(NamedTuple):
     contributions: Arena
     decoded: Arena
     shared: bool
-
-
-class Sizes(NamedTuple):
-    format: SlotFormat
-    rounds: int
-    backlog: int
-
-
-def send(connection: socket.socket, data: bytes, descriptor: int | None) -> None:
-    if descriptor is None:
-        connection.sendall(data)
-    else:
-        socket.send_fds(connection, [data], [descriptor])
-
-
-def tuned(connection: socket.socket) -> socket.socket:
-    if connection.family == socket.AF_UNIX:
-        connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 22)
-    else:
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return connection

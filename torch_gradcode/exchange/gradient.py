@@ -107,13 +107,6 @@ class Part(NamedTuple):
     computed: "torch.cuda.Event | None" = None
 
 
-class Contribution(NamedTuple):
-    """All that a rank has for one round. It is kept until the step is decided."""
-
-    parts: list[Part]
-    buffers: torch.Tensor | None
-
-
 class Decoded(NamedTuple):
     """The sum of a step, on the model's device."""
 

@@ -1,44 +1,33 @@
 """The thread on rank 0 that serves every link, and drives the coordinator."""
 
 import contextlib
+import logging
 import math
 import threading
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
-from ..net.connection import GradCodeError
 from ..net.handshake import Listener
 from ..net.link import FLUSH_SECONDS, bounded_target
 from ..net.registry import Registry
-from ..protocol.actions import Action, Notice, Publish, Send, Serve, StepReport, Timing
+from ..protocol.actions import Action, Notice, Publish, Send, StepReport, Timing
 from ..protocol.allreduce.probes import MAX_ECHO_BYTES
 from ..protocol.coordinator import Coordinator
-from ..protocol.messages import (
-    Chunk,
-    Decision,
-    Detach,
-    Echo,
-    FromRank,
-    FromSupervised,
-    Message,
-    ProtocolError,
-    Snapshot,
-    Stop,
-)
-from ..protocol.ranks import named
-from ..protocol.supervised import SupervisedCoordinator
+from ..protocol.messages import Chunk, Detach, Echo, GradCodeError, Message, ProtocolError, Snapshot, Stop
+from ..protocol.ranks import Transition, named
 from .arena import Peer
 from .gradient import GradientFormat
 from .star import Decoder
 from .switchboard import Batching, Switchboard
 
+logger = logging.getLogger("torch_gradcode")
+
 QUIET_SECONDS = 5.0  # How long rank 0 lingers before it says why.
 CHECKSUM_SECONDS = 2.0  # How long it lingers for the last checksum of a rank that needs nothing more.
+LOOK_SECONDS = 0.25  # Between two looks at the registry, while a rank is missed.
 
 Observer = Callable[[StepReport | Timing | Notice], None]
-LOOK_SECONDS = 0.25  # Between two looks at the registry, while a rank is missed.
 
 
 class Hub:
@@ -50,8 +39,10 @@ class Hub:
         combines: bool,
         snapshot_limit: int,
         observe: Observer,
+        listener: Listener[Peer] | None,
+        registry: Registry | None,
     ) -> None:
-        """It `combines` on the star."""
+        """It `combines` on the star. With restarts, new processes come through `listener`."""
         self._coordinator = coordinator
         self._links = Switchboard()
         for rank, peer in peers.items():
@@ -60,8 +51,13 @@ class Hub:
         self._combines = combines
         self._limits: dict[type, int] = {Snapshot: snapshot_limit, Echo: MAX_ECHO_BYTES}
         self._observe = observe
-        #: By step, donor and whether from a loop's end. Two donors may say different things of the script.
-        self._snapshots: dict[tuple[int, int, bool], memoryview | None] = {}
+        self._listener, self._registry = listener, registry
+        #: Passed between this thread and the listener's, which may wait for the store.
+        self._missed: frozenset[int] = frozenset()
+        self._given_up: set[int] = set()
+        self._looked = 0.0
+        if self._listener is not None:
+            self._listener.on_look = self._look
         self._failure: Exception | None = None
         self._published = -1
         self._batching = Batching()
@@ -76,6 +72,8 @@ class Hub:
 
     def close(self, patience: float) -> None:
         """Give late ranks up to `patience` seconds to take their last steps."""
+        if self._listener is not None:
+            self._listener.close()
         self._close_at = time.monotonic() + patience
         self._links.poller.wake()
         try:
@@ -119,17 +117,34 @@ class Hub:
             links.poller.close()
 
     def _advance(self) -> None:
-        for action in self._coordinator.advance(time.monotonic()):
+        coordinator, links = self._coordinator, self._links
+        while self._listener and self._close_at == math.inf and not self._listener.arrivals.empty():
+            rank, peer = self._listener.arrivals.get()
+            if rank in links.open:
+                self._disconnect(rank, "died or lost its connection")
+            coordinator.relinked(rank, time.monotonic())
+            links.connect(rank, peer)
+        if self._given_up:
+            given_up, self._given_up = self._given_up, set()
+            coordinator.give_up(given_up - links.open, time.monotonic())
+        for action in coordinator.advance(time.monotonic()):
             self._perform(action)
-        if self._snapshots:
-            kept = (*self._coordinator.members.final_snapshot, True)
-            self._snapshots = {key: blob for key, blob in self._snapshots.items() if key == kept}
+        self._missed = coordinator.awaited - links.open
+
+    def _look(self) -> None:
+        assert self._listener is not None and self._registry is not None
+        if time.monotonic() > self._looked + LOOK_SECONDS:
+            self._looked = time.monotonic()
+            with contextlib.suppress(GradCodeError):  # Training itself needs no store.
+                self._given_up = self._registry.given_up(self._missed)
+        if self._given_up or not self._listener.arrivals.empty():
+            self._links.poller.wake()
 
     def _finished(self) -> bool:
         if self._close_at == math.inf:
             return False
         coordinator, now = self._coordinator, time.monotonic()
-        waiting = self._waiting = coordinator.members.unfinished(coordinator.step) | (self._links.open & {0})
+        waiting = self._waiting = coordinator.members.unfinished() | (self._links.open & {0})
         if waiting and now >= self._close_at:
             self._observe(Notice(f"Rank 0 is closing while {named(waiting)} had steps left to apply."))
             return True
@@ -155,24 +170,16 @@ class Hub:
                 self._read(rank)
 
     def _read(self, rank: int) -> None:
-        coordinator = self._coordinator
         try:
             for message, payload in self._links.peers[rank].link.receive(partial(self._target, rank)):
-                self._batching.message(time.monotonic())
-                if isinstance(message, Snapshot):
-                    self._snapshots[message.step, rank, message.final] = payload
-                    coordinator.members.snapshot_arrived(rank, message.step, message.final)
-                else:
-                    self._receive(rank, message)
+                self._batching.message(now := time.monotonic())
+                if not isinstance(message, Chunk):
+                    self._coordinator.receive(rank, message, now, payload)
         except (EOFError, ProtocolError) as error:
             reason = (
                 "died or lost its connection" if isinstance(error, EOFError) else f"was cut off ({error})"
             )
             self._disconnect(rank, reason)
-
-    def _receive(self, rank: int, message: Message) -> None:
-        if isinstance(message, FromRank):
-            self._coordinator.receive(rank, message, time.monotonic())
 
     def _disconnect(self, rank: int, reason: str) -> None:
         self._coordinator.disconnected(rank, reason, time.monotonic())
@@ -189,22 +196,22 @@ class Hub:
         match action:
             case Send(ranks, Echo() as echo):
                 links.send(ranks, echo, memoryview(bytes(echo.size)))
-            case Send(ranks, message):
+            case Send(ranks, message, payload):
                 if isinstance(message, Detach):
                     links.drop_gradients(ranks, self._published + 1)
                 elif isinstance(message, Stop) and message.urgent:
                     links.drop_gradients(ranks, math.inf)
-                links.send(ranks, message)
+                links.send(ranks, message, payload)
             case Publish():
                 self._publish(action)
-            case Serve(ranks, step, final, donor):
-                blob = None if donor is None else self._snapshots[step, donor, final]
-                links.send(ranks, Snapshot(step, final), blob)
+            case Transition():
+                logger.debug("Step %d: %s", self._coordinator.step, action)
             case _:
                 self._observe(action)
 
     def _publish(self, action: Publish) -> None:
         self._published = action.decision.step
+        logger.debug("%s", action)
         self._batching.step_ended()
         self._links.send(action.ranks, action.decision)
         if self._combines:
@@ -212,53 +219,5 @@ class Hub:
         else:
             self._links.flush()
             self._observe(action.report)
-        backlog, decoded = self._coordinator.members.backlog, self._links.peers[0].decoded
-        if not backlog.stale():
-            self._snapshots.clear()
-        if decoded.tick():
-            decoded.trim(backlog.slots())
-
-
-class OpenHub(Hub):
-    _coordinator: SupervisedCoordinator
-
-    def __init__(self, door: Listener, registry: Registry, *arguments: Any) -> None:
-        """`arguments` are a `Hub`'s."""
-        self._door = door
-        self._registry = registry
-        #: Passed between the hub's thread and the door's, which may wait for the store.
-        self._missed: set[int] = set()
-        self._given_up: set[int] = set()
-        self._looked = 0.0
-        super().__init__(*arguments)
-        door.on_look = self._look
-
-    def close(self, patience: float) -> None:
-        self._door.close()
-        super().close(patience)
-
-    def _look(self) -> None:
-        if time.monotonic() > self._looked + LOOK_SECONDS:
-            self._looked = time.monotonic()
-            with contextlib.suppress(GradCodeError):  # Training itself needs no store.
-                self._given_up = self._registry.given_up(self._missed)
-        if self._given_up or not self._door.arrivals.empty():
-            self._links.poller.wake()
-
-    def _advance(self) -> None:
-        coordinator, links = self._coordinator, self._links
-        while self._close_at == float("inf") and not self._door.arrivals.empty():
-            rank, peer = self._door.arrivals.get()
-            if rank in links.open:
-                self._disconnect(rank, "died or lost its connection")
-            coordinator.relinked(rank, time.monotonic())
-            links.connect(rank, peer)
-        given_up, self._given_up = self._given_up, set()
-        if given_up := given_up - links.open:
-            coordinator.give_up(given_up, time.monotonic())
-        super()._advance()
-        self._missed = coordinator.awaited - links.open
-
-    def _receive(self, rank: int, message: Message) -> None:
-        if isinstance(message, FromRank | FromSupervised | Decision):
-            self._coordinator.receive(rank, message, time.monotonic())
+        if (decoded := self._links.peers[0].decoded).tick():
+            decoded.trim(self._coordinator.backlog.slots())

@@ -5,47 +5,20 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Protocol
 
 import torch
 
-from ..net.connection import Connection
-from ..protocol.messages import Began, Guess, Reduce, Reduced, Stalled
+from ..protocol.allreduce.member import Exchange, Guessed, Ordered
+from ..protocol.messages import Began, Own, Reduced, Stalled
+from .connection import Connection
 from .device import SideStream, mark, nap
-from .gradient import Contribution, Decoded, GradientFormat, Part, combine
+from .gradient import Decoded, GradientFormat, Part, combine
 from .group import Abandoned, Group, GroupError, free_parked
 
 #: Seconds that a GPU's all-reduces wait, with all buckets in or with only some, before rank 0 hears of it.
 STALLED_AFTER_ALL, STALLED_AFTER_SOME = 0.5, 10.0
 CLOSE_SECONDS = 5.0
-
-
-@dataclass
-class Guessed:
-    """A step's first exchange, which is filled while it runs."""
-
-    step: int
-    guess: Guess
-    #: This rank's weight, over the density that all ranks expect.
-    weight: float
-    gives_buffers: bool
-    parts: dict[int, Part] = field(default_factory=dict)
-    buffers: torch.Tensor | None = None
-    #: Nothing more is to be waited for.
-    released: bool = False
-
-
-@dataclass
-class Ordered:
-    """An exchange with the real weights, over the contributions of all rounds."""
-
-    order: Reduce
-    rounds: dict[int, Contribution]
-    released = True
-
-
-Exchange = Guessed | Ordered
 
 
 class Owner(Protocol):
@@ -127,8 +100,7 @@ class Reducer:
         except GroupError as error:
             self.group.release_device()
             self._wait(lambda: self._queue)
-            step = last.step if isinstance(last := self._queue[-1], Guessed) else last.order.step
-            self._connection.send(Reduced(step, self.group.number, 0, error=str(error)))
+            self._connection.send(Reduced(self._queue[-1].step, self.group.number, 0, error=str(error)))
 
     def _exchange(self, exchange: Exchange) -> None:
         self._owner.make_room()
@@ -147,7 +119,7 @@ class Reducer:
         self._owner.finished(exchange, decoded)
         self._connection.send(report)
 
-    def _reduce_guess(self, exchange: Guessed) -> tuple[Decoded, str]:
+    def _reduce_guess(self, exchange: Guessed) -> tuple[Decoded, Own]:
         sums, guess, own = _Sums(self._layout, self.group, self._owner.gathering), exchange.guess, 0
         for position, index in enumerate(guess.order):
             part = self._await_part(exchange, index) if own == position else None
@@ -167,7 +139,7 @@ class Reducer:
             whole &= fits or not gives
         decoded = self._finish(sums, lambda: self._note_stall(exchange, STALLED_AFTER_ALL))
         self._last_start = math.inf
-        return decoded, "all" if whole else "part" if own else "none"
+        return decoded, Own.ALL if whole else Own.PART if own else Own.NONE
 
     def _await_part(self, exchange: Guessed, index: int) -> Part | None:
         """Only a bucket that the GPU has finished may go: an all-reduce behind it could not be taken back."""
@@ -181,7 +153,7 @@ class Reducer:
 
         self._wait(lambda: exchange.released or index in exchange.parts, stalled)
         self._wait(lambda: exchange.released or computed(), stalled, polls=True)
-        return exchange.parts[index] if computed() else None
+        return exchange.parts.get(index) if computed() else None
 
     def _reduce_rounds(self, exchange: Ordered, weights: tuple[float, ...], buffer_bytes: int) -> Decoded:
         sums = _Sums(self._layout, self.group, self._owner.gathering)

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import torch
 
-from ..net.connection import Connection
-from ..protocol.messages import Chunk, Decision, Message, Result
-from ..protocol.participant import Participant
+from ..protocol.allreduce.member import Command, Contribution
+from ..protocol.messages import Decision, Result
+from ..protocol.participant import Until
 from .arena import Peer, Slot
-from .gradient import Contribution, Decoded, GradientFormat, Part, from_buckets, real
+from .connection import Connection
+from .gradient import Decoded, GradientFormat, Part, from_buckets, real
 
 
 class _Lost(Exception):
@@ -18,50 +19,33 @@ class _Lost(Exception):
 
 
 class Route(ABC):
-    def __init__(
-        self, layout: GradientFormat, peer: Peer, connection: Connection, participant: Participant
-    ) -> None:
+    def __init__(self, layout: GradientFormat, peer: Peer, connection: Connection) -> None:
+        self.peer = peer
         self._layout = layout
-        self._peer = peer
         self._connection = connection
-        self._participant = participant
-        #: The newest step of which rank 0 has sent any bytes, and how many.
-        self._arrived = (-1, 0)
+        self._participant = connection.participant
 
     @abstractmethod
     def overlaps(self, number: int) -> bool:
         """Whether the buckets of round `number` are of any use before the backward has ended."""
 
     @abstractmethod
-    def stage(self, step: int, number: int, bucket: int, part: Part) -> None:
+    def stage(self, number: int, bucket: int, part: Part) -> None:
         """A bucket of round `number` is ready, or will be when its event has passed."""
 
     @abstractmethod
-    def offer(self, result: Result, contribution: Contribution | None) -> None:
-        """Report a task whose computation has ended."""
+    def upload(self, result: Result, contribution: Contribution | None) -> None:
+        """A task's computation has ended, and is about to be reported."""
 
     @abstractmethod
-    def halt(self) -> None:
-        """No more steps will be decided. Call it with the lock held."""
+    def perform(self, command: Command) -> None:
+        """With the lock held."""
 
     @abstractmethod
     def close(self) -> None: ...
 
-    def receive(self, message: Message) -> None:
-        """Any message of rank 0, after the participant has had it, and with the lock held."""
-        if isinstance(message, Chunk):
-            self._arrived = (message.step, message.stop)
-
-    def has_gradient(self, decision: Decision) -> bool:
-        """Whether all of a step's sum has come."""
-        size = self._layout.slot.buffers_start + (decision.buffers[0] if decision.buffers else 0)
-        return self._arrived >= (decision.step, size)
-
     def keep_contributions(self) -> None:  # noqa: B027
         """Another forward is about to run. Under CUDA graphs, it reuses the memory of the last gradients."""
-
-    def forget_before(self, step: int) -> None:  # noqa: B027
-        """The sums of earlier steps will not be asked for."""
 
     def gradient(self, decision: Decision, spare: Sequence[torch.Tensor | None]) -> Decoded | None:
         """The sum of a decided step, or None if it is lost. It may be written to the tensors in `spare`."""
@@ -75,17 +59,19 @@ class Route(ABC):
         what = f"the gradient of step {decision.step}"
 
         def arrived() -> float:
-            step, size = self._arrived
+            step, size = participant.arrived
             return math.inf if in_place or step > decision.step else size * (step == decision.step)
 
         def await_bytes(stop: int) -> None:
             if arrived() < stop:
-                self._connection.wait(lambda: participant.gradient_lost or arrived() >= stop, what, True)
+                self._connection.wait(
+                    Until(lambda: participant.gradient_lost or arrived() >= stop, what, True)
+                )
             if participant.gradient_lost:
                 raise _Lost
 
         with self._connection.lock:
-            slot = self._peer.decoded[decision.slot]
+            slot = self.peer.decoded[decision.slot]
         buffer_bytes = decision.buffers[0] if decision.buffers else 0
         try:
             tensors = []
@@ -102,9 +88,9 @@ class Route(ABC):
         except _Lost:
             return None
         buffers = slot.buffers(buffer_bytes).to(layout.device, copy=True) if buffer_bytes else None
-        if self._peer.shared and slot.stamp[0] != decision.step:
+        if self.peer.shared and slot.stamp[0] != decision.step:
             # The slot was reused under our hands, so word of a detachment or eviction is on its way.
-            self._connection.wait(lambda: participant.gradient_lost, what, outlasts_stop=True)
+            self._connection.wait(Until(lambda: participant.gradient_lost, what, outlasts_stop=True))
             return None
         if layout.device.type == "cuda":
             return from_buckets(layout, tensors, buffers)

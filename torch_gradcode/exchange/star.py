@@ -7,23 +7,21 @@ from functools import partial
 
 import torch
 
-from ..net.connection import Connection
 from ..protocol.actions import Publish, StepReport
-from ..protocol.messages import Chunk, Decision, Message, Result
-from ..protocol.participant import Participant
+from ..protocol.allreduce.member import Command, Contribution, StopUpload
+from ..protocol.messages import Chunk, Decision, Result
 from ..protocol.step.rounds import Term
 from .arena import CHUNK_BYTES, STAMP_BYTES, Peer, Slot
+from .connection import Connection
 from .device import Background, SideStream
-from .gradient import Contribution, Decoded, GradientFormat, Part, combine, store
+from .gradient import Decoded, GradientFormat, Part, combine, store
 from .route import Route
 from .switchboard import Switchboard
 
 
 class StarRoute(Route):
-    def __init__(
-        self, layout: GradientFormat, peer: Peer, connection: Connection, participant: Participant
-    ) -> None:
-        super().__init__(layout, peer, connection, participant)
+    def __init__(self, layout: GradientFormat, peer: Peer, connection: Connection) -> None:
+        super().__init__(layout, peer, connection)
         self._on_gpu = layout.device.type == "cuda"
         self._stream = SideStream(layout.device)
         self._copier = Background("gradcode-copy", connection.fail)
@@ -31,13 +29,13 @@ class StarRoute(Route):
         self._staged: set[int] = set()
 
     def overlaps(self, number: int) -> bool:
-        return self._on_gpu or not self._peer.shared
+        return self._on_gpu or not self.peer.shared
 
-    def stage(self, step: int, number: int, bucket: int, part: Part) -> None:
+    def stage(self, number: int, bucket: int, part: Part) -> None:
         self._staged.add(bucket)
-        self._run(partial(self._write_bucket, step, number, bucket, part))
+        self._run(partial(self._write_bucket, self._participant.step, number, bucket, part))
 
-    def offer(self, result: Result, contribution: Contribution | None) -> None:
+    def upload(self, result: Result, contribution: Contribution | None) -> None:
         staged, self._staged = set() if result.spoiled else self._staged, set()
         if contribution is not None:
             for index, part in enumerate(contribution.parts):
@@ -48,15 +46,10 @@ class StarRoute(Route):
         if self._copying is not None:
             self._copying.result()
         self._connection.check()
-        self._connection.send(result)
 
-    def receive(self, message: Message) -> None:
-        super().receive(message)
-        if isinstance(message, Decision) and self._peer.link.carries_payload:
-            self._peer.link.drop_chunks()
-
-    def halt(self) -> None:
-        self._peer.link.drop_chunks()
+    def perform(self, command: Command) -> None:
+        if isinstance(command, StopUpload) and self.peer.link.carries_payload:
+            self.peer.link.drop_chunks()
 
     def close(self) -> None:
         self._copier.close()
@@ -74,7 +67,7 @@ class StarRoute(Route):
 
     def _write_bucket(self, step: int, number: int, index: int, part: Part) -> None:
         bucket = self._layout.buckets[index]
-        target = bucket.within(self._peer.contributions[number].bytes)
+        target = bucket.within(self.peer.contributions[number].bytes)
         if self._on_gpu:
             if part.computed is not None:
                 torch.cuda.current_stream().wait_event(part.computed)
@@ -84,14 +77,14 @@ class StarRoute(Route):
         self._upload(step, number, bucket.start, bucket.stop)
 
     def _write_buffers(self, step: int, buffers: torch.Tensor) -> None:
-        self._peer.contributions[0].buffers(len(buffers)).copy_(buffers)
+        self.peer.contributions[0].buffers(len(buffers)).copy_(buffers)
         start = self._layout.slot.buffers_start
         self._upload(step, 0, start, start + len(buffers))
 
     def _upload(self, step: int, number: int, start: int, stop: int) -> None:
-        if self._peer.shared:
+        if self.peer.shared:
             return
-        slot = self._peer.contributions[number]
+        slot = self.peer.contributions[number]
         with self._connection.lock:
             if not self._participant.decided:
                 for low, high in slot.format.chunks(start, stop):
@@ -123,8 +116,8 @@ class Decoder:
     def relay(self, decision: Decision, decoded: Decoded) -> None:
         slot = self._decoded[decision.slot]
         store(decoded, self._layout, slot)
-        for start, stop in self._chunks(decision):
-            self._send(decision.relayed, Chunk(decision.step, decision.slot, start, stop), slot)
+        for chunk in self._chunks(decision):
+            self._send(decision.relayed, chunk, slot)
 
     def close(self) -> None:
         self._worker.close()
@@ -135,19 +128,22 @@ class Decoder:
         sources, weights = self._sources(action.terms)
         giver = None if action.giver is None else self._links.peers[action.giver].contributions[0]
         slot.stamp[0] = decision.step
-        chunks = self._chunks(decision)
-        for start, stop in chunks:
-            slot.combine(sources, weights, start, stop)
-            slot.copy_buffers(giver, start, stop)
+        for chunk in self._chunks(decision):
+            slot.combine(sources, weights, chunk.start, chunk.stop)
+            slot.copy_buffers(giver, chunk.start, chunk.stop)
             # Until the last chunk is announced, no rank rewrites its contribution.
-            if stop == chunks[-1][1] and action.exact is not None and report.measured_error is None:
+            if chunk.last and action.exact is not None and report.measured_error is None:
                 report = report._replace(measured_error=self._measure(slot, action.exact))
-            self._send(action.receivers, Chunk(decision.step, decision.slot, start, stop), slot)
+            self._send(action.receivers, chunk, slot)
         self._report(report)
 
-    def _chunks(self, decision: Decision) -> list[tuple[int, int]]:
+    def _chunks(self, decision: Decision) -> list[Chunk]:
         layout = self._layout.slot
-        return list(layout.chunks(STAMP_BYTES, layout.buffers_start + (decision.buffers or (0,))[0]))
+        end = layout.buffers_start + (decision.buffers or (0,))[0]
+        return [
+            Chunk(decision.step, decision.slot, *span, span[1] == end)
+            for span in layout.chunks(STAMP_BYTES, end)
+        ]
 
     def _send(self, ranks: Collection[int], chunk: Chunk, slot: Slot) -> None:
         self._links.send_chunk(ranks, chunk, slot)

@@ -50,7 +50,7 @@ class FitLoop(Callback):
         loader.set_epoch(epoch)
         self._loader = loader
         # The wrapped forward is training_step itself, which also logs, and may run the optimizer.
-        self.state._open_job().plain.shortcut.allowed = False
+        self.state._open_model().plain.shortcut.allowed = False
         self._batches = cast(Generator[Any, None, None], loader.steps() if self.in_steps else iter(loader))
         for batch in self._batches:
             if self.in_steps:

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import torch
 
-from ..protocol.shares.batch import total
 from ..training.loader import CodedLoader
 from ..training.tally import Pass
 
@@ -22,12 +21,12 @@ def seek(loader: CodedLoader, epoch: int, index: int) -> None:
 
 def batch_samples(loader: CodedLoader) -> int:
     """The size of the global batch in hand."""
-    return total(loader._schedule.shape(loader._place.index - 1))
+    return loader._schedule.shape(loader._place.index - 1).size
 
 
 def current_pass(loader: CodedLoader) -> Pass:
     """Its contents are empty if it only keeps this rank in step."""
-    return loader._state._open_job().loop()._current_pass("record")
+    return loader._state._open_model().loop()._current_pass("record")
 
 
 def add_to_totals(loader: CodedLoader, amounts: Mapping[str, float | torch.Tensor]) -> None:

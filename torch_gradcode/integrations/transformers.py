@@ -128,7 +128,7 @@ class GradCodeTrainer(Trainer):
 
         def report() -> None:
             if self.control.should_evaluate or self.control.should_training_stop:
-                loader._state._open_job().end_loop()  # A rank past the backlog gets its parameters here.
+                loader._state._open_model().end_loop()  # A rank past the backlog gets its parameters here.
             evaluation = (run["trial"], epoch, run["ignore_keys_for_eval"], run["start_time"])
             self._maybe_log_save_evaluate(self._tr_loss, norm, model, *evaluation, learning_rate=rate)
 

@@ -4,13 +4,12 @@ import itertools
 import os
 
 from ..protocol.actions import Timing
-from ..protocol.shares.batch import total
 
 
 def even_share_seconds(timing: Timing, world_size: int) -> float:
     """What a small task lacks is added at the better of two paces, or a stall would be multiplied."""
     _, result, before = timing
-    share = sum(map(total, result.shapes)) / world_size
+    share = sum(shape.size for shape in result.shapes) / world_size
     lacking = share - (result.work or result.samples)
     paces = (result, before) if before is not None and lacking > 0 else (result,)
     seconds = result.seconds + lacking * min(each.seconds / (each.work or each.samples) for each in paces)

@@ -9,14 +9,14 @@ import secrets
 import selectors
 import socket
 import struct
+import sys
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, TypeVar
 
-from ..exchange.arena import Arena, NoAddressSpace, Peer, Sizes, send, tuned
-from .link import Link, keep_from_children
+from .link import keep_from_children
 
 _SIOCGIFADDR = 0x8915
 #: The token, and the caller's rank.
@@ -24,8 +24,10 @@ GREETING = struct.Struct("<32sI")
 #: The answers to it.
 WELCOME, NO_ROOM = b"!", b"-"
 GREETING_SECONDS = 5.0
+CONNECT_SECONDS = 30.0
 SPARE_CALLERS = 64  # Beyond the ranks, so many may be silent at once. Then the oldest is hung up on.
 _LOOK_SECONDS = 0.25
+T = TypeVar("T")
 
 
 def own_address(environment: Mapping[str, str] = os.environ, others: Sequence[str] = ()) -> str:
@@ -99,35 +101,40 @@ class _Caller:
     descriptors: list[int] = field(default_factory=list)
 
 
-class Listener:
-    def __init__(self, token: str, local: list[bool], host: str, sizes: Sizes, segment: int | None) -> None:
-        """`local` tells the ranks of this host. `segment` is for the sums, and is closed with the door."""
-        self.arrivals: queue.SimpleQueue[tuple[int, Peer]] = queue.SimpleQueue()
-        #: Called from the door's thread after each arrival, and a few times a second.
+class Listener(Generic[T]):
+    def __init__(
+        self,
+        token: str,
+        ranks: int,
+        host: str | None,
+        admit: Callable[[socket.socket, int | None], tuple[T, int | None]],
+    ) -> None:
+        """It takes calls from this host, and with `host` from others too.
+
+        A caller may pass a descriptor. `admit` makes an arrival of it, and gives one to pass back.
+        """
+        self.arrivals: queue.SimpleQueue[tuple[int, T]] = queue.SimpleQueue()
+        #: Called from the listener's thread after each arrival, and a few times a second.
         self.on_look: Callable[[], None] = lambda: None
         #: What a rank needs to get here, besides the token.
         self.address: dict[str, Any] = {}
-        self._token = token.encode()
-        self._ranks = len(local)
-        self._sizes = sizes
-        self._segment = segment
-        self._decoded = Arena(sizes.format, sizes.backlog, segment)
+        self._token, self._ranks, self._admit = token.encode(), ranks, admit
         self._callers: dict[socket.socket, _Caller] = {}
         self._selector = selectors.DefaultSelector()
         self._bell, self._ringer = socket.socketpair()
         self._selector.register(self._bell, selectors.EVENT_READ)
-        if any(local):
+        if sys.platform == "linux":
             self.address["name"] = name = f"\0gradcode-{secrets.token_hex(8)}"
             listener = socket.socket(socket.AF_UNIX)
             listener.bind(name)
             self._listen(listener)
-        if not all(local):
+        if host is not None:
             listener = socket.create_server(
                 (host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET
             )
             self.address["tcp"] = listener.getsockname()[:2]
             self._listen(listener)
-        self._thread = threading.Thread(target=self._run, name="gradcode-door", daemon=True)
+        self._thread = threading.Thread(target=self._run, name="gradcode-listener", daemon=True)
         self._thread.start()
 
     def close(self) -> None:
@@ -139,10 +146,6 @@ class Listener:
             key.fileobj.close()  # type: ignore[union-attr]
         self._selector.close()
         self._ringer.close()
-        if self._segment is not None:
-            os.close(self._segment)
-        while not self.arrivals.empty():
-            self.arrivals.get()[1].link.close()
 
     def _listen(self, listener: socket.socket) -> None:
         keep_from_children(listener)
@@ -202,17 +205,14 @@ class Listener:
         if peer is not None:
             self.arrivals.put((rank, peer))
 
-    def _welcome(self, connection: socket.socket, caller: _Caller) -> Peer:
-        shared = bool(caller.descriptors) and self._segment is not None
+    def _welcome(self, connection: socket.socket, caller: _Caller) -> T:
         try:
-            contributions = Arena(
-                self._sizes.format, self._sizes.rounds, caller.descriptors[0] if shared else None
-            )
-        except NoAddressSpace:
+            arrival, descriptor = self._admit(_tuned(connection), next(iter(caller.descriptors), None))
+        except MemoryError:
             connection.send(NO_ROOM)
             raise
-        send(tuned(connection), WELCOME, self._segment if shared else None)
-        return Peer(Link(connection), contributions, self._decoded, shared)
+        _send(connection, WELCOME, descriptor)
+        return arrival
 
     def _dismiss(self, connection: socket.socket, hang_up: bool = True) -> None:
         self._selector.unregister(connection)
@@ -220,3 +220,44 @@ class Listener:
             os.close(descriptor)
         if hang_up:
             connection.close()
+
+
+@contextlib.contextmanager
+def dial(
+    address: dict[str, Any], local: bool, token: str, rank: int, descriptor: int | None
+) -> Iterator[tuple[socket.socket, int | None]]:
+    """Gives the socket, and any descriptor that came back. Raises OSError if rank 0 is not there."""
+    with contextlib.ExitStack() as descriptors, contextlib.ExitStack() as on_failure:
+        if local:
+            connection = on_failure.enter_context(socket.socket(socket.AF_UNIX))
+            connection.settimeout(CONNECT_SECONDS)
+            connection.connect(address["name"])
+        else:
+            connection = on_failure.enter_context(
+                socket.create_connection(tuple(address["tcp"]), CONNECT_SECONDS)
+            )
+        _send(_tuned(connection), GREETING.pack(token.encode(), rank), descriptor)
+        answer, passed, _, _ = socket.recv_fds(connection, 1, 1)
+        for each in passed:
+            descriptors.callback(os.close, each)
+        if answer == NO_ROOM:
+            raise MemoryError
+        if answer != WELCOME:
+            raise ConnectionError("rank 0 hung up")
+        yield connection, next(iter(passed), None)
+        on_failure.pop_all()
+
+
+def _send(connection: socket.socket, data: bytes, descriptor: int | None) -> None:
+    if descriptor is None:
+        connection.sendall(data)
+    else:
+        socket.send_fds(connection, [data], [descriptor])
+
+
+def _tuned(connection: socket.socket) -> socket.socket:
+    if connection.family == socket.AF_UNIX:
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 22)
+    else:
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return connection

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch.distributed as dist
 
-from .connection import GradCodeError
+from ..protocol.messages import GradCodeError
 
 STORE_SECONDS = 20.0
 
@@ -32,10 +32,10 @@ class Registry:
 
     def announce(self, life: int, address: dict[str, Any]) -> None:
         """Where rank 0 listens."""
-        self._set("door", json.dumps([life, address]))
+        self._set("listener", json.dumps([life, address]))
 
-    def door(self) -> tuple[int, dict[str, Any]]:
-        life, address = json.loads(self._get("door") or "[-1, {}]")
+    def listener(self) -> tuple[int, dict[str, Any]]:
+        life, address = json.loads(self._get("listener") or "[-1, {}]")
         return life, address
 
     def end(self, reason: str) -> None:

@@ -8,6 +8,7 @@ import json
 import struct
 import types
 from collections.abc import Callable
+from enum import Enum
 from functools import lru_cache
 from typing import Any, NamedTuple, Union, get_args, get_origin, get_type_hints
 
@@ -37,6 +38,8 @@ def _reader(annotation: Any) -> Reader:
     if hasattr(annotation, "_fields"):
         fields = _reader(tuple[tuple(get_type_hints(annotation).values())])  # type: ignore[misc]
         return lambda value: annotation(*fields(value))
+    if issubclass(annotation, Enum):
+        return annotation
     if annotation is float:
         return lambda value: float(value) if type(value) in (int, float) else _refuse(value)
     return lambda value: value if type(value) is annotation else _refuse(value)

@@ -3,13 +3,15 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from .messages import Decision, Result, ToRank
+from .messages import Decision, Message, Payload, Result
+from .ranks import Transition
 from .step.rounds import Term
 
 
 class Send(NamedTuple):
     ranks: Collection[int]
-    message: ToRank
+    message: Message
+    payload: Payload = None
 
 
 class StepReport(NamedTuple):
@@ -52,6 +54,18 @@ class Publish(NamedTuple):
     exact: list[Term] | None
     report: StepReport
 
+    def __str__(self) -> str:
+        decision = self.decision
+        covers = sorted({term.rank for term in self.terms if term.round})
+        facts = {
+            "late": decision.late,
+            "covered by": covers,
+            "out next": decision.out,
+            "loads": decision.loads,
+        }
+        listed = "".join(f"; {name} {', '.join(map(str, each))}" for name, each in facts.items() if each)
+        return f"Step {decision.step} decided: error {decision.error:.3g}{listed}"
+
 
 class Timing(NamedTuple):
     """A rank's first task of a step, and of the step that it timed before."""
@@ -69,13 +83,4 @@ class Notice(NamedTuple):
     step: int | None = None
 
 
-class Serve(NamedTuple):
-    """Send the snapshot that `donor` took before `step`. Without a donor, say that there is none."""
-
-    ranks: Collection[int]
-    step: int
-    final: bool
-    donor: int | None
-
-
-Action = Send | Publish | Timing | Notice | Serve
+Action = Send | Publish | Timing | Notice | Transition

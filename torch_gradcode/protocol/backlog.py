@@ -1,143 +1,182 @@
-"""Decoded gradients that some rank has yet to apply, and ranks that fell too far behind them."""
+"""Gradients that some rank has yet to apply, and snapshots for ranks that cannot have them.
+
+There is one way to hand the training state over, whether a rank fell behind, was restarted, or missed steps
+when rank 0 died:
+
+1. The rank is detached, and gets no gradients.
+2. It is sent a `Promise` of the gradients from some step on, and a donor is told to `Give` its state there.
+3. The donor's `Snapshot` is passed on to it.
+
+Training may end before that. So while any rank is stale, each decision names a donor that also gives a
+snapshot should its loop end there, which a stale rank can `Fetch`.
+"""
 
 import heapq
 import math
 from collections import deque
+from collections.abc import Collection
 
-from .ranks import Roster
+from .actions import Action, Send
+from .messages import Detach, Give, Moment, Payload, Promise, Snapshot
+from .ranks import Event, Presence, Reach, Replica, Roster
 
-NEAR = 2  # A detached rank gets its snapshot once it has skipped to within this many steps.
+NEAR = 2  # A detached rank is promised a snapshot once it has skipped to within this many steps.
 PATIENCE = 1.0  # Seconds that a full backlog waits for a rank that is loading its snapshot.
 
 
 class Backlog:
-    """Hands out slots for decoded gradients, the lowest first, so that few are ever touched."""
-
-    def __init__(self, capacity: int, roster: Roster) -> None:
+    def __init__(self, capacity: int, roster: Roster, actions: list[Action]) -> None:
         self.capacity = capacity
-        #: Ranks for which the backlog counts as full until they have applied all of it.
-        self.overflowing: set[int] = set()
+        #: Who gives a snapshot if the loop ends before the open step.
+        self.donor: int | None = None
         self._roster = roster
+        self._actions = actions
+        #: Steps and their slots. The lowest free slot goes first, so that few are ever touched.
         self._held: deque[tuple[int, int]] = deque()
         self._free: list[int] = []
         self._made = 0
-        #: For ranks that were promised a snapshot: the first step that they apply after it.
-        self._resumes: dict[int, int] = {}
-        self._donors: dict[int, int] = {}
-        self._failures: dict[int, int] = {}
-        #: For detached ranks: when each last moved, and which have moved since being detached.
-        self._heard: dict[int, float] = {}
-        self._moving: set[int] = set()
         self._full_since: float | None = None
+        #: The first snapshot before the open step, for a rank that asks where its loop has ended.
+        self._kept: tuple[Snapshot, Payload] | None = None
 
     def __len__(self) -> int:
         return len(self._held)
 
+    # Gradients.
+
     def slots(self) -> set[int]:
         return {slot for _, slot in self._held}
 
-    def take(self) -> int:
+    def take_slot(self) -> int:
         self._full_since = None
         if self._free:
             return heapq.heappop(self._free)
         self._made += 1
         return self._made - 1
 
-    def hold(self, step: int, slot: int) -> None:
-        self._held.append((step, slot))
-
     def give_back(self, slot: int) -> None:
         heapq.heappush(self._free, slot)
+
+    def hold(self, slot: int) -> None:
+        """The open step has been decided."""
+        self._held.append((self._roster.step, slot))
+        self._kept = None
+
+    def applied(self, rank: int, step: int, now: float) -> None:
+        record = self._roster[rank]
+        record.applied = step
+        record.overflowing &= step < self._roster.step - 1
+        # Behind a slow link a rank cannot come back, so running empty steps is no progress.
+        if record.replica is Replica.DETACHED and record.reach is not Reach.DISTANT:
+            record.moved_at, record.moving = now, True
+        elif record.replica is Replica.LOADING and step >= record.resumes_at:
+            record.failed_rejoins = 0
+            self._roster.move(rank, Event.RESUMED)
 
     def laggards(self) -> set[int]:
         """The ranks that keep the backlog full; none if there is room."""
         roster = self._roster
-        attached = roster.live - roster.detached
         # The first step whose gradient each rank still needs.
-        needs = [step + 1 for step in roster.applied]
-        for rank, step in self._resumes.items():
-            needs[rank] = max(needs[rank], step)
-        oldest = min(map(needs.__getitem__, attached), default=math.inf)
+        needs = {r: max(roster[r].applied + 1, roster[r].resumes_at) for r in roster.live - roster.detached}
+        oldest = min(needs.values(), default=math.inf)
         while self._held and self._held[0][0] < oldest:
             self.give_back(self._held.popleft()[1])
-        self.overflowing = {
-            r for r in self.overflowing & attached if self._held and needs[r] <= self._held[-1][0]
-        }
-        if len(self._held) < self.capacity:
-            return set(self.overflowing)
-        return {rank for rank in attached if needs[rank] == oldest}
+        if len(self._held) >= self.capacity:
+            return {rank for rank, step in needs.items() if step == oldest}
+        return {r for r, step in needs.items() if step < roster.step and roster[r].overflowing}
 
     def detach_at(self, rank: int, now: float) -> float:
         """When to give up on a laggard. One that is rejoining gets longer each time, so it ends well."""
-        if self._full_since is None:
-            self._full_since = now
-        if rank not in self._resumes or rank in self._roster.distant:
+        record = self._roster[rank]
+        self._full_since = now if self._full_since is None else self._full_since
+        if record.replica is Replica.CURRENT or record.reach is Reach.DISTANT:
             return now
-        return self._full_since + PATIENCE * 2 ** self._failures.get(rank, 0)
+        return self._full_since + PATIENCE * 2**record.failed_rejoins
 
-    def detach(self, rank: int, now: float) -> None:
-        if self._resumes.pop(rank, None) is not None:
-            self._failures[rank] = self._failures.get(rank, 0) + 1
-        self._roster.detached.add(rank)
-        self._moving.discard(rank)
-        self._heard[rank] = now
+    def detach(self, rank: int, now: float, tell: bool = True) -> None:
+        roster, record = self._roster, self._roster[rank]
+        if record.replica is not Replica.DETACHED:
+            record.failed_rejoins += record.replica is not Replica.CURRENT
+            roster.move(rank, Event.DETACHED)
+        record.moved_at, record.moving, record.overflowing = now, False, False
+        self._actions.append(Send(roster.live & {rank} if tell else (), Detach()))
+        # Their snapshot will not come, so no step may count on them.
+        for receiver in self.receivers(rank):
+            self.detach(receiver, now)
+        self._answer_fetches()
 
-    def applied(self, rank: int, now: float) -> None:
-        step = self._roster.applied[rank]
-        if rank in self._roster.detached:
-            # Behind a slow link a rank cannot come back, so running empty steps is no progress.
-            if rank not in self._roster.distant:
-                self._heard[rank] = now
-                self._moving.add(rank)
-        elif rank in self._resumes and step >= self._resumes[rank] and rank not in self._donors:
-            del self._resumes[rank]
-            self._failures.pop(rank, None)
+    # Snapshots.
 
-    def silent(self, since: float) -> list[int]:
-        return [r for r in self._roster.detached - self._roster.returning if self._heard[r] < since]
-
-    def stale(self) -> set[int]:
-        """Live ranks whose parameters may be out of date."""
-        return self._roster.detached | (self._roster.live & self._resumes.keys())
-
-    def lacks_snapshot(self, rank: int) -> bool:
-        return rank in self._roster.detached or self.donor_of(rank) is not None
-
-    def rejoin(self, step: int, donor: int) -> tuple[int, ...]:
-        """Attach the ranks that are ready for a snapshot taken after `step`."""
+    def choose_donor(self, on_time: Collection[int] = ()) -> int | None:
+        """The rank with the newest state. One that lags or has just rejoined will have it in the end."""
         roster = self._roster
-        ready = sorted(r for r in roster.detached & self._moving if step - roster.applied[r] <= NEAR)
-        for rank in ready:
-            self.promise(rank, step + 1, donor)
-        return tuple(ready)
+        able = roster.having(Presence.CONNECTED) - roster.detached - roster.having(Replica.PROMISED)
 
-    def promise(self, rank: int, step: int, donor: int) -> None:
-        """Keep the gradients from `step` on for `rank`, which gets the state before them from `donor`."""
-        self._roster.detached.discard(rank)
-        self._resumes[rank], self._donors[rank] = step, donor
+        def drawbacks(rank: int) -> tuple[int, ...]:
+            record = roster[rank]
+            return rank in roster.stale, rank not in on_time, -record.applied, rank in roster.sidelined, rank
 
-    def withdraw(self, rank: int) -> None:
-        """`rank` no longer waits for a snapshot."""
-        self._resumes.pop(rank, None)
-        self._donors.pop(rank, None)
+        return min((rank for rank in able if roster[rank].tracked), key=drawbacks, default=None)
 
-    def donor_of(self, rank: int) -> int | None:
-        """Who has yet to give `rank` its snapshot."""
-        return self._donors.get(rank) if rank in self._resumes else None
+    def promise(self, ranks: Collection[int], step: int, on_time: Collection[int] | None = None) -> bool:
+        """Of the state before `step`. False without a donor, which with `on_time` must be ready to give."""
+        roster, donor = self._roster, self.choose_donor(on_time or ())
+        if not ranks or donor is None or (on_time and (donor in roster.stale or donor not in on_time)):
+            return False
+        for rank in sorted(ranks):
+            roster.move(rank, Event.PROMISED)
+            roster[rank].donor, roster[rank].resumes_at = donor, step
+        self.donor, roster[donor].urged_at = donor, -1
+        self._actions += [Send(ranks, Promise(step)), Send((donor,), Give(step, at_once=False))]
+        return True
 
-    def unserved(self) -> set[int]:
-        """Ranks that were promised a snapshot, and have not been sent it."""
-        return self._resumes.keys() & self._donors.keys()
+    def plan(self, on_time: Collection[int]) -> None:
+        """As the open step is decided: name the donor, and promise the state to ranks that have come near."""
+        roster = self._roster
+        self.donor = self.choose_donor(on_time) if roster.stale else None
+        if self.donor in on_time:
+            near = [
+                r for r in roster.detached if roster[r].moving and roster.step - roster[r].applied <= NEAR
+            ]
+            self.promise(near, roster.step + 1, on_time)
 
-    def awaiting(self, donor: int, step: int | None = None) -> list[int]:
-        """The live ones of those whose snapshot is to come from `donor`."""
-        return [
-            rank
-            for rank, resume in self._resumes.items()
-            if self._donors.get(rank) == donor
-            and (step is None or step >= resume)
-            and rank in self._roster.live
-        ]
+    def receivers(self, donor: int) -> list[int]:
+        """The ranks that `donor` owes a snapshot."""
+        return sorted(r for r in self._roster.having(Replica.PROMISED) if self._roster[r].donor == donor)
 
-    def served(self, rank: int) -> None:
-        del self._donors[rank]
+    def urge(self) -> None:
+        """The open step waits for ranks that wait for a snapshot, so their donors cannot finish it first."""
+        roster = self._roster
+        for donor in sorted({roster[rank].donor for rank in roster.having(Replica.PROMISED)}):
+            if roster[donor].urged_at != roster.step:
+                roster[donor].urged_at = roster.step
+                self._actions.append(Send((donor,), Give(roster.step, at_once=True)))
+
+    def snapshot_arrived(self, donor: int, snapshot: Snapshot, payload: Payload) -> None:
+        roster = self._roster
+        owed = [rank for rank in self.receivers(donor) if roster[rank].resumes_at <= snapshot.step]
+        if snapshot.moment is Moment.BEFORE_STEP:
+            for rank in owed:
+                roster.move(rank, Event.SERVED)
+            self._actions.append(Send(owed, snapshot, payload))
+            return
+        if snapshot.moment is Moment.AT_REST:
+            # A new process has no loop to finish first, so it takes the state wherever the others are.
+            self._actions.append(Send(roster.returning.intersection(owed), snapshot, payload))
+        if snapshot.step == roster.step and self._kept is None:
+            self._kept = (snapshot._replace(moment=Moment.LOOP_END), payload)
+            self._answer_fetches()
+
+    def fetch(self, rank: int) -> None:
+        self._roster[rank].fetches_at = self._roster.step
+        self._answer_fetches()
+
+    def _answer_fetches(self) -> None:
+        roster = self._roster
+        if self._kept is None and self.donor in roster.live:
+            return
+        for rank in sorted(roster.stale):
+            if roster[rank].fetches_at == roster.step:
+                roster[rank].fetches_at, roster[rank].fetched_at = -1, roster.step
+                answer = self._kept or (Snapshot(roster.step, Moment.LOOP_END), None)
+                self._actions.append(Send((rank,), *answer))

@@ -2,120 +2,237 @@
 
 import math
 
-from . import lockstep
 from .actions import Action, Notice, Publish, Send
 from .allreduce.leader import Leader, Routing
-from .guard import Agreement, Guard, check_fit
-from .membership import Membership
+from .backlog import Backlog
+from .guard import UNTRACKED, Agreement, Guard, check_fit
+from .membership import NO_STATE_LEFT, TOO_LATE, Membership
 from .messages import (
+    CLOSING,
+    Answer,
     Applied,
     Bye,
+    Call,
     Checksum,
+    Decision,
+    Decline,
+    Down,
+    Excuse,
     Fetch,
     FromMember,
-    FromRank,
+    Hello,
+    Join,
     KeepWaiting,
+    Kind,
+    Leave,
     Lockstep,
+    Message,
     Overflow,
+    Payload,
     ProtocolError,
     Result,
     SitsOut,
+    Snapshot,
     Start,
+    Stop,
     Tracked,
     UsesCollective,
 )
 from .policy import Fabric, Policy
+from .ranks import Event, Presence, Reach, Replica, Roster, named
+from .roll_call import RollCall
 from .shares.placement import Placement
 from .step.allocation import Allocator
 from .step.rounds import OpenStep, Outcome
 from .step.timing import Timekeeper
 from .step.verdict import Audit, Verdict, summarise, weigh
+from .succession import Succession
 
+_GENERATIONS = 1 << 20  # That each life of rank 0 may name.
 _NO_RESULT = "sent no result for step {step} within timeout={timeout:g} s. Raise timeout if it was only slow."
 _BACKLOG_FULL = (
     "was more than max_backlog behind for timeout={timeout:g} s at step {step}. Call "
     "state.track(optimizer, ...) on every rank so that it can rejoin, or raise max_backlog or timeout."
 )
+_OUT_OF_REACH = "could not follow when rank 0 was replaced. It gets the state anew once it is restarted."
+_CANNOT_JOIN = (
+    "Training stopped at step {step}: strict=True, the step is not exact without {ranks}, and no new process "
+    "can join in the middle of an update. Restart from the last checkpoint. To outlive this, use the step "
+    "loop on demand, where the others cover."
+)
+_LOCKSTEP = (
+    "{cause}, so every rank must run the same passes. Training goes on in lockstep, as in DDP: "
+    "even shares, and nobody is left behind. To get the speed back, keep collectives out of the passes: "
+    "log through state.record(), count tokens with state.weigh(), and use BatchNorm or GroupNorm."
+)
+_TOO_LATE_FOR_LOCKSTEP = (
+    "{cause} for the first time at step {step}, when {why}, so its result would not be DDP's. Pass "
+    'redundancy="on_demand" and grace=None, with which every rank runs the same passes from the start.'
+)
 
 
 class Coordinator:
-    """With a `fabric`, the ranks all-reduce. Without one, their payloads come to rank 0."""
-
     def __init__(
-        self, placement: Placement, policy: Policy, capacity: int, fabric: Fabric | None = None
+        self,
+        placement: Placement,
+        policy: Policy,
+        capacity: int,
+        fabric: Fabric | None = None,
+        life: int = 0,
+        now: float = 0.0,
     ) -> None:
+        """With a `fabric`, the ranks all-reduce. `life` counts the earlier processes of rank 0."""
         self.placement = placement
         self.policy = policy
-        self._actions: list[Action] = []
-        self.members = self._membership(capacity)
-        self.roster = self.members.roster
-        self.guard = Guard(self.roster)
-        #: The step to be decided next.
-        self.step = 0
         self.wake_at = math.inf
-        self._start: tuple[int, int] | None = None
-        self._open: OpenStep | None = None
-        self._closed: OpenStep | None = None
-        self._pace = Timekeeper(policy, self.roster, self._actions)
-        self._dealer = Allocator(placement, policy, self.roster, self._pace.grace.measure, self._actions)
-        self._route = Leader(fabric, placement, policy, self.members, self._actions) if fabric else Routing()
+        actions = self._actions = list[Action]()
+        roster = self.roster = Roster(policy.world_size)
+        self.backlog = Backlog(capacity, roster, actions)
+        self.members = Membership(policy, roster, self.backlog, actions)
+        self.guard = Guard(roster)
+        self._timekeeper = Timekeeper(policy, roster, actions)
+        self._allocator = Allocator(placement, policy, roster, self._timekeeper.grace.measure, actions)
+        self._routing = (
+            Leader(fabric, placement, policy, roster, self.members, actions) if fabric else Routing()
+        )
         self._audit = Audit(policy)
-        self._agreement = Agreement()
-        #: The open step's first-round results with their times, from which it can start over.
-        self._reports: dict[int, tuple[Result, float]] = {}
-        self._withheld: set[int] = set()
-        self._attempt = 0
+        self._calls = RollCall(roster, actions, life * _GENERATIONS)
+        #: Until a new rank 0 has heard where the others stand.
+        self._succession = Succession(policy.world_size, now, policy.timeout) if life else None
+        #: The first rank that said where the run starts, and that step.
+        self._start: tuple[int, int] | None = None
+        self._closed: OpenStep | None = None
         self._fitting: object = None
-        #: An outcome that is fixed, and whether its sum has been ordered: an audit may hold that back.
-        self._verdict: Verdict | None = None
-        self._ordered = False
-        self._blocked_since = 0.0
+        #: Who the ranks were last told is down, and who has been down since the last decision.
+        self._announced = self._were_down = frozenset[int]()
+        self._begin_step()
         if not policy.on_demand:
             # A code without a closed form factors its matrix on first use, which no step should wait for.
             placement.code.error(())
 
-    def receive(self, rank: int, message: FromRank, now: float) -> None:
-        if rank not in self.roster.live:
+    def _begin_step(self) -> None:
+        self._open: OpenStep | None = None
+        self._agreement = Agreement()
+        #: The first-round results with their times, from which the step can start over, and how often it has.
+        self._reports: dict[int, tuple[Result, float]] = {}
+        self._attempt = 0
+        #: Those of the reports whose ranks cannot be reached.
+        self._withheld: set[int] = set()
+        #: An outcome that is fixed, and whether its sum has been ordered: an audit may hold that back.
+        self._verdict: Verdict | None = None
+        self._ordered = False
+        self._blocked_since = 0.0
+        #: Whether it waits for ranks on their way back, and whether a donor has said that it cannot.
+        self._held = self._declined = False
+
+    @property
+    def step(self) -> int:
+        """The step to be decided next."""
+        return self.roster.step
+
+    @property
+    def awaited(self) -> frozenset[int]:
+        """The ranks that may yet connect."""
+        return self.roster.returning if self._succession is None else self.roster.live
+
+    # Events.
+
+    def receive(self, rank: int, message: Message, now: float, payload: Payload = None) -> None:
+        if self._succession is not None:
+            self._succession.hear(rank, message, payload)
             return
+        if rank not in self.roster.live:
+            if isinstance(message, Hello) and self.policy.restarts:
+                self._on_hello(rank, message, now)
+            return
+        record = self.roster[rank]
+        record.history.append(message)
         match message:
             case Result():
                 self._on_result(rank, message, now)
+            case _ if isinstance(message, FromMember):
+                self._routing.receive(rank, message, now)
             case Applied(step):
                 self._on_applied(rank, step, now)
             case Start(step):
                 self._on_start(rank, step, now)
-            case Tracked():
-                self.roster.tracked.add(rank)
             case Checksum(step, value, sketch):
                 self.guard.vote(rank, (step, True), value, sketch)
                 self.check_replicas(step)
             case UsesCollective():
                 self._enter_lockstep(message, now)
-            case Fetch(step) if step == self.step:
-                self.members.fetch(rank, step)
-            case SitsOut(step) if step == self.step:
-                self.roster.deferred.add(rank)
-            case Overflow():
-                self.members.backlog.overflowing.add(rank)
             case Bye(reason, failed, passed_over):
                 self.guard.passed_over(rank, passed_over)
                 self.members.remove(rank, reason, now, failed)
                 self.check_replicas(self.step)
-            case _ if isinstance(message, FromMember):
-                self._route.receive(rank, message, now)
+            case Tracked():
+                record.tracked = True
+            case Overflow():
+                record.overflowing = True
+            case SitsOut(step):
+                record.sits_out_at = step
+            case Snapshot():
+                self.backlog.snapshot_arrived(rank, message, payload)
+            case Fetch(step) if step == self.step:
+                self.backlog.fetch(rank)
+            case Decline(step):
+                self._declined |= step == self.step
+            case Join() | Leave() if record.presence is Presence.ARRIVING:
+                self.members.withdraw(rank, now, asks_to_join=isinstance(message, Join))
+                if isinstance(message, Leave):
+                    self._calls.excused.discard(rank)
+            case Excuse():
+                self._calls.excused.add(rank)
+            case Call():
+                self._calls.arrive(rank, message)
 
     def disconnected(self, rank: int, reason: str, now: float) -> None:
-        self.members.remove(rank, reason, now)
+        if self._succession is None:
+            self.members.remove(rank, reason, now)
+        else:
+            self._succession.lose(rank)
+
+    def relinked(self, rank: int, now: float) -> None:
+        """A rank has opened another link. The memory with the old one's contributions is gone."""
+        self._calls.forget(rank)
+        self._withheld.discard(rank)
+        self._reports.pop(rank, None)
+        if self._open is not None and any(rank in each.results for each in self._open.rounds):
+            self._start_over(self._open, now)
+
+    def give_up(self, ranks: set[int], now: float) -> None:
+        """No supervisor will start these again."""
+        if self._succession is None:
+            self.members.give_up(ranks - self.roster.live, "will not be restarted again", now)
+        else:
+            self._succession.lost.update(ranks)
 
     def advance(self, now: float) -> list[Action]:
-        self.wake_at = math.inf
-        if self.members.stopped is None:
-            self._route.watch(now)
-        while self._open is not None and self.members.stopped is None and self._decide(self._open, now):
-            self._route.watch(now)
-        if self.members.stopped is None:
-            self._wake(self._route.wake_at)
-        actions = self._actions.copy()
+        members, roster, self.wake_at = self.members, self.roster, math.inf
+        if self._succession is not None:
+            if now < self._succession.deadline:
+                self.wake_at = self._succession.deadline
+                return []
+            self._take_over(self._succession, now)
+        if self.policy.restarts:
+            self._check_loops(now)
+            members.give_up_the_overdue(now)
+            if self._start is not None:
+                members.hand_over()
+        while members.stopped is None:
+            self._routing.watch(now)
+            if self._open is None or members.stopped is not None or not self._decide(self._open, now):
+                break
+        if members.stopped is None:
+            self._wake(self._routing.wake_at)
+        if self.policy.restarts:
+            self._wake(members.give_up_the_overdue(now))
+            if roster.down != self._announced:
+                self._announced, self._were_down = roster.down, self._were_down | roster.down
+                self._actions.append(Send(roster.live, Down(tuple(sorted(roster.down)))))
+            self._calls.answer()
+        actions = [*roster.transitions, *self._actions]
+        roster.transitions.clear()
         self._actions.clear()
         return actions
 
@@ -126,14 +243,12 @@ class Coordinator:
         if problem := self.guard.missed_update(begun) or self.guard.problem(newest):
             self.members.stop(problem, urgent=True)
 
-    def _membership(self, capacity: int) -> Membership:
-        return Membership(self.policy, capacity, self._actions)
-
     def _on_start(self, rank: int, step: int, now: float) -> None:
         if self._start is None:
-            self._start, self.step, self._pace.since = (rank, step), step, now
-            self.roster.applied[:] = [step - 1] * self.policy.world_size
-            self._route.start(step)
+            self._start, self.roster.step, self._timekeeper.since = (rank, step), step, now
+            for record in self.roster:
+                record.applied = step - 1
+            self._routing.start()
         elif step != self._start[1]:
             self.members.stop(
                 f"Rank {rank} starts at step {step}, but rank {self._start[0]} at step {self._start[1]}. "
@@ -144,12 +259,14 @@ class Coordinator:
     def _on_applied(self, rank: int, step: int, now: float) -> None:
         if step >= self.step:
             raise ProtocolError(f"Applied({step}) came while step {self.step} was undecided")
-        if step > self.roster.applied[rank]:
-            self.roster.applied[rank] = step
-            self.members.backlog.applied(rank, now)
+        if step > self.roster[rank].applied:
+            self.backlog.applied(rank, step, now)
             self.check_replicas(step)
 
     def _on_result(self, rank: int, result: Result, now: float) -> None:
+        roster, record = self.roster, self.roster[rank]
+        if self.members.reported(rank, result.step, now):
+            self._calls.returned(rank, result.step)
         if result.checksum is not None:
             self.guard.vote(rank, (result.step, False), result.checksum, result.sketch)
             self.check_replicas(result.step)
@@ -161,150 +278,282 @@ class Coordinator:
             check_fit(result, self.placement)
             self._fitting = (result.shapes, result.round)
         self._on_applied(rank, result.step - 1, now)
-        self._pace.note(rank, result, self._closed, now)
+        self._timekeeper.note(rank, result, self._closed, now)
         self._audit.timed(rank, result)
-        self._route.receive(rank, result, now)
-        self._dealer.note(rank, result, self.step)
+        self._routing.receive(rank, result, now)
+        self._allocator.note(rank, result)
         if result.step < self.step or (result.round and result.attempt != self._attempt):
             return
-        if self.members.backlog.lacks_snapshot(rank) and result.kind == "idle":
+        record.awaited_at = -1
+        if record.replica in (Replica.DETACHED, Replica.PROMISED) and result.kind is Kind.IDLE:
             return  # Without gradients, its loop may not do what the others' do.
         if problem := self._agreement.problem(rank, result):
             self.members.stop(problem, urgent=True)
             return
         if self._open is None:
-            if result.repeat:
-                self.roster.deferred |= self.members.backlog.unserved()
-            self._open, self._blocked_since = self._dealer.open(result), now
+            # Their snapshot comes only before the next batch.
+            for other in roster.having(Replica.PROMISED) if result.repeat else ():
+                roster[other].sits_out_at = self.step
+            self._open, self._blocked_since = self._allocator.open(result), now
             self.check_replicas(result.step)
             if self._closed is None:
-                self._pace.since = min(self._pace.since, now - result.seconds)
-        if result.repeat and result.kind == "idle" and not result.can_cover:
-            self.roster.deferred |= self._open.rounds[0].pending & {rank}
+                self._timekeeper.since = min(self._timekeeper.since, now - result.seconds)
+        lacks_samples = result.repeat and result.kind is Kind.IDLE and not result.can_cover
+        if lacks_samples and rank in self._open.rounds[0].pending:
+            record.sits_out_at = self.step
         self._recall_sidelined(self._open)
-        if self.roster.is_sidelined(rank):
+        if rank in roster.sidelined:
             return
         if result.round == 0:
             self._reports.setdefault(rank, (result, now))
         self._open.add(rank, result, now)
 
-    def _enter_lockstep(self, talks: UsesCollective, now: float) -> None:
-        absent = set(self._dealer.allotment.out) | (self._open.rounds[0].replaced if self._open else set())
-        if (absent or self._dealer.allotment.loads) and not talks.light:
-            self.members.stop(lockstep.refusal(talks, absent), urgent=True)
-        if self.roster.lockstep or self.members.stopped is not None:
+    def _enter_lockstep(self, use: UsesCollective, now: float) -> None:
+        """Passes that talk to other ranks are right only if every rank runs the same ones, as in DDP."""
+        allotment, roster = self._allocator.allotment, self.roster
+        absent = set(allotment.out) | (self._open.rounds[0].replaced if self._open else set())
+        if (absent or allotment.loads) and not use.light:
+            why = f"{named(absent)} had been left behind" if absent else "the shares had become uneven"
+            self.members.stop(_TOO_LATE_FOR_LOCKSTEP.format(cause=use.cause, step=use.step, why=why), True)
+        if roster.lockstep or self.members.stopped is not None:
             return
-        self.roster.lockstep = True
-        self.roster.distant.clear()
-        self._actions += [Notice(lockstep.warning(talks)), Send(set(self.roster.live), Lockstep(talks.step))]
+        roster.lockstep = True
+        for rank in sorted(roster.having(Reach.DISTANT)):
+            roster.move(rank, Event.REACHED)
+        self._actions += [Notice(_LOCKSTEP.format(cause=use.cause)), Send(roster.live, Lockstep(use.step))]
         if self._open is not None and self._verdict is None:
             self._start_over(self._open, now)
+
+    # Deciding a step.
+
+    def _decide(self, step: OpenStep, now: float) -> bool:
+        """Move the open step on. True if it should be looked at again."""
+        roster, members = self.roster, self.members
+        if self.policy.restarts and (again := self._hold(step, now)) is not None:
+            return again
+        if not members.has_quorum():
+            return False
+        self._recall_sidelined(step)
+        unreachable = self._routing.unreachable()
+        if any(rank in each.results for rank in unreachable for each in step.rounds):
+            self._start_over(step, now)
+            return True
+        for rank in sorted(self._withheld.difference(unreachable)) if self._withheld else ():
+            self._withheld.remove(rank)
+            step.add(rank, self._reports[rank][0], now)
+        if self._verdict is not None:
+            self._complete(step, self._verdict, now)
+            return False
+        polled = step.poll(now)
+        if isinstance(polled, Outcome):
+            if laggards := members.make_room(step.free, step.can_spare, now):
+                self._wake(members.retry_at)
+                return self._is_overdue(now) and self._evict(laggards, _BACKLOG_FULL, now)
+            self._verdict = summarise(step, polled, self.backlog.take_slot())
+            self._audit.begin(step, now)
+            self._routing.release(roster.live.difference(step.arrivals), step, now)
+            return True
+        if polled:
+            self._routing.release(step.rounds[0].pending, step, now)
+            self._actions += [
+                Send((r,), cover._replace(attempt=self._attempt)) for r, cover in polled.items()
+            ]
+        if self.policy.strict and (roster.absent or roster.detached) and step.hopeless():
+            members.stop(
+                f"Training stopped at step {self.step}: strict=True, and the ranks that are left cannot give "
+                f"the exact gradient ({roster.departures()}). Restart "
+                "from the last checkpoint, or use strict=False or more replication."
+            )
+        self._wake(step.wake_at(now))
+        return self._is_overdue(now) and self._evict(step.blockers(), _NO_RESULT, now)
 
     def _start_over(self, step: OpenStep, now: float) -> None:
         """Decide the step anew from the first-round results that can still be had."""
         if self._verdict is not None:
-            self.members.backlog.give_back(self._verdict.decision.slot)
-            self._route.order(None, step, now)
-        self._open, self._verdict, self._ordered = self._dealer.open(step.first), None, False
+            self.backlog.give_back(self._verdict.decision.slot)
+            self._routing.order(None, step, now)
+        self._open, self._verdict, self._ordered = self._allocator.open(step.first), None, False
         self._attempt, self._blocked_since = self._attempt + 1, now
-        self._withheld = self._reports.keys() & self._route.unreachable()
+        self._withheld = self._reports.keys() & self._routing.unreachable()
         for rank, (result, time) in self._reports.items():
             if rank not in self._withheld:
                 self._open.add(rank, result, time)
 
-    def _decide(self, step: OpenStep, now: float) -> bool:
-        """Move the open step on. True if it should be looked at again."""
-        if not self.members.has_quorum(self.step):
-            return False
-        self._recall_sidelined(step)
-        unreachable = self._route.unreachable()
-        if any(rank in each.results for rank in unreachable for each in step.rounds):
-            self._start_over(step, now)
-            return True
-        for rank in self._withheld.difference(unreachable) if self._withheld else ():
-            self._withheld.remove(rank)
-            step.add(rank, self._reports[rank][0], now)
-        if self._verdict is not None:
-            return self._complete(step, self._verdict, now)
-        polled = step.poll(now)
-        if isinstance(polled, Outcome):
-            laggards = self.members.make_room(step.free, step.can_spare, now)
-            if not laggards:
-                self._verdict = summarise(step, polled, self.members.backlog.take())
-                self._audit.begin(step, now)
-                self._route.release(self.roster.live.difference(step.arrivals), step, now)
-                return True
-            self._wake(self.members.retry_at)
-            return self._time_out(laggards, _BACKLOG_FULL, now)
-        if polled:
-            self._route.release(step.rounds[0].pending, step, now)
-            self._actions += [
-                Send((r,), cover._replace(attempt=self._attempt)) for r, cover in polled.items()
-            ]
-        if self.policy.strict and (self.roster.gone or self.roster.detached) and step.hopeless():
-            self.members.stop(
-                f"Training stopped at step {self.step}: strict=True, and the ranks that are left cannot give "
-                f"the exact gradient ({self.roster.departures()}). Restart "
-                "from the last checkpoint, or use strict=False or more replication."
-            )
-        self._wake(step.wake_at(now))
-        return self._time_out(step, _NO_RESULT, now)
-
     def _recall_sidelined(self, step: OpenStep) -> None:
         """If the step cannot do without them."""
-        for ranks in (self.roster.outside, self.roster.distant):
-            if ranks and (
-                step.first.own or self.roster.lockstep or not step.can_spare(self.roster.distant | ranks)
-            ):
-                ranks.clear()
+        roster = self.roster
+        for reach in (Reach.WAITING, Reach.DISTANT) if roster.sidelined else ():
+            ranks, spared = roster.having(reach), roster.having(reach) | roster.having(Reach.DISTANT)
+            if ranks and (step.first.own or roster.lockstep or not step.can_spare(spared)):
+                for rank in sorted(ranks):
+                    roster.move(rank, Event.REACHED)
 
-    def _time_out(self, culprits: set[int] | OpenStep, reason: str, now: float) -> bool:
+    def _is_overdue(self, now: float) -> bool:
+        if now < (deadline := self._blocked_since + self.policy.timeout):
+            self._wake(deadline)
+        return now >= deadline
+
+    def _evict(self, ranks: set[int], reason: str, now: float) -> bool:
         timeout = self.policy.timeout
-        if now < self._blocked_since + timeout:
-            self._wake(self._blocked_since + timeout)
-            return False
-        ranks = culprits if isinstance(culprits, set) else culprits.blockers()
         if not ranks:
-            self.members.stop(f"Step {self.step} could not be made exact within timeout={timeout:g} s.")
+            text = f"Step {self.step} could not be made exact within timeout={timeout:g} s."
+            self.members.stop(f"{text}\n{self.roster.describe()}")
         self.members.evict(ranks, reason.format(step=self.step, timeout=timeout), now)
-        self._actions.append(Send(set(self.roster.live), KeepWaiting()))
+        self._actions.append(Send(self.roster.live, KeepWaiting()))
         self._blocked_since = now
         return True
 
-    def _complete(self, step: OpenStep, verdict: Verdict, now: float) -> bool:
+    def _complete(self, step: OpenStep, verdict: Verdict, now: float) -> None:
         """The mask is fixed: publish once the audit and the exchange are through."""
         if not self._ordered:
             if (until := self._audit.wait_until(step, verdict.outcome)) > now:
                 self._wake(until)
-                return False
+                return
             if (exact := self._audit.exact_terms(step, verdict.outcome)) is not None:
                 verdict = self._verdict = verdict._replace(exact=weigh(step, exact)[0])
             self._ordered = True
-            self._route.order(verdict, step, now)
-        if self._route.finished(step, now):
+            self._routing.order(verdict, step, now)
+        if self._routing.finished(step, now):
             self._publish(step, verdict, now)
-        return False
 
     def _publish(self, step: OpenStep, verdict: Verdict, now: float) -> None:
-        roster, backlog = self.roster, self.members.backlog
+        roster, backlog = self.roster, self.backlog
         receivers = roster.live - roster.detached
-        distance = 0.0 if verdict.exact == verdict.terms else self._route.distance
-        decision = self._route.close_step(self._dealer.settle(step, verdict), step, now)
-        donor, rejoin = self.members.plan_snapshots(self.step, step.free, now)
-        backlog.hold(self.step, decision.slot)
-        self.members.announce_departures(self.step)
-        report = self._pace.close_step(step, verdict.outcome, len(backlog) - 1, now)
+        distance = 0.0 if verdict.exact == verdict.terms else self._routing.distance
+        decision = self._routing.close_step(self._allocator.settle(step, verdict), step, now)
+        self.members.evict_the_stuck(now)
+        backlog.plan(step.free)
+        backlog.hold(decision.slot)
+        self.members.announce_departures()
+        down = tuple(sorted(self._were_down | roster.down)) if self.policy.restarts else None
+        report = self._timekeeper.close_step(step, verdict.outcome, len(backlog) - 1, now)
         self._actions.append(
             Publish(
-                decision._replace(donor=donor, rejoin=rejoin),
-                *(set(roster.live), receivers, verdict.terms, verdict.giver, verdict.exact),
-                report._replace(measured_error=distance),
+                decision._replace(donor=backlog.donor),
+                *(roster.live, receivers, verdict.terms, verdict.giver, verdict.exact),
+                report._replace(measured_error=distance, down=down),
             )
         )
-        self._closed, self._open, self._verdict, self._ordered = step, None, None, False
-        self._agreement, self._reports, self._withheld, self._attempt = Agreement(), {}, set(), 0
-        roster.deferred.clear()
-        self.step += 1
+        self._closed, self._were_down = step, roster.down
+        roster.step += 1
+        self._routing.start()
+        self._begin_step()
 
     def _wake(self, time: float) -> None:
         self.wake_at = min(self.wake_at, time)
+
+    # Ranks that come back.
+
+    def _on_hello(self, rank: int, hello: Hello, now: float) -> None:
+        stop = self.members.stopped
+        if hello.step is not None:
+            stop = Stop(f"Rank {rank} {_OUT_OF_REACH}", urgent=True)
+        elif self.roster.lockstep:
+            stop = Stop(f"Rank {rank} died in lockstep, where no rank can be replaced.", urgent=True)
+        if stop is None:
+            self.members.admit(rank, now)
+            self._calls.generation += 1
+            self._routing.replace(rank)
+        self._actions.append(Send((rank,), stop or Down(tuple(sorted(self._announced)))))
+
+    def _take_over(self, succession: Succession, now: float) -> None:
+        """Go on from the furthest step of any rank, and bring those that are behind to it."""
+        self._succession, roster, members = None, self.roster, self.members
+        hellos, furthest = succession.hellos, succession.furthest()
+        for rank in sorted(roster.live):
+            if rank not in hellos or hellos[rank].step is None:
+                members.take_out(rank, Event.DIED, "died or lost its connection", now)
+                if rank in hellos:
+                    members.admit(rank, now)
+        if furthest is None or furthest.step is None:
+            members.stop(NO_STATE_LEFT, urgent=True)
+            return
+        self._on_start(0, furthest.step, now)
+        self._allocator.resume(furthest.allotment, furthest.dealt)
+        missed: dict[int, list[Decision]] = {}
+        for rank, hello in hellos.items():
+            roster[rank].tracked = True
+            self._routing.replace(rank)
+            if hello.step is None:
+                continue
+            if (decisions := succession.missed(hello.step, self.step)) is None:
+                members.evict([rank], _OUT_OF_REACH, now)
+            elif decisions or hello.stale:
+                roster[rank].applied = hello.step - 1
+                self.backlog.detach(rank, now)
+                missed |= {rank: decisions} if decisions else {}
+        # The gradients died with rank 0, so these ranks skip the steps, and then take a snapshot.
+        if self.backlog.promise(missed.keys(), self.step):
+            for rank, decisions in missed.items():
+                roster[rank].awaited_at = self.step
+                self._actions += [Send((rank,), decision) for decision in decisions]
+        also = f", and so did {named(others)}" if (others := roster.returning - {0}) else ""
+        members.tell(f"Rank 0 died{also}. The job goes on from step {self.step}, the furthest of any rank.")
+        for rank, message, payload in succession.postponed:
+            self.receive(rank, message, now, payload)
+
+    def _check_loops(self, now: float) -> None:
+        """Some ranks have opened a step, while others wait in a collective or at their end."""
+        if self._open is None:
+            return
+        if strays := (
+            restarted := {r for r in self._reports if self.roster[r].restarted}
+        ) and self._calls.waits_for(restarted):
+            self.members.stop(
+                f"The restarted {named(strays)} went on to step {self.step}, while the others wait in a "
+                f"collective or have ended. {UNTRACKED}",
+                urgent=True,
+            )
+        # A rank stays at its end in case another needs its state, but not while the others train on.
+        for rank, step in self._calls.closers().items():
+            self._actions.append(Send((rank,), Answer(CLOSING, step, (), self._calls.generation)))
+            self.members.remove(rank, f"closed at step {step}", now, failed=False)
+
+    def _hold(self, step: OpenStep, now: float) -> bool | None:
+        """A step that cannot do without a returning rank waits, and the snapshot comes from within it.
+
+        None if the step may go on. Otherwise as `_decide`.
+        """
+        roster = self.roster
+        if self._must_hold(step):
+            self._held = True
+            self.backlog.urge()
+            if not self._is_overdue(now):
+                return False
+            self.members.give_up(roster.returning, TOO_LATE.format(timeout=self.policy.timeout), now)
+            for record in roster:
+                record.awaited_at = -1
+            self._actions.append(Send(roster.live, KeepWaiting()))
+            return True
+        if self._declined and self.policy.strict and self._verdict is None and step.hopeless():
+            absent = named(rank for rank in range(len(roster)) if not roster.able(rank))
+            self.members.stop(_CANNOT_JOIN.format(step=self.step, ranks=absent))
+            return False
+        if not self._held:
+            return None
+        # The wait says nothing about anyone's speed.
+        self._held, self._reports = (
+            False,
+            {rank: (result, now) for rank, (result, _) in self._reports.items()},
+        )
+        self._start_over(step, now)
+        return True
+
+    def _must_hold(self, step: OpenStep) -> bool:
+        roster, policy = self.roster, self.policy
+        behind = any(roster[rank].awaited_at == self.step for rank in roster.stale)
+        if not (roster.returning or behind):
+            return False
+        if 0 in roster.absent or (roster.returning and len(roster.live) < policy.needed):
+            return True
+        if self._declined or 0 in self._calls.excused & roster.returning:
+            return False
+        if behind or (0 in roster.returning and self._verdict is None):
+            return True
+        if self._verdict is not None:
+            return False
+        # An epoch on the ranks' own streams must not end while samples are left in a dead rank's.
+        epoch_ends = any(result.stock is not None for result, _ in self._reports.values())
+        short = len(roster.live - roster.returning) < policy.needed
+        # A step that has had to wait anyway may as well be exact.
+        return short or epoch_ends or ((policy.strict or self._held) and step.hopeless())

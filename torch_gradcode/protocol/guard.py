@@ -1,8 +1,7 @@
 """What all ranks must have in common: the batch of each step, and their parameters."""
 
-from .messages import ProtocolError, Result, Sketch
+from .messages import Kind, ProtocolError, Result, Sketch
 from .ranks import Roster, named
-from .shares.batch import total
 from .shares.placement import Placement
 
 SAME_BATCHES = (
@@ -24,7 +23,7 @@ Point = tuple[int, bool]
 
 def check_fit(result: Result, placement: Placement) -> None:
     partitions = len(placement.holders)
-    sized = all(total(s) > 0 and len(placement.sizes(s)) == partitions for s in result.shapes)
+    sized = all(s.size > 0 and len(placement.sizes(s)) == partitions for s in result.shapes)
     if not (result.shapes and sized and 0 <= result.round < placement.max_rounds):
         raise ProtocolError(f"a Result for step {result.step} does not fit the code")
 
@@ -43,7 +42,7 @@ class Agreement:
                 f"The ranks are out of step: at step {result.step}, rank {rank} {_describe(result)}, but "
                 f"rank {other} {_describe(first)}. {SAME_BATCHES}"
             )
-        if result.kind != "gradient" or not result.samples or (result.skipped and not result.weighing):
+        if result.kind is not Kind.GRADIENT or not result.samples or (result.skipped and not result.weighing):
             return None
         other, first = self._first_offer = self._first_offer or (rank, result)
         if (result.weighing is None) != (first.weighing is None):
@@ -83,7 +82,7 @@ class Guard:
 
     def vote(self, rank: int, point: Point, checksum: int, sketch: Sketch | None = None) -> None:
         if point not in self._votes and self._disputed is None:
-            passed = min((self._roster.applied[other] for other in self._roster.live), default=-1)
+            passed = min((self._roster[other].applied for other in self._roster.live), default=-1)
             self._votes = {each: votes for each, votes in self._votes.items() if each[0] > passed}
             self._sketches = {each: first for each, first in self._sketches.items() if each in self._votes}
         votes = self._votes.setdefault(point, {})
@@ -133,7 +132,7 @@ class Guard:
     def awaited(self, step: int) -> set[int]:
         """Live ranks that have not said how their loop ended before `step`, though another has."""
         votes = self._votes.get((step, True))
-        return self._roster.live.difference(*votes.values()) if votes else set()
+        return set(self._roster.live).difference(*votes.values()) if votes else set()
 
     def problem(self, newest: float) -> str | None:
         """What is wrong, once the odd ranks are known or step `newest` is too far on to wait for that."""
@@ -143,7 +142,7 @@ class Guard:
         voters = set().union(*votes.values())
         common = max(votes.values(), key=len)
         if 2 * len(common) <= len(voters):
-            more_to_come = any(roster.applied[r] < step for r in roster.live - roster.detached - voters)
+            more_to_come = any(roster[r].applied < step for r in roster.live - roster.detached - voters)
             if more_to_come and newest < step + TIE_STEPS:
                 return None
             common = min(votes.values(), key=min)
@@ -151,14 +150,14 @@ class Guard:
             f"The replicas have diverged: at step {step}, the parameters of {named(voters - common)} differ "
             f"from those of {named(common)}."
         )
-        if (editors := self._editors & voters) and not roster.restarted:
+        if (editors := self._editors & voters) and not any(record.restarted for record in roster):
             return (
                 f"{found} The script changed the parameters between two loops, on {named(editors)}. Make the "
                 "same change on every rank, or make it in a copy of the model."
             )
         if self._after_skip:
             found += " A pass had just been skipped: after state.skip(), call optimizer.step() as usual."
-        if restarted := roster.restarted & voters:
+        if restarted := [rank for rank in voters if roster[rank].restarted]:
             found += f" The supervisor had restarted {named(restarted)}. {UNTRACKED}"
         return (
             f"{found} Every rank must make the same update: look for an optimizer, "

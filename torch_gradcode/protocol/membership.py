@@ -1,46 +1,67 @@
-"""Ranks leaving, falling behind and rejoining, and the end of the job."""
+"""Ranks leaving and coming back, and the end of the job.
+
+A rank's absence is an event like any other. The policy says whether it may return.
+"""
 
 import math
 from collections.abc import Callable, Collection
 
-from .actions import Action, Notice, Send, Serve
+from .actions import Action, Notice, Send
 from .backlog import Backlog
-from .messages import Detach, Stop
+from .messages import Stop
 from .policy import Policy
-from .ranks import Roster, named
+from .ranks import Duty, Event, Presence, Reach, Roster, named
 
+NO_STATE_LEFT = (
+    "Every rank has failed or was waiting for a snapshot, so none has the training state left to give. See "
+    "the errors above, and restart from the last checkpoint."
+)
+TOO_LATE = "was not back within timeout={timeout:g} s. Raise timeout if the script needs longer to start."
 _SLOW_LINK = "Repair the link, leave that host out of the job, or pass grace=None to train at its pace."
 
 
 class Membership:
-    """Appends what must be sent to `actions`, which the coordinator drains."""
-
-    def __init__(self, policy: Policy, capacity: int, actions: list[Action]) -> None:
-        self.roster = Roster(policy.world_size)
-        self.backlog = Backlog(capacity, self.roster)
+    def __init__(self, policy: Policy, roster: Roster, backlog: Backlog, actions: list[Action]) -> None:
         self.stopped: Stop | None = None
         #: When `make_room` should be tried again.
         self.retry_at = math.inf
-        #: The step and donor of the newest snapshot from a loop's end. No other can still be asked for.
-        self.final_snapshot = (-1, -1)
         self._policy = policy
+        self._roster = roster
+        self._backlog = backlog
         self._actions = actions
         self._unannounced: list[int] = []
-        self._donor: int | None = None
-        #: Who waits for a snapshot from a loop's end, and who was sent it.
-        self._fetching: dict[int, int] = {}
-        self._fetched: dict[int, int] = {}
 
     def stop(self, reason: str, urgent: bool = False) -> None:
         if self.stopped is None or (urgent and not self.stopped.urgent):
             self.stopped = Stop(reason, urgent)
-            self._actions.append(Send(set(self.roster.live), self.stopped))
+            self._actions.append(Send(self._roster.live, self.stopped))
+
+    def has_quorum(self) -> bool:
+        """Call only while a step is open: ranks that leave after the last step are not lost."""
+        roster, needed = self._roster, self._policy.needed
+        if len(roster.live) < needed:
+            self.stop(
+                f"Training stopped at step {roster.step}: {len(roster.live)} of {len(roster)} ranks are "
+                f"left, "
+                f"below the quorum of {needed} ({roster.departures()}). Restart from the last checkpoint."
+            )
+        return len(roster.live) >= needed
+
+    # Leaving.
 
     def remove(self, rank: int, reason: str, now: float, failed: bool = True) -> None:
         """A rank that has not `failed` has come to its script's end."""
-        if rank not in self.roster.live:
+        roster = self._roster
+        if rank not in roster.live:
             return
-        self._take_out(rank, reason, now)
+        # In lockstep the others are inside a collective that nobody can join later.
+        returns = self._policy.restarts and failed and not roster.lockstep and self.stopped is None
+        self.take_out(rank, Event.DIED if returns else Event.LEFT, reason, now)
+        if returns:
+            self.tell(
+                f"Rank {rank} {reason}. It is down from step {roster.step} on, until it has been restarted."
+            )
+            return
         self._unannounced.append(rank)
         if rank == 0:
             self.stop(
@@ -48,133 +69,147 @@ class Membership:
                 "without an error, make every rank run the same number of steps."
             )
 
+    def take_out(self, rank: int, event: Event, reason: str, now: float) -> None:
+        roster, record = self._roster, self._roster[rank]
+        if record.presence is Presence.CONNECTED:
+            record.down_since = now
+        roster.move(rank, event)
+        record.reason, record.asks_to_join, record.resumes_at = reason, False, -1
+        record.sits_out_at = record.awaited_at = record.fetches_at = -1
+        if record.reach is not Reach.NEAR:
+            roster.move(rank, Event.REACHED)
+        self._backlog.detach(rank, now)
+
     def evict(self, ranks: Collection[int], reason: str, now: float) -> None:
+        report = self._roster.describe() if ranks else ""
         for rank in sorted(ranks, reverse=True):
-            text = f"Rank {rank} was evicted: it {reason}"
-            self._actions.append(Send((rank,), Stop(text, urgent=True)))
+            self._actions.append(Send((rank,), Stop(f"Rank {rank} was evicted: it {reason}\n{report}", True)))
             self.remove(rank, f"was evicted, as it {reason.split('. ')[0]}", now)
+        if ranks:
+            self._actions.append(Notice(report))
 
-    def has_quorum(self, step: int) -> bool:
-        """Call only while a step is open: ranks that leave after the last step are not lost."""
-        live, needed = len(self.roster.live), self._policy.needed
-        if live < needed:
-            self.stop(
-                f"Training stopped at step {step}: {live} of {self._policy.world_size} ranks are left, below "
-                f"the quorum of {needed} ({self.roster.departures()}). Restart from the last checkpoint."
-            )
-        return live >= needed
+    def evict_the_stuck(self, now: float) -> None:
+        """Detached ranks that have skipped no step for the timeout."""
+        roster, timeout = self._roster, self._policy.timeout
+        stuck = {r for r in roster.detached - roster.returning if roster[r].moved_at < now - timeout}
+        distant = stuck & roster.having(Reach.DISTANT)
+        self.evict(
+            distant,
+            f"stayed max_backlog behind over its slow link for timeout={timeout:g} s. {_SLOW_LINK}",
+            now,
+        )
+        self.evict(
+            stuck - distant,
+            f"made no progress for timeout={timeout:g} s. Raise timeout if such pauses are expected.",
+            now,
+        )
 
-    def announce_departures(self, step: int) -> None:
-        for rank in self._unannounced:
-            self._actions.append(
-                Notice(
-                    f"Rank {rank} {self.roster.gone[rank]}. It counts as late from step {step} on, and "
-                    f"training goes on with {len(self.roster.live)} ranks."
-                )
-            )
+    def announce_departures(self) -> None:
+        roster = self._roster
+        for rank in roster.absent.intersection(self._unannounced):
+            late = f"Rank {rank} {roster[rank].reason}. It counts as late from step {roster.step} on"
+            self._actions.append(Notice(f"{late}, and training goes on with {len(roster.live)} ranks."))
         self._unannounced.clear()
 
-    def make_room(self, healthy: set[int], can_spare: Callable[[set[int]], bool], now: float) -> set[int]:
+    def make_room(self, on_time: set[int], can_spare: Callable[[set[int]], bool], now: float) -> set[int]:
         """Detach what laggards can be detached. Returns those that still keep the backlog full."""
-        self.retry_at = math.inf
-        while laggards := self.backlog.laggards():
-            if hopeless := (laggards & self.roster.distant) - self.roster.tracked:
+        roster, backlog, self.retry_at = self._roster, self._backlog, math.inf
+        while laggards := backlog.laggards():
+            tracked = {rank for rank in roster.live if roster[rank].tracked}
+            waits = f"The backlog is full, so the job waits for {named(laggards)}"
+            if hopeless := (laggards & roster.having(Reach.DISTANT)) - tracked:
                 self.evict(hopeless, f"fell max_backlog behind over its slow link. {_SLOW_LINK}", now)
                 continue
-            if not laggards <= self.roster.tracked or not healthy & self.roster.tracked:
+            if not laggards <= tracked or not on_time & tracked:
                 advice = "Call state.track(optimizer, ...) on every rank, or raise max_backlog."
-                self._actions.append(
-                    Notice(f"The backlog is full, so the job waits for {named(laggards)}. {advice}")
-                )
+                self._actions.append(Notice(f"{waits}. {advice}"))
                 break
-            if self._policy.strict and not can_spare(laggards.union(*map(self.backlog.awaiting, laggards))):
-                text = (
-                    f"The backlog is full, so the job waits for {named(laggards)}, which strict=True needs."
-                )
-                self._actions.append(Notice(text))
+            if self._policy.strict and not can_spare(laggards.union(*map(backlog.receivers, laggards))):
+                self._actions.append(Notice(f"{waits}, which strict=True needs."))
                 break
-            due = max(self.backlog.detach_at(rank, now) for rank in laggards)
-            if due > now:
+            if (due := max(backlog.detach_at(rank, now) for rank in laggards)) > now:
                 self.retry_at = due
                 break
             self._actions.append(
                 Notice(f"The backlog is full: {named(laggards)} will rejoin from a snapshot.")
             )
-            for rank in laggards:
-                self.detach(rank, now)
-            if self._donor not in self.roster.live:
+            for rank in sorted(laggards):
+                backlog.detach(rank, now)
+            if backlog.donor not in roster.live:
                 # They may ask for the state before the decision names a donor, and must not be refused.
-                self._donor = self._choose_donor(healthy)
+                backlog.donor = backlog.choose_donor(on_time)
         return laggards
 
-    def plan_snapshots(self, step: int, healthy: set[int], now: float) -> tuple[int | None, tuple[int, ...]]:
-        """The donor and the rejoining ranks for the decision of `step`."""
-        timeout = self._policy.timeout
-        silent = self.backlog.silent(now - timeout)
-        self.evict(
-            self.roster.distant.intersection(silent),
-            f"stayed max_backlog behind over its slow link for timeout={timeout:g} s. {_SLOW_LINK}",
-            now,
-        )
-        self.evict(
-            self.roster.live.intersection(silent),
-            f"made no progress for timeout={timeout:g} s. Raise timeout if such pauses are expected.",
-            now,
-        )
-        self._fetching.clear()
-        stale = self.backlog.stale()
-        donor = self._donor = self._choose_donor(healthy) if stale else None
-        if donor is None or donor in stale or donor not in healthy:
-            return donor, ()
-        return donor, self.backlog.rejoin(step, donor)
-
-    def snapshot_arrived(self, donor: int, step: int, final: bool) -> None:
-        if final:
-            self.final_snapshot = max(self.final_snapshot, (step, donor))
-            self._answer_fetches()
-        elif ranks := self.backlog.awaiting(donor, step):
-            for rank in ranks:
-                self.backlog.served(rank)
-            self._actions.append(Serve(ranks, step, final=False, donor=donor))
-
-    def fetch(self, rank: int, step: int) -> None:
-        self._fetching[rank] = step
-        self._answer_fetches()
-
-    def unfinished(self, step: int) -> set[int]:
-        """Live ranks that still need something of rank 0, if no step from `step` on is decided."""
+    def unfinished(self) -> set[int]:
+        """Live ranks that still need something of rank 0, if no further step is decided."""
+        roster, step = self._roster, self._roster.step
         if self.stopped is not None and self.stopped.urgent:
             return set()
-        stale = {rank for rank in self.backlog.stale() if self._fetched.get(rank) != step}
-        return stale | {rank for rank in self.roster.live if self.roster.applied[rank] < step - 1}
+        stale = {rank for rank in roster.stale if roster[rank].fetched_at != step}
+        return stale | {rank for rank in roster.live if roster[rank].applied < step - 1}
 
-    def detach(self, rank: int, now: float) -> None:
-        self.backlog.detach(rank, now)
-        self._actions.append(Send((rank,), Detach()))
-        self._detach_receivers(rank, now)
+    # Coming back.
 
-    def _detach_receivers(self, donor: int, now: float) -> None:
-        """Their snapshot will not come, so no step may count on them."""
-        for waiting in self.backlog.awaiting(donor):
-            self.detach(waiting, now)
+    def admit(self, rank: int, now: float) -> None:
+        """A new process has connected. It gets no gradients until it asks."""
+        roster, record = self._roster, self._roster[rank]
+        if record.presence is Presence.GONE:
+            record.down_since = now
+        roster.move(rank, Event.RECONNECTED)
+        if record.duty is Duty.OUT:
+            roster.move(rank, Event.PASSED)
+        record.restarted, record.tracked, record.overruns, record.moved_at = True, True, 0, now
 
-    def _choose_donor(self, healthy: set[int]) -> int | None:
-        roster, stale = self.roster, self.backlog.stale()
-        lacking = roster.detached | roster.returning | self.backlog.unserved()
-        # A rank that lags, or has only just rejoined, will still have the state if this is the last step.
-        donors = (roster.tracked & roster.live) - lacking
-        return min(donors, key=lambda r: (r in stale, r not in healthy, r), default=None)
+    def withdraw(self, rank: int, now: float, asks_to_join: bool) -> None:
+        """A new process has no use for what it was promised."""
+        record = self._roster[rank]
+        self._backlog.detach(rank, now, tell=False)
+        record.asks_to_join, record.resumes_at = asks_to_join, -1
 
-    def _take_out(self, rank: int, reason: str, now: float) -> None:
-        self.roster.remove(rank, reason)
-        self._detach_receivers(rank, now)
-        self._answer_fetches()
+    def hand_over(self) -> None:
+        """Promise the state to the new processes that ask for it."""
+        roster = self._roster
+        if self.stopped is not None or not (
+            asking := [r for r in roster.returning if roster[r].asks_to_join]
+        ):
+            return
+        if self._backlog.promise(asking, roster.step):
+            for rank in asking:
+                roster[rank].applied, roster[rank].asks_to_join = roster.step - 1, False
+        elif roster.live <= roster.returning:
+            self.stop(NO_STATE_LEFT, urgent=True)
 
-    def _answer_fetches(self) -> None:
-        newest, giver = self.final_snapshot
-        for rank, step in list(self._fetching.items()):
-            donor = giver if step == newest else None
-            if donor is not None or self._donor not in self.roster.live:
-                del self._fetching[rank]
-                self._fetched[rank] = step
-                self._actions.append(Serve((rank,), step, final=True, donor=donor))
+    def reported(self, rank: int, step: int, now: float) -> bool:
+        """True if `rank` is back with this."""
+        record = self._roster[rank]
+        if record.presence is not Presence.ARRIVING or not 0 <= record.resumes_at <= step:
+            return False
+        self._roster.move(rank, Event.REPORTED)
+        # A new rank 0 cannot know when the old one died.
+        self.tell(
+            f"Rank {rank} is back at step {step}{f', after {now - record.down_since:.1f} s' if rank else ''}."
+        )
+        return True
+
+    def give_up(self, ranks: Collection[int], reason: str, now: float) -> None:
+        """Nothing waits for these any more. They are still taken back, should they come."""
+        roster = self._roster
+        for rank in sorted(roster.returning.intersection(ranks), reverse=True):
+            self.evict(roster.live & {rank}, reason, now)
+            if rank in roster.returning:
+                roster.move(rank, Event.LEFT)
+            roster[rank].reason = reason.split(". ")[0]
+            self.tell(f"Rank {rank} {roster[rank].reason}. Training goes on without it if it can.")
+            if rank == 0:
+                self.stop(f"Rank 0 {reason}", urgent=True)
+
+    def give_up_the_overdue(self, now: float) -> float:
+        """Dead ranks of which no new process has been heard in time. Gives when to look again."""
+        roster, timeout = self._roster, self._policy.timeout
+        deadlines = {r: roster[r].down_since + timeout for r in roster.having(Presence.RESTARTING)}
+        if overdue := [rank for rank, deadline in deadlines.items() if now >= deadline]:
+            self.give_up(overdue, TOO_LATE.format(timeout=timeout), now)
+        return min((deadline for deadline in deadlines.values() if deadline > now), default=math.inf)
+
+    def tell(self, text: str) -> None:
+        self._actions.append(Notice(text, self._roster.step))

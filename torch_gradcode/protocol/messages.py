@@ -1,107 +1,99 @@
 """What ranks and the coordinator say to each other. The wire format checks these annotations."""
 
-from typing import NamedTuple
+from enum import Enum
+from typing import Any, NamedTuple
 
 #: The `Call` with which a rank ends its part. Its number is the rank's step.
 CLOSING = ""
 #: A partition, and the start and stop of a run of samples within it.
 Segment = tuple[int, int, int]
-#: A global batch: its size if it is split evenly, or else the size of each partition. If its samples differ
-#: in cost, either of those as the text that `costs.with_costs` makes. From the ranks' own streams, its size
-#: negated.
-Shape = int | tuple[int, ...] | str
-#: Which batch a step used: a digest of the loader's settings, the epoch, and the index in the epoch.
-Position = tuple[int, int, int]
-#: Something that passes changed besides gradients: its name, a digest of its value before the step, the
-#: amount of work that the change should depend on, and its new value.
-Change = tuple[str, int, int, str]
+#: Bytes that travel with a message. The protocol passes them on, and never looks into them.
+Payload = Any
 
 
-def first_number(step: int, loop_ended: bool) -> int:
-    """Of the calls that follow the step before `step`: within its loop, or once that has ended."""
-    return (2 * step + loop_ended) << 24
-
-
-# From a rank to the coordinator.
-
-
-class Hello(NamedTuple):
-    """The first word on a link that was opened after set-up. The rank's latest decisions precede it."""
-
-    #: The step that this rank applies next, or None if it is a new process without the job's state.
-    step: int | None = None
-    stale: bool = True
-    #: The ranks that it last heard to be down.
-    down: tuple[int, ...] = ()
-    #: The fields of that step's `Allotment`, and of the one by which it took its latest batch.
-    allotments: tuple[tuple[int, ...], ...] = ()
-
-
-class Join(NamedTuple):
-    """A new process asks for the job's state. Unless `wanted`, it has no use for gradients just now."""
-
-    wanted: bool
-    #: Its script has gone past the collectives that the others are in, as after loading a checkpoint.
-    ahead: bool = False
-
-
-class Decline(NamedTuple):
-    """This rank can no longer tell what its state was before `step`."""
-
-    step: int
-
-
-class Call(NamedTuple):
-    """The script has come to its collective `number` on `group`, and waits to hear who else has."""
-
-    group: str
-    number: int
-    #: None for all ranks.
-    members: tuple[int, ...] | None
-    #: Whether to wait for ranks that are on their way back. Within a loop they would never come.
-    patient: bool
-    #: It only tells a new rank 0 how far this rank has come.
-    answered: bool = False
-
-
-# From the coordinator to a rank.
-
-
-class Handover(NamedTuple):
-    """The answer to `Join`: a snapshot will come, and the gradients from `step` on."""
-
-    step: int
-
-
-class Give(NamedTuple):
-    """Give a snapshot before `step` or a later one. If `at_once`, that step waits for it."""
-
-    step: int
-    at_once: bool
-
-
-class Answer(NamedTuple):
-    """All members have made the `Call`, but for those that are `missing`."""
-
-    group: str
-    number: int
-    missing: tuple[int, ...]
-    #: Names the set of processes. It is 0 until one has been replaced.
-    generation: int
-
-
-class Down(NamedTuple):
-    """The ranks that are dead or on their way back, whenever that changes."""
-
-    ranks: tuple[int, ...]
-
-
-FromSupervised = Hello | Join | Decline | Call
-ToSupervised = Handover | Give | Answer | Down
+class GradCodeError(RuntimeError):
+    """Training cannot go on: a lost quorum, an eviction, diverged replicas, or ranks out of step."""
 
 
 class ProtocolError(Exception):
     """A peer sent something that no correct peer sends."""
+
+
+# Values within messages.
+
+
+class Kind(str, Enum):
+    """What became of a task."""
+
+    GRADIENT = "gradient"
+    #: It was only timed.
+    PROBE = "probe"
+    IDLE = "idle"
+    #: Its gradient came after the decision.
+    LATE = "late"
+
+
+class Own(str, Enum):
+    """How much of its own contribution a rank put into a guess."""
+
+    ALL = "all"
+    PART = "part"
+    NONE = "none"
+
+
+class Moment(str, Enum):
+    """Where in its script a donor took a snapshot."""
+
+    BEFORE_STEP = "before a step"
+    LOOP_END = "at a loop's end"
+    #: Waiting in a collective outside all loops.
+    AT_REST = "at rest"
+
+
+class Shape(NamedTuple):
+    """A global batch."""
+
+    size: int
+    #: The size of each partition, unless the batch is split evenly.
+    parts: tuple[int, ...] = ()
+    #: If samples differ in cost: a byte for each in base64, and whether a pass is padded to its costliest.
+    costs: str = ""
+    padded: bool = False
+    #: Its samples come from the ranks' own streams.
+    streamed: bool = False
+
+    @property
+    def plain(self) -> "Shape":
+        """Only its sizes."""
+        return Shape(self.size, self.parts) if self.costs or self.streamed else self
+
+
+class Position(NamedTuple):
+    """Which batch a step used."""
+
+    #: A digest of its settings.
+    loader: int
+    epoch: int
+    batch: int
+
+
+class Allotment(NamedTuple):
+    """How a step's batch is shared out, on demand."""
+
+    #: Ranks without a share.
+    out: tuple[int, ...] = ()
+    #: For each rank its samples of a full batch, or those of its probe if it is out. Empty for even shares.
+    loads: tuple[int, ...] = ()
+
+
+class Change(NamedTuple):
+    """Something that passes changed besides gradients."""
+
+    name: str
+    #: A digest of its value before the step, and the amount of work that the change should depend on.
+    before: int
+    work: int
+    after: str
 
 
 class Loading(NamedTuple):
@@ -147,8 +139,7 @@ class Result(NamedTuple):
 
     step: int
     round: int
-    #: "gradient" is an offer. "probe" was only timed, "idle" was not computed, "late" came too late.
-    kind: str
+    kind: Kind
     position: Position
     #: One shape, or several when gradients were accumulated over batches.
     shapes: tuple[Shape, ...]
@@ -232,8 +223,7 @@ class Reduced(NamedTuple):
     step: int
     group: int
     exchange: int
-    #: How much of its own contribution this rank put into a guess: "all", "part" or "none".
-    own: str = "all"
+    own: Own = Own.ALL
     error: str = ""
     #: On rank 0, after an audit: the relative distance from the exact gradient.
     distance: float | None = None
@@ -272,6 +262,50 @@ class Bye(NamedTuple):
     failed: bool = False
     #: The step whose batch it went past, without a backward or a skip.
     passed_over: int | None = None
+
+
+class Hello(NamedTuple):
+    """The first word on a link that was opened after set-up. The rank's latest decisions precede it."""
+
+    #: The step that this rank applies next, or None if it is a new process without the job's state.
+    step: int | None = None
+    stale: bool = True
+    #: The ranks that it last heard to be down.
+    down: tuple[int, ...] = ()
+    #: That of the step, and the one by which it took its latest batch.
+    allotment: Allotment = Allotment()
+    dealt: Allotment = Allotment()
+
+
+class Join(NamedTuple):
+    """A new process asks for the job's state."""
+
+
+class Leave(NamedTuple):
+    """A new process has no use for gradients until its next `Join`."""
+
+
+class Excuse(NamedTuple):
+    """A new process is past the collectives that the others are in, as after loading a checkpoint."""
+
+
+class Decline(NamedTuple):
+    """This rank can no longer tell what its state was before `step`."""
+
+    step: int
+
+
+class Call(NamedTuple):
+    """The script has come to its collective `number` on `group`, and waits to hear who else has."""
+
+    group: str
+    number: int
+    #: None for all ranks.
+    members: tuple[int, ...] | None
+    #: Whether to wait for ranks that are on their way back. Within a loop they would never come.
+    patient: bool
+    #: It only tells a new rank 0 how far this rank has come.
+    answered: bool = False
 
 
 # From the coordinator to a rank.
@@ -372,15 +406,47 @@ class Decision(NamedTuple):
     out: tuple[int, ...] = ()
     loads: tuple[int, ...] = ()
     lockstep: bool = False
-    #: Who takes snapshots while a rank is detached, and who rejoins before the next batch.
+    #: While some rank is stale: who gives a snapshot, should the loop end after this step.
     donor: int | None = None
-    rejoin: tuple[int, ...] = ()
     #: A step from which other loads are expected, and those. It only tells the ranks what to prefetch.
     announced: tuple[int, tuple[int, ...]] | None = None
+
+    @property
+    def allotment(self) -> Allotment:
+        return Allotment(self.out, self.loads)
 
 
 class Detach(NamedTuple):
     """The gradients that this rank has not applied are gone."""
+
+
+class Promise(NamedTuple):
+    """The gradients from `step` on are kept for this rank, and a snapshot will come."""
+
+    step: int
+
+
+class Give(NamedTuple):
+    """Give a snapshot before `step` or a later one. If `at_once`, that step waits for it."""
+
+    step: int
+    at_once: bool
+
+
+class Answer(NamedTuple):
+    """All members have made the `Call`, but for those that are `missing`."""
+
+    group: str
+    number: int
+    missing: tuple[int, ...]
+    #: Names the set of processes. It is 0 until one has been replaced.
+    generation: int
+
+
+class Down(NamedTuple):
+    """The ranks that are dead or on their way back, whenever that changes."""
+
+    ranks: tuple[int, ...]
 
 
 class KeepWaiting(NamedTuple):
@@ -404,13 +470,15 @@ class Chunk(NamedTuple):
     slot: int
     start: int
     stop: int
+    #: With this, a decoded gradient is whole.
+    last: bool = False
 
 
 class Snapshot(NamedTuple):
-    """The training state before `step`; `final` if it was taken where a loop ended."""
+    """The training state before `step`. Without a payload, there is none to be had."""
 
     step: int
-    final: bool
+    moment: Moment
 
 
 class Echo(NamedTuple):
@@ -423,18 +491,10 @@ class Echo(NamedTuple):
 #: About the all-reduce, in each direction.
 FromMember = Began | Stalled | Reduced | Prepared | Pong | Echo
 ToMember = Guess | Release | Reduce | Prepare | Regroup | Ping | Echo
-FromRank = (
-    Start
-    | Tracked
-    | Result
-    | Applied
-    | Checksum
-    | UsesCollective
-    | Fetch
-    | SitsOut
-    | Overflow
-    | Bye
-    | FromMember
+#: About a rank's steps, about its state, and about its process.
+_Steps = (
+    Start | Result | Applied | Checksum | UsesCollective | SitsOut | Overflow | Cover | Lockstep | Decision
 )
-ToRank = Cover | Lockstep | Decision | Detach | KeepWaiting | Stop | ToMember | ToSupervised
-Message = FromRank | ToRank | Chunk | Snapshot | FromSupervised
+_State = Tracked | Detach | Promise | Give | Decline | Fetch | Snapshot | Join | Leave
+_Process = Hello | Bye | Down | Call | Excuse | Answer | KeepWaiting | Stop
+Message = _Steps | _State | _Process | FromMember | ToMember | Chunk

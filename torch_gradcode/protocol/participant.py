@@ -1,65 +1,156 @@
-"""A rank's side of the protocol: what it has been told, and what it should compute next."""
+"""A rank's side of the protocol: what it has been told, what it computes next, and what it says.
+
+Whoever drives it passes on messages, sends the `outbox` and carries out the `commands`. Where a rank has to
+wait, the rule is a procedure: a generator of effects, each of which the driver performs before it goes on.
+"""
 
 import math
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple, TypeVar
 
-from .messages import Cover, Decision, Detach, Lockstep, ProtocolError, Result, Segment, Shape, Stop, ToRank
-from .shares.batch import count, cut, grid_sizes, total
-from .shares.placement import Allotment, Placement
+from .allreduce.member import Command, Contribution, Forget, Member, StopUpload
+from .messages import (
+    Allotment,
+    Answer,
+    Applied,
+    Bye,
+    Call,
+    Chunk,
+    Cover,
+    Decision,
+    Decline,
+    Detach,
+    Down,
+    Echo,
+    Excuse,
+    Fetch,
+    Give,
+    GradCodeError,
+    Guess,
+    Hello,
+    Join,
+    Leave,
+    Lockstep,
+    Message,
+    Moment,
+    Payload,
+    Promise,
+    ProtocolError,
+    Result,
+    Shape,
+    SitsOut,
+    Snapshot,
+    Start,
+    Stop,
+    Tracked,
+    UsesCollective,
+)
+from .ranks import brief
+from .roll_call import Attendance
+from .shares.placement import Placement
+from .shares.tasks import Task, Tasks
 
-#: Each with its one coefficient.
-Passes = list[tuple[tuple[Segment, ...], float]]
+ROOMY_BACKLOG = 8  # Steps. In a smaller backlog, each slot is wanted back at once.
+RECALLED_DECISIONS = 64  # A rank that lacks more than these when rank 0 dies is restarted too.
 
 
-class Task(NamedTuple):
-    """The samples that a rank computes for one round of a step."""
+class Until(NamedTuple):
+    """Wait, and ask `meanwhile` after each message. A `Stop` ends the wait, unless it `outlasts_stop`."""
 
-    #: "gradient", "probe" or "idle", as in `Result`.
-    kind: str
-    round: int = 0
-    segments: tuple[Segment, ...] = ()
-    attempt: int = 0
+    condition: Callable[[], object]
+    what: str
+    outlasts_stop: bool = False
+
+
+class Save(NamedTuple):
+    """Give the training state as a payload. If `within_step`, as it was before, or None if that is lost."""
+
+    within_step: bool = False
+
+
+class Read(NamedTuple):
+    """Give what a payload says of its donor's script."""
+
+    payload: Payload
+
+
+class Load(NamedTuple):
+    payload: Payload
+    #: In a new process, the step before which its script should seem to be.
+    seems_at: int | None = None
+
+
+class Skip(NamedTuple):
+    """Finish this step without its gradient, and call `advance`."""
+
+    decision: Decision
+
+
+class Reconnect(NamedTuple):
+    """Wait for the next rank 0, and call `linked`."""
+
+
+Effect = Until | Save | Read | Load | Skip | Reconnect
+T = TypeVar("T")
+Procedure = Generator[Effect, Any, T]
 
 
 class Participant:
-    def __init__(self, rank: int, placement: Placement) -> None:
+    def __init__(
+        self, rank: int, placement: Placement, capacity: int, restarts: bool = False, is_new: bool = False
+    ) -> None:
+        """`capacity` is the backlog's. A process that `is_new` has replaced one that died."""
         self.rank = rank
-        self._placement = placement
-        #: Whether every rank runs its own share in this step, whatever was allotted.
-        self.own = False
-        #: The step that this rank applies next.
+        self.outbox: list[tuple[Message, Payload]] = []
+        self.commands: list[Command] = []
+        self.tasks = Tasks(rank, placement)
+        self.attendance = Attendance()
+        #: On the all-reduce's route.
+        self.member: Member | None = None
+        #: The step that it applies next, and the decisions from there on.
         self.step = 0
         self.decisions: deque[Decision] = deque()
-        self.covers: deque[Cover] = deque()
         self.stopped: Stop | None = None
-        #: How this step is shared out.
-        self.allotment = Allotment()
-        #: The most samples in one pass of this step, if they are bound.
-        self.limit: int | None = None
-        #: Whether this step's shares are the even ones of lockstep.
-        self.even = False
-        #: The step from which every rank must run the same number of passes.
-        self.lockstep_from: float = math.inf
-        #: The gradients of steps before this one are gone.
-        self.lost_until: float = 0
-        #: Whether a share that must be split ends with a full pass. That is the rank's home, which it has
-        #: prefetched, and its backward hides the exchange.
-        self.ends_large = False
-        self._rest = False
-        self._announced: tuple[int, tuple[int, ...]] | None = None
-        self._batches_a_step = 1
-        #: Most tasks are the same as the one before, and each is cut once more for its report.
-        self._last_cut: tuple[object, Passes] = (None, [])
+        #: How its link to rank 0 has ended.
+        self.lost: str | None = None
+        #: Whether it can give and take snapshots.
+        self.tracked = False
+        #: Whether rank 0 knows where its run begins, and whether it has yet to report a step after a restart.
+        self.started = self.is_new = is_new
+        #: It has skipped a gradient, and has had no snapshot since.
+        self.stale = is_new
+        #: Whether some pass has talked to other ranks, and the step from which all run as many passes.
+        self.talked = False
+        self.lockstep_from = math.inf
+        #: The newest step of which rank 0 has sent any bytes, and how many.
+        self.arrived: tuple[int, float] = (-1, 0)
+        self._restarts = restarts
+        self._is_cramped = capacity < ROOMY_BACKLOG
+        self._covers: deque[Cover] = deque()
+        self._heard: deque[Message] = deque(maxlen=4)
+        self._unsent: Applied | None = None
+        #: Decisions whose gradients are not whole yet, and a `Stop` behind them.
+        self._waiting: deque[Decision | Stop] = deque()
+        #: What the next rank 0 must be told, should this one die.
+        self._recalled: deque[Decision] = deque(maxlen=RECALLED_DECISIONS)
+        self._report: tuple[Result, Contribution | None] | None = None
 
-    @property
-    def placement(self) -> Placement:
-        return self._placement.anywhere if self.own else self._placement
-
-    @property
-    def runs_own_share(self) -> bool:
-        """Whether all ranks have DDP's shares in this step, on purpose or as it happens."""
-        return self.own or (self._placement.on_demand and self.allotment == Allotment())
+        #: As a receiver of snapshots: the gradients of earlier steps than this are gone.
+        self._lost_until = math.inf if is_new else 0
+        self._promised: int | None = None
+        self._snapshots: dict[Moment, tuple[int, Payload]] = {}
+        self._fetching = False
+        #: As a new process: whether it has asked for the state, is promised gradients, and has found its
+        #: loop.
+        self._asking, self._joined, self._placed = False, not is_new, not is_new
+        #: As a donor: the steps that rank 0 has asked for, and whether it should give one while it waits.
+        self._requests: set[int] = set()
+        self._urged = self._unanswered = False
+        #: Whether it gives a snapshot if its loop ends now, and whether one has ended since the last step.
+        self._is_donor, self._loop_ended = False, True
+        #: The call that it waits in.
+        self._call: Call | None = None
 
     @property
     def decided(self) -> bool:
@@ -68,147 +159,383 @@ class Participant:
     @property
     def gradient_lost(self) -> bool:
         """Whether this step's gradient left the backlog before this rank came to it."""
-        return self.has_lost(self.step)
+        return self.step < self._lost_until
 
-    def has_lost(self, step: int) -> bool:
-        return step < self.lost_until
+    @property
+    def in_lockstep(self) -> bool:
+        """Whether this rank must run as many passes as the others in this step."""
+        return self.step >= self.lockstep_from or self.tasks.even
 
-    def receive(self, message: ToRank) -> None:
+    def describe(self) -> str:
+        state = "stale" if self.stale else "current"
+        heard = ", ".join(map(brief, self._heard)) or "nothing"
+        return f"Rank {self.rank} is at step {self.step} and {state}, and last heard: {heard}."
+
+    # Messages.
+
+    def send(self, message: Message, payload: Payload = None) -> None:
+        if isinstance(message, Result):
+            self._unsent = None  # It is implied.
+        self.idle()
+        self.outbox.append((message, payload))
+
+    def idle(self) -> None:
+        """Call it when the link has been quiet for a moment."""
+        if self._unsent is not None:
+            self.outbox.append((self._unsent, None))
+            self._unsent = None
+
+    def receive(self, message: Message, payload: Payload = None) -> None:
+        self._heard.append(message)
         match message:
             case Decision():
-                if self.decisions and message.step != self.decisions[-1].step + 1:
-                    raise ProtocolError(f"step {message.step} was decided after {self.decisions[-1].step}")
-                self.decisions.append(message)
-                self.covers.clear()
-                if self.rank in message.rejoin:
-                    self.lost_until = message.step + 1
+                self._on_decision(message)
+            case Chunk():
+                self.arrived = (message.step, math.inf if message.last else message.stop)
+                self._deliver()
             case Cover():
-                self.covers.append(message)
+                self._covers.append(message)
             case Lockstep(step):
                 self.lockstep_from = min(self.lockstep_from, step)
             case Detach():
-                self.lost_until = math.inf
+                self._detach()
+            case Promise(step):
+                self._on_promise(step)
+            case Snapshot(step, moment):
+                self._snapshots[moment] = (step, payload)
+            case Give(step, at_once):
+                self._requests.add(step)
+                self._urged, self._unanswered = at_once, True
+            case Answer() | Down():
+                self.attendance.receive(message)
+            case Echo():
+                self.send(message, payload)
             case Stop():
-                self.stopped = message
+                self._halt()
+                self._waiting.insert(0 if message.urgent else len(self._waiting), message)
+                self._deliver()
+            case _ if self.member is not None:
+                self.member.receive(message)
 
-    def share(self, shape: Shape, allotment: Allotment) -> tuple[Segment, ...]:
-        if not self.placement.on_demand:
-            return self.placement.block(self.rank, shape)
-        return self.placement.plan(shape, allotment).tasks.get(self.rank, ())
+    def _on_decision(self, decision: Decision) -> None:
+        if self.member is None:
+            self.commands.append(StopUpload())
+        else:
+            self.member.commit(
+                decision, self.rank not in decision.relayed and decision.step >= self._lost_until
+            )
+        if self._joined and decision.step >= self.step:
+            self._waiting.append(decision)
+            self._deliver()
 
-    def usual_share(self, shape: Shape) -> tuple[Segment, ...]:
-        """This rank's share on a healthy cluster."""
-        return self.share(shape, Allotment())
+    def _deliver(self) -> None:
+        """With restarts, a decision counts only with its whole gradient: a new rank 0 could not send it."""
+        while self._waiting:
+            if isinstance(first := self._waiting[0], Stop):
+                self.stopped = self.stopped if self.stopped and self.stopped.urgent else first
+            elif self._restarts and first.step >= self._lost_until and not self._has_gradient(first):
+                return
+            elif self.decisions and first.step != self.decisions[-1].step + 1:
+                raise ProtocolError(f"step {first.step} was decided after {self.decisions[-1].step}")
+            else:
+                self.decisions.append(first)
+                self._covers.clear()
+            self._waiting.popleft()
 
-    @property
-    def outlook(self) -> tuple[Allotment, tuple[int, tuple[int, ...]] | None, bool]:
-        """All that `forecast` goes by, besides the steps that are decided."""
-        if self.own:
-            return Allotment(), None, True
-        if self.decisions:
-            return Allotment.after(self.decisions[-1]), self.decisions[-1].announced, self.even
-        return self.allotment, self._announced, self.even
+    def _has_gradient(self, decision: Decision) -> bool:
+        reduced_here = self.member is not None and self.rank not in decision.relayed
+        return reduced_here or self.arrived >= (decision.step, math.inf)
 
-    def forecast(self, shape: Shape, batches: int) -> tuple[Segment, ...]:
-        """The best guess at this rank's first task, so many batches after the one in hand."""
-        (allotment, announced, _), steps = self.outlook, batches // self._batches_a_step
-        if steps < len(self.decisions):
-            return ()
-        if announced and self.step + steps >= announced[0] and self.rank not in allotment.out:
-            allotment = Allotment(allotment.out, announced[1])
-        return self._task(shape, allotment).segments
+    def _halt(self) -> None:
+        if self.member is None:
+            self.commands.append(StopUpload())
+        else:
+            self.member.halt()
+
+    def check(self) -> None:
+        if self.stopped is not None and self.stopped.urgent:
+            raise GradCodeError(self.stopped.reason)
+
+    def meanwhile(self, until: Until) -> Procedure[None] | None:
+        """What to do while the condition does not hold. Raises if it never will."""
+        if self.stopped is not None and (self.lost or not until.outlasts_stop):
+            raise GradCodeError(self.stopped.reason)
+        if self.lost and self._restarts and not (self._placed and (self.decided or self.talked)):
+            return (each for each in [Reconnect()])
+        if self.lost:
+            raise GradCodeError(
+                f"Rank 0 is gone ({self.lost}) while rank {self.rank} waited for {until.what}. See rank 0's "
+                f"output, and restart from the last checkpoint.\n{self.describe()}"
+            )
+        # A rank that this one waits for may be waiting for its state.
+        asked = self._unanswered and (self._urged if self._call is None else self._call.patient)
+        if not (asked and self._due) or self.stale:
+            return None
+        self._unanswered = False
+        return self._give(Moment.AT_REST) if self._call else self._give(Moment.BEFORE_STEP, within_step=True)
+
+    # One step.
 
     def first_task(self, shape: Shape) -> Task:
-        if self.decided or self.gradient_lost:
-            return Task("idle")
-        if self.own:
-            return self._task(shape, Allotment())
-        if self._rest and self.rank in self.allotment.out:
-            self._rest = False
-            return Task("idle")
-        return self._task(shape, self.allotment)
+        return self.tasks.first(shape, idle=self.stale or self.decided or self.gradient_lost)
 
-    def pass_limit(self, shape: Shape, micro: int | None) -> int | None:
-        """For the step loop. On demand a share may grow, but a pass must go on fitting in memory."""
-        return micro or (self.placement.even_share(shape) if self.placement.on_demand else None)
+    def stage(self, bucket: int, part: Any) -> None:
+        """A bucket of the first round is ready."""
+        self.start()
+        if self.member is not None:
+            self.member.stage(self.step, bucket, part)
 
-    def passes(self, segments: tuple[Segment, ...], limit: int | None, at_least: int = 1) -> Passes:
-        """`segments` in passes of at most `limit` samples."""
-        question, passes = self._last_cut
-        if (asked := (segments, limit, at_least, self.placement)) != question:
-            passes = self._cut(segments, limit, at_least) if segments else []
-            self._last_cut = (asked, passes)
-        return passes
+    def start(self) -> None:
+        # Not at set-up: a script may look at a batch before it loads its checkpoint.
+        if not self.started:
+            self.started = True
+            self.send(Start(self.step))
 
-    def common_passes(self, shape: Shape, limit: int | None) -> int:
-        """How many passes the busiest rank runs. If passes talk to other ranks, all must run as many."""
-        if not limit:
-            return 1
-        allotment = Allotment() if self.own else self.allotment
-        return -(-max(self.placement.plan(shape, allotment).loads.values(), default=1) // limit)
+    def offer(self, result: Result, contribution: Contribution | None) -> None:
+        """On the star, once the contribution has been uploaded."""
+        self.start()
+        self.is_new = False
+        if self._restarts and result.round == 0:
+            self._report = (result, contribution)
+        if self.member is not None:
+            self.member.offer(result, contribution)
+        self.send(result)
 
-    def use_even_shares(self) -> None:
-        self.even, self._placement = True, self._placement.even
-        self.lockstep_from = min(self.lockstep_from, self.step)
+    def next_cover(self, unless: Callable[[], bool] = lambda: False) -> Procedure[Cover | None]:
+        """None once the step is decided, or `unless` holds."""
+        yield Until(lambda: self.decisions or self._covers or unless(), f"step {self.step}")
+        return self._covers.popleft() if self._covers and not self.decisions else None
 
-    def finish(self, task: Task, result: Result) -> Result:
-        """Complete the report of `task`: whether it is in time, and how much there was to do."""
-        if task.kind != "idle":
-            # After an overrun, sitting out one step falls back in line, and brings word of what to probe.
-            self._rest = self.decided
-        self._batches_a_step = len(result.shapes)
-        shape, limit = result.shapes[-1], self.limit if result.can_cover else None
-        passes = [segments for segments, _ in self.passes(task.segments, limit)]
-        work = sum(self.placement.work(shape, segments) for segments in passes)
-        if len(result.shapes) > 1:
-            passes, work = passes * len(result.shapes), result.samples
-        return result._replace(
-            kind="late" if task.kind == "gradient" and self.decided else task.kind,
-            passes=len(passes),
-            work=float(work if result.samples else 0),
-            limit=limit or 0,
-        )
+    def decision(self, repeat: bool) -> Procedure[Decision | None]:
+        """On the task that was just reported, which may `repeat` the last batch. None if there is none.
 
-    def advance(self) -> Decision:
-        """The oldest decision has been applied."""
+        Without real gradients, a line search takes another number of them than on the other ranks.
+        """
+        if self.stale and repeat:
+            return self.decisions[0] if self.decisions and self.decisions[0].repeat else None
+        if self.stale:
+            reported = self.step
+            yield from self._skip_repeats(wait=True)
+            if self.step != reported:
+                self.send(SitsOut(self.step))
+        return (yield from self._next_decision())
+
+    def _next_decision(self) -> Procedure[Decision]:
+        yield Until(lambda: self.decisions, f"step {self.step}")
+        return self.decisions[0]
+
+    def advance(self, lost: bool) -> None:
+        """The oldest decision has been applied, or its gradient was `lost`."""
         decision = self.decisions.popleft()
-        self.follow(decision)
-        return decision
+        self.tasks.follow(decision)
+        self.step, self._report, self._unsent = decision.step + 1, None, Applied(decision.step)
+        self.stale |= lost
+        self._is_donor, self._loop_ended = decision.donor == self.rank, False
+        if self._restarts:
+            self._recalled.append(decision)
+        # Each message costs rank 0. While nobody lags, it has no use for this one before the next result.
+        if decision.late or decision.donor is not None or self._is_cramped:
+            self.idle()
 
-    def follow(self, decision: Decision) -> None:
-        """Go on to the step after `decision`."""
-        self.step = decision.step + 1
-        self.allotment, self._announced = Allotment.after(decision), decision.announced
-        if decision.lockstep:
-            self.use_even_shares()
+    def report_collective(self, cause: str, light: bool) -> None:
+        self.talked = True
+        self.send(UsesCollective(self.step, cause, light))
+
+    def roll_call(self, call: Call) -> Procedure[Answer]:
+        """Wait until every member has made `call`, or cannot."""
+        answers, self._call = self.attendance.answers, call
+        self.attendance.calls[call.group] = call
+        answers.pop(call.group, None)
+        self.send(call)
+        try:
+            yield Until(lambda: call.group in answers, "the other ranks")
+        finally:
+            self._call = None
+        return answers[call.group]
+
+    # Handing the state over. All ranks pass these points at the same places of their loops.
+
+    def track(self) -> None:
+        self.tracked = True
+        self.send(Tracked())
+
+    def before_step(self) -> Procedure[None]:
+        yield from self._skip_repeats(wait=False)
+        if self._due and not self.stale:
+            yield from self._give(Moment.BEFORE_STEP)
+
+    def after_loop(self) -> Procedure[None]:
+        """This may be the end of training, so that no later snapshot would come."""
+        if self._loop_ended:
+            return
+        if self._is_donor and not self.stale:
+            yield from self._give(Moment.LOOP_END)
+        while self.stale and (not self.decisions or self.decisions[0].repeat):
+            if self.decisions:
+                yield Skip(self.decisions[0])
+                continue
+            self._fetching = True
+            self.send(Fetch(self.step))
+            yield Until(lambda: self._at_loop_end() or self.decisions, "a snapshot", outlasts_stop=True)
+            self._fetching, found = False, self._at_loop_end()
+            self._snapshots.pop(Moment.LOOP_END, None)
+            if found and found[1] is not None:
+                yield from self._load(found[1])
+            elif not self.decisions:
+                break
+        self._loop_ended = True
+
+    @property
+    def _due(self) -> set[int]:
+        return {step for step in self._requests if step <= self.step}
+
+    @property
+    def _is_owed(self) -> bool:
+        return self._promised is not None and self._promised <= self.step
+
+    def _give(self, moment: Moment, within_step: bool = False) -> Procedure[None]:
+        due = self._due
+        if (payload := (yield Save(within_step))) is None:
+            self.send(Decline(self.step))
+            return
+        if moment is Moment.BEFORE_STEP:
+            self._requests -= due
+        self.send(Snapshot(self.step, moment), payload)
+
+    def _skip_repeats(self, wait: bool) -> Procedure[None]:
+        """Go on to the next batch's first step, and take the snapshot that precedes it, if one is owed."""
+        while self.stale or self._is_owed:
+            if self._is_owed:
+                yield from self._take()
+            elif (wait or self.decisions) and (yield from self._next_decision()).repeat:
+                yield Skip(self.decisions[0])
+            else:
+                break
+
+    def _take(self) -> Procedure[None]:
+        snapshots = self._snapshots
+        yield Until(lambda: Moment.BEFORE_STEP in snapshots or not self._is_owed, "a snapshot", True)
+        if not self._is_owed:
+            return
+        step, payload = snapshots[Moment.BEFORE_STEP]
+        if step > self.step:
+            # The donor had moved on. The steps up to there are decided, and are run as any stale rank's.
+            self._promised, self._lost_until, self.stale = step, max(step, self._lost_until), True
+            self.commands.append(Forget(step))
+            self._deliver()
+            return
+        self._promised = None
+        del snapshots[Moment.BEFORE_STEP]
+        yield from self._load(payload)
+
+    def _at_loop_end(self) -> tuple[int, Payload] | None:
+        """A rank that a new rank 0 brings forward may find the others in their next loop already."""
+        found = (self._snapshots.get(moment) for moment in (Moment.LOOP_END, Moment.BEFORE_STEP))
+        return next((each for each in found if each and each[0] == self.step), None)
+
+    def _load(self, payload: Payload) -> Procedure[None]:
+        yield Load(payload)
+        self.stale = False
+
+    def _detach(self) -> None:
+        self._lost_until, self._promised = math.inf, None
+        self._requests.clear()
+        self._snapshots.pop(Moment.BEFORE_STEP, None)
+        self.commands.append(Forget(math.inf))
+        self._deliver()
+
+    def _on_promise(self, step: int) -> None:
+        if self._asking:
+            self._joined, self._asking, self.step = True, False, step
+            self._snapshots.clear()
+        if self._joined:
+            self._lost_until = self._promised = step
+
+    # A new process.
+
+    def fetch_state(self, ahead: bool = False) -> Procedure[tuple[Snapshot, Payload]]:
+        """The next snapshot of a donor that is at rest or before a step.
+
+        With `ahead`, the others' collectives need not wait for this rank.
+        """
+        wanted = (Moment.BEFORE_STEP, Moment.AT_REST)
+        while True:
+            if self._promised is None:
+                self._forget(Join())
+                yield Until(lambda: not self._asking, "the job's state")
+            if ahead and self._promised is not None:
+                self.send(Excuse())
+            yield Until(lambda: self._promised is None or self._snapshots.keys() & wanted, "a snapshot")
+            for moment in wanted if self._promised is not None else ():
+                if (found := self._snapshots.pop(moment, None)) is not None:
+                    # A promise is good for one snapshot before a step.
+                    self._promised = self._promised if moment is Moment.AT_REST else None
+                    return Snapshot(found[0], moment), found[1]
 
     def jump(self, step: int, allotment: Allotment) -> None:
-        """Go on from a snapshot that precedes `step`."""
-        self.step, self.allotment = step, allotment
-        while self.decisions and self.decisions[0].step < step:
-            self.decisions.popleft()
+        """Go on from the snapshot that precedes `step`."""
+        self.step, self.stale, self._placed, self.tasks.allotment = step, False, True, allotment
+        self.decisions = deque(each for each in self.decisions if each.step >= step)
+        self._waiting = deque(each for each in self._waiting if isinstance(each, Stop) or each.step >= step)
+        self.commands.append(Forget(step))
+        self._deliver()
+        if step:
+            self.send(Applied(step - 1))
 
-    def restart_at(self, step: int) -> None:
-        """Forget what rank 0 has ordered so far."""
+    def leave(self, step: int) -> None:
+        """Take no gradients until the next `fetch_state`."""
         self.step = step
-        self.decisions.clear()
-        self.covers.clear()
+        self._forget(Leave())
 
-    def _task(self, shape: Shape, allotment: Allotment) -> Task:
-        if self.rank not in allotment.out:
-            return Task("gradient", 0, self.share(shape, allotment))
-        size = allotment.loads[self.rank] if allotment.loads else total(shape)
-        return Task("probe", 0, self.placement.probe(self.rank, shape, size))
+    def _forget(self, message: Message) -> None:
+        """All that rank 0 has ordered so far."""
+        self._asking, self._joined, self._placed = isinstance(message, Join), False, False
+        self._waiting = deque(each for each in self._waiting if isinstance(each, Stop))
+        for each in (self.decisions, self._covers, self._snapshots):
+            each.clear()
+        self._detach()
+        self.send(message)
 
-    def _cut(self, segments: tuple[Segment, ...], limit: int | None, at_least: int) -> Passes:
-        on_demand, matrix = self.placement.on_demand, self.placement.code.matrix
-        groups: dict[float, list[Segment]] = {}
-        for segment in segments:
-            groups.setdefault(1.0 if on_demand else float(matrix[segment[0], self.rank]), []).append(segment)
-        passes = []
-        for coefficient, group in groups.items():
-            size = count(group)
-            number = min(size, max(at_least, -(-size // limit) if limit else 1))
-            sizes = grid_sizes(size, number, limit or 1, self.ends_large and on_demand)
-            passes += [(piece, coefficient) for piece in cut(group, sizes)]
-        return passes
+    # Links to rank 0.
+
+    def linked(self, guess: Guess | None, group: int | None) -> tuple[Result, Contribution | None] | None:
+        """With a `guess`, the ranks all-reduce: in `group`, or else in one that rank 0 will order.
+
+        A new rank 0 is told all that the last one knew of this rank. Gives the report to offer it again.
+        """
+        self.member = guess and Member(self.rank, guess, group, self.commands)
+        lost, self.lost, self.arrived, self._unsent = self.lost, None, (-1, 0), None
+        self._requests.clear()
+        if not self._placed:
+            self._forget(Hello())
+        elif lost:
+            self.started = True
+            if stale := self.stale or self.gradient_lost or self._promised is not None:
+                self._detach()
+            for decision in self._recalled:
+                self.send(decision)
+            self.send(Hello(self.step, stale, self.attendance.down, self.tasks.allotment, self.tasks.dealt))
+        for call in self.attendance.calls.values():
+            self.send(call._replace(answered=call.group in self.attendance.answers))
+        if self._fetching:
+            self.send(Fetch(self.step))
+        return self._report
+
+    def close(self, farewell: Bye) -> None:
+        self.send(farewell)
+        self._report = None
+        if self.member is not None:
+            self.member.close()
+        self.member = None
+
+    def link_lost(self, how: str) -> None:
+        self.lost = how
+        self._halt()
+        if not self._restarts:
+            return
+        self.attendance.note_death()
+        self._covers.clear()
+        self._waiting = deque(each for each in self._waiting if isinstance(each, Stop))
+        self._deliver()
+        if self._promised is not None and Moment.BEFORE_STEP not in self._snapshots:
+            self._detach()

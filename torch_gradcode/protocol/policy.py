@@ -1,7 +1,7 @@
 """The settings that decide a step, checked once."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from ..codes import GradientCode
@@ -40,6 +40,8 @@ class Policy:
     strict: bool = False
     timeout: float = 600.0
     audit_every: int | None = None
+    #: Whether a rank that fails is expected back, as under `torch_gradcode.supervise`.
+    restarts: bool = False
 
     def __post_init__(self) -> None:
         if self.redundancy not in ("eager", "on_demand"):
@@ -74,6 +76,10 @@ class Policy:
     @property
     def needed(self) -> int:
         return self.quorum or (self.world_size + 1) // 2
+
+    def in_lockstep(self, even: bool) -> "Policy":
+        """Nobody is left behind. With `even` shares, each sample is computed once, also in an eager job."""
+        return replace(self, grace=None, redundancy="on_demand" if even else self.redundancy)
 
     def audits(self, step: int) -> bool:
         return self.audit_every is not None and step % self.audit_every == 0

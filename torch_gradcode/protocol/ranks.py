@@ -1,6 +1,268 @@
-"""What the coordinator knows of each rank."""
+"""A rank's states as rank 0 sees them, and the only ways in which they change.
 
-from collections.abc import Iterable
+A rank has one state of each of four kinds. `TRANSITIONS` lists every change, and `Roster.move` refuses any
+other. All sets of ranks, such as those that a step may wait for, are derived from these.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from enum import Enum
+from itertools import groupby
+from typing import NamedTuple
+
+
+class Presence(str, Enum):
+    CONNECTED = "connected"
+    #: Its process has died, and a supervisor is starting another.
+    RESTARTING = "restarting"
+    #: The new process has connected, and has yet to report a step.
+    ARRIVING = "arriving"
+    GONE = "gone"
+
+
+class Replica(str, Enum):
+    #: It gets every gradient, although it may be some steps behind with applying them.
+    CURRENT = "current"
+    #: It gets no gradients, and needs a snapshot.
+    DETACHED = "detached"
+    #: Gradients are kept for it again, and a donor owes it the snapshot.
+    PROMISED = "promised"
+    #: The snapshot has been sent, and it has applied no step since.
+    LOADING = "loading"
+
+
+class Duty(str, Enum):
+    WORKING = "working"
+    #: It has no share, and times passes whose gradients nobody needs.
+    PROBING = "probing"
+    #: As probing, but so clearly slow that it is not even asked for a cover.
+    OUT = "out"
+
+
+class Reach(str, Enum):
+    """Whether the all-reduce can include it."""
+
+    NEAR = "near"
+    SILENT = "silent"
+    #: Behind a link that would slow all the others.
+    DISTANT = "distant"
+    #: Groups are slow to form, and it does no work until one with it is ready.
+    WAITING = "waiting"
+
+
+class Event(str, Enum):
+    DIED = "died"
+    LEFT = "left"
+    RECONNECTED = "reconnected"
+    REPORTED = "reported a step"
+    DETACHED = "lost its gradients"
+    PROMISED = "was promised a snapshot"
+    SERVED = "was sent its snapshot"
+    RESUMED = "applied a step"
+    LATE = "was late"
+    FAILED = "kept failing its probes"
+    PASSED = "passed a probe"
+    RETURNED = "got a share again"
+    UNANSWERED = "did not answer"
+    SLOW_LINK = "showed a slow link"
+    LEFT_OUT = "was left out of the group"
+    REACHED = "can be reached"
+
+
+State = Presence | Replica | Duty | Reach
+
+TRANSITIONS: dict[tuple[State, Event], State] = {
+    (Presence.CONNECTED, Event.DIED): Presence.RESTARTING,
+    (Presence.CONNECTED, Event.LEFT): Presence.GONE,
+    (Presence.RESTARTING, Event.RECONNECTED): Presence.ARRIVING,
+    (Presence.RESTARTING, Event.LEFT): Presence.GONE,
+    (Presence.ARRIVING, Event.REPORTED): Presence.CONNECTED,
+    (Presence.ARRIVING, Event.DIED): Presence.RESTARTING,
+    (Presence.ARRIVING, Event.LEFT): Presence.GONE,
+    (Presence.GONE, Event.RECONNECTED): Presence.ARRIVING,
+    #
+    (Replica.CURRENT, Event.DETACHED): Replica.DETACHED,
+    (Replica.DETACHED, Event.PROMISED): Replica.PROMISED,
+    (Replica.PROMISED, Event.SERVED): Replica.LOADING,
+    (Replica.PROMISED, Event.DETACHED): Replica.DETACHED,
+    (Replica.LOADING, Event.RESUMED): Replica.CURRENT,
+    (Replica.LOADING, Event.DETACHED): Replica.DETACHED,
+    #
+    (Duty.WORKING, Event.LATE): Duty.PROBING,
+    (Duty.PROBING, Event.RETURNED): Duty.WORKING,
+    (Duty.PROBING, Event.FAILED): Duty.OUT,
+    (Duty.OUT, Event.PASSED): Duty.PROBING,
+    #
+    (Reach.NEAR, Event.UNANSWERED): Reach.SILENT,
+    (Reach.NEAR, Event.SLOW_LINK): Reach.DISTANT,
+    (Reach.NEAR, Event.LEFT_OUT): Reach.WAITING,
+    (Reach.SILENT, Event.REACHED): Reach.NEAR,
+    (Reach.DISTANT, Event.REACHED): Reach.NEAR,
+    (Reach.WAITING, Event.REACHED): Reach.NEAR,
+}
+_FIELDS = {event: type(state).__name__.lower() for state, event in TRANSITIONS}
+_DESCRIBED_ONE_BY_ONE = 32
+
+
+class ImpossibleTransition(RuntimeError):
+    """A bug in the protocol."""
+
+
+class Transition(NamedTuple):
+    rank: int
+    before: State
+    event: Event
+    after: State
+
+    def __str__(self) -> str:
+        return f"rank {self.rank} {self.event.value}: {self.before.value} -> {self.after.value}"
+
+
+@dataclass(slots=True)
+class RankRecord:
+    """All that rank 0 knows of a rank, besides its speed. A step of -1 stands for none."""
+
+    presence: Presence = Presence.CONNECTED
+    replica: Replica = Replica.CURRENT
+    duty: Duty = Duty.WORKING
+    reach: Reach = Reach.NEAR
+    #: Its latest messages and transitions, for an error report.
+    history: deque[object] = field(default_factory=lambda: deque(maxlen=4))
+
+    #: Why it is not connected, and since when it has been expected back.
+    reason: str = ""
+    down_since: float = 0.0
+    #: Whether its process is not its first, and whether that has asked for the job's state.
+    restarted: bool = False
+    asks_to_join: bool = False
+
+    #: The last step that it has applied.
+    applied: int = -1
+    #: Whether it can give and take snapshots.
+    tracked: bool = False
+    #: Whether the backlog counts as full for it until it has applied all of that.
+    overflowing: bool = False
+    #: Of its latest promise: who gives the snapshot, and the first step that it applies after that.
+    donor: int = -1
+    resumes_at: int = -1
+    failed_rejoins: int = 0
+    #: While detached: when it last skipped a step or else was detached, and whether it has skipped any.
+    moved_at: float = 0.0
+    moving: bool = False
+    #: The steps before which it asked for a snapshot at a loop's end, and was answered.
+    fetches_at: int = -1
+    fetched_at: int = -1
+    #: The last step in which, as a donor, it was told to give at once.
+    urged_at: int = -1
+
+    #: The last steps in which it was late, got a share again, lacked the samples, and had to be waited for.
+    missed_at: int = -1
+    returned_at: int = -1
+    sits_out_at: int = -1
+    awaited_at: int = -1
+    #: When eager, how many of its results in a row took far longer than any grace.
+    overruns: int = 0
+
+    @property
+    def states(self) -> tuple[State, ...]:
+        return self.presence, self.replica, self.duty, self.reach
+
+
+class Roster:
+    """The records, and the sets that follow from their states."""
+
+    def __init__(self, world_size: int) -> None:
+        #: The step to be decided next.
+        self.step = 0
+        #: Whether passes talk to other ranks, so that nobody may be left behind.
+        self.lockstep = False
+        #: Since the coordinator last passed them on.
+        self.transitions: list[Transition] = []
+        self._records = [RankRecord() for _ in range(world_size)]
+        self._in: dict[State, frozenset[int]] = {state: frozenset() for state, _ in TRANSITIONS}
+        self._in.update(dict.fromkeys(RankRecord().states, frozenset(range(world_size))))
+        self._derive()
+
+    def __getitem__(self, rank: int) -> RankRecord:
+        return self._records[rank]
+
+    def __iter__(self) -> Iterator[RankRecord]:
+        return iter(self._records)
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def move(self, rank: int, event: Event) -> None:
+        record, name = self._records[rank], _FIELDS[event]
+        before = getattr(record, name)
+        if (after := TRANSITIONS.get((before, event))) is None:
+            raise ImpossibleTransition(
+                f"In step {self.step}, rank {rank} cannot take the event {event.name} while it is "
+                f"{before.name}.\n{self.describe()}"
+            )
+        setattr(record, name, after)
+        self._in[before] -= {rank}
+        self._in[after] |= {rank}
+        if name != "duty":
+            self._derive()
+        self.transitions.append(transition := Transition(rank, before, event, after))
+        record.history.append(transition)
+
+    def having(self, state: State) -> frozenset[int]:
+        return self._in[state]
+
+    def able(self, rank: int) -> bool:
+        """Whether a gradient from `rank` can still come in this step."""
+        return rank in self._able and self._records[rank].sits_out_at != self.step
+
+    def worth_waiting(self, rank: int) -> bool:
+        """False for a rank that was late last time and has not even begun this step, or keeps overrunning."""
+        record, last = self._records[rank], self.step - 1
+        # One that has just returned was listed as late, but had reported in time.
+        behind = record.missed_at == last != record.returned_at and record.applied < last
+        return self.able(rank) and not behind and record.overruns < 2
+
+    def given_up(self, holders: Iterable[int]) -> bool:
+        """Whether a partition's holders are all dead or known to be slow, so that asking only costs time."""
+        return all(rank in self._in[Duty.OUT] or rank not in self.live for rank in holders)
+
+    def departures(self) -> str:
+        ranks = sorted(self.down | self.detached)
+        return "; ".join(
+            f"rank {r} {self[r].reason if r in self.absent else 'awaits a snapshot'}" for r in ranks
+        )
+
+    def describe(self) -> str:
+        """Every rank's states and last events. In a large job, neighbours that are alike share a line."""
+
+        def line(rank: int) -> str:
+            record = self._records[rank]
+            states, events = (each.value for each in record.states), map(brief, record.history)
+            return (
+                f"{', '.join(states)}; applied step {record.applied}; last: {', '.join(events) or 'nothing'}"
+            )
+
+        lines, merges = [], len(self) > _DESCRIBED_ONE_BY_ONE
+        for (text, _), run in groupby(range(len(self)), lambda rank: (line(rank), merges or rank)):
+            first, *rest = run
+            lines.append(f"  ranks {first} to {rest[-1]}: {text}" if rest else f"  rank {first}: {text}")
+        return "\n".join([f"The ranks in step {self.step}:", *lines])
+
+    def _derive(self) -> None:
+        having = self._in
+        #: With a link to rank 0, and without.
+        self.live = having[Presence.CONNECTED] | having[Presence.ARRIVING]
+        self.absent = having[Presence.RESTARTING] | having[Presence.GONE]
+        #: On their way back, and those together with the ranks that are gone.
+        self.returning = having[Presence.RESTARTING] | having[Presence.ARRIVING]
+        self.down = self.returning | having[Presence.GONE]
+        #: Live ranks that get no gradients, and those whose parameters may be out of date.
+        self.detached = self.live & having[Replica.DETACHED]
+        self.stale = self.live - having[Replica.CURRENT]
+        #: Their gradients could be had, but would cost the others more than they are worth.
+        self.sidelined = having[Reach.DISTANT] | having[Reach.WAITING]
+        self._able = having[Presence.CONNECTED] - self.detached - self.sidelined
 
 
 def named(ranks: Iterable[int]) -> str:
@@ -8,68 +270,9 @@ def named(ranks: Iterable[int]) -> str:
     return ("rank " if len(listed) == 1 else "ranks ") + ", ".join(map(str, listed))
 
 
-class Roster:
-    def __init__(self, world_size: int) -> None:
-        self.live = set(range(world_size))
-        #: Why each rank that left did so.
-        self.gone: dict[int, str] = {}
-        #: Ranks that died and are being started again, until they compute. They are live once connected.
-        self.returning: set[int] = set()
-        #: Ranks whose process is not their first.
-        self.restarted: set[int] = set()
-        self.tracked: set[int] = set()
-        #: Ranks whose gradients were discarded, and which have no snapshot promised yet.
-        self.detached: set[int] = set()
-        #: Ranks that lack the samples of the step to be decided, or get their snapshot only after it.
-        self.deferred: set[int] = set()
-        #: Ranks behind a link that is too slow for the all-reduce.
-        self.distant: set[int] = set()
-        #: Ranks outside an all-reduce's group that is slow to form. They work again once they are members.
-        self.outside: set[int] = set()
-        #: Whether passes talk to other ranks, so that nobody may be left behind.
-        self.lockstep = False
-        #: On demand, ranks that keep failing their probes.
-        self.confirmed_slow: set[int] = set()
-        #: When eager, how many of each rank's results in a row took far longer than any grace.
-        self.overruns: dict[int, int] = {}
-        #: The last step that each rank has applied.
-        self.applied = [-1] * world_size
-        #: The last step at which each rank missed its deadline.
-        self.missed: dict[int, int] = {}
-        #: On demand, the last step that each rank was out for, before it got a share again.
-        self.returned: dict[int, int] = {}
-
-    def remove(self, rank: int, reason: str) -> None:
-        self.live.discard(rank)
-        self.detached.discard(rank)
-        self.deferred.discard(rank)
-        self.distant.discard(rank)
-        self.gone[rank] = reason
-
-    def is_sidelined(self, rank: int) -> bool:
-        """Whether its gradient could be had, but would cost the others more than it is worth."""
-        return rank in self.distant or rank in self.outside
-
-    def able(self, rank: int) -> bool:
-        """Whether a gradient from `rank` can still come."""
-        return rank in self.live and not (
-            rank in self.detached
-            or rank in self.deferred
-            or rank in self.returning
-            or self.is_sidelined(rank)
-        )
-
-    def worth_waiting(self, rank: int, step: int) -> bool:
-        """False for a rank that was late last time and has not even begun `step`, or keeps overrunning."""
-        # One that has just returned was listed as late, but had reported in time.
-        was_late = self.missed.get(rank) == step - 1 and self.returned.get(rank) != step - 1
-        behind = was_late and self.applied[rank] < step - 1
-        return self.able(rank) and not behind and self.overruns.get(rank, 0) < 2
-
-    def given_up(self, holders: Iterable[int]) -> bool:
-        """Whether a partition's holders are all dead or known to be slow, so that asking only costs time."""
-        return all(rank in self.confirmed_slow or rank not in self.live for rank in holders)
-
-    def departures(self) -> str:
-        reasons = {**dict.fromkeys(self.detached | self.returning, "awaits a snapshot"), **self.gone}
-        return "; ".join(f"rank {rank} {reason}" for rank, reason in sorted(reasons.items()))
+def brief(event: object) -> str:
+    """A message or a transition in a word or two."""
+    if isinstance(event, Transition):
+        return event.event.value
+    step = getattr(event, "step", None)
+    return type(event).__name__ + ("" if step is None else f"({step})")

@@ -7,11 +7,46 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 
 from .actions import Action, Send
-from .messages import CLOSING, Answer, Call, first_number
+from .messages import CLOSING, Answer, Call, Down
 from .ranks import Roster
 
 
+def first_number(step: int, loop_ended: bool) -> int:
+    """Of the calls that follow the step before `step`: within its loop, or once that has ended."""
+    return (2 * step + loop_ended) << 24
+
+
+class Attendance:
+    """A rank's side."""
+
+    def __init__(self) -> None:
+        #: The ranks that are dead or on their way back, and how often one has died.
+        self.down: tuple[int, ...] = ()
+        self.deaths = 0
+        #: Of the latest answer, and whether a rank has died since.
+        self.generation = 0
+        self.died_since_answer = False
+        #: The latest of each group.
+        self.calls: dict[str, Call] = {}
+        self.answers: dict[str, Answer] = {}
+
+    def receive(self, message: Answer | Down) -> None:
+        if isinstance(message, Down):
+            if set(message.ranks).difference(self.down):
+                self.note_death()
+            self.down = message.ranks
+        elif (call := self.calls.get(message.group)) is not None and call.number == message.number:
+            self.answers[message.group] = message
+            self.generation, self.died_since_answer = message.generation, False
+
+    def note_death(self) -> None:
+        if CLOSING not in self.answers:  # After that, ranks simply leave.
+            self.deaths, self.died_since_answer = self.deaths + 1, True
+
+
 class RollCall:
+    """Rank 0's side."""
+
     def __init__(self, roster: Roster, actions: list[Action], generation: int) -> None:
         #: Names the set of processes. It is 0 until one has been replaced.
         self.generation = generation
@@ -64,7 +99,7 @@ class RollCall:
             # Only a new process needs the numbers. Counting also suits scripts whose loops end unevenly.
             places = (self._numbers if self.generation else self._counts)[call.group]
             here = max((places[rank] for rank in ranks & live), default=-1)
-            members = range(len(self._roster.applied)) if call.members is None else call.members
+            members = range(len(self._roster)) if call.members is None else call.members
             reached = {rank: places.get(rank, -1) if rank in live else -1 for rank in members}
             missing = tuple(rank for rank in members if reached[rank] != here)
             yield call, missing, [r for r in missing if reached[r] < here and self._will_come(r, call)]

@@ -2,7 +2,7 @@
 
 import math
 
-from .messages import Decision, Hello
+from .messages import Decision, Hello, Message, Payload
 
 DOUBT_SECONDS = 1.0  # A rank that the others heard to be down may have just come back.
 
@@ -15,23 +15,25 @@ class Succession:
         self.hellos: dict[int, Hello] = {}
         #: Ranks that will not be heard with the job's state.
         self.lost: set[int] = set()
+        #: What ranks have said since their `Hello`.
+        self.postponed: list[tuple[int, Message, Payload]] = []
         self._unheard = set(range(world_size))
         self._decisions: dict[int, Decision] = {}
 
-    def hear(self, rank: int, hello: Hello) -> None:
-        self.hellos[rank] = hello
-        self._unheard.discard(rank)
-        self.lost.update(hello.down)
+    def hear(self, rank: int, message: Message, payload: Payload = None) -> None:
+        if isinstance(message, Decision):
+            self._decisions[message.step] = message._replace(donor=None)
+        elif isinstance(message, Hello):
+            self.lose(rank)
+            self.hellos[rank] = message
+            self.lost.update(message.down)
+        else:
+            self.postponed.append((rank, message, payload))
 
     def lose(self, rank: int) -> None:
         self.hellos.pop(rank, None)
         self._unheard.discard(rank)
-
-    def recall(self, decision: Decision) -> None:
-        self._decisions[decision.step] = decision
-
-    def is_complete(self, now: float) -> bool:
-        return now >= self.deadline
+        self.postponed = [each for each in self.postponed if each[0] != rank]
 
     @property
     def deadline(self) -> float:
@@ -45,7 +47,7 @@ class Succession:
         return max(fresh, key=lambda hello: hello.step or 0, default=None)
 
     def missed(self, first: int, stop: int) -> list[Decision] | None:
-        """The decisions of these steps, without their promises of snapshots. None if any is forgotten."""
+        """The decisions of these steps. None if any is forgotten."""
         if first > stop or not all(step in self._decisions for step in range(first, stop)):
             return None
-        return [self._decisions[step]._replace(donor=None, rejoin=()) for step in range(first, stop)]
+        return [self._decisions[step] for step in range(first, stop)]

@@ -5,9 +5,9 @@ from random import Random
 
 import numpy as np
 
-from ..protocol.messages import Segment, Shape
+from ..protocol.messages import Allotment, Segment, Shape
 from ..protocol.shares.batch import count, cut, pass_work, with_costs
-from ..protocol.shares.placement import Allotment, Placement
+from ..protocol.shares.placement import Placement
 from .clusters import Cluster
 
 
@@ -34,7 +34,7 @@ class DataCost:
     def __init__(self, cluster: Cluster, batch_size: int, placement: Placement) -> None:
         self._cluster = cluster
         self._share = batch_size / cluster.world_size
-        self._plan = placement.even.plan(batch_size, Allotment())
+        self._plan = placement.even.plan(Shape(batch_size), Allotment())
         #: For each step: the fastest pace, and each partition's slow samples with their extra seconds.
         self._steps: dict[int, tuple[float, dict[int, list[tuple[int, float]]]]] = {}
 
@@ -96,7 +96,7 @@ class KnownCost:
         now: float,
         segments: tuple[Segment, ...],
     ) -> float:
-        own = placement.samples(self._batch_size, segments)
+        own = placement.samples(Shape(self._batch_size), segments)
         return self._seconds(rank, step, number, now, self._batch(step)[own])
 
     def share_seconds(self, step: int, now: float) -> list[float]:
@@ -105,7 +105,7 @@ class KnownCost:
         return [self._seconds(rank, step, 0, now, share) for rank, share in enumerate(shares)]
 
     def _shape(self, step: int) -> Shape:
-        return with_costs(self._batch_size, self._batch(step), self._padded)
+        return with_costs(Shape(self._batch_size), self._batch(step), self._padded)
 
     def _take(self, step: int) -> np.ndarray:
         return self._costs[(np.arange(self._batch_size) + step * self._batch_size) % len(self._costs)]

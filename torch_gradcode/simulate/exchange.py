@@ -1,18 +1,14 @@
-"""The all-reduce on the virtual clock. The real coordinator says when its guess was wrong."""
+"""The all-reduce on the virtual clock: each rank's reducer, and the ring between them."""
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
-from ..protocol.allreduce.leader import first_guess
-from ..protocol.messages import Began, Guess, Ping, Pong, Reduce, Reduced, Release, Result, ToRank
-from ..protocol.participant import Participant, Task
-from ..protocol.policy import Fabric, Policy
-from ..protocol.shares.placement import Placement
-from .rank import Cost, Pause, VirtualRank, Workload
-from .simulation import Simulation
+from ..protocol.allreduce.member import Abandon, Command, Exchange, Form, Guessed, Submit
+from ..protocol.messages import Began, Own, Ping, Pong, Prepared, Reduced
+from .rank import BUCKETS, Surroundings, VirtualRank
 
-BACKWARD = 2 / 3  # Of a pass.
 LAST_BUCKET = 0.1  # Of an exchange: it has no backward left to hide behind.
 
 
@@ -21,73 +17,93 @@ def summed_at(first_bucket: float, last_bucket: float, exchange: float) -> float
     return max(first_bucket + exchange, last_bucket + LAST_BUCKET * exchange)
 
 
-class ReducingRank(VirtualRank):
-    simulation: "OverlappedSimulation"
-
-    def __init__(self, simulation: "OverlappedSimulation", participant: Participant) -> None:
-        super().__init__(simulation, participant)
-        self._weight = simulation.first_weights[self.rank]
-        #: The last step whose guess it has finished, and the step and time of its latest first bucket.
-        self._joined, self._began = -1, (-1, 0.0)
-
-    def last_pass(self, task: Task, seconds: float) -> Iterator[Pause]:
-        yield (1 - BACKWARD) * seconds
-        step = self.participant.step
-        if task.kind == "gradient" and self._weight and step > self._joined:
-            self._began = (step, self.simulation.now)
-            self.send(Began(step))
-        yield BACKWARD * seconds
-
-    def offer(self, task: Task, result: Result) -> None:
-        if self._weight:
-            self._finish_guess(result.step, whole=result.kind == "gradient")
-        super().offer(task, result)
-
-    def receive(self, message: ToRank) -> None:
-        now = self.simulation.now
-        match message:
-            case Guess(weights):
-                self._weight = weights[self.rank]
-            case Release(step):
-                self._finish_guess(step, whole=False)
-            case Reduce(step, number):
-                self._finish_guess(step, whole=False)
-                self.simulation.join(self, Reduced(step, 0, number), now)
-            case Ping():
-                self.send(Pong(True))
-            case _:
-                super().receive(message)
-
-    def _finish_guess(self, step: int, whole: bool) -> None:
-        if step > self._joined:
-            self._joined, began = step, self._began[0] == step
-            report = Reduced(step, 0, 0, "none" if not began else "all" if whole else "part")
-            self.simulation.join(self, report, self._began[1] if began else self.simulation.now)
-
-
-class OverlappedSimulation(Simulation):
-    """The ranks all-reduce their gradients, which takes `exchange` seconds if nothing hides it."""
-
-    rank_type = ReducingRank
+class Ring:
+    """One group. It is there `regroup_seconds` after its last member has come."""
 
     def __init__(
-        self, placement: Placement, policy: Policy, workload: Workload, cost: Cost, exchange: float
+        self, simulation: Surroundings, members: tuple[int, ...], seconds: float, regroup_seconds: float
     ) -> None:
-        # All on one host, so that no link is ever suspected.
-        fabric = Fabric(("",) * policy.world_size, gradient_bytes=1, buckets=1)
-        self.first_weights = first_guess(placement, policy, fabric).weights
-        self._exchange, self._free_at = exchange, 0.0
-        #: By step and exchange: each member that has joined, its report, and the time of its first bucket.
-        self._joiners: dict[tuple[int, int], list[tuple[VirtualRank, Reduced, float]]] = defaultdict(list)
-        super().__init__(placement, policy, workload, cost, fabric=fabric)
+        self.simulation, self.members, self.seconds = simulation, members, seconds
+        self.came: list[VirtualReducer] = []
+        self.joined: list[VirtualReducer] = []
+        self._regroup_seconds = regroup_seconds
+        self._free_at = 0.0
 
-    def join(self, rank: VirtualRank, report: Reduced, since: float) -> None:
-        """`rank` has handed over its last bucket. Exchanges run one after the other."""
-        key = (report.step, report.exchange)
-        self._joiners[key].append((rank, report, since))
-        if len(self._joiners[key]) == len(self.ranks):
-            members = self._joiners.pop(key)
-            start = max(self._free_at, *(since for _, _, since in members))
-            self._free_at = summed_at(start, self.now, self._exchange)
-            for member, own_report, _ in members:
-                self.at(self._free_at, partial(self.deliver, member.rank, own_report))
+    def come(self, reducer: "VirtualReducer") -> None:
+        self.came.append(reducer)
+        if len(self.came) == len(self.members):
+            self._free_at = self.simulation.now + self._regroup_seconds
+            for each in self.came:
+                self.simulation.at(self._free_at, each.formed)
+
+    def join(self, reducer: "VirtualReducer") -> None:
+        """It has handed over its last bucket."""
+        self.joined.append(reducer)
+        if len(self.joined) == len(self.members):
+            joined, self.joined = self.joined, []
+            total, start = self.total(joined), max(self._free_at, *(each.since for each in joined))
+            self._free_at = summed_at(start, self.simulation.now, self.seconds)
+            for each in joined:
+                self.simulation.at(self._free_at, partial(each.finish, total))
+
+    def total(self, joined: list["VirtualReducer"]) -> Any:
+        return 0.0
+
+
+class VirtualReducer:
+    """A rank's end of one group."""
+
+    def __init__(self, rank: VirtualRank, form: Form, ring: Ring) -> None:
+        self.rank, self.form, self.ring = rank, form, ring
+        self.queue: deque[Exchange] = deque()
+        self.abandoned = False
+        #: Of the first exchange in the queue: when its first bucket left, and what this rank put in.
+        self.since = -1.0
+        self.own: Own | None = None
+        ring.come(self)
+
+    def formed(self) -> None:
+        if self.form.in_advance and not self.abandoned:
+            self.rank.send(Prepared(self.form.group))
+
+    def progress(self) -> None:
+        if not self.queue or self.own is not None:
+            return
+        exchange, now = self.queue[0], self.ring.simulation.now
+        parts = len(exchange.parts) if isinstance(exchange, Guessed) else BUCKETS
+        if self.since < 0 and (parts or exchange.released):
+            self.since = now
+            if isinstance(exchange, Guessed) and parts and 0.0 in exchange.guess.weights:
+                self.rank.send(Began(exchange.step))
+        if exchange.released:
+            self.own = Own.ALL if parts == BUCKETS else Own.PART if parts else Own.NONE
+            self.ring.join(self)
+
+    def finish(self, total: Any) -> None:
+        if self.abandoned or self.own is None or (member := self.rank.participant.member) is None:
+            return
+        member.finished(exchange := self.queue.popleft(), total)
+        number = 0 if isinstance(exchange, Guessed) else exchange.order.exchange
+        self.rank.send(Reduced(exchange.step, self.form.group, number, self.own))
+        self.since, self.own = -1.0, None
+        self.progress()
+
+
+class VirtualRoute:
+    """Carries out a member's commands. `form` makes a rank's end of a group."""
+
+    def __init__(self, rank: VirtualRank, form: Callable[[VirtualRank, Form], VirtualReducer]) -> None:
+        self._rank, self._form = rank, form
+        self._reducers: dict[int, VirtualReducer] = {}
+
+    def __call__(self, command: Command) -> None:
+        match command:
+            case Submit(group, exchange):
+                self._reducers[group].queue.extend([exchange] if exchange else ())
+                self._reducers[group].progress()
+            case Form(group):
+                self._reducers[group] = self._form(self._rank, command)
+            case Abandon(group):
+                self._reducers.pop(group).abandoned = True
+            case Ping():
+                self._rank.send(Pong(True))

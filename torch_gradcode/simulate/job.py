@@ -13,8 +13,8 @@ from ..protocol.policy import Grace, Policy, is_seconds
 from ..protocol.shares.placement import Placement
 from .clusters import Cluster
 from .costs import DataCost, KnownCost, MachineCost, share_seconds
-from .exchange import BACKWARD, OverlappedSimulation, summed_at
-from .rank import Cost, Workload
+from .exchange import summed_at
+from .rank import BACKWARD, Cost, Workload
 from .simulation import Simulation
 
 METHODS = ("ddp", "dropping", "eager", "on_demand")
@@ -102,8 +102,7 @@ class Job:
         elif self.follows_data:
             cost = DataCost(self.cluster, workload.batch_size, placement)
         with _rare_collections():
-            parts = (placement, policy, workload, cost)
-            simulation = OverlappedSimulation(*parts, self.exchange) if self.exchange else Simulation(*parts)
+            simulation = Simulation(placement, policy, workload, cost, self.exchange)
             simulation.on_step = on_step
             seconds = simulation.run()
         steps = [

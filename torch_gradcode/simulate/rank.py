@@ -1,16 +1,21 @@
 """A rank on the virtual clock: the training loop's way through a step, with durations for compute."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
-from ..protocol.messages import Applied, Bye, Decision, FromRank, Result, Segment, Shape, Start, ToRank
-from ..protocol.participant import Participant, Task
+from ..protocol.allreduce.member import Command, Contribution
+from ..protocol.messages import Bye, Decision, Kind, Message, Payload, Position, Result, Segment, Shape
+from ..protocol.participant import Effect, Participant, Procedure, Until
 from ..protocol.policy import is_count, is_seconds
 from ..protocol.shares.batch import count
+from ..protocol.shares.tasks import Task
 
-#: Seconds of work, or a condition to wait for.
-Pause = float | Callable[[], object]
+T = TypeVar("T")
+#: It yields seconds of work, or a condition to wait for.
+Program = Generator[float | Callable[[], object], None, T]
+BACKWARD = 2 / 3  # Of a pass.
+BUCKETS = 2  # The first is ready as the backward begins, and the last as it ends.
 _CATCH_UP_BATCH = ((0, 0, 2),)  # What the plain loop computes when it has no samples.
 #: Seconds for a pass, from the rank, the step, the pass's number in the step, the time, and the samples.
 Cost = Callable[[int, int, int, float, tuple[Segment, ...]], float]
@@ -28,7 +33,7 @@ class Workload:
     shapes: Callable[[int], Shape] | None = None
 
     def shape(self, step: int) -> Shape:
-        return self.batch_size if self.shapes is None else self.shapes(step)
+        return Shape(self.batch_size) if self.shapes is None else self.shapes(step)
 
     def __post_init__(self) -> None:
         counts = {"steps": self.steps, "batch_size": self.batch_size}
@@ -54,7 +59,7 @@ class Surroundings(Protocol):
 
     def at(self, time: float, event: Callable[[], None]) -> None: ...
 
-    def to_coordinator(self, rank: int, message: FromRank) -> None: ...
+    def to_coordinator(self, rank: int, message: Message, payload: Payload = None) -> None: ...
 
 
 class VirtualRank:
@@ -63,16 +68,29 @@ class VirtualRank:
         self.participant = participant
         self.rank = participant.rank
         self.finished_at: float | None = None
-        self._program = self._train()
+        #: The part of its reducer, if the ranks all-reduce.
+        self.command: Callable[[Command], None] = lambda _: None
+        self._program = self.script()
         self._condition: Callable[[], object] | None = None
         self._since = 0.0
         self._passes = 0
 
-    def send(self, message: FromRank) -> None:
-        self.simulation.to_coordinator(self.rank, message)
+    def call(self, method: Callable[..., T], *arguments: Any) -> T:
+        """Of the participant. Then does what that has asked for."""
+        participant = self.participant
+        try:
+            return method(*arguments)
+        finally:
+            while participant.commands:
+                self.command(participant.commands.pop(0))
+            while participant.outbox:
+                self.send(*participant.outbox.pop(0))
 
-    def receive(self, message: ToRank) -> None:
-        self.participant.receive(message)
+    def send(self, message: Message, payload: Payload = None) -> None:
+        self.simulation.to_coordinator(self.rank, message, payload)
+
+    def receive(self, message: Message, payload: Payload = None) -> None:
+        self.call(self.participant.receive, message, payload)
         self.notify()
 
     def notify(self) -> None:
@@ -90,74 +108,82 @@ class VirtualRank:
                 self._condition = pause
                 return
 
+    def run(self, procedure: Procedure[T]) -> Program[T]:
+        reply = None
+        while True:
+            try:
+                effect = self.call(procedure.send, reply)
+            except StopIteration as end:
+                return end.value
+            reply = yield from self.perform(effect)
+
+    def perform(self, effect: Effect) -> Program[Any]:
+        """Without faults, a rank only ever has to wait."""
+        assert isinstance(effect, Until)
+        yield effect.condition
+
+    def script(self) -> Program[None]:
+        participant = self.participant
+        while participant.step < self.simulation.workload.steps:
+            yield from self.step(
+                Position(0, 0, participant.step), self.simulation.workload.shape(participant.step)
+            )
+        self.finished_at = self.simulation.now
+        self.call(participant.close, Bye(f"closed at step {participant.step}"))
+
+    def step(
+        self, position: Position, shape: Shape, repeat: bool = False, task: Task | None = None
+    ) -> Program[None]:
+        participant, tasks, workload = self.participant, self.participant.tasks, self.simulation.workload
+        self._since, self._passes = self.simulation.now, 0
+        tasks.limit = tasks.pass_limit(shape, workload.micro_batch_size)
+        task = task or participant.first_task(shape)
+        while not (repeat and participant.stale):
+            samples, seconds = yield from self._compute(task)
+            facts = (participant.step, task.round, task.kind, position, (shape,), samples, seconds)
+            result = Result(*facts, can_cover=workload.step_loop, attempt=task.attempt, repeat=repeat)
+            self.offer(task, tasks.finish(task, result, participant.decided))
+            if not workload.step_loop or (cover := (yield from self.run(participant.next_cover()))) is None:
+                break
+            task, self._since = (
+                Task(Kind.GRADIENT, cover.round, cover.segments, cover.attempt),
+                self.simulation.now,
+            )
+        if (decision := (yield from self.run(participant.decision(repeat)))) is not None:
+            yield from self.apply(decision, position, repeat)
+
+    def gradient(self, task: Task) -> Any:
+        """What stands for one of the task's buckets."""
+        return task
+
     def offer(self, task: Task, result: Result) -> None:
-        self.send(result)
+        parts = Contribution([self.gradient(task)] * BUCKETS) if result.kind is Kind.GRADIENT else None
+        self.call(self.participant.offer, result, parts)
 
-    def last_pass(self, task: Task, seconds: float) -> Iterator[Pause]:
-        """The pass whose backward completes the task's gradient."""
-        yield seconds
-
-    def between_steps(self, final: bool) -> Iterator[Pause]:
-        """Where snapshots change hands. A rank that tracks nothing has nothing to do here."""
-        return iter(())
-
-    def apply(self, decision: Decision) -> Iterator[Pause]:
+    def apply(self, decision: Decision, position: Position, repeat: bool) -> Program[None]:
         if (wait := self.simulation.ready_at[decision.step] - self.simulation.now) > 0:
             yield wait
+        self.call(self.participant.advance, False)
 
-    def _train(self) -> Iterator[Pause]:
-        participant, workload = self.participant, self.simulation.workload
-        self.send(Start(participant.step))
-        while participant.step < workload.steps:
-            self._since, self._passes = self.simulation.now, 0
-            yield from self.between_steps(final=False)
-            shape = workload.shape(participant.step)
-            participant.limit = participant.pass_limit(shape, workload.micro_batch_size)
-            task = participant.first_task(shape)
-            while True:
-                yield from self._compute(task)
-                yield lambda: participant.decided or participant.covers
-                if participant.decided:
-                    break
-                cover = participant.covers.popleft()
-                task, self._since = (
-                    Task("gradient", cover.round, cover.segments, cover.attempt),
-                    self.simulation.now,
-                )
-            yield from self.apply(participant.decisions[0])
-            self.send(Applied(participant.advance().step))
-        yield from self.between_steps(final=True)
-        self.finished_at = self.simulation.now
-        self.send(Bye(f"closed at step {participant.step}"))
-
-    def _compute(self, task: Task) -> Iterator[Pause]:
-        participant, workload = self.participant, self.simulation.workload
-        planned, done = count(task.segments), 0
-        if workload.step_loop:
-            for segments, _ in participant.passes(task.segments, participant.limit):
-                if participant.decided:
-                    break
-                done += count(segments)
-                if done < planned:
-                    yield self._pass(segments)
-                else:
-                    yield from self.last_pass(task, self._pass(segments))
-        else:
-            done = planned
-            yield from self.last_pass(task, self._pass(task.segments or _CATCH_UP_BATCH))
+    def _compute(self, task: Task) -> Program[tuple[int, float]]:
+        """Gives the task's samples and seconds, also if it was cut short."""
+        participant, planned, done = self.participant, count(task.segments), 0
+        if step_loop := self.simulation.workload.step_loop:
+            passes = [
+                segments for segments, _ in participant.tasks.passes(task.segments, participant.tasks.limit)
+            ]
+        for segments in passes if step_loop else [task.segments]:
+            if step_loop and participant.decided:
+                break
+            done, seconds = done + count(segments), self._pass(segments or _CATCH_UP_BATCH)
+            if participant.member is not None and done == planned > 0 and task[:2] == (Kind.GRADIENT, 0):
+                yield (1 - BACKWARD) * seconds
+                if not participant.decided:
+                    self.call(participant.stage, 0, self.gradient(task))
+                seconds *= BACKWARD
+            yield seconds
         seconds = self.simulation.now - self._since
-        result = Result(
-            step=participant.step,
-            round=task.round,
-            kind=task.kind,
-            position=(0, 0, participant.step),
-            shapes=(workload.shape(participant.step),),
-            samples=planned if done else 0,
-            seconds=seconds * planned / done if done else seconds,
-            can_cover=workload.step_loop,
-            attempt=task.attempt,
-        )
-        self.offer(task, participant.finish(task, result))
+        return (planned, seconds * planned / done) if done else (0, seconds)
 
     def _pass(self, segments: tuple[Segment, ...]) -> float:
         self._passes += 1

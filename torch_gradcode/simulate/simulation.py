@@ -7,29 +7,26 @@ from collections.abc import Callable
 from functools import partial
 
 from ..protocol.actions import Action, Publish, Send, StepReport
+from ..protocol.allreduce.leader import first_guess
+from ..protocol.allreduce.member import Form
 from ..protocol.coordinator import Coordinator
-from ..protocol.messages import FromRank, ToRank
+from ..protocol.messages import Message, Payload
 from ..protocol.participant import Participant
 from ..protocol.policy import Fabric, Policy
 from ..protocol.shares.placement import Placement
-from .rank import Cost, VirtualRank, Workload
+from .exchange import Ring, VirtualReducer, VirtualRoute
+from .rank import BUCKETS, Cost, VirtualRank, Workload
 
 
 class Simulation:
-    """Messages take no time and keep their order. Only passes and the workload's overhead take any."""
-
-    rank_type: Callable[..., VirtualRank] = VirtualRank
+    """Messages take no time and keep their order. Only passes, sums and the workload's overhead take any."""
 
     def __init__(
-        self,
-        placement: Placement,
-        policy: Policy,
-        workload: Workload,
-        cost: Cost,
-        capacity: int | None = None,
-        fabric: Fabric | None = None,
+        self, placement: Placement, policy: Policy, workload: Workload, cost: Cost, exchange: float = 0.0
     ) -> None:
+        """With an `exchange`, the ranks all-reduce, which takes so many seconds if nothing hides it."""
         policy.check_code(placement.code)
+        self.placement, self.policy, self.exchange = placement, policy, exchange
         self.workload = workload
         self.cost = cost
         self.now = 0.0
@@ -40,8 +37,21 @@ class Simulation:
         #: Called whenever a step is decided.
         self.on_step: Callable[[], None] | None = None
         self._order = itertools.count()
-        self.coordinator = Coordinator(placement, policy, capacity or workload.steps + 1, fabric)
-        self.ranks = [self.rank_type(self, Participant(rank, placement)) for rank in range(policy.world_size)]
+        self.begin()
+
+    def begin(self) -> None:
+        size, capacity = self.policy.world_size, self.workload.steps + 1
+        # All on one host, so that no link is ever suspected.
+        fabric = Fabric(("",) * size, gradient_bytes=1, buckets=BUCKETS) if self.exchange else None
+        guess = None if fabric is None else first_guess(self.placement, self.policy, fabric)
+        ring = Ring(self, tuple(range(size)), self.exchange, regroup_seconds=0.0)
+        self.coordinator = Coordinator(self.placement, self.policy, capacity, fabric)
+        self.ranks = [VirtualRank(self, Participant(rank, self.placement, capacity)) for rank in range(size)]
+        for rank in self.ranks:
+            rank.participant.linked(guess, 0)
+            if fabric is not None:
+                rank.command = VirtualRoute(rank, partial(VirtualReducer, ring=ring))
+                rank.command(Form(0, ring.members, in_advance=False))
 
     def at(self, time: float, event: Callable[[], None]) -> None:
         heapq.heappush(self._events, (time, next(self._order), event))
@@ -59,13 +69,10 @@ class Simulation:
                 self.advance()
         return max(math.inf if rank.finished_at is None else rank.finished_at for rank in self.ranks)
 
-    def to_coordinator(self, rank: int, message: FromRank) -> None:
+    def to_coordinator(self, rank: int, message: Message, payload: Payload = None) -> None:
         self.at(self.now, partial(self.deliver, rank, message))
 
-    def to_rank(self, rank: int, message: ToRank) -> None:
-        self.at(self.now, partial(self.ranks[rank].receive, message))
-
-    def deliver(self, rank: int, message: FromRank) -> None:
+    def deliver(self, rank: int, message: Message) -> None:
         self.coordinator.receive(rank, message, self.now)
         self.advance()
 
@@ -82,4 +89,4 @@ class Simulation:
                 self.on_step()
         if isinstance(action, Send):
             for rank in sorted(action.ranks):
-                self.to_rank(rank, action.message)
+                self.at(self.now, partial(self.ranks[rank].receive, action.message))

@@ -25,9 +25,8 @@ import torch.distributed as dist
 
 from ..exchange.device import nap
 from ..net import agreement
-from ..net.connection import GradCodeError
 from ..net.life import Life
-from ..protocol.messages import Answer, Call
+from ..protocol.messages import Answer, Call, GradCodeError
 from ..protocol.ranks import named
 from ..torch_internals import patching, restarts
 from ..torch_internals.groups import backend_of, devices_of, nccl_kind, timeout_of
@@ -215,7 +214,7 @@ class Collectives:
             except RuntimeError as error:
                 if "Operation timed out" in str(error):
                     continue
-                if not job.attendance.await_death(DYING_SECONDS):
+                if not job.connection.await_death(DYING_SECONDS):
                     raise
                 break
         self.groups.close_off()
@@ -250,7 +249,7 @@ def close(failure: BaseException | None) -> None:
     if failure is not None:
         job.failed(failure)
     try:
-        job.job.close(failure)
+        job.loops.close(failure)
     finally:
         _installed.groups.release()
 

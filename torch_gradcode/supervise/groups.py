@@ -10,8 +10,8 @@ import torch
 import torch.distributed as dist
 
 from ..exchange.group import Abandoned, Clients, Group, GroupError, Meeting
-from ..net.connection import GradCodeError
 from ..net.registry import launcher_store
+from ..protocol.messages import GradCodeError
 from ..torch_internals import restarts
 from ..torch_internals.groups import all_groups, backend_of, nccl_kind
 
@@ -70,11 +70,11 @@ class Groups:
             )
             twin = Group(meeting, generation, members, dist.get_rank())
             try:
-                with job.attendance.watching(twin.abandon):
+                with job.connection.watching_deaths(twin.abandon):
                     twin.connect()
             except (Abandoned, GroupError) as error:
                 twin.dissolve()
-                if job.attendance.await_death(DYING_SECONDS):
+                if job.connection.await_death(DYING_SECONDS):
                     return None
                 raise GradCodeError(f"The ranks could not connect anew after a restart: {error}.") from None
             self._twins[name] = twin

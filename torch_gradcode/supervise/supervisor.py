@@ -117,8 +117,8 @@ class Supervisor:
 
     def _resign(self, life: Life, code: int) -> int:
         """Tell the others. Unless the job fails, so must this process not: torchrun would end them too."""
-        from ..net.connection import GradCodeError
         from ..net.registry import GONE, UP, Registry
+        from ..protocol.messages import GradCodeError
 
         with contextlib.suppress(GradCodeError):
             registry = Registry(life.token or "")

@@ -78,8 +78,8 @@ def _go_down(life: Life) -> bool:
     """This rank has no state to give. Returns whether the job can go on all the same."""
     if life.token is None or life.obstacle is not None:
         return False
-    from ..net.connection import GradCodeError
     from ..net.registry import DOWN, Registry
+    from ..protocol.messages import GradCodeError
 
     try:
         registry = Registry(life.token)

@@ -33,6 +33,7 @@ _NOTED_METHODS = {
 }
 # Without it, a pass that talks to other ranks would go unnoticed.
 find("torch._C._distributed_c10d:Backend._get_sequence_number_for_group")
+_profiling = find("torch._C._autograd:_profiler_enabled")
 _notes: deque[dict[str, Any]] = deque(maxlen=2000)
 
 
@@ -141,3 +142,10 @@ def _note(
         }
     )
     return work
+
+
+@contextlib.contextmanager
+def phase(name: str) -> Iterator[None]:
+    """A named range in `torch.profiler`. Without a profiler, `record_function` would only cost time."""
+    with torch.profiler.record_function(f"gradcode::{name}") if _profiling() else contextlib.nullcontext():
+        yield

@@ -1,82 +1,94 @@
-"""A hooked model from set-up to close: its layout, its network, and the loops that train it."""
+"""A rank's job, from set-up to close. The loops and the loader talk to this alone.
 
-import contextlib
+A step goes through `begin_step`, `first_task`, `send_bucket`, `submit` and `apply`.
+"""
+
+import dataclasses
 import logging
-import sys
 from collections.abc import Callable
-from multiprocessing.util import Finalize
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import nn
-from torch.nn.parallel import DistributedDataParallel
 
-from ..exchange.endpoint import GradCodeError
-from ..exchange.network import Network, Plan, SupervisedNetwork
+from ..exchange.device import mark
+from ..exchange.network import Network, Plan
 from ..monitor import Monitor
-from ..net.agreement import gather, require_same
+from ..net.agreement import gather
+from ..net.life import Life
 from ..protocol.actions import Notice
-from ..protocol.messages import Bye
-from ..torch_internals.autograd import at_end_of_backward, in_backward
-from ..torch_internals.ddp import bucket_caps
-from ..torch_internals.names import SHORTCUT, explain, lacking
-from . import adopt, supervision
-from .backward import BackwardWatcher, take_over
-from .layout import Layout, describe
-from .misuse import Misuse
+from ..protocol.allreduce.member import Contribution
+from ..protocol.guard import SAME_BATCHES
+from ..protocol.messages import (
+    Bye,
+    Checksum,
+    Decision,
+    GradCodeError,
+    Kind,
+    Loading,
+    Position,
+    Result,
+    Shape,
+    Stop,
+)
+from ..protocol.participant import Effect, Load, Read, Save, Skip
+from ..protocol.script import Script, Visit
+from ..protocol.shares.tasks import Task
+from ..torch_internals.operations import Counter, phase
+from . import snapshot
+from .backward import HookBucket
+from .layout import Layout, Packed, take_from_rank_0
+from .lockstep import Stopwatch, TalkWatch
 from .options import Options
-from .plain_loop import PlainLoop, Shortcut
-from .rejoin import snapshot_limit
-from .replica import Replica
-from .restart import RestartableReplica
-from .step_loop import StepLoop
+from .readers import Readers
+from .replica import Fingerprints, Replica, Stateful, StepInfo, snapshot_limit
+from .tally import Gradients, Tally
 
 logger = logging.getLogger("torch_gradcode")
 
 FAILING_PATIENCE = 2.0  # Seconds that a failing rank 0 still serves the others.
+ORDER_STEPS = (4, 100)  # The buckets' order is reported in the first few steps, and then every so many.
+SMALL_BUFFERS = 1 << 22  # Bytes. Unsynced buffers up to this are copied in each step, in case of a skip.
+
+
+@dataclass
+class Batch:
+    """What a step is about."""
+
+    position: Position
+    #: Several if gradients are accumulated over batches.
+    shapes: list[Shape]
+    can_cover: bool
+    #: A further gradient of the previous step's batch.
+    repeat: bool = False
+    #: The ranks hold its samples as they were shared out before the shares became even.
+    predates_lockstep: bool = False
+    #: Its passes are whole pieces.
+    whole: bool = False
+    #: Its loss also takes another loader's batch, so none of its passes may move.
+    paired: bool = False
 
 
 class Job:
     """Creating one is collective. Closing one is not."""
 
-    def __init__(
-        self, model: DistributedDataParallel, options: Options, wrapper: Callable[[Any], object] | None
-    ) -> None:
-        """`wrapper` is a hook of the user's around `gradcode_hook`."""
-        adopt.check_model(model)
-        group, policy = options.group, options.policy
-        if dist.get_process_group_ranks(model.process_group) != dist.get_process_group_ranks(group):
-            raise ValueError(
-                "The model and the state span different ranks. Give both the same process_group."
-            )
-        ignored = model.parameters_to_ignore
-        own = {**describe(model.module, ignored), "DDP's buffer sync": model.broadcast_buffers}
-        ranks = gather([own, bucket_caps(model), model.device_type], group)
-        require_same([each[0] for each in ranks], "model")
-        layout = Layout(model.module, ignored, model.broadcast_buffers, options.payload_dtype, ranks[0][1])
+    def __init__(self, layout: Layout, options: Options, on_gpus: bool, life: Life | None) -> None:
+        self.layout = layout
+        self.group: dist.ProcessGroup = options.group
+        self.policy = policy = dataclasses.replace(options.policy, restarts=life is not None)
+        #: Whether each rank always has one slice of the batch, as under DDP.
+        self.is_uncoded = not policy.on_demand and options.code.load == options.code.replication == 1
         #: "star", or the backend of the all-reduce.
-        self.route, why = options.choose_route(on_gpus=all(each[2] == "cuda" for each in ranks))
-        plan = Plan(
-            *(options.placement(), policy, options.hosts, self.route),
-            *(
-                options.backlog_slots(layout.format.size, layout.format.slot.stride),
-                snapshot_limit(model.module),
-                not layout.has_batch_norm,
-                options.addresses,
-            ),
+        self.route, why = options.choose_route(on_gpus)
+        slots, limit = (
+            options.backlog_slots(layout.format.size, layout.format.slot.stride),
+            snapshot_limit(layout.module),
         )
-        self._monitor = _start_monitor(options)
-        arguments = (group, layout.format, plan, self._monitor.observe if self._monitor else None)
-        self._supervision = None
-        if (life := supervision.life_for(group)) is None:
-            self._network = Network(*arguments)
-            self.replica = Replica(self._network.endpoint, layout, options)
-        else:
-            self._network = network = SupervisedNetwork(life, *arguments)
-            self.replica = RestartableReplica(network.endpoint, layout, options, life.needs_batches)
-            self._supervision = supervision.Supervision(life, network, self.replica, self)
-        if self._monitor is not None:
+        plan = Plan(options.placement(), policy, options.hosts, self.route, slots, limit, options.addresses)
+        self._monitor = monitor = _start_monitor(options)
+        self.network = Network(self.group, layout.format, plan, monitor.observe if monitor else None, life)
+        if monitor is not None:
             logger.info(
                 "Training with %s, %s, on the %s transport (%s). %d of %d ranks share memory with rank 0.",
                 *(
@@ -85,152 +97,313 @@ class Job:
                     "star" if self.route == "star" else "collective",
                     why,
                 ),
-                *(self._network.sharing, policy.world_size),
+                *(self.network.sharing, policy.world_size),
             )
-            if names := lacking().get(SHORTCUT):
-                logger.warning(
-                    "A rank that is catching up will run the model: %s", explain("not doing so", names)
-                )
-        self._watcher = BackwardWatcher(layout, None)
-        self.plain = PlainLoop(
-            self.replica, self._watcher, Misuse(model, layout), Shortcut(model, layout, self._watcher.nodes)
-        )
-        self.steps = StepLoop(self.replica, self._watcher)
-        self._model: DistributedDataParallel | None = model
-        self._bucketed = 0
-        self._wrapper = wrapper
-        if not in_backward():
-            self._take_over()
-            self.replica.wrapper = wrapper
-        self._timeout = policy.timeout
-        self.waits_for_all = policy.grace is None
-        #: Whether each rank always has one slice of the batch, as under DDP.
-        self.is_uncoded = not policy.on_demand and options.code.load == options.code.replication == 1
+        self.endpoint = self.network.endpoint
+        self.connection = connection = self.endpoint.connection
+        connection.perform = self._perform
+        self.participant = participant = connection.participant
+        self.rank, self.tasks = participant.rank, participant.tasks
+        self.tasks.ends_large = not layout.has_batch_norm  # There, a very small pass does harm.
+        self.replica = Replica(self.rank, layout, limit)
+        self.script = Script(participant, life is not None and life.needs_batches)
+        collectives = Counter()
+        self.talk = TalkWatch(connection, collectives)
+        self.stopwatch = Stopwatch(layout.device, collectives)
+        self.readers = Readers(participant)
         self.closed = False
-        # Unlike atexit, this also runs in a child of multiprocessing, and never in a DataLoader worker.
-        self._finalizer = Finalize(None, self._close_at_exit, exitpriority=100)
-
-    def loop(self) -> PlainLoop | StepLoop:
-        return self.steps if self.steps.active else self.plain
+        #: A hook of the user's around `gradcode_hook`, which expects to see every step's buckets.
+        self.wrapper: Callable[[Any], Any] | None = None
+        self.on_step: Callable[[], None] = lambda: None
+        #: Of the loader that gave the batch in hand.
+        self.loading: Callable[[], Loading | None] = lambda: None
+        self._fingerprints = Fingerprints(layout, options.check_every)
+        #: The buffers before the step in hand, as far as that costs nothing or little.
+        self._earlier_buffers = layout.buffers.pack() if layout.syncs_buffers else None
+        self._just_packed = self._has_skipped = False
+        self._shown: set[int] = set()
+        self._reports = 0
 
     @property
-    def awaits_gradient(self) -> bool:
-        """Whether a running loop has given a batch or a step that has yet to be trained on."""
-        run = self.replica.readers.run
-        if run is None or not run.running:
-            return self.steps.active
-        return self.plain.awaits_backward if run.plain else run.latest == self.replica.endpoint.step
+    def step(self) -> int:
+        """The step that this rank applies next."""
+        return self.participant.step
+
+    @property
+    def decided(self) -> bool:
+        return self.participant.decided
+
+    @property
+    def stale(self) -> bool:
+        return self.participant.stale
 
     def say_once(self, text: str) -> None:
         """On rank 0, for all."""
         if self._monitor is not None:
             self._monitor.observe(Notice(text))
 
-    def add_loader(self) -> None:
-        if self.plain.has_loader:
-            return
-        self.plain.has_loader = True
-        if self.replica.endpoint.placement.code.world_size > 1:
-            for name, layer in self.replica.layout.module.named_modules():
-                if isinstance(layer, nn.SyncBatchNorm):
-                    self.replica.talk.declare(f"The layer {name!r} is a SyncBatchNorm")
-                    break
+    def track(self, objects: list[Stateful]) -> None:
+        self.replica.tracked = objects
+        self.connection.call(self.participant.track)
+
+    def close(self, failure: BaseException | None, passed_over: int | None) -> Stop | None:
+        """Returns why training stopped, if it did."""
+        how = "closed" if failure is None else f"raised {type(failure).__name__}"
+        missed = self.step if failure is None and passed_over == self.step else None
+        farewell = Bye(f"{how} at step {self.step}", failure is not None, missed)
+        try:
+            return self.network.close(farewell, self.policy.timeout if failure is None else FAILING_PATIENCE)
+        finally:
+            if self._monitor is not None:
+                self._monitor.close()
+
+    def enter_loop(self, visit: Visit) -> dict[str, Any] | None:
+        """Gives the loader's state, if it must go on from another rank's place."""
+        self.replica.boundary = None
+        place = self.connection.run(self.script.begin_loop(visit))
+        if visit.skipped and self.replica.last_step is not None and not self._has_skipped:
+            self._has_skipped = True
+            logger.warning(
+                "Rank %d skips the epochs that the job has finished. The code between them runs again, on "
+                "today's parameters: save and log there only `if not state.stale`.",
+                self.rank,
+            )
+        return place
+
+    def leave_loop(self, visit: Visit) -> None:
+        self.replica.boundary = None
+        self.connection.run(self.script.end_loop(visit))
+
+    def begin_step(self, repeat: bool = False) -> None:
+        """Between two steps, or for a `repeat` within an optimizer's, where parameters may be displaced."""
+        participant = self.participant
+        self.connection.check()
+        self.layout.require_unchanged()
+        if not repeat:
+            self.on_step()
+            self.connection.run(self.script.begin_step())
+            if self.policy.restarts and not self.stale:
+                self.replica.mark_boundary()
+            self._prepare_buffers()
+        if not participant.started or participant.is_new:
+            self.stopwatch.restart()
+        self.stopwatch.skip_collectives()
+        self._fingerprints.taken = None
+        if not repeat and not self.stale:
+            self._fingerprints.begin_step(self.step)
+        self.replica.side_effects.begin()
+
+    def first_task(self, shape: Shape) -> Task:
+        return self.endpoint.first_task(shape, rehearsed=self.script.rehearsal is not None)
 
     def end_loop(self) -> None:
-        self.plain.end_loop()
-        if not (self.steps.active or self.plain.accumulating):
-            self.replica.end_loop()
+        self.connection.run(self.participant.after_loop())
+        self.replica.side_effects.reconsider()
+        if not self.stale and (fingerprint := self._fingerprints.end_loop()) is not None:
+            self.endpoint.tell(Checksum(self.step, *fingerprint))
 
-    def on_reducer_bucket(self, bucket: dist.GradBucket) -> None:
-        """A stock model is found only when DDP's own reducer first calls the hook."""
-        # With static_graph, no bucket of the first backward says that it is the last.
-        self._bucketed += len(bucket.parameters())
-        if bucket.is_last() or self._bucketed == len(self.replica.layout.parameters):
-            # Queued twice, it runs after DDP's own callback.
-            at_end_of_backward(lambda: at_end_of_backward(self._end_first_backward))
+    def mend_buffers(self) -> None:
+        """After a skipped pass, whose forward may have spoilt running statistics for good."""
+        if self._earlier_buffers is not None:
+            self.layout.buffers.mend(self._earlier_buffers)
 
-    def close(self, failure: BaseException | None = None) -> None:
-        if self.closed:
+    def guesses(self, batch: Batch) -> bool:
+        """A stale rank cannot know if the others take this gradient too. It neither reports nor waits.
+
+        Nor does a restarted one in a loop that the job is past.
+        """
+        return self.stale and (batch.repeat or self.script.rehearsal is not None)
+
+    def wants(self, tally: Tally) -> bool:
+        return tally.task.kind is Kind.GRADIENT and not self.decided
+
+    def send_bucket(self, tally: Tally, index: int) -> None:
+        """The task's last pass has finished a bucket."""
+        self._show(index)
+        if not (self.wants(tally) and tally.counted and self.endpoint.route.overlaps(tally.task.round)):
             return
-        self.closed = True
-        self._finalizer.cancel()
-        replica, endpoint = self.replica, self.replica.endpoint
-        try:
-            if failure is None:
-                with contextlib.suppress(GradCodeError):
-                    self.end_loop()
-                if self._supervision is not None:
-                    self._supervision.finish(self._timeout)
-        except BaseException as raised:
-            failure = raised
-            raise
-        finally:
-            self._watcher.listener = None
-            self.plain.shortcut.end_pass()
-            self.plain.restore_threads()
-            how = "closed" if failure is None else f"raised {type(failure).__name__}"
-            try:
-                patience = self._timeout if failure is None else FAILING_PATIENCE
-                missed = (
-                    endpoint.step if failure is None and self.plain.passed_over == endpoint.step else None
-                )
-                stop = self._network.close(
-                    Bye(f"{how} at step {endpoint.step}", failure is not None, missed), patience
-                )
-                if self._supervision is not None and stop is not None:
-                    self._supervision.stopped(stop)
-            finally:
-                if self._monitor is not None:
-                    self._monitor.close()
-        if failure is not None:
-            if stop is not None and stop.urgent and not isinstance(failure, GradCodeError):
-                # This rank may have been in a collective of its own, whose error names no cause.
-                logger.error("Training had been stopped. %s", stop.reason)
+        if not tally.sent:
+            self.talk.look()
+        # NCCL needs one order of calls on all ranks, which a thread beside the pass's own cannot keep.
+        if index not in tally.sent and not (self.participant.talked and self.layout.device.type == "cuda"):
+            self.endpoint.route.stage(tally.task.round, index, tally.send(index))
+
+    @phase("report")
+    def submit(
+        self, tally: Tally, batch: Batch, order: list[int], planned: int = 0, spoiled: bool = False
+    ) -> bool:
+        """Report a task that was to have `planned` samples. Returns whether its gradient was offered."""
+        layout, task = self.layout, tally.task
+        rest = [index for index in range(len(layout.format.buckets)) if index not in order]
+        for index in order + rest if tally.passes else ():
+            self._show(index)
+        self._shown.clear()
+        if self.guesses(batch):
+            return False
+        skipped = tally.skipped()
+        offers, first = self.wants(tally) and bool(tally.counted or skipped), task.round == 0
+        parts, changed = tally.parts() if offers else ([], False)
+        buffers = self._pack_buffers() if offers and first and layout.syncs_buffers else Packed(None)
+        self._just_packed = buffers.data is not None and not self.participant.in_lockstep
+        # Copied behind the computation, so that the one wait below serves them all.
+        recorded = _Recorded(tally) if offers else None
+        if (computed := mark(layout.device)) is not None:
+            # A task takes as long as the GPU needs. Waiting also keeps a late host from queueing without end.
+            computed.synchronize()
+        (seconds, waited), samples = self.stopwatch.read(), sum(each.samples for each in tally.passes)
+        if 0 < samples < planned:
+            seconds, samples = seconds * planned / samples, planned
+        fingerprint = self._fingerprints.taken if first else None
+        checksum, sketch = (None, None) if fingerprint is None else fingerprint.read()
+        self._reports += offers
+        tells_order = offers and (self._reports <= ORDER_STEPS[0] or self._reports % ORDER_STEPS[1] == 0)
+        result = Result(
+            *(
+                self.step,
+                task.round,
+                task.kind,
+                batch.position,
+                tuple(batch.shapes),
+                samples,
+                seconds,
+            ),
+            can_cover=batch.can_cover,
+            attempt=task.attempt,
+            repeat=batch.repeat,
+            even=self.tasks.even and not batch.predates_lockstep,
+            own=self.tasks.own or batch.paired,
+            skipped=skipped if offers else None,
+            unused=tally.unused() if offers else (),
+            metrics=() if recorded is None else recorded.sums(),
+            weighing=tally.weighing() if offers else None,
+            buffers=buffers.label,
+            changes=self.replica.side_effects.changes(len(tally.passes), samples) if offers and first else (),
+            checksum=checksum,
+            sketch=sketch,
+            spoiled=spoiled or changed,
+            order=tuple(order + rest) if tells_order else (),
+            waited=waited,
+            loading=self.loading(),
+        )
+        self.endpoint.submit(task, result, Contribution(parts, buffers.data) if offers else None)
+        self.replica.task_ended()
+        return offers
+
+    def apply(self, batch: Batch, spare: Gradients) -> None:
+        """Wait for the step's decision, and set `.grad`. The tensors in `spare` may be reused for that."""
+        layout, participant = self.layout, self.participant
+        if (rehearsal := self.script.rehearsal) is not None:
+            rehearsal.rehearsed = True
+        with phase("await decision"):
+            decision = None if rehearsal else self.connection.run(participant.decision(batch.repeat))
+        if decision is None:
+            layout.set_gradients(list(map(torch.zeros_like, layout.parameters)))
             return
-        if stop is not None and stop.urgent:
-            raise GradCodeError(stop.reason)
-        if self.steps.active:
-            logger.warning(
-                "Rank %d left step %d before it was decided: its .grad is not the shared one.",
-                *(endpoint.rank, endpoint.step),
-            )
-        if self.plain.gave_up_at == endpoint.step:
-            skipped = (
-                f"Rank {endpoint.rank} skipped the batch of step {endpoint.step} after an error, so it lacks "
-                "that update unless every rank skipped it. Try a failed pass again after zero_grad(), or "
-                "call state.skip()."
-            )
-            if endpoint.decided:
-                raise GradCodeError(skipped)
-            logger.warning(skipped)
-        if replica.rejoiner.stale:
+        self._check_place(decision, batch)
+        with phase("take gradient"):
+            decoded = self.endpoint.gradient(decision, spare)
+        if decoded is None:
+            layout.set_gradients(list(map(torch.zeros_like, layout.parameters)))
+        else:
+            gradients: Gradients = list(decoded.gradients)
+            for index in range(len(gradients)) if decision.unused is None else decision.unused:
+                gradients[index] = None
+            layout.set_gradients(gradients)
+            if layout.syncs_buffers and decision.buffers is not None:
+                self._earlier_buffers = Packed(decoded.buffers, decision.buffers[1])
+                layout.buffers.unpack(self._earlier_buffers, self._just_packed)
+        self._finish_step(decision, lost=decoded is None)
+
+    def _check_place(self, decision: Decision, batch: Batch) -> None:
+        step, (_, epoch, index) = self.step, batch.position
+        if (decision.step, decision.position, decision.repeat) != (step, batch.position, batch.repeat):
             raise GradCodeError(
-                f"Rank {endpoint.rank} fell behind the backlog, and training ended before it got a snapshot. "
-                "Its parameters are out of date: use another rank's."
+                f"Rank {self.rank} is out of step: it is at step {step}, batch {index} of epoch "
+                f"{epoch}, but step {decision.step} was decided on batch {decision.position.batch} of epoch "
+                f"{decision.position.epoch}. {SAME_BATCHES}"
             )
 
-    def _take_over(self) -> None:
-        model, self._model = self._model, None
-        assert model is not None
-        take_over(model, self._watcher)
-        # `state.record` may find a stock model between its first forward and the backward.
-        self._watcher.listener, self._watcher.armed = self.loop, model.require_forward_param_sync
+    def _perform(self, effect: Effect) -> Any:
+        match effect:
+            case Save(within_step):
+                with phase("give snapshot"):
+                    return self.replica.save(
+                        self.script.saved(within_step) if self.policy.restarts else {}, within_step
+                    )
+            case Read(blob):
+                return snapshot.unpack(blob, only="script")
+            case Load(blob, seems_at):
+                with phase("load snapshot"):
+                    self.replica.load(blob, seems_at)
+                if seems_at is None:
+                    logger.info("Rank %d rejoined from a snapshot at step %d.", self.rank, self.step)
+            case Skip(decision):
+                self.endpoint.gradient(decision, [None] * len(self.layout.parameters))
+                self._finish_step(decision, lost=True)
+        return None
 
-    @torch.compiler.disable
-    def _end_first_backward(self) -> None:
-        if self._model is not None:
-            self._take_over()
-            self._watcher.armed = False
-            self.replica.begin_step()
-            self.plain.backward_began(0, synchronising=True)
-            self.plain.backward_ended(synchronising=True, watched=False)
-            self.replica.wrapper = self._wrapper
+    def _finish_step(self, decision: Decision, lost: bool) -> None:
+        self.replica.side_effects.adopt(decision)
+        self.replica.boundary = None
+        self.script.step_ended(decision.step)
+        self.endpoint.acknowledge(decision, lost)
+        self.replica.last_step = StepInfo(
+            decision.step, decision.late, decision.error, dict(decision.metrics), decision.skipped
+        )
+        self._fingerprints.decided(bool(decision.skipped))
+        self._just_packed = False
+        self.stopwatch.restart()
 
-    def _close_at_exit(self) -> None:
-        try:
-            self.close(getattr(sys, "last_value", None))
-        except RuntimeError as error:
-            logger.error("%s", error)
+    def _prepare_buffers(self) -> None:
+        layout = self.layout
+        if not layout.syncs_buffers:
+            self._earlier_buffers = (
+                layout.buffers.pack() if 0 < layout.buffers.size <= SMALL_BUFFERS else None
+            )
+        elif (new := layout.buffers.find_new()) and not self.participant.is_new:
+            # The script made them between two steps, as pruning does. DDP syncs them before the forward.
+            take_from_rank_0(new, self.group, layout.device)
+
+    def _pack_buffers(self) -> Packed:
+        packed, slot = self.layout.buffers.pack(), self.layout.format.slot
+        if packed.label[0] > slot.size - slot.buffers_start:
+            raise RuntimeError(
+                f"The model's buffers have grown to {packed.label[0]:,} bytes, beyond the "
+                f"{slot.size - slot.buffers_start:,} that can follow another rank. Run one forward before "
+                "wrapping the model, so that they have their size, or turn DDP's buffer sync off."
+            )
+        return packed
+
+    def _show(self, index: int) -> None:
+        if self.wrapper is not None and index not in self._shown:
+            self._shown.add(index)
+            bucket = HookBucket(self.layout, index, len(self._shown) - 1)
+            bucket.write_back(self.wrapper(bucket).wait())
+
+
+class _Recorded:
+    """What `state.record` was given in a task, on its way from the device in one copy."""
+
+    def __init__(self, tally: Tally) -> None:
+        self._rows = [
+            (name, value, each.weight / len(values))
+            for each in tally.passes
+            if each.weight
+            for name, values in each.values.items()
+            for value in values
+        ]
+        remote = [value for _, value, _ in self._rows if isinstance(value, torch.Tensor) and value.is_cuda]
+        stacked = [value.reshape(()).to(remote[0].device, torch.float64) for value in remote]
+        self._copied = torch.stack(stacked).to("cpu", non_blocking=True) if remote else torch.empty(0)
+
+    def sums(self) -> tuple[tuple[str, float, float], ...]:
+        """Once the device has come this far."""
+        copied, sums = iter(self._copied.tolist()), dict[str, tuple[float, float]]()
+        for name, value, weight in self._rows:
+            number = next(copied) if isinstance(value, torch.Tensor) and value.is_cuda else float(value)
+            total, mass = sums.get(name, (0.0, 0.0))
+            sums[name] = (total + weight * number, mass + weight)
+        return tuple((name, *pair) for name, pair in sums.items())
 
 
 def _start_monitor(options: Options) -> Monitor | None:

@@ -115,7 +115,7 @@ class CodedLoader:
         With gradients disabled, after `close()` or beside a running loop, it only reads an even share.
         """
         if torch.is_grad_enabled() and not self._state._is_closed():
-            self._state._open_job()
+            self._state._open_model()
             if not (self._state.code.is_binary or self._whole or self._is_beside()):
                 raise ValueError(
                     f"{self._state.code.name} weighs a rank's partitions differently, which takes a pass for "
@@ -134,35 +134,35 @@ class CodedLoader:
             raise ValueError(f"micro_batch_size={micro_batch_size!r} is not valid: use 1 or more, or None.")
         if self._state._is_closed() or not torch.is_grad_enabled():
             return self._read_steps()
-        job, serving = self._state._open_job(), self._serving
-        positions = serving.positions(job, micro_batch_size)
-        return (Step(partial(serving.passes, job, position, micro_batch_size)) for position in positions)
+        hooked, serving = self._state._open_model(), self._serving
+        positions = serving.positions(hooked, micro_batch_size)
+        return (Step(partial(serving.passes, hooked, position, micro_batch_size)) for position in positions)
 
     def state_dict(self) -> dict[str, Any]:
         """Take it after `optimizer.step()`: the batch in hand counts as done."""
         self._state._require_fresh()
-        job, place = self._state._job, self._place
-        return (job and job.replica.rejoiner.known_place(place.digest)) or place.saved(place.index)
+        hooked, place = self._state._hooked, self._place
+        return (hooked and hooked.job.script.known_place(place.digest)) or place.saved(place.index)
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         self._place.load(state_dict)
 
     def _is_beside(self) -> bool:
         """Whether an iteration that begins now may be no training loop, but one within or next to that."""
-        job = self._state._open_job()
+        hooked = self._state._open_model()
         if self._place.run is None:
-            return job.awaits_gradient
+            return hooked.awaits_gradient
         new_epoch = self._schedule is not None and self._schedule.set_by_user()
         # A restarted script must be given the job's place before its first batch.
-        restarted = job.replica.rejoiner.is_new and not job.steps.active
-        return not (new_epoch or restarted or (self._abandons and not job.awaits_gradient))
+        restarted = hooked.job.script.is_new and not hooked.steps.active
+        return not (new_epoch or restarted or (self._abandons and not hooked.awaits_gradient))
 
     def _iterate(self) -> Generator[Any, None, None]:
         training: list[Generator[Any, None, None]] = []
         if self._state._is_closed() or not torch.is_grad_enabled() or self._is_beside():
             yield from self._read(training)
         else:
-            training.append(self._serving.batches(self._state._open_job()))
+            training.append(self._serving.batches(self._state._open_model()))
         if training:
             yield from training.pop()
 
@@ -173,20 +173,20 @@ class CodedLoader:
 
     def _read(self, training: list[Generator[Any, None, None]] | None) -> Generator[Any, None, None]:
         """Should a backward show this to be a training loop, the rest of that is put in `training`."""
-        job, place = None if self._state._is_closed() else self._state._job, self._place
+        hooked, place = None if self._state._is_closed() else self._state._hooked, self._place
         reading, part, index = Reading(place.run, torch.is_grad_enabled()), self._even_part, 0
-        if job is not None and reading.may_train and reading.beside is None:
+        if hooked is not None and reading.may_train and reading.beside is None:
             # It may be a second loader for the same loss, and then counts its epochs as any other.
             place.leave()
-            index, part = place.resume_at, part._replace(placement=job.replica.endpoint.placement)
+            index, part = place.resume_at, part._replace(placement=hooked.job.tasks.placement)
             if self._schedule is not None:
                 self._schedule.set_epoch(place.epoch)
 
         def take_over() -> None:
-            assert job is not None and training is not None
-            self._abandons |= reading.beside is not None and reading.beside.first < job.replica.endpoint.step
+            assert hooked is not None and training is not None
+            self._abandons |= reading.beside is not None and reading.beside.first < hooked.job.step
             place.go_on_from(index)
-            training.append(self._serving.batches(job, has_first=True))
+            training.append(self._serving.batches(hooked, has_first=True))
             next(training[0])
 
         reading.on_use = lambda: place.count_as_trained(index + 1)
@@ -194,11 +194,11 @@ class CodedLoader:
         batches = self._source.read(part, place.epoch, index, place.seed)
         try:
             while not training and (batch := attempt(next, batches, _END)) is not _END:
-                orphans.add(reading) if job is None else job.replica.readers.reads(reading)
+                orphans.add(reading) if hooked is None else hooked.job.readers.reads(reading)
                 yield batch
                 index += 1
         finally:
-            orphans.discard(reading) if job is None else job.replica.readers.ended(reading)
+            orphans.discard(reading) if hooked is None else hooked.job.readers.ended(reading)
             reading.take_over = None
         if reading.used and not training:
             place.leave()

@@ -5,11 +5,12 @@ import math
 import threading
 import time
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 
+from ..exchange.connection import Connection
 from ..exchange.device import mark
-from ..exchange.endpoint import Endpoint
 from ..torch_internals.operations import Counter, Operation, recorded, start_recording
 
 LIGHT_NUMBERS = 4  # A sum of so few is taken for a log's, or a count's, which no choice of shares changes.
@@ -17,10 +18,11 @@ FRUITLESS_LOOKS = 3  # After so many, what a plain loop exchanges after its back
 
 
 class TalkWatch:
-    def __init__(self, endpoint: Endpoint, collectives: Counter) -> None:
+    def __init__(self, connection: Connection, collectives: Counter) -> None:
         #: Whether some pass has exchanged more than a few sums.
         self.heavy = False
-        self._endpoint = endpoint
+        self._participant, self._tasks = connection.participant, connection.participant.tasks
+        self._report = partial(connection.call, connection.participant.report_collective)
         self._lock = threading.Lock()
         self._operations = collectives.count
         self._watching = False
@@ -32,19 +34,19 @@ class TalkWatch:
         self._aftermath: int | None = None
         self._looks_left = FRUITLESS_LOOKS
         start_recording()
-        endpoint.watch(self.look)  # The pass may be waiting for a rank that has none.
+        connection.watch = self.look  # The pass may be waiting for a rank that has none.
 
     @property
     def counts_twice(self) -> bool:
         """Whether what passes tell each other holds a sample more than once."""
-        placement = self._endpoint.placement
+        placement = self._tasks.placement
         return self._in_gradient and not placement.on_demand and max(map(len, placement.holders)) > 1
 
     def declare(self, cause: str) -> None:
         """Known before the first step."""
         self.heavy = True
-        self._endpoint.use_even_shares()
-        self._endpoint.report_talk(cause, light=False)
+        self._tasks.use_even_shares()
+        self._report(cause, False)
 
     def begin_pass(self, plain: bool) -> None:
         if self.heavy:
@@ -77,7 +79,7 @@ class TalkWatch:
             for name, sizes in recorded(self._since, self._thread, count) or ():
                 if "gather" in name and sizes and sizes[0][:1] == [samples] and not self.heavy:
                     cause = f"The loop calls {name} on a tensor with a row for each sample"
-                    self._endpoint.report_talk(cause, light=True)
+                    self._report(cause, True)
                     self.heavy = True
 
     def look(self) -> None:
@@ -85,7 +87,7 @@ class TalkWatch:
             if self._aftermath or not self._watching or (count := self._operations()) == self._count:
                 return
             # Each look at the recorder takes milliseconds, so only a pass that talks more is studied.
-            if self._endpoint.talked and self._endpoint.even and count - self._first_count <= self._studied:
+            if self._participant.talked and self._tasks.even and count - self._first_count <= self._studied:
                 return
             self._studied = max(self._studied, count - self._first_count)
             now, operations = time.time_ns(), recorded(self._since, self._thread, count - self._count)
@@ -95,9 +97,9 @@ class TalkWatch:
             if operations == []:
                 return
             heavy = not self._lenient and (operations is None or not all(map(_is_light, operations)))
-            if not self._endpoint.talked or (heavy and not self.heavy):
+            if not self._participant.talked or (heavy and not self.heavy):
                 name = operations[-1][0] if operations else "a collective"
-                self._endpoint.report_talk(f"A pass calls {name}", light=not heavy)
+                self._report(f"A pass calls {name}", not heavy)
             self.heavy |= heavy
             self._in_gradient |= heavy
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import torch
 
-from ..protocol.shares.batch import total
+from ..protocol.messages import Kind
 from ..torch_internals.autograd import gradient_hooks
 from ..torch_internals.tensors import version
 from .adopt import instances
 from .backward import BackwardWatcher
+from .job import Batch, Job
 from .layout import Packed
-from .replica import Batch, Replica
 from .tally import Contents, Pass, Tally
 
 HOOK_CHECKS = 2  # Backwards in which gradient hooks are checked for updating the parameters.
@@ -40,11 +40,11 @@ class Witness(NamedTuple):
 
 
 class Loop(ABC):
-    def __init__(self, replica: Replica, watcher: BackwardWatcher) -> None:
-        self.replica = replica
+    def __init__(self, job: Job, watcher: BackwardWatcher) -> None:
+        self.job = job
         self.tally: Tally | None = None
         self._watcher = watcher
-        self._layout = replica.layout
+        self._layout = job.layout
         self._pass: Pass | None = None
         self._batch: Batch | None = None
         self._scalers_ready = False
@@ -67,7 +67,7 @@ class Loop(ABC):
     def discarded(self) -> bool:
         if self.tally is None or self._pass is None:
             return False
-        return not self._pass.share or not self.replica.wants(self.tally)
+        return not self._pass.share or not self.job.wants(self.tally)
 
     def record(self, values: Mapping[str, float | torch.Tensor]) -> None:
         current = self._current_pass("record")
@@ -106,8 +106,8 @@ class Loop(ABC):
         if self._pass is None:
             return
         if self._batch is not None:
-            self._batch.paired |= self.replica.readers.pair(self._batch.whole)
-        self.replica.talk.forward_began()
+            self._batch.paired |= self.job.readers.pair(self._batch.whole)
+        self.job.talk.forward_began()
         if self._failed:
             self._recover(None)
         if self._hook_checks and any(map(gradient_hooks, self._layout.parameters)):
@@ -123,8 +123,8 @@ class Loop(ABC):
     def _weight_changed(self) -> None: ...
 
     def _begin_pass(self, tally: Tally, samples: int, share: float, fullness: float = 1.0) -> None:
-        self._pass = Pass(samples, share if tally.task.kind == "gradient" else 0.0, fullness=fullness)
-        self._pass.batch_size = total(self._batch.shapes[-1]) if self._batch else 1
+        self._pass = Pass(samples, share if tally.task.kind is Kind.GRADIENT else 0.0, fullness=fullness)
+        self._pass.batch_size = self._batch.shapes[-1].size if self._batch else 1
         tally.passes.append(self._pass)
         self._backwards, self._failed, self._watcher.armed = 0, False, False
         if not self._pass.share and self._layout.buffers:
@@ -132,9 +132,9 @@ class Loop(ABC):
 
     def _end_pass(self) -> None:
         self._pass = None
-        self.replica.talk.end_pass()
+        self.job.talk.end_pass()
         # In lockstep a spare pass takes part in the others' collectives, and what it learns there is real.
-        if self._saved_buffers is not None and not self.replica.endpoint.talked:
+        if self._saved_buffers is not None and not self.job.participant.talked:
             self._layout.buffers.unpack(self._saved_buffers)
         self._saved_buffers = None
 

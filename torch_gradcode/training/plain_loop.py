@@ -8,17 +8,17 @@ from typing import Any
 import torch
 from torch.nn.parallel import DistributedDataParallel
 
-from ..protocol.messages import Position, Segment, Shape
-from ..protocol.participant import Task
-from ..protocol.shares.batch import count, total
+from ..protocol.messages import Kind, Position, Segment, Shape
+from ..protocol.shares.batch import count
+from ..protocol.shares.tasks import Task
 from ..torch_internals.ddp import CAN_REPLACE_FORWARD, forward_through
 from ..torch_internals.tensors import forward_hooks, tree_flatten, tree_leaves, tree_unflatten
 from .backward import BackwardWatcher
+from .job import Batch, Job
 from .layout import Layout, average_gradients
 from .loop import Loop
 from .misuse import Misuse
 from .readers import CLOSED, orphans
-from .replica import Batch, Replica
 from .tally import Contents, Pass, Tally
 
 _PLAIN = (torch.Tensor, bool, int, float, str, type(None))
@@ -30,7 +30,7 @@ EAGER_TALK = (
     'its result would not be DDP\'s. Pass redundancy="on_demand" and grace=None, with which the job runs as '
     "DDP does."
 )
-_OWN_DATA: Position = (0, 0, 0)
+_OWN_DATA = Position(0, 0, 0)
 
 
 class _Linked(torch.autograd.Function):
@@ -106,10 +106,8 @@ class Shortcut:
 
 
 class PlainLoop(Loop):
-    def __init__(
-        self, replica: Replica, watcher: BackwardWatcher, misuse: Misuse, shortcut: Shortcut
-    ) -> None:
-        super().__init__(replica, watcher)
+    def __init__(self, job: Job, watcher: BackwardWatcher, misuse: Misuse, shortcut: Shortcut) -> None:
+        super().__init__(job, watcher)
         self.has_loader = False
         self.misuse = misuse
         self.shortcut = shortcut
@@ -145,26 +143,26 @@ class PlainLoop(Loop):
         """The samples to compute; none if the gradient will be discarded."""
         self.put_down_batch()
         if self.tally is None or self._batch is None:
-            self.replica.begin_step()
-            self.tally = Tally(self.replica.first_task(shape), self._layout)
+            self.job.begin_step()
+            self.tally = Tally(self.job.first_task(shape), self._layout)
             self._batch, segments = Batch(position, [], False, whole=whole), self.tally.task.segments
         else:
-            segments = () if self.tally.task.kind == "idle" else self.replica.first_task(shape).segments
-        self._batch.position, self._even = position, self.replica.endpoint.even
-        self._in_hand = (position, shape, segments if self.tally.task.kind == "gradient" else ())
+            segments = () if self.tally.task.kind is Kind.IDLE else self.job.first_task(shape).segments
+        self._batch.position, self._even = position, self.job.tasks.even
+        self._in_hand = (position, shape, segments if self.tally.task.kind is Kind.GRADIENT else ())
         self.misuse.batch_taken(shape, self._in_hand[2])
         self._open_pass(self.tally, self._batch, shape, segments)
         self.exhausted, self._outside_backwards = False, 0
-        endpoint = self.replica.endpoint
+        job = self.job
         self.shortcut.begin_pass(
-            self.tally.task.kind == "idle" and endpoint.decided and not endpoint.in_lockstep
+            self.tally.task.kind is Kind.IDLE and job.decided and not job.participant.in_lockstep
         )
         return segments
 
     def go_on(self) -> None:
         """The loop asks for its next batch."""
         if self.awaits_backward and self._pass is not None and self._pass.skipped is None:
-            self.passed_over = self.replica.endpoint.step
+            self.passed_over = self.job.step
 
     def skip(self) -> None:
         """In place of the backward, so it ends the step if that would have."""
@@ -182,7 +180,7 @@ class PlainLoop(Loop):
         if self._failed:
             self._layout.set_gradients(None)
         self.leave_out()
-        self.replica.mend_buffers()
+        self.job.mend_buffers()
         self._ready_scalers()
         self._failed = watcher.armed = watcher.in_forward = False
         watcher.restart()
@@ -198,14 +196,14 @@ class PlainLoop(Loop):
         self.shortcut.end_pass()
         tally, batch, self._in_hand, self._left_out = self.tally, self._batch, None, False
         if tally is None or batch is None:
-            self.replica.talk.end_pass()
+            self.job.talk.end_pass()
             return
         self.misuse.batch_ended()
         last = self._pass
         self._close_pass(tally)
         if last is not None and not self._backwards and last.skipped is None:
             if self._failed or self._watcher.in_forward:
-                self.gave_up_at = self.replica.endpoint.step
+                self.gave_up_at = self.job.step
             del tally.passes[-1], batch.shapes[-1]
             if batch.repeat and not self._failed and (last.values or last.count is not None):
                 self.tally = None
@@ -235,12 +233,12 @@ class PlainLoop(Loop):
         self.misuse.forward_began()
         if self.tally is None and (self._in_hand is not None or not self.has_loader):
             # It may be for a step. If so, that began here, and not at its backward.
-            self.replica.begin_step(repeat=self.has_loader)
+            self.job.begin_step(repeat=self.has_loader)
         if not self._failed and not self._backwards:
             self._forget_if_cleared(keep=1)
         if self.tally is not None and len(self.tally.passes) == 1 and self._first_forward:
             self._first_forward = False
-            self.replica.stopwatch.skip_collectives()
+            self.job.stopwatch.skip_collectives()
         if not self._failed:
             self._held_gradients = any(parameter.grad is not None for parameter in self._layout.parameters)
         super().forward_began()
@@ -263,10 +261,10 @@ class PlainLoop(Loop):
 
     def bucket_finished(self, index: int) -> None:
         if self.tally is not None and self._synchronising:
-            self.replica.send_bucket(self.tally, index)
+            self.job.send_bucket(self.tally, index)
 
     def backward_ended(self, synchronising: bool, watched: bool = True) -> None:
-        tally, batch, replica = self.tally, self._batch, self.replica
+        tally, batch, job = self.tally, self._batch, self.job
         if self._outside:
             self._end_outside_backward()
         if tally is None or batch is None:
@@ -275,27 +273,25 @@ class PlainLoop(Loop):
         self._note_end()
         self.misuse.backward_ended(synchronising)
         if not synchronising:
-            replica.talk.end_pass()  # What the loop does from here on is no part of the gradient.
+            job.talk.end_pass()  # What the loop does from here on is no part of the gradient.
             return
         self._close_pass(tally)
         self.shortcut.end_pass()
         self.tally = self._witness = None
-        if replica.talk.counts_twice:
+        if job.talk.counts_twice:
             raise RuntimeError(EAGER_TALK)
         order = self._watcher.finished
         if watched:
             self._watcher.learn()
-        offered = replica.submit(tally, batch, order)
-        replica.apply(batch, self._layout.gradients())
-        self._left_out = not offered or bool(
-            replica.last_step and replica.endpoint.rank in replica.last_step.late
-        )
+        offered = job.submit(tally, batch, order)
+        job.apply(batch, self._layout.gradients())
+        self._left_out = not offered or bool(job.replica.last_step and job.rank in job.replica.last_step.late)
         self.misuse.gradient_decided()
-        replica.talk.begin_aftermath(tally.passes[-1].samples)
+        job.talk.begin_aftermath(tally.passes[-1].samples)
 
     def _let_reading_take_over(self) -> None:
         armed = self._watcher.armed
-        if self.replica.readers.take_over(self.awaits_backward):
+        if self.job.readers.take_over(self.awaits_backward):
             self.misuse.forward_began()
             self._watcher.armed = armed
 
@@ -307,29 +303,29 @@ class PlainLoop(Loop):
             raise RuntimeError(CLOSED)
         if self.exhausted:
             raise RuntimeError(_AFTER_THE_LOOP)
-        placement = self.replica.endpoint.placement
+        placement = self.job.tasks.placement
         return self.has_loader or placement.on_demand or not placement.code.is_binary
 
     def _end_outside_backward(self) -> None:
         self._outside, self._outside_backwards = False, self._outside_backwards + 1
-        average_gradients(self._layout, self.replica.group)
+        average_gradients(self._layout, self.job.group)
         self.misuse.begin_loop()
-        if self._outside_backwards == OUTSIDE_BACKWARDS and self.replica.endpoint.rank == 0:
+        if self._outside_backwards == OUTSIDE_BACKWARDS and self.job.rank == 0:
             logger.warning(
                 "The loop's backwards belong to no batch of a CodedLoader, so each waits for every rank, as "
                 "under DDP. To leave slow ranks behind, take the batches from a CodedLoader."
             )
 
     def _begin_without_a_new_batch(self) -> None:
-        endpoint = self.replica.endpoint
+        job = self.job
         if self._in_hand is not None:
             position, shape, segments = self._in_hand
-            computes = not endpoint.decided and not self.replica.rejoiner.stale and bool(segments)
-            task = Task("gradient", 0, segments) if computes else Task("idle")
+            computes = not job.decided and not self.job.stale and bool(segments)
+            task = Task(Kind.GRADIENT, 0, segments) if computes else Task(Kind.IDLE)
         else:
             # Without a CodedLoader, the user is trusted to feed this rank's block, in equal partitions.
-            position, shape = _OWN_DATA, endpoint.placement.code.num_partitions
-            task = self.replica.first_task(shape)
+            position, shape = _OWN_DATA, Shape(job.tasks.placement.code.num_partitions)
+            task = self.job.first_task(shape)
         armed, before = self._watcher.armed, self._batch
         self.tally = Tally(task, self._layout)
         self._batch = Batch(position, [], False, self.has_loader, self.has_loader and not self._even)
@@ -344,15 +340,13 @@ class PlainLoop(Loop):
     ) -> None:
         weighed, self._first_forward = tally.weighed, True
         if not tally.passes:
-            self._first_size = total(shape)
+            self._first_size = shape.size
         batch.shapes.append(shape)
-        self._begin_pass(
-            tally, count(segments), count(segments) / total(shape), total(shape) / self._first_size
-        )
+        self._begin_pass(tally, count(segments), count(segments) / shape.size, shape.size / self._first_size)
         if not weighed or not segments:  # Else `weigh` will say how.
             self._weight_changed()
         if watch:
-            self.replica.talk.begin_pass(plain=True)
+            self.job.talk.begin_pass(plain=True)
 
     def _close_pass(self, tally: Tally) -> None:
         tally.stop_scaling()
@@ -386,7 +380,7 @@ class PlainLoop(Loop):
         return self._pass
 
     def _weight_changed(self) -> None:
-        if self.tally is not None and self.replica.wants(self.tally):
+        if self.tally is not None and self.job.wants(self.tally):
             self.tally.share_gradients(self._watcher.nodes)
 
 

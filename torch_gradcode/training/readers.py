@@ -12,7 +12,7 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..exchange.endpoint import Endpoint
+from ..protocol.participant import Participant
 
 CLOSED = (
     "This CodedLoader belongs to a GradCodeState that is closed, so it can only be read. After wrapping the "
@@ -61,19 +61,19 @@ orphans: weakref.WeakSet[Reading] = weakref.WeakSet()
 
 
 class Readers:
-    def __init__(self, endpoint: Endpoint) -> None:
+    def __init__(self, participant: Participant) -> None:
         #: The training loop that gave the latest batch or step.
         self.run: TrainingRun | None = None
-        self._endpoint = endpoint
+        self._participant = participant
         self._open: list[Reading] = []
         #: A reading that has given a batch since then.
         self._newest: Reading | None = None
 
     def trains(self, run: TrainingRun) -> None:
-        run.latest, self.run, self._newest = self._endpoint.step, run, None
+        run.latest, self.run, self._newest = self._participant.step, run, None
 
     def reads(self, reading: Reading) -> None:
-        reading.latest, self._newest = self._endpoint.step, reading
+        reading.latest, self._newest = self._participant.step, reading
         if reading not in self._open:
             self._open.append(reading)
 
@@ -84,10 +84,10 @@ class Readers:
     def take_over(self, unused_batch: bool) -> bool:
         """A backward is coming in the plain loop. True if it turned out to belong to a reading."""
         reading, run = self._newest, self.run if self.run is not None and self.run.running else None
-        if reading is None or reading.latest != self._endpoint.step:
+        if reading is None or reading.latest != self._participant.step:
             return False
         # A loop over the same loader that has taken no step was only a look, which the script has kept.
-        only_looked = run is not None and run is reading.beside and run.first == self._endpoint.step
+        only_looked = run is not None and run is reading.beside and run.first == self._participant.step
         eligible = reading.may_train or run is reading.beside
         if run is not None and not (eligible and (only_looked or not unused_batch)):
             return False
@@ -99,14 +99,14 @@ class Readers:
 
     def pair(self, whole: bool) -> bool:
         """A pass runs its forward. True if every rank must run its own passes in this step."""
-        endpoint, paired = self._endpoint, False
+        participant, paired = self._participant, False
         for reading in self._open:
-            if reading.may_train and reading.beside is None and reading.latest == endpoint.step:
+            if reading.may_train and reading.beside is None and reading.latest == participant.step:
                 reading.on_use()
                 reading.used = paired = True
                 # Eager blocks never change. A single batch may be a look, and no part of the loss.
-                if not endpoint.runs_own_share and (whole or endpoint.placement.on_demand):
+                if not participant.tasks.runs_own_share and (whole or participant.tasks.placement.on_demand):
                     reading.latest, reading.misweighed = -1, reading.misweighed + 1
                     if reading.misweighed > 1:
                         raise RuntimeError(_CANNOT_PAIR)
-        return paired and endpoint.runs_own_share
+        return paired and participant.tasks.runs_own_share

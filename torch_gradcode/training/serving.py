@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import torch
 
 from ..protocol.messages import Position, Shape
-from .itinerary import Visit
-from .job import Job
+from ..protocol.script import Visit
+from .hooked import HookedModel
+from .job import Batch, Job
 from .readers import CLOSED, TrainingRun
-from .replica import Batch
 from .source import Source
 from .state import LOADER_VERSION, check_saved
 
@@ -128,25 +128,25 @@ class Place:
         self.leave()
         self.resume_at = index
 
-    def positions(self, job: Job, plain: bool, micro: int | None) -> Iterator[Position]:
-        endpoint = job.replica.endpoint
-        job.plain.misuse.begin_loop()
+    def positions(self, hooked: HookedModel, plain: bool, micro: int | None) -> Iterator[Position]:
+        job = hooked.job
+        hooked.plain.misuse.begin_loop()
         self.leave()
         #: The step in hand, and its first batch.
         begun = (-1, 0)
 
         def for_others() -> dict[str, Any]:
-            saved = self.saved(begun[1] if begun[0] == endpoint.step else self.index)
+            saved = self.saved(begun[1] if begun[0] == job.step else self.index)
             saved.get("streams", {}).pop("own", None)
             return saved
 
-        visit, rejoiner = Visit((self.digest, self.epoch), for_others), job.replica.rejoiner
-        if (others_place := rejoiner.begin_loop(visit)) is not None:
+        visit = Visit((self.digest, self.epoch), for_others)
+        if (others_place := job.enter_loop(visit)) is not None:
             self.load(others_place)
-        self._end_visit = partial(rejoiner.end_loop, visit)
-        self._run = run = TrainingRun(plain, endpoint.step)
+        self._end_visit = partial(job.leave_loop, visit)
+        self._run = run = TrainingRun(plain, job.step)
         # A rehearsal stands for a loop that took steps.
-        self._trained = lambda: endpoint.step != run.first or visit.rehearsed
+        self._trained = lambda: job.step != run.first or visit.rehearsed
         epoch, first = self.epoch, self.resume_at
         # Ranks compare positions with each step, and so their settings and orders too.
         digest = self.digest ^ self._source.begin(job, epoch, first, self.seed, plain, micro)
@@ -155,9 +155,9 @@ class Place:
                 if visit.rehearsed:
                     break
                 self.index = index + 1
-                begun = begun if begun[0] == endpoint.step else (endpoint.step, index)
-                job.replica.readers.trains(run)
-                yield (digest, epoch, index)
+                begun = begun if begun[0] == job.step else (job.step, index)
+                job.readers.trains(run)
+                yield Position(digest, epoch, index)
                 if not run.running:
                     raise RuntimeError(
                         "The loader was restarted inside its own loop. Break from the loop first."
@@ -171,15 +171,15 @@ class Place:
                     self._close_visit()
                     # Nothing can be raised from here; the next step or close() raises it again.
                     with contextlib.suppress(RuntimeError):
-                        job.end_loop()
+                        hooked.end_loop()
             raise
         self._close_visit()
         self._source.end_loop()
         self._stop_run()
         self._begin_epoch(epoch + 1)
-        job.end_loop()
-        job.plain.exhausted = plain
-        job.plain.misuse.loop_exhausted()
+        hooked.end_loop()
+        hooked.plain.exhausted = plain
+        hooked.plain.misuse.loop_exhausted()
 
     def saved(self, index: int) -> dict[str, Any]:
         own = {"version": LOADER_VERSION, "epoch": self.epoch, "index": index}
@@ -218,21 +218,21 @@ class Serving:
         self._source, self._place, self._catch_up = source, place, catch_up
         self._whole, self._warns = bool(whole), whole is None
 
-    def batches(self, job: Job, has_first: bool = False) -> Generator[Any, None, None]:
+    def batches(self, hooked: HookedModel, has_first: bool = False) -> Generator[Any, None, None]:
         """The plain loop. If it `has_first`, the script holds DDP's share of the first batch already."""
-        loop, endpoint, source = job.plain, job.replica.endpoint, self._source
-        if self._whole and not job.waits_for_all:
+        loop, job, source = hooked.plain, hooked.job, self._source
+        if self._whole and job.policy.grace is not None:
             job.say_once(_WAITS)
-        endpoint.own = self._whole
-        for position in self._place.positions(job, True, None):
+        job.tasks.own = self._whole
+        for position in self._place.positions(hooked, True, None):
             _require_open(job)
-            job.steps.require_idle()
-            index, endpoint.own = position[2], self._whole or has_first
+            hooked.steps.require_idle()
+            index, job.tasks.own = position.batch, self._whole or has_first
             shape = source.reach(job, index, repeat=False)
             segments = loop.begin_batch(position, shape, self._whole)
             self._note_cut(job, shape)
             if not segments and not self._catch_up:
-                segments = endpoint.usual_share(shape)
+                segments = job.tasks.usual_share(shape)
             loop.describe(source.contents(job, index, shape, segments))
             batch, has_first = None if has_first else attempt(source.load, job, index, shape, segments), False
             if type(batch) is Failure:
@@ -247,27 +247,29 @@ class Serving:
             del batch
             loop.go_on()
 
-    def positions(self, job: Job, micro: int | None) -> Iterator[Position]:
+    def positions(self, hooked: HookedModel, micro: int | None) -> Iterator[Position]:
         """Of the step loop."""
-        job.replica.endpoint.own = self._keeps_pieces(job)
-        yield from self._place.positions(job, False, micro)
+        hooked.job.tasks.own = self._keeps_pieces(hooked.job)
+        yield from self._place.positions(hooked, False, micro)
 
-    def passes(self, job: Job, position: Position, micro: int | None, repeat: bool) -> Iterator[Any]:
+    def passes(
+        self, hooked: HookedModel, position: Position, micro: int | None, repeat: bool
+    ) -> Iterator[Any]:
+        loop, job, source, index = hooked.steps, hooked.job, self._source, position.batch
         _require_open(job)
-        loop, endpoint, source, index = job.steps, job.replica.endpoint, self._source, position[2]
-        endpoint.own = self._keeps_pieces(job)
+        job.tasks.own = self._keeps_pieces(job)
         # A plain loop has given a batch beside this step, as in zip(other, loader.steps()).
-        paired = job.plain.awaits_backward and endpoint.runs_own_share
-        job.plain.put_down_batch()
-        if job.plain.accumulating:
+        paired = hooked.plain.awaits_backward and job.tasks.runs_own_share
+        hooked.plain.put_down_batch()
+        if hooked.plain.accumulating:
             raise RuntimeError(
                 "The step loop began with gradients from the plain loop that were never synchronised. End an "
                 "accumulation with a backward outside no_sync(), or call zero_grad()."
             )
-        job.plain.exhausted = False
+        hooked.plain.exhausted = False
         shape = source.reach(job, index, repeat)
         self._note_cut(job, shape)
-        limit = endpoint.pass_limit(shape, source.limit, begins=True)
+        limit = job.tasks.limit = job.tasks.pass_limit(shape, source.limit)
         batch = Batch(position, [shape], can_cover=True, repeat=repeat, whole=self._whole, paired=paired)
         for segments in loop.passes(batch, limit, as_one=micro is None):
             loop.describe(source.contents(job, index, shape, segments))
@@ -279,13 +281,16 @@ class Serving:
 
     def _keeps_pieces(self, job: Job) -> bool:
         """Whether, in the step loop, every rank must run its own whole pieces."""
-        return self._whole and (job.waits_for_all or job.replica.endpoint.even)
+        return self._whole and (job.policy.grace is None or job.tasks.even)
 
     def _note_cut(self, job: Job, shape: Shape) -> None:
-        endpoint = job.replica.endpoint
-        if not self._warns or job.is_uncoded or endpoint.even:
+        if not self._warns or job.is_uncoded or job.tasks.even:
             return
-        if not (endpoint.runs_own_share and isinstance(shape, int) and endpoint.placement.of(shape).free):
+        if not (
+            job.tasks.runs_own_share
+            and not (shape.parts or shape.costs)
+            and job.tasks.placement.of(shape).free
+        ):
             self._warns = False
             job.say_once(_CUT_ANEW)
 

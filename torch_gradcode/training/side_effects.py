@@ -56,7 +56,9 @@ class SideEffects:
                 continue
             self._watched[name] = item
             if (room := room - len(new)) >= 0:
-                changes.append((name, zlib.crc32(old.encode()), samples if item.per_sample else passes, new))
+                changes.append(
+                    Change(name, zlib.crc32(old.encode()), samples if item.per_sample else passes, new)
+                )
         return tuple(changes)
 
     def adopt(self, decision: Decision) -> None:

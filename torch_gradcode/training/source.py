@@ -13,14 +13,13 @@ from ..data.schedule import BatchSchedule, Piece, Schedule, shares
 from ..data.stream import OwnStream
 from ..data.worker import Keys
 from ..net.agreement import gather, require_same
-from ..protocol.messages import Loading, Segment, Shape
+from ..protocol.messages import Allotment, Loading, Segment, Shape
 from ..protocol.policy import is_count
-from ..protocol.shares.batch import count, pass_work, streamed, total, with_costs, without_costs
-from ..protocol.shares.placement import Allotment, Placement
+from ..protocol.shares.batch import count, pass_work, with_costs
+from ..protocol.shares.placement import Placement
 from .job import Job
 from .loader_settings import Choices
 from .options import Options
-from .replica import Replica
 from .tally import Contents
 
 UNDECIDED_BATCHES = 4096  # No accumulation is this long.
@@ -45,24 +44,24 @@ class Cutting(Protocol):
 class Anew:
     """Any samples make a pass."""
 
-    def __init__(self, schedule: Schedule, replica: Replica, micro: int | None) -> None:
+    def __init__(self, schedule: Schedule, job: Job, micro: int | None) -> None:
         self.limit = micro
-        self._schedule, self._replica = schedule, replica
+        self._schedule, self._job = schedule, job
 
     def shape(self, index: int) -> Shape:
-        schedule, endpoint = self._schedule, self._replica.endpoint
+        schedule, job = self._schedule, self._job
         shape = schedule.shape(index)
-        if self._replica.talk.heavy:  # An all-gather needs equal shares.
-            return schedule.padded(shape, endpoint.placement.code.world_size)
-        costs = None if endpoint.own else schedule.costs(index)
+        if self._job.talk.heavy:  # An all-gather needs equal shares.
+            return schedule.padded(shape, job.policy.world_size)
+        costs = None if job.tasks.own else schedule.costs(index)
         return shape if costs is None else with_costs(shape, costs, schedule.pads)
 
     def keys(self, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Keys:
-        keys = self._schedule.keys(index, without_costs(shape), segments)
+        keys = self._schedule.keys(index, shape.plain, segments)
         return keys * self.contents(index, shape, segments).copies
 
     def contents(self, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Contents:
-        return Contents.of_samples(count(segments), self._replica.layout.has_batch_norm)
+        return Contents.of_samples(count(segments), self._job.layout.has_batch_norm)
 
     def spare(self, index: int) -> None:
         return None
@@ -73,17 +72,17 @@ class Whole:
 
     limit: int | None = 1
 
-    def __init__(self, schedule: BatchSchedule, replica: Replica, micro: int | None, first: int) -> None:
-        self._schedule, self._replica, self._micro = schedule, replica, micro
+    def __init__(self, schedule: BatchSchedule, job: Job, micro: int | None, first: int) -> None:
+        self._schedule, self._job, self._micro = schedule, job, micro
         # Should the job's first passes turn out to talk, each must have been on its own rank.
-        self._uncosted = None if replica.endpoint.started else first
+        self._uncosted = None if job.participant.started else first
 
     def shape(self, index: int) -> Shape:
         pieces, schedule = self._pieces(index), self._schedule
-        if self._replica.endpoint.own or index == self._uncosted or (costs := schedule.costs(index)) is None:
-            return len(pieces)
+        if self._job.tasks.own or index == self._uncosted or (costs := schedule.costs(index)) is None:
+            return Shape(len(pieces))
         works = [pass_work(costs.take(piece.places, mode="wrap"), schedule.pads) for piece in pieces]
-        return with_costs(len(pieces), np.array(works), False)
+        return with_costs(Shape(len(pieces)), np.array(works), False)
 
     def keys(self, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Keys:
         return self._schedule.keys_at(index, self._piece(index, shape, segments).places)
@@ -98,12 +97,12 @@ class Whole:
         return self._schedule.keys_at(index, self._pieces(index)[0].places)
 
     def _pieces(self, index: int) -> tuple[Piece, ...]:
-        ranks, size = self._replica.endpoint.placement.code.world_size, self._schedule.shape(index)
-        size = total(self._schedule.padded(size, ranks)) if self._replica.talk.heavy else size
-        return self._schedule.pieces(index, size, ranks, self._micro)
+        ranks, shape = self._job.policy.world_size, self._schedule.shape(index)
+        shape = self._schedule.padded(shape, ranks) if self._job.talk.heavy else shape
+        return self._schedule.pieces(index, shape.size, ranks, self._micro)
 
     def _piece(self, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Piece:
-        (number,) = self._replica.endpoint.placement.samples(shape, segments)
+        (number,) = self._job.tasks.placement.samples(shape, segments)
         return self._pieces(index)[number]
 
 
@@ -166,24 +165,24 @@ class IndexedSource:
         return self._schedule.length
 
     def begin(self, job: Job, epoch: int, first: int, seed: int, plain: bool, micro: int | None) -> int:
-        endpoint, schedule = job.replica.endpoint, self._schedule
+        endpoint, schedule = job.endpoint, self._schedule
 
         def expect(index: int) -> list[Keys]:
             shape = cutting.shape(index)
             task = endpoint.forecast(shape, index - self._index)
             if plain and not (task or self._catch_up):
-                task = endpoint.usual_share(shape)
-            passes = endpoint.passes(task, None if plain else endpoint.pass_limit(shape, cutting.limit))
+                task = job.tasks.usual_share(shape)
+            passes = job.tasks.passes(task, None if plain else job.tasks.pass_limit(shape, cutting.limit))
             return [cutting.keys(index, shape, segments) for segments, _ in passes]
 
         if self._whole and isinstance(schedule, BatchSchedule):
             self._feed.forget_spare()  # A piece may now have another size.
-            self._cutting = Whole(schedule, job.replica, micro, first)
+            self._cutting = Whole(schedule, job, micro, first)
         else:
-            self._cutting = Anew(schedule, job.replica, micro)
+            self._cutting = Anew(schedule, job, micro)
         schedule.set_epoch(epoch)
         cutting, self._index, self.limit = self._cutting, first, self._cutting.limit
-        with job.replica.stopwatch.data_wait(self._feed.has_workers):
+        with job.stopwatch.data_wait(self._feed.has_workers):
             self._feed.begin(seed, first, len(self), Forecast(expect, endpoint.outlook))
         return self._digest ^ (schedule.order_digest or 0)
 
@@ -191,8 +190,8 @@ class IndexedSource:
         return iter(range(first, len(self)))
 
     def reach(self, job: Job, index: int, repeat: bool) -> Shape:
-        job.replica.endpoint.supply = None  # Another loader's loop may run beside this one's.
-        job.replica.loading, self._index = self._loading, index
+        job.endpoint.supply = None  # Another loader's loop may run beside this one's.
+        job.loading, self._index = self._loading, index
         self._feed.reach(index)
         return self._cutting.shape(index)
 
@@ -200,7 +199,7 @@ class IndexedSource:
         return self._cutting.contents(index, shape, segments)
 
     def load(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Any:
-        with job.replica.stopwatch.data_wait(self._feed.has_workers):
+        with job.stopwatch.data_wait(self._feed.has_workers):
             if not segments:
                 return self._feed.spare(self._spares(job, index, shape), several=not self._whole)
             keys = self._cutting.keys(index, shape, segments)
@@ -215,7 +214,7 @@ class IndexedSource:
             if isinstance(schedule, BatchSchedule) and part.placement.on_demand:
                 # As DistributedSampler pads, so that every rank has as many batches.
                 return schedule.keys_at(
-                    index, shares(max(total(shape), ranks), ranks, schedule.dealt)[part.rank]
+                    index, shares(max(shape.size, ranks), ranks, schedule.dealt)[part.rank]
                 )
             segments = part.placement.plan(shape, Allotment()).tasks.get(part.rank, ())
             return schedule.keys(index, shape, segments) or schedule.spare_keys(1)
@@ -242,7 +241,7 @@ class IndexedSource:
         """Two samples, as BatchNorm refuses one. More if `collate_fn` needs them, others if one is bad."""
         usual = self._cutting.spare(index)
         if usual is None:
-            usual = self._cutting.keys(index, shape, job.replica.endpoint.usual_share(shape))
+            usual = self._cutting.keys(index, shape, job.tasks.usual_share(shape))
             yield from (
                 self._schedule.spare_keys(2**power) for power in range(1, max(2, len(usual).bit_length()))
             )
@@ -252,8 +251,8 @@ class IndexedSource:
                 yield self._cutting.spare(other) or self._schedule.keys(other, *self._some_of(job, other))
 
     def _some_of(self, job: Job, index: int) -> tuple[Shape, tuple[Segment, ...]]:
-        shape, endpoint = self._schedule.shape(index), job.replica.endpoint
-        return shape, endpoint.placement.probe(endpoint.rank, shape, total(shape))
+        shape = self._schedule.shape(index)
+        return shape, job.tasks.probe(shape).segments
 
 
 def make_stream(
@@ -309,17 +308,16 @@ class StreamSource:
 
     def begin(self, job: Job, epoch: int, first: int, seed: int, plain: bool, micro: int | None) -> int:
         self.limit = micro
-        self._stream.waiting = partial(job.replica.stopwatch.data_wait, self._stream.has_workers)
+        self._stream.waiting = partial(job.stopwatch.data_wait, self._stream.has_workers)
         self._stream.begin(epoch, seed, plain)
         return 0
 
     def indices(self, job: Job, first: int) -> Iterator[int]:
         """Until a decision ends the epoch, on all ranks together."""
-        endpoint = job.replica.endpoint
-        index, undecided, step = first, 0, endpoint.step
+        index, undecided, step = first, 0, job.step
         while not self._stream.ended:
             yield index
-            index, undecided, step = index + 1, (undecided + 1) * (step == endpoint.step), endpoint.step
+            index, undecided, step = index + 1, (undecided + 1) * (step == job.step), job.step
             if undecided > UNDECIDED_BATCHES:
                 raise RuntimeError(
                     "An epoch on the ranks' own streams ends when its samples have been trained on, and this "
@@ -332,12 +330,12 @@ class StreamSource:
                 "A step on the ranks' own streams cannot be iterated again, as nobody could cover the same "
                 "samples for a late rank. Use the plain loop with a second backward, or a map-style dataset."
             )
-        job.replica.endpoint.supply = self._stream
-        job.replica.loading = self._stream.loading
-        return streamed(self._batch_size)
+        job.endpoint.supply = self._stream
+        job.loading = self._stream.loading
+        return Shape(self._batch_size, streamed=True)
 
     def contents(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Contents:
-        return Contents.of_samples(count(segments), job.replica.layout.has_batch_norm)
+        return Contents.of_samples(count(segments), job.layout.has_batch_norm)
 
     def load(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Any:
         return self._stream.load(count(segments), self.contents(job, index, shape, segments).copies)

@@ -14,15 +14,14 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 from ..codes import GradientCode
-from ..exchange.endpoint import GradCodeError
+from ..protocol.messages import GradCodeError
 from ..protocol.policy import Grace, is_count
 from ..torch_internals.ddp import hooks
 from . import adopt, snapshot
 from .backward import HookBucket
-from .job import Job
+from .hooked import HookedModel
 from .options import Options, agree
-from .rejoin import Stateful
-from .replica import StepInfo
+from .replica import Stateful, StepInfo
 
 #: Version 1 of both was released in d3835d6. The state's version 2 holds `last_step` as JSON text.
 STATE_VERSION, LOADER_VERSION = 2, 1
@@ -70,7 +69,7 @@ class GradCodeState:
     """
 
     _first_step: int
-    _job: Job | None
+    _hooked: HookedModel | None
     _tracked: list[Stateful]
     _loaded_step: StepInfo | None
 
@@ -121,17 +120,17 @@ class GradCodeState:
     @property
     def last_step(self) -> StepInfo | None:
         """The step that this rank applied last; None before the first."""
-        return (self._job and self._job.replica.last_step) or self._loaded_step
+        return (self._hooked and self._hooked.job.replica.last_step) or self._loaded_step
 
     @property
     def stale(self) -> bool:
         """True while this rank skips steps or, after a restart, epochs. Don't save its parameters then."""
-        return self._ended_stale if self._job is None else self._job.replica.rejoiner.stale
+        return self._ended_stale if self._hooked is None else self._hooked.job.stale
 
     @property
     def discarded(self) -> bool:
         """True during a pass whose gradient is known not to count, so that a meter can skip it."""
-        return self._job is not None and self._job.loop().discarded
+        return self._hooked is not None and self._hooked.loop().discarded
 
     def track(self, *objects: Stateful) -> None:
         """Name all that the update depends on besides the model: optimizer, scheduler, scaler, average.
@@ -157,8 +156,8 @@ class GradCodeState:
             snapshot.flatten(each.state_dict(), [], f"{type(each).__name__}.state_dict()")
             if not any(each is known for known in self._tracked):
                 self._tracked.append(each)
-        if self._job is not None and self._tracked and self._can_rejoin:
-            self._job.replica.rejoiner.track(self._tracked)
+        if self._hooked is not None and self._tracked and self._can_rejoin:
+            self._hooked.job.track(self._tracked)
 
     @torch.compiler.disable
     def record(self, **values: float | torch.Tensor) -> None:
@@ -172,7 +171,7 @@ class GradCodeState:
                     f"{name} has shape {tuple(value.shape)}: record one number, such as its mean."
                 )
             values[name] = value.detach() if isinstance(value, torch.Tensor) else float(value)
-        self._open_job().loop().record(values)
+        self._open_model().loop().record(values)
 
     @torch.compiler.disable
     def weigh(self, count: float | torch.Tensor) -> None:
@@ -190,7 +189,7 @@ class GradCodeState:
                 f"count={count!r} is not valid: use one finite number, 0 or more, such as (labels != "
                 "-100).sum()."
             )
-        self._open_job().loop().weigh(number)
+        self._open_model().loop().weigh(number)
 
     @torch.compiler.disable
     def skip(self) -> None:
@@ -199,7 +198,7 @@ class GradCodeState:
         The pass's samples are left out of the step's mean on every rank, and `last_step.skipped` counts them.
         If all passes are skipped, `.grad` is None.
         """
-        self._open_job().loop().skip()
+        self._open_model().loop().skip()
 
     def state_dict(self) -> dict[str, Any]:
         self._require_fresh()
@@ -213,8 +212,8 @@ class GradCodeState:
         check_saved(state_dict, "GradCodeState", STATE_VERSION, ("step",))
         step, last = state_dict["step"], state_dict.get("last_step")
         last = json.loads(last) if isinstance(last, str) else last  # Version 1 has the mapping itself.
-        if self._job is not None:
-            self._job.replica.rejoiner.go_to(step)
+        if self._hooked is not None:
+            self._hooked.job.script.go_to(step)
         self._loaded_step = last and StepInfo(
             step - 1, tuple(last["late"]), last["error"], dict(last["metrics"]), last.get("skipped", 0)
         )
@@ -223,11 +222,11 @@ class GradCodeState:
     def close(self) -> None:
         """End this rank's part. Rank 0 returns once late ranks have their last steps. Also runs at exit."""
         self._options = None
-        if self._job is None:
+        if self._hooked is None:
             return
         failure = sys.exc_info()[1]
         try:
-            self._job.close(None if isinstance(failure, SystemExit) and not failure.code else failure)
+            self._hooked.close(None if isinstance(failure, SystemExit) and not failure.code else failure)
         finally:
             # So that a script which keeps the state for its last step does not keep the model.
             self._first_step, self._loaded_step, self._ended_stale = (
@@ -235,7 +234,7 @@ class GradCodeState:
                 self.last_step,
                 self.stale,
             )
-            self._job, self._tracked = None, []
+            self._hooked, self._tracked = None, []
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy knows the code and the step, but has no threads or links, and cannot train."""
@@ -246,24 +245,24 @@ class GradCodeState:
         self._first_step = saved["step"]
         self._loaded_step = None
         self._options = None
-        self._job = None
+        self._hooked = None
         self._tracked = []
         self._loaders = 0
         self._can_rejoin, self._ended_stale = True, False
 
     def _next_step(self) -> int:
-        return self._first_step if self._job is None else self._job.replica.endpoint.step
+        return self._first_step if self._hooked is None else self._hooked.job.step
 
     def _require_fresh(self) -> None:
         # A restarted script holds a snapshot that is whole, and raising would only restart it again.
-        if self.stale and not (self._job is not None and self._job.replica.rejoiner.is_new):
+        if self.stale and not (self._hooked is not None and self._hooked.job.script.is_new):
             raise GradCodeError(
                 "This rank fell behind the backlog and awaits a snapshot, so a checkpoint from it would hold "
                 "old parameters. Save only `if not state.stale`, or raise max_backlog."
             )
 
     def _is_closed(self) -> bool:
-        return self._options is None or (self._job is not None and self._job.closed)
+        return self._options is None or (self._hooked is not None and self._hooked.job.closed)
 
     def _open_options(self) -> Options:
         if self._options is None or self._is_closed():
@@ -272,26 +271,26 @@ class GradCodeState:
 
     def _bind(self, model: DistributedDataParallel) -> None:
         wrappers = [partial(hook, self) for hook, _ in hooks(model) if hook is not gradcode_hook]
-        self._job = Job(model, self._open_options(), wrappers[0] if wrappers else None)
-        self._job.replica.rejoiner.go_to(self._first_step)
+        self._hooked = HookedModel(model, self._open_options(), wrappers[0] if wrappers else None)
+        self._hooked.job.script.go_to(self._first_step)
         self.track()
 
     def _find_model(self) -> bool:
-        if self._job is None and (model := adopt.find_model(self)) is not None:
+        if self._hooked is None and (model := adopt.find_model(self)) is not None:
             self._bind(model)
-        if self._job is not None and self._loaders:
-            self._job.add_loader()
-        return self._job is not None
+        if self._hooked is not None and self._loaders:
+            self._hooked.add_loader()
+        return self._hooked is not None
 
-    def _open_job(self) -> Job:
+    def _open_model(self) -> HookedModel:
         self._open_options()
         if not self._find_model():
             raise RuntimeError(
                 "This GradCodeState belongs to no model. Call model.register_comm_hook(state, gradcode_hook) "
                 "first, or use GradCodeDDP."
             )
-        assert self._job is not None
-        return self._job
+        assert self._hooked is not None
+        return self._hooked
 
 
 @torch.compiler.disable
@@ -305,5 +304,5 @@ def gradcode_hook(state: GradCodeState, bucket: dist.GradBucket) -> torch.future
     if not isinstance(state, GradCodeState):
         raise TypeError(f"gradcode_hook was registered with {state!r}: pass a GradCodeState instead.")
     if not isinstance(bucket, HookBucket):
-        state._open_job().on_reducer_bucket(bucket)
+        state._open_model().on_reducer_bucket(bucket)
     return adopt.completed(bucket.buffer())

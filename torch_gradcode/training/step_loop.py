@@ -4,14 +4,14 @@ from collections.abc import Generator, Iterator
 
 import torch
 
-from ..protocol.messages import Segment, Shape
-from ..protocol.participant import Task
-from ..protocol.shares.batch import count, total
+from ..protocol.messages import Kind, Segment, Shape
+from ..protocol.shares.batch import count
+from ..protocol.shares.tasks import Task
 from ..torch_internals.tensors import add_each
 from .backward import BackwardWatcher
+from .job import Batch, Job
 from .loop import Loop, Witness
 from .plain_loop import EAGER_TALK
-from .replica import Batch, Replica
 from .tally import Gradients, Pass, Tally
 
 #: A pass's samples. Without any, its gradient is discarded.
@@ -31,8 +31,8 @@ _OWN_GRADIENT = (
 
 
 class StepLoop(Loop):
-    def __init__(self, replica: Replica, watcher: BackwardWatcher) -> None:
-        super().__init__(replica, watcher)
+    def __init__(self, job: Job, watcher: BackwardWatcher) -> None:
+        super().__init__(job, watcher)
         #: From a step's beginning until it has been applied.
         self.active = False
         self._closing = self._synchronised = self._forwarded = self._as_one = False
@@ -48,29 +48,29 @@ class StepLoop(Loop):
 
     def passes(self, batch: Batch, micro: int | None, as_one: bool) -> Iterator[Segments]:
         """With `as_one`, the script asked for no micro-batches: a step ages the model by one forward."""
-        replica, layout, endpoint = self.replica, self._layout, self.replica.endpoint
+        job, layout, endpoint = self.job, self._layout, self.job.endpoint
         self.require_idle()
-        replica.begin_step(batch.repeat)
+        job.begin_step(batch.repeat)
         self.active, self._passes_run, self._as_one = True, 0, as_one
         self._batch, shape, earlier = batch, batch.shapes[0], layout.gradients()
         holders = [p for p, gradient in zip(layout.parameters, earlier, strict=True) if gradient is not None]
         self._carrier = min(holders, key=torch.Tensor.numel, default=None)
 
         def owes_a_pass() -> bool:
-            return endpoint.in_lockstep and self._passes_run < endpoint.common_passes(shape, micro)
+            return job.participant.in_lockstep and self._passes_run < job.tasks.common_passes(shape, micro)
 
         spare = yield from self._first_round(batch, micro)
-        while not (endpoint.decided or replica.guesses(batch)):
+        while not (job.decided or job.guesses(batch)):
             if (cover := endpoint.next_cover(unless=owes_a_pass)) is not None:
-                replica.stopwatch.restart()
+                job.stopwatch.restart()
                 spare = []  # Or the originals would stay in memory beside their copies.
-                endpoint.keep_contributions()
+                endpoint.route.keep_contributions()
                 tally = yield from self._compute(cover, shape, micro, 1)
                 spare = self._submit(tally, batch)
-            elif not endpoint.decided:
-                endpoint.keep_contributions()
+            elif not job.decided:
+                endpoint.route.keep_contributions()
                 yield from self._spare_pass()
-        replica.apply(batch, spare)
+        job.apply(batch, spare)
         self.active = False
         if holders:
             self._add(earlier)
@@ -81,12 +81,12 @@ class StepLoop(Loop):
         self.leave_out()
         self._layout.set_gradients(None)
         self._failed, self._witness, self._canary = False, None, None
-        self.replica.mend_buffers()
+        self.job.mend_buffers()
 
     def require_idle(self) -> None:
         if self.active:
             raise RuntimeError(
-                f"Step {self.replica.endpoint.step} was left before it was decided, so this rank's gradient "
+                f"Step {self.job.step} was left before it was decided, so this rank's gradient "
                 "is not the shared one. Let `for batch in step` run to its end, and break from the outer "
                 "loop."
             )
@@ -115,7 +115,7 @@ class StepLoop(Loop):
 
     def bucket_finished(self, index: int) -> None:
         if self.tally is not None and self._closing:
-            self.replica.send_bucket(self.tally, index)
+            self.job.send_bucket(self.tally, index)
 
     def backward_ended(self, synchronising: bool) -> None:
         self._note_end()
@@ -130,25 +130,25 @@ class StepLoop(Loop):
         self._synchronised |= synchronising
 
     def _first_round(self, batch: Batch, micro: int | None) -> Generator[Segments, None, Gradients]:
-        replica, endpoint, shape = self.replica, self.replica.endpoint, batch.shapes[0]
-        is_first, eager = not endpoint.started, not endpoint.placement.on_demand
+        job, shape = self.job, batch.shapes[0]
+        is_first, eager = not job.participant.started, not job.tasks.placement.on_demand
         buffers = self._layout.buffers.pack() if is_first and eager else None
         spoiled = False
         while True:
             # Should the passes turn out to talk to other ranks, all ranks must have as many.
-            common = endpoint.common_passes(shape, micro) if is_first or endpoint.in_lockstep else 1
-            tally = yield from self._compute(replica.first_task(shape), shape, micro, common)
-            if not replica.talk.counts_twice:
+            common = job.tasks.common_passes(shape, micro) if is_first or job.participant.in_lockstep else 1
+            tally = yield from self._compute(job.first_task(shape), shape, micro, common)
+            if not job.talk.counts_twice:
                 break
             if buffers is None:
                 raise RuntimeError(EAGER_TALK)
             # Blocks overlap, so what the ranks told each other held samples twice. All of them start over.
             self._layout.buffers.unpack(buffers)
-            replica.side_effects.undo()
-            endpoint.use_even_shares()
+            job.replica.side_effects.undo()
+            job.tasks.use_even_shares()
             spoiled, self._passes_run = True, 0
         if not tally.passes:
-            while endpoint.in_lockstep and self._passes_run < common and not endpoint.decided:
+            while job.participant.in_lockstep and self._passes_run < common and not job.decided:
                 yield from self._spare_pass()
         return self._submit(tally, batch, spoiled)
 
@@ -156,29 +156,29 @@ class StepLoop(Loop):
         self, task: Task, shape: Shape, micro: int | None, at_least: int
     ) -> Generator[Segments, None, Tally]:
         tally = Tally(task, self._layout)
-        passes = self.replica.endpoint.passes(task.segments, micro, at_least)
+        passes = self.job.tasks.passes(task.segments, micro, at_least)
         self._layout.set_gradients(None)
         self._order = []
         buffers = self._layout.buffers.pack() if self._as_one and len(passes) > 1 else None
         for number, (segments, coefficient) in enumerate(passes):
-            if self.replica.endpoint.decided:
+            if self.job.decided:
                 break
             if number:
                 tally.set_aside()
             if number and buffers is not None:
                 self._layout.buffers.unpack(buffers)
             if self._as_one and (number or task.round):
-                self.replica.side_effects.undo(generators=False)
-            self._closing = number == len(passes) - 1 and not (number and self.replica.wrapper)
-            yield from self._run_pass(tally, segments, coefficient * count(segments) / total(shape))
+                self.job.replica.side_effects.undo(generators=False)
+            self._closing = number == len(passes) - 1 and not (number and self.job.wrapper)
+            yield from self._run_pass(tally, segments, coefficient * count(segments) / shape.size)
             self._order = self._watcher.finished
-        if self.replica.wrapper is not None and len(tally.passes) > 1:
+        if self.job.wrapper is not None and len(tally.passes) > 1:
             tally.merge()
         return tally
 
     def _spare_pass(self) -> Iterator[Segments]:
         self._closing = False
-        yield from self._run_pass(Tally(Task("idle"), self._layout), (), 0.0)
+        yield from self._run_pass(Tally(Task(Kind.IDLE), self._layout), (), 0.0)
         self._layout.set_gradients(None)
 
     def _run_pass(self, tally: Tally, segments: Segments, share: float) -> Iterator[Segments]:
@@ -192,7 +192,7 @@ class StepLoop(Loop):
             # A zero_grad() within the pass cannot reach the carried gradients. Hitting this gives it away.
             self._carrier.grad = torch.zeros_like(self._carrier)
             self._canary = Witness.of(self._carrier)
-        self.replica.talk.begin_pass(plain=False)
+        self.job.talk.begin_pass(plain=False)
         yield segments
         self._watcher.notice_failure()
         self._end_pass()
@@ -208,7 +208,7 @@ class StepLoop(Loop):
         if self._failed or not self._backwards:
             what = "had a backward that raised half way" if self._failed else "had no backward"
             raise RuntimeError(
-                f"A pass of step {self.replica.endpoint.step} {what}, so its samples would be lost. Finish a "
+                f"A pass of step {self.job.step} {what}, so its samples would be lost. Finish a "
                 "backward() in every pass: retry it after an error, or call state.skip() in its place."
             )
         if self._version not in (None, self._layout.version()):
@@ -226,7 +226,7 @@ class StepLoop(Loop):
 
     def _submit(self, tally: Tally, batch: Batch, spoiled: bool = False) -> Gradients:
         """Gives the tensors that `.grad` held. Until the step is decided, the transport may read them."""
-        self.replica.submit(tally, batch, self._order, count(tally.task.segments), spoiled)
+        self.job.submit(tally, batch, self._order, count(tally.task.segments), spoiled)
         gradients = self._layout.gradients()
         self._layout.set_gradients(None)
         return gradients

@@ -6,15 +6,13 @@ from typing import Protocol
 
 import torch.distributed as dist
 
-from ..exchange.endpoint import GradCodeError
-from ..exchange.network import SupervisedNetwork
-from ..net import life as transport_life
+from ..net import life as lives
 from ..net.life import Life
 from ..net.registry import GONE, UP
-from ..protocol.messages import CLOSING, Answer, Call, Stop
+from ..protocol.messages import CLOSING, Answer, Call, GradCodeError, Stop
 from ..torch_internals import restarts
+from .job import Job
 from .plain_loop import PlainLoop
-from .restart import RestartableReplica
 from .step_loop import StepLoop
 
 logger = logging.getLogger("torch_gradcode")
@@ -25,7 +23,7 @@ _LOCKSTEP = "the passes talk to other ranks, and a new process cannot join a col
 _SEVERAL_JOBS = "the script hooks more than one model, or one on only some of the ranks"
 
 
-class Job(Protocol):
+class Loops(Protocol):
     def loop(self) -> PlainLoop | StepLoop: ...
 
     def close(self, failure: BaseException | None) -> None: ...
@@ -33,7 +31,7 @@ class Job(Protocol):
 
 def life_for(group: dist.ProcessGroup) -> Life | None:
     """This process's, if a job on `group` can be supervised."""
-    life = transport_life.current
+    life = lives.current
     if life is None or (active is None and group.size() == dist.get_world_size()):
         return life
     if life.number:
@@ -51,26 +49,25 @@ def forbid_restarts(framework: str) -> None:
 
 
 class Supervision:
-    def __init__(self, life: Life, network: SupervisedNetwork, replica: RestartableReplica, job: Job) -> None:
+    def __init__(self, life: Life, job: Job, loops: Loops) -> None:
         global active
         active = self
-        self.endpoint = network.endpoint
-        self.attendance = network.endpoint.attendance
-        self.registry = network.registry
-        self.script = replica.rejoiner
-        self.job = job
+        assert job.network.registry is not None
+        self.registry = job.network.registry
+        self.connection, self.attendance = job.connection, job.participant.attendance
+        self.script, self.loops, self._job = job.script, loops, job
         #: Once the job is closed: who was there at its end.
         self.last_answer: Answer | None = None
         self._life = life
         self._obstacle = life.obstacle
         self._fixed_obstacle = restarts.obstacle()
         self._trains = False
-        replica.on_step = self._on_step
-        self.attendance.on_death.append(life.on_death)
+        job.on_step = self._on_step
+        self.connection.on_death.append(life.on_death)
 
     def is_part_of_pass(self, barrier: bool) -> bool:
         """Whether a collective called now belongs to a pass. In the plain loop, all reach a barrier."""
-        loop = self.job.loop()
+        loop = self.loops.loop()
         return loop.in_pass and (isinstance(loop, StepLoop) or not barrier)
 
     def obstruct(self, obstacle: str) -> None:
@@ -79,26 +76,20 @@ class Supervision:
 
     def roll_call(self, call: Call, patience: float) -> Answer:
         """Meanwhile this rank may be asked for its state."""
-        self.script.resting = call.patient
-        try:
-            return self.attendance.roll_call(call, patience)
-        finally:
-            self.script.resting = None
+        return self.connection.run(self._job.participant.roll_call(call), patience)
 
-    def finish(self, timeout: float) -> None:
+    def finish(self) -> None:
         """Stay until all have ended, as a rank that dies now needs another's state."""
-        script = self.script
-        for visit in script.itinerary.visits:
-            if visit.end is None:
-                script.itinerary.end(visit, self.endpoint.step, script.numbering)
-        script.catch_up_at_the_end()
-        if script.is_new and script.stale:
+        self.connection.run(self.script.catch_up_at_the_end())
+        if self.script.is_new and self._job.stale:
             raise GradCodeError(
-                f"The restarted script of rank {self.endpoint.rank} ended without coming to the loop that "
+                f"The restarted script of rank {self._job.rank} ended without coming to the loop that "
                 "the job is in. It must make the same loaders, with the same seeds and epochs, on each start."
             )
         with contextlib.suppress(GradCodeError):
-            self.last_answer = self.roll_call(Call(CLOSING, self.endpoint.step, None, True), timeout)
+            self.last_answer = self.roll_call(
+                Call(CLOSING, self._job.step, None, True), self._job.policy.timeout
+            )
         self.last_answer = self.last_answer or Answer(
             CLOSING, 0, self.attendance.down, self.attendance.generation
         )
@@ -117,17 +108,17 @@ class Supervision:
             logger.warning(
                 "Rank %d raised after a skipped epoch, whose loop was empty. From now on, each gets one "
                 "step.",
-                self.endpoint.rank,
+                self._job.rank,
             )
 
     def stopped(self, stop: Stop) -> None:
         """On rank 0, this is the end of the job. Another rank may only have been evicted."""
-        if self.endpoint.rank == 0:
+        if self._job.rank == 0:
             with contextlib.suppress(GradCodeError):
                 self.registry.end(stop.reason.rstrip("."))
 
     def _on_step(self) -> None:
-        script, endpoint = self.script, self.endpoint
+        script, participant = self.script, self._job.participant
         if script.is_new:
             return
         if not self._trains:
@@ -136,15 +127,15 @@ class Supervision:
                 self.registry.mark(UP)
             self._life.begin_training()
         has_loader = bool(script.itinerary.visits)
-        missing = _UNTRACKED if not script.tracks else _NO_LOADER if not has_loader else None
-        if missing is None or endpoint.started:  # Before that, this may be only a look at a batch.
-            self._set_obstacle(self._fixed_obstacle or (_LOCKSTEP if endpoint.talked else missing))
+        missing = _UNTRACKED if not participant.tracked else _NO_LOADER if not has_loader else None
+        if missing is None or participant.started:  # Before that, this may be only a look at a batch.
+            self._set_obstacle(self._fixed_obstacle or (_LOCKSTEP if participant.talked else missing))
 
     def _set_obstacle(self, obstacle: str | None) -> None:
         if obstacle != self._obstacle:
             self._obstacle = obstacle
             self._life.set_obstacle(obstacle)
-            if obstacle is not None and self.endpoint.rank == 0:
+            if obstacle is not None and self._job.rank == 0:
                 logger.warning("A dead worker cannot be restarted, as %s.", obstacle)
 
 

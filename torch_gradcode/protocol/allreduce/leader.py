@@ -22,6 +22,8 @@ from ..messages import (
     Echo,
     FromMember,
     Guess,
+    Kind,
+    Own,
     Pong,
     Prepare,
     Prepared,
@@ -33,7 +35,7 @@ from ..messages import (
     Stalled,
 )
 from ..policy import Fabric, Policy
-from ..ranks import named
+from ..ranks import Event, Reach, Roster, named
 from ..shares.placement import Placement
 from ..step.rounds import OpenStep, Term
 from ..step.verdict import Verdict
@@ -46,13 +48,15 @@ QUICK_REGROUP = 0.25  # Seconds. A group that forms within them is not worth pre
 
 
 class Routing:
+    """The star needs no rules of its own."""
+
     #: When `watch` and `finished` should be called again.
     wake_at = math.inf
     #: After an audited step, what the route measured by itself.
     distance: float | None = None
 
-    def start(self, step: int) -> None:
-        """The run's first step."""
+    def start(self) -> None:
+        """The roster has come to a new step."""
 
     def receive(self, rank: int, message: FromMember | Result, now: float) -> None:
         pass
@@ -149,13 +153,19 @@ class _Preparation:
 
 class Leader(Routing):
     def __init__(
-        self, fabric: Fabric, placement: Placement, policy: Policy, members: Membership, actions: list[Action]
+        self,
+        fabric: Fabric,
+        placement: Placement,
+        policy: Policy,
+        roster: Roster,
+        members: Membership,
+        actions: list[Action],
     ) -> None:
         self._policy = policy
         self._membership = members
-        self._roster = members.roster
+        self._roster = roster
         self._actions = actions
-        self._pulse = Pinger(policy.timeout, fabric.regroup_seconds, actions)
+        self._pinger = Pinger(policy.timeout, fabric.regroup_seconds, roster, actions)
         self._links = Links(fabric, self._roster, actions)
         self._guess = first_guess(placement, policy, fabric)
         self._density = 1.0
@@ -164,16 +174,16 @@ class Leader(Routing):
         self._preparation: _Preparation | None = None
         #: Whether a member has lost its end of the group.
         self._broken = False
-        self.start(0)
+        self.start()
 
-    def start(self, step: int) -> None:
-        self._step, self._began = step, False
+    def start(self) -> None:
+        self._step, self._began = self._roster.step, False
         #: The exchange that the members are in, or None while a new group awaits its order.
         self._exchange: int | None = 0
         self._exchanges = self._failures = 0
         self._unfinished, self._released = set(self._members), set[int]()
         #: Who put all of its own into the guess, and who only a part.
-        self._own: dict[str, set[int]] = {"all": set(), "part": set(), "none": set()}
+        self._own: dict[Own, set[int]] = {own: set() for own in Own}
         self._computed: set[int] = set()
         self._verdict: Verdict | None = None
         self._error, self._grace, self._scale = "", 0.0, 1.0
@@ -186,7 +196,7 @@ class Leader(Routing):
     def wake_at(self) -> float:  # type: ignore[override]
         pending = self._preparation
         return min(
-            self._pulse.wake_at,
+            self._pinger.wake_at,
             self._links.wake_at,
             pending.give_up_at if pending and pending.unready else math.inf,
         )
@@ -194,29 +204,29 @@ class Leader(Routing):
     def receive(self, rank: int, message: FromMember | Result, now: float) -> None:
         match message:
             case Pong(joined):
-                self._pulse.answered(rank, joined, now)
+                self._pinger.answered(rank, joined, now)
             case Prepared(group) if self._preparation is not None and group == self._preparation.group:
                 self._preparation.unready.discard(rank)
             case Echo(number):
                 self._links.answered(rank, number, now)
             case Result(step, _, kind):
-                self._pulse.silent.discard(rank)
+                self._pinger.heard(rank)
                 if step == self._step:
                     self._computed.add(rank)
-                    if kind == "gradient":
+                    if kind is Kind.GRADIENT:
                         self._begin()
             case Began(step) if step == self._step:
                 self._begin()
             case Stalled(step) if step == self._step:
                 self._begin()
-                self._pulse.start(self._grace, now)
+                self._pinger.start(self._grace, now)
                 if self._policy.grace is not None and not self._roster.lockstep:
                     self._release(self._members)
             case Reduced(step, group, exchange) if (step, group) == (self._step, self._group):
                 self._error = self._error or (message.error and f"on rank {rank}, {message.error}")
                 if exchange == self._exchange and not message.error:
                     self._unfinished.discard(rank)
-                    self._own.get(message.own, self._own["part"]).add(rank)
+                    self._own[message.own].add(rank)
                     self.distance = message.distance if rank == 0 else self.distance
 
     def watch(self, now: float) -> None:
@@ -224,17 +234,16 @@ class Leader(Routing):
             self._prepare(frozenset(), now)
         if self._waited is not None or not (self._began or self._error):
             return
-        if silent := self._pulse.check(self._unfinished, self._computed, now):
+        if silent := self._pinger.check(self._unfinished, self._computed, now):
             notice = f"The all-reduce is held up by {named(silent)}, so the others regroup until it answers."
             self._actions.append(Notice(notice))
         if now >= self._ordered_at + self._policy.timeout / 2:
             self._error = f"it did not end within {self._policy.timeout / 2:g} s"
             self._failures += 1
-        lost = bool(self._roster.gone or self._pulse.silent) and bool(self._members & self.unreachable())
-        lost |= self._broken
+        lost = self._broken or not self._members.isdisjoint(self.unreachable())
         self._failures = 0 if lost else self._failures + bool(self._error)
         if self._failures >= ATTEMPTS:
-            self._pulse.stop()
+            self._pinger.stop()
             self._membership.stop(
                 f"The all-reduce of step {self._step} keeps failing although every rank answers: "
                 f'{self._error}. Check the links between the hosts, or pass transport="star", which needs '
@@ -247,18 +256,18 @@ class Leader(Routing):
     def replace(self, rank: int) -> None:
         self._broken |= rank in self._members
         self._preparation = None
-        self._pulse.forget(rank)
+        self._pinger.forget(rank)
         self._actions.append(Send((rank,), self._guess._replace(density=self._density)))
 
-    def unreachable(self) -> set[int]:
-        return self._roster.gone.keys() | self._pulse.silent
+    def unreachable(self) -> frozenset[int]:
+        return self._roster.absent | self._roster.having(Reach.SILENT)
 
     def release(self, ranks: Collection[int], step: OpenStep, now: float) -> None:
         self._grace = step.grace or 0.0
         self._begin()
         self._release(ranks)
         if self._unfinished:
-            self._pulse.start(self._grace, now)
+            self._pinger.start(self._grace, now)
 
     def order(self, verdict: Verdict | None, step: OpenStep, now: float) -> None:
         self._verdict, self._waited, self._ordered_at = verdict, None, math.inf
@@ -270,7 +279,7 @@ class Leader(Routing):
         holds = self._exchange == 0 and counted <= self._members and not audited
         if holds and could_hold(self._guess, self._scale, verdict, step):
             self._ordered_at = now
-            self._pulse.start(self._grace, now)
+            self._pinger.start(self._grace, now)
         else:
             self._reduce(verdict, now)
 
@@ -281,12 +290,12 @@ class Leader(Routing):
             if self._exchange is not None and self._unfinished:
                 return False
             counted = {term.rank for term in verdict.outcome.terms}
-            wrong = self._exchange == 0 and (self._own["part"] or self._own["all"] != counted)
+            wrong = self._exchange == 0 and (self._own[Own.PART] or self._own[Own.ALL] != counted)
             if self._exchange is None or wrong:
                 self._reduce(verdict, now)
                 return False
             self._waited = now - self._ordered_at
-            self._pulse.stop(self._waited)
+            self._pinger.stop(self._waited)
         # A second exchange has no backward to hide behind, so its wait says little of the links.
         return bool(self._exchange) or not self._links.busy(step, self._members, self._waited, now)
 
@@ -299,9 +308,8 @@ class Leader(Routing):
         self._choose_group(now)
         if (guess := next_guess(self._guess, decision, self._verdict, step)) != self._guess:
             self._guess = guess
-            self._actions.append(Send(set(roster.live), guess))
+            self._actions.append(Send(roster.live, guess))
         self._density = decision.density or self._density
-        self.start(self._step + 1)
         return decision
 
     def _begin(self) -> None:
@@ -318,12 +326,17 @@ class Leader(Routing):
     def _wanted(self) -> frozenset[int]:
         roster = self._roster
         # Rank 0 relays the sums, so it is a member even on its way back.
-        return frozenset(roster.live - self._pulse.silent - roster.distant - (roster.returning - {0}))
+        return (
+            roster.live
+            - roster.having(Reach.SILENT)
+            - roster.having(Reach.DISTANT)
+            - (roster.returning - {0})
+        )
 
     def _choose_group(self, now: float) -> None:
         """Between two steps."""
         wanted, pending = self._wanted(), self._preparation
-        can_wait = wanted >= self._members and wanted - self._members <= self._roster.outside
+        can_wait = wanted >= self._members and wanted - self._members <= self._roster.having(Reach.WAITING)
         if self._broken or not can_wait or (pending and pending.members == wanted and not pending.unready):
             self._regroup(wanted)
         elif wanted != (pending.members if pending else self._members):
@@ -333,7 +346,7 @@ class Leader(Routing):
         self._groups += 1
         give_up_at = now + max(5.0, 4 * self._regroup_seconds)
         self._preparation = _Preparation(self._groups, members, set(members), give_up_at) if members else None
-        self._actions.append(Send(set(self._roster.live), Prepare(self._groups, tuple(sorted(members)))))
+        self._actions.append(Send(self._roster.live, Prepare(self._groups, tuple(sorted(members)))))
 
     def _regroup(self, members: frozenset[int]) -> None:
         pending, self._preparation = self._preparation, None
@@ -341,11 +354,19 @@ class Leader(Routing):
             self._groups += 1
         self._group, self._members, self._broken = self._groups, members, False
         if self._regroup_seconds > QUICK_REGROUP and self._policy.grace is not None:
-            self._roster.outside = set(range(self._policy.world_size)) - members
+            self._seat(members)
         self._exchange, self._unfinished, self._error, self._ordered_at = None, set(), "", math.inf
-        self._pulse.stop()
+        self._pinger.stop()
         order = Regroup(self._step, self._group, tuple(sorted(members)))
-        self._actions.append(Send(set(self._roster.live), order))
+        self._actions.append(Send(self._roster.live, order))
+
+    def _seat(self, members: frozenset[int]) -> None:
+        """Where groups are slow to form, only members work."""
+        roster = self._roster
+        for rank in sorted(roster.having(Reach.WAITING) & members):
+            roster.move(rank, Event.REACHED)
+        for rank in sorted(roster.having(Reach.NEAR) - members):
+            roster.move(rank, Event.LEFT_OUT)
 
     def _reduce(self, verdict: Verdict, now: float) -> None:
         needed = {term.rank for term in (*verdict.outcome.terms, *(verdict.exact or ()))}
@@ -353,7 +374,7 @@ class Leader(Routing):
             self._regroup(self._wanted() | needed)
         self._exchange = self._exchanges = self._exchanges + 1
         self._unfinished, self._ordered_at, self._scale = set(self._members), now, 1.0
-        self._pulse.start(self._grace, now)
+        self._pinger.start(self._grace, now)
         weights, exact = _by_rank(verdict.terms), _by_rank(verdict.exact or [])
         audited = verdict.exact not in (None, verdict.terms)
         buffer_bytes = verdict.decision.buffers[0] if verdict.decision.buffers else 0

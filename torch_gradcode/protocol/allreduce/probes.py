@@ -7,7 +7,7 @@ from collections.abc import Collection
 from ..actions import Action, Notice, Send
 from ..messages import Echo, Ping
 from ..policy import Fabric
-from ..ranks import Roster, named
+from ..ranks import Event, Reach, Roster, named
 from ..step.rounds import OpenStep
 
 PATIENCE = 0.5  # The least time, in seconds, that a process gets to answer.
@@ -24,9 +24,10 @@ MAX_ECHO_BYTES = 1 << 24
 
 
 class Pinger:
-    def __init__(self, timeout: float, regroup_seconds: float, actions: list[Action]) -> None:
-        #: Ranks that stopped answering, or whose device did.
-        self.silent: set[int] = set()
+    """Finds the members that have stopped answering, or whose device has."""
+
+    def __init__(self, timeout: float, regroup_seconds: float, roster: Roster, actions: list[Action]) -> None:
+        self._roster = roster
         self.wake_at = math.inf
         self._limit = timeout / 4
         #: Waiting less than a regroup takes cannot pay.
@@ -57,16 +58,20 @@ class Pinger:
             self._widening = max(1.0, self._widening * 0.99)
 
     def forget(self, rank: int) -> None:
-        self.silent.discard(rank)
+        self.heard(rank)
         self._asked.pop(rank, None)
+
+    def heard(self, rank: int) -> None:
+        if self._roster[rank].reach is Reach.SILENT:
+            self._roster.move(rank, Event.REACHED)
 
     def answered(self, rank: int, joined: bool, now: float) -> None:
         asked = self._asked.pop(rank, None)
         if asked is None:
             return
-        if rank in self.silent and now < asked + 2 * self._patience:
+        if self._roster[rank].reach is Reach.SILENT and now < asked + 2 * self._patience:
             self._widening = min(MAX_WIDENING, 2 * self._widening)  # It was only slow to answer.
-        self.silent.discard(rank)
+        self.heard(rank)
         self._someone_joined |= joined
         self._strikes[rank] = 0 if joined or not self._someone_joined else self._strikes[rank] + 1
 
@@ -76,11 +81,12 @@ class Pinger:
             return set()
         found = {
             rank
-            for rank in unfinished
+            for rank in self._roster.having(Reach.NEAR).intersection(unfinished, self._roster.live)
             if now >= self._asked.get(rank, math.inf) + self._patience
             or (self._strikes[rank] >= STRIKES and rank not in computed)
         } - {0}  # Its process is this one.
-        self.silent |= found
+        for rank in sorted(found):
+            self._roster.move(rank, Event.UNANSWERED)
         if ask := set(unfinished).difference(self._asked, found):
             self._asked.update(dict.fromkeys(ask, now))
             self._actions.append(Send(ask, Ping()))
@@ -117,12 +123,13 @@ class Links:
         if self._sent.get(host, (None,))[0] != number:
             return
         seconds = now - self._sent.pop(host)[1]
-        if rank not in self._roster.distant:
+        if self._roster[rank].reach is not Reach.DISTANT:
             self._seconds[host] = min(seconds, self._seconds.get(host, math.inf))
             self.wake_at = math.inf
         elif not self._is_slow(seconds):
             self._seconds[host] = seconds
-            self._roster.distant.difference_update(self._ranks[host])
+            for neighbour in sorted(self._roster.having(Reach.DISTANT).intersection(self._ranks[host])):
+                self._roster.move(neighbour, Event.REACHED)
 
     def busy(self, step: OpenStep, members: frozenset[int], waited: float, now: float) -> bool:
         """Call once a step's sum is complete, `waited` after it was wanted, until this returns False."""
@@ -146,8 +153,8 @@ class Links:
     def retry(self, step: int, now: float) -> None:
         """Time the link of a host that was left out and has caught up."""
         roster = self._roster
-        for host in {self._fabric.hosts[rank] for rank in roster.distant} if roster.distant else ():
-            near = all(step - roster.applied[rank] <= 2 for rank in self._ranks[host] if rank in roster.live)
+        for host in sorted({self._fabric.hosts[rank] for rank in roster.having(Reach.DISTANT)}):
+            near = all(step - roster[rank].applied <= 2 for rank in self._ranks[host] if rank in roster.live)
             if near and host not in self._sent and step % STEPS_BETWEEN_RETRIES == 0:
                 self._send(host, now)
 
@@ -183,7 +190,7 @@ class Links:
     def _choose(self, step: OpenStep, members: frozenset[int], waited: float) -> list[str]:
         """The hosts to leave out: the slowest few, if their links explain the wait and the rest gain."""
         present = {self._fabric.hosts[rank] for rank in members}
-        ranked = sorted(present & self._seconds.keys(), key=self._seconds.__getitem__, reverse=True)
+        ranked = sorted(sorted(present & self._seconds.keys()), key=self._seconds.__getitem__, reverse=True)
         slow = [host for host in ranked if self._is_slow(self._seconds[host])]
         if not slow or len(slow) == len(ranked):
             return []
@@ -195,7 +202,7 @@ class Links:
         best, chosen = now / LINK_GAIN, []
         for count in range(1, len(slow) + 1):
             ranks = {rank for host in slow[:count] for rank in self._ranks[host]}
-            if not step.can_spare(ranks | self._roster.distant):
+            if not step.can_spare(ranks | self._roster.having(Reach.DISTANT)):
                 break
             more_work = len(members) / len(members - ranks) if step.placement.on_demand else 1.0
             exchange = self._exchange_seconds(self._seconds[ranked[count]], len(present) - count)
@@ -205,8 +212,9 @@ class Links:
 
     def _leave_out(self, step: OpenStep, members: frozenset[int], waited: float) -> None:
         for host in self._choose(step, members, waited):
-            ranks = self._roster.live.intersection(self._ranks[host])
-            self._roster.distant |= ranks
+            ranks = self._roster.having(Reach.NEAR).intersection(self._ranks[host], self._roster.live)
+            for rank in sorted(ranks):
+                self._roster.move(rank, Event.SLOW_LINK)
             rate, fastest = (
                 16e-6 * self._size / s for s in (self._seconds[host], min(self._seconds.values()))
             )

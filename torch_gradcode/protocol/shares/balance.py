@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..messages import Result
-from .batch import COARSE_GRID, FINE_GRID, total
+from .batch import COARSE_GRID, FINE_GRID
 from .speeds import TICK, Speeds
 
 FINE_GAIN = 0.015
@@ -114,7 +114,7 @@ class Balancer:
         return max(1, self.share // COARSE_GRID)
 
     def note(self, result: Result) -> None:
-        size = total(result.shapes[-1])
+        size = result.shapes[-1].size
         self._sizes.append(size)
         self._batches_a_step = len(result.shapes)
         # A short last batch is shared out in proportion.

@@ -1,7 +1,6 @@
 """A global batch as the protocol sees it: runs of samples, and what each sample costs."""
 
 import base64
-import json
 from bisect import bisect
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
@@ -21,9 +20,6 @@ COARSE_GRID, FINE_GRID = 16, 32
 
 
 class Costs(NamedTuple):
-    plain: int | tuple[int, ...]
-    #: A pass costs its count times its largest sample, and not their sum.
-    padded: bool
     #: For each sample, in the batch's order.
     values: np.ndarray
     mean: float
@@ -37,35 +33,19 @@ def with_costs(shape: Shape, costs: np.ndarray, padded: bool) -> Shape:
     levels = np.rint(-LEVELS_AN_OCTAVE * np.log2(np.maximum(costs / top, 1e-9))).clip(0, 255)
     if not levels.any():
         return shape
-    return json.dumps([shape, padded, base64.b64encode(levels.astype(np.uint8).tobytes()).decode()])
-
-
-def without_costs(shape: Shape) -> int | tuple[int, ...]:
-    if isinstance(shape, str):
-        return costs_of(shape).plain
-    return abs(shape) if isinstance(shape, int) else shape
-
-
-def streamed(size: int) -> Shape:
-    return -size
-
-
-def is_streamed(shape: Shape) -> bool:
-    return isinstance(shape, int) and shape < 0
+    return shape._replace(costs=base64.b64encode(levels.astype(np.uint8).tobytes()).decode(), padded=padded)
 
 
 @lru_cache(maxsize=64)
-def costs_of(shape: str) -> Costs:
+def costs_of(shape: Shape) -> Costs:
     try:
-        plain, padded, text = json.loads(shape)
-        plain = plain if isinstance(plain, int) else tuple(map(int, plain))
-        levels = np.frombuffer(base64.b64decode(text), dtype=np.uint8)
-        values = _VALUES.take(levels)
-        if not 0 < len(values) == (plain if isinstance(plain, int) else sum(plain)):
+        levels = np.frombuffer(base64.b64decode(shape.costs), dtype=np.uint8)
+        if not 0 < len(levels) == shape.size:
             raise ValueError("not one for each sample")
-    except (TypeError, ValueError) as error:
+    except ValueError as error:
         raise ProtocolError(f"a batch's costs are malformed ({error})") from None
-    return Costs(plain, bool(padded), values, int(values.sum()) / len(values), levels)
+    values = _VALUES.take(levels)
+    return Costs(values, int(values.sum()) / len(values), levels)
 
 
 def pass_work(costs: np.ndarray, padded: bool) -> float:
@@ -95,11 +75,6 @@ class Samples:
 
 def count(segments: Iterable[Segment]) -> int:
     return sum([stop - start for _, start, stop in segments])
-
-
-def total(shape: Shape) -> int:
-    plain = without_costs(shape)
-    return plain if isinstance(plain, int) else sum(plain)
 
 
 def even_sizes(size: int, parts: int) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...codes import GradientCode
-from ..messages import Decision, Segment, Shape
+from ..messages import Allotment, Segment, Shape
 from . import packing
 from .batch import (
     COARSE_GRID,
@@ -17,28 +17,12 @@ from .batch import (
     count,
     cut,
     even_sizes,
-    is_streamed,
     pass_work,
     proportional,
-    total,
-    without_costs,
 )
 
 SPARE_ROUNDS = 2  # Each holder may turn late in its own round, and these absorb false alarms.
 FREE_ROUNDS = 8
-
-
-class Allotment(NamedTuple):
-    """How a step's batch is shared out, on demand."""
-
-    #: Ranks without a share.
-    out: tuple[int, ...] = ()
-    #: For each rank its samples of a full batch, or those of its probe if it is out. Empty for even shares.
-    loads: tuple[int, ...] = ()
-
-    @classmethod
-    def after(cls, decision: Decision) -> "Allotment":
-        return cls(decision.out, decision.loads)
 
 
 class Split(NamedTuple):
@@ -153,12 +137,11 @@ class Placement:
         """The one that holds for a batch. Pinned shards give the size of each partition."""
         if self.free or not self.on_demand:
             return self
-        unbound = is_streamed(shape) or (not self._chosen and isinstance(without_costs(shape), int))
+        unbound = shape.streamed or not (self._chosen or shape.parts)
         return self.anywhere if unbound else self
 
     def _sizes(self, shape: Shape) -> tuple[int, ...]:
-        plain = without_costs(shape)
-        return even_sizes(plain, len(self.holders)) if isinstance(plain, int) else plain
+        return shape.parts or even_sizes(shape.size, len(self.holders))
 
     def block(self, rank: int, shape: Shape) -> tuple[Segment, ...]:
         sizes = self.sizes(shape)
@@ -168,7 +151,7 @@ class Placement:
 
     def probe(self, rank: int, shape: Shape, size: int) -> tuple[Segment, ...]:
         """At most `size` samples that `rank` can read: its usual ones, which it may have prefetched."""
-        usual = self.plan(without_costs(shape), Allotment()).tasks.get(rank, ())
+        usual = self.plan(shape.plain, Allotment()).tasks.get(rank, ())
         size = min(size, self.even_share(shape))
         own = usual if count(usual) >= size else self.block(rank, shape)
         return cut(own, [min(size, count(own))])[0]
@@ -176,19 +159,19 @@ class Placement:
     def even_share(self, shape: Shape) -> int:
         """The most samples that any rank has on a healthy cluster, whatever they cost."""
         if self.of(shape).free:
-            return -(-total(shape) // len(self.blocks))
-        return max(self.plan(without_costs(shape), Allotment()).loads.values(), default=1)
+            return -(-shape.size // len(self.blocks))
+        return max(self.plan(shape.plain, Allotment()).loads.values(), default=1)
 
     def work(self, shape: Shape, segments: Iterable[Segment]) -> float:
         """What a pass costs, in samples of the batch's mean cost."""
-        if not isinstance(shape, str):
+        if not shape.costs:
             return count(segments)
         costs = costs_of(shape)
-        return pass_work(costs.values[self.samples(shape, segments)], costs.padded) / costs.mean
+        return pass_work(costs.values[self.samples(shape, segments)], shape.padded) / costs.mean
 
     def samples(self, shape: Shape, segments: Iterable[Segment]) -> list[int]:
         """Their places in the batch."""
-        offsets = self._offsets(without_costs(shape))
+        offsets = self._offsets(shape.plain)
         return [at for p, start, stop in segments for at in range(offsets[p] + start, offsets[p] + stop)]
 
     def split(
@@ -205,7 +188,7 @@ class Placement:
             takers = sorted(ranks or spares)
             if not takers or not segments:
                 return Split({}, {}, {}, tuple(segments))
-            if isinstance(shape, str):
+            if shape.costs:
                 return self._split_by_cost(shape, np.array(self.samples(shape, segments)), takers, weights)
             return _split_by_count(Samples(segments), takers, weights, unit)
         runs: dict[int, list[Segment]] = {}
@@ -217,7 +200,7 @@ class Placement:
         }
         lost = [segment for partition, run in runs.items() if not choices[partition] for segment in run]
         choices = {partition: each for partition, each in choices.items() if each}
-        if isinstance(shape, str) and choices:
+        if shape.costs and choices:
             held = self.samples(shape, [segment for segment in segments if segment[0] in choices])
             split = self._split_by_cost(shape, np.array(held), range(len(weights)), weights, choices)
             return split._replace(lost=tuple(lost))
@@ -235,29 +218,25 @@ class Placement:
 
     def _plan(self, shape: Shape, allotment: Allotment) -> Split:
         """Round 0 of a step."""
-        ranks, plain = range(len(self.blocks)), without_costs(shape)
+        ranks, plain = range(len(self.blocks)), shape.plain
         if self.on_demand:
             placement, out = self.of(shape), set(allotment.out)
             weights = allotment.loads or [1] * len(ranks)
             takers = [rank for rank in ranks if weights[rank] and rank not in out]
-            if not (placement.free and takers and total(plain)):
+            if not (placement.free and takers and plain.size):
                 return placement.split(shape, self._whole(plain).segments, set(takers), weights)
             # The usual case, in which nobody need go through all partitions.
-            if isinstance(shape, str):
-                return self._split_by_cost(shape, np.arange(total(plain)), takers, weights)
+            if shape.costs:
+                return self._split_by_cost(shape, np.arange(plain.size), takers, weights)
             return _split_from_homes(self._whole(plain), takers, weights)
         tasks = {rank: block for rank in ranks if (block := self.block(rank, plain))}
         loads = {rank: count(task) for rank, task in tasks.items()}
-        works = (
-            {rank: self.work(shape, task) for rank, task in tasks.items()}
-            if isinstance(shape, str)
-            else loads
-        )
+        works = {rank: self.work(shape, task) for rank, task in tasks.items()} if shape.costs else loads
         return Split(tasks, loads, works, ())
 
     def _split_by_cost(
         self,
-        shape: str,
+        shape: Shape,
         samples: np.ndarray,
         takers: Sequence[int],
         weights: Sequence[int],
@@ -265,19 +244,19 @@ class Placement:
     ) -> Split:
         """Each task is its samples one by one, the costliest first, so that its passes pad little."""
         costs, speeds = costs_of(shape), np.array([weights[rank] for rank in takers], dtype=np.int64)
-        offsets, falling = self._offsets(costs.plain), samples[costs.levels[samples].argsort(kind="stable")]
+        offsets, falling = self._offsets(shape.plain), samples[costs.levels[samples].argsort(kind="stable")]
         values = costs.values[falling]
         if choices is None:
-            owners = (packing.padded if costs.padded else packing.packed)(values, speeds)
+            owners = (packing.padded if shape.padded else packing.packed)(values, speeds)
         else:
             holders = [choices[after - 1] for after in offsets.searchsorted(falling, "right").tolist()]
-            owners = packing.among_holders(values, speeds, holders, costs.padded)
+            owners = packing.among_holders(values, speeds, holders, shape.padded)
         by_owner = np.argsort(owners.astype(np.min_scalar_type(len(takers))), kind="stable")
         order, values, counts = falling[by_owner], values[by_owner], np.bincount(owners)
         present = counts.nonzero()[0]
         counts = counts[present]
         firsts = counts.cumsum() - counts
-        works = (counts * values[firsts] if costs.padded else np.add.reduceat(values, firsts)) / costs.mean
+        works = (counts * values[firsts] if shape.padded else np.add.reduceat(values, firsts)) / costs.mean
 
         def between(start: int, stop: int) -> tuple[Segment, ...]:
             partitions = offsets.searchsorted(order[start:stop], "right") - 1

@@ -6,13 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..actions import Action, Notice
-from ..lockstep import lockstep_policy
-from ..messages import Decision, Result
+from ..messages import Allotment, Decision, Kind, Result
 from ..policy import Policy
-from ..ranks import Roster
+from ..ranks import Duty, Event, Roster
 from ..shares.balance import Balancer
-from ..shares.batch import is_streamed
-from ..shares.placement import Allotment, Placement
+from ..shares.placement import Placement
 from ..shares.speeds import Speeds
 from .grace import FOREVER, Patience, Stakes
 from .on_demand import OnDemandStep, Stocks, StreamStep
@@ -61,37 +59,37 @@ class Rotation:
         """For the step after `step`."""
         number, roster, balancer = step.first.step, step.roster, self.balancer
         balancer.note(step.first)
-        self.speeds.observe(step.timings, balancer.share, not isinstance(step.first.shapes[-1], str))
+        self.speeds.observe(step.timings, balancer.share, not step.first.shapes[-1].costs)
         stuck = {rank for rank in step.overdue & self._overdue if step.loads.get(rank, 0) <= balancer.least}
         slow = set(outcome.late).difference(step.out) | stuck
         if step.policy.strict and not step.first.can_cover:
             slow |= step.overdue
         self._overdue = step.overdue - slow
-        if step.first.own:
-            self._absences.clear()
+        for rank in list(self._absences) if step.first.own else ():
+            self._take_back(rank, roster)
         if self._absences:
             self._judge_all(step)
         for rank, absence in list(self._absences.items()):
             if absence.probes_left <= 0 and rank in step.free:
-                del self._absences[rank]
-                roster.returned[rank] = number
+                self._take_back(rank, roster)
+                roster[rank].returned_at = number
                 if absence.shown is not None:
                     self.speeds.believe(rank, absence.shown)
-        for rank in slow.difference(self._absences):
-            relapse = rank in roster.returned and number - roster.returned.pop(rank) <= RELAPSE_STEPS
+        for rank in sorted(slow.difference(self._absences)):
+            relapse = 0 <= roster[rank].returned_at >= number - RELAPSE_STEPS
             self._required[rank] = min(MAX_PROBES, 2 * self._required[rank]) if relapse else 1
-            self._absences[rank] = _Absence(self._required[rank])
-        out = {
-            *self._absences,
-            *roster.gone,
-            *roster.detached,
-            *roster.distant,
-            *roster.outside,
-            *roster.returning,
-        }
+            self._absences[rank], roster[rank].returned_at = _Absence(self._required[rank]), -1
+            roster.move(rank, Event.LATE)
+        out = {*self._absences, *roster.down, *roster.detached, *roster.sidelined}
         if out:
             self._recall(out, step)
         return self._allot(out, step)
+
+    def _take_back(self, rank: int, roster: Roster) -> None:
+        del self._absences[rank]
+        if roster[rank].duty is Duty.OUT:
+            roster.move(rank, Event.PASSED)
+        roster.move(rank, Event.RETURNED)
 
     def _allot(self, out: set[int], step: OpenStep) -> Allotment:
         absent = sorted(out)
@@ -119,7 +117,7 @@ class Rotation:
             self._judge(rank, absence, step, span)
             if before and absence.shown and absence.shown is not before:
                 changes.append((before, absence.shown))
-        if changes and not isinstance(step.first.shapes[-1], str):
+        if changes and not step.first.shapes[-1].costs:
             self.speeds.compare(changes, self.balancer.share)
 
     def _judge(self, rank: int, absence: _Absence, step: OpenStep, span: float) -> None:
@@ -130,14 +128,14 @@ class Rotation:
         absence.timed = None
         batches, tolerance = len(result.shapes), step.tolerance
         work, seconds = result.work / batches, result.seconds / batches
-        fits = result.kind == "probe" and result.seconds <= span * batches + tolerance / 2
+        fits = result.kind is Kind.PROBE and result.seconds <= span * batches + tolerance / 2
         # In plain proportion: fixed costs only make a slow rank's small probe slower than that.
         seemed, absence.pace = absence.pace, seconds / work
         recovered = fits and absence.pace <= 0.6 * seemed and work < balancer.share / 2
         absence.shown = None if recovered else result
         earned = balancer.share if recovered else balancer.on_grid(span / absence.pace)
         useful = earned >= balancer.least
-        confirmed = result.kind == "probe" and (fits or absence.pace <= 1.3 * seemed)
+        confirmed = result.kind is Kind.PROBE and (fits or absence.pace <= 1.3 * seemed)
         absence.load = earned if useful and confirmed else max(1, balancer.on_grid(2 * span / absence.pace))
         if result.loading and result.loading.pace:
             # Its workers should fill their queue meanwhile, with about the passes that it will get.
@@ -146,17 +144,19 @@ class Rotation:
         # A grace that the user fixed says by itself who is on time.
         if recovered or (fits and work >= 0.75 * earned and (useful or step.policy.grace != "auto")):
             absence.probes_left, absence.failures = absence.probes_left - 1, 0
-            step.roster.confirmed_slow.discard(rank)
-        elif (result.kind == "probe" or result.round) and not (fits and useful):
+            if step.roster[rank].duty is Duty.OUT:
+                step.roster.move(rank, Event.PASSED)
+        elif (result.kind is Kind.PROBE or result.round) and not (fits and useful):
             absence.probes_left, absence.failures = self._required[rank], absence.failures + 1
-            if absence.failures >= CONFIRMING_PROBES and not step.policy.strict:
-                step.roster.confirmed_slow.add(rank)
+            hopeless = absence.failures >= CONFIRMING_PROBES and not step.policy.strict
+            if hopeless and step.roster[rank].duty is Duty.PROBING:
+                step.roster.move(rank, Event.FAILED)
 
     def _recall(self, out: set[int], step: OpenStep) -> None:
         """Take ranks back out of turn, where the quorum or a partition cannot do without them."""
         roster, policy, placement = step.roster, step.policy, step.placement
         readiest = sorted(
-            filter(roster.able, out), key=lambda rank: (rank not in step.free, -roster.applied[rank], rank)
+            filter(roster.able, out), key=lambda rank: (rank not in step.free, -roster[rank].applied, rank)
         )
         for rank in readiest:
             short = policy.world_size - len(out) < policy.needed
@@ -195,13 +195,13 @@ class Allocator:
         """Go on from what an earlier rank 0 dealt."""
         self.allotment, self._previous = allotment, previous
 
-    def note(self, rank: int, result: Result, step: int) -> None:
-        """Any result, while `step` is undecided."""
+    def note(self, rank: int, result: Result) -> None:
+        step = self._roster.step
         if result.samples:
             self._rotation.speeds.loaders.note(rank, result.loading)
-        if result.kind == "probe" or result.step < step:
+        if result.kind is Kind.PROBE or result.step < step:
             self._rotation.timed(rank, result)
-        if is_streamed(result.shapes[-1]):
+        if result.shapes[-1].streamed:
             if result.step == step > self._newest:
                 self._newest = step
                 self._stocks.begin(result)
@@ -210,15 +210,15 @@ class Allocator:
     def open(self, first: Result) -> OpenStep:
         policy, placement, measure = self._policy, self._placement, self._measure_grace
         if self._roster.lockstep:
-            policy, measure = lockstep_policy(policy, first.even), lambda _: FOREVER
+            policy, measure = policy.in_lockstep(first.even), lambda _: FOREVER
             placement = placement.even if first.even else placement
         # In the plain loop, a further gradient comes from the samples that the ranks already hold.
         allotment = self._previous if first.repeat and not first.can_cover else self.allotment
         if first.own:
-            policy, measure = lockstep_policy(policy, even=True), lambda _: FOREVER
+            policy, measure = policy.in_lockstep(even=True), lambda _: FOREVER
             placement, allotment = placement.anywhere, Allotment()
         arguments = (first, allotment, placement, policy, self._roster, self._rotation.speeds, measure)
-        if is_streamed(first.shapes[-1]):
+        if first.shapes[-1].streamed:
             return StreamStep(self._stocks, *arguments)
         return OnDemandStep(*arguments) if placement.on_demand else EagerStep(*arguments)
 
@@ -226,7 +226,7 @@ class Allocator:
         """The verdict's decision, with what it says of the next step."""
         roster, allotment, announced = self._roster, Allotment(), None
         if roster.lockstep:
-            allotment = Allotment(tuple(sorted(roster.gone)))
+            allotment = Allotment(tuple(sorted(roster.absent)))
         elif self._policy.on_demand:
             allotment = self._rotation.settle(step, verdict.outcome)
             announced = self._rotation.balancer.announced
@@ -238,5 +238,5 @@ class Allocator:
         if isinstance(step, StreamStep):
             share = step.placement.even_share(step.first.shapes[-1])
             decision = self._stocks.settle(decision, step.taken(verdict.outcome.terms), roster, share)
-        self._previous, self.allotment = step.allotment, Allotment.after(decision)
+        self._previous, self.allotment = step.allotment, decision.allotment
         return decision

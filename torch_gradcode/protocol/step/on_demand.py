@@ -6,10 +6,10 @@ from functools import cache
 from statistics import median
 from typing import Any
 
-from ..messages import Cover, Decision, Loading, Result, Segment
+from ..messages import Cover, Decision, Kind, Loading, Result, Segment
 from ..ranks import Roster
-from ..shares.batch import count, cut, total
-from ..shares.placement import Allotment, Split
+from ..shares.batch import count, cut
+from ..shares.placement import Split
 from .rounds import OpenStep, Outcome, Round, Term
 
 STEPS_OUT = 2  # A rank that was covered is out for at least this many further steps.
@@ -48,7 +48,7 @@ class OnDemandStep(OpenStep):
         return self._outcome(0).terms
 
     def blockers(self) -> set[int]:
-        return super().blockers() or (self.roster.live & self._holders_of_lost()) - self.free
+        return super().blockers() or (self._holders_of_lost() & self.roster.live) - self.free
 
     def hopeless(self) -> bool:
         stuck = not self.first.can_cover and not all(map(self.roster.able, self.rounds[0].pending))
@@ -145,9 +145,7 @@ class OnDemandStep(OpenStep):
             return False
         if self._responsive() < self.policy.needed:
             return True
-        return now < self.rounds[0].deadline and any(
-            roster.worth_waiting(r, self.first.step) for r in unheard
-        )
+        return now < self.rounds[0].deadline and any(map(roster.worth_waiting, unheard))
 
     def _shortfall(self, index: int) -> tuple[float, float]:
         """What stopping at round `index` leaves out: in partitions, and as a fraction of the batch."""
@@ -158,7 +156,7 @@ class OnDemandStep(OpenStep):
         for source, shape in zip(sources, shapes, strict=True):
             absent = [*source.lost, *(part for rank in pending for part in source.tasks.get(rank, ()))]
             partitions += self.placement.missing(absent, shape) / len(sources)
-            fraction += count(absent) / total(shape) / len(sources)
+            fraction += count(absent) / shape.size / len(sources)
         return partitions, fraction
 
     def _outcome(self, index: int) -> Outcome:
@@ -188,7 +186,7 @@ class Stocks:
         self._since = 0
 
     def begin(self, first: Result) -> None:
-        if first.position[:2] != self._epoch or (first.position[2] == 0 and not first.repeat):
+        if first.position[:2] != self._epoch or (first.position.batch == 0 and not first.repeat):
             self._epoch, self._since, self.left = first.position[:2], first.step, {}
 
     def note(self, rank: int, result: Result) -> None:
@@ -205,7 +203,7 @@ class Stocks:
 
     def settle(self, decision: Decision, taken: Counter[int], roster: Roster, share: int) -> Decision:
         """Complete a decision: what counted, whether the epoch ends, and no share for a stream that has."""
-        ranks = range(len(roster.applied))
+        ranks = range(len(roster))
         if decision.repeat:
             taken = Counter()
         for rank, number in taken.items():
@@ -215,7 +213,7 @@ class Stocks:
         suppliers = {rank for rank in ranks if roster.able(rank) and self.has_more(rank)}
         if not suppliers:
             return decision._replace(last=True)
-        out, loads = Allotment.after(decision)
+        out, loads = decision.allotment
         if suppliers.issubset(out):
             out, loads = tuple(rank for rank in out if rank not in suppliers), ()
         if not all(map(self.has_more, ranks)):
@@ -232,7 +230,7 @@ class StreamStep(OnDemandStep):
 
     def add(self, rank: int, result: Result, now: float) -> None:
         current = self.rounds[result.round] if result.round < len(self.rounds) else None
-        if current is not None and result.kind == "gradient" and rank in current.pending:
+        if current is not None and result.kind is Kind.GRADIENT and rank in current.pending:
             task = current.tasks.get(rank, ())
             if self.first.can_cover and result.samples < count(task):
                 current.lost += cut(task, [result.samples, count(task) - result.samples])[1]
@@ -262,7 +260,7 @@ class StreamStep(OnDemandStep):
         return taken
 
     def blockers(self) -> set[int]:
-        return super().blockers() or self.roster.live.difference(self.arrivals)
+        return super().blockers() or set(self.roster.live).difference(self.arrivals)
 
     def hopeless(self) -> bool:
         return False
@@ -286,7 +284,7 @@ class StreamStep(OnDemandStep):
         return waits and any(map(self.roster.able, last.pending))
 
     def _shortfall(self, index: int) -> tuple[float, float]:
-        missing = 1 - self._samples(index) / sum(map(total, self.first.shapes))
+        missing = 1 - self._samples(index) / sum(shape.size for shape in self.first.shapes)
         return missing, missing
 
     def _samples(self, index: int) -> int:
@@ -300,5 +298,5 @@ class StreamStep(OnDemandStep):
     def _outcome(self, index: int) -> Outcome:
         """Always the exact mean of the samples that count: none is lost, only put off."""
         outcome, samples = super()._outcome(index), self._samples(index)
-        weight = sum(map(total, self.first.shapes)) / samples if samples else 1.0
+        weight = sum(shape.size for shape in self.first.shapes) / samples if samples else 1.0
         return Outcome([term._replace(weight=weight) for term in outcome.terms], outcome.late, 0.0)

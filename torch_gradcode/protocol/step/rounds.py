@@ -4,15 +4,15 @@ import math
 from abc import ABC, abstractmethod
 from array import array
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, field
 from statistics import median
 from typing import NamedTuple
 
-from ..messages import Cover, Result, Segment
+from ..messages import Allotment, Cover, Kind, Result, Segment
 from ..policy import EXACT, Policy
 from ..ranks import Roster
-from ..shares.placement import Allotment, Placement, Split
+from ..shares.placement import Placement, Split
 from ..shares.speeds import Speeds, middle
 from .grace import Patience, Stakes
 
@@ -101,7 +101,7 @@ class OpenStep(ABC):
         if result.round >= len(self.rounds):
             return
         current = self.rounds[result.round]
-        if result.kind == "gradient" and rank in current.pending:
+        if result.kind is Kind.GRADIENT and rank in current.pending:
             current.pending.remove(rank)
             current.results[rank] = result
             # A wait for its workers says nothing of a rank's device.
@@ -124,7 +124,7 @@ class OpenStep(ABC):
 
     def blockers(self) -> set[int]:
         """The live ranks that the step is waiting for."""
-        return self.roster.live & set().union(*(each.pending for each in self.rounds))
+        return set().union(*(each.pending for each in self.rounds)) & self.roster.live
 
     def _first_round_over(self, now: float) -> bool:
         first = self.rounds[0]
@@ -133,10 +133,9 @@ class OpenStep(ABC):
                 return False
             self._start_grace(now)
         if now < first.deadline:
-            step = self.first.step
             if self.policy.grace is None:
                 return not any(map(self.roster.able, first.pending))
-            if any(self.roster.worth_waiting(rank, step) for rank in first.pending):
+            if any(map(self.roster.worth_waiting, first.pending)):
                 return False
         self.overdue |= first.pending
         return True
@@ -197,7 +196,7 @@ class OpenStep(ABC):
     def exact_terms(self) -> list[Term] | None:
         """The exact gradient from round 0 alone, if all of it is in."""
 
-    def can_spare(self, ranks: set[int]) -> bool:
+    def can_spare(self, ranks: Set[int]) -> bool:
         """Whether the rest make a quorum, and can give what the user asked of the gradient."""
         rest = self.roster.live - self.roster.detached - ranks
         if len(rest) < self.policy.needed:

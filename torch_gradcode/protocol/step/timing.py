@@ -8,7 +8,6 @@ from ..actions import Action, StepReport, Timing
 from ..messages import Result
 from ..policy import Policy
 from ..ranks import Roster
-from ..shares.batch import total
 from ..shares.speeds import middle
 from .grace import GraceTimer
 from .rounds import OpenStep, Outcome
@@ -43,7 +42,7 @@ class Timekeeper:
             # A fixed grace is a promise, and on demand a slow rank is out anyway.
             if closed is not None and self._policy.grace == "auto" and not self._policy.on_demand:
                 overran = result.step <= closed.first.step and closed.overran(result)
-                self._roster.overruns[rank] = self._roster.overruns.get(rank, 0) + 1 if overran else 0
+                self._roster[rank].overruns = self._roster[rank].overruns + 1 if overran else 0
             self._actions.append(Timing(rank, result, before))
         if rank in self._awaited and result.step >= self._awaited[rank][0]:
             self.grace.delayed(now - self._awaited.pop(rank)[1])
@@ -57,9 +56,9 @@ class Timekeeper:
             seconds=now - self.since,
             grace=step.grace or 0.0,
             arrivals={rank: time - self.since for rank, time in step.arrivals.items()},
-            lags=[number - 1 - applied for applied in roster.applied],
+            lags=[number - 1 - record.applied for record in roster],
             backlog=backlog,
-            work=self._samples / sum(map(total, step.first.shapes)),
+            work=self._samples / sum(shape.size for shape in step.first.shapes),
             waits=self._waits,
         )
         if step.placement.on_demand:
@@ -78,7 +77,8 @@ class Timekeeper:
                 else:
                     self._awaited[rank] = (number, step.due)
             self._overdue_at[rank] = number
-        roster.missed.update(dict.fromkeys(outcome.late, number))
+        for rank in outcome.late:
+            roster[rank].missed_at = number
         self.since, self._samples, self._waits = now, 0, {}
         return report
 

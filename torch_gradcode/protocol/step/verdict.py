@@ -103,12 +103,12 @@ def _shared_changes(results: list[Result]) -> tuple[tuple[Change, ...], tuple[st
     """The first rank's changes that DDP would make on every rank alike, and the names of the rest."""
     if not results or not results[0].changes:
         return (), ()
-    others = [{change[0]: change for change in result.changes} for result in results[1:]]
+    others = [{change.name: change for change in result.changes} for result in results[1:]]
     shared, private = [], []
     for change in results[0].changes:
         name, before, work, after = change
-        alike = [each[name] for each in others if name in each and each[name][1] == before]
-        if (others and not alike) or any(peer[2] == work and peer[3] != after for peer in alike):
+        alike = [each[name] for each in others if name in each and each[name].before == before]
+        if (others and not alike) or any(peer.work == work and peer.after != after for peer in alike):
             private.append(name)
         else:
             shared.append(change)
@@ -138,7 +138,7 @@ class Audit:
         roster, pending = step.roster, step.rounds[0].pending
         if not self._policy.audits(step.first.step) or self._is_exact(step, outcome) or not pending:
             return -math.inf
-        if any(not roster.able(rank) or self._silent.get(rank) == roster.applied[rank] for rank in pending):
+        if any(not roster.able(rank) or self._silent.get(rank) == roster[rank].applied for rank in pending):
             return -math.inf
         return self._until
 
@@ -148,7 +148,7 @@ class Audit:
             return None
         if self._is_exact(step, outcome):
             return outcome.terms
-        self._silent = {rank: step.roster.applied[rank] for rank in step.rounds[0].pending}
+        self._silent = {rank: step.roster[rank].applied for rank in step.rounds[0].pending}
         return step.exact_terms()
 
     def _is_exact(self, step: OpenStep, outcome: Outcome) -> bool:

@@ -1,0 +1,176 @@
+"""A job and its faults from a seed, and what must have become of it."""
+
+import math
+from functools import cache
+from random import Random
+
+import numpy as np
+
+from torch_gradcode.codes import make_code
+from torch_gradcode.protocol import messages
+
+from .invariants import binary_codes, run
+from .world import PASS, World
+
+#: Faults strike as one of these is sent, since chance alone would seldom hit those moments.
+MOMENTS = (
+    "Decision Chunk Result Cover Snapshot Promise Give Regroup Reduce Prepare Hello Join Call Detach Fetch"
+)
+PATIENT = 500.0  # A timeout that no passing fault comes near.
+CALM_STEPS = 30
+
+
+@cache
+def _auto(size):
+    return make_code("auto", size, replication=3) if size > 2 else make_code("auto", size)
+
+
+@cache
+def _weighted():
+    return [make_code("cyclic_mds", 6, replication=3), make_code("expander", 8, replication=3)]
+
+
+def job(seed, transcribe=False):
+    random = Random(seed)
+
+    def chance(probability):
+        return random.random() < probability
+
+    on_demand, step_loop, restarts, collective = chance(0.65), chance(0.6), chance(0.55), chance(0.5)
+    size = random.randint(9, 64) if chance(0.015) else random.choice([2, 3, 3, 3, 4, 4, 5])
+    code = _auto(size)
+    if chosen := size < 9 and chance(0.15):
+        code = random.choice([*binary_codes(), *(() if on_demand or not step_loop else _weighted())])
+    size, whole = code.world_size, chance(0.15)
+    epochs, steps = random.choice([(1, 6), (1, 12), (2, 4), (3, 2), (3, 4), (2, 7)])
+    if size < 6 and chance(0.08):
+        epochs, steps = 2, CALM_STEPS
+    span = min(epochs * steps, 12)
+    factors = {}
+    for _ in range(random.randrange(4)):
+        rank, first, factor = random.randrange(size), random.randrange(span), random.choice([1.4, 3, 20])
+        factors |= {(rank, step): factor for step in range(first, first + random.choice([1, 3, 12]))}
+    repeated = {number: random.randint(1, 2) for number in range(span) if chance(0.4)} if chance(0.15) else {}
+    skipped = (
+        {(random.randrange(size), random.randrange(span)) for _ in range(4)}
+        if on_demand and chance(0.15)
+        else ()
+    )
+    batch = max(code.matrix.shape) * (
+        random.randint(1, 3) if whole else random.choice([1, 8])
+    ) + random.randrange(3)
+    slow_host = random.randrange(size) if collective and chance(0.15) else None
+    link_mended = random.uniform(0.5, 4)
+    pauses = random.choice([(0.05,), (0.3, 1.0), (0.3, 1.0, 8.0)])
+    world = World(
+        code,
+        seed=seed,
+        epochs=epochs,
+        steps=steps,
+        batch=batch,
+        step_loop=step_loop,
+        whole=whole,
+        micro=random.choice([None, 4]) if step_loop else None,
+        slowness=lambda rank, step: factors.get((rank, step), 1),
+        repeats=lambda number: repeated.get(number, 0),
+        skips=lambda rank, step: (rank, step) in skipped,
+        talks_from=random.randrange(span) if not (restarts or repeated) and chance(0.08) else math.inf,
+        barriers=chance(0.4),
+        saves=chance(0.3),
+        jitter=random.choice([0, 0.05, 0.6]),
+        latency=random.choice([0, 0.002, 0.08]),
+        duplicates=0 if restarts else random.choice([0, 0.2]),
+        capacity=random.choice([1, 2, 4, None]),
+        collective=collective,
+        hosts=range(size),
+        bandwidth=lambda rank, now: 2e7 if rank == slow_host and now < link_mended else 1e10,
+        regroup_seconds=random.choice([0, 0.3]),
+        tracked=chance(0.7),
+        chosen=chosen or chance(0.2),
+        costs=(lambda step: np.random.default_rng(step).lognormal(size=batch))
+        if not (whole or repeated) and chance(0.1)
+        else None,
+        padded=chance(0.5),
+        restart_seconds=lambda rank, life: random.choice(pauses),
+        transcribe=transcribe,
+        redundancy="on_demand" if on_demand else "eager",
+        quorum=random.choice([None, None, 1, random.randint(1, size)]),
+        grace=random.choice(["auto", "auto", 0, 0.03, None]),
+        unbiased=chance(0.3),
+        strict=chance(0.2),
+        audit_every=random.choice([None, None, 3]),
+        timeout=4.0 if chance(0.15) else PATIENT,
+        restarts=restarts,
+    )
+
+    def strike(rank, time):
+        """A job ends with a death before its first step, and without restarts also with rank 0's."""
+        if chance(0.6 if restarts else 0.25) and (restarts or rank):
+            world.kill(rank, time)
+        else:
+            world.freeze(rank, time, random.choice([0.2, 1.5, 10]), with_hub=chance(0.5))
+
+    for _ in range(random.randrange(4)):
+        strike(random.randrange(size), random.uniform(1.5 * PASS, 1.5 * PASS * span))
+    for name in random.sample(MOMENTS.split(), random.choice([0, 2, 4])):
+        nth = (
+            random.randint(1, size * span)
+            if name in ("Decision", "Chunk", "Result")
+            else random.randint(1, 3)
+        )
+        world.when(
+            getattr(messages, name),
+            nth,
+            lambda rank: strike(
+                random.choice([0, rank, random.randrange(size)]), world.now + 0.01 * random.random() ** 4
+            ),
+        )
+    return world
+
+
+def check(world):
+    run(world)
+    _check_ending(world)
+    _check_return_to_work(world)
+    return world
+
+
+def _check_ending(world):
+    """Every rank that the faults have left finishes, unless they have made that impossible."""
+    errors = [process.error for process in world.processes if process.error]
+    reasons = [
+        *errors,
+        *(hub.coordinator.members.stopped.reason for hub in world.hubs if hub.coordinator.members.stopped),
+    ]
+    for never in ("out of step", "diverged", "went on to step", "starts at step", "without coming to"):
+        assert not any(never in reason for reason in reasons), reasons
+    if world.policy.timeout < PATIENT:
+        return
+    assert world.now < PATIENT, f"the job waited for its timeout: {reasons}"
+    impossible = ("below the quorum", "strict=True", "training state", "will not be restarted")
+    if not (any(cause in reason for cause in impossible for reason in reasons) or world.lacks_a_rank()):
+        assert all(process.finished_at is not None or not process.error for process in world.ranks), reasons
+    if any("training state" in reason for reason in reasons):
+        assert world.fired["no state left"], "the job gave up although a rank had the state"
+
+
+def _check_return_to_work(world):
+    """Once the faults are over."""
+    calm = [
+        action
+        for action, time in zip(world.published, world.decided_at, strict=True)
+        if time > world.last_fault
+    ]
+    if (
+        len(calm) < CALM_STEPS
+        or world.jitter > 0.1
+        or world.latency > 0.01
+        or world.policy.grace in (0, 0.03)
+    ):
+        return
+    world.fired["calm"] += 1
+    roster = world.coordinator.roster
+    counted = {term.rank for action in calm[-5:] for term in action.terms}
+    counted |= {rank for action in calm[-5:] for rank in action.ranks if rank not in action.decision.late}
+    idle = {process.rank for process in world.ranks if process.finished_at is not None} - counted
+    assert not idle, f"ranks {sorted(idle)} never went back to work\n{roster.describe()}"

@@ -16,7 +16,7 @@ QUICK = {
     *(f"protocol/test_{name}.py" for name in ("collective", "faults", "guard", "shares")),
     *("exchange/test_collective.py", "exchange/test_machine.py", "exchange/test_wire.py"),
     *("data/test_prefetch.py", "training/test_loops.py", "training/test_setup.py"),
-    *("codes/test_files.py", "codes/test_families.py", "designs/test_constructions.py"),
+    *("formats/test_design_files.py", "codes/test_families.py", "designs/test_constructions.py"),
     *("ops/test_operator.py", "simulate/test_traces.py"),
     *("torch_internals/test_names.py", "torch_internals/test_behaviour.py"),
 }

@@ -7,7 +7,8 @@ from typing import Any
 
 from ..codes import GradientCode, make_code
 from ..codes.catalogue import FAMILIES
-from ..codes.files import FORMATS, LoadedDesign, load_design
+from ..codes.files import LoadedDesign, load_design
+from ..formats.design import FORMATS
 
 
 def add_code_arguments(parser: argparse.ArgumentParser, required: bool = True) -> None:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..codes import GradientCode, make_code
+from ..formats.trace.columns import UNITS
 from ..simulate import METHODS, Cluster, DescribedCluster, recommend
 from ..simulate.costs import KnownCost, share_seconds
 from ..simulate.job import Job, Run, Settings, default_code
 from ..simulate.planner import MAX_ERROR
 from ..simulate.rank import Workload
 from ..simulate.search import SettingsSearch, settling_steps, trial_steps
-from ..simulate.trace_columns import UNITS
 from . import report
 from .plan_advice import LABELS, program, render
 from .plan_inputs import STEPS, affordable_steps, batch_size, read_cluster, read_costs, step_effort

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..formats.trace import read_times
 from ..simulate import Cluster, DescribedCluster, RecordedCluster
 from ..simulate.job import SAMPLES_PER_RANK
-from ..simulate.trace import read_times
 from . import report
 
 STEPS = 400  # Enough for the first steps' long grace not to matter.

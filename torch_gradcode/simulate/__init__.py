@@ -1,10 +1,10 @@
 """The real protocol on a virtual clock, and the planner that is built on it. Nothing here needs torch."""
 
+from ..formats.trace import read_trace
 from .clusters import SCENARIOS, Cluster, DescribedCluster
 from .job import METHODS, Prediction
 from .planner import predict, predict_scenario, recommend
 from .recorded import RecordedCluster
-from .trace import read_trace
 
 __all__ = [
     "METHODS",

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..designs.limits import MAX_ENTRIES, MAX_WORLD_SIZE
-from .times import Times
+from ..formats.trace import Times
 
 Vector = NDArray[np.float64]
 Mask = NDArray[np.bool_]

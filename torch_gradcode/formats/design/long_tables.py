@@ -3,9 +3,8 @@
 from collections.abc import Hashable, Sequence
 from itertools import pairwise, permutations
 
-from .balance import is_balanced, is_even, is_incomplete_design, is_regular, repeats_a_point
-from .tables import natural_order
-from .text import MISSING, Cell, Row, columns_of, name_shape, name_words, option
+from ..table import MISSING, Cell, Row, columns_of, flat, has, is_distinct, name_words, option, shapes_of
+from .blocks import is_balanced, is_even, is_incomplete_design, is_regular, natural_order, repeats_a_point
 
 # Where a table has both, a name from an earlier set wins.
 _BLOCK_NAMES = (
@@ -29,18 +28,19 @@ AS_LONG = (
 )
 
 Column = Sequence[Hashable]
+Columns = list[list[Cell]]
 
 
-def read_long_table(body: list[Row], heading: Row | None, certain: bool) -> tuple[list[Row], str] | None:
+def read_long_table(body: list[Row], heading: list[Cell], certain: bool) -> tuple[list[Row], str] | None:
     """The blocks, and which columns gave them. None for another kind of table, unless `certain`."""
     columns = columns_of(body)
-    names = [str(name) for name in heading.cells] if heading else []
-    if len(names) == len(columns) - 1 and len(set(columns[0])) == len(body):
+    names = list(map(str, heading))
+    if len(names) == len(columns) - 1 and is_distinct(columns[0]):
         names.insert(0, "")  # R and pandas print no heading over the rows' numbers
     if len(names) != len(columns):
         names = []
     block, point = _named(names, _BLOCK_NAMES), _named(names, _POINT_NAMES)
-    if block is not None and not certain and len(set(columns[block])) == len(body):
+    if block is not None and not certain and is_distinct(columns[block]):
         return None
     if block is None or point is None:
         found = _find_columns(body, columns, block, point, certain, bool(names))
@@ -62,12 +62,12 @@ def read_long_table(body: list[Row], heading: Row | None, certain: bool) -> tupl
             keys, how = nested, f"{how} within {titles[replicate]}"
     blocks: dict[Hashable, Row] = {}
     for key, row, member, held in zip(keys, body, columns[point], _held(columns, block, point), strict=True):
-        cells = blocks.setdefault(key, Row(f"the block that starts at {row.where}", [])).cells
+        cells = blocks.setdefault(key, Row(f"the block that starts at {row.where}", []))
         if held:
             cells.append(member)
     order = list(blocks)
     # Numbered blocks keep their numbers' order, however the rows are shuffled.
-    if keys is columns[block] and len(set(map(name_shape, set(columns[block])))) == 1:
+    if keys is columns[block] and len(shapes_of(columns[block])) == 1:
         order = [*sorted(set(columns[block]), key=natural_order)]
     return [blocks[key] for key in order], f"{how}, points from column {titles[point]}"
 
@@ -81,18 +81,12 @@ def _named(names: list[str], vocabularies: Sequence[set[str]]) -> int | None:
 
 
 def _find_columns(
-    body: list[Row],
-    columns: list[list[Cell]],
-    block: int | None,
-    point: int | None,
-    certain: bool,
-    headed: bool,
+    body: list[Row], columns: Columns, block: int | None, point: int | None, certain: bool, headed: bool
 ) -> tuple[int, int] | None:
     """The columns of blocks and points, where the header names at most one of them."""
     named = next((at for at in (block, point) if at is not None), None)
-    announced = named is not None and len(set(columns[named])) < len(body)
-    rows = [row.cells for row in body]
-    if not (certain or announced) and (len(columns) > _MOST_COLUMNS or is_balanced(rows)):
+    announced = named is not None and not is_distinct(columns[named])
+    if not (certain or announced) and (len(columns) > _MOST_COLUMNS or is_balanced(body)):
         return None
     even = [at for at, column in enumerate(columns) if 2 < len(set(column)) < len(body) and is_even(column)]
     pairs = [
@@ -102,9 +96,9 @@ def _find_columns(
     ]
     # A symmetric design is balanced both ways round. Its blocks are the column that is kept together.
     pairs.sort(key=lambda pair: sum(x != y for x, y in pairwise(columns[pair[0]])))
-    unlike = len({frozenset(map(name_shape, set(column))) for column in columns[:_MOST_COLUMNS]}) > 1
+    unlike = len({frozenset(shapes_of(column)) for column in columns[:_MOST_COLUMNS]}) > 1
     if len({frozenset(pair) for pair in pairs}) == 1 and (
-        certain or headed or unlike or repeats_a_point(rows)
+        certain or headed or unlike or repeats_a_point(body)
     ):
         # Without a header, three columns of numbers may be a sparse matrix's rows, columns and entries.
         if not headed and _may_be_sparse_entries(columns, pairs[0]):
@@ -118,11 +112,9 @@ def _find_columns(
         return pairs[0]
     if len(columns) == 2:
         first = int(block == 1 or point == 0)
-        if certain or (announced and len(set(columns[first])) < len(body)):
+        if certain or (announced and not is_distinct(columns[first])):
             return first, 1 - first
-        series = all(
-            len(set(map(name_shape, column))) == 1 and len(set(column)) < len(body) for column in columns
-        )
+        series = all(len(shapes_of(column)) == 1 and not is_distinct(column) for column in columns)
         if pairs or (unlike and series):
             raise ValueError(
                 f"{body[0]} may be a block and one of its points, or a block of two points. "
@@ -134,7 +126,7 @@ def _find_columns(
         if named in (None, *found):
             return found[::-1] if block == found[1] or point == found[0] else found
         raise ValueError(_UNCLEAR)
-    elif certain or pairs or (announced and not _lists_blocks(rows)):
+    elif certain or pairs or (announced and not _lists_blocks(body)):
         raise ValueError(_UNCLEAR)
     elif headed and even and _has_measurements(columns):
         remedy = f"Pass {AS_LONG}" if unnamed_columns(columns) else _REMEDY
@@ -145,32 +137,31 @@ def _find_columns(
     return None
 
 
-def unnamed_columns(columns: list[list[Cell]]) -> tuple[int, int] | None:
+def unnamed_columns(columns: Columns) -> tuple[int, int] | None:
     """The only two columns that could name blocks and points: their values recur, and their pairs do not."""
     naming = [
         at
         for at, column in enumerate(columns)
-        if 1 < len(set(column)) < len(column) and not any(isinstance(c, float) or c == "" for c in column)
+        if 1 < len(set(column)) < len(column) and not has(float, column) and "" not in column
     ]
     if len(naming) != 2 or repeats_a_point(_group(columns[naming[0]], columns[naming[1]])):
         return None
     return naming[0], naming[1]
 
 
-def _may_be_sparse_entries(columns: list[list[Cell]], pair: tuple[int, int]) -> bool:
-    numeric = not any(isinstance(c, str) for column in columns for c in column)
-    return numeric and len(columns) == 3 and 2 not in pair
+def _may_be_sparse_entries(columns: Columns, pair: tuple[int, int]) -> bool:
+    return len(columns) == 3 and 2 not in pair and not has(str, flat(columns))
 
 
-def _has_measurements(columns: list[list[Cell]]) -> bool:
+def _has_measurements(columns: Columns) -> bool:
     """Whether fractions stand beside two columns of whole numbers that could number blocks and points."""
     numbering = [
         c for c in columns if all(isinstance(x, int) and x >= 0 for x in c) and 2 < len(set(c)) < len(c)
     ]
-    return len(numbering) > 1 and any(isinstance(x, float) for column in columns for x in column)
+    return len(numbering) > 1 and has(float, flat(columns))
 
 
-def _lists_blocks(rows: list[list[Cell]]) -> bool:
+def _lists_blocks(rows: list[Row]) -> bool:
     """Whether what follows the labels of "rep,block,plot1,plot2" is a design by itself."""
     return any(len(rows[0]) > start + 1 and is_regular([row[start:] for row in rows]) for start in (2, 3))
 
@@ -182,7 +173,7 @@ def _group(keys: Column, members: Column) -> list[list[Hashable]]:
     return list(groups.values())
 
 
-def _held(columns: list[list[Cell]], block: int, point: int) -> list[bool]:
+def _held(columns: Columns, block: int, point: int) -> list[bool]:
     """A melted incidence matrix pairs every block with every point, and says in 0 and 1 which belong."""
     count = len(columns[block])
     marks = [
@@ -193,14 +184,10 @@ def _held(columns: list[list[Cell]], block: int, point: int) -> list[bool]:
     return [True] * count
 
 
-def _refuse_coefficients(names: list[str], columns: list[list[Cell]], block: int) -> None:
+def _refuse_coefficients(names: list[str], columns: Columns, block: int) -> None:
     """Beside a field's blocks a weight is the harvest, but beside ranks it belongs to the code."""
     at = _named(names, _COEFFICIENT_NAMES)
-    if (
-        at is not None
-        and {"rank", "worker"} & set(name_words(names[block]))
-        and not set(columns[at]) <= {0, 1}
-    ):
+    if at is not None and {"rank", "worker"} & set(name_words(names[block])) and set(columns[at]) - {0, 1}:
         raise ValueError(
             f"the column {names[at]!r} may hold coefficients. Remove it, or save the code as a matrix with "
             "a partition a row."

@@ -1,32 +1,87 @@
 """Reading traces of step, rank and seconds, as runs write them and as people save them."""
 
-import io
 import logging
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..codes.files.text import decode, find_encoding, option
-from .times import Times
-from .trace_columns import HEADERLESS, UNITS
-from .trace_formats import read_rows
-from .trace_rows import MAX_NAMED, MAX_ROWS, TOO_LONG, Rows
+from ..table import decode, option, read_chunks
+from .columns import HEADERLESS, UNITS
+from .rows import TraceRows, check_length, listing, read_rows
 
 MAX_BYTES = 2**31
 
-_CHUNK = 2**20
+_SHORTEN = "Keep fewer steps or columns."
 _PLAUSIBLE = (1e-5, 3600.0)  # Seconds for a typical step.
 _POSSIBLE = 86_400.0  # Up to here, a file that says its unit is believed.
 _SURELY_SECONDS = 60.0  # Without a unit, a larger time is as likely in milliseconds.
 _RISING_ROWS = 4  # Times that rise for this many rows of every rank may be a running clock.
 _AS_RECORDED = re.compile(rb"step,rank,seconds\n\d+,\d+,\d+\.\d{6}\n")
+_SLOWEST_RANK = 1.5  # A step of warm-up is this many times slower than nearly every later one,
+_EVERY_RANK = 3.0  # or even its fastest rank is this many times slower than usual.
+_PATIENCE = 3  # Warm-up is over after this many ordinary steps: a compiler may return in the next ones.
 
 logger = logging.getLogger("torch_gradcode")
+
+
+@dataclass(frozen=True, eq=False)
+class Times(Mapping[tuple[int, int], float]):
+    """The rows are sorted by rank, then by step."""
+
+    steps: NDArray[np.int64]
+    ranks: NDArray[np.int64]
+    seconds: NDArray[np.float64]
+    readings: tuple[str, ...] = ()  # which column and unit the files were read in
+
+    @classmethod
+    def of(cls, times: Mapping[tuple[int, int], float]) -> "Times":
+        if isinstance(times, Times):
+            return times
+        steps, ranks = np.array(list(times), dtype=np.int64).reshape(-1, 2).T
+        order = np.lexsort((steps, ranks))
+        return cls(steps[order], ranks[order], np.array(list(times.values()), dtype=np.float64)[order])
+
+    def __len__(self) -> int:
+        return len(self.seconds)
+
+    def __iter__(self) -> Iterator[tuple[int, int]]:
+        return zip(map(int, self.steps), map(int, self.ranks), strict=True)
+
+    def __getitem__(self, key: tuple[int, int]) -> float:
+        step, rank = key
+        start, end = np.searchsorted(self.ranks, [rank, rank + 1])
+        at = start + np.searchsorted(self.steps[start:end], step)
+        if at == end or self.steps[at] != step:
+            raise KeyError(key)
+        return float(self.seconds[at])
+
+    def without_warm_up(self) -> tuple["Times", int]:
+        """The trace without its first steps if they are slower than the rest, and how many those are."""
+        numbers, places = np.unique(self.steps, return_inverse=True)
+        # Slowness that outlasts this window is the cluster's own, and raises the bar for the steps in it.
+        window = min(len(numbers) // 2, max(5, len(numbers) // 10))
+        if not window:
+            return self, 0
+        slowest, fastest = np.zeros(len(numbers)), np.full(len(numbers), np.inf)
+        np.maximum.at(slowest, places, self.seconds)
+        np.minimum.at(fastest, places, self.seconds)
+        slow = slowest[:window] > _SLOWEST_RANK * np.quantile(slowest[window:], 0.99)
+        slow |= fastest[:window] > _EVERY_RANK * np.median(self.seconds[places >= window])
+        count = 0
+        for at in np.flatnonzero(slow).tolist():
+            if at < count + _PATIENCE:
+                count = at + 1
+        kept = places >= count
+        # A rank with no later row was slow for good, not warming up.
+        if not count or len(np.unique(self.ranks[kept])) < len(np.unique(self.ranks)):
+            return self, 0
+        return Times(self.steps[kept], self.ranks[kept], self.seconds[kept], self.readings), count
 
 
 def read_trace(
@@ -67,24 +122,24 @@ def read_times(
         return Times.of({})
     total, done = _checked_size(files), 0
 
-    def advance(count: int) -> None:
+    def chunks(path: Path) -> Iterator[bytes]:
         nonlocal done
-        done += count
-        if progress is not None:
-            progress(min(1.0, done / max(total, 1)))
+        for chunk in read_chunks(path, MAX_BYTES, _SHORTEN):
+            yield chunk
+            done += len(chunk)
+            if progress is not None:
+                progress(min(1.0, done / max(total, 1)))
 
-    parts: list[Rows] = []
+    parts: list[TraceRows] = []
     count = 0
     for path in files:
         named = re.search(r"(?:rank|worker)[ _-]?(\d{1,9})(?!\d)", path.stem, re.IGNORECASE)
+        lines = decode(chunks(path), encoding, "Save the trace as CSV.")
         try:
-            parts.append(
-                read_rows(_lines(path, encoding, advance), time_column, int(named[1]) if named else None)
-            )
+            parts.append(read_rows(lines, time_column, int(named[1]) if named else None))
+            check_length(count := count + len(parts[-1].table))
         except ValueError as problem:
             raise ValueError(f"{path}: {problem}") from None
-        if (count := count + len(parts[-1].times)) > MAX_ROWS:
-            raise ValueError(f"The trace is {TOO_LONG}")
     times = _merge(files, parts, time_unit)
     for label, rivals in dict.fromkeys((part.layout.label, part.layout.rivals) for part in parts):
         if rivals:
@@ -110,41 +165,26 @@ def _checked_size(files: list[Path]) -> int:
     files = [path for path in files if path.is_file()]
     size, lines = sum(path.stat().st_size for path in files), 0
     if size > MAX_BYTES:
-        raise ValueError(
-            f"The trace is past the limit of {MAX_BYTES // 2**30} GiB. Keep fewer steps or columns."
-        )
+        raise ValueError(f"The trace is past the limit of {MAX_BYTES // 2**30} GiB. {_SHORTEN}")
     for path in files:
         with path.open("rb") as file:
-            lines += sum(chunk.count(b"\n") for chunk in iter(partial(file.read, _CHUNK), b"")) - 1
-        if lines > MAX_ROWS:
-            raise ValueError(f"The trace is {TOO_LONG}")
+            lines += sum(chunk.count(b"\n") for chunk in iter(partial(file.read, 2**20), b"")) - 1
+        check_length(lines)
     return size
 
 
-def _lines(path: Path, encoding: str | None, advance: Callable[[int], None]) -> Iterator[str]:
-    with path.open("rb") as file:
-        start = file.peek()[:4096]
-        decode(start, encoding, "Save the trace as CSV.")
-        encoding = find_encoding(start, encoding)
-        character_bytes = len("ab".encode(encoding)) - len("a".encode(encoding))
-        with io.TextIOWrapper(file, encoding, errors="replace") as text:
-            while lines := text.readlines(_CHUNK):
-                yield from lines
-                advance(character_bytes * sum(map(len, lines)))
-
-
-def _merge(files: list[Path], parts: list[Rows], time_unit: str | None) -> Times:
+def _merge(files: list[Path], parts: list[TraceRows], time_unit: str | None) -> Times:
     units = [time_unit or part.layout.unit for part in parts]
-    steps = np.concatenate([np.asarray(part.steps).astype(np.int64) for part in parts])
-    ranks = np.concatenate([np.asarray(part.ranks).astype(np.int64) for part in parts])
+    steps, ranks = (np.concatenate([part.table[:, at].astype(np.int64) for part in parts]) for at in (0, 1))
     seconds = np.concatenate(
-        [np.asarray(p.times) * UNITS[unit or "s"] for p, unit in zip(parts, units, strict=True)]
+        [p.table[:, 2] * UNITS[unit or "s"] for p, unit in zip(parts, units, strict=True)]
     )
     order = np.lexsort((steps, ranks))
     steps, ranks, seconds = steps[order], ranks[order], seconds[order]
     again = np.flatnonzero((steps[1:] == steps[:-1]) & (ranks[1:] == ranks[:-1])) + 1
     if (clashes := again[seconds[again] != seconds[again - 1]]).size:
-        raise _clash(files, parts, np.sort(order[clashes]))
+        remedy = "Keep one row for each step and rank, and count steps on from one epoch to the next:"
+        raise ValueError(listing(remedy, _clashes(files, parts, np.sort(order[clashes]))))
     if again.size:
         steps, ranks, seconds = (np.delete(column, again) for column in (steps, ranks, seconds))
     readings = (
@@ -154,22 +194,14 @@ def _merge(files: list[Path], parts: list[Rows], time_unit: str | None) -> Times
     return Times(steps, ranks, seconds, tuple(dict.fromkeys(readings)))
 
 
-def _clash(files: list[Path], parts: list[Rows], places: NDArray) -> ValueError:
-    starts = np.cumsum([0, *(len(part.times) for part in parts)])
-    bad = []
-    for place in places[:MAX_NAMED]:
-        number = int(np.searchsorted(starts, place, side="right")) - 1
-        part, at = parts[number], place - starts[number]
-        bad.append(
-            f"{files[number]}: line {part.lines[at]} is a second time for step {part.steps[at]:.0f} of rank "
-            f"{part.ranks[at]:.0f}"
-        )
-    more = [f"and {len(places) - MAX_NAMED} more"] if len(places) > MAX_NAMED else []
-    remedy = "Keep one row for each step and rank, and count steps on from one epoch to the next:"
-    return ValueError("\n  ".join([remedy, *bad, *more]))
+def _clashes(files: list[Path], parts: list[TraceRows], places: NDArray) -> Iterator[str]:
+    for path, part in zip(files, parts, strict=True):
+        for step, rank, _, line in part.table[places[(places >= 0) & (places < len(part.table))]]:
+            yield f"{path}: line {line:.0f} is a second time for step {step:.0f} of rank {rank:.0f}"
+        places = places - len(part.table)
 
 
-def _check_plausible(files: list[Path], times: Times, parts: list[Rows], time_unit: str | None) -> None:
+def _check_plausible(files: list[Path], times: Times, parts: list[TraceRows], time_unit: str | None) -> None:
     """Refuses odd times, or only warns of them where the file says its unit and they may be true."""
     typical, label = float(np.median(times.seconds)), parts[0].layout.label
     plausible = _PLAUSIBLE[0] <= typical <= _PLAUSIBLE[1]

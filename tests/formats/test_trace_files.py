@@ -9,8 +9,9 @@ import tracemalloc
 import pytest
 
 from torch_gradcode.cli import main
-from torch_gradcode.simulate import RecordedCluster, read_trace, trace, trace_formats, trace_rows
-from torch_gradcode.simulate.times import Times
+from torch_gradcode.formats.trace import Times, read_times
+from torch_gradcode.formats.trace import rows as trace_rows
+from torch_gradcode.simulate import RecordedCluster, read_trace
 
 TIMES = {(step, rank): 0.8 if rank == 2 else 0.1 for step in range(6) for rank in range(4)}
 RECORDS = [{"step": step, "rank": rank, "seconds": seconds} for (step, rank), seconds in TIMES.items()]
@@ -82,7 +83,7 @@ def test_every_layout_gives_the_same_times(write, layout):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_rows_read_one_by_one_join_those_read_in_batches(write, layout, monkeypatch):
-    monkeypatch.setattr(trace_formats, "_BATCH_LINES", 4)
+    monkeypatch.setattr(trace_rows, "_BATCH_LINES", 4)
     content = LAYOUTS[layout]
     assert read_trace(write(content + (b"\n\n" if isinstance(content, bytes) else "\n\n"))) == pytest.approx(
         TIMES
@@ -207,8 +208,7 @@ def test_a_terminal_sees_progress(write, capsys, monkeypatch):
 
 
 def test_a_trace_past_the_limit_is_refused(write, monkeypatch):
-    for module in (trace, trace_rows):
-        monkeypatch.setattr(module, "MAX_ROWS", 20)
+    monkeypatch.setattr(trace_rows, "MAX_ROWS", 20)
     for content in ("never parsed\n" * 30, LAYOUTS["wide"]):
         with pytest.raises(ValueError, match=r"past the limit .* Keep fewer steps"):
             read_trace(write(content))
@@ -219,7 +219,7 @@ def test_memory_follows_the_rows_even_where_ranks_share_no_steps(write):
     path = write("".join(f"{step},{step % 500},0.1\n" for step in range(count)))
     tracemalloc.start()
     try:
-        cluster = RecordedCluster(trace.read_times(path), max_steps=40)
+        cluster = RecordedCluster(read_times(path), max_steps=40)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -1,11 +1,24 @@
-"""Which columns of a trace hold the step, the rank and the time, going by their names."""
+"""Which columns of a trace hold the step, the rank and the time, going by the names in its header."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 
-from ..codes.files.text import Cell, name_shape, name_words, option
+from ..table import (
+    Cell,
+    Row,
+    cell,
+    find_delimiter,
+    is_distinct,
+    is_filled,
+    name_shape,
+    name_words,
+    option,
+    parse_line,
+    uncommented,
+)
 
 UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
 REMEDY = "Each row needs a step, a rank and seconds, under the header step,rank,seconds."
@@ -21,19 +34,8 @@ _SPELLINGS = {
 _STEP = ({"step", "steps", "iteration", "iter"}, {"it", "itr", "batch"})
 _RANK = ({"rank", "ranks", "worker"}, {"gpu", "process", "proc", "device", "node", "replica"})
 _FILLER = {"global", "id", "idx", "index", "no", "num", "number"}
-_TIME = {
-    "time",
-    "times",
-    "duration",
-    "dur",
-    "elapsed",
-    "latency",
-    "dt",
-    "t",
-    "runtime",
-    "walltime",
-    "steptime",
-}
+_RUN_TOGETHER = {"runtime", "walltime", "steptime"}
+_TIME = {"time", "times", "duration", "dur", "elapsed", "latency", "dt", "t", *_RUN_TOGETHER}
 _COUNTED = {"tokens", "tok", "samples", "images", "img", "imgs", "examples", "words", "items", "mb", "gb"}
 _NO_DURATION = {"throughput", "rate", "speed", "timestamp", "stamp", "date", "unix", "start", "end", "eta"}
 _NO_COMPUTE = {"wait", "waiting", "idle", "comm", "allreduce", "sync", "data", "load", "loading", "io"}
@@ -42,9 +44,11 @@ _WITHOUT = {"without", "no", "excl", "excluding", "minus"}
 _WHOLE_STEP = {"step", "iter", "iteration", "batch", "compute", "per", *_TIME, *_SPELLINGS}
 _CLOCK = 1e9  # Seconds since 1970 are larger, and the time of no step is.
 
+Names = Sequence[Cell]
+
 
 @dataclass(frozen=True)
-class Layout:
+class TraceLayout:
     """Where a row keeps its values. A step or rank without a column is in `times`, or is the row's number."""
 
     names: tuple[Cell, ...]
@@ -61,19 +65,63 @@ class Layout:
         return [at for at in (self.step, self.rank) if at is not None] + [at for at, _ in self.times]
 
 
-HEADERLESS = Layout(("", "", ""), 0, 1, ((2, 0),), None, "the third column, after step and rank")
+HEADERLESS = TraceLayout(("", "", ""), 0, 1, ((2, 0),), None, "the third column, after step and rank")
 
 
-def is_header(names: Sequence[Cell], file_rank: int | None) -> bool:
+def find_header(
+    head: list[str], time_column: str | None, file_rank: int | None
+) -> tuple[TraceLayout, int, str | None]:
+    """The layout, how many lines stand above the data, and the delimiter."""
+    data = [line for line in head if uncommented(line).strip()]
+    delimiter = find_delimiter(data[len(data) // 2 :])
+    title = header = None
+    remarks: list[Row] = []
+    example = Row("", [])
+    for number, line in enumerate(head, 1):
+        if not (bare := uncommented(line)).strip():
+            # numpy.savetxt puts its header behind a comment sign, whatever the delimiter.
+            remarks.append(_names(number, line.strip().lstrip("#%/ ").replace('"', ""), None))
+            continue
+        cells = _names(number, bare, delimiter)
+        numbers = sum(not isinstance(c, str) for c in cells)
+        if not (header and numbers > 1 and not isinstance(cells[0], str)) and is_header(cells, file_rank):
+            header = cells
+        elif numbers >= (2 if header or numbers == len(cells) else 3):
+            example = parse_line(number, bare, delimiter)
+            break
+        elif cells and is_filled(bare.strip()):
+            title = cells
+    remarks = [row for row in remarks if len(row) == len(example) and is_header(row, file_rank)]
+    if header := header or (remarks[-1] if remarks else None):
+        # R and pandas print no heading over the rows' numbers.
+        firsts = [cell(line.split(delimiter)[0]) for line in head[header.line :] if line.strip()]
+        if delimiter != "," and len(example) == len(header) + 1 and is_distinct(firsts):
+            header.insert(0, "")
+        return find_layout(header, example, time_column, file_rank), header.line, delimiter
+    if not example:
+        raise ValueError(f"there is no header and no row of numbers. {REMEDY}")
+    if title or len(example) != 3 or time_column is not None:
+        raise ValueError(
+            f"{title or example} does not name the columns. {REMEDY} For a column a rank, write "
+            "step,rank0,rank1."
+        )
+    return HEADERLESS, example.line - 1, delimiter
+
+
+def _names(number: int, line: str, delimiter: str | None) -> Row:
+    if not (delimiter and delimiter in line) and not (delimiter := find_delimiter([line])):
+        line = re.sub(r"\s+(?=[(\[]\w+[)\]])", "", line)  # "time (ms)" is one name
+    return parse_line(number, line, delimiter)
+
+
+def is_header(names: Names, file_rank: int | None) -> bool:
     step, rank = _keys(names, _STEP), _keys(names, _RANK)
     if step and (file_rank is not None or (rank and rank != step)):
         return True
     return bool(_numbered(names, _RANK, bool(step)) or (rank and _numbered(names, _STEP, True)))
 
 
-def find_layout(
-    names: Sequence[Cell], example: Sequence[Cell], time_column: str | None, file_rank: int | None
-) -> Layout:
+def find_layout(names: Names, example: Names, time_column: str | None, file_rank: int | None) -> TraceLayout:
     """The layout under a header, of which `example` is the first row."""
     steps, ranks = _keys(names, _STEP), _keys(names, _RANK)
     for what, found in (("step", steps), ("rank", ranks)):
@@ -91,16 +139,12 @@ def find_layout(
         _times(names, others, example) if time_column is None else [_chosen(names, others, time_column)]
     )
     label, rivals = f"column {names[at]!r}", tuple(str(names[other]) for other in rest)
-    return Layout(tuple(names), step, rank, ((at, file_rank or 0),), _unit(names[at]), label, rivals)
+    return TraceLayout(tuple(names), step, rank, ((at, file_rank or 0),), _unit(names[at]), label, rivals)
 
 
 def _wide_layout(
-    names: Sequence[Cell],
-    step: int | None,
-    rank: int | None,
-    times: list[tuple[int, int]],
-    chosen: str | None,
-) -> Layout:
+    names: Names, step: int | None, rank: int | None, times: list[tuple[int, int]], chosen: str | None
+) -> TraceLayout:
     units, columns = {_unit(names[at]) for at, _ in times}, [at for at, _ in times]
     if len({number for _, number in times}) < len(times) or len(units) > 1 or chosen is not None:
         raise ValueError(
@@ -110,10 +154,10 @@ def _wide_layout(
     label = (
         f"columns {names[columns[0]]!r} to {names[columns[-1]]!r}, one a {'rank' if rank is None else 'step'}"
     )
-    return Layout(tuple(names), step, rank, tuple(times), units.pop(), label)
+    return TraceLayout(tuple(names), step, rank, tuple(times), units.pop(), label)
 
 
-def _keys(names: Sequence[Cell], vocabularies: Sequence[set[str]]) -> list[int]:
+def _keys(names: Names, vocabularies: Sequence[set[str]]) -> list[int]:
     words = [set(name_words(name)) for name in names]
     shapes = Counter(map(name_shape, set(names)))  # rank0 beside rank1 holds times, not ranks
     plain = [
@@ -131,7 +175,7 @@ def _keys(names: Sequence[Cell], vocabularies: Sequence[set[str]]) -> list[int]:
     )
 
 
-def _numbered(names: Sequence[Cell], vocabularies: Sequence[set[str]], bare: bool) -> list[tuple[int, int]]:
+def _numbered(names: Names, vocabularies: Sequence[set[str]], bare: bool) -> list[tuple[int, int]]:
     """Columns such as rank0 and rank1, with their numbers. With `bare`, 0 and 1, r0 or R's X0 will do."""
     found, known = [], set().union(*vocabularies)
     for at, name in enumerate(names):
@@ -144,7 +188,7 @@ def _numbered(names: Sequence[Cell], vocabularies: Sequence[set[str]], bare: boo
     return found if len(found) > 1 else []
 
 
-def _times(names: Sequence[Cell], others: list[int], example: Sequence[Cell]) -> list[int]:
+def _times(names: Names, others: list[int], example: Names) -> list[int]:
     """The column of times, and then those that are less likely to be it."""
     values = dict(enumerate(example))
     numeric = [at for at in others if not (isinstance(value := values.get(at, ""), str) and value)]
@@ -171,7 +215,7 @@ def _times(names: Sequence[Cell], others: list[int], example: Sequence[Cell]) ->
     )
 
 
-def _chosen(names: Sequence[Cell], others: list[int], wanted: str) -> int:
+def _chosen(names: Names, others: list[int], wanted: str) -> int:
     found = [at for at in others if str(names[at]) == wanted]
     found = found or [at for at in others if name_words(names[at]) == name_words(wanted)]
     if len(found) != 1:
@@ -215,5 +259,5 @@ def _unit(name: Cell) -> str | None:
     )
 
 
-def _listed(names: Sequence[Cell], columns: Sequence[int]) -> str:
+def _listed(names: Names, columns: Sequence[int]) -> str:
     return ", ".join(repr(names[at]) for at in columns) or "no other column"

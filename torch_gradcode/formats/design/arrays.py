@@ -1,4 +1,4 @@
-"""Matrices as numerical libraries save them: .npy, .npz, .mat, Matrix Market, and printed coordinates."""
+"""Matrices as numerical libraries save them: .npy, .npz, .mat and Matrix Market."""
 
 import io
 import re
@@ -10,10 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...designs.limits import MAX_ENTRIES, check_entries
-from .text import Lines
 
 _NPY_REMEDY = "Save a two-dimensional array of numbers with numpy.save."
-_COORDINATE = re.compile(r"\s*\((\d{1,9}),( ?)(\d{1,9})\)\s+([-+]?\d+\.?\d*(?:e[-+]?\d+)?|True)\s*")
 
 
 def read_binary(data: bytes) -> NDArray | None:
@@ -108,23 +106,3 @@ def read_matrix_market(text: str) -> NDArray:
     with _library_errors(*errors):
         matrix = mmread(io.BytesIO(data))
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-
-
-def read_coordinates(lines: Lines) -> NDArray | None:
-    """A sparse matrix as printed: "(0, 4)  1" by scipy, which counts from 0, or "(1,5)  1" by MATLAB."""
-    entries = {at: found for at, line in lines.items() if (found := _COORDINATE.fullmatch(line))}
-    if 2 * len(entries) <= len(lines):
-        return None
-    if stray := [at for at in lines if at > min(entries) and at not in entries]:
-        raise ValueError(
-            f"line {stray[0]} is unlike the entries above it. Write it as '(row, column) value'."
-        )
-    places = np.array([(int(entry[1]), int(entry[3])) for entry in entries.values()])
-    if places.min() > 0 and not entries[min(entries)][2]:
-        places -= 1
-    stated = re.search(r"shape \((\d{1,9}), (\d{1,9})\)", "".join(lines.values()))
-    shape = np.maximum(places.max(axis=0) + 1, (int(stated[1]), int(stated[2])) if stated else 0).tolist()
-    check_entries("the matrix", *shape)
-    matrix = np.zeros(shape)
-    np.add.at(matrix, tuple(places.T), [float(entry[4].replace("True", "1")) for entry in entries.values()])
-    return matrix

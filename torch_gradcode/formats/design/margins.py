@@ -5,11 +5,32 @@ not. Where the evidence is weak, the reader is asked.
 """
 
 from collections import Counter
-from itertools import combinations
+from collections.abc import Iterable, Iterator
+from math import comb
 
-from .balance import is_balanced, is_incomplete_design, is_regular, repeats_a_point
-from .tables import natural_order
-from .text import MISSING, Cell, Lines, Row, columns_of, name_shape, option
+from ..table import (
+    MISSING,
+    Cell,
+    Row,
+    columns_of,
+    filled,
+    flat,
+    has,
+    is_distinct,
+    is_list_of,
+    name_shape,
+    option,
+    shapes_of,
+)
+from .blocks import (
+    is_balanced,
+    is_incomplete_design,
+    is_regular,
+    natural_order,
+    pairs_of,
+    points_of,
+    repeats_a_point,
+)
 
 _LABEL_HEADINGS = {
     *("", "unnamed: 0", "id", "index", "name", "row"),
@@ -23,7 +44,7 @@ class _HeadingOrData(Exception):
     """The first of some rows may be either. The argument, if any, says why."""
 
 
-def count_headings(rows: list[Row], row_labels: bool | None, lines: Lines) -> int:
+def count_headings(rows: list[Row], row_labels: bool | None, lines: Iterable[int]) -> int:
     """How many rows stand above the data. A doubt counts `lines`, as the option does."""
     count = 0
     try:
@@ -38,27 +59,38 @@ def count_headings(rows: list[Row], row_labels: bool | None, lines: Lines) -> in
     return count
 
 
-def count_label_columns(body: list[Row], headings: list[Row]) -> int:
+def count_label_columns(body: list[Row], heading: list[Cell]) -> int:
     """How many columns name the rows: usually one or none, but two in "rep,block,plot1,plot2"."""
-    heading = headings[-1] if headings else None
-    if heading is not None and len(heading.cells) == max(len(row.cells) for row in body):
-        names = [str(name).lower() for name in heading.cells]
-        count = next(
-            (at for at, name in enumerate(names) if name not in _LABEL_HEADINGS | _GROUP_HEADINGS), 0
-        )
-        if count > 1 and len(names) > count + 1 and _is_series(heading.cells[count:]):
+    if len(heading) == max(map(len, body)):
+        known = _LABEL_HEADINGS | _GROUP_HEADINGS
+        count = next((at for at, name in enumerate(heading) if str(name).lower() not in known), 0)
+        if count > 1 and len(heading) > count + 1 and _is_series(heading[count:]):
             return count
     return int(_has_labels(body, heading))
 
 
+def doubt_first_block(rows: list[Row], headings: int) -> Iterator[str]:
+    """A line of numbers above the data looks like one more block."""
+    first, *rest = rows
+    if len(rest) < 3 or len(first) < 2 or is_regular(rows):
+        return
+    if _matches_sizes(first, rest):
+        role = "gives the design's sizes"
+    elif not headings and first == list(range(max(map(len, rest)))):
+        role = "numbers the columns"
+    else:
+        return
+    yield f"The first block is {first}. If it {role} instead, pass {option('header', headings + 1)}."
+
+
 def _is_heading(rows: list[Row], row_labels: bool | None) -> bool:
     first, rest = rows[0], rows[1:]
-    own = [c for c in first.cells[1 if row_labels else 0 :] if c != ""]
-    below = Counter(c for row in rest for c in row.cells if c != "")
+    own = filled(first[1 if row_labels else 0 :])
+    below = Counter(filled(flat(rest)))
     words = [c for c in own if isinstance(c, str)]
     if not words:
         return not own or _numbers_the_columns(first, own, rest) or _gives_sizes(first, rest)
-    if any("=" in word for word in words) and not any("=" in str(c) for c in rest[-1].cells):
+    if any("=" in word for word in words) and not any("=" in str(c) for c in rest[-1]):
         return True
     if own[:1] == words and _counts_up(own[1:]) and _is_labelled_incidence(rest, len(own)):
         return True
@@ -66,14 +98,14 @@ def _is_heading(rows: list[Row], row_labels: bool | None) -> bool:
         return False
     # The last rows are free of further headings, and the columns after the first are free of labels.
     sample = rest[min(len(rest) // 2, _MOST_HEADING_LINES) :]
-    points = [c for row in sample for c in row.cells[len(row.cells) > 1 :] if c != ""]
-    if not any(isinstance(point, str) for point in points):
-        if _has_word_labels(rows) and len(first.cells) == len(rest[-1].cells) and own[1:] and not words[1:]:
+    points = filled(flat(row[len(row) > 1 :] for row in sample))
+    if not has(str, points):
+        if _has_word_labels(rows) and len(first) == len(rest[-1]) and own[1:] and not words[1:]:
             return _numbers_the_columns(first, own[1:], rest)
-        if 2 * len(words) > len(own) or len(first.cells) != len(rest[-1].cells):
+        if 2 * len(words) > len(own) or len(first) != len(rest[-1]):
             return True
         raise _HeadingOrData(f"has {words[0]!r} among numbers, so it ")
-    if {name_shape(c) for c in own} <= {name_shape(c) for row in sample for c in row.cells}:
+    if shapes_of(own) <= shapes_of(flat(sample)):
         return False
     if len(words) == len(own) and _has_a_column_of_numbers(sample, len(own)):
         return True
@@ -85,15 +117,14 @@ def _is_heading(rows: list[Row], row_labels: bool | None) -> bool:
 def _has_a_column_of_numbers(rows: list[Row], headings: int) -> bool:
     columns = columns_of(rows)
     # Whole numbers in the first column may be labels.
-    start = not any(isinstance(c, float) for c in columns[0])
+    start = not has(float, columns[0])
     numeric = (all(not isinstance(c, str) or c in MISSING for c in column) for column in columns[start:])
     return len(rows) > 2 and len(columns) - headings in (0, 1) and any(numeric)
 
 
 def _is_title_over_header(rows: list[Row]) -> bool:
     """Whether a row's words recur only in the next, above points that look nothing like them."""
-    shapes = {name_shape(c) for c in rows[0].cells if isinstance(c, str)}
-    points = [c for row in rows[2:] for c in row.cells if c != ""]
+    shapes, points = shapes_of(c for c in rows[0] if isinstance(c, str)), filled(flat(rows[2:]))
     return len(rows) > 4 and _is_series(points) and name_shape(points[0]) not in shapes
 
 
@@ -101,93 +132,81 @@ def _numbers_the_columns(first: Row, cells: list[Cell], rest: list[Row]) -> bool
     """Whether a row such as 0, 1, 2 is the header that a data frame writes, and not a block."""
     if not _counts_up(cells):
         return False
-    if first.cells[0] == "" or _is_labelled_incidence(rest, len(cells) + 1):
+    if first[0] == "" or _is_labelled_incidence(rest, len(cells) + 1):
         return True
-    if _has_index(first, rest) and not is_regular([first.cells, *(row.cells for row in rest)]):
+    if _has_index(first, rest) and not is_regular([first, *rest]):
         return True
     start = int(_has_word_labels(rest))
-    blocks = [row.cells[start:] for row in rest]
+    blocks = [row[start:] for row in rest]
     if len(cells) > 2 and all(len(block) == len(cells) and set(block) <= {0, 1} for block in blocks):
         return True
-    if all(isinstance(c, str) for block in blocks for c in block):
+    if all(isinstance(c, str) for c in flat(blocks)):
         return True
-    fractions = any(isinstance(c, float) for block in blocks for c in block)
-    if (fractions and len(cells) > 2) or (
-        len(blocks) > 2 and is_balanced(blocks) and not is_balanced([cells, *blocks])
-    ):
+    upsets_balance = len(blocks) > 2 and is_balanced(blocks) and not is_balanced([cells, *blocks])
+    if upsets_balance or (len(cells) > 2 and has(float, flat(blocks))):
         raise _HeadingOrData
     return False
 
 
 def _is_labelled_incidence(rows: list[Row], width: int) -> bool:
-    return (
-        width > 3
-        and len({row.cells[0] for row in rows}) == len(rows) > 2
-        and all(len(row.cells) == width and set(row.cells[1:]) <= {0, 1} for row in rows)
-    )
+    binary = all(len(row) == width and set(row[1:]) <= {0, 1} for row in rows)
+    return binary and width > 3 and len(rows) > 2 and is_distinct([row[0] for row in rows])
 
 
-def _has_index(heading: Row, rows: list[Row]) -> bool:
+def _has_index(heading: list[Cell], rows: list[Row]) -> bool:
     """R and pandas print no heading over the rows' numbers."""
-    width = max(len(row.cells) for row in rows)
-    return len(rows) > 2 and width == len(heading.cells) + 1 and _counts_up([row.cells[0] for row in rows])
+    width = max(map(len, rows))
+    return len(rows) > 2 and width == len(heading) + 1 and _counts_up([row[0] for row in rows])
 
 
-def _gives_sizes(first: Row, rest: list[Row]) -> bool:
+def _gives_sizes(sizes: Row, rest: list[Row]) -> bool:
     """Whether a row of numbers, such as "v k t" or a matrix's shape, describes the rows below it."""
-    width = len(rest[-1].cells)
-    start = next(at for at, row in enumerate(rest) if len(row.cells) == width)
-    blocks, sizes = [row.cells for row in rest[start:]], first.cells
+    width = len(rest[-1])
+    start = next(at for at, row in enumerate(rest) if len(row) == width)
+    blocks = rest[start:]
     if len(blocks) < 3 or len(sizes) > 6 or start > 5 or any(len(block) != width for block in blocks):
         return False
-    points = {c for block in blocks for c in block}
+    points = points_of(blocks)
     if points <= {-1, 0, 1, "+", "-"}:
         return width > 2 and len(sizes) != width and bool({len(blocks), width} & set(sizes[:2]))
     counts = {len(points), len(blocks)}
-    if is_regular([sizes, *(row.cells for row in rest)]):
+    if is_regular([sizes, *rest]):
         return False
     if is_incomplete_design(blocks) and (counts & set(sizes[:2]) or len(sizes) == 1):
         if len(sizes) != width or len(set(sizes) & points) < width:
             return True
-    elif not matches_sizes(sizes, blocks) or _passes_for_a_block(sizes, blocks):
+    elif not _matches_sizes(sizes, blocks) or _passes_for_a_block(sizes, blocks):
         return False
     raise _HeadingOrData("matches the sizes of the design below it, so it ")
 
 
-def matches_sizes(cells: list[Cell], blocks: list[list[Cell]]) -> bool:
+def _matches_sizes(cells: list[Cell], blocks: list[Row]) -> bool:
     """Whether `cells` start with a count of the points or blocks, and go on with another or their size."""
-    counts, width = {len({c for block in blocks for c in block}), len(blocks)}, len(blocks[-1])
+    counts, width = {len(points_of(blocks)), len(blocks)}, len(blocks[-1])
     return cells[0] in counts and bool({width, *counts} & set(cells[1:2]) or len(cells) == 1 < width)
 
 
-def _passes_for_a_block(cells: list[Cell], blocks: list[list[Cell]]) -> bool:
+def _passes_for_a_block(cells: list[Cell], blocks: list[Row]) -> bool:
     """Whether nothing sets `cells` apart from `blocks`, which are no covering that they could describe."""
-    points = {c for block in blocks for c in block}
+    points = points_of(blocks)
     if len(cells) != len(blocks[0]) or len(set(cells) & points) < len(cells):
         return False
     if all(block == sorted(block, key=natural_order) for block in blocks):
         return cells == sorted(cells, key=natural_order)
-    pairs = {frozenset(pair) for block in blocks for pair in combinations(block, 2)}
-    return 2 * len(pairs) < len(points) * (len(points) - 1)
+    return len(pairs_of(blocks)) < comb(len(points), 2)
 
 
-def _has_labels(body: list[Row], heading: Row | None) -> bool:
-    firsts, others = [row.cells[0] for row in body], [row.cells[1:] for row in body]
-    if len(body) < 2 or not all(others):
+def _has_labels(body: list[Row], heading: list[Cell]) -> bool:
+    firsts, others = [row[0] for row in body], [row[1:] for row in body]
+    if len(body) < 2 or not all(others) or not is_distinct(firsts):
         return False
-    announced = False
-    if heading is not None and len(heading.cells) == max(len(row.cells) for row in body):
-        announced = str(heading.cells[0]).lower() in _LABEL_HEADINGS
-    if len(set(firsts)) < len(firsts):
-        return False
-    if heading is not None and _is_header_of(heading, body):
+    announced = len(heading) == max(map(len, body)) and str(heading[0]).lower() in _LABEL_HEADINGS
+    if announced or _is_header_of(heading, body) or _is_labelled_incidence(body, len(heading) + 1):
         return True
-    if announced or (heading is not None and _is_labelled_incidence(body, len(heading.cells) + 1)):
-        return True
-    points = Counter(c for cells in others for c in cells if c != "")
-    if not any(first in points for first in firsts) and all(isinstance(first, str) for first in firsts):
-        if not {name_shape(first) for first in firsts} & {name_shape(point) for point in points}:
-            if _is_series(firsts) or not any(isinstance(p, str) for p in points):
+    points = Counter(filled(flat(others)))
+    if points.keys().isdisjoint(firsts) and is_list_of(str, firsts):
+        if not shapes_of(firsts) & shapes_of(points):
+            if _is_series(firsts) or not has(str, points):
                 return True
             if min(points.values()) > 1:
                 raise _labels_or_data(body)
@@ -199,22 +218,22 @@ def _has_labels(body: list[Row], heading: Row | None) -> bool:
     ):
         return True
     # A cyclic design's first column counts up too, but there every point occurs equally often.
-    if len(body) > 2 and len(others[0]) > 1 and not is_regular([row.cells for row in body]):
-        if heading is not None and is_balanced(others):
+    if len(body) > 2 and len(others[0]) > 1 and not is_regular(body):
+        if heading and is_balanced(others):
             return True
         raise _labels_or_data(body)
     return False
 
 
-def _is_header_of(heading: Row, body: list[Row]) -> bool:
+def _is_header_of(heading: list[Cell], body: list[Row]) -> bool:
     """Whether `heading` numbers every column but the first, as V1, V2, V3 or 0, 1, 2."""
-    named = len(heading.cells) > 1 and all(isinstance(c, str) for c in heading.cells)
-    return _is_series(heading.cells) and (named or _counts_up(heading.cells)) and _has_index(heading, body)
+    named = len(heading) > 1 and is_list_of(str, heading)
+    return _is_series(heading) and (named or _counts_up(heading)) and _has_index(heading, body)
 
 
 def _labels_or_data(body: list[Row]) -> ValueError:
     by_column = ""
-    if repeats_a_point([row.cells for row in body]) and not repeats_a_point(columns_of(body)):
+    if repeats_a_point(body) and not repeats_a_point(columns_of(body)):
         by_column = f" For a block a column, add {option('format', 'columns')}."
     return ValueError(
         "the first column may label the rows or belong to them. "
@@ -223,9 +242,7 @@ def _labels_or_data(body: list[Row]) -> ValueError:
 
 
 def _has_word_labels(rows: list[Row]) -> bool:
-    return all(isinstance(row.cells[0], str) for row in rows) and not any(
-        isinstance(c, str) for c in rows[-1].cells[1:]
-    )
+    return all(isinstance(row[0], str) for row in rows) and not has(str, rows[-1][1:])
 
 
 def _counts_up(cells: list[Cell]) -> bool:
@@ -233,5 +250,5 @@ def _counts_up(cells: list[Cell]) -> bool:
 
 
 def _is_series(cells: list[Cell]) -> bool:
-    shapes = {name_shape(c) for c in cells}
+    shapes = shapes_of(cells)
     return len(shapes) == 1 and "#" in shapes.pop()

@@ -1,0 +1,154 @@
+"""A design file, read into a matrix with a partition a row and a rank a column.
+
+A file becomes rows (`arrays`, `literals` or `printouts`), the rows lose their headings, labels and totals
+(`margins`), and what is left is recognised (`long_tables`, `detection`) and made a matrix (`blocks`).
+"""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from numpy.typing import NDArray
+
+from ..table import Cell, Row, cell, decode, option, read_chunks
+from . import arrays, blocks, detection, literals, margins, printouts
+from .long_tables import read_long_table
+
+FORMATS = {
+    "blocks": "a block a row",
+    "columns": "a block a column",
+    "long": "a row for each point of each block",
+    "matrix": "a matrix with a partition a row and a rank a column",
+    "hadamard": "the design of a Hadamard matrix",
+}
+MAX_FILE_BYTES = 2**26
+
+_BLOCK_LABEL = re.compile(r"(block|blk|rank|worker)[ _.-]?\d*|b\d+", re.IGNORECASE)
+
+
+@dataclass
+class DesignFile:
+    """What the user says of one file, where None leaves it to be detected, and what `read` finds."""
+
+    format: str | None
+    header: int | None
+    row_labels: bool | None
+    dual: bool
+    found: str = "matrix"  # the format that it was read in
+    points: tuple[str, ...] | None = None  # the names in a block list
+    headings: list[Row] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # less likely readings, each with its remedy
+    modulus: int | None = None  # of base blocks
+
+    def read(self, path: Path, encoding: str | None) -> NDArray:
+        matrix = self._from_file(path, encoding)
+        if self.found == "hadamard":
+            matrix = blocks.hadamard_incidence(matrix)
+        elif self.format is None and blocks.is_hadamard(matrix):
+            raise ValueError(
+                f"it is a Hadamard matrix of order {len(matrix)}. Pass {option('format', 'hadamard')} for "
+                f"its design of {len(matrix) - 1} ranks, or {option('format', 'matrix')} to use the "
+                "signs as coefficients."
+            )
+        self.remarks += ["with ranks and partitions exchanged"] * self.dual
+        return matrix.T if self.dual else matrix
+
+    def _from_file(self, path: Path, encoding: str | None) -> NDArray:
+        data = b"".join(read_chunks(path, MAX_FILE_BYTES, "Save it as a block list."))
+        if (array := arrays.read_binary(data)) is not None:
+            return self._from_array(array, dense=True)
+        text = "\n".join(decode(iter([data]), encoding, "Save the design as CSV, JSON or .npy."))
+        if path.suffix.lower() == ".mtx" or text.lstrip().lower().startswith("%%matrixmarket"):
+            return self._from_array(arrays.read_matrix_market(text), dense="array" in text[:100].split()[:3])
+        if path.suffix.lower() == ".json" or re.match(r'\s*(\[\s*)?\{\s*"[^"]*"\s*:', text):
+            lists, names, self.format = literals.read_json(text, self.format)
+            return self._from_lists(lists, names)
+        return self._from_text(text)
+
+    def _from_text(self, text: str) -> NDArray:
+        filled = printouts.filled_lines(text)
+        lines, self.modulus = printouts.take_modulus(filled)
+        data = dict(list(lines.items())[self.header :])
+        printouts.refuse_abridged(data)
+        if (array := printouts.read_coordinates(data)) is not None:
+            return self._from_array(array, dense=False)
+        if literal := literals.read_literal("\n".join(data.values())):
+            return self._from_lists(*literal)
+        rows = printouts.read_rows(lines)
+        if self.header is None:
+            count = margins.count_headings(rows, self.row_labels, filled)
+        else:
+            count = sum(row.line < min(data) for row in rows[: self.header]) if data else len(rows)
+        if not rows[count:]:
+            raise ValueError("there are no rows of data. Write one block a line, such as 0,1,3.")
+        self.headings = rows[:count]
+        return self._from_rows(rows[count:], tabular=True)
+
+    def _from_array(self, array: NDArray, dense: bool) -> NDArray:
+        if self.format is None and dense:
+            detection.refuse_array_of_points(array)
+        if self.format not in (None, "matrix", "hadamard"):
+            return self._from_lists([list(map(cell, row)) for row in array.tolist()], [])
+        self.found = self.format or "matrix"
+        return array
+
+    def _from_lists(self, lists: list[list[Cell]], names: list[Cell]) -> NDArray:
+        noun = "block" if self.format == "blocks" else "row"
+        rows = [Row(f"{noun} {number}", cells) for number, cells in enumerate(lists)]
+        self.headings = [Row("the header", names)] if names else []
+        return self._from_rows(rows, tabular=bool(names))
+
+    def _from_rows(self, rows: list[Row], tabular: bool) -> NDArray:
+        """Only a `tabular` file may have labels and rival layouts: nested lists say what they hold."""
+        format = self.format
+        heading: list[Cell] = self.headings[-1] if self.headings else []
+        may_be_long = format == "long" or (format is None and self.row_labels is None)
+        if may_be_long and (long := read_long_table(rows, heading, certain=format == "long")):
+            self.remarks.append(long[1])
+            return self._from_blocks(long[0], "long")
+        if format is None:
+            detection.refuse_program(rows)
+        detect_labels = self.row_labels is None and tabular
+        labels = margins.count_label_columns(rows, heading) if detect_labels else int(bool(self.row_labels))
+        if labels:
+            self.remarks.append(f"after {'a column' if labels == 1 else f'{labels} columns'} of labels")
+        body = printouts.plain_cells([row.holding(row[labels:]) for row in rows])
+        if format is None and (developed := blocks.develop(body, self.modulus)):
+            self.remarks.append(f"each with its shifts modulo {developed[1]}")
+            body, format = developed[0], "blocks"
+        elif format is None:
+            format = detection.detect_format(body)
+            if tabular or format == "columns":
+                self.doubts += detection.rivals(body, format, unlabelled=detect_labels and not labels)
+        if format == "blocks" and tabular and self.header is None:
+            self.doubts += margins.doubt_first_block(rows, len(self.headings))
+        if format in ("blocks", "columns"):
+            return self._from_blocks(body if format == "blocks" else blocks.blocks_in_columns(body), format)
+        self.found = format
+        if format == "hadamard":
+            body = [row.holding(blocks.SIGNS.get(c, c) for c in row) for row in body]
+        elif labels and self.format is None and not self.dual:
+            self._doubt_orientation([row[0] for row in rows], heading, len(body[0]))
+        return blocks.read_matrix(body)
+
+    def _from_blocks(self, rows: list[Row], format: str) -> NDArray:
+        self.found = format
+        incidence, self.points = blocks.read_blocks(rows)
+        return incidence
+
+    def _doubt_orientation(self, row_names: list[Cell], heading: list[Cell], width: int) -> None:
+        """A matrix has a partition a row. Where labels disagree, the number of ranks must not be guessed."""
+        side, corner, top = (
+            bool(names) and all(_BLOCK_LABEL.fullmatch(str(name)) for name in names)
+            for names in (row_names, heading[:-width], heading[-width:])
+        )
+        if top or not (side or corner):
+            return
+        doubt = (
+            f"rows are labelled as blocks, but a matrix has a partition a row. Pass {option('dual', True)} "
+            f"to make each row a rank, or {option('format', 'matrix')} to keep the rows as partitions."
+        )
+        if len(row_names) != width:
+            raise ValueError(f"its {doubt}")
+        self.doubts.append(f"Its {doubt}")

@@ -1,0 +1,219 @@
+"""A table as editors, spreadsheets and data frames save it: from bytes to lines, rows and cells."""
+
+import codecs
+import csv
+import gzip
+import io
+import json
+import re
+import shlex
+import unicodedata
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, zip_longest
+from pathlib import Path
+from typing import Any, TypeVar
+
+Cell = int | float | str  # an empty cell is ""
+T = TypeVar("T")
+
+UNDECODABLE = "\ufffd"  # harmless, unless it lands in a name that matters
+MISSING = frozenset({"", "NA", "<NA>", "NaN", "nan"})  # as R, pandas and MATLAB fill short rows
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+}
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")  # in a copy of a terminal's output
+_COMMENT = re.compile(r"(^|\s)[#%](\s.*|$)|^\s*(#|%|//|```).*")
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.IGNORECASE)
+_TRUTH = {"true": 1, "false": 0}
+
+
+class Row(list[Cell]):
+    """Cells that know where they stood, such as "line 3", for messages."""
+
+    def __init__(self, where: str, cells: Iterable[Cell], line: int = 0) -> None:
+        super().__init__(cells)
+        self.where, self.line = where, line
+
+    def holding(self, cells: Iterable[Cell]) -> "Row":
+        return Row(self.where, cells, self.line)
+
+    def __str__(self) -> str:
+        text = ", ".join(map(str, self))
+        return f"{self.where} ({text if len(text) <= 50 else text[:47] + '...'})"
+
+
+def option(name: str, value: object) -> str:
+    """An option as both Python and the command spell it."""
+    flag = name.replace("_", "-")
+    switches = {"True": f"--{flag}", "False": f"--no-{flag}"}
+    return f"{name}={value!r} ({switches.get(str(value), f'--{flag} {shlex.quote(str(value))}')})"
+
+
+def read_chunks(path: Path, limit: int, remedy: str) -> Iterator[bytes]:
+    """A file's bytes, decompressed. The first chunk is short, since `decode` judges the file by it."""
+    with path.open("rb") as file:
+        stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        size = 0
+        try:
+            while chunk := stream.read(2**20 if size else 2**12):
+                if (size := size + len(chunk)) > limit:
+                    raise ValueError(f"it is past the limit of {limit // 2**20:,} MiB. {remedy}")
+                yield chunk
+        except (gzip.BadGzipFile, EOFError, zlib.error) as problem:
+            raise ValueError(f"it cannot be decompressed ({problem}). Save it again.") from None
+
+
+def decode(chunks: Iterator[bytes], encoding: str | None, remedy: str) -> Iterator[str]:
+    """The lines of a text, without their ends and without what cannot be seen."""
+    start = next(chunks, b"")
+    encoding = _find_encoding(start, encoding)
+    if re.search(r"[\x00-\x08]", start.decode(encoding, errors="replace")):
+        raise ValueError(f"this is not a text file. {remedy}")
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), translate=True)
+    rest = ""
+    for chunk in chain([start], chunks, [b""]):
+        *lines, rest = _COLOUR.sub("", rest + decoder.decode(chunk, not chunk).translate(_INVISIBLE)).split(
+            "\n"
+        )
+        yield from lines
+    if rest:
+        yield rest
+
+
+def _find_encoding(start: bytes, encoding: str | None) -> str:
+    marked = next((name for marks, name in _MARKS.items() if start.startswith(marks)), None)
+    if encoding is None:
+        wide = start.count(0) * 3 > len(start)
+        return marked or ("utf-8" if not wide else "utf-16-be" if start[0] == 0 else "utf-16-le")
+    try:
+        b"text".decode(encoding, errors="replace")
+    except LookupError:
+        raise ValueError(f"there is no encoding {encoding!r}. Try {option('encoding', 'cp1252')}.") from None
+    # These two decode a stream only if it starts with their mark.
+    name = codecs.lookup(encoding).name
+    return f"{name}-le" if name in _MARKS.values() and not marked else name
+
+
+def may_have_comment(text: str) -> bool:
+    return "#" in text or "%" in text or "//" in text or "```" in text
+
+
+def uncommented(line: str) -> str:
+    return _COMMENT.sub("", line) if may_have_comment(line) else line
+
+
+def is_filled(line: str) -> bool:
+    """Whether it holds more than delimiters, or the line in which Excel names one."""
+    return not re.fullmatch(r'[,; \t]*|"?sep=.?"?[,;\s]*', line, re.IGNORECASE)
+
+
+def find_delimiter(lines: Sequence[str]) -> str | None:
+    """The first mark that most lines use. Commas come last, since they may be decimal commas."""
+    return next((mark for mark in "\t;|," if 2 * sum(mark in x.strip() for x in lines) > len(lines)), None)
+
+
+def split_line(number: int, line: str, delimiter: str | None) -> list[str]:
+    if '"' not in line:
+        return line.split(delimiter)
+    try:
+        return next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
+    except csv.Error as problem:
+        raise ValueError(
+            f"line {number} cannot be split ({problem}). Use one delimiter throughout."
+        ) from None
+
+
+def parse_line(number: int, line: str, delimiter: str | None) -> Row:
+    """Without a delimiter, spaces, commas and semicolons all part cells."""
+    if delimiter is None:
+        return parse_row(number, re.findall(r'"[^"\s,;]+(?: [^"\s,;]+)*"|[^\s,;]+|^[,;]', line.strip()))
+    if line.count('"') % 2 and re.search(rf'(^|[{delimiter}])\s*"[^"]*$', line):
+        raise ValueError(f"line {number} opens a quote that it does not close. Keep each row on one line.")
+    return parse_row(number, split_line(number, line, delimiter))
+
+
+def parse_row(number: int, texts: Iterable[object]) -> Row:
+    # "1,<tab>2" has a comma left over in its first cell.
+    cells = ["" if text is None else cell(str(text).rstrip(",; ")) for text in texts]
+    while cells and cells[-1] == "":
+        cells.pop()
+    return Row(f"line {number}", cells, number)
+
+
+def cell(value: object) -> Cell:
+    """A number where the text is one, so that 1, 01 and 1.0 are the same point."""
+    text = str(value).strip().strip("\"'").strip()
+    if text.isascii() and text.isdigit() and len(text) < 19:
+        return int(text)
+    text = " ".join(unicodedata.normalize("NFKC", text).replace("\u2212", "-").split())
+    if _NUMBER.fullmatch(text):
+        number = float(text.replace(",", "."))
+        return int(number) if number.is_integer() and abs(number) < 2**53 else number
+    return _TRUTH.get(text.lower(), text)
+
+
+def parse_json(text: str, what: str, remedy: str) -> Any:
+    try:
+        return json.loads(text)
+    except (json.JSONDecodeError, RecursionError) as problem:
+        if UNDECODABLE in text:
+            remedy = f"It is not UTF-8 either, so try naming the encoding: {option('encoding', 'cp932')}."
+        raise ValueError(f"{what} is not valid JSON ({problem}). {remedy}") from None
+
+
+def frame_records(content: Any) -> list[dict[str, Any]] | None:
+    """The rows of a data frame that was saved as records, split, table, or pandas' default of columns."""
+    if isinstance(content, dict) and isinstance(content.get("data"), list):
+        if isinstance(content.get("columns"), list) and is_list_of(list, content["data"]):
+            return [dict(zip(map(str, content["columns"]), row, strict=False)) for row in content["data"]]
+        content = content["data"]
+    elif isinstance(content, dict) and is_list_of(dict, list(content.values())):
+        labels = dict.fromkeys(flat(content.values()))
+        return [{name: column.get(label) for name, column in content.items()} for label in labels] or None
+    return content if is_list_of(dict, content) else None
+
+
+def is_list_of(kind: type, values: Any) -> bool:
+    return isinstance(values, list) and bool(values) and all(isinstance(value, kind) for value in values)
+
+
+def has(kind: type, values: Iterable[object]) -> bool:
+    return any(isinstance(value, kind) for value in values)
+
+
+def flat(rows: Iterable[Iterable[T]]) -> list[T]:
+    return list(chain.from_iterable(rows))
+
+
+def filled(cells: Iterable[Cell]) -> list[Cell]:
+    return [c for c in cells if c != ""]
+
+
+def is_distinct(values: Sequence[object]) -> bool:
+    return len(set(values)) == len(values)
+
+
+def columns_of(rows: Iterable[Sequence[Cell]]) -> list[list[Cell]]:
+    """The columns, with "" where a row is short."""
+    return [list(column) for column in zip_longest(*rows, fillvalue="")]
+
+
+def name_shape(name: Cell) -> str:
+    """What the names of one series have in common: G07 and G12 are both G#, and A and B are both a letter."""
+    text = str(name)
+    return "letter #" if len(text) == 1 and text.isalpha() else re.sub(r"\d+", "#", text.casefold())
+
+
+def shapes_of(names: Iterable[Cell]) -> set[str]:
+    return set(map(name_shape, set(names)))
+
+
+def name_words(name: Cell) -> list[str]:
+    """The words and numbers of a column's name: stepTime_ms has step, time and ms."""
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).casefold().replace("\u03bc", "u")
+    return re.findall(r"[^\W\d_]+|\d+", text.replace("/", " per "))

@@ -1,0 +1,223 @@
+"""The rows of one trace file, from delimited text or JSON, checked in batches and kept in an array."""
+
+import io
+import math
+import re
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, compress, islice, zip_longest
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..table import (
+    MISSING,
+    Row,
+    cell,
+    filled,
+    frame_records,
+    may_have_comment,
+    parse_json,
+    parse_row,
+    split_line,
+    uncommented,
+)
+from .columns import REMEDY, TraceLayout, find_header, find_layout, is_header
+
+MAX_ROWS = 20_000_000
+
+_MAX_NAMED = 5  # Bad rows in one message.
+_MAX_JSON_CHARACTERS = 2**27  # One JSON document is parsed whole, unlike JSON lines.
+_HEAD_LINES = 500
+_BATCH_LINES = 4096
+_CORRECT = "Correct or remove it."
+_RANK_NAME = re.compile(r"\s*(?:rank|worker|gpu|cuda)[ _:-]?(\d+)\s*", re.IGNORECASE)
+
+
+class TraceRows:
+    """The times of one file, in its own unit."""
+
+    def __init__(self, layout: TraceLayout) -> None:
+        self.layout = layout
+        self._values = array("d")
+        self._keys = len(layout.columns) - len(layout.times)  # how many columns hold the step and the rank
+        self._bad: list[str] = []
+
+    @property
+    def table(self) -> NDArray[np.float64]:
+        """A row for each time: its step, its rank, the time itself, and its line."""
+        return np.frombuffer(self._values).reshape(-1, 4)
+
+    def add_lines(self, lines: list[str], first: int, delimiter: str | None) -> None:
+        numbers = range(first, first + len(lines))
+        values = _plain_values(lines, delimiter, self.layout)
+        if values is not None and self._valid(values).all():
+            self._append(values, np.array(numbers))
+        else:
+            self.add_rows([(at, split_line(at, uncommented(lines[at - first]), delimiter)) for at in numbers])
+
+    def add_rows(self, rows: Sequence[tuple[int, Sequence[Any]]]) -> None:
+        """Each row comes with its line's number."""
+        layout = self.layout
+        readers = [(at, _rank if at == layout.rank else _number) for at in layout.columns]
+        values = np.array(
+            [[read(row[at]) if at < len(row) else math.nan for _, row in rows] for at, read in readers]
+        ).T
+        valid = self._valid(values)
+        kept = valid.all(axis=1) & np.array([not any(row[len(layout.names) :]) for _, row in rows])
+        for at in np.flatnonzero(~kept).tolist():
+            kept[at] = self._admit(parse_row(*rows[at]), valid[at])
+        self._append(values[kept], np.array([line for line, _ in rows])[kept])
+
+    def finish(self) -> None:
+        """Raise ValueError if rows were bad, or there are none."""
+        if self._bad:
+            raise ValueError(listing("correct or remove these rows:", self._bad))
+        if not self._values:
+            raise ValueError(f"there are no rows of data. {REMEDY}")
+
+    def _valid(self, values: NDArray) -> NDArray[np.bool_]:
+        keys, times = np.hsplit(values, [self._keys])
+        whole = (keys >= 0) & (keys < 2**53) & (keys == keys.round())
+        return np.hstack([whole, (times > 0) & (times < math.inf)])
+
+    def _admit(self, row: Row, valid: NDArray[np.bool_]) -> bool:
+        """Whether a row that is not all plain values has times all the same. Notes what is wrong with it."""
+        layout, words = self.layout, filled(row)
+        is_rule = all(isinstance(c, str) and len(c) > 1 and not c.strip("-=:") for c in words)
+        # Files that were joined end to end repeat their header.
+        if is_rule or words == filled(layout.names):
+            return False
+        if fault := next(self._faults(row, valid), None):
+            self._bad.append(f"{row} has {fault}")
+            if len(self._bad) > _MAX_NAMED:
+                self.finish()
+        return not fault
+
+    def _faults(self, row: Row, valid: NDArray[np.bool_]) -> Iterator[str]:
+        layout = self.layout
+        if len(row) > len(layout.names):
+            yield f"{len(row)} cells, not {len(layout.names)}; write decimals with a point"
+        for at in compress(layout.columns, ~valid):
+            value = row[at] if at < len(row) else ""
+            shown = "nothing" if value == "" else repr(value)
+            if at in (layout.step, layout.rank):
+                key = "step" if at == layout.step else "rank"
+                yield f"{shown} for the {key}, which must be a whole number, 0 or more"
+            elif len(layout.times) == 1 or value not in MISSING:
+                yield f"{shown} for the time, which must be a positive number"
+
+    def _append(self, values: NDArray, lines: NDArray) -> None:
+        layout, (keys, times) = self.layout, np.hsplit(values, [self._keys])
+        present, named = ~np.isnan(times), np.array([number for _, number in layout.times])
+        ranks = named if layout.rank is None else keys[:, -1:]
+        if layout.step is not None:
+            steps = keys[:, :1]
+        elif layout.rank is not None:
+            steps = named
+        else:
+            steps = (self._values[-4] if self._values else -1) + present.any(axis=1).cumsum()[:, None]
+        table = np.stack(np.broadcast_arrays(steps, ranks, times, lines[:, None]), axis=-1)
+        self._values.frombytes(table[present].tobytes())
+        check_length(len(self.table))
+
+
+def read_rows(lines: Iterator[str], time_column: str | None, file_rank: int | None) -> TraceRows:
+    head = list(islice(lines, _HEAD_LINES))
+    start = next((line.strip() for line in head if uncommented(line).strip()), "")
+    if re.match(r'\[?\s*\{\s*("|$)|\[$', start):
+        rows = _read_records(_json_records(chain(head, lines), start), time_column, file_rank)
+    else:
+        layout, above, delimiter = find_header(head, time_column, file_rank)
+        rows, lines = TraceRows(layout), chain(head[above:], lines)
+        while batch := list(islice(lines, _BATCH_LINES)):
+            rows.add_lines(batch, above + 1, delimiter)
+            above += len(batch)
+    rows.finish()
+    return rows
+
+
+def check_length(count: int) -> None:
+    if count > MAX_ROWS:
+        raise ValueError(
+            f"The trace is past the limit of {MAX_ROWS:,} times. Keep fewer steps: a few hundred are enough."
+        )
+
+
+def listing(remedy: str, faults: Iterable[str]) -> str:
+    named = list(islice(faults, _MAX_NAMED + 1))
+    return "\n  ".join([remedy, *named[:_MAX_NAMED], *["and more"] * (len(named) > _MAX_NAMED)])
+
+
+def _plain_values(lines: list[str], delimiter: str | None, layout: TraceLayout) -> NDArray | None:
+    """The layout's columns, parsed by numpy, if every line is a full row and they hold only numbers."""
+    text = "\n".join(lines)
+    cells = text.count(delimiter) + len(lines) if delimiter else len(text.split())
+    if cells != len(layout.names) * len(lines) or may_have_comment(text):
+        return None
+    if delimiter not in (",", None) and "," in text:
+        lines = [line.replace(",", ".") for line in lines]
+    try:
+        values = np.loadtxt(lines, delimiter=delimiter, usecols=layout.columns, quotechar='"', ndmin=2)
+    except ValueError:
+        return None
+    return values if len(values) == len(lines) else None
+
+
+def _number(text: Any) -> float:
+    try:
+        return float(text.replace(",", ".") if isinstance(text, str) else text)
+    except (ValueError, TypeError, OverflowError):
+        value = cell(str(text).strip().rstrip(",;"))
+        return math.nan if isinstance(value, str) else value
+
+
+def _rank(text: Any) -> float:
+    """A rank, which may be written as rank3 or worker-3."""
+    named = isinstance(text, str) and _RANK_NAME.fullmatch(text)
+    return _number(named[1] if named else text)
+
+
+def _read_records(
+    records: Iterator[tuple[int, dict[str, Any]]], time_column: str | None, file_rank: int | None
+) -> TraceRows:
+    head = list(islice(records, _HEAD_LINES))
+    first = next((record for _, record in head if is_header(list(record), file_rank)), head[0][1])
+    layout = find_layout(list(map(cell, first)), parse_row(0, first.values()), time_column, file_rank)
+    rows = TraceRows(replace(layout, label=layout.label.replace("column", "key", 1)))
+    body = ((at, list(map(record.get, first))) for at, record in chain(head, records))
+    while batch := list(islice(body, _BATCH_LINES)):
+        rows.add_rows(batch)
+    return rows
+
+
+def _json_records(lines: Iterator[str], start: str) -> Iterator[tuple[int, dict[str, Any]]]:
+    # A line that is a whole object of plain values is a row. Anything else is one document.
+    first = parse_json(start, "its first line", _CORRECT) if start[0] + start[-1] == "{}" else {}
+    if all(isinstance(value, list | dict) for value in first.values()):
+        yield from enumerate(_document_records(lines), 1)
+        return
+    for at, line in enumerate(lines, 1):
+        if uncommented(line[:3]).strip():
+            if not isinstance(record := parse_json(line, f"line {at}", _CORRECT), dict):
+                raise ValueError(f"line {at} is no JSON object. {_CORRECT}")
+            yield at, record
+
+
+def _document_records(lines: Iterator[str]) -> list[dict[str, Any]]:
+    text = io.StringIO()
+    for line in lines:
+        print(line, file=text)
+        if text.tell() > _MAX_JSON_CHARACTERS:
+            raise ValueError("it is too large for one JSON document. Save it as CSV or as JSON lines.")
+    content = parse_json(text.getvalue(), "it", _CORRECT)
+    records = frame_records(content)
+    if records is None and isinstance(content, dict) and all(isinstance(x, list) for x in content.values()):
+        records = [dict(zip(content, values, strict=False)) for values in zip_longest(*content.values())]
+    if not records:
+        raise ValueError(
+            'it holds no rows. Write a line such as {"step": 0, "rank": 0, "seconds": 0.1} for each.'
+        )
+    return records

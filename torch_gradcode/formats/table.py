@@ -9,7 +9,7 @@ import re
 import shlex
 import unicodedata
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from itertools import chain, zip_longest
 from pathlib import Path
 from typing import Any, TypeVar
@@ -140,9 +140,14 @@ def parse_line(number: int, line: str, delimiter: str | None) -> Row:
 def parse_row(number: int, texts: Iterable[object]) -> Row:
     # "1,<tab>2" has a comma left over in its first cell.
     cells = ["" if text is None else cell(str(text).rstrip(",; ")) for text in texts]
-    while cells and cells[-1] == "":
-        cells.pop()
-    return Row(f"line {number}", cells, number)
+    return Row(f"line {number}", trimmed(cells), number)
+
+
+def trimmed(cells: list[Cell], padding: Container[Cell] = ("",)) -> list[Cell]:
+    end = len(cells)
+    while end and cells[end - 1] in padding:
+        end -= 1
+    return cells[:end]
 
 
 def cell(value: object) -> Cell:
@@ -211,6 +216,11 @@ def name_shape(name: Cell) -> str:
 
 def shapes_of(names: Iterable[Cell]) -> set[str]:
     return set(map(name_shape, set(names)))
+
+
+def is_series(names: Iterable[Cell]) -> bool:
+    shapes = shapes_of(names)
+    return len(shapes) == 1 and "#" in shapes.pop()
 
 
 def name_words(name: Cell) -> list[str]:

@@ -5,12 +5,15 @@ A file becomes rows (`arrays`, `literals` or `printouts`), the rows lose their h
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 from numpy.typing import NDArray
 
-from ..table import Cell, Row, cell, decode, option, read_chunks
+from .. import totals
+from ..table import Cell, Row, cell, columns_of, decode, has, is_series, option, read_chunks, trimmed
 from . import arrays, blocks, detection, literals, margins, printouts
 from .long_tables import read_long_table
 
@@ -75,7 +78,7 @@ class DesignFile:
             return self._from_array(array, dense=False)
         if literal := literals.read_literal("\n".join(data.values())):
             return self._from_lists(*literal)
-        rows = printouts.read_rows(lines)
+        rows = self._without_totals(printouts.read_rows(lines))
         if self.header is None:
             count = margins.count_headings(rows, self.row_labels, filled)
         else:
@@ -86,6 +89,15 @@ class DesignFile:
         return self._from_rows(rows[count:], tabular=True)
 
     def _from_array(self, array: NDArray, dense: bool) -> NDArray:
+        if array.dtype.kind in "iuf" and array.max(initial=0) > 1:
+            places = [
+                [f"{noun} {at}" for at in range(size)]
+                for noun, size in zip(("row", "column"), array.shape, strict=True)
+            ]
+            rows, columns = self._find_totals(
+                array.astype(float), [range(size) for size in array.shape], places
+            )
+            array = np.delete(np.delete(array, rows, axis=0), columns, axis=1)
         if self.format is None and dense:
             detection.refuse_array_of_points(array)
         if self.format not in (None, "matrix", "hadamard"):
@@ -96,8 +108,10 @@ class DesignFile:
     def _from_lists(self, lists: list[list[Cell]], names: list[Cell]) -> NDArray:
         noun = "block" if self.format == "blocks" else "row"
         rows = [Row(f"{noun} {number}", cells) for number, cells in enumerate(lists)]
-        self.headings = [Row("the header", names)] if names else []
-        return self._from_rows(rows, tabular=bool(names))
+        if names:
+            heading, *rows = self._without_totals([Row("the header", names), *rows])
+            self.headings = [heading]
+        return self._from_rows(rows if names else self._without_totals(rows), tabular=bool(names))
 
     def _from_rows(self, rows: list[Row], tabular: bool) -> NDArray:
         """Only a `tabular` file may have labels and rival layouts: nested lists say what they hold."""
@@ -135,7 +149,49 @@ class DesignFile:
     def _from_blocks(self, rows: list[Row], format: str) -> NDArray:
         self.found = format
         incidence, self.points = blocks.read_blocks(rows)
+        for point in filter(totals.names_totals, self.points):
+            self.doubts.append(f"{point!r} was taken for a point. If it stands for totals, remove them.")
         return incidence
+
+    def _without_totals(self, rows: list[Row]) -> list[Row]:
+        """This comes before headings and labels are looked for, since totals disturb both."""
+        width = blocks.usual_width(rows) if rows else 0
+        top = next((at for at, row in enumerate(rows) if len(row) >= width - 1 or not has(str, row)), 0)
+        table = rows[top:]
+        if len(table) < 3 or width < 2:
+            return rows
+        # Where spaces part the cells, a blank corner leaves no trace, and nor does the blank label of totals.
+        head, foot, shifts = table[0], table[-1], [0] * len(table)
+        shifts[0] = len(head) == width - 1 > 1 and not is_series(head[-2:]) and has(str, head[-1:])
+        shifts[-1] = len(foot) == width - 1 and has(str, table[-2][:1]) and not has(str, foot)
+        columns = columns_of([""] * shift + row for shift, row in zip(shifts, table, strict=True))
+        grid = np.array(
+            [[np.nan if isinstance(c, str) else c for c in column] for column in columns], float
+        ).T
+        places = [list(map(str, table)), [f"column {at + 1}" for at in range(len(columns))]]
+        down, across = self._find_totals(grid, [columns[0], [column[0] for column in columns]], places)
+        if across:
+            table = [
+                row.holding(trimmed([c for at, c in enumerate(row, shift) if at not in across]))
+                for shift, row in zip(shifts, table, strict=True)
+            ]
+        return rows[:top] + [row for at, row in enumerate(table) if at not in down and (row or not across)]
+
+    def _find_totals(
+        self, grid: NDArray, labels: Sequence[Sequence[Cell]], places: list[list[str]]
+    ) -> list[list[int]]:
+        """The rows and the columns to leave out."""
+        found: list[list[int]] = [[], []]
+        for axis, at, sure, labelled in totals.in_design(grid, labels, by_values=self.format is None):
+            if not sure:
+                self.doubts.append(f"If {places[axis][at]} holds totals, remove it.")
+                continue
+            found[axis].append(at)
+            self.remarks.append(f"without the totals in {places[axis][at]}")
+            if not labelled:
+                ways = " or ".join(option("format", name) for name in ("blocks", "matrix"))
+                self.doubts.append(f"If those sums are data, pass {ways}.")
+        return found
 
     def _doubt_orientation(self, row_names: list[Cell], heading: list[Cell], width: int) -> None:
         """A matrix has a partition a row. Where labels disagree, the number of ranks must not be guessed."""

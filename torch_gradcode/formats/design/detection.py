@@ -213,6 +213,7 @@ def rivals(rows: list[Row], format: str, unlabelled: bool) -> Iterator[str]:
             f"everything, pass {_AS_BLOCKS}."
         )
     elif format == "blocks":
+        yield from (f"{row.where} holds no point. If it is no rank, remove it." for row in rows if not row)
         yield from _rivals_of_blocks(rows)
         firsts, others = points_of([row[:1] for row in rows]), points_of([row[1:] for row in rows])
         if unlabelled and len(firsts) == len(rows) > 2 and firsts.isdisjoint(others) and not is_regular(rows):

@@ -18,6 +18,7 @@ from ..table import (
     has,
     is_distinct,
     is_list_of,
+    is_series,
     name_shape,
     option,
     shapes_of,
@@ -64,7 +65,7 @@ def count_label_columns(body: list[Row], heading: list[Cell]) -> int:
     if len(heading) == max(map(len, body)):
         known = _LABEL_HEADINGS | _GROUP_HEADINGS
         count = next((at for at, name in enumerate(heading) if str(name).lower() not in known), 0)
-        if count > 1 and len(heading) > count + 1 and _is_series(heading[count:]):
+        if count > 1 and len(heading) > count + 1 and is_series(heading[count:]):
             return count
     return int(_has_labels(body, heading))
 
@@ -109,7 +110,7 @@ def _is_heading(rows: list[Row], row_labels: bool | None) -> bool:
         return False
     if len(words) == len(own) and _has_a_column_of_numbers(sample, len(own)):
         return True
-    if _is_series(points) or all(below[point] > 1 for point in points):
+    if is_series(points) or all(below[point] > 1 for point in points):
         return True
     raise _HeadingOrData
 
@@ -125,7 +126,7 @@ def _has_a_column_of_numbers(rows: list[Row], headings: int) -> bool:
 def _is_title_over_header(rows: list[Row]) -> bool:
     """Whether a row's words recur only in the next, above points that look nothing like them."""
     shapes, points = shapes_of(c for c in rows[0] if isinstance(c, str)), filled(flat(rows[2:]))
-    return len(rows) > 4 and _is_series(points) and name_shape(points[0]) not in shapes
+    return len(rows) > 4 and is_series(points) and name_shape(points[0]) not in shapes
 
 
 def _numbers_the_columns(first: Row, cells: list[Cell], rest: list[Row]) -> bool:
@@ -206,7 +207,7 @@ def _has_labels(body: list[Row], heading: list[Cell]) -> bool:
     points = Counter(filled(flat(others)))
     if points.keys().isdisjoint(firsts) and is_list_of(str, firsts):
         if not shapes_of(firsts) & shapes_of(points):
-            if _is_series(firsts) or not has(str, points):
+            if is_series(firsts) or not has(str, points):
                 return True
             if min(points.values()) > 1:
                 raise _labels_or_data(body)
@@ -228,7 +229,7 @@ def _has_labels(body: list[Row], heading: list[Cell]) -> bool:
 def _is_header_of(heading: list[Cell], body: list[Row]) -> bool:
     """Whether `heading` numbers every column but the first, as V1, V2, V3 or 0, 1, 2."""
     named = len(heading) > 1 and is_list_of(str, heading)
-    return _is_series(heading) and (named or _counts_up(heading)) and _has_index(heading, body)
+    return is_series(heading) and (named or _counts_up(heading)) and _has_index(heading, body)
 
 
 def _labels_or_data(body: list[Row]) -> ValueError:
@@ -247,8 +248,3 @@ def _has_word_labels(rows: list[Row]) -> bool:
 
 def _counts_up(cells: list[Cell]) -> bool:
     return len(cells) > 1 and any(cells == list(range(start, start + len(cells))) for start in (0, 1))
-
-
-def _is_series(cells: list[Cell]) -> bool:
-    shapes = shapes_of(cells)
-    return len(shapes) == 1 and "#" in shapes.pop()

@@ -16,6 +16,7 @@ from ..table import (
     is_filled,
     parse_line,
     shapes_of,
+    trimmed,
     uncommented,
 )
 from .blocks import is_incomplete_design, points_of, repeats_a_point, usual_width
@@ -212,5 +213,4 @@ def plain_cells(rows: list[Row]) -> list[Row]:
     padded = any(row and row[-1] in MISSING for row in rows)
     if not padded or is_incomplete_design(rows):
         return rows
-    ends = [max((at + 1 for at, c in enumerate(row) if c not in MISSING), default=0) for row in rows]
-    return [Row(row.where, row[:end]) for row, end in zip(rows, ends, strict=True)]
+    return [Row(row.where, trimmed(row, MISSING)) for row in rows]

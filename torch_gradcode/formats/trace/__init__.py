@@ -140,6 +140,8 @@ def read_times(
             check_length(count := count + len(parts[-1].table))
         except ValueError as problem:
             raise ValueError(f"{path}: {problem}") from None
+        for doubt in parts[-1].doubts:
+            logger.warning("In %s, %s", path, doubt)
     times = _merge(files, parts, time_unit)
     for label, rivals in dict.fromkeys((part.layout.label, part.layout.rivals) for part in parts):
         if rivals:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import totals
 from ..table import (
     MISSING,
     Row,
@@ -33,6 +34,7 @@ _MAX_JSON_CHARACTERS = 2**27  # One JSON document is parsed whole, unlike JSON l
 _HEAD_LINES = 500
 _BATCH_LINES = 4096
 _CORRECT = "Correct or remove it."
+_CORRECT_ROWS = "correct or remove these rows:"
 _RANK_NAME = re.compile(r"\s*(?:rank|worker|gpu|cuda)[ _:-]?(\d+)\s*", re.IGNORECASE)
 
 
@@ -43,7 +45,8 @@ class TraceRows:
         self.layout = layout
         self._values = array("d")
         self._keys = len(layout.columns) - len(layout.times)  # how many columns hold the step and the rank
-        self._bad: list[str] = []
+        self._bad: list[tuple[str, float]] = []  # each with its time, if only its step or rank is amiss
+        self.doubts: list[str] = []
 
     @property
     def table(self) -> NDArray[np.float64]:
@@ -52,6 +55,8 @@ class TraceRows:
 
     def add_lines(self, lines: list[str], first: int, delimiter: str | None) -> None:
         numbers = range(first, first + len(lines))
+        if not self._keys:
+            lines = ["" if totals.names_totals(line) else line for line in lines]
         values = _plain_values(lines, delimiter, self.layout)
         if values is not None and self._valid(values).all():
             self._append(values, np.array(numbers))
@@ -68,32 +73,42 @@ class TraceRows:
         valid = self._valid(values)
         kept = valid.all(axis=1) & np.array([not any(row[len(layout.names) :]) for _, row in rows])
         for at in np.flatnonzero(~kept).tolist():
-            kept[at] = self._admit(parse_row(*rows[at]), valid[at])
+            kept[at] = self._admit(parse_row(*rows[at]), values[at], valid[at])
         self._append(values[kept], np.array([line for line, _ in rows])[kept])
 
     def finish(self) -> None:
-        """Raise ValueError if rows were bad, or there are none."""
-        if self._bad:
-            raise ValueError(listing("correct or remove these rows:", self._bad))
+        """Leave out totals. Raise ValueError if other rows were bad, or there are none."""
+        total = self.table[:, 2].sum() if len(self.table) > 2 else math.nan
+        if bad := [fault for fault, time in self._bad if not math.isclose(time, total, rel_tol=1e-3)]:
+            raise ValueError(listing(_CORRECT_ROWS, bad))
         if not self._values:
             raise ValueError(f"there are no rows of data. {REMEDY}")
+        for axis, key in enumerate(("step", "rank")):
+            if (found := totals.in_trace(self.table, axis)) and found.sure:
+                self._values = array("d", self.table[self.table[:, axis] != found.at].tobytes())
+            if found:
+                outcome = "It was left out as totals" if found.sure else "If it holds totals, remove it"
+                self.doubts.append(f"{key} {found.at} is the sum of the other {key}s. {outcome}.")
 
     def _valid(self, values: NDArray) -> NDArray[np.bool_]:
         keys, times = np.hsplit(values, [self._keys])
         whole = (keys >= 0) & (keys < 2**53) & (keys == keys.round())
         return np.hstack([whole, (times > 0) & (times < math.inf)])
 
-    def _admit(self, row: Row, valid: NDArray[np.bool_]) -> bool:
+    def _admit(self, row: Row, values: NDArray, valid: NDArray[np.bool_]) -> bool:
         """Whether a row that is not all plain values has times all the same. Notes what is wrong with it."""
         layout, words = self.layout, filled(row)
         is_rule = all(isinstance(c, str) and len(c) > 1 and not c.strip("-=:") for c in words)
         # Files that were joined end to end repeat their header.
         if is_rule or words == filled(layout.names):
             return False
+        keyless = not valid[: self._keys].all()
+        if keyless and any(map(totals.names_totals, row[: max(layout.columns[: self._keys]) + 1])):
+            return False
         if fault := next(self._faults(row, valid), None):
-            self._bad.append(f"{row} has {fault}")
+            self._bad.append((f"{row} has {fault}", keyless * np.nansum(values[self._keys :])))
             if len(self._bad) > _MAX_NAMED:
-                self.finish()
+                raise ValueError(listing(_CORRECT_ROWS, (fault for fault, _ in self._bad)))
         return not fault
 
     def _faults(self, row: Row, valid: NDArray[np.bool_]) -> Iterator[str]:

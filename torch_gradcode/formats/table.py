@@ -9,7 +9,7 @@ import re
 import shlex
 import unicodedata
 import zlib
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from itertools import chain, zip_longest
 from pathlib import Path
 from typing import Any, TypeVar
@@ -54,15 +54,24 @@ def option(name: str, value: object) -> str:
     return f"{name}={value!r} ({switches.get(str(value), f'--{flag} {shlex.quote(str(value))}')})"
 
 
-def read_chunks(path: Path, limit: int, remedy: str) -> Iterator[bytes]:
-    """A file's bytes, decompressed. The first chunk is short, since `decode` judges the file by it."""
+def read_chunks(
+    path: Path, limit: int | None = None, remedy: str = "", progress: Callable[[int], None] | None = None
+) -> Iterator[bytes]:
+    """A file's bytes, decompressed. The first chunk is short, since `decode` judges the file by it.
+
+    Args:
+        progress: Called after each chunk, with the position in the file as it is stored.
+    """
     with path.open("rb") as file:
         stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
         size = 0
         try:
             while chunk := stream.read(2**20 if size else 2**12):
-                if (size := size + len(chunk)) > limit:
+                size += len(chunk)
+                if limit is not None and size > limit:
                     raise ValueError(f"it is past the limit of {limit // 2**20:,} MiB. {remedy}")
+                if progress is not None and file.seekable():
+                    progress(file.tell())
                 yield chunk
         except (gzip.BadGzipFile, EOFError, zlib.error) as problem:
             raise ValueError(f"it cannot be decompressed ({problem}). Save it again.") from None
@@ -206,6 +215,14 @@ def is_distinct(values: Sequence[object]) -> bool:
 def columns_of(rows: Iterable[Sequence[Cell]]) -> list[list[Cell]]:
     """The columns, with "" where a row is short."""
     return [list(column) for column in zip_longest(*rows, fillvalue="")]
+
+
+def natural_order(name: Cell) -> tuple:
+    """Numbers first, then names with G2 before G10."""
+    if not isinstance(name, str):
+        return 0, name
+    parts = re.split(r"([0-9]{1,18})", name)
+    return 1, [int(part) if i % 2 else part for i, part in enumerate(parts)], name
 
 
 def name_shape(name: Cell) -> str:

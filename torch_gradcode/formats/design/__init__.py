@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from .. import totals
 from ..table import Cell, Row, cell, columns_of, decode, has, is_series, option, read_chunks, trimmed
 from . import arrays, blocks, detection, literals, margins, printouts
+from .limits import MAX_FILE_BYTES
 from .long_tables import read_long_table
 
 FORMATS = {
@@ -24,7 +25,6 @@ FORMATS = {
     "matrix": "a matrix with a partition a row and a rank a column",
     "hadamard": "the design of a Hadamard matrix",
 }
-MAX_FILE_BYTES = 2**26
 
 _BLOCK_LABEL = re.compile(r"(block|blk|rank|worker)[ _.-]?\d*|b\d+", re.IGNORECASE)
 
@@ -61,6 +61,10 @@ class DesignFile:
         data = b"".join(read_chunks(path, MAX_FILE_BYTES, "Save it as a block list."))
         if (array := arrays.read_binary(data)) is not None:
             return self._from_array(array, dense=True)
+        if arrays.is_mat(data, path.suffix.lower()):
+            if isinstance(content := arrays.read_mat(data), np.ndarray):
+                return self._from_array(content, dense=True)
+            return self._from_lists([list(map(cell, block)) for block in content], [])
         text = "\n".join(decode(iter([data]), encoding, "Save the design as CSV, JSON or .npy."))
         if path.suffix.lower() == ".mtx" or text.lstrip().lower().startswith("%%matrixmarket"):
             return self._from_array(arrays.read_matrix_market(text), dense="array" in text[:100].split()[:3])

@@ -9,17 +9,16 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import NDArray
 
-from ...designs.limits import MAX_ENTRIES, check_entries
+from .limits import MAX_ENTRIES, check_entries
 
 _NPY_REMEDY = "Save a two-dimensional array of numbers with numpy.save."
+_NO_NUMBERS = ("cell", "struct", "char", "object")
 
 
 def read_binary(data: bytes) -> NDArray | None:
-    """The matrix in a binary file, or None if the file is of none of these kinds."""
+    """The matrix that numpy or scipy saved, or None for another kind of file."""
     if data.startswith(b"\x93NUMPY"):
         return _read_npy(data)
-    if data.startswith(b"MATLAB ") and b"MAT-file" in data[:20]:
-        return _read_mat(data)
     if data.startswith(b"PK") and b".npy" in data[:200]:
         return _read_npz(data)
     return None
@@ -70,24 +69,40 @@ def _read_npz(data: bytes) -> NDArray:
     return sparse.toarray()
 
 
-def _read_mat(data: bytes) -> NDArray:
+def is_mat(data: bytes, suffix: str) -> bool:
+    # Version 4 has no signature, and Octave writes text under the same suffix.
+    return (data.startswith(b"MATLAB ") and b"MAT-file" in data[:20]) or (
+        suffix == ".mat" and b"\0" in data[:20]
+    )
+
+
+def read_mat(data: bytes) -> NDArray | list[list[float]]:
+    """The one matrix among the variables, or else the blocks in the one cell array."""
     from scipy.io import loadmat, whosmat
 
-    remedy = "Save the matrix alone, as in save('design.mat', 'A', '-v7')."
-    with _library_errors("MAT-file up to version 7", remedy):
-        variables = whosmat(io.BytesIO(data))
-    matrices = [
-        (name, shape)
-        for name, shape, kind in variables
-        if len(shape) == 2 and min(shape) > 1 and kind not in ("cell", "struct", "char", "object")
-    ]
-    if len(matrices) != 1:
-        raise ValueError(f"it holds {len(matrices)} matrices of numbers. {remedy}")
-    name, shape = matrices[0]
+    remedy = "Save the code alone, as in save('design.mat', 'A', '-v7')."
+    if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        raise ValueError(f"it is in HDF5, as MATLAB saves with -v7.3, which scipy cannot read. {remedy}")
+    with _library_errors("MAT-file", remedy):
+        variables = [
+            (name, shape, kind) for name, shape, kind in whosmat(io.BytesIO(data)) if len(shape) == 2
+        ]
+    found = [(name, shape) for name, shape, kind in variables if min(shape) > 1 and kind not in _NO_NUMBERS]
+    found = found or [(name, shape) for name, shape, kind in variables if kind == "cell" and min(shape) == 1]
+    if len(found) != 1:
+        listed = ", ".join(f"{name} ({shape[0]} x {shape[1]} {kind})" for name, shape, kind in variables[:8])
+        raise ValueError(f"it holds {len(found)} matrices of numbers. It has {listed or 'nothing'}. {remedy}")
+    name, shape = found[0]
     check_entries("the matrix", *shape)
-    with _library_errors("MAT-file up to version 7", remedy):
+    with _library_errors("MAT-file", remedy):
         matrix = loadmat(io.BytesIO(data), variable_names=[name])[name]
-        return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+        if not isinstance(matrix, np.ndarray):
+            return matrix.toarray()
+    if not matrix.dtype.hasobject:
+        return matrix
+    if not all(isinstance(x, np.ndarray) and x.dtype.kind in "iuf" and 1 in x.shape for x in matrix.flat):
+        raise ValueError(f"its cell array {name} is no list of blocks. Give each cell a vector of points.")
+    return [block.ravel().tolist() for block in matrix.flat]
 
 
 def read_matrix_market(text: str) -> NDArray:

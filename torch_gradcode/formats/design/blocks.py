@@ -3,7 +3,6 @@
 Balance is evidence, since a wrong reading of a file is hardly ever a balanced design.
 """
 
-import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from itertools import combinations
@@ -12,8 +11,8 @@ from math import comb
 import numpy as np
 from numpy.typing import NDArray
 
-from ...designs.limits import MAX_WORLD_SIZE, check_entries
-from ..table import UNDECODABLE, Cell, Row, columns_of, filled, flat, is_distinct, option
+from ..table import UNDECODABLE, Cell, Row, columns_of, filled, flat, is_distinct, natural_order, option
+from .limits import MAX_MODULUS, check_entries
 
 Blocks = Sequence[Sequence[Hashable]]
 
@@ -58,14 +57,6 @@ def is_balanced(blocks: Blocks) -> bool:
 def is_incomplete_design(blocks: Blocks) -> bool:
     """Whether it is balanced, and not merely because each block holds every point."""
     return len(set(map(frozenset, blocks))) > 2 and is_balanced(blocks)
-
-
-def natural_order(point: Cell) -> tuple:
-    """Numbers first, then names with G2 before G10."""
-    if not isinstance(point, str):
-        return 0, point
-    parts = re.split(r"([0-9]{1,18})", point)
-    return 1, [int(part) if i % 2 else part for i, part in enumerate(parts)], point
 
 
 def blocks_in_columns(rows: list[Row]) -> list[Row]:
@@ -154,10 +145,10 @@ def develop(rows: list[Row], modulus: int | None) -> tuple[list[Row], int] | Non
 def _implied_modulus(base: list[int]) -> int | None:
     """The modulus for which `base` is a difference set that leaves out two points or more, if only one is."""
     size = len(base)
-    if not 2 < size < MAX_WORLD_SIZE or min(base) < 0 or max(base) > MAX_WORLD_SIZE:
+    if not 2 < size < MAX_MODULUS or min(base) < 0 or max(base) > MAX_MODULUS:
         return None
     differences = np.subtract.outer(base, base)[~np.eye(size, dtype=bool)]
-    moduli = (m for m in range(max(size + 2, *base), MAX_WORLD_SIZE + 1) if differences.size % (m - 1) == 0)
+    moduli = (m for m in range(max(size + 2, *base), MAX_MODULUS + 1) if differences.size % (m - 1) == 0)
     found = [
         m
         for m in moduli

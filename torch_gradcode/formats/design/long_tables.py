@@ -3,8 +3,20 @@
 from collections.abc import Hashable, Sequence
 from itertools import pairwise, permutations
 
-from ..table import MISSING, Cell, Row, columns_of, flat, has, is_distinct, name_words, option, shapes_of
-from .blocks import is_balanced, is_even, is_incomplete_design, is_regular, natural_order, repeats_a_point
+from ..table import (
+    MISSING,
+    Cell,
+    Row,
+    columns_of,
+    flat,
+    has,
+    is_distinct,
+    name_words,
+    natural_order,
+    option,
+    shapes_of,
+)
+from .blocks import is_balanced, is_even, is_incomplete_design, is_regular, repeats_a_point
 
 # Where a table has both, a name from an earlier set wins.
 _BLOCK_NAMES = (

@@ -20,6 +20,7 @@ from ..table import (
     is_list_of,
     is_series,
     name_shape,
+    natural_order,
     option,
     shapes_of,
 )
@@ -27,7 +28,6 @@ from .blocks import (
     is_balanced,
     is_incomplete_design,
     is_regular,
-    natural_order,
     pairs_of,
     points_of,
     repeats_a_point,

@@ -5,7 +5,6 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from ...designs.limits import check_entries
 from ..table import (
     MISSING,
     Row,
@@ -20,6 +19,7 @@ from ..table import (
     uncommented,
 )
 from .blocks import is_incomplete_design, points_of, repeats_a_point, usual_width
+from .limits import check_entries
 
 Lines = dict[int, str]  # by their numbers in the file
 

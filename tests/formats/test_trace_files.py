@@ -160,7 +160,7 @@ def test_a_doubt_suggests_the_flag_that_settles_it(write, capsys, content, doubt
         (table("step,rank,wait_seconds", "{step},{rank},{s}"), "without waiting"),
         (LAYOUTS["JSON lines"][:-5], "line 24 is not valid JSON"),
         (LAYOUTS["JSON lines"] + '\n{"step": 7, "rank": 0}', "line 25 .* nothing for the time"),
-        ('{"a": 1}', "do not name the columns"),
+        ('{"a": 1}', "does not name the columns"),
         ("0.1,0.1,0.8,0.1\n" * 3, "step,rank0,rank1"),
     ],
     ids=range(8),

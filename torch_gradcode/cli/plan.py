@@ -16,9 +16,9 @@ from ..simulate.job import Job, Run, Settings, default_code
 from ..simulate.planner import MAX_ERROR
 from ..simulate.rank import Workload
 from ..simulate.search import SettingsSearch, settling_steps, trial_steps
-from . import report
 from .plan_advice import LABELS, program, render
 from .plan_inputs import STEPS, affordable_steps, batch_size, read_cluster, read_costs, step_effort
+from .plan_progress import progress_bar
 
 __all__ = ["NAME", "add_arguments", "render", "run"]
 
@@ -32,10 +32,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "trace",
         nargs="*",
-        help="CSV or JSON files of step,rank,seconds, or the folder that a run recorded them in",
+        help="files of step,rank,seconds or torch.profiler's traces, or a folder with a file for each rank",
     )
     add("--encoding", help="of the trace, such as cp1252 (default: detected)")
-    add("--time-column", metavar="NAME", help="the trace's column of times (default: detected)")
+    add("--time-column", metavar="NAME", help="the column or tag of the times (default: detected)")
     add("--time-unit", choices=UNITS, help="of that column (default: as its name says)")
     add("--follows-data", action="store_true", help="samples are slow, not ranks, so a cover is as slow")
     add("--max-error", type=float, help=f"mean error to accept (default: {MAX_ERROR}; 0 with --follows-data)")
@@ -47,7 +47,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--stalls", metavar="SECONDS:PROBABILITY", help="of any one pass, such as 1:0.02")
     add("--jitter", type=float, help="the relative spread of pass times, such as 0.05")
     add = parser.add_argument_group("the job").add_argument
-    add("--overhead", type=float, default=0.0, metavar="SECONDS", help="a step's time beyond its compute")
+    add(
+        "--overhead",
+        type=float,
+        metavar="SECONDS",
+        help="a step's time beyond its compute (default: 0, or as a profile shows)",
+    )
     add(
         "--coded-overhead", type=float, metavar="SECONDS", help="the same with the hook (default: --overhead)"
     )
@@ -68,6 +73,9 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     if args.padded and not args.costs:
         raise ValueError("--padded says how costs add up. Give them with --costs FILE.")
     cluster, steps, trace = read_cluster(args)
+    if args.overhead is None:
+        # With --exchange, the time in collectives would count twice.
+        args.overhead = (trace and not args.exchange and trace["exchange_seconds"]) or 0.0
     size = cluster.world_size
     times = np.array([share_seconds(cluster, step, 0.0) for step in range(min(steps, 8 * STEPS))])
     job = _job(args, cluster, steps, float(times.mean()))
@@ -88,6 +96,8 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     shortened = args.steps is None and affordable_steps(args, size) < STEPS
     skip = settling_steps(steps) if shortened else 0
     best = recommend([each.prediction(skip) for each in winners.values()], max_error).method
+    # Times that hide stragglers always favour DDP.
+    unfounded = best == "ddp" and trace is not None and trace["ranks_move_together"]
 
     def figures(each: Run) -> dict[str, Any]:
         prediction = each.prediction(skip)
@@ -112,7 +122,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         "predictions": {method: figures(each) for method, each in winners.items()},
         "defaults": {method: figures(each) for method, each in defaults.items()},
         "search": {"tried": [each._asdict() for each in search.tried], "cut_short": search.cut_short},
-        "best": best,
+        "best": None if unfounded else best,
         "settings": None if best == "ddp" else program(winners[best].settings, size, args),
     }
 
@@ -144,7 +154,7 @@ def _simulator(job: Job, args: argparse.Namespace) -> Callable[[Settings, int], 
     def simulate(settings: Settings, steps: int) -> Run:
         method, done = settings.method, iter(range(1, steps + 1))
         tuning = "" if settings == Settings(method) else " with other settings"
-        with report.progress(f"Simulating {LABELS[method]}{tuning}") as show:
+        with progress_bar(f"Simulating {LABELS[method]}{tuning}") as show:
             show(0)
             shortened = replace(job, workload=replace(job.workload, steps=steps))
             return shortened.run(settings, code(method), binds, lambda: show(next(done) / steps))

@@ -10,6 +10,12 @@ from . import report
 
 LABELS = {"ddp": "plain DDP", "dropping": "dropping", "eager": "eager", "on_demand": "on demand"}
 
+_MOVING_TOGETHER = """\
+The ranks move together, so these times seem to include the wait for the all-reduce.
+Such times hide stragglers: every rank shows the slowest one's. They cannot tell whether you would gain.
+Record each rank's own time with TraceRecorder(model, "trace"), then run `gradcode plan trace`.
+torch.profiler's trace of every rank will do too."""
+
 
 def program(settings: Settings, world_size: int, args: argparse.Namespace) -> str:
     method = settings.method
@@ -47,6 +53,11 @@ def render(result: dict[str, Any]) -> str:
         heading += f" A rank's typical step takes {report.duration(trace['typical_seconds'])}."
         if count := trace["warm_up_steps"]:
             heading += f"\nLeft out as warm-up: the first {'step' if count == 1 else f'{count} steps'}."
+        if trace["exchange_seconds"] == result["overhead"]:
+            heading += (
+                f"\nEven the slowest rank waits {report.duration(result['overhead'])} a step in collectives, "
+                "which is taken as --overhead."
+            )
     if skipped := result["settling_steps"]:
         heading += f"\nAt this scale the run is shortened, and its first {skipped} steps are not counted."
     rows = [["method", "code", "step", "speed-up", "error", "late ranks"]]
@@ -55,6 +66,11 @@ def render(result: dict[str, Any]) -> str:
         rows.append([LABELS[method], "auto" if free else default["code"] or "", *_figures(default)])
         if tuning := _tuning(predictions[method]):
             rows.append(["", f"with {', '.join(tuning)}", *_figures(predictions[method])])
+    parts = [heading, report.table(rows, left=2)]
+    if trace and trace["ranks_move_together"]:
+        parts.append(_MOVING_TOGETHER)
+    if result["best"] is None:
+        return "\n\n".join(parts)
     best = predictions[result["best"]]
     if result["settings"] is None:
         advice = (
@@ -64,7 +80,7 @@ def render(result: dict[str, Any]) -> str:
     else:
         advice = f"Best: {LABELS[result['best']]}, {best['speed_up']:.2f}x as fast as plain DDP.\n\n"
         advice += result["settings"]
-    return "\n\n".join([heading, report.table(rows, left=2), advice, *_notes(result)])
+    return "\n\n".join([*parts, advice, *_notes(result)])
 
 
 def _figures(each: dict[str, Any]) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from ..formats.trace import read_times
 from ..simulate import Cluster, DescribedCluster, RecordedCluster
 from ..simulate.job import SAMPLES_PER_RANK
-from . import report
+from .plan_progress import progress_bar
 
 STEPS = 400  # Enough for the first steps' long grace not to matter.
 MAX_BATCH_WITH_COSTS = 32_768
@@ -78,7 +78,7 @@ def _recorded(args: argparse.Namespace) -> tuple[Cluster, int, dict[str, Any] | 
     if given := [name for name in _DESCRIPTION if getattr(args, name) is not None]:
         flags = ", ".join("--" + name.replace("_", "-") for name in given)
         raise ValueError(f"A trace describes the cluster already. Leave out {flags}, or the trace.")
-    with report.progress("Reading the trace") as show:
+    with progress_bar("Reading the trace") as show:
         times = read_times(
             *args.trace,
             encoding=args.encoding,
@@ -97,6 +97,8 @@ def _recorded(args: argparse.Namespace) -> tuple[Cluster, int, dict[str, Any] | 
         "warm_up_steps": warm_up,
         "read_as": times.readings,
         "typical_seconds": float(np.median(times.seconds)),
+        "ranks_move_together": times.ranks_move_together(),
+        "exchange_seconds": times.exchange,
     }
     return cluster, steps, trace
 

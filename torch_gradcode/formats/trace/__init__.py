@@ -1,19 +1,30 @@
-"""Reading traces of step, rank and seconds, as runs write them and as people save them."""
+"""Reading traces of step, rank and seconds, as runs write them and as people save them.
+
+`sources` finds the files. A table goes through `columns` and `rows`, or else to `diagnosis`, and a trace of
+torch.profiler through `kineto` and `profiles`. Both end as `Times`.
+"""
 
 import logging
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
+from itertools import accumulate, chain, islice
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..table import decode, option, read_chunks
-from .columns import HEADERLESS, UNITS
+from .columns import HEADERLESS, UNITS, unit_of
+from .diagnosis import diagnose
+from .profiles import read_profiles
 from .rows import TraceRows, check_length, listing, read_rows
+from .sources import Source, find_sources
+from .times import Times
+
+__all__ = ["Times", "read_times", "read_trace"]
 
 MAX_BYTES = 2**31
 
@@ -23,65 +34,8 @@ _POSSIBLE = 86_400.0  # Up to here, a file that says its unit is believed.
 _SURELY_SECONDS = 60.0  # Without a unit, a larger time is as likely in milliseconds.
 _RISING_ROWS = 4  # Times that rise for this many rows of every rank may be a running clock.
 _AS_RECORDED = re.compile(rb"step,rank,seconds\n\d+,\d+,\d+\.\d{6}\n")
-_SLOWEST_RANK = 1.5  # A step of warm-up is this many times slower than nearly every later one,
-_EVERY_RANK = 3.0  # or even its fastest rank is this many times slower than usual.
-_PATIENCE = 3  # Warm-up is over after this many ordinary steps: a compiler may return in the next ones.
 
 logger = logging.getLogger("torch_gradcode")
-
-
-@dataclass(frozen=True, eq=False)
-class Times(Mapping[tuple[int, int], float]):
-    """The rows are sorted by rank, then by step."""
-
-    steps: NDArray[np.int64]
-    ranks: NDArray[np.int64]
-    seconds: NDArray[np.float64]
-    readings: tuple[str, ...] = ()  # which column and unit the files were read in
-
-    @classmethod
-    def of(cls, times: Mapping[tuple[int, int], float]) -> "Times":
-        if isinstance(times, Times):
-            return times
-        steps, ranks = np.array(list(times), dtype=np.int64).reshape(-1, 2).T
-        order = np.lexsort((steps, ranks))
-        return cls(steps[order], ranks[order], np.array(list(times.values()), dtype=np.float64)[order])
-
-    def __len__(self) -> int:
-        return len(self.seconds)
-
-    def __iter__(self) -> Iterator[tuple[int, int]]:
-        return zip(map(int, self.steps), map(int, self.ranks), strict=True)
-
-    def __getitem__(self, key: tuple[int, int]) -> float:
-        step, rank = key
-        start, end = np.searchsorted(self.ranks, [rank, rank + 1])
-        at = start + np.searchsorted(self.steps[start:end], step)
-        if at == end or self.steps[at] != step:
-            raise KeyError(key)
-        return float(self.seconds[at])
-
-    def without_warm_up(self) -> tuple["Times", int]:
-        """The trace without its first steps if they are slower than the rest, and how many those are."""
-        numbers, places = np.unique(self.steps, return_inverse=True)
-        # Slowness that outlasts this window is the cluster's own, and raises the bar for the steps in it.
-        window = min(len(numbers) // 2, max(5, len(numbers) // 10))
-        if not window:
-            return self, 0
-        slowest, fastest = np.zeros(len(numbers)), np.full(len(numbers), np.inf)
-        np.maximum.at(slowest, places, self.seconds)
-        np.minimum.at(fastest, places, self.seconds)
-        slow = slowest[:window] > _SLOWEST_RANK * np.quantile(slowest[window:], 0.99)
-        slow |= fastest[:window] > _EVERY_RANK * np.median(self.seconds[places >= window])
-        count = 0
-        for at in np.flatnonzero(slow).tolist():
-            if at < count + _PATIENCE:
-                count = at + 1
-        kept = places >= count
-        # A rank with no later row was slow for good, not warming up.
-        if not count or len(np.unique(self.ranks[kept])) < len(np.unique(self.ranks)):
-            return self, 0
-        return Times(self.steps[kept], self.ranks[kept], self.seconds[kept], self.readings), count
 
 
 def read_trace(
@@ -91,13 +45,13 @@ def read_trace(
     time_unit: str | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> dict[tuple[int, int], float]:
-    """Seconds by (step, rank), from files or from the folder that a run or `TraceRecorder` wrote to.
+    """Seconds by (step, rank), from tables or torch.profiler's traces, or from folders of them.
 
     Rows may come in any order, and be spread over the files. Raises ValueError naming bad rows, or the
     option that settles a doubt. A lesser doubt is logged as a warning.
 
     Args:
-        time_column: The name of the column with the times. Default: the only one named as a time.
+        time_column: The column, or TensorBoard's tag, with the times. Default: the one named as a time.
         time_unit: "s", "ms", "us", "ns" or "min". Default: the one in the column's name.
         progress: Called now and then with the fraction that has been read.
     """
@@ -117,62 +71,73 @@ def read_times(
     """`read_trace` in arrays, for traces of millions of rows."""
     if time_unit not in (None, *UNITS):
         raise ValueError(f"There is no unit {time_unit!r}. Use one of {', '.join(UNITS)}.")
-    files = [file for given in paths for file in _files(Path(given))]
-    if not files:
+    sources = find_sources(list(map(Path, paths)), time_column)
+    if not sources:
         return Times.of({})
-    total, done = _checked_size(files), 0
-
-    def chunks(path: Path) -> Iterator[bytes]:
-        nonlocal done
-        for chunk in read_chunks(path, MAX_BYTES, _SHORTEN):
-            yield chunk
-            done += len(chunk)
-            if progress is not None:
-                progress(min(1.0, done / max(total, 1)))
-
+    if any(source.is_profile for source in sources):
+        if time_column or time_unit:
+            raise ValueError(
+                "torch.profiler's traces have no columns. Leave out --time-column and --time-unit."
+            )
+        return read_profiles(_opened(sources, None, progress))
+    files = [source.path for source in sources]
+    _check_size(files)
     parts: list[TraceRows] = []
     count = 0
-    for path in files:
-        named = re.search(r"(?:rank|worker)[ _-]?(\d{1,9})(?!\d)", path.stem, re.IGNORECASE)
-        lines = decode(chunks(path), encoding, "Save the trace as CSV.")
+    for source, chunks in _opened(sources, MAX_BYTES, progress):
         try:
-            parts.append(read_rows(lines, time_column, int(named[1]) if named else None))
+            parts.append(_read_table(source, chunks, encoding, time_column))
             check_length(count := count + len(parts[-1].table))
         except ValueError as problem:
-            raise ValueError(f"{path}: {problem}") from None
+            raise ValueError(f"{source.path}: {problem}") from None
         for doubt in parts[-1].doubts:
-            logger.warning("In %s, %s", path, doubt)
+            logger.warning("In %s, %s", source.path, doubt)
     times = _merge(files, parts, time_unit)
     for label, rivals in dict.fromkeys((part.layout.label, part.layout.rivals) for part in parts):
         if rivals:
             others = " or ".join(option("time_column", name) for name in rivals)
             logger.warning("Took the trace's times from %s. For another column, pass %s.", label, others)
-    _check_plausible(files, times, parts, time_unit)
-    return times
+    _check_plausible(sources, times, parts, time_unit)
+    return replace(times, without_waits=all(source.is_recorded for source in sources))
 
 
-def _files(path: Path) -> list[Path]:
-    if not path.exists():
-        raise ValueError(f"{path} does not exist. Give a trace file, or the folder that it was recorded in.")
-    if not path.is_dir():
-        return [path]
-    files = list(path.glob("trace.csv")) or sorted(path.glob("trace-rank*.csv"))
-    if not files:
-        raise ValueError(f"{path} has no trace.csv and no trace-rank*.csv. Name the trace's files.")
-    return files
+def _opened(
+    sources: list[Source], limit: int | None, progress: Callable[[float], None] | None
+) -> Iterator[tuple[Source, Iterator[bytes]]]:
+    """Each file with its bytes. Reading them moves the progress on."""
+    sizes = [source.path.stat().st_size for source in sources]
+
+    def report(done: int, position: int) -> None:
+        if progress is not None:
+            progress(min(1.0, (done + position) / max(sum(sizes), 1)))
+
+    for source, done in zip(sources, accumulate(sizes, initial=0), strict=False):
+        yield source, read_chunks(source.path, limit, _SHORTEN, partial(report, done))
 
 
-def _checked_size(files: list[Path]) -> int:
+def _read_table(
+    source: Source, chunks: Iterator[bytes], encoding: str | None, time_column: str | None
+) -> TraceRows:
+    start = list(islice(chunks, 2))
+    lines = decode(chain(start, chunks), encoding, "Save the trace as CSV.")
+    try:
+        rows = read_rows(lines, None if source.tag else time_column, source.rank)
+    except ValueError as problem:
+        raise ValueError(diagnose(problem, b"".join(start), encoding, source.rank)) from None
+    if source.tag:
+        rows.layout = replace(rows.layout, unit=unit_of(source.tag), label=f"tag {source.tag!r}")
+    return rows
+
+
+def _check_size(files: list[Path]) -> None:
     """Refuses what is too large before any of it is parsed. A pipe cannot be read twice, so it waits."""
-    files = [path for path in files if path.is_file()]
-    size, lines = sum(path.stat().st_size for path in files), 0
-    if size > MAX_BYTES:
+    files, lines = [path for path in files if path.is_file()], 0
+    if sum(path.stat().st_size for path in files) > MAX_BYTES:
         raise ValueError(f"The trace is past the limit of {MAX_BYTES // 2**30} GiB. {_SHORTEN}")
     for path in files:
         with path.open("rb") as file:
             lines += sum(chunk.count(b"\n") for chunk in iter(partial(file.read, 2**20), b"")) - 1
         check_length(lines)
-    return size
 
 
 def _merge(files: list[Path], parts: list[TraceRows], time_unit: str | None) -> Times:
@@ -203,7 +168,9 @@ def _clashes(files: list[Path], parts: list[TraceRows], places: NDArray) -> Iter
         places = places - len(part.table)
 
 
-def _check_plausible(files: list[Path], times: Times, parts: list[TraceRows], time_unit: str | None) -> None:
+def _check_plausible(
+    sources: list[Source], times: Times, parts: list[TraceRows], time_unit: str | None
+) -> None:
     """Refuses odd times, or only warns of them where the file says its unit and they may be true."""
     typical, label = float(np.median(times.seconds)), parts[0].layout.label
     plausible = _PLAUSIBLE[0] <= typical <= _PLAUSIBLE[1]
@@ -233,15 +200,7 @@ def _check_plausible(files: list[Path], times: Times, parts: list[TraceRows], ti
         )
     else:
         return
-    if not (believed or all(map(_was_recorded, files))):
-        raise ValueError(f"{files[0]}: {doubt}")
+    if not (believed or all(_AS_RECORDED.match(source.start) for source in sources)):
+        raise ValueError(f"{sources[0].path}: {doubt}")
     unit = time_unit or parts[0].layout.unit or "s"
-    logger.warning("Read %s as each step's time in %s, but %s", files[0], unit, doubt)
-
-
-def _was_recorded(path: Path) -> bool:
-    """Whether it is laid out as a run or `TraceRecorder` writes it."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return bool(_AS_RECORDED.match(file.read(100)))
+    logger.warning("Read %s as each step's time in %s, but %s", sources[0].path, unit, doubt)

@@ -21,7 +21,9 @@ from ..table import (
 )
 
 UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
+RECORD = "Record each rank's own time with TraceRecorder, or give torch.profiler's trace of every rank."
 REMEDY = "Each row needs a step, a rank and seconds, under the header step,rank,seconds."
+RANK_IN_NAME = re.compile(r"(?:rank|worker)[ _-]?(\d{1,9})(?!\d)", re.IGNORECASE)
 
 _SPELLINGS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "s"),
@@ -45,6 +47,14 @@ _WHOLE_STEP = {"step", "iter", "iteration", "batch", "compute", "per", *_TIME, *
 _CLOCK = 1e9  # Seconds since 1970 are larger, and the time of no step is.
 
 Names = Sequence[Cell]
+
+
+class NoLayout(ValueError):
+    """The file has no header of a trace. `diagnosis` says what it has instead."""
+
+    def __init__(self, names: Names = ()) -> None:
+        super().__init__(REMEDY)
+        self.names = names  # of the columns, where they are known
 
 
 @dataclass(frozen=True)
@@ -98,13 +108,8 @@ def find_header(
         if delimiter != "," and len(example) == len(header) + 1 and is_distinct(firsts):
             header.insert(0, "")
         return find_layout(header, example, time_column, file_rank), header.line, delimiter
-    if not example:
-        raise ValueError(f"there is no header and no row of numbers. {REMEDY}")
     if title or len(example) != 3 or time_column is not None:
-        raise ValueError(
-            f"{title or example} does not name the columns. {REMEDY} For a column a rank, write "
-            "step,rank0,rank1."
-        )
+        raise NoLayout
     return HEADERLESS, example.line - 1, delimiter
 
 
@@ -121,6 +126,27 @@ def is_header(names: Names, file_rank: int | None) -> bool:
     return bool(_numbered(names, _RANK, bool(step)) or (rank and _numbered(names, _STEP, True)))
 
 
+def is_tensorboard(names: Names) -> bool:
+    """Whether they head a scalar that was downloaded from TensorBoard, in which "Wall time" is a clock."""
+    return [name_words(name) for name in names if name != ""] == [["wall", "time"], ["step"], ["value"]]
+
+
+def lacking(names: Names, file_rank: int | None) -> list[str]:
+    """What a trace needs, and no name stands for."""
+    found = {
+        "a step": _keys(names, _STEP) or _numbered(names, _STEP, False),
+        "a rank": file_rank is not None or _keys(names, _RANK) or _numbered(names, _RANK, False),
+        "a step's time": any(map(_is_duration, names)),
+    }
+    return [what for what, present in found.items() if not present]
+
+
+def choose_time(names: Sequence[str], wanted: str | None) -> str:
+    """The name that stands for a step's time, such as one of TensorBoard's tags."""
+    every = list(range(len(names)))
+    return names[_times(names, every, ())[0] if wanted is None else _chosen(names, every, wanted)]
+
+
 def find_layout(names: Names, example: Names, time_column: str | None, file_rank: int | None) -> TraceLayout:
     """The layout under a header, of which `example` is the first row."""
     steps, ranks = _keys(names, _STEP), _keys(names, _RANK)
@@ -133,19 +159,21 @@ def find_layout(names: Names, example: Names, time_column: str | None, file_rank
         if wide:
             return _wide_layout(names, step, rank, wide, time_column)
     if step is None or (rank is None and file_rank is None):
-        raise ValueError(f"{_listed(names, range(len(names)))} do not name the columns. {REMEDY}")
+        raise NoLayout(names)
     others = [at for at, name in enumerate(names) if at not in (step, rank) and name != ""]
+    if time_column is None and is_tensorboard(names):
+        time_column = "Value"
     at, *rest = (
         _times(names, others, example) if time_column is None else [_chosen(names, others, time_column)]
     )
     label, rivals = f"column {names[at]!r}", tuple(str(names[other]) for other in rest)
-    return TraceLayout(tuple(names), step, rank, ((at, file_rank or 0),), _unit(names[at]), label, rivals)
+    return TraceLayout(tuple(names), step, rank, ((at, file_rank or 0),), unit_of(names[at]), label, rivals)
 
 
 def _wide_layout(
     names: Names, step: int | None, rank: int | None, times: list[tuple[int, int]], chosen: str | None
 ) -> TraceLayout:
-    units, columns = {_unit(names[at]) for at, _ in times}, [at for at, _ in times]
+    units, columns = {unit_of(names[at]) for at, _ in times}, [at for at, _ in times]
     if len({number for _, number in times}) < len(times) or len(units) > 1 or chosen is not None:
         raise ValueError(
             f"the times seem to be spread over {_listed(names, columns[:6])}. Keep one column for each, in "
@@ -185,6 +213,10 @@ def _numbered(names: Names, vocabularies: Sequence[set[str]], bare: bool) -> lis
         named = rest & known and rest <= {*known, *_TIME, *_SPELLINGS, "step", "compute"}
         if len(numbers) == 1 and (named or (bare and rest <= {"r", "w", "x", *_TIME, *_SPELLINGS})):
             found.append((at, numbers[0]))
+    if len(found) < 2 and vocabularies is _RANK:
+        # Weights & Biases exports a column for each run, such as "exp7-rank0 - step_time", and its bounds.
+        runs = [(at, RANK_IN_NAME.search(str(name))) for at, name in enumerate(names) if _is_duration(name)]
+        found = [(at, int(run[1])) for at, run in runs if run and not run.string.endswith(("__MIN", "__MAX"))]
     return found if len(found) > 1 else []
 
 
@@ -194,11 +226,11 @@ def _times(names: Names, others: list[int], example: Names) -> list[int]:
     numeric = [at for at in others if not (isinstance(value := values.get(at, ""), str) and value)]
     found = [at for at in others if _is_duration(names[at])]
     if len(found) > 1:
-        clocks = [at for at in numeric if not _unit(names[at]) and float(values.get(at) or 0) > _CLOCK]
+        clocks = [at for at in numeric if not unit_of(names[at]) and float(values.get(at) or 0) > _CLOCK]
         found = [at for at in found if at in numeric and at not in clocks] or found
         # Beside "wait_seconds", "seconds" is the one that is meant, and so is "step_ms" beside "elapsed".
         whole = [at for at in found if not _is_part(names[at])]
-        with_unit = [at for at in whole if _unit(names[at]) not in (None, "min")]
+        with_unit = [at for at in whole if unit_of(names[at]) not in (None, "min")]
         plain = [at for at in with_unit if len(name_words(names[at])) == 1] or with_unit
         rivals = [at for at in whole if at not in plain]
         if len(plain) == 1 and _outranks(names[plain[0]], [names[at] for at in rivals]):
@@ -210,8 +242,9 @@ def _times(names: Names, others: list[int], example: Names) -> list[int]:
     doubt = "several columns may hold" if len(found) > 1 else "no column is named as"
     choices = sorted(choices, key=lambda at: _is_part(names[at]))
     raise ValueError(
-        f"{doubt} a step's time. Name the one with a rank's own time, without waiting: "
-        f"{' or '.join(option('time_column', str(names[at])) for at in choices[:8])}."
+        f"{doubt} a step's time. If one holds a rank's own time for a step, without waiting, name it: "
+        f"{' or '.join(option('time_column', str(names[at])) for at in choices[:8])}. "
+        "Otherwise record such times with TraceRecorder."
     )
 
 
@@ -247,7 +280,7 @@ def _is_duration(name: Cell) -> bool:
     return bool(set(timed) & {*_TIME, *_SPELLINGS} or set(words) & _TIME)
 
 
-def _unit(name: Cell) -> str | None:
+def unit_of(name: Cell) -> str | None:
     words = name_words(name)
     if words[1:] and words[-1] == "min" and str(name).endswith(("(min)", "[min]")):
         return "min"

@@ -19,13 +19,14 @@ from ..table import (
     cell,
     filled,
     frame_records,
+    has,
     may_have_comment,
     parse_json,
     parse_row,
     split_line,
     uncommented,
 )
-from .columns import REMEDY, TraceLayout, find_header, find_layout, is_header
+from .columns import REMEDY, NoLayout, TraceLayout, find_header, find_layout, is_header
 
 MAX_ROWS = 20_000_000
 
@@ -199,6 +200,8 @@ def _read_records(
     records: Iterator[tuple[int, dict[str, Any]]], time_column: str | None, file_rank: int | None
 ) -> TraceRows:
     head = list(islice(records, _HEAD_LINES))
+    if any(has(dict, record.values()) for _, record in head):
+        head, records = [(at, _flat(x)) for at, x in head], ((at, _flat(x)) for at, x in records)
     first = next((record for _, record in head if is_header(list(record), file_rank)), head[0][1])
     layout = find_layout(list(map(cell, first)), parse_row(0, first.values()), time_column, file_rank)
     rows = TraceRows(replace(layout, label=layout.label.replace("column", "key", 1)))
@@ -206,6 +209,14 @@ def _read_records(
     while batch := list(islice(body, _BATCH_LINES)):
         rows.add_rows(batch)
     return rows
+
+
+def _flat(record: dict[str, Any]) -> dict[str, Any]:
+    """With {"time": {"step": 1}} as {"time.step": 1}."""
+    inner = {
+        f"{a}.{b}": x for a, group in record.items() if isinstance(group, dict) for b, x in group.items()
+    }
+    return {key: value for key, value in record.items() if not isinstance(value, dict)} | inner
 
 
 def _json_records(lines: Iterator[str], start: str) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -232,7 +243,5 @@ def _document_records(lines: Iterator[str]) -> list[dict[str, Any]]:
     if records is None and isinstance(content, dict) and all(isinstance(x, list) for x in content.values()):
         records = [dict(zip(content, values, strict=False)) for values in zip_longest(*content.values())]
     if not records:
-        raise ValueError(
-            'it holds no rows. Write a line such as {"step": 0, "rank": 0, "seconds": 0.1} for each.'
-        )
+        raise NoLayout
     return records

@@ -228,7 +228,7 @@ def without(word):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda traces: traces[:1], "had 3 ranks.* missing for 2 of them, such as rank 1"),
+        (lambda traces: traces[:1], "had 3 ranks.* only 1, and not for rank 1"),
         (lambda traces: traces * 2, "both hold step 2 of rank 0. Keep one run"),
         (lambda traces: [trace | {"distributedInfo": {}} for trace in traces], "does not say its rank"),
         (without("'kernel'"), "Add ProfilerActivity.CUDA"),

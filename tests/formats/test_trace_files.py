@@ -61,6 +61,7 @@ LAYOUTS = {
     "pivoted": wide("step,0,1,2,3", "{},0.1,0.1,0.8,0.1"),
     "a rank a row": "rank,0,1,2,3,4,5\n" + "\n".join(f"{r}" + f",{TIMES[0, r]}" * 6 for r in range(4)),
     "JSON lines": "\n".join(map(json.dumps, RECORDS)),
+    "nested JSON": table("", '{{"step": {step}, "rank": {rank}, "perf": {{"time": {s}}}}}'),
     "JSON records": json.dumps(RECORDS, indent=1),
     "JSON columns": json.dumps({key: {n: r[key] for n, r in enumerate(RECORDS)} for key in RECORDS[0]}),
     "JSON lists": json.dumps({key: [record[key] for record in RECORDS] for key in RECORDS[0]}),

@@ -1,12 +1,12 @@
 """What `gradcode plan` is told: a trace or a described cluster, and the samples' costs."""
 
 import argparse
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..formats.costs import read_sample_costs
 from ..formats.trace import read_times
 from ..simulate import Cluster, DescribedCluster, RecordedCluster
 from ..simulate.job import SAMPLES_PER_RANK
@@ -48,30 +48,7 @@ def read_costs(args: argparse.Namespace, world_size: int) -> np.ndarray:
             f"With --costs, a batch of {size:,} is past the limit of {MAX_BATCH_WITH_COSTS:,} samples. Give "
             "a smaller --batch-size, or set --steps and wait."
         )
-    path = Path(args.costs)
-    remedy = "Give one number a sample, 0 or more: one a line, or a .npy file."
-    try:
-        costs = np.load(path).astype(float) if path.suffix == ".npy" else _numbers(path)
-    except (ValueError, EOFError) as problem:
-        raise ValueError(f"{path} is not a list of costs ({str(problem).rstrip('.')}). {remedy}") from None
-    if costs.ndim > 1 and costs.size != max(costs.shape):
-        raise ValueError(f"{path} has several columns. {remedy}")
-    costs = costs.ravel()
-    if (bad := np.flatnonzero(~np.isfinite(costs) | (costs < 0))).size:
-        raise ValueError(f"{path} gives sample {bad[0]} a cost of {costs[bad[0]]:g}. {remedy}")
-    if not costs.any():
-        raise ValueError(f"{path} has no cost above 0. {remedy}")
-    return np.random.default_rng(0).permutation(costs)
-
-
-def _numbers(path: Path) -> np.ndarray:
-    """A column under an optional heading, or a row, which may be a JSON list."""
-    lines = path.read_text(encoding="utf-8-sig").strip().splitlines()
-    if lines and lines[0].lstrip("# \"'")[:1].isalpha() and lines[0].lower() not in ("nan", "inf"):
-        del lines[0]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of an empty file, which the caller refuses.
-        return np.loadtxt((line.strip("[]").replace(",", " ") for line in lines), ndmin=1)
+    return np.random.default_rng(0).permutation(read_sample_costs(Path(args.costs)))
 
 
 def _recorded(args: argparse.Namespace) -> tuple[Cluster, int, dict[str, Any] | None]:

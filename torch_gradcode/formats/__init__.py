@@ -1,1 +1,1 @@
-"""Reading design files and traces into plain arrays. `design` and `trace` both build on `table`."""
+"""Reading designs, traces and samples' costs into plain arrays. All three readers build on `table`."""

@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 UNDECODABLE = "\ufffd"  # harmless, unless it lands in a name that matters
 MISSING = frozenset({"", "NA", "<NA>", "NaN", "nan"})  # as R, pandas and MATLAB fill short rows
+SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -113,7 +114,7 @@ def may_have_comment(text: str) -> bool:
 
 
 def uncommented(line: str) -> str:
-    return _COMMENT.sub("", line) if may_have_comment(line) else line
+    return _COMMENT.sub("", line) if may_have_comment(line) and not SPREADSHEET_ERROR.match(line) else line
 
 
 def is_filled(line: str) -> bool:

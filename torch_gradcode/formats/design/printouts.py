@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ..table import (
     MISSING,
+    SPREADSHEET_ERROR,
     Row,
     cell,
     find_delimiter,
@@ -32,7 +33,6 @@ _ELLIPSIS = re.compile(r"(^|[\s,\[])(\.{3}|\u2026|\u22ee)($|[\s,\]])|^\s*:\s+:\s
 _PANEL = re.compile(r"\s*Columns? \d+( (through|to|and) \d+)?:?\s*")
 _COORDINATE = re.compile(r"\s*\((\d{1,9}),( ?)(\d{1,9})\)\s+([-+]?\d+\.?\d*(?:e[-+]?\d+)?|True)\s*")
 _MODULUS = re.compile(r"\(?\bmod(?:ulo)?\s*(\d{1,9})\b\)?", re.IGNORECASE)
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 # GAP breaks a long number with a backslash, and MATLAB a long line with dots.
 _CONTINUED = re.compile(r"(?<=\w)\\\n(?=\w)|(?<=[\d,;\[])( *)\.{3}[ \t]*\n(?=[ \t]*[\d\]])")
 
@@ -41,7 +41,7 @@ def filled_lines(text: str) -> Lines:
     """The lines that hold anything but a comment."""
     lines = {}
     for number, line in enumerate(_CONTINUED.sub(r"\1", text).splitlines(), 1):
-        if broken := _SPREADSHEET_ERROR.search(line):
+        if broken := SPREADSHEET_ERROR.search(line):
             raise ValueError(f"line {number} holds the spreadsheet error {broken[0]}. Correct that cell.")
         if is_filled(line := uncommented(line)):
             lines[number] = line

@@ -128,7 +128,7 @@ def is_header(names: Names, file_rank: int | None) -> bool:
 
 def is_tensorboard(names: Names) -> bool:
     """Whether they head a scalar that was downloaded from TensorBoard, in which "Wall time" is a clock."""
-    return [name_words(name) for name in names if name != ""] == [["wall", "time"], ["step"], ["value"]]
+    return {"wall time", "step", "value"} <= {" ".join(name_words(name)) for name in names}
 
 
 def lacking(names: Names, file_rank: int | None) -> list[str]:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import islice
 
-from ..table import Cell, Row, cell, decode, filled, find_delimiter, is_filled, uncommented
+from ..table import Cell, Row, cell, decode, find_delimiter, is_filled, uncommented
 from .columns import RANK_IN_NAME, RECORD, REMEDY, NoLayout, is_tensorboard, lacking
 
 _LINES = 5000
@@ -96,7 +96,7 @@ def _mostly(flags: Iterable[bool]) -> bool:
 
 
 def _of_table(names: Sequence[Cell], file_rank: int | None) -> str:
-    if is_tensorboard(filled(names)):
+    if is_tensorboard(names):
         return f"it seems to be a scalar of TensorBoard, and its name gives no rank. {_DOWNLOAD}"
     missing = lacking(names, file_rank)
     shown = names if isinstance(names, Row) else Row("its first record", names)

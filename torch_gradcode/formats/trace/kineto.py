@@ -49,15 +49,15 @@ class Events:
 
     def __init__(self, chunks: Iterator[bytes]) -> None:
         self.rank: int | None = None
-        self.world_size: int | None = None
+        self.world_size = 0  # if the trace does not say
         self.unreadable = 0
         self._rows = {role: array("d") for role in Role}
         for found in self._objects(chunks):
             try:
                 if found.get("ph") == "X":
                     self._add(found)
-                elif "rank" in found and "world_size" in found:
-                    self.rank, self.world_size = int(found["rank"]), int(found["world_size"])
+                elif "rank" in found:  # "distributedInfo"
+                    self.rank, self.world_size = int(found["rank"]), int(found.get("world_size", 0))
             except (KeyError, TypeError, ValueError, AttributeError):
                 self.unreadable += 1
 

@@ -35,7 +35,7 @@ def read_profiles(files: Iterable[tuple[Source, Iterator[bytes]]]) -> Times:
             raise ValueError(f"{source.path}: {problem}") from None
         if events.unreadable:
             logger.warning("In %s, %d malformed events were left out.", source.path, events.unreadable)
-        world_size = max(world_size, events.world_size or 0, rank + 1)
+        world_size = max(world_size, events.world_size, rank + 1)
         device = "GPU" if len(events[Role.KERNEL]) else device
         for step, span, wait in steps:
             if (other := origins.setdefault((step, rank), source.path)) != source.path:
@@ -44,10 +44,11 @@ def read_profiles(files: Iterable[tuple[Source, Iterator[bytes]]]) -> Times:
                 )
             seconds[step, rank] = max(span - wait, _SHORTEST)
             least_waits[step] = min(wait, least_waits.get(step, wait))
-    if absent := sorted(set(range(world_size)) - {rank for _, rank in seconds}):
+    ranks = {rank for _, rank in seconds}
+    if (absent := next((rank for rank in range(world_size) if rank not in ranks), None)) is not None:
         raise ValueError(
-            f"The job had {world_size} ranks, but torch.profiler's trace is missing for {len(absent)} of "
-            f"them, such as rank {absent[0]}. Any rank may be slow: profile them all, and give their folder."
+            f"The job had {world_size} ranks, but torch.profiler's trace is there for only {len(ranks)}, "
+            f"and not for rank {absent}. Any rank may be slow: profile them all, and give their folder."
         )
     return replace(
         Times.of(seconds),

@@ -1,0 +1,47 @@
+"""A file with one number for each sample, such as its length."""
+
+import io
+from array import array
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .table import decode, is_filled, parse_line, read_chunks, uncommented
+
+_REMEDY = "Give one number a sample, 0 or more: one a line, a JSON list, or a .npy file."
+
+
+def read_sample_costs(path: Path) -> NDArray[np.float64]:
+    try:
+        data = b"".join(read_chunks(path))
+        costs = np.load(io.BytesIO(data)).astype(float) if data.startswith(b"\x93NUMPY") else _numbers(data)
+    except (ValueError, EOFError) as problem:
+        raise ValueError(f"{path} is not a list of costs ({str(problem).rstrip('. ')}). {_REMEDY}") from None
+    if costs.ndim > 1 and costs.size > max(costs.shape):
+        raise ValueError(f"{path} has several columns. {_REMEDY}")
+    costs = costs.ravel()
+    if (bad := np.flatnonzero(~np.isfinite(costs) | (costs < 0))).size:
+        raise ValueError(f"{path} gives sample {bad[0]} a cost of {costs[bad[0]]:g}. {_REMEDY}")
+    if not costs.any():
+        raise ValueError(f"{path} has no cost above 0. {_REMEDY}")
+    return costs
+
+
+def _numbers(data: bytes) -> NDArray[np.float64]:
+    """The rows of numbers below any headings."""
+    values, width = array("d"), 0
+    for number, line in enumerate(decode(iter([data]), None, ""), 1):
+        text = uncommented(line).strip("[], \t")
+        try:
+            row = [float(text)]
+        except ValueError:
+            if not is_filled(text.replace('"', "")) or (not values and text.lstrip("\"'")[:1].isalpha()):
+                continue
+            cells = parse_line(number, text, None)
+            if len(row := [c for c in cells if not isinstance(c, str)]) < len(cells):
+                raise ValueError(f"{cells} holds something other than numbers") from None
+        if len(row) != (width := width or len(row)):
+            raise ValueError(f"line {number} has {len(row)} numbers, and those above it {width}")
+        values.extend(row)
+    return np.array(values).reshape(-1, width or 1)

@@ -194,8 +194,8 @@ def test_rank_0_keeps_serving_its_links_while_it_combines_a_large_gradient():
         def wrap(net):
             model = toy.gradcode.GradCodeDDP(net, grace=None)
             if rank == 0:
-                tracked = model.gradcode._hooked.job.network._hub._coordinator.roster.tracked
-                listen = lambda: (toy.until(lambda: 1 in tracked, "a message"), signals.set("heard"))  # noqa: E731
+                other = model.gradcode._hooked.job.network._hub._coordinator.roster[1]
+                listen = lambda: (toy.until(lambda: other.tracked, "a message"), signals.set("heard"))  # noqa: E731
             else:
                 listen = lambda: (signals.wait("combining"), model.gradcode.track(toy.optimizer_for(net)))  # noqa: E731
             threading.Thread(target=listen, daemon=True).start()

@@ -164,9 +164,10 @@ class Hub(Freezable):
 
 
 class World(Simulation):
-    """`slowness(rank, step)` scales a pass, which has a `fixed` part in even shares. `rules` are a `Policy`'s.
+    """`slowness(rank, step)` scales a pass, which has a `fixed` part in even shares.
 
     `repeats(batch)` gives the further gradients of a batch, and `skips(rank, step)` who skips its passes.
+    `rules` are a `Policy`'s.
     """
 
     process_type = Process

@@ -1,25 +1,34 @@
-"""Reading traces of step, rank and seconds, as runs write them and as people save them."""
+"""Reading traces of step, rank and seconds, as runs write them and as people save them.
 
-import io
+`sources` finds the files. A table goes through `columns` and `rows`, or else to `diagnosis`, and a trace of
+torch.profiler through `kineto` and `profiles`. Both end as `Times`.
+"""
+
 import logging
 import os
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
+from itertools import accumulate, chain, islice
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..codes.files.text import decode, find_encoding, option
+from ..table import decode, option, read_chunks
+from .columns import HEADERLESS, UNITS, unit_of
+from .diagnosis import diagnose
+from .profiles import read_profiles
+from .rows import TraceRows, check_length, listing, read_rows
+from .sources import Source, find_sources
 from .times import Times
-from .trace_columns import HEADERLESS, UNITS
-from .trace_formats import read_rows
-from .trace_rows import MAX_NAMED, MAX_ROWS, TOO_LONG, Rows
+
+__all__ = ["Times", "read_times", "read_trace"]
 
 MAX_BYTES = 2**31
 
-_CHUNK = 2**20
+_SHORTEN = "Keep fewer steps or columns."
 _PLAUSIBLE = (1e-5, 3600.0)  # Seconds for a typical step.
 _POSSIBLE = 86_400.0  # Up to here, a file that says its unit is believed.
 _SURELY_SECONDS = 60.0  # Without a unit, a larger time is as likely in milliseconds.
@@ -36,13 +45,13 @@ def read_trace(
     time_unit: str | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> dict[tuple[int, int], float]:
-    """Seconds by (step, rank), from files or from the folder that a run or `TraceRecorder` wrote to.
+    """Seconds by (step, rank), from tables or torch.profiler's traces, or from folders of them.
 
     Rows may come in any order, and be spread over the files. Raises ValueError naming bad rows, or the
     option that settles a doubt. A lesser doubt is logged as a warning.
 
     Args:
-        time_column: The name of the column with the times. Default: the only one named as a time.
+        time_column: The column, or TensorBoard's tag, with the times. Default: the one named as a time.
         time_unit: "s", "ms", "us", "ns" or "min". Default: the one in the column's name.
         progress: Called now and then with the fraction that has been read.
     """
@@ -62,89 +71,87 @@ def read_times(
     """`read_trace` in arrays, for traces of millions of rows."""
     if time_unit not in (None, *UNITS):
         raise ValueError(f"There is no unit {time_unit!r}. Use one of {', '.join(UNITS)}.")
-    files = [file for given in paths for file in _files(Path(given))]
-    if not files:
+    sources = find_sources(list(map(Path, paths)), time_column)
+    if not sources:
         return Times.of({})
-    total, done = _checked_size(files), 0
-
-    def advance(count: int) -> None:
-        nonlocal done
-        done += count
-        if progress is not None:
-            progress(min(1.0, done / max(total, 1)))
-
-    parts: list[Rows] = []
-    count = 0
-    for path in files:
-        named = re.search(r"(?:rank|worker)[ _-]?(\d{1,9})(?!\d)", path.stem, re.IGNORECASE)
-        try:
-            parts.append(
-                read_rows(_lines(path, encoding, advance), time_column, int(named[1]) if named else None)
+    if any(source.is_profile for source in sources):
+        if time_column or time_unit:
+            raise ValueError(
+                "torch.profiler's traces have no columns. Leave out --time-column and --time-unit."
             )
+        return read_profiles(_opened(sources, None, progress))
+    files = [source.path for source in sources]
+    _check_size(files)
+    parts: list[TraceRows] = []
+    count = 0
+    for source, chunks in _opened(sources, MAX_BYTES, progress):
+        try:
+            parts.append(_read_table(source, chunks, encoding, time_column))
+            check_length(count := count + len(parts[-1].table))
         except ValueError as problem:
-            raise ValueError(f"{path}: {problem}") from None
-        if (count := count + len(parts[-1].times)) > MAX_ROWS:
-            raise ValueError(f"The trace is {TOO_LONG}")
+            raise ValueError(f"{source.path}: {problem}") from None
+        for doubt in parts[-1].doubts:
+            logger.warning("In %s, %s", source.path, doubt)
     times = _merge(files, parts, time_unit)
     for label, rivals in dict.fromkeys((part.layout.label, part.layout.rivals) for part in parts):
         if rivals:
             others = " or ".join(option("time_column", name) for name in rivals)
             logger.warning("Took the trace's times from %s. For another column, pass %s.", label, others)
-    _check_plausible(files, times, parts, time_unit)
-    return times
+    _check_plausible(sources, times, parts, time_unit)
+    return replace(times, without_waits=all(source.is_recorded for source in sources))
 
 
-def _files(path: Path) -> list[Path]:
-    if not path.exists():
-        raise ValueError(f"{path} does not exist. Give a trace file, or the folder that it was recorded in.")
-    if not path.is_dir():
-        return [path]
-    files = list(path.glob("trace.csv")) or sorted(path.glob("trace-rank*.csv"))
-    if not files:
-        raise ValueError(f"{path} has no trace.csv and no trace-rank*.csv. Name the trace's files.")
-    return files
+def _opened(
+    sources: list[Source], limit: int | None, progress: Callable[[float], None] | None
+) -> Iterator[tuple[Source, Iterator[bytes]]]:
+    """Each file with its bytes. Reading them moves the progress on."""
+    sizes = [source.path.stat().st_size for source in sources]
+
+    def report(done: int, position: int) -> None:
+        if progress is not None:
+            progress(min(1.0, (done + position) / max(sum(sizes), 1)))
+
+    for source, done in zip(sources, accumulate(sizes, initial=0), strict=False):
+        yield source, read_chunks(source.path, limit, _SHORTEN, partial(report, done))
 
 
-def _checked_size(files: list[Path]) -> int:
+def _read_table(
+    source: Source, chunks: Iterator[bytes], encoding: str | None, time_column: str | None
+) -> TraceRows:
+    start = list(islice(chunks, 2))
+    lines = decode(chain(start, chunks), encoding, "Save the trace as CSV.")
+    try:
+        rows = read_rows(lines, None if source.tag else time_column, source.rank)
+    except ValueError as problem:
+        raise ValueError(diagnose(problem, b"".join(start), encoding, source.rank)) from None
+    if source.tag:
+        rows.layout = replace(rows.layout, unit=unit_of(source.tag), label=f"tag {source.tag!r}")
+    return rows
+
+
+def _check_size(files: list[Path]) -> None:
     """Refuses what is too large before any of it is parsed. A pipe cannot be read twice, so it waits."""
-    files = [path for path in files if path.is_file()]
-    size, lines = sum(path.stat().st_size for path in files), 0
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"The trace is past the limit of {MAX_BYTES // 2**30} GiB. Keep fewer steps or columns."
-        )
+    files, lines = [path for path in files if path.is_file()], 0
+    if sum(path.stat().st_size for path in files) > MAX_BYTES:
+        raise ValueError(f"The trace is past the limit of {MAX_BYTES // 2**30} GiB. {_SHORTEN}")
     for path in files:
         with path.open("rb") as file:
-            lines += sum(chunk.count(b"\n") for chunk in iter(partial(file.read, _CHUNK), b"")) - 1
-        if lines > MAX_ROWS:
-            raise ValueError(f"The trace is {TOO_LONG}")
-    return size
+            lines += sum(chunk.count(b"\n") for chunk in iter(partial(file.read, 2**20), b"")) - 1
+        check_length(lines)
 
 
-def _lines(path: Path, encoding: str | None, advance: Callable[[int], None]) -> Iterator[str]:
-    with path.open("rb") as file:
-        start = file.peek()[:4096]
-        decode(start, encoding, "Save the trace as CSV.")
-        encoding = find_encoding(start, encoding)
-        character_bytes = len("ab".encode(encoding)) - len("a".encode(encoding))
-        with io.TextIOWrapper(file, encoding, errors="replace") as text:
-            while lines := text.readlines(_CHUNK):
-                yield from lines
-                advance(character_bytes * sum(map(len, lines)))
-
-
-def _merge(files: list[Path], parts: list[Rows], time_unit: str | None) -> Times:
+def _merge(files: list[Path], parts: list[TraceRows], time_unit: str | None) -> Times:
     units = [time_unit or part.layout.unit for part in parts]
-    steps = np.concatenate([np.asarray(part.steps).astype(np.int64) for part in parts])
-    ranks = np.concatenate([np.asarray(part.ranks).astype(np.int64) for part in parts])
+    steps, ranks = (np.concatenate([part.table[:, at].astype(np.int64) for part in parts]) for at in (0, 1))
     seconds = np.concatenate(
-        [np.asarray(p.times) * UNITS[unit or "s"] for p, unit in zip(parts, units, strict=True)]
+        [p.table[:, 2] * UNITS[unit or "s"] for p, unit in zip(parts, units, strict=True)]
     )
     order = np.lexsort((steps, ranks))
     steps, ranks, seconds = steps[order], ranks[order], seconds[order]
     again = np.flatnonzero((steps[1:] == steps[:-1]) & (ranks[1:] == ranks[:-1])) + 1
     if (clashes := again[seconds[again] != seconds[again - 1]]).size:
-        raise _clash(files, parts, np.sort(order[clashes]))
+        remedy = "Keep one row for each step and rank, and count steps on from one epoch to the next:"
+        raise ValueError(listing(remedy, _clashes(files, parts, np.sort(order[clashes]))))
     if again.size:
         steps, ranks, seconds = (np.delete(column, again) for column in (steps, ranks, seconds))
     readings = (
@@ -154,22 +161,16 @@ def _merge(files: list[Path], parts: list[Rows], time_unit: str | None) -> Times
     return Times(steps, ranks, seconds, tuple(dict.fromkeys(readings)))
 
 
-def _clash(files: list[Path], parts: list[Rows], places: NDArray) -> ValueError:
-    starts = np.cumsum([0, *(len(part.times) for part in parts)])
-    bad = []
-    for place in places[:MAX_NAMED]:
-        number = int(np.searchsorted(starts, place, side="right")) - 1
-        part, at = parts[number], place - starts[number]
-        bad.append(
-            f"{files[number]}: line {part.lines[at]} is a second time for step {part.steps[at]:.0f} of rank "
-            f"{part.ranks[at]:.0f}"
-        )
-    more = [f"and {len(places) - MAX_NAMED} more"] if len(places) > MAX_NAMED else []
-    remedy = "Keep one row for each step and rank, and count steps on from one epoch to the next:"
-    return ValueError("\n  ".join([remedy, *bad, *more]))
+def _clashes(files: list[Path], parts: list[TraceRows], places: NDArray) -> Iterator[str]:
+    for path, part in zip(files, parts, strict=True):
+        for step, rank, _, line in part.table[places[(places >= 0) & (places < len(part.table))]]:
+            yield f"{path}: line {line:.0f} is a second time for step {step:.0f} of rank {rank:.0f}"
+        places = places - len(part.table)
 
 
-def _check_plausible(files: list[Path], times: Times, parts: list[Rows], time_unit: str | None) -> None:
+def _check_plausible(
+    sources: list[Source], times: Times, parts: list[TraceRows], time_unit: str | None
+) -> None:
     """Refuses odd times, or only warns of them where the file says its unit and they may be true."""
     typical, label = float(np.median(times.seconds)), parts[0].layout.label
     plausible = _PLAUSIBLE[0] <= typical <= _PLAUSIBLE[1]
@@ -199,15 +200,7 @@ def _check_plausible(files: list[Path], times: Times, parts: list[Rows], time_un
         )
     else:
         return
-    if not (believed or all(map(_was_recorded, files))):
-        raise ValueError(f"{files[0]}: {doubt}")
+    if not (believed or all(_AS_RECORDED.match(source.start) for source in sources)):
+        raise ValueError(f"{sources[0].path}: {doubt}")
     unit = time_unit or parts[0].layout.unit or "s"
-    logger.warning("Read %s as each step's time in %s, but %s", files[0], unit, doubt)
-
-
-def _was_recorded(path: Path) -> bool:
-    """Whether it is laid out as a run or `TraceRecorder` writes it."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return bool(_AS_RECORDED.match(file.read(100)))
+    logger.warning("Read %s as each step's time in %s, but %s", sources[0].path, unit, doubt)

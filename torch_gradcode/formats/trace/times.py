@@ -1,4 +1,4 @@
-"""A trace in memory: seconds by (step, rank), kept in arrays so that millions of rows stay small."""
+"""Each rank's seconds for each step, and what their pattern says: warm-up, and waiting for other ranks."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -9,6 +9,10 @@ from numpy.typing import NDArray
 _SLOWEST_RANK = 1.5  # A step of warm-up is this many times slower than nearly every later one,
 _EVERY_RANK = 3.0  # or even its fastest rank is this many times slower than usual.
 _PATIENCE = 3  # Warm-up is over after this many ordinary steps: a compiler may return in the next ones.
+_SAME_MEAN = 0.03  # Ranks that wait for each other have mean times this close,
+_NO_STRAGGLER = 1.1  # and a step's slowest is within this factor of the others.
+_CHANCE = 1e-3  # How often ranks that do not wait may seem to move together,
+_DEVIATIONS = 3.1  # and the same in standard deviations.
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +23,8 @@ class Times(Mapping[tuple[int, int], float]):
     ranks: NDArray[np.int64]
     seconds: NDArray[np.float64]
     readings: tuple[str, ...] = ()  # which column and unit the files were read in
+    without_waits: bool = False  # whether they are known to hold no waiting for other ranks
+    exchange: float | None = None  # a step's wait in collectives on the rank that waits least, if known
 
     @classmethod
     def of(cls, times: Mapping[tuple[int, int], float]) -> "Times":
@@ -65,3 +71,33 @@ class Times(Mapping[tuple[int, int], float]):
         return replace(
             self, steps=self.steps[kept], ranks=self.ranks[kept], seconds=self.seconds[kept]
         ), count
+
+    def ranks_move_together(self) -> bool:
+        """Whether the times seem to include the wait for the all-reduce, so that all show the slowest rank's.
+
+        Healthy ranks have similar times too, but their ups and downs are independent.
+        """
+        from scipy.special import fdtrc
+
+        _, places, counts = np.unique(self.steps, return_inverse=True, return_counts=True)
+        size = len(np.unique(self.ranks))
+        table = self.seconds[counts[places] == size].reshape(size, -1)  # the steps that every rank has
+        if self.without_waits or table.shape[1] < 4:
+            return False
+        # A rank whose slow part is not timed, such as its loading, seems faster than those that wait for it.
+        means = table.mean(axis=1) / np.median(table.mean(axis=1))
+        table = table[means > 1 - _SAME_MEAN]
+        size, slowest = len(table), table.max(axis=0).mean()
+        if size < 2 or means.max() > 1 + _SAME_MEAN or slowest > _NO_STRAGGLER * table.mean():
+            return False
+        # Either the ranks share most of the change from step to step,
+        changes = np.diff(table)
+        count = changes.shape[1]
+        shared = size * np.mean(changes.mean(axis=0) ** 2)
+        own = max(changes.var(axis=0, ddof=1).mean(), (1e-9 * table.mean()) ** 2)
+        if shared > (size + 1) * own and fdtrc(count / 2, count * (size - 1) / 2, shared / own) < _CHANCE:
+            return True
+        # or a rank that falls behind in one step makes up for it in the next, in which it waits less.
+        behind = table - table.mean(axis=0)
+        bound = max(0.25, _DEVIATIONS / np.sqrt(count * (size - 1)))
+        return bool(np.sum(behind[:, 1:] * behind[:, :-1]) < -bound * np.sum(behind**2))

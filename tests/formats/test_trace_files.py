@@ -9,8 +9,9 @@ import tracemalloc
 import pytest
 
 from torch_gradcode.cli import main
-from torch_gradcode.simulate import RecordedCluster, read_trace, trace, trace_formats, trace_rows
-from torch_gradcode.simulate.times import Times
+from torch_gradcode.formats.trace import Times, read_times
+from torch_gradcode.formats.trace import rows as trace_rows
+from torch_gradcode.simulate import RecordedCluster, read_trace
 
 TIMES = {(step, rank): 0.8 if rank == 2 else 0.1 for step in range(6) for rank in range(4)}
 RECORDS = [{"step": step, "rank": rank, "seconds": seconds} for (step, rank), seconds in TIMES.items()]
@@ -60,6 +61,7 @@ LAYOUTS = {
     "pivoted": wide("step,0,1,2,3", "{},0.1,0.1,0.8,0.1"),
     "a rank a row": "rank,0,1,2,3,4,5\n" + "\n".join(f"{r}" + f",{TIMES[0, r]}" * 6 for r in range(4)),
     "JSON lines": "\n".join(map(json.dumps, RECORDS)),
+    "nested JSON": table("", '{{"step": {step}, "rank": {rank}, "perf": {{"time": {s}}}}}'),
     "JSON records": json.dumps(RECORDS, indent=1),
     "JSON columns": json.dumps({key: {n: r[key] for n, r in enumerate(RECORDS)} for key in RECORDS[0]}),
     "JSON lists": json.dumps({key: [record[key] for record in RECORDS] for key in RECORDS[0]}),
@@ -82,7 +84,7 @@ def test_every_layout_gives_the_same_times(write, layout):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_rows_read_one_by_one_join_those_read_in_batches(write, layout, monkeypatch):
-    monkeypatch.setattr(trace_formats, "_BATCH_LINES", 4)
+    monkeypatch.setattr(trace_rows, "_BATCH_LINES", 4)
     content = LAYOUTS[layout]
     assert read_trace(write(content + (b"\n\n" if isinstance(content, bytes) else "\n\n"))) == pytest.approx(
         TIMES
@@ -159,7 +161,7 @@ def test_a_doubt_suggests_the_flag_that_settles_it(write, capsys, content, doubt
         (table("step,rank,wait_seconds", "{step},{rank},{s}"), "without waiting"),
         (LAYOUTS["JSON lines"][:-5], "line 24 is not valid JSON"),
         (LAYOUTS["JSON lines"] + '\n{"step": 7, "rank": 0}', "line 25 .* nothing for the time"),
-        ('{"a": 1}', "do not name the columns"),
+        ('{"a": 1}', "does not name the columns"),
         ("0.1,0.1,0.8,0.1\n" * 3, "step,rank0,rank1"),
     ],
     ids=range(8),
@@ -207,8 +209,7 @@ def test_a_terminal_sees_progress(write, capsys, monkeypatch):
 
 
 def test_a_trace_past_the_limit_is_refused(write, monkeypatch):
-    for module in (trace, trace_rows):
-        monkeypatch.setattr(module, "MAX_ROWS", 20)
+    monkeypatch.setattr(trace_rows, "MAX_ROWS", 20)
     for content in ("never parsed\n" * 30, LAYOUTS["wide"]):
         with pytest.raises(ValueError, match=r"past the limit .* Keep fewer steps"):
             read_trace(write(content))
@@ -219,7 +220,7 @@ def test_memory_follows_the_rows_even_where_ranks_share_no_steps(write):
     path = write("".join(f"{step},{step % 500},0.1\n" for step in range(count)))
     tracemalloc.start()
     try:
-        cluster = RecordedCluster(trace.read_times(path), max_steps=40)
+        cluster = RecordedCluster(read_times(path), max_steps=40)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

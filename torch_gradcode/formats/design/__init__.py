@@ -1,0 +1,214 @@
+"""A design file, read into a matrix with a partition a row and a rank a column.
+
+A file becomes rows (`arrays`, `literals` or `printouts`), the rows lose their headings, labels and totals
+(`margins`), and what is left is recognised (`long_tables`, `detection`) and made a matrix (`blocks`).
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import totals
+from ..table import Cell, Row, cell, columns_of, decode, has, is_series, option, read_chunks, trimmed
+from . import arrays, blocks, detection, literals, margins, printouts
+from .limits import MAX_FILE_BYTES
+from .long_tables import read_long_table
+
+FORMATS = {
+    "blocks": "a block a row",
+    "columns": "a block a column",
+    "long": "a row for each point of each block",
+    "matrix": "a matrix with a partition a row and a rank a column",
+    "hadamard": "the design of a Hadamard matrix",
+}
+
+_BLOCK_LABEL = re.compile(r"(block|blk|rank|worker)[ _.-]?\d*|b\d+", re.IGNORECASE)
+
+
+@dataclass
+class DesignFile:
+    """What the user says of one file, where None leaves it to be detected, and what `read` finds."""
+
+    format: str | None
+    header: int | None
+    row_labels: bool | None
+    dual: bool
+    found: str = "matrix"  # the format that it was read in
+    points: tuple[str, ...] | None = None  # the names in a block list
+    headings: list[Row] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # less likely readings, each with its remedy
+    modulus: int | None = None  # of base blocks
+
+    def read(self, path: Path, encoding: str | None) -> NDArray:
+        matrix = self._from_file(path, encoding)
+        if self.found == "hadamard":
+            matrix = blocks.hadamard_incidence(matrix)
+        elif self.format is None and blocks.is_hadamard(matrix):
+            raise ValueError(
+                f"it is a Hadamard matrix of order {len(matrix)}. Pass {option('format', 'hadamard')} for "
+                f"its design of {len(matrix) - 1} ranks, or {option('format', 'matrix')} to use the "
+                "signs as coefficients."
+            )
+        self.remarks += ["with ranks and partitions exchanged"] * self.dual
+        return matrix.T if self.dual else matrix
+
+    def _from_file(self, path: Path, encoding: str | None) -> NDArray:
+        data = b"".join(read_chunks(path, MAX_FILE_BYTES, "Save it as a block list."))
+        if (array := arrays.read_binary(data)) is not None:
+            return self._from_array(array, dense=True)
+        if arrays.is_mat(data, path.suffix.lower()):
+            if isinstance(content := arrays.read_mat(data), np.ndarray):
+                return self._from_array(content, dense=True)
+            return self._from_lists([list(map(cell, block)) for block in content], [])
+        text = "\n".join(decode(iter([data]), encoding, "Save the design as CSV, JSON or .npy."))
+        if path.suffix.lower() == ".mtx" or text.lstrip().lower().startswith("%%matrixmarket"):
+            return self._from_array(arrays.read_matrix_market(text), dense="array" in text[:100].split()[:3])
+        if path.suffix.lower() == ".json" or re.match(r'\s*(\[\s*)?\{\s*"[^"]*"\s*:', text):
+            lists, names, self.format = literals.read_json(text, self.format)
+            return self._from_lists(lists, names)
+        return self._from_text(text)
+
+    def _from_text(self, text: str) -> NDArray:
+        filled = printouts.filled_lines(text)
+        lines, self.modulus = printouts.take_modulus(filled)
+        data = dict(list(lines.items())[self.header :])
+        printouts.refuse_abridged(data)
+        if (array := printouts.read_coordinates(data)) is not None:
+            return self._from_array(array, dense=False)
+        if literal := literals.read_literal("\n".join(data.values())):
+            return self._from_lists(*literal)
+        rows = self._without_totals(printouts.read_rows(lines))
+        if self.header is None:
+            count = margins.count_headings(rows, self.row_labels, filled)
+        else:
+            count = sum(row.line < min(data) for row in rows[: self.header]) if data else len(rows)
+        if not rows[count:]:
+            raise ValueError("there are no rows of data. Write one block a line, such as 0,1,3.")
+        self.headings = rows[:count]
+        return self._from_rows(rows[count:], tabular=True)
+
+    def _from_array(self, array: NDArray, dense: bool) -> NDArray:
+        if array.dtype.kind in "iuf" and array.max(initial=0) > 1:
+            places = [
+                [f"{noun} {at}" for at in range(size)]
+                for noun, size in zip(("row", "column"), array.shape, strict=True)
+            ]
+            rows, columns = self._find_totals(
+                array.astype(float), [range(size) for size in array.shape], places
+            )
+            array = np.delete(np.delete(array, rows, axis=0), columns, axis=1)
+        if self.format is None and dense:
+            detection.refuse_array_of_points(array)
+        if self.format not in (None, "matrix", "hadamard"):
+            return self._from_lists([list(map(cell, row)) for row in array.tolist()], [])
+        self.found = self.format or "matrix"
+        return array
+
+    def _from_lists(self, lists: list[list[Cell]], names: list[Cell]) -> NDArray:
+        noun = "block" if self.format == "blocks" else "row"
+        rows = [Row(f"{noun} {number}", cells) for number, cells in enumerate(lists)]
+        if names:
+            heading, *rows = self._without_totals([Row("the header", names), *rows])
+            self.headings = [heading]
+        return self._from_rows(rows if names else self._without_totals(rows), tabular=bool(names))
+
+    def _from_rows(self, rows: list[Row], tabular: bool) -> NDArray:
+        """Only a `tabular` file may have labels and rival layouts: nested lists say what they hold."""
+        format = self.format
+        heading: list[Cell] = self.headings[-1] if self.headings else []
+        may_be_long = format == "long" or (format is None and self.row_labels is None)
+        if may_be_long and (long := read_long_table(rows, heading, certain=format == "long")):
+            self.remarks.append(long[1])
+            return self._from_blocks(long[0], "long")
+        if format is None:
+            detection.refuse_program(rows)
+        detect_labels = self.row_labels is None and tabular
+        labels = margins.count_label_columns(rows, heading) if detect_labels else int(bool(self.row_labels))
+        if labels:
+            self.remarks.append(f"after {'a column' if labels == 1 else f'{labels} columns'} of labels")
+        body = printouts.plain_cells([row.holding(row[labels:]) for row in rows])
+        if format is None and (developed := blocks.develop(body, self.modulus)):
+            self.remarks.append(f"each with its shifts modulo {developed[1]}")
+            body, format = developed[0], "blocks"
+        elif format is None:
+            format = detection.detect_format(body)
+            if tabular or format == "columns":
+                self.doubts += detection.rivals(body, format, unlabelled=detect_labels and not labels)
+        if format == "blocks" and tabular and self.header is None:
+            self.doubts += margins.doubt_first_block(rows, len(self.headings))
+        if format in ("blocks", "columns"):
+            return self._from_blocks(body if format == "blocks" else blocks.blocks_in_columns(body), format)
+        self.found = format
+        if format == "hadamard":
+            body = [row.holding(blocks.SIGNS.get(c, c) for c in row) for row in body]
+        elif labels and self.format is None and not self.dual:
+            self._doubt_orientation([row[0] for row in rows], heading, len(body[0]))
+        return blocks.read_matrix(body)
+
+    def _from_blocks(self, rows: list[Row], format: str) -> NDArray:
+        self.found = format
+        incidence, self.points = blocks.read_blocks(rows)
+        for point in filter(totals.names_totals, self.points):
+            self.doubts.append(f"{point!r} was taken for a point. If it stands for totals, remove them.")
+        return incidence
+
+    def _without_totals(self, rows: list[Row]) -> list[Row]:
+        """This comes before headings and labels are looked for, since totals disturb both."""
+        width = blocks.usual_width(rows) if rows else 0
+        top = next((at for at, row in enumerate(rows) if len(row) >= width - 1 or not has(str, row)), 0)
+        table = rows[top:]
+        if len(table) < 3 or width < 2:
+            return rows
+        # Where spaces part the cells, a blank corner leaves no trace, and nor does the blank label of totals.
+        head, foot, shifts = table[0], table[-1], [0] * len(table)
+        shifts[0] = len(head) == width - 1 > 1 and not is_series(head[-2:]) and has(str, head[-1:])
+        shifts[-1] = len(foot) == width - 1 and has(str, table[-2][:1]) and not has(str, foot)
+        columns = columns_of([""] * shift + row for shift, row in zip(shifts, table, strict=True))
+        grid = np.array(
+            [[np.nan if isinstance(c, str) else c for c in column] for column in columns], float
+        ).T
+        places = [list(map(str, table)), [f"column {at + 1}" for at in range(len(columns))]]
+        down, across = self._find_totals(grid, [columns[0], [column[0] for column in columns]], places)
+        if across:
+            table = [
+                row.holding(trimmed([c for at, c in enumerate(row, shift) if at not in across]))
+                for shift, row in zip(shifts, table, strict=True)
+            ]
+        return rows[:top] + [row for at, row in enumerate(table) if at not in down and (row or not across)]
+
+    def _find_totals(
+        self, grid: NDArray, labels: Sequence[Sequence[Cell]], places: list[list[str]]
+    ) -> list[list[int]]:
+        """The rows and the columns to leave out."""
+        found: list[list[int]] = [[], []]
+        for axis, at, sure, labelled in totals.in_design(grid, labels, by_values=self.format is None):
+            if not sure:
+                self.doubts.append(f"If {places[axis][at]} holds totals, remove it.")
+                continue
+            found[axis].append(at)
+            self.remarks.append(f"without the totals in {places[axis][at]}")
+            if not labelled:
+                ways = " or ".join(option("format", name) for name in ("blocks", "matrix"))
+                self.doubts.append(f"If those sums are data, pass {ways}.")
+        return found
+
+    def _doubt_orientation(self, row_names: list[Cell], heading: list[Cell], width: int) -> None:
+        """A matrix has a partition a row. Where labels disagree, the number of ranks must not be guessed."""
+        side, corner, top = (
+            bool(names) and all(_BLOCK_LABEL.fullmatch(str(name)) for name in names)
+            for names in (row_names, heading[:-width], heading[-width:])
+        )
+        if top or not (side or corner):
+            return
+        doubt = (
+            f"rows are labelled as blocks, but a matrix has a partition a row. Pass {option('dual', True)} "
+            f"to make each row a rank, or {option('format', 'matrix')} to keep the rows as partitions."
+        )
+        if len(row_names) != width:
+            raise ValueError(f"its {doubt}")
+        self.doubts.append(f"Its {doubt}")

@@ -58,7 +58,9 @@ class Process(Freezable, VirtualRank):
         self.world, self.life, self.place = world, life, Script(participant)
         #: The steps whose gradients are in its parameters, and a digest of those gradients.
         self.parameters, self.digest = [], 0
-        self.link = self.error = None
+        self.link = self.error = self.work = None
+        #: Its next pass never ends; another host has its place; its own host is going.
+        self.hangs = self.fenced = self.preempted = False
         #: On the star, its latest gradient of each round. On the other route, the sums that it holds.
         self.contributions, self.sums = {}, {}
         self.command, self._route = self._command, None
@@ -73,7 +75,7 @@ class Process(Freezable, VirtualRank):
 
     def connect(self, link, group=None):
         self.link, self.sums, self._route = link, {}, VirtualRoute(self, Reducer)
-        if report := self.call(self.participant.linked, self.world.guess, group):
+        if report := self.call(self.participant.linked, self.world.guess, group, self.world.hosts[self.rank]):
             self._upload(*report)
             self.call(self.participant.offer, *report)
 
@@ -207,6 +209,8 @@ class Process(Freezable, VirtualRank):
         participant, world = self.participant, self.world
         number = position.epoch * world.batches + position.batch
         participant.check()
+        if participant.should_leave:
+            raise GradCodeError("leaves with its host")
         if not participant.is_new:
             world.has_state.add(self.rank)
         yield from self.run(self.place.begin_step())
@@ -236,6 +240,15 @@ class Process(Freezable, VirtualRank):
             self.world.fired["unanswered end"] += 1
 
     # One gradient.
+
+    def _compute(self, task):
+        self.work = object()
+        if self.hangs and task.segments:
+            self.world.hang_began(self)
+            yield lambda: False
+        computed = yield from super()._compute(task)
+        self.work = None
+        return computed
 
     def gradient(self, task):
         weights = self.world.weights(self.rank, task.segments, self.participant.tasks.placement)
@@ -295,7 +308,8 @@ class Process(Freezable, VirtualRank):
             Until(lambda: participant.gradient_lost or participant.arrived >= whole, "bytes", True)
         )
         if not participant.gradient_lost and hub.slots[decision.slot][0] != decision.step:
-            assert hub.released.get(self.rank, -1) >= decision.step, "a slot was reused before it was applied"
+            released = hub.released.get(self.rank, -1) >= decision.step or hub.links.get(self.rank) is not self.link
+            assert released, "a slot was reused before it was applied"
             yield from self._wait(Until(lambda: participant.gradient_lost, "word of a lost gradient", True))
         return None if participant.gradient_lost else hub.slots[decision.slot][1]
 

@@ -1,7 +1,7 @@
 """A job and its faults from a seed, and what must have become of it."""
 
 import math
-from functools import cache
+from functools import cache, partial
 from random import Random
 
 import numpy as np
@@ -22,7 +22,7 @@ CALM_STEPS = 30
 
 @cache
 def _auto(size):
-    return make_code("auto", size, replication=3) if size > 2 else make_code("auto", size)
+    return make_code("auto", size, **({"replication": 3} if size > 2 else {}))
 
 
 @cache
@@ -37,14 +37,16 @@ def job(seed, transcribe=False):
         return random.random() < probability
 
     on_demand, step_loop, restarts, collective = chance(0.65), chance(0.6), chance(0.55), chance(0.5)
-    size = random.randint(9, 64) if chance(0.015) else random.choice([2, 3, 3, 3, 4, 4, 5])
+    size = random.randint(9, 64) if chance(0.006) else random.choice([2, 3, 3, 3, 4, 4, 5])
     code = _auto(size)
     if chosen := size < 9 and chance(0.15):
         code = random.choice([*binary_codes(), *(() if on_demand or not step_loop else _weighted())])
     size, whole = code.world_size, chance(0.15)
     epochs, steps = random.choice([(1, 6), (1, 12), (2, 4), (3, 2), (3, 4), (2, 7)])
-    if size < 6 and chance(0.08):
-        epochs, steps = 2, CALM_STEPS
+    if size > 8:
+        epochs, steps = 2, 3
+    elif size < 5 and chance(0.05):
+        epochs, steps = 3, CALM_STEPS // 2
     span = min(epochs * steps, 12)
     factors = {}
     for _ in range(random.randrange(4)):
@@ -92,6 +94,7 @@ def job(seed, transcribe=False):
         else None,
         padded=chance(0.5),
         restart_seconds=lambda rank, life: random.choice(pauses),
+        hung_after=random.choice([15.0, 40.0]),
         transcribe=transcribe,
         redundancy="on_demand" if on_demand else "eager",
         quorum=random.choice([None, None, 1, random.randint(1, size)]),
@@ -105,7 +108,10 @@ def job(seed, transcribe=False):
 
     def strike(rank, time):
         """A job ends with a death before its first step, and without restarts also with rank 0's."""
-        if chance(0.6 if restarts else 0.25) and (restarts or rank):
+        if restarts and chance(0.3):
+            others = [partial(world.preempt, replaced=chance(0.7)), partial(world.replace, seconds=random.choice([1, 6]))]
+            random.choice([world.hang, world.stop, *(others if rank else ())])(rank, time)
+        elif chance(0.6 if restarts else 0.25) and (restarts or rank):
             world.kill(rank, time)
         else:
             world.freeze(rank, time, random.choice([0.2, 1.5, 10]), with_hub=chance(0.5))
@@ -144,12 +150,12 @@ def _check_ending(world):
     ]
     for never in ("out of step", "diverged", "went on to step", "starts at step", "without coming to"):
         assert not any(never in reason for reason in reasons), reasons
-    if world.policy.timeout < PATIENT:
+    if world.policy.timeout < PATIENT or world.fired["hang in a first pass"] or world.fired["hang of the last state"]:
         return
     assert world.now < PATIENT, f"the job waited for its timeout: {reasons}"
     impossible = ("below the quorum", "strict=True", "training state", "will not be restarted")
     if not (any(cause in reason for cause in impossible for reason in reasons) or world.lacks_a_rank()):
-        assert all(process.finished_at is not None or not process.error for process in world.ranks), reasons
+        assert all(not process.error or process.preempted for process in world.ranks), reasons
     if any("training state" in reason for reason in reasons):
         assert world.fired["no state left"], "the job gave up although a rank had the state"
 

@@ -36,7 +36,7 @@ from .process import Freezable, Process
 
 PASS = 0.1  # Seconds for an even share.
 TRIES = 4  # Restarts of one rank.
-MOST_EVENTS = 3_000_000
+MOST_EVENTS = 500  # For a rank and a step.
 #: Fields that a transcript leaves out.
 _UNSAID = {
     "position",
@@ -70,6 +70,7 @@ class Hub(Freezable):
 
     def __init__(self, world, life):
         self.world, self.life, self.links = world, life, {}
+        self.callers = []
         world.hubs.append(self)
         self.coordinator = Coordinator(
             world.placement, world.policy, world.capacity, world.fabric, life, world.now
@@ -178,7 +179,7 @@ class World(Simulation):
         collective=False, hosts=None, regroup_seconds=0.0, bandwidth=lambda rank, now: 1e12, tracked=False,
         chosen=True, fixed=0.0, costs=None, padded=False, repeats=lambda batch: 0,
         skips=lambda rank, step: False, talks_from=math.inf, barriers=False, saves=False,
-        restart_seconds=lambda rank, life: 0.5, transcribe=False, **rules,
+        restart_seconds=lambda rank, life: 0.5, hung_after=None, transcribe=False, **rules,
     ):  # fmt: skip
         self.code, self.random, policy = code, Random(seed), Policy(code.world_size, **rules)
         self.batch = batch or 12 * max(code.matrix.shape)
@@ -191,8 +192,8 @@ class World(Simulation):
         self.regroup_seconds, self.restart_seconds = regroup_seconds, restart_seconds
         steps = sum(1 + repeats(number) for number in range(epochs * steps))
         self.capacity = capacity or steps + 1
-        hosts = tuple(map(str, hosts or [0] * code.world_size))
-        self.fabric = Fabric(hosts, GRADIENT_BYTES, BUCKETS, 0, regroup_seconds) if collective else None
+        self.hosts, self.hung_after = list(map(str, hosts or [0] * code.world_size)), hung_after or policy.timeout
+        self.fabric = Fabric(tuple(self.hosts), GRADIENT_BYTES, BUCKETS, 0, regroup_seconds) if collective else None
         #: What was seen.
         self.fired, self.computed, self.sizes = Counter(), Counter(), defaultdict(list)
         self.published, self.decoded, self.decided_at, self.notices = [], [], [], []
@@ -224,7 +225,7 @@ class World(Simulation):
         self._living = len(self.ranks)
         for process in self.ranks:
             self.at(0.0, process.resume)
-        for _ in range(MOST_EVENTS):
+        for _ in range(MOST_EVENTS * len(self.ranks) * self.workload.steps):
             if not self._living:
                 return self.now
             assert self._events, "the job hangs"
@@ -325,6 +326,8 @@ class World(Simulation):
     def dial(self, process):
         """As `Network`: wait for a rank 0 that `process` has not been linked to."""
         last, deadline = process.link and process.link.hub, self.now + self.policy.timeout
+        if process.fenced:
+            raise GradCodeError("another host has taken its place")
         if last and (process.rank == 0 or not (last.dead or last.close_at < math.inf)):
             raise GradCodeError("has lost its link to rank 0")
         if process.rank == 0:
@@ -335,7 +338,9 @@ class World(Simulation):
             if reason := self._why_ended():
                 raise GradCodeError(f"Training cannot go on: {reason}")
             yield 0.05 + (self.now - deadline + self.policy.timeout) / 8
-        link = Link(process, self.hub)
+        if process.fenced:
+            raise GradCodeError("another host has taken its place")
+        self.hub.callers.append(link := Link(process, self.hub))
         self.hub.when_awake(partial(self.hub.connect, link))
         process.connect(link)
 
@@ -351,7 +356,7 @@ class World(Simulation):
             yield lambda: hub.dead
             self.ended = self.ended or (self.stopped and self.stopped.reason)
         self.note(process, f"raises: {process.error.splitlines()[0]}" if process.error else "ends")
-        self.has_state.discard(process.rank)
+        self.has_state -= set() if process.fenced else {process.rank}
         self._bury(process)
 
     def _close_link(self, process):
@@ -364,16 +369,15 @@ class World(Simulation):
         self._living -= 1
         if process.rank == 0 and process.link:
             process.link.hub.dead = True
-            for link in process.link.hub.links.values():
+            for link in (*process.link.hub.links.values(), *process.link.hub.callers):
                 self.hang_up(link)
-        if not any(
-            not each.dead and not each.stale and not each.participant.gradient_lost for each in self.ranks
-        ):
-            self.fired["no state left"] += 1
+        self.fired["no state left"] += not any(map(self._holds_state, self.ranks))
         for ring in self.rings.values():
             ring.fail_if_broken()
         returns = self.policy.restarts and process.finished_at is None and not self._why_ended()
-        if returns and process.life < TRIES:
+        if process.fenced:
+            return
+        if returns and process.life < TRIES and process.preempted != "for good":
             self._living += 1
             self.at(
                 self.now + self.restart_seconds(process.rank, process.life), partial(self._start, process)
@@ -389,6 +393,9 @@ class World(Simulation):
         self.note(process, "starts anew")
         self.last_fault = max(self.last_fault, self.now)
         process.resume()
+
+    def _holds_state(self, process):
+        return not (process.dead or process.stale or process.participant.gradient_lost or process.participant.is_new)
 
     def _why_ended(self):
         return self.ended or (None if self.has_state else "no rank has the training state any more")
@@ -409,20 +416,64 @@ class World(Simulation):
         self.at(time, begin)
 
     def kill(self, rank, time):
-        def die():
-            process = self.ranks[rank]
-            if process.dead or process.finished_at is not None or process.error:
-                return
-            self.fired["death"] += 1
-            self.note(process, "is killed")
-            # Of what it has sent, some part gets through.
-            links = process.link.hub.links.values() if rank == 0 and process.link else [process.link]
-            for link in filter(None, links):
-                link.cut_at = min(link.cut_at, self.now + self.latency * self.random.random())
-            self._close_link(process)
-            self._bury(process)
+        self.at(time, lambda: self._kill(self.ranks[rank], "is killed"))
 
-        self.at(time, die)
+    def hang(self, rank, time):
+        """Its next pass never ends."""
+        self.at(time, lambda: setattr(self.ranks[rank], "hangs", True))
+
+    def hang_began(self, process):
+        def look():
+            if how := process.participant.hang(process.work, self.hung_after, self.now):
+                self.fired["hang"] += 1
+                self._kill(process, f"{how}, and is killed")
+            else:
+                self.at(self.now + 0.25 + (self.now - began) / 8, partial(process.when_awake, look))
+
+        began = self.now
+        self.note(process, "hangs")
+        self.fired["hang in a first pass"] += process.participant._longest_task is None
+        self.fired["hang of the last state"] += not any(self._holds_state(each) for each in self.ranks if each is not process)
+        look()
+
+    def stop(self, rank, time):
+        """It answers nothing any more, until its supervisor kills it."""
+        self.freeze(rank, time, self.hung_after + 1, with_hub=True)
+        self.at(time, lambda: self.at(self.now + self.hung_after, partial(self._kill, self.ranks[rank], "is silent, and is killed")))
+
+    def preempt(self, rank, time, replaced):
+        def give_notice():
+            if not (process := self.ranks[rank]).dead and process.link:
+                self.fired["preemption"] += 1
+                process.preempted = replaced or "for good"
+                process.when_awake(partial(process.call, process.participant.give_notice))
+                self.at(self.now + 2, partial(self._kill, process, "is ended with its host"))
+
+        self.at(time, give_notice)
+
+    def replace(self, rank, time, seconds):
+        """Its host is cut off for `seconds`, and another takes its place meanwhile."""
+
+        def cut_off():
+            if not (process := self.ranks[rank]).dead and not process.fenced and process.life < TRIES:
+                self.fired["replacement"] += 1
+                self.note(process, f"is cut off for {seconds:g} s")
+                process.freeze(seconds)
+                process.fenced, self.hosts[rank], self._living = True, f"new {rank}", self._living + 1
+                self.at(self.now + 0.5, partial(self._start, process))
+
+        self.at(time, cut_off)
+
+    def _kill(self, process, how):
+        if process.dead or process.finished_at is not None or process.error:
+            return
+        self.fired["death"] += 1
+        self.note(process, how)
+        # Of what it has sent, some part gets through.
+        for link in filter(None, process.link.hub.links.values() if process.rank == 0 and process.link else [process.link]):
+            link.cut_at = min(link.cut_at, self.now + self.latency * self.random.random())
+        self._close_link(process)
+        self._bury(process)
 
     def when(self, kind, nth, strike):
         """Call `strike(rank)` when the `nth` message of a kind is sent to or by some rank."""

@@ -18,7 +18,7 @@ from collections.abc import Collection
 
 from .actions import Action, Send
 from .messages import Detach, Give, Moment, Payload, Promise, Snapshot
-from .ranks import Event, Presence, Reach, Replica, Roster
+from .ranks import Event, Reach, Replica, Roster
 
 NEAR = 2  # A detached rank is promised a snapshot once it has skipped to within this many steps.
 PATIENCE = 1.0  # Seconds that a full backlog waits for a rank that is loading its snapshot.
@@ -110,7 +110,7 @@ class Backlog:
     def choose_donor(self, on_time: Collection[int] = ()) -> int | None:
         """The rank with the newest state. One that lags or has just rejoined will have it in the end."""
         roster = self._roster
-        able = roster.having(Presence.CONNECTED) - roster.detached - roster.having(Replica.PROMISED)
+        able = roster.settled - roster.detached - roster.having(Replica.PROMISED)
 
         def drawbacks(rank: int) -> tuple[int, ...]:
             record = roster[rank]

@@ -6,11 +6,13 @@ from .actions import Action, Notice, Publish, Send
 from .allreduce.leader import Leader, Routing
 from .backlog import Backlog
 from .guard import UNTRACKED, Agreement, Guard, check_fit
-from .membership import NO_STATE_LEFT, TOO_LATE, Membership
+from .membership import NO_PROGRESS, NO_STATE_LEFT, TOO_LATE, Membership
 from .messages import (
     CLOSING,
     Answer,
     Applied,
+    Awaited,
+    Leaving,
     Bye,
     Call,
     Checksum,
@@ -48,6 +50,7 @@ from .step.timing import Timekeeper
 from .step.verdict import Audit, Verdict, summarise, weigh
 from .succession import Succession
 
+AWAITED_SECONDS = 0.5  # With restarts, a step that stays open this long is said to be awaited.
 _GENERATIONS = 1 << 20  # That each life of rank 0 may name.
 _NO_RESULT = "sent no result for step {step} within timeout={timeout:g} s. Raise timeout if it was only slow."
 _BACKLOG_FULL = (
@@ -124,6 +127,7 @@ class Coordinator:
         self._blocked_since = 0.0
         #: Whether it waits for ranks on their way back, and whether a donor has said that it cannot.
         self._held = self._declined = False
+        self._remind_at, self._reminded = math.inf, False
 
     @property
     def step(self) -> int:
@@ -173,15 +177,17 @@ class Coordinator:
                 record.sits_out_at = step
             case Snapshot():
                 self.backlog.snapshot_arrived(rank, message, payload)
+                self._calls.excused &= self.roster.having(Replica.PROMISED)
             case Fetch(step) if step == self.step:
                 self.backlog.fetch(rank)
             case Decline(step):
                 self._declined |= step == self.step
             case Join() | Leave() if record.presence is Presence.ARRIVING:
                 self.members.withdraw(rank, now, asks_to_join=isinstance(message, Join))
-                if isinstance(message, Leave):
-                    self._calls.excused.discard(rank)
-            case Excuse():
+                self._calls.excused.discard(rank)
+            case Leaving() if record.presence is Presence.CONNECTED:
+                self.roster.move(rank, Event.GAVE_NOTICE)
+            case Excuse() if record.replica is Replica.PROMISED:
                 self._calls.excused.add(rank)
             case Call():
                 self._calls.arrive(rank, message)
@@ -208,7 +214,7 @@ class Coordinator:
             self._succession.lost.update(ranks)
 
     def advance(self, now: float) -> list[Action]:
-        members, roster, self.wake_at = self.members, self.roster, math.inf
+        members, roster, timeout, self.wake_at = self.members, self.roster, self.policy.timeout, math.inf
         if self._succession is not None:
             if now < self._succession.deadline:
                 self.wake_at = self._succession.deadline
@@ -216,6 +222,7 @@ class Coordinator:
             self._take_over(self._succession, now)
         if self.policy.restarts:
             self._check_loops(now)
+            members.evict(self._calls.stuck(now - timeout + 1e-6), NO_PROGRESS.format(timeout=timeout), now)
             members.give_up_the_overdue(now)
             if self._start is not None:
                 members.hand_over()
@@ -230,7 +237,11 @@ class Coordinator:
             if roster.down != self._announced:
                 self._announced, self._were_down = roster.down, self._were_down | roster.down
                 self._actions.append(Send(roster.live, Down(tuple(sorted(roster.down)))))
-            self._calls.answer()
+            self._calls.answer(now)
+            if self._open is not None and now >= self._remind_at:
+                self._remind_at = math.inf
+                self._actions.append(Send(roster.live, Awaited(self.step)))
+            self._wake(min(self._remind_at, self._calls.held_up_since + timeout))
         actions = [*roster.transitions, *self._actions]
         roster.transitions.clear()
         self._actions.clear()
@@ -306,6 +317,8 @@ class Coordinator:
             return
         if result.round == 0:
             self._reports.setdefault(rank, (result, now))
+        if result.kind is Kind.GRADIENT and not self._reminded:
+            self._remind_at, self._reminded = now + AWAITED_SECONDS, True
         self._open.add(rank, result, now)
 
     def _enter_lockstep(self, use: UsesCollective, now: float) -> None:
@@ -453,7 +466,7 @@ class Coordinator:
         if stop is None:
             self.members.admit(rank, now)
             self._calls.generation += 1
-            self._routing.replace(rank)
+            self._routing.replace(rank, hello.host)
         self._actions.append(Send((rank,), stop or Down(tuple(sorted(self._announced)))))
 
     def _take_over(self, succession: Succession, now: float) -> None:
@@ -473,7 +486,7 @@ class Coordinator:
         missed: dict[int, list[Decision]] = {}
         for rank, hello in hellos.items():
             roster[rank].tracked = True
-            self._routing.replace(rank)
+            self._routing.replace(rank, hello.host)
             if hello.step is None:
                 continue
             if (decisions := succession.missed(hello.step, self.step)) is None:

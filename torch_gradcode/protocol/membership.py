@@ -10,13 +10,14 @@ from .actions import Action, Notice, Send
 from .backlog import Backlog
 from .messages import Stop
 from .policy import Policy
-from .ranks import Duty, Event, Presence, Reach, Roster, named
+from .ranks import Duty, Event, Presence, Reach, Replica, Roster, named
 
 NO_STATE_LEFT = (
     "Every rank has failed or was waiting for a snapshot, so none has the training state left to give. See "
     "the errors above, and restart from the last checkpoint."
 )
 TOO_LATE = "was not back within timeout={timeout:g} s. Raise timeout if the script needs longer to start."
+NO_PROGRESS = "made no progress for timeout={timeout:g} s. Raise timeout if such pauses are expected."
 _SLOW_LINK = "Repair the link, leave that host out of the job, or pass grace=None to train at its pace."
 
 
@@ -57,6 +58,9 @@ class Membership:
         # In lockstep the others are inside a collective that nobody can join later.
         returns = self._policy.restarts and failed and not roster.lockstep and self.stopped is None
         self.take_out(rank, Event.DIED if returns else Event.LEFT, reason, now)
+        if roster[rank].presence is Presence.VACANT:
+            self.tell(f"Rank {rank} has left with its host. Training goes on without it from step {roster.step}.")
+            return
         if returns:
             self.tell(
                 f"Rank {rank} {reason}. It is down from step {roster.step} on, until it has been restarted."
@@ -71,7 +75,7 @@ class Membership:
 
     def take_out(self, rank: int, event: Event, reason: str, now: float) -> None:
         roster, record = self._roster, self._roster[rank]
-        if record.presence is Presence.CONNECTED:
+        if rank in roster.settled:
             record.down_since = now
         roster.move(rank, event)
         record.reason, record.asks_to_join, record.resumes_at = reason, False, -1
@@ -83,7 +87,8 @@ class Membership:
     def evict(self, ranks: Collection[int], reason: str, now: float) -> None:
         report = self._roster.describe() if ranks else ""
         for rank in sorted(ranks, reverse=True):
-            self._actions.append(Send((rank,), Stop(f"Rank {rank} was evicted: it {reason}\n{report}", True)))
+            stop = Stop(f"Rank {rank} was evicted: it {reason}\n{report}", urgent=True, evicted=True)
+            self._actions.append(Send((rank,), stop))
             self.remove(rank, f"was evicted, as it {reason.split('. ')[0]}", now)
         if ranks:
             self._actions.append(Notice(report))
@@ -98,11 +103,7 @@ class Membership:
             f"stayed max_backlog behind over its slow link for timeout={timeout:g} s. {_SLOW_LINK}",
             now,
         )
-        self.evict(
-            stuck - distant,
-            f"made no progress for timeout={timeout:g} s. Raise timeout if such pauses are expected.",
-            now,
-        )
+        self.evict(stuck - distant, NO_PROGRESS.format(timeout=timeout), now)
 
     def announce_departures(self) -> None:
         roster = self._roster
@@ -176,7 +177,7 @@ class Membership:
         if self._backlog.promise(asking, roster.step):
             for rank in asking:
                 roster[rank].applied, roster[rank].asks_to_join = roster.step - 1, False
-        elif roster.live <= roster.returning:
+        elif not roster.having(Replica.CURRENT) | roster.having(Replica.LOADING):
             self.stop(NO_STATE_LEFT, urgent=True)
 
     def reported(self, rank: int, step: int, now: float) -> bool:
@@ -206,7 +207,9 @@ class Membership:
     def give_up_the_overdue(self, now: float) -> float:
         """Dead ranks of which no new process has been heard in time. Gives when to look again."""
         roster, timeout = self._roster, self._policy.timeout
-        deadlines = {r: roster[r].down_since + timeout for r in roster.having(Presence.RESTARTING)}
+        if not roster.expected:
+            return math.inf
+        deadlines = {r: roster[r].down_since + timeout for r in roster.expected}
         if overdue := [rank for rank, deadline in deadlines.items() if now >= deadline]:
             self.give_up(overdue, TOO_LATE.format(timeout=timeout), now)
         return min((deadline for deadline in deadlines.values() if deadline > now), default=math.inf)

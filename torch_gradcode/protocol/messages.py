@@ -275,6 +275,19 @@ class Hello(NamedTuple):
     #: That of the step, and the one by which it took its latest batch.
     allotment: Allotment = Allotment()
     dealt: Allotment = Allotment()
+    #: As in `Fabric.hosts`.
+    host: str = ""
+
+
+class Leaving(NamedTuple):
+    """This rank's host is being taken away."""
+
+
+class Journaled(NamedTuple):
+    """The result of one of the script's collectives, kept by rank 0 for a host that may replace this one."""
+
+    key: str
+    digest: str
 
 
 class Join(NamedTuple):
@@ -304,6 +317,8 @@ class Call(NamedTuple):
     members: tuple[int, ...] | None
     #: Whether to wait for ranks that are on their way back. Within a loop they would never come.
     patient: bool
+    #: It needs every member's part, unlike a barrier.
+    needs_all: bool = False
     #: It only tells a new rank 0 how far this rank has come.
     answered: bool = False
 
@@ -449,6 +464,12 @@ class Down(NamedTuple):
     ranks: tuple[int, ...]
 
 
+class Awaited(NamedTuple):
+    """Other ranks have finished their passes of `step`."""
+
+    step: int
+
+
 class KeepWaiting(NamedTuple):
     """Rank 0 is alive and has restarted the step's timeout."""
 
@@ -458,6 +479,8 @@ class Stop(NamedTuple):
 
     reason: str
     urgent: bool
+    #: It is meant for this rank alone.
+    evicted: bool = False
 
 
 # Both ways, with a payload.
@@ -496,5 +519,5 @@ _Steps = (
     Start | Result | Applied | Checksum | UsesCollective | SitsOut | Overflow | Cover | Lockstep | Decision
 )
 _State = Tracked | Detach | Promise | Give | Decline | Fetch | Snapshot | Join | Leave
-_Process = Hello | Bye | Down | Call | Excuse | Answer | KeepWaiting | Stop
+_Process = Hello | Leaving | Bye | Awaited | Journaled | Down | Call | Excuse | Answer | KeepWaiting | Stop
 Message = _Steps | _State | _Process | FromMember | ToMember | Chunk

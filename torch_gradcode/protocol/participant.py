@@ -14,6 +14,8 @@ from .messages import (
     Allotment,
     Answer,
     Applied,
+    Awaited,
+    Leaving,
     Bye,
     Call,
     Chunk,
@@ -52,6 +54,7 @@ from .shares.placement import Placement
 from .shares.tasks import Task, Tasks
 
 ROOMY_BACKLOG = 8  # Steps. In a smaller backlog, each slot is wanted back at once.
+EVICTED_SECONDS = 2.0  # For an evicted rank to end by itself.
 RECALLED_DECISIONS = 64  # A rank that lacks more than these when rank 0 dies is restarted too.
 
 
@@ -152,6 +155,12 @@ class Participant:
         #: The call that it waits in.
         self._call: Call | None = None
 
+        #: The last step that others have finished first, and since when it has been at the same work meanwhile.
+        self._awaited = -1
+        self._busy: tuple[object, float] = (None, 0.0)
+        self._longest_task: float | None = None
+        self._leaving = False
+
     @property
     def decided(self) -> bool:
         return bool(self.decisions)
@@ -208,6 +217,8 @@ class Participant:
                 self._urged, self._unanswered = at_once, True
             case Answer() | Down():
                 self.attendance.receive(message)
+            case Awaited(step):
+                self._awaited = step
             case Echo():
                 self.send(message, payload)
             case Stop():
@@ -294,7 +305,7 @@ class Participant:
     def offer(self, result: Result, contribution: Contribution | None) -> None:
         """On the star, once the contribution has been uploaded."""
         self.start()
-        self.is_new = False
+        self.is_new, self._longest_task = False, max(result.seconds, self._longest_task or 0.0)
         if self._restarts and result.round == 0:
             self._report = (result, contribution)
         if self.member is not None:
@@ -496,9 +507,36 @@ class Participant:
         self._detach()
         self.send(message)
 
+    # The end of a process.
+
+    def hang(self, work: object, limit: float, now: float) -> str | None:
+        """Ask now and then. `work` stands for the pass or the loading in hand, if any. Says how it hangs."""
+        evicted = self.stopped is not None and self.stopped.evicted
+        overdue = self.decided or self.stopped or self._awaited >= self.step
+        if self._longest_task is None or not (overdue or self.lost):
+            work = None  # A first pass may be compiling, and a delay of all ranks is nobody's hang.
+        elif not overdue:
+            limit += self._longest_task  # Without rank 0, it cannot know how far the others are.
+        if (watched := self.stopped if evicted else work) is not self._busy[0]:
+            self._busy = (watched, now)
+        if watched is None or now < self._busy[1] + (EVICTED_SECONDS if evicted else limit):
+            return None
+        return "was evicted" if evicted else f"hangs in a pass of step {self.step}, {limit:.3g} s behind its peers"
+
+    def give_notice(self) -> None:
+        if not self._leaving:
+            self._leaving = True
+            self.send(Leaving())
+
+    @property
+    def should_leave(self) -> bool:
+        """Before a step: whether it has given notice, and nobody counts on it any more."""
+        counted = self.tasks.placement.on_demand and not (self.decided or self.rank in self.tasks.allotment.out)
+        return self._leaving and (self.is_new or not counted)
+
     # Links to rank 0.
 
-    def linked(self, guess: Guess | None, group: int | None) -> tuple[Result, Contribution | None] | None:
+    def linked(self, guess: Guess | None, group: int | None, host: str = "") -> tuple[Result, Contribution | None] | None:
         """With a `guess`, the ranks all-reduce: in `group`, or else in one that rank 0 will order.
 
         A new rank 0 is told all that the last one knew of this rank. Gives the report to offer it again.
@@ -507,18 +545,20 @@ class Participant:
         lost, self.lost, self.arrived, self._unsent = self.lost, None, (-1, 0), None
         self._requests.clear()
         if not self._placed:
-            self._forget(Hello())
+            self._forget(Hello(host=host))
         elif lost:
             self.started = True
             if stale := self.stale or self.gradient_lost or self._promised is not None:
                 self._detach()
             for decision in self._recalled:
                 self.send(decision)
-            self.send(Hello(self.step, stale, self.attendance.down, self.tasks.allotment, self.tasks.dealt))
+            self.send(Hello(self.step, stale, self.attendance.down, self.tasks.allotment, self.tasks.dealt, host))
         for call in self.attendance.calls.values():
             self.send(call._replace(answered=call.group in self.attendance.answers))
         if self._fetching:
             self.send(Fetch(self.step))
+        if self._leaving:
+            self.send(Leaving())
         return self._report
 
     def close(self, farewell: Bye) -> None:

@@ -14,6 +14,10 @@ from typing import NamedTuple
 
 class Presence(str, Enum):
     CONNECTED = "connected"
+    #: Its host is being taken away. It gets no further share.
+    LEAVING = "leaving"
+    #: It has left with its host. Only what cannot do without it waits for another host to take its place.
+    VACANT = "vacant"
     #: Its process has died, and a supervisor is starting another.
     RESTARTING = "restarting"
     #: The new process has connected, and has yet to report a step.
@@ -54,6 +58,7 @@ class Reach(str, Enum):
 class Event(str, Enum):
     DIED = "died"
     LEFT = "left"
+    GAVE_NOTICE = "gave notice"
     RECONNECTED = "reconnected"
     REPORTED = "reported a step"
     DETACHED = "lost its gradients"
@@ -75,6 +80,11 @@ State = Presence | Replica | Duty | Reach
 TRANSITIONS: dict[tuple[State, Event], State] = {
     (Presence.CONNECTED, Event.DIED): Presence.RESTARTING,
     (Presence.CONNECTED, Event.LEFT): Presence.GONE,
+    (Presence.CONNECTED, Event.GAVE_NOTICE): Presence.LEAVING,
+    (Presence.LEAVING, Event.DIED): Presence.VACANT,
+    (Presence.LEAVING, Event.LEFT): Presence.GONE,
+    (Presence.VACANT, Event.RECONNECTED): Presence.ARRIVING,
+    (Presence.VACANT, Event.LEFT): Presence.GONE,
     (Presence.RESTARTING, Event.RECONNECTED): Presence.ARRIVING,
     (Presence.RESTARTING, Event.LEFT): Presence.GONE,
     (Presence.ARRIVING, Event.REPORTED): Presence.CONNECTED,
@@ -251,18 +261,21 @@ class Roster:
 
     def _derive(self) -> None:
         having = self._in
-        #: With a link to rank 0, and without.
-        self.live = having[Presence.CONNECTED] | having[Presence.ARRIVING]
-        self.absent = having[Presence.RESTARTING] | having[Presence.GONE]
+        #: With a link to rank 0: those that take part in steps, and all.
+        self.settled = having[Presence.CONNECTED] | having[Presence.LEAVING]
+        self.live = self.settled | having[Presence.ARRIVING]
+        #: Without one: those that may get one, and all.
+        self.expected = having[Presence.RESTARTING] | having[Presence.VACANT]
+        self.absent = self.expected | having[Presence.GONE]
         #: On their way back, and those together with the ranks that are gone.
-        self.returning = having[Presence.RESTARTING] | having[Presence.ARRIVING]
+        self.returning = self.expected | having[Presence.ARRIVING]
         self.down = self.returning | having[Presence.GONE]
         #: Live ranks that get no gradients, and those whose parameters may be out of date.
         self.detached = self.live & having[Replica.DETACHED]
         self.stale = self.live - having[Replica.CURRENT]
         #: Their gradients could be had, but would cost the others more than they are worth.
         self.sidelined = having[Reach.DISTANT] | having[Reach.WAITING]
-        self._able = having[Presence.CONNECTED] - self.detached - self.sidelined
+        self._able = self.settled - self.detached - self.sidelined
 
 
 def named(ranks: Iterable[int]) -> str:

@@ -3,12 +3,13 @@
 A collective that a member never joins cannot be left again. A roll call can.
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 
 from .actions import Action, Send
 from .messages import CLOSING, Answer, Call, Down
-from .ranks import Roster
+from .ranks import Presence, Roster
 
 
 def first_number(step: int, loop_ended: bool) -> int:
@@ -60,6 +61,8 @@ class RollCall:
         #: For ranks that have returned, the first call that they are not sure to have jumped over.
         self._landed: dict[int, int] = {}
         self._waiting: dict[Call, set[int]] = {}
+        #: Ranks that a call waits for while they have steps left: the last that they applied, and since when.
+        self._lagging: dict[int, tuple[int, float]] = {}
 
     def arrive(self, rank: int, call: Call) -> None:
         self._numbers[call.group][rank] = call.number
@@ -86,11 +89,23 @@ class RollCall:
         """Those of `ranks` that have yet to come to a call in which another waits."""
         return {rank for _, _, awaited in self._open_calls() for rank in awaited if rank in ranks}
 
-    def answer(self) -> None:
+    def answer(self, now: float) -> None:
+        roster, before, self._lagging = self._roster, self._lagging, {}
         for call, missing, awaited in self._open_calls():
             if not awaited:
                 answer = Answer(call.group, call.number, missing, self.generation)
                 self._actions.append(Send(self._waiting.pop(call), answer))
+            for rank in roster.settled.intersection(awaited):
+                if (applied := roster[rank].applied) < roster.step - 1:
+                    self._lagging[rank] = before[rank] if before.get(rank, (None,))[0] == applied else (applied, now)
+
+    def stuck(self, since: float) -> set[int]:
+        """Ranks that have held up a call for so long, without applying any of the steps that they have left."""
+        return {rank for rank, (_, time) in self._lagging.items() if time <= since} & self._roster.settled
+
+    @property
+    def held_up_since(self) -> float:
+        return min((time for _, time in self._lagging.values()), default=math.inf)
 
     def _open_calls(self) -> Iterator[tuple[Call, tuple[int, ...], list[int]]]:
         """Each with the members that are not in it, and those of them that will be."""
@@ -108,6 +123,8 @@ class RollCall:
         is_live = rank in self._roster.live
         if is_live and rank in self._numbers[CLOSING]:
             return False
+        if self._roster[rank].presence is Presence.VACANT:
+            return call.patient and call.needs_all
         if rank in self._roster.returning:
             return call.patient and not (is_live and rank in self.excused)
         jumped = not call.patient and call.number < self._landed.get(rank, 0)

@@ -64,7 +64,7 @@ class Routing:
     def watch(self, now: float) -> None:
         """Look after the open step's exchange."""
 
-    def replace(self, rank: int) -> None:
+    def replace(self, rank: int, host: str) -> None:
         """`rank` has connected anew, and knows nothing of the exchange."""
 
     def unreachable(self) -> Collection[int]:
@@ -253,7 +253,8 @@ class Leader(Routing):
         elif lost or self._error:
             self._regroup(self._wanted())
 
-    def replace(self, rank: int) -> None:
+    def replace(self, rank: int, host: str) -> None:
+        self._links.move(rank, host)
         self._broken |= rank in self._members
         self._preparation = None
         self._pinger.forget(rank)

@@ -1,7 +1,7 @@
 """Finding what holds up an all-reduce: a member that is silent, or a slow link."""
 
 import math
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Collection
 
 from ..actions import Action, Notice, Send
@@ -105,9 +105,9 @@ class Links:
         self._roster = roster
         self._actions = actions
         self._size = echo_bytes(fabric.gradient_bytes)
-        self._ranks: dict[str, list[int]] = {}
+        self._ranks: defaultdict[str, list[int]] = defaultdict(list)
         for rank, host in enumerate(fabric.hosts):
-            self._ranks.setdefault(host, []).append(rank)
+            self._ranks[host].append(rank)
         #: For each host but rank 0's, the seconds of its best recent echo.
         self._seconds: dict[str, float] = {}
         self._queue: deque[str] = deque()
@@ -117,6 +117,12 @@ class Links:
         self._surveying = False
         #: The step of the last survey, and how long that step had waited.
         self._surveyed = (-math.inf, 0.0)
+
+    def move(self, rank: int, host: str) -> None:
+        if host != (hosts := self._fabric.hosts)[rank]:
+            self._ranks[hosts[rank]].remove(rank)
+            self._ranks[host].append(rank)
+            self._fabric = self._fabric._replace(hosts=(*hosts[:rank], host, *hosts[rank + 1 :]))
 
     def answered(self, rank: int, number: int, now: float) -> None:
         host = self._fabric.hosts[rank]

@@ -8,7 +8,7 @@ import numpy as np
 from ..actions import Action, Notice
 from ..messages import Allotment, Decision, Kind, Result
 from ..policy import Policy
-from ..ranks import Duty, Event, Roster
+from ..ranks import Duty, Event, Presence, Roster
 from ..shares.balance import Balancer
 from ..shares.placement import Placement
 from ..shares.speeds import Speeds
@@ -80,7 +80,7 @@ class Rotation:
             self._required[rank] = min(MAX_PROBES, 2 * self._required[rank]) if relapse else 1
             self._absences[rank], roster[rank].returned_at = _Absence(self._required[rank]), -1
             roster.move(rank, Event.LATE)
-        out = {*self._absences, *roster.down, *roster.detached, *roster.sidelined}
+        out = {*self._absences, *roster.down, *roster.detached, *roster.sidelined, *roster.having(Presence.LEAVING)}
         if out:
             self._recall(out, step)
         return self._allot(out, step)

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from .training.state import GradCodeState as GradCodeState
     from .training.state import gradcode_hook as gradcode_hook
 
+__version__ = "0.1.0"
+
 _HOMES = {
     "GradientCode": ".codes",
     "load_code": ".codes",

@@ -4,6 +4,7 @@ import sys
 
 import pytest
 
+from torch_gradcode import __version__
 from torch_gradcode.cli import main
 from torch_gradcode.codes import load_code, make_code
 
@@ -107,6 +108,13 @@ def test_bad_input_gets_one_line_and_status_2(command, message, capsys):
     assert main(command.split()) == 2
     output = capsys.readouterr()
     assert not output.out and message in output.err and output.err.count("\n") == 1
+
+
+def test_the_version_is_the_packages(capsys):
+    with pytest.raises(SystemExit) as ended:
+        main(["--version"])
+    assert ended.value.code == 0
+    assert capsys.readouterr().out == f"gradcode {__version__}\n"
 
 
 def test_the_command_runs_without_the_heavy_libraries():

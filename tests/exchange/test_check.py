@@ -11,6 +11,7 @@ from ranks import launch
 
 from torch_gradcode import ops
 from torch_gradcode.cli import main, trials
+from torch_gradcode.ops import native
 
 
 def test_it_passes_under_torchrun_and_reports_once(tmp_path):
@@ -54,6 +55,21 @@ def test_a_wrong_kernel_on_one_rank_fails_it_on_all():
     ended = launch(job, 2, group_timeout=None)
     assert [each.value for each in ended] == [1, 1]
     assert "differ from torch's on rank 1" in ended[0].output and "FAILED (kernel)" in ended[0].output
+
+
+@pytest.mark.parametrize(("without", "where"), [((0, 1), "any rank"), ((1,), "rank 1")])
+def test_a_missing_kernel_is_no_pass_and_training_is_still_tried(without, where):
+    def job(rank, signals):
+        if rank in without:
+            native.extension, native.cpu_backend = None, "torch"
+        return check(signals, "--device", "cpu")
+
+    ended = launch(job, 2, group_timeout=None)
+    output = ended[0].output
+    assert [each.value for each in ended] == [0, 0]
+    assert f"SKIPPED: no compiled kernel runs on {where}," in output and "training  ok" in output
+    assert "INCOMPLETE (kernel not tested)" in output
+    assert "PASSED" not in output and "equals torch" not in output
 
 
 def test_without_torchrun_it_says_how_to_launch(capsys, monkeypatch):

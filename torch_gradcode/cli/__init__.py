@@ -17,6 +17,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from .. import __version__
 from . import attack, check, listing, plan, plot, show
 
 __all__ = ["main"]
@@ -29,6 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="gradcode", description="Compare gradient codes, plan a job, or check an install."
     )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True)
     for module in SUBCOMMANDS:
         subparser = subparsers.add_parser(module.NAME, help=module.__doc__, description=module.__doc__)

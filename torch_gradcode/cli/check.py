@@ -20,6 +20,15 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 def render(result: dict[str, Any]) -> str:
     lines = [f"{name:10}{value}" for name, value in result["facts"].items()]
     lines += [f"{each['name']:10}{each['status']}: {each['detail']}" for each in result["trials"]]
-    failed = [each["name"] for each in result["trials"] if each["status"] == "FAILED"]
-    verdict = f"FAILED ({', '.join(failed)}). Paste all of this into a bug report." if failed else "PASSED"
-    return "\n".join([*lines, f"{'verdict':10}{verdict}"])
+    return "\n".join([*lines, f"{'verdict':10}{_verdict(result['trials'])}"])
+
+
+def _verdict(trials: list[dict[str, str]]) -> str:
+    def named(status: str) -> str:
+        return ", ".join(each["name"] for each in trials if each["status"] == status)
+
+    if failed := named("FAILED"):
+        return f"FAILED ({failed}). Paste all of this into a bug report."
+    if skipped := named("SKIPPED"):
+        return f"INCOMPLETE ({skipped} not tested). Training works without it, but more slowly."
+    return "PASSED"

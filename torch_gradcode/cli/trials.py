@@ -8,7 +8,6 @@ import time
 import zlib
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
-from importlib import metadata
 from statistics import median
 from typing import Any, cast
 
@@ -19,7 +18,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import TensorDataset
 
-from .. import ops
+from .. import __version__, ops
 from ..exchange.network import host_identity
 from ..net.agreement import gather
 from ..torch_internals.groups import store_of
@@ -37,6 +36,10 @@ class Failed(Exception):
     pass
 
 
+class Skipped(Exception):
+    """What a trial should test is missing. Every rank raises it, so the later trials can go on."""
+
+
 def run_trials(device_type: str | None, transport: str) -> dict[str, Any]:
     if "RANK" not in os.environ:
         raise ValueError("launch it as you would a job: torchrun --nproc-per-node=N -m torch_gradcode check")
@@ -47,13 +50,15 @@ def run_trials(device_type: str | None, transport: str) -> dict[str, Any]:
     for trial in (checker.internals, checker.ranks, checker.kernel, checker.training, checker.speed):
         try:
             status, detail = "ok", trial()
+        except Skipped as reason:
+            status, detail = "SKIPPED", str(reason)
         except Exception as error:
             cause = str(error) if isinstance(error, Failed) else f"{type(error).__name__}: {error}"
             status, detail = "FAILED", f"on rank {os.environ['RANK']}, {cause}"
         trials.append({"name": trial.__name__, "status": status, "detail": detail})
-        if status != "ok":
+        if status == "FAILED":
             break  # The ranks may no longer be in the same collective.
-    ok = trials[-1]["status"] == "ok"
+    ok = trials[-1]["status"] != "FAILED"
     if ok:
         dist.destroy_process_group()
     return {"ok": ok, "quiet": ok and os.environ["RANK"] != "0", "facts": facts, "trials": trials}
@@ -100,9 +105,14 @@ class Checker:
         found = gather([problem, ops.backend(self._device)], self._group)
         if problems := [each[0] for each in found if each[0]]:
             raise Failed("; ".join(problems))
-        backends = sorted({each[1] for each in found})
-        note = " (torch's slower operators stand in: see the warning above)" if "torch" in backends else ""
-        return f"{', '.join(backends)} equals torch in 4 dtypes{note}"
+        if without := [str(rank) for rank, each in enumerate(found) if each[1] == "torch"]:
+            where = "any rank" if len(without) == self._size else f"rank {', '.join(without)}"
+            compiler = "nvcc" if self._device.type == "cuda" else "a C++17 compiler"
+            raise Skipped(
+                f"no compiled kernel runs on {where}, so torch's slower operators stand in. "
+                f"Reinstall with {compiler} on PATH; the warning above has the cause"
+            )
+        return f"{', '.join(sorted({each[1] for each in found}))} equals torch in 4 dtypes"
 
     def training(self) -> str:
         data, batch = self._data(16, STEPS, torch.float64), SHARE * self._size
@@ -196,11 +206,7 @@ def _own_device(device_type: str | None) -> torch.device:
 
 
 def _versions(device: torch.device) -> str:
-    try:
-        own = metadata.version("torch-gradcode")
-    except metadata.PackageNotFoundError:
-        own = "from a checkout"
-    parts = [f"torch_gradcode {own}", f"torch {torch.__version__}", f"Python {platform.python_version()}"]
+    parts = [f"torch_gradcode {__version__}", f"torch {torch.__version__}", f"Python {platform.python_version()}"]
     if device.type == "cuda":
         parts += [f"CUDA {torch.version.cuda}", f"NCCL {'.'.join(map(str, torch.cuda.nccl.version()))}"]
     return ", ".join([*parts, platform.platform()])

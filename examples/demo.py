@@ -203,7 +203,9 @@ def train(
         outcomes = ddp_steps(DistributedDataParallel(net), data[0], options, forward)
     else:
         model = gradcode.GradCodeDDP(net, code=options.code, redundancy=mode, log_dir=log_dir)
-        loader = gradcode.CodedLoader(data[0], model.gradcode, batch_size=options.batch_size, shuffle=True)
+        loader = gradcode.CodedLoader(
+            data[0], model.gradcode, batch_size=options.batch_size, shuffle=True, whole_passes=False
+        )
         model.gradcode.track(optimizer, scheduler)
         code, outcomes = model.gradcode.code, coded_steps(model, loader, options, forward)
     slow_ranks = plan_stragglers(options, code, mode)

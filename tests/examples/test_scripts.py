@@ -3,6 +3,7 @@
 import os
 import re
 import runpy
+import subprocess
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -44,6 +45,15 @@ def run_script(name, world_size, *arguments, prepare=None, start=ranks.start):
 
 def test_minimal_learns():
     losses = [float(loss) for loss in re.findall(r"loss (\S+)", run_script("minimal.py", 3))]
+    assert len(losses) == 5 and losses[-1] < losses[0] / 100
+
+
+def test_the_spawn_example_learns_without_torchrun():
+    command = [sys.executable, EXAMPLES / "with_spawn.py"]
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=ranks.LIMIT)
+    assert done.returncode == 0, done.stderr
+    losses = [float(loss) for loss in re.findall(r"loss (\S+)", done.stdout)]
     assert len(losses) == 5 and losses[-1] < losses[0] / 100
 
 

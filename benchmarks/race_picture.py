@@ -15,7 +15,7 @@ LABELS = {
     "roaming": "The slow rank roams",
     "stalls": "Rare 1 s stalls",
     "slow2x": "One rank 2x slower",
-    "real": "Not emulated: 1 of 2 ranks 4x slower",
+    "real": "1 of 2 ranks 4x slower,\nnot emulated",
 }
 
 
@@ -38,16 +38,20 @@ def read_speed_ups(page: str) -> dict[str, dict[str, float]]:
 
 
 def draw(speed_ups: dict[str, dict[str, float]]) -> Figure:
-    figure = Figure(figsize=(8, 1.1 + 0.36 * len(speed_ups)), layout="constrained")
+    figure = Figure(figsize=(8, 1.1 + 0.46 * len(speed_ups)), layout="constrained")
     axes = figure.subplots()
     for offset, (column, colour) in zip((-0.2, 0.2), COLOURS.items(), strict=True):
         bars = {at + offset: row[column] for at, row in enumerate(speed_ups.values()) if column in row}
-        drawn = axes.barh(list(bars), list(bars.values()), height=0.38, color=colour, label=column)
-        axes.bar_label(drawn, fmt="%.2fx", padding=3, fontsize=8, bbox={"color": "white", "pad": 0})
+        axes.barh(list(bars), list(bars.values()), height=0.38, color=colour, label=column)
+        for at, value in bars.items():
+            # A short bar has its label inside, clear of DDP's line.
+            side, gap = ("left", 3) if value >= 1 else ("right", -2)
+            place = {"xytext": (gap, 0), "textcoords": "offset points", "ha": side, "va": "center_baseline"}
+            axes.annotate(f"{value:.2f}x", (value, at), fontsize=8, **place)
     axes.axvline(1, color="black", linestyle="--", linewidth=1, label="Stock DDP")
     axes.set_yticks(range(len(speed_ups)), [LABELS.get(name, name) for name in speed_ups])
     axes.invert_yaxis()
-    axes.margins(x=0.08, y=0.02)
+    axes.margins(x=0.1, y=0.02)
     axes.set_xlabel("Speed-up over stock DDP")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(loc="lower right", frameon=False)

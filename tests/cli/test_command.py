@@ -117,6 +117,12 @@ def test_the_version_is_the_packages(capsys):
     assert capsys.readouterr().out == f"gradcode {__version__}\n"
 
 
+def test_the_help_of_show_has_the_rules_for_files(capsys):
+    with pytest.raises(SystemExit):
+        main(["show", "--help"])
+    assert "\nLong tables:\n" in capsys.readouterr().out
+
+
 def test_the_command_runs_without_the_heavy_libraries():
     command = [sys.executable, "-X", "importtime", "-m", "torch_gradcode", "list", "7", "--json"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

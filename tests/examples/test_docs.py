@@ -6,6 +6,7 @@ import os
 import re
 from importlib.util import find_spec
 from pathlib import Path
+from unittest.mock import Mock
 
 import gpus
 import pytest
@@ -13,6 +14,7 @@ import ranks
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import IterableDataset, Subset, TensorDataset, WeightedRandomSampler
 
@@ -83,11 +85,12 @@ class Prelude(dict):
             os=os, torch=torch, dist=dist, F=F, gradcode=gradcode, net=net, dataset=dataset,
             WeightedRandomSampler=WeightedRandomSampler, make_code=gradcode.make_code,
             load_code=gradcode.load_code, weights=[1.0, 2.0] * (SAMPLES // 2),
-            lengths=list(range(1, SAMPLES + 1)), buckets=[list(range(SAMPLES))],
+            lengths=list(range(1, SAMPLES + 1)),
             **dict(zip("abcd", torch.randn(4, 5), strict=True)), payload=torch.empty(5, dtype=torch.bfloat16),
             options=dict(accelerator="cpu", devices=dist.get_world_size() if dist.is_initialized() else 1,
                          max_epochs=1, logger=False, enable_checkpointing=False),
         )  # fmt: skip
+        self.update(wandb=Mock(spec=["log"]), mlflow=Mock(spec=["log_metrics"]))  # No test calls a service.
         if "GradCodeTrainer" in code:
             self.update(model=WithLoss(net), dataset=[{"x": x, "labels": y} for x, y in dataset])
         if "TraceRecorder" in code:
@@ -253,6 +256,52 @@ def test_a_sample_test_passes(place):
     exec(compile(blocks("test")[place], place, "exec"), names := {})
     (test,) = (value for name, value in names.items() if name.startswith("test_"))
     test()
+
+
+def test_epochs_count_as_the_api_page_says():
+    def job(rank, signals):
+        names = Prelude("")
+        loader = gradcode.CodedLoader(names["dataset"], names["state"], SAMPLES // 4)
+
+        def loop(steps=None):
+            """The epoch within the loop, and after it."""
+            for number, step in enumerate(loader.steps(), 1):
+                within = loader.epoch
+                if steps == 0:
+                    break
+                for x, y in step:
+                    F.cross_entropy(names["model"](x), y).backward()
+                if number == steps:
+                    break
+            return within, loader.epoch
+
+        return [loop(), loop(steps=2), loop(), loop(steps=0), loop()]
+
+    assert ranks.run(job, 2) == [[(0, 1), (1, 1), (2, 3), (3, 3), (3, 4)]] * 2
+
+
+def test_the_monitoring_page_names_the_tags_that_a_run_writes(tmp_path):
+    def job(rank, signals):
+        net, dataset = task()
+        model = gradcode.GradCodeDDP(net, redundancy="on_demand", log_dir=tmp_path, audit_every=2)
+        loader = gradcode.CodedLoader(
+            dataset, model.gradcode, 12, num_workers=1, multiprocessing_context="fork"
+        )
+        for step in loader.steps():
+            for x, y in step:
+                F.cross_entropy(model(x), y).backward()
+        model.gradcode.close()
+
+    def tags(folder):
+        found = EventAccumulator(str(folder)).Reload().Tags()
+        return {re.sub(r"rank_\d+", "rank_i", tag) for tag in found["scalars"] + found["images"]}
+
+    ranks.run(job, 2)
+    named = set(re.findall(r"`(gradcode\w*/\w+)`", (ROOT / "docs" / "monitoring.md").read_text()))
+    compared = {tag for tag in named if tag.startswith("gradcode_compare/")}
+    supervised = {"gradcode/ranks_down", "gradcode/restarts"}  # tests/supervise reads these.
+    assert named - compared - supervised == tags(tmp_path)
+    assert compared and compared <= tags(tmp_path / "rank_1") | tags(tmp_path / "error")
 
 
 def prose(page):

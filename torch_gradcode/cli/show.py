@@ -8,7 +8,7 @@ import numpy as np
 from ..codes import GradientCode, second_eigenvalue
 from ..designs.design import find_imbalance
 from ..designs.limits import fits
-from . import report
+from . import file_rules, report
 from .arguments import add_code_arguments, chosen_code
 
 NAME = "show"
@@ -18,6 +18,7 @@ _BLOCKS_SHOWN = 64
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_code_arguments(parser)
+    parser.epilog, parser.formatter_class = file_rules.__doc__, argparse.RawDescriptionHelpFormatter
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:

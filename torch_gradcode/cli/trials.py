@@ -206,7 +206,11 @@ def _own_device(device_type: str | None) -> torch.device:
 
 
 def _versions(device: torch.device) -> str:
-    parts = [f"torch_gradcode {__version__}", f"torch {torch.__version__}", f"Python {platform.python_version()}"]
+    parts = [
+        f"torch_gradcode {__version__}",
+        f"torch {torch.__version__}",
+        f"Python {platform.python_version()}",
+    ]
     if device.type == "cuda":
         parts += [f"CUDA {torch.version.cuda}", f"NCCL {'.'.join(map(str, torch.cuda.nccl.version()))}"]
     return ", ".join([*parts, platform.platform()])

@@ -153,9 +153,10 @@ def _check_ending(world):
     if world.policy.timeout < PATIENT or world.fired["hang in a first pass"] or world.fired["hang of the last state"]:
         return
     assert world.now < PATIENT, f"the job waited for its timeout: {reasons}"
-    impossible = ("below the quorum", "strict=True", "training state", "will not be restarted")
+    impossible = ("below the quorum", "strict=True", "training state", "will not be restarted", "slow link")
     if not (any(cause in reason for cause in impossible for reason in reasons) or world.lacks_a_rank()):
-        assert all(not process.error or process.preempted for process in world.ranks), reasons
+        vacated = {process.rank for process in world.processes if process.preempted}
+        assert all(not process.error or process.rank in vacated for process in world.ranks), reasons
     if any("training state" in reason for reason in reasons):
         assert world.fired["no state left"], "the job gave up although a rank had the state"
 

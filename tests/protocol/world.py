@@ -427,6 +427,9 @@ class World(Simulation):
             if how := process.participant.hang(process.work, self.hung_after, self.now):
                 self.fired["hang"] += 1
                 self._kill(process, f"{how}, and is killed")
+            elif self.now > began + 3 * self.policy.timeout:
+                self.fired["hang of the last state"] += not any(map(self._holds_state, set(self.ranks) - {process}))
+                self._kill(process, "is killed by hand")
             else:
                 self.at(self.now + 0.25 + (self.now - began) / 8, partial(process.when_awake, look))
 

@@ -25,10 +25,11 @@ PATIENCE = 1.0  # Seconds that a full backlog waits for a rank that is loading i
 
 
 class Backlog:
-    def __init__(self, capacity: int, roster: Roster, actions: list[Action]) -> None:
+    def __init__(self, capacity: int, restarts: bool, roster: Roster, actions: list[Action]) -> None:
         self.capacity = capacity
         #: Who gives a snapshot if the loop ends before the open step.
         self.donor: int | None = None
+        self._restarts = restarts
         self._roster = roster
         self._actions = actions
         #: Steps and their slots. The lowest free slot goes first, so that few are ever touched.
@@ -130,6 +131,13 @@ class Backlog:
         self._actions += [Send(ranks, Promise(step)), Send((donor,), Give(step, at_once=False))]
         return True
 
+    def bring_forward(self, ranks: Collection[int]) -> bool:
+        """Promise the state before the open step, which then waits for these ranks."""
+        if promised := self.promise(ranks, self._roster.step):
+            for rank in ranks:
+                self._roster[rank].awaited_at = self._roster.step
+        return promised
+
     def plan(self, on_time: Collection[int]) -> None:
         """As the open step is decided: name the donor, and promise the state to ranks that have come near."""
         roster = self._roster
@@ -173,10 +181,13 @@ class Backlog:
 
     def _answer_fetches(self) -> None:
         roster = self._roster
-        if self._kept is None and self.donor in roster.live:
+        fetching = sorted(rank for rank in roster.stale if roster[rank].fetches_at == roster.step)
+        if not fetching or (self._kept is None and self.donor in roster.live - roster.detached):
             return
-        for rank in sorted(roster.stale):
-            if roster[rank].fetches_at == roster.step:
-                roster[rank].fetches_at, roster[rank].fetched_at = -1, roster.step
-                answer = self._kept or (Snapshot(roster.step, Moment.LOOP_END), None)
-                self._actions.append(Send((rank,), *answer))
+        # Only with restarts can a donor that has passed its loop's end still be asked.
+        if self._kept is None and self._restarts and self.bring_forward(roster.detached.intersection(fetching)):
+            return
+        for rank in fetching:
+            roster[rank].fetches_at, roster[rank].fetched_at = -1, roster.step
+            answer = self._kept or (Snapshot(roster.step, Moment.LOOP_END), None)
+            self._actions.append(Send((rank,), *answer))

@@ -90,7 +90,7 @@ class Coordinator:
         self.wake_at = math.inf
         actions = self._actions = list[Action]()
         roster = self.roster = Roster(policy.world_size)
-        self.backlog = Backlog(capacity, roster, actions)
+        self.backlog = Backlog(capacity, policy.restarts, roster, actions)
         self.members = Membership(policy, roster, self.backlog, actions)
         self.guard = Guard(roster)
         self._timekeeper = Timekeeper(policy, roster, actions)
@@ -119,7 +119,7 @@ class Coordinator:
         #: The first-round results with their times, from which the step can start over, and how often it has.
         self._reports: dict[int, tuple[Result, float]] = {}
         self._attempt = 0
-        #: Those of the reports whose ranks cannot be reached.
+        #: Those of the reports whose ranks cannot be reached, or are sidelined.
         self._withheld: set[int] = set()
         #: An outcome that is fixed, and whether its sum has been ordered: an audit may hold that back.
         self._verdict: Verdict | None = None
@@ -313,11 +313,12 @@ class Coordinator:
         if lacks_samples and rank in self._open.rounds[0].pending:
             record.sits_out_at = self.step
         self._recall_sidelined(self._open)
-        if rank in roster.sidelined:
-            return
         if result.round == 0:
             self._reports.setdefault(rank, (result, now))
-        if result.kind is Kind.GRADIENT and not self._reminded:
+            if rank in roster.sidelined:
+                self._withheld.add(rank)
+                return
+        if result.samples and not self._reminded:
             self._remind_at, self._reminded = now + AWAITED_SECONDS, True
         self._open.add(rank, result, now)
 
@@ -351,7 +352,7 @@ class Coordinator:
         if any(rank in each.results for rank in unreachable for each in step.rounds):
             self._start_over(step, now)
             return True
-        for rank in sorted(self._withheld.difference(unreachable)) if self._withheld else ():
+        for rank in sorted(self._withheld.difference(unreachable, roster.sidelined)) if self._withheld else ():
             self._withheld.remove(rank)
             step.add(rank, self._reports[rank][0], now)
         if self._verdict is not None:
@@ -387,7 +388,7 @@ class Coordinator:
             self._routing.order(None, step, now)
         self._open, self._verdict, self._ordered = self._allocator.open(step.first), None, False
         self._attempt, self._blocked_since = self._attempt + 1, now
-        self._withheld = self._reports.keys() & self._routing.unreachable()
+        self._withheld = self._reports.keys() & self.roster.sidelined.union(self._routing.unreachable())
         for rank, (result, time) in self._reports.items():
             if rank not in self._withheld:
                 self._open.add(rank, result, time)
@@ -496,9 +497,8 @@ class Coordinator:
                 self.backlog.detach(rank, now)
                 missed |= {rank: decisions} if decisions else {}
         # The gradients died with rank 0, so these ranks skip the steps, and then take a snapshot.
-        if self.backlog.promise(missed.keys(), self.step):
+        if self.backlog.bring_forward(missed.keys()):
             for rank, decisions in missed.items():
-                roster[rank].awaited_at = self.step
                 self._actions += [Send((rank,), decision) for decision in decisions]
         also = f", and so did {named(others)}" if (others := roster.returning - {0}) else ""
         members.tell(f"Rank 0 died{also}. The job goes on from step {self.step}, the furthest of any rank.")

@@ -407,6 +407,7 @@ class Participant:
     def _give(self, moment: Moment, within_step: bool = False) -> Procedure[None]:
         due = self._due
         if (payload := (yield Save(within_step))) is None:
+            self._urged, self._unanswered = False, True
             self.send(Decline(self.step))
             return
         if moment is Moment.BEFORE_STEP:

@@ -234,6 +234,9 @@ class Script:
     def step_ended(self, step: int) -> None:
         self._news = None
         self.numbering.leap(step + 1, loop_ended=False)
+        if self.itinerary.visits and not self.itinerary.in_loop:
+            # A stale rank has skipped a further gradient of its loop's last batch.
+            self.itinerary.end(self.itinerary.visits[-1], step + 1, self.numbering)
 
     def catch_up_at_the_end(self) -> Procedure[None]:
         """A script whose checkpoint was the last runs no loop."""

@@ -41,8 +41,8 @@ class Outcome:
 
 
 def life():
-    """How many processes this rank has had before."""
-    return lives.current.number
+    """How many processes this rank has had before, counting one for each earlier host."""
+    return lives.current.number + lives.current.tenant(int(os.environ["RANK"]))
 
 
 def once(signals, name):
@@ -64,8 +64,8 @@ def _close_other_end(pipe):
 
 
 class _Forking(supervisor.Supervisor):
-    def __init__(self, folder, tries, script):
-        super().__init__(folder, [], tries)
+    def __init__(self, folder, tries, hung_after, script):
+        super().__init__(folder, [], tries, hung_after)
         self._script = script
 
     def _start(self, life, tether):
@@ -77,7 +77,8 @@ class _Forking(supervisor.Supervisor):
         try:
             os.setpgid(0, 0)
             signal.set_wakeup_fd(-1)
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            for number in (signal.SIGTERM, signal.SIGCHLD):
+                signal.signal(number, signal.SIG_DFL)
             _close_other_end(tether)
             worker.tie(tether)
             faulthandler.enable()
@@ -94,13 +95,13 @@ class _Forking(supervisor.Supervisor):
             os._exit(code)
 
 
-def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, network):
+def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, network, hung_after, variables):
     signals = ranks.Signals(folder)
     ranks.write_output_to(f"{folder}/log")
     ranks.overlook_a_slow_start()
     os.environ.update(GLOO_SOCKET_IFNAME="lo", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(world_size))
-    os.environ.update(TORCHELASTIC_USE_AGENT_STORE="True")
+    os.environ.update(variables, TORCHELASTIC_USE_AGENT_STORE="True")
     if network is not None:
         network.enter(rank)
     supervisor.FIRST_BACK_OFF, supervisor.MAX_BACK_OFF = 0.02, 0.1
@@ -116,9 +117,8 @@ def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, net
         value = pickle.loads(job)(rank, signals)
         Path(f"{folder}/result-{rank}").write_bytes(cloudpickle.dumps(value))
 
-    own = Path(folder, f"supervisor-{rank}")
-    own.mkdir()
-    sys.exit(_Forking(own, tries, script).run())
+    own = Path(tempfile.mkdtemp(prefix=f"supervisor-{rank}-", dir=folder))
+    sys.exit(_Forking(own, tries, hung_after, script).run())
 
 
 def _open_store(network):
@@ -132,18 +132,52 @@ def _open_store(network):
     )
 
 
-def launch(job, world_size=3, tries=5, backend="gloo", start=None, prepare=None, limit=0, network=None):
-    """Run `job(rank, signals)` as the script. Like torchrun, keep the store, and end all if one fails."""
+def launch(
+    job,
+    world_size=3,
+    tries=5,
+    backend="gloo",
+    start=None,
+    prepare=None,
+    limit=0,
+    network=None,
+    hung_after=None,
+    variables=(),
+    direct=None,
+):
+    """Run `job(rank, signals)` as the script. Like torchrun, keep the store, and end all if one fails.
+
+    Meanwhile `direct(supervisors, new_host, signals)` may change the list of those whose exit codes count.
+    """
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         with ThreadPoolExecutor(1) as thread, mock.patch.dict(os.environ):
             store = thread.submit(_open_store, network).result()
         port = store.port
-        pickled, processes = ranks.pickle_job(job), []
-        for rank in range(world_size):
-            arguments = (pickled, rank, world_size, folder, port, tries, backend, prepare, network)
-            processes.append((start or ranks.start)(_supervise, arguments))
-            stack.callback(processes[-1].kill)
+        pickled = ranks.pickle_job(job)
+
+        def new_host(rank, variables=variables):
+            arguments = (
+                pickled,
+                rank,
+                world_size,
+                folder,
+                port,
+                tries,
+                backend,
+                prepare,
+                network,
+                hung_after,
+            )
+            stack.callback((process := (start or ranks.start)(_supervise, (*arguments, variables))).kill)
+            return process
+
+        processes = list(map(new_host, range(world_size)))
+        if direct is not None:
+            try:
+                direct(processes, new_host, ranks.Signals(folder))
+            except AssertionError as error:
+                raise AssertionError(f"{error}\n{Path(folder, 'log').read_text()}") from error
         deadline = time.monotonic() + 1.2 * ranks.LIMIT + limit
         while running := [process for process in processes if process.is_alive()]:
             if any(process.exitcode for process in processes):

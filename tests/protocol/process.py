@@ -308,7 +308,9 @@ class Process(Freezable, VirtualRank):
             Until(lambda: participant.gradient_lost or participant.arrived >= whole, "bytes", True)
         )
         if not participant.gradient_lost and hub.slots[decision.slot][0] != decision.step:
-            released = hub.released.get(self.rank, -1) >= decision.step or hub.links.get(self.rank) is not self.link
+            released = (
+                hub.released.get(self.rank, -1) >= decision.step or hub.links.get(self.rank) is not self.link
+            )
             assert released, "a slot was reused before it was applied"
             yield from self._wait(Until(lambda: participant.gradient_lost, "word of a lost gradient", True))
         return None if participant.gradient_lost else hub.slots[decision.slot][1]

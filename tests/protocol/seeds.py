@@ -109,7 +109,10 @@ def job(seed, transcribe=False):
     def strike(rank, time):
         """A job ends with a death before its first step, and without restarts also with rank 0's."""
         if restarts and chance(0.3):
-            others = [partial(world.preempt, replaced=chance(0.7)), partial(world.replace, seconds=random.choice([1, 6]))]
+            others = [
+                partial(world.preempt, replaced=chance(0.7)),
+                partial(world.replace, seconds=random.choice([1, 6])),
+            ]
             random.choice([world.hang, world.stop, *(others if rank else ())])(rank, time)
         elif chance(0.6 if restarts else 0.25) and (restarts or rank):
             world.kill(rank, time)
@@ -150,12 +153,17 @@ def _check_ending(world):
     ]
     for never in ("out of step", "diverged", "went on to step", "starts at step", "without coming to"):
         assert not any(never in reason for reason in reasons), reasons
-    if world.policy.timeout < PATIENT or world.fired["hang in a first pass"] or world.fired["hang of the last state"]:
+    if (
+        world.policy.timeout < PATIENT
+        or world.fired["hang in a first pass"]
+        or world.fired["hang of the last state"]
+    ):
         return
     assert world.now < PATIENT, f"the job waited for its timeout: {reasons}"
     impossible = ("below the quorum", "strict=True", "training state", "will not be restarted", "slow link")
-    if not (any(cause in reason for cause in impossible for reason in reasons) or world.lacks_a_rank()):
-        vacated = {process.rank for process in world.processes if process.preempted}
+    doomed = world.lacks_a_rank() or world.fired["no state left"]
+    if not (doomed or any(cause in reason for cause in impossible for reason in reasons)):
+        vacated = {process.rank for process in world.processes if process.preempted or process.fenced}
         assert all(not process.error or process.rank in vacated for process in world.ranks), reasons
     if any("training state" in reason for reason in reasons):
         assert world.fired["no state left"], "the job gave up although a rank had the state"
@@ -175,6 +183,8 @@ def _check_return_to_work(world):
         or world.policy.grace in (0, 0.03)
     ):
         return
+    if world.batch < 4 * len(world.ranks):
+        return  # Two samples, as a rank computes while it catches up, would then take longer than a step.
     world.fired["calm"] += 1
     roster = world.coordinator.roster
     counted = {term.rank for action in calm[-5:] for term in action.terms}

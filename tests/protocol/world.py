@@ -192,8 +192,13 @@ class World(Simulation):
         self.regroup_seconds, self.restart_seconds = regroup_seconds, restart_seconds
         steps = sum(1 + repeats(number) for number in range(epochs * steps))
         self.capacity = capacity or steps + 1
-        self.hosts, self.hung_after = list(map(str, hosts or [0] * code.world_size)), hung_after or policy.timeout
-        self.fabric = Fabric(tuple(self.hosts), GRADIENT_BYTES, BUCKETS, 0, regroup_seconds) if collective else None
+        self.hosts, self.hung_after = (
+            list(map(str, hosts or [0] * code.world_size)),
+            hung_after or policy.timeout,
+        )
+        self.fabric = (
+            Fabric(tuple(self.hosts), GRADIENT_BYTES, BUCKETS, 0, regroup_seconds) if collective else None
+        )
         #: What was seen.
         self.fired, self.computed, self.sizes = Counter(), Counter(), defaultdict(list)
         self.published, self.decoded, self.decided_at, self.notices = [], [], [], []
@@ -395,7 +400,9 @@ class World(Simulation):
         process.resume()
 
     def _holds_state(self, process):
-        return not (process.dead or process.stale or process.participant.gradient_lost or process.participant.is_new)
+        return not (
+            process.dead or process.stale or process.participant.gradient_lost or process.participant.is_new
+        )
 
     def _why_ended(self):
         return self.ended or (None if self.has_state else "no rank has the training state any more")
@@ -428,21 +435,30 @@ class World(Simulation):
                 self.fired["hang"] += 1
                 self._kill(process, f"{how}, and is killed")
             elif self.now > began + 3 * self.policy.timeout:
-                self.fired["hang of the last state"] += not any(map(self._holds_state, set(self.ranks) - {process}))
+                self.fired["hang of the last state"] += not any(
+                    map(self._holds_state, set(self.ranks) - {process})
+                )
                 self._kill(process, "is killed by hand")
             else:
                 self.at(self.now + 0.25 + (self.now - began) / 8, partial(process.when_awake, look))
 
         began = self.now
         self.note(process, "hangs")
-        self.fired["hang in a first pass"] += process.participant._longest_task is None
-        self.fired["hang of the last state"] += not any(self._holds_state(each) for each in self.ranks if each is not process)
+        self.fired["hang in a first pass"] += not process.participant.has_reported
+        self.fired["hang of the last state"] += not any(
+            self._holds_state(each) for each in self.ranks if each is not process
+        )
         look()
 
     def stop(self, rank, time):
         """It answers nothing any more, until its supervisor kills it."""
         self.freeze(rank, time, self.hung_after + 1, with_hub=True)
-        self.at(time, lambda: self.at(self.now + self.hung_after, partial(self._kill, self.ranks[rank], "is silent, and is killed")))
+        self.at(
+            time,
+            lambda: self.at(
+                self.now + self.hung_after, partial(self._kill, self.ranks[rank], "is silent, and is killed")
+            ),
+        )
 
     def preempt(self, rank, time, replaced):
         def give_notice():
@@ -473,7 +489,9 @@ class World(Simulation):
         self.fired["death"] += 1
         self.note(process, how)
         # Of what it has sent, some part gets through.
-        for link in filter(None, process.link.hub.links.values() if process.rank == 0 and process.link else [process.link]):
+        for link in filter(
+            None, process.link.hub.links.values() if process.rank == 0 and process.link else [process.link]
+        ):
             link.cut_at = min(link.cut_at, self.now + self.latency * self.random.random())
         self._close_link(process)
         self._bury(process)

@@ -110,6 +110,8 @@ def test_rank_0s_supervisor_keeps_the_store_where_the_launcher_has_none(monkeypa
         ([__file__], "RANK", "Launch this with torchrun"),
         (["missing.py"], "", "Give the script's path"),
         (["--tries", "-1", __file__], "", "use 0 or more"),
+        (["--hung-after", "0", __file__], "", "use 1 or more seconds"),
+        (["--hung-after", "nan", __file__], "", "use 1 or more seconds"),
     ],
 )
 def test_a_wrong_command_names_the_remedy(monkeypatch, capsys, arguments, without, remedy):
@@ -117,3 +119,28 @@ def test_a_wrong_command_names_the_remedy(monkeypatch, capsys, arguments, withou
     with pytest.raises(SystemExit, match="2"):
         supervisor.main(arguments)
     assert remedy in capsys.readouterr().err
+
+
+def test_a_short_secret_is_refused_without_being_shown(monkeypatch, capsys):
+    monkeypatch.setattr(os, "environ", alone(GRADCODE_SECRET="fifteen-letters"))
+    with pytest.raises(SystemExit, match="2"):
+        supervisor.main([__file__])
+    assert "under 16 characters" in (said := capsys.readouterr().err) and "fifteen" not in said
+
+
+@pytest.mark.parametrize(
+    ("flags", "hosts", "warns"),
+    [
+        ("--rdzv-backend=c10d", 2, True),
+        ("--rdzv_backend etcd", 2, True),
+        ("--rdzv-backend=c10d", 1, False),
+        ("--node-rank=0", 2, False),
+    ],
+)
+def test_a_rendezvous_that_would_restart_all_workers_is_warned_of(tmp_path, flags, hosts, warns):
+    (script := tmp_path / "empty.py").touch()
+    launcher = "import subprocess, sys; subprocess.run([sys.executable, *sys.argv[-3:]], check=True)"
+    command = [sys.executable, "-c", launcher, *flags.split(), *SUPERVISE, script]
+    variables = alone(WORLD_SIZE=str(hosts), LOCAL_WORLD_SIZE="1")
+    done = subprocess.run(command, env=variables, capture_output=True, text=True, timeout=LIMIT, check=True)
+    assert ("--node-rank=I --master-addr" in done.stderr) == warns

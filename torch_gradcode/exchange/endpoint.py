@@ -40,11 +40,12 @@ class Supply(Protocol):
 
 
 class Contact(NamedTuple):
-    """With one process of rank 0. The last two are for `Participant.linked`."""
+    """With one process of rank 0. All but the route is for `Participant.linked`."""
 
     route: Route
     guess: Guess | None
     group: int | None
+    host: str
 
 
 class Endpoint:
@@ -136,7 +137,7 @@ class Endpoint:
         connection.command = self.route.perform
         with connection.lock:
             connection.open(self.route.peer.link)
-            report = connection.call(self._participant.linked, contact.guess, contact.group)
+            report = connection.call(self._participant.linked, *contact[1:])
         if report is not None:
             self._offer(*report)
 

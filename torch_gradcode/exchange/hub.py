@@ -9,12 +9,23 @@ from collections.abc import Callable
 from functools import partial
 
 from ..net.handshake import Listener
+from ..net.journal import MAX_BYTES, Journal
 from ..net.link import FLUSH_SECONDS, bounded_target
 from ..net.registry import Registry
 from ..protocol.actions import Action, Notice, Publish, Send, StepReport, Timing
 from ..protocol.allreduce.probes import MAX_ECHO_BYTES
 from ..protocol.coordinator import Coordinator
-from ..protocol.messages import Chunk, Detach, Echo, GradCodeError, Message, ProtocolError, Snapshot, Stop
+from ..protocol.messages import (
+    Chunk,
+    Detach,
+    Echo,
+    GradCodeError,
+    Journaled,
+    Message,
+    ProtocolError,
+    Snapshot,
+    Stop,
+)
 from ..protocol.ranks import Transition, named
 from .arena import Peer
 from .gradient import GradientFormat
@@ -41,6 +52,7 @@ class Hub:
         observe: Observer,
         listener: Listener[Peer] | None,
         registry: Registry | None,
+        journal: Journal | None,
     ) -> None:
         """It `combines` on the star. With restarts, new processes come through `listener`."""
         self._coordinator = coordinator
@@ -49,9 +61,9 @@ class Hub:
             self._links.connect(rank, peer)
         self.decoder = Decoder(layout, self._links, observe, self._fail)
         self._combines = combines
-        self._limits: dict[type, int] = {Snapshot: snapshot_limit, Echo: MAX_ECHO_BYTES}
+        self._limits: dict[type, int] = {Snapshot: snapshot_limit, Echo: MAX_ECHO_BYTES, Journaled: MAX_BYTES}
         self._observe = observe
-        self._listener, self._registry = listener, registry
+        self._listener, self._registry, self._journal = listener, registry, journal
         #: Passed between this thread and the listener's, which may wait for the store.
         self._missed: frozenset[int] = frozenset()
         self._given_up: set[int] = set()
@@ -173,7 +185,9 @@ class Hub:
         try:
             for message, payload in self._links.peers[rank].link.receive(partial(self._target, rank)):
                 self._batching.message(now := time.monotonic())
-                if not isinstance(message, Chunk):
+                if isinstance(message, Journaled) and self._journal is not None:
+                    self._journal.keep_for(rank, message, payload)
+                elif not isinstance(message, Chunk):
                     self._coordinator.receive(rank, message, now, payload)
         except (EOFError, ProtocolError) as error:
             reason = (

@@ -7,17 +7,17 @@ import secrets
 import socket
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch.distributed as dist
 
 from ..net import handshake
-from ..net.agreement import gather
-from ..net.handshake import CONNECT_SECONDS, Listener, gloo_address, own_address
-from ..net.life import Life
+from ..net.agreement import gather, require_same
+from ..net.handshake import CONNECT_SECONDS, Listener, Purpose, Refused, Replaced, gloo_address, own_address
+from ..net.life import SECRET, Life, spans_launchers
 from ..net.link import Link
-from ..net.registry import UP, Registry
+from ..net.registry import UP, Advert, Noticeboard, Registry
 from ..protocol.allreduce.leader import first_guess
 from ..protocol.coordinator import Coordinator
 from ..protocol.messages import Bye, GradCodeError, Stop
@@ -86,22 +86,29 @@ class Network:
         self.sharing = 0
         self._hub: Hub | None = None
         self._segment: int | None = None
-        # The second is for names in the store, which anyone who can reach it may list.
-        self._token, self._name = gather([secrets.token_hex(16), secrets.token_hex(8)], group)[0]
-        self.registry = None
+        # The name is for the store, which anyone who can reach it may list.
+        own = [
+            secrets.token_hex(16),
+            secrets.token_hex(8),
+            {SECRET: "set" if life and life.secret else "not set"},
+        ]
+        (self._nonce, self._name, _), *_ = ranks = gather(own, group)
+        require_same([each[2] for each in ranks], "environment")
+        self._life, self._token, self.registry = life, self._nonce, None
         if life is not None:
-            life.keep_token(self._token)
+            self._token = life.keep_token(self._nonce)
             self.registry = Registry(self._token)
+        if is_new := life is not None and not life.is_first:
+            self._plan = plan._replace(hosts=[*plan.hosts[:rank], host_identity(), *plan.hosts[rank + 1 :]])
+        #: Whether a caller may come from a host that the job does not know yet.
+        self._is_open = life is not None and spans_launchers()
         store = self.registry.store if self.registry else store_of(group)
         self._clients = Clients(store) if self._fabric else None
-        #: How many processes this rank has had before, and the rank 0 that it was linked to last.
-        self._life = life.number if life else 0
-        self._hub_life = self._life if rank == 0 or not self._life else -1
-        participant = Participant(
-            rank, plan.placement, plan.backlog_slots, plan.policy.restarts, self._life > 0
-        )
+        #: How many processes came before the rank 0 that this rank was linked to last.
+        self._hub_life = (life.number if life and rank == 0 else -1) if is_new else 0
+        participant = Participant(rank, plan.placement, plan.backlog_slots, plan.policy.restarts, is_new)
         self._connection = Connection(participant, plan.policy.timeout)
-        self.endpoint = Endpoint(self._connection, self._connect(), plan.snapshot_limit, self._redial)
+        self.endpoint = Endpoint(self._connection, self._connect(is_new), plan.snapshot_limit, self._redial)
 
     def close(self, farewell: Bye, patience: float) -> Stop | None:
         """Rank 0 serves late ranks for up to `patience` seconds. Returns why training stopped, if it did."""
@@ -113,11 +120,11 @@ class Network:
             self._close_segment()
         return self._connection.participant.stopped if self._hub is None else self._hub.stopped
 
-    def _connect(self) -> Contact:
+    def _connect(self, is_new: bool) -> Contact:
         everyone = None
-        if self._life and self._rank:
+        if is_new and self._rank:
             return self._contact(self._await_rank_0(), None)
-        if self._life:
+        if is_new:
             listener: Listener[Peer] | None = self._listen()
             peer = self._dial(listener.address if listener else {})
         else:
@@ -155,6 +162,10 @@ class Network:
             outcome = {"value": action()}
         except NoAddressSpace as error:
             outcome = {"error": f"Rank {self._rank} could not start: {error}."}
+        except Refused:
+            outcome = {
+                "error": f"Rank {self._rank} has another {SECRET} than rank 0. Set the same on all hosts."
+            }
         except OSError as error:
             outcome = {"error": f"Rank {self._rank} could not {stage}: {error}. {_NETWORK_ADVICE}"}
         outcomes = gather(outcome, self._group)
@@ -164,12 +175,13 @@ class Network:
         return [each["value"] for each in outcomes]
 
     def _contact(self, peer: Peer, group: Group | None) -> Contact:
+        host = self._plan.hosts[self._rank]
         if self._fabric is None:
-            return Contact(StarRoute(self._layout, peer, self._connection), None, None)
+            return Contact(StarRoute(self._layout, peer, self._connection), None, None, host)
         relay = None if self._hub is None else self._hub.decoder.relay
         route = CollectiveRoute(self._layout, peer, self._connection, self._meeting(), group, relay)
         guess = first_guess(self._plan.placement, self._plan.policy, self._fabric)
-        return Contact(route, guess, None if group is None else group.number)
+        return Contact(route, guess, None if group is None else group.number, host)
 
     def _meeting(self) -> Meeting:
         """Each rank 0 numbers its groups anew."""
@@ -177,15 +189,18 @@ class Network:
         layout, plan, prefix = self._layout, self._plan, f"gradcode/{self._name}/{self._hub_life}"
         meeting = Meeting(self._clients, prefix, layout.device, None, max(30.0, 2 * plan.policy.timeout))
         if plan.route != "nccl":
-            return meeting._replace(address=gloo_address(plan.addresses) if self._spans_hosts else None)
+            return meeting._replace(address=self._outward(gloo_address))
         sums = dict.fromkeys((bucket.elements, bucket.wire_dtype) for bucket in layout.buckets)
         return meeting._replace(
             nccl=nccl_kind(self._group), sums=list(sums), broadcast_bytes=layout.buffer_bytes
         )
 
-    @property
-    def _spans_hosts(self) -> bool:
-        return len(set(self._plan.hosts)) > 1
+    def _outward(self, address: Callable[..., str | None]) -> str | None:
+        """For other hosts, if there are or may be any."""
+        spans_hosts = len(set(self._plan.hosts)) > 1
+        with contextlib.suppress(*() if spans_hosts else (OSError,)):
+            return address(others=self._plan.addresses) if spans_hosts or self._is_open else None
+        return None
 
     def _is_local(self, rank: int) -> bool:
         return sys.platform == "linux" and self._plan.hosts[rank] == self._plan.hosts[0]
@@ -203,14 +218,15 @@ class Network:
             contributions = Arena(slot, plan.placement.max_rounds, descriptor if shared else None)
             return Peer(Link(connection), contributions, decoded, shared), self._segment if shared else None
 
-        host = own_address(others=plan.addresses) if self._spans_hosts else "127.0.0.1"
-        return Listener(self._token, ranks, None if all(map(self._is_local, range(ranks))) else host, admit)
+        takes_tcp = self._is_open or not all(map(self._is_local, range(ranks)))
+        host = (self._outward(own_address) or "127.0.0.1") if takes_tcp else None
+        return Listener(self._token, ranks, host, admit, self._life)
 
     def _serve(self, listener: Listener[Peer]) -> None:
         assert self._observe is not None
-        plan, peers = self._plan, dict[int, Peer]()
+        plan, life, peers = self._plan, self._life, dict[int, Peer]()
         try:
-            while len(peers) < (1 if self._life else len(plan.hosts)):
+            while len(peers) < (1 if self._hub_life else len(plan.hosts)):
                 peers.update([listener.arrivals.get(timeout=CONNECT_SECONDS)])
         finally:
             if self.registry is None:
@@ -218,14 +234,17 @@ class Network:
                 self._close_segment()
         self.sharing = sum(each.shared for each in peers.values())
         coordinator = Coordinator(
-            plan.placement, plan.policy, plan.backlog_slots, self._fabric, self._life, time.monotonic()
+            plan.placement, plan.policy, plan.backlog_slots, self._fabric, self._hub_life, time.monotonic()
         )
-        returns = (None, None) if self.registry is None else (listener, self.registry)
+        returns = (None, None, None) if life is None else (listener, self.registry, life.journal)
         self._hub = Hub(
             coordinator, peers, self._layout, not self._fabric, plan.snapshot_limit, self._observe, *returns
         )
         if self.registry is not None:
-            self.registry.announce(self._life, listener.address)
+            self.registry.announce(self._hub_life, listener.address)
+        if life is not None and self.registry is not None and self._is_open:
+            advert = Advert(self._nonce if life.secret else None, listener.address, plan.policy.timeout)
+            Noticeboard(self.registry.store).post(advert)
 
     def _close_segment(self) -> None:
         if self._segment is not None:
@@ -238,7 +257,7 @@ class Network:
         slot, rounds, local = self._layout.slot, self._plan.placement.max_rounds, self._is_local(self._rank)
         segment = new_segment(slot, rounds) if local and self._fabric is None else None
         try:
-            with handshake.dial(address, local, self._token, self._rank, segment) as (connection, sums):
+            with self._call(address, Purpose.LINK, segment) as (connection, sums):
                 contributions = Arena(slot, rounds, None if sums is None else segment)
                 return Peer(
                     Link(connection),
@@ -253,6 +272,24 @@ class Network:
         finally:
             if segment is not None:
                 os.close(segment)
+
+    @contextlib.contextmanager
+    def _call(
+        self, address: dict[str, Any], purpose: Purpose, segment: int | None = None
+    ) -> Iterator[tuple[socket.socket, int | None]]:
+        life, rank = self._life, self._rank
+        tenant = life.tenant(rank) if life else 0
+        try:
+            with handshake.dial(
+                address, self._is_local(rank), self._token, purpose, rank, tenant, segment
+            ) as opened:
+                yield opened
+        except Replaced:
+            if life is not None:
+                life.set_obstacle("another host has taken its place")
+            raise GradCodeError(
+                f"Another host has taken the place of rank {rank}. This one can be shut down."
+            ) from None
 
     def _redial(self) -> Contact:
         if self._rank == 0 or self._is_cut_off():
@@ -274,7 +311,7 @@ class Network:
         while (reason := registry.ended()) is None:
             life, address = registry.listener()
             if life > self._hub_life:
-                with contextlib.suppress(OSError):
+                with contextlib.suppress(OSError, Refused):
                     peer, self._hub_life = self._dial(address), life
                     return peer
             if registry.given_up({0}):
@@ -293,8 +330,7 @@ class Network:
         """Whether the old rank 0 still answers, so that only this rank's link has broken."""
         assert self.registry is not None
         life, address = self.registry.listener()
-        with contextlib.suppress(OSError):
-            if life == self._hub_life:
-                self._dial(address).link.close()
-                return True
+        with contextlib.suppress(OSError, Refused), self._call(address, Purpose.PROBE) as (connection, _):
+            connection.close()
+            return life == self._hub_life
         return False

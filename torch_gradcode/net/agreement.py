@@ -25,7 +25,8 @@ def gather(value: Any, group: dist.ProcessGroup) -> list[Any]:
             "The ranks are in different collectives. Create the model and the loader in the same order on "
             "every rank."
         )
-    padded = torch.frombuffer(bytearray(own.ljust(longest)), dtype=torch.uint8).to(device)
+    # In a new host's replay of this, its own value may be longer than any was.
+    padded = torch.frombuffer(bytearray(own.ljust(longest)[:longest]), dtype=torch.uint8).to(device)
     received = [torch.empty_like(padded) for _ in ranks]
     dist.all_gather(received, padded, group)
     return [json.loads(each.cpu().numpy().tobytes()) for each in received]

@@ -1,4 +1,9 @@
-"""Opening a link to rank 0. A caller without the job's token gets nothing, and holds nobody up."""
+"""Opening a link to rank 0. A caller without the job's token gets nothing, and holds nobody up.
+
+1. The caller knocks with a nonce, and gets a challenge.
+2. It says who it is and what it wants, with a proof that it has the token.
+3. Rank 0 answers with a proof of its own. The token never crosses the wire.
+"""
 
 import contextlib
 import hmac
@@ -14,20 +19,45 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any, Generic, TypeVar
 
+from .life import Life
 from .link import keep_from_children
 
 _SIOCGIFADDR = 0x8915
-#: The token, and the caller's rank.
-GREETING = struct.Struct("<32sI")
-#: The answers to it.
-WELCOME, NO_ROOM = b"!", b"-"
+MAGIC = b"gradcode"
+#: The magic and a nonce; the purpose, the rank, its tenant and a proof; the verdict and a proof.
+KNOCK, GREETING, ANSWER = struct.Struct("<8s16s"), struct.Struct("<BII32s"), struct.Struct("<B32s")
+#: For a new host: its number as the rank's tenant, and the size of the journal that follows.
+_DEED = struct.Struct("<IQ")
 GREETING_SECONDS = 5.0
 CONNECT_SECONDS = 30.0
 SPARE_CALLERS = 64  # Beyond the ranks, so many may be silent at once. Then the oldest is hung up on.
 _LOOK_SECONDS = 0.25
 T = TypeVar("T")
+
+
+class Purpose(IntEnum):
+    LINK = 1
+    #: Only to hear whether rank 0 is there.
+    PROBE = 2
+    TAKE_PLACE = 3
+
+
+class _Verdict(IntEnum):
+    WELCOME = 1
+    REFUSED = 2
+    NO_ROOM = 3
+    REPLACED = 4
+
+
+class Refused(Exception):
+    """The two ends have different tokens."""
+
+
+class Replaced(Exception):
+    """A later host has proved that it has the caller's rank."""
 
 
 def own_address(environment: Mapping[str, str] = os.environ, others: Sequence[str] = ()) -> str:
@@ -98,6 +128,7 @@ def _route_to(name: str) -> str | None:
 class _Caller:
     deadline: float
     said: bytes = b""
+    challenge: bytes = field(default_factory=lambda: secrets.token_bytes(16))
     descriptors: list[int] = field(default_factory=list)
 
 
@@ -108,6 +139,7 @@ class Listener(Generic[T]):
         ranks: int,
         host: str | None,
         admit: Callable[[socket.socket, int | None], tuple[T, int | None]],
+        life: Life | None,
     ) -> None:
         """It takes calls from this host, and with `host` from others too.
 
@@ -118,7 +150,7 @@ class Listener(Generic[T]):
         self.on_look: Callable[[], None] = lambda: None
         #: What a rank needs to get here, besides the token.
         self.address: dict[str, Any] = {}
-        self._token, self._ranks, self._admit = token.encode(), ranks, admit
+        self._token, self._ranks, self._admit, self._life = token, ranks, admit, life
         self._callers: dict[socket.socket, _Caller] = {}
         self._selector = selectors.DefaultSelector()
         self._bell, self._ringer = socket.socketpair()
@@ -184,35 +216,60 @@ class Listener(Generic[T]):
         self._hear(connection)
 
     def _hear(self, connection: socket.socket) -> None:
-        caller = self._callers[connection]
+        caller, keeps = self._callers[connection], False
+        wanted = KNOCK.size + GREETING.size * (len(caller.said) >= KNOCK.size)
         try:
-            data, descriptors, _, _ = socket.recv_fds(connection, GREETING.size - len(caller.said), 1)
+            data, descriptors, _, _ = socket.recv_fds(connection, wanted - len(caller.said), 1)
+            caller.said += data
+            caller.descriptors += descriptors
+            if data and len(caller.descriptors) <= 1 and MAGIC.startswith(caller.said[: len(MAGIC)]):
+                if len(caller.said) == wanted == KNOCK.size:
+                    connection.send(caller.challenge)
+                if len(caller.said) < KNOCK.size + GREETING.size:
+                    return
+                keeps = self._answer(_tuned(connection), caller)
         except BlockingIOError:
             return
-        except OSError:
-            data, descriptors = b"", []
-        caller.said += data
-        caller.descriptors += descriptors
-        if data and len(caller.said) < GREETING.size and len(caller.descriptors) <= 1:
-            return
-        peer = None
-        if len(caller.said) == GREETING.size:
-            token, rank = GREETING.unpack(caller.said)
-            if hmac.compare_digest(token, self._token) and rank < self._ranks:
-                with contextlib.suppress(Exception):  # The caller sees the hang-up, and reports it.
-                    peer = self._welcome(connection, caller)
-        self._dismiss(connection, hang_up=peer is None)
-        if peer is not None:
-            self.arrivals.put((rank, peer))
+        except Exception:  # The caller sees the hang-up, and reports it.
+            pass
+        self._dismiss(connection, hang_up=not keeps)
 
-    def _welcome(self, connection: socket.socket, caller: _Caller) -> T:
-        try:
-            arrival, descriptor = self._admit(_tuned(connection), next(iter(caller.descriptors), None))
-        except MemoryError:
-            connection.send(NO_ROOM)
-            raise
-        _send(connection, WELCOME, descriptor)
-        return arrival
+    def _answer(self, connection: socket.socket, caller: _Caller) -> bool:
+        """True if the connection stays open."""
+        purpose, rank, tenant, proof = GREETING.unpack_from(caller.said, KNOCK.size)
+        exchange, life = caller.challenge + caller.said[: -len(proof)], self._life
+
+        def say(verdict: _Verdict, descriptor: int | None = None) -> None:
+            _send(
+                connection, ANSWER.pack(verdict, _proof(self._token, exchange + bytes([verdict]))), descriptor
+            )
+
+        may_move = purpose != Purpose.TAKE_PLACE or (life is not None and life.secret and rank)
+        if not (
+            hmac.compare_digest(proof, _proof(self._token, exchange)) and rank < self._ranks and may_move
+        ):
+            connection.send(ANSWER.pack(_Verdict.REFUSED, b""))
+        elif life is not None and purpose == Purpose.TAKE_PLACE:
+            life.set_tenant(rank, life.tenant(rank) + 1)
+            say(_Verdict.WELCOME)
+            threading.Thread(
+                target=_hand_over, args=(connection, life, rank, life.tenant(rank)), daemon=True
+            ).start()
+            return True
+        elif life is not None and tenant < life.tenant(rank):
+            say(_Verdict.REPLACED)
+        elif purpose == Purpose.PROBE:
+            say(_Verdict.WELCOME)
+        else:
+            try:
+                arrival, descriptor = self._admit(connection, next(iter(caller.descriptors), None))
+            except MemoryError:
+                say(_Verdict.NO_ROOM)
+                return False
+            say(_Verdict.WELCOME, descriptor)
+            self.arrivals.put((rank, arrival))
+            return True
+        return False
 
     def _dismiss(self, connection: socket.socket, hang_up: bool = True) -> None:
         self._selector.unregister(connection)
@@ -222,9 +279,29 @@ class Listener(Generic[T]):
             connection.close()
 
 
+def _hand_over(connection: socket.socket, life: Life, rank: int, tenant: int) -> None:
+    with connection, contextlib.suppress(OSError):
+        connection.settimeout(CONNECT_SECONDS)
+        journal = life.journal.archive_for(rank)
+        connection.sendall(_DEED.pack(tenant, len(journal)) + journal)
+
+
+def take_place(address: dict[str, Any], token: str, rank: int) -> tuple[int, bytes]:
+    """From now on, the rank's earlier hosts are turned away. Gives this one's number, and the journal."""
+    with dial(address, False, token, Purpose.TAKE_PLACE, rank) as (connection, _), connection:
+        tenant, size = _DEED.unpack(_receive(connection, _DEED.size))
+        return tenant, _receive(connection, size)
+
+
 @contextlib.contextmanager
 def dial(
-    address: dict[str, Any], local: bool, token: str, rank: int, descriptor: int | None
+    address: dict[str, Any],
+    local: bool,
+    token: str,
+    purpose: Purpose,
+    rank: int,
+    tenant: int = 0,
+    descriptor: int | None = None,
 ) -> Iterator[tuple[socket.socket, int | None]]:
     """Gives the socket, and any descriptor that came back. Raises OSError if rank 0 is not there."""
     with contextlib.ExitStack() as descriptors, contextlib.ExitStack() as on_failure:
@@ -236,16 +313,33 @@ def dial(
             connection = on_failure.enter_context(
                 socket.create_connection(tuple(address["tcp"]), CONNECT_SECONDS)
             )
-        _send(_tuned(connection), GREETING.pack(token.encode(), rank), descriptor)
-        answer, passed, _, _ = socket.recv_fds(connection, 1, 1)
+        _tuned(connection).sendall(knock := KNOCK.pack(MAGIC, secrets.token_bytes(16)))
+        facts = GREETING.pack(purpose, rank, tenant, b"")[:-32]
+        exchange = _receive(connection, 16) + knock + facts
+        _send(connection, facts + _proof(token, exchange), descriptor)
+        first, passed, _, _ = socket.recv_fds(connection, 1, 1)
         for each in passed:
             descriptors.callback(os.close, each)
-        if answer == NO_ROOM:
-            raise MemoryError
-        if answer != WELCOME:
-            raise ConnectionError("rank 0 hung up")
+        verdict, proof = ANSWER.unpack(first + _receive(connection, ANSWER.size - len(first)))
+        if not hmac.compare_digest(proof, _proof(token, exchange + bytes([verdict]))):
+            raise Refused
+        if verdict != _Verdict.WELCOME:
+            raise Replaced if verdict == _Verdict.REPLACED else MemoryError
         yield connection, next(iter(passed), None)
         on_failure.pop_all()
+
+
+def _proof(token: str, exchange: bytes) -> bytes:
+    return hmac.digest(token.encode(), exchange, "sha256")
+
+
+def _receive(connection: socket.socket, size: int) -> bytes:
+    data = bytearray()
+    while len(data) < size:
+        if not (piece := connection.recv(min(size - len(data), 1 << 20))):
+            raise ConnectionError("rank 0 hung up")
+        data += piece
+    return bytes(data)
 
 
 def _send(connection: socket.socket, data: bytes, descriptor: int | None) -> None:

@@ -7,7 +7,7 @@ import json
 import os
 from collections.abc import Collection, Iterator
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch.distributed as dist
 
@@ -68,6 +68,37 @@ class Registry:
         with _reachable():
             key = f"{self.prefix}/{key}"
             return self.store.get(key).decode() if self.store.check([key]) else None
+
+
+class Advert(NamedTuple):
+    """What a new host needs to find a running job. Nothing in it is secret, or can evict a rank."""
+
+    #: With the secret, it gives the token. None if the job has no secret.
+    nonce: str | None
+    address: dict[str, Any]
+    timeout: float
+
+
+class Noticeboard:
+    _KEY = "gradcode/job"
+
+    def __init__(self, store: dist.Store | None = None) -> None:
+        with _reachable():
+            # As init_process_group would, this waits for a rank 0 that starts late.
+            self._store = store or launcher_store(dist.constants.default_pg_timeout)
+
+    def read(self) -> Advert | None:
+        with _reachable():
+            text = self._store.get(self._KEY) if self._store.check([self._KEY]) else None
+        return Advert(*json.loads(text)) if text else None
+
+    def post(self, advert: Advert) -> None:
+        with _reachable():
+            self._store.set(self._KEY, json.dumps(advert))
+
+    def clear(self) -> None:
+        with _reachable():
+            self._store.set(self._KEY, "")
 
 
 def launcher_store(timeout: timedelta) -> dist.Store:

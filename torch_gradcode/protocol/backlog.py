@@ -185,7 +185,11 @@ class Backlog:
         if not fetching or (self._kept is None and self.donor in roster.live - roster.detached):
             return
         # Only with restarts can a donor that has passed its loop's end still be asked.
-        if self._kept is None and self._restarts and self.bring_forward(roster.detached.intersection(fetching)):
+        if (
+            self._kept is None
+            and self._restarts
+            and self.bring_forward(roster.detached.intersection(fetching))
+        ):
             return
         for rank in fetching:
             roster[rank].fetches_at, roster[rank].fetched_at = -1, roster.step

@@ -12,7 +12,6 @@ from .messages import (
     Answer,
     Applied,
     Awaited,
-    Leaving,
     Bye,
     Call,
     Checksum,
@@ -27,6 +26,7 @@ from .messages import (
     KeepWaiting,
     Kind,
     Leave,
+    Leaving,
     Lockstep,
     Message,
     Overflow,
@@ -318,7 +318,7 @@ class Coordinator:
             if rank in roster.sidelined:
                 self._withheld.add(rank)
                 return
-        if result.samples and not self._reminded:
+        if not self._reminded:
             self._remind_at, self._reminded = now + AWAITED_SECONDS, True
         self._open.add(rank, result, now)
 
@@ -352,7 +352,9 @@ class Coordinator:
         if any(rank in each.results for rank in unreachable for each in step.rounds):
             self._start_over(step, now)
             return True
-        for rank in sorted(self._withheld.difference(unreachable, roster.sidelined)) if self._withheld else ():
+        for rank in (
+            sorted(self._withheld.difference(unreachable, roster.sidelined)) if self._withheld else ()
+        ):
             self._withheld.remove(rank)
             step.add(rank, self._reports[rank][0], now)
         if self._verdict is not None:
@@ -398,7 +400,8 @@ class Coordinator:
         roster = self.roster
         for reach in (Reach.WAITING, Reach.DISTANT) if roster.sidelined else ():
             ranks, spared = roster.having(reach), roster.having(reach) | roster.having(Reach.DISTANT)
-            if ranks and (step.first.own or roster.lockstep or not step.can_spare(spared)):
+            needed = step.first.own or roster.lockstep or (self.policy.strict and step.hopeless())
+            if ranks and (needed or not step.can_spare(spared)):
                 for rank in sorted(ranks):
                     roster.move(rank, Event.REACHED)
 

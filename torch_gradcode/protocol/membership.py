@@ -59,7 +59,9 @@ class Membership:
         returns = self._policy.restarts and failed and not roster.lockstep and self.stopped is None
         self.take_out(rank, Event.DIED if returns else Event.LEFT, reason, now)
         if roster[rank].presence is Presence.VACANT:
-            self.tell(f"Rank {rank} has left with its host. Training goes on without it from step {roster.step}.")
+            self.tell(
+                f"Rank {rank} has left with its host. Training goes on without it from step {roster.step}."
+            )
             return
         if returns:
             self.tell(

@@ -15,7 +15,6 @@ from .messages import (
     Answer,
     Applied,
     Awaited,
-    Leaving,
     Bye,
     Call,
     Chunk,
@@ -33,6 +32,7 @@ from .messages import (
     Hello,
     Join,
     Leave,
+    Leaving,
     Lockstep,
     Message,
     Moment,
@@ -155,7 +155,8 @@ class Participant:
         #: The call that it waits in.
         self._call: Call | None = None
 
-        #: The last step that others have finished first, and since when it has been at the same work meanwhile.
+        #: The last step that others have finished first, and since when it has been at the same work
+        #: meanwhile.
         self._awaited = -1
         self._busy: tuple[object, float] = (None, 0.0)
         self._longest_task: float | None = None
@@ -522,7 +523,15 @@ class Participant:
             self._busy = (watched, now)
         if watched is None or now < self._busy[1] + (EVICTED_SECONDS if evicted else limit):
             return None
-        return "was evicted" if evicted else f"hangs in a pass of step {self.step}, {limit:.3g} s behind its peers"
+        return (
+            "was evicted"
+            if evicted
+            else f"hangs in a pass of step {self.step}, {limit:.3g} s behind its peers"
+        )
+
+    @property
+    def has_reported(self) -> bool:
+        return self._longest_task is not None
 
     def give_notice(self) -> None:
         if not self._leaving:
@@ -532,12 +541,16 @@ class Participant:
     @property
     def should_leave(self) -> bool:
         """Before a step: whether it has given notice, and nobody counts on it any more."""
-        counted = self.tasks.placement.on_demand and not (self.decided or self.rank in self.tasks.allotment.out)
+        counted = self.tasks.placement.on_demand and not (
+            self.decided or self.rank in self.tasks.allotment.out
+        )
         return self._leaving and (self.is_new or not counted)
 
     # Links to rank 0.
 
-    def linked(self, guess: Guess | None, group: int | None, host: str = "") -> tuple[Result, Contribution | None] | None:
+    def linked(
+        self, guess: Guess | None, group: int | None, host: str = ""
+    ) -> tuple[Result, Contribution | None] | None:
         """With a `guess`, the ranks all-reduce: in `group`, or else in one that rank 0 will order.
 
         A new rank 0 is told all that the last one knew of this rank. Gives the report to offer it again.
@@ -553,7 +566,9 @@ class Participant:
                 self._detach()
             for decision in self._recalled:
                 self.send(decision)
-            self.send(Hello(self.step, stale, self.attendance.down, self.tasks.allotment, self.tasks.dealt, host))
+            self.send(
+                Hello(self.step, stale, self.attendance.down, self.tasks.allotment, self.tasks.dealt, host)
+            )
         for call in self.attendance.calls.values():
             self.send(call._replace(answered=call.group in self.attendance.answers))
         if self._fetching:

@@ -97,10 +97,12 @@ class RollCall:
                 self._actions.append(Send(self._waiting.pop(call), answer))
             for rank in roster.settled.intersection(awaited):
                 if (applied := roster[rank].applied) < roster.step - 1:
-                    self._lagging[rank] = before[rank] if before.get(rank, (None,))[0] == applied else (applied, now)
+                    self._lagging[rank] = (
+                        before[rank] if before.get(rank, (None,))[0] == applied else (applied, now)
+                    )
 
     def stuck(self, since: float) -> set[int]:
-        """Ranks that have held up a call for so long, without applying any of the steps that they have left."""
+        """Ranks that have held up a call since then, without applying any of their remaining steps."""
         return {rank for rank, (_, time) in self._lagging.items() if time <= since} & self._roster.settled
 
     @property

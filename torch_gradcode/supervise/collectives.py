@@ -25,6 +25,7 @@ import torch.distributed as dist
 
 from ..exchange.device import nap
 from ..net import agreement
+from ..net.journal import MAX_BYTES
 from ..net.life import Life
 from ..protocol.messages import Answer, Call, GradCodeError
 from ..protocol.ranks import named
@@ -32,8 +33,8 @@ from ..torch_internals import patching, restarts
 from ..torch_internals.groups import backend_of, devices_of, nccl_kind, timeout_of
 from ..torch_internals.names import RESTARTS, lacking
 from ..torch_internals.tensors import tree_leaves
+from ..training import snapshot
 from .groups import BEYOND_REACH, DYING_SECONDS, Groups
-from .journal import Journal
 
 if TYPE_CHECKING:
     from ..training.supervision import Supervision
@@ -88,10 +89,10 @@ class Invocation:
 
 class Collectives:
     def __init__(self, life: Life) -> None:
-        self.groups = Groups(restarted=life.number > 0)
+        self.groups = Groups(restarted=not life.is_first)
         life.on_death = self.groups.close_off
-        self._restarted = life.number > 0
-        self._journal = Journal(life.folder)
+        self._restarted = not life.is_first
+        self._journal = life.journal
         self._sites: Counter[str] = Counter()
         self._warned = False
 
@@ -136,13 +137,23 @@ class Collectives:
         if (work := call.run_as_ever()) is not None:
             work.wait()
         if not call.is_barrier:
-            self._journal.write(key, call.results)
+            self._keep(key, call)
         return work
+
+    def _keep(self, key: str, call: Invocation) -> None:
+        if (
+            all(each.layout == torch.strided for each in call.results)
+            and sum(each.nbytes for each in call.results) < MAX_BYTES
+        ):
+            same_on_all = call.name.replace("_", "").startswith(("allreduce", "allgather", "broadcast"))
+            is_common = same_on_all and 0 in dist.get_process_group_ranks(call.group)
+            self._journal.write(key, snapshot.pack(call.results), is_common)
 
     def _replay(self, call: Invocation, key: str | None) -> Any:
         if call.is_barrier:
             return call.completed()
-        kept = None if key is None else self._journal.read(key)
+        blob = None if key is None else self._journal.read(key)
+        kept = None if blob is None else snapshot.unpack(blob)
         fits = kept is not None and _forms(kept) == _forms(call.results)
         # The source of a broadcast has its own value, such as a name of another length than last time.
         is_source = call.name == "broadcast" and call.args[1].rootRank == call.group.rank()
@@ -162,7 +173,9 @@ class Collectives:
         members = None if whole else tuple(dist.get_process_group_ranks(group))
         patience = timeout_of(group) or 0.0
         while True:
-            answer = job.roll_call(Call(group.group_name, number, members, patient), patience)
+            answer = job.roll_call(
+                Call(group.group_name, number, members, patient, not call.is_barrier), patience
+            )
             if call.is_barrier:
                 if call.device.type == "cuda" and torch.cuda.is_initialized():
                     torch.cuda.current_stream().synchronize()  # As NCCL's does.
@@ -174,7 +187,7 @@ class Collectives:
             with contextlib.suppress(_NotBegun):
                 work = self._run(call, job, answer)
                 if patient:
-                    self._journal.write(key, call.results)
+                    self._keep(key, call)
                 return work
 
     def _run(self, call: Invocation, job: "Supervision", answer: Answer) -> Any:

@@ -3,9 +3,12 @@
 import argparse
 import contextlib
 import ctypes
+import math
 import os
+import re
 import select
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -13,11 +16,15 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..net.life import Life
+from ..net.life import SECRET, Life, spans_launchers
+from .worker import SHOW_STACKS
 
 TRIES = 5
 FIRST_BACK_OFF, MAX_BACK_OFF = 0.5, 30.0  # Seconds before the second try. They double for each further one.
 SETTLED_SECONDS = 30.0  # After so much training, a worker's earlier deaths are forgotten.
+LEAVING_SECONDS = 5.0  # After SIGTERM, for a worker to finish the step that counts on it.
+LOOK_SECONDS = 0.25
+SHORTEST_SECRET = 16
 _ENDING = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")
 _PR_SET_PDEATHSIG = 1
 _PASSED_ON = ("SIGUSR1", "SIGUSR2")
@@ -26,13 +33,19 @@ _PASSED_ON = ("SIGUSR1", "SIGUSR2")
 def main(arguments: Sequence[str]) -> int:
     parser = argparse.ArgumentParser(
         "torchrun ... -m torch_gradcode.supervise",
-        description="Run a training script, and restart a worker that dies while the others train on.",
+        description="Run a training script, and restart a dead or hung worker while the others train on.",
     )
     parser.add_argument(
         "--tries",
         type=int,
         default=TRIES,
         help=f"restarts in a row after which a worker is given up (default {TRIES})",
+    )
+    parser.add_argument(
+        "--hung-after",
+        type=float,
+        metavar="SECONDS",
+        help="kill a worker that is silent, or holds up a pass, for so long (default: the state's timeout)",
     )
     parser.add_argument("-m", "--module", action="store_true", help="the script is a module, as in python -m")
     parser.add_argument("script")
@@ -44,34 +57,55 @@ def main(arguments: Sequence[str]) -> int:
         parser.error(f"{missing[0]} is not set. Launch this with torchrun, as in the usage above.")
     if given.tries < 0:
         parser.error(f"--tries {given.tries} is not valid: use 0 or more.")
+    if given.hung_after is not None and not 1 <= given.hung_after < math.inf:
+        parser.error(
+            f"--hung-after {given.hung_after:g} is not valid: use 1 or more seconds, well above a pass's "
+            f"time."
+        )
+    if len(os.environ.get(SECRET, "x" * SHORTEST_SECRET)) < SHORTEST_SECRET:
+        parser.error(
+            f"{SECRET} has under {SHORTEST_SECRET} characters. Make one with `openssl rand -hex 16`."
+        )
     if not given.module and not os.path.exists(given.script):
         parser.error(
             f"there is no file {given.script!r}. Give the script's path, or -m with a module's name."
         )
     command = ["module" if given.module else "path", given.script, *given.arguments]
+    if os.environ["RANK"] == "0" and spans_launchers() and (backend := _rendezvous_backend()) != "static":
+        print(
+            f"gradcode: with --rdzv-backend={backend}, torchrun restarts all workers when a host leaves or "
+            f"comes. To "
+            "replace only that host, launch with --nnodes=N --node-rank=I --master-addr=HOST "
+            "--master-port=PORT.",
+            file=sys.stderr,
+        )
     with tempfile.TemporaryDirectory(prefix="gradcode-") as folder:
-        return Supervisor(Path(folder), command, given.tries).run()
+        return Supervisor(Path(folder), command, given.tries, given.hung_after).run()
 
 
 class Supervisor:
-    def __init__(self, folder: Path, command: list[str], tries: int) -> None:
+    def __init__(self, folder: Path, command: list[str], tries: int, hung_after: float | None = None) -> None:
         self._folder = folder
         self._command = command
-        self._tries = tries
+        self._tries, self._hung_after = tries, hung_after
         self._rank = int(os.environ["RANK"])
         self._worker: int | None = None
         self._ended_by: int | None = None
+        self._life = Life(folder, 0, hung_after)
+        #: When a SIGTERM that was held back is passed on.
+        self._terminate_at = math.inf
 
     def run(self) -> int:
         self._bell, ringer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         signal.set_wakeup_fd(ringer, warn_on_full_buffer=False)
         for name in (*_ENDING, *_PASSED_ON):
             signal.signal(signal.Signals[name], self._pass_on)
+        signal.signal(signal.SIGCHLD, lambda *_: None)  # It only rings the bell.
         if "TORCHELASTIC_RUN_ID" in os.environ:
             # A torchrun that is killed takes the store with it, and would leave this process behind.
             ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGTERM))
         self._store = _host_store() if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True" else None
-        life, tries = Life(self._folder, 0), 0
+        life, tries = self._life, 0
         while (code := self._live(life)) and self._ended_by is None:
             how = f"was killed by {_signal_name(-code)}" if code < 0 else f"exited with code {code}"
             if (obstacle := life.obstacle) is not None:
@@ -88,7 +122,7 @@ class Supervisor:
             self._say(f"{how}. Restart {tries} of {self._tries} follows{f' in {pause:g} s' * bool(pause)}.")
             if not self._sleep(pause):
                 break
-            life = Life(self._folder, life.number + 1)
+            life = self._life = Life(self._folder, life.number + 1, self._hung_after)
         return 128 - code if code < 0 else code
 
     def _live(self, life: Life) -> int:
@@ -99,18 +133,43 @@ class Supervisor:
             os.close(tether)
             if self._ended_by is not None:
                 self._signal(self._ended_by)
-            # Not reaped yet, so that the number of its process group cannot go to another.
-            os.waitid(os.P_PID, self._worker, os.WEXITED | os.WNOWAIT)
+            self._watch(life, self._worker)
             self._signal(signal.SIGKILL)
             worker, self._worker = self._worker, None
             return os.waitstatus_to_exitcode(os.waitpid(worker, 0)[1])
         finally:
             os.close(held)
 
+    def _watch(self, life: Life, worker: int) -> None:
+        """Until it has ended or hangs. It is not reaped, so that its group's number cannot go to another."""
+        pulse, silent = None, 0.0
+        while os.waitid(os.P_PID, worker, os.WEXITED | os.WNOWAIT | os.WNOHANG) is None:
+            if select.select([self._bell], [], [], LOOK_SECONDS)[0]:
+                os.read(self._bell, 4096)
+            else:
+                silent += (
+                    LOOK_SECONDS  # Counting looks leaves out any time in which the whole host stood still.
+                )
+            if pulse != (pulse := life.pulse):
+                silent = 0.0
+            how = f"has answered nothing for {pulse[1]:g} s" if pulse and silent > pulse[1] else life.plea
+            if self._ended_by is None and how and life.obstacle is None:
+                self._say(f"on {socket.gethostname()} {how}, and is killed.\n{_stacks(life, worker)}")
+                return
+            if self._terminate_at < math.inf and (how or time.monotonic() >= self._terminate_at):
+                self._terminate_at = math.inf
+                self._signal(signal.SIGTERM)
+
     def _start(self, life: Life, tether: int) -> int:
         """The worker leads a process group, which ends when the other end of `tether` closes."""
         os.set_inheritable(tether, True)
-        own = [f"{__package__}.worker", str(life.folder), str(life.number), str(tether)]
+        own = [
+            f"{__package__}.worker",
+            str(life.folder),
+            str(life.number),
+            str(life.hung_after or 0),
+            str(tether),
+        ]
         options = subprocess._args_from_interpreter_flags()  # type: ignore[attr-defined]
         command = [sys.executable, *options, "-u", "-m", *own, *self._command]
         return os.posix_spawn(sys.executable, command, os.environ, setpgroup=0)
@@ -141,8 +200,18 @@ class Supervisor:
 
     def _pass_on(self, number: int, _: object) -> None:
         if signal.Signals(number).name in _ENDING:
-            self._ended_by = number
-            self._signal(number)
+            first, self._ended_by, life = self._ended_by is None, number, self._life
+            if (
+                first
+                and number == signal.SIGTERM
+                and self._rank
+                and life.training_since
+                and not life.obstacle
+            ):
+                life.ask_to_leave()  # The rest of the job may go on.
+                self._terminate_at = time.monotonic() + LEAVING_SECONDS
+            else:
+                self._signal(number)
             self._signal(signal.SIGCONT)  # A frozen worker must end too.
         elif self._worker is not None:
             os.kill(self._worker, number)
@@ -154,6 +223,37 @@ class Supervisor:
 
     def _say(self, text: str) -> None:
         print(f"gradcode: the worker of rank {self._rank} {text}", file=sys.stderr, flush=True)
+
+
+def _stacks(life: Life, worker: int) -> str:
+    """Of the worker and then of its children, as a hang in loading lies in a DataLoader's process."""
+    children = [child for path in Path(f"/proc/{worker}/task").glob("*/children") for child in _words(path)]
+    found = []
+    for process in [worker, *map(int, children[:8])]:
+        with contextlib.suppress(OSError):
+            os.truncate(life.stacks, 0)
+            os.kill(process, SHOW_STACKS)
+            os.kill(process, signal.SIGCONT)
+            text, deadline = "", time.monotonic() + (2.0 if process == worker else 0.2)
+            while (text != (text := life.stacks.read_text()) or not text) and time.monotonic() < deadline:
+                time.sleep(0.03)
+            found += [
+                f"{'Its' if process == worker else f'Its child {process} has these'} threads:\n{text}"
+            ] * bool(text)
+    return "\n".join(found).rstrip() or "It could not show its threads."
+
+
+def _words(path: Path) -> list[str]:
+    with contextlib.suppress(OSError):
+        return path.read_text(errors="replace").replace("\0", " ").split()
+    return []
+
+
+def _rendezvous_backend() -> str:
+    """torchrun tells its workers nothing of that, so this reads its command line."""
+    own = " ".join(_words(Path(f"/proc/{os.getppid()}/cmdline"))).partition(str(__package__))[0]
+    given = re.search(r"--rdzv[-_]backend[= ](\S+)", own)
+    return given[1] if given else os.environ.get("PET_RDZV_BACKEND", "static")
 
 
 def _signal_name(number: int) -> str:

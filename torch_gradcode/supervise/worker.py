@@ -1,5 +1,6 @@
 """Runs the user's script in a supervised process."""
 
+import faulthandler
 import fcntl
 import importlib.util
 import os
@@ -13,14 +14,16 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from ..net import life as transport_life
-from ..net.life import Life
+from ..net import life as lives
+from ..net.life import SECRET, Life, spans_launchers
+from ..protocol.messages import GradCodeError
 
 EXIT_SECONDS = 20  # A failed process may hang in a destructor that waits for the others.
+SHOW_STACKS = getattr(signal, "SIGRTMIN", 0) + 7
 
 
 def main(arguments: Sequence[str]) -> None:
-    folder, number, tether, kind, script, *rest = arguments
+    folder, number, hung_after, tether, kind, script, *rest = arguments
     tie(int(tether))
     sys.argv = [script, *rest]
 
@@ -31,7 +34,7 @@ def main(arguments: Sequence[str]) -> None:
             sys.path[0] = os.path.dirname(os.path.realpath(script))
             runpy.run_path(script, run_name="__main__")
 
-    run(Life(Path(folder), int(number)), run_script)
+    run(Life(Path(folder), int(number), float(hung_after) or None), run_script)
 
 
 def tie(tether: int) -> None:
@@ -44,7 +47,9 @@ def tie(tether: int) -> None:
 
 
 def run(life: Life, script: Callable[[], object]) -> None:
-    transport_life.current = life
+    lives.current = life
+    life.secret = os.environ.pop(SECRET, None)  # Or a script that logs its environment would show it.
+    faulthandler.register(SHOW_STACKS, os.open(life.stacks, os.O_WRONLY | os.O_CREAT | os.O_APPEND))
     try:
         _after_import("torch", lambda: _prepare(life))
         try:
@@ -67,10 +72,16 @@ def run(life: Life, script: Callable[[], object]) -> None:
 
 
 def _prepare(life: Life) -> None:
-    from . import collectives
+    from . import collectives, replacement
 
+    if life.is_first and spans_launchers():
+        try:
+            replacement.join_running_job(life)
+        except GradCodeError as error:
+            life.set_obstacle(str(error).rstrip("."))
+            sys.exit(1)
     collectives.install(life)
-    if life.number and not _go_down(life):
+    if not (life.is_first or _go_down(life)):
         sys.exit(1)
 
 
@@ -79,7 +90,6 @@ def _go_down(life: Life) -> bool:
     if life.token is None or life.obstacle is not None:
         return False
     from ..net.registry import DOWN, Registry
-    from ..protocol.messages import GradCodeError
 
     try:
         registry = Registry(life.token)

@@ -2,8 +2,10 @@
 
 import contextlib
 import json
+import sys
 import threading
 import time
+import traceback
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -33,6 +35,7 @@ _NOTED_METHODS = {
 }
 # Without it, a pass that talks to other ranks would go unnoticed.
 find("torch._C._distributed_c10d:Backend._get_sequence_number_for_group")
+_COMPILERS = ("_dynamo/convert_frame.py", "_inductor/compile_fx.py")
 _profiling = find("torch._C._autograd:_profiler_enabled")
 _notes: deque[dict[str, Any]] = deque(maxlen=2000)
 
@@ -142,6 +145,12 @@ def _note(
         }
     )
     return work
+
+
+def is_compiling() -> bool:
+    """Whether any thread is in torch.compile's compiler. `torch.compiler.is_compiling` means tracing."""
+    stacks = (traceback.walk_stack(frame) for frame in sys._current_frames().values())
+    return any(frame.f_code.co_filename.endswith(_COMPILERS) for stack in stacks for frame, _ in stack)
 
 
 @contextlib.contextmanager

@@ -12,7 +12,6 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ..exchange.device import mark
 from ..exchange.network import Network, Plan
 from ..monitor import Monitor
 from ..net.agreement import gather
@@ -247,9 +246,8 @@ class Job:
         self._just_packed = buffers.data is not None and not self.participant.in_lockstep
         # Copied behind the computation, so that the one wait below serves them all.
         recorded = _Recorded(tally) if offers else None
-        if (computed := mark(layout.device)) is not None:
-            # A task takes as long as the GPU needs. Waiting also keeps a late host from queueing without end.
-            computed.synchronize()
+        # A task takes as long as the GPU needs. Waiting also keeps a late host from queueing without end.
+        self.stopwatch.await_device()
         (seconds, waited), samples = self.stopwatch.read(), sum(each.samples for each in tally.passes)
         if 0 < samples < planned:
             seconds, samples = seconds * planned / samples, planned

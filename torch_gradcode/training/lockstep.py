@@ -120,6 +120,8 @@ class Stopwatch:
         self._collectives = collectives
         self._count = 0
         self._since = self._waited = 0.0
+        #: Stands for the wait for data or for the device that is going on.
+        self.wait: object = None
 
     def restart(self) -> None:
         self._since, self._waited, self._count = time.monotonic(), 0.0, self._collectives.count()
@@ -131,13 +133,19 @@ class Stopwatch:
     @contextlib.contextmanager
     def data_wait(self, for_workers: bool) -> Iterator[None]:
         """Without workers, loading is part of the rank's own work."""
-        began = time.monotonic()
+        began, self.wait = time.monotonic(), object()
         try:
             yield
         finally:
-            seconds = time.monotonic() - began
+            seconds, self.wait = time.monotonic() - began, None
             self._waited += seconds
             self._since += seconds * for_workers
+
+    def await_device(self) -> None:
+        if (through := mark(self._device)) is not None:
+            self.wait = through
+            through.synchronize()
+            self.wait = None
 
     def skip_collectives(self) -> None:
         """If the script has called one, the time so far was mostly the slowest rank's."""

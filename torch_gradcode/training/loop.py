@@ -60,8 +60,8 @@ class Loop(ABC):
         self._bit_sums: torch.Tensor | None = None
 
     @property
-    def in_pass(self) -> bool:
-        return self._pass is not None
+    def pass_in_hand(self) -> Pass | None:
+        return self._pass
 
     @property
     def discarded(self) -> bool:

@@ -1,7 +1,11 @@
-"""A job's dealings with its supervisor: whether a death can be mended, and the end."""
+"""A job's dealings with its supervisor: whether a death can be mended, hangs, leaving, and the end."""
 
 import contextlib
+import itertools
 import logging
+import signal
+import threading
+import time
 from typing import Protocol
 
 import torch.distributed as dist
@@ -11,12 +15,14 @@ from ..net.life import Life
 from ..net.registry import GONE, UP
 from ..protocol.messages import CLOSING, Answer, Call, GradCodeError, Stop
 from ..torch_internals import restarts
+from ..torch_internals.operations import is_compiling
 from .job import Job
 from .plain_loop import PlainLoop
 from .step_loop import StepLoop
 
 logger = logging.getLogger("torch_gradcode")
 
+BEAT_SECONDS = 0.25
 _UNTRACKED = "the script has not called state.track(optimizer, ...), so no rank could give another its state"
 _NO_LOADER = "the script takes no batches from a CodedLoader, whose place a new process needs"
 _LOCKSTEP = "the passes talk to other ranks, and a new process cannot join a collective that has begun"
@@ -34,7 +40,7 @@ def life_for(group: dist.ProcessGroup) -> Life | None:
     life = lives.current
     if life is None or (active is None and group.size() == dist.get_world_size()):
         return life
-    if life.number:
+    if not life.is_first:
         raise GradCodeError(f"A restarted worker cannot return, as {_SEVERAL_JOBS}.")
     if active is None:
         life.set_obstacle(_SEVERAL_JOBS)
@@ -64,11 +70,16 @@ class Supervision:
         self._trains = False
         job.on_step = self._on_step
         self.connection.on_death.append(life.on_death)
+        #: Once the host is being taken away: whether the script leaves SIGTERM to us.
+        self._may_exit = False
+        if life.secret and job.rank:
+            life.journal.mirror = self.connection.send
+        threading.Thread(target=self._watch, name="gradcode-watchdog", daemon=True).start()
 
     def is_part_of_pass(self, barrier: bool) -> bool:
         """Whether a collective called now belongs to a pass. In the plain loop, all reach a barrier."""
         loop = self.loops.loop()
-        return loop.in_pass and (isinstance(loop, StepLoop) or not barrier)
+        return loop.pass_in_hand is not None and (isinstance(loop, StepLoop) or not barrier)
 
     def obstruct(self, obstacle: str) -> None:
         self._fixed_obstacle = obstacle
@@ -96,6 +107,8 @@ class Supervision:
         self._life.set_obstacle("training had ended")
         with contextlib.suppress(GradCodeError):
             self.registry.mark(GONE)
+            if self._job.rank == 0:
+                self.registry.end("training has ended")
 
     def failed(self, failure: BaseException) -> None:
         script = self.script
@@ -119,17 +132,50 @@ class Supervision:
 
     def _on_step(self) -> None:
         script, participant = self.script, self._job.participant
+        if self._may_exit and participant.should_leave:
+            raise SystemExit(128 + signal.SIGTERM)
         if script.is_new:
             return
         if not self._trains:
             self._trains = True
-            if self._life.number:
+            if not self._life.is_first:
                 self.registry.mark(UP)
-            self._life.begin_training()
+            self._life.begin_training(time.time())
         has_loader = bool(script.itinerary.visits)
         missing = _UNTRACKED if not participant.tracked else _NO_LOADER if not has_loader else None
         if missing is None or participant.started:  # Before that, this may be only a look at a batch.
             self._set_obstacle(self._fixed_obstacle or (_LOCKSTEP if participant.talked else missing))
+
+    def _watch(self) -> None:
+        """Beat for the supervisor, and tell it what this process can see for itself."""
+        life, job, participant, link = self._life, self._job, self._job.participant, None
+        limit, noticed = life.hung_after or job.policy.timeout, False
+        for count in itertools.count():
+            life.beat(count, limit if participant.has_reported else max(limit, job.policy.timeout))
+            time.sleep(BEAT_SECONDS)
+            if self.last_answer is not None or not threading.main_thread().is_alive():
+                break
+            if link is not self.connection.link:
+                link = self.connection.link
+                life.journal.send_all()
+            work = self.loops.loop().pass_in_hand or job.stopwatch.wait
+            if how := self.connection.call(participant.hang, work, limit, time.monotonic()):
+                if is_compiling():
+                    self.connection.call(participant.hang, None, limit, time.monotonic())
+                else:
+                    life.ask_to_be_ended(how)
+            if not noticed and (noticed := life.must_leave):
+                self._give_notice()
+            if noticed and (participant.lost or not self._may_exit):
+                life.ask_to_be_ended("has given notice")
+        life.beat(0, None)
+
+    def _give_notice(self) -> None:
+        self._may_exit = signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+        self.connection.call(self._job.participant.give_notice)
+        if not self._life.secret:  # No other host can come.
+            with contextlib.suppress(GradCodeError):
+                self.registry.mark(GONE)
 
     def _set_obstacle(self, obstacle: str | None) -> None:
         if obstacle != self._obstacle:

@@ -80,7 +80,13 @@ class Rotation:
             self._required[rank] = min(MAX_PROBES, 2 * self._required[rank]) if relapse else 1
             self._absences[rank], roster[rank].returned_at = _Absence(self._required[rank]), -1
             roster.move(rank, Event.LATE)
-        out = {*self._absences, *roster.down, *roster.detached, *roster.sidelined, *roster.having(Presence.LEAVING)}
+        out = {
+            *self._absences,
+            *roster.down,
+            *roster.detached,
+            *roster.sidelined,
+            *roster.having(Presence.LEAVING),
+        }
         if out:
             self._recall(out, step)
         return self._allot(out, step)

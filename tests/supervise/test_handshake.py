@@ -11,6 +11,7 @@ from restartable import kill_at, script
 
 from torch_gradcode.exchange import network as exchange
 from torch_gradcode.net import handshake
+from torch_gradcode.net.handshake import Purpose
 
 
 def call(address, data=b"", descriptors=()):
@@ -47,11 +48,19 @@ def test_strangers_get_nothing_while_a_rank_returns(family):
                 return
             network = everything["state"]._hooked.job.network
             address, token = network.registry.listener()[1], network._token.encode()
+            address = {key: address[key] for key in ["tcp" if family == "tcp" else "name"]}
             callers.extend(call(address) for _ in range(2 * handshake.SPARE_CALLERS))
             for data in (b"GET / HTTP/1.1\r\n\r\n", os.urandom(1 << 16), token[:20]):
                 callers.append(call(address, data))
-            callers.append(call(address, handshake.GREETING.pack(b"0" * 32, 2), [0]))
-            callers.append(call(address, handshake.GREETING.pack(token, 3)))
+            callers.append(call(address, handshake.MAGIC, [0]))
+            local, real = family == "unix", network._token
+            for attempt in [
+                ("0" * 32, Purpose.LINK, 2),
+                (real, Purpose.LINK, 3),
+                (real, Purpose.TAKE_PLACE, 2),
+            ]:
+                with pytest.raises(handshake.Refused), handshake.dial(address, local, *attempt):
+                    pass
             call(address, b"half a greeting").close()
             store = network.registry.store
             assert not any(token in key.encode() or token in store.get(key) for key in store.list_keys())
@@ -71,6 +80,6 @@ def test_strangers_get_nothing_while_a_rank_returns(family):
 
     outcome = supervised.launch(job)
     runs, answers = zip(*outcome.succeeded(), strict=True)
-    assert answers[1] == [b""] * (2 * handshake.SPARE_CALLERS + 5)
+    assert answers[1] == [b""] * (2 * handshake.SPARE_CALLERS + 4)
     assert outcome.lives == [1, 1, 2] and "back-2" in outcome.signals
     restartable.assert_exact(runs)

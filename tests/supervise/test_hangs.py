@@ -12,6 +12,7 @@ import supervised
 import toy
 from restartable import script
 from supervised import once
+from torch.utils.data import TensorDataset
 
 LIMIT = 2.0
 LONG = 2.2 * LIMIT
@@ -62,14 +63,16 @@ def test_a_hung_worker_is_shown_and_restarted_and_no_sample_is_lost(victim, how,
 
 def test_a_hang_in_a_loaders_worker_shows_that_process_too():
     def job(rank, signals):
-        class Stuck(type(data := toy.dataset())):
+        class Stuck(TensorDataset):
             def __getitem__(self, index):
                 if rank == 1 and signals.is_set("decided-5"):
                     hang_once(signals, rank, sleep_for_good)
                 return super().__getitem__(index)
 
-        options = {"data": Stuck(*data.tensors), "loader_options": {"num_workers": 1}}
-        return script(rank, signals, await_ranks=[1], **options)
+        workers = {"num_workers": 1, "multiprocessing_context": "fork"}
+        return script(
+            rank, signals, await_ranks=[1], data=Stuck(*toy.dataset().tensors), loader_options=workers
+        )
 
     outcome = supervised.launch(job, hung_after=LIMIT)
     restartable.assert_exact(outcome.succeeded())

@@ -98,14 +98,20 @@ class Life:
         self._write(f"training-{self.number}", str(now))
 
     @property
-    def pulse(self) -> tuple[int, float] | None:
-        """A count that rises while it answers, and the seconds for which that may stand still."""
-        count, _, seconds = (self._read(f"pulse-{self.number}") or "").partition(" ")
-        return (int(count), float(seconds)) if seconds else None
+    def pulse(self) -> str | None:
+        """It changes while the process answers."""
+        return self._read(f"pulse-{self.number}")
 
-    def beat(self, count: int, seconds: float | None) -> None:
+    def beat(self, count: int) -> None:
         with contextlib.suppress(OSError):
-            self._write(f"pulse-{self.number}", "" if seconds is None else f"{count} {seconds}")
+            self._write(f"pulse-{self.number}", str(count))
+
+    @property
+    def longest_silence(self) -> float:
+        return float(self._read(f"silence-{self.number}") or "inf")
+
+    def allow_silence(self, seconds: float) -> None:
+        self._write(f"silence-{self.number}", str(seconds))
 
     @property
     def plea(self) -> str | None:

@@ -152,7 +152,8 @@ class Supervisor:
                 )
             if pulse != (pulse := life.pulse):
                 silent = 0.0
-            how = f"has answered nothing for {pulse[1]:g} s" if pulse and silent > pulse[1] else life.plea
+            limit = life.longest_silence
+            how = f"has answered nothing for {limit:g} s" if silent > limit else life.plea
             if self._ended_by is None and how and life.obstacle is None:
                 self._say(f"on {socket.gethostname()} {how}, and is killed.\n{_stacks(life, worker)}")
                 return

@@ -74,6 +74,10 @@ class Supervision:
         self._may_exit = False
         if life.secret and job.rank:
             life.journal.mirror = self.connection.send
+        self._hung_after = life.hung_after or job.policy.timeout
+        #: Until its first step, a process may be compiling.
+        self._is_warm = False
+        life.allow_silence(max(self._hung_after, job.policy.timeout))
         threading.Thread(target=self._watch, name="gradcode-watchdog", daemon=True).start()
 
     def is_part_of_pass(self, barrier: bool) -> bool:
@@ -141,6 +145,9 @@ class Supervision:
             if not self._life.is_first:
                 self.registry.mark(UP)
             self._life.begin_training(time.time())
+        if not self._is_warm and participant.has_reported:
+            self._is_warm = True
+            self._life.allow_silence(self._hung_after)
         has_loader = bool(script.itinerary.visits)
         missing = _UNTRACKED if not participant.tracked else _NO_LOADER if not has_loader else None
         if missing is None or participant.started:  # Before that, this may be only a look at a batch.
@@ -149,11 +156,11 @@ class Supervision:
     def _watch(self) -> None:
         """Beat for the supervisor, and tell it what this process can see for itself."""
         life, job, participant, link = self._life, self._job, self._job.participant, None
-        limit, noticed = life.hung_after or job.policy.timeout, False
+        limit, noticed = self._hung_after, False
         for count in itertools.count():
-            life.beat(count, limit if participant.has_reported else max(limit, job.policy.timeout))
+            life.beat(count)
             time.sleep(BEAT_SECONDS)
-            if self.last_answer is not None or not threading.main_thread().is_alive():
+            if self.last_answer is not None:
                 break
             if link is not self.connection.link:
                 link = self.connection.link
@@ -168,7 +175,6 @@ class Supervision:
                 self._give_notice()
             if noticed and (participant.lost or not self._may_exit):
                 life.ask_to_be_ended("has given notice")
-        life.beat(0, None)
 
     def _give_notice(self) -> None:
         self._may_exit = signal.getsignal(signal.SIGTERM) is signal.SIG_DFL

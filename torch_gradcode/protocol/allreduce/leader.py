@@ -172,6 +172,8 @@ class Leader(Routing):
         self._group, self._members = 0, frozenset(range(policy.world_size))
         self._groups, self._regroup_seconds = 0, fabric.regroup_seconds
         self._preparation: _Preparation | None = None
+        #: Where groups are slow to form: ranks outside it that have yet to be reached, and will then wait.
+        self._unseated: frozenset[int] = frozenset()
         #: Whether a member has lost its end of the group.
         self._broken = False
         self.start()
@@ -230,6 +232,8 @@ class Leader(Routing):
                     self.distance = message.distance if rank == 0 else self.distance
 
     def watch(self, now: float) -> None:
+        if self._unseated:
+            self._seat()
         if (pending := self._preparation) is not None and pending.unready and now >= pending.give_up_at:
             self._prepare(frozenset(), now)
         if self._waited is not None or not (self._began or self._error):
@@ -356,19 +360,21 @@ class Leader(Routing):
             self._groups += 1
         self._group, self._members, self._broken = self._groups, members, False
         if self._regroup_seconds > QUICK_REGROUP and self._policy.grace is not None:
-            self._seat(members)
+            self._unseated = frozenset(range(self._policy.world_size)) - members
+            self._seat()
         self._exchange, self._unfinished, self._error, self._ordered_at = None, set(), "", math.inf
         self._pinger.stop()
         order = Regroup(self._step, self._group, tuple(sorted(members)))
         self._actions.append(Send(self._roster.live, order))
 
-    def _seat(self, members: frozenset[int]) -> None:
-        """Where groups are slow to form, only members work."""
+    def _seat(self) -> None:
+        """Only members work."""
         roster = self._roster
-        for rank in sorted(roster.having(Reach.WAITING) & members):
+        for rank in sorted(roster.having(Reach.WAITING) & self._members):
             roster.move(rank, Event.REACHED)
-        for rank in sorted(roster.having(Reach.NEAR) - members):
+        for rank in sorted(roster.having(Reach.NEAR) & self._unseated):
             roster.move(rank, Event.LEFT_OUT)
+        self._unseated -= roster.having(Reach.WAITING)
 
     def _reduce(self, verdict: Verdict, now: float) -> None:
         needed = {term.rank for term in (*verdict.outcome.terms, *(verdict.exact or ()))}

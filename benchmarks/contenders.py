@@ -28,7 +28,7 @@ class Rows(TensorDataset):
 
 
 @dataclass
-class Job:
+class PlannedJob:
     net: nn.Module
     data: Rows
     batch_size: int
@@ -43,10 +43,10 @@ class Job:
 
 
 #: Trains, and after each step yields its error as a fraction of the batch, or None if that has no meaning.
-Contender = Callable[[Job], Iterator[float | None]]
+Contender = Callable[[PlannedJob], Iterator[float | None]]
 
 
-def ddp(job: Job, compress: bool = False, **options: Any) -> Iterator[float | None]:
+def ddp(job: PlannedJob, compress: bool = False, **options: Any) -> Iterator[float | None]:
     model, optimizer = (
         DistributedDataParallel(job.net, gradient_as_bucket_view=True, **options),
         job.optimizer(),
@@ -60,7 +60,7 @@ def ddp(job: Job, compress: bool = False, **options: Any) -> Iterator[float | No
         yield 0.0
 
 
-def averaging(job: Job) -> Iterator[float | None]:
+def averaging(job: PlannedJob) -> Iterator[float | None]:
     """Local steps with no gradient traffic at all, the setting that suits stragglers best."""
     averager = HierarchicalModelAverager({AVERAGING_PERIOD: dist.get_world_size()})  # type: ignore[arg-type]
     averager.step = 1  # So that each period ends with its averaging.
@@ -73,7 +73,7 @@ def averaging(job: Job) -> Iterator[float | None]:
         yield None
 
 
-def torchft(job: Job) -> Iterator[float | None]:
+def torchft(job: PlannedJob) -> Iterator[float | None]:
     """Each rank is a replica group, and the lighthouse waits 150 ms for late joiners."""
     import torchft as ft
     from torchft.checkpointing.pg_transport import PGTransport
@@ -116,7 +116,9 @@ def torchft(job: Job) -> Iterator[float | None]:
             yield 1 - manager.num_participants() / dist.get_world_size()
 
 
-def coded(job: Job, micro: int | None = None, plain: bool = False, **options: Any) -> Iterator[float | None]:
+def coded(
+    job: PlannedJob, micro: int | None = None, plain: bool = False, **options: Any
+) -> Iterator[float | None]:
     model, optimizer = gradcode.GradCodeDDP(job.net, gradient_as_bucket_view=True, **options), job.optimizer()
     state = model.gradcode
     with contextlib.closing(state):

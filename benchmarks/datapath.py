@@ -59,7 +59,7 @@ def _one_rank(options: dict[str, Any] | None, case: Case, _: int) -> Sample:
     width, batch_size = round(math.sqrt(size / 4 / LAYERS)), share * dist.get_world_size()
     net = nn.Sequential(*(nn.Linear(width, width) for _ in range(LAYERS)))
     data = contenders.Rows(torch.randn((WARM_UP + steps) * batch_size, width))
-    job = contenders.Job(
+    job = contenders.PlannedJob(
         net, data, batch_size, lambda model, batch: model(batch[0]).square().mean().backward()
     )
     moved = hosts.interface_bytes if wired else int

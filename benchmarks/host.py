@@ -59,7 +59,8 @@ def step_seconds(steps: int, rank: int) -> dict[str, float]:
         os.sched_setaffinity(int(thread), {cores[rank % len(cores)]})
     data = contenders.Rows(torch.randn((WARM_UP + steps) * 2 * SHARE, WIDTH))
     loops = {
-        name: each(contenders.Job(thin_resnet(), data, 2 * SHARE, _backward)) for name, each in LOOPS.items()
+        name: each(contenders.PlannedJob(thin_resnet(), data, 2 * SHARE, _backward))
+        for name, each in LOOPS.items()
     }
     times: dict[str, list[float]] = {name: [] for name in loops}
     for _ in range((WARM_UP + steps) // TURN):
@@ -92,7 +93,7 @@ def cpu_seconds(transport: str, steps: int, rank: int) -> float:
         _backward(model, batch)
 
     size = 16 * dist.get_world_size()
-    job = contenders.Job(
+    job = contenders.PlannedJob(
         nn.Linear(8, 1), contenders.Rows(torch.randn((WARM_UP + steps) * size, 8)), size, compute
     )
     times = [_python_time() for _ in contenders.coded(job, redundancy="on_demand", transport=transport)]

@@ -79,7 +79,7 @@ def _one_rank(coded: bool, cluster: Cluster, steps: int, rank: int) -> Run:
     seconds = cluster.share_seconds / SHARE / LAYERS * (cluster.slowdown if rank == ranks - 1 else 1)
     net = nn.Sequential(*(Layer(seconds) for _ in range(LAYERS)))
     data = contenders.Rows(torch.randn((WARM_UP + steps) * SHARE * ranks, WIDTH))
-    job = contenders.Job(
+    job = contenders.PlannedJob(
         net, data, SHARE * ranks, lambda model, batch: model(batch[0]).sum(1).mean().backward()
     )
     options: dict[str, Any] = {"bucket_cap_mb": 1}

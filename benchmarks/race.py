@@ -99,7 +99,7 @@ def _one_rank(name: str, scenario: str, steps: int, seed: int, rank: int) -> tup
     device = Device(scenario, rank, seed)
     data = contenders.Rows(torch.randn(size, 64), torch.randint(10, (size,)))
     errors, ended = [], 0.0
-    for error in contender(contenders.Job(net, data, batch_size, device.compute)):
+    for error in contender(contenders.PlannedJob(net, data, batch_size, device.compute)):
         device.step, device.passes, ended = device.step + 1, 0, time.monotonic()
         if device.step == WARM_UP:
             dist.barrier()

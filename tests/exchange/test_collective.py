@@ -9,7 +9,7 @@ import toy
 from ranks import launch, run
 from torch import nn
 
-from torch_gradcode.exchange import arena, group, reducer, star
+from torch_gradcode.exchange import allreduce, arena, group, star
 from torch_gradcode.exchange.endpoint import Endpoint
 
 MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.MODES)
@@ -21,14 +21,14 @@ def options(redundancy, **more):
 
 def note_exchanges():
     """For each step, this rank's exchanges: "guess" or "again"."""
-    seen, exchange = {}, reducer.Reducer._exchange
+    seen, exchange = {}, allreduce.Reducer._exchange
 
     def noting(self, each):
-        guessed = isinstance(each, reducer.Guessed)
+        guessed = isinstance(each, allreduce.Guessed)
         seen.setdefault(each.step if guessed else each.order.step, []).append("guess" if guessed else "again")
         exchange(self, each)
 
-    reducer.Reducer._exchange = noting
+    allreduce.Reducer._exchange = noting
     return seen
 
 

@@ -17,7 +17,7 @@ from torch_gradcode.simulate import (
     predict_scenario,
     recommend,
 )
-from torch_gradcode.simulate.job import Job, Settings
+from torch_gradcode.simulate.job import PlannedJob, Settings
 from torch_gradcode.simulate.rank import Workload
 
 FANO = make_code("pg", 7)
@@ -85,7 +85,7 @@ def test_shares_follow_speed_up_to_the_sum_of_the_speeds():
 
 def overlapped(cluster, exchange, steps=12):
     """The seconds of each step but the first, for DDP and on demand."""
-    job = Job(cluster, Workload(steps, 448), exchange)
+    job = PlannedJob(cluster, Workload(steps, 448), exchange)
     runs = job.run_ddp(), job.run(Settings("on_demand", grace=0.05), FANO, binds=False)
     return [np.diff([end for end, _, _ in run.steps]) for run in runs]
 
@@ -110,7 +110,7 @@ def test_a_wrong_guess_costs_one_more_exchange():
 def test_a_wrong_guess_is_survived_in_every_method_and_loop():
     cluster = DescribedCluster(7, 0.1, {4: 8}, 1, stall_seconds=1, stall_probability=0.05, jitter=0.1)
     for method, step_loop in product(("eager", "on_demand"), (True, False)):
-        job = Job(cluster, Workload(30, 448, step_loop=step_loop), exchange=2.0)
+        job = PlannedJob(cluster, Workload(30, 448, step_loop=step_loop), exchange=2.0)
         prediction = job.run(Settings(method), FANO, binds=True).prediction()
         assert prediction.late_ranks > 0
         assert 2 < prediction.step_seconds < 5

@@ -8,7 +8,8 @@ import pytest
 
 from torch_gradcode.codes import make_code
 from torch_gradcode.protocol.policy import Policy
-from torch_gradcode.protocol.step.grace import GraceTimer, Stakes
+from torch_gradcode.protocol.step.rounds import Stakes
+from torch_gradcode.protocol.step.timing import GraceTimer
 
 from .invariants import FANO, MODES, binary_codes, run
 from .process import Process

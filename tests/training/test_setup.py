@@ -188,3 +188,17 @@ def test_dev_shm_is_neither_needed_nor_littered():
         return len(seen.history), os.listdir("/dev/shm")
 
     assert run(job, 2, group_timeout=None) == [(5, [])] * 2
+
+
+@pytest.mark.parametrize(
+    ("options", "says"),
+    [({}, 1), ({"redundancy": "eager"}, 0), ({"code": "auto"}, 0), ({"redundancy": "on_demand"}, 0)],
+)
+def test_a_script_that_names_neither_mode_nor_code_hears_once_what_eager_costs(options, says):
+    ended = launch(lambda rank, signals: toy.train(signals, epochs=1, **options).matrix.sum(axis=1).max(), 3)
+    said = "".join(each.output for each in ended)
+    assert (
+        said.count(f"every sample is computed {ended[0].value:g} times")
+        == said.count("No redundancy")
+        == says
+    )

@@ -9,8 +9,9 @@ Sources, any of which may be gzipped:
   GAP, Sage,     A list of lists, sets or tuples, alone or inside a record or
   Magma, Python  call. A printed matrix. GAP's XML.
   R              print and dput of a matrix or a list, write.csv, write.table.
-  MATLAB, Octave [1 2 4; 2 3 5], a displayed matrix, or a .mat file up to
-                 version 7 with one matrix.
+  MATLAB, Octave [1 2 4; 2 3 5], a displayed matrix, or a .mat file of versions
+                 4 to 7 with one matrix or one cell array of blocks. Save a
+                 v7.3 file again with -v7.
   numpy, scipy   A printed array or sparse matrix, savetxt, Matrix Market, .npy,
                  or .npz with one matrix.
   pandas         print, to_csv, and to_json in any orientation but "index".
@@ -22,6 +23,8 @@ Points and blocks:
   - A difference set such as "0 1 3" gives all its shifts. So do base blocks with
     a modulus, such as "0 1 4" and "0 2 7 mod 13".
   - Blank lines, # and % comments, a title, a header and row labels are skipped.
+    Rows and columns of totals are left out whatever their label. A doubtful
+    one is kept, and named in a warning.
     Remove any other column from a list of blocks, or it may pass for points.
 
 Long tables:

@@ -12,7 +12,7 @@ from ..codes import GradientCode, make_code
 from ..formats.trace.columns import UNITS
 from ..simulate import METHODS, Cluster, DescribedCluster, recommend
 from ..simulate.costs import KnownCost, share_seconds
-from ..simulate.job import Job, Run, Settings, default_code
+from ..simulate.job import PlannedJob, Run, Settings, default_code
 from ..simulate.planner import MAX_ERROR
 from ..simulate.rank import Workload
 from ..simulate.search import SettingsSearch, settling_steps, trial_steps
@@ -127,21 +127,21 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _job(args: argparse.Namespace, cluster: Cluster, steps: int, mean_seconds: float) -> Job:
+def _job(args: argparse.Namespace, cluster: Cluster, steps: int, mean_seconds: float) -> PlannedJob:
     size = cluster.world_size
     workload = Workload(
         steps, batch_size(args, size), args.overhead, not args.plain_loop, args.micro_batch_size
     )
     if not args.costs:
-        return Job(cluster, workload, args.exchange, args.follows_data)
+        return PlannedJob(cluster, workload, args.exchange, args.follows_data)
     if args.follows_data:
         # The costs explain the differences between the ranks, which would otherwise count twice.
         cluster = DescribedCluster(size, mean_seconds)
     known = KnownCost(cluster, workload.batch_size, read_costs(args, size), args.padded, as_timed=True)
-    return Job(cluster, workload, args.exchange, known=known)
+    return PlannedJob(cluster, workload, args.exchange, known=known)
 
 
-def _simulator(job: Job, args: argparse.Namespace) -> Callable[[Settings, int], Run]:
+def _simulator(job: PlannedJob, args: argparse.Namespace) -> Callable[[Settings, int], Run]:
     """Runs `job` with the code that the options call for, and shows the progress."""
     size, binds = job.cluster.world_size, args.pinned_shards or args.replication is not None
 

@@ -1,8 +1,6 @@
 """The figures and the formatting that several subcommands share."""
 
-import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,21 +40,6 @@ def file_lines(result: dict[str, Any]) -> list[str]:
 
 def title(result: dict[str, Any]) -> str:
     return "\n".join(file_lines(result) or [result["name"]])
-
-
-@contextmanager
-def progress(task: str) -> Iterator[Callable[[float], None]]:
-    """Gives a function that shows a fraction on a terminal, on a line that is wiped at the end."""
-    terminal = sys.stderr.isatty()
-
-    def write(text: str) -> None:
-        if terminal:
-            print(f"\r{text}", end="", file=sys.stderr, flush=True)
-
-    try:
-        yield lambda fraction: write(f"{task}: {fraction:4.0%}")
-    finally:
-        write(" " * len(f"{task}: 100%") + "\r")
 
 
 def duration(seconds: float) -> str:

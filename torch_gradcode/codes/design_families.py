@@ -16,7 +16,7 @@ from .code import GradientCode
 
 
 @dataclass(frozen=True)
-class Member:
+class FamilyMember:
     family: str
     params: dict[str, Any]
     world_size: int
@@ -53,13 +53,13 @@ DESIGN_FAMILIES = tuple(_CONSTRUCTIONS)
 
 
 @cache
-def members(family: str, world_size: int | None = None) -> tuple[Member, ...]:
+def members(family: str, world_size: int | None = None) -> tuple[FamilyMember, ...]:
     """All members within the size limits, or those of one world size; by world size and then by cost."""
     wanted = range(2, MAX_WORLD_SIZE + 1)
     if world_size is not None:
         wanted = range(max(world_size, wanted.start), min(world_size + 1, wanted.stop))
     found = [
-        Member(family, params, ranks, partitions, replication)
+        FamilyMember(family, params, ranks, partitions, replication)
         for params, ranks, partitions, replication in _sizes(family, wanted)
         if ranks in wanted and fits(partitions, ranks)
     ]

@@ -14,8 +14,7 @@ from ..codes import GradientCode
 from ..protocol.messages import Segment, Shape
 from ..protocol.policy import is_count
 from ..protocol.ranks import named
-from .sampled import SharedRandom
-from .schedule import Schedule
+from .schedule import Schedule, SharedRandom
 
 PROBED_SAMPLES = 16
 

@@ -116,7 +116,7 @@ class Connection:
                 self.check()
                 if until.condition():
                     return
-                if (errand := participant.meanwhile(until)) is None:
+                if (procedure := participant.meanwhile(until)) is None:
                     if silent > timeout + min(MARGIN_SECONDS, timeout):
                         raise GradCodeError(
                             f"Rank {participant.rank} waited for {until.what}, and heard nothing from rank "
@@ -126,8 +126,8 @@ class Connection:
                         )
                     # Counting slices leaves out any time that this process itself was frozen.
                     silent += 0.0 if self._news.wait(0.25) else 0.25
-            if errand is not None:
-                self.run(errand)
+            if procedure is not None:
+                self.run(procedure)
             if moved != self.link.bytes_moved:
                 silent, moved = 0.0, self.link.bytes_moved
 

@@ -119,7 +119,9 @@ class Hub:
             coordinator.check_replicas(math.inf)
             self._advance()
         except Exception as error:
-            stop = Stop(f"The decoder on rank 0 failed: {type(error).__name__}: {error}", urgent=True)
+            stop = Stop(
+                f"Rank 0 failed while it decided a step: {type(error).__name__}: {error}", urgent=True
+            )
             coordinator.members.stopped = stop
             links.send(links.open, stop)
         finally:

@@ -83,4 +83,4 @@ class Stragglers:
 
 
 def _first_few(ranks: list[str]) -> str:
-    return ", ".join(ranks[:NAMED]) + (f", and {len(ranks) - NAMED} more ranks" if len(ranks) > NAMED else "")
+    return ", ".join(ranks[:NAMED]) + (f", and {len(ranks) - NAMED} more" if len(ranks) > NAMED else "")

@@ -18,7 +18,7 @@ from collections.abc import Collection
 
 from .actions import Action, Send
 from .messages import Detach, Give, Moment, Payload, Promise, Snapshot
-from .ranks import Event, Reach, Replica, Roster
+from .ranks import Event, Reach, ReplicaState, Roster
 
 NEAR = 2  # A detached rank is promised a snapshot once it has skipped to within this many steps.
 PATIENCE = 1.0  # Seconds that a full backlog waits for a rank that is loading its snapshot.
@@ -68,9 +68,9 @@ class Backlog:
         record.applied = step
         record.overflowing &= step < self._roster.step - 1
         # Behind a slow link a rank cannot come back, so running empty steps is no progress.
-        if record.replica is Replica.DETACHED and record.reach is not Reach.DISTANT:
+        if record.replica is ReplicaState.DETACHED and record.reach is not Reach.DISTANT:
             record.moved_at, record.moving = now, True
-        elif record.replica is Replica.LOADING and step >= record.resumes_at:
+        elif record.replica is ReplicaState.LOADING and step >= record.resumes_at:
             record.failed_rejoins = 0
             self._roster.move(rank, Event.RESUMED)
 
@@ -90,14 +90,14 @@ class Backlog:
         """When to give up on a laggard. One that is rejoining gets longer each time, so it ends well."""
         record = self._roster[rank]
         self._full_since = now if self._full_since is None else self._full_since
-        if record.replica is Replica.CURRENT or record.reach is Reach.DISTANT:
+        if record.replica is ReplicaState.CURRENT or record.reach is Reach.DISTANT:
             return now
         return self._full_since + PATIENCE * 2**record.failed_rejoins
 
     def detach(self, rank: int, now: float, tell: bool = True) -> None:
         roster, record = self._roster, self._roster[rank]
-        if record.replica is not Replica.DETACHED:
-            record.failed_rejoins += record.replica is not Replica.CURRENT
+        if record.replica is not ReplicaState.DETACHED:
+            record.failed_rejoins += record.replica is not ReplicaState.CURRENT
             roster.move(rank, Event.DETACHED)
         record.moved_at, record.moving, record.overflowing = now, False, False
         self._actions.append(Send(roster.live & {rank} if tell else (), Detach()))
@@ -111,7 +111,7 @@ class Backlog:
     def choose_donor(self, on_time: Collection[int] = ()) -> int | None:
         """The rank with the newest state. One that lags or has just rejoined will have it in the end."""
         roster = self._roster
-        able = roster.settled - roster.detached - roster.having(Replica.PROMISED)
+        able = roster.settled - roster.detached - roster.having(ReplicaState.PROMISED)
 
         def drawbacks(rank: int) -> tuple[int, ...]:
             record = roster[rank]
@@ -150,12 +150,12 @@ class Backlog:
 
     def receivers(self, donor: int) -> list[int]:
         """The ranks that `donor` owes a snapshot."""
-        return sorted(r for r in self._roster.having(Replica.PROMISED) if self._roster[r].donor == donor)
+        return sorted(r for r in self._roster.having(ReplicaState.PROMISED) if self._roster[r].donor == donor)
 
     def urge(self) -> None:
         """The open step waits for ranks that wait for a snapshot, so their donors cannot finish it first."""
         roster = self._roster
-        for donor in sorted({roster[rank].donor for rank in roster.having(Replica.PROMISED)}):
+        for donor in sorted({roster[rank].donor for rank in roster.having(ReplicaState.PROMISED)}):
             if roster[donor].urged_at != roster.step:
                 roster[donor].urged_at = roster.step
                 self._actions.append(Send((donor,), Give(roster.step, at_once=True)))

@@ -6,7 +6,7 @@ from .actions import Action, Notice, Publish, Send
 from .allreduce.leader import Leader, Routing
 from .backlog import Backlog
 from .guard import UNTRACKED, Agreement, Guard, check_fit
-from .membership import NO_PROGRESS, NO_STATE_LEFT, TOO_LATE, Membership
+from .membership import NO_PROGRESS, NO_STATE_LEFT, TOO_LATE, Membership, Succession
 from .messages import (
     CLOSING,
     Answer,
@@ -41,14 +41,13 @@ from .messages import (
     UsesCollective,
 )
 from .policy import Fabric, Policy
-from .ranks import Event, Presence, Reach, Replica, Roster, named
+from .ranks import Event, Presence, Reach, ReplicaState, Roster, named
 from .roll_call import RollCall
 from .shares.placement import Placement
 from .step.allocation import Allocator
 from .step.rounds import OpenStep, Outcome
 from .step.timing import Timekeeper
 from .step.verdict import Audit, Verdict, summarise, weigh
-from .succession import Succession
 
 AWAITED_SECONDS = 0.5  # With restarts, a step that stays open this long is said to be awaited.
 _GENERATIONS = 1 << 20  # That each life of rank 0 may name.
@@ -177,7 +176,7 @@ class Coordinator:
                 record.sits_out_at = step
             case Snapshot():
                 self.backlog.snapshot_arrived(rank, message, payload)
-                self._calls.excused &= self.roster.having(Replica.PROMISED)
+                self._calls.excused &= self.roster.having(ReplicaState.PROMISED)
             case Fetch(step) if step == self.step:
                 self.backlog.fetch(rank)
             case Decline(step):
@@ -187,7 +186,7 @@ class Coordinator:
                 self._calls.excused.discard(rank)
             case Leaving() if record.presence is Presence.CONNECTED:
                 self.roster.move(rank, Event.GAVE_NOTICE)
-            case Excuse() if record.replica is Replica.PROMISED:
+            case Excuse() if record.replica is ReplicaState.PROMISED:
                 self._calls.excused.add(rank)
             case Call():
                 self._calls.arrive(rank, message)
@@ -296,14 +295,14 @@ class Coordinator:
         if result.step < self.step or (result.round and result.attempt != self._attempt):
             return
         record.awaited_at = -1
-        if record.replica in (Replica.DETACHED, Replica.PROMISED) and result.kind is Kind.IDLE:
+        if record.replica in (ReplicaState.DETACHED, ReplicaState.PROMISED) and result.kind is Kind.IDLE:
             return  # Without gradients, its loop may not do what the others' do.
         if problem := self._agreement.problem(rank, result):
             self.members.stop(problem, urgent=True)
             return
         if self._open is None:
             # Their snapshot comes only before the next batch.
-            for other in roster.having(Replica.PROMISED) if result.repeat else ():
+            for other in roster.having(ReplicaState.PROMISED) if result.repeat else ():
                 roster[other].sits_out_at = self.step
             self._open, self._blocked_since = self._allocator.open(result), now
             self.check_replicas(result.step)

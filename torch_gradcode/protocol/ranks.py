@@ -25,7 +25,7 @@ class Presence(str, Enum):
     GONE = "gone"
 
 
-class Replica(str, Enum):
+class ReplicaState(str, Enum):
     #: It gets every gradient, although it may be some steps behind with applying them.
     CURRENT = "current"
     #: It gets no gradients, and needs a snapshot.
@@ -75,7 +75,7 @@ class Event(str, Enum):
     REACHED = "can be reached"
 
 
-State = Presence | Replica | Duty | Reach
+State = Presence | ReplicaState | Duty | Reach
 
 TRANSITIONS: dict[tuple[State, Event], State] = {
     (Presence.CONNECTED, Event.DIED): Presence.RESTARTING,
@@ -92,12 +92,12 @@ TRANSITIONS: dict[tuple[State, Event], State] = {
     (Presence.ARRIVING, Event.LEFT): Presence.GONE,
     (Presence.GONE, Event.RECONNECTED): Presence.ARRIVING,
     #
-    (Replica.CURRENT, Event.DETACHED): Replica.DETACHED,
-    (Replica.DETACHED, Event.PROMISED): Replica.PROMISED,
-    (Replica.PROMISED, Event.SERVED): Replica.LOADING,
-    (Replica.PROMISED, Event.DETACHED): Replica.DETACHED,
-    (Replica.LOADING, Event.RESUMED): Replica.CURRENT,
-    (Replica.LOADING, Event.DETACHED): Replica.DETACHED,
+    (ReplicaState.CURRENT, Event.DETACHED): ReplicaState.DETACHED,
+    (ReplicaState.DETACHED, Event.PROMISED): ReplicaState.PROMISED,
+    (ReplicaState.PROMISED, Event.SERVED): ReplicaState.LOADING,
+    (ReplicaState.PROMISED, Event.DETACHED): ReplicaState.DETACHED,
+    (ReplicaState.LOADING, Event.RESUMED): ReplicaState.CURRENT,
+    (ReplicaState.LOADING, Event.DETACHED): ReplicaState.DETACHED,
     #
     (Duty.WORKING, Event.LATE): Duty.PROBING,
     (Duty.PROBING, Event.RETURNED): Duty.WORKING,
@@ -111,7 +111,7 @@ TRANSITIONS: dict[tuple[State, Event], State] = {
     (Reach.DISTANT, Event.REACHED): Reach.NEAR,
     (Reach.WAITING, Event.REACHED): Reach.NEAR,
 }
-_FIELDS = {event: type(state).__name__.lower() for state, event in TRANSITIONS}
+_FIELDS = {event: type(state).__name__.lower().removesuffix("state") for state, event in TRANSITIONS}
 _DESCRIBED_ONE_BY_ONE = 32
 
 
@@ -134,7 +134,7 @@ class RankRecord:
     """All that rank 0 knows of a rank, besides its speed. A step of -1 stands for none."""
 
     presence: Presence = Presence.CONNECTED
-    replica: Replica = Replica.CURRENT
+    replica: ReplicaState = ReplicaState.CURRENT
     duty: Duty = Duty.WORKING
     reach: Reach = Reach.NEAR
     #: Its latest messages and transitions, for an error report.
@@ -271,8 +271,8 @@ class Roster:
         self.returning = self.expected | having[Presence.ARRIVING]
         self.down = self.returning | having[Presence.GONE]
         #: Live ranks that get no gradients, and those whose parameters may be out of date.
-        self.detached = self.live & having[Replica.DETACHED]
-        self.stale = self.live - having[Replica.CURRENT]
+        self.detached = self.live & having[ReplicaState.DETACHED]
+        self.stale = self.live - having[ReplicaState.CURRENT]
         #: Their gradients could be had, but would cost the others more than they are worth.
         self.sidelined = having[Reach.DISTANT] | having[Reach.WAITING]
         self._able = self.settled - self.detached - self.sidelined

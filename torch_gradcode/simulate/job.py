@@ -57,7 +57,7 @@ class Run(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Job:
+class PlannedJob:
     cluster: Cluster
     workload: Workload
     #: Seconds for one all-reduce of the gradients. With 0, the workload's overhead is all there is.

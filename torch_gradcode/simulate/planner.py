@@ -8,7 +8,7 @@ from ..codes import GradientCode, make_code
 from ..protocol.policy import Grace
 from .clusters import SCENARIOS, Cluster
 from .costs import KnownCost
-from .job import METHODS, SAMPLES_PER_RANK, Job, Prediction, Settings, default_code
+from .job import METHODS, SAMPLES_PER_RANK, PlannedJob, Prediction, Settings, default_code
 from .rank import Workload
 
 MAX_ERROR = 0.001
@@ -49,7 +49,7 @@ def predict(
     batch_size = SAMPLES_PER_RANK * size if batch_size is None else batch_size
     known = None if costs is None else KnownCost(cluster, batch_size, np.asarray(costs, dtype=float), padded)
     workload = Workload(steps, batch_size, overhead, step_loop, micro_batch_size)
-    job = Job(cluster, workload, follows_data=follows_data, known=known)
+    job = PlannedJob(cluster, workload, follows_data=follows_data, known=known)
     if method == "ddp":
         return job.run_ddp().prediction()
     binds = code is not None

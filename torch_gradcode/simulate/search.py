@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from ..protocol.step.grace import FLOOR
+from ..protocol.step.timing import FLOOR
 from .job import METHODS, Prediction, Run, Settings
 from .planner import MIN_SPEED_UP, acceptable
 

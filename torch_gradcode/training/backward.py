@@ -15,7 +15,7 @@ from .adopt import _refuse_join
 from .layout import Layout
 
 
-class Listener(Protocol):
+class BackwardListener(Protocol):
     def forward_began(self) -> None:
         """Of the DDP model, with gradients on."""
 
@@ -31,7 +31,7 @@ class Listener(Protocol):
 
 
 class BackwardWatcher:
-    def __init__(self, layout: Layout, listener: Callable[[], Listener] | None) -> None:
+    def __init__(self, layout: Layout, listener: Callable[[], BackwardListener] | None) -> None:
         #: Gives whoever is to be told. None once the state is closed.
         self.listener = listener
         #: As in DDP, a forward outside `no_sync()` makes the next backward a synchronising one.
@@ -102,7 +102,7 @@ class BackwardWatcher:
             if not self._missing[bucket]:
                 self._finish_bucket(bucket)
 
-    def _begin(self, listener: Listener, first: int) -> None:
+    def _begin(self, listener: BackwardListener, first: int) -> None:
         self.notice_failure()
         # An earlier forward may never get its backward: its loss ran out of memory, say.
         self._synchronising = self.armed and not self.held_back()

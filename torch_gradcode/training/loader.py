@@ -12,10 +12,9 @@ from torch.utils.data import IterableDataset
 
 from ..data.shards import PinnedShards
 from ..protocol.policy import is_count
-from .loader_settings import Choices, make_schedule
 from .readers import Reading, orphans
 from .serving import Batches, Place, Serving, Step, attempt
-from .source import IndexedSource, ReadingShare, Source, StreamSource, make_stream
+from .source import Choices, IndexedSource, ReadingShare, Source, StreamSource, make_schedule, make_stream
 from .state import GradCodeState
 
 _END = object()

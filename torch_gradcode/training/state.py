@@ -28,6 +28,13 @@ STATE_VERSION, LOADER_VERSION = 2, 1
 logger = logging.getLogger("torch_gradcode")
 
 
+class _Unnamed(str):
+    """A default, as opposed to the same word from the script."""
+
+
+_DEFAULT_CODE, _DEFAULT_MODE = _Unnamed("auto"), _Unnamed("eager")
+
+
 def check_saved(saved: object, owner: str, newest: int, counts: tuple[str, ...]) -> None:
     """Raise unless `saved` is a state dict of `owner` that this release can read."""
     if not isinstance(saved, Mapping) or not is_count(saved.get("version")):
@@ -75,9 +82,9 @@ class GradCodeState:
 
     def __init__(
         self,
-        code: str | GradientCode = "auto",
+        code: str | GradientCode = _DEFAULT_CODE,
         *,
-        redundancy: str = "eager",
+        redundancy: str = _DEFAULT_MODE,
         quorum: int | None = None,
         grace: Grace = "auto",
         unbiased: bool = False,
@@ -92,7 +99,7 @@ class GradCodeState:
         check_every: int | None = 100,
     ) -> None:
         rules = dict(
-            redundancy=redundancy,
+            redundancy=str(redundancy) if redundancy is _DEFAULT_MODE else redundancy,
             quorum=quorum,
             grace=grace,
             unbiased=unbiased,
@@ -110,6 +117,14 @@ class GradCodeState:
             check_every=check_every,
             log_dir=log_dir,
         )
+        unnamed = code is _DEFAULT_CODE and redundancy is _DEFAULT_MODE
+        if unnamed and options.code.replication > 1 and dist.get_rank(options.group) == 0:
+            logger.warning(
+                'No redundancy was named, so this job runs "eager": every sample is computed %d times, also when '
+                'no rank is late. Pass redundancy="on_demand" for DDP\'s work and exact gradients, or '
+                'redundancy="eager" to silence this.',
+                options.code.replication,
+            )
         self.__setstate__({"code": options.code, "step": 0})
         self._options: Options | None = options
 

@@ -21,7 +21,7 @@ from .columns import HEADERLESS, UNITS, unit_of
 from .diagnosis import diagnose
 from .profiles import read_profiles
 from .rows import TraceRows, check_length, listing, read_rows
-from .sources import Source, find_sources
+from .sources import TraceSource, find_sources
 from .times import Times
 
 __all__ = ["Times", "read_times", "read_trace"]
@@ -102,8 +102,8 @@ def read_times(
 
 
 def _opened(
-    sources: list[Source], limit: int | None, progress: Callable[[float], None] | None
-) -> Iterator[tuple[Source, Iterator[bytes]]]:
+    sources: list[TraceSource], limit: int | None, progress: Callable[[float], None] | None
+) -> Iterator[tuple[TraceSource, Iterator[bytes]]]:
     """Each file with its bytes. Reading them moves the progress on."""
     sizes = [source.path.stat().st_size for source in sources]
 
@@ -116,7 +116,7 @@ def _opened(
 
 
 def _read_table(
-    source: Source, chunks: Iterator[bytes], encoding: str | None, time_column: str | None
+    source: TraceSource, chunks: Iterator[bytes], encoding: str | None, time_column: str | None
 ) -> TraceRows:
     start = list(islice(chunks, 2))
     lines = decode(chain(start, chunks), encoding, "Save the trace as CSV.")
@@ -169,7 +169,7 @@ def _clashes(files: list[Path], parts: list[TraceRows], places: NDArray) -> Iter
 
 
 def _check_plausible(
-    sources: list[Source], times: Times, parts: list[TraceRows], time_unit: str | None
+    sources: list[TraceSource], times: Times, parts: list[TraceRows], time_unit: str | None
 ) -> None:
     """Refuses odd times, or only warns of them where the file says its unit and they may be true."""
     typical, label = float(np.median(times.seconds)), parts[0].layout.label

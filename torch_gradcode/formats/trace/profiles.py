@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .kineto import Events, Role
-from .sources import Source
+from .sources import TraceSource
 from .times import Times
 
 Vector = NDArray[np.float64]
@@ -21,7 +21,7 @@ _SHORTEST = 1e-6  # Seconds of a step in which a rank only waits.
 logger = logging.getLogger("torch_gradcode")
 
 
-def read_profiles(files: Iterable[tuple[Source, Iterator[bytes]]]) -> Times:
+def read_profiles(files: Iterable[tuple[TraceSource, Iterator[bytes]]]) -> Times:
     """A rank may have several files, one for each cycle of the profiler's schedule."""
     seconds: dict[tuple[int, int], float] = {}
     origins: dict[tuple[int, int], Path] = {}
@@ -58,7 +58,7 @@ def read_profiles(files: Iterable[tuple[Source, Iterator[bytes]]]) -> Times:
     )
 
 
-def _rank_events(source: Source, chunks: Iterator[bytes]) -> tuple[Events, int]:
+def _rank_events(source: TraceSource, chunks: Iterator[bytes]) -> tuple[Events, int]:
     if not source.is_profile:
         raise ValueError("it is no trace of torch.profiler, unlike other files. Give files of one kind.")
     events = Events(chunks)

@@ -18,14 +18,14 @@ logger = logging.getLogger("torch_gradcode")
 
 
 @dataclass(frozen=True)
-class Source:
+class TraceSource:
     path: Path
     start: bytes  # decompressed. Empty for a pipe, which can be read only once
     rank: int | None
     tag: str | None  # the scalar that was downloaded from TensorBoard
 
     @classmethod
-    def at(cls, path: Path) -> "Source":
+    def at(cls, path: Path) -> "TraceSource":
         try:
             start = next(read_chunks(path), b"") if path.is_file() else b""
         except ValueError as problem:
@@ -49,12 +49,12 @@ class Source:
         return self.start.startswith(b"step,rank,seconds" + rest)
 
 
-def find_sources(paths: list[Path], time_column: str | None) -> list[Source]:
+def find_sources(paths: list[Path], time_column: str | None) -> list[TraceSource]:
     sources = []
     for path in paths:
         if not path.exists():
             raise ValueError(f"{path} does not exist. Give a trace file, or a folder with one for each rank.")
-        found = next(filter(None, _candidates(path)), []) if path.is_dir() else [Source.at(path)]
+        found = next(filter(None, _candidates(path)), []) if path.is_dir() else [TraceSource.at(path)]
         if not found:
             raise ValueError(f"{path} holds no files. {RECORD}")
         sources += found
@@ -73,18 +73,20 @@ def find_sources(paths: list[Path], time_column: str | None) -> list[Source]:
     return sources
 
 
-def _candidates(folder: Path) -> Iterator[list[Source]]:
+def _candidates(folder: Path) -> Iterator[list[TraceSource]]:
     """What the trace in a folder may be, the likeliest first. The last is read only to say what it is."""
     for pattern in ("trace.csv", "trace-rank*.csv"):
-        yield [Source.at(path) for path in _visible(folder, pattern) or _visible(folder, f"{pattern}.gz")]
+        yield [
+            TraceSource.at(path) for path in _visible(folder, pattern) or _visible(folder, f"{pattern}.gz")
+        ]
     # A job may write to a folder for each rank, or for each time that it is profiled.
     for pattern in ("*", "*/*"):
-        tables = [Source.at(path) for path in _visible(folder, pattern) if _TABLE.search(path.name)]
+        tables = [TraceSource.at(path) for path in _visible(folder, pattern) if _TABLE.search(path.name)]
         yield [source for source in tables if source.is_profile]
         yield [source for source in tables if source.rank is not None and not source.path.match("*.json")]
         yield [source for source in tables if source.rank is not None]
     files = _visible(folder, "*") or _visible(folder, "*/*")
-    yield [Source.at(path) for path in [path for path in files if _TABLE.search(path.name)] or files]
+    yield [TraceSource.at(path) for path in [path for path in files if _TABLE.search(path.name)] or files]
 
 
 def _visible(folder: Path, pattern: str) -> list[Path]:

@@ -12,9 +12,8 @@ from ..ranks import Duty, Event, Presence, Roster
 from ..shares.balance import Balancer
 from ..shares.placement import Placement
 from ..shares.speeds import Speeds
-from .grace import FOREVER, Patience, Stakes
 from .on_demand import OnDemandStep, Stocks, StreamStep
-from .rounds import EagerStep, OpenStep, Outcome
+from .rounds import FOREVER, EagerStep, OpenStep, Outcome, Patience, Stakes
 from .verdict import Verdict
 
 RELAPSE_STEPS = 8  # Late again this soon after returning, a rank must pass more probes next time.

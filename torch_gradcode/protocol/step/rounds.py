@@ -14,7 +14,27 @@ from ..policy import EXACT, Policy
 from ..ranks import Roster
 from ..shares.placement import Placement, Split
 from ..shares.speeds import Speeds, middle
-from .grace import Patience, Stakes
+
+
+class Stakes(NamedTuple):
+    """What a step shows once its quorum is in. All are seconds."""
+
+    #: Of the quorum's arrivals, and the time in which all ranks should be through.
+    spread: float
+    duration: float
+    #: What a step loses to computing one rank's share on the others, and what leaving it behind costs in all.
+    cover: float = 0.0
+    price: float = 0.0
+
+
+class Patience(NamedTuple):
+    #: A rank that takes this much longer than expected is slow, and not just unlucky.
+    tolerance: float
+    #: No less than that.
+    grace: float
+
+
+FOREVER = Patience(math.inf, math.inf)
 
 
 class Term(NamedTuple):

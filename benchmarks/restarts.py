@@ -1,7 +1,8 @@
-"""Throughput while one of 7 workers is killed every minute, beside torchrun's restarts and torchft.
+"""Throughput of 7 workers with one fault a minute, beside torchrun's restarts and torchft.
 
 Device time is EMULATED: a pass sleeps 200 ms for each 64 samples. Starting Python and torch is real. Each
-contender first runs undisturbed, and its throughput under kills is given as a part of that.
+contender first runs undisturbed, and its throughput under faults is given as a part of that. All contenders
+get kills. The supervisor then also gets a hang in a pass, a lost host of two ranks, and a stopped rank 0.
 """
 
 import argparse
@@ -9,7 +10,9 @@ import contextlib
 import importlib.util
 import itertools
 import os
+import secrets
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -17,12 +20,16 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import psutil
 from harness import machine, table
 from restarts_worker import CHECKPOINT_STEPS, RANKS, SHARE
 
 WORKER = str(Path(__file__).with_name("restarts_worker.py"))
-TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
-VICTIMS = (3, 0, 5, 1, 6, 2, 4)
+TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--local-addr=127.0.0.1"]
+KILLS = ["kill 3", "kill 0", "kill 5"]
+FAULTS = [*KILLS, "hang 2", "lose 6", "stop 0"]
+SECOND_HOST = 2  # So many of the last ranks.
+HUNG_AFTER = 5
 WARM_UP_STEPS = 20
 ENVIRONMENT = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
 
@@ -41,16 +48,48 @@ def started(command: list[str], folder: Path, **variables: str) -> Iterator[subp
         process.wait()
 
 
-@contextlib.contextmanager
-def under_torchrun(folder: Path, *arguments: str, **variables: str) -> Iterator[Callable[[], None]]:
-    def check() -> None:
-        if process.poll() is not None:
-            raise RuntimeError(f"The job has ended:\n{(folder / 'output').read_text()[-4000:]}")
+def require_running(process: subprocess.Popen[bytes], folder: Path) -> None:
+    if process.poll() is not None:
+        raise RuntimeError(f"The job has ended:\n{(folder / 'output').read_text()[-4000:]}")
 
-    with started(
-        [*TORCHRUN, f"--nproc-per-node={RANKS}", *arguments, str(folder)], folder, **variables
-    ) as process:
-        yield check
+
+@contextlib.contextmanager
+def with_max_restarts(folder: Path) -> Iterator[Callable[[], None]]:
+    flags = ["--standalone", f"--nproc-per-node={RANKS}", "--max-restarts=1000"]
+    command = [*TORCHRUN, *flags, WORKER, "checkpointed", str(folder)]
+    with started(command, folder, TORCH_DISABLE_SHARE_RDZV_TCP_STORE="1") as process:
+        yield lambda: require_running(process, folder)
+
+
+@contextlib.contextmanager
+def supervised(folder: Path) -> Iterator[Callable[[], None]]:
+    """Two torchrun agents stand for two hosts. When the second is lost, another is started at once."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        meeting = ["--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={probe.getsockname()[1]}"]
+    script = [
+        "-m",
+        "torch_gradcode.supervise",
+        f"--hung-after={HUNG_AFTER}",
+        WORKER,
+        "supervised",
+        str(folder),
+    ]
+    secret = secrets.token_hex(16)
+    with contextlib.ExitStack() as stack:
+
+        def start(node: int) -> subprocess.Popen[bytes]:
+            own = [f"--node-rank={node}", f"--nproc-per-node={SECOND_HOST if node else RANKS - SECOND_HOST}"]
+            command = [*TORCHRUN, *meeting, *own, *script]
+            return stack.enter_context(started(command, folder, GRADCODE_SECRET=secret, TMPDIR=str(folder)))
+
+        agents = [start(0), start(1)]
+
+        def tend() -> None:
+            require_running(agents[0], folder)
+            if agents[1].poll() is not None:
+                agents[1] = start(1)
+
+        yield tend
 
 
 @contextlib.contextmanager
@@ -78,12 +117,8 @@ def with_lighthouse(folder: Path) -> Iterator[Callable[[], None]]:
 
 
 CONTENDERS: dict[str, Launcher] = {
-    "supervise": lambda folder: under_torchrun(
-        folder, "-m", "torch_gradcode.supervise", WORKER, "supervised"
-    ),
-    "max-restarts": lambda folder: under_torchrun(
-        folder, "--max-restarts=1000", WORKER, "checkpointed", TORCH_DISABLE_SHARE_RDZV_TCP_STORE="1"
-    ),
+    "supervise": supervised,
+    "max-restarts": with_max_restarts,
     "torchft": with_lighthouse,
 }
 
@@ -98,7 +133,22 @@ def progress(folder: Path) -> list[tuple[float, float]]:
     return sorted(steps.values())
 
 
-def measure(name: str, kills: int, period: float) -> list[object]:
+def strike(fault: str, folder: Path) -> None:
+    kind, rank = fault.split()
+    worker = psutil.Process(int((folder / f"pid-{rank}").read_text()))
+    if kind == "hang":
+        (folder / f"hang-{worker.pid}").touch()
+    elif kind == "lose":
+        agent = worker.parents()[1]
+        for process in [agent, *agent.children(recursive=True)]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.kill()
+    else:
+        worker.send_signal(signal.SIGKILL if kind == "kill" else signal.SIGSTOP)
+
+
+def measure(name: str, period: float) -> Iterator[list[object]]:
+    faults = FAULTS if name == "supervise" else KILLS
     with tempfile.TemporaryDirectory() as place, CONTENDERS[name](folder := Path(place)) as tend:
 
         def pass_time(seconds: float) -> float:
@@ -112,56 +162,46 @@ def measure(name: str, kills: int, period: float) -> list[object]:
         while not all(log.exists() and log.read_text().count("\n") >= WARM_UP_STEPS for log in logs):
             pass_time(1)
         marks = [time.monotonic(), pass_time(period / 2)]
-        victims = list(itertools.islice(itertools.cycle(VICTIMS), kills))
-        for victim in victims:
-            os.kill(int((folder / f"pid-{victim}").read_text()), signal.SIGKILL)
+        for fault in faults:
+            strike(fault, folder)
             marks.append(pass_time(period))
         steps = progress(folder)
 
     def rate(start: float, stop: float) -> float:
         return RANKS * SHARE * sum(part for at, part in steps if start <= at < stop) / (stop - start)
 
-    def pause(of_rank_0: bool) -> str:
-        windows = [marks[1 + at : 3 + at] for at, victim in enumerate(victims) if (victim == 0) == of_rank_0]
-        gaps = [
-            later - earlier
-            for (earlier, _), (later, _) in itertools.pairwise(steps)
-            if any(start <= later < stop for start, stop in windows)
+    def row(label: str, start: float, stop: float) -> list[object]:
+        healthy, pairs = rate(*marks[:2]), itertools.pairwise(steps)
+        longest = max(
+            (later - earlier for (earlier, _), (later, _) in pairs if start <= later < stop), default=period
+        )
+        lost = sum(1 - part for at, part in steps if start <= at < stop) * RANKS * SHARE
+        return [
+            name,
+            label,
+            f"{healthy:.0f}",
+            f"{rate(start, stop) / healthy:.1%}",
+            f"{longest:.1f}",
+            f"{lost:.0f}",
         ]
-        return f"{max(gaps):.1f}" if gaps else ""
 
-    healthy, disturbed = rate(*marks[:2]), rate(marks[1], marks[-1])
-    lost = sum(1 - part for at, part in steps if at >= marks[1]) * RANKS * SHARE
-    return [
-        name,
-        f"{healthy:.0f}",
-        f"{disturbed:.0f}",
-        f"{disturbed / healthy:.1%}",
-        pause(False),
-        pause(True),
-        f"{lost:.0f}",
-    ]
+    yield row("The three kills", marks[1], marks[1 + len(KILLS)])
+    if name == "supervise":
+        yield from map(row, faults, marks[1:], marks[2:])
+        yield row("All six", marks[1], marks[-1])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
-    parser.add_argument("--kills", type=int, default=RANKS, help=f"of the ranks {VICTIMS} in turn")
-    parser.add_argument("--period", type=float, default=60.0, help="seconds from one kill to the next")
+    parser.add_argument("--period", type=float, default=60.0, help="seconds from one fault to the next")
     given = parser.parse_args()
     names = [name for name in given.contenders if name != "torchft" or importlib.util.find_spec(name)]
     print(
         f"{machine()}. Emulated device time. max-restarts saves a checkpoint every {CHECKPOINT_STEPS} steps."
     )
-    header = [
-        "Contender",
-        "Samples/s, undisturbed",
-        "With kills",
-        "Kept",
-        "Longest step, s",
-        "After rank 0's death",
-    ]
-    table([*header, "Samples left out"], (measure(name, given.kills, given.period) for name in names))
+    header = ["Contender", "Faults", "Samples/s, undisturbed", "Kept", "Longest step, s", "Samples left out"]
+    table(header, (row for name in names for row in measure(name, given.period)))
 
 
 if __name__ == "__main__":

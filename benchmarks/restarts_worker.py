@@ -29,7 +29,7 @@ def compute(model: nn.Module, batch: Any) -> None:
     F.cross_entropy(model(batch[0]), batch[1]).backward()
 
 
-def supervised(net: nn.Module, optimizer: torch.optim.Optimizer, data: TensorDataset, _: Path) -> Steps:
+def supervised(net: nn.Module, optimizer: torch.optim.Optimizer, data: TensorDataset, folder: Path) -> Steps:
     import torch_gradcode as gradcode
 
     dist.init_process_group("gloo")
@@ -41,6 +41,8 @@ def supervised(net: nn.Module, optimizer: torch.optim.Optimizer, data: TensorDat
         for step in loader.steps():
             optimizer.zero_grad()
             for batch in step:
+                if (folder / f"hang-{os.getpid()}").exists():
+                    time.sleep(1e6)
                 compute(model, batch)
             optimizer.step()
             if not state.stale and (last := state.last_step) is not None:

@@ -41,7 +41,7 @@ Relay = Callable[[Decision, Decoded], None]
 
 
 class Reducer:
-    """The thread that runs a group's all-reduces in order, whatever the training thread or its GPU is doing."""
+    """The thread that runs a group's all-reduces in order, whatever training or its GPU is doing."""
 
     def __init__(
         self,

@@ -222,7 +222,7 @@ class Membership:
 
 
 class Succession:
-    """What a new rank 0 learns. The job goes on from the furthest step of any rank that has its true state."""
+    """What a new rank 0 learns. The job goes on from the furthest step of any rank with its true state."""
 
     def __init__(self, world_size: int, now: float, timeout: float) -> None:
         self._began, self._timeout = now, timeout

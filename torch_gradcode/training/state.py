@@ -120,9 +120,9 @@ class GradCodeState:
         unnamed = code is _DEFAULT_CODE and redundancy is _DEFAULT_MODE
         if unnamed and options.code.replication > 1 and dist.get_rank(options.group) == 0:
             logger.warning(
-                'No redundancy was named, so this job runs "eager": every sample is computed %d times, also when '
-                'no rank is late. Pass redundancy="on_demand" for DDP\'s work and exact gradients, or '
-                'redundancy="eager" to silence this.',
+                'No redundancy was named, so this job runs "eager": every sample is computed %d times, also '
+                'when no rank is late. Pass redundancy="on_demand" for the work of DDP and exact gradients, '
+                'or redundancy="eager" to silence this.',
                 options.code.replication,
             )
         self.__setstate__({"code": options.code, "step": 0})

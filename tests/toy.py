@@ -95,6 +95,8 @@ def over_links():
 class Clock:
     """From now on, this rank reports the times that its passes `spend`, however busy the machine is."""
 
+    time_ns = time.time_ns
+
     def __init__(self):
         self._now = 0.0
         lockstep.time = self

@@ -16,7 +16,7 @@ from torch.utils.data import IterableDataset
 import torch_gradcode as gradcode
 from torch_gradcode.exchange import group, switchboard
 from torch_gradcode.protocol.messages import Decision
-from torch_gradcode.training import snapshot
+from torch_gradcode.training.replica import Replica
 
 ROUTES = ["shared", "links", "collective"]
 
@@ -197,7 +197,7 @@ def test_deaths_of_the_giver_and_the_taker_of_a_snapshot():
         def dying(call, name):
             return lambda *args, **kwargs: signals.die() if once(signals, name) else call(*args, **kwargs)
 
-        snapshot.pack, snapshot.unpack = dying(snapshot.pack, "giver"), dying(snapshot.unpack, "taker")
+        Replica.save, Replica.load = dying(Replica.save, "giver"), dying(Replica.load, "taker")
         return script(rank, signals, in_pass=kill_at(signals, rank, {3: {3}}), await_ranks=[3])
 
     outcome = supervised.launch(job, 4)

@@ -67,7 +67,10 @@ class Connection:
                 while participant.commands:
                     self.command(participant.commands.pop(0))
                 while participant.outbox:
-                    self.send(*participant.outbox.pop(0))
+                    self.send(*participant.outbox[0])
+                    del participant.outbox[
+                        0
+                    ]  # Only now: after a Ctrl-C, a repeat does no harm, but a gap would.
 
     def send(self, message: Message, payload: Payload = None) -> None:
         """From any thread."""

@@ -60,7 +60,7 @@ class Route(ABC):
 
         def arrived() -> float:
             step, size = participant.arrived
-            return math.inf if in_place or step > decision.step else size * (step == decision.step)
+            return math.inf if in_place or step > decision.step else size if step == decision.step else 0
 
         def await_bytes(stop: int) -> None:
             if arrived() < stop:

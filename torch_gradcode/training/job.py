@@ -182,6 +182,7 @@ class Job:
             self.on_step()
             self.connection.run(self.script.begin_step())
             if self.policy.restarts and not self.stale:
+                self.replica.require_all_tracked()
                 self.replica.mark_boundary()
             self._prepare_buffers()
         if not participant.started or participant.is_new:

@@ -11,7 +11,7 @@ import torch
 from ..exchange.gradient import real
 from ..protocol.messages import GradCodeError, Sketch
 from ..torch_internals.tensors import version
-from . import snapshot
+from . import param_groups, snapshot
 from .layout import Layout, Packed
 from .side_effects import SideEffects
 from .tally import Gradients
@@ -74,6 +74,17 @@ class Replica:
         self._rank, self._layout, self._limit = rank, layout, limit
         #: Whether any step has overwritten the gradients that it began with. None until one began with some.
         self._overwrites: bool | None = None
+        #: How many objects the latest snapshot had.
+        self._given: int | None = None
+
+    def require_all_tracked(self) -> None:
+        """A restarted script may come to track further objects on its way, but needs all before a step."""
+        given, self._given = self._given, None
+        if given not in (None, len(self.tracked)):
+            raise GradCodeError(
+                f"Rank {self._rank} tracks {len(self.tracked)} objects, but its snapshot has {given}. Call "
+                "state.track with the same objects on every rank, and outside the loop over batches."
+            )
 
     def mark_boundary(self) -> None:
         gradients, copies = self._layout.gradients(), None
@@ -101,6 +112,7 @@ class Replica:
             "gradients": gradients,
             "buffers": tuple(buffers),
             "tracked": [each.state_dict() for each in self.tracked],
+            "groups": param_groups.groupings(self.tracked, layout.module),
             "shared": self.side_effects.shared(before_step=within_step),
             "last_step": self.last_step and dataclasses.asdict(self.last_step),
             "script": script,
@@ -115,22 +127,35 @@ class Replica:
     def load(self, blob: memoryview, seems_at: int | None) -> None:
         """A new process, which `seems_at` some step, also lacks what the others took from the decisions."""
         layout, state = self._layout, snapshot.unpack(blob)
-        if len(state["tracked"]) != len(self.tracked):
-            raise GradCodeError(
-                f"Rank {self._rank} tracks {len(self.tracked)} objects, but its snapshot has "
-                f"{len(state['tracked'])}. Call state.track with the same objects on every rank."
-            )
+        self._given, last = len(state["tracked"]), state["last_step"]
+        if seems_at is None:
+            self.require_all_tracked()
         layout.module.load_state_dict(state["model"])
         layout.set_gradients(
             [None if each is None else each.to(layout.device) for each in state["gradients"]]
         )
         data, reshaped = state["buffers"]
         layout.buffers.unpack(Packed(None if data is None else data.to(layout.device), reshaped))
-        for each, saved in zip(self.tracked, state["tracked"], strict=True):
-            _load_tracked(each, saved)
+        is_early = seems_at is not None and last is not None and seems_at <= last["step"]
+        left_out = self._match_groups(state["groups"], is_early)
+        for each, saved in zip(self.tracked, state["tracked"], strict=False):
+            if not any(each is other for other in left_out):
+                _load_tracked(each, saved)
         if seems_at is not None:
             self.side_effects.take_shared(state["shared"])
-            self.last_step = state["last_step"] and StepInfo(**{**state["last_step"], "step": seems_at - 1})
+            self.last_step = last and StepInfo(**{**last, "step": seems_at - 1})
+
+    def _match_groups(self, wanted: list[param_groups.Grouping | None], is_early: bool) -> list[object]:
+        """A script that `is_early` on its way may yet add the groups itself. Gives what must wait for that."""
+        model, waiting = self._layout.module, list[object]()
+        own = param_groups.groupings(self.tracked, model)
+        for each, has, wants in zip(self.tracked, own, wanted, strict=False):
+            if isinstance(each, torch.optim.Optimizer) and has and wants and has != wants:
+                if is_early:
+                    waiting += [each, *param_groups.schedulers_of(each, self.tracked)]
+                else:
+                    param_groups.regroup(each, has, wants, model, self.tracked)
+        return waiting
 
 
 def _load_tracked(tracked: Stateful, saved: Any) -> None:

@@ -8,7 +8,7 @@ import hashlib
 import io
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from ..protocol.messages import Journaled, ProtocolError
@@ -37,6 +37,17 @@ class Journal:
 
     def read(self, key: str) -> memoryview | None:
         return None if (path := self._find(key)) is None else memoryview(bytearray(path.read_bytes()))
+
+    def remove(self, keys: Iterable[str]) -> None:
+        """Every rank's entries, and the results that no other entry has."""
+        entries = [entry for key in keys for entry in self._folder.glob(f"*/{_digest(key.encode())}")]
+        results = {entry.resolve() for entry in entries}
+        with contextlib.suppress(OSError):
+            for entry in entries:
+                entry.unlink()
+            for path in results - {each.resolve() for each in self._folder.glob("*/*") if each.is_symlink()}:
+                self._used -= path.stat().st_size
+                path.unlink()
 
     def send_all(self) -> None:
         for owner in (_COMMON, _OWN):

@@ -11,6 +11,9 @@ from .actions import Action, Send
 from .messages import CLOSING, Answer, Call, Down
 from .ranks import Presence, Roster
 
+#: The group of calls that wait only for rank 0, which writes a framework's files. Their numbers are steps.
+WRITER = "writer"
+
 
 def first_number(step: int, loop_ended: bool) -> int:
     """Of the calls that follow the step before `step`: within its loop, or once that has ended."""
@@ -114,7 +117,7 @@ class RollCall:
         live = self._roster.live
         for call, ranks in list(self._waiting.items()):
             # Only a new process needs the numbers. Counting also suits scripts whose loops end unevenly.
-            places = (self._numbers if self.generation else self._counts)[call.group]
+            places = (self._numbers if self.generation or call.group == WRITER else self._counts)[call.group]
             here = max((places[rank] for rank in ranks & live), default=-1)
             members = range(len(self._roster)) if call.members is None else call.members
             reached = {rank: places.get(rank, -1) if rank in live else -1 for rank in members}

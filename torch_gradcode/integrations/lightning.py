@@ -15,7 +15,7 @@ from torch.utils.data import IterableDataset
 from ..training.ddp import STATE_OPTIONS, attach
 from ..training.loader import CodedLoader, Step
 from ..training.state import GradCodeState
-from ..training.supervision import forbid_restarts
+from .restart import is_restarted
 
 try:
     from lightning.pytorch import LightningModule, Trainer
@@ -25,7 +25,9 @@ except ModuleNotFoundError as error:
         f"GradCodeStrategy needs Lightning ({error}): pip install lightning", name=error.name
     ) from error
 
+from .lightning_folders import keep_log_folders
 from .lightning_loop import FitLoop, StrategyBatches
+from .lightning_restart import FitRestart, skip_to_training
 
 __all__ = ["GradCodeStrategy"]
 
@@ -73,6 +75,11 @@ class GradCodeStrategy(DDPStrategy):
         self._loop = FitLoop(cast(Any, model).trainer, self._state, self._in_steps)
         return ddp
 
+    def setup_environment(self) -> None:
+        super().setup_environment()
+        if (trainer := cast(Any, self.lightning_module).trainer).state.fn == "fit":
+            keep_log_folders(trainer)
+
     def setup(self, trainer: Trainer) -> None:
         if self._in_steps and trainer.state.fn == "fit":
             _check_for_steps(trainer.lightning_module)
@@ -82,6 +89,8 @@ class GradCodeStrategy(DDPStrategy):
         # Lightning broadcasts a SIGTERM flag before every batch. Instead, each rank heeds its own signal.
         cast(Any, trainer.fit_loop.epoch_loop)._broadcast_sigterm_tensor = _do_nothing
         cast(Any, trainer._signal_connector)._sigterm_notifier_fn = partial(_note_sigterm, trainer)
+        if is_restarted():
+            skip_to_training(trainer)
 
     def process_dataloader(self, dataloader: object) -> object:
         loop = self._loop
@@ -114,7 +123,8 @@ class GradCodeStrategy(DDPStrategy):
             raise TypeError("A step takes one batch: return a single CodedLoader, over a ConcatDataset.")
         schedulers = [config.scheduler for config in self.lr_scheduler_configs]
         self.gradcode.track(*self.optimizers, *schedulers, self.precision_plugin)
-        forbid_restarts("Lightning")
+        if self._loop is not None and self.gradcode._open_model().job.policy.restarts:
+            self._loop.restart = FitRestart(self._loop.trainer, self.gradcode)
 
     def on_train_end(self) -> None:
         self.gradcode.close()
@@ -130,8 +140,13 @@ class GradCodeStrategy(DDPStrategy):
             super().barrier(*args, **kwargs)
 
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
-        if not self.is_global_zero:
-            return
+        restart = self._loop and self._loop.restart
+        if (restart is None or restart.next_checkpoint()) and self.is_global_zero:
+            self._write_checkpoint(checkpoint, filepath, storage_options)
+        if restart is not None:
+            restart.output_done()
+
+    def _write_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any) -> None:
         if self._is_stale():
             logger.warning("Rank 0 awaits a snapshot, so %s is not saved. Raise max_backlog.", filepath)
             return

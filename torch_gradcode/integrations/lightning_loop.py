@@ -12,6 +12,7 @@ from lightning.pytorch.loops.optimization.automatic import Closure, ClosureResul
 from ..training.loader import CodedLoader, Step
 from ..training.state import GradCodeState
 from .lightning_logs import StepLogs
+from .lightning_restart import FitRestart
 from .progress import batch_samples, seek
 
 _LOSS = "training_step's loss"
@@ -25,6 +26,8 @@ class FitLoop(Callback):
         self.state = state
         self.in_steps = in_steps
         self.ended = False
+        #: Under the supervisor, once training has started.
+        self.restart: FitRestart | None = None
         self._loader: CodedLoader | None = None
         self._batches: Generator[Any, None, None] | None = None
         self._logs = StepLogs(trainer, in_steps)
@@ -37,6 +40,8 @@ class FitLoop(Callback):
     def remove(self) -> None:
         self.trainer.callbacks.remove(self)
         self._logs.remove()
+        if self.restart is not None:
+            self.restart.remove()
         vars(self._optimization).pop("_make_closure", None)
 
     def batches(self, loader: CodedLoader) -> Iterator[Any]:
@@ -66,9 +71,11 @@ class FitLoop(Callback):
             # Lightning cannot tell a step's size, which weighs what the batch hooks log.
             self.trainer._results.batch_size = batch_samples(self._loader)
 
-    def on_train_batch_end(self, trainer: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, trainer: Any, _: Any, outputs: Any, batch: Any, *__: Any) -> None:
         if self._loader is not None:
             self._logs.flush(self._loader)
+        if self.restart is not None:
+            self.restart.end_step(outputs=outputs, batch=batch)
         if trainer.is_last_batch:
             self._end_batches()
 
@@ -77,6 +84,8 @@ class FitLoop(Callback):
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
         self.ended = True
+        if self.restart is not None:
+            self.restart.end_training()
 
     def _end_batches(self) -> None:
         if self._batches is not None:

@@ -3,8 +3,10 @@
 import contextlib
 import logging
 import math
+import os
 import shutil
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -15,8 +17,8 @@ from ..data.shards import Cursor
 from ..training.ddp import STATE_OPTIONS, attach
 from ..training.loader import CodedLoader, Step
 from ..training.state import GradCodeState
-from ..training.supervision import forbid_restarts
 from .progress import seek
+from .restart import is_restarted
 from .transformers_step import Passes, StepTotals
 
 try:
@@ -24,6 +26,7 @@ try:
     from transformers.optimization import GreedyLR
 
     from .transformers_data import coded_loader
+    from .transformers_restart import TrainerRestart
 except ImportError as error:
     raise ModuleNotFoundError(
         f"GradCodeTrainer needs Transformers ({error}): pip install 'transformers>=5.27' accelerate",
@@ -74,6 +77,10 @@ class GradCodeTrainer(Trainer):
         self._gradcode: GradCodeState | None = None
         #: Only during a train() on several ranks.
         self._coded_loader: CodedLoader | None = None
+        #: The same, and only under the supervisor.
+        self._restart: TrainerRestart | None = None
+        #: The epoch in hand, and the global step at its first batch.
+        self._epoch_start = (0, 0)
         super().__init__(*args, **kwargs)
         sharded = (
             self.is_fsdp_enabled or self.is_deepspeed_enabled or self.is_distributed_loading_by_transformers
@@ -86,6 +93,10 @@ class GradCodeTrainer(Trainer):
         """The state of the train() in progress, or else of the last. None before it, and with one process."""
         return self._gradcode
 
+    def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> Any:
+        # A restarted process gets the job's state. By now the checkpoint may be deleted, or half written.
+        return super().train(None if is_restarted() else resume_from_checkpoint, *args, **kwargs)
+
     def store_flos(self) -> None:
         if self._coded_loader is None:  # Else each step has added its own.
             super().store_flos()
@@ -97,6 +108,8 @@ class GradCodeTrainer(Trainer):
             if self._gradcode is not None:
                 # A further train() wraps the model anew.
                 self._coded_loader, self.model_wrapped = None, cast(Any, self.model)
+                self._restart = None
+                vars(self.callback_handler).pop("call_event", None)
                 self._gradcode.close()
 
     def _prepare_for_training(
@@ -105,7 +118,6 @@ class GradCodeTrainer(Trainer):
         model, stock = super()._prepare_for_training(max_steps, train_dataloader, resume_from_checkpoint)
         if self.args.world_size > 1:
             self._gradcode = state = attach(model, **self._gradcode_options)
-            forbid_restarts("Trainer")
             state.load_state_dict({**state.state_dict(), "step": self.state.global_step})
             whole, local_gathers = self._own_options.values()
             self._coded_loader = coded_loader(self, stock, state, max_steps, whole)
@@ -115,16 +127,39 @@ class GradCodeTrainer(Trainer):
                 state.track(*(each for each in tracked if each is not None))
             except TypeError as error:
                 logger.warning("A rank that falls more than max_backlog behind cannot rejoin. %s", error)
+            else:
+                if state._open_model().job.policy.restarts:
+                    handler: Any = self.callback_handler
+                    handler.call_event = partial(self._call_event, handler.call_event)
         return model, stock
+
+    def _call_event(self, call: Callable[..., Any], event: str, *args: Any, **named: Any) -> Any:
+        if self._restart is not None:
+            return self._restart.call_event(call, event, *args, **named)
+        control = call(event, *args, **named)
+        if event == "on_train_begin":
+            self._restart = TrainerRestart(self)
+        return control
+
+    def _evaluate(self, *args: Any, **kwargs: Any) -> Any:
+        # The job has had its eval_on_start.
+        return {} if self._restart and self._restart.is_outside else super()._evaluate(*args, **kwargs)
+
+    def _finalize_training(self, *args: Any, **kwargs: Any) -> Any:
+        if self._restart is not None:
+            self._restart.end_training()
+        return super()._finalize_training(*args, **kwargs)
 
     def _run_epoch(self, *args: Any, **run: Any) -> None:
         loader = self._coded_loader
         if loader is None:
             return super()._run_epoch(*args, **run)
-        model, epoch = run["model"], run["epoch"]
-        done = self._begin_epoch(loader, epoch, run)
+        model, epoch, restart = run["model"], run["epoch"], self._restart
+        if restart and restart.is_outside and epoch < restart.find_job()["_epoch_start"][0]:
+            return
+        done, outcome = self._begin_epoch(loader, epoch, run)
         accumulation, micro_batches = self.args.gradient_accumulation_steps, run["steps_in_epoch"]
-        norm = rate = None
+        norm, rate = (outcome["norm"], outcome["rate"]) if outcome else (None, None)
 
         def report() -> None:
             if self.control.should_evaluate or self.control.should_training_stop:
@@ -132,34 +167,46 @@ class GradCodeTrainer(Trainer):
             evaluation = (run["trial"], epoch, run["ignore_keys_for_eval"], run["start_time"])
             self._maybe_log_save_evaluate(self._tr_loss, norm, model, *evaluation, learning_rate=rate)
 
+        def stops_after_step() -> bool:
+            self._call_back("on_step_end")
+            report()
+            return bool(self.control.should_epoch_stop or self.control.should_training_stop)
+
+        stopped = outcome is not None and stops_after_step()
         with contextlib.closing(
             cast(Generator[Step, None, None], loader.steps(self._train_batch_size))
         ) as steps:
-            for number, step in enumerate(steps, done + 1):
+            for number, step in enumerate(() if stopped else steps, done + 1):
                 self.accelerator.gradient_state._set_sync_gradients(True)
                 self._call_back("on_step_begin")
                 self._add_totals(self._passes.run(model, step))
                 norm, rate = self._update(model)
                 self.state.global_step += 1
                 self.state.epoch = epoch + min(1.0, number * accumulation / micro_batches)
-                self._call_back("on_step_end")
-                report()
-                if self.control.should_epoch_stop or self.control.should_training_stop:
+                if restart is not None:
+                    restart.end_step(norm=norm, rate=rate)
+                if stops_after_step():
                     break
         self._call_back("on_epoch_end")
         report()
 
-    def _begin_epoch(self, loader: CodedLoader, epoch: int, run: dict[str, Any]) -> int:
-        """Returns how many of the epoch's steps a checkpoint holds."""
+    def _begin_epoch(self, loader: CodedLoader, epoch: int, run: dict[str, Any]) -> tuple[int, Mapping[str, Any] | None]:
+        """How many of the epoch's steps are done, and the last one's outcome if its tail is not."""
         if isinstance(loader.dataset, Cursor):
             loader.dataset.rewind(epoch)
-        if epoch != run["epochs_trained"] or run["resume_from_checkpoint"] is None:
+        done, outcome = 0, None
+        if self._restart is not None and self._restart.is_outside:
+            outcome = self._restart.enter()
+            done = self.state.global_step - self._epoch_start[1]
+            seek(loader, epoch, done)
+        elif epoch == run["epochs_trained"] and run["resume_from_checkpoint"] is not None:
+            done = run["steps_trained_in_current_epoch"] // self.args.gradient_accumulation_steps
+            seek(loader, epoch, done)
+            self._load_rng_state(run["resume_from_checkpoint"])
+        else:
             loader.set_epoch(epoch)
-            return 0
-        done: int = run["steps_trained_in_current_epoch"] // self.args.gradient_accumulation_steps
-        seek(loader, epoch, done)
-        self._load_rng_state(run["resume_from_checkpoint"])
-        return done
+        self._epoch_start = (epoch, self.state.global_step - done)
+        return done, outcome
 
     def _add_totals(self, totals: StepTotals) -> None:
         if self.args.logging_nan_inf_filter and not math.isfinite(totals.loss):
@@ -202,13 +249,24 @@ class GradCodeTrainer(Trainer):
         super()._maybe_log_save_evaluate(tr_loss, grad_norm, *args, **kwargs)
 
     def _save_checkpoint(self, model: Any, trial: Any) -> None:
-        if not (self._gradcode is not None and self._gradcode.stale and self.args.should_save):
-            return super()._save_checkpoint(model, trial)
-        logger.warning(
-            "This rank awaits a snapshot, so step %d is not saved. Raise max_backlog.", self.state.global_step
-        )
+        restart, step = self._restart, self.state.global_step
+        if restart is not None and not restart.next_checkpoint():
+            self._pass_over_checkpoint(trial)
+        elif self._gradcode is not None and self._gradcode.stale and self.args.should_save:
+            logger.warning("This rank awaits a snapshot, so step %d is not saved. Raise max_backlog.", step)
+            self._pass_over_checkpoint(trial)
+        else:
+            super()._save_checkpoint(model, trial)
+        if restart is not None:
+            restart.output_done()
+
+    def _pass_over_checkpoint(self, trial: Any) -> None:
+        """All that the other ranks do in Trainer's `_save_checkpoint`."""
         if self.state.best_global_step and self.args.save_strategy != "no":
-            dist.barrier()  # The others are in Trainer's.
+            dist.barrier()
+            best = os.path.join(self._get_output_dir(trial), f"checkpoint-{self.state.best_global_step}")
+            if os.path.exists(best):
+                self.state.best_model_checkpoint = best
 
     def _save_rng_state(self, output_dir: str) -> None:
         if self._coded_loader is None:

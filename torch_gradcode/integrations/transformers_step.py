@@ -1,13 +1,12 @@
 """One of Trainer's steps as passes, with the loss and the counts that Trainer would gather from all ranks."""
 
-import contextlib
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 
 from ..training.loader import CodedLoader, Step
+from .attributes import replaced
 from .progress import add_to_totals, current_pass, take_totals
 from .transformers_logs import LocalLogs
 
@@ -61,8 +60,8 @@ class Passes:
 
         trainer.current_gradient_accumulation_steps = 1
         with (
-            _replaced(trainer.args, average_tokens_across_devices=self._whole and self._averages),
-            _replaced(trainer.accelerator, backward=weigh_and_backward, **logs.replacements()),
+            replaced(trainer.args, average_tokens_across_devices=self._whole and self._averages),
+            replaced(trainer.accelerator, backward=weigh_and_backward, **logs.replacements()),
         ):
             for number, batch in enumerate(step):
                 if number:
@@ -85,9 +84,9 @@ class Passes:
         """The inputs, and the count of labels to give with them."""
         trainer = self._trainer
         with (
-            _replaced(trainer.args, average_tokens_across_devices=False),
-            _replaced(trainer.accelerator, gather=lambda own: own),
-            _replaced(trainer.state, num_input_tokens_seen=0),
+            replaced(trainer.args, average_tokens_across_devices=False),
+            replaced(trainer.accelerator, gather=lambda own: own),
+            replaced(trainer.state, num_input_tokens_seen=0),
         ):
             (inputs,), self._items = trainer.get_batch_samples(iter([batch]), 1, trainer.args.device)
             trainer._track_num_input_tokens(inputs)
@@ -133,15 +132,3 @@ def _loss_count(trainer: Any, inputs: Any, items: torch.Tensor | int | None) -> 
     if not isinstance(labels, torch.Tensor) or labels.is_floating_point():
         return None
     return (labels[..., 1:] if trainer._loss_shifts_labels else labels).ne(_IGNORED_LABEL).sum()
-
-
-@contextlib.contextmanager
-def _replaced(owner: Any, **values: Any) -> Iterator[None]:
-    before = {name: getattr(owner, name) for name in values}
-    for name, value in values.items():
-        setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            setattr(owner, name, value)

@@ -2,6 +2,8 @@
 
 Its loops that the job has finished are empty. If the script cannot bear that, as when it prints the last
 loss, they run one step each, with zero gradients. The loop that the job is in goes on from the job's place.
+
+A framework that restores its own counters skips no loop: it can `join` the job before any of them.
 """
 
 from collections.abc import Callable
@@ -87,7 +89,9 @@ class Numbering:
         return self._next[_LEAST]
 
     def leap(self, step: int, loop_ended: bool) -> None:
-        self._next = {_LEAST: first_number(step, loop_ended)}
+        # A loop may end within a step's tail, whose calls have taken the first numbers.
+        if (least := first_number(step, loop_ended)) != self.least:
+            self._next = {_LEAST: least}
 
     def take(self, group: str) -> int:
         number = self._next.get(group, self.least)
@@ -123,6 +127,9 @@ class Script:
         self.gave_no_batch = False
         #: Whether a new process is in the job's loop, and has not come to its first step.
         self.arriving = False
+        #: From `begin_tail` to the next step. As between loops, collectives then wait for a new process.
+        self.in_tail = False
+        self._joined = False
         self._participant = participant
         self._needs_batches = needs_batches
         self._numbers_before_step = self.numbering.saved()
@@ -137,6 +144,11 @@ class Script:
         return self._participant.is_new
 
     @property
+    def _seeks(self) -> bool:
+        """Whether a new process must find the job through its loops."""
+        return self.is_new and not self._joined
+
+    @property
     def setting_up(self) -> bool:
         """Whether the script has yet to come to its training."""
         if self.is_new:
@@ -145,7 +157,9 @@ class Script:
 
     def is_past(self, number: int) -> bool:
         """Whether the others are known to have run the script's collective `number` already."""
-        return self.is_new and self._news is not None and number < self._news.numbering.least
+        if not self.is_new or self._news is None:
+            return False
+        return not self._news.at_rest if self.in_tail else number < self._news.numbering.least
 
     def saved(self, within_step: bool) -> dict[str, Any]:
         numbers = self._numbers_before_step if within_step else self.numbering.saved()
@@ -169,12 +183,28 @@ class Script:
 
     def known_place(self, digest: int) -> dict[str, Any] | None:
         """In a new process, the state of the loader with these settings that goes with the model's."""
-        visits = self._news.itinerary.visits if self.is_new and self._news is not None else []
+        visits = self._news.itinerary.visits if self._seeks and self._news is not None else []
         return next((each.place() for each in visits if each.end is None and each.key[0] == digest), None)
+
+    def join(self) -> Procedure[bool]:
+        """Take the job's state, wherever it is. True if the others wait for this process in a tail.
+
+        The promise of a snapshot then still holds, and that one comes as the next step begins.
+        """
+        news = yield from self._fetch()
+        self._participant.jump(news.step, news.allotment)
+        yield Load(news.payload, news.step)
+        self.arriving = self._joined = True
+        return news.at_rest
+
+    def begin_tail(self, step: int) -> None:
+        """The update before `step` is made. A process that joins can run all that follows, up to that step."""
+        self.in_tail = True
+        self.numbering.leap(step, loop_ended=True)
 
     def begin_loop(self, visit: Visit) -> Procedure[dict[str, Any] | None]:
         """Gives the loader's state, if it must go on from another rank's place."""
-        if not self.is_new or self.itinerary.in_loop:
+        if not self._seeks or self.itinerary.in_loop:
             self.itinerary.begin(visit, self._participant.step)
             return None
         if not self._participant.tracked or self._skipping:
@@ -205,7 +235,7 @@ class Script:
         participant = self._participant
         if not visit.skipped:
             self.itinerary.end(visit, participant.step, self.numbering)
-            if self.is_new and not self.itinerary.in_loop:
+            if self._seeks and not self.itinerary.in_loop:
                 self.arriving, participant.stale = False, True
                 participant.leave(participant.step)
             return
@@ -223,9 +253,10 @@ class Script:
         participant.stale = not news.at_rest or job.end != news.step
 
     def begin_step(self) -> Procedure[None]:
-        if self.arriving and self._news is not None:
+        arriving, self.arriving, self.in_tail = self.arriving, False, False
+        if arriving and self._news is not None and not self._news.at_rest:
             # The donor took it here, after whatever the loop does before a step's first pass.
-            self.arriving, self.numbering = False, Numbering(self._news.numbering.saved())
+            self.numbering = Numbering(self._news.numbering.saved())
             yield Load(self._news.payload, self._news.step)
         self._numbers_before_step = self.numbering.saved()
         if self.rehearsal is None:

@@ -4,6 +4,7 @@
 |---|---|
 | Before training | They run as ever. A restarted script gets the results that its first process got |
 | Between loops | They wait for a rank that is on its way back. Those that it has run before are replayed |
+| In a framework's tail of a step | The same, as for an evaluation in mid-epoch |
 | Within a loop | A barrier leaves out a rank that is down. Any other would lack its part, and raises |
 """
 
@@ -95,6 +96,8 @@ class Collectives:
         self._journal = life.journal
         self._sites: Counter[str] = Counter()
         self._warned = False
+        #: The first number of the latest tail with any results, and their keys.
+        self._tail: tuple[int, list[str]] = (0, [])
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
         call, job = Invocation(name, *args, **kwargs), _job()
@@ -115,7 +118,9 @@ class Collectives:
             return call.run_as_ever()
         number = job.script.numbering.take(call.group.group_name)
         key = f"{call.group.group_name}/{number}"
-        if job.script.arriving:
+        if job.script.in_tail:
+            self._forget_earlier_tail(job.script.numbering.least, key)
+        elif job.script.arriving:
             return self._replay(call, None)
         if job.script.is_past(number) or (job.script.is_new and key in self._journal):
             return self._replay(call, key)
@@ -124,8 +129,23 @@ class Collectives:
     def skip_at_set_up(self, original: Callable[..., None], *args: Any, **kwargs: Any) -> None:
         """DDP's own checks and broadcasts. The snapshot brings what they would."""
         job = _job()
-        if not (self._restarted and (job is None or job.script.setting_up)):
+        if self._restarted and (job is None or job.script.setting_up):
+            return
+        if not (self.groups.broken and job is not None and job.last_answer is not None):
             original(*args, **kwargs)
+        elif original.__name__ == "_broadcast_coalesced":
+            # After training, as in Lightning's test(). From C++ it would use the group that has lost a member.
+            group, tensors, _, source = (*args, 0)[:4]
+            for tensor in tensors:
+                dist.broadcast(tensor, dist.get_global_rank(group, source), group)
+
+    def _forget_earlier_tail(self, least: int, key: str) -> None:
+        """No process runs any but the latest again, and evaluations would soon fill the journal."""
+        if least != self._tail[0]:
+            for earlier in self._tail[1]:
+                self._journal.remove(earlier)
+            self._tail = (least, [])
+        self._tail[1].append(key)
 
     def _at_set_up(self, call: Invocation) -> Any:
         # Not by number: a script that now finds a checkpoint may take another branch.
@@ -164,7 +184,7 @@ class Collectives:
         return call.completed()
 
     def _with_roll_call(self, call: Invocation, job: "Supervision", number: int, key: str) -> Any:
-        group, patient = call.group, not job.script.itinerary.in_loop
+        group, patient = call.group, job.script.in_tail or not job.script.itinerary.in_loop
         if not (patient or call.is_barrier or self._warned):
             self._warned = True
             if dist.get_rank() == 0:

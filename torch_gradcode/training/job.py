@@ -114,6 +114,8 @@ class Job:
         #: A hook of the user's around `gradcode_hook`, which expects to see every step's buckets.
         self.wrapper: Callable[[Any], Any] | None = None
         self.on_step: Callable[[], None] = lambda: None
+        #: A framework's, before any snapshot is given or taken for the step.
+        self.before_step: Callable[[], None] = lambda: None
         #: Of the loader that gave the batch in hand.
         self.loading: Callable[[], Loading | None] = lambda: None
         self._fingerprints = Fingerprints(layout, options.check_every)
@@ -180,6 +182,7 @@ class Job:
         self.layout.require_unchanged()
         if not repeat:
             self.on_step()
+            self.before_step()
             self.connection.run(self.script.begin_step())
             if self.policy.restarts and not self.stale:
                 self.replica.require_all_tracked()
@@ -332,8 +335,9 @@ class Job:
             case Read(blob):
                 return snapshot.unpack(blob, only="script")
             case Load(blob, seems_at):
+                joins = seems_at is None and self.script.is_new
                 with phase("load snapshot"):
-                    self.replica.load(blob, seems_at)
+                    self.replica.load(blob, self.step if joins else seems_at)
                 if seems_at is None:
                     logger.info("Rank %d rejoined from a snapshot at step %d.", self.rank, self.step)
             case Skip(decision):

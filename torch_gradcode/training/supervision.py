@@ -49,11 +49,6 @@ def life_for(group: dist.ProcessGroup) -> Life | None:
     return None
 
 
-def forbid_restarts(framework: str) -> None:
-    if active is not None:
-        active.obstruct(f"{framework} keeps its own count of steps, which a new process would lack")
-
-
 class Supervision:
     def __init__(self, life: Life, job: Job, loops: Loops) -> None:
         global active

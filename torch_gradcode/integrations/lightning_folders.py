@@ -1,0 +1,34 @@
+"""A restarted rank 0 logs on in its first process's folders. Lightning would begin new ones, or wipe them."""
+
+import csv
+import json
+from typing import Any
+
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.loggers.csv_logs import ExperimentWriter
+
+from .attributes import replaced
+from .restart import is_restarted, own_file
+
+
+def keep_log_folders(trainer: Any) -> None:
+    """Before Lightning opens the loggers."""
+    if (path := own_file("log-versions")) is None or not trainer.is_global_zero:
+        return
+    loggers = [each for each in trainer.loggers if isinstance(each, CSVLogger | TensorBoardLogger)]
+    if not is_restarted():
+        path.write_text(json.dumps([each.version for each in loggers]))
+        return
+    trainer.enable_autolog_hparams = False
+    for logger, version in zip(loggers, json.loads(path.read_text()) if path.exists() else (), strict=False):
+        logger._version, logger._experiment = version, None
+        if isinstance(logger, CSVLogger):
+            _append_to_table(logger)
+
+
+def _append_to_table(logger: CSVLogger) -> None:
+    with replaced(ExperimentWriter, _check_log_dir_exists=lambda _: None):
+        writer = logger.experiment
+    if writer._fs.isfile(writer.metrics_file_path):
+        with writer._fs.open(writer.metrics_file_path, "r", newline="") as file:
+            writer.metrics_keys = next(csv.reader(file), [])

@@ -1,0 +1,207 @@
+"""Lightning's state for a restarted process, and that process's way into the middle of an epoch."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.loops.loop import _Loop
+from lightning.pytorch.loops.progress import _BaseProgress
+from lightning.pytorch.trainer import call
+from lightning.pytorch.trainer.connectors.logger_connector.result import _Metadata, _ResultMetric, _Sync
+
+from ..training.state import GradCodeState
+from .attributes import Attributes, copied, replaced
+from .progress import seek
+from .restart import Restart
+
+#: Readings of a host's own clock.
+_CLOCKS = ("_start_time", "_end_time", "_last_time_checked")
+_TRAINER = ("should_stop", "accumulate_grad_batches")
+_CONNECTOR = ("_progress_bar_metrics", "_logged_metrics", "_callback_metrics", "_current_fx", "_first_loop_iter")
+_META = [each.name for each in fields(_Metadata) if each.name not in ("reduce_fx", "_sync")]
+_SUMS = ("value", "cumulated_batch_size", "_forward_cache", "has_reset", "_update_count")
+
+
+class FitRestart(Restart):
+    def __init__(self, trainer: Any, state: GradCodeState) -> None:
+        self._trainer, self._loop = trainer, trainer.fit_loop
+        self._counters = list(_counters(self._loop))
+        callbacks = [each for each in trainer.callbacks[1:] if not isinstance(each, ProgressBar)]
+        stock = {*vars(LightningModule()), *vars(LightningDataModule()), "log", "log_dict", *_CLOCKS}
+        module, data = trainer.lightning_module, [trainer.datamodule] if trainer.datamodule else []
+        watched = [
+            Attributes(each, lambda name: name not in stock, declares=each is not module)
+            for each in (module, *data, *callbacks)
+        ]
+        schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
+        super().__init__(state, watched, [*trainer.optimizers, *schedulers])
+        self._log, trainer._logger_connector.log_metrics = trainer._logger_connector.log_metrics, self._log_once
+        if self.is_outside:
+            _instead_once(self._loop, "on_advance_start", self._enter_epoch)
+
+    def remove(self) -> None:
+        del self._trainer._logger_connector.log_metrics
+
+    def _enter_epoch(self) -> None:
+        """The job's epoch has had its hooks."""
+        trainer, loop = self._trainer, self._loop
+        validates, outcome = self.find_job()["validates"], self.enter()
+        with _without_others(trainer):
+            _load_data(trainer, validates)
+        for bar in trainer.callbacks:
+            if isinstance(bar, ProgressBar):
+                bar.on_train_epoch_start(trainer, trainer.lightning_module)
+        _instead_once(loop.epoch_loop, "reset", partial(self._enter_batch, outcome))
+
+    def _enter_batch(self, outcome: Mapping[str, Any] | None) -> None:
+        trainer, epoch = self._trainer, self._loop.epoch_loop
+        if outcome is None:
+            # The step loop's step starts within a batch, which this process must begin itself.
+            epoch.batch_progress.reset_on_restart()
+            epoch.batch_progress.is_last_batch = False
+        else:
+            seek(trainer.train_dataloader.loader, trainer.current_epoch, epoch.batch_progress.current.ready)
+            # The rest of the epoch loop's `advance`.
+            arguments = (outcome.get("outputs"), outcome.get("batch"), epoch.batch_idx)
+            call._call_callback_hooks(trainer, "on_train_batch_end", *arguments)
+            call._call_lightning_module_hook(trainer, "on_train_batch_end", *arguments)
+            trainer._logger_connector.on_batch_end()
+            epoch.batch_progress.increment_completed()
+            trainer._logger_connector.update_train_step_metrics()
+            epoch.on_advance_end(self._loop._data_fetcher)
+        epoch.on_iteration_done()
+
+    def _read(self) -> dict[str, Any]:
+        trainer, epoch = self._trainer, self._loop.epoch_loop
+        return {
+            "counts": [
+                {name: value for name, value in vars(each).items() if type(value) in (bool, int, float, str)}
+                for each in self._counters
+            ],
+            "trainer": {name: getattr(trainer, name) for name in _TRAINER},
+            "connector": {name: copied(getattr(trainer._logger_connector, name)) for name in _CONNECTOR},
+            "results": {key: _read_result(each) for key, each in epoch._results.items()},
+            "batch_size": epoch._results.batch_size,
+            "validates": epoch.val_loop._combined_loader is not None,
+        }
+
+    def _write(self, values: dict[str, Any]) -> None:
+        trainer, results = self._trainer, self._loop.epoch_loop._results
+        for each, counts in zip(self._counters, values["counts"], strict=True):
+            vars(each).update(counts)
+        vars(trainer).update(values["trainer"])
+        vars(trainer._logger_connector).update(values["connector"])
+        results.clear()
+        results.update({key: _result(trainer, *saved) for key, saved in values["results"].items()})
+        results.batch_size = values["batch_size"]
+
+    def _log_once(self, metrics: dict[str, Any], step: int | None = None) -> None:
+        trainer = self._trainer
+        if not (metrics and trainer.loggers):
+            return
+        record = (copied(metrics), step, trainer.current_epoch, self._loop.epoch_loop._batches_that_stepped)
+        if self.next_output(record):
+            self._log_to_disk(metrics, step)
+            self.output_done()
+        else:
+            trainer._logger_connector._logged_metrics.update(metrics)
+
+    def _log_again(self, record: Any) -> None:
+        metrics, step, epoch, batches = record
+        with (
+            replaced(self._loop.epoch_progress.current, processed=epoch),
+            replaced(self._loop.epoch_loop, _batches_that_stepped=batches),
+            replaced(self._trainer._logger_connector, _logged_metrics={}),
+        ):
+            self._log_to_disk(metrics, step)
+
+    def _log_to_disk(self, metrics: dict[str, Any], step: int | None) -> None:
+        self._log(metrics, step)
+        for logger in self._trainer.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                logger.experiment.flush()
+
+
+def skip_to_training(trainer: Any) -> None:
+    """In a restarted process: go straight to `on_train_start`, whichever checkpoint the script has loaded."""
+    loop = trainer.fit_loop
+
+    def run() -> None:
+        for each in _counters(loop):
+            if isinstance(each, _Loop):
+                each.on_iteration_done()
+            elif not vars(each).keys() & {"total", "step", "optimizer"}:
+                each.reset()
+        with _without_others(trainer):
+            _load_data(trainer, validates=True)
+        loop.run()
+
+    _instead_once(trainer, "_run_sanity_check", lambda: None)
+    _instead_once(loop, "run", run)
+
+
+def _load_data(trainer: Any, validates: bool) -> None:
+    """Loading is collective, so a process that has entered must do it exactly when the others do."""
+    loop, validation = trainer.fit_loop, trainer.fit_loop.epoch_loop.val_loop
+    with (
+        replaced(loop, _last_train_dl_reload_epoch=-math.inf),
+        replaced(validation, _last_val_dl_reload_epoch=-math.inf),
+    ):
+        loop.setup_data()
+        if validates:
+            trainer.validating = True
+            validation.setup_data()
+            trainer.training = True
+        else:
+            validation._combined_loader = None
+
+
+@contextmanager
+def _without_others(trainer: Any) -> Iterator[None]:
+    """The others have checked long ago that no rank's loader is empty."""
+    vars(trainer.strategy).update(reduce=lambda value, *_, **__: value, barrier=lambda *_, **__: None)
+    try:
+        yield
+    finally:
+        del trainer.strategy.reduce, trainer.strategy.barrier
+
+
+def _instead_once(owner: object, name: str, action: Callable[[], None]) -> None:
+    def once() -> None:
+        delattr(owner, name)
+        action()
+
+    setattr(owner, name, once)
+
+
+def _counters(owner: Any) -> Iterator[Any]:
+    """A loop, with the loops and the records of progress within it."""
+    yield owner
+    for each in vars(owner).values():
+        if isinstance(each, _Loop | _BaseProgress):
+            yield from _counters(each)
+
+
+def _read_result(result: Any) -> tuple[dict[str, Any], tuple[bool, ...], dict[str, Any]]:
+    meta, sync = result.meta, result.meta.sync
+    settings = {**{name: getattr(meta, name) for name in _META}, "reduce_fx": meta.reduce_fx.__name__}
+    sums = {name: vars(result)[name] for name in _SUMS if name in vars(result)}
+    if not result.is_tensor:
+        del sums["value"]  # A torchmetrics object, which each rank has for itself.
+    return settings, (sync.should, sync.rank_zero_only, sync.fn is _Sync.no_op), sums
+
+
+def _result(trainer: Any, settings: dict[str, Any], synced: tuple[bool, ...], sums: dict[str, Any]) -> Any:
+    meta, (should, rank_zero_only, is_done) = _Metadata(**settings), synced
+    meta.sync = _Sync(_Sync.no_op if is_done else trainer.strategy.reduce, should, rank_zero_only)
+    result = _ResultMetric(meta, is_tensor="value" in sums).to(trainer.strategy.root_device)
+    vars(result).update(sums)
+    if not result.is_tensor:
+        result.value = trainer.lightning_module.get_submodule(meta.metric_attribute)
+    return result

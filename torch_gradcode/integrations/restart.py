@@ -1,0 +1,241 @@
+"""A restarted process's way into a framework's loop, under the supervisor.
+
+Each rank copies the framework's state at two marks: where a step *starts*, and at its *end*, right after the
+update. From the end to the next start runs the step's *tail*: callbacks, logs, evaluation, checkpoints, the
+turn of an epoch. A new process enters at the start of the job's next step, or else at the last one's end:
+
+- if the others wait for it in that tail, as for an evaluation's gather;
+- if its rank has not been through that tail, which on rank 0 would leave a gap in the files.
+
+What an earlier process of the rank has put out in that tail is not put out again.
+"""
+
+import logging
+import struct
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..net import life as lives
+from ..protocol.messages import Call
+from ..protocol.roll_call import WRITER
+from ..training.state import GradCodeState
+from .attributes import Attributes, copied, packed, unpacked
+
+logger = logging.getLogger("torch_gradcode")
+
+KEPT_LOGS = 10_000  # For a rank 0 that hangs while the others go on.
+_WHOLE_TAIL = 1 << 62
+_POSITION = struct.Struct("<qq")
+
+#: The step that a tail precedes, and the number of an output within that tail.
+Position = tuple[int, int]
+#: Named values: the framework's own, and then those of each of its `Attributes`.
+Mark = list[dict[str, Any]]
+
+
+def is_restarted() -> bool:
+    return lives.current is not None and lives.current.number > 0
+
+
+def own_file(name: str) -> Path | None:
+    """Under the supervisor, a file that this rank's next process finds too."""
+    return lives.current and lives.current.folder / name
+
+
+class Ledger:
+    """How far a rank's processes have come with their outputs."""
+
+    def __init__(self, path: Path) -> None:
+        kept = path.read_bytes() if path.exists() else None
+        #: By the earlier ones. None without any, as on another host.
+        self.earlier: Position | None = _POSITION.unpack(kept) if kept else None
+        self._path = path
+        path.touch()
+
+    def has(self, position: Position) -> bool:
+        return self.earlier is not None and position <= self.earlier
+
+    def note(self, position: Position) -> None:
+        if not self.has(position):
+            with self._path.open("r+b") as file:
+                file.write(_POSITION.pack(*position))
+
+
+class Restart(ABC):
+    """Make it on every rank once the framework's own start-up hooks have run. It tracks itself."""
+
+    def __init__(self, state: GradCodeState, watched: Sequence[Attributes], schedule: Sequence[Any]) -> None:
+        """`schedule` has the optimizers and schedulers, which a tail may move on."""
+        self._job = job = state._open_model().job
+        self._watched, self._schedule = watched, schedule
+        path = own_file("outputs")
+        assert path is not None
+        self._ledger = Ledger(path)
+        self._start: Mark | None = None
+        self._end: Mark | None = None
+        self._position: Position = (job.step, _WHOLE_TAIL)
+        self._logs: deque[tuple[Position, Any]] = deque(maxlen=KEPT_LOGS)
+        self._awaits_writer = False
+        #: In a new process: the latest snapshot's part, and whether it enters at a step's end.
+        self._given: dict[str, Any] | None = None
+        self._runs_tail = False
+        #: Whether this is a new process that has yet to `enter`.
+        self.is_outside = job.script.is_new
+        job.before_step = self._start_step
+        state.track(self)
+
+    @abstractmethod
+    def _read(self) -> dict[str, Any]:
+        """A copy of the framework's own state."""
+
+    @abstractmethod
+    def _write(self, values: dict[str, Any]) -> None: ...
+
+    @abstractmethod
+    def _log_again(self, record: Any) -> None:
+        """What `next_output` was given on another rank."""
+
+    # On every rank.
+
+    def end_step(self, **outcome: Any) -> None:
+        """After the update. `outcome` is what the tail needs besides the state."""
+        job = self._job
+        if job.step > self._position[0]:
+            schedule = [_settings(each) for each in self._schedule]
+            self._end, self._position = self._mark(**outcome, schedule=copied(schedule)), (job.step, 0)
+            job.script.begin_tail(job.step)
+
+    def next_output(self, log: Any = None) -> bool:
+        """Whether to put it out, and then call `output_done`. A `log` is kept for rank 0."""
+        if not self._job.script.in_tail:
+            return True
+        self._position = (self._position[0], self._position[1] + 1)
+        if log is not None:
+            self._logs.append((self._position, log))
+        return not self._ledger.has(self._position)
+
+    def output_done(self) -> None:
+        self._ledger.note(self._position)
+
+    def next_checkpoint(self) -> bool:
+        """As `next_output`. Until rank 0 has written it, the others keep this step's state, in case it dies."""
+        self._awaits_writer = True
+        return self.next_output()
+
+    def end_training(self) -> None:
+        """Before the framework's last hooks, which may load other parameters."""
+        self._meet_writer(self._job.step, wait=True)
+
+    def state_dict(self) -> dict[str, Any]:
+        marks = {"start": self._start, "end": self._end}
+        logs = {"logs": list(self._logs)} if self._job.rank else {}
+        return {"logs": packed(logs), **{name: mark and self._pack(mark) for name, mark in marks.items()}}
+
+    def load_state_dict(self, given: dict[str, Any]) -> None:
+        script = self._job.script
+        if self.is_outside:
+            self._given = given
+        elif script.is_new and not script.in_tail and given["start"] is not None:
+            # Its first step starts. What it has run since it entered, the others had run already.
+            self._restore(self._unpack(given["start"]))
+            self._start = self._mark()
+
+    def _start_step(self) -> None:
+        job = self._job
+        self._meet_writer(job.step, self._awaits_writer)
+        self._start, self._position, self._awaits_writer = self._mark(), (job.step, _WHOLE_TAIL), False
+        self.output_done()
+
+    def _meet_writer(self, step: int, wait: bool) -> None:
+        job, call = self._job, Call(WRITER, step, (0,), patient=True)
+        if job.rank == 0:
+            job.connection.call(job.participant.send, call._replace(answered=True))
+        elif wait:
+            job.connection.run(job.participant.roll_call(call))
+
+    def _mark(self, **more: Any) -> Mark:
+        return [{**self._read(), **more}, *(each.read() for each in self._watched)]
+
+    def _pack(self, mark: Mark) -> list[Any]:
+        changes = [each.changes(values) for each, values in zip(self._watched, mark[1:], strict=True)]
+        return [packed(values) for values in (mark[0], *changes)]
+
+    # In a new process.
+
+    def find_job(self) -> Mapping[str, Any]:
+        """The framework's state at the mark where this process will `enter`."""
+        job = self._job
+        if self._given is None:
+            awaited = job.connection.run(job.script.join())
+            assert self._given is not None
+            missed = self._ledger.earlier is not None and not self._ledger.has((job.step, _WHOLE_TAIL))
+            self._runs_tail = self._given["end"] is not None and (awaited or missed)
+            self._end = self._given["end"] and self._unpack(self._given["end"])
+            self._start = self._given["start"] and self._unpack(self._given["start"])
+        return self._entry()[0]
+
+    def enter(self) -> Mapping[str, Any] | None:
+        """Take the job's state. Gives the last step's outcome, if the caller must now run its tail."""
+        job, own = self._job, self.find_job()
+        assert self._given is not None
+        self._warn_of_losses(self._given["end" if self._runs_tail else "start"])
+        self._restore(self._entry())
+        self._position = (job.step, 0 if self._runs_tail else _WHOLE_TAIL)
+        self._meet_writer(job.step - self._runs_tail, wait=False)
+        for position, log in unpacked(self._given["logs"], job.layout.device).get("logs", ()):
+            if position <= self._position:
+                self._logs.append((position, log))
+                if job.rank == 0 and self._ledger.earlier is not None and not self._ledger.has(position):
+                    self._log_again(log)
+                    self._ledger.note(position)
+        self.is_outside, self._given = False, None
+        if not self._runs_tail:
+            return None
+        for each, settings in zip(self._schedule, own["schedule"], strict=True):
+            _set(each, copied(settings))
+        job.script.begin_tail(job.step)
+        return own
+
+    def _entry(self) -> Mark:
+        mark = self._end if self._runs_tail else self._start
+        assert mark is not None
+        return mark
+
+    def _unpack(self, mark: list[Any]) -> Mark:
+        return [unpacked(values, self._job.layout.device) for values in mark]
+
+    def _restore(self, mark: Mark) -> None:
+        self._write(copied(mark[0]))
+        for each, changes in zip(self._watched, mark[1:], strict=True):
+            each.write(changes)
+
+    def _warn_of_losses(self, mark: list[Any]) -> None:
+        if len(mark) != 1 + len(self._watched):
+            raise RuntimeError(
+                "The ranks have different callbacks, so a restarted one cannot take another's state. Give "
+                "every rank the same, and let a callback itself check whether it is on rank 0."
+            )
+        pairs = zip(self._watched, mark[1:], strict=True)
+        if lost := [f"{each.title}.{name}" for each, values in pairs for name in values if not values[name]]:
+            logger.warning(
+                "Rank %d starts anew with %s, which no snapshot can carry. Keep such state in tensors, "
+                "numbers, strings, lists and dicts.",
+                *(self._job.rank, ", ".join(lost)),
+            )
+
+
+def _settings(scheduled: Any) -> Any:
+    if hasattr(scheduled, "param_groups"):
+        return [{k: value for k, value in group.items() if k != "params"} for group in scheduled.param_groups]
+    return scheduled.state_dict()
+
+
+def _set(scheduled: Any, settings: Any) -> None:
+    if hasattr(scheduled, "param_groups"):
+        for group, values in zip(scheduled.param_groups, settings, strict=False):
+            group.update(values)
+    else:
+        scheduled.load_state_dict(settings)

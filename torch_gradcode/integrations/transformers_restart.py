@@ -1,0 +1,69 @@
+"""Trainer's state for a restarted process, and the outputs of its callbacks."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+from transformers import ProgressCallback
+
+from .attributes import Attributes, copied, refilled, replaced
+from .restart import Restart
+
+_COUNTS = (
+    *("_tr_loss", "_total_loss_scalar", "_globalstep_last_logged"),
+    *("_initial_global_step", "_initial_num_input_tokens_seen", "_epoch_start"),
+    *("_metrics", "_total_train_tokens", "accum_loss_components"),  # TRL's and sentence-transformers'
+)
+_WRITES = ("is_world_process_zero", "is_local_process_zero")
+
+
+class TrainerRestart(Restart):
+    def __init__(self, trainer: Any) -> None:
+        self._trainer = trainer
+        callbacks = [each for each in trainer.callback_handler.callbacks if not _only_reports(each)]
+        watched = [Attributes(each, lambda _: True) for each in callbacks]
+        super().__init__(trainer.gradcode, watched, [trainer.optimizer, trainer.lr_scheduler])
+
+    def call_event(self, call: Callable[..., Any], event: str, *args: Any, **named: Any) -> Any:
+        """In place of the callback handler's."""
+        state = self._trainer.state
+        if self.is_outside:
+            return self._trainer.control  # An epoch begins that the job has begun already.
+        if event == "on_prediction_step":
+            return call(event, *args, **named)
+        log = (state.global_step, state.epoch, dict(named["logs"])) if event == "on_log" else None
+        # A repeated event still moves the callbacks on, which write only in process zero.
+        with replaced(state, **{} if self.next_output(log) else dict.fromkeys(_WRITES, False)):
+            control = call(event, *args, **named)
+        self.output_done()
+        return control
+
+    def _read(self) -> dict[str, Any]:
+        trainer = self._trainer
+        return {
+            "state": copied({name: each for name, each in vars(trainer.state).items() if name not in _WRITES}),
+            "control": dict(vars(trainer.control)),
+            **{name: copied(getattr(trainer, name)) for name in _COUNTS if hasattr(trainer, name)},
+        }
+
+    def _write(self, values: dict[str, Any]) -> None:
+        trainer = self._trainer
+        vars(trainer.state).update(values["state"])
+        vars(trainer.control).update(values["control"])
+        for name in values.keys() & _COUNTS:
+            setattr(trainer, name, refilled(getattr(trainer, name, None), values[name]))
+
+    def _log_again(self, record: Any) -> None:
+        trainer, (step, epoch, logs) = self._trainer, record
+        handler = trainer.callback_handler
+        with replaced(trainer.state, global_step=step, epoch=epoch):
+            type(handler).call_event(
+                handler, "on_log", trainer.args, trainer.state, copy.copy(trainer.control), logs=dict(logs)
+            )
+
+
+def _only_reports(callback: object) -> bool:
+    """Such a one may be on rank 0 alone, and holds only its connection."""
+    return isinstance(callback, ProgressCallback) or type(callback).__module__.startswith(
+        "transformers.integrations"
+    )

@@ -3,14 +3,13 @@
 import csv
 import json
 import os
-import time
 from pathlib import Path
 
 import supervised
 import torch
 import toy
 from ranks import start_with_libraries
-from supervised import life, once
+from supervised import once
 from torch.utils.data import DataLoader
 
 import torch_gradcode as gradcode
@@ -31,7 +30,6 @@ class Faults:
             is_due = step == due or (event == "pass" and step > due)
             if (rank, when) == (self._rank, event) and is_due and once(self._signals, f"killed-{number}"):
                 self._signals.wait(*(f"step-{each}" for each in later))
-                time.sleep(0.1)  # For the last collective's bytes to leave.
                 self._signals.die()
 
 
@@ -74,7 +72,7 @@ def _timeless(logs):
     return {key: value for key, value in logs.items() if not key.endswith(("runtime", "per_second"))}
 
 
-def with_trainer(folder, faults, resume=None, patience=9, **arguments):
+def with_trainer(folder, faults, resume=None, patience=9, change=None, **arguments):
     """Five steps an epoch. The evaluation's loss falls at first, and then rises."""
     import transformers
 
@@ -147,6 +145,8 @@ def with_trainer(folder, faults, resume=None, patience=9, **arguments):
         eval_dataset=rows[90:],
         callbacks=[counter, stopper] if arguments.load_best_model_at_end else [counter],
     )
+    if change:
+        change(trainer, faults)
     result = trainer.train(resume)
     afterwards = _timeless(trainer.evaluate())
     trainer.accelerator.wait_for_everyone()
@@ -170,7 +170,7 @@ def with_trainer(folder, faults, resume=None, patience=9, **arguments):
     }
 
 
-def with_lightning(folder, faults, strategy, resume=None, patience=9, saving=None, **options):
+def with_lightning(folder, faults, strategy, resume=None, patience=9, saving=None, change=None, **options):
     """Five batches an epoch."""
     import lightning
     from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
@@ -243,7 +243,9 @@ def with_lightning(folder, faults, strategy, resume=None, patience=9, saving=Non
         **{**settings, **options},
     )
     module = Module()
-    trainer.fit(module, ckpt_path=resume and resume(life()))
+    if change:
+        change(trainer, module, faults)
+    trainer.fit(module, ckpt_path=resume)
     seen = {
         "weights": toy.weights_of(module),
         "counts": (trainer.global_step, trainer.fit_loop.epoch_loop.batch_progress.state_dict()),

@@ -15,7 +15,7 @@ from torch.utils.data import IterableDataset
 from ..training.ddp import STATE_OPTIONS, attach
 from ..training.loader import CodedLoader, Step
 from ..training.state import GradCodeState
-from .restart import is_restarted
+from .restart import is_returning
 
 try:
     from lightning.pytorch import LightningModule, Trainer
@@ -77,8 +77,7 @@ class GradCodeStrategy(DDPStrategy):
 
     def setup_environment(self) -> None:
         super().setup_environment()
-        if (trainer := cast(Any, self.lightning_module).trainer).state.fn == "fit":
-            keep_log_folders(trainer)
+        keep_log_folders(cast(Any, self.lightning_module).trainer)
 
     def setup(self, trainer: Trainer) -> None:
         if self._in_steps and trainer.state.fn == "fit":
@@ -89,7 +88,7 @@ class GradCodeStrategy(DDPStrategy):
         # Lightning broadcasts a SIGTERM flag before every batch. Instead, each rank heeds its own signal.
         cast(Any, trainer.fit_loop.epoch_loop)._broadcast_sigterm_tensor = _do_nothing
         cast(Any, trainer._signal_connector)._sigterm_notifier_fn = partial(_note_sigterm, trainer)
-        if is_restarted():
+        if is_returning():
             skip_to_training(trainer)
 
     def process_dataloader(self, dataloader: object) -> object:

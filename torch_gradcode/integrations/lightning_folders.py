@@ -8,7 +8,7 @@ from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.loggers.csv_logs import ExperimentWriter
 
 from .attributes import replaced
-from .restart import is_restarted, own_file
+from .restart import is_returning, own_file
 
 
 def keep_log_folders(trainer: Any) -> None:
@@ -16,12 +16,15 @@ def keep_log_folders(trainer: Any) -> None:
     if (path := own_file("log-versions")) is None or not trainer.is_global_zero:
         return
     loggers = [each for each in trainer.loggers if isinstance(each, CSVLogger | TensorBoardLogger)]
-    if not is_restarted():
-        path.write_text(json.dumps([each.version for each in loggers]))
+    versions = json.loads(path.read_text()) if path.exists() else {}
+    if not is_returning():
+        path.write_text(json.dumps(versions | {each.root_dir: each.version for each in loggers}))
         return
+    # All that comes before training has been logged, such as the results of a validate().
     trainer.enable_autolog_hparams = False
-    for logger, version in zip(loggers, json.loads(path.read_text()) if path.exists() else (), strict=False):
-        logger._version, logger._experiment = version, None
+    trainer._logger_connector.log_metrics = lambda *_, **__: None
+    for logger in loggers:
+        logger._version, logger._experiment = versions.get(logger.root_dir, logger.version), None
         if isinstance(logger, CSVLogger):
             _append_to_table(logger)
 

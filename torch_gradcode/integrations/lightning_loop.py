@@ -67,6 +67,8 @@ class FitLoop(Callback):
             self._logs.send(self._loader)
 
     def on_train_batch_start(self, *_: Any, **__: Any) -> None:
+        if self.restart is not None and self.in_steps:
+            self.restart.before_step_hooks()
         if self.in_steps and self._loader is not None:
             # Lightning cannot tell a step's size, which weighs what the batch hooks log.
             self.trainer._results.batch_size = batch_samples(self._loader)

@@ -1,5 +1,6 @@
 """Lightning's state for a restarted process, and that process's way into the middle of an epoch."""
 
+import logging
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -7,6 +8,7 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
+from lightning.fabric.utilities.apply_func import convert_tensors_to_scalars
 from lightning.pytorch import LightningDataModule, LightningModule
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -19,6 +21,8 @@ from ..training.state import GradCodeState
 from .attributes import Attributes, copied, replaced
 from .progress import seek
 from .restart import Restart
+
+logger = logging.getLogger("torch_gradcode")
 
 #: Readings of a host's own clock.
 _CLOCKS = ("_start_time", "_end_time", "_last_time_checked")
@@ -41,7 +45,7 @@ class FitRestart(Restart):
         ]
         schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
         super().__init__(state, watched, [*trainer.optimizers, *schedulers])
-        self._log, trainer._logger_connector.log_metrics = trainer._logger_connector.log_metrics, self._log_once
+        trainer._logger_connector.log_metrics = self._log_once
         if self.is_outside:
             _instead_once(self._loop, "on_advance_start", self._enter_epoch)
 
@@ -54,6 +58,12 @@ class FitRestart(Restart):
         validates, outcome = self.find_job()["validates"], self.enter()
         with _without_others(trainer):
             _load_data(trainer, validates)
+        if meters := [each.meta.name for each in loop.epoch_loop._results.values() if not each.is_tensor]:
+            logger.warning(
+                "In this epoch, the torchmetrics %s lack what rank %d had counted before it died. Means and "
+                "sums that training_step logs as tensors, with sync_dist=True, lack nothing.",
+                *(", ".join(meters), trainer.global_rank),
+            )
         for bar in trainer.callbacks:
             if isinstance(bar, ProgressBar):
                 bar.on_train_epoch_start(trainer, trainer.lightning_module)
@@ -105,7 +115,8 @@ class FitRestart(Restart):
         trainer = self._trainer
         if not (metrics and trainer.loggers):
             return
-        record = (copied(metrics), step, trainer.current_epoch, self._loop.epoch_loop._batches_that_stepped)
+        batches = self._loop.epoch_loop._batches_that_stepped
+        record = (convert_tensors_to_scalars(metrics), step, trainer.current_epoch, batches)
         if self.next_output(record):
             self._log_to_disk(metrics, step)
             self.output_done()
@@ -122,10 +133,11 @@ class FitRestart(Restart):
             self._log_to_disk(metrics, step)
 
     def _log_to_disk(self, metrics: dict[str, Any], step: int | None) -> None:
-        self._log(metrics, step)
-        for logger in self._trainer.loggers:
-            if isinstance(logger, TensorBoardLogger):
-                logger.experiment.flush()
+        connector = self._trainer._logger_connector
+        type(connector).log_metrics(connector, metrics, step)
+        for each in self._trainer.loggers:
+            if isinstance(each, TensorBoardLogger):
+                each.experiment.flush()
 
 
 def skip_to_training(trainer: Any) -> None:

@@ -13,14 +13,15 @@ What an earlier process of the rank has put out in that tail is not put out agai
 import logging
 import struct
 from abc import ABC, abstractmethod
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..net import life as lives
-from ..protocol.messages import Call
+from ..protocol.messages import Call, GradCodeError
 from ..protocol.roll_call import WRITER
+from ..training import supervision
 from ..training.state import GradCodeState
 from .attributes import Attributes, copied, packed, unpacked
 
@@ -28,16 +29,20 @@ logger = logging.getLogger("torch_gradcode")
 
 KEPT_LOGS = 10_000  # For a rank 0 that hangs while the others go on.
 _WHOLE_TAIL = 1 << 62
+_PLAIN = "Keep state on every rank, and in tensors, numbers, strings, lists and dicts."
 _POSITION = struct.Struct("<qq")
 
 #: The step that a tail precedes, and the number of an output within that tail.
 Position = tuple[int, int]
-#: Named values: the framework's own, and then those of each of its `Attributes`.
-Mark = list[dict[str, Any]]
+#: Named values by their owner: the framework, the step that has ended, and each of the watched objects.
+Mark = dict[str, dict[str, Any]]
+_OWN, _OUTCOME = "framework", "step"
 
 
-def is_restarted() -> bool:
-    return lives.current is not None and lives.current.number > 0
+def is_returning() -> bool:
+    """Whether this process has replaced one, and has yet to find the job."""
+    restarted = lives.current is not None and lives.current.number > 0
+    return restarted and (supervision.active is None or supervision.active.script.setting_up)
 
 
 def own_file(name: str) -> Path | None:
@@ -70,7 +75,10 @@ class Restart(ABC):
     def __init__(self, state: GradCodeState, watched: Sequence[Attributes], schedule: Sequence[Any]) -> None:
         """`schedule` has the optimizers and schedulers, which a tail may move on."""
         self._job = job = state._open_model().job
-        self._watched, self._schedule = watched, schedule
+        self._schedule, self._watched, seen = schedule, dict[str, Attributes](), Counter[str]()
+        for each in watched:
+            seen[each.title] += 1
+            self._watched[f"{each.title} {seen[each.title]}".removesuffix(" 1")] = each
         path = own_file("outputs")
         assert path is not None
         self._ledger = Ledger(path)
@@ -79,6 +87,7 @@ class Restart(ABC):
         self._position: Position = (job.step, _WHOLE_TAIL)
         self._logs: deque[tuple[Position, Any]] = deque(maxlen=KEPT_LOGS)
         self._awaits_writer = False
+        self._numbers = job.script.numbering.saved()
         #: In a new process: the latest snapshot's part, and whether it enters at a step's end.
         self._given: dict[str, Any] | None = None
         self._runs_tail = False
@@ -104,9 +113,13 @@ class Restart(ABC):
         """After the update. `outcome` is what the tail needs besides the state."""
         job = self._job
         if job.step > self._position[0]:
-            schedule = [_settings(each) for each in self._schedule]
-            self._end, self._position = self._mark(**outcome, schedule=copied(schedule)), (job.step, 0)
+            self._end, self._position = {**self._mark(), _OUTCOME: outcome}, (job.step, 0)
+            self._end[_OWN]["schedule"] = copied([_settings(each) for each in self._schedule])
             job.script.begin_tail(job.step)
+
+    def before_step_hooks(self) -> None:
+        """If they precede a step's start, a new process runs them too, and so their collectives."""
+        self._numbers = self._job.script.numbering.saved()
 
     def next_output(self, log: Any = None) -> bool:
         """Whether to put it out, and then call `output_done`. A `log` is kept for rank 0."""
@@ -130,9 +143,12 @@ class Restart(ABC):
         self._meet_writer(self._job.step, wait=True)
 
     def state_dict(self) -> dict[str, Any]:
-        marks = {"start": self._start, "end": self._end}
-        logs = {"logs": list(self._logs)} if self._job.rank else {}
-        return {"logs": packed(logs), **{name: mark and self._pack(mark) for name, mark in marks.items()}}
+        return {
+            "start": self._start and self._pack(self._start),
+            "end": self._end and self._pack(self._end),
+            "logs": packed({"all": list(self._logs)} if self._job.rank else {}),
+            "numbers": self._numbers,
+        }
 
     def load_state_dict(self, given: dict[str, Any]) -> None:
         script = self._job.script
@@ -156,12 +172,14 @@ class Restart(ABC):
         elif wait:
             job.connection.run(job.participant.roll_call(call))
 
-    def _mark(self, **more: Any) -> Mark:
-        return [{**self._read(), **more}, *(each.read() for each in self._watched)]
+    def _mark(self) -> Mark:
+        return {_OWN: self._read(), **{owner: each.read() for owner, each in self._watched.items()}}
 
-    def _pack(self, mark: Mark) -> list[Any]:
-        changes = [each.changes(values) for each, values in zip(self._watched, mark[1:], strict=True)]
-        return [packed(values) for values in (mark[0], *changes)]
+    def _pack(self, mark: Mark) -> Mark:
+        return {
+            owner: packed(self._watched[owner].changes(values) if owner in self._watched else values)
+            for owner, values in mark.items()
+        }
 
     # In a new process.
 
@@ -173,57 +191,58 @@ class Restart(ABC):
             assert self._given is not None
             missed = self._ledger.earlier is not None and not self._ledger.has((job.step, _WHOLE_TAIL))
             self._runs_tail = self._given["end"] is not None and (awaited or missed)
+            self._report_losses(self._given["end" if self._runs_tail else "start"])
             self._end = self._given["end"] and self._unpack(self._given["end"])
             self._start = self._given["start"] and self._unpack(self._given["start"])
-        return self._entry()[0]
+        return self._entry()[_OWN]
 
     def enter(self) -> Mapping[str, Any] | None:
         """Take the job's state. Gives the last step's outcome, if the caller must now run its tail."""
         job, own = self._job, self.find_job()
         assert self._given is not None
-        self._warn_of_losses(self._given["end" if self._runs_tail else "start"])
         self._restore(self._entry())
         self._position = (job.step, 0 if self._runs_tail else _WHOLE_TAIL)
         self._meet_writer(job.step - self._runs_tail, wait=False)
-        for position, log in unpacked(self._given["logs"], job.layout.device).get("logs", ()):
-            if position <= self._position:
-                self._logs.append((position, log))
-                if job.rank == 0 and self._ledger.earlier is not None and not self._ledger.has(position):
-                    self._log_again(log)
-                    self._ledger.note(position)
-        self.is_outside, self._given = False, None
+        self._take_logs(unpacked(self._given["logs"], job.layout.device).get("all", ()))
+        numbers, self.is_outside, self._given = self._given["numbers"], False, None
+        job.script.begin_tail(job.step)
         if not self._runs_tail:
+            job.script.numbering.catch_up(numbers)
             return None
         for each, settings in zip(self._schedule, own["schedule"], strict=True):
             _set(each, copied(settings))
-        job.script.begin_tail(job.step)
-        return own
+        return self._entry()[_OUTCOME]
+
+    def _take_logs(self, logs: Sequence[tuple[Position, Any]]) -> None:
+        """Rank 0 may have hung for some steps before it died."""
+        for position, log in logs:
+            if position <= self._position:
+                self._logs.append((position, log))
+                if self._job.rank == 0 and self._ledger.earlier is not None and not self._ledger.has(position):
+                    self._log_again(log)
+                    self._ledger.note(position)
 
     def _entry(self) -> Mark:
         mark = self._end if self._runs_tail else self._start
         assert mark is not None
         return mark
 
-    def _unpack(self, mark: list[Any]) -> Mark:
-        return [unpacked(values, self._job.layout.device) for values in mark]
+    def _unpack(self, mark: Mark) -> Mark:
+        return {owner: unpacked(values, self._job.layout.device) for owner, values in mark.items()}
 
     def _restore(self, mark: Mark) -> None:
-        self._write(copied(mark[0]))
-        for each, changes in zip(self._watched, mark[1:], strict=True):
-            each.write(changes)
+        self._write(copied(mark[_OWN]))
+        for owner, each in self._watched.items():
+            each.write(mark.get(owner, {}))
 
-    def _warn_of_losses(self, mark: list[Any]) -> None:
-        if len(mark) != 1 + len(self._watched):
-            raise RuntimeError(
-                "The ranks have different callbacks, so a restarted one cannot take another's state. Give "
-                "every rank the same, and let a callback itself check whether it is on rank 0."
-            )
-        pairs = zip(self._watched, mark[1:], strict=True)
-        if lost := [f"{each.title}.{name}" for each, values in pairs for name in values if not values[name]]:
+    def _report_losses(self, mark: Mark) -> None:
+        if lost := [name for name, value in mark[_OWN].items() if value is None]:
+            raise GradCodeError(f"The framework's {lost[0]} holds what no snapshot can carry. {_PLAIN}")
+        lost = [f"{owner}.{name}" for owner in self._watched for name, each in mark.get(owner, {}).items() if each is None]
+        if lost := lost + [owner for owner in self._watched if owner not in mark]:
             logger.warning(
-                "Rank %d starts anew with %s, which no snapshot can carry. Keep such state in tensors, "
-                "numbers, strings, lists and dicts.",
-                *(self._job.rank, ", ".join(lost)),
+                "Rank %d starts anew with %s, as no other rank could give that. %s",
+                *(self._job.rank, ", ".join(lost), _PLAIN),
             )
 
 

@@ -18,7 +18,7 @@ from ..training.ddp import STATE_OPTIONS, attach
 from ..training.loader import CodedLoader, Step
 from ..training.state import GradCodeState
 from .progress import seek
-from .restart import is_restarted
+from .restart import is_returning
 from .transformers_step import Passes, StepTotals
 
 try:
@@ -26,7 +26,7 @@ try:
     from transformers.optimization import GreedyLR
 
     from .transformers_data import coded_loader
-    from .transformers_restart import TrainerRestart
+    from .transformers_restart import TrainerRestart, muted
 except ImportError as error:
     raise ModuleNotFoundError(
         f"GradCodeTrainer needs Transformers ({error}): pip install 'transformers>=5.27' accelerate",
@@ -95,7 +95,11 @@ class GradCodeTrainer(Trainer):
 
     def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> Any:
         # A restarted process gets the job's state. By now the checkpoint may be deleted, or half written.
-        return super().train(None if is_restarted() else resume_from_checkpoint, *args, **kwargs)
+        return super().train(None if is_returning() else resume_from_checkpoint, *args, **kwargs)
+
+    def log(self, *args: Any, **kwargs: Any) -> None:
+        with muted(self.state, is_returning()):  # As for an evaluate() before train().
+            super().log(*args, **kwargs)
 
     def store_flos(self) -> None:
         if self._coded_loader is None:  # Else each step has added its own.

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 from transformers import ProgressCallback
@@ -29,11 +30,12 @@ class TrainerRestart(Restart):
         state = self._trainer.state
         if self.is_outside:
             return self._trainer.control  # An epoch begins that the job has begun already.
+        if event == "on_step_begin":
+            self.before_step_hooks()
         if event == "on_prediction_step":
             return call(event, *args, **named)
         log = (state.global_step, state.epoch, dict(named["logs"])) if event == "on_log" else None
-        # A repeated event still moves the callbacks on, which write only in process zero.
-        with replaced(state, **{} if self.next_output(log) else dict.fromkeys(_WRITES, False)):
+        with muted(state, not self.next_output(log)):
             control = call(event, *args, **named)
         self.output_done()
         return control
@@ -60,6 +62,11 @@ class TrainerRestart(Restart):
             type(handler).call_event(
                 handler, "on_log", trainer.args, trainer.state, copy.copy(trainer.control), logs=dict(logs)
             )
+
+
+def muted(state: Any, is_repeat: bool) -> AbstractContextManager[None]:
+    """A repeated event still moves the callbacks on. They write only in process zero."""
+    return replaced(state, **dict.fromkeys(_WRITES if is_repeat else (), False))
 
 
 def _only_reports(callback: object) -> bool:

@@ -69,7 +69,7 @@ def _lines(path):
 
 
 def _timeless(logs):
-    return {key: value for key, value in logs.items() if not key.endswith(("runtime", "per_second"))}
+    return {key: value for key, value in logs.items() if not key.endswith(("time", "per_second"))}
 
 
 def with_trainer(folder, faults, resume=None, patience=9, change=None, **arguments):

@@ -81,8 +81,14 @@ class FitLoop(Callback):
         if trainer.is_last_batch:
             self._end_batches()
 
+    def on_validation_start(self, *_: Any, **__: Any) -> None:
+        if self.restart is not None:
+            self.restart.preserve_parameters()
+
     def on_train_epoch_end(self, *_: Any, **__: Any) -> None:
         self._end_batches()
+        if self.restart is not None:
+            self.restart.preserve_parameters()
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
         self.ended = True

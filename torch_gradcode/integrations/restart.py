@@ -18,9 +18,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from ..net import life as lives
 from ..protocol.messages import Call, GradCodeError
 from ..protocol.roll_call import WRITER
+from ..torch_internals.tensors import tree_map_only
 from ..training import supervision
 from ..training.state import GradCodeState
 from .attributes import Attributes, copied, packed, unpacked
@@ -34,14 +37,14 @@ _POSITION = struct.Struct("<qq")
 
 #: The step that a tail precedes, and the number of an output within that tail.
 Position = tuple[int, int]
-#: Named values by their owner: the framework, the step that has ended, and each of the watched objects.
+#: Named values by their owner: one of these, or a watched object.
 Mark = dict[str, dict[str, Any]]
-_OWN, _OUTCOME = "framework", "step"
+_OWN, _OUTCOME, _MODEL = "framework", "step", "model"
 
 
 def is_returning() -> bool:
     """Whether this process has replaced one, and has yet to find the job."""
-    restarted = lives.current is not None and lives.current.number > 0
+    restarted = lives.current is not None and not lives.current.is_first
     return restarted and (supervision.active is None or supervision.active.script.setting_up)
 
 
@@ -84,6 +87,8 @@ class Restart(ABC):
         self._ledger = Ledger(path)
         self._start: Mark | None = None
         self._end: Mark | None = None
+        #: The end as it goes into a snapshot, with copies of all tensors.
+        self._preserved_end: Mark | None = None
         self._position: Position = (job.step, _WHOLE_TAIL)
         self._logs: deque[tuple[Position, Any]] = deque(maxlen=KEPT_LOGS)
         self._awaits_writer = False
@@ -117,6 +122,12 @@ class Restart(ABC):
             self._end[_OWN]["schedule"] = copied([_settings(each) for each in self._schedule])
             job.script.begin_tail(job.step)
 
+    def preserve_parameters(self) -> None:
+        """Before the tail may change them, as an average that is swapped in for an evaluation does."""
+        if self._job.script.in_tail and self._end is not None and self._preserved_end is None:
+            end = self._pack({**self._end, _MODEL: {"tensors": self._model_tensors()}})
+            self._preserved_end = tree_map_only(torch.Tensor, lambda each: each.detach().to("cpu", copy=True), end)
+
     def before_step_hooks(self) -> None:
         """If they precede a step's start, a new process runs them too, and so their collectives."""
         self._numbers = self._job.script.numbering.saved()
@@ -145,7 +156,7 @@ class Restart(ABC):
     def state_dict(self) -> dict[str, Any]:
         return {
             "start": self._start and self._pack(self._start),
-            "end": self._end and self._pack(self._end),
+            "end": self._preserved_end or (self._end and self._pack(self._end)),
             "logs": packed({"all": list(self._logs)} if self._job.rank else {}),
             "numbers": self._numbers,
         }
@@ -162,7 +173,8 @@ class Restart(ABC):
     def _start_step(self) -> None:
         job = self._job
         self._meet_writer(job.step, self._awaits_writer)
-        self._start, self._position, self._awaits_writer = self._mark(), (job.step, _WHOLE_TAIL), False
+        self._start, self._position = self._mark(), (job.step, _WHOLE_TAIL)
+        self._awaits_writer, self._preserved_end = False, None
         self.output_done()
 
     def _meet_writer(self, step: int, wait: bool) -> None:
@@ -171,6 +183,9 @@ class Restart(ABC):
             job.connection.call(job.participant.send, call._replace(answered=True))
         elif wait:
             job.connection.run(job.participant.roll_call(call))
+
+    def _model_tensors(self) -> list[torch.Tensor]:
+        return [*self._job.layout.parameters, *self._job.layout.module.buffers()]
 
     def _mark(self) -> Mark:
         return {_OWN: self._read(), **{owner: each.read() for owner, each in self._watched.items()}}
@@ -211,6 +226,9 @@ class Restart(ABC):
             return None
         for each, settings in zip(self._schedule, own["schedule"], strict=True):
             _set(each, copied(settings))
+        if (model := self._entry().pop(_MODEL, None)) is not None:
+            for tensor, kept in zip(self._model_tensors(), model["tensors"], strict=True):
+                tensor.detach().copy_(kept)
         return self._entry()[_OUTCOME]
 
     def _take_logs(self, logs: Sequence[tuple[Position, Any]]) -> None:

@@ -119,6 +119,9 @@ class GradCodeTrainer(Trainer):
     def _prepare_for_training(
         self, max_steps: int, train_dataloader: Any, resume_from_checkpoint: Any
     ) -> Any:
+        if self.args.world_size > 1:
+            # After an evaluate(), Accelerate would take the model for prepared, and not wrap it.
+            vars(self.model).pop("_is_accelerate_prepared", None)
         model, stock = super()._prepare_for_training(max_steps, train_dataloader, resume_from_checkpoint)
         if self.args.world_size > 1:
             self._gradcode = state = attach(model, **self._gradcode_options)
@@ -146,8 +149,11 @@ class GradCodeTrainer(Trainer):
         return control
 
     def _evaluate(self, *args: Any, **kwargs: Any) -> Any:
-        # The job has had its eval_on_start.
-        return {} if self._restart and self._restart.is_outside else super()._evaluate(*args, **kwargs)
+        if self._restart is not None:
+            if self._restart.is_outside:
+                return {}  # The job has had its eval_on_start.
+            self._restart.preserve_parameters()
+        return super()._evaluate(*args, **kwargs)
 
     def _finalize_training(self, *args: Any, **kwargs: Any) -> Any:
         if self._restart is not None:

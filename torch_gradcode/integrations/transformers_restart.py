@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
-from transformers import ProgressCallback
+from transformers import DefaultFlowCallback, ProgressCallback, TrainerControl
 
 from .attributes import Attributes, copied, refilled, replaced
 from .restart import Restart
@@ -30,6 +30,11 @@ class TrainerRestart(Restart):
         state = self._trainer.state
         if self.is_outside:
             return self._trainer.control  # An epoch begins that the job has begun already.
+        if event in ("on_step_end", "on_epoch_end"):
+            # Known before any callback can prepare for it.
+            flow = getattr(DefaultFlowCallback(), event)(self._trainer.args, state, TrainerControl())
+            if flow.should_evaluate:
+                self.preserve_parameters()
         if event == "on_step_begin":
             self.before_step_hooks()
         if event == "on_prediction_step":

@@ -142,8 +142,7 @@ class Collectives:
     def _forget_earlier_tail(self, least: int, key: str) -> None:
         """No process runs any but the latest again, and evaluations would soon fill the journal."""
         if least != self._tail[0]:
-            for earlier in self._tail[1]:
-                self._journal.remove(earlier)
+            self._journal.remove(self._tail[1])
             self._tail = (least, [])
         self._tail[1].append(key)
 

@@ -40,7 +40,7 @@ def life_for(group: dist.ProcessGroup) -> Life | None:
     life = lives.current
     if life is None or (active is None and group.size() == dist.get_world_size()):
         return life
-    if not life.is_first:
+    if not life.is_first and (active is None or active.last_answer is None):
         raise GradCodeError(f"A restarted worker cannot return, as {_SEVERAL_JOBS}.")
     if active is None:
         life.set_obstacle(_SEVERAL_JOBS)

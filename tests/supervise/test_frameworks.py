@@ -1,0 +1,111 @@
+"""Under Trainer and Lightning, a run with deaths ends as an undisturbed one: state, logs and files."""
+
+import shutil
+from importlib.util import find_spec
+
+import pytest
+import torch
+import torch.distributed as dist
+from framework_scripts import assert_alike, launch, with_lightning, with_trainer
+
+pytestmark = pytest.mark.libraries
+needs_trainer = pytest.mark.skipif(not find_spec("transformers"), reason="needs transformers")
+needs_lightning = pytest.mark.skipif(not find_spec("lightning"), reason="needs lightning")
+
+STEPS, PLAIN = {"loop": "steps"}, {"loop": "plain", "strict": True, "grace": None}
+
+
+def compare(script, folder, *plans, earlier=None, **options):
+    """Gives rank 0's undisturbed run. Each starts from the files of a run with the `earlier` options."""
+    runs = []
+    for deaths in ((), *plans):
+        shutil.rmtree(folder)
+        folder.mkdir()
+        if earlier:
+            launch(script, folder, **{**options, **earlier})
+        runs.append(launch(script, folder, deaths, **options))
+        assert_alike(runs[-1], runs[0], f"with {deaths}, run")
+    return runs[0][0]
+
+
+@needs_trainer
+def test_trainer_outlives_deaths_in_passes_evaluations_and_saves(tmp_path):
+    run = compare(
+        with_trainer,
+        tmp_path,
+        [(0, "pass", 0), (2, "evaluation", 4), (0, "saving", 8), (1, "pass", 10), (0, "end", 15)],
+        [(0, "step", 2), (1, "step", 2), (0, "pass", 4, 8), (0, "saved", 12), (2, "step", 15)],
+    )
+    assert run["saves"] == [4, 8, 12, 15]
+
+
+@needs_trainer
+def test_trainer_stops_early_with_the_others(tmp_path):
+    def prepare(trainer, _):
+        import transformers
+
+        class Talker(transformers.TrainerCallback):
+            def on_step_begin(self, *_, **__):
+                dist.all_reduce(ranks := torch.ones(1))
+                assert ranks == dist.get_world_size()
+
+        trainer.add_callback(Talker())
+        trainer.evaluate()
+
+    by_epoch = dict(eval_strategy="epoch", save_strategy="epoch", eval_on_start=True, num_train_epochs=9)
+    deaths = [(0, "pass", 2), (1, "evaluation", 10), (0, "evaluation", 15)]
+    run = compare(with_trainer, tmp_path, deaths, change=prepare, patience=2, learning_rate=0.3, **by_epoch)
+    assert run["callbacks"][1] == 2 and run["result"][0] < 45
+
+
+@needs_trainer
+def test_a_resumed_trainer_loses_no_checkpoint_that_nobody_else_waits_for(tmp_path):
+    unevaluated = dict(eval_strategy="no", load_best_model_at_end=False, save_steps=3, max_steps=13)
+    deaths = [(0, "pass", 4, 6), (0, "saving", 9), (1, "pass", 9)]
+    earlier = dict(max_steps=4, resume=None)
+    run = compare(with_trainer, tmp_path, deaths, earlier=earlier, resume=True, **unevaluated)
+    assert run["saves"] == [3, 4, 6, 9, 12, 13]
+
+
+@needs_lightning
+def test_lightning_outlives_deaths_around_validations_in_mid_epoch(tmp_path):
+    def average(trainer, module, _):
+        from lightning.pytorch.callbacks import EMAWeightAveraging
+
+        trainer.callbacks.insert(0, EMAWeightAveraging(decay=0.8))  # It swaps the weights to validate.
+
+    run = compare(
+        with_lightning,
+        tmp_path,
+        [(1, "pass", 0), (0, "evaluation", 4), (2, "evaluation", 7), (0, "saving", 9), (0, "end", 13)],
+        strategy=STEPS,
+        change=average,
+        val_check_interval=2,
+        max_steps=13,
+    )
+    assert run["counts"][0] == 13 and len(run["best"]) == 2 and len(run["logs"]) == 1
+
+
+@needs_lightning
+def test_lightnings_plain_loop_accumulates_and_stops_early_with_the_others(tmp_path):
+    deaths = [(1, "pass", 1), (0, "epoch", 3), (0, "pass", 4), (2, "evaluation", 9)]
+    options = dict(strategy=PLAIN, accumulate_grad_batches=2, patience=2, max_epochs=9)
+    run = compare(with_lightning, tmp_path, deaths, **options)
+    assert run["callbacks"][2]["stopped_epoch"] == 2
+
+
+@needs_lightning
+def test_a_resumed_fit_goes_on_whichever_checkpoint_a_new_process_finds(tmp_path):
+    deaths = [(0, "pass", 6, 10), (1, "pass", 11), (0, "end", 15)]
+    run = compare(with_lightning, tmp_path, deaths, earlier={"max_epochs": 1}, strategy=STEPS, resume="last")
+    assert run["counts"][0] == 15
+
+
+@needs_lightning
+def test_a_second_fit_follows_one_with_a_death(tmp_path):
+    def fit_before(trainer, module, _):
+        trainer.fit(module)
+        trainer.fit_loop.max_epochs, trainer.fit_loop._combined_loader = 2, None
+
+    run = compare(with_lightning, tmp_path, [(1, "pass", 2)], strategy=STEPS, change=fit_before, max_epochs=1)
+    assert run["counts"][0] == 10

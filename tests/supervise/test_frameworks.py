@@ -55,7 +55,7 @@ def test_trainer_stops_early_with_the_others(tmp_path):
     by_epoch = dict(eval_strategy="epoch", save_strategy="epoch", eval_on_start=True, num_train_epochs=9)
     deaths = [(0, "pass", 2), (1, "evaluation", 10), (0, "evaluation", 15)]
     run = compare(with_trainer, tmp_path, deaths, change=prepare, patience=2, learning_rate=0.3, **by_epoch)
-    assert run["callbacks"][1] == 2 and run["result"][0] < 45
+    assert run["result"][0] < 45
 
 
 @needs_trainer

@@ -124,6 +124,7 @@ class GradCodeStrategy(DDPStrategy):
         self.gradcode.track(*self.optimizers, *schedulers, self.precision_plugin)
         if self._loop is not None and self.gradcode._open_model().job.policy.restarts:
             self._loop.restart = FitRestart(self._loop.trainer, self.gradcode)
+            self._owes_barrier = True  # A new process cannot know whether the others have saved.
 
     def on_train_end(self) -> None:
         self.gradcode.close()

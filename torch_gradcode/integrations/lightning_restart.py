@@ -37,7 +37,7 @@ class FitRestart(Restart):
         self._trainer, self._loop = trainer, trainer.fit_loop
         self._counters = list(_counters(self._loop))
         callbacks = [each for each in trainer.callbacks[1:] if not isinstance(each, ProgressBar)]
-        stock = {*vars(LightningModule()), *vars(LightningDataModule()), "log", "log_dict", *_CLOCKS}
+        stock = {*vars(LightningModule()), *vars(LightningDataModule()), "forward", "log", "log_dict", *_CLOCKS}
         module, data = trainer.lightning_module, [trainer.datamodule] if trainer.datamodule else []
         watched = [
             Attributes(each, lambda name: name not in stock, declares=each is not module)

@@ -112,6 +112,9 @@ class Restart(ABC):
     def _log_again(self, record: Any) -> None:
         """What `next_output` was given on another rank."""
 
+    def _mend(self, values: dict[str, Any]) -> None:  # noqa: B027
+        """This rank has skipped gradients, and rejoins from one that had `values` at its latest start."""
+
     # On every rank.
 
     def end_step(self, **outcome: Any) -> None:
@@ -165,7 +168,9 @@ class Restart(ABC):
         script = self._job.script
         if self.is_outside:
             self._given = given
-        elif script.is_new and not script.in_tail and given["start"] is not None:
+        elif not script.is_new:
+            self._mend(unpacked(given["start"][_OWN], self._job.layout.device))
+        elif not script.in_tail:
             # Its first step starts. What it has run since it entered, the others had run already.
             self._restore(self._unpack(given["start"]))
             self._start = self._mark()

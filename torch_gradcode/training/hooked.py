@@ -113,7 +113,8 @@ class HookedModel:
             failure = raised
             raise
         finally:
-            self._watcher.listener = None
+            # A process that has run no backward is still armed, and would refuse a later job's.
+            self._watcher.listener, self._watcher.armed = None, False
             self.plain.shortcut.end_pass()
             self.plain.restore_threads()
             stop = job.close(failure, self.plain.passed_over)

@@ -40,7 +40,9 @@ def launch(script, folder, deaths=(), **options):
 
     outcome = supervised.launch(job, RANKS, tries=len(deaths), backend=None, start=start_with_libraries)
     values = outcome.succeeded()
-    assert outcome.lives == [1 + sum(death[0] == rank for death in deaths) for rank in range(RANKS)], outcome.output
+    assert outcome.lives == [1 + sum(death[0] == rank for death in deaths) for rank in range(RANKS)], (
+        outcome.output
+    )
     return values
 
 
@@ -185,7 +187,9 @@ def with_lightning(folder, faults, strategy, resume=None, patience=9, saving=Non
             self.net, self.epochs, self.batches = toy.network(), 0, []
 
         def train_dataloader(self):
-            return gradcode.CodedLoader(toy.dataset(), self.trainer.strategy.gradcode, toy.BATCH, shuffle=True)
+            return gradcode.CodedLoader(
+                toy.dataset(), self.trainer.strategy.gradcode, toy.BATCH, shuffle=True
+            )
 
         def val_dataloader(self):
             return DataLoader(toy.dataset(12), 2)

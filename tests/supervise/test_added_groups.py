@@ -39,7 +39,9 @@ def train(when, rank=None, signals=None):
             if state:
                 state.track(updates[-1])
             add()
-        for passes in loader.steps() if state else ([b] for b in torch.utils.data.DataLoader(toy.dataset(), toy.BATCH)):
+        for passes in (
+            loader.steps() if state else ([b] for b in torch.utils.data.DataLoader(toy.dataset(), toy.BATCH))
+        ):
             step, taken = next_step(state) if state else taken, taken + 1
             if when == "at a step" and step in (3, 7):
                 add()

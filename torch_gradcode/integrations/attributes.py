@@ -26,7 +26,9 @@ class Attributes:
         self.title = type(owner).__name__
         self._owner, self._names, self._declares = owner, names, declares
         self._data = {
-            name for name, value in vars(owner).items() if isinstance(value, _CONTAINERS) and len(value) > DATA
+            name
+            for name, value in vars(owner).items()
+            if isinstance(value, _CONTAINERS) and len(value) > DATA
         }
         self._first = {name: _stamp(value) for name, value in self._values().items()}
         self._modules = {name for name, value in vars(owner).items() if isinstance(value, torch.nn.Module)}
@@ -38,7 +40,9 @@ class Attributes:
     def changes(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Of what `read` gave."""
         return {
-            name: value.state_dict() if name in self._modules and isinstance(value, torch.nn.Module) else value
+            name: value.state_dict()
+            if name in self._modules and isinstance(value, torch.nn.Module)
+            else value
             for name, value in values.items()
             if name not in self._first or _stamp(value) != self._first[name]
         }

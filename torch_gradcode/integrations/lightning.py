@@ -140,7 +140,7 @@ class GradCodeStrategy(DDPStrategy):
             super().barrier(*args, **kwargs)
 
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
-        restart = self._loop and self._loop.restart
+        restart = None if self._loop is None else self._loop.restart
         if (restart is None or restart.next_checkpoint()) and self.is_global_zero:
             self._write_checkpoint(checkpoint, filepath, storage_options)
         if restart is not None:

@@ -27,7 +27,13 @@ logger = logging.getLogger("torch_gradcode")
 #: Readings of a host's own clock.
 _CLOCKS = ("_start_time", "_end_time", "_last_time_checked")
 _TRAINER = ("should_stop", "accumulate_grad_batches")
-_CONNECTOR = ("_progress_bar_metrics", "_logged_metrics", "_callback_metrics", "_current_fx", "_first_loop_iter")
+_CONNECTOR = (
+    "_progress_bar_metrics",
+    "_logged_metrics",
+    "_callback_metrics",
+    "_current_fx",
+    "_first_loop_iter",
+)
 _META = [each.name for each in fields(_Metadata) if each.name not in ("reduce_fx", "_sync")]
 _SUMS = ("value", "cumulated_batch_size", "_forward_cache", "has_reset", "_update_count")
 
@@ -37,7 +43,14 @@ class FitRestart(Restart):
         self._trainer, self._loop = trainer, trainer.fit_loop
         self._counters = list(_counters(self._loop))
         callbacks = [each for each in trainer.callbacks[1:] if not isinstance(each, ProgressBar)]
-        stock = {*vars(LightningModule()), *vars(LightningDataModule()), "forward", "log", "log_dict", *_CLOCKS}
+        stock = {
+            *vars(LightningModule()),
+            *vars(LightningDataModule()),
+            "forward",
+            "log",
+            "log_dict",
+            *_CLOCKS,
+        }
         module, data = trainer.lightning_module, [trainer.datamodule] if trainer.datamodule else []
         watched = [
             Attributes(each, lambda name: name not in stock, declares=each is not module)

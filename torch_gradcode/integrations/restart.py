@@ -50,7 +50,7 @@ def is_returning() -> bool:
 
 def own_file(name: str) -> Path | None:
     """Under the supervisor, a file that this rank's next process finds too."""
-    return lives.current and lives.current.folder / name
+    return None if lives.current is None else lives.current.folder / name
 
 
 class Ledger:
@@ -129,7 +129,9 @@ class Restart(ABC):
         """Before the tail may change them, as an average that is swapped in for an evaluation does."""
         if self._job.script.in_tail and self._end is not None and self._preserved_end is None:
             end = self._pack({**self._end, _MODEL: {"tensors": self._model_tensors()}})
-            self._preserved_end = tree_map_only(torch.Tensor, lambda each: each.detach().to("cpu", copy=True), end)
+            self._preserved_end = tree_map_only(
+                torch.Tensor, lambda each: each.detach().to("cpu", copy=True), end
+            )
 
     def before_step_hooks(self) -> None:
         """If they precede a step's start, a new process runs them too, and so their collectives."""
@@ -148,7 +150,7 @@ class Restart(ABC):
         self._ledger.note(self._position)
 
     def next_checkpoint(self) -> bool:
-        """As `next_output`. Until rank 0 has written it, the others keep this step's state, in case it dies."""
+        """As `next_output`. The others wait until it is written: rank 0 may die, and need this state."""
         self._awaits_writer = True
         return self.next_output()
 
@@ -241,7 +243,11 @@ class Restart(ABC):
         for position, log in logs:
             if position <= self._position:
                 self._logs.append((position, log))
-                if self._job.rank == 0 and self._ledger.earlier is not None and not self._ledger.has(position):
+                if (
+                    self._job.rank == 0
+                    and self._ledger.earlier is not None
+                    and not self._ledger.has(position)
+                ):
                     self._log_again(log)
                     self._ledger.note(position)
 
@@ -261,7 +267,12 @@ class Restart(ABC):
     def _report_losses(self, mark: Mark) -> None:
         if lost := [name for name, value in mark[_OWN].items() if value is None]:
             raise GradCodeError(f"The framework's {lost[0]} holds what no snapshot can carry. {_PLAIN}")
-        lost = [f"{owner}.{name}" for owner in self._watched for name, each in mark.get(owner, {}).items() if each is None]
+        lost = [
+            f"{owner}.{name}"
+            for owner in self._watched
+            for name, each in mark.get(owner, {}).items()
+            if each is None
+        ]
         if lost := lost + [owner for owner in self._watched if owner not in mark]:
             logger.warning(
                 "Rank %d starts anew with %s, as no other rank could give that. %s",

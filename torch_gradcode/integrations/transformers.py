@@ -200,7 +200,9 @@ class GradCodeTrainer(Trainer):
         self._call_back("on_epoch_end")
         report()
 
-    def _begin_epoch(self, loader: CodedLoader, epoch: int, run: dict[str, Any]) -> tuple[int, Mapping[str, Any] | None]:
+    def _begin_epoch(
+        self, loader: CodedLoader, epoch: int, run: dict[str, Any]
+    ) -> tuple[int, Mapping[str, Any] | None]:
         """How many of the epoch's steps are done, and the last one's outcome if its tail is not."""
         if isinstance(loader.dataset, Cursor):
             loader.dataset.rewind(epoch)

@@ -48,7 +48,9 @@ class TrainerRestart(Restart):
     def _read(self) -> dict[str, Any]:
         trainer = self._trainer
         return {
-            "state": copied({name: each for name, each in vars(trainer.state).items() if name not in _WRITES}),
+            "state": copied(
+                {name: each for name, each in vars(trainer.state).items() if name not in _WRITES}
+            ),
             "control": dict(vars(trainer.control)),
             **{name: copied(getattr(trainer, name)) for name in _COUNTS if hasattr(trainer, name)},
         }

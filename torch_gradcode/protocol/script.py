@@ -198,7 +198,7 @@ class Script:
         return news.at_rest
 
     def begin_tail(self, step: int) -> None:
-        """The update before `step` is made. A process that joins can run all that follows, up to that step."""
+        """The update before `step` is made. A process that joins can run all from here to that step."""
         self.in_tail = True
         self.numbering.leap(step, loop_ended=True)
 

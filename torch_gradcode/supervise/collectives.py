@@ -134,10 +134,7 @@ class Collectives:
         if not (self.groups.broken and job is not None and job.last_answer is not None):
             original(*args, **kwargs)
         elif original.__name__ == "_broadcast_coalesced":
-            # After training, as in Lightning's test(). From C++ it would use the group that has lost a member.
-            group, tensors, _, source = (*args, 0)[:4]
-            for tensor in tensors:
-                dist.broadcast(tensor, dist.get_global_rank(group, source), group)
+            _broadcast_each(*args, **kwargs)
 
     def _forget_earlier_tail(self, least: int, key: str) -> None:
         """No process runs any but the latest again, and evaluations would soon fill the journal."""
@@ -290,6 +287,12 @@ def _job() -> "Supervision | None":
     # A script that never trains should not pay for these imports.
     supervision: Any = sys.modules.get("torch_gradcode.training.supervision")
     return getattr(supervision, "active", None)
+
+
+def _broadcast_each(group: dist.ProcessGroup, tensors: list[torch.Tensor], _: int, src: int = 0) -> None:
+    """After training, as in Lightning's test(). From C++ it would use the group that has lost a member."""
+    for tensor in tensors:
+        dist.broadcast(tensor, dist.get_global_rank(group, src), group)
 
 
 def _forms(tensors: list[torch.Tensor]) -> list[tuple[torch.dtype, torch.Size]]:

@@ -49,9 +49,11 @@ def regroup(
                 "model. Register that parameter in the model, or add its group before training."
             )
         else:
-            groups.append({**optimizer.defaults, "params": [parameters[at] for at in places if at is not None]})
+            groups.append(
+                {**optimizer.defaults, "params": [parameters[at] for at in places if at is not None]}
+            )
     for scheduler in schedulers_of(optimizer, tracked):
-        if len(functions := getattr(scheduler, "lr_lambdas", ())) == len(own):
+        if len(functions := getattr(scheduler, "lr_lambdas", [])) == len(own):
             if any(places not in own for places in wanted):
                 logger.warning(
                     "No snapshot holds a scheduler's functions, so an added group has the last group's "

@@ -146,7 +146,7 @@ class Replica:
             self.last_step = last and StepInfo(**{**last, "step": seems_at - 1})
 
     def _match_groups(self, wanted: list[param_groups.Grouping | None], is_early: bool) -> list[object]:
-        """A script that `is_early` on its way may yet add the groups itself. Gives what must wait for that."""
+        """A script that `is_early` on its way may yet add the groups itself. Gives what waits for that."""
         model, waiting = self._layout.module, list[object]()
         own = param_groups.groupings(self.tracked, model)
         for each, has, wants in zip(self.tracked, own, wanted, strict=False):

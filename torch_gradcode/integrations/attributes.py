@@ -4,7 +4,7 @@ Only changes go to another rank: whatever stays as it was set up, such as a writ
 """
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from enum import Enum
 from typing import Any
@@ -14,62 +14,69 @@ import torch
 from ..torch_internals.tensors import tree_map_only, version
 from ..training import snapshot
 
-SMALL = 64  # Elements. Larger tensors are not copied in each step, and larger containers only shallowly.
+SMALL = 64  # Elements. Larger tensors are not copied as a rule, and larger containers only shallowly.
 DATA = 4096  # Elements. A container that begins with more is taken for a dataset, and left alone.
 _CONTAINERS = (dict, list, set, tuple)
 _DECLARED = "state_dict()"
 
 
 class Attributes:
-    def __init__(self, owner: Any, names: Callable[[str], bool], declares: bool = False) -> None:
-        """Those that `names` accepts. If the owner `declares` a state dict, that too."""
+    def __init__(
+        self, owner: Any, model: torch.nn.Module, ignored: Collection[str] = (), declares: bool = False
+    ) -> None:
+        """If the owner `declares` a state dict, that counts as a further attribute."""
         self.title = type(owner).__name__
-        self._owner, self._names, self._declares = owner, names, declares
-        self._data = {
-            name
-            for name, value in vars(owner).items()
-            if isinstance(value, _CONTAINERS) and len(value) > DATA
-        }
-        self._first = {name: _stamp(value) for name, value in self._values().items()}
+        self._owner, self._declares = owner, declares
         self._modules = {name for name, value in vars(owner).items() if isinstance(value, torch.nn.Module)}
-
-    def read(self) -> dict[str, Any]:
-        values = {name: copied(value) for name, value in self._values().items()}
-        return {**values, _DECLARED: copied(self._owner.state_dict())} if self._declares else values
-
-    def changes(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """Of what `read` gave."""
-        return {
-            name: value.state_dict()
-            if name in self._modules and isinstance(value, torch.nn.Module)
-            else value
-            for name, value in values.items()
-            if name not in self._first or _stamp(value) != self._first[name]
+        trained = set(model.parameters())
+        self._ignored = {
+            *ignored,
+            *(name for name in self._modules if trained.intersection(vars(owner)[name].parameters())),
+            *(
+                name
+                for name, each in vars(owner).items()
+                if isinstance(each, _CONTAINERS) and len(each) > DATA
+            ),
         }
+        #: Of those that have never changed.
+        self._stamps = {
+            name: _stamp(value) for name, value in vars(owner).items() if name not in self._ignored
+        }
+
+    def changes(self, whole: bool) -> dict[str, Any]:
+        """A copy of each that has ever changed. As `copied`."""
+        changes = {_DECLARED: self._owner.state_dict()} if self._declares else {}
+        for name, value in vars(self._owner).items():
+            if name not in self._ignored and (
+                name not in self._stamps or _stamp(value) != self._stamps[name]
+            ):
+                self._stamps.pop(name, None)
+                is_module = name in self._modules and isinstance(value, torch.nn.Module)
+                changes[name] = value.state_dict() if is_module else value
+        return {name: copied(value, whole) for name, value in changes.items()}
 
     def write(self, changes: Mapping[str, Any]) -> None:
         for name, value in changes.items():
+            self._stamps.pop(name, None)
             if name in self._modules and isinstance(value, dict):
                 getattr(self._owner, name).load_state_dict(value)
             elif name != _DECLARED:
-                vars(self._owner)[name] = refilled(vars(self._owner).get(name), copied(value))
+                vars(self._owner)[name] = refilled(vars(self._owner).get(name), copied(value, whole=True))
         if declared := changes.get(_DECLARED):
-            self._owner.load_state_dict(copied(declared))
-
-    def _values(self) -> dict[str, Any]:
-        return {k: value for k, value in vars(self._owner).items() if self._names(k) and k not in self._data}
+            self._owner.load_state_dict(copied(declared, whole=True))
 
 
-def copied(value: Any) -> Any:
-    """Enough of a copy to outlast a step, and cheap enough to make in each."""
+def copied(value: Any, whole: bool = False) -> Any:
+    """Cheap enough for every step. A `whole` copy also has large tensors that are updated in place."""
     if isinstance(value, torch.Tensor):
-        return value.detach().clone() if value.numel() <= SMALL else value
+        is_updated = not value.is_inference() and version(value) > 0
+        return value.detach().clone() if value.numel() <= SMALL or (whole and is_updated) else value
     if not isinstance(value, dict | list | set):
         return value
     result: Any = copy.copy(value)
-    if len(value) <= SMALL and not isinstance(value, set):
+    if len(value) <= (DATA if whole else SMALL) and not isinstance(value, set):
         for key in value if isinstance(value, dict) else range(len(value)):
-            result[key] = copied(value[key])
+            result[key] = copied(value[key], whole)
     return result
 
 
@@ -121,11 +128,12 @@ def replaced(owner: Any, **values: Any) -> Iterator[None]:
 
 
 def _stamp(value: Any) -> object:
-    """Equal for a value and its copy, until one of them changes."""
+    """It changes when the value does, and never waits for a device."""
     if isinstance(value, torch.nn.Module):
-        return [version(tensor) for tensor in (*value.parameters(), *value.buffers())]
+        return _stamp([*value.parameters(), *value.buffers()])
     if isinstance(value, torch.Tensor):
-        return value.tolist() if value.numel() <= SMALL else (id(value), version(value))
+        return id(value), value.is_inference() or version(value)
     if isinstance(value, _CONTAINERS):
-        return [_stamp(item) for item in (value.items() if isinstance(value, dict) else value)]
+        items = value.items() if isinstance(value, dict) else value
+        return len(value) if len(value) > DATA else list(map(_stamp, items))
     return value if isinstance(value, int | float | str) else id(value)

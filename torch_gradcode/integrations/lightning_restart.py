@@ -53,7 +53,7 @@ class FitRestart(Restart):
         }
         module, data = trainer.lightning_module, [trainer.datamodule] if trainer.datamodule else []
         watched = [
-            Attributes(each, lambda name: name not in stock, declares=each is not module)
+            Attributes(each, module, stock, declares=each is not module)
             for each in (module, *data, *callbacks)
         ]
         schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]

@@ -23,7 +23,6 @@ import torch
 from ..net import life as lives
 from ..protocol.messages import Call, GradCodeError
 from ..protocol.roll_call import WRITER
-from ..torch_internals.tensors import tree_map_only
 from ..training import supervision
 from ..training.state import GradCodeState
 from .attributes import Attributes, copied, packed, unpacked
@@ -87,8 +86,6 @@ class Restart(ABC):
         self._ledger = Ledger(path)
         self._start: Mark | None = None
         self._end: Mark | None = None
-        #: The end as it goes into a snapshot, with copies of all tensors.
-        self._preserved_end: Mark | None = None
         self._position: Position = (job.step, _WHOLE_TAIL)
         self._logs: deque[tuple[Position, Any]] = deque(maxlen=KEPT_LOGS)
         self._awaits_writer = False
@@ -121,17 +118,16 @@ class Restart(ABC):
         """After the update. `outcome` is what the tail needs besides the state."""
         job = self._job
         if job.step > self._position[0]:
-            self._end, self._position = {**self._mark(), _OUTCOME: outcome}, (job.step, 0)
+            self._end, self._position = {**self._mark(whole=True), _OUTCOME: outcome}, (job.step, 0)
             self._end[_OWN]["schedule"] = copied([_settings(each) for each in self._schedule])
             job.script.begin_tail(job.step)
 
     def preserve_parameters(self) -> None:
         """Before the tail may change them, as an average that is swapped in for an evaluation does."""
-        if self._job.script.in_tail and self._end is not None and self._preserved_end is None:
-            end = self._pack({**self._end, _MODEL: {"tensors": self._model_tensors()}})
-            self._preserved_end = tree_map_only(
-                torch.Tensor, lambda each: each.detach().to("cpu", copy=True), end
-            )
+        if self._job.script.in_tail and self._end is not None and _MODEL not in self._end:
+            self._end[_MODEL] = {
+                "tensors": [each.detach().to("cpu", copy=True) for each in self._model_tensors()]
+            }
 
     def before_step_hooks(self) -> None:
         """If they precede a step's start, a new process runs them too, and so their collectives."""
@@ -160,8 +156,8 @@ class Restart(ABC):
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "start": self._start and self._pack(self._start),
-            "end": self._preserved_end or (self._end and self._pack(self._end)),
+            "start": self._start and _packed(self._start),
+            "end": self._end and _packed(self._end),
             "logs": packed({"all": list(self._logs)} if self._job.rank else {}),
             "numbers": self._numbers,
         }
@@ -181,7 +177,9 @@ class Restart(ABC):
         job = self._job
         self._meet_writer(job.step, self._awaits_writer)
         self._start, self._position = self._mark(), (job.step, _WHOLE_TAIL)
-        self._awaits_writer, self._preserved_end = False, None
+        self._awaits_writer = False
+        if self._end is not None:
+            self._end.pop(_MODEL, None)
         self.output_done()
 
     def _meet_writer(self, step: int, wait: bool) -> None:
@@ -194,14 +192,8 @@ class Restart(ABC):
     def _model_tensors(self) -> list[torch.Tensor]:
         return [*self._job.layout.parameters, *self._job.layout.module.buffers()]
 
-    def _mark(self) -> Mark:
-        return {_OWN: self._read(), **{owner: each.read() for owner, each in self._watched.items()}}
-
-    def _pack(self, mark: Mark) -> Mark:
-        return {
-            owner: packed(self._watched[owner].changes(values) if owner in self._watched else values)
-            for owner, values in mark.items()
-        }
+    def _mark(self, whole: bool = False) -> Mark:
+        return {_OWN: self._read(), **{owner: each.changes(whole) for owner, each in self._watched.items()}}
 
     # In a new process.
 
@@ -233,7 +225,7 @@ class Restart(ABC):
             return None
         for each, settings in zip(self._schedule, own["schedule"], strict=True):
             _set(each, copied(settings))
-        if (model := self._entry().pop(_MODEL, None)) is not None:
+        if (model := self._entry().get(_MODEL)) is not None:
             for tensor, kept in zip(self._model_tensors(), model["tensors"], strict=True):
                 tensor.detach().copy_(kept)
         return self._entry()[_OUTCOME]
@@ -278,6 +270,10 @@ class Restart(ABC):
                 "Rank %d starts anew with %s, as no other rank could give that. %s",
                 *(self._job.rank, ", ".join(lost), _PLAIN),
             )
+
+
+def _packed(mark: Mark) -> Mark:
+    return {owner: packed(values) for owner, values in mark.items()}
 
 
 def _settings(scheduled: Any) -> Any:

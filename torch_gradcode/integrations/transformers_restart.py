@@ -22,7 +22,7 @@ class TrainerRestart(Restart):
     def __init__(self, trainer: Any) -> None:
         self._trainer = trainer
         callbacks = [each for each in trainer.callback_handler.callbacks if not _only_reports(each)]
-        watched = [Attributes(each, lambda _: True) for each in callbacks]
+        watched = [Attributes(each, trainer.model) for each in callbacks]
         super().__init__(trainer.gradcode, watched, [trainer.optimizer, trainer.lr_scheduler])
 
     def call_event(self, call: Callable[..., Any], event: str, *args: Any, **named: Any) -> Any:

@@ -214,7 +214,9 @@ def test_other_uses_of_the_old_group_raise_on_every_rank():
         for use in (
             lambda: functional.all_reduce(torch.ones(1), "sum", dist.group.WORLD) + 1,
             lambda: dist.recv(torch.ones(1), (rank + 1) % 3),
-            lambda: torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(1, 1)),
+            lambda: torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(1, 1))(
+                torch.ones(1)
+            ).backward(),
         ):
             with pytest.raises(RuntimeError) as raised:
                 use()

@@ -82,7 +82,9 @@ class FitLoop(Callback):
             self._end_batches()
 
     def on_validation_start(self, *_: Any, **__: Any) -> None:
-        if self.restart is not None:
+        if self.restart is not None and not self.ended:
+            # A rank may lack a gradient that died with rank 0, and gets its parameters here.
+            self.state._open_model().end_loop()
             self.restart.preserve_parameters()
 
     def on_train_epoch_end(self, *_: Any, **__: Any) -> None:

@@ -14,7 +14,8 @@ import logging
 import struct
 from abc import ABC, abstractmethod
 from collections import Counter, deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ from ..protocol.messages import Call, GradCodeError
 from ..protocol.roll_call import WRITER
 from ..training import supervision
 from ..training.state import GradCodeState
-from .attributes import Attributes, copied, packed, unpacked
+from .attributes import Attributes, copied, packed, replaced, unpacked
 
 logger = logging.getLogger("torch_gradcode")
 
@@ -88,14 +89,14 @@ class Restart(ABC):
         self._end: Mark | None = None
         self._position: Position = (job.step, _WHOLE_TAIL)
         self._logs: deque[tuple[Position, Any]] = deque(maxlen=KEPT_LOGS)
-        self._awaits_writer = False
+        self._awaits_writer = self._is_starting = False
         self._numbers = job.script.numbering.saved()
         #: In a new process: the latest snapshot's part, and whether it enters at a step's end.
         self._given: dict[str, Any] | None = None
         self._runs_tail = False
         #: Whether this is a new process that has yet to `enter`.
         self.is_outside = job.script.is_new
-        job.before_step = self._start_step
+        job.starting_step = self._starting_step
         state.track(self)
 
     @abstractmethod
@@ -108,9 +109,6 @@ class Restart(ABC):
     @abstractmethod
     def _log_again(self, record: Any) -> None:
         """What `next_output` was given on another rank."""
-
-    def _mend(self, values: dict[str, Any]) -> None:  # noqa: B027
-        """This rank has skipped gradients, and rejoins from one that had `values` at its latest start."""
 
     # On every rank.
 
@@ -163,24 +161,24 @@ class Restart(ABC):
         }
 
     def load_state_dict(self, given: dict[str, Any]) -> None:
-        script = self._job.script
         if self.is_outside:
             self._given = given
-        elif not script.is_new:
-            self._mend(unpacked(given["start"][_OWN], self._job.layout.device))
-        elif not script.in_tail:
-            # Its first step starts. What it has run since it entered, the others had run already.
+        elif self._is_starting:
+            # The donor is at this very point. A new process has run hooks that it had run already, and a
+            # rank that skipped gradients has logged and averaged what the job never had.
             self._restore(self._unpack(given["start"]))
             self._start = self._mark()
 
-    def _start_step(self) -> None:
+    @contextmanager
+    def _starting_step(self) -> Iterator[None]:
         job = self._job
         self._meet_writer(job.step, self._awaits_writer)
-        self._start, self._position = self._mark(), (job.step, _WHOLE_TAIL)
-        self._awaits_writer = False
+        self._start, self._position, self._awaits_writer = self._mark(), (job.step, _WHOLE_TAIL), False
         if self._end is not None:
             self._end.pop(_MODEL, None)
         self.output_done()
+        with replaced(self, _is_starting=True):
+            yield
 
     def _meet_writer(self, step: int, wait: bool) -> None:
         job, call = self._job, Call(WRITER, step, (0,), patient=True)

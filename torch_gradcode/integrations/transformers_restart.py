@@ -62,11 +62,6 @@ class TrainerRestart(Restart):
         for name in values.keys() & _COUNTS:
             setattr(trainer, name, refilled(getattr(trainer, name, None), values[name]))
 
-    def _mend(self, values: dict[str, Any]) -> None:
-        # It has logged gradient norms of 0, which it would pass on to a new rank 0.
-        history = values.get("state", {}).get("log_history", [])
-        self._trainer.state.log_history[: len(history)] = history
-
     def _log_again(self, record: Any) -> None:
         trainer, (step, epoch, logs) = self._trainer, record
         handler = trainer.callback_handler

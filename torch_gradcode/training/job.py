@@ -6,6 +6,7 @@ A step goes through `begin_step`, `first_task`, `send_bucket`, `submit` and `app
 import dataclasses
 import logging
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -114,8 +115,8 @@ class Job:
         #: A hook of the user's around `gradcode_hook`, which expects to see every step's buckets.
         self.wrapper: Callable[[Any], Any] | None = None
         self.on_step: Callable[[], None] = lambda: None
-        #: A framework's, before any snapshot is given or taken for the step.
-        self.before_step: Callable[[], None] = lambda: None
+        #: A framework's, around the giving and taking of snapshots as a step begins.
+        self.starting_step: Callable[[], AbstractContextManager[None]] = nullcontext
         #: Of the loader that gave the batch in hand.
         self.loading: Callable[[], Loading | None] = lambda: None
         self._fingerprints = Fingerprints(layout, options.check_every)
@@ -182,8 +183,8 @@ class Job:
         self.layout.require_unchanged()
         if not repeat:
             self.on_step()
-            self.before_step()
-            self.connection.run(self.script.begin_step())
+            with self.starting_step():
+                self.connection.run(self.script.begin_step())
             if self.policy.restarts and not self.stale:
                 self.replica.require_all_tracked()
                 self.replica.mark_boundary()

@@ -210,13 +210,11 @@ def test_a_sum_within_the_loop_fails_at_once_and_names_the_remedy():
 def test_other_uses_of_the_old_group_raise_on_every_rank():
     def job(rank, signals):
         script(rank, signals, in_pass=kill_at(signals, rank, {3: {1}}), epochs=1)
-        errors = []
+        errors, stock = [], torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(1, 1))
         for use in (
             lambda: functional.all_reduce(torch.ones(1), "sum", dist.group.WORLD) + 1,
             lambda: dist.recv(torch.ones(1), (rank + 1) % 3),
-            lambda: torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(1, 1))(
-                torch.ones(1)
-            ).backward(),
+            lambda: stock(torch.ones(1)).backward(),
         ):
             with pytest.raises(RuntimeError) as raised:
                 use()

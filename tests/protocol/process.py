@@ -1,5 +1,6 @@
 """One process of a rank: a script of epochs on the real participant, with symbolic parameters."""
 
+import itertools
 import zlib
 from functools import partial
 
@@ -61,6 +62,8 @@ class Process(Freezable, VirtualRank):
         self.link = self.error = self.work = None
         #: Its next pass never ends; another host has its place; its own host is going.
         self.hangs = self.fenced = self.preempted = False
+        #: Rank 0 has given up its gradients, whether it knows that or not.
+        self.detached = False
         #: On the star, its latest gradient of each round. On the other route, the sums that it holds.
         self.contributions, self.sums = {}, {}
         self.command, self._route = self._command, None
@@ -127,7 +130,7 @@ class Process(Freezable, VirtualRank):
                 assert seems_at is not None or len(parameters) == self.participant.step, (
                     "a snapshot is of another step"
                 )
-                self.parameters, self.digest = list(parameters), digest
+                self.parameters, self.digest, self.detached = list(parameters), digest, False
                 self.world.note(self, f"loads the state before step {len(parameters)}")
                 self.world.fired["rejoin"] += seems_at is None
                 yield 0.01
@@ -221,7 +224,10 @@ class Process(Freezable, VirtualRank):
         shape = world.workload.shape(number)
         task = participant.first_task(shape)
         yield from self.step(position, shape, task=task)
-        for _ in range(world.repeats(number)):
+        for done in itertools.count():
+            # Without real gradients, a line search takes another number of them.
+            if done >= world.repeats(number + self.stale):
+                break
             if world.workload.step_loop:
                 again = participant.first_task(shape)
             else:

@@ -36,14 +36,19 @@ def job(seed, transcribe=False):
     def chance(probability):
         return random.random() < probability
 
-    on_demand, step_loop, restarts, collective = chance(0.65), chance(0.6), chance(0.55), chance(0.5)
+    # Ranks then keep falling behind and rejoining, often between two gradients of a batch.
+    cramped = chance(0.35)
+    on_demand, step_loop, collective = chance(0.65), chance(0.6), chance(0.5)
+    restarts = chance(0.25 if cramped else 0.65)
     size = random.randint(9, 64) if chance(0.006) else random.choice([2, 3, 3, 3, 4, 4, 5])
     code = _auto(size)
     if chosen := size < 9 and chance(0.15):
         code = random.choice([*binary_codes(), *(() if on_demand or not step_loop else _weighted())])
     size, whole = code.world_size, chance(0.15)
     epochs, steps = random.choice([(1, 6), (1, 12), (2, 4), (3, 2), (3, 4), (2, 7)])
-    if size > 8:
+    if cramped:
+        epochs, steps = random.choice([(1, 2), (1, 4), (1, 7), (2, 3)])
+    elif size > 8:
         epochs, steps = 2, 3
     elif size < 5 and chance(0.05):
         epochs, steps = 3, CALM_STEPS // 2
@@ -52,7 +57,11 @@ def job(seed, transcribe=False):
     for _ in range(random.randrange(4)):
         rank, first, factor = random.randrange(size), random.randrange(span), random.choice([1.4, 3, 20])
         factors |= {(rank, step): factor for step in range(first, first + random.choice([1, 3, 12]))}
-    repeated = {number: random.randint(1, 2) for number in range(span) if chance(0.4)} if chance(0.15) else {}
+    repeated = (
+        {number: random.randint(1, 2) for number in range(span) if chance(0.6)}
+        if chance(0.1 + 0.5 * cramped)
+        else {}
+    )
     skipped = (
         {(random.randrange(size), random.randrange(span)) for _ in range(4)}
         if on_demand and chance(0.15)
@@ -82,12 +91,12 @@ def job(seed, transcribe=False):
         jitter=random.choice([0, 0.05, 0.6]),
         latency=random.choice([0, 0.002, 0.08]),
         duplicates=0 if restarts else random.choice([0, 0.2]),
-        capacity=random.choice([1, 2, 4, None]),
+        capacity=random.choice([1, 1, 2] if cramped else [1, 2, 4, None]),
         collective=collective,
         hosts=range(size),
         bandwidth=lambda rank, now: 2e7 if rank == slow_host and now < link_mended else 1e10,
         regroup_seconds=random.choice([0, 0.3]),
-        tracked=chance(0.7),
+        tracked=cramped or chance(0.6),
         chosen=chosen or chance(0.2),
         costs=(lambda step: np.random.default_rng(step).lognormal(size=batch))
         if not (whole or repeated) and chance(0.1)
@@ -98,9 +107,9 @@ def job(seed, transcribe=False):
         transcribe=transcribe,
         redundancy="on_demand" if on_demand else "eager",
         quorum=random.choice([None, None, 1, random.randint(1, size)]),
-        grace=random.choice(["auto", "auto", 0, 0.03, None]),
+        grace=random.choice([0, 0.03] if cramped else ["auto", "auto", 0, 0.03, None]),
         unbiased=chance(0.3),
-        strict=chance(0.2),
+        strict=chance(0.15 + 0.15 * cramped),
         audit_every=random.choice([None, None, 3]),
         timeout=4.0 if chance(0.15) else PATIENT,
         restarts=restarts,
@@ -117,10 +126,18 @@ def job(seed, transcribe=False):
         elif chance(0.6 if restarts else 0.25) and (restarts or rank):
             world.kill(rank, time)
         else:
-            world.freeze(rank, time, random.choice([0.2, 1.5, 10]), with_hub=chance(0.5))
+            world.freeze(
+                rank, time, random.choice([0.2, 0.5] if cramped else [0.2, 1.5, 10]), with_hub=chance(0.5)
+            )
 
     for _ in range(random.randrange(4)):
         strike(random.randrange(size), random.uniform(1.5 * PASS, 1.5 * PASS * span))
+    for _ in range(random.randint(2, 6) * cramped):
+        world.freeze(
+            random.randrange(size),
+            random.uniform(0, 2 * PASS * world.workload.steps),
+            random.uniform(0.1, 0.8),
+        )
     for name in random.sample(MOMENTS.split(), random.choice([0, 2, 4])):
         nth = (
             random.randint(1, size * span)
@@ -160,7 +177,9 @@ def _check_ending(world):
     ):
         return
     assert world.now < PATIENT, f"the job waited for its timeout: {reasons}"
-    impossible = ("below the quorum", "strict=True", "training state", "will not be restarted", "slow link")
+    impossible = ["slow link"]
+    if world.fired["death"] or world.fired["preemption"] or world.fired["replacement"]:
+        impossible += ["below the quorum", "strict=True", "training state", "will not be restarted"]
     doomed = world.lacks_a_rank() or world.fired["no state left"]
     if not (doomed or any(cause in reason for cause in impossible for reason in reasons)):
         vacated = {process.rank for process in world.processes if process.preempted or process.fenced}

@@ -13,6 +13,7 @@ from torch_gradcode.protocol.actions import Notice, Publish, Send
 from torch_gradcode.protocol.allreduce.leader import first_guess
 from torch_gradcode.protocol.allreduce.member import Form
 from torch_gradcode.protocol.coordinator import Coordinator
+from torch_gradcode.protocol.membership import NO_STATE_LEFT
 from torch_gradcode.protocol.messages import (
     Applied,
     Chunk,
@@ -136,6 +137,11 @@ class Hub(Freezable):
                 world.note(None, message, f"tells {named(ranks)}:")
                 if isinstance(message, Detach) or (isinstance(message, Stop) and message.urgent):
                     self.released |= dict.fromkeys(ranks, self.coordinator.step)
+                if isinstance(message, Detach):
+                    for rank in self.links.keys() & ranks:
+                        self.links[rank].process.detached = True
+                if isinstance(message, Stop) and message.reason == NO_STATE_LEFT:
+                    world.note_lost_state()
                 self._send(ranks, message, payload)
             case Publish(decision):
                 world.note(None, action)
@@ -270,7 +276,7 @@ class World(Simulation):
         for partition, start, stop in segments:
             coefficient = 1 if anywhere else self.code.matrix[partition, rank]
             assert coefficient, "a rank was given samples that it does not hold"
-            weights[self.parts[partition][start:stop]] += coefficient
+            weights[self.parts[partition][start:stop]] += 1 if placement.on_demand else coefficient
         return weights
 
     def _cost(self, rank, step, number, now, segments):
@@ -376,7 +382,8 @@ class World(Simulation):
             process.link.hub.dead = True
             for link in (*process.link.hub.links.values(), *process.link.hub.callers):
                 self.hang_up(link)
-        self.fired["no state left"] += not any(map(self._holds_state, self.ranks))
+        if not process.error or process.preempted:
+            self.note_lost_state()
         for ring in self.rings.values():
             ring.fail_if_broken()
         returns = self.policy.restarts and process.finished_at is None and not self._why_ended()
@@ -399,10 +406,14 @@ class World(Simulation):
         self.last_fault = max(self.last_fault, self.now)
         process.resume()
 
+    def note_lost_state(self):
+        if all(each.finished_at is None for each in self.ranks):
+            self.fired["no state left"] += not any(map(self._holds_state, self.ranks))
+
     def _holds_state(self, process):
-        return not (
-            process.dead or process.stale or process.participant.gradient_lost or process.participant.is_new
-        )
+        sits_out = self.coordinator.roster[process.rank].sits_out_at == self.coordinator.step
+        lacks = process.stale or process.detached or process.participant.is_new
+        return not (process.dead or process.fenced or lacks or sits_out)
 
     def _why_ended(self):
         return self.ended or (None if self.has_state else "no rank has the training state any more")

@@ -114,6 +114,8 @@ class Coordinator:
 
     def _begin_step(self) -> None:
         self._open: OpenStep | None = None
+        #: Whether a rank that cannot open the step has come to it.
+        self._is_begun = False
         self._agreement = Agreement()
         #: The first-round results with their times, from which the step can start over, and how often it has.
         self._reports: dict[int, tuple[Result, float]] = {}
@@ -173,7 +175,7 @@ class Coordinator:
             case Overflow():
                 record.overflowing = True
             case SitsOut(step):
-                record.sits_out_at = step
+                record.sits_out_at, self._is_begun = step, self._is_begun or step == self.step
             case Snapshot():
                 self.backlog.snapshot_arrived(rank, message, payload)
                 self._calls.excused &= self.roster.having(ReplicaState.PROMISED)
@@ -225,6 +227,8 @@ class Coordinator:
             members.give_up_the_overdue(now)
             if self._start is not None:
                 members.hand_over()
+        if self._is_begun and self._open is None:
+            members.require_state()
         while members.stopped is None:
             self._routing.watch(now)
             if self._open is None or members.stopped is not None or not self._decide(self._open, now):
@@ -296,6 +300,7 @@ class Coordinator:
             return
         record.awaited_at = -1
         if record.replica in (ReplicaState.DETACHED, ReplicaState.PROMISED) and result.kind is Kind.IDLE:
+            self._is_begun = True
             return  # Without gradients, its loop may not do what the others' do.
         if problem := self._agreement.problem(rank, result):
             self.members.stop(problem, urgent=True)
@@ -379,6 +384,11 @@ class Coordinator:
                 f"the exact gradient ({roster.departures()}). Restart "
                 "from the last checkpoint, or use strict=False or more replication."
             )
+        elif step.is_exhausted() and not self._is_overdue(now):
+            since = self._blocked_since
+            self._start_over(step, now)
+            self._blocked_since = since
+            return True
         self._wake(step.wake_at(now))
         return self._is_overdue(now) and self._evict(step.blockers(), _NO_RESULT, now)
 

@@ -180,7 +180,14 @@ class Membership:
         if self._backlog.promise(asking, roster.step):
             for rank in asking:
                 roster[rank].applied, roster[rank].asks_to_join = roster.step - 1, False
-        elif not roster.having(ReplicaState.CURRENT) | roster.having(ReplicaState.LOADING):
+        else:
+            self.require_state()
+
+    def require_state(self) -> None:
+        """Some rank must be able to take the open step on true parameters."""
+        roster = self._roster
+        holders = roster.having(ReplicaState.CURRENT) | roster.having(ReplicaState.LOADING)
+        if self.stopped is None and all(roster[rank].sits_out_at == roster.step for rank in holders):
             self.stop(NO_STATE_LEFT, urgent=True)
 
     def reported(self, rank: int, step: int, now: float) -> bool:

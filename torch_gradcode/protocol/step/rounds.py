@@ -142,6 +142,11 @@ class OpenStep(ABC):
     def wake_at(self, now: float) -> float:
         return min((each.deadline for each in self.rounds if each.deadline > now), default=math.inf)
 
+    def is_exhausted(self) -> bool:
+        """Whether no further result can come, although it has given out all the rounds that it may."""
+        pending = (rank for each in self.rounds for rank in each.pending)
+        return len(self.rounds) == self.placement.max_rounds > 1 and not any(map(self.roster.able, pending))
+
     def blockers(self) -> set[int]:
         """The live ranks that the step is waiting for."""
         return set().union(*(each.pending for each in self.rounds)) & self.roster.live

@@ -214,7 +214,7 @@ class Process(Freezable, VirtualRank):
         participant.check()
         if participant.should_leave:
             raise GradCodeError("leaves with its host")
-        if not participant.is_new:
+        if not self.stale:
             world.has_state.add(self.rank)
         yield from self.run(self.place.begin_step())
         self._boundary = None if self.stale else (list(self.parameters), self.digest)

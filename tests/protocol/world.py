@@ -382,7 +382,7 @@ class World(Simulation):
             process.link.hub.dead = True
             for link in (*process.link.hub.links.values(), *process.link.hub.callers):
                 self.hang_up(link)
-        if not process.error or process.preempted:
+        if process.finished_at is None and (not process.error or process.preempted):
             self.note_lost_state()
         for ring in self.rings.values():
             ring.fail_if_broken()
@@ -407,8 +407,7 @@ class World(Simulation):
         process.resume()
 
     def note_lost_state(self):
-        if all(each.finished_at is None for each in self.ranks):
-            self.fired["no state left"] += not any(map(self._holds_state, self.ranks))
+        self.fired["no state left"] += not any(map(self._holds_state, self.ranks))
 
     def _holds_state(self, process):
         sits_out = self.coordinator.roster[process.rank].sits_out_at == self.coordinator.step

@@ -326,10 +326,7 @@ class Participant:
         if self.stale and repeat:
             return self.decisions[0] if self.decisions and self.decisions[0].repeat else None
         if self.stale:
-            reported = self.step
             yield from self._skip_repeats(wait=True)
-            if self.step != reported:
-                self.send(SitsOut(self.step))
         return (yield from self._next_decision())
 
     def _next_decision(self) -> Procedure[Decision]:
@@ -422,6 +419,8 @@ class Participant:
                 yield from self._take()
             elif (wait or self.decisions) and (yield from self._next_decision()).repeat:
                 yield Skip(self.decisions[0])
+                if wait:  # It has reported its batch under an earlier step, and will not again.
+                    self.send(SitsOut(self.step))
             else:
                 break
 

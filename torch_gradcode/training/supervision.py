@@ -62,7 +62,7 @@ class Supervision:
         self._life = life
         self._obstacle = life.obstacle
         self._fixed_obstacle = restarts.obstacle()
-        self._trains = False
+        self._trains, self._is_up = False, life.is_first
         job.on_step = self._on_step
         self.connection.on_death.append(life.on_death)
         #: Once the host is being taken away: whether the script leaves SIGTERM to us.
@@ -133,12 +133,13 @@ class Supervision:
         script, participant = self.script, self._job.participant
         if self._may_exit and participant.should_leave:
             raise SystemExit(128 + signal.SIGTERM)
+        if not (self._is_up or participant.stale):
+            self._is_up = True
+            self.registry.mark(UP)
         if script.is_new:
             return
         if not self._trains:
             self._trains = True
-            if not self._life.is_first:
-                self.registry.mark(UP)
             self._life.begin_training(time.time())
         if not self._is_warm and participant.has_reported:
             self._is_warm = True

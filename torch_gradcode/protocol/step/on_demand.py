@@ -51,7 +51,8 @@ class OnDemandStep(OpenStep):
         return super().blockers() or (self._holders_of_lost() & self.roster.live) - self.free
 
     def hopeless(self) -> bool:
-        stuck = not self.first.can_cover and not all(map(self.roster.able, self.rounds[0].pending))
+        can_cover = self.first.can_cover and self.placement.max_rounds > 1
+        stuck = not can_cover and not all(map(self.roster.able, self.rounds[0].pending))
         return stuck or super().hopeless()
 
     def _price(self, quorum: list[Result]) -> tuple[float, float]:

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 
 from torch_gradcode.codes import GradientCode, make_code
+from torch_gradcode.protocol.ranks import ReplicaState
 
 MODES = [(redundancy, step_loop) for redundancy in ("eager", "on_demand") for step_loop in (True, False)]
 FANO = make_code("pg", 7)
@@ -50,6 +51,13 @@ def check_decision(world, action):
         "the backlog is too long"
     )
     assert not world.policy.strict or decision.error < 1e-9 or decision.skipped, "a strict step is inexact"
+
+
+def check_roster(roster):
+    for rank in roster.having(ReplicaState.PROMISED):
+        assert roster[rank].donor in roster.live - roster.detached, (
+            f"rank {rank} awaits a snapshot that cannot come"
+        )
 
 
 def check_sum(world, decision, total):

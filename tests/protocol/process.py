@@ -71,6 +71,10 @@ class Process(Freezable, VirtualRank):
         self._heard_at, self._timer_at = 0.0, None
 
     @property
+    def was_killed(self):
+        return self.dead and self.finished_at is None and self.error is None
+
+    @property
     def stale(self):
         return self.participant.stale
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from torch_gradcode.codes import make_code
 from torch_gradcode.protocol import messages
+from torch_gradcode.protocol.messages import CLOSING
 
 from .invariants import binary_codes, run
 from .world import PASS, World
@@ -23,6 +24,11 @@ CALM_STEPS = 30
 @cache
 def _auto(size):
     return make_code("auto", size, **({"replication": 3} if size > 2 else {}))
+
+
+@cache
+def _pairs():
+    return make_code("pairs", 3)
 
 
 @cache
@@ -42,12 +48,14 @@ def job(seed, transcribe=False):
     restarts = chance(0.25 if cramped else 0.65)
     size = random.randint(9, 64) if chance(0.006) else random.choice([2, 3, 3, 3, 4, 4, 5])
     code = _auto(size)
+    if cramped and size == 3 and chance(0.5):
+        code = _pairs()  # Samples then often have one able holder.
     if chosen := size < 9 and chance(0.15):
         code = random.choice([*binary_codes(), *(() if on_demand or not step_loop else _weighted())])
     size, whole = code.world_size, chance(0.15)
     epochs, steps = random.choice([(1, 6), (1, 12), (2, 4), (3, 2), (3, 4), (2, 7)])
     if cramped:
-        epochs, steps = random.choice([(1, 2), (1, 4), (1, 7), (2, 3)])
+        epochs, steps = random.choice([(1, 2), (1, 3), (1, 7), (2, 3)])
     elif size > 8:
         epochs, steps = 2, 3
     elif size < 5 and chance(0.05):
@@ -71,7 +79,7 @@ def job(seed, transcribe=False):
         random.randint(1, 3) if whole else random.choice([1, 8])
     ) + random.randrange(3)
     slow_host = random.randrange(size) if collective and chance(0.15) else None
-    link_mended = random.uniform(0.5, 4)
+    link_mended, bandwidth = random.uniform(0.5, 4), 4e7 if cramped and chance(0.5) else 1e10
     pauses = random.choice([(0.05,), (0.3, 1.0), (0.3, 1.0, 8.0)])
     world = World(
         code,
@@ -94,10 +102,10 @@ def job(seed, transcribe=False):
         capacity=random.choice([1, 1, 2] if cramped else [1, 2, 4, None]),
         collective=collective,
         hosts=range(size),
-        bandwidth=lambda rank, now: 2e7 if rank == slow_host and now < link_mended else 1e10,
+        bandwidth=lambda rank, now: 2e7 if rank == slow_host and now < link_mended else bandwidth,
         regroup_seconds=random.choice([0, 0.3]),
         tracked=cramped or chance(0.6),
-        chosen=chosen or chance(0.2),
+        chosen=chosen or code is _pairs() or chance(0.2),
         costs=(lambda step: np.random.default_rng(step).lognormal(size=batch))
         if not (whole or repeated) and chance(0.1)
         else None,
@@ -182,9 +190,17 @@ def _check_ending(world):
         impossible += ["below the quorum", "strict=True", "training state", "will not be restarted"]
     doomed = world.lacks_a_rank() or world.fired["no state left"]
     if not (doomed or any(cause in reason for cause in impossible for reason in reasons)):
-        vacated = {process.rank for process in world.processes if process.preempted or process.fenced}
+        vacated = {
+            process.rank
+            for process in world.processes
+            if process.preempted
+            or process.fenced
+            or (process.was_killed and CLOSING in process.participant.attendance.calls)
+        }
         assert all(not process.error or process.rank in vacated for process in world.ranks), reasons
-    if any("training state" in reason for reason in reasons):
+    if any("training state" in reason for reason in reasons) and not any(
+        "Training stopped" in each for each in reasons
+    ):
         assert world.fired["no state left"], "the job gave up although a rank had the state"
 
 

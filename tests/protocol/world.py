@@ -108,6 +108,7 @@ class Hub(Freezable):
             coordinator.give_up(gone, world.now)
         for action in coordinator.advance(world.now):
             self._perform(action)
+        invariants.check_roster(coordinator.roster)
         waiting = self.close_at < math.inf and (coordinator.members.unfinished() or 0 in self.links)
         if world.now >= self.close_at or (self.close_at < math.inf and not waiting):
             self.dead = True
@@ -411,7 +412,8 @@ class World(Simulation):
 
     def _holds_state(self, process):
         sits_out = self.coordinator.roster[process.rank].sits_out_at == self.coordinator.step
-        lacks = process.stale or process.detached or process.participant.is_new
+        own = process.participant
+        lacks = own.stale or own.is_new or own.gradient_lost or own._promised is not None or process.detached
         return not (process.dead or process.fenced or lacks or sits_out)
 
     def _why_ended(self):
@@ -441,13 +443,12 @@ class World(Simulation):
 
     def hang_began(self, process):
         def look():
+            others = [each for each in self.ranks if each is not process]
+            self.fired["hang of the last state"] += not any(map(self._holds_state, others))
             if how := process.participant.hang(process.work, self.hung_after, self.now):
                 self.fired["hang"] += 1
                 self._kill(process, f"{how}, and is killed")
             elif self.now > began + 3 * self.policy.timeout:
-                self.fired["hang of the last state"] += not any(
-                    map(self._holds_state, set(self.ranks) - {process})
-                )
                 self._kill(process, "is killed by hand")
             else:
                 self.at(self.now + 0.25 + (self.now - began) / 8, partial(process.when_awake, look))
@@ -455,9 +456,6 @@ class World(Simulation):
         began = self.now
         self.note(process, "hangs")
         self.fired["hang in a first pass"] += not process.participant.has_reported
-        self.fired["hang of the last state"] += not any(
-            self._holds_state(each) for each in self.ranks if each is not process
-        )
         look()
 
     def stop(self, rank, time):

@@ -111,7 +111,9 @@ def test_a_death_within_a_collective_raises_with_the_remedy():
         def after_epoch(*_):
             if rank == 1:
                 collectives.Invocation.run_on = lambda *_: signals.die()
-            with pytest.raises(gradcode.GradCodeError, match=r"the allreduce that it died in.*state\.record"):
+            with pytest.raises(
+                gradcode.GradCodeError, match=r"the all_reduce that it died in.*state\.record"
+            ):
                 dist.all_reduce(torch.ones(1))
             signals.meet("raised", [0, 2])
             raise SystemExit(5)
@@ -203,7 +205,7 @@ def test_a_sum_within_the_loop_fails_at_once_and_names_the_remedy():
 
     outcome = supervised.launch(job)
     assert any(outcome.codes) and "A death may otherwise end the job" in outcome.output
-    assert "GradCodeError: Rank 1 died. The script calls allreduce" in outcome.output
+    assert "GradCodeError: Rank 1 died. The script calls all_reduce" in outcome.output
     assert "Log through state.record() instead" in outcome.output
 
 

@@ -185,7 +185,9 @@ class Coordinator:
                 self._declined |= step == self.step
             case Join() | Leave() if record.presence is Presence.ARRIVING:
                 self.members.withdraw(rank, now, asks_to_join=isinstance(message, Join))
-                self._calls.excused.discard(rank)
+                (self._calls.excused.add if message == Join(ahead=True) else self._calls.excused.discard)(
+                    rank
+                )
             case Leaving() if record.presence is Presence.CONNECTED:
                 self.roster.move(rank, Event.GAVE_NOTICE)
             case Excuse() if record.replica is ReplicaState.PROMISED:
@@ -313,6 +315,8 @@ class Coordinator:
             self.check_replicas(result.step)
             if self._closed is None:
                 self._timekeeper.since = min(self._timekeeper.since, now - result.seconds)
+        if not self._reminded:
+            self._remind_at, self._reminded = now + AWAITED_SECONDS, True
         lacks_samples = result.repeat and result.kind is Kind.IDLE and not result.can_cover
         if lacks_samples and rank in self._open.rounds[0].pending:
             record.sits_out_at = self.step
@@ -322,8 +326,6 @@ class Coordinator:
             if rank in roster.sidelined:
                 self._withheld.add(rank)
                 return
-        if not self._reminded:
-            self._remind_at, self._reminded = now + AWAITED_SECONDS, True
         self._open.add(rank, result, now)
 
     def _enter_lockstep(self, use: UsesCollective, now: float) -> None:
@@ -550,7 +552,7 @@ class Coordinator:
                 record.awaited_at = -1
             self._actions.append(Send(roster.live, KeepWaiting()))
             return True
-        if self._declined and self.policy.strict and self._verdict is None and step.hopeless():
+        if self._cannot_join and self.policy.strict and self._verdict is None and step.hopeless():
             absent = named(rank for rank in range(len(roster)) if not roster.able(rank))
             self.members.stop(_CANNOT_JOIN.format(step=self.step, ranks=absent))
             return False
@@ -564,6 +566,11 @@ class Coordinator:
         self._start_over(step, now)
         return True
 
+    @property
+    def _cannot_join(self) -> bool:
+        """No snapshot of this step can be had, or a new rank 0 has loaded a checkpoint beyond it."""
+        return self._declined or 0 in self._calls.excused & self.roster.returning
+
     def _must_hold(self, step: OpenStep) -> bool:
         roster, policy = self.roster, self.policy
         behind = any(roster[rank].awaited_at == self.step for rank in roster.stale)
@@ -571,7 +578,7 @@ class Coordinator:
             return False
         if 0 in roster.absent or (roster.returning and len(roster.live) < policy.needed):
             return True
-        if self._declined or 0 in self._calls.excused & roster.returning:
+        if self._cannot_join:
             return False
         if behind or (0 in roster.returning and self._verdict is None):
             return True

@@ -128,7 +128,9 @@ class Membership:
                 advice = "Call state.track(optimizer, ...) on every rank, or raise max_backlog."
                 self._actions.append(Notice(f"{waits}. {advice}"))
                 break
-            if self._policy.strict and not can_spare(laggards.union(*map(backlog.receivers, laggards))):
+            # A rank that cannot take part in this step gets its snapshot only after it.
+            able = set(filter(roster.able, laggards.union(*map(backlog.receivers, laggards))))
+            if self._policy.strict and able and not can_spare(able):
                 self._actions.append(Notice(f"{waits}, which strict=True needs."))
                 break
             if (due := max(backlog.detach_at(rank, now) for rank in laggards)) > now:

@@ -291,7 +291,9 @@ class Journaled(NamedTuple):
 
 
 class Join(NamedTuple):
-    """A new process asks for the job's state."""
+    """A new process asks for the job's state. If it is `ahead`, this is an `Excuse` too."""
+
+    ahead: bool = False
 
 
 class Leave(NamedTuple):

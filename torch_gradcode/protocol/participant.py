@@ -473,9 +473,9 @@ class Participant:
         wanted = (Moment.BEFORE_STEP, Moment.AT_REST)
         while True:
             if self._promised is None:
-                self._forget(Join())
+                self._forget(Join(ahead))
                 yield Until(lambda: not self._asking, "the job's state")
-            if ahead and self._promised is not None:
+            elif ahead:
                 self.send(Excuse())
             yield Until(lambda: self._promised is None or self._snapshots.keys() & wanted, "a snapshot")
             for moment in wanted if self._promised is not None else ():

@@ -33,6 +33,7 @@ from ..protocol.ranks import named
 from ..torch_internals import patching, restarts
 from ..torch_internals.groups import backend_of, devices_of, nccl_kind, timeout_of
 from ..torch_internals.names import RESTARTS, lacking
+from ..torch_internals.operations import spelled
 from ..torch_internals.tensors import tree_leaves
 from ..training import snapshot
 from .groups import BEYOND_REACH, DYING_SECONDS, Groups
@@ -63,6 +64,8 @@ class Invocation:
     def __init__(self, name: str, original: Any, group: dist.ProcessGroup, *args: Any, **kwargs: Any) -> None:
         self.name, self.group, self.args, self.kwargs = name, group, args, kwargs
         self.run_as_ever = partial(original, group, *args, **kwargs)
+        #: As the script spells it.
+        self.spelled = spelled(name)
         self.is_barrier = "barrier" in name
         self.results = [leaf for leaf in tree_leaves(args[:1]) if isinstance(leaf, torch.Tensor)]
         tensors = [leaf for leaf in tree_leaves(args) if isinstance(leaf, torch.Tensor)]
@@ -79,7 +82,7 @@ class Invocation:
         if backend is None:
             return self.run_as_ever()
         if not hasattr(backend, self.name):
-            raise GradCodeError(BEYOND_REACH.format(what=self.name))
+            raise GradCodeError(BEYOND_REACH.format(what=self.spelled))
         return getattr(backend, self.name)(*self.args, **self.kwargs)
 
     def completed(self) -> Any:
@@ -174,7 +177,7 @@ class Collectives:
         # The source of a broadcast has its own value, such as a name of another length than last time.
         is_source = call.name == "broadcast" and call.args[1].rootRank == call.group.rank()
         if not (fits or is_source):
-            raise GradCodeError(_NOT_KEPT.format(name=call.name, site=_site()))
+            raise GradCodeError(_NOT_KEPT.format(name=call.spelled, site=_site()))
         for result, value in zip(call.results, kept or (), strict=True) if fits else ():
             result.detach().copy_(value)
         return call.completed()
@@ -184,7 +187,7 @@ class Collectives:
         if not (patient or call.is_barrier or self._warned):
             self._warned = True
             if dist.get_rank() == 0:
-                logger.warning("%s A death may otherwise end the job.", _IN_LOOP.format(name=call.name))
+                logger.warning("%s A death may otherwise end the job.", _IN_LOOP.format(name=call.spelled))
         whole = group.size() == dist.get_world_size()
         members = None if whole else tuple(dist.get_process_group_ranks(group))
         patience = timeout_of(group) or 0.0
@@ -198,7 +201,7 @@ class Collectives:
                 return call.completed()
             if answer.missing and not patient:
                 raise GradCodeError(
-                    f"{named(answer.missing).capitalize()} died. {_IN_LOOP.format(name=call.name)}"
+                    f"{named(answer.missing).capitalize()} died. {_IN_LOOP.format(name=call.spelled)}"
                 )
             with contextlib.suppress(_NotBegun):
                 work = self._run(call, job, answer)
@@ -210,7 +213,7 @@ class Collectives:
         """Returns once it is complete, also on a GPU: only while it waits can a rank notice a death."""
         members = dist.get_process_group_ranks(call.group)
         if (missing := set(members).intersection(answer.missing)) and not call.is_barrier:
-            what = f"{call.name} without {named(missing)}, which is gone or has passed this point,"
+            what = f"{call.spelled} without {named(missing)}, which is gone or has passed this point,"
             raise GradCodeError(BEYOND_REACH.format(what=what))
         members = [rank for rank in members if rank not in missing]
         if len(members) == 1:
@@ -248,7 +251,7 @@ class Collectives:
                 break
         self.groups.close_off()
         self.groups.release()
-        raise GradCodeError(BEYOND_REACH.format(what=f"the {call.name} that it died in"))
+        raise GradCodeError(BEYOND_REACH.format(what=f"the {call.spelled} that it died in"))
 
 
 _installed: Collectives | None = None

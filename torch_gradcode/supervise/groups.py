@@ -14,6 +14,7 @@ from ..net.registry import launcher_store
 from ..protocol.messages import GradCodeError
 from ..torch_internals import restarts
 from ..torch_internals.groups import all_groups, backend_of, nccl_kind
+from ..torch_internals.operations import spelled
 
 if TYPE_CHECKING:
     from ..training.supervision import Supervision
@@ -99,4 +100,4 @@ def _meet_nobody(
 
 
 def _refuse(name: str, *_: object, **__: object) -> NoReturn:
-    raise GradCodeError(BEYOND_REACH.format(what=f"this use of {name}"))
+    raise GradCodeError(BEYOND_REACH.format(what=f"this use of {spelled(name)}"))

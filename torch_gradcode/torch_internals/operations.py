@@ -35,6 +35,7 @@ _NOTED_METHODS = {
 }
 # Without it, a pass that talks to other ranks would go unnoticed.
 find("torch._C._distributed_c10d:Backend._get_sequence_number_for_group")
+_FUNCTIONS = "all_reduce all_gather all_to_all reduce_scatter reduce broadcast gather scatter send recv barrier".split()  # noqa: SIM905
 _COMPILERS = ("_dynamo/convert_frame.py", "_inductor/compile_fx.py")
 _profiling = find("torch._C._autograd:_profiler_enabled")
 _notes: deque[dict[str, Any]] = deque(maxlen=2000)
@@ -145,6 +146,12 @@ def _note(
         }
     )
     return work
+
+
+def spelled(name: str) -> str:
+    """The function of `torch.distributed` that one of torch's inner names for a collective stands for."""
+    bare = name.rpartition(":")[2].replace("_", "")
+    return next((each for each in _FUNCTIONS if bare.startswith(each.replace("_", ""))), name)
 
 
 def is_compiling() -> bool:

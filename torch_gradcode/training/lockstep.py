@@ -11,7 +11,7 @@ import torch
 
 from ..exchange.connection import Connection
 from ..exchange.device import mark
-from ..torch_internals.operations import Counter, Operation, recorded, start_recording
+from ..torch_internals.operations import Counter, Operation, recorded, spelled, start_recording
 
 LIGHT_NUMBERS = 4  # A sum of so few is taken for a log's, or a count's, which no choice of shares changes.
 FRUITLESS_LOOKS = 3  # After so many, what a plain loop exchanges after its backward is left alone.
@@ -78,7 +78,7 @@ class TalkWatch:
             self._looks_left -= 1
             for name, sizes in recorded(self._since, self._thread, count) or ():
                 if "gather" in name and sizes and sizes[0][:1] == [samples] and not self.heavy:
-                    cause = f"The loop calls {name} on a tensor with a row for each sample"
+                    cause = f"The loop calls {spelled(name)} on a tensor with a row for each sample"
                     self._report(cause, True)
                     self.heavy = True
 
@@ -98,7 +98,7 @@ class TalkWatch:
                 return
             heavy = not self._lenient and (operations is None or not all(map(_is_light, operations)))
             if not self._participant.talked or (heavy and not self.heavy):
-                name = operations[-1][0] if operations else "a collective"
+                name = spelled(operations[-1][0]) if operations else "a collective"
                 self._report(f"A pass calls {name}", not heavy)
             self.heavy |= heavy
             self._in_gradient |= heavy

@@ -1,6 +1,7 @@
 """What TensorBoard, the trace and the log show, against the run's own record."""
 
 import csv
+import logging
 
 import pytest
 import torch
@@ -135,3 +136,19 @@ def test_a_stuck_or_failing_disk_does_not_hold_up_training(tmp_path):
     (ended,) = launch(job, 1, fail_fast=True)
     toy.assert_exact([ended.value])
     assert "goes on without it: No space left" in ended.output
+
+
+def test_the_debug_log_has_a_line_for_each_decision_and_transition_and_the_profiler_has_our_phases():
+    def job(rank, signals):
+        logging.basicConfig(format="%(levelname)s %(message)s", force=True)
+        logging.getLogger("torch_gradcode").setLevel(logging.DEBUG)
+        stall = toy.hold(signals, rank, {1: [2]})
+        with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+            toy.train(signals, "steps", epochs=1, in_pass=stall, **toy.trio("on_demand"))
+        return {event.name for event in profile.events() if event.name.startswith("gradcode::")}
+
+    first, *_ = launch(job, 3)
+    assert first.value == {"gradcode::report", "gradcode::await decision", "gradcode::take gradient"}
+    assert first.output.count(" decided: error 0") == toy.STEPS
+    assert "DEBUG Step 1 decided: error 0; late 2; covered by 0, 1; out next 2" in first.output
+    assert "rank 2 was late: working -> probing" in first.output

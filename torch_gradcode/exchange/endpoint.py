@@ -23,6 +23,7 @@ from ..protocol.messages import (
 )
 from ..protocol.shares.batch import count, cut
 from ..protocol.shares.tasks import Task
+from ..torch_internals.operations import phase
 from ..torch_internals.tensors import scale_each
 from .connection import Connection
 from .gradient import Decoded
@@ -84,7 +85,9 @@ class Endpoint:
 
     def next_cover(self, unless: Callable[[], bool]) -> Task | None:
         """Wait for a further task in this step. None once the step is decided, or `unless` holds."""
-        if (cover := self.connection.run(self._participant.next_cover(unless))) is None:
+        with phase("await decision"):
+            cover = self.connection.run(self._participant.next_cover(unless))
+        if cover is None:
             return None
         return self._supplied(Task(Kind.GRADIENT, cover.round, cover.segments, cover.attempt), cover.skip)
 

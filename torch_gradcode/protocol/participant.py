@@ -144,8 +144,7 @@ class Participant:
         self._promised: int | None = None
         self._snapshots: dict[Moment, tuple[int, Payload]] = {}
         self._fetching = False
-        #: As a new process: whether it has asked for the state, is promised gradients, and has found its
-        #: loop.
+        #: As a new process: whether it has asked for the state, is promised it, and has found its loop.
         self._asking, self._joined, self._placed = False, not is_new, not is_new
         #: As a donor: the steps that rank 0 has asked for, and whether it should give one while it waits.
         self._requests: set[int] = set()
@@ -155,8 +154,7 @@ class Participant:
         #: The call that it waits in.
         self._call: Call | None = None
 
-        #: The last step that others have finished first, and since when it has been at the same work
-        #: meanwhile.
+        #: The last step that others finished first, and since when it has been at the same work meanwhile.
         self._awaited = -1
         self._busy: tuple[object, float] = (None, 0.0)
         self._longest_task: float | None = None
@@ -514,7 +512,7 @@ class Participant:
         """Ask now and then. `work` stands for the pass or the loading in hand, if any. Says how it hangs."""
         evicted = self.stopped is not None and self.stopped.evicted
         overdue = self.decided or self.stopped or self._awaited >= self.step
-        if self._longest_task is None or not (overdue or self.lost):
+        if self._longest_task is None or self._call is not None or not (overdue or self.lost):
             work = None  # A first pass may be compiling, and a delay of all ranks is nobody's hang.
         elif not overdue:
             limit += self._longest_task  # Without rank 0, it cannot know how far the others are.

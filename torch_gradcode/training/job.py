@@ -39,7 +39,7 @@ from ..torch_internals.operations import Counter, phase
 from . import snapshot
 from .backward import HookBucket
 from .layout import Layout, Packed, take_from_rank_0
-from .lockstep import Stopwatch, TalkWatch
+from .lockstep import CollectiveWatch, Stopwatch
 from .options import Options
 from .readers import Readers
 from .replica import Fingerprints, Replica, Stateful, StepInfo, snapshot_limit
@@ -108,7 +108,7 @@ class Job:
         self.replica = Replica(self.rank, layout, limit)
         self.script = Script(participant, life is not None and life.needs_batches)
         collectives = Counter()
-        self.talk = TalkWatch(connection, collectives)
+        self.talk = CollectiveWatch(connection, collectives)
         self.stopwatch = Stopwatch(layout.device, collectives)
         self.readers = Readers(participant)
         self.closed = False

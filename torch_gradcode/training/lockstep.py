@@ -17,7 +17,7 @@ LIGHT_NUMBERS = 4  # A sum of so few is taken for a log's, or a count's, which n
 FRUITLESS_LOOKS = 3  # After so many, what a plain loop exchanges after its backward is left alone.
 
 
-class TalkWatch:
+class CollectiveWatch:
     def __init__(self, connection: Connection, collectives: Counter) -> None:
         #: Whether some pass has exchanged more than a few sums.
         self.heavy = False

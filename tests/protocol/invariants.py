@@ -51,6 +51,12 @@ def check_decision(world, action):
         "the backlog is too long"
     )
     assert not world.policy.strict or decision.error < 1e-9 or decision.skipped, "a strict step is inexact"
+    if (
+        world.policy.grace is None
+        and world.policy.timeout > 100
+        and all(each.reason == "" for each in coordinator.roster)
+    ):
+        assert not decision.late or world.fired["preemption"], "grace=None left a living rank behind"
 
 
 def check_roster(roster):

@@ -187,7 +187,9 @@ def _check_ending(world):
     assert world.now < PATIENT, f"the job waited for its timeout: {reasons}"
     impossible = ["slow link"]
     if world.fired["death"] or world.fired["preemption"] or world.fired["replacement"]:
-        impossible += ["below the quorum", "strict=True", "training state", "will not be restarted"]
+        impossible += ["strict=True", "training state", "will not be restarted"]
+        if not world.policy.restarts or any(process.preempted == "for good" for process in world.processes):
+            impossible.append("below the quorum")
     doomed = world.lacks_a_rank() or world.fired["no state left"]
     if not (doomed or any(cause in reason for cause in impossible for reason in reasons)):
         vacated = {

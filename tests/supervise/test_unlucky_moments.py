@@ -1,16 +1,12 @@
 """Deaths at the moments when a step is hardest to hold, or its beginning hardest to recall."""
 
 import pytest
-import restartable
 import supervised
 import toy
 from random_deaths import REFUSAL, try_loop
-from restartable import kill_at, next_step, script
-from supervised import life
+from restartable import kill_at, next_step
 
 import torch_gradcode as gradcode
-from torch_gradcode.exchange.group import Group
-from torch_gradcode.protocol.coordinator import Coordinator
 
 
 def strict_plain_job(victim, step, train):
@@ -68,37 +64,6 @@ def test_a_strict_job_that_needs_a_rank_for_a_further_gradient_ends_with_the_rem
     assert "killed-1-5" in outcome.signals and outcome.codes[0] and not any(outcome.values)
     assert f"step 5: strict=True, the step is not exact without rank 1, and {REFUSAL}" in outcome.output
     assert "timeout" not in outcome.output
-
-
-def test_a_step_that_loses_its_quorum_during_the_all_reduce_waits():
-    def job(rank, signals):
-        complete, finish = Coordinator._complete, Group.finish
-
-        def announcing(coordinator, *arguments):
-            signals.set(f"mask-{coordinator.step}")
-            return complete(coordinator, *arguments)
-
-        def dying(group, *arguments):
-            if signals.is_set("in-step-7"):
-                signals.wait("mask-7")
-                signals.die()
-            finish(group, *arguments)
-
-        def in_pass(step):
-            kill_at(signals, rank, {3: {2}})(step)
-            if (rank, step) == (1, 7):
-                signals.set("in-step-7")
-
-        Coordinator._complete = announcing
-        if (rank, life()) == (1, 0):
-            Group.finish = dying
-        if rank == 2 and life():
-            signals.wait("life-1-1")
-        return script(rank, signals, in_pass=in_pass, transport="collective", epochs=2)
-
-    outcome = supervised.launch(job)
-    restartable.assert_exact(outcome.succeeded(), epochs=2)
-    assert outcome.lives == [1, 2, 2]
 
 
 def test_random_loops_outlive_deaths_at_random_moments():

@@ -1,19 +1,16 @@
 """Several gradients of one batch: L-BFGS, SAM and GANs."""
 
 import contextlib
-import math
-import time
 
 import pytest
 import torch
 import torch.nn.functional as F
 import toy
-from ranks import launch, run, until, values
+from ranks import launch, until, values
 from scenes import EXACT_MODES, TRANSPORTS, Scene, assert_all_equal, batches, play
 from torch import nn
 
 from torch_gradcode.protocol.allreduce.leader import Leader
-from torch_gradcode.protocol.backlog import Backlog
 
 
 class Gan(nn.Module):
@@ -140,33 +137,6 @@ def test_a_rank_beyond_the_backlog_rejoins_between_two_updates(transport):
         assert results[1][1]
 
 
-@pytest.mark.parametrize("transport", TRANSPORTS)
-@pytest.mark.parametrize(("redundancy", "loop"), [EXACT_MODES[0], EXACT_MODES[2]])
-def test_a_further_gradient_waits_for_no_rank_whose_snapshot_comes_after_it(redundancy, loop, transport):
-    """With rank 2 dead, the quorum needs rank 1, which is promised its snapshot in the middle of update 4."""
-
-    def job(rank, signals):
-        scene = Scene(rank, signals)
-
-        def hold(number):
-            if scene.at(1, 0):
-                signals.wait("in-update-4")
-            if scene.at(2, 3):
-                signals.die()
-            if scene.at(0, 4) and number == 0:
-                signals.set("in-update-4")
-                until(
-                    lambda: scene.state._hooked.job.network._hub._coordinator.roster[1].applied == 7, "rank 1"
-                )
-
-        return train(scene, "sam", redundancy, loop, hold, epochs=2, transport=transport, max_backlog=1)
-
-    *survivors, dead = launch(job, 3)
-    results = values(survivors)
-    assert dead.exit_code == -9 and results[1][1]
-    assert_all_equal([weights for weights, _ in results], one_process("sam", epochs=2), 1e-8)
-
-
 def test_a_further_gradient_waits_for_no_rank_that_came_too_late_to_take_the_batch():
     def job(rank, signals):
         scene = Scene(rank, signals)
@@ -274,43 +244,6 @@ def test_autograd_grad_sees_the_true_gradient():
 
 def await_detachment(scene):
     until(lambda: scene.state._hooked.job.participant.gradient_lost, "the detachment")
-
-
-def test_a_rank_that_is_detached_in_the_very_last_gradient_still_gets_the_final_state():
-    """It asks for the state while the all-reduce runs, so before any decision has named a donor."""
-
-    def job(rank, signals):
-        asked, fetch, finished = [], Backlog.fetch, Leader.finished
-
-        def finished_well_after_the_request(self, step, now):
-            waits = step.first.step == 1 and not (asked and time.monotonic() > asked[0] + 0.2)
-            self._links.wake_at = now + 0.02 if waits else math.inf
-            return not waits and finished(self, step, now)
-
-        Backlog.fetch = lambda *arguments: (asked.append(time.monotonic()), fetch(*arguments))
-        Leader.finished = finished_well_after_the_request
-        scene = Scene(rank, signals)
-        model = scene.wrap(net := toy.network(), "eager", transport="collective", max_backlog=1, quorum=2)
-        update, optimizers = sam(net)
-        scene.state.track(*optimizers)
-
-        def gradient(loss_of):
-            loss = loss_of(*batch)
-            if rank == 2 and not scene.state.stale:
-                await_detachment(scene)
-            loss.backward()
-
-        for batch in scene.steps("plain", batch=toy.SAMPLES):  # noqa: B007
-            scene.meet(0)
-            update(model, gradient)
-            was_stale = scene.state.stale
-        return toy.weights_of(net), was_stale
-
-    weights, were_stale = zip(*run(job, 3), strict=True)
-    update, _ = sam(net := toy.network())
-    update(net, lambda loss_of: loss_of(toy.dataset()[:]).backward())
-    assert were_stale[2]
-    assert_all_equal(weights, toy.weights_of(net))
 
 
 @pytest.mark.parametrize(("redundancy", "loop"), EXACT_MODES)

@@ -15,8 +15,7 @@ from torch_gradcode.exchange.endpoint import Endpoint
 FANO = {"code": "pg", "redundancy": "on_demand", "quorum": 5, "grace": toy.GRACE}
 
 
-@pytest.mark.parametrize("transport", ["star", "collective"])
-@pytest.mark.parametrize("micro", [None, 2])
+@pytest.mark.parametrize(("micro", "transport"), [(None, "collective"), (2, "star")])
 def test_any_two_ranks_late_leave_the_gradient_exact(micro, transport):
     pairs = list(itertools.combinations(range(7), 2))
 

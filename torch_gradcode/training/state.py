@@ -107,7 +107,7 @@ class GradCodeState:
             audit_every=audit_every,
         )
         options = agree(
-            code,
+            str(code) if code is _DEFAULT_CODE else code,
             process_group,
             timeout,
             rules,

@@ -185,7 +185,10 @@ def _check_ending(world):
     ):
         return
     assert world.now < PATIENT, f"the job waited for its timeout: {reasons}"
-    impossible = ["slow link"]
+    # In lockstep, nobody can take the share of a rank that had been detached before.
+    impossible = ["slow link", *["strict=True"] * (world.talks_from < math.inf)]
+    if world.fired["death"] and not world.policy.restarts:
+        impossible.append("before it got a snapshot")  # The last step's donor may have died.
     if world.fired["death"] or world.fired["preemption"] or world.fired["replacement"]:
         impossible += ["strict=True", "training state", "will not be restarted"]
         if not world.policy.restarts or any(process.preempted == "for good" for process in world.processes):

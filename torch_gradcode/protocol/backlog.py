@@ -29,6 +29,8 @@ class Backlog:
         self.capacity = capacity
         #: Who gives a snapshot if the loop ends before the open step.
         self.donor: int | None = None
+        #: Whether ranks have reported the open step, so that no loop has ended for good.
+        self.is_under_way = False
         self._restarts = restarts
         self._roster = roster
         self._actions = actions
@@ -61,7 +63,7 @@ class Backlog:
     def hold(self, slot: int) -> None:
         """The open step has been decided."""
         self._held.append((self._roster.step, slot))
-        self._kept = None
+        self._kept, self.is_under_way = None, False
 
     def applied(self, rank: int, step: int, now: float) -> None:
         record = self._roster[rank]
@@ -95,15 +97,16 @@ class Backlog:
         return self._full_since + PATIENCE * 2**record.failed_rejoins
 
     def detach(self, rank: int, now: float, tell: bool = True) -> None:
-        roster, record = self._roster, self._roster[rank]
-        if record.replica is not ReplicaState.DETACHED:
-            record.failed_rejoins += record.replica is not ReplicaState.CURRENT
-            roster.move(rank, Event.DETACHED)
-        record.moved_at, record.moving, record.overflowing = now, False, False
-        self._actions.append(Send(roster.live & {rank} if tell else (), Detach()))
-        # Their snapshot will not come, so no step may count on them.
-        for receiver in self.receivers(rank):
-            self.detach(receiver, now)
+        roster = self._roster
+        # The snapshots that it owes will not come, so no step may count on their receivers.
+        for each in (rank, *self.receivers(rank)):
+            record = roster[each]
+            if record.replica is not ReplicaState.DETACHED:
+                record.failed_rejoins += record.replica is not ReplicaState.CURRENT
+                roster.move(each, Event.DETACHED)
+            record.moved_at, record.moving, record.overflowing = now, False, False
+            if tell or each != rank:
+                self._actions.append(Send(roster.live & {each}, Detach()))
         self._answer_fetches()
 
     # Snapshots.
@@ -182,7 +185,8 @@ class Backlog:
     def _answer_fetches(self) -> None:
         roster = self._roster
         fetching = sorted(rank for rank in roster.stale if roster[rank].fetches_at == roster.step)
-        if not fetching or (self._kept is None and self.donor in roster.live - roster.detached):
+        is_coming = self.is_under_way or self.donor in roster.live - roster.detached
+        if not fetching or (self._kept is None and is_coming):
             return
         # Only with restarts can a donor that has passed its loop's end still be asked.
         if (

@@ -174,8 +174,8 @@ class Coordinator:
                 record.tracked = True
             case Overflow():
                 record.overflowing = True
-            case SitsOut(step):
-                record.sits_out_at, self._is_begun = step, self._is_begun or step == self.step
+            case SitsOut(step) if step == self.step:
+                record.sits_out_at, record.awaited_at, self._is_begun = step, -1, True
             case Snapshot():
                 self.backlog.snapshot_arrived(rank, message, payload)
                 self._calls.excused &= self.roster.having(ReplicaState.PROMISED)
@@ -312,6 +312,7 @@ class Coordinator:
             for other in roster.having(ReplicaState.PROMISED) if result.repeat else ():
                 roster[other].sits_out_at = self.step
             self._open, self._blocked_since = self._allocator.open(result), now
+            self.backlog.is_under_way = True
             self.check_replicas(result.step)
             if self._closed is None:
                 self._timekeeper.since = min(self._timekeeper.since, now - result.seconds)

@@ -143,7 +143,7 @@ class Participant:
         self._lost_until = math.inf if is_new else 0
         self._promised: int | None = None
         self._snapshots: dict[Moment, tuple[int, Payload]] = {}
-        self._fetching = False
+        self._fetching, self._sits_out_at = False, -1
         #: As a new process: whether it has asked for the state, is promised it, and has found its loop.
         self._asking, self._joined, self._placed = False, not is_new, not is_new
         #: As a donor: the steps that rank 0 has asked for, and whether it should give one while it waits.
@@ -418,6 +418,7 @@ class Participant:
             elif (wait or self.decisions) and (yield from self._next_decision()).repeat:
                 yield Skip(self.decisions[0])
                 if wait:  # It has reported its batch under an earlier step, and will not again.
+                    self._sits_out_at = self.step
                     self.send(SitsOut(self.step))
             else:
                 break
@@ -570,6 +571,8 @@ class Participant:
             self.send(call._replace(answered=call.group in self.attendance.answers))
         if self._fetching:
             self.send(Fetch(self.step))
+        if self._sits_out_at == self.step:
+            self.send(SitsOut(self.step))
         if self._leaving:
             self.send(Leaving())
         return self._report

@@ -64,13 +64,17 @@ class RollCall:
         #: For ranks that have returned, the first call that they are not sure to have jumped over.
         self._landed: dict[int, int] = {}
         self._waiting: dict[Call, set[int]] = {}
+        #: Calls that an earlier rank 0 has answered, though perhaps not to all.
+        self._answered: set[Call] = set()
         #: Ranks that a call waits for while they have steps left: the last that they applied, and since when.
         self._lagging: dict[int, tuple[int, float]] = {}
 
     def arrive(self, rank: int, call: Call) -> None:
         self._numbers[call.group][rank] = call.number
         self._counts[call.group][rank] += 1
-        if not call.answered:
+        if call.answered:
+            self._answered.add(call._replace(answered=False))
+        else:
             self._waiting.setdefault(call, set()).add(rank)
         self.excused.discard(rank)
 
@@ -122,7 +126,8 @@ class RollCall:
             members = range(len(self._roster)) if call.members is None else call.members
             reached = {rank: places.get(rank, -1) if rank in live else -1 for rank in members}
             missing = tuple(rank for rank in members if reached[rank] != here)
-            yield call, missing, [r for r in missing if reached[r] < here and self._will_come(r, call)]
+            behind = [] if call in self._answered else [rank for rank in missing if reached[rank] < here]
+            yield call, missing, [rank for rank in behind if self._will_come(rank, call)]
 
     def _will_come(self, rank: int, call: Call) -> bool:
         is_live = rank in self._roster.live

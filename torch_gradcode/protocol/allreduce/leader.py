@@ -232,6 +232,8 @@ class Leader(Routing):
                     self.distance = message.distance if rank == 0 else self.distance
 
     def watch(self, now: float) -> None:
+        if now >= self._links.wake_at:
+            self._links.wake_at = math.inf  # The step may be held, and then nothing else would reset it.
         if self._unseated:
             self._seat()
         if (pending := self._preparation) is not None and pending.unready and now >= pending.give_up_at:

@@ -104,7 +104,7 @@ class Backlog:
             if record.replica is not ReplicaState.DETACHED:
                 record.failed_rejoins += record.replica is not ReplicaState.CURRENT
                 roster.move(each, Event.DETACHED)
-            record.moved_at, record.moving, record.overflowing = now, False, False
+            record.moved_at, record.moving, record.overflowing, record.awaited_at = now, False, False, -1
             if tell or each != rank:
                 self._actions.append(Send(roster.live & {each}, Detach()))
         self._answer_fetches()

@@ -82,7 +82,7 @@ class Membership:
             record.down_since = now
         roster.move(rank, event)
         record.reason, record.asks_to_join, record.resumes_at = reason, False, -1
-        record.sits_out_at = record.awaited_at = record.fetches_at = -1
+        record.sits_out_at = record.fetches_at = -1
         if record.reach in (Reach.SILENT, Reach.DISTANT):
             roster.move(rank, Event.REACHED)
         self._backlog.detach(rank, now)

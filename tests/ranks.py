@@ -167,6 +167,7 @@ def _rank_main(job, rank, world_size, folder, group_timeout, backend, prepare):
         if group_timeout is not None:
             store, timeout = f"file://{folder}/store", timedelta(seconds=group_timeout)
             dist.init_process_group(backend, store, timeout, world_size, rank)
+            signals.meet("connected")  # Gloo fails if a rank ends while another still connects.
         value = pickle.loads(job)(rank, signals)
     except BaseException as raised:
         traceback.print_exc()

@@ -62,7 +62,7 @@ def test_prefetched_passes_give_the_exact_gradient_while_shares_change_and_a_ran
 def test_a_slow_loader_gets_a_smaller_share_and_is_named_as_such(tmp_path, stream):
     def job(rank, signals):
         logging.basicConfig()
-        data = Slow(toy.dataset(48 * 30), 0.03 if rank == 2 else 0.002)
+        data = Slow(toy.dataset(48 * 30), 0.05 if rank == 2 else 0.001)
         model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=5, log_dir=tmp_path)
         loader = gradcode.CodedLoader(SlowStream(data) if stream else data, model.gradcode, 48, **WORKERS)
         shares = []
@@ -84,7 +84,7 @@ def test_a_slow_loader_gets_a_smaller_share_and_is_named_as_such(tmp_path, strea
     assert waits[2] > 2 * max(waits[:2]) and loaders[2] < 0.6 < min(loaders[:2])
     with open(tmp_path / "trace.csv") as file:
         first = {row["rank"]: float(row["data_wait"]) for row in csv.DictReader(file) if row["step"] == "0"}
-    assert first["2"] >= 16 * 0.03
+    assert first["2"] >= 16 * 0.05
     summary = ended[0].output.splitlines()[-1]
     assert "loader speed 0." in summary and "s of steps: rank 2 on" in summary
 

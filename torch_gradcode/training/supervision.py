@@ -69,6 +69,7 @@ class Supervision:
         self._may_exit = False
         if life.secret and job.rank:
             life.journal.mirror = self.connection.send
+            life.journal.send_all()  # Before any step: the host may be lost at once.
         self._hung_after = life.hung_after or job.policy.timeout
         #: Until its first step, a process may be compiling.
         self._is_warm = False
@@ -151,7 +152,7 @@ class Supervision:
 
     def _watch(self) -> None:
         """Beat for the supervisor, and tell it what this process can see for itself."""
-        life, job, participant, link = self._life, self._job, self._job.participant, None
+        life, job, participant, link = self._life, self._job, self._job.participant, self.connection.link
         limit, noticed = self._hung_after, False
         for count in itertools.count():
             life.beat(count)

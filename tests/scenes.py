@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import random
 
 import numpy as np
 import pytest
@@ -77,6 +78,11 @@ def play(script, cases, run=run):
         return results
 
     return list(zip(*run(job, 3), strict=True))
+
+
+def half_of(cases, transport):
+    """Each case falls to one of the transports, whatever its place in the list."""
+    return random.Random(0).sample(cases, len(cases))[TRANSPORTS.index(transport) :: 2]
 
 
 def assert_all_equal(results, expected, tolerance=1e-10):

@@ -21,6 +21,8 @@ GRACE = 0.4  # For tests that expect exact masks: a rank that is not held makes 
 BUCKETS = {"bucket_cap_mb": 0.001}  # Small enough that DDP makes several.
 DEFAULTS = {}  # Options that a rank may set for all of its training.
 MODES = [(redundancy, loop) for redundancy in ("eager", "on_demand") for loop in ("plain", "steps")]
+#: For a test of threads and sockets. How the two choices combine in the rules is left to the simulation.
+TWO_MODES = [("eager", "plain"), ("on_demand", "steps")]
 
 
 def dataset(samples=SAMPLES):

@@ -186,20 +186,15 @@ def test_the_image_folder_example_trains_both_contenders_on_both_clusters(tmp_pa
     for number in range(48):
         (folder := tmp_path / "images" / str(number % 2)).mkdir(parents=True, exist_ok=True)
         Image.new("RGB", (40, 36), (5 * number, 200 * (number % 2), 0)).save(folder / f"{number}.jpg")
-    options = (
-        "--data",
-        tmp_path / "images",
-        "--log-dir",
-        tmp_path,
-        "--share",
-        2,
-        "--steps",
-        2,
-        "--workers",
-        1,
-    )
-    model = ("--model", "shufflenet_v2_x0_5", "--size", 40, "--slowdown", 1.5)
-    output = run_script("image_folder.py", 2, *options, *model, start=ranks.start_with_libraries)
+
+    def tiny_model(rank, signals):
+        from torchvision import models
+
+        layers = (torch.nn.Conv2d(3, 2, 8, 8), torch.nn.AdaptiveAvgPool2d(1), torch.nn.Flatten())
+        models.get_model = lambda *_, **__: torch.nn.Sequential(*layers)
+
+    options = f"--data {tmp_path}/images --log-dir {tmp_path} --share 2 --steps 2 --workers 1".split()
+    output = run_script("image_folder.py", 2, *options, prepare=tiny_model, start=ranks.start_with_libraries)
     assert re.findall(r"^(.*): DDP .* speed-up", output, re.MULTILINE) == ["healthy", "one slow rank"]
     for name in ("healthy/ddp", "healthy/on_demand", "slow/ddp", "slow/on_demand"):
         curves = EventAccumulator(str(tmp_path / name)).Reload()

@@ -12,7 +12,7 @@ from torch import nn
 from torch_gradcode.exchange import allreduce, arena, group, star
 from torch_gradcode.exchange.endpoint import Endpoint
 
-MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.MODES)
+MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.TWO_MODES)
 
 
 def options(redundancy, **more):

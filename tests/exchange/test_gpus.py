@@ -25,7 +25,7 @@ from torch_gradcode.torch_internals import groups
 
 pytestmark = pytest.mark.gpu
 GRACE = 1.0  # A simulated step passes through many threads, each of which may have to wait for a core.
-MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.MODES)
+MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.TWO_MODES)
 needs_counters = pytest.mark.skipif(not gpus.simulated, reason="only simulated GPUs count bytes and waits")
 
 

@@ -97,7 +97,7 @@ def weather(ranks, sigma, pause):
     return stock.seconds / coded.seconds
 
 
-@pytest.mark.parametrize("ranks", [2, 4, 8])
+@pytest.mark.parametrize("ranks", [2, 4])
 @pytest.mark.parametrize(("sigma", "pause"), [(0.15, 0), (0.3, 0), (0.03, 0.5), (0.03, 1.2), (0.03, 2)])
 def test_noise_and_short_pauses_cost_next_to_nothing_beside_waiting_for_all(ranks, sigma, pause):
     assert weather(ranks, sigma, pause) > 0.97

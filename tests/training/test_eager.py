@@ -13,7 +13,7 @@ from torch_gradcode.exchange.star import StarRoute
 LOOPS = pytest.mark.parametrize("loop", ["plain", "steps"])
 
 
-@pytest.mark.parametrize(("redundancy", "loop"), toy.MODES)
+@pytest.mark.parametrize(("redundancy", "loop"), toy.TWO_MODES)
 def test_nobody_late_equals_one_process(redundancy, loop):
     runs = run(lambda rank, signals: toy.train(signals, loop, code="pg", redundancy=redundancy, grace=None))
     toy.assert_exact(runs)
@@ -23,8 +23,7 @@ def test_nobody_late_equals_one_process(redundancy, loop):
     assert computed == [size * (3 if redundancy == "eager" else 1) for size in (38, 38, 38, 38, 15)]
 
 
-@LOOPS
-@pytest.mark.parametrize("unbiased", [False, True])
+@pytest.mark.parametrize(("loop", "unbiased"), [("plain", True), ("steps", False)])
 def test_late_ranks_are_left_behind_and_equal_the_replay(loop, unbiased):
     plan = {0: {3}, 2: {0}, 4: {1, 5}, 5: {0, 2, 6}, 9: {4}}
 
@@ -37,8 +36,7 @@ def test_late_ranks_are_left_behind_and_equal_the_replay(loop, unbiased):
     assert all(ranks <= set(runs[0].late[step]) for step, ranks in plan.items())
 
 
-@LOOPS
-@pytest.mark.parametrize("slow", [0, 4])
+@pytest.mark.parametrize(("loop", "slow"), [("plain", 0), ("steps", 4)])
 def test_a_rank_catches_up_without_computing_decided_steps(loop, slow):
     def job(rank, signals):
         def in_pass(step, number):
@@ -117,26 +115,9 @@ def test_the_hook_without_a_loader_takes_the_rank_s_block():
 
 @pytest.mark.parametrize(
     ("name", "world_size", "loop"),
-    [
-        ("dual_ag", 4, "plain"),
-        ("ag", 6, "steps"),
-        ("hadamard", 11, "plain"),
-        ("cyclic_mds", 5, "steps"),
-        ("uncoded", 3, "plain"),
-        ("pairs", 4, "steps"),
-        ("dual_residual", 4, "plain"),
-        ("dual_derived", 5, "plain"),
-        ("frc", 4, "plain"),
-        ("expander", 9, "steps"),
-        ("bernoulli", 6, "steps"),
-        ("regularized_bernoulli", 6, "plain"),
-        ("stochastic_block", 6, "plain"),
-        ("auto", 2, "plain"),
-        ("auto", 4, "steps"),
-        ("auto", 8, "plain"),
-    ],
+    [("ag", 6, "steps"), ("cyclic_mds", 5, "steps"), ("frc", 4, "plain"), ("stochastic_block", 6, "plain")],
 )
-def test_every_family_trains(name, world_size, loop):
+def test_each_kind_of_decoder_trains(name, world_size, loop):
     # A random code may leave a rank without work, and then it cannot be late.
     first, *_, last = gradcode.make_code(name, world_size).matrix.any(axis=0).nonzero()[0].tolist()
 

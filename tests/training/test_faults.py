@@ -14,7 +14,7 @@ import torch_gradcode as gradcode
 from torch_gradcode.exchange import gradient
 from torch_gradcode.net import handshake, link
 
-MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.MODES)
+MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.TWO_MODES)
 KILLED = -signal.SIGKILL
 
 

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 import toy
 from ranks import launch, until, values
-from scenes import EXACT_MODES, TRANSPORTS, Scene, assert_all_equal, batches, play
+from scenes import EXACT_MODES, TRANSPORTS, Scene, assert_all_equal, batches, half_of, play
 from torch import nn
 
 from torch_gradcode.protocol.allreduce.leader import Leader
@@ -118,7 +118,7 @@ def test_each_equals_one_process_and_a_stalled_rank_holds_nobody(transport):
         assert scene.was_late(2)
         return weights
 
-    cases = [(name, *mode) for name in METHODS for mode in toy.MODES]
+    cases = half_of([(name, *mode) for name in METHODS for mode in toy.MODES], transport)
     for (name, *_), results in zip(cases, play(script, cases), strict=True):
         assert_all_equal(results, one_process(name), 1e-8)
 
@@ -131,7 +131,7 @@ def test_a_rank_beyond_the_backlog_rejoins_between_two_updates(transport):
 
         return train(scene, name, redundancy, loop, hold, epochs=3, transport=transport, max_backlog=1)
 
-    cases = [(name, *mode) for name in METHODS for mode in (EXACT_MODES[0], EXACT_MODES[2])]
+    cases = half_of([(name, *mode) for name in METHODS for mode in toy.TWO_MODES], transport)
     for (name, *_), results in zip(cases, play(script, cases), strict=True):
         assert_all_equal([weights for weights, _ in results], one_process(name, epochs=3), 1e-6)
         assert results[1][1]

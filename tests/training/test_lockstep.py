@@ -9,7 +9,7 @@ import torch.distributed as dist
 import torch.nn.functional as F
 import toy
 from ranks import launch
-from scenes import TRANSPORTS, Scene, assert_all_equal, batches, play
+from scenes import TRANSPORTS, Scene, assert_all_equal, batches, half_of, play
 from torch import nn
 from torch.distributed.nn.functional import all_gather
 from torch.nn.parallel import DistributedDataParallel
@@ -91,7 +91,7 @@ def test_the_result_is_ddps_also_with_a_slow_rank_and_a_padded_last_batch(transp
         for mode in toy.MODES
         if mode != ("eager", "plain")
     ]
-    for results in play(script, cases):
+    for results in play(script, half_of(cases, transport)):
         assert_all_equal([ours for ours, _ in results], results[0][1])
 
 

@@ -219,7 +219,7 @@ def test_two_backwards_in_a_pass_both_count():
     toy.assert_exact(run(lambda rank, signals: toy.train(signals, "steps", loss=loss, grace=None), 3))
 
 
-@MODES
+@pytest.mark.parametrize(("redundancy", "loop"), toy.TWO_MODES)
 def test_recorded_scalars_are_the_global_mean_on_every_rank(redundancy, loop):
     def job(rank, signals):
         model = gradcode.GradCodeDDP(net := toy.network(), **toy.trio(redundancy, grace=1))

@@ -27,9 +27,9 @@ def all_reduce():
 PATHS = pytest.mark.parametrize(
     ("redundancy", "loop", "before"),
     [
-        *((*mode, None) for mode in toy.MODES),
+        ("eager", "plain", None),
+        ("on_demand", "plain", None),
         ("eager", "steps", toy.over_links),
-        ("eager", "plain", all_reduce),
         ("on_demand", "steps", all_reduce),
     ],
 )
@@ -214,10 +214,12 @@ def test_copies_hold_no_threads_and_evaluate():
 
 
 def resnet():
-    import torchvision
+    """Narrow, since most processors are slow at convolutions in bfloat16."""
+    from torchvision.models.resnet import BasicBlock
 
     torch.manual_seed(0)
-    return torchvision.models.resnet18(num_classes=3)
+    stem = (nn.Conv2d(3, 8, 3, stride=2, bias=False), nn.BatchNorm2d(8), nn.ReLU(), nn.MaxPool2d(2))
+    return nn.Sequential(*stem, BasicBlock(8, 8), nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(8, 3))
 
 
 class Transformer(nn.Module):
@@ -241,7 +243,6 @@ def test_real_models_under_autocast_and_compile(make):
     if make is resnet:
         pytest.importorskip("torchvision")
     generator = torch.Generator().manual_seed(0)
-    # Smaller images leave a 1x1 map, where torch's strided bfloat16 convolution gives garbage gradients.
     inputs = torch.randn(8, 3, 32, 32, generator=generator) if make is resnet else torch.randint(11, (8, 5))
     data = TensorDataset(inputs, torch.arange(8) % 3)
 

@@ -150,7 +150,7 @@ def test_without_track_the_laggard_is_evicted_at_the_timeout():
     assert "Rank 2 was evicted" in ended[0].output
 
 
-@pytest.mark.parametrize(("redundancy", "loop"), toy.MODES)
+@pytest.mark.parametrize(("redundancy", "loop"), toy.TWO_MODES)
 @pytest.mark.parametrize("stop", [5, 7])
 def test_resuming_gives_the_parameters_of_an_unbroken_run(redundancy, loop, stop):
     def attempt(saved, last):

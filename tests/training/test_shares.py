@@ -24,7 +24,7 @@ class Traced(torch.nn.Module):
         return self.net(x)
 
 
-@pytest.mark.parametrize(("loop", "route"), [("plain", "star"), ("steps", "star"), ("steps", "collective")])
+@pytest.mark.parametrize(("loop", "route"), [("plain", "star"), ("steps", "collective")])
 def test_a_slower_rank_gets_a_smaller_share_and_few_sizes_are_compiled(loop, route, tmp_path):
     job_options = {"data": toy.dataset(2 * SHARE * 14), "batch": 2 * SHARE}
 

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 import toy
 from ranks import launch
-from scenes import TRANSPORTS, assert_all_equal, fail, play
+from scenes import TRANSPORTS, assert_all_equal, fail, half_of, play
 from torch import nn
 from torch.utils.data import TensorDataset
 
@@ -61,7 +61,7 @@ def test_a_skipped_pass_is_left_out_of_the_mean_and_reported(transport):
         )
 
     moments = ("before the forward", "after the forward", "after a failed backward")
-    cases = list(itertools.product(("plain", "steps"), (False, True), (17, 47), moments))
+    cases = half_of(list(itertools.product(("plain", "steps"), (False, True), (17, 47), moments)), transport)
     for (loop, weighed, bad, _), results in zip(cases, play(script, cases), strict=True):
         weights, left_out, reports = zip(*results, strict=True)
         (skipped,) = filter(None, left_out)

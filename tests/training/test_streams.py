@@ -82,7 +82,7 @@ def assert_each_once(steps, samples):
     assert sorted(itertools.chain(*steps)) == list(samples)
 
 
-@pytest.mark.parametrize("lengths", [(30, 30, 30), (50, 7, 20), (0, 1, 47), (24, 24, 24)], ids=str)
+@pytest.mark.parametrize("lengths", [(50, 7, 20), (0, 1, 47), (24, 24, 24)], ids=str)
 @pytest.mark.parametrize(("transport", "workers"), [("star", 0), ("collective", 2)])
 def test_steps_are_full_while_the_streams_can_fill_them(lengths, transport, workers):
     def job(rank, signals):

@@ -68,9 +68,8 @@ class Connection:
                     self.command(participant.commands.pop(0))
                 while participant.outbox:
                     self.send(*participant.outbox[0])
-                    del participant.outbox[
-                        0
-                    ]  # Only now: after a Ctrl-C, a repeat does no harm, but a gap would.
+                    # Only now: after a Ctrl-C, a repeat does no harm, but a gap would.
+                    del participant.outbox[0]
 
     def send(self, message: Message, payload: Payload = None) -> None:
         """From any thread."""
@@ -122,9 +121,8 @@ class Connection:
                 if (procedure := participant.meanwhile(until)) is None:
                     if silent > timeout + min(MARGIN_SECONDS, timeout):
                         raise GradCodeError(
-                            f"Rank {participant.rank} waited for {until.what}, and heard nothing from rank "
-                            f"0 for "
-                            f"timeout={timeout:g} s: it is frozen or cut off. Restart from the last "
+                            f"Rank {participant.rank} waited for {until.what}, and heard nothing from rank 0 "
+                            f"for timeout={timeout:g} s: it is frozen or cut off. Restart from the last "
                             f"checkpoint.\n{participant.describe()}"
                         )
                     # Counting slices leaves out any time that this process itself was frozen.

@@ -185,9 +185,9 @@ class Coordinator:
                 self._declined |= step == self.step
             case Join() | Leave() if record.presence is Presence.ARRIVING:
                 self.members.withdraw(rank, now, asks_to_join=isinstance(message, Join))
-                (self._calls.excused.add if message == Join(ahead=True) else self._calls.excused.discard)(
-                    rank
-                )
+                self._calls.excused.discard(rank)
+                if message == Join(ahead=True):
+                    self._calls.excused.add(rank)
             case Leaving() if record.presence is Presence.CONNECTED:
                 self.roster.move(rank, Event.GAVE_NOTICE)
             case Excuse() if record.replica is ReplicaState.PROMISED:
@@ -359,9 +359,7 @@ class Coordinator:
         if any(rank in each.results for rank in unreachable for each in step.rounds):
             self._start_over(step, now)
             return True
-        for rank in (
-            sorted(self._withheld.difference(unreachable, roster.sidelined)) if self._withheld else ()
-        ):
+        for rank in sorted(self._withheld.difference(unreachable, roster.sidelined)):
             self._withheld.remove(rank)
             step.add(rank, self._reports[rank][0], now)
         if self._verdict is not None:
@@ -524,9 +522,8 @@ class Coordinator:
         """Some ranks have opened a step, while others wait in a collective or at their end."""
         if self._open is None:
             return
-        if strays := (
-            restarted := {r for r in self._reports if self.roster[r].restarted}
-        ) and self._calls.waits_for(restarted):
+        restarted = {rank for rank in self._reports if self.roster[rank].restarted}
+        if restarted and (strays := self._calls.waits_for(restarted)):
             self.members.stop(
                 f"The restarted {named(strays)} went on to step {self.step}, while the others wait in a "
                 f"collective or have ended. {UNTRACKED}",
@@ -560,10 +557,8 @@ class Coordinator:
         if not self._held:
             return None
         # The wait says nothing about anyone's speed.
-        self._held, self._reports = (
-            False,
-            {rank: (result, now) for rank, (result, _) in self._reports.items()},
-        )
+        self._held = False
+        self._reports = {rank: (result, now) for rank, (result, _) in self._reports.items()}
         self._start_over(step, now)
         return True
 

@@ -44,8 +44,8 @@ class Membership:
         if len(roster.live) < needed:
             self.stop(
                 f"Training stopped at step {roster.step}: {len(roster.live)} of {len(roster)} ranks are "
-                f"left, "
-                f"below the quorum of {needed} ({roster.departures()}). Restart from the last checkpoint."
+                f"left, below the quorum of {needed} ({roster.departures()}). Restart from the last "
+                "checkpoint."
             )
         return len(roster.live) >= needed
 
@@ -175,9 +175,8 @@ class Membership:
     def hand_over(self) -> None:
         """Promise the state to the new processes that ask for it."""
         roster = self._roster
-        if self.stopped is not None or not (
-            asking := [r for r in roster.returning if roster[r].asks_to_join]
-        ):
+        asking = [rank for rank in roster.returning if roster[rank].asks_to_join]
+        if self.stopped is not None or not asking:
             return
         if self._backlog.promise(asking, roster.step):
             for rank in asking:

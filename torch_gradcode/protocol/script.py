@@ -177,8 +177,7 @@ class Script:
         elif step != participant.step and not self.is_new:
             raise RuntimeError(
                 f"Cannot go to step {step} while training is at step {participant.step}. Load the state "
-                f"before "
-                "the first step; to roll back within a run, load only the model, optimizer and loader."
+                "before the first step; to roll back within a run, load only the model, optimizer and loader."
             )
 
     def known_place(self, digest: int) -> dict[str, Any] | None:

@@ -79,11 +79,7 @@ class PlannedJob:
         return Run(Settings("ddp"), None, now, steps)
 
     def run(
-        self,
-        settings: Settings,
-        code: GradientCode,
-        binds: bool,
-        on_step: Callable[[], None] | None = None,
+        self, settings: Settings, code: GradientCode, binds: bool, on_step: Callable[[], None] | None = None
     ) -> Run:
         """If the code `binds`, ranks compute only their own blocks, also on demand."""
         size, workload = self.cluster.world_size, self.workload

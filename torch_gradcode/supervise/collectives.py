@@ -230,9 +230,8 @@ class Collectives:
 
     def _complete(self, call: Invocation, work: Any, job: "Supervision") -> None:
         started, deadline = time.monotonic(), math.inf
-        polls = call.device.type == "cuda" and nccl_kind(
-            call.group
-        )  # There, a wait that expires would abort it.
+        # On NCCL, a wait that expires would abort it.
+        polls = call.device.type == "cuda" and nccl_kind(call.group)
         while time.monotonic() < deadline:
             if job.attendance.died_since_answer:
                 deadline = min(deadline, time.monotonic() + DYING_SECONDS)

@@ -74,8 +74,7 @@ def main(arguments: Sequence[str]) -> int:
     if os.environ["RANK"] == "0" and spans_launchers() and (backend := _rendezvous_backend()) != "static":
         print(
             f"gradcode: with --rdzv-backend={backend}, torchrun restarts all workers when a host leaves or "
-            f"comes. To "
-            "replace only that host, launch with --nnodes=N --node-rank=I --master-addr=HOST "
+            "comes. To replace only that host, launch with --nnodes=N --node-rank=I --master-addr=HOST "
             "--master-port=PORT.",
             file=sys.stderr,
         )

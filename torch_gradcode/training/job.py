@@ -81,23 +81,16 @@ class Job:
         self.is_uncoded = not policy.on_demand and options.code.load == options.code.replication == 1
         #: "star", or the backend of the all-reduce.
         self.route, why = options.choose_route(on_gpus)
-        slots, limit = (
-            options.backlog_slots(layout.format.size, layout.format.slot.stride),
-            snapshot_limit(layout.module),
-        )
+        slots = options.backlog_slots(layout.format.size, layout.format.slot.stride)
+        limit = snapshot_limit(layout.module)
         plan = Plan(options.placement(), policy, options.hosts, self.route, slots, limit, options.addresses)
         self._monitor = monitor = _start_monitor(options)
         self.network = Network(self.group, layout.format, plan, monitor.observe if monitor else None, life)
         if monitor is not None:
             logger.info(
-                "Training with %s, %s, on the %s transport (%s). %d of %d ranks share memory with rank 0.",
-                *(
-                    options.code.name,
-                    policy.redundancy,
-                    "star" if self.route == "star" else "collective",
-                    why,
-                ),
-                *(self.network.sharing, policy.world_size),
+                f"Training with {options.code.name}, {policy.redundancy}, on the "
+                f"{'star' if self.route == 'star' else 'collective'} transport ({why}). "
+                f"{self.network.sharing} of {policy.world_size} ranks share memory with rank 0."
             )
         self.endpoint = self.network.endpoint
         self.connection = connection = self.endpoint.connection
@@ -261,15 +254,7 @@ class Job:
         self._reports += offers
         tells_order = offers and (self._reports <= ORDER_STEPS[0] or self._reports % ORDER_STEPS[1] == 0)
         result = Result(
-            *(
-                self.step,
-                task.round,
-                task.kind,
-                batch.position,
-                tuple(batch.shapes),
-                samples,
-                seconds,
-            ),
+            *(self.step, task.round, task.kind, batch.position, tuple(batch.shapes), samples, seconds),
             can_cover=batch.can_cover,
             attempt=task.attempt,
             repeat=batch.repeat,

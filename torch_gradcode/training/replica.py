@@ -68,8 +68,7 @@ class Replica:
         self.tracked: list[Stateful] = []
         self.side_effects = SideEffects(layout)
         self.last_step: StepInfo | None = None
-        #: With restarts, from a step's beginning to its decision: the step may have to wait for a new
-        #: process.
+        #: With restarts, from a step's beginning to its decision, as it may have to wait for a new process.
         self.boundary: Boundary | None = None
         self._rank, self._layout, self._limit = rank, layout, limit
         #: Whether any step has overwritten the gradients that it began with. None until one began with some.
@@ -217,12 +216,8 @@ class Fingerprints:
 
     def decided(self, skipped: bool) -> None:
         """A rank that `skipped` a pass may also skip the update, so this turns the checks on."""
-        self.taken, self._between_loops, self._unchecked, self._version = (
-            None,
-            None,
-            True,
-            self._layout.version(),
-        )
+        self.taken = self._between_loops = None
+        self._unchecked, self._version = True, self._layout.version()
         self._just_skipped = skipped
         self._skipped |= skipped
 

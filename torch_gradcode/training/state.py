@@ -244,11 +244,8 @@ class GradCodeState:
             self._hooked.close(None if isinstance(failure, SystemExit) and not failure.code else failure)
         finally:
             # So that a script which keeps the state for its last step does not keep the model.
-            self._first_step, self._loaded_step, self._ended_stale = (
-                self._next_step(),
-                self.last_step,
-                self.stale,
-            )
+            self._first_step, self._loaded_step = self._next_step(), self.last_step
+            self._ended_stale = self.stale
             self._hooked, self._tracked = None, []
 
     def __getstate__(self) -> dict[str, Any]:

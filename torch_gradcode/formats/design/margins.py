@@ -24,14 +24,7 @@ from ..table import (
     option,
     shapes_of,
 )
-from .blocks import (
-    is_balanced,
-    is_incomplete_design,
-    is_regular,
-    pairs_of,
-    points_of,
-    repeats_a_point,
-)
+from .blocks import is_balanced, is_incomplete_design, is_regular, pairs_of, points_of, repeats_a_point
 
 _LABEL_HEADINGS = {
     *("", "unnamed: 0", "id", "index", "name", "row"),

@@ -10,16 +10,7 @@ import numpy as np
 from ...codes import GradientCode
 from ..messages import Allotment, Segment, Shape
 from . import packing
-from .batch import (
-    COARSE_GRID,
-    Samples,
-    costs_of,
-    count,
-    cut,
-    even_sizes,
-    pass_work,
-    proportional,
-)
+from .batch import COARSE_GRID, Samples, costs_of, count, cut, even_sizes, pass_work, proportional
 
 SPARE_ROUNDS = 2  # Each holder may turn late in its own round, and these absorb false alarms.
 FREE_ROUNDS = 8

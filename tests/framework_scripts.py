@@ -20,8 +20,8 @@ RANKS = 3
 class Faults:
     """`deaths` has (rank, event, step), and perhaps a later step that the others reach before it dies."""
 
-    def __init__(self, rank, signals, deaths):
-        self._rank, self._signals, self._deaths = rank, signals, deaths
+    def __init__(self, rank, signals, deaths, kind):
+        self._rank, self._signals, self._deaths, self._kind = rank, signals, deaths, kind
 
     def at(self, event, step):
         self._signals.set(f"{event}-{step}")
@@ -30,15 +30,28 @@ class Faults:
             is_due = step == due or (event == "pass" and step > due)
             if (rank, when) == (self._rank, event) and is_due and once(self._signals, f"killed-{number}"):
                 self._signals.wait(*(f"step-{each}" for each in later))
-                self._signals.die()
+                self._signals.die() if self._kind == "death" else self._signals.wait("never")
 
 
-def launch(script, folder, deaths=(), **options):
+def launch(script, folder, deaths=(), kind="death", **options):
+    """The `kind` of fault may also be a "hang", or a lost "host"."""
+
     def job(rank, signals):
         os.environ.update(TORCHELASTIC_RUN_ID="test", LOCAL_WORLD_SIZE=str(RANKS), GROUP_RANK="0")
-        return script(Path(folder), Faults(rank, signals, deaths), **options)
+        if kind == "host":
+            os.environ.update(LOCAL_WORLD_SIZE="1", LOCAL_RANK="0", GROUP_RANK=str(rank))
+        return script(Path(folder), Faults(rank, signals, deaths, kind), **options)
 
-    outcome = supervised.launch(job, RANKS, tries=len(deaths), backend=None, start=start_with_libraries)
+    def replace_hosts(supervisors, new_host, signals):
+        for number, (rank, *_) in enumerate(deaths):
+            signals.wait(f"killed-{number}")
+            supervised.lose_host(supervisors, signals, rank)
+            supervisors[rank] = new_host(rank)
+
+    means = {"hang": dict(hung_after=3), "host": dict(variables=supervised.SECRET, direct=replace_hosts)}
+    outcome = supervised.launch(
+        job, RANKS, tries=len(deaths), backend=None, start=start_with_libraries, **means.get(kind, {})
+    )
     values = outcome.succeeded()
     assert outcome.lives == [1 + sum(death[0] == rank for death in deaths) for rank in range(RANKS)], (
         outcome.output
@@ -239,7 +252,8 @@ def with_lightning(folder, faults, strategy, resume=None, patience=9, saving=Non
     trainer = lightning.Trainer(
         strategy=GradCodeStrategy(redundancy="on_demand", **strategy),
         accelerator="cpu",
-        devices=RANKS,
+        devices=(local := int(os.environ["LOCAL_WORLD_SIZE"])),
+        num_nodes=RANKS // local,
         precision="64-true",
         callbacks=[saver, stopper],
         plugins=[Files()],

@@ -4,6 +4,7 @@ import contextlib
 import faulthandler
 import os
 import pickle
+import shutil
 import signal
 import socket
 import sys
@@ -24,6 +25,8 @@ import torch.distributed as dist
 
 from torch_gradcode.net import life as lives
 from torch_gradcode.supervise import supervisor, worker
+
+SECRET = {"GRADCODE_SECRET": "correct horse battery staple"}
 
 
 @dataclass
@@ -52,6 +55,14 @@ def once(signals, name):
     except FileExistsError:
         return False
     return True
+
+
+def lose_host(supervisors, signals, rank):
+    """With its processes and its temporary files."""
+    supervisors[rank].kill()
+    supervisors[rank].join()
+    for folder in signals.folder.glob(f"supervisor-{rank}-*"):
+        shutil.rmtree(folder)
 
 
 def _close_other_end(pipe):

@@ -109,3 +109,15 @@ def test_a_second_fit_follows_one_with_a_death(tmp_path):
 
     run = compare(with_lightning, tmp_path, [(1, "pass", 2)], strategy=STEPS, change=fit_before, max_epochs=1)
     assert run["counts"][0] == 10
+
+
+@pytest.mark.parametrize(
+    ("script", "options"),
+    [
+        pytest.param(with_trainer, {}, marks=needs_trainer, id="trainer"),
+        pytest.param(with_lightning, {"strategy": STEPS}, marks=needs_lightning, id="lightning"),
+    ],
+)
+@pytest.mark.parametrize(("kind", "rank"), [("hang", 0), ("host", 2)])
+def test_a_hung_worker_and_a_lost_host_are_replaced(tmp_path, script, options, kind, rank):
+    compare(script, tmp_path, [(rank, "pass", 6)], kind=kind, **options)

@@ -18,9 +18,7 @@ import torchrun
 import toy
 from ranks import LIMIT, until
 from restartable import script
-from supervised import life
-
-SECRET = {"GRADCODE_SECRET": "correct horse battery staple"}
+from supervised import SECRET, life
 
 
 def pacing(rank, signals, **options):
@@ -36,10 +34,7 @@ def pacing(rank, signals, **options):
 def lose(supervisors, signals, rank):
     signals.wait("decided-8")
     signals.set(f"dead-{rank}")
-    supervisors[rank].kill()
-    supervisors[rank].join()
-    for folder in signals.folder.glob(f"supervisor-{rank}-*"):
-        shutil.rmtree(folder)
+    supervised.lose_host(supervisors, signals, rank)
 
 
 @pytest.mark.parametrize("transport", ["star", "collective"])

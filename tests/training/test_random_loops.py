@@ -7,5 +7,5 @@ def test_exact_updates_of_random_loops_equal_one_process():
 
 
 def test_random_loops_with_whole_passes_equal_stock_ddp():
-    seen = try_loops(range(12), coupled=True)
+    seen = try_loops([*range(11), 129], coupled=True)  # The last has found a fault.
     assert seen["as stock DDP with a piece moved"] and seen["as stock DDP with a skip"]

@@ -1,6 +1,5 @@
 """Loading a rank's passes: in its own process, or ahead of time in workers, although forecasts may change."""
 
-import contextlib
 import copy
 import itertools
 import threading
@@ -311,20 +310,22 @@ class Feed:
         }
         return iter(DataLoader(self._loader.dataset, batch_sampler=batches, **options))
 
-    def spare(self, candidates: Iterable[Keys], several: bool) -> Any:
+    def spare(self, candidates: Iterable[tuple[Keys, bool]]) -> Any:
         """The batch for discarded passes: loaded once, and copied in case the loop changes it.
 
-        It is the first that loads and, if need be, still holds `several` samples after `collate_fn`.
+        It is the first that loads and, where its flag asks, still holds several samples after `collate_fn`.
         """
-        if not self._spare:
-            *tried, last = candidates
-            for keys in tried:
-                with contextlib.suppress(Exception):
-                    if _holds_several(batch := self.load(keys)) or not several:
-                        break
+        for keys, needs_several in () if self._spare else candidates:
+            try:
+                batch = self.load(keys)
+            except Exception as error:
+                failure = error
             else:
-                batch = self.load(last)
-            self._spare.append(batch)
+                if not needs_several or _holds_several(batch):
+                    self._spare.append(batch)
+                    break
+        if not self._spare:
+            raise failure
         return copy.deepcopy(self._spare[0])
 
 

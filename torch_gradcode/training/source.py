@@ -24,6 +24,7 @@ from .options import Options
 from .tally import Contents
 
 UNDECIDED_BATCHES = 4096  # No accumulation is this long.
+SPARE_BATCHES = 64  # So many are searched for samples that load.
 
 
 class Choices(NamedTuple):
@@ -212,7 +213,7 @@ class IndexedSource:
     def load(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Any:
         with job.stopwatch.data_wait(self._feed.has_workers):
             if not segments:
-                return self._feed.spare(self._spares(job, index, shape), several=not self._whole)
+                return self._feed.spare(self._spares(job, index, shape))
             keys = self._cutting.keys(index, shape, segments)
             self._unit = len(keys) if self._whole else 1
             return self._feed.load(keys)
@@ -248,18 +249,17 @@ class IndexedSource:
         loading = self._feed.loading()
         return loading and loading._replace(pace=loading.pace * self._unit, rush=loading.rush * self._unit)
 
-    def _spares(self, job: Job, index: int, shape: Shape) -> Iterator[Keys]:
+    def _spares(self, job: Job, index: int, shape: Shape) -> Iterator[tuple[Keys, bool]]:
         """Two samples, as BatchNorm refuses one. More if `collate_fn` needs them, others if one is bad."""
         usual = self._cutting.spare(index)
         if usual is None:
             usual = self._cutting.keys(index, shape, job.tasks.usual_share(shape))
-            yield from (
-                self._schedule.spare_keys(2**power) for power in range(1, max(2, len(usual).bit_length()))
-            )
-        yield usual or self._schedule.spare_keys(2)
-        for other in (index - 1, index + 1):
-            if 0 <= other < len(self):
-                yield self._cutting.spare(other) or self._schedule.keys(other, *self._some_of(job, other))
+            for power in range(1, max(2, len(usual).bit_length())):
+                yield self._schedule.spare_keys(2**power), True
+        yield usual or self._schedule.spare_keys(2), False
+        for other in range(index + 1, index + min(len(self), SPARE_BATCHES)):
+            other %= len(self)
+            yield self._cutting.spare(other) or self._schedule.keys(other, *self._some_of(job, other)), False
 
     def _some_of(self, job: Job, index: int) -> tuple[Shape, tuple[Segment, ...]]:
         shape = self._schedule.shape(index)

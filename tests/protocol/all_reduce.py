@@ -19,6 +19,8 @@ class Gradient(NamedTuple):
     points: frozenset
     #: Which exchange made a sum. Each rounds in its own way.
     rounding: object = None
+    #: Of a rank's own, after `state.weigh`: things a sample.
+    density: float = 1.0
 
 
 def combine(terms, size, rounding=None):
@@ -62,7 +64,7 @@ class Reducer(VirtualReducer):
     def terms(self):
         if isinstance(exchange := self.queue[0], Guessed):
             part = {Own.ALL: 1, Own.PART: 0.5, Own.NONE: 0}[self.own]
-            return [(exchange.parts[0], part * exchange.weight)] if part else []
+            return [(exchange.parts[0], part * exchange.weight * exchange.parts[0].density)] if part else []
         weights = enumerate(exchange.order.weights)
         return [(exchange.rounds[number].parts[0], weight) for number, weight in weights if weight]
 

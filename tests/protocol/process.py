@@ -109,6 +109,7 @@ class Process(Freezable, VirtualRank):
     def _command(self, command):
         match command:
             case Keep(decision, total, wanted):
+                total = total._replace(weights=total.weights * decision.scale)
                 if decision.relayed and self.rank == 0:
                     self.link.hub.send_gradient(decision, total, decision.relayed)
                 if wanted:
@@ -262,7 +263,9 @@ class Process(Freezable, VirtualRank):
 
     def gradient(self, task):
         weights = self.world.weights(self.rank, task.segments, self.participant.tasks.placement)
-        return Gradient(weights * (not self._skips(task)), frozenset([(self.participant.step, self.digest)]))
+        step, things = self.participant.step, self.world.things
+        points = frozenset([(step, self.digest)])
+        return Gradient(weights * (not self._skips(task)), points, density=things(step) if things else 1.0)
 
     def _skips(self, task):
         return (
@@ -274,7 +277,9 @@ class Process(Freezable, VirtualRank):
     def offer(self, task, result):
         tasks, world = self.participant.tasks, self.world
         share = count(task.segments) / world.batch
+        counts = world.things and result.kind is Kind.GRADIENT and share and not self._skips(task)
         result = result._replace(
+            weighing=(density := world.things(result.step), share, share * density) if counts else None,
             own=tasks.own,
             even=tasks.even,
             skipped=(share, share, count(task.segments)) if self._skips(task) else None,

@@ -112,6 +112,7 @@ def job(seed, transcribe=False):
         padded=chance(0.5),
         restart_seconds=lambda rank, life: random.choice(pauses),
         hung_after=random.choice([15.0, 40.0]),
+        things=(lambda step: Random(seed + step).choice([0, 0.5, 2, 40])) if seed % 3 == 0 else None,
         transcribe=transcribe,
         redundancy="on_demand" if on_demand else "eager",
         quorum=random.choice([None, None, 1, random.randint(1, size)]),

@@ -86,8 +86,8 @@ def a_frozen_member_is_left_out_of_the_group():
     return world
 
 
-def rank_0_dies_while_it_sends_a_decision():
-    world = trio(steps=3, restarts=True)
+def rank_0_dies_while_it_sends_a_decision(**options):
+    world = trio(**{"steps": 3, "restarts": True, **options})
 
     def cut(_):
         world.ranks[1].link.cut_at = world.now - 1
@@ -95,6 +95,12 @@ def rank_0_dies_while_it_sends_a_decision():
 
     world.when(messages.Decision, 4, cut)
     return world
+
+
+def test_ranks_agree_on_the_weight_of_a_thing_after_rank_0s_death_and_a_step_without_any():
+    options = {"steps": 5, "collective": True, "things": lambda step: 0 if step == 2 else 2}
+    world = run(rank_0_dies_while_it_sends_a_decision(**options))
+    assert world.fired["death"] == 1 and all(process.finished_at for process in world.ranks)
 
 
 @pytest.mark.parametrize(

@@ -153,9 +153,7 @@ class Hub(Freezable):
                     total = self._combine(action.terms)
                     world.decided(decision, total)
                     self.send_gradient(decision, total, action.receivers)
-                if action.exact is not None and not any(
-                    world.skips(t.rank, decision.step) for t in action.exact
-                ):
+                if action.exact is not None and not decision.skipped:
                     world.fired["audit"] += 1
                     invariants.check_audit(self._combine(action.exact))
             case Transition():
@@ -175,7 +173,7 @@ class World(Simulation):
     """`slowness(rank, step)` scales a pass, which has a `fixed` part in even shares.
 
     `repeats(batch)` gives the further gradients of a batch, and `skips(rank, step)` who skips its passes.
-    `rules` are a `Policy`'s.
+    `things(step)` is the count that each sample is weighed with. `rules` are a `Policy`'s.
     """
 
     process_type = Process
@@ -186,7 +184,7 @@ class World(Simulation):
         collective=False, hosts=None, regroup_seconds=0.0, bandwidth=lambda rank, now: 1e12, tracked=False,
         chosen=True, fixed=0.0, costs=None, padded=False, repeats=lambda batch: 0,
         skips=lambda rank, step: False, talks_from=math.inf, barriers=False, saves=False,
-        restart_seconds=lambda rank, life: 0.5, hung_after=None, transcribe=False, **rules,
+        restart_seconds=lambda rank, life: 0.5, hung_after=None, things=None, transcribe=False, **rules,
     ):  # fmt: skip
         self.code, self.random, policy = code, Random(seed), Policy(code.world_size, **rules)
         self.batch = batch or 12 * max(code.matrix.shape)
@@ -194,7 +192,7 @@ class World(Simulation):
         self.epochs, self.batches, self.whole = epochs, steps, whole
         self.repeats, self.skips, self.talks_from = repeats, skips, talks_from
         self.barriers, self.saves, self.tracked = barriers, saves, tracked or policy.restarts
-        self.slowness, self.fixed, self.jitter = slowness, fixed, jitter
+        self.slowness, self.fixed, self.jitter, self.things = slowness, fixed, jitter, things
         self.latency, self.duplicates, self.bandwidth = latency, duplicates, bandwidth
         self.regroup_seconds, self.restart_seconds = regroup_seconds, restart_seconds
         steps = sum(1 + repeats(number) for number in range(epochs * steps))
@@ -263,11 +261,12 @@ class World(Simulation):
     def describe(self):
         policy, loop = self.policy, "step" if self.workload.step_loop else "plain"
         route = f"collective (regroups take {self.regroup_seconds:g} s)" if self.fabric else "star"
-        options = [name for name in ("whole", "tracked", "barriers", "saves") if getattr(self, name)]
+        options = [
+            name for name in ("whole", "things", "tracked", "barriers", "saves") if getattr(self, name)
+        ]
         return (
             f"{self.code.name}, {self.epochs} x {self.batches} batches of {self.batch}, {loop} loop, "
-            f"{route}, a "
-            f"backlog of {self.capacity}{''.join(f', {name}' for name in options)}\n{policy}"
+            f"{route}, a backlog of {self.capacity}{''.join(f', {name}' for name in options)}\n{policy}"
         )
 
     # Work.

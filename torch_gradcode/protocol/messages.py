@@ -347,8 +347,6 @@ class Guess(NamedTuple):
     buffer_bytes: int
     #: The buckets, in the order in which they leave.
     order: tuple[int, ...]
-    #: That of the last decision, for a rank that was not there to hear it.
-    density: float | None = None
 
 
 class Release(NamedTuple):
@@ -408,7 +406,7 @@ class Decision(NamedTuple):
     repeat: bool = False
     #: How many samples were in skipped passes.
     skipped: int = 0
-    #: Things a sample over the whole batch, and what the exchanged sum must still be multiplied by.
+    #: The things a sample that the next guess expects, and what this step's sum must be multiplied by.
     density: float = 1.0
     scale: float = 1.0
     #: Changes that ranks which were equal before adopt, and the names of those that are each rank's own.

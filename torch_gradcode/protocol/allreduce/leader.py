@@ -264,7 +264,7 @@ class Leader(Routing):
         self._broken |= rank in self._members
         self._preparation = None
         self._pinger.forget(rank)
-        self._actions.append(Send((rank,), self._guess._replace(density=self._density)))
+        self._actions.append(Send((rank,), self._guess))
 
     def unreachable(self) -> frozenset[int]:
         return self._roster.absent | self._roster.having(Reach.SILENT)
@@ -311,13 +311,14 @@ class Leader(Routing):
         assert self._verdict is not None
         roster = self._roster
         relayed = tuple(sorted(roster.live - roster.detached - self._members))
-        decision = decision._replace(relayed=relayed, scale=self._scale)
+        # Told in full each time: ranks that worked it out from their own past could differ after a restart.
+        self._density = decision.density or self._density
+        decision = decision._replace(relayed=relayed, density=self._density, scale=self._scale)
         self._links.retry(self._step, now)
         self._choose_group(now)
         if (guess := next_guess(self._guess, decision, self._verdict, step)) != self._guess:
             self._guess = guess
             self._actions.append(Send(roster.live, guess))
-        self._density = decision.density or self._density
         return decision
 
     def _begin(self) -> None:

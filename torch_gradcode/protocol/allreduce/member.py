@@ -131,7 +131,7 @@ class Member:
     def receive(self, message: Message) -> None:
         match message:
             case Guess():
-                self._guess, self._density = message, message.density or self._density
+                self._guess = message
             case Release(step):
                 self._release(step)
             case Reduce(step) if self.group is not None:
@@ -152,7 +152,7 @@ class Member:
         """The sum is `wanted` unless rank 0 sends it, or has given up keeping this rank current."""
         total, self._total, self.rounds, self._guessed, self._newest = self._total, None, {}, None, None
         self._settled = self._decided = decision.step
-        self._density = decision.density or self._density
+        self._density = decision.density
         if total is not None:
             self._commands.append(Keep(decision, total, wanted))
         elif wanted:

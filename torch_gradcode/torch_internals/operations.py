@@ -35,7 +35,10 @@ _NOTED_METHODS = {
 }
 # Without it, a pass that talks to other ranks would go unnoticed.
 find("torch._C._distributed_c10d:Backend._get_sequence_number_for_group")
-_FUNCTIONS = "all_reduce all_gather all_to_all reduce_scatter reduce broadcast gather scatter send recv barrier".split()  # noqa: SIM905
+_FUNCTIONS = (
+    *("all_reduce", "all_gather", "all_to_all", "reduce_scatter"),
+    *("reduce", "broadcast", "gather", "scatter", "send", "recv", "barrier"),
+)
 _COMPILERS = ("_dynamo/convert_frame.py", "_inductor/compile_fx.py")
 _profiling = find("torch._C._autograd:_profiler_enabled")
 _notes: deque[dict[str, Any]] = deque(maxlen=2000)

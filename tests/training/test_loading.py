@@ -18,14 +18,14 @@ WORKERS = {"num_workers": 2, "multiprocessing_context": "fork"}
 
 
 class Slow:
-    def __init__(self, data, seconds):
-        self.data, self.seconds = data, seconds
+    def __init__(self, data, seconds, spend=time.sleep):
+        self.data, self.seconds, self.spend = data, seconds, spend
 
     def __len__(self):
         return len(self.data)
 
     def __getitem__(self, index):
-        time.sleep(self.seconds)
+        self.spend(self.seconds)
         return self.data[index]
 
 
@@ -35,6 +35,13 @@ class SlowStream(IterableDataset):
 
     def __iter__(self):
         return iter(self.data)
+
+
+def first_waits(log_dir):
+    with open(log_dir / "trace.csv") as file:
+        return {
+            int(row["rank"]): float(row["data_wait"]) for row in csv.DictReader(file) if row["step"] == "0"
+        }
 
 
 @pytest.mark.parametrize(("loop", "micro"), [("steps", None), ("steps", 5), ("plain", None)])
@@ -62,8 +69,8 @@ def test_prefetched_passes_give_the_exact_gradient_while_shares_change_and_a_ran
 def test_a_slow_loader_gets_a_smaller_share_and_is_named_as_such(tmp_path, stream):
     def job(rank, signals):
         logging.basicConfig()
-        data = Slow(toy.dataset(48 * 30), 0.05 if rank == 2 else 0.001)
-        model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=5, log_dir=tmp_path)
+        data = Slow(toy.dataset(48 * 30), 0.1 if rank == 2 else 0.001)
+        model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=20, log_dir=tmp_path)
         loader = gradcode.CodedLoader(SlowStream(data) if stream else data, model.gradcode, 48, **WORKERS)
         shares = []
         for _, step in zip(range(30), loader.steps(), strict=False):
@@ -82,11 +89,24 @@ def test_a_slow_loader_gets_a_smaller_share_and_is_named_as_such(tmp_path, strea
         for name in ("data_wait", "loader_speed")
     )
     assert waits[2] > 2 * max(waits[:2]) and loaders[2] < 0.6 < min(loaders[:2])
-    with open(tmp_path / "trace.csv") as file:
-        first = {row["rank"]: float(row["data_wait"]) for row in csv.DictReader(file) if row["step"] == "0"}
-    assert first["2"] >= 16 * 0.05
+    first = first_waits(tmp_path)  # Workers begin before the wait does, so the seconds are the next test's.
+    assert max(first, key=first.get) == 2
     summary = ended[0].output.splitlines()[-1]
     assert "loader speed 0." in summary and "s of steps: rank 2 on" in summary
+
+
+def test_the_trace_has_the_seconds_that_each_rank_waited_for_its_samples(tmp_path):
+    def job(rank, signals):
+        clock = toy.Clock()
+        data = Slow(toy.dataset(48 * 2), 0.05 if rank == 2 else 0.001, clock.spend)
+        model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=5, log_dir=tmp_path)
+        for step in gradcode.CodedLoader(data, model.gradcode, 48).steps():
+            for batch in step:
+                toy.taking(0.003, clock.spend)(model, batch).backward()
+        model.gradcode.close()
+
+    run(job, 3)
+    assert first_waits(tmp_path) == pytest.approx({0: 16 * 0.001, 1: 16 * 0.001, 2: 16 * 0.05})
 
 
 @pytest.mark.parametrize(("loop", "where"), [("steps", "after"), ("plain", "after"), ("plain", "before")])

@@ -203,6 +203,11 @@ def test_a_rank_past_the_backlog_rejoins_before_it_evaluates(results):
     assert any(results[0]["behind"]["stale"]) and len(results[0]["behind"]["eval_loss"]) == 2
 
 
+def test_a_stale_rank_logs_no_norm_of_a_gradient_that_it_skipped(results):
+    norms, stale = (results[0]["behind"][key] for key in ("grad_norm", "stale"))
+    assert all(norms) and len(norms) == stale.count(False) < len(stale)
+
+
 @pytest.mark.parametrize(
     ("resumed", "whole", "steps"), [("resumed", "stalled", 2), ("regrouped", "grouped", 3)]
 )

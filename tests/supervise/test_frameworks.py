@@ -8,6 +8,9 @@ import torch
 import torch.distributed as dist
 from framework_scripts import assert_alike, launch, with_lightning, with_trainer
 
+from torch_gradcode.protocol.messages import Moment
+from torch_gradcode.protocol.participant import Participant
+
 pytestmark = pytest.mark.libraries
 needs_trainer = pytest.mark.skipif(not find_spec("transformers"), reason="needs transformers")
 needs_lightning = pytest.mark.skipif(not find_spec("lightning"), reason="needs lightning")
@@ -65,6 +68,21 @@ def test_a_resumed_trainer_loses_no_checkpoint_that_nobody_else_waits_for(tmp_pa
     earlier = dict(max_steps=4, resume=None)
     run = compare(with_trainer, tmp_path, deaths, earlier=earlier, resume=True, **unevaluated)
     assert run["saves"] == [3, 4, 6, 9, 12, 13]
+
+
+@needs_trainer
+@pytest.mark.parametrize("save_steps", [4, 1])
+def test_a_new_rank_0_whose_donor_dies_logs_and_saves_the_step_that_it_skips(tmp_path, save_steps):
+    def die_as_donor(_, faults):
+        def give(participant, moment, original=Participant._give, **options):
+            if moment is Moment.BEFORE_STEP:
+                faults.at("giving", participant.step)
+            return original(participant, moment, **options)
+
+        Participant._give = give
+
+    often = dict(logging_steps=1, save_steps=save_steps, load_best_model_at_end=False, max_steps=8)
+    compare(with_trainer, tmp_path, [(0, "saving", 4), (1, "giving", 4)], change=die_as_donor, **often)
 
 
 @needs_lightning

@@ -7,7 +7,8 @@ turn of an epoch. A new process enters at the start of the job's next step, or e
 - if the others wait for it in that tail, as for an evaluation's gather;
 - if its rank has not been through that tail, which on rank 0 would leave a gap in the files.
 
-What an earlier process of the rank has put out in that tail is not put out again.
+What an earlier process of the rank has put out in that tail is not put out again. What rank 0 could not log,
+being dead or stale, it takes from its next snapshot.
 """
 
 import logging
@@ -89,6 +90,8 @@ class Restart(ABC):
         self._end: Mark | None = None
         self._position: Position = (job.step, _WHOLE_TAIL)
         self._logs: deque[tuple[Position, Any]] = deque(maxlen=KEPT_LOGS)
+        #: On rank 0: the logs after this one are missing.
+        self._gap = self._ledger.earlier if job.rank == 0 else None
         self._awaits_writer = self._is_starting = False
         self._numbers = job.script.numbering.saved()
         #: In a new process: the latest snapshot's part, and whether it enters at a step's end.
@@ -135,13 +138,22 @@ class Restart(ABC):
         """Whether to put it out, and then call `output_done`. A `log` is kept for rank 0."""
         if not self._job.script.in_tail:
             return True
-        self._position = (self._position[0], self._position[1] + 1)
+        last, self._position = self._position, (self._position[0], self._position[1] + 1)
         if log is not None:
             self._logs.append((self._position, log))
+            if self._job.rank == 0 and self._job.stale:
+                self._gap = self._gap or last
+                return False
         return not self._ledger.has(self._position)
 
     def output_done(self) -> None:
-        self._ledger.note(self._position)
+        if self._gap is None:
+            self._ledger.note(self._position)
+
+    @property
+    def outcome(self) -> Mapping[str, Any]:
+        """The last step's. If this rank skipped its gradient and has had a snapshot since, the donor's."""
+        return {} if self._end is None else self._end[_OUTCOME]
 
     def next_checkpoint(self) -> bool:
         """As `next_output`. The others wait until it is written: rank 0 may die, and need this state."""
@@ -163,7 +175,12 @@ class Restart(ABC):
     def load_state_dict(self, given: dict[str, Any]) -> None:
         if self.is_outside:
             self._given = given
-        elif self._is_starting:
+            return
+        self._end = given["end"] and self._unpack(given["end"])
+        if self._gap is not None:
+            self._take_logs(given)
+            self.output_done()
+        if self._is_starting:
             # The donor is at this very point. A new process has run hooks that it had run already, and a
             # rank that skipped gradients has logged and averaged what the job never had.
             self._restore(self._unpack(given["start"]))
@@ -215,7 +232,7 @@ class Restart(ABC):
         self._restore(self._entry())
         self._position = (job.step, 0 if self._runs_tail else _WHOLE_TAIL)
         self._meet_writer(job.step - self._runs_tail, wait=False)
-        self._take_logs(unpacked(self._given["logs"], job.layout.device).get("all", ()))
+        self._take_logs(self._given)
         numbers, self.is_outside, self._given = self._given["numbers"], False, None
         job.script.begin_tail(job.step)
         if not self._runs_tail:
@@ -226,18 +243,14 @@ class Restart(ABC):
         if (model := self._entry().get(_MODEL)) is not None:
             for tensor, kept in zip(self._model_tensors(), model["tensors"], strict=True):
                 tensor.detach().copy_(kept)
-        return self._entry()[_OUTCOME]
+        return self.outcome
 
-    def _take_logs(self, logs: Sequence[tuple[Position, Any]]) -> None:
-        """Rank 0 may have hung for some steps before it died."""
-        for position, log in logs:
+    def _take_logs(self, given: dict[str, Any]) -> None:
+        gap, self._gap = self._gap, None
+        for position, log in unpacked(given["logs"], self._job.layout.device).get("all", ()):
             if position <= self._position:
                 self._logs.append((position, log))
-                if (
-                    self._job.rank == 0
-                    and self._ledger.earlier is not None
-                    and not self._ledger.has(position)
-                ):
+                if gap is not None and position > gap:
                     self._log_again(log)
                     self._ledger.note(position)
 

@@ -169,11 +169,12 @@ class GradCodeTrainer(Trainer):
             return
         done, outcome = self._begin_epoch(loader, epoch, run)
         accumulation, micro_batches = self.args.gradient_accumulation_steps, run["steps_in_epoch"]
-        norm, rate = (outcome["norm"], outcome["rate"]) if outcome else (None, None)
 
         def report() -> None:
-            if self.control.should_evaluate or self.control.should_training_stop:
+            control = self.control
+            if control.should_evaluate or control.should_save or control.should_training_stop:
                 loader._state._open_model().end_loop()  # A rank past the backlog gets its parameters here.
+            norm, rate = map((restart.outcome if restart else outcome or {}).get, ("norm", "rate"))
             evaluation = (run["trial"], epoch, run["ignore_keys_for_eval"], run["start_time"])
             self._maybe_log_save_evaluate(self._tr_loss, norm, model, *evaluation, learning_rate=rate)
 
@@ -190,11 +191,11 @@ class GradCodeTrainer(Trainer):
                 self.accelerator.gradient_state._set_sync_gradients(True)
                 self._call_back("on_step_begin")
                 self._add_totals(self._passes.run(model, step))
-                norm, rate = self._update(model)
+                outcome = self._update(model)
                 self.state.global_step += 1
                 self.state.epoch = epoch + min(1.0, number * accumulation / micro_batches)
                 if restart is not None:
-                    restart.end_step(norm=norm, rate=rate)
+                    restart.end_step(**outcome)
                 if stops_after_step():
                     break
         self._call_back("on_epoch_end")
@@ -228,8 +229,8 @@ class GradCodeTrainer(Trainer):
         self.state.total_flos += totals.operations
         self.state.num_input_tokens_seen += totals.tokens
 
-    def _update(self, model: Any) -> tuple[Any, float]:
-        """Gives the gradient's norm and the learning rate, for the log."""
+    def _update(self, model: Any) -> dict[str, Any]:
+        """Gives the gradient's norm, unless this rank has skipped it, and the learning rate, for the log."""
         clipped = self._clip_grad_norm(model) if self.args.max_grad_norm > 0 else None
         norm = self._get_grad_norm(model, grad_norm=clipped)
         self._call_back("on_pre_optimizer_step")
@@ -240,7 +241,7 @@ class GradCodeTrainer(Trainer):
         if not (follows_metrics or self.accelerator.optimizer_step_was_skipped):
             cast(Any, self.lr_scheduler).step()
         model.zero_grad()
-        return norm, rate
+        return {"norm": None if self._gradcode is None or self._gradcode.stale else norm, "rate": rate}
 
     def _call_back(self, event: str) -> None:
         self.control = getattr(self.callback_handler, event)(self.args, self.state, self.control)

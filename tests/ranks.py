@@ -159,6 +159,8 @@ def _rank_main(job, rank, world_size, folder, group_timeout, backend, prepare):
         GLOO_SOCKET_IFNAME="lo", RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(world_size)
     )
     torch.set_num_threads(1)
+    # Or a DataLoader would inherit this process's way of starting, and its workers import torch again.
+    multiprocessing.set_start_method("fork", force=True)
     overlook_a_slow_start()
     value = error = None
     try:

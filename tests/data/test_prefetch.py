@@ -12,6 +12,7 @@ from ranks import until
 from torch.utils.data import DataLoader, Subset, default_collate, get_worker_info
 
 from torch_gradcode.data.feed import Feed, Forecast
+from torch_gradcode.data.worker import SLICE
 
 pytestmark = pytest.mark.filterwarnings("ignore:This DataLoader will create")
 
@@ -100,7 +101,9 @@ def test_a_pass_that_shrinks_while_it_is_being_loaded_keeps_the_samples_that_it_
     until(lambda: dataset.loads[SIZE // 2], "the worker's arrival")
     plan.kept = SIZE // 2 + 2
     plan.feed.reach(0)
-    until(lambda: not plan.feed._prefetcher._inboxes[0].empty(), "the new order")
+    # A queue's thread writes in order, and other messages follow the new order.
+    until(lambda: not plan.feed._prefetcher._inboxes[0]._buffer, "the new order")
+    time.sleep(SLICE)  # After which the worker looks at its inbox.
     dataset.released.value = 1
     assert plan.feed.load(plan.passes(0)[0])["key"].tolist() == list(range(plan.kept))
     assert max(dataset.loads[:SIZE]) == 1

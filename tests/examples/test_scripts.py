@@ -44,7 +44,7 @@ def run_script(name, world_size, *arguments, prepare=None, start=ranks.start):
 
 
 def test_minimal_learns():
-    losses = [float(loss) for loss in re.findall(r"loss (\S+)", run_script("minimal.py", 3))]
+    losses = [float(loss) for loss in re.findall(r"\d: loss (\S+)", run_script("minimal.py", 3))]
     assert len(losses) == 5 and losses[-1] < losses[0] / 100
 
 
@@ -53,7 +53,7 @@ def test_the_spawn_example_learns_without_torchrun():
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=ranks.LIMIT)
     assert done.returncode == 0, done.stderr
-    losses = [float(loss) for loss in re.findall(r"loss (\S+)", done.stdout)]
+    losses = [float(loss) for loss in re.findall(r"\d: loss (\S+)", done.stdout)]
     assert len(losses) == 5 and losses[-1] < losses[0] / 100
 
 

@@ -29,7 +29,7 @@ class Forecast(NamedTuple):
 
 
 @dataclass(eq=False)
-class _Pass:
+class _ExpectedPass:
     index: int
     keys: Keys
     #: Its part of the prefetch depth: 1 for the largest pass of its batch.
@@ -91,7 +91,7 @@ class Prefetcher:
         self._numbers = itertools.count()
         self._assigned = [0] * loader.num_workers
         #: In the order of their batches. What each batch's passes were based on, up to the last one planned.
-        self._passes: list[_Pass] = []
+        self._passes: list[_ExpectedPass] = []
         self._bases: dict[int, object] = {}
         self.rest()
 
@@ -132,7 +132,7 @@ class Prefetcher:
         """A pass of the batch in hand, expected or not."""
         expected = (each for each in self._passes if each.index == self._index and each.keys == keys)
         if (wanted := next(expected, None)) is None:
-            self._passes.insert(0, wanted := _Pass(self._index, keys))
+            self._passes.insert(0, wanted := _ExpectedPass(self._index, keys))
         if wanted.number is None:
             self._order(wanted, 1.0)
         deliveries = self._deliveries
@@ -154,11 +154,11 @@ class Prefetcher:
     def loading(self) -> Loading | None:
         return self._meter.loading(self._next - self._index)
 
-    def _planned(self, index: int) -> list[_Pass]:
+    def _planned(self, index: int) -> list[_ExpectedPass]:
         passes = self._forecast.passes(index)
         self._bases[index] = self._basis
         largest = max(map(len, passes), default=1)
-        return [_Pass(index, keys, len(keys) / largest) for keys in passes]
+        return [_ExpectedPass(index, keys, len(keys) / largest) for keys in passes]
 
     def _revise(self, index: int) -> bool:
         """Bring a batch's passes up to date. True if one had to be loaded again."""
@@ -197,7 +197,7 @@ class Prefetcher:
         """A lone worker takes several steps over a pass, which only a full queue hides."""
         return max(0.0, 1 - (index - self._upset_at) / (RECOVERY * len(self._inboxes)))
 
-    def _order(self, wanted: _Pass, hurry: float, replaced: _Pass | None = None) -> None:
+    def _order(self, wanted: _ExpectedPass, hurry: float, replaced: _ExpectedPass | None = None) -> None:
         # Unless it is in a hurry, no timing decides which worker, and so which random numbers, a pass gets.
         busy = [0] * len(self._inboxes)
         for each in self._passes if hurry else ():
@@ -212,7 +212,7 @@ class Prefetcher:
         self._inboxes[wanted.worker].put(order)
         self._cancel([replaced] if replaced else [])
 
-    def _cancel(self, passes: list[_Pass]) -> None:
+    def _cancel(self, passes: list[_ExpectedPass]) -> None:
         for number in (each.number for each in passes if each.number is not None):
             with self._deliveries.arrived:
                 del self._deliveries.wanted[number]

@@ -159,7 +159,7 @@ class Loaded(NamedTuple):
     serial: float
 
 
-class _Task:
+class _OpenOrder:
     def __init__(self, number: int, index: int, keys: dict[int, Any], lender: int | None = None) -> None:
         self.number, self.index, self.keys, self.lender = number, index, keys, lender
         self.missing = deque(keys)
@@ -182,7 +182,7 @@ class Worker(IterableDataset[Loaded | None]):
         inboxes: list[Any],
     ) -> None:
         self._dataset, self._collate, self._initialise, self._inboxes = dataset, collate, initialise, inboxes
-        self._tasks: list[_Task] = []
+        self._tasks: list[_OpenOrder] = []
         self._id = 0
 
     def __iter__(self) -> Iterator[Loaded | None]:
@@ -213,7 +213,7 @@ class Worker(IterableDataset[Loaded | None]):
         own = {task.number: task for task in self._tasks if task.lender is None}
         match message:
             case Order(number, index, keys, hurry, replaces):
-                self._tasks.append(task := _Task(number, index, dict(enumerate(keys))))
+                self._tasks.append(task := _OpenOrder(number, index, dict(enumerate(keys))))
                 if replaces in own:
                     self._tasks.remove(own[replaces])
                     _inherit(task, own[replaces])
@@ -223,14 +223,14 @@ class Worker(IterableDataset[Loaded | None]):
             case Cancel(number):
                 self._tasks = [task for task in self._tasks if task.number != number]
             case Loan():
-                self._tasks.append(_Task(*message))
+                self._tasks.append(_OpenOrder(*message))
             case Repaid(number, places, None) if number in own:
                 own[number].missing.extend(places)
             case Repaid(number, places, bytes(samples), seconds) if number in own:
                 own[number].samples.update(zip(places, unpack(pickle.loads(samples)), strict=True))
                 own[number].seconds += seconds
 
-    def _lend(self, task: _Task, hurry: float) -> None:
+    def _lend(self, task: _OpenOrder, hurry: float) -> None:
         count = len(self._inboxes)
         lent = 0 if _fetches_batches(self._dataset) else int(hurry * len(task.missing) * (count - 1) / count)
         places = [task.missing.pop() for _ in range(lent)]
@@ -239,7 +239,7 @@ class Worker(IterableDataset[Loaded | None]):
             loan = Loan(task.number, task.index, keys, self._id)
             self._inboxes[(self._id + 1 + other) % count].put(loan)
 
-    def _work(self, task: _Task) -> Iterator[Loaded]:
+    def _work(self, task: _OpenOrder) -> Iterator[Loaded]:
         began = time.monotonic()
         try:
             if _fetches_batches(self._dataset):
@@ -267,7 +267,7 @@ class Worker(IterableDataset[Loaded | None]):
             self._inboxes[task.lender].put(Repaid(task.number, list(task.keys), outcome, task.seconds))
 
 
-def _inherit(task: _Task, old: _Task) -> None:
+def _inherit(task: _OpenOrder, old: _OpenOrder) -> None:
     # Keys need not be hashable.
     loaded = {pickle.dumps(old.keys[place]): sample for place, sample in old.samples.items()}
     for place, key in task.keys.items():

@@ -36,7 +36,7 @@ def coded_loader(trainer: Any, stock: Any, state: GradCodeState, max_steps: int,
         size = trainer.get_total_train_batch_size(args)
         # As under Accelerate's own sharding, every rank reads the whole stream.
         workers = {name: getattr(stock, name) for name in _WORKER_OPTIONS}
-        read = _Read(stream, ChunkReader(stream, trainer._train_batch_size, workers), seed)
+        read = _OrderedStream(stream, ChunkReader(stream, trainer._train_batch_size, workers), seed)
         source, length = (read, len(stream)) if has_length(stream) else (_Repeated(read), max_steps * size)
         cursor = Cursor(cast(Any, source), "train_dataset", length, size, seed)
         options = dict(collate_fn=stock.collate_fn, pin_memory=stock.pin_memory)
@@ -131,7 +131,7 @@ class _Rebalanced:
         )
 
 
-class _Read:
+class _OrderedStream:
     """A stream in the order in which Trainer's workers give it, which is the same on every rank."""
 
     def __init__(self, stream: Any, reader: ChunkReader, seed: int) -> None:
@@ -149,7 +149,7 @@ class _Read:
 class _Repeated:
     """A stream without a length, begun anew whenever it ends."""
 
-    def __init__(self, stream: _Read) -> None:
+    def __init__(self, stream: _OrderedStream) -> None:
         self._stream = stream
 
     def __iter__(self) -> Iterator[Any]:

@@ -45,7 +45,7 @@ class Purpose(IntEnum):
     TAKE_PLACE = 3
 
 
-class _Verdict(IntEnum):
+class _Reply(IntEnum):
     WELCOME = 1
     REFUSED = 2
     NO_ROOM = 3
@@ -239,7 +239,7 @@ class Listener(Generic[T]):
         purpose, rank, tenant, proof = GREETING.unpack_from(caller.said, KNOCK.size)
         exchange, life = caller.challenge + caller.said[: -len(proof)], self._life
 
-        def say(verdict: _Verdict, descriptor: int | None = None) -> None:
+        def say(verdict: _Reply, descriptor: int | None = None) -> None:
             _send(
                 connection, ANSWER.pack(verdict, _proof(self._token, exchange + bytes([verdict]))), descriptor
             )
@@ -248,25 +248,25 @@ class Listener(Generic[T]):
         if not (
             hmac.compare_digest(proof, _proof(self._token, exchange)) and rank < self._ranks and may_move
         ):
-            connection.send(ANSWER.pack(_Verdict.REFUSED, b""))
+            connection.send(ANSWER.pack(_Reply.REFUSED, b""))
         elif life is not None and purpose == Purpose.TAKE_PLACE:
             life.set_tenant(rank, life.tenant(rank) + 1)
-            say(_Verdict.WELCOME)
+            say(_Reply.WELCOME)
             threading.Thread(
                 target=_hand_over, args=(connection, life, rank, life.tenant(rank)), daemon=True
             ).start()
             return True
         elif life is not None and tenant < life.tenant(rank):
-            say(_Verdict.REPLACED)
+            say(_Reply.REPLACED)
         elif purpose == Purpose.PROBE:
-            say(_Verdict.WELCOME)
+            say(_Reply.WELCOME)
         else:
             try:
                 arrival, descriptor = self._admit(connection, next(iter(caller.descriptors), None))
             except MemoryError:
-                say(_Verdict.NO_ROOM)
+                say(_Reply.NO_ROOM)
                 return False
-            say(_Verdict.WELCOME, descriptor)
+            say(_Reply.WELCOME, descriptor)
             self.arrivals.put((rank, arrival))
             return True
         return False
@@ -323,8 +323,8 @@ def dial(
         verdict, proof = ANSWER.unpack(first + _receive(connection, ANSWER.size - len(first)))
         if not hmac.compare_digest(proof, _proof(token, exchange + bytes([verdict]))):
             raise Refused
-        if verdict != _Verdict.WELCOME:
-            raise Replaced if verdict == _Verdict.REPLACED else MemoryError
+        if verdict != _Reply.WELCOME:
+            raise Replaced if verdict == _Reply.REPLACED else MemoryError
         yield connection, next(iter(passed), None)
         on_failure.pop_all()
 

@@ -49,7 +49,7 @@ def _refuse(value: Any) -> Any:
     raise TypeError(f"unexpected {type(value).__name__}")
 
 
-class _Kind(NamedTuple):
+class _Codec(NamedTuple):
     type: Any
     readers: dict[str, Reader]
     #: The places of its float fields, and their binary form.
@@ -57,21 +57,21 @@ class _Kind(NamedTuple):
     packing: struct.Struct
 
 
-def _describe(kind: Any) -> _Kind:
+def _describe(kind: Any) -> _Codec:
     hints = get_type_hints(kind)
     floats = [at for at, each in enumerate(hints.values()) if each is float]
     readers = {name: _reader(each) for name, each in hints.items() if each is not float}
-    return _Kind(kind, readers, floats, struct.Struct(f"<{len(floats)}d"))
+    return _Codec(kind, readers, floats, struct.Struct(f"<{len(floats)}d"))
 
 
-_KINDS = {kind.__name__: _describe(kind) for kind in get_args(Message)}
+_CODECS = {kind.__name__: _describe(kind) for kind in get_args(Message)}
 _dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 _REQUIRED = object()
 
 
 def encode(message: Message, payload_bytes: int = 0) -> bytes:
     name, default = type(message).__name__, message._field_defaults.get
-    kind = _KINDS[name]
+    kind = _CODECS[name]
     fields = {
         key: value for key in kind.readers if (value := getattr(message, key)) != default(key, _REQUIRED)
     }
@@ -101,8 +101,8 @@ def decode(header: bytes) -> Message:
 
 
 @lru_cache(maxsize=8)
-def _parse(text: bytes) -> tuple[_Kind, Message]:
+def _parse(text: bytes) -> tuple[_Codec, Message]:
     name, fields = json.loads(text.decode())
-    kind = _KINDS[name]
+    kind = _CODECS[name]
     values = {key: kind.readers[key](value) for key, value in fields.items()}
     return kind, kind.type(**values, **{kind.type._fields[at]: 0.0 for at in kind.floats})

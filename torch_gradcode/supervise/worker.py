@@ -72,11 +72,12 @@ def run(life: Life, script: Callable[[], object]) -> None:
 
 
 def _prepare(life: Life) -> None:
-    from . import collectives, replacement
+    from ..net.registry import join_running_job
+    from . import collectives
 
     if life.is_first and spans_launchers():
         try:
-            replacement.join_running_job(life)
+            join_running_job(life)
         except GradCodeError as error:
             life.set_obstacle(str(error).rstrip("."))
             sys.exit(1)

@@ -1,21 +1,30 @@
 """A rank's copy of the training state: its snapshots, and its fingerprints for comparing it with others."""
 
+import copy
 import dataclasses
+import logging
 import weakref
 import zlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import torch
+from torch.optim import Optimizer
 
 from ..exchange.gradient import real
 from ..protocol.messages import GradCodeError, Sketch
 from ..torch_internals.tensors import version
-from . import param_groups, snapshot
+from . import snapshot
 from .layout import Layout, Packed
 from .side_effects import SideEffects
 from .tally import Gradients
 
+logger = logging.getLogger("torch_gradcode")
+
+#: Each group's parameters, by their place in the model. None stands for one that is not the model's.
+Grouping = list[list[int | None]]
 #: Parameters that differ by this many units of rounding, in the root mean square, count as equal.
 ROUNDINGS, HALF_PRECISION_ROUNDINGS = 16.0, 2.0
 STRIDES = (1, 3)  # A softmax's gradient sums to zero, so one plain sum would miss it.
@@ -111,7 +120,7 @@ class Replica:
             "gradients": gradients,
             "buffers": tuple(buffers),
             "tracked": [each.state_dict() for each in self.tracked],
-            "groups": param_groups.groupings(self.tracked, layout.module),
+            "groups": _groupings(self.tracked, layout.module),
             "shared": self.side_effects.shared(before_step=within_step),
             "last_step": self.last_step and dataclasses.asdict(self.last_step),
             "script": script,
@@ -144,29 +153,96 @@ class Replica:
             self.side_effects.take_shared(state["shared"])
             self.last_step = last and StepInfo(**{**last, "step": seems_at - 1})
 
-    def _match_groups(self, wanted: list[param_groups.Grouping | None], is_early: bool) -> list[object]:
+    def _match_groups(self, wanted: list[Grouping | None], is_early: bool) -> list[object]:
         """A script that `is_early` on its way may yet add the groups itself. Gives what waits for that."""
         model, waiting = self._layout.module, list[object]()
-        own = param_groups.groupings(self.tracked, model)
+        own = _groupings(self.tracked, model)
         for each, has, wants in zip(self.tracked, own, wanted, strict=False):
-            if isinstance(each, torch.optim.Optimizer) and has and wants and has != wants:
+            if isinstance(each, Optimizer) and has and wants and has != wants:
                 if is_early:
-                    waiting += [each, *param_groups.schedulers_of(each, self.tracked)]
+                    waiting += [each, *_schedulers_of(each, self.tracked)]
                 else:
-                    param_groups.regroup(each, has, wants, model, self.tracked)
+                    _regroup(each, has, wants, model, self.tracked)
         return waiting
 
 
 def _load_tracked(tracked: Stateful, saved: Any) -> None:
     # In the step loop this may run within an optimizer's closure, and its step() holds on to these dicts.
-    states = dict(tracked.state) if isinstance(tracked, torch.optim.Optimizer) else {}
+    states = dict(tracked.state) if isinstance(tracked, Optimizer) else {}
     tracked.load_state_dict(saved)
     for parameter, held in states.items():
-        assert isinstance(tracked, torch.optim.Optimizer)
+        assert isinstance(tracked, Optimizer)
         if isinstance(held, dict) and (loaded := tracked.state.get(parameter, held)) is not held:
             held.clear()
             held.update(loaded)
             tracked.state[parameter] = held
+
+
+# Parameter groups that a script adds in mid-run. A restarted one may add them again, late, or never.
+
+
+def _groupings(tracked: Sequence[object], model: torch.nn.Module) -> list[Grouping | None]:
+    """None for whatever is no optimizer."""
+    places = {parameter: at for at, parameter in enumerate(model.parameters())}
+    return [
+        [[places.get(parameter) for parameter in group["params"]] for group in each.param_groups]
+        if isinstance(each, Optimizer)
+        else None
+        for each in tracked
+    ]
+
+
+def _schedulers_of(optimizer: Optimizer, tracked: Sequence[Any]) -> Iterator[Any]:
+    for each in tracked:
+        if getattr(getattr(each, "optimizer", None), "param_groups", None) is optimizer.param_groups:
+            yield each
+            yield from _schedulers_of(optimizer, getattr(each, "_schedulers", ()))
+
+
+def _regroup(
+    optimizer: Optimizer, own: Grouping, wanted: Grouping, model: torch.nn.Module, tracked: Sequence[object]
+) -> None:
+    """Give it the `wanted` groups, whose settings the state dict will bring."""
+    parameters, groups = list(model.parameters()), []
+    for places in wanted:
+        if places in own:
+            groups.append(optimizer.param_groups[own.index(places)])
+        elif None in places:
+            raise GradCodeError(
+                "The job's optimizer has a group that this process lacks, with a parameter outside the "
+                "model. Register that parameter in the model, or add its group before training."
+            )
+        else:
+            groups.append(
+                {**optimizer.defaults, "params": [parameters[at] for at in places if at is not None]}
+            )
+    for scheduler in _schedulers_of(optimizer, tracked):
+        if len(functions := getattr(scheduler, "lr_lambdas", [])) == len(own):
+            if any(places not in own for places in wanted):
+                logger.warning(
+                    "No snapshot holds a scheduler's functions, so an added group has the last group's "
+                    "until the script adds it again. For another function, add the group between epochs."
+                )
+            scheduler.lr_lambdas = [
+                functions[own.index(places)] if places in own else copy.copy(functions[-1])
+                for places in wanted
+            ]
+    optimizer.param_groups[:] = groups
+    vars(optimizer).setdefault("add_param_group", partial(_add_once, optimizer, tracked))
+
+
+def _add_once(optimizer: Optimizer, tracked: Sequence[object], group: dict[str, Any]) -> None:
+    given = group["params"]
+    given = group["params"] = [given] if isinstance(given, torch.Tensor) else list(given)
+    added = [id(each[1] if isinstance(each, tuple) else each) for each in given]
+    if not any(added == list(map(id, each["params"])) for each in optimizer.param_groups):
+        type(optimizer).add_param_group(optimizer, group)
+        return
+    # A scheduler's lists have the group's entry only if the script appends it, which it will now do again.
+    for scheduler in _schedulers_of(optimizer, tracked):
+        for name in ("base_lrs", "max_lrs", "min_lrs", "lr_lambdas"):
+            if len(entries := getattr(scheduler, name, [])) == len(optimizer.param_groups):
+                entries.pop()
 
 
 class Fingerprint:

@@ -26,14 +26,16 @@ class Split(NamedTuple):
     lost: tuple[Segment, ...]
 
 
-class _Tasks(Mapping[int, tuple[Segment, ...]]):
+class _LazyTasks(Mapping[int, tuple[Segment, ...]]):
     """Spelt out only when asked for: a rank needs its own, and rank 0 those of late ranks."""
 
     def __init__(self, loads: dict[int, int], task: Callable[[int], tuple[Segment, ...]]) -> None:
         self._loads, self._task = loads, task
 
     @classmethod
-    def in_turn(cls, loads: dict[int, int], between: Callable[[int, int], tuple[Segment, ...]]) -> "_Tasks":
+    def in_turn(
+        cls, loads: dict[int, int], between: Callable[[int, int], tuple[Segment, ...]]
+    ) -> "_LazyTasks":
         """The ranks take their `loads` from a row of samples, of which `between` gives a slice."""
         ends = dict(zip(loads, accumulate(loads.values()), strict=True))
         return cls(loads, lambda rank: between(ends[rank] - loads[rank], ends[rank]))
@@ -53,7 +55,7 @@ class _Tasks(Mapping[int, tuple[Segment, ...]]):
 def _split_by_count(samples: Samples, takers: list[int], weights: Sequence[int], unit: int = 1) -> Split:
     sizes = proportional(len(samples), [weights[rank] for rank in takers], unit)
     loads = {rank: size for rank, size in zip(takers, sizes, strict=True) if size}
-    return Split(_Tasks.in_turn(loads, samples.between), loads, loads, ())
+    return Split(_LazyTasks.in_turn(loads, samples.between), loads, loads, ())
 
 
 def _split_from_homes(samples: Samples, takers: list[int], weights: Sequence[int]) -> Split:
@@ -79,7 +81,7 @@ def _split_from_homes(samples: Samples, takers: list[int], weights: Sequence[int
         home = samples.between(start, start + int(kept[rank]))
         return (*tails().between(int(taken[rank]) - extra, int(taken[rank])), *home) if extra else home
 
-    return Split(_Tasks(loads, task), loads, loads, ())
+    return Split(_LazyTasks(loads, task), loads, loads, ())
 
 
 class Placement:
@@ -256,4 +258,6 @@ class Placement:
 
         ranks = [takers[number] for number in present.tolist()]
         loads = dict(zip(ranks, counts.tolist(), strict=True))
-        return Split(_Tasks.in_turn(loads, between), loads, dict(zip(ranks, works.tolist(), strict=True)), ())
+        return Split(
+            _LazyTasks.in_turn(loads, between), loads, dict(zip(ranks, works.tolist(), strict=True)), ()
+        )

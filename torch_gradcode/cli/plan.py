@@ -16,6 +16,7 @@ from ..simulate.job import PlannedJob, Run, Settings, default_code
 from ..simulate.planner import MAX_ERROR
 from ..simulate.rank import Workload
 from ..simulate.search import SettingsSearch, settling_steps, trial_steps
+from . import plan_rules
 from .plan_advice import LABELS, program, render
 from .plan_inputs import STEPS, affordable_steps, batch_size, read_cluster, read_costs, step_effort
 from .plan_progress import progress_bar
@@ -28,6 +29,7 @@ _EFFORT = 150_000  # For the default runs and the trials together, in the unit o
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog, parser.formatter_class = plan_rules.__doc__, argparse.RawDescriptionHelpFormatter
     add = parser.add_argument
     add(
         "trace",

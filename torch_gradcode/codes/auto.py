@@ -1,4 +1,14 @@
-"""The code with the lowest worst-case error for a world size and a replication budget."""
+"""The code with the lowest worst-case error for a world size and a replication budget.
+
+Besides the designs that fit, which win ties, it tries these layouts of a partition's holders:
+
+- grid: its row, column and diagonals in a square
+- resolvable: a random rank from each of `replication` classes
+- circulant: a shift of one of four base sets
+- sparse: random, then exchanged until overlaps are even
+
+If the budget allows, all ranks hold everything: that code is "replicated".
+"""
 
 from collections.abc import Hashable, Iterable, Iterator
 

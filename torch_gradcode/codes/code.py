@@ -121,7 +121,8 @@ class GradientCode:
     def worst_case(self, s: int, *, quick: bool = False) -> WorstCase:
         """The ``s`` late ranks that cause the largest error, as far as they can be found.
 
-        ``quick`` replaces long searches by greedy ones, for use during training. Answers are remembered.
+        ``quick`` tries a hundredth as many sets and no exchanges, for use during training. Answers are
+        remembered.
         """
         s = whole_number("The number of late ranks", s, 0, self.world_size)
         if (s, quick) not in self._worst:

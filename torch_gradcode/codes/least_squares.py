@@ -1,4 +1,11 @@
-"""The decoder for a matrix without a closed form."""
+"""The decoder for a matrix without a closed form. It solves a new late set by the code's size.
+
+- A small one: directly.
+- A large, sparse one: by LSQR. If that is slow, a banded code turns to sparse factors, and any other to
+  the next method.
+- Otherwise the Gram matrix is factored once, and S late ranks cost an S by S system. An ill-conditioned
+  solution is refined, or solved afresh.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache

@@ -1,4 +1,8 @@
-"""Payload memory: equal slots in one sparse mapping, which other processes may share."""
+"""Payload memory: equal slots in one sparse mapping, which other processes may share.
+
+A shared one is a memfd: it has no name to leak, and /dev/shm's size does not limit it. None is registered
+with CUDA, since a DataLoader's workers would inherit that.
+"""
 
 import contextlib
 import errno

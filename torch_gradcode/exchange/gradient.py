@@ -56,7 +56,10 @@ class GradientFormat:
         caps: tuple[int, int],
         buffer_bytes: int | None,
     ) -> None:
-        """As in DDP, a bucket is closed once it has reached its cap: one for the first, one for the rest."""
+        """As in DDP, a bucket is closed once it has reached its cap: one for the first, one for the rest.
+
+        Buckets follow the parameters, and only their order is learnt: DDP's may differ between ranks.
+        """
         self.device = parameters[0].device
         self.buffer_bytes = buffer_bytes or 0
         self.entries: list[Entry] = []

@@ -1,4 +1,7 @@
-"""Non-blocking, framed connections, and sleeping until one can move."""
+"""Non-blocking, framed connections, and sleeping until one can move.
+
+They are plain sockets, as a gloo receive cannot be polled or cancelled, and an expired wait closes its group.
+"""
 
 import contextlib
 import os

@@ -1,4 +1,7 @@
-"""Finding what holds up an all-reduce: a member that is silent, or a slow link."""
+"""Finding what holds up an all-reduce: a member that is silent, or a slow link.
+
+Its own timing cannot show whose link that is, so rank 0 times an echo to each host in turn.
+"""
 
 import math
 from collections import Counter, defaultdict, deque

@@ -12,7 +12,7 @@ from .speeds import TICK, Speeds
 FINE_GAIN = 0.015
 PLAIN_BOUND = 1.5  # In even shares. The plain loop's one pass must fit in memory.
 _TRIALS = np.linspace(0, 1, 17)
-GAIN = 0.025
+GAIN = 0.025  # For less, a healthy cluster would lose DDP's shares, and they would flap.
 #: Ranks at under half the typical speed, as far as they do under MINOR of the work together, aim to finish
 #: EARLY: their last samples gain next to nothing, and hold everyone whenever their speed is misjudged.
 MINOR, EARLY = 0.04, 0.8

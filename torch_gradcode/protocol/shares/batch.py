@@ -15,7 +15,8 @@ LEVELS_AN_OCTAVE = 20  # One byte a sample then spans a factor of 6,900, to with
 #: Whole numbers, so that all ranks add them up to the same bits.
 _VALUES = np.array([round(2 ** (24 - level / LEVELS_AN_OCTAVE)) for level in range(256)], dtype=np.int64)
 #: Shares and passes are multiples of an even share over one of these, so that few sizes ever occur: each
-#: costs a cuDNN search or a recompilation. The finer grid is for when it gains clearly.
+#: costs a cuDNN search or a recompilation. The finer grid is for when it gains clearly. Short batches,
+#: costs, and covers under a chosen code leave both.
 COARSE_GRID, FINE_GRID = 16, 32
 
 

@@ -1,4 +1,7 @@
-"""What rank 0 learns from the times in the results: the grace, the trace, and who keeps overrunning."""
+"""What rank 0 learns from the times in the results: the grace, the trace, and who keeps overrunning.
+
+Deadlines use only rank 0's monotonic clock. Other ranks report durations.
+"""
 
 import math
 from collections import deque
@@ -23,9 +26,10 @@ HABIT_STEPS = 3  # A rank that was overdue within this many steps is a straggler
 
 
 class GraceTimer:
-    """A fixed grace, or one that follows the spread of arrivals and the price of leaving a rank behind.
+    """A fixed grace, or the larger of a tolerance for noise and the price of leaving a rank behind.
 
-    The tolerance is learnt from the ranks inside the quorum alone. Were it learnt from all arrivals, a
+    The price is the cover with its fixed cost and its loading, and the prefetched work that is lost. The
+    tolerance is learnt from the ranks inside the quorum alone. Were it learnt from all arrivals, a
     straggler would teach it to wait for stragglers.
     """
 

@@ -117,10 +117,11 @@ def test_the_version_is_the_packages(capsys):
     assert capsys.readouterr().out == f"gradcode {__version__}\n"
 
 
-def test_the_help_of_show_has_the_rules_for_files(capsys):
+@pytest.mark.parametrize(("command", "heading"), [("show", "Long tables"), ("plan", "How a profile is read")])
+def test_the_help_has_the_rules_for_files(command, heading, capsys):
     with pytest.raises(SystemExit):
-        main(["show", "--help"])
-    assert "\nLong tables:\n" in capsys.readouterr().out
+        main([command, "--help"])
+    assert f"\n{heading}:\n" in capsys.readouterr().out
 
 
 def test_the_command_runs_without_the_heavy_libraries():

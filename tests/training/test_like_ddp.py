@@ -39,6 +39,26 @@ def test_buffers_that_appear_between_steps_are_rank_0s_before_the_next_forward()
         assert_all_equal([coded for _, coded in results], results[0][0])
 
 
+def test_a_buffer_that_ranks_change_differently_is_reported_once():
+    def script(scene, loop, change):
+        net = nn.Sequential(nn.BatchNorm1d(6).double(), toy.network())
+        prune.identity(layer := net[1][2], "weight")
+        model = scene.wrap(net, grace=None)
+        torch.manual_seed(scene.rank if change == "differently" else 0)
+        for number, step in enumerate(scene.steps(loop)):
+            for batch in step:
+                toy.loss_of(model, batch).backward()
+            if change == "statistics":
+                net[0].running_mean.fill_(scene.rank)
+            elif number in (1, 3):
+                prune.random_unstructured(layer, "weight", amount=0.5)
+        return [text[:35] for text in scene.warnings if "buffers" in text]
+
+    cases = [(loop, change) for (loop,) in LOOPS for change in ("differently", "alike", "statistics")]
+    for (_, change), (said, _, _) in zip(cases, play(script, cases), strict=True):
+        assert said == ["Step 2 began with different buffers"] * (change == "differently")
+
+
 def test_a_backward_on_the_scripts_own_data_is_averaged_and_is_no_step():
     def script(scene, loop, has_loader):
         model = scene.wrap(toy.network(), grace=None)
@@ -110,17 +130,18 @@ def test_a_real_change_between_epochs_is_named_and_one_after_the_last_step_is_al
 
 
 def test_another_dtype_in_mid_run_is_named():
-    def script(scene, loop):
+    def script(scene, loop, and_back):
         model = scene.wrap(toy.network(), grace=None)
         with pytest.raises(RuntimeError, match="dtype or device has changed"):
             for step in scene.steps(loop):
                 for batch in step:
                     toy.loss_of(model, batch).backward()
-                model.float()
+                model.float().double() if and_back else model.float()
         scene.state.close()
         return scene.state.last_step.step
 
-    assert play(script, LOOPS) == [(0, 0, 0)] * 2
+    cases = [(loop, and_back) for (loop,) in LOOPS for and_back in (False, True)]
+    assert play(script, cases) == [(0, 0, 0)] * 4
 
 
 def test_a_move_along_a_passes_own_gradient_is_refused_also_through_data():

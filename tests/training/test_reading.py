@@ -86,6 +86,23 @@ def test_one_rank_may_peek_anywhere_in_the_loop_at_any_loader():
         assert_all_equal(results, toy.replay(2 * toy.STEPS, order=shuffled))
 
 
+def test_a_score_with_gradients_enabled_uses_up_no_epoch_but_skipping_ahead_does():
+    def script(scene, redundancy, loop):
+        model = scene.wrap(toy.network(), redundancy, grace=None)
+        loader, optimizer = scene.loader(shuffle=True), toy.optimizer_for(model)
+        assert len(list(loader)) == toy.STEPS
+        for _ in range(2):
+            for step in toy.steps_of(loader, loop):
+                update(model, optimizer, step)
+            assert scene.rank or sum(toy.loss_of(model.module, batch) for batch in loader) > 0
+        scene.state.close()
+        assert loader.epoch == 3
+        return toy.weights_of(model)
+
+    for results in play(script, MODES):
+        assert_all_equal(results, toy.replay(2 * toy.STEPS, order=lambda epoch: shuffled(epoch + 1)))
+
+
 def test_a_loop_trains_although_an_earlier_iterator_is_kept_or_its_batches_are_taken_without_gradients():
     def script(scene, redundancy, how):
         model = scene.wrap(toy.network(), redundancy, grace=None)
@@ -137,7 +154,10 @@ def test_sampler_is_the_scripts_own_or_sets_the_epoch():
         with torch.no_grad():
             dealt = torch.cat([batch[2] for batch in given]).tolist()
         scene.state.close()
-        assert given.sampler is own and dealt == list(own)
+        assert given.sampler is given.batch_sampler.sampler is own and dealt == list(own)
+        assert len(given.batch_sampler) == len(given) and len(made.batch_sampler) == len(made)
+        assert (made.num_workers, made.pin_memory, made.drop_last) == (0, False, False)
+        assert made.collate_fn([data[4], data[2]])[2].tolist() == [4, 2]
         return made.epoch, len(made.sampler), list(made.sampler)
 
     assert play(script, [()]) == [((5, toy.SAMPLES, shuffled(5).tolist()),) * 3]

@@ -283,6 +283,8 @@ class Coordinator:
         roster, record = self.roster, self.roster[rank]
         if self.members.reported(rank, result.step, now):
             self._calls.returned(rank, result.step)
+        if result.buffers_before is not None:
+            self.guard.compare_buffers(rank, result.step, result.buffers_before)
         if result.checksum is not None:
             self.guard.vote(rank, (result.step, False), result.checksum, result.sketch)
             self.check_replicas(result.step)

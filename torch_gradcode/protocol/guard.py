@@ -7,7 +7,7 @@ from .shares.placement import Placement
 SAME_BATCHES = (
     "Every rank must load the same checkpoint, use the same loader settings, epochs and loop, and run a "
     "backward, or else state.skip(), for the same batches. A sampler must give all ranks the same order: "
-    "seed it alike, and do not split it by rank."
+    "seed it alike, and do not split it by rank. To read the loader on one rank, use torch.no_grad()."
 )
 TIE_STEPS = 2  # How long a tie waits for a late rank's vote.
 MOST_SLACK = 8  # Rounding may add up over a run, to this many times that of one check.
@@ -79,6 +79,22 @@ class Guard:
         self._after_skip = False
         self._passed_over: dict[int, int] = {}
         self._remark: str | None = None
+        #: The newest step, the first rank to report its buffers, and their checksum. None once they differed.
+        self._buffers: tuple[int, int, int] | None = (-1, 0, 0)
+
+    def compare_buffers(self, rank: int, step: int, checksum: int) -> None:
+        if self._buffers is None:
+            return
+        newest, other, usual = self._buffers
+        if step > newest:
+            self._buffers = (step, rank, checksum)
+        elif step == newest and checksum != usual:
+            self._buffers = None
+            self._remark = (
+                f"Step {step} began with different buffers on {named({rank, other})}. DDP gives every rank "
+                "rank 0's before the forward, but here they are synced after the step. Change a buffer alike "
+                "on every rank, or dist.broadcast it afterwards."
+            )
 
     def vote(self, rank: int, point: Point, checksum: int, sketch: Sketch | None = None) -> None:
         if point not in self._votes and self._disputed is None:

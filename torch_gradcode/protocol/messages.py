@@ -172,6 +172,8 @@ class Result(NamedTuple):
     weighing: tuple[float, float, float] | None = None
     #: The size of the model's buffers, and their shapes unless these are as at set-up.
     buffers: tuple[int, str] = (0, "")
+    #: A checksum of those that a forward may read, before this step.
+    buffers_before: int | None = None
     changes: tuple[Change, ...] = ()
     #: Of the parameters before this step.
     checksum: int | None = None

@@ -5,6 +5,7 @@ A step goes through `begin_step`, `first_task`, `send_bucket`, `submit` and `app
 
 import dataclasses
 import logging
+import zlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -115,6 +116,7 @@ class Job:
         self._fingerprints = Fingerprints(layout, options.check_every)
         #: The buffers before the step in hand, as far as that costs nothing or little.
         self._earlier_buffers = layout.buffers.pack() if layout.syncs_buffers else None
+        self._buffer_sample: torch.Tensor | None = None
         self._just_packed = self._has_skipped = False
         self._shown: set[int] = set()
         self._reports = 0
@@ -251,6 +253,7 @@ class Job:
             seconds, samples = seconds * planned / samples, planned
         fingerprint = self._fingerprints.taken if first else None
         checksum, sketch = (None, None) if fingerprint is None else fingerprint.read()
+        sample, self._buffer_sample = self._buffer_sample if offers else None, None
         self._reports += offers
         tells_order = offers and (self._reports <= ORDER_STEPS[0] or self._reports % ORDER_STEPS[1] == 0)
         result = Result(
@@ -265,6 +268,7 @@ class Job:
             metrics=() if recorded is None else recorded.sums(),
             weighing=tally.weighing() if offers else None,
             buffers=buffers.label,
+            buffers_before=None if sample is None else zlib.crc32(sample.numpy().tobytes()),
             changes=self.replica.side_effects.changes(len(tally.passes), samples) if offers and first else (),
             checksum=checksum,
             sketch=sketch,
@@ -349,9 +353,11 @@ class Job:
             self._earlier_buffers = (
                 layout.buffers.pack() if 0 < layout.buffers.size <= SMALL_BUFFERS else None
             )
-        elif (new := layout.buffers.find_new()) and not self.participant.is_new:
+            return
+        if (new := layout.buffers.find_new()) and not self.participant.is_new:
             # The script made them between two steps, as pruning does. DDP syncs them before the forward.
             take_from_rank_0(new, self.group, layout.device)
+        self._buffer_sample = layout.buffers.sample()
 
     def _pack_buffers(self) -> Packed:
         packed, slot = self.layout.buffers.pack(), self.layout.format.slot

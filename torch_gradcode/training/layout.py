@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.autograd.graph import get_gradient_edge
 
 from ..exchange.gradient import GradientFormat, real
-from ..torch_internals.tensors import BatchNorm, own_buffers, own_children, version
+from ..torch_internals.tensors import BatchNorm, Norm, own_buffers, own_children, version
 
 #: A buffer's dtype and shape, or None while it is None.
 Shape = tuple[torch.dtype, tuple[int, ...]] | None
 _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 _DTYPE = operator.attrgetter("dtype")
+SAMPLED_BYTES = 1024  # Of each buffer, about.
 _INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -44,6 +46,8 @@ class Buffers:
         self._module, self._ignored, self._device = module, ignored, device
         #: Each buffer's dict and key, by its name.
         self._places: dict[str, tuple[dict[str, Any], str]] = {}
+        #: The names of all but running statistics, which a training forward does not read.
+        self._inputs: list[str] = []
         self._stores: list[Collection[object]] = []
         self._stored = -1
         self._flat: _Flat | None = None
@@ -95,6 +99,13 @@ class Buffers:
                 buffer.data.copy_(packed.data[start:stop].clone().view(buffer.dtype).view(buffer.shape))
             start = stop
 
+    def sample(self) -> torch.Tensor | None:
+        """Some bytes of each buffer that a forward may read, on their way to the host."""
+        buffers = [buffer for buffer in map(self._get, sorted(self._inputs)) if buffer is not None]
+        # An odd stride meets every byte of a number.
+        pieces = [_as_bytes(b.detach())[:: b.nbytes // SAMPLED_BYTES | 1].to(self._device) for b in buffers]
+        return torch.cat(pieces).to("cpu", non_blocking=True) if pieces else None
+
     def mend(self, earlier: Packed) -> None:
         """Go back to `earlier` in the buffers that a bad batch has filled with NaN or infinity."""
         now, broken = self.pack(), self._non_finite()
@@ -119,7 +130,10 @@ class Buffers:
 
     def _follow(self, name: str) -> None:
         path, _, key = name.rpartition(".")
-        self._places[name], self._flat = (own_buffers(self._module.get_submodule(path)), key), None
+        owner = self._module.get_submodule(path)
+        self._places[name], self._flat = (own_buffers(owner), key), None
+        if not isinstance(owner, Norm):
+            self._inputs.append(name)
 
     def _get(self, name: str) -> torch.Tensor | None:
         store, key = self._places[name]
@@ -218,6 +232,7 @@ class Layout:
         self.parameters = sorted((p for p in reversed(self.replicated) if p.requires_grad), key=kind)
         self.device = self.parameters[0].device
         self._dtypes = list(map(_DTYPE, self.parameters))
+        self._first_node = get_gradient_edge(self.parameters[0]).node
         self.buffers = Buffers(module, ignored, self.device)
         self.syncs_buffers = syncs_buffers and bool(self.buffers)
         wire_dtypes = [_wire_dtype(parameter, payload_dtype) for parameter in self.parameters]
@@ -226,7 +241,11 @@ class Layout:
         self.has_batch_norm = any(isinstance(m, BatchNorm) for m in module.modules())
 
     def require_unchanged(self) -> None:
-        if list(map(_DTYPE, self.parameters)) != self._dtypes or self.parameters[0].device != self.device:
+        first = self.parameters[0]
+        # A conversion that has been undone has still given the parameter a new node, without our hook.
+        has_node = first.requires_grad and not torch.is_inference_mode_enabled()
+        renewed = has_node and get_gradient_edge(first).node is not self._first_node
+        if renewed or list(map(_DTYPE, self.parameters)) != self._dtypes or first.device != self.device:
             raise RuntimeError(
                 "The parameters' dtype or device has changed since the model was wrapped, as by double() or "
                 "to(), so their gradients no longer reach the hook. Convert the model before wrapping it, or "

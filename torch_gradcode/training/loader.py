@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch.utils.data import IterableDataset
+from torch.utils.data import BatchSampler, IterableDataset, default_collate
 
 from ..data.shards import PinnedShards
 from ..protocol.policy import is_count
@@ -18,6 +18,8 @@ from .source import Choices, IndexedSource, ReadingShare, Source, StreamSource, 
 from .state import GradCodeState
 
 _END = object()
+#: DataLoader's options that scripts read back, with their defaults.
+_SHOWN_OPTIONS = {"num_workers": 0, "pin_memory": False, "collate_fn": default_collate}
 
 
 class CodedLoader:
@@ -72,7 +74,8 @@ class CodedLoader:
             raise ValueError(f"whole_passes={whole_passes!r} is not valid: use True or False.")
         settings = dict(batch_size=batch_size, shuffle=bool(shuffle), drop_last=bool(drop_last), seed=seed)
         self.dataset = dataset
-        self.batch_size = batch_size
+        self.batch_size, self.drop_last = batch_size, bool(drop_last)
+        vars(self).update({name: options.get(name) or usual for name, usual in _SHOWN_OPTIONS.items()})
         self.sampler: Any = _EpochOrder(self) if sampler is None else sampler
         self._state = state
         self._whole = bool(whole_passes)
@@ -86,6 +89,10 @@ class CodedLoader:
         else:
             self._schedule = make_schedule(dataset, job, first, settings, choices, options)
             self._source = IndexedSource(self._schedule, options, catch_up, self._whole)
+        self.batch_sampler: Any = batch_sampler
+        if batch_sampler is None and batch_size is not None:
+            size = max(1, batch_size // getattr(sampler, "num_replicas", 1))
+            self.batch_sampler = BatchSampler(self.sampler, int(size), self.drop_last)
         self._even_part = ReadingShare(dist.get_rank(job.group), job.placement().even)
         self._place = Place(self._source, {"samples": self._source.samples, **settings}, self._even_part.rank)
         has_no_choice = isinstance(dataset, IterableDataset | PinnedShards)

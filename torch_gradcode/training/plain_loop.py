@@ -135,6 +135,11 @@ class PlainLoop(Loop):
         return self.tally is not None
 
     @property
+    def has_gradients(self) -> bool:
+        """Whether a backward has run that awaits a synchronising one."""
+        return self.tally is not None and len(self.tally.passes) > self.awaits_backward
+
+    @property
     def awaits_backward(self) -> bool:
         """Whether the loader's latest batch has had none."""
         return self._in_hand is not None and self._pass is not None and not self._backwards

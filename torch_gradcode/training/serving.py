@@ -90,6 +90,7 @@ class Place:
         self._run: TrainingRun | None = None
         #: Whether a loop that did not reach its epoch's end has trained on any of it.
         self._trained: Callable[[], bool] | None = None
+        self._has_trained = False
         #: Ends the record of the loop in hand.
         self._end_visit: Callable[[], None] | None = None
 
@@ -113,6 +114,7 @@ class Place:
         self._close_visit()
         if self._trained is not None:
             if self._trained():
+                self._has_trained = True
                 self._begin_epoch(self.epoch + 1)
             self.index = self.resume_at
         self._stop_run()
@@ -176,7 +178,11 @@ class Place:
         self._close_visit()
         self._source.end_loop()
         self._stop_run()
-        self._begin_epoch(epoch + 1)
+        trained = job.step != run.first or visit.rehearsed or hooked.plain.has_gradients
+        # Without a step, it was read for a score, say. Before any training, a script may be skipping ahead.
+        only_read = plain and self._has_trained and not (trained or first)
+        self._has_trained |= trained
+        self._begin_epoch(epoch if only_read else epoch + 1)
         hooked.end_loop()
         hooked.plain.exhausted = plain
         hooked.plain.misuse.loop_exhausted()

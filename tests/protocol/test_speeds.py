@@ -113,7 +113,7 @@ def test_learning_the_fixed_cost_says_nothing_of_a_rank_that_was_never_timed():
     speeds.observe(timings(range(3), 60, 0.1), 60, comparable=True)
     speeds.observe(timings(range(3), 80, 0.11), 60, comparable=True)
     assert speeds.per_step + speeds.per_pass >= 60
-    assert speeds.slowness == pytest.approx(speeds.slowness[0], rel=0.02)
+    assert speeds.slowness == pytest.approx([speeds.slowness[0]] * 4, rel=0.02)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -28,6 +28,16 @@ def test_a_version_counts_changes_in_place_also_through_a_view():
     assert tensors.version(tensor) > before
 
 
+def test_an_untracked_view_shares_memory_and_nothing_else():
+    tensor = torch.zeros(4)
+    with tensors.untracked_views():
+        first, second = tensor.as_strided((2,), (1,), 0), torch.view_as_complex(tensor[2:])
+    first.detach_().add_(1)
+    assert tensor.tolist() == [1, 1, 0, 0]
+    assert (tensors.version(first), tensors.version(second), tensors.version(tensor)) == (1, 0, 0)
+    second.detach_()
+
+
 def test_lists_are_added_and_scaled_in_place():
     sums = [torch.ones(2), torch.ones(1, dtype=torch.float64)]
     tensors.add_each(sums, [each.clone() for each in sums], alpha=2)

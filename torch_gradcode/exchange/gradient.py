@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 
 from ..ops import gather_into
+from ..torch_internals.tensors import untracked_views
 from .arena import ALIGNMENT, STAMP_BYTES, Section, Slot, SlotFormat
 
 MIN_BUFFER_ROOM = 1 << 22  # Buffers may grow. Room that stays untouched costs no memory.
@@ -86,16 +87,15 @@ class GradientFormat:
         self.size = end + self.buffer_bytes
 
     def views(self, bucket: Bucket, tensor: torch.Tensor) -> list[torch.Tensor]:
-        entries, first = (
-            self.entries[bucket.parameters.start : bucket.parameters.stop],
-            tensor.storage_offset(),
-        )
-        views = [tensor.as_strided(shape, strides, first + offset) for offset, shape, strides, _ in entries]
-        # Through `.data` it is no view to autograd: it has its own version, and can be detached in place.
-        return [
-            (torch.view_as_complex(view) if entry.is_complex else view).data
-            for view, entry in zip(views, entries, strict=True)
-        ]
+        entries = self.entries[bucket.parameters.start : bucket.parameters.stop]
+        cut, first = tensor.as_strided, tensor.storage_offset()
+        with untracked_views():
+            return [
+                torch.view_as_complex(cut(shape, strides, first + offset))
+                if is_complex
+                else cut(shape, strides, first + offset)
+                for offset, shape, strides, is_complex in entries
+            ]
 
 
 class Part(NamedTuple):

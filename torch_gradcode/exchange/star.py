@@ -126,7 +126,8 @@ class Decoder:
         """Chunk by chunk, so that the ranks take one while the next is combined."""
         decision, report = action.decision, action.report
         sources, weights = self._sources(action.terms)
-        giver = None if action.giver is None else self._links.peers[action.giver].contributions[0]
+        rank = action.decision.giver
+        giver = None if rank is None else self._links.peers[rank].contributions[0]
         slot.stamp[0] = decision.step
         for chunk in self._chunks(decision):
             slot.combine(sources, weights, chunk.start, chunk.stop)

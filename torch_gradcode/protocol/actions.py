@@ -48,8 +48,6 @@ class Publish(NamedTuple):
     ranks: Collection[int]
     receivers: Collection[int]
     terms: list[Term]
-    #: The rank whose buffers everyone takes.
-    giver: int | None
     #: On an audited step, the terms of the exact gradient.
     exact: list[Term] | None
     report: StepReport

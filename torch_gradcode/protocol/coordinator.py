@@ -459,7 +459,7 @@ class Coordinator:
         self._actions.append(
             Publish(
                 decision._replace(donor=backlog.donor),
-                *(roster.live, receivers, verdict.terms, verdict.giver, verdict.exact),
+                *(roster.live, receivers, verdict.terms, verdict.exact),
                 report._replace(measured_error=distance, down=down),
             )
         )

@@ -402,7 +402,7 @@ class Decision(NamedTuple):
     slot: int
     #: Parameters that no counted pass used; None when no pass counted at all.
     unused: tuple[int, ...] | None
-    #: As in the `Result` of the rank whose buffers everyone takes, if there is one.
+    #: As in the `Result` of the `giver`, if there is one.
     buffers: tuple[int, str] | None
     metrics: tuple[tuple[str, float], ...]
     repeat: bool = False
@@ -427,6 +427,8 @@ class Decision(NamedTuple):
     donor: int | None = None
     #: A step from which other loads are expected, and those. It only tells the ranks what to prefetch.
     announced: tuple[int, tuple[int, ...]] | None = None
+    #: The rank whose buffers everyone takes.
+    giver: int | None = None
 
     @property
     def allotment(self) -> Allotment:

@@ -229,9 +229,18 @@ class Job:
 
     @phase("report")
     def submit(
-        self, tally: Tally, batch: Batch, order: list[int], planned: int = 0, spoiled: bool = False
+        self,
+        tally: Tally,
+        gradients: Gradients,
+        batch: Batch,
+        order: list[int],
+        planned: int = 0,
+        spoiled: bool = False,
     ) -> bool:
-        """Report a task that was to have `planned` samples. Returns whether its gradient was offered."""
+        """Report a task that was to have `planned` samples, and left `gradients` in `.grad`.
+
+        Returns whether these were offered.
+        """
         layout, task = self.layout, tally.task
         rest = [index for index in range(len(layout.format.buckets)) if index not in order]
         for index in order + rest if tally.passes else ():
@@ -241,7 +250,7 @@ class Job:
             return False
         skipped = tally.skipped()
         offers, first = self.wants(tally) and bool(tally.counted or skipped), task.round == 0
-        parts, changed = tally.parts() if offers else ([], False)
+        parts, changed = tally.parts(gradients) if offers else ([], False)
         buffers = self._pack_buffers() if offers and first and layout.syncs_buffers else Packed(None)
         self._just_packed = buffers.data is not None and not self.participant.in_lockstep
         # Copied behind the computation, so that the one wait below serves them all.
@@ -264,7 +273,7 @@ class Job:
             even=self.tasks.even and not batch.predates_lockstep,
             own=self.tasks.own or batch.paired,
             skipped=skipped if offers else None,
-            unused=tally.unused() if offers else (),
+            unused=tally.unused(gradients) if offers else (),
             metrics=() if recorded is None else recorded.sums(),
             weighing=tally.weighing() if offers else None,
             buffers=buffers.label,
@@ -303,7 +312,8 @@ class Job:
             layout.set_gradients(gradients)
             if layout.syncs_buffers and decision.buffers is not None:
                 self._earlier_buffers = Packed(decoded.buffers, decision.buffers[1])
-                layout.buffers.unpack(self._earlier_buffers, self._just_packed)
+                if not (self._just_packed and decision.giver == self.rank):
+                    layout.buffers.unpack(self._earlier_buffers, self._just_packed)
         self._finish_step(decision, lost=decoded is None)
 
     def _check_place(self, decision: Decision, batch: Batch) -> None:

@@ -288,8 +288,9 @@ class PlainLoop(Loop):
         order = self._watcher.finished
         if watched:
             self._watcher.learn()
-        offered = job.submit(tally, batch, order)
-        job.apply(batch, self._layout.gradients())
+        gradients = self._layout.gradients()
+        offered = job.submit(tally, gradients, batch, order)
+        job.apply(batch, gradients)
         self._left_out = not offered or bool(job.replica.last_step and job.rank in job.replica.last_step.late)
         self.misuse.gradient_decided()
         job.talk.begin_aftermath(tally.passes[-1].samples)

@@ -55,6 +55,8 @@ class StepLoop(Loop):
         self._batch, shape, earlier = batch, batch.shapes[0], layout.gradients()
         holders = [p for p, gradient in zip(layout.parameters, earlier, strict=True) if gradient is not None]
         self._carrier = min(holders, key=torch.Tensor.numel, default=None)
+        if holders:
+            layout.set_gradients(None)
 
         def owes_a_pass() -> bool:
             return job.participant.in_lockstep and self._passes_run < job.tasks.common_passes(shape, micro)
@@ -143,6 +145,7 @@ class StepLoop(Loop):
             if buffers is None:
                 raise RuntimeError(EAGER_TALK)
             # Blocks overlap, so what the ranks told each other held samples twice. All of them start over.
+            self._layout.set_gradients(None)
             self._layout.buffers.unpack(buffers)
             job.replica.side_effects.undo()
             job.tasks.use_even_shares()
@@ -157,7 +160,6 @@ class StepLoop(Loop):
     ) -> Generator[Segments, None, Tally]:
         tally = Tally(task, self._layout)
         passes = self.job.tasks.passes(task.segments, micro, at_least)
-        self._layout.set_gradients(None)
         self._order = []
         buffers = self._layout.buffers.pack() if self._as_one and len(passes) > 1 else None
         for number, (segments, coefficient) in enumerate(passes):
@@ -226,8 +228,8 @@ class StepLoop(Loop):
 
     def _submit(self, tally: Tally, batch: Batch, spoiled: bool = False) -> Gradients:
         """Gives the tensors that `.grad` held. Until the step is decided, the transport may read them."""
-        self.job.submit(tally, batch, self._order, count(tally.task.segments), spoiled)
         gradients = self._layout.gradients()
+        self.job.submit(tally, gradients, batch, self._order, count(tally.task.segments), spoiled)
         self._layout.set_gradients(None)
         return gradients
 

@@ -1,5 +1,6 @@
 """The passes of one task, and their weighted sum: what a rank contributes to a round."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -60,8 +61,8 @@ class Tally:
     def __init__(self, task: Task, layout: Layout) -> None:
         self.task = task
         self.passes: list[Pass] = []
-        #: The buckets that have left, each with its gradients and their versions at the time.
-        self.sent: dict[int, tuple[Part, list[tuple[torch.Tensor | None, int]]]] = {}
+        #: The buckets that have left, each with its gradients and the sum of their versions at the time.
+        self.sent: dict[int, tuple[Part, Gradients, int]] = {}
         self._layout = layout
         self._unit = 0.0
         self._aside: Gradients | None = None
@@ -175,28 +176,24 @@ class Tally:
     def send(self, index: int) -> Part:
         gradients = [self._layout.parameters[at].grad for at in self._layout.format.buckets[index].parameters]
         part = self._part(index, gradients)._replace(computed=mark(self._layout.device))
-        self.sent[index] = (part, [(each, 0 if each is None else version(each)) for each in gradients])
+        self.sent[index] = (part, gradients, _versions(gradients))
         return part
 
-    def parts(self) -> tuple[list[Part], bool]:
+    def parts(self, all_gradients: Gradients) -> tuple[list[Part], bool]:
         """For all buckets, and whether one has changed since it was sent."""
-        parts, spoiled, all_gradients = [], False, self._layout.gradients()
+        parts, spoiled = [], False
         for index, bucket in enumerate(self._layout.format.buckets):
             gradients = all_gradients[bucket.parameters.start : bucket.parameters.stop]
-            part, then = self.sent.get(index, (None, []))
-            if part is not None and any(
-                now is not old or (now is not None and version(now) != then_version)
-                for now, (old, then_version) in zip(gradients, then, strict=True)
-            ):
+            part, then, versions = self.sent.get(index, (None, [], 0))
+            if part and (any(map(operator.is_not, gradients, then)) or _versions(gradients) != versions):
                 part, spoiled = None, True
             parts.append(part or self._part(index, gradients))
         return parts, spoiled
 
-    def unused(self) -> tuple[int, ...]:
+    def unused(self, gradients: Gradients) -> tuple[int, ...]:
         if not self.counted:
-            return tuple(range(len(self._layout.parameters)))
-        gradients = enumerate(self._layout.gradients())
-        return tuple(at for at, gradient in gradients if gradient is None and at not in self._used_aside)
+            return tuple(range(len(gradients)))
+        return tuple([at for at, each in enumerate(gradients) if each is None and at not in self._used_aside])
 
     def _part(self, index: int, gradients: Gradients) -> Part:
         layout, bucket = self._layout.format, self._layout.format.buckets[index]
@@ -214,6 +211,10 @@ class Tally:
             [unit for _, unit in terms],
             density,
         )
+
+
+def _versions(gradients: Gradients) -> int:
+    return sum([version(each) for each in gradients if each is not None])
 
 
 def _in_memory_order(gradient: torch.Tensor | None, entry: Entry) -> torch.Tensor | None:

@@ -101,9 +101,9 @@ def next_guess(guess: Guess, decision: Decision, verdict: Verdict, step: OpenSte
     else:
         weights = _weights(step.placement, step.policy, decision.late)
     guess = guess._replace(weights=weights, giver=_giver(weights))
-    if verdict.giver is None:
+    if verdict.decision.giver is None:
         return guess
-    result = step.rounds[0].results[verdict.giver]
+    result = step.rounds[0].results[verdict.decision.giver]
     fits = sorted(result.order) == sorted(guess.order)
     return guess._replace(buffer_bytes=result.buffers[0], order=result.order if fits else guess.order)
 
@@ -118,7 +118,9 @@ def could_hold(guess: Guess, scale: float, verdict: Verdict, step: OpenStep) -> 
         )
         and 1 / MAX_SCALE <= scale <= MAX_SCALE
         and (
-            not buffers or not buffers[0] or (verdict.giver, buffers[0]) == (guess.giver, guess.buffer_bytes)
+            not buffers
+            or not buffers[0]
+            or (verdict.decision.giver, buffers[0]) == (guess.giver, guess.buffer_bytes)
         )
     )
 
@@ -391,7 +393,7 @@ class Leader(Routing):
         buffer_bytes = verdict.decision.buffers[0] if verdict.decision.buffers else 0
         for rank in self._members:
             order = Reduce(
-                *(self._step, self._exchange, weights.get(rank, ()), verdict.giver, buffer_bytes),
+                *(self._step, self._exchange, weights.get(rank, ()), verdict.decision.giver, buffer_bytes),
                 exact.get(rank, ()) if audited else None,
             )
             self._actions.append(Send((rank,), order))

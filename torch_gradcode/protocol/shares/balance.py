@@ -1,6 +1,7 @@
 """Shares with which all ranks finish together. They change only for a clear gain."""
 
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -98,7 +99,7 @@ class Balancer:
         self._batches_a_step = 1
         #: By rank, with 0 for one that does not work. None for even shares among all.
         self._loads: np.ndarray | None = None
-        self._working = b""
+        self._working: tuple[int, ...] = ()
         self._tried: tuple[object, np.ndarray] = (None, np.empty(0))
         self._advice: str | None = None
         #: The first and the latest of a run of looks that found larger passes better. None once that is said.
@@ -127,7 +128,8 @@ class Balancer:
         """The effort at slowness 1 in which the typical one of `ranks` does its share."""
         at = np.array(ranks)
         loads = np.zeros(len(at)) if self._loads is None else self._loads[at]
-        times = np.sort(self._fleet(at, self._speeds.slowness[at]).times(np.where(loads, loads, self.share)))
+        fleet = self._fleet(at, np.take(self._speeds.slowness, at))
+        times = np.sort(fleet.times(np.where(loads, loads, self.share)))
         return float(times[len(times) // 2])
 
     def on_grid(self, samples: float) -> int:
@@ -140,9 +142,9 @@ class Balancer:
         advice, self._advice = self._advice, None
         return advice
 
-    def loads(self, ranks: np.ndarray, step: int) -> np.ndarray | None:
-        """By rank, for `step`, in which `ranks` work. None if all do, with even shares."""
-        same_ranks, self._working = self._working == ranks.tobytes(), ranks.tobytes()
+    def loads(self, working: Sequence[int], step: int) -> np.ndarray | None:
+        """By rank, for `step`, in which the `working` ranks work. None if all do, with even shares."""
+        same_ranks, self._working = self._working == tuple(working), tuple(working)
         if self.announced is not None and same_ranks:
             if step >= self.announced[0]:
                 self._loads, self.announced = np.array(self.announced[1]) if self.announced[1] else None, None
@@ -150,6 +152,7 @@ class Balancer:
         self.announced = None
         if same_ranks and self._speeds.unchanged:
             return self._loads
+        ranks = np.array(working)
         fleet, everyone = self._fleet(ranks, self._speeds.relative(ranks)), len(ranks) == self._world_size
         if (everyone and fleet.alike and self._loads is None) or self.batch < 2 * len(ranks):
             self._loads = None

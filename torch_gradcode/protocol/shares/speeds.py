@@ -60,7 +60,7 @@ class Loaders:
         return float(known[(len(known) - 1) // 2]) if len(known) else None
 
 
-def middle(values: np.ndarray) -> float:
+def _middle(values: np.ndarray) -> float:
     """The median. On a few values, numpy's own takes ten times as long."""
     ordered = np.sort(values)
     return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
@@ -93,11 +93,7 @@ class Speeds:
         self._least = SAME
         self._steps, self._seconds = 0, math.inf
         self._queued: list[tuple[Sequence[float], float, bool]] = []
-
-    @property
-    def slowness(self) -> np.ndarray:
-        """By rank."""
-        return np.exp(self._beliefs)
+        self._show_beliefs()
 
     @property
     def unchanged(self) -> bool:
@@ -117,11 +113,13 @@ class Speeds:
         if abs(belief - self._beliefs[rank]) > max(0.15, 3 * self.noise):
             self._beliefs[rank], self._counts[rank] = belief, 2
             self._points[rank], self._recent[rank] = _point(probe), np.nan
+            self._show_beliefs()
 
     def compare(self, probes: list[tuple[Result, Result]], share: float) -> None:
         """Each pair is from a rank that is out. Its tasks differ far more than shares do, and tell more."""
         old, new = np.array([list(map(_point, pair)) for pair in probes]).swapaxes(0, 1)
         self._fit_fixed_parts(old, new, share)
+        self._show_beliefs()
 
     def observe(self, timings: Sequence[float], share: float, comparable: bool) -> None:
         """A step's `timings`. `share` is an even one. Work is `comparable` between steps, or is not."""
@@ -136,6 +134,14 @@ class Speeds:
         if not (calm and steady and len(self._queued) < QUEUED_STEPS and self._steps > MEMORY):
             while self._queued:
                 self._observe(*self._queued.pop(0))
+            self._show_beliefs()
+
+    def _show_beliefs(self) -> None:
+        """As plain numbers, so that a calm step touches no array."""
+        slowness = np.exp(self._beliefs)
+        #: By rank, and the median.
+        self.slowness: list[float] = slowness.tolist()
+        self.typical = _middle(slowness)
 
     def _observe(self, timings: Sequence[float], share: float, comparable: bool) -> None:
         table = np.array(timings).reshape(-1, 4)
@@ -145,7 +151,7 @@ class Speeds:
             self._fit_fixed_parts(self._points[ranks], points, share)
         passes, work, seconds = points.T
         paces = np.log(seconds / self.effort(passes, work))
-        common = middle(paces - self._beliefs[ranks])
+        common = _middle(paces - self._beliefs[ranks])
         self.scale = math.exp(common)
         if self._steps == 1:
             return  # Lazy initialisation makes it no measure of anything.
@@ -176,7 +182,7 @@ class Speeds:
         self._jumps = np.concatenate((self._jumps, jumps[~np.isnan(jumps)]))[-kept:]
         if len(self._jumps) and (self._steps < MEMORY or self._steps % 4 == 0):
             # Few samples may understate it.
-            self.noise = middle(self._jumps) / 0.954 * (1 + 3 / math.sqrt(len(self._jumps)))
+            self.noise = _middle(self._jumps) / 0.954 * (1 + 3 / math.sqrt(len(self._jumps)))
 
     def _update(self, ranks: np.ndarray) -> None:
         gaps = self._recent[ranks] - self._beliefs[ranks, None]

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..actions import Action, Notice
 from ..messages import Allotment, Decision, Kind, Result
 from ..policy import Policy
@@ -98,11 +96,10 @@ class Rotation:
 
     def _allot(self, out: set[int], step: OpenStep) -> Allotment:
         absent = sorted(out)
-        works = np.ones(step.policy.world_size, dtype=bool)
-        works[absent] = False
+        working = [rank for rank in range(step.policy.world_size) if rank not in out]
         # Timing must not choose the shares of a run that is to give the same bits every time.
-        adapts = len(absent) < len(works) and step.policy.grace is not None
-        if not adapts or (balanced := self.balancer.loads(works.nonzero()[0], step.first.step + 1)) is None:
+        adapts = working and step.policy.grace is not None
+        if not adapts or (balanced := self.balancer.loads(working, step.first.step + 1)) is None:
             return Allotment(tuple(absent))
         loads = balanced.tolist()
         for rank in absent:

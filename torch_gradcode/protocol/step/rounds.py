@@ -13,7 +13,7 @@ from ..messages import Allotment, Cover, Kind, Result, Segment
 from ..policy import EXACT, Policy
 from ..ranks import Roster
 from ..shares.placement import Placement, Split
-from ..shares.speeds import Speeds, middle
+from ..shares.speeds import Speeds
 
 
 class Stakes(NamedTuple):
@@ -170,7 +170,7 @@ class OpenStep(ABC):
         quorum = list(first.results)[: self.quorum]
         spread = slack = 0.0
         if quorum:
-            results, slowness = [first.results[rank] for rank in quorum], self.speeds.slowness.tolist()
+            results, slowness = [first.results[rank] for rank in quorum], self.speeds.slowness
             efforts = [
                 slowness[rank] * self.speeds.effort(each.passes, each.work or each.samples)
                 for rank, each in zip(quorum, results, strict=True)
@@ -198,7 +198,7 @@ class OpenStep(ABC):
         works = (
             splits[0].works if len(splits) == 1 else sum((Counter(each.works) for each in splits), Counter())
         )
-        slowness, effort, limit = self.speeds.slowness.tolist(), self.speeds.effort, self.first.limit
+        slowness, effort, limit = self.speeds.slowness, self.speeds.effort, self.first.limit
         return max(
             [
                 slowness[rank] * effort(-(-load // limit) if limit else len(self.plans), works[rank])
@@ -210,8 +210,8 @@ class OpenStep(ABC):
     def _able_loads(self) -> Mapping[int, int]:
         """Of all ranks, but for any that is too slow even for the least share."""
         allotted, slowness = self.allotment.loads or self.loads, self.speeds.slowness
-        least, slow = self.placement.cover_unit(self.first.shapes[-1]), slowness > 2 * middle(slowness)
-        return {rank: load for rank, load in self.loads.items() if allotted[rank] > least or not slow[rank]}
+        least, slow = self.placement.cover_unit(self.first.shapes[-1]), 2 * self.speeds.typical
+        return {r: load for r, load in self.loads.items() if allotted[r] > least or slowness[r] <= slow}
 
     @abstractmethod
     def poll(self, now: float) -> Outcome | dict[int, Cover] | None:

@@ -8,13 +8,10 @@ from collections import deque
 from itertools import pairwise
 from statistics import median
 
-import numpy as np
-
 from ..actions import Action, StepReport, Timing
 from ..messages import Result
 from ..policy import Policy
 from ..ranks import Roster
-from ..shares.speeds import middle
 from .rounds import FOREVER, OpenStep, Outcome, Patience, Stakes
 
 FLOOR = 0.02  # Scheduler and garbage-collector noise, in seconds.
@@ -128,12 +125,14 @@ class Timekeeper:
         )
         if step.placement.on_demand:
             out, loads = step.allotment
-            given = np.array(loads) if loads else np.ones(self._policy.world_size)
-            given[list(out)] = 0
+            given = list(loads) or [1] * self._policy.world_size
+            for rank in out:
+                given[rank] = 0
+            mean = (sum(given) or 1) / len(given)
             report = report._replace(
                 speeds=self._speeds(step),
                 loaders=step.speeds.loaders.speeds(),
-                shares=tuple((given * len(given) / (given.sum() or 1)).tolist()),
+                shares=tuple([each / mean for each in given]),
             )
         for rank in step.overdue if step.due < now else ():
             if number - self._overdue_at.get(rank, -math.inf) > HABIT_STEPS:
@@ -148,10 +147,9 @@ class Timekeeper:
         return report
 
     def _speeds(self, step: OpenStep) -> tuple[float, ...]:
-        slowness = step.speeds.slowness
-        typical = middle(slowness)
+        slowness, typical = step.speeds.slowness.copy(), step.speeds.typical
         # What is believed of a rank stands still while it is out.
         for rank in step.out if step.speeds.scale else ():
             if (result := self._latest.get(rank)) is not None and result.work and result.seconds:
                 slowness[rank] = step.speeds.implied(result)
-        return tuple((typical / slowness).tolist())
+        return tuple([typical / each for each in slowness])

@@ -15,8 +15,6 @@ class Verdict(NamedTuple):
     decision: Decision
     #: The outcome's terms, with each rank's part of the batch's things if the passes were weighed.
     terms: list[Term]
-    #: The rank whose buffers everyone takes.
-    giver: int | None
     #: On an audited step, the terms of the exact gradient.
     exact: list[Term] | None = None
 
@@ -66,8 +64,9 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
         density=density,
         changes=changes,
         private=private,
+        giver=givers[0] if givers else None,
     )
-    return Verdict(outcome, decision, terms, givers[0] if givers else None)
+    return Verdict(outcome, decision, terms)
 
 
 def _without_skipped(

@@ -10,7 +10,7 @@ VENV ?= .venv
 PYTHON ?= python3
 ARGS ?=
 # Most tests wait for ranks rather than compute, so more workers than cores pay.
-WORKERS ?= 4
+WORKERS ?= 5
 
 # tests/conftest.py forms the groups and orders them.
 SPREAD = -n $(WORKERS) --dist loadgroup --no-loadscope-reorder

@@ -21,7 +21,17 @@ QUICK = {
     *("torch_internals/test_names.py", "torch_internals/test_behaviour.py"),
 }
 #: Folders with long tests come first, so that all workers end together.
-FIRST = ("softgpu", "integrations", "examples", "supervise", "exchange", "training", "ops", "protocol")
+FIRST = (
+    "softgpu",
+    "integrations",
+    "examples",
+    "data",
+    "ops",
+    "supervise",
+    "exchange",
+    "training",
+    "protocol",
+)
 
 
 def _path(item):

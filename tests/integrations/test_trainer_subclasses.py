@@ -147,7 +147,7 @@ def train(name, coded, signals):
     class Mixed(*((GradCodeTrainer, base) if coded else (base,))):
         def training_step(self, *given):
             if stalls and (self.args.process_index, self.state.global_step) == (2, 1):
-                signals.wait(f"{name}-1")
+                signals.wait(f"{name}-2")  # Past a log.
             return super().training_step(*given)
 
     class Watch(transformers.TrainerCallback):

@@ -19,6 +19,7 @@ from ..training.loader import CodedLoader, Step
 from ..training.state import GradCodeState
 from .progress import seek
 from .restart import is_returning
+from .transformers_logs import without_gathering
 from .transformers_step import Passes, StepTotals
 
 try:
@@ -258,7 +259,8 @@ class GradCodeTrainer(Trainer):
             tr_loss.zero_()
             self._globalstep_last_logged = self.state.global_step
             *_, start_time = args
-            self.log(logs, start_time)
+            with without_gathering(self):
+                self.log(logs, start_time)
         super()._maybe_log_save_evaluate(tr_loss, grad_norm, *args, **kwargs)
 
     def _save_checkpoint(self, model: Any, trial: Any) -> None:

@@ -1,9 +1,10 @@
 """What Trainer's subclasses gather within a pass only to log it. It travels with the gradient instead."""
 
+import contextlib
 import json
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -86,6 +87,16 @@ class LocalLogs:
         if new := [name for name in self._lists or () if name not in self._sources]:
             self._sources |= dict.fromkeys(new, self._numbers)
             self._numbers = []
+
+
+@contextlib.contextmanager
+def without_gathering(trainer: Any) -> Iterator[None]:
+    """sentence-transformers logs a loss's parts through this, if it exists. All ranks hold the same ones."""
+    vars(trainer)["_nested_gather"] = partial(tree_map_only, torch.Tensor, torch.clone)
+    try:
+        yield
+    finally:
+        del vars(trainer)["_nested_gather"]
 
 
 def _denominator(value: float, gathered: list[torch.Tensor]) -> float | None:

@@ -148,7 +148,8 @@ class Audit:
         if self._is_exact(step, outcome):
             return outcome.terms
         self._silent = {rank: step.roster[rank].applied for rank in step.rounds[0].pending}
-        return step.exact_terms()
+        # Without a skipped pass's samples, the sum of all results is not the exact gradient either.
+        return None if any(each.skipped for each in step.rounds[0].results.values()) else step.exact_terms()
 
     def _is_exact(self, step: OpenStep, outcome: Outcome) -> bool:
         """On demand, a set that holds every sample once is the exact gradient itself."""

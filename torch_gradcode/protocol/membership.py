@@ -128,6 +128,8 @@ class Membership:
                 advice = "Call state.track(optimizer, ...) on every rank, or raise max_backlog."
                 self._actions.append(Notice(f"{waits}. {advice}"))
                 break
+            if self._policy.grace is None and any(map(roster.able, laggards - roster.stale)):
+                break  # It lags only because steps gave it no samples, and none may be left behind.
             # A rank that cannot take part in this step gets its snapshot only after it.
             able = set(filter(roster.able, laggards.union(*map(backlog.receivers, laggards))))
             if self._policy.strict and able and not can_spare(able):

@@ -5,6 +5,7 @@ with CUDA, since a DataLoader's workers would inherit that.
 """
 
 import contextlib
+import ctypes
 import errno
 import mmap
 import os
@@ -18,6 +19,7 @@ from ..net.link import Link
 from ..ops import combine_into
 from ..protocol.messages import Chunk, ProtocolError
 
+_MFD_CLOEXEC = 1
 ALIGNMENT = 64
 #: A slot opens with its step, so that a reader can tell that it was reused meanwhile.
 STAMP_BYTES = ALIGNMENT
@@ -156,9 +158,9 @@ def _map(size: int, descriptor: int | None) -> mmap.mmap:
 
 def new_segment(layout: SlotFormat, count: int) -> int | None:
     """A descriptor for a shared `Arena`, or None where the system has none to give."""
-    try:
-        descriptor = os.memfd_create("gradcode")
-    except (AttributeError, OSError):
+    # From libc, since conda's builds of Python lack `os.memfd_create`.
+    create = getattr(ctypes.CDLL(None), "memfd_create", None)
+    if create is None or (descriptor := int(create(b"gradcode", _MFD_CLOEXEC))) < 0:
         return None
     try:
         os.ftruncate(descriptor, count * layout.stride)

@@ -18,7 +18,7 @@ from .world import World
 
 SEEDS = range(600)
 #: Each of these has found a bug.
-KNOWN = (601, 5388, 40640, 49720, 54764, 57160, 62584, 68821, 86795)
+KNOWN = (601, 5388, 40640, 49720, 54764, 57160, 61626, 62584, 68821, 86795)
 FOLDER = Path(__file__).with_name("transcripts")
 
 

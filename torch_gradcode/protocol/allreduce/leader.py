@@ -176,8 +176,8 @@ class Leader(Routing):
         self._preparation: _Preparation | None = None
         #: Where groups are slow to form: ranks outside it that have yet to be reached, and will then wait.
         self._unseated: frozenset[int] = frozenset()
-        #: Whether a member has lost its end of the group.
-        self._broken = False
+        #: Members with a new process, which has neither its end of the group nor the group's last sum.
+        self._replaced: frozenset[int] = frozenset()
         self.start()
 
     def start(self) -> None:
@@ -248,7 +248,7 @@ class Leader(Routing):
         if now >= self._ordered_at + self._policy.timeout / 2:
             self._error = f"it did not end within {self._policy.timeout / 2:g} s"
             self._failures += 1
-        lost = self._broken or not self._members.isdisjoint(self.unreachable())
+        lost = self._replaced or not self._members.isdisjoint(self.unreachable())
         self._failures = 0 if lost else self._failures + bool(self._error)
         if self._failures >= ATTEMPTS:
             self._pinger.stop()
@@ -263,7 +263,7 @@ class Leader(Routing):
 
     def replace(self, rank: int, host: str) -> None:
         self._links.move(rank, host)
-        self._broken |= rank in self._members
+        self._replaced |= self._members & {rank}
         self._preparation = None
         self._pinger.forget(rank)
         self._actions.append(Send((rank,), self._guess))
@@ -312,7 +312,7 @@ class Leader(Routing):
     def close_step(self, decision: Decision, step: OpenStep, now: float) -> Decision:
         assert self._verdict is not None
         roster = self._roster
-        relayed = tuple(sorted(roster.live - roster.detached - self._members))
+        relayed = tuple(sorted(roster.live - roster.detached - (self._members - self._replaced)))
         # Told in full each time: ranks that worked it out from their own past could differ after a restart.
         self._density = decision.density or self._density
         decision = decision._replace(relayed=relayed, density=self._density, scale=self._scale)
@@ -348,7 +348,7 @@ class Leader(Routing):
         """Between two steps."""
         wanted, pending = self._wanted(), self._preparation
         can_wait = wanted >= self._members and wanted - self._members <= self._roster.having(Reach.WAITING)
-        if self._broken or not can_wait or (pending and pending.members == wanted and not pending.unready):
+        if self._replaced or not can_wait or (pending and pending.members == wanted and not pending.unready):
             self._regroup(wanted)
         elif wanted != (pending.members if pending else self._members):
             self._prepare(wanted if wanted != self._members else frozenset(), now)
@@ -361,9 +361,9 @@ class Leader(Routing):
 
     def _regroup(self, members: frozenset[int]) -> None:
         pending, self._preparation = self._preparation, None
-        if pending is None or pending.members != members or pending.unready or self._broken:
+        if pending is None or pending.members != members or pending.unready or self._replaced:
             self._groups += 1
-        self._group, self._members, self._broken = self._groups, members, False
+        self._group, self._members, self._replaced = self._groups, members, frozenset()
         if self._regroup_seconds > QUICK_REGROUP and self._policy.grace is not None:
             self._unseated = frozenset(range(self._policy.world_size)) - members
             self._seat()

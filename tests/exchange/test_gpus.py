@@ -1,6 +1,7 @@
 """The main job: a CUDA model on NCCL with default options. On simulated GPUs, or real ones in `make gpu`."""
 
 import contextlib
+import math
 import os
 import signal
 import threading
@@ -236,14 +237,28 @@ def test_a_late_rank_s_backlog_spills_to_host_memory_only_from_a_full_device(ful
 def test_the_others_wait_for_a_late_rank_whose_spills_would_set_their_pace():
     def job(rank, signals):
         allreduce.unused_memory = lambda _: 0
-        spills, store, make_room = [], allreduce.store, coordinator.Membership.make_room
-        allreduce.store = lambda *arguments: (spills.append(None), time.sleep(0.3), store(*arguments))
+        spills, held_since = [], math.inf
+        store, await_spills = allreduce.store, allreduce.HeldSums.make_room
+        make_room = coordinator.Membership.make_room
+
+        def awaiting(sums):
+            nonlocal held_since
+            held_since = time.monotonic()
+            overflows, held_since = await_spills(sums), math.inf
+            return overflows
+
+        def slow_store(*arguments):
+            """A copy of a fixed length would outlast a step only on a machine that is fast enough."""
+            spills.append(None)
+            until(lambda: time.monotonic() > held_since + 0.3 or signals.is_set("waits"), "a held-up step")
+            store(*arguments)
 
         def announcing(*arguments):
             if laggards := make_room(*arguments):
                 signals.set("waits")
             return laggards
 
+        allreduce.store, allreduce.HeldSums.make_room = slow_store, awaiting
         coordinator.Membership.make_room = announcing
         model = gradcode.GradCodeDDP(deep(), redundancy="on_demand", quorum=3, grace=GRACE)
         optimizer = torch.optim.SGD(model.parameters(), 0.1)
@@ -258,7 +273,7 @@ def test_the_others_wait_for_a_late_rank_whose_spills_would_set_their_pace():
 
     weights, spills = zip(*gpus.run(job), strict=True)
     toy.assert_close(weights[3], weights[0], tolerance=0)
-    assert 2 <= spills[3] < 15
+    assert 2 <= spills[3] <= 6
 
 
 @needs_counters

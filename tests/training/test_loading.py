@@ -2,6 +2,7 @@
 
 import csv
 import logging
+import re
 import time
 
 import pytest
@@ -13,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.data import IterableDataset
 
 import torch_gradcode as gradcode
+from torch_gradcode.monitor.board import RANK_STEPS
 
 WORKERS = {"num_workers": 2, "multiprocessing_context": "fork"}
 
@@ -37,11 +39,19 @@ class SlowStream(IterableDataset):
         return iter(self.data)
 
 
-def first_waits(log_dir):
+def traced_waits(log_dir, steps=1):
+    """Each rank's mean over the first steps."""
+    waits = [0.0] * 3
     with open(log_dir / "trace.csv") as file:
-        return {
-            int(row["rank"]): float(row["data_wait"]) for row in csv.DictReader(file) if row["step"] == "0"
-        }
+        for row in csv.DictReader(file):
+            if int(row["step"]) < steps:
+                waits[int(row["rank"])] += float(row["data_wait"]) / steps
+    return waits
+
+
+def first_points(log_dir, curve):
+    events = EventAccumulator(str(log_dir)).Reload()
+    return [events.Scalars(f"gradcode_{curve}/rank_{rank}")[0].value for rank in range(3)]
 
 
 @pytest.mark.parametrize(("loop", "micro"), [("steps", None), ("steps", 5), ("plain", None)])
@@ -83,30 +93,32 @@ def test_a_slow_loader_gets_a_smaller_share_and_is_named_as_such(tmp_path, strea
 
     ended = launch(job, 3, fail_fast=True)
     assert max(values(ended)[2][-5:]) <= 8
-    events = EventAccumulator(str(tmp_path)).Reload()
-    waits, loaders = (
-        [events.Scalars(f"gradcode_{name}/rank_{rank}")[0].value for rank in range(3)]
-        for name in ("data_wait", "loader_speed")
-    )
-    assert waits[2] > 2 * max(waits[:2]) and loaders[2] < 0.6 < min(loaders[:2])
-    first = first_waits(tmp_path)  # Workers begin before the wait does, so the seconds are the next test's.
-    assert max(first, key=first.get) == 2
-    summary = ended[0].output.splitlines()[-1]
-    assert "loader speed 0." in summary and "s of steps: rank 2 on" in summary
+    loaders = first_points(tmp_path, "loader_speed")
+    assert loaders[2] < 0.6 < min(loaders[:2])
+    # On a busy machine every rank waits for its workers, so the seconds are the next test's.
+    first = traced_waits(tmp_path)
+    assert first[2] == max(first)
+    assert first_points(tmp_path, "data_wait") == pytest.approx(traced_waits(tmp_path, RANK_STEPS), abs=1e-5)
+    uneven, _, starved = ended[0].output.splitlines()[-1].partition("Waited for data")
+    assert "loader speed 0." in uneven and "rank 2 on" in starved
 
 
-def test_the_trace_has_the_seconds_that_each_rank_waited_for_its_samples(tmp_path):
+def test_the_trace_the_curves_and_the_summary_have_the_seconds_that_a_rank_waited_for_its_samples(tmp_path):
     def job(rank, signals):
+        logging.basicConfig(level=logging.INFO)
         clock = toy.Clock()
-        data = Slow(toy.dataset(48 * 2), 0.05 if rank == 2 else 0.001, clock.spend)
+        data = Slow(toy.dataset(48), 0.5 if rank == 2 else 0.001, clock.spend)
         model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=5, log_dir=tmp_path)
         for step in gradcode.CodedLoader(data, model.gradcode, 48).steps():
             for batch in step:
                 toy.taking(0.003, clock.spend)(model, batch).backward()
         model.gradcode.close()
 
-    run(job, 3)
-    assert first_waits(tmp_path) == pytest.approx({0: 16 * 0.001, 1: 16 * 0.001, 2: 16 * 0.05})
+    ended = launch(job, 3, fail_fast=True)
+    values(ended)
+    waits = pytest.approx([16 * 0.001, 16 * 0.001, 16 * 0.5])
+    assert traced_waits(tmp_path) == waits and first_points(tmp_path, "data_wait") == waits
+    assert re.search(r"s of steps: rank 2 on \S+ for 8\.0 s\.$", ended[0].output, re.MULTILINE)
 
 
 @pytest.mark.parametrize(("loop", "where"), [("steps", "after"), ("plain", "after"), ("plain", "before")])

@@ -97,7 +97,7 @@ def test_a_slow_loader_gets_a_smaller_share_and_is_named_as_such(tmp_path, strea
     assert loaders[2] < 0.6 < min(loaders[:2])
     # On a busy machine every rank waits for its workers, so the seconds are the next test's.
     first = traced_waits(tmp_path)
-    assert first[2] == max(first)
+    assert first[2] > max(first[:2])
     assert first_points(tmp_path, "data_wait") == pytest.approx(traced_waits(tmp_path, RANK_STEPS), abs=1e-5)
     uneven, _, starved = ended[0].output.splitlines()[-1].partition("Waited for data")
     assert "loader speed 0." in uneven and "rank 2 on" in starved
@@ -107,7 +107,7 @@ def test_the_trace_the_curves_and_the_summary_have_the_seconds_that_a_rank_waite
     def job(rank, signals):
         logging.basicConfig(level=logging.INFO)
         clock = toy.Clock()
-        data = Slow(toy.dataset(48), 0.5 if rank == 2 else 0.001, clock.spend)
+        data = Slow(toy.dataset(48), (0.001, 0.25, 0.5)[rank], clock.spend)
         model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=5, log_dir=tmp_path)
         for step in gradcode.CodedLoader(data, model.gradcode, 48).steps():
             for batch in step:
@@ -116,9 +116,10 @@ def test_the_trace_the_curves_and_the_summary_have_the_seconds_that_a_rank_waite
 
     ended = launch(job, 3, fail_fast=True)
     values(ended)
-    waits = pytest.approx([16 * 0.001, 16 * 0.001, 16 * 0.5])
+    waits = pytest.approx([16 * 0.001, 16 * 0.25, 16 * 0.5])
     assert traced_waits(tmp_path) == waits and first_points(tmp_path, "data_wait") == waits
-    assert re.search(r"s of steps: rank 2 on \S+ for 8\.0 s\.$", ended[0].output, re.MULTILINE)
+    longest_first = r"s of steps: rank 2 on \S+ for 8\.0 s, rank 1 on \S+ for 4\.0 s\.$"
+    assert re.search(longest_first, ended[0].output, re.MULTILINE)
 
 
 @pytest.mark.parametrize(("loop", "where"), [("steps", "after"), ("plain", "after"), ("plain", "before")])

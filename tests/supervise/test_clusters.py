@@ -47,7 +47,7 @@ def two_deaths(rank, signals, device="cpu"):
 
 def assert_both_returned(outcome, backend):
     runs, groups = zip(*outcome.succeeded(), strict=True)
-    assert outcome.lives == [2, 1, 2] and {"back-2", "back-0"} <= outcome.signals
+    assert outcome.lives == [2, 1, 2] and {"back-2", "back-0"} <= outcome.signals, outcome.output
     restartable.assert_exact(runs)
     assert groups == ((backend, 3),) * 3
     assert all(run.extra == [3.0 * epoch + 6 for epoch in range(restartable.EPOCHS)] for run in runs)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
-from ..torch_internals.groups import abort_nccl, new_gloo, new_nccl
+from ..torch_internals.groups import finalize_nccl, new_gloo, new_nccl
 from .device import nap
 
 TIMEOUT = timedelta(seconds=60)
@@ -19,6 +19,7 @@ TIMEOUT = timedelta(seconds=60)
 #: waits this long for a rank that is merely slow fails too, which costs a regroup and nothing else.
 GLOO_TIMEOUT = timedelta(seconds=60)
 _SLICE = timedelta(seconds=0.2)
+CALL_SECONDS = 1.0  # A longer call into NCCL is waiting for a peer, and only an abort can end it.
 ABORT_SECONDS = 5.0  # An abort can hang while NCCL connects. The group is then left as it is.
 _parking_lock = threading.Lock()
 _parked: list[tuple[Any, list["Pending"]]] = []
@@ -105,6 +106,7 @@ class Group:
         self._rank, self._size = members.index(rank), len(members)
         self._backend: Any = None
         self._pending: list[Pending] = []
+        self._calling = threading.Lock()
         self._aborter: threading.Thread | None = None
         self._aborter_lock = threading.Lock()
         self._all_came = time.monotonic()
@@ -127,7 +129,8 @@ class Group:
                 self._backend = new_nccl(
                     meeting.nccl, store, self._rank, self._size, patience, meeting.device
                 )
-                self._backend.eager_connect_single_device(meeting.device)
+                with self._turn():
+                    self._backend.eager_connect_single_device(meeting.device)
             else:
                 self._backend = new_gloo(store, self._rank, self._size, GLOO_TIMEOUT, meeting.address)
 
@@ -156,7 +159,7 @@ class Group:
         if self._backend is None:
             return
         staged = tensor if self._meeting.nccl else tensor.cpu()
-        with _as_group_error():
+        with self._turn():
             if source is None:
                 work = self._backend.allreduce([staged])
             else:
@@ -179,17 +182,15 @@ class Group:
         started = time.monotonic()
         while self._pending:
             work, tensor, staged = self._pending[0]
-            with _as_group_error():
-                while not self._is_complete(work):
-                    if self.abandoned.is_set():
-                        raise Abandoned
-                    self._check_time(started)
-                    while_waiting()
-                    if self._meeting.nccl:
-                        time.sleep(nap(time.monotonic() - started))  # A wait that expires would abort it.
-                    else:
-                        with contextlib.suppress(RuntimeError):
-                            work.wait(_SLICE)
+            while not self._is_complete(work):
+                self._check_time(started)
+                while_waiting()
+                if self._meeting.nccl:
+                    time.sleep(nap(time.monotonic() - started))  # A wait that expires would abort it.
+                else:
+                    with contextlib.suppress(RuntimeError):
+                        work.wait(_SLICE)
+            with self._turn():
                 work.wait()
             if staged is not tensor:
                 tensor.copy_(staged)
@@ -223,10 +224,17 @@ class Group:
             _parked.extend([] if self._meeting.nccl else [(self._backend, self._pending)])
         self._backend, self._pending = None, []
 
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        """For each call of the backend. One that meets an abort can crash, or hang with the GIL held."""
+        with self._calling, _as_group_error():
+            if self.abandoned.is_set():
+                raise Abandoned
+            yield
+
     def _is_complete(self, work: Any) -> bool:
-        """During an abort, asking would wait for NCCL's lock, and hold the GIL meanwhile."""
-        with self._aborter_lock:
-            return self._aborter is None and bool(work.is_completed())
+        with self._turn():
+            return bool(work.is_completed())
 
     def _await_abort(self) -> bool:
         self.release_device()
@@ -240,8 +248,12 @@ class Group:
 
     def _abort(self, backend: Any) -> None:
         torch.cuda.set_device(self._meeting.device)
+        if self._calling.acquire(timeout=CALL_SECONDS):
+            self._calling.release()  # No further call begins.
         with contextlib.suppress(RuntimeError, AttributeError):
-            abort_nccl(backend)
+            backend.abort()  # Only once: the older backend crashes on a second call.
+            with self._calling:
+                finalize_nccl(backend)
 
 
 def free_parked() -> None:

@@ -81,10 +81,9 @@ def new_nccl(
     return backend
 
 
-def abort_nccl(backend: Any) -> None:
-    """Only once: the older backend crashes on a second call."""
-    backend.abort()
-    if type(backend).__name__ != "ProcessGroupNCCL":  # Or it would warn that it was never finalized.
+def finalize_nccl(backend: Any) -> None:
+    """After an abort. The newer backend would otherwise warn that it was never finalized."""
+    if type(backend).__name__ != "ProcessGroupNCCL":
         backend.shutdown()
 
 

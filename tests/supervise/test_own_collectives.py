@@ -145,14 +145,22 @@ def test_a_rank_that_dies_while_it_waits_in_a_collective_takes_part_again():
     assert outcome.lives == [1, 2, 1] and all(run.extra == [6.0] * 3 for run in runs)
 
 
-def test_a_death_while_the_new_group_forms_costs_only_another_wait():
+@pytest.mark.parametrize("moment", ["before", "after"])
+def test_a_death_while_the_new_group_forms_costs_only_another_wait(moment):
     def job(rank, signals):
         connect = group.Group.connect
 
         def dying(self):
-            if rank == 1 and once(signals, "forming"):
-                signals.die()
-            connect(self)
+            if moment == "after":
+                connect(self)
+            if once(signals, f"forming-{rank}"):
+                signals.meet("forming")
+                if rank == 1:
+                    signals.die()
+                if moment == "after":
+                    self.abandoned.wait()
+            if moment == "before":
+                connect(self)
 
         def after_epoch(*_):
             total = torch.tensor([rank + 1.0])

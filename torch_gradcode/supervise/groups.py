@@ -73,6 +73,8 @@ class Groups:
             try:
                 with job.connection.watching_deaths(twin.abandon):
                     twin.connect()
+                if twin.abandoned.is_set():
+                    raise Abandoned  # Just as it was ready.
             except (Abandoned, GroupError) as error:
                 twin.dissolve()
                 if job.connection.await_death(DYING_SECONDS):

@@ -109,6 +109,14 @@ def test_strict_stops_at_once_when_the_exact_gradient_cannot_be_had(redundancy, 
     assert world.now < 1
 
 
+def test_strict_stops_at_once_when_an_eager_job_in_lockstep_loses_a_rank():
+    world = World(FANO, redundancy="eager", step_loop=True, strict=True, talks_from=1)
+    world.kill(2, 1.05)
+    run(world)
+    assert world.fired["Lockstep"] and "strict=True" in world.stopped.reason
+    assert world.now < 1.5
+
+
 @pytest.mark.parametrize("step_loop", [True, False])
 def test_strict_does_not_detach_a_rank_that_it_cannot_do_without(step_loop):
     world = World(

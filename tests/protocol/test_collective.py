@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 
 from torch_gradcode.codes import make_code
-from torch_gradcode.protocol.messages import Chunk, Reduced
+from torch_gradcode.protocol.messages import Chunk, Echo, Reduced
 
 from .invariants import FANO, MODES, run
 from .world import PASS, World
@@ -148,6 +148,20 @@ def test_hosts_behind_a_slow_link_are_left_out_and_the_gradient_stays_exact(host
 def test_nobody_is_left_out_where_that_would_not_pay_or_is_not_allowed(options):
     world = cluster(**options)
     assert set(relayed(world)) == {()} and world.fired["Echo"] <= 6
+
+
+@pytest.mark.parametrize("echo", [1, 2, 3])
+def test_a_slow_link_is_found_although_a_rank_dies_while_the_links_are_timed(echo):
+    world = Collective(
+        make_code("auto", 5, replication=3),
+        redundancy="on_demand",
+        hosts=range(5),
+        bandwidth=lambda rank, now: FAST / 20 if rank == 3 else FAST,
+    )
+    world.when(Echo, echo, lambda _: world.kill(1, world.now))
+    run(world)
+    assert world.fired["fault at Echo"] and complete(world) == [0, 2, 3, 4]
+    assert relayed(world)[-8:] == [(3,)] * 8
 
 
 def test_a_host_comes_back_when_its_link_does():

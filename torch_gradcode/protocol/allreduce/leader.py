@@ -281,7 +281,6 @@ class Leader(Routing):
     def order(self, verdict: Verdict | None, step: OpenStep, now: float) -> None:
         self._verdict, self._waited, self._ordered_at = verdict, None, math.inf
         if verdict is None:
-            self._links.end_survey()
             return
         self._scale = self._density / verdict.decision.density if verdict.decision.density else 0.0
         counted = {term.rank for term in verdict.outcome.terms}

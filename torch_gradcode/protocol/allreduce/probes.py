@@ -155,12 +155,9 @@ class Links:
             self._send(self._queue.popleft(), now)
             self.wake_at = now + max(1.0, waited)
             return True
-        self.end_survey()
+        self._surveying, self.wake_at = False, math.inf
         self._leave_out(step, members, waited)
         return False
-
-    def end_survey(self) -> None:
-        self._surveying, self.wake_at = False, math.inf
 
     def retry(self, step: int, now: float) -> None:
         """Time the link of a host that was left out and has caught up."""

@@ -112,13 +112,16 @@ def test_an_all_reduce_that_keeps_failing_stops_the_job_with_the_cause():
     )
 
 
-def cluster(slow, hosts=(0, 1, 2, 3), factor=10, until=1e9, since=0, steps=30, **options):
+def cluster(slow, hosts=(0, 1, 2, 3), factor=10, until=1e9, since=0, steps=30, fault=None, **options):
     def bandwidth(rank, now):
         return FAST / factor / 2 if hosts[rank] in slow and since <= now < until else FAST
 
     code = make_code("auto", len(hosts), hosts=list(map(str, hosts)), replication=3)
     options = {"redundancy": "on_demand", **options}
-    return run(Collective(code, hosts=hosts, bandwidth=bandwidth, steps=steps, **options))
+    world = Collective(code, hosts=hosts, bandwidth=bandwidth, steps=steps, **options)
+    if fault:
+        fault(world)
+    return run(world)
 
 
 @pytest.mark.parametrize(
@@ -152,14 +155,10 @@ def test_nobody_is_left_out_where_that_would_not_pay_or_is_not_allowed(options):
 
 @pytest.mark.parametrize("echo", [1, 2, 3])
 def test_a_slow_link_is_found_although_a_rank_dies_while_the_links_are_timed(echo):
-    world = Collective(
-        make_code("auto", 5, replication=3),
-        redundancy="on_demand",
-        hosts=range(5),
-        bandwidth=lambda rank, now: FAST / 20 if rank == 3 else FAST,
-    )
-    world.when(Echo, echo, lambda _: world.kill(1, world.now))
-    run(world)
+    def fault(world):
+        world.when(Echo, echo, lambda _: world.kill(1, world.now))
+
+    world = cluster({3}, range(5), steps=12, fault=fault)
     assert world.fired["fault at Echo"] and complete(world) == [0, 2, 3, 4]
     assert relayed(world)[-8:] == [(3,)] * 8
 

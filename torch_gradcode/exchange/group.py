@@ -169,7 +169,10 @@ class Group:
         self._pending.append(Pending(work, tensor, staged))
 
     def launch(self, operation: Callable[[Any], Any]) -> Any:
-        """Begin any operation, once the last is complete. The caller waits for the work that it gives."""
+        """Begin any operation, once the last is complete. The caller waits for the work that it gives.
+
+        Only for a group that no other thread can abandon any more.
+        """
         work = operation(self._backend)
         self._pending = [] if work is None else [Pending(work, None, None)]
         return work
@@ -226,7 +229,7 @@ class Group:
 
     @contextlib.contextmanager
     def _turn(self) -> Iterator[None]:
-        """For each call of the backend. One that meets an abort can crash, or hang with the GIL held."""
+        """Holds off an abort. A call of the backend that meets one can crash, or hang with the GIL held."""
         with self._calling, _as_group_error():
             if self.abandoned.is_set():
                 raise Abandoned

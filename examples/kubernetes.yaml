@@ -1,4 +1,4 @@
-# This has not been run. First:
+# This has not been run. It needs Kubernetes 1.31 or later. First:
 #   kubectl create secret generic gradcode --from-literal=secret=$(openssl rand -hex 16)
 apiVersion: v1
 kind: Service
@@ -16,10 +16,17 @@ spec:
   completions: 4
   parallelism: 4
   backoffLimit: 100
+  successPolicy:  # The job is done when the first host is. A pod that came too late would wait for it.
+    rules: [{succeededIndexes: "0"}]
   template:
     spec:
       subdomain: train
       restartPolicy: Never
+      tolerations:  # By default, the pod of a lost node is replaced only after five minutes.
+        - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 15}
+        - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 15}
+      volumes:  # A container's own /dev/shm has 64 MiB, too little for NCCL and for a DataLoader's workers.
+        - {name: shm, emptyDir: {medium: Memory}}
       containers:
         - name: train
           image: your-image
@@ -32,4 +39,5 @@ spec:
           env:
             - name: GRADCODE_SECRET
               valueFrom: {secretKeyRef: {name: gradcode, key: secret}}
+          volumeMounts: [{name: shm, mountPath: /dev/shm}]
           resources: {limits: {nvidia.com/gpu: 8}}

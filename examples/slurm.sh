@@ -1,6 +1,8 @@
 #!/bin/bash
 # sbatch --nodes=4 --gpus-per-node=8 examples/slurm.sh train.py ARGS
 #SBATCH --ntasks-per-node=1
+#SBATCH --exclusive
+#SBATCH --mem=0
 #SBATCH --no-kill
 
 export GRADCODE_SECRET=${GRADCODE_SECRET:-$(openssl rand -hex 16)}
@@ -8,20 +10,24 @@ nodes=($(scontrol show hostnames "$SLURM_JOB_NODELIST"))
 hosts=$((${#nodes[@]} - ${SPARE_NODES:-0}))
 first=$(scontrol show node "${nodes[0]}" | grep -oP 'NodeAddr=\K\S+')
 
-# A step for each host, so that losing one ends no other.
+# A step for each host, so that losing one ends no other. A step gets only the CPUs that srun asks for.
 launch() {
-    srun --nodes=1 --ntasks=1 --nodelist="$2" torchrun --nnodes="$hosts" --node-rank="$1" \
+    srun --nodes=1 --ntasks=1 --nodelist="$2" --cpus-per-task="$SLURM_CPUS_ON_NODE" \
+        torchrun --nnodes="$hosts" --node-rank="$1" \
         --master-addr="$first" --master-port=29500 --nproc-per-node="${SLURM_GPUS_ON_NODE:-1}" \
         -m torch_gradcode.supervise --hung-after "${HUNG_AFTER:-120}" "${script[@]}" &
-    node_rank[$!]=$1
+    steps[$1]=$!
 }
 
-script=("$@") spare=$hosts
-declare -A node_rank
+script=("$@") spare=$hosts steps=()
 for ((at = 0; at < hosts; at++)); do launch "$at" "${nodes[at]}"; done
-while true; do
-    wait -n -p ended
-    status=$? at=${node_rank[$ended]}
-    ((at == 0)) && exit "$status"
-    ((status != 0 && spare < ${#nodes[@]})) && launch "$at" "${nodes[spare++]}"
+while sleep 1; do
+    for at in "${!steps[@]}"; do
+        kill -0 "${steps[at]}" 2>/dev/null && continue
+        wait "${steps[at]}"
+        status=$?
+        ((at == 0)) && exit "$status"
+        unset "steps[$at]"
+        ((status != 0 && spare < ${#nodes[@]})) && launch "$at" "${nodes[spare++]}"
+    done
 done

@@ -4,7 +4,6 @@ import contextlib
 import faulthandler
 import os
 import pickle
-import shutil
 import signal
 import socket
 import sys
@@ -58,11 +57,9 @@ def once(signals, name):
 
 
 def lose_host(supervisors, signals, rank):
-    """With its processes and its temporary files."""
+    """With its processes, and all that its supervisor held."""
     supervisors[rank].kill()
     supervisors[rank].join()
-    for folder in signals.folder.glob(f"supervisor-{rank}-*"):
-        shutil.rmtree(folder)
 
 
 def _close_other_end(pipe):
@@ -75,8 +72,8 @@ def _close_other_end(pipe):
 
 
 class _Forking(supervisor.Supervisor):
-    def __init__(self, folder, tries, hung_after, script):
-        super().__init__(folder, [], tries, hung_after)
+    def __init__(self, tries, hung_after, script):
+        super().__init__([], tries, hung_after)
         self._script = script
 
     def _start(self, life, tether):
@@ -128,8 +125,7 @@ def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, net
         value = pickle.loads(job)(rank, signals)
         Path(f"{folder}/result-{rank}").write_bytes(cloudpickle.dumps(value))
 
-    own = Path(tempfile.mkdtemp(prefix=f"supervisor-{rank}-", dir=folder))
-    sys.exit(_Forking(own, tries, hung_after, script).run())
+    sys.exit(_Forking(tries, hung_after, script).run())
 
 
 def _open_store(network):

@@ -1,24 +1,24 @@
 """A restarted rank 0 logs on in its first process's folders. Lightning would begin new ones, or wipe them."""
 
 import csv
-import json
 from typing import Any
 
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.loggers.csv_logs import ExperimentWriter
 
+from ..net import life as lives
 from .attributes import replaced
-from .restart import is_returning, own_file
+from .restart import is_returning
 
 
 def keep_log_folders(trainer: Any) -> None:
     """Before Lightning opens the loggers."""
-    if (path := own_file("log-versions")) is None or not trainer.is_global_zero:
+    if lives.current is None or not trainer.is_global_zero:
         return
     loggers = [each for each in trainer.loggers if isinstance(each, CSVLogger | TensorBoardLogger)]
-    versions = json.loads(path.read_text()) if path.exists() else {}
+    versions = (slot := lives.current.memory.log_folders).load({})
     if not is_returning():
-        path.write_text(json.dumps(versions | {each.root_dir: each.version for each in loggers}))
+        slot.store(versions | {each.root_dir: each.version for each in loggers})
         return
     # All that comes before training has been logged, such as the results of a validate().
     trainer.enable_autolog_hparams = False

@@ -17,12 +17,12 @@ from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from ..net import life as lives
+from ..net.slots import Slot
 from ..protocol.messages import Call, GradCodeError
 from ..protocol.roll_call import WRITER
 from ..training import supervision
@@ -49,28 +49,20 @@ def is_returning() -> bool:
     return restarted and (supervision.active is None or supervision.active.script.setting_up)
 
 
-def own_file(name: str) -> Path | None:
-    """Under the supervisor, a file that this rank's next process finds too."""
-    return None if lives.current is None else lives.current.folder / name
-
-
 class Ledger:
     """How far a rank's processes have come with their outputs."""
 
-    def __init__(self, path: Path) -> None:
-        kept = path.read_bytes() if path.exists() else None
+    def __init__(self, slot: Slot) -> None:
         #: By the earlier ones. None without any, as on another host.
-        self.earlier: Position | None = _POSITION.unpack(kept) if kept else None
-        self._path = path
-        path.touch()
+        self.earlier: Position | None = _POSITION.unpack(kept) if (kept := slot.read()) else None
+        self._slot = slot
 
     def has(self, position: Position) -> bool:
         return self.earlier is not None and position <= self.earlier
 
     def note(self, position: Position) -> None:
         if not self.has(position):
-            with self._path.open("r+b") as file:
-                file.write(_POSITION.pack(*position))
+            self._slot.write(_POSITION.pack(*position))
 
 
 class Restart(ABC):
@@ -83,9 +75,8 @@ class Restart(ABC):
         for each in watched:
             seen[each.title] += 1
             self._watched[f"{each.title} {seen[each.title]}".removesuffix(" 1")] = each
-        path = own_file("outputs")
-        assert path is not None
-        self._ledger = Ledger(path)
+        assert lives.current is not None
+        self._ledger = Ledger(lives.current.memory.outputs)
         self._start: Mark | None = None
         self._end: Mark | None = None
         self._position: Position = (job.step, _WHOLE_TAIL)

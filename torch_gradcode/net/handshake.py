@@ -8,6 +8,7 @@
 import contextlib
 import hmac
 import ipaddress
+import logging
 import os
 import queue
 import secrets
@@ -24,6 +25,8 @@ from typing import Any, Generic, TypeVar
 
 from .life import Life
 from .link import keep_from_children
+
+logger = logging.getLogger("torch_gradcode")
 
 _SIOCGIFADDR = 0x8915
 MAGIC = b"gradcode"
@@ -186,6 +189,12 @@ class Listener(Generic[T]):
         self._selector.register(listener, selectors.EVENT_READ)
 
     def _run(self) -> None:
+        try:
+            self._serve()
+        except Exception:
+            logger.exception("Rank 0's listener has failed, so no further process can join the job.")
+
+    def _serve(self) -> None:
         while True:
             for key, _ in self._selector.select(_LOOK_SECONDS):
                 ready = key.fileobj

@@ -1,107 +1,131 @@
-"""The results of a script's collectives outside its loops, kept for the process that runs them again.
+"""The results of a script's collectives outside its loops, kept for a process that runs that code again.
 
-Where hosts can be replaced, rank 0 keeps every rank's too. Most are the same on all, and are stored once.
+A key is `section/name`. The set-up's section is kept for good, and any other until the job is past its code.
+Where hosts can be replaced, rank 0 also keeps those results of the other ranks that differ from its own.
 """
 
-import contextlib
-import hashlib
-import io
-import re
-import zipfile
-from collections.abc import Callable, Iterable
-from pathlib import Path
+import json
+import struct
+import threading
+from collections.abc import Callable, Collection, Iterator
+from typing import NamedTuple
 
 from ..protocol.messages import Journaled, ProtocolError
+from .slots import Slot
 
+#: For a rank's own results: those of the set-up, and the others. Rank 0 has as much again for other ranks'.
 MAX_BYTES = 1 << 28
-#: The owners of entries that rank 0 has too, and of the rest.
-_COMMON, _OWN = "common", "own"
-_NAME = re.compile("[0-9a-f]{32}")
+SET_UP = "set-up"
+#: The owners of this rank's entries: those that rank 0 has too, and the rest. Any other owner is a rank.
+_COMMON, _OWN = -1, -2
+#: The sizes of an entry's label and of its result.
+_SIZES = struct.Struct("<IQ")
+
+
+class _Entry(NamedTuple):
+    slot: Slot
+    offset: int
+    size: int
+
+    def read(self) -> memoryview:
+        return self.slot.read(self.offset, self.size)
 
 
 class Journal:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, set_up: Slot, recent: Slot) -> None:
         #: Sends an entry to rank 0.
         self.mirror: Callable[[Journaled, memoryview | None], None] | None = None
-        self._folder = folder / "journal"
-        (self._folder / "results").mkdir(parents=True, exist_ok=True)
-        self._used = sum(path.stat().st_size for path in (self._folder / "results").iterdir())
+        self._set_up, self._recent = set_up, recent
+        #: Rank 0's hub and its listener use the journal from their own threads.
+        self._lock = threading.RLock()
+        self._entries = {
+            label: _Entry(slot, offset, size)
+            for slot in (set_up, recent)
+            for label, offset, size in _records(slot.read, len(slot))
+        }
 
     def __contains__(self, key: str) -> bool:
-        return self._find(key) is not None
+        return (_OWN, key) in self._entries or (_COMMON, key) in self._entries
 
-    def write(self, key: str, result: memoryview, is_common: bool) -> None:
-        owner, name = _COMMON if is_common else _OWN, _digest(key.encode())
-        if self._keep(owner, name, _digest(result), result, MAX_BYTES):
-            self._send(owner, name)
+    def write(self, key: str, result: memoryview, is_common: bool) -> bool:
+        """False if there is no room for it."""
+        kept = self._keep(_COMMON if is_common else _OWN, key, result)
+        if kept and not is_common and self.mirror is not None:
+            self.mirror(Journaled(key, ""), result)
+        return kept
 
     def read(self, key: str) -> memoryview | None:
-        return None if (path := self._find(key)) is None else memoryview(bytearray(path.read_bytes()))
+        with self._lock:
+            entry = self._entries.get((_OWN, key)) or self._entries.get((_COMMON, key))
+            return entry and entry.read()
 
-    def remove(self, keys: Iterable[str]) -> None:
-        """Every rank's entries, and the results that no other entry has."""
-        entries = [entry for key in keys for entry in self._folder.glob(f"*/{_digest(key.encode())}")]
-        results = {entry.resolve() for entry in entries}
-        with contextlib.suppress(OSError):
-            for entry in entries:
-                entry.unlink()
-            for path in results - {each.resolve() for each in self._folder.glob("*/*") if each.is_symlink()}:
-                self._used -= path.stat().st_size
-                path.unlink()
+    def keep_only(self, sections: Collection[str]) -> None:
+        """Forget all ranks' entries, but for these sections and the set-up's."""
+        with self._lock:
+            recent = {label: each for label, each in self._entries.items() if each.slot is self._recent}
+            kept = {label: each for label, each in recent.items() if _section(label[1]) in sections}
+            if len(kept) == len(recent):
+                return
+            self._recent.write(b"".join(_record(label, each.read()) for label, each in kept.items()))
+            self._entries = {label: each for label, each in self._entries.items() if label not in recent}
+            for label, offset, size in _records(self._recent.read, len(self._recent)):
+                self._entries[label] = _Entry(self._recent, offset, size)
 
     def send_all(self) -> None:
-        for owner in (_COMMON, _OWN):
-            for name in self._entries(owner):
-                self._send(owner, name)
+        with self._lock:
+            own = {key: each.read() for (owner, key), each in self._entries.items() if owner == _OWN}
+        for key, result in own.items():
+            if self.mirror is not None:
+                self.mirror(Journaled(key, ""), result)
 
     def keep_for(self, rank: int, entry: Journaled, result: memoryview | None) -> None:
-        if not all(map(_NAME.fullmatch, entry)):
-            raise ProtocolError("a journal's entry is malformed")
-        self._keep(str(rank), *entry, result, 2 * MAX_BYTES)
+        if result is None:
+            raise ProtocolError("a journal's entry has no result")
+        if (rank, entry.key) not in self._entries:
+            self._keep(rank, entry.key, result)
 
     def archive_for(self, rank: int) -> bytes:
-        results = self._entries(_COMMON) | self._entries(str(rank))
-        with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-            for name, path in results.items():
-                archive.write(path, name)
-        return buffer.getvalue()
-
-    def adopt(self, archived: bytes) -> None:
-        with zipfile.ZipFile(io.BytesIO(archived)) as archive:
-            for name in filter(_NAME.fullmatch, archive.namelist()):
-                result = memoryview(archive.read(name))
-                self._keep(_COMMON, name, _digest(result), result, 2 * MAX_BYTES)
-
-    def _keep(self, owner: str, name: str, digest: str, result: memoryview | None, room: int) -> bool:
-        """An entry is a link to its result, which another entry may bring later."""
-        path, entry = self._folder / "results" / digest, self._folder / owner / name
-        with contextlib.suppress(OSError):  # A full disk must not end a healthy job.
-            if result is not None and not path.exists():
-                if self._used + len(result) > room:
-                    return False
-                (draft := self._folder / f"draft-{owner}").write_bytes(result)
-                self._used += len(result)
-                draft.replace(path)
-            entry.parent.mkdir(exist_ok=True)
-            entry.unlink(missing_ok=True)
-            entry.symlink_to(path)
-            return True
-        return False
-
-    def _send(self, owner: str, name: str) -> None:
-        if self.mirror is not None:
-            path = (self._folder / owner / name).resolve()
-            self.mirror(
-                Journaled(name, path.name), None if owner == _COMMON else memoryview(path.read_bytes())
+        with self._lock:
+            return b"".join(
+                _record((_COMMON if owner == _COMMON else _OWN, key), each.read())
+                for (owner, key), each in self._entries.items()
+                if owner in (_COMMON, rank)
             )
 
-    def _entries(self, owner: str) -> dict[str, Path]:
-        return {path.name: path for path in self._folder.glob(f"{owner}/*") if path.exists()}
+    def adopt(self, archived: bytes) -> None:
+        data = memoryview(archived)
+        for label, offset, size in _records(lambda at, count: data[at : at + count], len(data)):
+            self._keep(*label, data[offset : offset + size])
 
-    def _find(self, key: str) -> Path | None:
-        paths = (self._folder / owner / _digest(key.encode()) for owner in (_OWN, _COMMON))
-        return next(filter(Path.exists, paths), None)
+    def _keep(self, owner: int, key: str, result: memoryview) -> bool:
+        slot = self._set_up if _section(key) == SET_UP else self._recent
+        with self._lock:
+            alike = (e for (o, _), e in self._entries.items() if e.slot is slot and (o < 0) == (owner < 0))
+            if sum(each.size for each in alike) + len(result) > MAX_BYTES:
+                return False
+            slot.append(_head((owner, key), len(result)), result)
+            self._entries[owner, key] = _Entry(slot, len(slot) - len(result), len(result))
+        return True
 
 
-def _digest(data: bytes | memoryview) -> str:
-    return hashlib.sha256(data).hexdigest()[:32]
+def _section(key: str) -> str:
+    return key.partition("/")[0]
+
+
+def _head(label: tuple[int, str], size: int) -> bytes:
+    text = json.dumps(label).encode()
+    return _SIZES.pack(len(text), size) + text
+
+
+def _record(label: tuple[int, str], result: memoryview) -> bytes:
+    return _head(label, len(result)) + result
+
+
+def _records(read: Callable[[int, int], memoryview], end: int) -> Iterator[tuple[tuple[int, str], int, int]]:
+    """Each entry's owner and key, with the offset and the size of its result."""
+    at = 0
+    while at < end:
+        length, size = _SIZES.unpack(read(at, _SIZES.size))
+        owner, key = json.loads(bytes(read(at + _SIZES.size, length)))
+        at += _SIZES.size + length + size
+        yield (owner, key), at - size, size

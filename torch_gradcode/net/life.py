@@ -1,16 +1,17 @@
-"""A supervised process, and what it shares with its supervisor: files in a folder that outlives it.
+"""A supervised process, and what it shares with its supervisor and with its rank's other processes.
 
 The supervisor imports this, so it must not import torch.
 """
 
-import contextlib
 import hashlib
 import os
+import threading
 from collections.abc import Callable
 from functools import cached_property
-from pathlib import Path
+from typing import Any, NamedTuple
 
 from .journal import Journal
+from .slots import Slot
 
 SECRET = "GRADCODE_SECRET"
 
@@ -20,19 +21,45 @@ def spans_launchers() -> bool:
     return int(os.environ.get("LOCAL_WORLD_SIZE", 1)) < int(os.environ["WORLD_SIZE"])
 
 
+class Memory(NamedTuple):
+    """All that a supervisor holds. Only `notice` is written by the supervisor itself."""
+
+    #: The values behind the properties of `Life`.
+    status: Slot
+    notice: Slot
+    #: Where a worker writes its threads' stacks, as to a plain file.
+    stacks: Slot
+    #: The results of the script's collectives: before training, and of late.
+    set_up_results: Slot
+    recent_results: Slot
+    #: What only this rank's own processes know of its script, and the training state as its loop began.
+    notes: Slot
+    loop_start: Slot
+    #: How far a framework has come with its outputs, and the folders of its logs.
+    outputs: Slot
+    log_folders: Slot
+    #: On rank 0, the counts for the closing summary.
+    summary: Slot
+
+    @classmethod
+    def create(cls) -> "Memory":
+        return cls(*map(Slot.create, cls._fields))
+
+
 class Life:
-    def __init__(self, folder: Path, number: int, hung_after: float | None = None) -> None:
-        self.folder = folder
+    def __init__(self, memory: Memory, number: int, hung_after: float | None = None) -> None:
+        self.memory = memory
         #: How many processes this supervisor has started before.
         self.number = number
         self.hung_after = hung_after
         self.secret: str | None = None
         #: Called from another thread when some other rank has died.
         self.on_death: Callable[[], None] = lambda: None
+        self._lock = threading.Lock()
 
     @cached_property
     def journal(self) -> Journal:
-        return Journal(self.folder)
+        return Journal(self.memory.set_up_results, self.memory.recent_results)
 
     @property
     def is_first(self) -> bool:
@@ -58,82 +85,81 @@ class Life:
 
     def tenant(self, rank: int) -> int:
         """How many hosts had the rank before its present one. Only rank 0 knows that of others."""
-        return int(self._read(f"tenant-{rank}") or 0)
+        return self._read(f"tenant-{rank}", 0)
 
     def set_tenant(self, rank: int, number: int) -> None:
-        self._write(f"tenant-{rank}", str(number))
+        self._write(f"tenant-{rank}", number)
 
     @property
     def obstacle(self) -> str | None:
         """Why a death now would end the job, or None if the rank can be restarted."""
-        return "training had not begun" if (text := self._read("obstacle")) is None else text or None
+        return self._read("obstacle", "training had not begun")
 
     def set_obstacle(self, obstacle: str | None) -> None:
-        self._write("obstacle", obstacle or "")
+        self._write("obstacle", obstacle)
 
     @property
     def needs_batches(self) -> bool:
         """Whether an earlier process raised after a loop that was skipped without any batch."""
-        return self._read("needs-batches") is not None
+        return self._read("needs-batches", False)
 
     def ask_for_batches(self) -> None:
-        self._write("needs-batches", "")
+        self._write("needs-batches", True)
 
     @property
     def must_leave(self) -> bool:
         """Whether the host is being taken away."""
-        return self._read("leave") is not None
+        return self.memory.notice.load(False)
 
     def ask_to_leave(self) -> None:
-        self._write("leave", "")
+        self.memory.notice.store(True)
 
     # For this process alone.
 
     @property
     def training_since(self) -> float | None:
         """The wall-clock time at which it began to train."""
-        return float(text) if (text := self._read(f"training-{self.number}")) else None
+        return self._read_own("training")
 
     def begin_training(self, now: float) -> None:
-        self._write(f"training-{self.number}", str(now))
+        self._write_own("training", now)
 
     @property
-    def pulse(self) -> str | None:
+    def pulse(self) -> int | None:
         """It changes while the process answers."""
-        return self._read(f"pulse-{self.number}")
+        return self._read_own("pulse")
 
     def beat(self, count: int) -> None:
-        with contextlib.suppress(OSError):
-            self._write(f"pulse-{self.number}", str(count))
+        self._write_own("pulse", count)
 
     @property
     def longest_silence(self) -> float:
-        return float(self._read(f"silence-{self.number}") or "inf")
+        return self._read_own("silence") or float("inf")
 
     def allow_silence(self, seconds: float) -> None:
-        self._write(f"silence-{self.number}", str(seconds))
+        self._write_own("silence", seconds)
 
     @property
     def plea(self) -> str | None:
         """Why it has asked to be ended."""
-        return self._read(f"plea-{self.number}")
+        return self._read_own("plea")
 
     def ask_to_be_ended(self, reason: str) -> None:
-        self._write(f"plea-{self.number}", reason)
+        self._write_own("plea", reason)
 
-    @property
-    def stacks(self) -> Path:
-        return self.folder / f"stacks-{self.number}"
+    def _read_own(self, name: str) -> Any:
+        number, value = self._read(name, (None, None))
+        return value if number == self.number else None
 
-    def _read(self, name: str) -> str | None:
-        try:
-            return (self.folder / name).read_text()
-        except FileNotFoundError:
-            return None
+    def _write_own(self, name: str, value: Any) -> None:
+        self._write(name, (self.number, value))
 
-    def _write(self, name: str, text: str) -> None:
-        (draft := self.folder / f"{name}.draft").write_text(text)
-        draft.replace(self.folder / name)
+    def _read(self, name: str, default: Any = None) -> Any:
+        return self.memory.status.load({}).get(name, default)
+
+    def _write(self, name: str, value: Any) -> None:
+        with self._lock:
+            self.memory.status.store({**self.memory.status.load({}), name: value})
 
 
 #: This process's, if a supervisor started it.

@@ -21,6 +21,8 @@ LOOK_SECONDS = 0.1
 
 #: A rank has the job's state, or was killed with it; it has none, or has raised; it will not come again.
 UP, DOWN, GONE = "up", "down", "gone"
+#: The one reason for a job's end that is no failure.
+FINISHED = "training has ended"
 
 
 class Registry:

@@ -26,7 +26,7 @@ import torch.distributed as dist
 
 from ..exchange.device import nap
 from ..net import agreement
-from ..net.journal import MAX_BYTES
+from ..net.journal import MAX_BYTES, SET_UP
 from ..net.life import Life
 from ..protocol.messages import Answer, Call, GradCodeError
 from ..protocol.ranks import named
@@ -51,6 +51,10 @@ _IN_LOOP = (
 _NOT_KEPT = (
     "The restarted script calls {name} at {site}, which the other ranks have passed, and no such result was "
     "kept from its earlier run. Make the same collectives on every start, with results under 256 MiB in all."
+)
+_NO_ROOM = (
+    "The result of {name} at {site} does not fit into the 256 MiB that are kept for a restarted process. A "
+    "death that makes a rank run this line again will end the job. Exchange less, such as sums for rows."
 )
 
 
@@ -99,8 +103,7 @@ class Collectives:
         self._journal = life.journal
         self._sites: Counter[str] = Counter()
         self._warned = False
-        #: The first number of the latest tail with any results, and their keys.
-        self._tail: tuple[int, list[str]] = (0, [])
+        self._is_full = False
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
         call, job = Invocation(name, *args, **kwargs), _job()
@@ -120,9 +123,9 @@ class Collectives:
         if job.is_part_of_pass(call.is_barrier):
             return call.run_as_ever()
         number = job.script.numbering.take(call.group.group_name)
-        key = f"{call.group.group_name}/{number}"
+        key = f"{job.script.numbering.least}/{call.group.group_name}/{number}"
         if job.script.in_tail:
-            self._forget_earlier_tail(job.script.numbering.least, key)
+            self._journal.keep_only({str(job.script.numbering.least)})
         elif job.script.arriving:
             return self._replay(call, None)
         if job.script.is_past(number) or (job.script.is_new and key in self._journal):
@@ -139,18 +142,11 @@ class Collectives:
         elif original.__name__ == "_broadcast_coalesced":
             _broadcast_each(*args, **kwargs)
 
-    def _forget_earlier_tail(self, least: int, key: str) -> None:
-        """No process runs any but the latest again, and evaluations would soon fill the journal."""
-        if least != self._tail[0]:
-            self._journal.remove(self._tail[1])
-            self._tail = (least, [])
-        self._tail[1].append(key)
-
     def _at_set_up(self, call: Invocation) -> Any:
         # Not by number: a script that now finds a checkpoint may take another branch.
         site = f"{call.name} at {_site()}"
         self._sites[site] += 1
-        key = f"{site}/{self._sites[site]}"
+        key = f"{SET_UP}/{site}/{self._sites[site]}"
         if self._restarted:
             return self._replay(call, key)
         if (work := call.run_as_ever()) is not None:
@@ -160,13 +156,17 @@ class Collectives:
         return work
 
     def _keep(self, key: str, call: Invocation) -> None:
-        if (
-            all(each.layout == torch.strided for each in call.results)
-            and sum(each.nbytes for each in call.results) < MAX_BYTES
+        if any(each.layout != torch.strided for each in call.results):
+            return
+        same_on_all = call.name.replace("_", "").startswith(("allreduce", "allgather", "broadcast"))
+        is_common = same_on_all and 0 in dist.get_process_group_ranks(call.group)
+        may_fit = sum(each.nbytes for each in call.results) < MAX_BYTES
+        if not (
+            (may_fit and self._journal.write(key, snapshot.pack(call.results), is_common)) or self._is_full
         ):
-            same_on_all = call.name.replace("_", "").startswith(("allreduce", "allgather", "broadcast"))
-            is_common = same_on_all and 0 in dist.get_process_group_ranks(call.group)
-            self._journal.write(key, snapshot.pack(call.results), is_common)
+            self._is_full = True
+            if call.group.rank() == 0:
+                logger.warning(_NO_ROOM.format(name=call.spelled, site=_site()))
 
     def _replay(self, call: Invocation, key: str | None) -> Any:
         if call.is_barrier:

@@ -11,13 +11,12 @@ import signal
 import socket
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..net.life import SECRET, Life, spans_launchers
-from .worker import SHOW_STACKS
+from ..net.life import SECRET, Life, Memory, spans_launchers
+from .worker import SHOW_STACKS, STAND_STILL
 
 TRIES = 5
 FIRST_BACK_OFF, MAX_BACK_OFF = 0.5, 30.0  # Seconds before the second try. They double for each further one.
@@ -27,6 +26,7 @@ LOOK_SECONDS = 0.25
 SHORTEST_SECRET = 16
 _ENDING = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")
 _PR_SET_PDEATHSIG = 1
+_SPARE_SIGNALS = 8  # For threads that another signal interrupts while they stand still.
 _PASSED_ON = ("SIGUSR1", "SIGUSR2")
 
 
@@ -78,19 +78,17 @@ def main(arguments: Sequence[str]) -> int:
             "--master-port=PORT.",
             file=sys.stderr,
         )
-    with tempfile.TemporaryDirectory(prefix="gradcode-") as folder:
-        return Supervisor(Path(folder), command, given.tries, given.hung_after).run()
+    return Supervisor(command, given.tries, given.hung_after).run()
 
 
 class Supervisor:
-    def __init__(self, folder: Path, command: list[str], tries: int, hung_after: float | None = None) -> None:
-        self._folder = folder
+    def __init__(self, command: list[str], tries: int, hung_after: float | None = None) -> None:
         self._command = command
         self._tries, self._hung_after = tries, hung_after
         self._rank = int(os.environ["RANK"])
         self._worker: int | None = None
         self._ended_by: int | None = None
-        self._life = Life(folder, 0, hung_after)
+        self._life = Life(Memory.create(), 0, hung_after)
         #: When a SIGTERM that was held back is passed on.
         self._terminate_at = math.inf
 
@@ -121,7 +119,7 @@ class Supervisor:
             self._say(f"{how}. Restart {tries} of {self._tries} follows{f' in {pause:g} s' * bool(pause)}.")
             if not self._sleep(pause):
                 break
-            life = self._life = Life(self._folder, life.number + 1, self._hung_after)
+            life = self._life = Life(life.memory, life.number + 1, self._hung_after)
         return 128 - code if code < 0 else code
 
     def _live(self, life: Life) -> int:
@@ -162,10 +160,12 @@ class Supervisor:
 
     def _start(self, life: Life, tether: int) -> int:
         """The worker leads a process group, which ends when the other end of `tether` closes."""
-        os.set_inheritable(tether, True)
+        descriptors = [slot.descriptor for slot in life.memory]
+        for descriptor in (tether, *descriptors):
+            os.set_inheritable(descriptor, True)
         own = [
             f"{__package__}.worker",
-            str(life.folder),
+            ",".join(map(str, descriptors)),
             str(life.number),
             str(life.hung_after or 0),
             str(tether),
@@ -175,8 +175,8 @@ class Supervisor:
         return os.posix_spawn(sys.executable, command, os.environ, setpgroup=0)
 
     def _resign(self, life: Life, code: int) -> int:
-        """Tell the others. Unless the job fails, so must this process not: torchrun would end them too."""
-        from ..net.registry import GONE, UP, Registry
+        """Tell the others, and end as the job does. Failing any sooner would have torchrun end them too."""
+        from ..net.registry import FINISHED, GONE, UP, Registry
         from ..protocol.messages import GradCodeError
 
         with contextlib.suppress(GradCodeError):
@@ -188,7 +188,9 @@ class Supervisor:
             # Once all its workers have ended, torchrun waits only five minutes for the other hosts.
             while UP in registry.statuses() and not registry.ended() and self._sleep(1.0):
                 pass
-        return 0 if self._ended_by is None else code
+            if registry.ended() == FINISHED:
+                return 0
+        return code
 
     def _sleep(self, seconds: float) -> bool:
         """False if a signal has ended the job."""
@@ -226,20 +228,26 @@ class Supervisor:
 
 
 def _stacks(life: Life, worker: int) -> str:
-    """Of the worker and then of its children, as a hang in loading lies in a DataLoader's process."""
+    """Of the worker and then of its children, as a hang in loading lies in a DataLoader's process.
+
+    A stopped process must be woken for that. Each of its threads first takes a signal whose handler never
+    returns, or it could run on into a collective, or act on timeouts that passed while it stood still.
+    """
     children = [child for path in Path(f"/proc/{worker}/task").glob("*/children") for child in _words(path)]
-    found = []
+    found, file = [], life.memory.stacks.descriptor
     for process in [worker, *map(int, children[:8])]:
         with contextlib.suppress(OSError):
-            os.truncate(life.stacks, 0)
+            os.ftruncate(file, 0)
+            os.lseek(file, 0, os.SEEK_SET)
+            for _ in range(len(os.listdir(f"/proc/{process}/task")) + _SPARE_SIGNALS):
+                os.kill(process, STAND_STILL)
             os.kill(process, SHOW_STACKS)
             os.kill(process, signal.SIGCONT)
-            text, deadline = "", time.monotonic() + (2.0 if process == worker else 0.2)
-            while (text != (text := life.stacks.read_text()) or not text) and time.monotonic() < deadline:
+            text, deadline = b"", time.monotonic() + (2.0 if process == worker else 0.2)
+            while (text != (text := os.pread(file, 1 << 20, 0)) or not text) and time.monotonic() < deadline:
                 time.sleep(0.03)
-            found += [
-                f"{'Its' if process == worker else f'Its child {process} has these'} threads:\n{text}"
-            ] * bool(text)
+            whose = "Its" if process == worker else f"Its child {process} has these"
+            found += [f"{whose} threads:\n{text.decode(errors='replace')}"] * bool(text)
     return "\n".join(found).rstrip() or "It could not show its threads."
 
 

@@ -1,5 +1,6 @@
 """Runs the user's script in a supervised process."""
 
+import ctypes
 import faulthandler
 import fcntl
 import importlib.util
@@ -10,20 +11,22 @@ import signal
 import sys
 from collections.abc import Callable, Sequence
 from importlib.machinery import ModuleSpec
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from ..net import life as lives
-from ..net.life import SECRET, Life, spans_launchers
+from ..net.life import SECRET, Life, Memory, spans_launchers
+from ..net.slots import Slot
 from ..protocol.messages import GradCodeError
 
 EXIT_SECONDS = 20  # A failed process may hang in a destructor that waits for the others.
-SHOW_STACKS = getattr(signal, "SIGRTMIN", 0) + 7
+#: Real-time signals queue up, so that each thread can be given its own.
+STAND_STILL, SHOW_STACKS = (getattr(signal, "SIGRTMIN", 0) + offset for offset in (6, 7))
+RESTART_COUNT = "TORCHELASTIC_RESTART_COUNT"
 
 
 def main(arguments: Sequence[str]) -> None:
-    folder, number, hung_after, tether, kind, script, *rest = arguments
+    descriptors, number, hung_after, tether, kind, script, *rest = arguments
     tie(int(tether))
     sys.argv = [script, *rest]
 
@@ -34,7 +37,10 @@ def main(arguments: Sequence[str]) -> None:
             sys.path[0] = os.path.dirname(os.path.realpath(script))
             runpy.run_path(script, run_name="__main__")
 
-    run(Life(Path(folder), int(number), float(hung_after) or None), run_script)
+    memory = Memory(*(Slot(int(each)) for each in descriptors.split(",")))
+    for slot in memory:
+        os.set_inheritable(slot.descriptor, False)
+    run(Life(memory, int(number), float(hung_after) or None), run_script)
 
 
 def tie(tether: int) -> None:
@@ -49,7 +55,10 @@ def tie(tether: int) -> None:
 def run(life: Life, script: Callable[[], object]) -> None:
     lives.current = life
     life.secret = os.environ.pop(SECRET, None)  # Or a script that logs its environment would show it.
-    faulthandler.register(SHOW_STACKS, os.open(life.stacks, os.O_WRONLY | os.O_CREAT | os.O_APPEND))
+    faulthandler.register(SHOW_STACKS, life.memory.stacks.descriptor)
+    library = ctypes.CDLL(None)
+    library.signal(STAND_STILL, library.pause)
+    _count_restarts(life.number)
     try:
         _after_import("torch", lambda: _prepare(life))
         try:
@@ -81,9 +90,15 @@ def _prepare(life: Life) -> None:
         except GradCodeError as error:
             life.set_obstacle(str(error).rstrip("."))
             sys.exit(1)
+        _count_restarts(0 if life.is_first else 1)
     collectives.install(life)
     if not (life.is_first or _go_down(life)):
         sys.exit(1)
+
+
+def _count_restarts(more: int) -> None:
+    """Scripts and loggers tell from this variable of torchrun's that they go on with an earlier run."""
+    os.environ[RESTART_COUNT] = str(int(os.environ.get(RESTART_COUNT, 0)) + more)
 
 
 def _go_down(life: Life) -> bool:

@@ -6,13 +6,14 @@ import logging
 import signal
 import threading
 import time
+from collections.abc import Iterator
 from typing import Protocol
 
 import torch.distributed as dist
 
 from ..net import life as lives
 from ..net.life import Life
-from ..net.registry import GONE, UP
+from ..net.registry import FINISHED, GONE, UP
 from ..protocol.messages import CLOSING, Answer, Call, GradCodeError, Stop
 from ..torch_internals import restarts
 from ..torch_internals.operations import is_compiling
@@ -73,6 +74,8 @@ class Supervision:
         self._hung_after = life.hung_after or job.policy.timeout
         #: Until its first step, a process may be compiling.
         self._is_warm = False
+        #: The loops are made after this object, so the watchdog looks at them only once a step has begun.
+        self._has_begun = False
         life.allow_silence(max(self._hung_after, job.policy.timeout))
         threading.Thread(target=self._watch, name="gradcode-watchdog", daemon=True).start()
 
@@ -106,9 +109,9 @@ class Supervision:
         )
         self._life.set_obstacle("training had ended")
         with contextlib.suppress(GradCodeError):
-            self.registry.mark(GONE)
             if self._job.rank == 0:
-                self.registry.end("training has ended")
+                self.registry.end(FINISHED)
+            self.registry.mark(GONE)
 
     def failed(self, failure: BaseException) -> None:
         script = self.script
@@ -132,6 +135,7 @@ class Supervision:
 
     def _on_step(self) -> None:
         script, participant = self.script, self._job.participant
+        self._has_begun = True
         if self._may_exit and participant.should_leave:
             raise SystemExit(128 + signal.SIGTERM)
         if not (self._is_up or participant.stale):
@@ -151,18 +155,31 @@ class Supervision:
             self._set_obstacle(self._fixed_obstacle or (_LOCKSTEP if participant.talked else missing))
 
     def _watch(self) -> None:
-        """Beat for the supervisor, and tell it what this process can see for itself."""
-        life, job, participant, link = self._life, self._job, self._job.participant, self.connection.link
-        limit, noticed = self._hung_after, False
+        beats = self._beats()
+        try:
+            self._keep_watch(beats)
+        except Exception:
+            logger.exception("Rank %d's watchdog has failed, so a hang will go unnoticed.", self._job.rank)
+        for _ in beats:  # Or the supervisor would take a healthy process for hung.
+            pass
+
+    def _beats(self) -> Iterator[None]:
         for count in itertools.count():
-            life.beat(count)
+            self._life.beat(count)
             time.sleep(BEAT_SECONDS)
             if self.last_answer is not None:
-                break
+                return
+            yield
+
+    def _keep_watch(self, beats: Iterator[None]) -> None:
+        """Tell the supervisor what this process can see for itself."""
+        life, job, participant, link = self._life, self._job, self._job.participant, self.connection.link
+        limit, noticed = self._hung_after, False
+        for _ in beats:
             if link is not self.connection.link:
                 link = self.connection.link
                 life.journal.send_all()
-            work = self.loops.loop().pass_in_hand or job.stopwatch.wait
+            work = (self._has_begun and self.loops.loop().pass_in_hand) or job.stopwatch.wait
             if how := self.connection.call(participant.hang, work, limit, time.monotonic()):
                 if is_compiling():
                     self.connection.call(participant.hang, None, limit, time.monotonic())

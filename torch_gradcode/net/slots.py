@@ -1,0 +1,69 @@
+"""Memory that a supervisor holds for its workers, so that it outlives any one of them.
+
+It is anonymous shared memory. Nothing of it lies on disk, and the kernel frees it with the last process.
+"""
+
+import json
+import os
+import struct
+from typing import Any
+
+#: A count of the changes, and where the value starts and ends.
+_HEADER = struct.Struct("<QQQ")
+Data = bytes | bytearray | memoryview
+
+
+class Slot:
+    """One value, which one process at a time changes. Should it die meanwhile, the earlier value stands."""
+
+    def __init__(self, descriptor: int) -> None:
+        self.descriptor = descriptor
+
+    @classmethod
+    def create(cls, name: str) -> "Slot":
+        slot = cls(os.memfd_create(f"gradcode-{name}"))
+        slot._write_at(0, _HEADER.pack(0, _HEADER.size, _HEADER.size))
+        return slot
+
+    def __len__(self) -> int:
+        _, start, end = self._header()
+        return end - start
+
+    def read(self, offset: int = 0, size: int | None = None) -> memoryview:
+        while True:
+            header = _, start, end = self._header()
+            value, done = memoryview(bytearray(end - start - offset if size is None else size)), 0
+            while count := os.preadv(self.descriptor, [value[done:]], start + offset + done):
+                done += count
+            if header == self._header():
+                return value
+
+    def write(self, value: Data) -> None:
+        """The new value goes beside the old one, and a single write of the header makes it count."""
+        changes, start, end = self._header()
+        at = _HEADER.size if _HEADER.size + len(value) <= start else end if value else _HEADER.size
+        self._write_at(at, value)
+        self._write_at(0, _HEADER.pack(changes + 1, at, at + len(value)))
+        os.ftruncate(self.descriptor, at + len(value))
+
+    def append(self, *parts: Data) -> None:
+        changes, start, end = self._header()
+        for part in parts:
+            self._write_at(end, part)
+            end += len(part)
+        self._write_at(0, _HEADER.pack(changes + 1, start, end))
+
+    def load(self, default: Any = None) -> Any:
+        """What `store` was given last."""
+        return json.loads(bytes(text)) if (text := self.read()) else default
+
+    def store(self, value: Any) -> None:
+        self.write(json.dumps(value).encode())
+
+    def _header(self) -> tuple[int, int, int]:
+        return _HEADER.unpack(os.pread(self.descriptor, _HEADER.size, 0))
+
+    def _write_at(self, at: int, data: Data) -> None:
+        done, data = 0, memoryview(data)
+        while done < len(data):
+            done += os.pwrite(self.descriptor, data[done:], at + done)

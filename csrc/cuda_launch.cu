@@ -47,15 +47,29 @@ void check(cudaError_t status) {
                              "): rerun with CUDA_LAUNCH_BLOCKING=1 to find the call that failed first");
 }
 
+template <class Kernel>
+void load(Kernel kernel, cudaError_t& status) {
+    cudaFuncAttributes attributes;
+    if (status == cudaSuccess) status = cudaFuncGetAttributes(&attributes, reinterpret_cast<const void*>(kernel));
+}
+
+template <class In, class... Outs>
+void load_from(cudaError_t& status) {
+    (load(gather_inline<In, Outs>, status), ...);
+    (load(gather_table<In, Outs>, status), ...);
+}
+
+template <class... Types>
+void load_between(cudaError_t& status) {
+    (load_from<Types, Types...>(status), ...);
+}
+
 }  // namespace
 
 std::string cuda_problem(int device) {
-    cudaFuncAttributes attributes;
     cudaError_t status = cudaSetDevice(device);
-    const auto kernel = gather_inline<float, float>;
-    if (status == cudaSuccess) {
-        status = cudaFuncGetAttributes(&attributes, reinterpret_cast<const void*>(kernel));
-    }
+    // All are loaded now. At its first launch, a kernel's loading could wait behind a stuck all-reduce.
+    load_between<float, double, Half, BFloat>(status);
     cudaGetLastError();
     return status == cudaSuccess ? "" : cudaGetErrorString(status);
 }

@@ -9,6 +9,7 @@
 
 #include "cpu.h"
 #include "cuda_launch.h"
+#include "gate.h"
 
 namespace py = pybind11;
 
@@ -123,7 +124,11 @@ void define_cuda(py::module_& module) {
 #ifdef GRADCODE_WITH_CUDA
     module.attr("has_cuda") = true;
     module.attr("cuda_inline_bytes") = cuda_inline_words * sizeof(int64_t);
-    module.def("cuda_problem", cuda_problem);
+    module.def("cuda_problem", [](int device) {
+        std::string problem;
+        without_gil([&] { problem = cuda_problem(device); });
+        return problem;
+    });
     module.def("gather_cuda", [](uintptr_t out, int out_code, int64_t count, const std::string& table,
                                  int64_t terms, int64_t spans, int in_code, int device, uintptr_t stream,
                                  uintptr_t device_table) {
@@ -139,6 +144,25 @@ void define_cuda(py::module_& module) {
 #endif
 }
 
+void define_gate(py::module_& module) {
+    py::class_<Gate>(module, "Gate", py::module_local())
+        .def(py::init<uintptr_t, uintptr_t, uintptr_t, int>())
+        .def("close", &Gate::close)
+        .def("set_busy", &Gate::set_busy)
+        .def("heartbeat", &Gate::heartbeat)
+        .def("call",
+             [](Gate& gate, uintptr_t function, const Gate::Arguments& arguments) {
+                 int result = 0;
+                 without_gil([&] { result = gate.call(function, arguments); });
+                 return result;
+             })
+        .def("await_abort", [](Gate& gate, double seconds) {
+            bool done = false;
+            without_gil([&] { done = gate.await_abort(seconds); });
+            return done;
+        });
+}
+
 }  // namespace
 }  // namespace gradcode
 
@@ -146,4 +170,5 @@ PYBIND11_MODULE(_torch_gradcode, module) {
     module.attr("interface") = gradcode::interface_version;
     gradcode::define_cpu(module);
     gradcode::define_cuda(module);
+    gradcode::define_gate(module);
 }

@@ -26,6 +26,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torch_gradcode as gradcode
 from torch_gradcode.codes import choose_late_ranks
+from torch_gradcode.exchange.sharing import gpus_are_shared, take_gpu
 
 ROAMING_STEPS = 20
 LABELS = {"ddp": "stock DDP", "eager": "eager", "on_demand": "on demand"}
@@ -79,11 +80,10 @@ def join_ranks(device_type: str) -> torch.device:
     if device_type == "cpu":
         dist.init_process_group("gloo")
         return torch.device("cpu")
-    gpus = torch.cuda.device_count()
-    device = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % gpus)
-    torch.cuda.set_device(device)
-    # NCCL refuses two ranks on one GPU.
-    dist.init_process_group("nccl" if int(os.environ["LOCAL_WORLD_SIZE"]) <= gpus else "gloo")
+    device = take_gpu()
+    dist.init_process_group("nccl")
+    if gpus_are_shared() and dist.get_rank() == 0:
+        print(f"The ranks SHARE {torch.cuda.device_count()} GPU(s), in turns. NCCL runs over sockets.")
     return device
 
 

@@ -1,6 +1,5 @@
-"""Ranks with a GPU each: simulated ones, or real ones if GRADCODE_TEST_GPUS is "real"."""
+"""Ranks on GPUs: simulated ones, or those that the machine has if GRADCODE_TEST_GPUS is "real"."""
 
-import multiprocessing
 import os
 from functools import partial
 
@@ -10,10 +9,15 @@ import softgpu
 import torch
 from softgpu import build
 
+from torch_gradcode.exchange.sharing import take_gpu
+
 simulated = os.environ.get("GRADCODE_TEST_GPUS") != "real"
+#: Whether machine code runs. In a rehearsal of `make gpu`, the machine's own GPU is a simulated one too.
+hardware = not simulated and not softgpu.active
 hold_stream = softgpu.hold
 
-_server = ranks.ForkServer("softgpu", "warm")
+# A driver does not survive a fork, so nothing here may open it. `warm` takes an optimizer's step, which does.
+_server = ranks.ForkServer("softgpu", "warm_gpus")
 
 
 def counters():
@@ -34,12 +38,11 @@ def environment(devices=1):
         give_up(f"no simulated GPUs: {reason}")
 
 
-def launch(job, world_size=4, backend="nccl", devices=0, **options):
-    """As `ranks.launch`, with rank r on GPU r. `devices` is for a job that needs more GPUs than ranks."""
-    variables = environment(max(world_size, devices))
-    # A real driver does not survive a fork, and an import may have opened it.
-    start = partial(_server.start, variables=variables) if simulated else _spawn
-    return ranks.launch(job, world_size, backend=backend, start=start, prepare=_take_gpu, **options)
+def launch(job, world_size=4, backend="nccl", devices=1, **options):
+    """As `ranks.launch`, with a GPU for each rank if there are enough. The job needs at least `devices`."""
+    start = partial(_server.start, variables=environment(devices))
+    options = {"prepare": _take_gpu, **options}
+    return ranks.launch(job, world_size, backend=backend, start=start, **options)
 
 
 def run(job, world_size=4, **options):
@@ -47,12 +50,23 @@ def run(job, world_size=4, **options):
     return ranks.values(launch(job, world_size, fail_fast=True, **options))
 
 
-def _spawn(target, arguments):
-    process = multiprocessing.get_context("spawn").Process(target=target, args=arguments)
-    process.start()
-    return process
+def device():
+    return torch.device("cuda", torch.cuda.current_device())
+
+
+def only_one(rank, signals):
+    """A `prepare` for a machine with a single GPU."""
+    os.environ["SOFTGPU_DEVICES"] = "1"
+    _take_gpu(rank, signals)
 
 
 def _take_gpu(rank, signals):
     os.environ.update(NCCL_SOCKET_IFNAME="lo", SOFTGPU_FOLDER=str(signals.folder))
-    torch.cuda.set_device(rank)
+    os.environ["LOCAL_WORLD_SIZE"] = os.environ["WORLD_SIZE"]
+    # Scripts take it for their device's index.
+    os.environ["LOCAL_RANK"] = str(take_gpu().index)
+    if hardware:
+        # The first pass takes seconds to set up cuBLAS, which would make ranks late in the first step.
+        weight = torch.ones(8, 8, dtype=torch.float64, device="cuda", requires_grad=True)
+        (weight @ weight).tanh().sum().backward()
+        torch.cuda.synchronize()

@@ -6,6 +6,7 @@ import sys
 
 import gpus
 import pytest
+import torch
 import torchrun
 from ranks import launch
 
@@ -34,14 +35,18 @@ def check(signals, *options):
 
 
 @pytest.mark.gpu
-def test_on_gpus_it_takes_nccl_and_the_cuda_kernel():
+@pytest.mark.parametrize("prepare", [gpus._take_gpu, gpus.only_one])
+def test_on_gpus_it_takes_nccl_and_the_cuda_kernel_and_says_if_they_are_shared(prepare):
     def job(rank, signals):
         trials.TIMED_STEPS = 1  # More would only steady a time that nothing here reads.
-        return check(signals, "--json")
+        os.environ.pop("NCCL_HOSTID", None)  # The command must set it by itself.
+        return check(signals, "--json"), torch.cuda.device_count()
 
-    ended = gpus.launch(job, 3, group_timeout=None, fail_fast=True)
-    assert [each.value for each in ended] == [0, 0, 0]
-    report = json.loads(ended[0].output.splitlines()[-1])
+    ended = gpus.launch(job, 3, group_timeout=None, fail_fast=True, prepare=prepare)
+    statuses, counts = zip(*(each.value for each in ended), strict=True)
+    assert statuses == (0, 0, 0)
+    report = json.loads(next(line for line in ended[0].output.splitlines() if line.startswith("{")))
+    assert ("SHARED" in report["facts"].get("devices", "")) == (counts[0] < 3)
     assert report["facts"]["route"] == "collective, on nccl" and "NCCL" in report["facts"]["versions"]
     assert report["trials"][2]["detail"].startswith("cuda equals torch")
 

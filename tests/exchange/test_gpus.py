@@ -19,7 +19,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import TensorDataset
 
 import torch_gradcode as gradcode
-from torch_gradcode.exchange import allreduce, group
+from torch_gradcode.exchange import allreduce, group, nccl
 from torch_gradcode.protocol import coordinator
 from torch_gradcode.protocol.allreduce import leader
 from torch_gradcode.torch_internals import groups
@@ -46,8 +46,8 @@ def count_all_reduces():
     sizes, start = [], group.Group.start
 
     def counting(self, tensor, *source):
-        assert tensor.is_cuda and type(self._backend) is type(dist.group.WORLD._get_backend(tensor.device))
-        sizes.append(self._backend.size())
+        assert tensor.is_cuda and isinstance(self._backend, nccl.Communicator)
+        sizes.append(len(self.members))
         start(self, tensor, *source)
 
     group.Group.start = counting
@@ -85,7 +85,7 @@ def test_a_healthy_step_stays_on_the_device(redundancy, loop):
         stock = DistributedDataParallel(deep(), **options)
         base = measure_step(stock, [[data[:6]]] * 4)
         del stock
-        model = gradcode.GradCodeDDP(deep(), redundancy=redundancy, grace=30, **options)
+        model = gradcode.GradCodeDDP(deep(), redundancy=redundancy, grace=20, **options)
         loader = gradcode.CodedLoader(
             range(len(data)), model.gradcode, 24, collate_fn=lambda i: data[: len(i)]
         )
@@ -326,8 +326,8 @@ def test_nccl_has_connected_for_every_bucket_before_the_first_step():
 def test_an_abort_that_hangs_holds_nobody():
     def job(rank, signals):
         os.environ["SOFTGPU_ABORT_HANGS"] = "1"
-        group.ABORT_SECONDS, await_abort = 0.2, group.Group._await_abort
-        group.Group._await_abort = lambda self: await_abort(self) or signals.set("hung")
+        group.ABORT_SECONDS, abort = 0.2, group.NcclGroup._abort
+        group.NcclGroup._abort = lambda self: abort(self) or signals.set("hung")
         # Without the warm-up, the first bucket's all-reduce is still connecting when rank 3 dies.
         group.Group.connect = lambda self: self.form() or 0.0
 
@@ -390,10 +390,10 @@ def test_ctrl_c_ends_the_plain_loop_s_wait():
     assert first.error.startswith("KeyboardInterrupt") and "Rank 0 raised KeyboardInterrupt" in second.error
 
 
-def test_our_groups_have_no_watchdog():
+def test_our_groups_on_torch_s_backend_have_no_watchdog():
     def job(rank, signals):
         os.environ["TORCH_NCCL_ASYNC_ERROR_HANDLING"] = "1"  # As torchrun sets it.
-        world, device, made = dist.group.WORLD, torch.device("cuda", rank), []
+        world, device, made = dist.group.WORLD, gpus.device(), []
 
         def threads_of_a_new_group():
             store = dist.PrefixStore(str(len(made)), groups.store_of(world))

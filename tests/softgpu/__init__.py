@@ -3,6 +3,7 @@
 import ctypes
 import itertools
 import os
+import threading
 from collections.abc import Callable
 from functools import cache
 
@@ -11,6 +12,7 @@ import torch
 from . import operators
 
 _runtime = ctypes.CDLL(None)
+active = hasattr(_runtime, "softgpu_counter")
 # In the order of `Counter` in streams.h.
 _COUNTERS = (
     "bytes_to_host",
@@ -19,6 +21,7 @@ _COUNTERS = (
     "nccl_bytes",
     "kernel_launches",
     "nccl_connections",
+    "nccl_aborts",
 )
 _holds = itertools.count()
 
@@ -48,6 +51,19 @@ def hold() -> Callable[[], None]:
     return lambda: flag.numpy().fill(1)
 
 
+def load_kernel(holding_gil: bool = False) -> None:
+    """As a kernel's first launch: wait for the whole device, while other threads' CUDA calls wait too.
+
+    Torch's operators release the GIL for their launches. Many extensions do not.
+    """
+    (ctypes.PyDLL(None) if holding_gil else _runtime).softgpu_load_kernel()
+
+
+def driver_calls(thread: threading.Thread, under_gil: bool = False) -> int:
+    """How many calls `thread` has made that would wait while a kernel loads."""
+    return _runtime.softgpu_driver_calls(thread.native_id, under_gil)
+
+
 def fail_next_launch() -> None:
     """Make the next launch of a kernel, from any thread, return an error."""
     _runtime.softgpu_fail_next_launch()
@@ -59,7 +75,7 @@ def _flags() -> torch.Tensor:
     return torch.zeros(1 << 16, dtype=torch.int32).pin_memory()
 
 
-if hasattr(_runtime, "softgpu_counter"):
+if active:
     from . import twin
 
     operators.install()

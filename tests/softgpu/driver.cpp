@@ -1,8 +1,9 @@
 // The few driver calls that torch makes before it uses a device, and one to hold a stream.
+#include "context.h"
 #include "streams.h"
 
 extern "C" {
-int cuInit(unsigned) { return 0; }
+int cuInit(unsigned) { return open_driver(); }
 int cuDevicePrimaryCtxGetState(int, unsigned* flags, int* active) { *flags = 0, *active = 1; return 0; }
 int cuCtxGetCurrent(void** out) { static char context; *out = &context; return 0; }
 int cuGetErrorString(int, const char** out) { *out = "refused by softgpu"; return 0; }

@@ -3,8 +3,10 @@
 
 #include <cstdio>
 #include <map>
+#include <set>
 #include <utility>
 
+#include "context.h"
 #include "streams.h"
 
 namespace {
@@ -23,6 +25,15 @@ std::atomic<bool> fail_next{false};
 // Both are filled while libraries load.
 auto& names() { static auto& all = *new std::map<const void*, const char*>; return all; }
 auto& stand_ins() { static auto& all = *new std::map<const void*, StandIn>; return all; }
+
+void load_once(const void* kernel) {
+    static auto& loaded = *new std::set<const void*>;
+    static auto& lock = *new std::mutex;
+    std::unique_lock guard(lock);
+    const bool is_new = loaded.insert(kernel).second;
+    guard.unlock();
+    is_new ? load_kernel() : enter_driver();
+}
 
 }  // namespace
 
@@ -53,6 +64,7 @@ cudaError_t cudaGetLastError() { return std::exchange(last_error, cudaSuccess); 
 cudaError_t cudaPeekAtLastError() { return last_error; }
 cudaError_t cudaFuncGetAttributes(cudaFuncAttributes* out, const void* kernel) {
     *out = {};
+    load_once(kernel);
     return stand_ins().count(kernel) ? cudaSuccess : cudaErrorInvalidDeviceFunction;
 }
 
@@ -63,6 +75,7 @@ cudaError_t cudaLaunchKernel(const void* kernel, dim3 grid, dim3 block, void** a
         fprintf(stderr, "softgpu: no stand-in for the kernel %s\n", name);
         abort();
     }
+    load_once(kernel);
     int device;
     cudaGetDevice(&device);
     Stream* stream = resolve(handle);

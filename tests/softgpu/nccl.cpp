@@ -1,6 +1,7 @@
 // NCCL's collectives over shared memory. As on a GPU, one blocks its stream until all ranks join or it is aborted.
 #include <fcntl.h>
 #include <nccl.h>
+#include <signal.h>
 #include <sys/mman.h>
 
 #include <algorithm>
@@ -8,33 +9,68 @@
 #include <random>
 #include <set>
 #include <string>
+#include <utility>
 
+#include "context.h"
 #include "streams.h"
 
 constexpr size_t PIECE = 1 << 20, HEADER = 4096;
 
+// What a rank shows the others, at the start of the shared file.
+struct Presence {
+    std::atomic<uint64_t> meetings, connections;
+    size_t host;
+    int device;
+    pid_t process;
+};
+
 struct ncclComm {
     std::string name;
-    int rank, size, children = 0;
+    int rank, size;
+    bool blocking;
+    int children = 0;
     char* memory;
-    std::atomic<bool> aborted{false};
+    void* buffers = nullptr;
+    // The structure outlives an abort, so that a later use can be told.
+    std::atomic<bool> aborted{false}, freed{false};
+    std::atomic<int> callers{0}, kernels{0};
+    ncclResult_t failure = ncclSuccess;
     uint64_t meetings = 0;
     std::mutex order;
     std::once_flag unlinked;
     const double ready_at = seconds_now() + setting("SOFTGPU_INIT_MS", 0) / 1e3;
     // An algorithm, and so a connection, for each power of 16 bytes.
     std::set<int> algorithms;
-    std::atomic<bool> connecting{false};
+    // A non-blocking communicator launches after its call has returned, and only once it is connected.
+    std::mutex launching;
+    std::vector<std::function<void()>> launches;
 
-    std::atomic<uint64_t>& reached(int of) { return reinterpret_cast<std::atomic<uint64_t>*>(memory)[of]; }
-    // Once all ranks have opened the file, it needs no name.
-    bool connected() {
-        if (seconds_now() < ready_at) return false;
+    Presence& of(int member) { return reinterpret_cast<Presence*>(memory)[member]; }
+    std::atomic<uint64_t>& reached(int member) { return of(member).meetings; }
+    template <class Condition>
+    bool any_peer(Condition holds) {
         for (int other = 0; other < size; ++other) {
-            if (!reached(other)) return false;
+            if (other != rank && holds(of(other))) return true;
         }
+        return false;
+    }
+    // Once all ranks have opened the file, it needs no name.
+    bool formed() {
+        if (seconds_now() < ready_at || any_peer([](Presence& peer) { return !peer.meetings; })) return false;
         std::call_once(unlinked, [&] { unlink(name.c_str()); });
         return true;
+    }
+    bool connecting() {
+        return any_peer([&](Presence& peer) { return peer.connections < of(rank).connections; });
+    }
+    bool shares_its_device() {
+        return any_peer([&](Presence& peer) { return peer.host == of(rank).host && peer.device == of(rank).device; });
+    }
+    // A socket tells of its peer's death. Within a host, nothing does.
+    bool awaits_a_dead_host() {
+        return kernels && any_peer([&](Presence& peer) {
+            return peer.host != of(rank).host && peer.meetings < reached(rank) && kill(peer.process, 0);
+        });
     }
     bool meet() {
         if (aborted) return false;
@@ -62,6 +98,41 @@ struct ncclComm {
 };
 
 namespace {
+
+std::atomic<const char*> last_error{"refused by softgpu"};
+thread_local int group_depth = 0;
+thread_local bool group_in_progress = false;
+
+[[noreturn]] void crash(const char* misuse) {
+    fprintf(stderr, "softgpu: %s\n", misuse);
+    abort();
+}
+
+// Lasts for a call on a communicator. NCCL would read freed memory where this crashes.
+struct Call {
+    ncclComm* comm;
+    explicit Call(ncclComm* comm) : comm(comm) {
+        ++comm->callers;
+        if (comm->freed) crash("a communicator was used after its abort");
+    }
+    ~Call() { --comm->callers; }
+};
+
+ncclResult_t fail(ncclComm* comm, ncclResult_t result, const char* text) {
+    last_error = text;
+    return comm->failure = result;
+}
+
+ncclResult_t progress(ncclComm* comm) {
+    std::lock_guard guard(comm->launching);
+    if (comm->failure) return comm->failure;
+    if (!comm->formed()) return ncclInProgress;
+    if (comm->shares_its_device()) return fail(comm, ncclInvalidUsage, "Duplicate GPU detected");
+    if (comm->awaits_a_dead_host()) return fail(comm, ncclRemoteError, "Connection closed by remote peer");
+    if (!comm->launches.empty() && (comm->connecting() || is_loading())) return ncclInProgress;
+    for (const auto& launch : std::exchange(comm->launches, {})) launch();
+    return ncclSuccess;
+}
 
 struct Brain {  // bfloat16
     uint16_t bits;
@@ -98,26 +169,47 @@ ncclResult_t open_comm(ncclComm_t* out, const std::string& name, int size, int r
     const int file = open(name.c_str(), O_CREAT | O_RDWR | O_CLOEXEC, 0600);
     const size_t bytes = HEADER + size * PIECE;
     if (file < 0 || ftruncate(file, bytes)) return ncclSystemError;
-    auto* comm = *out = new ncclComm{name, rank, size};
+    auto* comm = *out = new ncclComm{name, rank, size, blocking};
     comm->memory = static_cast<char*>(mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0));
     close(file);
-    comm->reached(rank) = ++comm->meetings;
+    Presence& own = comm->of(rank);
+    own.host = std::hash<std::string>()(getenv("NCCL_HOSTID") ? getenv("NCCL_HOSTID") : "");
+    own.process = getpid();
+    cudaGetDevice(&own.device);
+    if (cudaMalloc(&comm->buffers, size_t(setting("SOFTGPU_COMMUNICATOR_MB", 16)) << 20)) {
+        fail(comm, ncclUnhandledCudaError, "Cuda failure 2 'out of memory'");
+    } else {
+        comm->reached(rank) = ++comm->meetings;
+    }
     if (!blocking) return ncclInProgress;
-    while (!comm->connected()) usleep(100);
-    return ncclSuccess;
+    while (progress(comm) == ncclInProgress) usleep(100);
+    return comm->failure;
 }
 
 ncclResult_t queue(ncclComm* comm, cudaStream_t stream, const void* own, size_t bytes,
                    std::function<void(size_t, size_t)> use) {
+    const Call call(comm);
+    if (comm->blocking) enter_driver();
+    std::lock_guard guard(comm->launching);
+    if (comm->failure) return comm->failure;
+    if (!comm->formed() || (!group_depth && !comm->launches.empty())) {
+        return fail(comm, ncclInvalidArgument, "a communicator was used while its last call was in progress");
+    }
     counters[NCCL_BYTES] += bytes;
     const bool first = comm->algorithms.insert(std::__lg(bytes | 1) / 4).second;
     counters[NCCL_CONNECTIONS] += first;
-    resolve(stream)->push([=] {
-        comm->connecting = first;
-        comm->exchange(own, bytes, use);
-        comm->connecting = false;
-    });
-    return ncclSuccess;
+    comm->of(comm->rank).connections += first;
+    const auto launch = [=, target = resolve(stream)] {
+        ++comm->kernels;
+        target->push([=] {
+            comm->exchange(own, bytes, use);
+            --comm->kernels;
+        });
+    };
+    if (comm->blocking) return launch(), ncclSuccess;
+    comm->launches.push_back(launch);
+    group_in_progress = group_depth;
+    return group_depth ? ncclSuccess : ncclInProgress;
 }
 
 }  // namespace
@@ -134,7 +226,9 @@ ncclResult_t ncclCommInitRank(ncclComm_t* out, int size, ncclUniqueId id, int ra
     return open_comm(out, path_of(id), size, rank);
 }
 ncclResult_t ncclCommInitRankConfig(ncclComm_t* out, int size, ncclUniqueId id, int rank, ncclConfig_t* config) {
-    return open_comm(out, path_of(id), size, rank, !config || config->blocking != 0);
+    if (config && config->magic != 0xcafebeef) return ncclInvalidArgument;
+    const bool blocking = !config || config->version < NCCL_VERSION(2, 14, 0) || config->blocking != 0;
+    return open_comm(out, path_of(id), size, rank, blocking);
 }
 ncclResult_t ncclCommSplit(ncclComm_t comm, int colour, int key, ncclComm_t* out, ncclConfig_t*) {
     const int own[] = {colour, key};
@@ -156,22 +250,30 @@ ncclResult_t ncclCommShrink(ncclComm_t comm, int* gone, int count, ncclComm_t* o
     return open_comm(out, comm->name + "-" + std::to_string(comm->children++), comm->size - count, rank);
 }
 ncclResult_t ncclCommAbort(ncclComm_t comm) {
-    const bool hangs = comm->connecting && setting("SOFTGPU_ABORT_HANGS", 0);
+    if (!comm) return ncclSuccess;
+    if (comm->callers) crash("a communicator was aborted during a call");
+    if (comm->freed.exchange(true)) crash("a communicator was aborted twice");
+    const bool hangs = comm->connecting() && setting("SOFTGPU_ABORT_HANGS", 0);
     comm->aborted = true;
     while (hangs) sleep(1);
+    cudaFree(comm->buffers);
+    ++counters[NCCL_ABORTS];
     return ncclSuccess;
 }
 ncclResult_t ncclCommGetAsyncError(ncclComm_t comm, ncclResult_t* out) {
-    *out = comm->connected() ? ncclSuccess : comm->aborted ? ncclInvalidUsage : ncclInProgress;
+    const Call call(comm);
+    *out = progress(comm);
     return ncclSuccess;
 }
 ncclResult_t ncclCommCount(const ncclComm_t comm, int* out) { *out = comm->size; return ncclSuccess; }
 ncclResult_t ncclCommUserRank(const ncclComm_t comm, int* out) { *out = comm->rank; return ncclSuccess; }
 ncclResult_t ncclCommFinalize(ncclComm_t) DONE
 ncclResult_t ncclCommDestroy(ncclComm_t) DONE
-ncclResult_t ncclGroupStart() DONE
-ncclResult_t ncclGroupEnd() DONE
-const char* ncclGetLastError(ncclComm_t) { return "refused by softgpu"; }
+ncclResult_t ncclGroupStart() { ++group_depth; return ncclSuccess; }
+ncclResult_t ncclGroupEnd() {
+    return !--group_depth && std::exchange(group_in_progress, false) ? ncclInProgress : ncclSuccess;
+}
+const char* ncclGetLastError(ncclComm_t) { return last_error; }
 ncclResult_t ncclSend(const void*, size_t, ncclDataType_t, int, ncclComm_t, cudaStream_t) { return ncclInvalidUsage; }
 ncclResult_t ncclRecv(void*, size_t, ncclDataType_t, int, ncclComm_t, cudaStream_t) { return ncclInvalidUsage; }
 ncclResult_t ncclRedOpCreatePreMulSum(ncclRedOp_t*, void*, ncclDataType_t, ncclScalarResidence_t, ncclComm_t) {
@@ -190,10 +292,11 @@ ncclResult_t ncclAllReduce(const void* from, void* to, size_t count, ncclDataTyp
 }
 ncclResult_t ncclReduceScatter(const void* from, void* to, size_t count, ncclDataType_t type, ncclRedOp_t op,
                                ncclComm_t comm, cudaStream_t stream) {
+    ncclGroupStart();
     for (int root = 0; root < comm->size; ++root) {
         ncclReduce(static_cast<const char*>(from) + root * count * KINDS[type].width, to, count, type, op, root, comm, stream);
     }
-    return ncclSuccess;
+    return ncclGroupEnd();
 }
 ncclResult_t ncclBroadcast(const void* from, void* to, size_t count, ncclDataType_t type, int root, ncclComm_t comm,
                            cudaStream_t stream) {

@@ -8,6 +8,7 @@
 #include <map>
 #include <string>
 
+#include "context.h"
 #include "launch.h"
 #include "streams.h"
 
@@ -42,7 +43,18 @@ const Range* find(const void* pointer) {
     return pointer < after->first + after->second.size ? &after->second : nullptr;
 }
 
+size_t capacity() { return size_t(setting("SOFTGPU_MEMORY_MB", 80 << 10)) << 20; }
+
+size_t unallocated(int device) {
+    std::lock_guard guard(lock);
+    size_t used = 0;
+    for (const auto& [start, range] : ranges()) used += range.device == device ? range.size : 0;
+    return capacity() - std::min(used, capacity());
+}
+
 cudaError_t allocate(void** out, size_t size, int device) {
+    enter_driver();
+    if (device >= 0 && size > unallocated(device)) return cudaErrorMemoryAllocation;
     *out = size ? mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) : nullptr;
     if (*out == MAP_FAILED) return cudaErrorMemoryAllocation;
     std::lock_guard guard(lock);
@@ -74,6 +86,12 @@ Stream* resolve(void* handle) {
     return defaults[current];
 }
 
+void drain_device() {
+    for (Stream* stream : (std::lock_guard(lock), std::vector(streams()))) {
+        if (stream->device == current) stream->drain();
+    }
+}
+
 bool on_device(const void* pointer, size_t bytes, int device) {
     const Range* range = find(pointer);
     return range && range->device == device && range == find(static_cast<const char*>(pointer) + bytes - 1);
@@ -87,9 +105,10 @@ uint64_t softgpu_counter(int which) { return counters[which]; }
 void softgpu_drain(void* stream) { resolve(stream)->drain(); }
 void softgpu_busy(void* stream, double seconds) { resolve(stream)->push([=] { usleep(seconds * 1e6); }); }
 
-cudaError_t cudaGetDeviceCount(int* out) { *out = setting("SOFTGPU_DEVICES", 8); return cudaSuccess; }
-cudaError_t cudaGetDevice(int* out) { *out = current; return cudaSuccess; }
+cudaError_t cudaGetDeviceCount(int* out) { *out = setting("SOFTGPU_DEVICES", 8); return open_driver(); }
+cudaError_t cudaGetDevice(int* out) { *out = current; return open_driver(); }
 cudaError_t cudaSetDevice(int device) {
+    enter_driver();
     if (device < 0 || device >= setting("SOFTGPU_DEVICES", 8)) return cudaErrorInvalidDevice;
     current = device;
     return cudaSuccess;
@@ -106,11 +125,15 @@ cudaError_t cudaDeviceCanAccessPeer(int* out, int, int) { *out = 0; return cudaS
 cudaError_t cudaDriverGetVersion(int* out) { *out = CUDART_VERSION; return cudaSuccess; }
 cudaError_t cudaRuntimeGetVersion(int* out) { *out = CUDART_VERSION; return cudaSuccess; }
 cudaError_t cudaMemGetInfo(size_t* free, size_t* total) {
-    *total = 80ull << 30, *free = size_t(setting("SOFTGPU_FREE_MB", 80 << 10)) << 20;
+    enter_driver();
+    *total = capacity();
+    *free = std::min(unallocated(current), size_t(setting("SOFTGPU_FREE_MB", 80 << 10)) << 20);
     return cudaSuccess;
 }
 const char* cudaGetErrorString(cudaError_t error) {
     switch (error) {
+        case cudaErrorMemoryAllocation: return "out of memory";
+        case cudaErrorInitializationError: return "softgpu: the driver was opened before a fork";
         case cudaErrorInvalidResourceHandle: return "softgpu: invalid resource handle";
         case cudaErrorInvalidDevicePointer: return "softgpu: a pointer is not on the current device";
         case cudaErrorIllegalAddress: return "softgpu: a kernel met an illegal address";
@@ -144,6 +167,7 @@ cudaError_t cudaPointerGetAttributes(cudaPointerAttributes* out, const void* poi
     return cudaSuccess;
 }
 cudaError_t cudaMemcpyAsync(void* to, const void* from, size_t size, cudaMemcpyKind, cudaStream_t stream) {
+    enter_driver();
     const Range *target = find(to), *source = find(from);
     const bool up = target && target->device >= 0, down = source && source->device >= 0;
     if (up != down) counters[up ? TO_DEVICE : TO_HOST] += size;
@@ -163,6 +187,7 @@ cudaError_t cudaMemcpy(void* to, const void* from, size_t size, cudaMemcpyKind k
     return cudaStreamSynchronize(nullptr);
 }
 cudaError_t cudaMemsetAsync(void* to, int value, size_t size, cudaStream_t stream) {
+    enter_driver();
     resolve(stream)->push([=] { memset(to, value, size); });
     return cudaSuccess;
 }
@@ -170,6 +195,7 @@ cudaError_t cudaMemsetAsync(void* to, int value, size_t size, cudaStream_t strea
 cudaError_t cudaDeviceGetStreamPriorityRange(int* least, int* most) { *least = 0, *most = -5; return cudaSuccess; }
 // Side streams start each item late, so that a missing wait shows as a wrong number.
 cudaError_t cudaStreamCreate(cudaStream_t* out) {
+    enter_driver();
     *out = reinterpret_cast<cudaStream_t>(make_stream(setting("SOFTGPU_LAG_US", 500)));
     return cudaSuccess;
 }
@@ -187,19 +213,20 @@ cudaError_t cudaStreamGetCaptureInfo(cudaStream_t stream, cudaStreamCaptureStatu
     return cudaStreamIsCapturing(stream, out);
 }
 cudaError_t cudaStreamQuery(cudaStream_t handle) {
+    enter_driver();
     Stream* stream = resolve(handle);
     return stream->passed(stream->last()) ? cudaSuccess : cudaErrorNotReady;
 }
 cudaError_t cudaStreamSynchronize(cudaStream_t stream) {
+    enter_driver();
     ++counters[HOST_WAITS];
     resolve(stream)->drain();
     return kernel_fault();
 }
 cudaError_t cudaDeviceSynchronize() {
+    enter_driver();
     ++counters[HOST_WAITS];
-    for (Stream* stream : (std::lock_guard(lock), std::vector(streams()))) {
-        if (stream->device == current) stream->drain();
-    }
+    drain_device();
     return kernel_fault();
 }
 cudaError_t cudaLaunchHostFunc(cudaStream_t stream, cudaHostFn_t function, void* data) {
@@ -212,10 +239,19 @@ cudaError_t cudaStreamAddCallback(cudaStream_t stream, cudaStreamCallback_t func
 }
 
 static Event snapshot(cudaEvent_t event) { std::lock_guard guard(lock); return *reinterpret_cast<Event*>(event); }
-cudaError_t cudaEventCreate(cudaEvent_t* out) { *out = reinterpret_cast<cudaEvent_t>(new Event); return cudaSuccess; }
+cudaError_t cudaEventCreate(cudaEvent_t* out) {
+    enter_driver();
+    *out = reinterpret_cast<cudaEvent_t>(new Event);
+    return cudaSuccess;
+}
 cudaError_t cudaEventCreateWithFlags(cudaEvent_t* out, unsigned) { return cudaEventCreate(out); }
-cudaError_t cudaEventDestroy(cudaEvent_t event) { delete reinterpret_cast<Event*>(event); return cudaSuccess; }
+cudaError_t cudaEventDestroy(cudaEvent_t event) {
+    enter_driver();
+    delete reinterpret_cast<Event*>(event);
+    return cudaSuccess;
+}
 cudaError_t cudaEventRecord(cudaEvent_t event, cudaStream_t handle) {
+    enter_driver();
     Stream* stream = resolve(handle);
     auto time = std::make_shared<double>();
     const uint64_t ticket = stream->push([=] { *time = seconds_now(); });
@@ -227,15 +263,18 @@ cudaError_t cudaEventRecordWithFlags(cudaEvent_t event, cudaStream_t stream, uns
     return cudaEventRecord(event, stream);
 }
 cudaError_t cudaEventQuery(cudaEvent_t handle) {
+    enter_driver();
     const Event event = snapshot(handle);
     return !event.stream || event.stream->passed(event.ticket) ? cudaSuccess : cudaErrorNotReady;
 }
 cudaError_t cudaEventSynchronize(cudaEvent_t handle) {
+    enter_driver();
     ++counters[HOST_WAITS];
     if (const Event event = snapshot(handle); event.stream) event.stream->wait(event.ticket);
     return cudaSuccess;
 }
 cudaError_t cudaStreamWaitEvent(cudaStream_t stream, cudaEvent_t handle, unsigned) {
+    enter_driver();
     if (const Event event = snapshot(handle); event.stream) {
         resolve(stream)->push([=] { event.stream->wait(event.ticket); });
     }

@@ -14,7 +14,7 @@
 #include <thread>
 #include <vector>
 
-enum Counter { TO_HOST, TO_DEVICE, HOST_WAITS, NCCL_BYTES, KERNEL_LAUNCHES, NCCL_CONNECTIONS, COUNTERS };
+enum Counter { TO_HOST, TO_DEVICE, HOST_WAITS, NCCL_BYTES, KERNEL_LAUNCHES, NCCL_CONNECTIONS, NCCL_ABORTS, COUNTERS };
 extern std::atomic<uint64_t> counters[COUNTERS];
 
 // Read at each use, so that a test can change it in mid-run.
@@ -66,3 +66,5 @@ private:
 };
 
 Stream* resolve(void* handle);
+// Waits for all streams of the calling thread's device.
+void drain_device();

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from datetime import timedelta
 
 import gpus
@@ -21,7 +22,7 @@ simulated_only = pytest.mark.skipif(not gpus.simulated, reason="tests the simula
 @pytest.mark.gpu
 def test_a_stock_ddp_step_averages_over_nccl():
     def job(rank, signals):
-        assert (torch.cuda.current_device(), dist.get_backend()) == (rank, "nccl")
+        assert (torch.cuda.current_device(), dist.get_backend()) == (rank % torch.cuda.device_count(), "nccl")
         model = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(100, 1, bias=False).cuda())
         inputs, before = torch.full([1, 100], float(rank), device="cuda"), gpus.counters()
         model(inputs).sum().backward()
@@ -61,8 +62,9 @@ def test_a_rank_that_aborted_completes_no_collective_for_its_peer():
         if rank:
             aborting = threading.Thread(target=dist.group.WORLD.abort)
             aborting.start()
-            aborting.join()
+            time.sleep(0.3)  # The abort frees memory, so it ends only once the device is idle.
             release()
+            aborting.join()
             torch.cuda.synchronize()
         signals.set(f"queued-{rank}")
         signals.wait("queued-0", "queued-1")

@@ -29,7 +29,7 @@ def two_deaths(rank, signals, device="cpu"):
         job = everything["state"]._hooked.job
         with job.connection.lock:
             reducer = job.endpoint.route._reducers.get(job.participant.member.group)
-        on_device.append(reducer and (type(reducer.group._backend).__name__.rstrip("2"), reducer.group._size))
+        on_device.append(reducer and (type(reducer.group._backend).__name__, reducer.group._size))
 
     awaited = [2, 0]
     seen = script(
@@ -55,16 +55,14 @@ def assert_both_returned(outcome, backend):
 
 @pytest.mark.gpu
 def test_ranks_return_to_the_nccl_group():
-    variables = gpus.environment(3)
-    if not gpus.simulated:
-        pytest.skip("these supervisors fork their workers, which a real driver does not survive")
+    variables = gpus.environment()
     outcome = supervised.launch(
-        lambda rank, signals: two_deaths(rank, signals, f"cuda:{rank}"),
+        lambda rank, signals: two_deaths(rank, signals, "cuda"),
         backend="nccl",
         start=partial(gpus._server.start, variables=variables),
         prepare=gpus._take_gpu,
     )
-    assert_both_returned(outcome, "ProcessGroupNCCL")
+    assert_both_returned(outcome, "Communicator")
 
 
 def test_ranks_return_across_hosts():

@@ -20,6 +20,7 @@ from torch.utils.data import TensorDataset
 
 from .. import __version__, ops
 from ..exchange.network import host_identity
+from ..exchange.sharing import gpus_are_shared, take_gpu
 from ..net.agreement import gather
 from ..torch_internals.groups import store_of
 from ..torch_internals.names import TRAINING, explain, lacking
@@ -30,6 +31,10 @@ TIMEOUT = 20.0  # Seconds for anything that waits, so that a broken network ends
 HOLD_SECONDS = 10.0
 STEPS, HELD_STEP, SHARE = 6, 2, 8
 WARM_UP, TIMED_STEPS, TIMED_WIDTH = 3, 10, 1024
+SHARED = (
+    "SHARED, as there are fewer GPUs than ranks. NCCL runs over sockets, no link between GPUs is tested, and "
+    "the times mean little."
+)
 
 
 class Failed(Exception):
@@ -82,7 +87,10 @@ class Checker:
         self._group = cast(dist.ProcessGroup, dist.group.WORLD)
         self._rank, self._size = dist.get_rank(), dist.get_world_size()
         name = torch.cuda.get_device_name(self._device) if on_gpu else f"{platform.machine()} CPU"
-        found = gather([host_identity(), name, self._facts["versions"]], self._group)
+        shares = on_gpu and gpus_are_shared()
+        found = gather([host_identity(), name, self._facts["versions"], shares], self._group)
+        if any(each[3] for each in found):
+            self._facts["devices"] = SHARED
         hosts, names, versions = ({each[at] for each in found} for at in range(3))
         self._facts["versions"] = " | ".join(sorted(versions))
         return f"{self._size} on {len(hosts)} host(s), with {', '.join(sorted(names))}"
@@ -198,11 +206,9 @@ def _descend(model: nn.Module, passes: Iterable[Any], device: torch.device) -> N
 def _own_device(device_type: str | None) -> torch.device:
     if (device_type or ("cuda" if torch.cuda.is_available() else "cpu")) == "cpu":
         return torch.device("cpu")
-    index, count = int(os.environ.get("LOCAL_RANK", 0)), torch.cuda.device_count()
-    if int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > count:
-        raise ValueError(f"this host has {count} GPU(s): launch one rank for each, or pass --device cpu")
-    torch.cuda.set_device(index)
-    return torch.device("cuda", index)
+    if not torch.cuda.is_available():
+        raise ValueError("torch sees no GPU: check the driver, or pass --device cpu")
+    return take_gpu()
 
 
 def _versions(device: torch.device) -> str:

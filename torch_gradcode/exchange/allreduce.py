@@ -1,4 +1,10 @@
-"""A rank's side of the collective route. It carries out what the participant's `Member` commands."""
+"""A rank's side of the collective route. It carries out what the participant's `Member` commands.
+
+A thread that loads a kernel waits for the device, and so for an all-reduce that a frozen peer holds up. Any
+other thread's CUDA call may then wait too, and only an abort ends all that. So the link thread, which hears
+the order to abort, makes no CUDA call, though it frees a step's tensors and events once its sum is complete.
+The reducer makes none under the GIL, or under that thread's locks. For other code, see `SILENT_SECONDS`.
+"""
 
 import contextlib
 import math
@@ -12,6 +18,8 @@ from functools import partial
 import torch
 
 from ..protocol.allreduce.member import (
+    MEMORY_ADVICE,
+    OUT_OF_MEMORY,
     Abandon,
     Command,
     Contribution,
@@ -26,9 +34,9 @@ from ..protocol.allreduce.member import (
 from ..protocol.messages import Began, Decision, Overflow, Own, Ping, Pong, Prepared, Reduced, Result, Stalled
 from .arena import Peer, Slot
 from .connection import Connection
-from .device import Background, SideStream, mark, nap, unused_memory
+from .device import Background, SideStream, has_passed, mark, nap, unused_memory
 from .gradient import Decoded, GradientFormat, Part, combine, from_buckets, store
-from .group import Abandoned, Group, GroupError, Meeting, free_parked
+from .group import Abandoned, Group, GroupError, Meeting, free_parked, gradient_group, is_nearly_full
 from .route import Route
 
 #: Seconds that a GPU's all-reduces wait, with all buckets in or with only some, before rank 0 hears of it.
@@ -57,10 +65,10 @@ class Reducer:
         self._owner = owner
         self._changed = threading.Condition(threading.Lock())
         self._queue: deque[Exchange] = deque()
-        #: Whether all of the first exchange in the queue is under way, and on a GPU the event behind that.
+        #: Whether all of the first exchange in the queue has been gathered, and is under way.
         self._started = False
-        self._gathered: torch.cuda.Event | None = None
-        self._last_start = math.inf
+        #: When rank 0 should hear that the guess's all-reduces are stuck, unless they have ended by then.
+        self._stalled_at = math.inf
         self._thread = threading.Thread(target=self._run, args=(stream,), name="gradcode-reduce", daemon=True)
 
     def start(self, form: Callable[[], None]) -> None:
@@ -79,11 +87,12 @@ class Reducer:
 
     def has_joined(self) -> bool:
         """False if others may be waiting for something that this rank should have done by now."""
-        due = any(exchange.released for exchange in list(self._queue)[:1])
-        if not due or not self._started or (gathered := self._gathered) is None:
-            return not due or self._started
-        with torch.cuda.device(self._layout.device):  # Or the caller's thread might open a context on GPU 0.
-            return gathered.query()
+        return self._started or not any(exchange.released for exchange in list(self._queue)[:1])
+
+    def heartbeat(self) -> None:
+        """From the link thread, as this one may be stuck in a CUDA call."""
+        self.group.heartbeat()
+        self._report_stall()
 
     def abandon(self) -> None:
         self.group.abandon()
@@ -145,18 +154,19 @@ class Reducer:
                 own += 1
                 if position == 0 and 0.0 in guess.weights:
                     self._connection.send(Began(exchange.step))
+            self._expect_progress(STALLED_AFTER_SOME)
             sums.start(index, [] if part is None else [(part, exchange.weight * part.density)])
-            self._last_start = time.monotonic()
+        self._expect_progress(STALLED_AFTER_ALL)
         whole = own == len(guess.order)
         if guess.buffer_bytes:
             if exchange.gives_buffers:
-                self._wait(lambda: exchange.released, lambda: self._note_stall(exchange, STALLED_AFTER_ALL))
+                self._wait(lambda: exchange.released, self._look_for_stall)
             fits = exchange.buffers is not None and len(exchange.buffers) == guess.buffer_bytes
             gives = exchange.gives_buffers and whole
             sums.start_buffers(exchange.buffers if gives and fits else None, guess.buffer_bytes, guess.giver)
             whole &= fits or not gives
-        decoded = self._finish(sums, lambda: self._note_stall(exchange, STALLED_AFTER_ALL))
-        self._last_start = math.inf
+        decoded = self._finish(sums)
+        self._stalled_at = math.inf
         return decoded, Own.ALL if whole else Own.PART if own else Own.NONE
 
     def _await_part(self, exchange: Guessed, index: int) -> Part | None:
@@ -164,13 +174,10 @@ class Reducer:
 
         def computed() -> bool:
             part = exchange.parts.get(index)
-            return part is not None and (part.computed is None or part.computed.query())
+            return part is not None and has_passed(part.computed)
 
-        def stalled() -> None:
-            self._note_stall(exchange, STALLED_AFTER_SOME)
-
-        self._wait(lambda: exchange.released or index in exchange.parts, stalled)
-        self._wait(lambda: exchange.released or computed(), stalled, polls=True)
+        self._wait(lambda: exchange.released or index in exchange.parts, self._look_for_stall)
+        self._poll(lambda: exchange.released or computed(), self._look_for_stall)
         return exchange.parts.get(index) if computed() else None
 
     def _reduce_rounds(self, exchange: Ordered, weights: tuple[float, ...], buffer_bytes: int) -> Decoded:
@@ -182,36 +189,52 @@ class Reducer:
             giver = exchange.order.giver
             own = exchange.rounds[0].buffers if giver == self.group.own_rank else None
             sums.start_buffers(own, buffer_bytes, giver)
-        return self._finish(sums, lambda: None)
+        return self._finish(sums)
 
-    def _finish(self, sums: "_Sums", while_waiting: Callable[[], None]) -> Decoded:
-        self._gathered, self._started = mark(self._layout.device), True
-        self.group.finish(while_waiting)
+    def _finish(self, sums: "_Sums") -> Decoded:
+        self._poll(partial(has_passed, mark(self._layout.device)), self._report_stall)
+        self._started = True
+        self.group.finish(self._report_stall)
         return sums.decoded()
 
-    def _note_stall(self, exchange: Guessed, after: float) -> None:
-        """`torch.cuda.synchronize()` within a pass waits for these all-reduces, so no result would come."""
-        overdue = self._layout.device.type == "cuda" and time.monotonic() > self._last_start + after
-        if overdue and not exchange.released and self.group.is_waiting():
-            self._last_start = math.inf
-            self._connection.send(Stalled(exchange.step))
+    def _expect_progress(self, seconds: float) -> None:
+        if self._layout.device.type == "cuda":
+            self._stalled_at = time.monotonic() + seconds
 
-    def _wait(
-        self,
-        condition: Callable[[], object],
-        meanwhile: Callable[[], None] | None = None,
-        polls: bool = False,
-    ) -> None:
-        started = time.monotonic()
+    def _look_for_stall(self) -> None:
+        if self._stalled_at < math.inf and not self.group.is_waiting():
+            self._stalled_at = math.inf
+        self._report_stall()
+
+    def _report_stall(self) -> None:
+        """A pass that synchronises the device or loads a kernel waits for these all-reduces.
+
+        No result would then come, and rank 0 would not know that the step has begun.
+        """
+        for exchange in list(self._queue)[:1]:
+            if time.monotonic() > self._stalled_at and not exchange.released:
+                self._stalled_at = math.inf
+                self._connection.send(Stalled(exchange.step))
+
+    def _wait(self, condition: Callable[[], object], meanwhile: Callable[[], None] | None = None) -> None:
+        """For what `notify` announces."""
         while True:
             with self._changed:
                 if self.group.abandoned.is_set():
                     raise Abandoned
                 if condition():
                     return
-                self._changed.wait(nap(time.monotonic() - started) if polls else meanwhile and 0.1)
+                self._changed.wait(meanwhile and 0.1)
             if meanwhile is not None:
                 meanwhile()
+
+    def _poll(self, condition: Callable[[], object], meanwhile: Callable[[], None]) -> None:
+        """For the device."""
+        started = time.monotonic()
+        while not condition():
+            if self.group.abandoned.wait(nap(time.monotonic() - started)):
+                raise Abandoned
+            meanwhile()
 
 
 class _Sums:
@@ -305,6 +328,10 @@ class HeldSums:
         """Bounds the device's memory, should copies be slower than steps. True if spills clearly are."""
         while self._copies and self._copies[0].done():
             self._copies.popleft()
+        device, kept = self._layout.device, len(self._held) + len(self._copies)
+        # Here, as `hold` runs on the link thread. Later, the sums themselves would count as needed.
+        if device.type == "cuda" and (kept or self._spills) and (self._room is None or kept <= 2):
+            self._room = unused_memory(device) // 2 // self._layout.size
         began = time.monotonic()
         while len(self._copies) > 1 and not self._has_room():
             with contextlib.suppress(CancelledError, IndexError):
@@ -323,13 +350,7 @@ class HeldSums:
         self._copier.close()
 
     def _has_room(self) -> bool:
-        device, kept = self._layout.device, len(self._held) + len(self._copies)
-        if device.type != "cuda":
-            return False
-        if self._room is None or kept <= 2:  # Later, the sums themselves would count as needed.
-            with torch.cuda.device(device):  # Or this thread might open a context on GPU 0.
-                self._room = unused_memory(device) // 2 // self._layout.size
-        return kept <= self._room
+        return self._room is not None and len(self._held) + len(self._copies) <= self._room
 
     def _copy(self, call: Callable[[], None]) -> Future[None]:
         def on_own_stream() -> None:
@@ -342,10 +363,13 @@ class HeldSums:
 
 def first_group(meeting: Meeting, world_size: int, rank: int) -> tuple[Group, float]:
     """Of all ranks, with the seconds that it took to form."""
-    group = Group(meeting, 0, range(world_size), rank)
+    group = gradient_group(meeting, 0, range(world_size), rank)
     try:
         return group, group.connect()
     except GroupError as error:
+        group.dissolve()
+        if str(error).startswith(OUT_OF_MEMORY):
+            raise torch.OutOfMemoryError(f"On rank {rank}, {error}. {MEMORY_ADVICE}") from None
         raise ConnectionError(
             f"Rank {rank} could not all-reduce with the others: {error}. Set "
             f"{'NCCL' if meeting.nccl else 'GLOO'}_SOCKET_IFNAME to the network interface that they share, "
@@ -374,6 +398,7 @@ class CollectiveRoute(Route):
         self._retired: deque[Reducer] = deque(maxlen=2)
         #: Of this step, those whose tensors are still autograd's own.
         self._uncopied: list[Contribution] = []
+        connection.heartbeat = self._heartbeat
         if group is not None:
             self._start(group, lambda: None)
 
@@ -410,8 +435,8 @@ class CollectiveRoute(Route):
             case Forget(before):
                 self._sums.forget(before)
             case Form(number, members, in_advance):
-                group = Group(self._meeting, number, members, self._participant.rank)
-                self._start(group, partial(self._prepare, group) if in_advance else group.form)
+                group = gradient_group(self._meeting, number, members, self._participant.rank)
+                self._start(group, partial(self._form, group, in_advance, list(self._retired)))
             case Abandon(number):
                 self._retired.append(self._reducers.pop(number))
                 self._retired[-1].abandon()
@@ -442,6 +467,21 @@ class CollectiveRoute(Route):
         self._reducers[group.number] = Reducer(group, self._layout, self._stream, self._connection, self)
         self._reducers[group.number].start(form)
 
-    def _prepare(self, group: Group) -> None:
-        group.connect()
+    def _form(self, group: Group, in_advance: bool, retired: list[Reducer]) -> None:
+        if self._meeting.nccl and is_nearly_full(self._layout.device):
+            for reducer in retired:
+                reducer.join()  # The new group needs the memory that their aborts free.
+        retired.clear()  # Or each reducer would keep all earlier ones alive.
+        if not in_advance:
+            group.form()
+            return
+        try:
+            group.connect()
+        except GroupError as error:
+            self._connection.send(Reduced(self._participant.step, group.number, 0, error=str(error)))
+            raise
         self._connection.send(Prepared(group.number))
+
+    def _heartbeat(self) -> None:
+        for reducer in list(self._reducers.values()):
+            reducer.heartbeat()

@@ -32,6 +32,8 @@ class Connection:
         self.lock = threading.RLock()
         #: Called now and then from the thread, for what a blocked training thread cannot notice.
         self.watch: Callable[[], None] | None = None
+        #: Called from the thread at least every `WATCH_SECONDS`, unless something blocks it.
+        self.heartbeat: Callable[[], None] = lambda: None
         #: Each is called from the thread when some rank has died.
         self.on_death: list[Callable[[], None]] = []
         self._timeout = timeout
@@ -165,6 +167,7 @@ class Connection:
         moved, until = -1, math.inf
         try:
             while time.monotonic() < until:
+                self.heartbeat()
                 if self._poller.poll(FLUSH_SECONDS if self._closing else WATCH_SECONDS):
                     for message, payload in link.receive(self.sink):
                         self._tell(participant.receive, message, payload)

@@ -1,6 +1,7 @@
 """Working beside the training thread and its device: events, a stream, and a thread."""
 
 import contextlib
+import ctypes
 import queue
 import threading
 from collections.abc import Callable, Iterator
@@ -8,7 +9,10 @@ from concurrent.futures import Future
 
 import torch
 
+from ..torch_internals.libraries import function
+
 MIN_NAP, MAX_NAP = 5e-5, 1e-3
+_NOT_READY, _CAPTURE_RELAXED = 600, 2  # From CUDA's driver_types.h.
 
 
 def mark(device: torch.device) -> "torch.cuda.Event | None":
@@ -18,6 +22,16 @@ def mark(device: torch.device) -> "torch.cuda.Event | None":
     event = torch.cuda.Event()
     event.record(torch.cuda.current_stream(device))
     return event
+
+
+def has_passed(event: "torch.cuda.Event | None") -> bool:
+    """Torch's own query holds the GIL, and may wait for another thread that loads a kernel."""
+    if event is None:
+        return True
+    if status := function("cudaEventQuery", ctypes.c_void_p)(event.cuda_event):
+        function("cudaGetLastError")()  # Or torch would report it after this thread's next launch.
+        torch.cuda.check_error(0 if status == _NOT_READY else status)
+    return not status
 
 
 def nap(waited: float) -> float:
@@ -47,7 +61,10 @@ class SideStream:
             yield
             return
         # Not restored: for the package's own threads, where that would create a context on GPU 0.
-        torch.cuda.set_device(self._stream.device)
+        torch.cuda.check_error(function("cudaSetDevice", ctypes.c_int)(self._stream.device.index))
+        # Or this thread's queries and allocations would spoil a CUDA graph that the script is capturing.
+        mode = ctypes.c_int(_CAPTURE_RELAXED)
+        function("cudaThreadExchangeStreamCaptureMode", ctypes.c_void_p)(ctypes.byref(mode))
         with torch.cuda.stream(self._stream):
             yield
 
@@ -71,10 +88,11 @@ class Background:
         self._calls.put((call, future))
         return future
 
-    def close(self) -> None:
+    def close(self, seconds: float | None = None) -> None:
+        """The thread ends after its calls. This waits for that, or for `seconds`."""
         if self._last is not None:
             self._calls.put(None)
-            self._thread.join()
+            self._thread.join(seconds)
 
     def _run(self) -> None:
         while (item := self._calls.get()) is not None:

@@ -5,22 +5,28 @@ import ctypes
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, wait
 from datetime import timedelta
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 
-from ..torch_internals.groups import finalize_nccl, new_gloo, new_nccl
-from .device import nap
+from ..protocol.allreduce.member import OUT_OF_MEMORY
+from ..torch_internals.groups import abort_nccl, new_gloo, new_nccl
+from . import nccl
+from .device import Background, has_passed, nap
 
 TIMEOUT = timedelta(seconds=60)
 #: Gloo cannot call an operation off, so this bounds how long an abandoned one keeps its memory. One that
 #: waits this long for a rank that is merely slow fails too, which costs a regroup and nothing else.
 GLOO_TIMEOUT = timedelta(seconds=60)
 _SLICE = timedelta(seconds=0.2)
-CALL_SECONDS = 1.0  # A longer call into NCCL is waiting for a peer, and only an abort can end it.
 ABORT_SECONDS = 5.0  # An abort can hang while NCCL connects. The group is then left as it is.
+#: A rank whose link thread has not run for so long can hear no order to abort, and so aborts by itself.
+SILENT_SECONDS = 5.0
+NCCL_ROOM = 2 << 30  # With fewer bytes free on the device, torch's cache is emptied for a new communicator.
 _parking_lock = threading.Lock()
 _parked: list[tuple[Any, list["Pending"]]] = []
 
@@ -71,6 +77,7 @@ class GroupError(Exception):
 
 
 class Pending(NamedTuple):
+    #: Torch's work, or the event behind an operation of an `NcclGroup`.
     work: Any
     tensor: Any
     #: What the backend works on: `tensor`, or for gloo its copy in host memory.
@@ -96,7 +103,10 @@ class Meeting(NamedTuple):
 
 
 class Group:
-    """One thread forms and uses it. Any thread may `abandon` it."""
+    """On one of torch's backends. One thread forms and uses it. Any thread may `abandon` it.
+
+    Torch's NCCL backends serve only for the script's own collectives, of which `NcclGroup` lacks most.
+    """
 
     def __init__(self, meeting: Meeting, number: int, members: Sequence[int], rank: int) -> None:
         self.number = number
@@ -106,33 +116,23 @@ class Group:
         self._rank, self._size = members.index(rank), len(members)
         self._backend: Any = None
         self._pending: list[Pending] = []
-        self._calling = threading.Lock()
-        self._aborter: threading.Thread | None = None
-        self._aborter_lock = threading.Lock()
+        #: Makes those calls of torch's NCCL backend that wait for peers, and the abort only after them.
+        self._caller = Background("gradcode-connect", lambda _: None)
         self._all_came = time.monotonic()
 
     def form(self) -> None:
-        if self._size == 1:
+        meeting = self._meeting
+        if self._size == 1 and not meeting.nccl:
             return
-        with _as_group_error(), self._meeting.clients.borrow() as client:
-            store = dist.PrefixStore(f"{self._meeting.prefix}/{self.number}", client)
+        with _as_group_error(), meeting.clients.borrow() as client:
+            if meeting.nccl and is_nearly_full(meeting.device):
+                torch.cuda.empty_cache()  # NCCL allocates beside torch's cache, and cannot ask for any of it.
+            store = dist.PrefixStore(f"{meeting.prefix}/{self.number}", client)
             # A backend's own wait for a frozen member could not be called off.
             store.add("present", 1)
-            started = time.monotonic()
-            while store.add("present", 0) < self._size:
-                if self.abandoned.wait(min(0.1, 0.001 + (time.monotonic() - started) / 8)):
-                    raise Abandoned
-                self._check_time(started)
-            meeting, self._all_came = self._meeting, time.monotonic()
-            if meeting.nccl:
-                patience = timedelta(seconds=meeting.timeout)
-                self._backend = new_nccl(
-                    meeting.nccl, store, self._rank, self._size, patience, meeting.device
-                )
-                with self._turn():
-                    self._backend.eager_connect_single_device(meeting.device)
-            else:
-                self._backend = new_gloo(store, self._rank, self._size, GLOO_TIMEOUT, meeting.address)
+            self._await_store(lambda: store.add("present", 0) >= self._size)
+            self._all_came = time.monotonic()
+            self._create(store)
 
     def connect(self) -> float:
         """Form it and try it, so that a network that cannot work shows at once. Gives the seconds for that.
@@ -154,19 +154,9 @@ class Group:
 
     def start(self, tensor: torch.Tensor, source: int | None = None) -> None:
         """Begin to sum `tensor` in place, or to take rank `source`'s, after what the current stream holds."""
-        if self.abandoned.is_set():
-            raise Abandoned
-        if self._backend is None:
-            return
-        staged = tensor if self._meeting.nccl else tensor.cpu()
-        with self._turn():
-            if source is None:
-                work = self._backend.allreduce([staged])
-            else:
-                options = dist.BroadcastOptions()
-                options.rootRank = self.members.index(source)
-                work = self._backend.broadcast([staged], options)
-        self._pending.append(Pending(work, tensor, staged))
+        with self._unless_abandoned():
+            if self._backend is not None:
+                self._start(tensor, None if source is None else self.members.index(source))
 
     def launch(self, operation: Callable[[Any], Any]) -> Any:
         """Begin any operation, once the last is complete. The caller waits for the work that it gives.
@@ -178,26 +168,29 @@ class Group:
         return work
 
     def is_waiting(self) -> bool:
-        return bool(self._pending) and not self._is_complete(self._pending[-1].work)
+        with self._unless_abandoned():
+            return bool(self._pending) and not self._is_complete(self._pending[-1].work)
 
     def finish(self, while_waiting: Callable[[], None]) -> None:
         """Return once all that was started is complete on the device."""
         started = time.monotonic()
         while self._pending:
             work, tensor, staged = self._pending[0]
-            while not self._is_complete(work):
-                self._check_time(started)
-                while_waiting()
-                if self._meeting.nccl:
-                    time.sleep(nap(time.monotonic() - started))  # A wait that expires would abort it.
-                else:
-                    with contextlib.suppress(RuntimeError):
-                        work.wait(_SLICE)
-            with self._turn():
-                work.wait()
-            if staged is not tensor:
-                tensor.copy_(staged)
-            del self._pending[0]
+            with self._unless_abandoned():
+                if complete := self._is_complete(work):
+                    self._conclude(work)
+            if complete:
+                if staged is not tensor:
+                    tensor.copy_(staged)
+                del self._pending[0]
+                continue
+            self._check_time(started)
+            while_waiting()
+            if self._meeting.nccl:
+                time.sleep(nap(time.monotonic() - started))  # A wait that expires would abort it.
+            else:
+                with contextlib.suppress(RuntimeError):
+                    work.wait(_SLICE)
         if self._backend is None and self._meeting.device.type == "cuda":
             torch.cuda.current_stream().synchronize()
 
@@ -206,57 +199,164 @@ class Group:
         self.release_device()
 
     def release_device(self) -> None:
-        """An NCCL kernel that waits for a peer holds its stream, and any `torch.cuda.synchronize()`."""
-        with self._aborter_lock:
-            if self._meeting.nccl and self._backend is not None and self._aborter is None:
-                # From another thread: the group's own may be blocked inside NCCL.
-                self._aborter = threading.Thread(
-                    target=self._abort, args=(self._backend,), name="gradcode-abort", daemon=True
-                )
-                self._aborter.start()
+        """From any thread: end the kernels that wait for a peer, and so hold up the whole device."""
+
+    def heartbeat(self) -> None:
+        """From the thread that would abandon the group, to show that it still can."""
 
     def dissolve(self) -> None:
         """For the group's thread, once it is abandoned: let go of the backend and of its memory."""
         if self._meeting.nccl:
-            stuck = not self._await_abort()
+            stuck = self._backend is not None and not self._abort()
         else:
             stuck = not all(each.work.is_completed() for each in self._pending)
-        if stuck:
+        if stuck and self._meeting.nccl:
+            # Its kernels may still write to these tensors.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object((self._backend, self._pending)))
+        elif stuck:
             # Destroying it would join its threads, at exit too, and so hang on a frozen peer.
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._backend))
-            _parked.extend([] if self._meeting.nccl else [(self._backend, self._pending)])
+            _parked.append((self._backend, self._pending))
         self._backend, self._pending = None, []
 
-    @contextlib.contextmanager
-    def _turn(self) -> Iterator[None]:
-        """Holds off an abort. A call of the backend that meets one can crash, or hang with the GIL held."""
-        with self._calling, _as_group_error():
-            if self.abandoned.is_set():
-                raise Abandoned
-            yield
+    def _create(self, store: dist.Store) -> None:
+        meeting = self._meeting
+        if meeting.nccl:
+            patience = timedelta(seconds=meeting.timeout)
+            self._backend = new_nccl(meeting.nccl, store, self._rank, self._size, patience, meeting.device)
+            self._call(partial(self._backend.eager_connect_single_device, meeting.device))
+        else:
+            self._backend = new_gloo(store, self._rank, self._size, GLOO_TIMEOUT, meeting.address)
+
+    def _start(self, tensor: torch.Tensor, root: int | None) -> None:
+        staged = tensor if self._meeting.nccl else tensor.cpu()
+        if root is None:
+            operation = partial(self._backend.allreduce, [staged])
+        else:
+            options = dist.BroadcastOptions()
+            options.rootRank = root
+            operation = partial(self._backend.broadcast, [staged], options)
+        work = self._call(operation) if self._meeting.nccl else operation()
+        self._pending.append(Pending(work, tensor, staged))
 
     def _is_complete(self, work: Any) -> bool:
-        with self._turn():
-            return bool(work.is_completed())
+        return bool(work.is_completed())
 
-    def _await_abort(self) -> bool:
-        self.release_device()
-        if self._aborter is not None:
-            self._aborter.join(ABORT_SECONDS)
-        return self._aborter is None or not self._aborter.is_alive()
+    def _conclude(self, work: Any) -> None:
+        """Raises if complete work has failed."""
+        work.wait()
+
+    def _abort(self) -> bool:
+        """Whether the abort has ended. A call that waits for a dead peer must expire first."""
+        is_free = self._caller.idle
+        self._caller.submit(partial(abort_nccl, self._backend, self._meeting.device))
+        self._caller.close(ABORT_SECONDS if is_free else 0)
+        return self._caller.idle
+
+    def _call(self, operation: Callable[[], Any]) -> Any:
+        """If the group is abandoned meanwhile, the call goes on, but nobody waits for it."""
+        outcome: Future[Any] = Future()
+
+        def run() -> None:
+            try:
+                torch.cuda.set_device(self._meeting.device)
+                outcome.set_result(operation())
+            except Exception as error:
+                outcome.set_exception(error)
+
+        running = self._caller.submit(run)
+        while not wait([running], 0.02).done:
+            if self.abandoned.is_set():
+                # Not `Abandoned`: the call may still be using the store's client, which must not be reused.
+                raise RuntimeError("a member was lost while the group connected")
+        return outcome.result()
+
+    @contextlib.contextmanager
+    def _unless_abandoned(self) -> Iterator[None]:
+        if self.abandoned.is_set():
+            raise Abandoned
+        with _as_group_error():
+            yield
+
+    def _await_store(self, condition: Callable[[], bool]) -> None:
+        started = time.monotonic()
+        while not condition():
+            if self.abandoned.wait(min(0.1, 0.001 + (time.monotonic() - started) / 8)):
+                raise Abandoned
+            self._check_time(started)
 
     def _check_time(self, started: float) -> None:
         if time.monotonic() > started + self._meeting.timeout:
             raise GroupError(f"the other ranks did not join within {self._meeting.timeout:g} s")
 
-    def _abort(self, backend: Any) -> None:
-        torch.cuda.set_device(self._meeting.device)
-        if self._calling.acquire(timeout=CALL_SECONDS):
-            self._calling.release()  # No further call begins.
-        with contextlib.suppress(RuntimeError, AttributeError):
-            backend.abort()  # Only once: the older backend crashes on a second call.
-            with self._calling:
-                finalize_nccl(backend)
+
+class NcclGroup(Group):
+    """For gradients, on a communicator of our own. Abandoning it aborts it, whatever its thread is doing."""
+
+    def finish(self, while_waiting: Callable[[], None]) -> None:
+        super().finish(while_waiting)
+        self._backend.gate.set_busy(False)
+
+    def release_device(self) -> None:
+        if (communicator := self._backend) is not None:
+            communicator.gate.close()
+
+    def heartbeat(self) -> None:
+        if (communicator := self._backend) is not None:
+            communicator.gate.heartbeat(SILENT_SECONDS)
+
+    def _create(self, store: dist.Store) -> None:
+        device = self._meeting.device
+        with torch.cuda.device(device):
+            if self._rank == 0:
+                store.set("name", nccl.unique_id().hex())
+            self._await_store(lambda: store.check(["name"]))
+            self._stream = torch.cuda.Stream(priority=-1)
+            name = bytes.fromhex(store.get("name").decode())
+            self._backend = nccl.Communicator(name, self._size, self._rank, device)
+        if self.number:  # The job's first group forms before there is a link thread.
+            self.heartbeat()
+        self._await_ready()
+
+    def _start(self, tensor: torch.Tensor, root: int | None) -> None:
+        communicator, done = self._backend, torch.cuda.Event()
+        self._stream.wait_stream(torch.cuda.current_stream(self._meeting.device))
+        # First, so that the tensor outlives the abort if a call below fails.
+        self._pending.append(Pending(done, tensor, tensor))
+        communicator.gate.set_busy(True)
+        with torch.cuda.device(self._meeting.device):
+            if root is None:
+                communicator.all_reduce(tensor, self._stream)
+            else:
+                communicator.broadcast(tensor, root, self._stream)
+        self._await_ready()
+        done.record(self._stream)
+
+    def _is_complete(self, work: Any) -> bool:
+        # In this order, as an aborted operation looks complete.
+        return has_passed(work) & self._backend.is_ready()
+
+    def _conclude(self, work: Any) -> None:
+        pass
+
+    def _abort(self) -> bool:
+        self.release_device()
+        return bool(self._backend.gate.await_abort(ABORT_SECONDS))
+
+    def _await_ready(self) -> None:
+        started = time.monotonic()
+        while not self._backend.is_ready():
+            if self.abandoned.wait(nap(time.monotonic() - started)):
+                raise Abandoned
+            self._check_time(started)
+
+
+def gradient_group(meeting: Meeting, number: int, members: Sequence[int], rank: int) -> Group:
+    return (NcclGroup if meeting.nccl else Group)(meeting, number, members, rank)
+
+
+def is_nearly_full(device: torch.device) -> bool:
+    return torch.cuda.mem_get_info(device)[0] < NCCL_ROOM
 
 
 def free_parked() -> None:
@@ -272,4 +372,5 @@ def _as_group_error() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        raise GroupError(str(error).strip().partition("\n")[0][:300] or type(error).__name__) from None
+        text = str(error).strip().partition("\n")[0][:300] or type(error).__name__
+        raise GroupError(f"{OUT_OF_MEMORY} ({text})" if nccl.is_out_of_memory(error) else text) from None

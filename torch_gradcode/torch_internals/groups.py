@@ -65,10 +65,10 @@ def new_gloo(store: dist.Store, rank: int, size: int, timeout: timedelta, addres
 def new_nccl(
     kind: Any, store: dist.Store, rank: int, size: int, timeout: timedelta, device: torch.device
 ) -> Any:
-    """Not yet connected, so that there is something to abort while it connects."""
+    """Not yet connected. A call that waits for a peer fails after `timeout`, or `limit_nccl_waits`."""
     options: Any = dist.ProcessGroupNCCL.Options()
     options.is_high_priority_stream, options._timeout = True, timeout
-    options.config.blocking = 0  # Or it could not be aborted while it connects.
+    options.config.blocking = 0  # Or it would wait for a dead peer for good.
     # From 2.15 on, it would otherwise connect at once, on the GPU whose index is its rank.
     if binds := hasattr(options, "lazy_init"):
         options.lazy_init = True
@@ -81,10 +81,20 @@ def new_nccl(
     return backend
 
 
-def finalize_nccl(backend: Any) -> None:
-    """After an abort. The newer backend would otherwise warn that it was never finalized."""
+def limit_nccl_waits(seconds: float) -> None:
+    """For the older backend, whose non-blocking communicators otherwise wait for half an hour.
+
+    It reads the limit only once, and at the latest in the process's first abort.
+    """
+    os.environ.setdefault("TORCH_NCCL_NONBLOCKING_TIMEOUT", str(round(seconds)))
+
+
+def abort_nccl(backend: Any, device: torch.device) -> None:
+    """Only once, as the older backend crashes on a second call, and never during another call."""
+    torch.cuda.set_device(device)
+    backend.abort()
     if type(backend).__name__ != "ProcessGroupNCCL":
-        backend.shutdown()
+        backend.shutdown()  # The newer backend would otherwise warn that it was never finalized.
 
 
 @contextlib.contextmanager

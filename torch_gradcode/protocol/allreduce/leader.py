@@ -8,6 +8,7 @@
 5. A member that is dead, silent or behind a slow link is left out of a new group, and rank 0 relays the
    gradients to it. It is taken back between two steps, or as soon as its contribution is needed.
 6. A group that is slow to form is prepared beside the one in use, and the member does no work until then.
+   If a device has no room for both groups, the new one is formed in the old one's place.
 """
 
 import math
@@ -39,12 +40,16 @@ from ..ranks import Event, Reach, Roster, named
 from ..shares.placement import Placement
 from ..step.rounds import OpenStep, Term
 from ..step.verdict import Verdict
+from .member import MEMORY_ADVICE, OUT_OF_MEMORY
 from .probes import Links, Pinger
 
 #: A guess that is further off in scale than this may have overflowed half precision, or lost its digits.
 MAX_SCALE = 16.0
 ATTEMPTS = 3  # For one step's sum among the same members.
 QUICK_REGROUP = 0.25  # Seconds. A group that forms within them is not worth preparing.
+_LINK_ADVICE = (
+    'Check the links between the hosts, or pass transport="star", which needs only those to rank 0.'
+)
 
 
 class Routing:
@@ -151,6 +156,7 @@ class _Preparation:
     unready: set[int]
     #: A member that freezes meanwhile would leave the others' trial sums waiting on their devices.
     give_up_at: float
+    lacks_room: bool = False
 
 
 class Leader(Routing):
@@ -191,6 +197,8 @@ class Leader(Routing):
         self._computed: set[int] = set()
         self._verdict: Verdict | None = None
         self._error, self._grace, self._scale = "", 0.0, 1.0
+        #: The error of a member whose device was full. The others' errors are then only its consequence.
+        self._shortage = ""
         #: When the verdict's sum was wanted, and how long it then took.
         self._ordered_at = math.inf
         self._waited: float | None = None
@@ -206,6 +214,8 @@ class Leader(Routing):
         )
 
     def receive(self, rank: int, message: FromMember | Result, now: float) -> None:
+        if isinstance(message, Reduced) and message.error.startswith(OUT_OF_MEMORY):
+            self._shortage = f"on rank {rank}, {message.error}"
         match message:
             case Pong(joined):
                 self._pinger.answered(rank, joined, now)
@@ -226,6 +236,8 @@ class Leader(Routing):
                 self._pinger.start(self._grace, now)
                 if self._policy.grace is not None and not self._roster.lockstep:
                     self._release(self._members)
+            case Reduced(_, group) if self._preparation is not None and group == self._preparation.group:
+                self._preparation.lacks_room |= message.error.startswith(OUT_OF_MEMORY)
             case Reduced(step, group, exchange) if (step, group) == (self._step, self._group):
                 self._error = self._error or (message.error and f"on rank {rank}, {message.error}")
                 if exchange == self._exchange and not message.error:
@@ -254,8 +266,7 @@ class Leader(Routing):
             self._pinger.stop()
             self._membership.stop(
                 f"The all-reduce of step {self._step} keeps failing although every rank answers: "
-                f'{self._error}. Check the links between the hosts, or pass transport="star", which needs '
-                "only those to rank 0.",
+                f"{self._shortage or self._error}. {MEMORY_ADVICE if self._shortage else _LINK_ADVICE}",
                 urgent=True,
             )
         elif lost or self._error:
@@ -347,7 +358,8 @@ class Leader(Routing):
         """Between two steps."""
         wanted, pending = self._wanted(), self._preparation
         can_wait = wanted >= self._members and wanted - self._members <= self._roster.having(Reach.WAITING)
-        if self._replaced or not can_wait or (pending and pending.members == wanted and not pending.unready):
+        is_due = pending and pending.members == wanted and (pending.lacks_room or not pending.unready)
+        if self._replaced or not can_wait or is_due:
             self._regroup(wanted)
         elif wanted != (pending.members if pending else self._members):
             self._prepare(wanted if wanted != self._members else frozenset(), now)

@@ -16,6 +16,13 @@ from ..messages import (
     Result,
 )
 
+#: Begins the error of a member whose device has no room for a group. Its remedy is not a link's.
+OUT_OF_MEMORY = "the GPU has no memory left for NCCL"
+MEMORY_ADVICE = (
+    "NCCL allocates beside torch, commonly some hundred MB. Leave it that much, with a smaller batch or "
+    'torch.cuda.set_per_process_memory_fraction(), or pass transport="star", which needs none.'
+)
+
 
 class Contribution(NamedTuple):
     """All that a rank has for one round: a part for each bucket, and the model's buffers."""

@@ -2,8 +2,10 @@ import json
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 from torch_gradcode.codes import load_code
+from torch_gradcode.formats.design import MAX_TEXT_BYTES
 
 BLOCKS = [[0, 1, 2], [0, 3, 4], [0, 5, 6], [1, 3, 5], [1, 4, 6], [2, 3, 6], [2, 4, 5]]
 MATRIX = [[int(point in block) for block in BLOCKS] for point in range(7)]
@@ -28,6 +30,8 @@ SAVED = {
     "bom": lambda t: t.encode("utf-8-sig"),
     "utf-16": lambda t: t.replace(",", "\t").encode("utf-16"),
     "utf-16 unmarked": lambda t: t.encode("utf-16-le"),
+    "utf-16 big-endian": lambda t: t.encode("utf-16-be"),
+    "utf-32": lambda t: t.encode("utf-32"),
     "crlf": lambda t: t.replace("\n", "\r\n").encode(),
     "semicolons": lambda t: ("sep=;\n" + t.replace(",", ";")).encode(),
     "padded": lambda t: t.replace(",", " , ").replace("\n", ",,\n").encode(),
@@ -116,6 +120,11 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(load, content, optio
     assert load(content, **options) == expected
 
 
+@pytest.mark.parametrize("saved", ["utf-16", "utf-16-le", "utf-16-be"])
+def test_naming_utf_16_needs_no_byte_order(load, saved):
+    assert load(FORMS["names"].encode(saved), encoding="UTF-16") == MATRIX
+
+
 def test_data_that_resembles_headings_is_kept(load):
     cyclic = [[(x + d) % 7 for d in (0, 1, 3)] for x in range(7)]
     assert load(text(cyclic)) == [[int(point in block) for block in cyclic] for point in range(7)]
@@ -158,3 +167,65 @@ def test_unbalanced_real_and_dual_designs(load):
 def test_broken_files_are_refused_with_the_cause(load, content, message):
     with pytest.raises(ValueError, match=f"design.*{message}"):
         load(content)
+
+
+def test_a_long_text_is_refused_unread_and_its_remedy_works(load, tmp_path):
+    with pytest.raises(ValueError, match=r"limit of 8 MiB for text.*save_npz"):
+        load("#REF!\n" + " " * MAX_TEXT_BYTES)
+    matrix = np.eye(3000, dtype=bool)
+    scipy.sparse.save_npz(tmp_path / "design.npz", scipy.sparse.csr_matrix(matrix))
+    assert np.array_equal(load_code(tmp_path / "design.npz").matrix, matrix)
+
+
+@pytest.mark.parametrize(
+    ("block", "line"),
+    [
+        ("{}{}{}", "{blocks}"),
+        ("{}{}{},", "D{n:02} {blocks}"),
+        ("{},{},{}", "Design {n}: {blocks}"),
+        ("{}-{}-{}", "{blocks}"),
+        ("{} {} {};", "{blocks}"),
+        ("{{{}, {}, {}}}", "{blocks}"),
+    ],
+)
+def test_a_catalogue_with_a_design_a_line_is_refused(load, block, line):
+    planes = [[[(x + shift) % 7 + 1 for x in points] for points in BLOCKS] for shift in range(3)]
+    rows = [" ".join(block.format(*points) for points in plane) for plane in planes]
+    with pytest.raises(ValueError, match="lines 2 and 3 each hold a whole design"):
+        load("Planes\n" + "\n".join(line.format(n=n, blocks=row) for n, row in enumerate(rows)))
+
+
+def test_points_that_are_named_by_pairs_are_no_catalogue(load):
+    triangles = "12 13 23\n12 14 24\n13 14 34\n23 24 34\n"
+    assert np.shape(load(triangles)) == (6, 4) and load(triangles) == load(triangles, format="blocks")
+
+
+PLOTS = "block,variety\n" + text([f"B{n}", NAMES[point]] for n, block in enumerate(BLOCKS) for point in block)
+
+
+@pytest.mark.parametrize(
+    ("content", "usual", "odd", "times"),
+    [
+        (PLOTS, "Dan", "DAN", 1),
+        (PLOTS, "Cem Ali", "Cem-Ali", 1),
+        (PLOTS, "B3", "b3", 1),
+        (FORMS["series"], "G8", "G08", 1),
+        (FORMS["names"] * 2, "Dan", "dan", 2),
+        (json.dumps({"blocks": SERIES}), "G8", "g8", 1),
+    ],
+    ids=range(6),
+)
+def test_two_spellings_of_one_name_are_refused(load, content, usual, odd, times):
+    with pytest.raises(ValueError, match=f"'{odd}' may mean '{usual}'"):
+        load(content.replace(usual, odd, times))
+
+
+def test_names_that_are_alike_may_be_meant_to_differ(load):
+    assert load(text([["ABCDabc"[point] for point in block] for block in BLOCKS])) == MATRIX
+    assert len(load("G1.11,G2.2\nG11.1,G2.2\nG3.3,G2.2\n")) == 4
+    assert len(load(FORMS["series"].replace("G8", "g8", 1), format="blocks")) == 8
+
+
+def test_yields_are_not_taken_for_points(load):
+    with pytest.raises(ValueError, match="that of points 'point'"):
+        load("block,yield\n" + text([f"B{n // 3}", 20.5 + n] for n in range(21)))

@@ -16,10 +16,14 @@ Sources, any of which may be gzipped:
                  or .npz with one matrix.
   pandas         print, to_csv, and to_json in any orientation but "index".
 Pickles are refused, and so are printouts that are abridged with "...".
+The most is 8 MiB of text, or 64 MiB in a binary file.
 
 Points and blocks:
   - Points are numbers from any start, or names. They are sorted, G2 before G10.
-  - Run-together points such as 124 need a balanced design.
+  - Run-together points such as 124 need a balanced design. A catalogue with a
+    design on each line is refused.
+  - Names that differ only in case, gaps or leading zeros are refused, unless some
+    block holds both. In a list of blocks, --format blocks keeps them apart.
   - A difference set such as "0 1 3" gives all its shifts. So do base blocks with
     a modulus, such as "0 1 4" and "0 2 7 mod 13".
   - Blank lines, # and % comments, a title, a header and row labels are skipped.

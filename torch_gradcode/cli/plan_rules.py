@@ -10,7 +10,9 @@ further columns do not matter.
     error. They get only a warning if the file is ours, or if they may be true.
   - A bad cell, or two times for one step and rank, is an error.
   - Totals are left out, or named in a warning if they may be data.
-  - The most is 20 million times or 2 GiB, or 128 MiB for one JSON document.
+  - A summary with one row for each rank is refused.
+  - The most is 20 million times or 2 GiB. For gzipped tables, JSON documents and
+    pipes it is 128 MiB, and for --costs 32 MiB.
 
 How a profile is read:
   - A step ends at the first prof.step() after an all-reduce. Without a

@@ -8,6 +8,7 @@ from pathlib import Path
 from ..designs.design import find_imbalance
 from ..designs.limits import fits, whole_number
 from ..formats.design import FORMATS, DesignFile
+from ..formats.table import naming
 from .code import GradientCode
 
 logger = logging.getLogger("torch_gradcode")
@@ -63,11 +64,9 @@ def load_design(
         raise ValueError(f"There is no format {format!r}. Use one of {', '.join(FORMATS)}.")
     if header is not None:
         header = whole_number("header", int(header) if isinstance(header, bool) else header, 0)
-    try:
+    with naming(path):
         file = DesignFile(format, header, row_labels, dual)
         code = GradientCode(file.read(path, encoding), name=f"dual({path.name})" if dual else path.name)
-    except ValueError as problem:
-        raise ValueError(f"{path}: {problem}") from None
     reading = ", ".join([FORMATS[file.found], *file.remarks])
     design = LoadedDesign(code, file.points, file.found, tuple(map(str, file.headings)), reading)
     if file.doubts:

@@ -16,7 +16,7 @@ def check_entries(what: str, rows: int, columns: int) -> None:
     if not fits(rows, columns):
         raise ValueError(
             f"{what} needs a {rows:,} x {columns:,} matrix, past the limit of {MAX_ENTRIES:,} entries. "
-            "Choose smaller parameters."
+            "Choose a smaller design."
         )
 
 

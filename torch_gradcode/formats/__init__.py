@@ -1,1 +1,1 @@
-"""Reading designs, traces and samples' costs into plain arrays. All three readers build on `table`."""
+"""Reading designs, traces and samples' costs into plain arrays. The readers share `table` and `arrays`."""

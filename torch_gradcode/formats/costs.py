@@ -1,23 +1,26 @@
 """A file with one number for each sample, such as its length."""
 
-import io
+import re
 from array import array
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .table import decode, is_filled, parse_line, read_chunks, uncommented
+from .arrays import NPY, read_npy
+from .table import decode, is_filled, naming, parse_line, read_chunks, uncommented
 
+MAX_BYTES = 2**25
+
+# A heading starts with a letter. A missing value or "about 12.5" is a bad cost, even as the first.
+_HEADING = re.compile(r"""[\s,"']*(?!(n/?a|null|none)\W*$|\w+ \d+\.\d+$)([^\W\d]|\ufffd)""", re.IGNORECASE)
 _REMEDY = "Give one number a sample, 0 or more: one a line, a JSON list, or a .npy file."
 
 
 def read_sample_costs(path: Path) -> NDArray[np.float64]:
-    try:
-        data = b"".join(read_chunks(path))
-        costs = np.load(io.BytesIO(data)).astype(float) if data.startswith(b"\x93NUMPY") else _numbers(data)
-    except (ValueError, EOFError) as problem:
-        raise ValueError(f"{path} is not a list of costs ({str(problem).rstrip('. ')}). {_REMEDY}") from None
+    with naming(path):
+        data = b"".join(read_chunks(path, MAX_BYTES, "Keep fewer samples: a few thousand are enough."))
+        costs = read_npy(data, _REMEDY).astype(float) if data.startswith(NPY) else _numbers(data)
     if costs.ndim > 1 and costs.size > max(costs.shape):
         raise ValueError(f"{path} has several columns. {_REMEDY}")
     costs = costs.ravel()
@@ -31,17 +34,19 @@ def read_sample_costs(path: Path) -> NDArray[np.float64]:
 def _numbers(data: bytes) -> NDArray[np.float64]:
     """The rows of numbers below any headings."""
     values, width = array("d"), 0
-    for number, line in enumerate(decode(iter([data]), None, ""), 1):
+    for number, line in enumerate(decode(iter([data]), None, _REMEDY), 1):
         text = uncommented(line).strip("[], \t")
         try:
             row = [float(text)]
         except ValueError:
-            if not is_filled(text.replace('"', "")) or (not values and text.lstrip("\"'")[:1].isalpha()):
+            if not is_filled(text.replace('"', "")) or (not values and _HEADING.match(line)):
                 continue
             cells = parse_line(number, text, None)
             if len(row := [c for c in cells if not isinstance(c, str)]) < len(cells):
-                raise ValueError(f"{cells} holds something other than numbers") from None
+                raise ValueError(
+                    f"it is not a list of costs, since {cells} is no number. {_REMEDY}"
+                ) from None
         if len(row) != (width := width or len(row)):
-            raise ValueError(f"line {number} has {len(row)} numbers, and those above it {width}")
+            raise ValueError(f"line {number} has {len(row)} numbers, and those above it {width}. {_REMEDY}")
         values.extend(row)
     return np.array(values).reshape(-1, width or 1)

@@ -10,6 +10,7 @@ import shlex
 import unicodedata
 import zlib
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import chain, zip_longest
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,15 +18,11 @@ from typing import Any, TypeVar
 Cell = int | float | str  # an empty cell is ""
 T = TypeVar("T")
 
+GZIP = b"\x1f\x8b"  # the first bytes of a gzipped file
 UNDECODABLE = "\ufffd"  # harmless, unless it lands in a name that matters
 MISSING = frozenset({"", "NA", "<NA>", "NaN", "nan"})  # as R, pandas and MATLAB fill short rows
 SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")  # in a copy of a terminal's output
 _COMMENT = re.compile(r"(^|\s)[#%](\s.*|$)|^\s*(#|%|//|```).*")
@@ -55,6 +52,15 @@ def option(name: str, value: object) -> str:
     return f"{name}={value!r} ({switches.get(str(value), f'--{flag} {shlex.quote(str(value))}')})"
 
 
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Puts the file's name before a refusal."""
+    try:
+        yield
+    except ValueError as problem:
+        raise ValueError(f"{path}: {problem}") from None
+
+
 def read_chunks(
     path: Path, limit: int | None = None, remedy: str = "", progress: Callable[[int], None] | None = None
 ) -> Iterator[bytes]:
@@ -64,7 +70,7 @@ def read_chunks(
         progress: Called after each chunk, with the position in the file as it is stored.
     """
     with path.open("rb") as file:
-        stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(GZIP) else file
         size = 0
         try:
             while chunk := stream.read(2**20 if size else 2**12):
@@ -81,32 +87,20 @@ def read_chunks(
 def decode(chunks: Iterator[bytes], encoding: str | None, remedy: str) -> Iterator[str]:
     """The lines of a text, without their ends and without what cannot be seen."""
     start = next(chunks, b"")
-    encoding = _find_encoding(start, encoding)
-    if re.search(r"[\x00-\x08]", start.decode(encoding, errors="replace")):
-        raise ValueError(f"this is not a text file. {remedy}")
-    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), translate=True)
-    rest = ""
-    for chunk in chain([start], chunks, [b""]):
-        *lines, rest = _COLOUR.sub("", rest + decoder.decode(chunk, not chunk).translate(_INVISIBLE)).split(
-            "\n"
-        )
+    # The json module tells the forms of Unicode apart in any text. "utf-16" leaves the byte order open.
+    if not encoding or re.fullmatch(r"utf.?(16|32)", encoding, re.IGNORECASE):
+        encoding = json.detect_encoding(start)
+    try:
+        if re.search(r"[\x00-\x08]", start.decode(encoding, "replace")):
+            raise ValueError(f"this is not a text file in {encoding}. {remedy}")
+    except LookupError:
+        raise ValueError(f"there is no encoding {encoding!r}. Try {option('encoding', 'cp1252')}.") from None
+    newlines, rest = io.IncrementalNewlineDecoder(None, translate=True), ""
+    for text in codecs.iterdecode(chain([start], chunks), encoding, "replace"):
+        *lines, rest = _COLOUR.sub("", rest + newlines.decode(text).translate(_INVISIBLE)).split("\n")
         yield from lines
     if rest:
         yield rest
-
-
-def _find_encoding(start: bytes, encoding: str | None) -> str:
-    marked = next((name for marks, name in _MARKS.items() if start.startswith(marks)), None)
-    if encoding is None:
-        wide = start.count(0) * 3 > len(start)
-        return marked or ("utf-8" if not wide else "utf-16-be" if start[0] == 0 else "utf-16-le")
-    try:
-        b"text".decode(encoding, errors="replace")
-    except LookupError:
-        raise ValueError(f"there is no encoding {encoding!r}. Try {option('encoding', 'cp1252')}.") from None
-    # These two decode a stream only if it starts with their mark.
-    name = codecs.lookup(encoding).name
-    return f"{name}-le" if name in _MARKS.values() and not marked else name
 
 
 def may_have_comment(text: str) -> bool:

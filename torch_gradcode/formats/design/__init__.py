@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import totals
+from ...designs.limits import MAX_WORLD_SIZE
+from .. import arrays, totals
 from ..table import Cell, Row, cell, columns_of, decode, has, is_series, option, read_chunks, trimmed
-from . import arrays, blocks, detection, literals, margins, printouts
-from .limits import MAX_FILE_BYTES
+from . import blocks, detection, literals, margins, printouts
 from .long_tables import read_long_table
 
 FORMATS = {
@@ -26,6 +26,10 @@ FORMATS = {
     "hadamard": "the design of a Hadamard matrix",
 }
 
+MAX_FILE_BYTES = 2**26
+MAX_TEXT_BYTES = 2**23  # Recognising the layout of a text takes seconds for each MiB.
+
+_SHRINK = "Save its matrix with scipy.sparse.save_npz."
 _BLOCK_LABEL = re.compile(r"(block|blk|rank|worker)[ _.-]?\d*|b\d+", re.IGNORECASE)
 
 
@@ -45,6 +49,7 @@ class DesignFile:
     modulus: int | None = None  # of base blocks
 
     def read(self, path: Path, encoding: str | None) -> NDArray:
+        self._trusts_names = self.format == "blocks"  # as the user said, not a key in JSON
         matrix = self._from_file(path, encoding)
         if self.found == "hadamard":
             matrix = blocks.hadamard_incidence(matrix)
@@ -58,13 +63,13 @@ class DesignFile:
         return matrix.T if self.dual else matrix
 
     def _from_file(self, path: Path, encoding: str | None) -> NDArray:
-        data = b"".join(read_chunks(path, MAX_FILE_BYTES, "Save it as a block list."))
-        if (array := arrays.read_binary(data)) is not None:
-            return self._from_array(array, dense=True)
-        if arrays.is_mat(data, path.suffix.lower()):
-            if isinstance(content := arrays.read_mat(data), np.ndarray):
-                return self._from_array(content, dense=True)
+        data = b"".join(read_chunks(path, MAX_FILE_BYTES, _SHRINK))
+        if isinstance(content := arrays.read_binary(data, path.suffix.lower()), np.ndarray):
+            return self._from_array(content, dense=True)
+        if content is not None:
             return self._from_lists([list(map(cell, block)) for block in content], [])
+        if len(data) > MAX_TEXT_BYTES:
+            raise ValueError(f"it is past the limit of {MAX_TEXT_BYTES // 2**20} MiB for text. {_SHRINK}")
         text = "\n".join(decode(iter([data]), encoding, "Save the design as CSV, JSON or .npy."))
         if path.suffix.lower() == ".mtx" or text.lstrip().lower().startswith("%%matrixmarket"):
             return self._from_array(arrays.read_matrix_market(text), dense="array" in text[:100].split()[:3])
@@ -78,6 +83,8 @@ class DesignFile:
         lines, self.modulus = printouts.take_modulus(filled)
         data = dict(list(lines.items())[self.header :])
         printouts.refuse_abridged(data)
+        if self.format is None:
+            printouts.refuse_catalogue(data)
         if (array := printouts.read_coordinates(data)) is not None:
             return self._from_array(array, dense=False)
         if literal := literals.read_literal("\n".join(data.values())):
@@ -93,14 +100,11 @@ class DesignFile:
         return self._from_rows(rows[count:], tabular=True)
 
     def _from_array(self, array: NDArray, dense: bool) -> NDArray:
+        # Whichever side holds the ranks, one more line may hold totals.
+        if (least := min(array.shape)) > MAX_WORLD_SIZE + 1:
+            raise ValueError(f"it has {least:,} ranks or more, past the limit of {MAX_WORLD_SIZE:,}.")
         if array.dtype.kind in "iuf" and array.max(initial=0) > 1:
-            places = [
-                [f"{noun} {at}" for at in range(size)]
-                for noun, size in zip(("row", "column"), array.shape, strict=True)
-            ]
-            rows, columns = self._find_totals(
-                array.astype(float), [range(size) for size in array.shape], places
-            )
+            rows, columns = self._find_totals(array.astype(float), list(map(range, array.shape)), [])
             array = np.delete(np.delete(array, rows, axis=0), columns, axis=1)
         if self.format is None and dense:
             detection.refuse_array_of_points(array)
@@ -152,6 +156,8 @@ class DesignFile:
 
     def _from_blocks(self, rows: list[Row], format: str) -> NDArray:
         self.found = format
+        if not self._trusts_names:
+            blocks.refuse_respelled(rows, "point")
         incidence, self.points = blocks.read_blocks(rows)
         for point in filter(totals.names_totals, self.points):
             self.doubts.append(f"{point!r} was taken for a point. If it stands for totals, remove them.")
@@ -172,8 +178,7 @@ class DesignFile:
         grid = np.array(
             [[np.nan if isinstance(c, str) else c for c in column] for column in columns], float
         ).T
-        places = [list(map(str, table)), [f"column {at + 1}" for at in range(len(columns))]]
-        down, across = self._find_totals(grid, [columns[0], [column[0] for column in columns]], places)
+        down, across = self._find_totals(grid, [columns[0], [column[0] for column in columns]], table)
         if across:
             table = [
                 row.holding(trimmed([c for at, c in enumerate(row, shift) if at not in across]))
@@ -181,17 +186,16 @@ class DesignFile:
             ]
         return rows[:top] + [row for at, row in enumerate(table) if at not in down and (row or not across)]
 
-    def _find_totals(
-        self, grid: NDArray, labels: Sequence[Sequence[Cell]], places: list[list[str]]
-    ) -> list[list[int]]:
-        """The rows and the columns to leave out."""
+    def _find_totals(self, grid: NDArray, labels: list[Sequence[Cell]], rows: list[Row]) -> list[list[int]]:
+        """The rows and the columns to leave out. Messages quote `rows`, of which an array has none."""
         found: list[list[int]] = [[], []]
         for axis, at, sure, labelled in totals.in_design(grid, labels, by_values=self.format is None):
+            place = f"column {at + 1}" if axis else rows[at] if rows else f"row {at + 1}"
             if not sure:
-                self.doubts.append(f"If {places[axis][at]} holds totals, remove it.")
+                self.doubts.append(f"If {place} holds totals, remove it.")
                 continue
             found[axis].append(at)
-            self.remarks.append(f"without the totals in {places[axis][at]}")
+            self.remarks.append(f"without the totals in {place}")
             if not labelled:
                 ways = " or ".join(option("format", name) for name in ("blocks", "matrix"))
                 self.doubts.append(f"If those sums are data, pass {ways}.")

@@ -3,6 +3,7 @@
 Balance is evidence, since a wrong reading of a file is hardly ever a balanced design.
 """
 
+import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from itertools import combinations
@@ -11,14 +12,16 @@ from math import comb
 import numpy as np
 from numpy.typing import NDArray
 
+from ...designs.limits import MAX_WORLD_SIZE, check_entries
 from ..table import UNDECODABLE, Cell, Row, columns_of, filled, flat, is_distinct, natural_order, option
-from .limits import MAX_MODULUS, check_entries
 
 Blocks = Sequence[Sequence[Hashable]]
 
 SIGNS: dict[Cell, Cell] = {"+": 1, 1: 1, "-": -1}
 
 _MOST_PAIRS = 10**7
+# Leading zeros, and the gaps in a name unless they part two numbers.
+_SPELLING = re.compile(r"(?<![\d.])0+(?=\d)|(?<!\d)[ _.-]|[ _.-](?!\d)")
 
 
 def points_of(blocks: Blocks) -> set[Hashable]:
@@ -65,6 +68,17 @@ def blocks_in_columns(rows: list[Row]) -> list[Row]:
 
 def usual_width(rows: Blocks) -> int:
     return Counter(map(len, rows)).most_common(1)[0][0]
+
+
+def refuse_respelled(groups: Blocks, noun: str) -> None:
+    """Two spellings of one name would count as two. They are two if a group holds both, as it may a and A."""
+    counts = Counter(name for name in flat(groups) if isinstance(name, str) and name)
+    plain: dict[Hashable, str] = {name: _SPELLING.sub("", name).casefold() for name in counts}
+    usual = {plain[name]: name for name, _ in reversed(counts.most_common())}
+    odd = next((name for name in counts if name != usual[plain[name]]), None)
+    if odd and not repeats_a_point([[plain.get(name, name) for name in set(group)] for group in groups]):
+        twin = usual[plain[odd]]
+        raise ValueError(f"the {noun} {odd!r} may mean {twin!r}. Spell them alike, or rename one.")
 
 
 def read_blocks(rows: list[Row]) -> tuple[NDArray, tuple[str, ...]]:
@@ -145,10 +159,11 @@ def develop(rows: list[Row], modulus: int | None) -> tuple[list[Row], int] | Non
 def _implied_modulus(base: list[int]) -> int | None:
     """The modulus for which `base` is a difference set that leaves out two points or more, if only one is."""
     size = len(base)
-    if not 2 < size < MAX_MODULUS or min(base) < 0 or max(base) > MAX_MODULUS:
+    if not 2 < size < MAX_WORLD_SIZE or min(base) < 0 or max(base) > MAX_WORLD_SIZE:
         return None
     differences = np.subtract.outer(base, base)[~np.eye(size, dtype=bool)]
-    moduli = (m for m in range(max(size + 2, *base), MAX_MODULUS + 1) if differences.size % (m - 1) == 0)
+    candidates = range(max(size + 2, *base), MAX_WORLD_SIZE + 1)
+    moduli = (m for m in candidates if differences.size % (m - 1) == 0)
     found = [
         m
         for m in moduli

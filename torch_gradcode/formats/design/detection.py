@@ -4,7 +4,6 @@ A reading that balance speaks against is refused. Without such evidence the tabl
 stands, so it loads, and each rival that fits it becomes a warning.
 """
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
@@ -171,19 +170,13 @@ def _refuse_strays(rows: list[Row], counts: Counter[Cell], words: list[str]) -> 
     numbered = 2 * sum(counts[word] for word in words) < counts.total()
     recurring = sum(any(counts[c] > 1 for c in row) for row in rows)
     width = usual_width(rows)
-    spellings = {_plain(word): word for word in words if counts[word] > 1 and len(word) > 1}
     lone_numbers = not numbered and all(count == 1 for c, count in counts.items() if not isinstance(c, str))
     for row in rows:
         isolated = recurring > 2 and not any(counts[c] > 1 for c in row if isinstance(c, str))
         for lone in (c for c in row if counts[c] == 1 and c != ""):
-            if not isinstance(lone, str):
-                odd = lone_numbers
-            else:
-                odd = numbered or _plain(lone) in spellings or (isolated and len(row) != width)
-            if odd:
-                twin = spellings.get(_plain(str(lone)))
+            if (numbered or (isolated and len(row) != width)) if isinstance(lone, str) else lone_numbers:
                 raise ValueError(
-                    f"{lone!r} in {row} {f'may mean {twin!r}' if twin else 'is unlike the other cells'}. "
+                    f"{lone!r} in {row} is unlike the other cells. "
                     f"Correct or remove it, or pass {_AS_BLOCKS} if it is a point of its own."
                 )
 
@@ -197,10 +190,6 @@ def _refuse_notes(rows: list[Row]) -> None:
             f"column {width + 1} looks like notes, since the design is balanced without it. "
             f"Remove it, or pass {_AS_BLOCKS} if it holds points."
         )
-
-
-def _plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name).casefold()
 
 
 def rivals(rows: list[Row], format: str, unlabelled: bool) -> Iterator[str]:

@@ -16,7 +16,7 @@ from ..table import (
     option,
     shapes_of,
 )
-from .blocks import is_balanced, is_even, is_incomplete_design, is_regular, repeats_a_point
+from .blocks import is_balanced, is_even, is_incomplete_design, is_regular, refuse_respelled, repeats_a_point
 
 # Where a table has both, a name from an earlier set wins.
 _BLOCK_NAMES = (
@@ -72,6 +72,7 @@ def read_long_table(body: list[Row], heading: list[Cell], certain: bool) -> tupl
         nested = list(zip(columns[replicate], keys, strict=True))
         if len(set(keys)) < len(set(nested)) < len(body) and is_even(nested):
             keys, how = nested, f"{how} within {titles[replicate]}"
+    refuse_respelled(_group(columns[point], columns[block]), "block")
     blocks: dict[Hashable, Row] = {}
     for key, row, member, held in zip(keys, body, columns[point], _held(columns, block, point), strict=True):
         cells = blocks.setdefault(key, Row(f"the block that starts at {row.where}", []))
@@ -125,6 +126,8 @@ def _find_columns(
     if len(columns) == 2:
         first = int(block == 1 or point == 0)
         if certain or (announced and not is_distinct(columns[first])):
+            if not certain and has(float, flat(columns)):  # Fractions are likelier yields than points.
+                raise ValueError(_UNCLEAR)
             return first, 1 - first
         series = all(len(shapes_of(column)) == 1 and not is_distinct(column) for column in columns)
         if pairs or (unlike and series):

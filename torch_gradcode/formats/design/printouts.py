@@ -1,10 +1,12 @@
 """Undoing what consoles and typesetting do to a table: prompts, indices, wrapping, and run-together cells."""
 
 import re
+from itertools import islice, product
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...designs.limits import check_entries
 from ..table import (
     MISSING,
     SPREADSHEET_ERROR,
@@ -14,13 +16,13 @@ from ..table import (
     flat,
     is_distinct,
     is_filled,
+    option,
     parse_line,
     shapes_of,
     trimmed,
     uncommented,
 )
 from .blocks import is_incomplete_design, points_of, repeats_a_point, usual_width
-from .limits import check_entries
 
 Lines = dict[int, str]  # by their numbers in the file
 
@@ -35,6 +37,8 @@ _COORDINATE = re.compile(r"\s*\((\d{1,9}),( ?)(\d{1,9})\)\s+([-+]?\d+\.?\d*(?:e[
 _MODULUS = re.compile(r"\(?\bmod(?:ulo)?\s*(\d{1,9})\b\)?", re.IGNORECASE)
 # GAP breaks a long number with a backslash, and MATLAB a long line with dots.
 _CONTINUED = re.compile(r"(?<=\w)\\\n(?=\w)|(?<=[\d,;\[])( *)\.{3}[ \t]*\n(?=[ \t]*[\d\]])")
+# Blocks that share a line: 124, or 1,2,4 and 1-2-4 between spaces, or 1 2 4 and 1, 2, 4 between marks.
+_INLINE_BLOCKS = (r"\w\w+", r"\w+(?:[,-]\w+)+", r"\w+(?: \w+)+", r"\w+(?:, \w+)+")
 
 
 def filled_lines(text: str) -> Lines:
@@ -64,6 +68,23 @@ def refuse_abridged(lines: Lines) -> None:
                 f"line {at} leaves out part of the table. Save all of it, as numpy.savetxt, "
                 "DataFrame.to_csv and write.csv do."
             )
+
+
+def refuse_catalogue(lines: Lines) -> None:
+    """A catalogue may give each design one line. Its lines would pass for blocks, or for one large design."""
+    firsts: dict[frozenset, tuple[int, list]] = {}
+    for (at, line), pattern in product(islice(lines.items(), 30), _INLINE_BLOCKS):
+        if re.search(r"[\[({]\s*[\[({]", line):
+            return  # Nested lists say where a design ends.
+        found = [text if text.isalnum() else re.findall(r"\w+", text) for text in re.findall(pattern, line)]
+        # The line may start with the design's name.
+        for blocks in filter(is_incomplete_design, (found, found[1:])):
+            first, design = firsts.setdefault(frozenset(points_of(blocks)), (at, blocks))
+            if design != blocks:
+                raise ValueError(
+                    f"lines {first} and {at} each hold a whole design. Keep only one, or write a block a "
+                    f"line and pass {option('format', 'blocks')}."
+                )
 
 
 def read_coordinates(lines: Lines) -> NDArray | None:

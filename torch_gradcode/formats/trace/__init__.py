@@ -7,16 +7,18 @@ torch.profiler through `kineto` and `profiles`. Both end as `Times`.
 import logging
 import os
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, chain, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..table import decode, option, read_chunks
+from ..table import GZIP, decode, naming, option, read_chunks
 from .columns import HEADERLESS, UNITS, unit_of
 from .diagnosis import diagnose
 from .profiles import read_profiles
@@ -27,37 +29,22 @@ from .times import Times
 __all__ = ["Times", "read_times", "read_trace"]
 
 MAX_BYTES = 2**31
+MAX_BULK_BYTES = 2**27  # Gzip is slow to measure, a pipe cannot be, and a JSON document is parsed whole.
 
 _SHORTEN = "Keep fewer steps or columns."
 _PLAUSIBLE = (1e-5, 3600.0)  # Seconds for a typical step.
 _POSSIBLE = 86_400.0  # Up to here, a file that says its unit is believed.
 _SURELY_SECONDS = 60.0  # Without a unit, a larger time is as likely in milliseconds.
 _RISING_ROWS = 4  # Times that rise for this many rows of every rank may be a running clock.
+_DOCUMENT = re.compile(rb'(?!\W*\{.*\}[^,\w]*\n)\W*\{\W*"')  # JSON whose first line is not a whole record
 _AS_RECORDED = re.compile(rb"step,rank,seconds\n\d+,\d+,\d+\.\d{6}\n")
 
 logger = logging.getLogger("torch_gradcode")
 
 
-def read_trace(
-    *paths: str | os.PathLike[str],
-    encoding: str | None = None,
-    time_column: str | None = None,
-    time_unit: str | None = None,
-    progress: Callable[[float], None] | None = None,
-) -> dict[tuple[int, int], float]:
-    """Seconds by (step, rank), from tables or torch.profiler's traces, or from folders of them.
-
-    Rows may come in any order, and be spread over the files. Raises ValueError naming bad rows, or the
-    option that settles a doubt. A lesser doubt is logged as a warning.
-
-    Args:
-        time_column: The column, or TensorBoard's tag, with the times. Default: the one named as a time.
-        time_unit: "s", "ms", "us", "ns" or "min". Default: the one in the column's name.
-        progress: Called now and then with the fraction that has been read.
-    """
-    times = read_times(
-        *paths, encoding=encoding, time_column=time_column, time_unit=time_unit, progress=progress
-    )
+def read_trace(*paths: str | os.PathLike[str], **options: Any) -> dict[tuple[int, int], float]:
+    """Seconds by (step, rank), as a dict. The arguments are those of `read_times`."""
+    times = read_times(*paths, **options)
     return dict(zip(times, times.seconds.tolist(), strict=True))
 
 
@@ -68,7 +55,16 @@ def read_times(
     time_unit: str | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Times:
-    """`read_trace` in arrays, for traces of millions of rows."""
+    """Seconds by (step, rank), from tables or torch.profiler's traces, or from folders of them.
+
+    Rows may come in any order, and be spread over the files. Raises ValueError naming bad rows, or the
+    option that settles a doubt. A lesser doubt is logged as a warning.
+
+    Args:
+        time_column: The column, or TensorBoard's tag, with the times. Default: the one named as a time.
+        time_unit: "s", "ms", "us", "ns" or "min". Default: the one in the column's name.
+        progress: Called now and then with the fraction that has been read.
+    """
     if time_unit not in (None, *UNITS):
         raise ValueError(f"There is no unit {time_unit!r}. Use one of {', '.join(UNITS)}.")
     sources = find_sources(list(map(Path, paths)), time_column)
@@ -79,17 +75,15 @@ def read_times(
             raise ValueError(
                 "torch.profiler's traces have no columns. Leave out --time-column and --time-unit."
             )
-        return read_profiles(_opened(sources, None, progress))
+        return read_profiles(_opened(sources, progress))
     files = [source.path for source in sources]
-    _check_size(files)
+    lengths = _count_lines(sources)
     parts: list[TraceRows] = []
     count = 0
-    for source, chunks in _opened(sources, MAX_BYTES, progress):
-        try:
-            parts.append(_read_table(source, chunks, encoding, time_column))
+    for source, chunks in _opened(sources, progress):
+        with naming(source.path):
+            parts.append(_read_table(source, chunks, encoding, time_column, lengths[source.path]))
             check_length(count := count + len(parts[-1].table))
-        except ValueError as problem:
-            raise ValueError(f"{source.path}: {problem}") from None
         for doubt in parts[-1].doubts:
             logger.warning("In %s, %s", source.path, doubt)
     times = _merge(files, parts, time_unit)
@@ -102,7 +96,7 @@ def read_times(
 
 
 def _opened(
-    sources: list[TraceSource], limit: int | None, progress: Callable[[float], None] | None
+    sources: list[TraceSource], progress: Callable[[float], None] | None
 ) -> Iterator[tuple[TraceSource, Iterator[bytes]]]:
     """Each file with its bytes. Reading them moves the progress on."""
     sizes = [source.path.stat().st_size for source in sources]
@@ -112,16 +106,17 @@ def _opened(
             progress(min(1.0, (done + position) / max(sum(sizes), 1)))
 
     for source, done in zip(sources, accumulate(sizes, initial=0), strict=False):
+        limit = None if source.start else MAX_BULK_BYTES
         yield source, read_chunks(source.path, limit, _SHORTEN, partial(report, done))
 
 
 def _read_table(
-    source: TraceSource, chunks: Iterator[bytes], encoding: str | None, time_column: str | None
+    source: TraceSource, chunks: Iterator[bytes], encoding: str | None, time_column: str | None, length: int
 ) -> TraceRows:
     start = list(islice(chunks, 2))
     lines = decode(chain(start, chunks), encoding, "Save the trace as CSV.")
     try:
-        rows = read_rows(lines, None if source.tag else time_column, source.rank)
+        rows = read_rows(lines, None if source.tag else time_column, source.rank, length)
     except ValueError as problem:
         raise ValueError(diagnose(problem, b"".join(start), encoding, source.rank)) from None
     if source.tag:
@@ -129,15 +124,26 @@ def _read_table(
     return rows
 
 
-def _check_size(files: list[Path]) -> None:
-    """Refuses what is too large before any of it is parsed. A pipe cannot be read twice, so it waits."""
-    files, lines = [path for path in files if path.is_file()], 0
-    if sum(path.stat().st_size for path in files) > MAX_BYTES:
+def _count_lines(sources: list[TraceSource]) -> Counter[Path]:
+    """Refuses what is too large before any of it is parsed. A pipe cannot be read twice, so it has 0."""
+    if sum(source.path.stat().st_size for source in sources) > MAX_BYTES:
         raise ValueError(f"The trace is past the limit of {MAX_BYTES // 2**30} GiB. {_SHORTEN}")
-    for path in files:
-        with path.open("rb") as file:
-            lines += sum(chunk.count(b"\n") for chunk in iter(partial(file.read, 2**20), b"")) - 1
-        check_length(lines)
+    lengths: Counter[Path] = Counter()
+    total = bulk = 0
+    for source in (source for source in sources if source.start):
+        with naming(source.path), source.path.open("rb") as file:
+            is_bulk = file.read(2) == GZIP or _DOCUMENT.match(source.start)
+            for chunk in read_chunks(source.path):
+                count = int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == 10)) or chunk.count(b"\r")
+                lengths[source.path] += count
+                check_length((total := total + count) - len(sources))
+                # A line that is longer than a chunk is held in memory as a document is.
+                if (is_bulk or not count) and (bulk := bulk + len(chunk)) > MAX_BULK_BYTES:
+                    raise ValueError(
+                        f"the trace is past the limit of {MAX_BULK_BYTES // 2**20} MiB for gzipped tables "
+                        "and JSON documents. Keep fewer steps, or save it as plain CSV."
+                    )
+    return lengths
 
 
 def _merge(files: list[Path], parts: list[TraceRows], time_unit: str | None) -> Times:

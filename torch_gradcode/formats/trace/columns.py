@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 
@@ -17,6 +17,7 @@ from ..table import (
     name_words,
     option,
     parse_line,
+    split_line,
     uncommented,
 )
 
@@ -102,11 +103,15 @@ def find_header(
         elif cells and is_filled(bare.strip()):
             title = cells
     remarks = [row for row in remarks if len(row) == len(example) and is_header(row, file_rank)]
-    if header := header or (remarks[-1] if remarks else None):
+    header = header or (remarks[-1] if remarks else None)
+    if names := header or title:
+        below = [line for line in head[names.line :] if line.strip()]
         # R and pandas print no heading over the rows' numbers.
-        firsts = [cell(line.split(delimiter)[0]) for line in head[header.line :] if line.strip()]
-        if delimiter != "," and len(example) == len(header) + 1 and is_distinct(firsts):
-            header.insert(0, "")
+        indexed = delimiter != "," and len(example) == len(names) + 1
+        if indexed and is_distinct([cell(line.split(delimiter)[0]) for line in below]):
+            names.insert(0, "")
+        refuse_summary(names, (split_line(0, line, delimiter) for line in below))
+    if header:
         return find_layout(header, example, time_column, file_rank), header.line, delimiter
     if title or len(example) != 3 or time_column is not None:
         raise NoLayout
@@ -124,6 +129,19 @@ def is_header(names: Names, file_rank: int | None) -> bool:
     if step and (file_rank is not None or (rank and rank != step)):
         return True
     return bool(_numbered(names, _RANK, bool(step)) or (rank and _numbered(names, _STEP, True)))
+
+
+def refuse_summary(names: Names, rows: Iterable[Sequence[str]]) -> None:
+    """In a table with one row for each rank, a column such as "steps" counts steps and numbers none."""
+    ranks, steps = _keys(names, _RANK), [set(name_words(names[at])) for at in _keys(names, _STEP)]
+    numbered = any(not words & {"steps", "per", "n", "total", "count"} for words in steps)
+    if not ranks or numbered or _numbered(names, _STEP, True):
+        return
+    if (seen := [row[ranks[0]] for row in rows if len(row) >= len(names)]) and is_distinct(seen):
+        raise ValueError(
+            "it is a summary with a row for each rank. A trace has a row for each step of each rank, under "
+            f"the header step,rank,seconds. {RECORD}"
+        )
 
 
 def is_tensorboard(names: Names) -> bool:

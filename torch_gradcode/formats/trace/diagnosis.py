@@ -1,8 +1,7 @@
 """Saying what a file that is no trace seems to be, and what it lacks."""
 
 import re
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import islice
 
 from ..table import Cell, Row, cell, decode, find_delimiter, is_filled, uncommented
@@ -84,15 +83,14 @@ def _as_table(lines: list[str]) -> tuple[Row | None, bool]:
     headers = (
         row
         for at, row in enumerate(rows[:20])
-        if not counts[at] and _mostly(w == len(row) for w in widths[at + 1 :])
+        if not counts[at] and _mostly([w == len(row) for w in widths[at + 1 :]])
     )
     alone = rows[0] if len(rows) == 1 and delimiter and not counts[0] else None
     return next(headers, alone), _mostly(full)
 
 
-def _mostly(flags: Iterable[bool]) -> bool:
-    counts = Counter(flags)
-    return counts[True] > counts[False]
+def _mostly(flags: list[bool]) -> bool:
+    return 2 * sum(flags) > len(flags)
 
 
 def _of_table(names: Sequence[Cell], file_rank: int | None) -> str:

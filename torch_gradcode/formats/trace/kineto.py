@@ -79,12 +79,12 @@ class Events:
     def _objects(self, chunks: Iterator[bytes]) -> Iterator[dict[str, Any]]:
         """The objects inside the outermost one: the events, the devices, and the facts of the job."""
         parse = json.JSONDecoder(strict=False).raw_decode
-        decoder = codecs.getincrementaldecoder("utf-8")("replace")
-        text = decoder.decode(next(chunks, b""))
+        pieces = codecs.iterdecode(chunks, "utf-8", "replace")
+        text = next(pieces, "")
         at, more = text.find("{") + 1, True
         while more:
-            more = bool(chunk := next(chunks, b""))
-            text, at = (text[at:] + decoder.decode(chunk)).replace('": ,', '": null,'), 0
+            more = bool(piece := next(pieces, ""))
+            text, at = (text[at:] + piece).replace('": ,', '": null,'), 0
             end = max(0, len(text) - _LONGEST_EVENT * more)
             while (start := text.find("{", at, end)) >= 0:
                 try:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from ..table import naming
 from .kineto import Events, Role
 from .sources import TraceSource
 from .times import Times
@@ -28,11 +29,9 @@ def read_profiles(files: Iterable[tuple[TraceSource, Iterator[bytes]]]) -> Times
     least_waits: dict[int, float] = {}
     world_size, device = 0, "CPU"
     for source, chunks in files:
-        try:
+        with naming(source.path):
             events, rank = _rank_events(source, chunks)
             steps = list(_steps(events))
-        except ValueError as problem:
-            raise ValueError(f"{source.path}: {problem}") from None
         if events.unreadable:
             logger.warning("In %s, %d malformed events were left out.", source.path, events.unreadable)
         world_size = max(world_size, events.world_size, rank + 1)

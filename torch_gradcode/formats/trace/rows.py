@@ -1,6 +1,5 @@
 """The rows of one trace file, from delimited text or JSON, checked in batches and kept in an array."""
 
-import io
 import math
 import re
 from array import array
@@ -26,13 +25,12 @@ from ..table import (
     split_line,
     uncommented,
 )
-from .columns import REMEDY, NoLayout, TraceLayout, find_header, find_layout, is_header
+from .columns import REMEDY, NoLayout, TraceLayout, find_header, find_layout, is_header, refuse_summary
 
 MAX_ROWS = 20_000_000
 
 _MAX_NAMED = 5  # Bad rows in one message.
-_MAX_JSON_CHARACTERS = 2**27  # One JSON document is parsed whole, unlike JSON lines.
-_HEAD_LINES = 500
+_HEAD_LINES = 5000  # More than a job has ranks, so that a trace repeats a rank within them.
 _BATCH_LINES = 4096
 _CORRECT = "Correct or remove it."
 _CORRECT_ROWS = "correct or remove these rows:"
@@ -140,13 +138,15 @@ class TraceRows:
         check_length(len(self.table))
 
 
-def read_rows(lines: Iterator[str], time_column: str | None, file_rank: int | None) -> TraceRows:
+def read_rows(lines: Iterator[str], time_column: str | None, file_rank: int | None, length: int) -> TraceRows:
+    """`length` is the number of lines, or 0 if that is unknown."""
     head = list(islice(lines, _HEAD_LINES))
     start = next((line.strip() for line in head if uncommented(line).strip()), "")
     if re.match(r'\[?\s*\{\s*("|$)|\[$', start):
         rows = _read_records(_json_records(chain(head, lines), start), time_column, file_rank)
     else:
         layout, above, delimiter = find_header(head, time_column, file_rank)
+        check_length((length - above) * len(layout.times))
         rows, lines = TraceRows(layout), chain(head[above:], lines)
         while batch := list(islice(lines, _BATCH_LINES)):
             rows.add_lines(batch, above + 1, delimiter)
@@ -203,6 +203,7 @@ def _read_records(
     if any(has(dict, record.values()) for _, record in head):
         head, records = [(at, _flat(x)) for at, x in head], ((at, _flat(x)) for at, x in records)
     first = next((record for _, record in head if is_header(list(record), file_rank)), head[0][1])
+    refuse_summary(list(first), ([str(record.get(key)) for key in first] for _, record in head))
     layout = find_layout(list(map(cell, first)), parse_row(0, first.values()), time_column, file_rank)
     rows = TraceRows(replace(layout, label=layout.label.replace("column", "key", 1)))
     body = ((at, list(map(record.get, first))) for at, record in chain(head, records))
@@ -233,12 +234,7 @@ def _json_records(lines: Iterator[str], start: str) -> Iterator[tuple[int, dict[
 
 
 def _document_records(lines: Iterator[str]) -> list[dict[str, Any]]:
-    text = io.StringIO()
-    for line in lines:
-        print(line, file=text)
-        if text.tell() > _MAX_JSON_CHARACTERS:
-            raise ValueError("it is too large for one JSON document. Save it as CSV or as JSON lines.")
-    content = parse_json(text.getvalue(), "it", _CORRECT)
+    content = parse_json("\n".join(lines), "it", _CORRECT)
     records = frame_records(content)
     if records is None and isinstance(content, dict) and all(isinstance(x, list) for x in content.values()):
         records = [dict(zip(content, values, strict=False)) for values in zip_longest(*content.values())]

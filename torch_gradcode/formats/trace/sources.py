@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..table import natural_order, read_chunks
+from ..table import naming, natural_order, read_chunks
 from .columns import RANK_IN_NAME, RECORD, choose_time
 
 _TABLE = re.compile(r"\.(csv|tsv|jsonl?)(\.gz)?$", re.IGNORECASE)
@@ -26,10 +26,8 @@ class TraceSource:
 
     @classmethod
     def at(cls, path: Path) -> "TraceSource":
-        try:
+        with naming(path):
             start = next(read_chunks(path), b"") if path.is_file() else b""
-        except ValueError as problem:
-            raise ValueError(f"{path}: {problem}") from None
         stem = _TABLE.sub("", path.name)
         # TensorBoard names a download run-RUN-tag-TAG.
         run, _, tag = stem.partition("-tag-") if _DOWNLOAD.match(start) else (stem, "", "")

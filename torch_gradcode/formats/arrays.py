@@ -9,18 +9,23 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import NDArray
 
-from .limits import MAX_ENTRIES, check_entries
+from ..designs.limits import MAX_ENTRIES, check_entries
+
+NPY = b"\x93NUMPY"  # the first bytes of a .npy file
 
 _NPY_REMEDY = "Save a two-dimensional array of numbers with numpy.save."
 _NO_NUMBERS = ("cell", "struct", "char", "object")
 
 
-def read_binary(data: bytes) -> NDArray | None:
-    """The matrix that numpy or scipy saved, or None for another kind of file."""
-    if data.startswith(b"\x93NUMPY"):
-        return _read_npy(data)
+def read_binary(data: bytes, suffix: str) -> NDArray | list[list[float]] | None:
+    """The matrix or the blocks that a library saved, or None for another kind of file."""
+    if data.startswith(NPY):
+        return _read_matrix(data)
     if data.startswith(b"PK") and b".npy" in data[:200]:
         return _read_npz(data)
+    # Version 4 of MAT-files has no signature, and Octave writes text under the same suffix.
+    if re.match(rb"MATLAB .{0,5}MAT-file", data) or (suffix == ".mat" and b"\0" in data[:20]):
+        return _read_mat(data)
     return None
 
 
@@ -32,20 +37,20 @@ def _library_errors(kind: str, remedy: str) -> Iterator[None]:
         raise ValueError(f"it is damaged, or no {kind} ({problem}). {remedy}") from None
 
 
-def _read_npy(data: bytes) -> NDArray:
-    stream = io.BytesIO(data)
-    # The header is read first, since numpy allocates whatever size it claims.
-    with _library_errors(".npy file", _NPY_REMEDY):
-        old = np.lib.format.read_magic(stream) == (1, 0)
-        read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        shape, _, dtype = read_header(stream)
-    if dtype.kind not in "biuf" or len(shape) != 2:
-        held = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype} of shape {shape}"
-        raise ValueError(f"it holds {held}. {_NPY_REMEDY}")
-    check_entries("the array", *shape)
-    if len(data) - stream.tell() < shape[0] * shape[1] * dtype.itemsize:
-        raise ValueError(f"it is cut short. {_NPY_REMEDY}")
-    return np.load(io.BytesIO(data), allow_pickle=False)
+def read_npy(data: bytes, remedy: str) -> NDArray:
+    """An array of real numbers. Memory that a false header claims is never touched, so it costs nothing."""
+    with _library_errors(".npy file of numbers", f"Nothing pickled is loaded. {remedy}"):
+        array = np.load(io.BytesIO(data), allow_pickle=False)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"it holds {array.dtype}, not real numbers. {remedy}")
+    return array
+
+
+def _read_matrix(data: bytes) -> NDArray:
+    if (array := read_npy(data, _NPY_REMEDY)).ndim != 2:
+        raise ValueError(f"it holds an array of shape {array.shape}. {_NPY_REMEDY}")
+    check_entries("the array", *array.shape)
+    return array
 
 
 def _read_npz(data: bytes) -> NDArray:
@@ -62,21 +67,14 @@ def _read_npz(data: bytes) -> NDArray:
             getattr(sparse, "check_format", lambda: None)()
             height, width = sparse.shape
     if only is not None:
-        return _read_npy(only)
+        return _read_matrix(only)
     if sparse is None:
         raise ValueError(f"it holds {len(names)} arrays. {_NPY_REMEDY}")
     check_entries("the matrix", height, width)
     return sparse.toarray()
 
 
-def is_mat(data: bytes, suffix: str) -> bool:
-    # Version 4 has no signature, and Octave writes text under the same suffix.
-    return (data.startswith(b"MATLAB ") and b"MAT-file" in data[:20]) or (
-        suffix == ".mat" and b"\0" in data[:20]
-    )
-
-
-def read_mat(data: bytes) -> NDArray | list[list[float]]:
+def _read_mat(data: bytes) -> NDArray | list[list[float]]:
     """The one matrix among the variables, or else the blocks in the one cell array."""
     from scipy.io import loadmat, whosmat
 

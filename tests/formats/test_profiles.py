@@ -7,6 +7,7 @@ import json
 import sys
 import time
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,8 +15,9 @@ import ranks
 import torch
 from torch import nn, profiler
 from torch.nn.parallel import DistributedDataParallel
+from tqdm import tqdm
 
-from torch_gradcode.cli import main
+from torch_gradcode.cli import main, plan_inputs
 from torch_gradcode.formats.trace import read_times
 
 STEPS, FAST, SLOW = 6, 0.02, 0.2
@@ -214,8 +216,9 @@ def test_a_large_trace_is_streamed_with_a_progress_bar(tmp_path, capsys, monkeyp
         tracemalloc.stop()
     assert fractions == sorted(fractions) and 0.3 < np.median(fractions) < 0.7 and fractions[-1] == 1
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(plan_inputs, "tqdm", partial(tqdm, mininterval=0, miniters=1))
     assert main(["plan", str(tmp_path), "--steps", "6"]) == 0
-    assert f"[{'#' * 10}{' ' * 10}]" in capsys.readouterr().err.partition("Simulating")[0]
+    assert "Reading the trace:  5" in capsys.readouterr().err
 
 
 def without(word):

@@ -1,14 +1,18 @@
 """Traces as other programs write them: their columns, units and warm-up, and the limit on their size."""
 
+import gzip
 import json
 import re
 import shlex
 import sys
 import tracemalloc
+from functools import partial
 
 import pytest
+from tqdm import tqdm
 
-from torch_gradcode.cli import main
+from torch_gradcode.cli import main, plan, plan_inputs
+from torch_gradcode.formats import trace
 from torch_gradcode.formats.trace import Times, read_times
 from torch_gradcode.formats.trace import rows as trace_rows
 from torch_gradcode.simulate import RecordedCluster, read_trace
@@ -204,15 +208,71 @@ def test_the_plan_leaves_out_warm_up_and_says_what_it_read(write, capsys):
 
 def test_a_terminal_sees_progress(write, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    for module in (plan, plan_inputs):
+        monkeypatch.setattr(module, "tqdm", partial(tqdm, mininterval=0))
     assert main(["plan", write(LAYOUTS["wide"]), "--steps", "6"]) == 0
-    assert "\rReading the trace: 100%" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert "\rReading the trace: 100%" in shown and "\rSimulating on demand:  50%" in shown
 
 
-def test_a_trace_past_the_limit_is_refused(write, monkeypatch):
+@pytest.mark.parametrize(
+    "content",
+    [
+        "never parsed\n" * 30,
+        "never parsed\r" * 30,
+        gzip.compress(b"never parsed\n" * 30),
+        wide("step,rank0,rank1,rank2,rank3", "{},1,1,never,parsed") + "\n",
+        LAYOUTS["JSON lists"],
+    ],
+    ids=["lines", "carriage returns", "gzip", "a column a rank", "JSON"],
+)
+def test_a_trace_with_too_many_times_is_refused(write, monkeypatch, content):
     monkeypatch.setattr(trace_rows, "MAX_ROWS", 20)
-    for content in ("never parsed\n" * 30, LAYOUTS["wide"]):
-        with pytest.raises(ValueError, match=r"past the limit .* Keep fewer steps"):
+    with pytest.raises(ValueError, match=r"past the limit of 20 times. Keep fewer steps"):
+        read_trace(write(content))
+
+
+def test_gzip_and_json_documents_have_a_lower_limit_than_plain_rows(write, monkeypatch):
+    monkeypatch.setattr(trace, "MAX_BULK_BYTES", 200)
+    for layout in ("no unit", "JSON lines", "nested JSON"):
+        assert read_trace(write(LAYOUTS[layout])) == TIMES
+    documents = [LAYOUTS[f"JSON {kind}"] for kind in ("records", "columns", "lists")]
+    packed = gzip.compress(LAYOUTS["no unit"].encode())
+    for content in (*documents, documents[0].encode("utf-16"), packed, "one line " * 30):
+        with pytest.raises(ValueError, match=r"past the limit .* plain CSV"):
             read_trace(write(content))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_an_encoding_may_be_named_or_not(write, encoding):
+    # The title moves a line's end and a character across the end of the first chunk.
+    for title in range(4090, 4098):
+        path = write(f"{'t' * title}\u00e9\n{LAYOUTS['microseconds']}".replace("\n", "\r\n").encode(encoding))
+        assert read_trace(path) == read_trace(path, encoding=encoding) == pytest.approx(TIMES)
+    with pytest.raises(ValueError, match="no encoding 'ansi-x'"):
+        read_trace(path, encoding="ansi-x")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "rank,warmup_steps,measured_steps,median_ms\n0,5,40,100\n1,5,40,310\n",
+        "rank,steps,mean_seconds\n0,40,0.1\n1,40,0.3\n",
+        "worker;n_iter;time\n0;40;0,1\n1;38;0,3\n",
+        "rank mean std\n0 0.1 0.01\n1 0.3 0.02\n",
+        json.dumps([{"rank": rank, "num_steps": 40, "seconds": 0.1} for rank in range(2000)]),
+    ],
+    ids=range(5),
+)
+def test_a_summary_is_no_trace(write, content):
+    with pytest.raises(ValueError, match=r"summary with a row for each rank. A trace has a row for each"):
+        read_trace(write(content))
+
+
+def test_a_trace_is_no_summary_however_few_its_steps(write):
+    assert read_trace(write("step,rank,seconds\n40,0,0.1\n40,1,0.3\n")) == {(40, 0): 0.1, (40, 1): 0.3}
+    rows = [f"{step},{rank},0.1\n" for step in (40, 41) for rank in range(4096)]
+    assert len(read_trace(write("steps,rank,seconds\n" + "".join(rows)))) == len(rows)
 
 
 def test_memory_follows_the_rows_even_where_ranks_share_no_steps(write):

@@ -123,7 +123,7 @@ def test_a_bad_file_of_costs_is_refused(capsys, tmp_path, text, message):
 @pytest.mark.parametrize(
     ("words", "options", "loop"),
     [
-        ("--micro-batch-size 16", {"code": "auto", "redundancy": "on_demand"}, "steps(micro_batch_size=16)"),
+        ("--micro-batch-size 16", {"redundancy": "on_demand"}, "steps(micro_batch_size=16)"),
         ("--replication 3", {"code": make_code("pg", 7), "redundancy": "on_demand"}, "loader.steps():"),
         (
             "--replication 3 --pinned-shards",
@@ -138,6 +138,21 @@ def test_the_settings_are_python_for_what_was_simulated(capsys, words, options, 
     assert options_of(settings) == options
     assert "batch_size=448" in settings
     assert loop in settings
+
+
+@pytest.mark.parametrize(
+    ("words", "strict"),
+    [
+        ("--slow 4:8", True),
+        ("--slow 4:2 --plain-loop --steps 100", False),
+        ("--slow 3:200 --slow 4:200 --replication 2 --pinned-shards --max-error 0.05", False),
+    ],
+)
+def test_the_advice_names_what_its_prediction_needs(capsys, words, strict):
+    result = plan(capsys, f"{SEVEN} {words} --json")
+    assert result["best"] == "on_demand" and "whole_passes=False" in result["settings"]
+    assert options_of(result["settings"]).get("strict", True) == strict
+    assert "mean over independent samples" in command.render(result)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from ..codes import GradientCode, make_code
 from ..formats.trace.columns import UNITS
@@ -19,7 +20,6 @@ from ..simulate.search import SettingsSearch, settling_steps, trial_steps
 from . import plan_rules
 from .plan_advice import LABELS, program, render
 from .plan_inputs import STEPS, affordable_steps, batch_size, read_cluster, read_costs, step_effort
-from .plan_progress import progress_bar
 
 __all__ = ["NAME", "add_arguments", "render", "run"]
 
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="*",
         help="files of step,rank,seconds or torch.profiler's traces, or a folder with a file for each rank",
     )
-    add("--encoding", help="of the trace, such as cp1252 (default: detected)")
+    add("--encoding", help="of the trace, such as cp1252 (default: UTF-8, UTF-16 or UTF-32)")
     add("--time-column", metavar="NAME", help="the column or tag of the times (default: detected)")
     add("--time-unit", choices=UNITS, help="of that column (default: as its name says)")
     add("--follows-data", action="store_true", help="samples are slow, not ranks, so a cover is as slow")
@@ -125,7 +125,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         "defaults": {method: figures(each) for method, each in defaults.items()},
         "search": {"tried": [each._asdict() for each in search.tried], "cut_short": search.cut_short},
         "best": None if unfounded else best,
-        "settings": None if best == "ddp" else program(winners[best].settings, size, args),
+        "settings": None if best == "ddp" else program(winners[best], size, args),
     }
 
 
@@ -154,11 +154,10 @@ def _simulator(job: PlannedJob, args: argparse.Namespace) -> Callable[[Settings,
         return default_code(method, size)
 
     def simulate(settings: Settings, steps: int) -> Run:
-        method, done = settings.method, iter(range(1, steps + 1))
-        tuning = "" if settings == Settings(method) else " with other settings"
-        with progress_bar(f"Simulating {LABELS[method]}{tuning}") as show:
-            show(0)
+        method = settings.method
+        task = f"Simulating {LABELS[method]}" + " with other settings" * (settings != Settings(method))
+        with tqdm(desc=task, total=steps, unit="step", leave=False, disable=None) as bar:
             shortened = replace(job, workload=replace(job.workload, steps=steps))
-            return shortened.run(settings, code(method), binds, lambda: show(next(done) / steps))
+            return shortened.run(settings, code(method), binds, bar.update)
 
     return simulate

@@ -3,7 +3,8 @@
 import argparse
 from typing import Any
 
-from ..simulate.job import Settings
+from ..protocol.policy import EXACT
+from ..simulate.job import Run, Settings
 from ..simulate.planner import MIN_SPEED_UP
 from ..simulate.search import CLEAR_GAIN
 from . import report
@@ -15,28 +16,37 @@ The ranks move together, so these times seem to include the wait for the all-red
 Such times hide stragglers: every rank shows the slowest one's. They cannot tell whether you would gain.
 Record each rank's own time with TraceRecorder(model, "trace"), then run `gradcode plan trace`.
 torch.profiler's trace of every rank will do too."""
+_CUT_ANEW = """\
+This program cuts batches anew, so its loss must be a mean over independent samples.
+For any other loss, use whole_passes=True. Only whole batches then move, and that is not predicted."""
 
 
-def program(settings: Settings, world_size: int, args: argparse.Namespace) -> str:
-    method = settings.method
+def program(run: Run, world_size: int, args: argparse.Namespace) -> str:
+    """The script that `run` simulated. It names each way in which the simulation departs from stock DDP."""
+    method = run.settings.method
+    on_demand = method == "on_demand"
     if method == "dropping":
-        options = 'code="uncoded"'
+        given = ['code="uncoded"']
     elif args.replication is None:
-        options = f'code="auto", redundancy="{method}"'
+        given = [f'redundancy="{method}"']
     else:
         code = f'gradcode.make_code("auto", {world_size}, replication={args.replication})'
-        options = f'code={code}, redundancy="{method}"'
-    options = ", ".join([options, *_tuning(settings._asdict())])
+        given = [f"code={code}", f'redundancy="{method}"']
+    # Eager is never strict unless asked. A strict job on demand would wait where this one lost samples.
+    if on_demand and (args.plain_loop or run.prediction().error > EXACT):
+        given.append("strict=False")
+    options = ", ".join([*given, *_tuning(run.settings._asdict())])
     data = "shards" if args.pinned_shards else "dataset"
     batch = args.batch_size or "global_batch_size"
     costs = (", costs=costs" if args.costs else "") + (", padded=True" if args.padded else "")
+    loader = f"batch_size={batch}, shuffle=True{', whole_passes=False' * on_demand}{costs}"
     micro = f"micro_batch_size={args.micro_batch_size}" if args.micro_batch_size else ""
     backward = "loss_fn(model(x), y).backward()"
     passes = [backward] if args.plain_loop else ["for x, y in step:", f"    {backward}"]
     return "\n".join(
         [
             f"model = gradcode.GradCodeDDP(net, {options})",
-            f"loader = gradcode.CodedLoader({data}, model.gradcode, batch_size={batch}, shuffle=True{costs})",
+            f"loader = gradcode.CodedLoader({data}, model.gradcode, {loader})",
             "for x, y in loader:" if args.plain_loop else f"for step in loader.steps({micro}):",
             *(f"    {line}" for line in ("optimizer.zero_grad()", *passes, "optimizer.step()")),
         ]
@@ -108,6 +118,8 @@ def _search_note(result: dict[str, Any]) -> str:
 
 def _notes(result: dict[str, Any]) -> list[str]:
     predictions, notes = result["predictions"], [_search_note(result)]
+    if result["settings"] is not None:
+        notes.insert(0, _CUT_ANEW)
     fastest = max(predictions.values(), key=lambda each: each["speed_up"])
     if fastest["speed_up"] >= MIN_SPEED_UP * predictions[result["best"]]["speed_up"]:
         bias = ", and what it loses is always the slowest samples" if result["follows_data"] else ""

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from ..formats.costs import read_sample_costs
 from ..formats.trace import read_times
 from ..simulate import Cluster, DescribedCluster, RecordedCluster
 from ..simulate.job import SAMPLES_PER_RANK
-from .plan_progress import progress_bar
 
 STEPS = 400  # Enough for the first steps' long grace not to matter.
 MAX_BATCH_WITH_COSTS = 32_768
@@ -55,13 +55,13 @@ def _recorded(args: argparse.Namespace) -> tuple[Cluster, int, dict[str, Any] | 
     if given := [name for name in _DESCRIPTION if getattr(args, name) is not None]:
         flags = ", ".join("--" + name.replace("_", "-") for name in given)
         raise ValueError(f"A trace describes the cluster already. Leave out {flags}, or the trace.")
-    with progress_bar("Reading the trace") as show:
+    with tqdm(desc="Reading the trace", total=100, unit="%", leave=False, disable=None) as bar:
         times = read_times(
             *args.trace,
             encoding=args.encoding,
             time_column=args.time_column,
             time_unit=args.time_unit,
-            progress=show,
+            progress=lambda fraction: bar.update(int(100 * fraction) - bar.n),
         )
     times, warm_up = times.without_warm_up()
     limit = args.steps or affordable_steps(args, len(np.unique(times.ranks)))

@@ -234,6 +234,7 @@ def test_a_trace_with_too_many_times_is_refused(write, monkeypatch, content):
 
 def test_gzip_and_json_documents_have_a_lower_limit_than_plain_rows(write, monkeypatch):
     monkeypatch.setattr(trace, "MAX_BULK_BYTES", 200)
+    monkeypatch.setattr(trace, "MAX_GZIPPED_BYTES", 100)
     for layout in ("no unit", "JSON lines", "nested JSON"):
         assert read_trace(write(LAYOUTS[layout])) == TIMES
     documents = [LAYOUTS[f"JSON {kind}"] for kind in ("records", "columns", "lists")]

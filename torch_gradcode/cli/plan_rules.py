@@ -11,8 +11,8 @@ further columns do not matter.
   - A bad cell, or two times for one step and rank, is an error.
   - Totals are left out, or named in a warning if they may be data.
   - A summary with one row for each rank is refused.
-  - The most is 20 million times or 2 GiB. For gzipped tables, JSON documents and
-    pipes it is 128 MiB, and for --costs 32 MiB.
+  - The most is 20 million times or 1 GiB. For JSON documents and pipes it is
+    128 MiB, for gzipped tables 64 MiB unpacked, and for --costs 32 MiB.
 
 How a profile is read:
   - A step ends at the first prof.step() after an all-reduce. Without a

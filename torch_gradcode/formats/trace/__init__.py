@@ -28,8 +28,9 @@ from .times import Times
 
 __all__ = ["Times", "read_times", "read_trace"]
 
-MAX_BYTES = 2**31
-MAX_BULK_BYTES = 2**27  # Gzip is slow to measure, a pipe cannot be, and a JSON document is parsed whole.
+# Measuring a trace of these sizes takes well under a second.
+MAX_BYTES, MAX_GZIPPED_BYTES = 2**30, 2**26
+MAX_BULK_BYTES = 2**27  # A JSON document is parsed whole, and a pipe cannot be measured beforehand.
 
 _SHORTEN = "Keep fewer steps or columns."
 _PLAUSIBLE = (1e-5, 3600.0)  # Seconds for a typical step.
@@ -132,16 +133,17 @@ def _count_lines(sources: list[TraceSource]) -> Counter[Path]:
     total = bulk = 0
     for source in (source for source in sources if source.start):
         with naming(source.path), source.path.open("rb") as file:
-            is_bulk = file.read(2) == GZIP or _DOCUMENT.match(source.start)
+            gzipped, document = file.read(2) == GZIP, _DOCUMENT.match(source.start)
+            limit, kind = (MAX_GZIPPED_BYTES, "gzipped tables") if gzipped else (MAX_BULK_BYTES, "documents")
             for chunk in read_chunks(source.path):
                 count = int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == 10)) or chunk.count(b"\r")
                 lengths[source.path] += count
                 check_length((total := total + count) - len(sources))
                 # A line that is longer than a chunk is held in memory as a document is.
-                if (is_bulk or not count) and (bulk := bulk + len(chunk)) > MAX_BULK_BYTES:
+                if (gzipped or document or not count) and (bulk := bulk + len(chunk)) > limit:
                     raise ValueError(
-                        f"the trace is past the limit of {MAX_BULK_BYTES // 2**20} MiB for gzipped tables "
-                        "and JSON documents. Keep fewer steps, or save it as plain CSV."
+                        f"the trace is past the limit of {limit // 2**20} MiB for {kind}. Keep fewer steps, "
+                        "or save it as plain CSV."
                     )
     return lengths
 

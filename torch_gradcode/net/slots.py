@@ -3,6 +3,7 @@
 It is anonymous shared memory. Nothing of it lies on disk, and the kernel frees it with the last process.
 """
 
+import ctypes
 import json
 import os
 import struct
@@ -10,6 +11,7 @@ from typing import Any
 
 #: A count of the changes, and where the value starts and ends.
 _HEADER = struct.Struct("<QQQ")
+_CLOSE_ON_EXEC = 1
 Data = bytes | bytearray | memoryview
 
 
@@ -21,7 +23,13 @@ class Slot:
 
     @classmethod
     def create(cls, name: str) -> "Slot":
-        slot = cls(os.memfd_create(f"gradcode-{name}"))
+        # Many builds of Python, such as conda's, lack os.memfd_create.
+        descriptor = ctypes.CDLL(None, use_errno=True).memfd_create(
+            f"gradcode-{name}".encode(), _CLOSE_ON_EXEC
+        )
+        if descriptor < 0:
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+        slot = cls(descriptor)
         slot._write_at(0, _HEADER.pack(0, _HEADER.size, _HEADER.size))
         return slot
 

@@ -119,10 +119,11 @@ def torchft(job: PlannedJob) -> Iterator[float | None]:
 def coded(
     job: PlannedJob, micro: int | None = None, plain: bool = False, **options: Any
 ) -> Iterator[float | None]:
+    """On a CodedLoader that cuts batches anew. defaults.py races the script's own DataLoader."""
     model, optimizer = gradcode.GradCodeDDP(job.net, gradient_as_bucket_view=True, **options), job.optimizer()
     state = model.gradcode
     with contextlib.closing(state):
-        loader = gradcode.CodedLoader(job.data, state, job.batch_size)
+        loader = gradcode.CodedLoader(job.data, state, job.batch_size, whole_passes=False)
         for step in ([batch] for batch in loader) if plain else loader.steps(micro):
             optimizer.zero_grad()
             for batch in step:

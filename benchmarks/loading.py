@@ -1,8 +1,8 @@
 """Race stock DDP where samples take time to load, and where ranks are noisy.
 
 Device time is EMULATED: a pass sleeps, and so does `__getitem__`. Both sides have the same loader options and
-the same luck. The hook runs on demand on the collective route, with default options. Steps are timed after
-the first 8, and the final parameters must equal DDP's wherever every step was exact.
+the same luck. The hook runs on the collective route, with a CodedLoader that cuts batches anew. Steps are
+timed after the first 8, and the final parameters must equal DDP's wherever every step was exact.
 """
 
 import argparse
@@ -128,7 +128,11 @@ def by_hand(loop: str, coded: bool, net: Net, data: Samples, options: dict[str, 
             model: Any = gradcode.GradCodeDDP(net, redundancy="on_demand", transport="collective")
             stack.callback(model.gradcode.close)
             loader = gradcode.CodedLoader(
-                Stream(data) if loop == "streams" else data, model.gradcode, size, **options
+                Stream(data) if loop == "streams" else data,
+                model.gradcode,
+                size,
+                whole_passes=False,
+                **options,
             )
             steps = ([batch] for batch in loader) if loop == "plain" else loader.steps()
         else:
@@ -199,7 +203,9 @@ def under_lightning(coded: bool, net: Net, data: Samples, options: dict[str, Any
         def train_dataloader(self) -> Any:
             if not coded:
                 return _stock_loader(data, options)
-            return gradcode.CodedLoader(data, strategy.gradcode, SHARE * dist.get_world_size(), **options)
+            return gradcode.CodedLoader(
+                data, strategy.gradcode, SHARE * dist.get_world_size(), whole_passes=False, **options
+            )
 
     os.environ["LOCAL_RANK"] = str(dist.get_rank())
     logging.disable(logging.INFO)

@@ -104,7 +104,9 @@ def _one_rank(coded: bool, fleet: Fleet, steps: int, rank: int) -> tuple[float, 
         if coded:
             model: Any = gradcode.GradCodeDDP(net, redundancy="on_demand")
             stack.callback(model.gradcode.close)
-            told = {} if fleet.padded is None else {"costs": costs, "padded": fleet.padded}
+            told = (
+                {"whole_passes": False} if fleet.padded is None else {"costs": costs, "padded": fleet.padded}
+            )
             loader = gradcode.CodedLoader(data, model.gradcode, fleet.batch_size, **told)
             loop = ([batch] for batch in loader) if fleet.plain else loader.steps()
         else:

@@ -1,15 +1,21 @@
-"""A torchvision model on a folder of JPEG files, with random crops and workers: stock DDP, then on demand.
+"""A torchvision model on a folder of JPEG files, with random crops and workers: stock DDP, then ours.
 
     torchrun --standalone --nproc-per-node=2 examples/image_folder.py --data images --fashion-mnist
     tensorboard --logdir runs/image_folder
 
 Each contender trains once on a healthy cluster, and once with a last rank that sleeps so as to be
 `--slowdown` times slower. All else is real. Give each rank and each worker a core, or the two compete.
+
+Both use the same DataLoader. A healthy run has the stock run's crops, and so its parameters. A batch that
+moves to another rank is cropped anew there.
 """
 
 import argparse
+import contextlib
 import os
 import time
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +24,7 @@ import torch.distributed as dist
 import torch.nn.functional as F
 import vision
 from torch.nn.parallel import DistributedDataParallel
+from torch.nn.utils import parameters_to_vector
 from torch.utils.data import DataLoader, DistributedSampler
 from torch.utils.tensorboard import SummaryWriter
 from torchvision import datasets, models
@@ -35,50 +42,58 @@ def write_fashion_mnist(folder: Path) -> None:
         v2.functional.to_pil_image(image).save(folder / str(int(label)) / f"{number}.jpg")
 
 
-def train(data: datasets.ImageFolder, coded: bool, slowdown: float, args: argparse.Namespace) -> float:
-    """Gives the seconds of a step."""
+def train(
+    data: datasets.ImageFolder, coded: bool, slowdown: float, args: argparse.Namespace
+) -> tuple[float, torch.Tensor]:
+    """Gives the seconds of a step, and the parameters."""
     rank, ranks, device = dist.get_rank(), dist.get_world_size(), torch.device(args.device)
-    log_dir = f"{args.log_dir}/{'healthy' if slowdown == 1 else 'slow'}/{'on_demand' if coded else 'ddp'}"
+    log_dir = f"{args.log_dir}/{'healthy' if slowdown == 1 else 'slow'}/{'gradcode' if coded else 'ddp'}"
     torch.manual_seed(0)
     net = models.get_model(args.model, num_classes=len(data.classes)).to(device)
+    model: Any = gradcode.GradCodeDDP(net, log_dir=log_dir) if coded else DistributedDataParallel(net)
     optimizer = torch.optim.SGD(net.parameters(), lr=0.02, momentum=0.9)
+    torch.manual_seed(rank)
     options = {"num_workers": args.workers, "pin_memory": device.type == "cuda", "drop_last": True}
-    steps: Any
-    if coded:
-        model: Any = gradcode.GradCodeDDP(net, redundancy="on_demand", log_dir=log_dir)
-        loader = gradcode.CodedLoader(data, model.gradcode, args.share * ranks, shuffle=True, **options)
-        steps = loader.steps(micro_batch_size=args.share * 3 // 2)
-    else:
-        model = DistributedDataParallel(net)
-        steps = (
-            [batch] for batch in DataLoader(data, args.share, sampler=DistributedSampler(data), **options)
-        )
+    loader = DataLoader(data, args.batch, sampler=DistributedSampler(data), **options)
+
+    def loss_of(images: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
+        began = time.thread_time()
+        loss = F.cross_entropy(model(images.to(device, non_blocking=True)), labels.to(device))
+        if rank == ranks - 1:  # A backward takes about two forwards.
+            time.sleep(3 * (slowdown - 1) * (time.thread_time() - began))
+        return loss
+
+    def stock_updates() -> Iterator[float]:
+        for number, batch in enumerate(loader, 1):
+            with model.no_sync() if number % args.accumulate else contextlib.nullcontext():
+                ((loss := loss_of(*batch)) / args.accumulate).backward()
+            if number % args.accumulate == 0:
+                yield loss.item()
+
+    def coded_updates() -> Iterator[float]:
+        for step in model.gradcode.steps(loader, args.accumulate):
+            for batch in step:
+                model.gradcode.record(loss=(loss := loss_of(*batch)))
+                loss.backward()
+            yield model.gradcode.last_step.metrics["loss"]
 
     board, ends = SummaryWriter(log_dir) if rank == 0 else None, [time.monotonic()]
-    for number, step in zip(range(WARM_UP + args.steps), steps, strict=False):
-        optimizer.zero_grad()
-        for images, labels in step:
-            began = time.thread_time()
-            loss = F.cross_entropy(model(images.to(device, non_blocking=True)), labels.to(device))
-            if rank == ranks - 1:  # A backward takes about two forwards.
-                time.sleep(3 * (slowdown - 1) * (time.thread_time() - began))
-            if coded:
-                model.gradcode.record(loss=loss)
-            loss.backward()
+    for number, loss in enumerate(
+        islice(coded_updates() if coded else stock_updates(), WARM_UP + args.steps)
+    ):
         optimizer.step()
+        optimizer.zero_grad()
         ends.append(time.monotonic())
         if board is not None:
-            board.add_scalar(
-                "loss", model.gradcode.last_step.metrics["loss"] if coded else loss.item(), number
-            )
+            board.add_scalar("loss", loss, number)
             board.add_scalar("seconds_a_step", ends[-1] - ends[-2], number)
-    steps.close()
+            board.add_scalar("parameter_norm", parameters_to_vector(net.parameters()).norm(), number)
     if coded:
         model.gradcode.close()
     if board is not None:
         board.close()
     dist.barrier()
-    return (ends[-1] - ends[WARM_UP]) / (len(ends) - 1 - WARM_UP)
+    return (ends[-1] - ends[WARM_UP]) / args.steps, parameters_to_vector(net.parameters()).detach()
 
 
 def main() -> None:
@@ -89,7 +104,8 @@ def main() -> None:
     )
     parser.add_argument("--model", default="resnet18")
     parser.add_argument("--size", type=int, default=32, help="of the crops")
-    parser.add_argument("--share", type=int, default=64, help="samples a rank")
+    parser.add_argument("--batch", type=int, default=32, help="of each rank's DataLoader")
+    parser.add_argument("--accumulate", type=int, default=4, help="batches a rank in each step")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--steps", type=int, default=30)
     parser.add_argument("--slowdown", type=float, default=3.0)
@@ -106,13 +122,14 @@ def main() -> None:
     data = datasets.ImageFolder(
         args.data, v2.Compose([*crops, v2.ToImage(), v2.ToDtype(torch.float32, True)])
     )
-    if len(data) < (needed := (WARM_UP + 1) * args.share * dist.get_world_size()):
-        parser.error(f"{args.data} has {len(data)} images, and {needed} are needed: lower --share")
+    if len(data) < (needed := (WARM_UP + args.steps) * args.accumulate * args.batch * dist.get_world_size()):
+        parser.error(f"{args.data} has {len(data)} images, and {needed} are needed: lower --batch or --steps")
     for cluster, slowdown in (("healthy", 1.0), ("one slow rank", args.slowdown)):
-        stock, coded = (train(data, coded, slowdown, args) for coded in (False, True))
+        (stock, right), (coded, own) = (train(data, coded, slowdown, args) for coded in (False, True))
         if dist.get_rank() == 0:
             print(
-                f"{cluster}: DDP {stock:.3f} s a step, on demand {coded:.3f} s, speed-up {stock / coded:.2f}"
+                f"{cluster}: DDP {stock:.3f} s a step, ours {coded:.3f} s, speed-up {stock / coded:.2f}; "
+                f"the parameters differ by at most {(own - right).abs().max():.1e}"
             )
     dist.destroy_process_group()
 

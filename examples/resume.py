@@ -51,7 +51,7 @@ def main() -> None:
     dist.init_process_group("gloo")
     net, dataset = make_task()
     # Every gradient is exact, so the result does not depend on who happened to be late.
-    model = gradcode.GradCodeDDP(net, redundancy="on_demand", strict=True)
+    model = gradcode.GradCodeDDP(net)
     state = model.gradcode
     loader = gradcode.CodedLoader(dataset, state, batch_size=128, shuffle=True)
     optimizer = torch.optim.SGD(model.parameters(), lr=0.1, momentum=0.9)

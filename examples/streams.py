@@ -25,7 +25,7 @@ class Shards(IterableDataset[tuple[torch.Tensor, torch.Tensor]]):
 
 
 dist.init_process_group("gloo")
-model = gradcode.GradCodeDDP(torch.nn.Linear(8, 1), redundancy="on_demand")
+model = gradcode.GradCodeDDP(torch.nn.Linear(8, 1))
 state, optimizer = model.gradcode, torch.optim.SGD(model.parameters(), lr=0.05)
 loader = gradcode.CodedLoader(Shards(), state, batch_size=48)  # From all streams together.
 

@@ -11,9 +11,8 @@ import torch
 import torch.nn.functional as F
 import vision
 from lightning.pytorch.callbacks import ModelCheckpoint
-from torch.utils.data import Dataset
+from torch.utils.data import DataLoader, Dataset
 
-import torch_gradcode as gradcode
 from torch_gradcode.integrations.lightning import GradCodeStrategy
 
 
@@ -23,8 +22,8 @@ class Classifier(lightning.LightningModule):
         self.dataset = dataset
         self.net = vision.make_model("cnn", channels=1)
 
-    def train_dataloader(self) -> gradcode.CodedLoader:
-        return gradcode.CodedLoader(self.dataset, self.trainer.strategy.gradcode, 210, shuffle=True)
+    def train_dataloader(self) -> DataLoader:
+        return DataLoader(self.dataset, 70, shuffle=True)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.AdamW(self.parameters(), lr=0.005)
@@ -42,7 +41,7 @@ def main() -> None:
     training, test = vision.load("digits", Path("data"))
     module = Classifier(training)
     trainer = lightning.Trainer(
-        strategy=GradCodeStrategy(loop="steps", redundancy="on_demand"),
+        strategy=GradCodeStrategy(),
         devices=int(os.environ.get("LOCAL_WORLD_SIZE", 3)),
         max_epochs=10,
         log_every_n_steps=1,

@@ -23,7 +23,7 @@ def train(rank: int, folder: str) -> None:
     dataset = TensorDataset(inputs, inputs @ torch.randn(16, 1))
 
     # Make both in the worker: they hold its connections, and cannot be passed to spawn.
-    model = gradcode.GradCodeDDP(torch.nn.Linear(16, 1), redundancy="on_demand")
+    model = gradcode.GradCodeDDP(torch.nn.Linear(16, 1))
     state = model.gradcode
     loader = gradcode.CodedLoader(dataset, state, batch_size=256, shuffle=True, whole_passes=False)
     optimizer = torch.optim.SGD(model.parameters(), lr=0.05)

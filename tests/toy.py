@@ -134,14 +134,15 @@ def train(
     wrap=None,
     **options,
 ):
-    """Train on this rank. Sets the signal "decided-STEP" once it has applied a step."""
-    net = net or network()
-    model, state = (
-        wrap(net)
-        if wrap
-        else (m := gradcode.GradCodeDDP(net, **BUCKETS, **{**DEFAULTS, **options}), m.gradcode)
-    )
-    loader = gradcode.CodedLoader(dataset() if data is None else data, state, batch, **(loader_options or {}))
+    """Train on this rank. Sets the signal "decided-STEP" once it has applied a step.
+
+    Unless the options say otherwise, it runs the paper's scheme. own_loaders.py is for the defaults.
+    """
+    net, options = net or network(), {"redundancy": "eager", **DEFAULTS, **options}
+    model, state = wrap(net) if wrap else (m := gradcode.GradCodeDDP(net, **BUCKETS, **options), m.gradcode)
+    # `replay` takes the mean over samples, which DDP's whole batches give only if they are of one size.
+    loader_options = {"whole_passes": False, **(loader_options or {})}
+    loader = gradcode.CodedLoader(dataset() if data is None else data, state, batch, **loader_options)
     optimizer = optimizer_for(net)
     if track:
         state.track(optimizer)

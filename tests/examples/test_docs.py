@@ -16,7 +16,14 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import IterableDataset, Subset, TensorDataset, WeightedRandomSampler
+from torch.utils.data import (
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    Subset,
+    TensorDataset,
+    WeightedRandomSampler,
+)
 
 import torch_gradcode as gradcode
 
@@ -93,6 +100,8 @@ class Prelude(dict):
         self.update(wandb=Mock(spec=["log"]), mlflow=Mock(spec=["log_metrics"]))  # No test calls a service.
         if "GradCodeTrainer" in code:
             self.update(model=WithLoss(net), dataset=[{"x": x, "labels": y} for x, y in dataset])
+        #: Whether `loader` is the script's own DataLoader.
+        self.is_own = bool(re.search(r"steps\(loader|prepare\(|GradCodeStrategy", code))
         if "TraceRecorder" in code:
             self["model"] = self["ddp"]
 
@@ -108,12 +117,15 @@ class Prelude(dict):
     def make_model(self):
         if "ddp" in self:
             return self["ddp"]
-        return gradcode.GradCodeDDP(self["net"], redundancy="on_demand", grace=None)
+        return gradcode.GradCodeDDP(self["net"], grace=None)
 
     def make_state(self):
         return self["model"].gradcode
 
     def make_loader(self):
+        if self.is_own:
+            sampler = None if "accelerator" in self else DistributedSampler(self["dataset"])
+            return DataLoader(self["dataset"], SAMPLES // dist.get_world_size(), sampler=sampler)
         return gradcode.CodedLoader(self["dataset"], self["state"], SAMPLES)
 
     def make_optimizer(self):
@@ -178,7 +190,8 @@ def run_fragment(place, code):
     if "state" in names or isinstance(names.get("model"), gradcode.GradCodeDDP):
         if names["state"].last_step is None:
             device = names["net"].weight.device
-            for step in names["loader"].steps():
+            loader = names["loader"]
+            for step in names["state"].steps(loader) if isinstance(loader, DataLoader) else loader.steps():
                 for x, y in step:
                     F.cross_entropy(names["model"](x.to(device)), y.to(device)).backward()
                 names["optimizer"].step()

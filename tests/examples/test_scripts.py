@@ -193,10 +193,11 @@ def test_the_image_folder_example_trains_both_contenders_on_both_clusters(tmp_pa
         layers = (torch.nn.Conv2d(3, 2, 8, 8), torch.nn.AdaptiveAvgPool2d(1), torch.nn.Flatten())
         models.get_model = lambda *_, **__: torch.nn.Sequential(*layers)
 
-    options = f"--data {tmp_path}/images --log-dir {tmp_path} --share 2 --steps 2 --workers 1".split()
+    sizes = ["--batch", "1", "--accumulate", "2", "--steps", "2", "--workers", "1"]
+    options = ["--data", f"{tmp_path}/images", "--log-dir", str(tmp_path), *sizes]
     output = run_script("image_folder.py", 2, *options, prepare=tiny_model, start=ranks.start_with_libraries)
     assert re.findall(r"^(.*): DDP .* speed-up", output, re.MULTILINE) == ["healthy", "one slow rank"]
-    for name in ("healthy/ddp", "healthy/on_demand", "slow/ddp", "slow/on_demand"):
+    for name in ("healthy/ddp", "healthy/gradcode", "slow/ddp", "slow/gradcode"):
         curves = EventAccumulator(str(tmp_path / name)).Reload()
         assert len(curves.Scalars("seconds_a_step")) == len(curves.Scalars("loss")) == 10
     assert curves.Scalars("gradcode_data_wait/rank_1")

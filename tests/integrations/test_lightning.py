@@ -46,7 +46,7 @@ def fit(
 
     from torch_gradcode.integrations.lightning import GradCodeStrategy
 
-    strategy, seen = GradCodeStrategy(**toy.BUCKETS, **options), toy.Run()
+    strategy, seen = GradCodeStrategy(**toy.BUCKETS, **{"redundancy": "eager", **options}), toy.Run()
 
     seen.logged = []
 
@@ -57,9 +57,11 @@ def fit(
 
         def train_dataloader(self):
             if sampled:
-                return gradcode.CodedLoader(toy.dataset(), strategy.gradcode, toy.BATCH, sampler=sampler())
+                return gradcode.CodedLoader(
+                    toy.dataset(), strategy.gradcode, toy.BATCH, sampler=sampler(), whole_passes=False
+                )
             return loader or gradcode.CodedLoader(
-                toy.dataset(), strategy.gradcode, toy.BATCH, shuffle=True, seed=SEED
+                toy.dataset(), strategy.gradcode, toy.BATCH, shuffle=True, seed=SEED, whole_passes=False
             )
 
         def val_dataloader(self):
@@ -254,7 +256,7 @@ def test_a_fit_with_a_sampler_resumes_within_an_epoch(results):
     toy.assert_close(runs[0].weights, toy.replay(LAST + 1, order=orders.__getitem__))
 
 
-def test_a_stock_loader_is_refused_with_the_remedy(results):
+def test_a_stock_loader_under_a_code_is_refused_with_the_remedy(results):
     assert all("Return CodedLoader(" in each["refusal"] for each in results)
 
 

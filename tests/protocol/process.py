@@ -223,7 +223,7 @@ class Process(Freezable, VirtualRank):
             world.has_state.add(self.rank)
         yield from self.run(self.place.begin_step())
         self._boundary = None if self.stale else (list(self.parameters), self.digest)
-        participant.tasks.own = world.whole and not world.workload.step_loop
+        participant.tasks.own_loop = world.whole and not world.workload.step_loop
         if number >= world.talks_from and not participant.talked:
             self.call(participant.report_collective, "A pass calls all_reduce", True)
         shape = world.workload.shape(number)

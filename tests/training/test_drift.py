@@ -71,62 +71,6 @@ def test_each_ranks_own_seed_stays_its_own():
     assert play(script, [("plain",), ("steps",)]) == [(True,) * 3] * 2
 
 
-class Annealed(nn.Module):
-    """Its forward counts itself in three ways, and keeps a sum that follows the data."""
-
-    def __init__(self, matters=True):
-        super().__init__()
-        self.matters = matters
-        self.body, self.calls, self.heat = toy.network(), 0, torch.ones(())
-        self.register_buffer("ticks", torch.zeros(()))
-        self.own_sum = 0.0
-
-    def forward(self, x):
-        self.calls += 1
-        self.heat = self.heat * 0.9
-        self.ticks += 1
-        self.own_sum += x.sum().item()
-        return self.body(x) * (self.heat * (self.calls + self.ticks) / 4 if self.matters else 1)
-
-
-@pytest.mark.parametrize("transport", TRANSPORTS)
-def test_state_that_a_forward_changes_is_that_of_one_process(transport):
-    def script(scene, redundancy, loop, syncs):
-        net = Annealed(matters=loop == "plain" or not syncs)  # A cover sees synced buffers one forward on.
-        model = scene.wrap(net, redundancy, transport=transport, broadcast_buffers=syncs)
-        fit(scene, model, scene.steps(loop))
-        return toy.weights_of(net), net.calls, net.heat, net.ticks
-
-    cases = [
-        (*mode, syncs) for mode in (("eager", "plain"), ("on_demand", "steps")) for syncs in (True, False)
-    ]
-    for (_, loop, syncs), results in zip(cases, play(script, cases), strict=True):
-        net = Annealed(matters=loop == "plain" or not syncs)
-        assert_all_equal(results, (toy.replay(toy.STEPS, net=net), net.calls, net.heat, net.ticks))
-
-
-def test_state_that_follows_the_data_stays_each_ranks_own():
-    def script(scene):
-        class Metric(nn.Module):
-            __module__ = "torchmetrics.metric"  # The real one takes seconds to import.
-
-        net, sums = Annealed(), []
-        net.error = Metric()
-        net.error.total = torch.tensor(0)
-        model = scene.wrap(net, grace=toy.GRACE)
-        for step in scene.steps("steps", batch=36):
-            scene.stall(2, 1)
-            for batch in step:
-                toy.loss_of(model, batch).backward()
-                net.error.total += batch[0].numel()
-                sums.append((batch[0].sum().item(), batch[0].numel()))
-        assert scene.was_late(2)
-        return (net.own_sum, net.error.total.item()), tuple(map(sum, zip(*sums, strict=True)))
-
-    for kept, expected in play(script, [()])[0]:
-        assert kept == pytest.approx(expected)
-
-
 @pytest.mark.parametrize("transport", TRANSPORTS)
 def test_replicas_are_compared_where_a_loop_ends_and_at_close(transport):
     def script(scene, loop, odd_rank, ending):

@@ -81,7 +81,9 @@ def test_a_slow_loader_gets_a_smaller_share_and_is_named_as_such(tmp_path, strea
         logging.basicConfig()
         data = Slow(toy.dataset(48 * 30), 0.1 if rank == 2 else 0.001)
         model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=20, log_dir=tmp_path)
-        loader = gradcode.CodedLoader(SlowStream(data) if stream else data, model.gradcode, 48, **WORKERS)
+        loader = gradcode.CodedLoader(
+            SlowStream(data) if stream else data, model.gradcode, 48, whole_passes=False, **WORKERS
+        )
         shares = []
         for _, step in zip(range(30), loader.steps(), strict=False):
             shares.append(0)
@@ -109,7 +111,7 @@ def test_the_trace_the_curves_and_the_summary_have_the_seconds_that_a_rank_waite
         clock = toy.Clock()
         data = Slow(toy.dataset(48), (0.001, 0.25, 0.5)[rank], clock.spend)
         model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=5, log_dir=tmp_path)
-        for step in gradcode.CodedLoader(data, model.gradcode, 48).steps():
+        for step in gradcode.CodedLoader(data, model.gradcode, 48, whole_passes=False).steps():
             for batch in step:
                 toy.taking(0.003, clock.spend)(model, batch).backward()
         model.gradcode.close()
@@ -127,7 +129,10 @@ def test_a_wait_in_the_scripts_own_collective_is_no_part_of_a_ranks_time(loop, w
     def job(rank, signals):
         clock, pace = toy.Clock(), [0.01, 0.01, 0.06]
         model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=5)
-        loader, shares = gradcode.CodedLoader(toy.dataset(48 * 12), model.gradcode, 48), []
+        loader, shares = (
+            gradcode.CodedLoader(toy.dataset(48 * 12), model.gradcode, 48, whole_passes=False),
+            [],
+        )
 
         def meet(here):
             if here == where:

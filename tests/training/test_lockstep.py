@@ -70,8 +70,7 @@ def overrun(scene, rank, update):
 
 def assert_one_warning(scene):
     assert not any(info.late or info.error for info in scene.history)
-    others = [each for each in scene.warnings if "whole_passes" not in each]  # Eager blocks are cut anew.
-    assert ["lockstep" in each for each in others] == [True] * (scene.rank == 0)
+    assert ["lockstep" in each for each in scene.warnings] == [True] * (scene.rank == 0)
 
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
@@ -179,7 +178,7 @@ def test_a_gather_that_begins_after_a_warm_up():
 def test_a_gather_of_overlapping_blocks_is_refused_where_the_step_cannot_start_over():
     def script(scene, loop):
         model = scene.wrap(toy.network(), "eager", grace=None)
-        with pytest.raises(RuntimeError, match='redundancy="on_demand" and grace=None'):
+        with pytest.raises(RuntimeError, match="Name neither a code nor eager"):
             fit(model, scene.steps(loop, batch=BATCH), after_warm_up(scene))
         with contextlib.suppress(RuntimeError):
             scene.state.close()

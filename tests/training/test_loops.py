@@ -16,8 +16,9 @@ MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.MODES)
 
 def set_up(samples=toy.SAMPLES, batch=toy.BATCH, **options):
     net = toy.network()
-    model = gradcode.GradCodeDDP(net, **options)
-    return model, gradcode.CodedLoader(toy.dataset(samples), model.gradcode, batch), toy.optimizer_for(net)
+    model = gradcode.GradCodeDDP(net, **{"redundancy": "eager", **options})
+    loader = gradcode.CodedLoader(toy.dataset(samples), model.gradcode, batch, whole_passes=False)
+    return model, loader, toy.optimizer_for(net)
 
 
 @MODES

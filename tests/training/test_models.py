@@ -140,10 +140,10 @@ def test_batch_norm_follows_an_on_time_rank_and_rank_0_can_validate_alone(redund
                 signals.wait("decided-6")
 
         def after_step(step, state):
-            trail.append(copy.deepcopy(net[1].state_dict()))
-            if rank == 0:
+            if rank < 2:  # As under DDP, a rank gets the shared buffers with its next forward.
                 model.eval()(toy.dataset().tensors[0])
                 torch.save(model.train().state_dict(), io.BytesIO())
+            trail.append(copy.deepcopy(net[1].state_dict()))
 
         # The last batch has two samples: fewer than there are ranks.
         options = {"data": toy.dataset(4 * toy.BATCH + 2), "wrap": lambda _: (model, model.gradcode)}
@@ -252,7 +252,7 @@ def test_real_models_under_autocast_and_compile(make):
 
     def job(rank, signals):
         def wrap(net):
-            model = gradcode.GradCodeDDP(net, grace=0.05)
+            model = gradcode.GradCodeDDP(net, redundancy="eager", grace=0.05)
             return torch.compile(model, backend=COMPILER), model.gradcode
 
         held = toy.hold(signals, rank, {1: {1}})

@@ -247,7 +247,11 @@ def test_nothing_is_loaded_twice_when_nobody_is_late(workers, tmp_path):
     options = {"num_workers": workers, "multiprocessing_context": "fork" if workers else None}
     settings = {"redundancy": "on_demand", "grace": None, "loader_options": options}
     runs = run(lambda rank, signals: toy.train(signals, "steps", epochs=1, data=Logged(), **settings), 4)
-    assert sorted(map(int, (tmp_path / "loads").read_text().split())) == list(range(toy.SAMPLES))
+    # Each rank first loads five samples twice, and one to start with, to compare its data with the others'.
+    compared = [0, *[0, 42, 83, 124, 166] * 2] * 4
+    assert sorted(map(int, (tmp_path / "loads").read_text().split())) == sorted(
+        [*range(toy.SAMPLES), *compared]
+    )
     assert all(len(sizes) == 1 for each in runs for sizes in each.passes)
     assert sorted(each.passes[0][0] for each in runs) == [9, 9, 10, 10]
 

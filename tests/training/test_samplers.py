@@ -129,7 +129,7 @@ def test_bad_samplers_and_costs_are_refused_on_every_rank():
         costs = np.arange(float(toy.SAMPLES))
         for options, remedy in [
             ({"sampler": weighted(rank)}, "seed it alike"),
-            ({"batch_sampler": BatchSampler(DistributedSampler(data), 3, False)}, "num_replicas=1"),
+            ({"batch_sampler": BatchSampler(DistributedSampler(data), 3, False)}, "state.steps"),
             ({"sampler": range(20), "shuffle": True}, "Leave shuffle"),
             ({"sampler": []}, "no batch"),
             ({"batch_sampler": range(20)}, "Use sampler="),

@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import threading
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
@@ -190,15 +191,34 @@ def test_dev_shm_is_neither_needed_nor_littered():
     assert run(job, 2, group_timeout=None) == [(5, [])] * 2
 
 
-@pytest.mark.parametrize(
-    ("options", "says"),
-    [({}, 1), ({"redundancy": "eager"}, 0), ({"code": "auto"}, 0), ({"redundancy": "on_demand"}, 0)],
-)
-def test_a_script_that_names_neither_mode_nor_code_hears_once_what_eager_costs(options, says):
-    ended = launch(lambda rank, signals: toy.train(signals, epochs=1, **options).matrix.sum(axis=1).max(), 3)
-    said = "".join(each.output for each in ended)
-    assert (
-        said.count(f"every sample is computed {ended[0].value:g} times")
-        == said.count("No redundancy")
-        == says
+def test_only_a_named_code_or_eager_departs_from_ddps_result():
+    def job(rank, signals):
+        found = []
+        for options, loader_options in [
+            ({}, {}),
+            ({"redundancy": "on_demand"}, {}),
+            ({}, {"costs": np.arange(toy.SAMPLES)}),
+            ({"strict": False}, {"whole_passes": False}),
+            ({"code": "auto"}, {}),
+            ({"redundancy": "eager"}, {}),
+            ({"code": "auto", "redundancy": "on_demand"}, {}),
+            ({"redundancy": "eager", "strict": True}, {"whole_passes": True}),
+        ]:
+            state = gradcode.GradCodeDDP(toy.network(), **options).gradcode
+            loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH, **loader_options)
+            policy = state._options.policy
+            found.append((policy.redundancy, policy.strict, loader._whole))
+            state.close()
+        return found, policy.timeout
+
+    assert run(job, 3, group_timeout=7200)[0] == (
+        [
+            *[("on_demand", True, True)] * 2,
+            ("on_demand", True, False),
+            ("on_demand", False, False),
+            *[("eager", False, False)] * 2,
+            ("on_demand", False, False),
+            ("eager", True, True),
+        ],
+        7200,
     )

@@ -53,11 +53,13 @@ def own(lengths, rank):
     return range(sum(lengths[:rank]), sum(lengths[: rank + 1]))
 
 
-def set_up(stream, grace=toy.GRACE, **options):
+def set_up(stream, grace=toy.GRACE, strict=None, **options):
     """With one-hot samples and a linear loss, the gradient says how much each sample counted."""
     net = nn.Linear(WIDTH, 1, bias=False).double()
     transport = options.pop("transport", "auto")
-    model = gradcode.GradCodeDDP(net, redundancy="on_demand", grace=grace, quorum=2, transport=transport)
+    model = gradcode.GradCodeDDP(
+        net, redundancy="on_demand", grace=grace, quorum=2, transport=transport, strict=strict
+    )
     return model, gradcode.CodedLoader(stream, model.gradcode, BATCH, **options)
 
 
@@ -109,7 +111,7 @@ def test_a_late_rank_s_samples_count_in_later_steps(loop, transport):
             if (rank, step) == (2, 1):
                 signals.wait("decided-4")
 
-        model, loader = set_up(Numbers(own(lengths, rank)), transport=transport)
+        model, loader = set_up(Numbers(own(lengths, rank)), transport=transport, strict=loop == "steps")
         return list(epoch(model, loader, signals, loop, in_pass))
 
     first, *others = run(job, 3)
@@ -137,16 +139,21 @@ def test_accumulation_over_streams_is_the_sum_of_its_batches_means():
         assert totals == pytest.approx([2] * len(totals)) and seen == [1] * 49 + [0] * (WIDTH - 49)
 
 
-def test_a_dead_rank_s_stream_loses_what_had_not_counted():
+@pytest.mark.parametrize("strict", [None, False])
+def test_a_dead_rank_s_stream_stops_the_job_unless_it_may_lose_samples(strict):
     def job(rank, signals):
         def in_pass(step, _):
             if (rank, step) == (1, 2):
                 signals.die()
 
-        model, loader = set_up(Numbers(own((30, 30, 30), rank)), None)
+        model, loader = set_up(Numbers(own((30, 30, 30), rank)), None, strict=strict)
         return list(epoch(model, loader, signals, in_pass=in_pass))
 
     ended = launch(job, 3)
+    if strict is None:
+        assert ended[1].exit_code == -signal.SIGKILL
+        assert all("at step 2" in each.error and "rank 1 died" in each.error for each in ended[::2])
+        return
     assert [each.exit_code for each in ended] == [0, -signal.SIGKILL, 0]
     assert_each_once(ended[0].value, [*range(38), *range(60, 90)])
 
@@ -235,7 +242,7 @@ def test_what_cannot_work_on_streams_names_its_remedy():
     def job(rank, signals):
         stream = Numbers(range(40))
         with pytest.raises(ValueError, match='redundancy="on_demand"'):
-            gradcode.CodedLoader(stream, gradcode.GradCodeDDP(toy.network()).gradcode, BATCH)
+            gradcode.CodedLoader(stream, gradcode.GradCodeDDP(toy.network(), code="auto").gradcode, BATCH)
         for options in ({"shuffle": True}, {"costs": [1.0]}, {"sampler": range(3)}):
             with pytest.raises(ValueError, match="inside the stream"):
                 set_up(stream, **options)

@@ -61,7 +61,7 @@ class Growing(nn.Module):
 def test_buffers_may_change_shape(transport):
     def script(scene, redundancy, loop):
         model = scene.wrap(Growing(), redundancy, transport=transport)
-        return fit(scene, model, scene.steps(loop)), list(model.buffers())
+        return fit(scene, model, scene.steps(loop), stalls=False), list(model.buffers())
 
     expected = toy.replay(toy.STEPS, net=(net := Growing())), list(net.buffers())
     for results in play(script, EXACT_MODES[:2]):

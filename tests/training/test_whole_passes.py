@@ -1,4 +1,4 @@
-"""Whole passes, and the line that points to them. random_coupled.py compares many more loops with DDP."""
+"""Whole passes. random_coupled.py compares many more loops with DDP."""
 
 import numpy as np
 import pytest
@@ -50,7 +50,7 @@ def test_pieces_follow_speed_and_cost():
     assert by_speed == (16, 4, 16) and max(by_cost) <= 24  # DDP's first rank would have 44.
 
 
-def test_the_plain_loop_waits_for_a_slow_rank_and_says_so_once():
+def test_the_plain_loop_waits_for_a_slow_rank():
     def script(scene, redundancy):
         model = scene.wrap(toy.network(), redundancy, grace=0.0, code="auto")
         optimizer, loss = toy.optimizer_for(model), toy.taking(0.01 * (scene.rank == 2))
@@ -58,7 +58,7 @@ def test_the_plain_loop_waits_for_a_slow_rank_and_says_so_once():
             optimizer.zero_grad()
             (coupled(model, batch) + 0 * loss(model, batch)).backward()
             optimizer.step()
-        assert sum("step loop would not wait" in each for each in scene.warnings) == (scene.rank == 0)
+        assert not scene.was_late(2)
         return toy.weights_of(model)
 
     for results in play(script, [("eager",), ("on_demand",)]):
@@ -90,20 +90,6 @@ def test_weighed_pieces_give_the_mean_over_all_things():
     assert_all_equal(play(script, [()])[0], [parameter.grad for parameter in net.parameters()])
 
 
-def test_a_script_that_did_not_choose_is_told_once_when_a_batch_is_first_cut_anew():
-    def script(scene, whole, stalls):
-        model = scene.wrap(toy.network(), grace=toy.GRACE if stalls else None, code="auto")
-        for step in scene.steps("steps", epochs=2, **({} if whole is None else {"whole_passes": whole})):
-            for batch in step:
-                scene.stall(2, 1 if stalls else -1)
-                toy.loss_of(model, batch).backward()
-        assert scene.was_late(2) == stalls
-        return sum("independent samples" in each and "whole_passes=True" in each for each in scene.warnings)
-
-    cases = [(None, True), (None, False), (False, True), (True, True)]
-    assert play(script, cases) == [(1, 0, 0), *[(0, 0, 0)] * 3]
-
-
 @pytest.mark.parametrize("ranks", [5, 6, 8])
 def test_a_batch_of_one_sample_a_rank_works_on_demand(ranks):
     def job(rank, signals):
@@ -126,7 +112,7 @@ def test_data_whose_pieces_cannot_move_is_refused_with_the_remedy():
     def script(scene):
         scene.wrap(toy.network())
         for data, remedy in (
-            (Stream(), "grace=None"),
+            (Stream(), "state.steps"),
             (gradcode.PinnedShards([range(9)] * 3), "whole dataset"),
         ):
             with pytest.raises(ValueError, match=remedy):

@@ -18,7 +18,7 @@ Record each rank's own time with TraceRecorder(model, "trace"), then run `gradco
 torch.profiler's trace of every rank will do too."""
 _CUT_ANEW = """\
 This program cuts batches anew, so its loss must be a mean over independent samples.
-For any other loss, use whole_passes=True. Only whole batches then move, and that is not predicted."""
+For any other loss, use state.steps(loader). Only whole batches then move, and that is not predicted."""
 
 
 def program(run: Run, world_size: int, args: argparse.Namespace) -> str:

@@ -20,7 +20,8 @@ from ..protocol.shares.batch import even_sizes
 
 SAME_ORDER = (
     "A sampler gives the global order, so it must be the same on every rank: seed it alike, as with "
-    "generator=torch.Generator().manual_seed(0), and do not split it by rank (num_replicas=1, rank=0)."
+    "generator=torch.Generator().manual_seed(0). To keep a sampler that splits by rank, keep your DataLoader "
+    "too, and loop over state.steps(loader)."
 )
 #: A sampler without a length is taken to be endless once it is this far beyond ten times the dataset.
 ENDLESS = 1 << 22
@@ -238,14 +239,18 @@ class SharedRandom:
         self._outside = _states()
         if self._inside is not None:
             _restore(*self._inside)
-            return
-        random.seed(self._seed)
-        np.random.seed(self._seed % 2**32)
-        torch.default_generator.manual_seed(self._seed % 2**64)
+        else:
+            seed_all(self._seed)
 
     def __exit__(self, *_: object) -> None:
         self._inside = _states()
         _restore(*self._outside)
+
+
+def seed_all(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    torch.default_generator.manual_seed(seed % 2**64)
 
 
 def _states() -> tuple[Any, ...]:

@@ -13,6 +13,7 @@ from ..protocol.messages import (
     Chunk,
     Decision,
     Echo,
+    Edited,
     Guess,
     Kind,
     Message,
@@ -152,5 +153,6 @@ class Endpoint:
         if isinstance(message, Chunk):
             with self.connection.lock:
                 return self.route.peer.decoded.target(message, length)
-        limits: dict[type, int] = {Snapshot: self.snapshot_limit, Echo: MAX_ECHO_BYTES}
+        limits: dict[type, int] = {Echo: MAX_ECHO_BYTES}
+        limits[Snapshot] = limits[Edited] = self.snapshot_limit
         return bounded_target(length, limits.get(type(message), 0))

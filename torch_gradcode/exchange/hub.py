@@ -19,6 +19,7 @@ from ..protocol.messages import (
     Chunk,
     Detach,
     Echo,
+    Edited,
     GradCodeError,
     Journaled,
     Message,
@@ -62,6 +63,7 @@ class Hub:
         self.decoder = Decoder(layout, self._links, observe, self._fail)
         self._combines = combines
         self._limits: dict[type, int] = {Snapshot: snapshot_limit, Echo: MAX_ECHO_BYTES, Journaled: MAX_BYTES}
+        self._limits[Edited] = snapshot_limit
         self._observe = observe
         self._listener, self._registry, self._journal = listener, registry, journal
         #: Passed between this thread and the listener's, which may wait for the store.

@@ -1,5 +1,6 @@
 """A Lightning strategy. docs/integrations.md lists what in Lightning still waits for every rank."""
 
+import dis
 import inspect
 import logging
 from collections.abc import Mapping
@@ -15,9 +16,11 @@ from torch.utils.data import IterableDataset
 from ..training.ddp import STATE_OPTIONS, attach
 from ..training.loader import CodedLoader, Step
 from ..training.state import GradCodeState
+from .progress import OwnLoader
 from .restart import is_returning
 
 try:
+    from lightning.fabric.utilities.data import sized_len
     from lightning.pytorch import LightningModule, Trainer
     from lightning.pytorch.strategies import DDPStrategy
 except ModuleNotFoundError as error:
@@ -37,18 +40,21 @@ logger = logging.getLogger("torch_gradcode")
 class GradCodeStrategy(DDPStrategy):
     """`DDPStrategy` with the coded hook. It takes that strategy's options and `GradCodeState`'s.
 
-    `train_dataloader()` must return `CodedLoader(dataset, self.trainer.strategy.gradcode, ...)`.
+    The training data is the script's own, or a `CodedLoader(dataset, self.trainer.strategy.gradcode, ...)`.
     A `timeout` in seconds is the state's, and one given as a timedelta is the process group's.
 
     Args:
-        loop: "plain" runs `training_step` once a batch. "steps" runs it once a pass and the optimizer once a
-            step, so that the others can cover for a rank in the very step in which it turns late.
+        loop: "steps" runs `training_step` once a pass and the optimizer once a step, so that the others can
+            cover for a late rank. "plain" runs it once a batch. Default: "steps", unless the module or a
+            callback needs the plain loop, or a code or eager is named.
     """
 
-    def __init__(self, *, loop: str = "plain", **options: Any) -> None:
-        if loop not in ("plain", "steps"):
+    def __init__(self, *, loop: str | None = None, **options: Any) -> None:
+        if loop not in (None, "plain", "steps"):
             raise ValueError(f'loop={loop!r} is not valid: use "plain" or "steps".')
-        self._in_steps = loop == "steps"
+        coded = options.get("code") is not None or options.get("redundancy") == "eager"
+        self._named_loop = "plain" if loop is None and coded else loop
+        self._in_steps = False
         if hooks := [name for name in options if name.startswith("ddp_comm_")]:
             raise ValueError(f"DDP allows one communication hook, and this is one. Leave out {hooks[0]}.")
         own = STATE_OPTIONS - {"timeout"} if isinstance(options.get("timeout"), timedelta) else STATE_OPTIONS
@@ -80,8 +86,8 @@ class GradCodeStrategy(DDPStrategy):
         keep_log_folders(cast(Any, self.lightning_module).trainer)
 
     def setup(self, trainer: Trainer) -> None:
-        if self._in_steps and trainer.state.fn == "fit":
-            _check_for_steps(trainer.lightning_module)
+        if trainer.state.fn == "fit":
+            self._in_steps = self._chooses_steps(trainer)
         super().setup(trainer)
         if not isinstance(self.model, DistributedDataParallel):
             return
@@ -91,23 +97,46 @@ class GradCodeStrategy(DDPStrategy):
         if is_returning():
             skip_to_training(trainer)
 
+    def _chooses_steps(self, trainer: Any) -> bool:
+        module = trainer.lightning_module
+        steps_itself = not module.automatic_optimization or (
+            "dataloader_iter" in inspect.signature(module.training_step).parameters
+        )
+        if self._named_loop == "steps" and steps_itself:
+            raise ValueError(
+                'With loop="steps", training_step runs once a pass, so it cannot step the optimizer or fetch '
+                'batches itself. Use automatic optimization and a batch argument, or loop="plain".'
+            )
+        if self._named_loop is not None:
+            return self._named_loop == "steps"
+        return not (steps_itself or any(map(_reads_the_batch, (module, *trainer.callbacks))))
+
     def process_dataloader(self, dataloader: object) -> object:
         loop = self._loop
         # No stage is running yet if configure_optimizers has asked.
         if loop is None or loop.trainer.validating or loop.trainer.sanity_checking:
             return dataloader
         if not isinstance(dataloader, CodedLoader):
-            raise TypeError(
-                f"The training data is a {type(dataloader).__name__}, so ranks would not hold the code's "
-                "blocks. Return CodedLoader(dataset, self.trainer.strategy.gradcode, batch_size) from "
-                "train_dataloader()."
-            )
+            return self._own_batches(dataloader, loop)
         if isinstance(dataloader.dataset, IterableDataset):
             raise TypeError(
                 "Lightning fetches ahead from a loader without a length, so it cannot take each rank's own "
                 "stream. Use a map-style dataset, or PinnedShards with the streams' lengths."
             )
         return StrategyBatches(dataloader, loop)
+
+    def _own_batches(self, dataloader: object, loop: FitLoop) -> object:
+        if not self.gradcode._open_options().policy.on_demand:
+            raise TypeError(
+                f"The training data is a {type(dataloader).__name__}, so ranks would not hold the code's "
+                "blocks. Return CodedLoader(dataset, self.trainer.strategy.gradcode, batch_size) from "
+                "train_dataloader()."
+            )
+        # Lightning fetches ahead from a loader without a length, and saves the place of one with a state.
+        if loop.in_steps and sized_len(dataloader) is not None and not hasattr(dataloader, "state_dict"):
+            return StrategyBatches(OwnLoader(dataloader, self.gradcode), loop)
+        loop.stand_aside()
+        return dataloader
 
     def batch_to_device(self, batch: Any, *args: Any, **kwargs: Any) -> Any:
         return batch if isinstance(batch, Step) else super().batch_to_device(batch, *args, **kwargs)
@@ -118,8 +147,12 @@ class GradCodeStrategy(DDPStrategy):
             self._loop.training_step_ended()
 
     def on_train_start(self) -> None:
-        if self._loop is not None and not isinstance(self._loop.trainer.train_dataloader, StrategyBatches):
-            raise TypeError("A step takes one batch: return a single CodedLoader, over a ConcatDataset.")
+        loaders = self._loop.trainer.fit_loop._combined_loader.flattened if self._loop else []
+        if len(loaders) > 1 and any(isinstance(each, StrategyBatches) for each in loaders):
+            raise TypeError(
+                "A step takes one batch: return a single CodedLoader or DataLoader, over a ConcatDataset. "
+                'Several DataLoaders work with loop="plain", at the pace of DDP.'
+            )
         schedulers = [config.scheduler for config in self.lr_scheduler_configs]
         self.gradcode.track(*self.optimizers, *schedulers, self.precision_plugin)
         if self._loop is not None and self.gradcode._open_model().job.policy.restarts:
@@ -176,15 +209,19 @@ class GradCodeStrategy(DDPStrategy):
         return self._state is not None and self._state.stale
 
 
-def _check_for_steps(module: LightningModule) -> None:
-    if (
-        not module.automatic_optimization
-        or "dataloader_iter" in inspect.signature(module.training_step).parameters
-    ):
-        raise ValueError(
-            'With loop="steps", training_step runs once a pass, so it cannot step the optimizer or fetch '
-            'batches itself. Use automatic optimization and a batch argument, or loop="plain".'
-        )
+def _reads_the_batch(owner: Any) -> bool:
+    """Whether a batch hook of `owner` uses its batch, which in the step loop has no samples."""
+    skipped = 1 if isinstance(owner, LightningModule) else 3
+    for name, place in (("on_train_batch_start", skipped), ("on_train_batch_end", skipped + 1)):
+        code = inspect.unwrap(getattr(type(owner), name)).__code__
+        if place < code.co_argcount:
+            batch = code.co_varnames[place]
+            names = (each.argval for each in dis.get_instructions(code) if "LOAD_FAST" in each.opname)
+            if batch in code.co_cellvars or any(
+                batch == each or (isinstance(each, tuple) and batch in each) for each in names
+            ):
+                return True
+    return False
 
 
 def _do_nothing() -> None:

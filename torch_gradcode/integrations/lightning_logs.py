@@ -5,8 +5,7 @@ from typing import Any
 
 import torch
 
-from ..training.loader import CodedLoader
-from .progress import add_to_totals, current_pass, take_totals
+from .progress import Loader, add_to_totals, current_pass, take_totals
 
 _HOOK = "training_step"
 _SHOWN = ("prog_bar", "logger", "on_step", "on_epoch")
@@ -29,9 +28,9 @@ class StepLogs:
         self._batches = 0
 
     def remove(self) -> None:
-        del self._results.log
+        vars(self._results).pop("log", None)
 
-    def send(self, loader: CodedLoader) -> None:
+    def send(self, loader: Loader) -> None:
         """Between a `training_step` and its backward."""
         amounts: dict[str, Any] = {}
         for key, value, size in self._shared:
@@ -43,7 +42,7 @@ class StepLogs:
         if amounts:
             add_to_totals(loader, amounts)
 
-    def flush(self, loader: CodedLoader) -> None:
+    def flush(self, loader: Loader) -> None:
         """After a batch."""
         for name, value, options in self._own:
             if loader._state.discarded and _REDUCTIONS[options["reduce_fx"]] == "sum":

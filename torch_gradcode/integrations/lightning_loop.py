@@ -1,4 +1,4 @@
-"""A CodedLoader's two loops inside Lightning's."""
+"""The step loop and the plain loop inside Lightning's."""
 
 from collections import OrderedDict
 from collections.abc import Generator, Iterator, Mapping
@@ -9,11 +9,11 @@ import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.loops.optimization.automatic import Closure, ClosureResult
 
-from ..training.loader import CodedLoader, Step
+from ..training.loader import Step
 from ..training.state import GradCodeState
 from .lightning_logs import StepLogs
 from .lightning_restart import FitRestart
-from .progress import batch_samples, seek
+from .progress import Loader, OwnLoader, batch_samples, seek
 
 _LOSS = "training_step's loss"
 
@@ -28,7 +28,7 @@ class FitLoop(Callback):
         self.ended = False
         #: Under the supervisor, once training has started.
         self.restart: FitRestart | None = None
-        self._loader: CodedLoader | None = None
+        self._loader: Loader | None = None
         self._batches: Generator[Any, None, None] | None = None
         self._logs = StepLogs(trainer, in_steps)
         self._optimization = trainer.fit_loop.epoch_loop.automatic_optimization
@@ -39,12 +39,17 @@ class FitLoop(Callback):
 
     def remove(self) -> None:
         self.trainer.callbacks.remove(self)
-        self._logs.remove()
+        self.stand_aside()
         if self.restart is not None:
             self.restart.remove()
+
+    def stand_aside(self) -> None:
+        """Lightning runs its own loop on its own batches, as under DDP."""
+        self.in_steps = False
+        self._logs.remove()
         vars(self._optimization).pop("_make_closure", None)
 
-    def batches(self, loader: CodedLoader) -> Iterator[Any]:
+    def batches(self, loader: Loader) -> Iterator[Any]:
         # This runs at the first batch. When Lightning calls iter(), its counts are not yet restored.
         epoch, done = (
             self.trainer.current_epoch,
@@ -56,7 +61,8 @@ class FitLoop(Callback):
         self._loader = loader
         # The wrapped forward is training_step itself, which also logs, and may run the optimizer.
         self.state._open_model().plain.shortcut.allowed = False
-        self._batches = cast(Generator[Any, None, None], loader.steps() if self.in_steps else iter(loader))
+        batches = loader.steps() if self.in_steps or isinstance(loader, OwnLoader) else iter(loader)
+        self._batches = cast(Generator[Any, None, None], batches)
         for batch in self._batches:
             if self.in_steps:
                 _skip_next_transfer_hook(self.trainer.lightning_module)
@@ -130,14 +136,20 @@ class FitLoop(Callback):
 
 
 class StrategyBatches:
-    """A CodedLoader that follows Lightning's count of epochs and batches, also after a resume.
+    """A loader that follows Lightning's count of epochs and batches, also after a resume.
 
     As it is no DataLoader, Lightning adds no sampler. As it has a length, Lightning fetches nothing ahead.
     """
 
-    def __init__(self, loader: CodedLoader, loop: FitLoop) -> None:
+    def __init__(self, loader: Loader, loop: FitLoop) -> None:
         self.loader = loader
         self._loop = loop
+
+    def __getattr__(self, name: str) -> Any:
+        """Scripts read `trainer.train_dataloader.dataset`, and Lightning sets the epoch of its `sampler`."""
+        if name == "loader" or (name.endswith("sampler") and not isinstance(self.loader, OwnLoader)):
+            raise AttributeError(name)
+        return getattr(self.loader.stock if isinstance(self.loader, OwnLoader) else self.loader, name)
 
     def __len__(self) -> int:
         return len(self.loader)
@@ -147,10 +159,11 @@ class StrategyBatches:
 
     def state_dict(self) -> dict[str, Any]:
         # Lightning asks every rank, and a stale one writes nothing.
-        return {} if self._loop.state.stale else self.loader.state_dict()
+        loader = self.loader
+        return {} if self._loop.state.stale or isinstance(loader, OwnLoader) else loader.state_dict()
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        if not self._loop.trainer.is_last_batch:
+        if state_dict and not (self._loop.trainer.is_last_batch or isinstance(self.loader, OwnLoader)):
             self.loader.load_state_dict(state_dict)
 
 

@@ -1,17 +1,42 @@
 """What a framework's loop needs besides gradients: its place in the data, and totals over all ranks."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import torch
 
-from ..training.loader import CodedLoader
+from ..training.loader import CodedLoader, Step
+from ..training.state import GradCodeState
 from ..training.tally import Pass
 
 _PREFIX = "total:"
 
 
-def seek(loader: CodedLoader, epoch: int, index: int) -> None:
+class OwnLoader:
+    """The script's own loader, with as much of a `CodedLoader` as a framework's step loop uses."""
+
+    def __init__(self, loader: Any, state: GradCodeState) -> None:
+        self.stock, self._state = loader, state
+
+    def __len__(self) -> int:
+        return len(self.stock)
+
+    def steps(self) -> Iterator[Step]:
+        return iter(self._state.steps(self.stock))
+
+    def set_epoch(self, epoch: int) -> None:
+        self._state._place.set_epoch(epoch)
+
+
+Loader = CodedLoader | OwnLoader
+
+
+def seek(loader: Loader, epoch: int, index: int) -> None:
     """Go to where the framework's own counts say that a resumed run is."""
+    if isinstance(loader, OwnLoader):
+        place, counted = loader._state._place, [index] * loader._state.code.world_size
+        place.load({**place.saved(index), "epoch": epoch, "counted": counted, "order": None})
+        return
     # A sampler has drawn once in each earlier epoch.
     loader.load_state_dict({**loader.state_dict(), "epoch": epoch, "index": 0, "draws": epoch})
     if index:
@@ -19,17 +44,19 @@ def seek(loader: CodedLoader, epoch: int, index: int) -> None:
         loader.load_state_dict({**loader.state_dict(), "index": index})
 
 
-def batch_samples(loader: CodedLoader) -> int:
-    """The size of the global batch in hand."""
+def batch_samples(loader: Loader) -> int:
+    """The size of the global batch in hand. That of the ranks' own loaders is taken for a full one."""
+    if isinstance(loader, OwnLoader):
+        return (getattr(loader.stock, "batch_size", None) or 1) * loader._state.code.world_size
     return loader._schedule.shape(loader._place.index - 1).size
 
 
-def current_pass(loader: CodedLoader) -> Pass:
+def current_pass(loader: Loader) -> Pass:
     """Its contents are empty if it only keeps this rank in step."""
     return loader._state._open_model().loop()._current_pass("record")
 
 
-def add_to_totals(loader: CodedLoader, amounts: Mapping[str, float | torch.Tensor]) -> None:
+def add_to_totals(loader: Loader, amounts: Mapping[str, float | torch.Tensor]) -> None:
     """Send a pass's amounts with its gradient. Call it after any `weigh`, and before the backward."""
     current = current_pass(loader)
     if things := current.samples * current.contents.emphasis if current.count is None else current.count:
@@ -38,12 +65,14 @@ def add_to_totals(loader: CodedLoader, amounts: Mapping[str, float | torch.Tenso
         loader._state.record(**scaled, **{_PREFIX: current.samples / current.batch_size / things})
 
 
-def take_totals(loader: CodedLoader) -> dict[str, float]:
+def take_totals(loader: Loader) -> dict[str, float]:
     """The decided step's sums over a global batch, taken out of the user's own metrics."""
     info = loader._state.last_step
     metrics = {} if info is None else info.metrics
     own = {
         name.removeprefix(_PREFIX): metrics.pop(name) for name in list(metrics) if name.startswith(_PREFIX)
     }
+    for name in own:
+        loader._state._epoch_means().sums.pop(_PREFIX + name, None)
     unit = own.pop("", 0.0)
     return {name: value / unit for name, value in own.items()} if unit else {}

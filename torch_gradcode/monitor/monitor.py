@@ -6,6 +6,7 @@ from collections import deque
 
 from ..codes import GradientCode
 from ..protocol.actions import Notice, StepReport, Timing
+from .advice import Advisor
 from .board import Board
 from .stragglers import Stragglers
 from .trace import TraceWriter
@@ -21,6 +22,7 @@ Event = StepReport | Timing | Notice
 class Monitor:
     def __init__(self, code: GradientCode, host_names: list[str], log_dir: str | None) -> None:
         self._stragglers = Stragglers(host_names)
+        self._advisor = Advisor(host_names)
         self._files = (
             None if log_dir is None else (Board(code, log_dir), TraceWriter(log_dir, code.world_size))
         )
@@ -61,10 +63,11 @@ class Monitor:
             self._busy.clear()
             closing = self._closing.is_set()
             events = [self._events.popleft() for _ in range(len(self._events))]
-            for event in events:
-                if isinstance(event, StepReport):
-                    for warning in self._stragglers.add(event):
-                        self._warn(warning)
+            for report in [event for event in events if isinstance(event, StepReport)]:
+                for warning in filter(None, (*self._stragglers.add(report), self._advisor.add(report))):
+                    self._warn(warning)
+            if closing and (advice := self._advisor.conclude()):
+                self._warn(advice)
             try:
                 self._write(events, closing)
             except Exception as error:

@@ -1,6 +1,7 @@
 """What the coordinator asks of whoever drives it."""
 
 from collections.abc import Collection, Mapping
+from enum import Enum
 from typing import NamedTuple
 
 from .messages import Decision, Message, Payload, Result
@@ -12,6 +13,14 @@ class Send(NamedTuple):
     ranks: Collection[int]
     message: Message
     payload: Payload = None
+
+
+class Freedom(Enum):
+    """What keeps a step's work from following the ranks' speeds."""
+
+    PLAIN_LOOP = "the loop has no place for another rank's batch"
+    IN_ORDER = "no other rank can load a rank's batches"
+    WHOLE_BATCHES = "batches move, but only whole"
 
 
 class StepReport(NamedTuple):
@@ -39,6 +48,9 @@ class StepReport(NamedTuple):
     loaders: tuple[float, ...] = ()
     #: Under supervision, the ranks that have been dead or on their way back since the previous decision.
     down: tuple[int, ...] | None = None
+    freedom: Freedom | None = None
+    #: If batches stay whole, how many all ranks together have in the step.
+    batches: int = 0
 
 
 class Publish(NamedTuple):

@@ -6,9 +6,11 @@ from .actions import Action, Notice, Publish, Send
 from .allreduce.leader import Leader, Routing
 from .backlog import Backlog
 from .guard import UNTRACKED, Agreement, Guard, check_fit
+from .listings import Directory
 from .membership import NO_PROGRESS, NO_STATE_LEFT, TOO_LATE, Membership, Succession
 from .messages import (
     CLOSING,
+    Allotment,
     Answer,
     Applied,
     Awaited,
@@ -18,6 +20,7 @@ from .messages import (
     Decision,
     Decline,
     Down,
+    Edited,
     Excuse,
     Fetch,
     FromMember,
@@ -27,7 +30,9 @@ from .messages import (
     Kind,
     Leave,
     Leaving,
+    Listing,
     Lockstep,
+    Lookup,
     Message,
     Overflow,
     Payload,
@@ -36,9 +41,11 @@ from .messages import (
     SitsOut,
     Snapshot,
     Start,
+    StayHome,
     Stop,
     Tracked,
     UsesCollective,
+    Waiting,
 )
 from .policy import Fabric, Policy
 from .ranks import Event, Presence, Reach, ReplicaState, Roster, named
@@ -60,7 +67,18 @@ _OUT_OF_REACH = "could not follow when rank 0 was replaced. It gets the state an
 _CANNOT_JOIN = (
     "Training stopped at step {step}: strict=True, the step is not exact without {ranks}, and no new process "
     "can join in the middle of an update. Restart from the last checkpoint. To outlive this, use the step "
-    "loop on demand, where the others cover."
+    "loop, where the others cover, or pass strict=False."
+)
+_INEXACT = (
+    "Training stopped at step {step}: the ranks that are left cannot give the exact gradient, which "
+    "strict=True asks for ({departures}). Restart from the last checkpoint, or launch with "
+    "torch_gradcode.supervise, which restarts a dead rank. In the step loop, the others take over a dead "
+    "rank's batches if they can load them. strict=False trains on without them."
+)
+_AT_HOME = (
+    "{cause}, so a pass is more than a function of its batch and the model. From now on every rank runs its "
+    "own batches, and all wait for the slowest, as in DDP. To get the speed back, move that out of the "
+    "passes."
 )
 _LOCKSTEP = (
     "{cause}, so every rank must run the same passes. Training goes on in lockstep, as in DDP: "
@@ -69,7 +87,7 @@ _LOCKSTEP = (
 )
 _TOO_LATE_FOR_LOCKSTEP = (
     "{cause} for the first time at step {step}, when {why}, so its result would not be DDP's. Pass "
-    'redundancy="on_demand" and grace=None, with which every rank runs the same passes from the start.'
+    "grace=None and name no code, so that every rank runs its own passes from the start."
 )
 
 
@@ -97,6 +115,7 @@ class Coordinator:
         self._routing = (
             Leader(fabric, placement, policy, roster, self.members, actions) if fabric else Routing()
         )
+        self._directory = Directory(policy, roster, self.members, actions)
         self._audit = Audit(policy)
         self._calls = RollCall(roster, actions, life * _GENERATIONS)
         #: Until a new rank 0 has heard where the others stand.
@@ -166,6 +185,12 @@ class Coordinator:
                 self.check_replicas(step)
             case UsesCollective():
                 self._enter_lockstep(message, now)
+            case StayHome():
+                self._stay_home(message, now)
+            case Listing() | Lookup() | Waiting():
+                self._directory.receive(rank, message, now)
+            case Edited() if rank == 0:
+                self._actions.append(Send(self.roster.live - {0}, message, payload))
             case Bye(reason, failed, passed_over):
                 self.guard.passed_over(rank, passed_over)
                 self.members.remove(rank, reason, now, failed)
@@ -236,7 +261,8 @@ class Coordinator:
             if self._open is None or members.stopped is not None or not self._decide(self._open, now):
                 break
         if members.stopped is None:
-            self._wake(self._routing.wake_at)
+            self._directory.advance(self._open is not None or self._is_begun, now)
+            self._wake(min(self._routing.wake_at, self._directory.wake_at))
         if self.policy.restarts:
             self._wake(members.give_up_the_overdue(now))
             if roster.down != self._announced:
@@ -343,9 +369,25 @@ class Coordinator:
         roster.lockstep = True
         for rank in sorted(roster.having(Reach.DISTANT)):
             roster.move(rank, Event.REACHED)
-        self._actions += [Notice(_LOCKSTEP.format(cause=use.cause)), Send(roster.live, Lockstep(use.step))]
+        if not use.waits_anyway:
+            self._actions.append(Notice(_LOCKSTEP.format(cause=use.cause)))
+        self._actions.append(Send(roster.live, Lockstep(use.step)))
         if self._open is not None and self._verdict is None:
             self._start_over(self._open, now)
+
+    def _stay_home(self, message: StayHome, now: float) -> None:
+        """Passes with effects are right only if every rank runs its own, as in DDP."""
+        allocator, step = self._allocator, self._open
+        if message.cause and not allocator.at_home:
+            moved = allocator.has_moved or allocator.allotment != Allotment() or (step and step.rounds[1:])
+            if moved and self.policy.strict:
+                why = "passes had moved between ranks already"
+                reason = _TOO_LATE_FOR_LOCKSTEP.format(cause=message.cause, step=message.step, why=why)
+                self.members.stop(reason, urgent=True)
+            elif self.policy.grace is not None and not self.roster.lockstep:
+                self._actions.append(Notice(_AT_HOME.format(cause=message.cause)))
+        if allocator.stay_home(message) and step is not None and self._verdict is None:
+            self._start_over(step, now)
 
     # Deciding a step.
 
@@ -382,11 +424,7 @@ class Coordinator:
                 Send((r,), cover._replace(attempt=self._attempt)) for r, cover in polled.items()
             ]
         if self.policy.strict and (roster.absent or roster.detached) and step.hopeless():
-            members.stop(
-                f"Training stopped at step {self.step}: strict=True, and the ranks that are left cannot give "
-                f"the exact gradient ({roster.departures()}). Restart "
-                "from the last checkpoint, or use strict=False or more replication."
-            )
+            members.stop(_INEXACT.format(step=self.step, departures=roster.departures()))
         elif step.is_exhausted() and not self._is_overdue(now):
             since = self._blocked_since
             self._start_over(step, now)
@@ -456,11 +494,14 @@ class Coordinator:
         self.members.announce_departures()
         down = tuple(sorted(self._were_down | roster.down)) if self.policy.restarts else None
         report = self._timekeeper.close_step(step, verdict.outcome, len(backlog) - 1, now)
+        freedom = self._allocator.freedom(next(iter(self._reports.values()), (step.first,))[0])
+        batches = sum(shape.size for shape in step.first.shapes)
+        self._directory.step_decided(*step.first.position[1:])
         self._actions.append(
             Publish(
                 decision._replace(donor=backlog.donor),
                 *(roster.live, receivers, verdict.terms, verdict.exact),
-                report._replace(measured_error=distance, down=down),
+                report._replace(measured_error=distance, down=down, freedom=freedom, batches=batches),
             )
         )
         self._closed, self._were_down = step, roster.down

@@ -84,10 +84,12 @@ class Allotment(NamedTuple):
     out: tuple[int, ...] = ()
     #: For each rank its samples of a full batch, or those of its probe if it is out. Empty for even shares.
     loads: tuple[int, ...] = ()
+    #: Passes have effects besides their gradients, so from now on each rank runs its own batches.
+    home: bool = False
 
 
 class Change(NamedTuple):
-    """Something that passes changed besides gradients."""
+    """The draws that passes made from a global generator."""
 
     name: str
     #: A digest of its value before the step, and the amount of work that the change should depend on.
@@ -205,6 +207,32 @@ class UsesCollective(NamedTuple):
     step: int
     cause: str
     light: bool
+    #: Its loop waits for every rank in any case, so lockstep costs nothing.
+    waits_anyway: bool = False
+
+
+class StayHome(NamedTuple):
+    """Passes have effects, so no batch may move. Without a `cause`, they may have, and it is for `step`."""
+
+    step: int
+    cause: str = ""
+
+
+class Lookup(NamedTuple):
+    """Asks for the listing that holds the batches of `rank` in the epoch's step number `batch`."""
+
+    rank: int
+    epoch: int
+    batch: int
+
+
+class Waiting(NamedTuple):
+    """This rank cannot begin `step`: its own loader is `dry`, or else the step lies beyond the horizon."""
+
+    step: int
+    epoch: int
+    batch: int
+    dry: bool
 
 
 class Began(NamedTuple):
@@ -394,6 +422,33 @@ class Lockstep(NamedTuple):
     step: int
 
 
+class Horizon(NamedTuple):
+    """What the listings of all ranks say of an epoch."""
+
+    epoch: int
+    #: Whether any rank can load any other's batches.
+    moves: bool
+    #: The first step of the epoch that some rank has yet to list. None once all have listed to their ends.
+    stop: int | None
+    #: Each rank's number of batches, or None if its end is not in sight. Empty if nobody's is.
+    totals: tuple[int | None, ...]
+    #: Ranks that have died, and whose batches the others work out from their own samplers.
+    derived: tuple[int, ...]
+    #: A digest of all ranks' orders, if all have listed.
+    order: int | None
+
+    def covers(self, index: int) -> bool:
+        return not self.moves or self.stop is None or index < self.stop
+
+
+class Outlook(NamedTuple):
+    """For a rank whose loader is dry: whether the epoch has `ended`, or `step` belongs to it."""
+
+    step: int
+    epoch: int
+    ended: bool
+
+
 class Decision(NamedTuple):
     step: int
     position: Position
@@ -429,10 +484,20 @@ class Decision(NamedTuple):
     announced: tuple[int, tuple[int, ...]] | None = None
     #: The rank whose buffers everyone takes.
     giver: int | None = None
+    home: bool = False
+    #: How much of the batch each of the `metrics` is a mean over.
+    masses: tuple[float, ...] = ()
+    #: The ranks whose first tasks do not count, and the rank and round of each cover that does.
+    dropped: tuple[int, ...] = ()
+    covers: tuple[tuple[int, int], ...] = ()
 
     @property
     def allotment(self) -> Allotment:
-        return Allotment(self.out, self.loads)
+        return Allotment(self.out, self.loads, self.home)
+
+    def counts(self, rank: int, round: int) -> bool:
+        """Whether a task that `rank` was given is part of the gradient."""
+        return (rank, round) in self.covers if round else rank not in self.dropped
 
 
 class Detach(NamedTuple):
@@ -487,7 +552,37 @@ class Stop(NamedTuple):
     evicted: bool = False
 
 
+# Both ways.
+
+
+class Listing(NamedTuple):
+    """The batches that a rank's own loader gives in the steps `first:stop` of an epoch."""
+
+    rank: int
+    epoch: int
+    first: int
+    stop: int
+    #: How many make a step, and how many the epoch has, once its end is in sight.
+    batches: int
+    total: int | None
+    #: The indices of each, as JSON.
+    indices: str
+    #: A digest of the epoch's first batch, and one of the sampler if that deals one order out by rank.
+    order: int
+    pattern: int
+    #: The dataset's fingerprint. Empty if no other rank could rebuild these batches.
+    data: tuple[int, ...]
+
+
 # Both ways, with a payload.
+
+
+class Edited(NamedTuple):
+    """Rank 0's buffers before the first forward of `step`. They follow only if its script has edited them."""
+
+    step: int
+    #: Their shapes, as in `Result.buffers`. None without an edit.
+    shapes: str | None = None
 
 
 class Chunk(NamedTuple):
@@ -522,6 +617,7 @@ ToMember = Guess | Release | Reduce | Prepare | Regroup | Ping | Echo
 _Steps = (
     Start | Result | Applied | Checksum | UsesCollective | SitsOut | Overflow | Cover | Lockstep | Decision
 )
-_State = Tracked | Detach | Promise | Give | Decline | Fetch | Snapshot | Join | Leave
+_Batches = StayHome | Listing | Lookup | Waiting | Horizon | Outlook
+_State = Edited | Tracked | Detach | Promise | Give | Decline | Fetch | Snapshot | Join | Leave
 _Process = Hello | Leaving | Bye | Awaited | Journaled | Down | Call | Excuse | Answer | KeepWaiting | Stop
-Message = _Steps | _State | _Process | FromMember | ToMember | Chunk
+Message = _Steps | _Batches | _State | _Process | FromMember | ToMember | Chunk

@@ -10,6 +10,7 @@ from collections.abc import Callable, Generator
 from typing import Any, NamedTuple, TypeVar
 
 from .allreduce.member import Command, Contribution, Forget, Member, StopUpload
+from .listings import Listings
 from .messages import (
     Allotment,
     Answer,
@@ -24,18 +25,23 @@ from .messages import (
     Detach,
     Down,
     Echo,
+    Edited,
     Excuse,
     Fetch,
     Give,
     GradCodeError,
     Guess,
     Hello,
+    Horizon,
     Join,
     Leave,
     Leaving,
+    Listing,
     Lockstep,
+    Lookup,
     Message,
     Moment,
+    Outlook,
     Payload,
     Promise,
     ProtocolError,
@@ -47,6 +53,7 @@ from .messages import (
     Stop,
     Tracked,
     UsesCollective,
+    Waiting,
 )
 from .ranks import brief
 from .roll_call import Attendance
@@ -109,6 +116,9 @@ class Participant:
         self.commands: list[Command] = []
         self.tasks = Tasks(rank, placement)
         self.attendance = Attendance()
+        self.listings = Listings()
+        #: Rank 0's latest word on its buffers.
+        self._edited: tuple[Edited, Payload] | None = None
         #: On the all-reduce's route.
         self.member: Member | None = None
         #: The step that it applies next, and the decisions from there on.
@@ -151,6 +161,7 @@ class Participant:
         self._urged = self._unanswered = False
         #: Whether it gives a snapshot if its loop ends now, and whether one has ended since the last step.
         self._is_donor, self._loop_ended = False, True
+        self._is_between_steps = True
         #: The call that it waits in.
         self._call: Call | None = None
 
@@ -205,6 +216,10 @@ class Participant:
                 self._covers.append(message)
             case Lockstep(step):
                 self.lockstep_from = min(self.lockstep_from, step)
+            case Listing() | Horizon() | Outlook():
+                self.listings.receive(message)
+            case Edited():
+                self._edited = (message, payload)
             case Detach():
                 self._detach()
             case Promise(step):
@@ -278,15 +293,20 @@ class Participant:
                 f"output, and restart from the last checkpoint.\n{self.describe()}"
             )
         # A rank that this one waits for may be waiting for its state.
-        asked = self._unanswered and (self._urged if self._call is None else self._call.patient)
+        question = self.listings.question
+        urged = self._urged or question is not None
+        asked = self._unanswered and (urged if self._call is None else self._call.patient)
         if not (asked and self._due) or self.stale:
             return None
         self._unanswered = False
-        return self._give(Moment.AT_REST) if self._call else self._give(Moment.BEFORE_STEP, within_step=True)
+        if self._call:
+            return self._give(Moment.AT_REST)
+        return self._give(Moment.BEFORE_STEP, within_step=not self._is_between_steps)
 
     # One step.
 
     def first_task(self, shape: Shape) -> Task:
+        self._is_between_steps = False
         return self.tasks.first(shape, idle=self.stale or self.decided or self.gradient_lost)
 
     def stage(self, bucket: int, part: Any) -> None:
@@ -338,6 +358,7 @@ class Participant:
         self.step, self._report, self._unsent = decision.step + 1, None, Applied(decision.step)
         self.stale |= lost
         self._is_donor, self._loop_ended = decision.donor == self.rank, False
+        self._is_between_steps = True
         if self._restarts:
             self._recalled.append(decision)
         # Each message costs rank 0. While nobody lags, it has no use for this one before the next result.
@@ -346,7 +367,19 @@ class Participant:
 
     def report_collective(self, cause: str, light: bool) -> None:
         self.talked = True
-        self.send(UsesCollective(self.step, cause, light))
+        self.send(UsesCollective(self.step, cause, light, self.tasks.own))
+
+    def rank_0s_buffers(self, waits: bool) -> Procedure[tuple[Edited, Payload] | None]:
+        """Its word for this step, if that has come. A rank 0 that is away or behind is not waited for."""
+
+        def word() -> tuple[Edited, Payload] | None:
+            return self._edited if self._edited and self._edited[0].step == self.step else None
+
+        def is_in_vain() -> object:
+            return self.decided or self.stale or self.stopped or self.lost or 0 in self.attendance.down
+
+        yield Until(lambda: not waits or word() or is_in_vain(), "rank 0's buffers")
+        return word()
 
     def roll_call(self, call: Call) -> Procedure[Answer]:
         """Wait until every member has made `call`, or cannot."""
@@ -359,6 +392,57 @@ class Participant:
         finally:
             self._call = None
         return answers[call.group]
+
+    # The batches of the ranks' own loaders.
+
+    def list_batches(self, listing: Listing) -> None:
+        self.start()
+        self.listings.own.append(listing)
+        self.send(listing)
+
+    def horizon(self, epoch: int, index: int) -> Procedure[Horizon]:
+        """Once all ranks have listed this step of the epoch."""
+
+        def found() -> Horizon | None:
+            horizon = self.listings.horizons.get(epoch)
+            return horizon if horizon is not None and horizon.covers(index) else None
+
+        yield from self._ask(Waiting(self.step, epoch, index, dry=False), found)
+        return self.listings.horizons[epoch]
+
+    def look_up(self, lookup: Lookup) -> Procedure[Listing | None]:
+        """None if the step in hand is decided first, or the rank has died and its batches are derived."""
+        listings = self.listings
+        derived = listings.horizons[lookup.epoch].derived
+        yield from self._ask(
+            lookup,
+            lambda: (
+                listings.find(lookup) or self.decided or listings.horizons[lookup.epoch].derived != derived
+            ),
+        )
+        return listings.find(lookup)
+
+    def epoch_goes_on(self, epoch: int, index: int) -> Procedure[bool]:
+        """For a rank whose own loader is dry: whether another's has batches for a further step."""
+        self.start()
+
+        def outlook() -> Outlook | None:
+            heard = self.listings.outlook
+            return heard if heard is not None and heard[:2] == (self.step, epoch) else None
+
+        yield from self._ask(Waiting(self.step, epoch, index, dry=True), lambda: outlook() or self.decided)
+        heard = outlook()
+        return self.decisions[0].position.epoch == epoch if heard is None else not heard.ended
+
+    def _ask(self, question: Lookup | Waiting, answered: Callable[[], object]) -> Procedure[None]:
+        if answered():
+            return
+        self.listings.question = question
+        self.send(question)
+        try:
+            yield Until(answered, f"the other ranks' batches for step {self.step}")
+        finally:
+            self.listings.question = None
 
     # Handing the state over. All ranks pass these points at the same places of their loops.
 
@@ -569,6 +653,8 @@ class Participant:
             )
         for call in self.attendance.calls.values():
             self.send(call._replace(answered=call.group in self.attendance.answers))
+        for message in (*self.listings.own, *filter(None, [self.listings.question])):
+            self.send(message)
         if self._fetching:
             self.send(Fetch(self.step))
         if self._sits_out_at == self.step:

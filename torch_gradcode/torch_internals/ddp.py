@@ -76,6 +76,8 @@ class Watcher(Protocol):
 
     def forward_began(self) -> None: ...
 
+    def any_forward(self) -> None: ...
+
 
 class StandIn:
     """For `model.reducer`, and for `model.logger`, which would keep the reducer's memory alive."""
@@ -116,6 +118,10 @@ class StandIn:
 
     set_runtime_stats_and_log = set_error_and_log = _set_ddp_runtime_logging_sample_rate = _ignore
     _set_static_graph = _delay_all_reduce = _check_reducer_finalized = _ignore
+
+
+def watcher_of(model: DistributedDataParallel) -> Watcher | None:
+    return model.reducer._watcher if isinstance(model.reducer, StandIn) else None
 
 
 def replace_reducer(model: DistributedDataParallel, watcher: Watcher) -> None:

@@ -34,5 +34,6 @@ BatchNorm, Norm = (find(f"torch.nn.modules.batchnorm:{name}") for name in ("_Bat
 
 #: A module's own dicts. The public iterators are slow, and leave out a buffer that is None.
 own_buffers: Callable[[nn.Module], dict[str, Any]] = operator.attrgetter("_buffers")
+transient_buffers: Callable[[nn.Module], set[str]] = operator.attrgetter("_non_persistent_buffers_set")
 own_children: Callable[[nn.Module], dict[str, Any]] = operator.attrgetter("_modules")
 forward_hooks: Callable[[nn.Module], dict[int, Any]] = operator.attrgetter("_forward_hooks")

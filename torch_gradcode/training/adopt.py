@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from ..torch_internals.ddp import check_options, hooks
+from ..torch_internals.ddp import check_options, hooks, watcher_of
 
 T = TypeVar("T")
 
@@ -47,9 +47,16 @@ def check_model(model: DistributedDataParallel) -> None:
 def _refuse_join(**_: object) -> NoReturn:
     """Models that were saved whole refer to this by its name."""
     raise RuntimeError(
-        "join() shadows all-reduces that the coded hook does not make. Remove it: a CodedLoader gives every "
-        "rank the same number of steps, also on uneven data."
+        "join() shadows all-reduces that the coded hook does not make. Remove it, and loop over "
+        "state.steps(loader) or a CodedLoader: both give every rank the same steps, also on uneven data."
     )
+
+
+@torch.compiler.disable
+def _before_forward(model: DistributedDataParallel, _: object) -> None:
+    """Models that were saved whole refer to this by its name too. A copy has DDP's own reducer again."""
+    if (watcher := watcher_of(model)) is not None:
+        watcher.any_forward()
 
 
 def completed(tensor: torch.Tensor) -> torch.futures.Future[torch.Tensor]:

@@ -11,13 +11,16 @@ from torch.utils.hooks import RemovableHandle
 
 from ..torch_internals.autograd import at_end_of_backward, current_node, in_backward
 from ..torch_internals.ddp import replace_reducer
-from .adopt import _refuse_join
+from .adopt import _before_forward, _refuse_join
 from .layout import Layout
 
 
 class BackwardListener(Protocol):
     def forward_began(self) -> None:
         """Of the DDP model, with gradients on."""
+
+    def any_forward(self) -> None:
+        """Of the DDP model, with or without gradients. It precedes `forward_began`."""
 
     def backward_began(self, first: int, synchronising: bool) -> None:
         """Parameter number `first` has just had its gradient."""
@@ -87,6 +90,10 @@ class BackwardWatcher:
         self.notice_failure()
         if self.listener is not None and self._end is None:
             self.listener().forward_began()
+
+    def any_forward(self) -> None:
+        if self.listener is not None:
+            self.listener().any_forward()
 
     def _on_gradient(self, index: int) -> None:
         if self.listener is None:
@@ -160,7 +167,9 @@ def _requeue(own: "weakref.ref[BackwardWatcher]", *_: object) -> None:
         watcher._queue_end()
 
 
-def take_over(model: DistributedDataParallel, watcher: BackwardWatcher) -> None:
+def take_over(model: DistributedDataParallel, watcher: BackwardWatcher, syncs_buffers: bool) -> None:
+    if syncs_buffers:
+        model.register_forward_pre_hook(_before_forward, prepend=True)
     replace_reducer(model, watcher)
     model.join_hook = _refuse_join  # type: ignore[method-assign]
     own = weakref.ref(model)

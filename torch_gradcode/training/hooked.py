@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import sys
+import weakref
 from collections.abc import Callable
 from multiprocessing.util import Finalize
 from typing import Any
@@ -56,8 +57,10 @@ class HookedModel:
         )
         self.steps = StepLoop(self.job, self._watcher)
         self._model: DistributedDataParallel | None = model
+        self.model = weakref.ref(model)
         self._bucketed = 0
         self._wrapper = wrapper
+        self._first_number = 0
         if not in_backward():
             self._take_over()
             self.job.wrapper = wrapper
@@ -78,12 +81,23 @@ class HookedModel:
     def add_loader(self) -> None:
         if self.plain.has_loader:
             return
-        self.plain.has_loader = True
-        if self.job.policy.world_size > 1:
-            for name, layer in self.job.layout.module.named_modules():
+        job = self.job
+        self.plain.has_loader, job.tasks.own_loop = True, False
+        if job.participant.started and job.policy.on_demand and not job.policy.restarts:
+            job.count_from(self._first_number)
+        if job.policy.world_size > 1:
+            for name, layer in job.layout.module.named_modules():
                 if isinstance(layer, nn.SyncBatchNorm):
-                    self.job.talk.declare(f"The layer {name!r} is a SyncBatchNorm")
+                    job.talk.declare(f"The layer {name!r} is a SyncBatchNorm")
                     break
+
+    def go_to(self, number: int) -> None:
+        """The script has loaded a checkpoint, perhaps after a warm-up."""
+        job, self._first_number = self.job, number
+        if job.participant.started and not (job.script.itinerary.visits or job.policy.restarts):
+            job.count_from(number)
+        else:
+            job.script.go_to(number + job.step - job.number)
 
     def end_loop(self) -> None:
         self.plain.end_loop()
@@ -115,6 +129,8 @@ class HookedModel:
         finally:
             # A process that has run no backward is still armed, and would refuse a later job's.
             self._watcher.listener, self._watcher.armed = None, False
+            job.effects.abandon_pass()
+            job.buffers.take_pending()
             self.plain.shortcut.end_pass()
             self.plain.restore_threads()
             stop = job.close(failure, self.plain.passed_over)
@@ -150,7 +166,7 @@ class HookedModel:
     def _take_over(self) -> None:
         model, self._model = self._model, None
         assert model is not None
-        take_over(model, self._watcher)
+        take_over(model, self._watcher, self.job.layout.syncs_buffers)
         # `state.record` may find a stock model between its first forward and the backward.
         self._watcher.listener, self._watcher.armed = self.loop, model.require_forward_param_sync
 

@@ -5,7 +5,6 @@ A step goes through `begin_step`, `first_task`, `send_bucket`, `submit` and `app
 
 import dataclasses
 import logging
-import zlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -31,6 +30,7 @@ from ..protocol.messages import (
     Position,
     Result,
     Shape,
+    StayHome,
     Stop,
 )
 from ..protocol.participant import Effect, Load, Read, Save, Skip
@@ -39,18 +39,21 @@ from ..protocol.shares.tasks import Task
 from ..torch_internals.operations import Counter, phase
 from . import snapshot
 from .backward import HookBucket
+from .buffer_sync import BufferSync
+from .effects import WATCHED_PASSES, EffectWatch
 from .layout import Layout, Packed, take_from_rank_0
 from .lockstep import CollectiveWatch, Stopwatch
+from .meters import Meters
 from .options import Options
 from .readers import Readers
-from .replica import Fingerprints, Replica, Stateful, StepInfo, snapshot_limit
+from .replica import Fingerprints, Replica, Stateful, snapshot_limit
+from .step_info import StepInfo
 from .tally import Gradients, Tally
 
 logger = logging.getLogger("torch_gradcode")
 
 FAILING_PATIENCE = 2.0  # Seconds that a failing rank 0 still serves the others.
 ORDER_STEPS = (4, 100)  # The buckets' order is reported in the first few steps, and then every so many.
-SMALL_BUFFERS = 1 << 22  # Bytes. Unsynced buffers up to this are copied in each step, in case of a skip.
 
 
 @dataclass
@@ -78,8 +81,6 @@ class Job:
         self.layout = layout
         self.group: dist.ProcessGroup = options.group
         self.policy = policy = dataclasses.replace(options.policy, restarts=life is not None)
-        #: Whether each rank always has one slice of the batch, as under DDP.
-        self.is_uncoded = not policy.on_demand and options.code.load == options.code.replication == 1
         #: "star", or the backend of the all-reduce.
         self.route, why = options.choose_route(on_gpus)
         slots = options.backlog_slots(layout.format.size, layout.format.slot.stride)
@@ -105,6 +106,10 @@ class Job:
         self.talk = CollectiveWatch(connection, collectives)
         self.stopwatch = Stopwatch(layout.device, collectives)
         self.readers = Readers(participant)
+        self.buffers = BufferSync(layout, connection, policy)
+        self.meters = Meters(self.rank, layout.module)
+        # The others have been watched already, and a new process gets their verdict with its snapshot.
+        self.effects = EffectWatch(layout, self.stay_home, 0 if participant.is_new else WATCHED_PASSES)
         self.closed = False
         #: A hook of the user's around `gradcode_hook`, which expects to see every step's buckets.
         self.wrapper: Callable[[Any], Any] | None = None
@@ -114,10 +119,11 @@ class Job:
         #: Of the loader that gave the batch in hand.
         self.loading: Callable[[], Loading | None] = lambda: None
         self._fingerprints = Fingerprints(layout, options.check_every)
-        #: The buffers before the step in hand, as far as that costs nothing or little.
-        self._earlier_buffers = layout.buffers.pack() if layout.syncs_buffers else None
-        self._buffer_sample: torch.Tensor | None = None
+        #: The buffers after this rank's first task of the step, and whether no pass has run since.
+        self._packed: Packed | None = None
         self._just_packed = self._has_skipped = False
+        #: The protocol's steps that the script does not count, as they were its warm-up.
+        self._uncounted = 0
         self._shown: set[int] = set()
         self._reports = 0
 
@@ -125,6 +131,11 @@ class Job:
     def step(self) -> int:
         """The step that this rank applies next."""
         return self.participant.step
+
+    @property
+    def number(self) -> int:
+        """That step as the script counts it."""
+        return self.step - self._uncounted
 
     @property
     def decided(self) -> bool:
@@ -138,6 +149,16 @@ class Job:
         """On rank 0, for all."""
         if self._monitor is not None:
             self._monitor.observe(Notice(text))
+
+    def count_from(self, number: int) -> None:
+        """The steps so far were a warm-up on data of the script's own."""
+        self._uncounted, self.replica.last_step = self.step - number, None
+        self.replica.epoch_means.sums.clear()
+
+    def stay_home(self, cause: str = "") -> None:
+        """No batch may move from now on or, without a `cause`, in this step."""
+        self.replica.side_effects.follow(self.effects.counts)
+        self.endpoint.tell(StayHome(self.step, cause))
 
     def track(self, objects: list[Stateful]) -> None:
         self.replica.tracked = objects
@@ -156,7 +177,8 @@ class Job:
 
     def enter_loop(self, visit: Visit) -> dict[str, Any] | None:
         """Gives the loader's state, if it must go on from another rank's place."""
-        self.replica.boundary = None
+        self.replica.boundary, self.buffers.between_loops = None, True
+        self.meters.begin_loop()
         place = self.connection.run(self.script.begin_loop(visit))
         if visit.skipped and self.replica.last_step is not None and not self._has_skipped:
             self._has_skipped = True
@@ -168,7 +190,7 @@ class Job:
         return place
 
     def leave_loop(self, visit: Visit) -> None:
-        self.replica.boundary = None
+        self.replica.boundary, self.buffers.between_loops = None, True
         self.connection.run(self.script.end_loop(visit))
 
     def begin_step(self, repeat: bool = False) -> None:
@@ -182,7 +204,8 @@ class Job:
                 self.connection.run(self.script.begin_step())
             if self.policy.restarts and not self.stale:
                 self.replica.require_all_tracked()
-                self.replica.mark_boundary()
+                with self.buffers.as_synced():
+                    self.replica.mark_boundary()
             self._prepare_buffers()
         if not participant.started or participant.is_new:
             self.stopwatch.restart()
@@ -192,6 +215,10 @@ class Job:
             self._fingerprints.begin_step(self.step)
         self.replica.side_effects.begin()
 
+    def sync_buffers(self) -> None:
+        with self.stopwatch.paused():
+            self.buffers.before_forward()
+
     def first_task(self, shape: Shape) -> Task:
         return self.endpoint.first_task(shape, rehearsed=self.script.rehearsal is not None)
 
@@ -200,11 +227,6 @@ class Job:
         self.replica.side_effects.reconsider()
         if not self.stale and (fingerprint := self._fingerprints.end_loop()) is not None:
             self.endpoint.tell(Checksum(self.step, *fingerprint))
-
-    def mend_buffers(self) -> None:
-        """After a skipped pass, whose forward may have spoilt running statistics for good."""
-        if self._earlier_buffers is not None:
-            self.layout.buffers.mend(self._earlier_buffers)
 
     def guesses(self, batch: Batch) -> bool:
         """A stale rank cannot know if the others take this gradient too. It neither reports nor waits.
@@ -252,6 +274,7 @@ class Job:
         offers, first = self.wants(tally) and bool(tally.counted or skipped), task.round == 0
         parts, changed = tally.parts(gradients) if offers else ([], False)
         buffers = self._pack_buffers() if offers and first and layout.syncs_buffers else Packed(None)
+        self._packed = buffers if offers and first else self._packed
         self._just_packed = buffers.data is not None and not self.participant.in_lockstep
         # Copied behind the computation, so that the one wait below serves them all.
         recorded = _Recorded(tally) if offers else None
@@ -262,7 +285,7 @@ class Job:
             seconds, samples = seconds * planned / samples, planned
         fingerprint = self._fingerprints.taken if first else None
         checksum, sketch = (None, None) if fingerprint is None else fingerprint.read()
-        sample, self._buffer_sample = self._buffer_sample if offers else None, None
+        buffers_before = self.buffers.digest()
         self._reports += offers
         tells_order = offers and (self._reports <= ORDER_STEPS[0] or self._reports % ORDER_STEPS[1] == 0)
         result = Result(
@@ -277,8 +300,8 @@ class Job:
             metrics=() if recorded is None else recorded.sums(),
             weighing=tally.weighing() if offers else None,
             buffers=buffers.label,
-            buffers_before=None if sample is None else zlib.crc32(sample.numpy().tobytes()),
-            changes=self.replica.side_effects.changes(len(tally.passes), samples) if offers and first else (),
+            buffers_before=buffers_before if offers else None,
+            changes=self.replica.side_effects.changes(samples) if offers and first else (),
             checksum=checksum,
             sketch=sketch,
             spoiled=spoiled or changed,
@@ -311,10 +334,10 @@ class Job:
                 gradients[index] = None
             layout.set_gradients(gradients)
             if layout.syncs_buffers and decision.buffers is not None:
-                self._earlier_buffers = Packed(decoded.buffers, decision.buffers[1])
-                if not (self._just_packed and decision.giver == self.rank):
-                    layout.buffers.unpack(self._earlier_buffers, self._just_packed)
-        self._finish_step(decision, lost=decoded is None)
+                own = self._packed if decision.counts(self.rank, 0) else None
+                shared = Packed(decoded.buffers, decision.buffers[1])
+                self.buffers.step_decided(shared, own, decision.giver == self.rank, self._just_packed)
+        self._finish_step(decision, decoded is None, sum(shape.size for shape in batch.shapes))
 
     def _check_place(self, decision: Decision, batch: Batch) -> None:
         step, (_, epoch, index) = self.step, batch.position
@@ -328,7 +351,7 @@ class Job:
     def _perform(self, effect: Effect) -> Any:
         match effect:
             case Save(within_step):
-                with phase("give snapshot"):
+                with phase("give snapshot"), self.buffers.as_synced():
                     return self.replica.save(
                         self.script.saved(within_step) if self.policy.restarts else {}, within_step
                     )
@@ -338,36 +361,34 @@ class Job:
                 joins = seems_at is None and self.script.is_new
                 with phase("load snapshot"):
                     self.replica.load(blob, self.step if joins else seems_at)
+                self.buffers.replaced()
                 if seems_at is None:
                     logger.info("Rank %d rejoined from a snapshot at step %d.", self.rank, self.step)
             case Skip(decision):
                 self.endpoint.gradient(decision, [None] * len(self.layout.parameters))
-                self._finish_step(decision, lost=True)
+                self._finish_step(decision, lost=True, size=0)
         return None
 
-    def _finish_step(self, decision: Decision, lost: bool) -> None:
+    def _finish_step(self, decision: Decision, lost: bool, size: int) -> None:
         self.replica.side_effects.adopt(decision)
+        self.meters.settle(decision)
         self.replica.boundary = None
         self.script.step_ended(decision.step)
-        self.endpoint.acknowledge(decision, lost)
         self.replica.last_step = StepInfo(
-            decision.step, decision.late, decision.error, dict(decision.metrics), decision.skipped
+            self.number, decision.late, decision.error, dict(decision.metrics), decision.skipped
         )
+        self.replica.epoch_means.add(decision, size)
+        self.endpoint.acknowledge(decision, lost)
         self._fingerprints.decided(bool(decision.skipped))
-        self._just_packed = False
+        self._packed, self._just_packed = None, False
         self.stopwatch.restart()
 
     def _prepare_buffers(self) -> None:
         layout = self.layout
-        if not layout.syncs_buffers:
-            self._earlier_buffers = (
-                layout.buffers.pack() if 0 < layout.buffers.size <= SMALL_BUFFERS else None
-            )
-            return
-        if (new := layout.buffers.find_new()) and not self.participant.is_new:
+        self.buffers.begin_step()
+        if layout.syncs_buffers and (new := layout.buffers.find_new()) and not self.participant.is_new:
             # The script made them between two steps, as pruning does. DDP syncs them before the forward.
             take_from_rank_0(new, self.group, layout.device)
-        self._buffer_sample = layout.buffers.sample()
 
     def _pack_buffers(self) -> Packed:
         packed, slot = self.layout.buffers.pack(), self.layout.format.slot

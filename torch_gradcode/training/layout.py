@@ -11,7 +11,7 @@ from torch import nn
 from torch.autograd.graph import get_gradient_edge
 
 from ..exchange.gradient import GradientFormat, real
-from ..torch_internals.tensors import BatchNorm, Norm, own_buffers, own_children, version
+from ..torch_internals.tensors import BatchNorm, Norm, own_buffers, own_children, transient_buffers, version
 
 #: A buffer's dtype and shape, or None while it is None.
 Shape = tuple[torch.dtype, tuple[int, ...]] | None
@@ -48,6 +48,8 @@ class Buffers:
         self._places: dict[str, tuple[dict[str, Any], str]] = {}
         #: The names of all but running statistics, which a training forward does not read.
         self._inputs: list[str] = []
+        #: Whether any of those is in the state dict.
+        self.has_persistent_inputs = False
         self._stores: list[Collection[object]] = []
         self._stored = -1
         self._flat: _Flat | None = None
@@ -58,6 +60,10 @@ class Buffers:
 
     def __bool__(self) -> bool:
         return bool(self._places)
+
+    @property
+    def has_inputs(self) -> bool:
+        return bool(self._inputs)
 
     def find_new(self) -> list[torch.Tensor]:
         """Follow the buffers that have appeared since the last look, and give them."""
@@ -78,7 +84,7 @@ class Buffers:
         if (flat := self._flat_views()) is not None:
             return Packed(torch.cat(flat.views) if flat.views else None, flat.reshaped)
         buffers = [buffer for buffer in map(self._get, self._order(self._places)) if buffer is not None]
-        pieces = [_as_bytes(buffer.detach().to(self._device)) for buffer in buffers if buffer.numel()]
+        pieces = [as_bytes(buffer.detach().to(self._device)) for buffer in buffers if buffer.numel()]
         return Packed(torch.cat(pieces) if pieces else None, self._reshaped())
 
     def unpack(self, packed: Packed, just_packed: bool = False) -> None:
@@ -99,11 +105,17 @@ class Buffers:
                 buffer.data.copy_(packed.data[start:stop].clone().view(buffer.dtype).view(buffer.shape))
             start = stop
 
+    def inputs(self) -> torch.Tensor:
+        """A copy of the bytes of all that a forward may read."""
+        buffers = [buffer for buffer in map(self._get, sorted(self._inputs)) if buffer is not None]
+        pieces = [as_bytes(buffer.detach()).to(self._device) for buffer in buffers]
+        return torch.cat(pieces) if pieces else torch.empty(0)
+
     def sample(self) -> torch.Tensor | None:
         """Some bytes of each buffer that a forward may read, on their way to the host."""
         buffers = [buffer for buffer in map(self._get, sorted(self._inputs)) if buffer is not None]
         # An odd stride meets every byte of a number.
-        pieces = [_as_bytes(b.detach())[:: b.nbytes // SAMPLED_BYTES | 1].to(self._device) for b in buffers]
+        pieces = [as_bytes(b.detach())[:: b.nbytes // SAMPLED_BYTES | 1].to(self._device) for b in buffers]
         return torch.cat(pieces).to("cpu", non_blocking=True) if pieces else None
 
     def mend(self, earlier: Packed) -> None:
@@ -134,6 +146,7 @@ class Buffers:
         self._places[name], self._flat = (own_buffers(owner), key), None
         if not isinstance(owner, Norm):
             self._inputs.append(name)
+            self.has_persistent_inputs |= key not in transient_buffers(owner)
 
     def _get(self, name: str) -> torch.Tensor | None:
         store, key = self._places[name]
@@ -166,7 +179,7 @@ class Buffers:
                 self._flat = None
                 return None
             ordered = map(self._get, self._order(self._places))
-            views = [_as_bytes(buffer.data) for buffer in ordered if buffer is not None and buffer.numel()]
+            views = [as_bytes(buffer.data) for buffer in ordered if buffer is not None and buffer.numel()]
             self._flat = _Flat(buffers, marks, views, list(map(len, views)), self._reshaped())
         return self._flat
 
@@ -193,7 +206,7 @@ def _bytes(shape: Shape) -> int:
     return 0 if shape is None else torch.Size(shape[1]).numel() * shape[0].itemsize
 
 
-def _as_bytes(tensor: torch.Tensor) -> torch.Tensor:
+def as_bytes(tensor: torch.Tensor) -> torch.Tensor:
     flat = tensor.resolve_conj().contiguous()
     return flat.as_strided((flat.numel(),), (1,)).view(torch.uint8)
 

@@ -10,11 +10,12 @@ import torch
 import torch.distributed as dist
 from torch.utils.data import BatchSampler, IterableDataset, default_collate
 
+from ..data.own_loader import attempt
 from ..data.shards import PinnedShards
 from ..protocol.policy import is_count
 from .readers import Reading, orphans
-from .serving import Batches, Place, Serving, Step, attempt
-from .source import Choices, IndexedSource, ReadingShare, Source, StreamSource, make_schedule, make_stream
+from .serving import Batches, Place, Serving, Step
+from .source import Choices, IndexedSource, ReadingShare, StreamSource, make_schedule, make_stream
 from .state import GradCodeState
 
 _END = object()
@@ -40,7 +41,8 @@ class CodedLoader:
         costs: Each sample's relative work, such as its length. For `PinnedShards`, shard after shard.
         padded: A pass costs its count times its largest cost, and not the sum.
         whole_passes: True keeps every pass one of DDP's per-rank batches, whichever rank runs it, so that any
-            loss is right. Otherwise batches are cut anew, which needs a mean over independent samples.
+            loss is right. False cuts batches anew, which needs a mean over independent samples. Default:
+            True, except with `costs`, a stream, pinned shards, a named code or eager.
         options: For DataLoader: `num_workers`, `collate_fn`, `pin_memory`, and so on.
     """
 
@@ -78,10 +80,11 @@ class CodedLoader:
         vars(self).update({name: options.get(name) or usual for name, usual in _SHOWN_OPTIONS.items()})
         self.sampler: Any = _EpochOrder(self) if sampler is None else sampler
         self._state = state
-        self._whole = bool(whole_passes)
         job, first = state._open_options(), not state._loaders
+        cuts_anew = job.coded or costs is not None or isinstance(dataset, IterableDataset | PinnedShards)
+        self._whole = not cuts_anew if whole_passes is None else bool(whole_passes)
         choices = Choices(sampler, batch_sampler, costs, bool(padded), self._whole)
-        self._source: Source
+        self._source: StreamSource | IndexedSource
         self._schedule: Any = None
         if isinstance(dataset, IterableDataset):
             stream = make_stream(dataset, job, first, settings, choices, options)
@@ -95,8 +98,7 @@ class CodedLoader:
             self.batch_sampler = BatchSampler(self.sampler, int(size), self.drop_last)
         self._even_part = ReadingShare(dist.get_rank(job.group), job.placement().even)
         self._place = Place(self._source, {"samples": self._source.samples, **settings}, self._even_part.rank)
-        has_no_choice = isinstance(dataset, IterableDataset | PinnedShards)
-        self._serving = Serving(self._source, self._place, False if has_no_choice else whole_passes, catch_up)
+        self._serving = Serving(self._source, self._place, self._whole, catch_up)
         #: Whether the script has been seen to train on while it keeps an unfinished iterator.
         self._abandons = False
         state._loaders += 1
@@ -140,15 +142,15 @@ class CodedLoader:
             raise ValueError(f"micro_batch_size={micro_batch_size!r} is not valid: use 1 or more, or None.")
         if self._state._is_closed() or not torch.is_grad_enabled():
             return self._read_steps()
-        hooked, serving = self._state._open_model(), self._serving
-        positions = serving.positions(hooked, micro_batch_size)
-        return (Step(partial(serving.passes, hooked, position, micro_batch_size)) for position in positions)
+        return self._serving.steps(self._state._open_model(), micro_batch_size)
 
     def state_dict(self) -> dict[str, Any]:
-        """Take it after `optimizer.step()`: the batch in hand counts as done."""
+        """Take it after `optimizer.step()`: a step counts as done once it is decided."""
         self._state._require_fresh()
         hooked, place = self._state._hooked, self._place
-        return (hooked and hooked.job.script.known_place(place.digest)) or place.saved(place.index)
+        return (hooked and hooked.job.script.known_place(place.digest)) or place.saved(
+            place.counted(hooked.job if hooked else None)
+        )
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         self._place.load(state_dict)
@@ -174,8 +176,8 @@ class CodedLoader:
 
     def _read_steps(self) -> Generator[Step, None, None]:
         with contextlib.closing(self._read(None)) as batches:
-            for batch in batches:
-                yield Step(partial(lambda own, _: iter([own]), batch))
+            for index, batch in enumerate(batches):
+                yield Step(partial(lambda own, _: iter([own]), batch), index, self._state._next_step())
 
     def _read(self, training: list[Generator[Any, None, None]] | None) -> Generator[Any, None, None]:
         """Should a backward show this to be a training loop, the rest of that is put in `training`."""

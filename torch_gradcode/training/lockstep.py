@@ -141,6 +141,15 @@ class Stopwatch:
             self._waited += seconds
             self._since += seconds * for_workers
 
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        """For a wait for other ranks, which says nothing of this one's speed."""
+        began = time.monotonic()
+        try:
+            yield
+        finally:
+            self._since += time.monotonic() - began
+
     def await_device(self) -> None:
         if (through := mark(self._device)) is not None:
             self.wait = through

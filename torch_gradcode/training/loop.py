@@ -102,6 +102,9 @@ class Loop(ABC):
     @abstractmethod
     def skip(self) -> None: ...
 
+    def any_forward(self) -> None:
+        self.job.sync_buffers()
+
     def forward_began(self) -> None:
         if self._pass is None:
             return
@@ -132,6 +135,7 @@ class Loop(ABC):
 
     def _end_pass(self) -> None:
         self._pass = None
+        self.job.effects.end_pass()
         self.job.talk.end_pass()
         # In lockstep a spare pass takes part in the others' collectives, and what it learns there is real.
         if self._saved_buffers is not None and not self.job.participant.talked:

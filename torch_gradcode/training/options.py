@@ -66,6 +66,8 @@ class Options:
     code: GradientCode
     #: Whether the user named the code, which then binds every dataset and not just pinned shards.
     chosen: bool
+    #: Whether the user asked for the paper's scheme, by naming a code or "eager".
+    coded: bool
     transport: str
     max_backlog: int | None
     payload_dtype: torch.dtype | None
@@ -109,13 +111,13 @@ class Options:
 
 
 def agree(
-    code: str | GradientCode,
+    code: str | GradientCode | None,
     group: dist.ProcessGroup | None,
     timeout: float | None,
     rules: dict[str, Any],
     **given: Any,
 ) -> Options:
-    """`rules` are the fields of a `Policy`, and `given` the other fields of `Options`."""
+    """`rules` are the fields of a `Policy`, and `given` the other fields of `Options`. None is unnamed."""
     require()
     if not dist.is_initialized():
         raise RuntimeError("Call torch.distributed.init_process_group() first, and launch with torchrun.")
@@ -123,7 +125,11 @@ def agree(
     assert group is not None
     ceiling = timeout_of(group)
     if timeout is None:
-        timeout = min(DEFAULT_TIMEOUT, ceiling or DEFAULT_TIMEOUT)
+        timeout = ceiling or DEFAULT_TIMEOUT
+    coded = code is not None or rules["redundancy"] == "eager"
+    unnamed = {"redundancy": "eager" if coded else "on_demand", "strict": not coded}
+    rules = rules | {name: value for name, value in unnamed.items() if rules[name] is None}
+    code = "auto" if code is None else code
     policy = Policy(dist.get_world_size(group), timeout=timeout, **rules)
     if ceiling is not None and timeout > ceiling:
         raise ValueError(
@@ -135,6 +141,7 @@ def agree(
     if given["log_dir"] is not None:
         given["log_dir"] = os.fspath(given["log_dir"])
     settings = {"code": _label(code), **dataclasses.asdict(policy), **given, "log_dir": ""}
+    settings["whether a code or eager is named"] = coded
     own = {
         "settings": {name: str(value) for name, value in settings.items()},
         "host": host_identity(),
@@ -165,7 +172,16 @@ def agree(
     memory = min(each["memory"] // neighbours[each["host"]] for each in ranks)
     limits = {"memory": memory, "address_space": min(each["address_space"] for each in ranks)}
     return Options(
-        group, policy, code, chosen, hosts=hosts, host_names=names, addresses=addresses, **limits, **given
+        group,
+        policy,
+        code,
+        chosen,
+        coded,
+        hosts=hosts,
+        host_names=names,
+        addresses=addresses,
+        **limits,
+        **given,
     )
 
 

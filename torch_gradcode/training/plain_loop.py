@@ -27,8 +27,7 @@ logger = logging.getLogger("torch_gradcode")
 OUTSIDE_BACKWARDS = 8  # More than this in a row are no warm-up.
 EAGER_TALK = (
     'A pass exchanges tensors with other ranks. With redundancy="eager" several ranks hold each sample, so '
-    'its result would not be DDP\'s. Pass redundancy="on_demand" and grace=None, with which the job runs as '
-    "DDP does."
+    "its result would not be DDP's. Name neither a code nor eager, and the job runs as DDP does."
 )
 _OWN_DATA = Position(0, 0, 0)
 
@@ -108,6 +107,7 @@ class Shortcut:
 class PlainLoop(Loop):
     def __init__(self, job: Job, watcher: BackwardWatcher, misuse: Misuse, shortcut: Shortcut) -> None:
         super().__init__(job, watcher)
+        #: Without a loader of ours, each synchronising backward is a step on the script's own batches.
         self.has_loader = False
         self.misuse = misuse
         self.shortcut = shortcut
@@ -151,6 +151,7 @@ class PlainLoop(Loop):
             self.job.begin_step()
             self.tally = Tally(self.job.first_task(shape), self._layout)
             self._batch, segments = Batch(position, [], False, whole=whole), self.tally.task.segments
+            self.job.meters.begin_task(self.tally.task)
         else:
             segments = () if self.tally.task.kind is Kind.IDLE else self.job.first_task(shape).segments
         self._batch.position, self._even = position, self.job.tasks.even
@@ -185,7 +186,7 @@ class PlainLoop(Loop):
         if self._failed:
             self._layout.set_gradients(None)
         self.leave_out()
-        self.job.mend_buffers()
+        self.job.buffers.mend()
         self._ready_scalers()
         self._failed = watcher.armed = watcher.in_forward = False
         watcher.restart()
@@ -237,8 +238,12 @@ class PlainLoop(Loop):
             torch.autograd.set_multithreading_enabled(False)
         self.misuse.forward_began()
         if self.tally is None and (self._in_hand is not None or not self.has_loader):
-            # It may be for a step. If so, that began here, and not at its backward.
+            # If this forward gets a synchronising backward, then the step began here.
             self.job.begin_step(repeat=self.has_loader)
+            if self._feeds_own_batches:
+                self.job.talk.begin_pass(plain=True)
+        elif self._pass is not None and not self.job.tasks.own and not self.shortcut.in_use:
+            self.job.effects.begin_pass()
         if not self._failed and not self._backwards:
             self._forget_if_cleared(keep=1)
         if self.tally is not None and len(self.tally.passes) == 1 and self._first_forward:
@@ -278,6 +283,7 @@ class PlainLoop(Loop):
         self._note_end()
         self.misuse.backward_ended(synchronising)
         if not synchronising:
+            job.effects.end_pass()
             job.talk.end_pass()  # What the loop does from here on is no part of the gradient.
             return
         self._close_pass(tally)
@@ -301,6 +307,11 @@ class PlainLoop(Loop):
             self.misuse.forward_began()
             self._watcher.armed = armed
 
+    @property
+    def _feeds_own_batches(self) -> bool:
+        """Whether only the wrapper was changed. Not under the supervisor, where a warm-up is no step."""
+        return not (self.has_loader or self.job.policy.restarts) and self.job.policy.on_demand
+
     def _belongs_to_no_batch(self) -> bool:
         """Without a loader, an eager script feeds each rank's block itself."""
         if self._in_hand is not None:
@@ -310,7 +321,8 @@ class PlainLoop(Loop):
         if self.exhausted:
             raise RuntimeError(_AFTER_THE_LOOP)
         placement = self.job.tasks.placement
-        return self.has_loader or placement.on_demand or not placement.code.is_binary
+        feeds_blocks = not (self.has_loader or placement.on_demand) and placement.code.is_binary
+        return not (feeds_blocks or self._feeds_own_batches)
 
     def _end_outside_backward(self) -> None:
         self._outside, self._outside_backwards = False, self._outside_backwards + 1
@@ -318,8 +330,8 @@ class PlainLoop(Loop):
         self.misuse.begin_loop()
         if self._outside_backwards == OUTSIDE_BACKWARDS and self.job.rank == 0:
             logger.warning(
-                "The loop's backwards belong to no batch of a CodedLoader, so each waits for every rank, as "
-                "under DDP. To leave slow ranks behind, take the batches from a CodedLoader."
+                "The loop's backwards belong to no step, so each waits for every rank, as under DDP. To "
+                "leave slow ranks behind, take the batches from state.steps(loader)."
             )
 
     def _begin_without_a_new_batch(self) -> None:
@@ -328,6 +340,10 @@ class PlainLoop(Loop):
             position, shape, segments = self._in_hand
             computes = not job.decided and not self.job.stale and bool(segments)
             task = Task(Kind.GRADIENT, 0, segments) if computes else Task(Kind.IDLE)
+        elif self._feeds_own_batches:
+            job.tasks.own_loop = True
+            position, shape = _OWN_DATA, Shape(job.policy.world_size)
+            task = self.job.first_task(shape)
         else:
             # Without a CodedLoader, the user is trusted to feed this rank's block, in equal partitions.
             position, shape = _OWN_DATA, Shape(job.tasks.placement.code.num_partitions)

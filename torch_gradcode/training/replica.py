@@ -6,7 +6,6 @@ import logging
 import weakref
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -19,6 +18,7 @@ from ..torch_internals.tensors import version
 from . import snapshot
 from .layout import Layout, Packed
 from .side_effects import SideEffects
+from .step_info import EpochMeans, StepInfo
 from .tally import Gradients
 
 logger = logging.getLogger("torch_gradcode")
@@ -34,21 +34,6 @@ class Stateful(Protocol):
     def state_dict(self) -> Any: ...
 
     def load_state_dict(self, state_dict: Any, /) -> Any: ...
-
-
-@dataclass(frozen=True)
-class StepInfo:
-    """A decided step. It is the same on every rank."""
-
-    step: int
-    #: Ranks whose result was dropped or covered.
-    late: tuple[int, ...]
-    #: The squared distance of the partitions' weights from one, before any rescaling. 0 is exact.
-    error: float
-    #: The batch means of what `state.record` was given.
-    metrics: dict[str, float] = field(default_factory=dict)
-    #: How many samples were in passes that `state.skip` left out.
-    skipped: int = 0
 
 
 class Boundary(NamedTuple):
@@ -77,6 +62,7 @@ class Replica:
         self.tracked: list[Stateful] = []
         self.side_effects = SideEffects(layout)
         self.last_step: StepInfo | None = None
+        self.epoch_means = EpochMeans()
         #: With restarts, from a step's beginning to its decision, as it may have to wait for a new process.
         self.boundary: Boundary | None = None
         self._rank, self._layout, self._limit = rank, layout, limit
@@ -123,6 +109,7 @@ class Replica:
             "groups": _groupings(self.tracked, layout.module),
             "shared": self.side_effects.shared(before_step=within_step),
             "last_step": self.last_step and dataclasses.asdict(self.last_step),
+            "epoch_means": vars(self.epoch_means),
             "script": script,
         }
         if len(blob := snapshot.pack(state)) > self._limit:
@@ -139,6 +126,7 @@ class Replica:
         if seems_at is None:
             self.require_all_tracked()
         layout.module.load_state_dict(state["model"])
+        self.epoch_means = EpochMeans(**state["epoch_means"])
         layout.set_gradients(
             [None if each is None else each.to(layout.device) for each in state["gradients"]]
         )

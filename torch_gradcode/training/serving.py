@@ -4,40 +4,37 @@ import contextlib
 import zlib
 from collections.abc import Callable, Generator, Iterator, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
-from ..protocol.messages import Position, Shape
+from ..data.accelerate import without_accumulation
+from ..data.own_loader import Failure, attempt
+from ..protocol.messages import Position
+from ..protocol.policy import is_count
 from ..protocol.script import Visit
 from .hooked import HookedModel
 from .job import Batch, Job
 from .readers import CLOSED, TrainingRun
 from .source import Source
-from .state import LOADER_VERSION, check_saved
 
-_CUT_ANEW = (
-    "Batches are now cut into other passes than DDP's, which is right for a loss that is a mean over "
-    "independent samples. For any other loss, such as one with in-batch negatives or mixup, pass "
-    "whole_passes=True to the CodedLoader; whole_passes=False silences this."
-)
-_WAITS = (
-    "With whole_passes=True the plain loop has no place for another rank's piece, so it waits for a slow "
-    "rank, as DDP does. The step loop would not wait: `for step in loader.steps(): for batch in step: ...`."
-)
+LOADER_VERSION = 1
 
 
-class Failure(NamedTuple):
-    """The dataset raised in place of a batch."""
-
-    error: Exception
-
-
-def attempt(load: Callable[..., Any], *arguments: Any) -> Any:
-    try:
-        return load(*arguments)
-    except Exception as error:
-        return Failure(error)
+def check_saved(saved: object, owner: str, newest: int, counts: tuple[str, ...]) -> None:
+    """Raise unless `saved` is a state dict of `owner` that this release can read."""
+    if not isinstance(saved, Mapping) or not is_count(saved.get("version")):
+        raise ValueError(f"This is not a state dict of a {owner}: pass what its state_dict() returned.")
+    if saved["version"] > newest:
+        raise ValueError(
+            f"This {owner} checkpoint has format version {saved['version']}, and this release reads up to "
+            f"{newest}. Upgrade torch_gradcode."
+        )
+    for name in counts:
+        if not is_count(saved.get(name), 0):
+            raise ValueError(
+                f"This state dict has no valid {name!r}: pass what {owner}.state_dict() returned."
+            )
 
 
 class Batches:
@@ -61,7 +58,9 @@ class Batches:
 class Step:
     """One batch in the step loop. Each iteration over it gives one decided gradient."""
 
-    def __init__(self, passes: Callable[[bool], Iterator[Any]]) -> None:
+    def __init__(self, passes: Callable[[bool], Iterator[Any]], index: int, number: int) -> None:
+        #: Its place in the epoch, and in the job. Both count from 0.
+        self.index, self.number = index, number
         self._passes = passes
         self._current = Batches(self._run(repeat=False))
         self._decided = False
@@ -91,6 +90,8 @@ class Place:
         #: Whether a loop that did not reach its epoch's end has trained on any of it.
         self._trained: Callable[[], bool] | None = None
         self._has_trained = False
+        #: The step in hand, and its first batch.
+        self._begun = (-1, 0)
         #: Ends the record of the loop in hand.
         self._end_visit: Callable[[], None] | None = None
 
@@ -103,6 +104,11 @@ class Place:
     def seed(self) -> int:
         """For this epoch's workers."""
         return hash((torch.initial_seed(), self.epoch, self._rank)) % 2**63
+
+    def counted(self, job: Job | None) -> int:
+        """How many of the epoch's batches are in decided steps. One that was interrupted is not done."""
+        is_open = job is not None and self._begun[0] == job.step and self.index > self._begun[1]
+        return self._begun[1] if is_open else self.index
 
     def set_epoch(self, epoch: int) -> None:
         self.leave()
@@ -134,11 +140,10 @@ class Place:
         job = hooked.job
         hooked.plain.misuse.begin_loop()
         self.leave()
-        #: The step in hand, and its first batch.
-        begun = (-1, 0)
+        self._begun = (-1, 0)
 
         def for_others() -> dict[str, Any]:
-            saved = self.saved(begun[1] if begun[0] == job.step else self.index)
+            saved = self.saved(self.counted(job))
             saved.get("streams", {}).pop("own", None)
             return saved
 
@@ -157,7 +162,7 @@ class Place:
                 if visit.rehearsed:
                     break
                 self.index = index + 1
-                begun = begun if begun[0] == job.step else (job.step, index)
+                self._begun = self._begun if self._begun[0] == job.step else (job.step, index)
                 job.readers.trains(run)
                 yield Position(digest, epoch, index)
                 if not run.running:
@@ -201,6 +206,7 @@ class Place:
                 )
         self._source.resume(saved)
         self._stop_run()
+        self._begun = (-1, 0)
         self.epoch, self.index, self.resume_at = saved["epoch"], saved["index"], saved["index"]
 
     def _close_visit(self) -> None:
@@ -219,24 +225,19 @@ class Place:
 
 
 class Serving:
-    def __init__(self, source: Source, place: Place, whole: bool | None, catch_up: bool) -> None:
-        """`whole` is None if the script could have chosen, and did not."""
-        self._source, self._place, self._catch_up = source, place, catch_up
-        self._whole, self._warns = bool(whole), whole is None
+    def __init__(self, source: Source, place: Place, whole: bool, catch_up: bool) -> None:
+        self._source, self._place, self._whole, self._catch_up = source, place, whole, catch_up
 
     def batches(self, hooked: HookedModel, has_first: bool = False) -> Generator[Any, None, None]:
         """The plain loop. If it `has_first`, the script holds DDP's share of the first batch already."""
         loop, job, source = hooked.plain, hooked.job, self._source
-        if self._whole and job.policy.grace is not None:
-            job.say_once(_WAITS)
-        job.tasks.own = self._whole
+        job.tasks.own_loop = self._whole
         for position in self._place.positions(hooked, True, None):
             _require_open(job)
             hooked.steps.require_idle()
-            index, job.tasks.own = position.batch, self._whole or has_first
+            index, job.tasks.own_loop = position.batch, self._whole or has_first
             shape = source.reach(job, index, repeat=False)
             segments = loop.begin_batch(position, shape, self._whole)
-            self._note_cut(job, shape)
             if not segments and not self._catch_up:
                 segments = job.tasks.usual_share(shape)
             loop.describe(source.contents(job, index, shape, segments))
@@ -253,17 +254,19 @@ class Serving:
             del batch
             loop.go_on()
 
-    def positions(self, hooked: HookedModel, micro: int | None) -> Iterator[Position]:
-        """Of the step loop."""
-        hooked.job.tasks.own = self._keeps_pieces(hooked.job)
-        yield from self._place.positions(hooked, False, micro)
+    def steps(self, hooked: HookedModel, micro: int | None) -> Generator[Step, None, None]:
+        """The step loop."""
+        job = hooked.job
+        job.tasks.own_loop = self._keeps_pieces(job)
+        for position in self._place.positions(hooked, False, micro):
+            yield Step(partial(self._passes, hooked, position, micro), position.batch, job.number)
 
-    def passes(
+    def _passes(
         self, hooked: HookedModel, position: Position, micro: int | None, repeat: bool
     ) -> Iterator[Any]:
         loop, job, source, index = hooked.steps, hooked.job, self._source, position.batch
         _require_open(job)
-        job.tasks.own = self._keeps_pieces(job)
+        job.tasks.own_loop = self._keeps_pieces(job)
         # A plain loop has given a batch beside this step, as in zip(other, loader.steps()).
         paired = hooked.plain.awaits_backward and job.tasks.runs_own_share
         hooked.plain.put_down_batch()
@@ -274,31 +277,22 @@ class Serving:
             )
         hooked.plain.exhausted = False
         shape = source.reach(job, index, repeat)
-        self._note_cut(job, shape)
+        job.tasks.own_loop |= source.at_home
         limit = job.tasks.limit = job.tasks.pass_limit(shape, source.limit)
         batch = Batch(position, [shape], can_cover=True, repeat=repeat, whole=self._whole, paired=paired)
-        for segments in loop.passes(batch, limit, as_one=micro is None):
+        for segments in loop.passes(batch, limit, micro is None, partial(source.prepare, job, index, shape)):
             loop.describe(source.contents(job, index, shape, segments))
             loaded = [attempt(source.load, job, index, shape, segments)]
             if type(loaded[0]) is Failure:
                 loop.leave_out()
-            yield loaded.pop()  # No name here may keep the batch in memory.
-        self._note_cut(job, shape)
+            else:
+                job.effects.begin_pass(loaded[0], hooked.model())
+            with without_accumulation():
+                yield loaded.pop()  # No name here may keep the batch in memory.
 
     def _keeps_pieces(self, job: Job) -> bool:
         """Whether, in the step loop, every rank must run its own whole pieces."""
         return self._whole and (job.policy.grace is None or job.tasks.even)
-
-    def _note_cut(self, job: Job, shape: Shape) -> None:
-        if not self._warns or job.is_uncoded or job.tasks.even:
-            return
-        if not (
-            job.tasks.runs_own_share
-            and not (shape.parts or shape.costs)
-            and job.tasks.placement.of(shape).free
-        ):
-            self._warns = False
-            job.say_once(_CUT_ANEW)
 
 
 def _require_open(job: Job) -> None:

@@ -1,7 +1,8 @@
-"""What passes change besides gradients: random generators, and a model's counters and unsynced buffers.
+"""The global random generators, which passes draw from.
 
-Under DDP these stay equal on all ranks because all run the same passes. Here ranks do not, so whatever was
-equal before a step, and changed alike on the ranks that were on time, is made equal after it.
+Under DDP, generators that were seeded alike stay alike because all ranks run the same passes. Here ranks do
+not, so one that was equal before a step, and changed alike on the ranks that were on time, is made equal
+after it.
 """
 
 import base64
@@ -9,19 +10,17 @@ import ctypes
 import json
 import random
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from ..protocol.messages import Change, Decision
-from ..torch_internals.tensors import Norm, own_buffers, version
-from .layout import Layout
+from .effects import attributes
+from .layout import Layout, as_bytes
 
-SCANS = 3  # In this many steps of its own, a rank looks through the whole model for what changes.
 MAX_TENSOR_BYTES = 1 << 16
-MAX_TEXT = 1 << 20
 
 
 class Item(NamedTuple):
@@ -29,62 +28,54 @@ class Item(NamedTuple):
     read: Callable[[], tuple[Any, Any]]
     encode: Callable[[Any], str | None]
     write: Callable[[str], None]
-    #: Whether the change depends on the number of samples, and not just of passes.
-    per_sample: bool = False
 
 
 class SideEffects:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._watched = dict(_generators(layout.device))
+        self._generators = dict(_generators(layout.device))
         self._private: set[str] = set()
-        self._scans = SCANS
+        #: What passes keep changing in modules. No state dict has these, but a new process needs them.
+        self._counts: dict[str, Item] = {}
         self._before: dict[str, tuple[Item, Any, Any]] = {}
 
-    def begin(self) -> None:
-        items = {**self._attributes(), **self._watched} if self._scans else self._watched
-        self._before = {
-            name: (item, *item.read()) for name, item in items.items() if name not in self._private
-        }
-
-    def changes(self, passes: int, samples: int) -> tuple[Change, ...]:
-        self._scans = max(0, self._scans - 1)
-        changes, room = [], MAX_TEXT
-        for name, (item, stamp, before) in self._before.items():
-            now, value = item.read()
-            if now == stamp or (old := item.encode(before)) is None or (new := item.encode(value)) is None:
-                continue
-            self._watched[name] = item
-            if (room := room - len(new)) >= 0:
-                changes.append(
-                    Change(name, zlib.crc32(old.encode()), samples if item.per_sample else passes, new)
+    def follow(self, names: Collection[str]) -> None:
+        """These are `effects.attributes`."""
+        for name, store, key in attributes(self._layout.module):
+            if name in names:
+                self._counts[f"model.{name}"] = (
+                    _tensor(store, key) if torch.is_tensor(store[key]) else _number(store, key)
                 )
+
+    def begin(self) -> None:
+        self._before = {name: (item, *item.read()) for name, item in self._items().items()}
+
+    def changes(self, samples: int) -> tuple[Change, ...]:
+        changes = []
+        for name, (item, stamp, before) in self._before.items():
+            if name in self._generators:
+                now, value = item.read()
+                if now != stamp and (old := item.encode(before)) and (new := item.encode(value)):
+                    changes.append(Change(name, zlib.crc32(old.encode()), samples, new))
         return tuple(changes)
 
     def adopt(self, decision: Decision) -> None:
         self._private.update(decision.private)
         for name, digest, _, after in decision.changes:
-            if name in self._before:
-                item, _, before = self._before[name]
-            elif found := self._watched.get(name) or self._attributes().get(name):
-                item, before = found, found.read()[1]
-            else:
-                continue
-            self._watched[name] = item
-            if (old := item.encode(before)) is not None and zlib.crc32(old.encode()) == digest:
-                item.write(after)
+            if (item := self._generators.get(name)) is not None:
+                old = item.encode(self._before[name][2] if name in self._before else item.read()[1])
+                if old is not None and zlib.crc32(old.encode()) == digest:
+                    item.write(after)
         self._before = {}
 
-    def undo(self, generators: bool = True) -> None:
+    def undo(self) -> None:
         for item, stamp, before in self._before.values():
-            if item.per_sample and not generators:
-                continue
             if item.read()[0] != stamp and (text := item.encode(before)) is not None:
                 item.write(text)
 
     def shared(self, before_step: bool) -> dict[str, str]:
         """All that is not known to be this rank's own, for a new process: now, or as the step began."""
-        items = {name: item for name, item in self._watched.items() if name not in self._private}
+        items = self._items()
         values = {name: item.read()[1] for name, item in items.items()}
         if before_step:
             values |= {name: before for name, (_, _, before) in self._before.items() if name in items}
@@ -93,29 +84,19 @@ class SideEffects:
         }
 
     def take_shared(self, shared: dict[str, str]) -> None:
-        items = {**self._attributes(), **self._watched}
-        for name in shared.keys() & items.keys():
-            self._watched[name] = items[name]
-            items[name].write(shared[name])
+        self.follow({name.removeprefix("model.") for name in shared.keys() - self._generators.keys()})
+        for name, item in (self._generators | self._counts).items():
+            if name in shared:
+                item.write(shared[name])
 
     def reconsider(self) -> None:
         """A new epoch may seed the ranks alike."""
-        self._private = {name for name in self._private if name.startswith("model.")}
+        self._private.clear()
 
-    def _attributes(self) -> dict[str, Item]:
-        items = {}
-        for path, module in self._layout.module.named_modules():
-            if any(kind.__module__.startswith("torchmetrics.") for kind in type(module).__mro__):
-                continue  # A metric's counts may look alike on all ranks, but are each rank's own.
-            # Running statistics follow the data, so they are each rank's own unless DDP syncs them.
-            skips_buffers = self._layout.syncs_buffers or isinstance(module, Norm)
-            for store in (vars(module), {} if skips_buffers else own_buffers(module)):
-                for key, value in store.items():
-                    if type(value) in (int, float, bool) and key != "training":
-                        items[f"model.{path}.{key}"] = _number(store, key)
-                    elif _is_small(value):
-                        items[f"model.{path}.{key}"] = _tensor(store, key)
-        return items
+    def _items(self) -> dict[str, Item]:
+        return {
+            name: item for name, item in self._generators.items() if name not in self._private
+        } | self._counts
 
 
 def _number(store: dict[str, Any], key: str) -> Item:
@@ -126,30 +107,18 @@ def _number(store: dict[str, Any], key: str) -> Item:
     )
 
 
-def _is_small(value: object) -> bool:
-    plain = type(value) is torch.Tensor and value.layout == torch.strided and not value.requires_grad
-    return (
-        plain
-        and isinstance(value, torch.Tensor)
-        and not value.is_meta
-        and 0 < value.nbytes <= MAX_TENSOR_BYTES
-    )
-
-
 def _tensor(store: dict[str, Any], key: str) -> Item:
     def read() -> tuple[Any, Any]:
-        tensor = store.get(key)
-        if tensor is None or not _is_small(tensor) or tensor.is_inference():
-            return None, None
-        # Holding the storage keeps a tensor that replaces this one from having the same address.
-        return (tensor.untyped_storage(), version(tensor)), tensor.clone()
+        return object(), store[key].clone() if store[key].nbytes <= MAX_TENSOR_BYTES else None
 
     def write(text: str) -> None:
-        tensor, data = store.get(key), _tensor_from(text)
-        if tensor is not None and _is_small(tensor) and tensor.nbytes == len(data):
+        tensor, data = store[key], _tensor_from(text)
+        if tensor.nbytes == len(data):
             tensor.data.copy_(data.view(tensor.dtype).view(tensor.shape))
 
-    return Item(read, lambda value: None if value is None else _text(_bytes_of(value)), write)
+    return Item(
+        read, lambda value: None if value is None else _text(as_bytes(value).cpu().numpy().tobytes()), write
+    )
 
 
 def _generators(device: torch.device) -> Iterator[tuple[str, Item]]:
@@ -158,16 +127,16 @@ def _generators(device: torch.device) -> Iterator[tuple[str, Item]]:
         generators["cuda"] = torch.cuda.default_generators[device.index]
     for name, generator in generators.items():
         yield name, _torch_generator(generator)
-    yield "random", Item(lambda: (state := random.getstate(), state), json.dumps, _set_python_state, True)
+    yield "random", Item(lambda: (state := random.getstate(), state), json.dumps, _set_python_state)
     numpy = _NumpyGenerator()
-    yield "numpy", Item(numpy.read, lambda s: s and json.dumps([_text(s[0]), *s[1:]]), numpy.write, True)
+    yield "numpy", Item(numpy.read, lambda s: s and json.dumps([_text(s[0]), *s[1:]]), numpy.write)
 
 
 def _torch_generator(generator: torch.Generator) -> Item:
     def write(text: str) -> None:
         generator.set_state(_tensor_from(text))
 
-    return Item(lambda: (state := generator.get_state().numpy().tobytes(), state), _text, write, True)
+    return Item(lambda: (state := generator.get_state().numpy().tobytes(), state), _text, write)
 
 
 def _set_python_state(text: str) -> None:
@@ -202,10 +171,6 @@ class _NumpyGenerator:
             ("MT19937", np.frombuffer(base64.b64decode(key), np.uint32), position, has_gauss, gauss)
         )
         self._memory = b""
-
-
-def _bytes_of(tensor: torch.Tensor) -> bytes:
-    return tensor.resolve_conj().cpu().flatten().clone().view(torch.uint8).numpy().tobytes()
 
 
 def _text(data: bytes) -> str:

@@ -1,19 +1,24 @@
 """Where a `CodedLoader`'s passes come from: a dataset that can be indexed, or each rank's own stream."""
 
 import zlib
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch.distributed as dist
+from torch.utils.data import DistributedSampler
 
+from ..data.draws import chain
 from ..data.feed import Feed, Forecast
+from ..data.fingerprint import fingerprint
 from ..data.schedule import SAME_ORDER, BatchSchedule, Piece, SampledSchedule, Schedule, checked_costs, shares
 from ..data.shards import PinnedShards, ShardSchedule, agreed_lengths, survey
 from ..data.stream import OwnStream
 from ..data.worker import Keys
 from ..net.agreement import gather, require_same
+from ..protocol.listings import same_data
 from ..protocol.messages import Allotment, Loading, Segment, Shape
 from ..protocol.policy import is_count
 from ..protocol.ranks import named
@@ -25,6 +30,8 @@ from .tally import Contents
 
 UNDECIDED_BATCHES = 4096  # No accumulation is this long.
 SPARE_BATCHES = 64  # So many are searched for samples that load.
+#: What samplers call the number of ranks that they split the data among.
+_RANK_COUNTS = ("num_replicas", "world_size", "num_processes")
 
 
 class Choices(NamedTuple):
@@ -131,7 +138,9 @@ class Source(Protocol):
     #: In the loop in hand, the most of the protocol's samples in one pass.
     limit: int | None
 
-    def __len__(self) -> int: ...
+    @property
+    def at_home(self) -> bool:
+        """Whether each rank must run its own passes of the batch that was reached last."""
 
     def begin(self, job: Job, epoch: int, first: int, seed: int, plain: bool, micro: int | None) -> int:
         """Start a loop at batch `first`. Gives a digest of all that the loader's settings do not fix."""
@@ -141,13 +150,13 @@ class Source(Protocol):
     def reach(self, job: Job, index: int, repeat: bool) -> Shape:
         """The loop has come to this batch, for the first time unless it is a `repeat`."""
 
+    def prepare(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> bool:
+        """In the step loop, before a pass begins. False if there is no batch for it, which ends the task."""
+
     def contents(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Contents: ...
 
     def load(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> Any:
         """Without `segments`, a batch for a pass whose gradient is discarded."""
-
-    def read(self, part: ReadingShare, epoch: int, first: int, seed: int) -> Iterator[Any]:
-        """One batch for each global one from `first` on. It changes nothing for a training loop."""
 
     def end_loop(self) -> None: ...
 
@@ -158,7 +167,20 @@ class Source(Protocol):
     def resume(self, saved: Mapping[str, Any]) -> None: ...
 
 
-class IndexedSource:
+class LoaderSource(ABC):
+    """A `CodedLoader`'s, which can also be read without training."""
+
+    at_home = False
+
+    def prepare(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> bool:
+        return True
+
+    @abstractmethod
+    def read(self, part: ReadingShare, epoch: int, first: int, seed: int) -> Iterator[Any]:
+        """One batch for each global one from `first` on. It changes nothing for a training loop."""
+
+
+class IndexedSource(LoaderSource):
     _cutting: Cutting
 
     def __init__(self, schedule: Schedule, options: dict[str, Any], catch_up: bool, whole: bool) -> None:
@@ -187,8 +209,8 @@ class IndexedSource:
             passes = job.tasks.passes(task, None if plain else job.tasks.pass_limit(shape, cutting.limit))
             return [cutting.keys(index, shape, segments) for segments, _ in passes]
 
+        self._feed.forget_spare()  # The script may have changed the samples or the size of a piece.
         if self._whole and isinstance(schedule, BatchSchedule):
-            self._feed.forget_spare()  # A piece may now have another size.
             self._cutting = Whole(schedule, job, micro, first)
         else:
             self._cutting = Anew(schedule, job, micro)
@@ -284,7 +306,7 @@ def make_stream(
     if choices.whole_passes:
         raise ValueError(
             "whole_passes needs to know a batch's pieces beforehand, and a stream gives samples only as they "
-            "come. Leave it out, and pass grace=None to the state: each rank then runs its own even share."
+            "come. Leave it out, or batch the stream with a DataLoader and loop over state.steps(loader)."
         )
     given = {**choices._asdict(), "shuffle": settings["shuffle"], "drop_last": settings["drop_last"]}
     for name, value in given.items():
@@ -304,7 +326,7 @@ def make_stream(
     return OwnStream(dataset, dist.get_rank(job.group), ranks, -(-batch_size // ranks), options)
 
 
-class StreamSource:
+class StreamSource(LoaderSource):
     samples: int | None = None
     limit: int | None = None
 
@@ -409,6 +431,8 @@ def make_schedule(
             own["order"] = schedule.order_digest
         else:
             schedule = BatchSchedule(dataset, code.num_partitions, **settings)
+        if first and not pinned:
+            own["data"] = fingerprint(dataset, options)
         costs = checked_costs(choices.costs, choices.padded, None if pinned else len(dataset))
         own["settings"] = {
             **settings,
@@ -425,6 +449,13 @@ def make_schedule(
         if "error" in each:
             raise ValueError(each["error"])
     require_same([each["settings"] for each in ranks], "data and loader settings")
+    if same_data([each.get("data", ()) for each in ranks]) is False:
+        raise ValueError(
+            "The ranks' datasets differ, but a CodedLoader takes them for one, so most samples would never "
+            "be loaded. If each rank holds its own part, keep your DataLoader and loop over "
+            "state.steps(loader), or pass an IterableDataset or PinnedShards. Otherwise make the dataset "
+            "alike on every rank."
+        )
     if others := [other for other, each in enumerate(ranks) if each.get("order") != ranks[0].get("order")]:
         raise ValueError(
             f"The ranks' samplers disagree: rank 0 has another order than {named(others)}. {SAME_ORDER}"
@@ -447,6 +478,14 @@ def _check_sampler(choices: Choices, settings: dict[str, Any], pinned: bool) -> 
         raise ValueError("batch_sampler gives the batches themselves. Leave sampler and drop_last out.")
     if choices.batch_sampler is None and choices.sampler is None:
         return
+    for each in chain(choices.sampler if choices.batch_sampler is None else choices.batch_sampler):
+        ranks = max(n if is_count(n := getattr(each, name, 1)) else 1 for name in _RANK_COUNTS)
+        if ranks > 1 and not (each is choices.sampler and type(each).__iter__ is DistributedSampler.__iter__):
+            raise ValueError(
+                f"The {type(each).__name__} splits the data among {ranks} ranks already, but a CodedLoader "
+                "needs the order of all ranks together. Keep your DataLoader, and loop over "
+                "state.steps(loader)."
+            )
     if settings["shuffle"]:
         raise ValueError("A sampler gives the order itself. Leave shuffle=True out, or else the sampler.")
     if pinned:

@@ -5,7 +5,7 @@ import logging
 import math
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Generator, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 from ..codes import GradientCode
+from ..data import accelerate
 from ..protocol.messages import GradCodeError
 from ..protocol.policy import Grace, is_count
 from ..torch_internals.ddp import hooks
@@ -21,43 +22,24 @@ from . import adopt, snapshot
 from .backward import HookBucket
 from .hooked import HookedModel
 from .options import Options, agree
-from .replica import Stateful, StepInfo
+from .own_source import OwnSource
+from .replica import Stateful
+from .serving import Place, Serving, Step, check_saved
+from .step_info import EpochMeans, StepInfo
+from .steps import Steps, only_reading
 
-#: Version 1 of both was released in d3835d6. The state's version 2 holds `last_step` as JSON text.
-STATE_VERSION, LOADER_VERSION = 2, 1
+#: Version 1 was released in d3835d6. Version 2 holds `last_step` as JSON text.
+STATE_VERSION = 2
 logger = logging.getLogger("torch_gradcode")
-
-
-class _Unnamed(str):
-    """A default, as opposed to the same word from the script."""
-
-
-_DEFAULT_CODE, _DEFAULT_MODE = _Unnamed("auto"), _Unnamed("eager")
-
-
-def check_saved(saved: object, owner: str, newest: int, counts: tuple[str, ...]) -> None:
-    """Raise unless `saved` is a state dict of `owner` that this release can read."""
-    if not isinstance(saved, Mapping) or not is_count(saved.get("version")):
-        raise ValueError(f"This is not a state dict of a {owner}: pass what its state_dict() returned.")
-    if saved["version"] > newest:
-        raise ValueError(
-            f"This {owner} checkpoint has format version {saved['version']}, and this release reads up to "
-            f"{newest}. Upgrade torch_gradcode."
-        )
-    for name in counts:
-        if not is_count(saved.get(name), 0):
-            raise ValueError(
-                f"This state dict has no valid {name!r}: pass what {owner}.state_dict() returned."
-            )
 
 
 class GradCodeState:
     """The state of `gradcode_hook`. Create it on every rank, with the same options.
 
     Args:
-        code: A family name, or a `GradientCode`.
-        redundancy: "eager" computes a whole block each step. "on_demand" computes each sample once, and
-            again only to cover for a late rank.
+        code: A family name, or a `GradientCode`. Naming one asks for the paper's scheme.
+        redundancy: "on_demand" computes each sample once, and again only to cover for a late rank. "eager"
+            computes a whole block each step. Default: on demand, unless a code is named.
         quorum: How many results rank 0 waits for before the grace begins. Default: half, rounded up.
         grace: Seconds to wait for the rest. "auto" follows the arrivals; None waits for all.
         unbiased: Scale an inexact gradient up so that the partitions' mean weight is one.
@@ -65,11 +47,12 @@ class GradCodeState:
         max_backlog: Bytes of decoded gradients kept for late ranks. Default: 1 GiB or 16 gradients,
             whichever is more, within a quarter of a rank's part of its host's memory. At least one
             gradient is kept.
-        timeout: Seconds that anything may block a step. Default: 600, or the group's if that is less.
+        timeout: Seconds that anything may block a step. Default: the process group's.
         log_dir: Where rank 0 writes TensorBoard events and a trace of step times.
         audit_every: Measure the decoded gradient against the exact one every so many steps.
         process_group: The model's group, if not the default one.
-        strict: Wait rather than decode an inexact gradient.
+        strict: Never take an inexact step: wait for a slow rank, and stop if a dead one's samples are out of
+            reach. Default: True, unless a code or eager is named.
         payload_dtype: Send fp32 gradients as torch.bfloat16 or torch.float16.
         check_every: Compare the replicas' checksums every so many steps, and where a loop ends. None turns
             the guard off.
@@ -79,12 +62,15 @@ class GradCodeState:
     _hooked: HookedModel | None
     _tracked: list[Stateful]
     _loaded_step: StepInfo | None
+    _loaded_means: EpochMeans
+    #: Where `steps` stood when the state was closed.
+    _last_place: dict[str, Any] | None
 
     def __init__(
         self,
-        code: str | GradientCode = _DEFAULT_CODE,
+        code: str | GradientCode | None = None,
         *,
-        redundancy: str = _DEFAULT_MODE,
+        redundancy: str | None = None,
         quorum: int | None = None,
         grace: Grace = "auto",
         unbiased: bool = False,
@@ -94,12 +80,12 @@ class GradCodeState:
         log_dir: str | os.PathLike[str] | None = None,
         audit_every: int | None = None,
         process_group: dist.ProcessGroup | None = None,
-        strict: bool = False,
+        strict: bool | None = None,
         payload_dtype: torch.dtype | None = None,
         check_every: int | None = 100,
     ) -> None:
         rules = dict(
-            redundancy=str(redundancy) if redundancy is _DEFAULT_MODE else redundancy,
+            redundancy=redundancy,
             quorum=quorum,
             grace=grace,
             unbiased=unbiased,
@@ -107,7 +93,7 @@ class GradCodeState:
             audit_every=audit_every,
         )
         options = agree(
-            str(code) if code is _DEFAULT_CODE else code,
+            code,
             process_group,
             timeout,
             rules,
@@ -117,14 +103,6 @@ class GradCodeState:
             check_every=check_every,
             log_dir=log_dir,
         )
-        unnamed = code is _DEFAULT_CODE and redundancy is _DEFAULT_MODE
-        if unnamed and options.code.replication > 1 and dist.get_rank(options.group) == 0:
-            logger.warning(
-                'No redundancy was named, so this job runs "eager": every sample is computed %d times, also '
-                'when no rank is late. Pass redundancy="on_demand" for the work of DDP and exact gradients, '
-                'or redundancy="eager" to silence this.',
-                options.code.replication,
-            )
         self.__setstate__({"code": options.code, "step": 0})
         self._options: Options | None = options
 
@@ -138,6 +116,11 @@ class GradCodeState:
         return (self._hooked and self._hooked.job.replica.last_step) or self._loaded_step
 
     @property
+    def epoch_metrics(self) -> dict[str, float]:
+        """The means of what `record` was given, over the epoch up to `last_step`. The same on every rank."""
+        return self._epoch_means().means()
+
+    @property
     def stale(self) -> bool:
         """True while this rank skips steps or, after a restart, epochs. Don't save its parameters then."""
         return self._ended_stale if self._hooked is None else self._hooked.job.stale
@@ -146,6 +129,42 @@ class GradCodeState:
     def discarded(self) -> bool:
         """True during a pass whose gradient is known not to count, so that a meter can skip it."""
         return self._hooked is not None and self._hooked.loop().discarded
+
+    def steps(self, loader: Iterable[Any], accumulate: int = 1, *, any_order: bool = False) -> Steps:
+        """The step loop over this rank's own loader. Each step yields zero or more batches, to run a pass on.
+
+        After them, `.grad` is the mean over the step's batches: `accumulate` of each rank's. A batch of a
+        DataLoader may run on another rank than its own. Any other iterable's cannot, so all ranks wait for
+        it, unless `any_order` promises that it does not matter in which step a batch counts.
+        """
+        if not is_count(accumulate):
+            raise ValueError(f"accumulate={accumulate!r} is not valid: use a whole number, 1 or more.")
+        if not isinstance(any_order, bool):
+            raise ValueError(f"any_order={any_order!r} is not valid: use True or False.")
+        if hasattr(loader, "_serving") or isinstance(loader, Steps):
+            raise TypeError(
+                "This loader has steps of its own. Loop over loader.steps(), or pass a DataLoader."
+            )
+        if not (isinstance(loader, Iterable) or hasattr(loader, "__getitem__")):
+            raise TypeError(
+                f"A {type(loader).__name__} gives no batches: pass a DataLoader, or any iterable."
+            )
+        if (expected := accelerate.accumulation()) not in (1, accumulate):
+            raise ValueError(
+                f"The Accelerator has gradient_accumulation_steps={expected}, but these steps would have "
+                f"{accumulate}. Pass accumulate=accelerator.gradient_accumulation_steps."
+            )
+
+        def epoch() -> Generator[Step, None, None]:
+            if not torch.is_grad_enabled():
+                return only_reading(loader, accumulate, self._next_step())
+            hooked = self._open_model()
+            hooked.add_loader()
+            self._place.leave()
+            self._own_source.use(loader, accumulate, any_order)
+            return Serving(self._own_source, self._place, whole=True, catch_up=False).steps(hooked, 1)
+
+        return Steps(loader, accumulate, epoch)
 
     def track(self, *objects: Stateful) -> None:
         """Name all that the update depends on besides the model: optimizer, scheduler, scaler, average.
@@ -217,21 +236,28 @@ class GradCodeState:
 
     def state_dict(self) -> dict[str, Any]:
         self._require_fresh()
-        last = self.last_step
-        # As text, since torch.distributed.checkpoint loads only the keys that a new state has too.
-        saved = last and json.dumps({name: value for name, value in vars(last).items() if name != "step"})
+        last, saved = self.last_step, None
+        if last is not None:
+            # As text, since torch.distributed.checkpoint loads only the keys that a new state has too.
+            fields = {name: value for name, value in vars(last).items() if name != "step"}
+            saved = json.dumps({**fields, "place": self._saved_place(), "means": vars(self._epoch_means())})
         return {"version": STATE_VERSION, "step": self._next_step(), "last_step": saved}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        """Continue the step count. The code and the number of ranks may differ from the saved run's."""
+        """Continue the step count, and the epoch of `steps`. The code may differ from the saved run's."""
         check_saved(state_dict, "GradCodeState", STATE_VERSION, ("step",))
         step, last = state_dict["step"], state_dict.get("last_step")
         last = json.loads(last) if isinstance(last, str) else last  # Version 1 has the mapping itself.
         if self._hooked is not None:
-            self._hooked.job.script.go_to(step)
+            self._hooked.go_to(step)
+        if last and last.get("place"):
+            self._place.load(last["place"])
         self._loaded_step = last and StepInfo(
             step - 1, tuple(last["late"]), last["error"], dict(last["metrics"]), last.get("skipped", 0)
         )
+        self._loaded_means = EpochMeans(**(last or {}).get("means", {}))
+        if self._hooked is not None:
+            self._hooked.job.replica.epoch_means = self._loaded_means
         self._first_step = step
 
     def close(self) -> None:
@@ -245,7 +271,9 @@ class GradCodeState:
         finally:
             # So that a script which keeps the state for its last step does not keep the model.
             self._first_step, self._loaded_step = self._next_step(), self.last_step
-            self._ended_stale = self.stale
+            self._loaded_means = self._epoch_means()
+            self._ended_stale, self._last_place = self.stale, self._saved_place()
+            self._forget_loader()
             self._hooked, self._tracked = None, []
 
     def __getstate__(self) -> dict[str, Any]:
@@ -255,15 +283,29 @@ class GradCodeState:
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self._code: GradientCode = saved["code"]
         self._first_step = saved["step"]
-        self._loaded_step = None
+        self._loaded_step, self._loaded_means = None, EpochMeans()
         self._options = None
         self._hooked = None
         self._tracked = []
         self._loaders = 0
         self._can_rejoin, self._ended_stale = True, False
+        self._last_place = None
+        self._forget_loader()
+
+    def _forget_loader(self) -> None:
+        #: Those of `steps`, whichever loader it is given.
+        self._own_source = OwnSource()
+        self._place = Place(self._own_source, {}, dist.get_rank() if dist.is_initialized() else 0)
+
+    def _saved_place(self) -> dict[str, Any] | None:
+        place, job = self._place, self._hooked.job if self._hooked else None
+        return place.saved(place.counted(job)) if place.epoch or place.index else self._last_place
+
+    def _epoch_means(self) -> EpochMeans:
+        return self._loaded_means if self._hooked is None else self._hooked.job.replica.epoch_means
 
     def _next_step(self) -> int:
-        return self._first_step if self._hooked is None else self._hooked.job.step
+        return self._first_step if self._hooked is None else self._hooked.job.number
 
     def _require_fresh(self) -> None:
         # A restarted script holds a snapshot that is whole, and raising would only restart it again.
@@ -284,7 +326,8 @@ class GradCodeState:
     def _bind(self, model: DistributedDataParallel) -> None:
         wrappers = [partial(hook, self) for hook, _ in hooks(model) if hook is not gradcode_hook]
         self._hooked = HookedModel(model, self._open_options(), wrappers[0] if wrappers else None)
-        self._hooked.job.script.go_to(self._first_step)
+        self._hooked.go_to(self._first_step)
+        self._hooked.job.replica.epoch_means = self._loaded_means
         self.track()
 
     def _find_model(self) -> bool:

@@ -1,11 +1,11 @@
 """The step loop: a step is zero or more passes, and further ones if this rank covers for another."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 
 import torch
 
 from ..protocol.messages import Kind, Segment, Shape
-from ..protocol.shares.batch import count
+from ..protocol.shares.batch import count, cut
 from ..protocol.shares.tasks import Task
 from ..torch_internals.tensors import add_each
 from .backward import BackwardWatcher
@@ -36,6 +36,7 @@ class StepLoop(Loop):
         #: From a step's beginning until it has been applied.
         self.active = False
         self._closing = self._synchronised = self._forwarded = self._as_one = False
+        self._prepare: Callable[[Segments], bool] = bool
         self._version: int | None = None
         self._order: list[int] = []
         self._passes_run = 0
@@ -46,12 +47,20 @@ class StepLoop(Loop):
         self._carrier: torch.Tensor | None = None
         self._canary: Witness | None = None
 
-    def passes(self, batch: Batch, micro: int | None, as_one: bool) -> Iterator[Segments]:
-        """With `as_one`, the script asked for no micro-batches: a step ages the model by one forward."""
+    def passes(
+        self, batch: Batch, micro: int | None, as_one: bool, prepare: Callable[[Segments], bool]
+    ) -> Iterator[Segments]:
+        """With `as_one`, the script asked for no micro-batches: a step ages the buffers by one forward.
+
+        Each pass is announced to `prepare`, which says whether there is a batch for it.
+        """
         job, layout, endpoint = self.job, self._layout, self.job.endpoint
         self.require_idle()
         job.begin_step(batch.repeat)
-        self.active, self._passes_run, self._as_one = True, 0, as_one
+        job.sync_buffers()
+        if batch.whole and job.policy.strict and job.effects.is_unknown:
+            job.stay_home()
+        self.active, self._passes_run, self._as_one, self._prepare = True, 0, as_one, prepare
         self._batch, shape, earlier = batch, batch.shapes[0], layout.gradients()
         holders = [p for p, gradient in zip(layout.parameters, earlier, strict=True) if gradient is not None]
         self._carrier = min(holders, key=torch.Tensor.numel, default=None)
@@ -59,7 +68,7 @@ class StepLoop(Loop):
             layout.set_gradients(None)
 
         def owes_a_pass() -> bool:
-            return job.participant.in_lockstep and self._passes_run < job.tasks.common_passes(shape, micro)
+            return self._matches_passes and self._passes_run < job.tasks.common_passes(shape, micro)
 
         spare = yield from self._first_round(batch, micro)
         while not (job.decided or job.guesses(batch)):
@@ -83,10 +92,11 @@ class StepLoop(Loop):
         self.leave_out()
         self._layout.set_gradients(None)
         self._failed, self._witness, self._canary = False, None, None
-        self.job.mend_buffers()
+        self.job.buffers.mend()
 
     def require_idle(self) -> None:
         if self.active:
+            self.job.effects.abandon_pass()
             raise RuntimeError(
                 f"Step {self.job.step} was left before it was decided, so this rank's gradient "
                 "is not the shared one. Let `for batch in step` run to its end, and break from the outer "
@@ -131,6 +141,12 @@ class StepLoop(Loop):
         self._version = None if moved else version
         self._synchronised |= synchronising
 
+    @property
+    def _matches_passes(self) -> bool:
+        """Whether this rank must run as many passes as any other, and can know how many that is."""
+        assert self._batch is not None
+        return self.job.participant.in_lockstep and not (self._batch.whole and self._batch.shapes[0].streamed)
+
     def _first_round(self, batch: Batch, micro: int | None) -> Generator[Segments, None, Gradients]:
         job, shape = self.job, batch.shapes[0]
         is_first, eager = not job.participant.started, not job.tasks.placement.on_demand
@@ -151,7 +167,7 @@ class StepLoop(Loop):
             job.tasks.use_even_shares()
             spoiled, self._passes_run = True, 0
         if not tally.passes:
-            while job.participant.in_lockstep and self._passes_run < common and not job.decided:
+            while self._matches_passes and self._passes_run < common and not job.decided:
                 yield from self._spare_pass()
         return self._submit(tally, batch, spoiled)
 
@@ -161,16 +177,19 @@ class StepLoop(Loop):
         tally = Tally(task, self._layout)
         passes = self.job.tasks.passes(task.segments, micro, at_least)
         self._order = []
-        buffers = self._layout.buffers.pack() if self._as_one and len(passes) > 1 else None
+        forgotten = self._passes_without_trace(shape, [segments for segments, _ in passes])
+        buffers = self._layout.buffers.pack() if forgotten else None
+        self.job.meters.begin_task(task)
         for number, (segments, coefficient) in enumerate(passes):
             if self.job.decided:
                 break
+            if not self._prepare(segments):
+                tally.task = task._replace(segments=cut(task.segments, [number])[0])
+                break
             if number:
                 tally.set_aside()
-            if number and buffers is not None:
+            if buffers is not None and 0 < number <= forgotten:
                 self._layout.buffers.unpack(buffers)
-            if self._as_one and (number or task.round):
-                self.job.replica.side_effects.undo(generators=False)
             self._closing = number == len(passes) - 1 and not (number and self.job.wrapper)
             yield from self._run_pass(tally, segments, coefficient * count(segments) / shape.size)
             self._order = self._watcher.finished
@@ -178,9 +197,23 @@ class StepLoop(Loop):
             tally.merge()
         return tally
 
+    def _passes_without_trace(self, shape: Shape, passes: list[Segments]) -> int:
+        """So many of a task's first passes leave the buffers alone, as DDP would not run them here."""
+        tasks, batch = self.job.tasks, self._batch
+        if not self._layout.buffers or len(passes) < 2 or tasks.allotment.home:
+            return 0
+        if self._as_one:
+            return len(passes) - 1
+        if batch is None or not batch.whole or shape.costs or shape.streamed:
+            return 0
+        # A task begins with the batches that it has taken over from other ranks.
+        return max(0, len(passes) - max(1, count(tasks.usual_share(shape))))
+
     def _spare_pass(self) -> Iterator[Segments]:
         self._closing = False
-        yield from self._run_pass(Tally(Task(Kind.IDLE), self._layout), (), 0.0)
+        self.job.meters.begin_task(task := Task(Kind.IDLE))
+        if self._prepare(()):
+            yield from self._run_pass(Tally(task, self._layout), (), 0.0)
         self._layout.set_gradients(None)
 
     def _run_pass(self, tally: Tally, segments: Segments, share: float) -> Iterator[Segments]:

@@ -26,8 +26,8 @@ class Tasks:
         self._placement = placement
         #: How this step is shared out, and how the step was in which it took its latest batch.
         self.allotment = self.dealt = Allotment()
-        #: Whether every rank runs its own share in this step, whatever was allotted.
-        self.own = False
+        #: Whether the loop in hand has no place for another rank's batches.
+        self.own_loop = False
         #: Whether this step's shares are the even ones of lockstep.
         self.even = False
         #: The most samples in one pass of this step, if they are bound.
@@ -40,6 +40,11 @@ class Tasks:
         self._batches_a_step = 1
         #: Most tasks are the same as the one before, and each is cut once more for its report.
         self._last_cut: tuple[object, Passes] = (None, [])
+
+    @property
+    def own(self) -> bool:
+        """Whether every rank runs its own share in this step, whatever was allotted."""
+        return self.own_loop or self.allotment.home
 
     @property
     def placement(self) -> Placement:
@@ -96,7 +101,7 @@ class Tasks:
         if steps < len(decided):
             return ()
         if announced and step + steps >= announced[0] and self._rank not in allotment.out:
-            allotment = Allotment(allotment.out, announced[1])
+            allotment = allotment._replace(loads=announced[1])
         return self._task(shape, allotment).segments
 
     def pass_limit(self, shape: Shape, micro: int | None) -> int | None:

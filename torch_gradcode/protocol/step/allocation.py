@@ -1,10 +1,10 @@
 """Opening each step with its shares, and settling who works how much in the next."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from ..actions import Action, Notice
-from ..messages import Allotment, Decision, Kind, Result
+from ..actions import Action, Freedom, Notice
+from ..messages import Allotment, Decision, Kind, Result, StayHome
 from ..policy import Policy
 from ..ranks import Duty, Event, Presence, Roster
 from ..shares.balance import Balancer
@@ -192,10 +192,22 @@ class Allocator:
         self._stocks = Stocks()
         self._previous = self.allotment
         self._newest = -1
+        #: Whether passes have effects, and the step in which some rank could not yet rule that out.
+        self.at_home = False
+        self._doubtful_step = -1
+        #: Whether any rank has yet run other passes than it would under DDP.
+        self.has_moved = False
 
     def resume(self, allotment: Allotment, previous: Allotment) -> None:
         """Go on from what an earlier rank 0 dealt."""
-        self.allotment, self._previous = allotment, previous
+        self.allotment, self._previous, self.at_home = allotment, previous, allotment.home
+
+    def stay_home(self, message: StayHome) -> bool:
+        """True if this is news for the open step."""
+        waited = self.at_home or self._doubtful_step == self._roster.step
+        self.at_home |= bool(message.cause)
+        self._doubtful_step = max(self._doubtful_step, message.step)
+        return not waited and (self.at_home or self._doubtful_step == self._roster.step)
 
     def note(self, rank: int, result: Result) -> None:
         step = self._roster.step
@@ -219,6 +231,10 @@ class Allocator:
         if first.own:
             policy, measure = policy.in_lockstep(even=True), lambda _: FOREVER
             placement, allotment = placement.anywhere, Allotment()
+        if self.at_home or self._doubtful_step == first.step:
+            policy, measure = replace(policy, grace=None), lambda _: FOREVER
+        if self.at_home or (first.own and first.shapes[-1].streamed):
+            first = first._replace(can_cover=False)
         arguments = (first, allotment, placement, policy, self._roster, self._rotation.speeds, measure)
         if first.shapes[-1].streamed:
             return StreamStep(self._stocks, *arguments)
@@ -227,6 +243,8 @@ class Allocator:
     def settle(self, step: OpenStep, verdict: Verdict) -> Decision:
         """The verdict's decision, with what it says of the next step."""
         roster, allotment, announced = self._roster, Allotment(), None
+        if not self.has_moved:
+            self.has_moved = bool(verdict.outcome.late or step.allotment.loads)
         if roster.lockstep:
             allotment = Allotment(tuple(sorted(roster.absent)))
         elif self._policy.on_demand:
@@ -235,10 +253,23 @@ class Allocator:
             if advice := self._rotation.balancer.take_advice():
                 self._actions.append(Notice(advice))
         decision = verdict.decision._replace(
-            out=allotment.out, loads=allotment.loads, lockstep=roster.lockstep, announced=announced
+            out=allotment.out,
+            loads=allotment.loads,
+            home=self.at_home,
+            lockstep=roster.lockstep,
+            announced=announced,
         )
         if isinstance(step, StreamStep):
-            share = step.placement.even_share(step.first.shapes[-1])
-            decision = self._stocks.settle(decision, step.taken(verdict.outcome.terms), roster, share)
+            decision = self._stocks.settle(decision, step, step.taken(verdict.outcome.terms))
         self._previous, self.allotment = step.allotment, decision.allotment
         return decision
+
+    def freedom(self, first: Result) -> Freedom | None:
+        """None if the script has asked for what it gets, or has been told the cause already."""
+        if self.at_home or self._roster.lockstep or self._policy.grace is None or not self._policy.strict:
+            return None
+        if first.own and not first.can_cover:
+            return Freedom.PLAIN_LOOP
+        if first.shapes[-1].streamed:
+            return Freedom.IN_ORDER if first.own else None
+        return Freedom.WHOLE_BATCHES if first.limit == 1 and not first.own else None

@@ -1,13 +1,12 @@
 """Deciding a step with redundancy on demand, on a dataset or on the ranks' own streams."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from functools import cache
 from statistics import median
 from typing import Any
 
 from ..messages import Cover, Decision, Kind, Loading, Result, Segment
-from ..ranks import Roster
 from ..shares.batch import count, cut
 from ..shares.placement import Split
 from .rounds import OpenStep, Outcome, Round, Term
@@ -202,8 +201,9 @@ class Stocks:
         left = self.left.get(rank)
         return left is None or left > taken
 
-    def settle(self, decision: Decision, taken: Counter[int], roster: Roster, share: int) -> Decision:
+    def settle(self, decision: Decision, step: "StreamStep", taken: Counter[int]) -> Decision:
         """Complete a decision: what counted, whether the epoch ends, and no share for a stream that has."""
+        roster, share = step.roster, step.placement.even_share(step.first.shapes[-1])
         ranks = range(len(roster))
         if decision.repeat:
             taken = Counter()
@@ -213,8 +213,8 @@ class Stocks:
         decision = decision._replace(taken=tuple(taken[rank] for rank in ranks))
         suppliers = {rank for rank in ranks if roster.able(rank) and self.has_more(rank)}
         if not suppliers:
-            return decision._replace(last=True)
-        out, loads = decision.allotment
+            return decision._replace(last=not (step.policy.strict and any(map(self.has_more, ranks))))
+        out, loads = decision.out, decision.loads
         if suppliers.issubset(out):
             out, loads = tuple(rank for rank in out if rank not in suppliers), ()
         if not all(map(self.has_more, ranks)):
@@ -240,6 +240,8 @@ class StreamStep(OnDemandStep):
         super().add(rank, result, now)
 
     def poll(self, now: float) -> Outcome | dict[int, Cover] | None:
+        if self.hopeless():
+            return None
         polled = super().poll(now)
         if isinstance(polled, dict):
             skips = self.taken(self._outcome(len(self.rounds) - 1).terms)
@@ -264,7 +266,13 @@ class StreamStep(OnDemandStep):
         return super().blockers() or set(self.roster.live).difference(self.arrivals)
 
     def hopeless(self) -> bool:
-        return False
+        """No other rank can read a stream, so an exact job cannot do without a rank that has samples left."""
+        roster = self.roster
+        unable = (roster.down | roster.detached | roster.sidelined) if self.policy.strict else ()
+        return any(not roster.able(rank) and self._stocks.has_more(rank) for rank in unable)
+
+    def can_spare(self, ranks: Set[int]) -> bool:
+        return not self.policy.strict and super().can_spare(ranks)
 
     def _planned_losses(self, index: int) -> bool:
         return bool(self.rounds[index].lost)

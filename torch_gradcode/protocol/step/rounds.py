@@ -224,7 +224,9 @@ class OpenStep(ABC):
     def can_spare(self, ranks: Set[int]) -> bool:
         """Whether the rest make a quorum, and can give what the user asked of the gradient."""
         rest = self.roster.live - self.roster.detached - ranks
-        if len(rest) < self.policy.needed:
+        if len(rest) < self.policy.needed or (
+            self.policy.strict and self.first.own and not self.first.can_cover
+        ):
             return False
         if self.policy.strict and not self.policy.on_demand:
             return self.placement.code.error(set(range(self.policy.world_size)) - rest) <= EXACT

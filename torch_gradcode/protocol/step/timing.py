@@ -124,7 +124,7 @@ class Timekeeper:
             waits=self._waits,
         )
         if step.placement.on_demand:
-            out, loads = step.allotment
+            out, loads, _ = step.allotment
             given = list(loads) or [1] * self._policy.world_size
             for rank in out:
                 given[rank] = 0

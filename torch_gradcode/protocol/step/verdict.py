@@ -49,6 +49,7 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
         first_round.sort(key=lambda result: bool(result.skipped))
     terms, density = weigh(step, outcome.terms) if weighed else (outcome.terms, 1.0)
     changes, private = _shared_changes(first_round)
+    metrics = [(name, value / mass, mass) for name, (value, mass) in sorted(sums.items()) if mass]
     decision = Decision(
         step=step.first.step,
         position=step.first.position,
@@ -58,7 +59,12 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
         unused=None if unused is None else tuple(sorted(unused)),
         # Only round 0 carries buffers: a cover would update BatchNorm twice in a step.
         buffers=first_round[0].buffers if first_round else None,
-        metrics=tuple((name, value / mass) for name, (value, mass) in sorted(sums.items()) if mass),
+        metrics=tuple((name, mean) for name, mean, _ in metrics),
+        masses=tuple(mass for _, _, mass in metrics),
+        dropped=tuple(sorted(set(outcome.late).difference(givers))),
+        covers=tuple((rank, number) for rank, number, _ in outcome.terms if number)
+        if len(rounds) > 1
+        else (),
         repeat=step.first.repeat,
         skipped=sum(samples for _, (_, _, samples) in skips),
         density=density,

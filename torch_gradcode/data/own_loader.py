@@ -1,0 +1,134 @@
+"""One epoch of the script's own loader. Its own iterator gives the batches, and is never read ahead."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+from torch.utils.data import DataLoader
+
+from ..torch_internals.loaders import loads_by_index, sampler_of, sampling_through
+from .accelerate import unprepared
+from .draws import Draws, Indices
+from .feed import Feed
+
+#: In place of a batch that the iterator cannot give.
+MISSING: Any = object()
+_OPTIONS = (
+    *("num_workers", "collate_fn", "pin_memory", "timeout", "worker_init_fn"),
+    *("multiprocessing_context", "prefetch_factor"),
+)
+
+
+class Failure(NamedTuple):
+    """The dataset raised in place of a batch."""
+
+    error: Exception
+
+
+def attempt(load: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return load(*arguments)
+    except Exception as error:
+        return Failure(error)
+
+
+def open_epoch(loader: Iterable[Any], first: int, wanted: Callable[[int], bool], vets: bool) -> "Iterated":
+    """From the batch with the number `first` on. The other arguments are for `Draws`."""
+    if loads_by_index(unprepared(loader)[0]):
+        return Sampled(loader, first, wanted, vets)
+    return Iterated(loader, first)
+
+
+class Iterated:
+    """Any iterable. Only its own rank can get its batches, and only in order."""
+
+    def __init__(self, loader: Iterable[Any], first: int) -> None:
+        # torchdata's loader goes to its place by itself, if the script has loaded its state.
+        placed = getattr(loader, "next_iter_state", None) is not None
+        self._batches: Iterator[Any] = iter(loader)
+        self._next = first if placed else 0
+        #: How many batches it had, once it has ended.
+        self.total: int | None = None
+
+    def take(self, number: int) -> Any:
+        """The batch, a `Failure`, or `MISSING` after the last. Any that precede it are dropped."""
+        while self.total is None and self._next <= number:
+            if (batch := attempt(next, self._batches, MISSING)) is MISSING:
+                self.total = self._next
+                break
+            self._next += 1
+            if self._next > number:
+                return batch
+        return MISSING
+
+    def finish(self) -> None:
+        """The epoch has ended on all ranks."""
+
+
+class Sampled(Iterated):
+    """A DataLoader on a map-style dataset, whose batches can be rebuilt from their indices."""
+
+    def __init__(self, loader: Iterable[Any], first: int, wanted: Callable[[int], bool], vets: bool) -> None:
+        self.loader: DataLoader[Any]
+        self.loader, self.finish_batch = unprepared(loader)
+        self._taking = first
+        self.draws = Draws(sampler_of(self.loader), lambda n: n == self._taking or wanted(n), vets)
+        self.draws.forget(first)
+        self.total = None
+        with sampling_through(self.loader, self.draws):
+            self._batches = iter(loader)
+            # Accelerate's loader comes to the sampler only now.
+            self._first = [(first, self._pull(first))]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {name: getattr(self.loader, name) for name in _OPTIONS}
+
+    def will_give(self, number: int) -> bool:
+        return number >= self.draws.cursor or number in self.draws.given
+
+    def take(self, number: int) -> Any:
+        """Also `MISSING` for a batch that the iterator has passed over."""
+        first, batch = self._first.pop() if self._first else (None, None)
+        batch = batch if first == number else self._pull(number)
+        if batch is MISSING and not self.draws.has(number):
+            self.total = self.draws.count
+        return batch
+
+    def finish(self) -> None:
+        # Only an iterator that has ended stops its workers, and lets Accelerate count the epoch.
+        self.draws.forget(self.draws.count)
+        for _ in range(len(self.draws.given) + 1):
+            attempt(next, self._batches, MISSING)
+
+    def new_feed(self) -> Feed:
+        """For the batches that the script's own iterator does not give."""
+        if self.loader.batch_sampler is not None:
+            return Feed(self.loader.dataset, self.options)
+        unbatched = _Unbatched(self.loader.dataset, self.loader.collate_fn)
+        return Feed(unbatched, {**self.options, "collate_fn": unbatched.collate})
+
+    def keys(self, indices: Indices) -> list[Any]:
+        """As that feed takes them."""
+        return [indices] if self.loader.batch_sampler is None else list(indices)
+
+    def _pull(self, number: int) -> Any:
+        self._taking = number
+        while self.will_give(number) and (batch := attempt(next, self._batches, MISSING)) is not MISSING:
+            if not self.draws.given:  # The sampler has raised, and not the dataset.
+                raise batch.error
+            if self.draws.given.popleft() == number:
+                return batch
+        return MISSING
+
+
+class _Unbatched:
+    """With `batch_size=None`, one key of the dataset makes a whole batch."""
+
+    def __init__(self, dataset: Any, convert: Callable[[Any], Any]) -> None:
+        self._dataset, self._convert = dataset, convert
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._dataset[key]
+
+    def collate(self, samples: list[Any]) -> Any:
+        return self._convert(samples[0])

@@ -1,0 +1,107 @@
+"""What a job that waits for its slow ranks would gain by a change. It is said once, with the figure."""
+
+import heapq
+from statistics import median
+
+from ..protocol.actions import Freedom, StepReport
+
+WINDOW = 12  # Steps that one estimate goes by.
+WARM_UP = 3
+GAIN = 1.1
+LEAST_SECONDS = 0.25  # That a window must lose, so that the noise of very short steps says nothing.
+COVERS = 4  # Leaving a stalled rank behind costs about so many covers, with its grace.
+FINER = 4
+
+
+def makespan(speeds: list[float], batches: int) -> float:
+    """The time for whole batches, where a typical rank takes 1 for all of its own."""
+    each = len(speeds) / batches
+    ends, end = [(each / speed, each / speed) for speed in speeds], 0.0
+    heapq.heapify(ends)
+    for _ in range(batches):
+        end, pace = ends[0]
+        heapq.heapreplace(ends, (end + pace, pace))
+    return end
+
+
+class Advisor:
+    def __init__(self, host_names: list[str]) -> None:
+        self._hosts = host_names
+        self._steps = 0
+        self._window: list[StepReport] = []
+        self._told: set[Freedom] = set()
+
+    def add(self, report: StepReport) -> str | None:
+        self._steps += 1
+        if report.freedom in (None, *self._told) or not report.speeds or self._steps <= WARM_UP:
+            return None
+        if self._window and self._window[0].freedom is not report.freedom:
+            self._window = []
+        self._window.append(report)
+        return self.conclude() if len(self._window) == WINDOW else None
+
+    def conclude(self) -> str | None:
+        """From the steps since the last estimate."""
+        reports, self._window = self._window, []
+        if not reports or (freedom := reports[0].freedom) is None:
+            return None
+        speeds = [median(each) for each in zip(*(report.speeds for report in reports), strict=True)]
+        batches, seconds = (
+            max(report.batches for report in reports),
+            sum(report.seconds for report in reports),
+        )
+        slowest = min(range(len(speeds)), key=speeds.__getitem__)
+        moving, finer, best = (
+            makespan(speeds, batches),
+            makespan(speeds, FINER * batches),
+            len(speeds) / sum(speeds),
+        )
+        who = f"Rank {slowest} on {self._hosts[slowest]} runs at {speeds[slowest]:.2f} of the typical speed"
+        if freedom is Freedom.WHOLE_BATCHES:
+            gain = moving / best
+            text = (
+                f"{who}, and whole batches are too coarse to even that out. Accumulating {FINER} times as "
+                f"many, smaller batches would be about {moving / finer:.2f} times as fast. If the loss is a "
+                "mean over independent samples, a CodedLoader with whole_passes=False would be up to "
+                f"{gain:.2f} times."
+            )
+        else:
+            stalled, saved = self._stalls(reports, batches / len(speeds))
+            steady = 1 / speeds[slowest]
+            # What a stall costs beyond a cover is saved in full, and the rest in proportion.
+            gains = [seconds / (seconds - saved) * steady / each for each in (moving, finer)]
+            if seconds / (seconds - saved) > steady / finer:
+                who = f"Rank {stalled} on {self._hosts[stalled]} has stalled"
+            change = (
+                "The step loop, `for step in state.steps(loader): for batch in step: ...`,"
+                if freedom is Freedom.PLAIN_LOOP
+                else "If it does not matter in which step a batch counts, state.steps(..., any_order=True)"
+            )
+            gain, text = (
+                gains[1],
+                f"{who}, and all ranks wait for it. {change} would be about {gains[0]:.2f} times as fast",
+            )
+            text += (
+                f", or {gain:.2f} with {FINER} times as many, smaller batches."
+                if gain > GAIN * gains[0] or gains[0] < GAIN
+                else "."
+            )
+        if gain < GAIN or seconds * (1 - 1 / gain) < LEAST_SECONDS:
+            return None
+        self._told.add(freedom)
+        return text
+
+    def _stalls(self, reports: list[StepReport], own_batches: float) -> tuple[int, float]:
+        """The rank whose stalls have cost most, and the seconds that covering all stalls would have saved."""
+        usual = median(report.seconds for report in reports)
+        cover = usual / own_batches * -(-own_batches // max(1, len(self._hosts) - 1))
+        costs = dict.fromkeys(range(len(self._hosts)), 0.0)
+        for report in reports:
+            if report.arrivals:
+                last = max(report.arrivals, key=report.arrivals.__getitem__)
+                # A delay of all ranks, as for a validation, is nobody's stall.
+                delay = report.arrivals[last] - max(
+                    usual, sorted(report.arrivals.values())[(len(report.arrivals) - 1) // 2]
+                )
+                costs[last] += max(0.0, delay - COVERS * cover)
+        return max(costs, key=costs.__getitem__), sum(costs.values())

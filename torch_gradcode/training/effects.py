@@ -1,0 +1,219 @@
+"""The step loop's contract: a pass is a function of its batch and the model.
+
+Some scripts break it unawares. So a job's first passes are watched, and if they have any of these effects,
+every batch stays with its own rank:
+
+- A pass changes a parameter.
+- Each pass changes a number, a buffer or a tensor that a module keeps. Running statistics follow DDP's rule
+  for buffers instead, and torchmetrics are dealt with in `meters`.
+- A pass's gradient depends on a tensor that an earlier pass computed from its batch.
+
+A pass that calls a collective is noticed in `lockstep`, at any time.
+"""
+
+import contextlib
+import zlib
+from collections.abc import Callable, Iterator
+from enum import IntEnum
+from typing import Any
+
+import torch
+from torch import nn
+from torch.multiprocessing.reductions import StorageWeakRef
+
+from ..torch_internals.dispatch import CAN_OBSERVE, Operators, Tensors
+from ..torch_internals.tensors import Norm, own_buffers, tree_leaves, version
+from .layout import Layout, as_bytes
+from .meters import is_metric
+
+WATCHED_PASSES = 2
+HASHED_BYTES = 1 << 24  # A larger tensor counts as changed if its version has.
+
+
+class Origin(IntEnum):
+    """What a tensor was computed from."""
+
+    CONSTANT = 0
+    BATCH = 1
+    EARLIER_PASS = 2
+
+
+def _storages(tree: Any) -> list[StorageWeakRef]:
+    """Unlike an address, none of these is ever given to another tensor."""
+    found = []
+    for leaf in tree_leaves(tree):
+        with contextlib.suppress(AttributeError, RuntimeError):  # Only plain tensors have one.
+            found.append(StorageWeakRef(leaf.untyped_storage()))
+    return found
+
+
+class Dataflow:
+    """Follows one pass's operators, from its batch and from what the pass before it left."""
+
+    def __init__(self, earlier: set[StorageWeakRef], batch: Any, ignored: set[StorageWeakRef]) -> None:
+        #: What the pass has written to, and what it has read as it found it.
+        self.written, self.found = set[StorageWeakRef](), set[StorageWeakRef]()
+        self._ignored = ignored
+        # A loader may fill the same memory again.
+        self._origins = dict.fromkeys(earlier, Origin.EARLIER_PASS) | dict.fromkeys(
+            _storages(batch), Origin.BATCH
+        )
+        self._results = set[StorageWeakRef]()
+
+    def operator(self, read: Tensors, changed: Tensors, results: Tensors) -> None:
+        sources, targets = set(_storages(read)), _storages(changed)
+        origin = max((self._origins.get(each, Origin.CONSTANT) for each in sources), default=Origin.CONSTANT)
+        # A result that shares an argument's memory is only a view of it.
+        fresh = [each for each in _storages(results) if each not in sources]
+        self.found |= sources - self.written if fresh or targets else set()
+        for storage in {*targets, *fresh} - self._ignored:
+            self.written.add(storage)
+            self._origins[storage] = origin
+
+    def forward(self, inputs: Any, outputs: Any) -> None:
+        """For a model whose operators are not seen, as a compiled one's are not."""
+        for storage in set(_storages(outputs)) - set(_storages(inputs)) - self.written - self._ignored:
+            self._results.add(storage)
+
+    def takes_in_earlier(self, tree: Any) -> bool:
+        return any(self._origins.get(each) is Origin.EARLIER_PASS for each in _storages(tree))
+
+    def leftovers(self) -> set[StorageWeakRef]:
+        """What the pass has computed from data, and the script still holds."""
+        computed = {each for each in self.written if self._origins[each] is not Origin.CONSTANT}
+        return {each for each in computed | self._results if not each.expired()}
+
+
+class EffectWatch:
+    def __init__(self, layout: Layout, report: Callable[[str], None], passes: int) -> None:
+        """`report` is told the cause, or "" when there may yet turn out to be one."""
+        #: The names of what passes keep changing in modules.
+        self.counts: list[str] = []
+        self._layout, self._report, self._passes_left = layout, report, passes
+        self._changed: set[str] | None = None
+        self._leftovers: set[StorageWeakRef] = set()
+        self._stack = contextlib.ExitStack()
+        self._before: tuple[dict[str, object], dict[str, Any], torch.Tensor, list[int]] | None = None
+        self._flow: Dataflow | None = None
+        self._carries = False
+
+    @property
+    def is_unknown(self) -> bool:
+        """Whether no pass has been watched yet."""
+        return self._passes_left == WATCHED_PASSES
+
+    def begin_pass(self, batch: Any = None, model: nn.Module | None = None) -> None:
+        """A pass that may move to another rank is also followed, from its `batch` through the `model`."""
+        if not self._passes_left or self._before is not None:
+            return
+        layout, values = (
+            self._layout,
+            {name: store[key] for name, store, key in attributes(self._layout.module)},
+        )
+        self._before = (
+            {name: _stamp(each) for name, each in values.items()},
+            values,
+            layout.bit_sums(),
+            self._addresses(),
+        )
+        if model is None:
+            return
+        norms = [list(each.buffers()) for each in layout.module.modules() if isinstance(each, Norm)]
+        self._flow = Dataflow(self._leftovers, batch, set(_storages(norms)))
+        self._stack.enter_context(model.register_forward_hook(self._after_forward, with_kwargs=True))
+        if CAN_OBSERVE:
+            self._stack.enter_context(Operators(self._flow.operator))
+
+    def abandon_pass(self) -> None:
+        self._stack.close()
+        self._before = self._flow = None
+
+    def end_pass(self) -> None:
+        before, flow = self._before, self._flow
+        self.abandon_pass()
+        if before is None:
+            return
+        self._passes_left -= 1
+        changed = self._changed_attributes(before[0], before[1], flow)
+        self.counts = sorted(changed & (self._changed or set()))
+        gradients = self._layout.gradients()
+        if name := self._changed_parameter(before[2], before[3], flow):
+            cause = f"A pass changes the parameter {name}"
+        elif self.counts:
+            cause = f"Each pass changes {', '.join(self.counts[:3])} in the model"
+        elif self._carries or (flow is not None and flow.takes_in_earlier(gradients)):
+            cause = (
+                "A pass takes in a tensor that is carried over from an earlier one, such as a hidden state"
+            )
+        else:
+            cause = ""
+        if cause or (changed and self._passes_left):
+            self._report(cause)
+        self._changed = changed
+        keeps = flow is not None and self._passes_left
+        self._leftovers = flow.leftovers() - set(_storages(gradients)) if flow and keeps else set()
+
+    @torch.compiler.disable
+    def _after_forward(self, _: nn.Module, args: Any, kwargs: Any, outputs: Any) -> None:
+        if self._flow is not None and torch.is_grad_enabled():
+            self._carries |= self._flow.takes_in_earlier((args, kwargs))
+            self._flow.forward((args, kwargs), outputs)
+
+    def _addresses(self) -> list[int]:
+        return [parameter.data_ptr() for parameter in self._layout.replicated]
+
+    def _changed_parameter(
+        self, sums: torch.Tensor, addresses: list[int], flow: Dataflow | None
+    ) -> str | None:
+        """Also one that was written to in vain, as by a clamp that does not bite yet."""
+        layout, differs = self._layout, (sums != self._layout.bit_sums()).tolist()
+        # cuDNN moves a recurrent layer's weights together in its forward.
+        packed = {
+            p for each in layout.module.modules() if isinstance(each, nn.RNNBase) for p in each.parameters()
+        }
+        names = {parameter: name for name, parameter in layout.module.named_parameters()}
+        for parameter, address, changed in zip(layout.replicated, addresses, differs, strict=True):
+            written = parameter.data_ptr() != address or (
+                flow and not flow.written.isdisjoint(_storages(parameter))
+            )
+            if changed or (written and not (parameter.is_cuda and parameter in packed)):
+                return names[parameter]
+        return None
+
+    def _changed_attributes(
+        self, stamps: dict[str, object], values: dict[str, Any], flow: Dataflow | None
+    ) -> set[str]:
+        changed = set()
+        for name, store, key in attributes(self._layout.module):
+            if name in stamps and _stamp(store[key]) != stamps[name]:
+                old = _storages(values[name])
+                # A tensor that replaces one which nobody has read is only a note of the latest pass.
+                is_note = (
+                    flow
+                    and CAN_OBSERVE
+                    and old
+                    and old != _storages(store[key])
+                    and flow.found.isdisjoint(old)
+                )
+                changed |= set() if is_note else {name}
+        return changed
+
+
+def attributes(model: nn.Module) -> Iterator[tuple[str, dict[str, Any], str]]:
+    """The name, dict and key of each number, buffer and plain tensor in which a module could keep a count."""
+    for path, module in model.named_modules():
+        for store in (
+            () if isinstance(module, Norm) or is_metric(module) else (vars(module), own_buffers(module))
+        ):
+            for key, value in store.items():
+                is_plain = type(value) is torch.Tensor and value.layout == torch.strided and not value.is_meta
+                if type(value) in (int, float) or (is_plain and not value.requires_grad):
+                    yield f"{path}.{key}".lstrip("."), store, key
+
+
+def _stamp(value: Any) -> object:
+    if not isinstance(value, torch.Tensor):
+        return repr(value)
+    if value.nbytes > HASHED_BYTES or value.is_quantized:
+        return id(value), value.is_inference() or version(value)
+    return value.shape, zlib.crc32(as_bytes(value).to("cpu", copy=True).numpy().tobytes())

@@ -63,7 +63,9 @@ def script(
         net, **toy.BUCKETS, **{"redundancy": "on_demand", "check_every": 2, **options}
     )
     state, seen = model.gradcode, Seen()
-    loader = gradcode.CodedLoader(data or toy.dataset(), state, toy.BATCH, **(loader_options or {}))
+    # `replay` takes the mean over samples, which DDP's whole batches give only if they are of one size.
+    loader_options = {"whole_passes": False, **(loader_options or {})}
+    loader = gradcode.CodedLoader(data or toy.dataset(), state, toy.BATCH, **loader_options)
     optimizer, scheduler = parts(net)
     state.track(optimizer, scheduler)
     everything = {

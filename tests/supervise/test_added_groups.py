@@ -23,7 +23,7 @@ def train(when, rank=None, signals=None):
         model = gradcode.GradCodeDDP(net, redundancy="on_demand", check_every=2)
         state = model.gradcode
         state.track(*updates)
-        loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH)
+        loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH, whole_passes=False)
     waiting = [net[2], net[0]]
 
     def add(decay=0.95):

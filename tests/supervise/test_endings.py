@@ -131,7 +131,7 @@ def test_accumulating_by_enumerate_ends_with_the_remedy_after_a_restart_within_a
         # Without a grace no rank is ever out, so step 3 waits for the new process.
         model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", strict=True, grace=None)
         state, optimizer = model.gradcode, toy.optimizer_for(model)
-        loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH)
+        loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH, whole_passes=False)
         state.track(optimizer)
         for index, batch in enumerate(loader):
             kill_at(signals, rank, {3: {1}})(index)

@@ -64,7 +64,7 @@ def test_trainer_stops_early_with_the_others(tmp_path):
 @needs_trainer
 def test_a_resumed_trainer_loses_no_checkpoint_that_nobody_else_waits_for(tmp_path):
     unevaluated = dict(eval_strategy="no", load_best_model_at_end=False, save_steps=3, max_steps=13)
-    deaths = [(0, "pass", 4, 6), (0, "saving", 9), (1, "pass", 9)]
+    deaths = [(0, "pass", 5, 6), (0, "saving", 9), (1, "pass", 9)]
     earlier = dict(max_steps=4, resume=None)
     run = compare(with_trainer, tmp_path, deaths, earlier=earlier, resume=True, **unevaluated)
     assert run["saves"] == [3, 4, 6, 9, 12, 13]

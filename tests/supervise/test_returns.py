@@ -3,7 +3,9 @@
 import os
 import sys
 
+import own_loaders
 import pytest
+import ranks
 import restartable
 import supervised
 import torch
@@ -87,6 +89,31 @@ def test_a_plain_step_that_needs_the_dead_ranks_waits_and_is_exact(victims, opti
     assert all(8 in run.counted for run in runs)
 
 
+@pytest.mark.parametrize("indexed", [True, False])
+def test_ranks_return_to_a_loop_over_their_own_loader(indexed):
+    """Without indices no other rank can load a dead one's batches, so the job waits for it."""
+
+    def job(rank, signals):
+        model = gradcode.GradCodeDDP(toy.network())
+        state, optimizer, loader = model.gradcode, toy.optimizer_for(model), own_loaders.dealt()
+        state.track(optimizer)
+        for epoch in range(3):
+            loader.sampler.set_epoch(epoch)
+            for step in state.steps(loader if indexed else list(loader), accumulate=2):
+                optimizer.zero_grad()
+                for batch in step:
+                    kill_at(signals, rank, {2: {1}, 6: {0}, 9: {2}})(step.number)
+                    own_loaders.coupled(model, batch).backward()
+                optimizer.step()
+        return list(model.module.state_dict().values())
+
+    outcome = supervised.launch(job)
+    expected = ranks.run(lambda *_: own_loaders.stock(own_loaders.dealt, 2, epochs=3).weights, 3)[0]
+    for weights in outcome.succeeded():
+        toy.assert_close(weights, expected)
+    assert outcome.lives[:2] == [2, 2]
+
+
 def test_an_eager_job_equals_the_least_squares_replay_of_its_masks():
     def job(rank, signals):
         kill = kill_at(signals, rank, {6: {1}})
@@ -139,7 +166,7 @@ def test_a_script_that_cannot_bear_an_empty_epoch_gets_a_step_in_each():
     def job(rank, signals):
         model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", strict=True)
         state, optimizer = model.gradcode, toy.optimizer_for(model)
-        loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH)
+        loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH, whole_passes=False)
         state.track(optimizer)
         for _ in range(3):
             losses = []
@@ -285,7 +312,9 @@ def test_accumulation_further_gradients_and_a_look_at_a_batch(victim):
     def job(rank, signals):
         model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=5.0, check_every=1)
         state = model.gradcode
-        first, second = (gradcode.CodedLoader(toy.dataset(), state, size) for size in (toy.BATCH, 30))
+        first, second = (
+            gradcode.CodedLoader(toy.dataset(), state, size, whole_passes=False) for size in (toy.BATCH, 30)
+        )
         assert next(iter(first))[0].shape[1] == 6
 
         def backward(step):

@@ -21,7 +21,7 @@ if __name__ == "__main__":
     model = DistributedDataParallel(net)
     state = gradcode.GradCodeState(redundancy="on_demand", grace=None, log_dir=folder / "curves")
     model.register_comm_hook(state, gradcode.gradcode_hook)
-    loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH, num_workers=1)
+    loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH, num_workers=1, whole_passes=False)
     optimizer = toy.optimizer_for(net)
     state.track(optimizer)
     for epoch in range(4):

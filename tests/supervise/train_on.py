@@ -15,7 +15,7 @@ if __name__ == "__main__":
     dist.init_process_group("gloo")
     model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand")
     state, optimizer, done = model.gradcode, toy.optimizer_for(model), False
-    loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH)
+    loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH, whole_passes=False)
     state.track(optimizer)
     while not done:
         for step in loader.steps():

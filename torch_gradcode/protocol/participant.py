@@ -325,6 +325,7 @@ class Participant:
         """On the star, once the contribution has been uploaded."""
         self.start()
         self.is_new, self._longest_task = False, max(result.seconds, self._longest_task or 0.0)
+        self._is_between_steps = False  # The plain loop takes no first task for a further gradient.
         if self._restarts and result.round == 0:
             self._report = (result, contribution)
         if self.member is not None:

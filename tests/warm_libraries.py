@@ -1,11 +1,28 @@
 """As `warm`, for ranks that use other libraries. The larger heap would slow every other test's forks."""
 
+import os
+
 from warm import load
 
+# They are read at import. Without them, each of TRL's trainers reports its use to the Hub.
+os.environ.update(HF_HUB_OFFLINE="1", HF_HUB_DISABLE_TELEMETRY="1")
+
 load(
-    *("accelerate", "datasets", "lightning", "sklearn.datasets", "torchvision", "webdataset"),
+    *(
+        "accelerate",
+        "datasets",
+        "lightning",
+        "pytorch_lightning",
+        "sklearn.datasets",
+        "torchvision",
+        "webdataset",
+    ),
     *("transformers.trainer_seq2seq", "transformers.models.llama.modeling_llama"),
     "transformers.models.t5.modeling_t5",
-    *("peft", "trl.trainer.sft_trainer", "trl.trainer.dpo_trainer", "sentence_transformers"),
+    *("peft", "sentence_transformers", "transformers.models.mixtral.modeling_mixtral"),
+    *(
+        f"trl.trainer.{name}_trainer"
+        for name in ("sft", "dpo", "kto", "reward", "grpo", "rloo", "distillation")
+    ),
     *("networkx", "torch._dynamo.backends.distributed", "torch._inductor.compile_fx"),  # for torch.compile
 )

@@ -1,13 +1,14 @@
 """Lightning with only the strategy changed, against its stock one."""
 
 import os
+import signal
 from importlib.util import find_spec
 
 import pytest
 import toy
 from own_loaders import Numbered, coupled, overrun
-from ranks import run, start_with_libraries
-from scenes import play
+from ranks import launch, run, start_with_libraries, values
+from scenes import Scene, play
 from torch.utils.data import DataLoader
 
 pytestmark = [
@@ -37,12 +38,16 @@ def fit(scene, coded, kind, resume=None):
             return toy.optimizer_for(self.net)
 
         def training_step(self, batch):
-            if coded and not resume:
+            if coded and kind == "death":
+                scene.at(2, 2) and scene.signals.die()
+            elif coded and not resume:
                 scene.stall(2, 2, until=3) if kind == "steps" else overrun(scene, 2, 2, 2 * toy.GRACE)(
                     self.global_step
                 )
             self.numbers(batch[2].double())
-            self.log("numbers", self.numbers, on_step=False, on_epoch=True)
+            # A metric's compute() needs every rank.
+            numbers = batch[2].double().sum() if kind == "death" else self.numbers
+            self.log("numbers", numbers, on_step=False, on_epoch=True, sync_dist=True, reduce_fx="sum")
             self.log(
                 "loss",
                 loss := coupled(self.net, batch),
@@ -80,7 +85,8 @@ def fit(scene, coded, kind, resume=None):
         devices=3,
         precision="64-true",
         max_epochs=2,
-        callbacks=[saver, *[Scaling()] * (kind == "hook")],
+        callbacks={"hook": [saver, Scaling()], "death": []}.get(kind, [saver]),
+        enable_checkpointing=kind != "death",
         logger=False,
         enable_progress_bar=False,
         enable_model_summary=False,
@@ -104,3 +110,15 @@ def test_the_scripts_own_loader_gives_the_stock_parameters_and_logs():
     cases = [("steps",), ("manual",), ("hook",)]
     results = play(script, cases, lambda job, ranks: run(job, ranks, start=start_with_libraries, limit=60))
     assert [each[0] for each in results] == [(True, False), (False, True), (False, True)]
+
+
+def test_the_others_take_over_a_dead_ranks_batches():
+    def job(rank, signals):
+        os.environ.update(LOCAL_WORLD_SIZE="3", MASTER_ADDR="127.0.0.1")
+        return [fit(Scene(rank, signals), coded, "death") for coded in (False, True)]
+
+    *living, dead = launch(job, 3, start=start_with_libraries)
+    assert dead.exit_code == -signal.SIGKILL
+    for right, own in values(living):
+        toy.assert_close(own[0], right[0])
+        toy.assert_close(own[1], right[1], 1e-6)

@@ -3,14 +3,16 @@
 import json
 import os
 import runpy
+import signal
 import sys
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 import torch
 import toy
-from ranks import run, start_with_libraries
+from ranks import launch, run, start_with_libraries, values
 
 pytestmark = [
     pytest.mark.libraries,
@@ -32,9 +34,9 @@ def rows():
     ]
 
 
-def collate(samples):
+def collate(samples, width=0):
     ids = [torch.as_tensor(sample["input_ids"]) for sample in samples]
-    ids = torch.nn.utils.rnn.pad_sequence(ids, batch_first=True)
+    ids = torch.nn.utils.rnn.pad_sequence([*ids, ids[0].new_zeros(width)], batch_first=True)[:-1]
     return {"input_ids": ids, "attention_mask": (ids > 0).long(), "labels": ids.masked_fill(ids == 0, -100)}
 
 
@@ -51,7 +53,7 @@ def make_model(kind):
 
 
 def train(folder, *, coded=True, ranks=RANKS, kind="causal", stream=False, signals=None, **run):
-    """`late=(rank, step, until)` holds a rank in a pass until the others have applied step `until`."""
+    """`late=(rank, step, until)` holds a rank until the others have applied step `until`, or kills it."""
     import datasets
     import transformers
 
@@ -64,6 +66,8 @@ def train(folder, *, coded=True, ranks=RANKS, kind="causal", stream=False, signa
     class Mixed(*((GradCodeTrainer, base) if coded else (base,))):
         def training_step(self, *args):
             if late and (self.args.process_index, self.state.global_step) == late[:2]:
+                if late[2] is None:
+                    signals.die()
                 signals.wait(f"{folder.name}-{late[2]}")
             return super().training_step(*args)
 
@@ -72,7 +76,7 @@ def train(folder, *, coded=True, ranks=RANKS, kind="causal", stream=False, signa
             if coded and ranks > 1:
                 seen["late"].append(trainer.gradcode.last_step.late)
                 seen["stale"].append(trainer.gradcode.stale)
-                seen["costs"] = trainer._coded_loader._schedule.costs(0)
+                seen["costs"] = trainer._coded_loader is not None and trainer._coded_loader._schedule.costs(0)
                 signals.set(f"{folder.name}-{state.global_step - 1}")
 
     settings = dict(
@@ -96,8 +100,8 @@ def train(folder, *, coded=True, ranks=RANKS, kind="causal", stream=False, signa
     trainer = Mixed(
         make_model(kind),
         arguments(str(folder), **{**settings, **run}),
-        data_collator=collate,
-        train_dataset=data.to_iterable_dataset() if stream else data,
+        data_collator=partial(collate, width=12 * bool(stream)),  # Accelerate dispatches only equal shapes.
+        train_dataset=data.to_iterable_dataset(num_shards=int(stream)) if stream else data,
         eval_dataset=data.select(range(6)),
         callbacks=[Watch()],
         **({"gradcode": {"grace": toy.GRACE, "quorum": 2, **(options or {})}} if coded and ranks > 1 else {}),
@@ -109,7 +113,10 @@ def train(folder, *, coded=True, ranks=RANKS, kind="causal", stream=False, signa
     return {
         **seen,
         "weights": toy.weights_of(trainer.model),
-        **{key: [log[key] for log in logs if key in log] for key in ("loss", "grad_norm", "eval_loss")},
+        **{
+            key: [log[key] for log in logs if key in log]
+            for key in ("loss", "grad_norm", "eval_loss", "epoch")
+        },
         "tokens": trainer.state.num_input_tokens_seen,
         "saved": sorted(path.name for path in Path(folder).glob("checkpoint-*")),
     }
@@ -119,12 +126,20 @@ WORKERS = dict(dataloader_num_workers=1, dataloader_multiprocessing_context="for
 #: The arguments of both runs, and the fault.
 CASES = {
     "stalled": (dict(save_strategy="steps", save_steps=1, save_total_limit=3), dict(late=(2, 1, STEPS - 1))),
-    "behind": (dict(eval_strategy="epoch"), dict(late=(0, 0, 3), gradcode={"max_backlog": 1})),
+    "behind": (dict(eval_strategy="epoch"), dict(late=(0, 1, 3), gradcode={"max_backlog": 1})),
     "seq2seq": (dict(kind="seq2seq", num_train_epochs=1), dict(late=(1, 1, 2))),
     "rebalanced": (dict(train_sampling_strategy="batch_rebalance", num_train_epochs=1), dict(late=(1, 1, 2))),
     "stream": (
-        dict(stream=True, max_steps=3, accelerator_config={"dispatch_batches": False}),
-        dict(late=(1, 1, 2)),
+        dict(stream=True, max_steps=6, accelerator_config={"dispatch_batches": False}),
+        dict(late=(1, 1, 4)),
+    ),
+    "dispatched stream": (
+        dict(stream=True, max_steps=6, save_strategy="steps", save_steps=5),
+        dict(late=(1, 1, 4)),
+    ),
+    "stream split by shards": (
+        dict(stream=4, max_steps=2, accelerator_config={"dispatch_batches": False}),
+        {},
     ),
     "stream in workers": (
         dict(stream=True, max_steps=3, accelerator_config={"dispatch_batches": False}, **WORKERS),
@@ -147,6 +162,7 @@ def on_three_ranks(rank, signals):
     os.environ.update(LOCAL_WORLD_SIZE=str(RANKS), MASTER_ADDR="127.0.0.1", OMP_NUM_THREADS="1")
     cases = {name: {**both, **fault} for name, (both, fault) in CASES.items()}
     cases["resumed"] = dict(resume="stalled/checkpoint-6")
+    cases["resumed stream"] = dict(stream=True, max_steps=6, resume="dispatched stream/checkpoint-5")
     cases["grouped"] = GROUPED
     cases["regrouped"] = dict(GROUPED, resume="grouped/checkpoint-5")
     found = {}
@@ -190,7 +206,7 @@ def test_parameters_and_logs_equal_trainers(results, name):
     for found in (each[name] for each in results):
         toy.assert_close(found["weights"], results[0][name]["weights"], 0)
         assert found["tokens"] == right["tokens"]
-        for key in ("weights", "loss", "eval_loss"):
+        for key in ("weights", "loss", "eval_loss", "epoch"):
             toy.assert_close(found[key], right[key], tolerance)
     toy.assert_close(results[2][name]["grad_norm"], right["grad_norm"], tolerance)
 
@@ -209,7 +225,8 @@ def test_a_stale_rank_logs_no_norm_of_a_gradient_that_it_skipped(results):
 
 
 @pytest.mark.parametrize(
-    ("resumed", "whole", "steps"), [("resumed", "stalled", 2), ("regrouped", "grouped", 3)]
+    ("resumed", "whole", "steps"),
+    [("resumed", "stalled", 2), ("resumed stream", "dispatched stream", 1), ("regrouped", "grouped", 3)],
 )
 def test_resuming_within_an_epoch(results, resumed, whole, steps):
     assert len(results[0][resumed]["late"]) == steps
@@ -224,6 +241,18 @@ def test_the_length_column_becomes_costs(results):
 def test_the_example_learns(results):
     losses = [log["loss"] for log in results[0]["example"]["log_history"]]
     assert len(losses) == 6 and losses[-1] < losses[0] / 4
+
+
+def test_the_others_take_over_a_dead_ranks_batches(results):
+    def job(rank, signals):
+        os.environ.update(LOCAL_WORLD_SIZE=str(RANKS), MASTER_ADDR="127.0.0.1", OMP_NUM_THREADS="1")
+        return train(signals.folder / "dead", signals=signals, late=(2, 2, None))
+
+    *living, dead = launch(job, RANKS, start=start_with_libraries)
+    assert dead.exit_code == -signal.SIGKILL
+    for found in values(living):
+        for key in ("weights", "loss", "tokens"):
+            toy.assert_close(found[key], results[0]["stock"]["stalled"][key], 1e-5)
 
 
 def test_with_one_process_it_is_trainer():

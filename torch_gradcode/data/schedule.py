@@ -120,6 +120,10 @@ class Schedule(ABC):
         if epoch != self.epoch:
             self.epoch, self._orders = epoch, {}
 
+    def has(self, index: int) -> bool:
+        """Whether the epoch has a batch with this number."""
+        return index < self.length
+
     def set_by_user(self) -> bool:
         """Whether the script has called its own sampler's `set_epoch` since the last draw."""
         return False

@@ -226,20 +226,20 @@ class _Held:
 
 def _probe(stream: Iterable[Any]) -> int:
     with SharedRandom(0):
-        return _digest(list(islice(stream, PROBED_SAMPLES)))
+        return digest_of(list(islice(stream, PROBED_SAMPLES)))
 
 
-def _digest(value: Any, running: int = 0) -> int:
+def digest_of(value: Any, running: int = 0) -> int:
     if isinstance(value, Mapping):
         value = list(value.items())
     if isinstance(value, list | tuple):
         for item in value:
-            running = _digest(item, running)
+            running = digest_of(item, running)
         return running
     if isinstance(value, torch.Tensor):
         value = value.detach().cpu().flatten().contiguous().view(torch.uint8).numpy()
     if hasattr(value, "tobytes"):
         return zlib.crc32(value.tobytes(), running)
     if hasattr(value, "__dict__"):
-        return _digest(vars(value), running)
+        return digest_of(vars(value), running)
     return zlib.crc32(repr(value).encode(), running)

@@ -3,11 +3,11 @@
 import dis
 import inspect
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from datetime import timedelta
-from functools import partial
+from functools import cache, partial
 from types import FrameType
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
@@ -16,45 +16,36 @@ from torch.utils.data import IterableDataset
 from ..training.ddp import STATE_OPTIONS, attach
 from ..training.loader import CodedLoader, Step
 from ..training.state import GradCodeState
+from .lightning_folders import keep_log_folders
+from .lightning_loop import FitLoop, StrategyBatches
+from .lightning_packages import find, imported, named, package_of, usual_package
+from .lightning_restart import FitRestart, skip_to_training
 from .progress import OwnLoader
 from .restart import is_returning
 
-try:
-    from lightning.fabric.utilities.data import sized_len
-    from lightning.pytorch import LightningModule, Trainer
+if TYPE_CHECKING:
+    from lightning.pytorch import Trainer
     from lightning.pytorch.strategies import DDPStrategy
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(
-        f"GradCodeStrategy needs Lightning ({error}): pip install lightning", name=error.name
-    ) from error
 
-from .lightning_folders import keep_log_folders
-from .lightning_loop import FitLoop, StrategyBatches
-from .lightning_restart import FitRestart, skip_to_training
+    _Base = DDPStrategy
+else:
+    DDPStrategy, _Base = named(usual_package(), "strategies.DDPStrategy"), object
 
 __all__ = ["GradCodeStrategy"]
 
 logger = logging.getLogger("torch_gradcode")
 
+_OWN_LOOP = "{cause}, so each rank runs its own batches, and all wait for the slowest, as under DDPStrategy."
 
-class GradCodeStrategy(DDPStrategy):
-    """`DDPStrategy` with the coded hook. It takes that strategy's options and `GradCodeState`'s.
 
-    The training data is the script's own, or a `CodedLoader(dataset, self.trainer.strategy.gradcode, ...)`.
-    A `timeout` in seconds is the state's, and one given as a timedelta is the process group's.
-
-    Args:
-        loop: "steps" runs `training_step` once a pass and the optimizer once a step, so that the others can
-            cover for a late rank. "plain" runs it once a batch. Default: "steps", unless the module or a
-            callback needs the plain loop, or a code or eager is named.
-    """
+class _Coded(_Base):
+    """All that the strategy adds to the `DDPStrategy` of either package."""
 
     def __init__(self, *, loop: str | None = None, **options: Any) -> None:
         if loop not in (None, "plain", "steps"):
             raise ValueError(f'loop={loop!r} is not valid: use "plain" or "steps".')
         coded = options.get("code") is not None or options.get("redundancy") == "eager"
         self._named_loop = "plain" if loop is None and coded else loop
-        self._in_steps = False
         if hooks := [name for name in options if name.startswith("ddp_comm_")]:
             raise ValueError(f"DDP allows one communication hook, and this is one. Leave out {hooks[0]}.")
         own = STATE_OPTIONS - {"timeout"} if isinstance(options.get("timeout"), timedelta) else STATE_OPTIONS
@@ -63,6 +54,24 @@ class GradCodeStrategy(DDPStrategy):
         self._state: GradCodeState | None = None
         self._loop: FitLoop | None = None
         self._owes_barrier = False
+        for package in imported():
+            named(package, "strategies.DDPStrategy").register(type(self))  # So that its Trainer accepts this.
+
+    @property
+    def accelerator(self) -> Any:
+        return self._accelerator
+
+    @accelerator.setter
+    def accelerator(self, accelerator: Any) -> None:
+        """A Trainer sets it first of all, and so shows which package the script uses."""
+        if accelerator is not None and (package := package_of(accelerator)) != package_of(self):
+            if type(self) is not GradCodeStrategy:
+                raise TypeError(
+                    f"{type(self).__name__} derives from {package_of(self)}, but the Trainer is {package}'s. "
+                    f"Import {package} before torch_gradcode.integrations.lightning, and not the other."
+                )
+            self.__class__ = _strategy_of(package)
+        self._accelerator = accelerator
 
     @property
     def gradcode(self) -> GradCodeState:
@@ -75,19 +84,31 @@ class GradCodeStrategy(DDPStrategy):
         return self._state
 
     def _setup_model(self, model: nn.Module) -> DistributedDataParallel:
-        ddp = super()._setup_model(model)
-        self._state = attach(ddp, **self._state_options)
+        trainer = cast(Any, model).trainer
+        obstacle = self._obstacle_to_steps(trainer)
+        # Only what is trainable as the model is wrapped gets a shared gradient, and these unfreeze later.
+        thaws = any(isinstance(each, find(self, "callbacks.BaseFinetuning")) for each in trainer.callbacks)
+        frozen = [p for p in model.parameters() if thaws and p.is_floating_point() and not p.requires_grad]
+        try:
+            for parameter in frozen:
+                parameter.requires_grad_(True)
+            ddp = super()._setup_model(model)
+            self._state = attach(ddp, **self._state_options)
+        finally:
+            for parameter in frozen:
+                parameter.requires_grad_(False)
+        if obstacle:
+            self._say_why(obstacle)
         # Here, because configure_optimizers may ask for the loader, to count its steps.
-        self._loop = FitLoop(cast(Any, model).trainer, self._state, self._in_steps)
+        in_steps = self._named_loop != "plain" and not obstacle
+        self._loop = FitLoop.of(trainer, self._state, in_steps, is_named=self._named_loop is not None)
         return ddp
 
     def setup_environment(self) -> None:
         super().setup_environment()
         keep_log_folders(cast(Any, self.lightning_module).trainer)
 
-    def setup(self, trainer: Trainer) -> None:
-        if trainer.state.fn == "fit":
-            self._in_steps = self._chooses_steps(trainer)
+    def setup(self, trainer: "Trainer") -> None:
         super().setup(trainer)
         if not isinstance(self.model, DistributedDataParallel):
             return
@@ -97,7 +118,8 @@ class GradCodeStrategy(DDPStrategy):
         if is_returning():
             skip_to_training(trainer)
 
-    def _chooses_steps(self, trainer: Any) -> bool:
+    def _obstacle_to_steps(self, trainer: Any) -> str | None:
+        """Why the step loop would not give Lightning's own result, unless the script has named a loop."""
         module = trainer.lightning_module
         steps_itself = not module.automatic_optimization or (
             "dataloader_iter" in inspect.signature(module.training_step).parameters
@@ -108,8 +130,23 @@ class GradCodeStrategy(DDPStrategy):
                 'batches itself. Use automatic optimization and a batch argument, or loop="plain".'
             )
         if self._named_loop is not None:
-            return self._named_loop == "steps"
-        return not (steps_itself or any(map(_reads_the_batch, (module, *trainer.callbacks))))
+            return None
+        if steps_itself:
+            return "training_step steps the optimizer or fetches batches itself"
+        if type(module).backward is not find(self, "LightningModule").backward:
+            return f"{type(module).__name__} has a backward of its own"
+        # Where each hook has its first argument that belongs to one batch, and how many there are.
+        for owner, first in ((module, 0), *((each, 2) for each in trainer.callbacks)):
+            for hook, count in (("on_train_batch_start", 1), ("on_train_batch_end", 2)):
+                if _uses_arguments(getattr(owner, hook), range(first, first + count)):
+                    return (
+                        f"{type(owner).__name__}.{hook} uses its batch or outputs (if it needs only the "
+                        'loss, pass loop="steps")'
+                    )
+        return None
+
+    def _say_why(self, cause: str) -> None:
+        self.gradcode._open_model().job.say_once(_OWN_LOOP.format(cause=cause))
 
     def process_dataloader(self, dataloader: object) -> object:
         loop = self._loop
@@ -133,9 +170,10 @@ class GradCodeStrategy(DDPStrategy):
                 "train_dataloader()."
             )
         # Lightning fetches ahead from a loader without a length, and saves the place of one with a state.
-        if loop.in_steps and sized_len(dataloader) is not None and not hasattr(dataloader, "state_dict"):
+        if loop.in_steps and _has_length(dataloader) and not hasattr(dataloader, "state_dict"):
             return StrategyBatches(OwnLoader(dataloader, self.gradcode), loop)
-        loop.stand_aside()
+        if loop.in_steps:
+            self._say_why("The training loader has no length, or keeps its own place")
         return dataloader
 
     def batch_to_device(self, batch: Any, *args: Any, **kwargs: Any) -> Any:
@@ -147,19 +185,29 @@ class GradCodeStrategy(DDPStrategy):
             self._loop.training_step_ended()
 
     def on_train_start(self) -> None:
-        loaders = self._loop.trainer.fit_loop._combined_loader.flattened if self._loop else []
-        if len(loaders) > 1 and any(isinstance(each, StrategyBatches) for each in loaders):
-            raise TypeError(
-                "A step takes one batch: return a single CodedLoader or DataLoader, over a ConcatDataset. "
-                'Several DataLoaders work with loop="plain", at the pace of DDP.'
-            )
+        if self._loop is None:
+            return
+        loaders = self._loop.trainer.fit_loop._combined_loader.flattened
+        ours = [each.loader for each in loaders if isinstance(each, StrategyBatches)]
+        if len(loaders) > 1 and ours:
+            if self._named_loop or any(isinstance(each, CodedLoader) for each in ours):
+                raise TypeError(
+                    "A step takes one batch: return a single CodedLoader or DataLoader, over a "
+                    'ConcatDataset. Several DataLoaders work with loop="plain", at the pace of DDP.'
+                )
+            self._say_why("There are several training loaders")
+        if self._loop.searches:
+            self._loop.trainer.callbacks.append(self._loop)  # The search has put all callbacks aside.
+            return
         schedulers = [config.scheduler for config in self.lr_scheduler_configs]
         self.gradcode.track(*self.optimizers, *schedulers, self.precision_plugin)
-        if self._loop is not None and self.gradcode._open_model().job.policy.restarts:
+        if self.gradcode._open_model().job.policy.restarts:
             self._loop.restart = FitRestart(self._loop.trainer, self.gradcode)
             self._owes_barrier = True  # A new process cannot know whether the others have saved.
 
     def on_train_end(self) -> None:
+        if self._loop is not None and self._loop.searches:
+            return  # The fit may go on.
         self.gradcode.close()
         if self._owes_barrier:
             self._owes_barrier = False
@@ -209,26 +257,65 @@ class GradCodeStrategy(DDPStrategy):
         return self._state is not None and self._state.stale
 
 
-def _reads_the_batch(owner: Any) -> bool:
-    """Whether a batch hook of `owner` uses its batch, which in the step loop has no samples."""
-    skipped = 1 if isinstance(owner, LightningModule) else 3
-    for name, place in (("on_train_batch_start", skipped), ("on_train_batch_end", skipped + 1)):
-        code = inspect.unwrap(getattr(type(owner), name)).__code__
-        if place < code.co_argcount:
-            batch = code.co_varnames[place]
-            names = (each.argval for each in dis.get_instructions(code) if "LOAD_FAST" in each.opname)
-            if batch in code.co_cellvars or any(
-                batch == each or (isinstance(each, tuple) and batch in each) for each in names
-            ):
-                return True
-    return False
+class GradCodeStrategy(_Coded, DDPStrategy):
+    """`DDPStrategy` with the coded hook. It takes that strategy's options and `GradCodeState`'s.
+
+    It serves the Trainer of `lightning` and of `pytorch_lightning`. The training data is the script's own,
+    or a `CodedLoader(dataset, self.trainer.strategy.gradcode, ...)`. A `timeout` in seconds is the state's,
+    and one given as a timedelta is the process group's.
+
+    Args:
+        loop: "steps" runs `training_step` once a pass and the optimizer once a step, so that the others can
+            cover for a late rank. "plain" runs it once a batch. Default: "steps", unless the module or a
+            callback needs the plain loop, or a code or eager is named.
+    """
+
+
+@cache
+def _strategy_of(package: str) -> Any:
+    """The same strategy for the other package."""
+
+    class Strategy(_Coded, named(package, "strategies.DDPStrategy")):  # type: ignore[misc]
+        def __reduce__(self) -> Any:  # For start_method="spawn".
+            return _blank_strategy, (package,), self.__getstate__()
+
+    Strategy.__name__ = GradCodeStrategy.__name__
+    return GradCodeStrategy.register(Strategy)
+
+
+def _blank_strategy(package: str) -> Any:
+    return object.__new__(_strategy_of(package))
+
+
+def _has_length(loader: object) -> bool:
+    try:
+        len(cast(Sized, loader))
+    except (TypeError, NotImplementedError):
+        return False
+    return True
+
+
+def _uses_arguments(hook: Any, places: range) -> bool:
+    """Whether the hook's code reads a positional argument in one of these places."""
+    code = getattr(inspect.unwrap(hook), "__code__", None)
+    if code is None:
+        return True
+    positional = code.co_varnames[inspect.ismethod(hook) : code.co_argcount]
+    names = set(positional[places.start : places.stop])
+    if len(positional) < places.stop and code.co_flags & inspect.CO_VARARGS:
+        names.add(code.co_varnames[code.co_argcount + code.co_kwonlyargcount])
+    read = set(code.co_cellvars)
+    for each in dis.get_instructions(code):
+        if "LOAD_FAST" in each.opname:  # Python 3.13 loads two names at once.
+            read.update(each.argval if isinstance(each.argval, tuple) else [each.argval])
+    return not names.isdisjoint(read)
 
 
 def _do_nothing() -> None:
     pass
 
 
-def _note_sigterm(trainer: Trainer, signum: int, _: FrameType | None) -> None:
+def _note_sigterm(trainer: "Trainer", signum: int, _: FrameType | None) -> None:
     """Lightning's handler without its broadcast, which no rank would answer."""
     if not trainer.received_sigterm and trainer.strategy.launcher is not None:
         trainer.strategy.launcher.kill(signum)

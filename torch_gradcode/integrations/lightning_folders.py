@@ -3,11 +3,9 @@
 import csv
 from typing import Any
 
-from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
-from lightning.pytorch.loggers.csv_logs import ExperimentWriter
-
 from ..net import life as lives
 from .attributes import replaced
+from .lightning_packages import find
 from .restart import is_returning
 
 
@@ -15,7 +13,8 @@ def keep_log_folders(trainer: Any) -> None:
     """Before Lightning opens the loggers."""
     if lives.current is None or not trainer.is_global_zero:
         return
-    loggers = [each for each in trainer.loggers if isinstance(each, CSVLogger | TensorBoardLogger)]
+    table, board = find(trainer, "loggers.CSVLogger"), find(trainer, "loggers.TensorBoardLogger")
+    loggers = [each for each in trainer.loggers if isinstance(each, (table, board))]
     versions = (slot := lives.current.memory.log_folders).load({})
     if not is_returning():
         slot.store(versions | {each.root_dir: each.version for each in loggers})
@@ -25,12 +24,12 @@ def keep_log_folders(trainer: Any) -> None:
     trainer._logger_connector.log_metrics = lambda *_, **__: None
     for logger in loggers:
         logger._version, logger._experiment = versions.get(logger.root_dir, logger.version), None
-        if isinstance(logger, CSVLogger):
+        if isinstance(logger, table):
             _append_to_table(logger)
 
 
-def _append_to_table(logger: CSVLogger) -> None:
-    with replaced(ExperimentWriter, _check_log_dir_exists=lambda _: None):
+def _append_to_table(logger: Any) -> None:
+    with replaced(find(logger, "loggers.csv_logs.ExperimentWriter"), _check_log_dir_exists=lambda _: None):
         writer = logger.experiment
     if writer._fs.isfile(writer.metrics_file_path):
         with writer._fs.open(writer.metrics_file_path, "r", newline="") as file:

@@ -19,6 +19,8 @@ class StepLogs:
     """
 
     def __init__(self, trainer: Any, in_steps: bool) -> None:
+        #: None before the first epoch.
+        self._holds: bool | None = None
         self._trainer = trainer
         self._in_steps = in_steps
         self._results = trainer.fit_loop.epoch_loop._results
@@ -26,9 +28,16 @@ class StepLogs:
         self._shared: list[tuple[str, torch.Tensor, int | None]] = []
         self._own: list[tuple[str, torch.Tensor, dict[str, Any]]] = []
         self._batches = 0
+        self._forget_names()
 
     def remove(self) -> None:
         vars(self._results).pop("log", None)
+
+    def begin_epoch(self, holds: bool) -> None:
+        """It holds nothing back while Lightning runs its own loop."""
+        if self._holds not in (None, holds):
+            self._forget_names()
+        self._holds = holds
 
     def send(self, loader: Loader) -> None:
         """Between a `training_step` and its backward."""
@@ -57,6 +66,11 @@ class StepLogs:
             self._log_totals(take_totals(loader), self._batches)
             self._batches = 0
 
+    def _forget_names(self) -> None:
+        """Lightning refuses a name that another loop has logged with other arguments."""
+        for key in [key for key in self._results if key.startswith(f"{_HOOK}.")]:
+            del self._results[key]
+
     def _log_totals(self, totals: dict[str, float], batches: int) -> None:
         for key, amount in totals.items():
             if size := totals.get(f"size{key}"):
@@ -73,7 +87,7 @@ class StepLogs:
     @torch.compiler.disable
     def _hold(self, hook: str, name: str, value: Any, **options: Any) -> None:
         reduction = _REDUCTIONS.get(options.get("reduce_fx"))
-        if hook != _HOOK or reduction is None or not isinstance(value, torch.Tensor):
+        if not self._holds or hook != _HOOK or reduction is None or not isinstance(value, torch.Tensor):
             self._log(hook, name, value, **options)
         elif self._in_steps or self._is_for_all(options):
             key = json.dumps([name, reduction, *(bool(options[each]) for each in _SHOWN)])

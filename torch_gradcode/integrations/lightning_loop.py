@@ -2,78 +2,102 @@
 
 from collections import OrderedDict
 from collections.abc import Generator, Iterator, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any, cast
 
 import torch
-from lightning.pytorch import Callback
-from lightning.pytorch.loops.optimization.automatic import Closure, ClosureResult
 
-from ..training.loader import Step
+from ..training.loader import CodedLoader, Step
 from ..training.state import GradCodeState
+from .attributes import replaced
 from .lightning_logs import StepLogs
+from .lightning_packages import find
 from .lightning_restart import FitRestart
-from .progress import Loader, OwnLoader, batch_samples, seek
+from .progress import KeptWatch, Loader, OwnLoader, batch_samples, seek
 
 _LOSS = "training_step's loss"
 
 
-class FitLoop(Callback):
-    """One fit. It also ends the loader's loop, where a far-behind rank rejoins: Lightning never does."""
+class FitLoop:
+    """One fit, as a callback. It also ends the loader's loop, where a far-behind rank rejoins."""
 
-    def __init__(self, trainer: Any, state: GradCodeState, in_steps: bool) -> None:
+    def __init__(self, trainer: Any, state: GradCodeState, in_steps: bool, is_named: bool) -> None:
+        """`is_named` if the script has chosen the loop."""
         self.trainer = trainer
         self.state = state
-        self.in_steps = in_steps
+        self.in_steps, self._is_named = in_steps, is_named
         self.ended = False
         #: Under the supervisor, once training has started.
         self.restart: FitRestart | None = None
+        #: Of the epoch in hand. None while Lightning runs its own loop on its own batches, as under DDP.
         self._loader: Loader | None = None
+        self._has_place = False
         self._batches: Generator[Any, None, None] | None = None
         self._logs = StepLogs(trainer, in_steps)
+        self._kept = KeptWatch(state, trainer.lightning_module, numbers=False, lists=True)
         self._optimization = trainer.fit_loop.epoch_loop.automatic_optimization
-        if in_steps:
-            self._optimization._make_closure = self._make_closure
+        self._optimization._make_closure = self._make_closure
         # First, so that a rank has its snapshot and its logs before another callback validates or saves.
         trainer.callbacks.insert(0, self)
 
+    @staticmethod
+    def of(trainer: Any, *args: Any, **kwargs: Any) -> "FitLoop":
+        """One that derives from the `Callback` of the trainer's package."""
+        return cast(FitLoop, _as_callback(find(trainer, "Callback"))(trainer, *args, **kwargs))
+
+    @property
+    def searches(self) -> bool:
+        """Whether the loop in hand is a search for a learning rate, which Lightning takes back afterwards."""
+        return isinstance(self.trainer.callbacks[0], find(self.trainer, "tuner.lr_finder._LRCallback"))
+
     def remove(self) -> None:
-        self.trainer.callbacks.remove(self)
-        self.stand_aside()
+        self.trainer.callbacks[:] = [each for each in self.trainer.callbacks if each is not self]
+        self._logs.remove()
+        del self._optimization._make_closure
         if self.restart is not None:
             self.restart.remove()
 
-    def stand_aside(self) -> None:
-        """Lightning runs its own loop on its own batches, as under DDP."""
-        self.in_steps = False
-        self._logs.remove()
-        vars(self._optimization).pop("_make_closure", None)
-
     def batches(self, loader: Loader) -> Iterator[Any]:
         # This runs at the first batch. When Lightning calls iter(), its counts are not yet restored.
-        epoch, done = (
-            self.trainer.current_epoch,
-            self.trainer.fit_loop.epoch_loop.batch_progress.current.ready,
-        )
-        if done or self._loader is None:
+        trainer = self.trainer
+        epoch, done = trainer.current_epoch, trainer.fit_loop.epoch_loop.batch_progress.current.ready
+        if done or not self._has_place:
             seek(loader, epoch, done)
         loader.set_epoch(epoch)
-        self._loader = loader
+        self._has_place = not self.searches
+        self._loader = loader if self._serves(loader) else None
+        self._logs.begin_epoch(holds=self._loader is not None)
+        hooked = self.state._open_model()
+        if self._loader is None:
+            if self.searches:  # Its batches are no steps of the job.
+                hooked.add_loader()
+                hooked.plain.expect_outside_backwards()
+            yield from loader.stock if isinstance(loader, OwnLoader) else loader._read(None)
+            return
         # The wrapped forward is training_step itself, which also logs, and may run the optimizer.
-        self.state._open_model().plain.shortcut.allowed = False
+        hooked.plain.shortcut.allowed = False
         batches = loader.steps() if self.in_steps or isinstance(loader, OwnLoader) else iter(loader)
         self._batches = cast(Generator[Any, None, None], batches)
         for batch in self._batches:
             if self.in_steps:
-                _skip_next_transfer_hook(self.trainer.lightning_module)
+                _skip_next_transfer_hook(trainer.lightning_module)
             yield batch
+
+    def _serves(self, loader: Loader) -> bool:
+        if self._optimization._skip_backward:  # As in an epoch that only renews BatchNorm's statistics.
+            return False
+        if isinstance(loader, CodedLoader):
+            return True
+        # A search goes by rank 0's own loss, and asks all ranks after each batch anyway.
+        is_alone = len(self.trainer.fit_loop._combined_loader.flattened) == 1
+        return is_alone and (self._is_named or not self.searches)
 
     def training_step_ended(self) -> None:
         if self._loader is not None:
             self._logs.send(self._loader)
 
     def on_train_batch_start(self, *_: Any, **__: Any) -> None:
-        if self.restart is not None and self.in_steps:
+        if self.restart is not None and self.in_steps and self._loader is not None:
             self.restart.before_step_hooks()
         if self.in_steps and self._loader is not None:
             # Lightning cannot tell a step's size, which weighs what the batch hooks log.
@@ -99,6 +123,9 @@ class FitLoop(Callback):
             self.restart.preserve_parameters()
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
+        if self.searches:
+            self._has_place = False
+            return
         self.ended = True
         if self.restart is not None:
             self.restart.end_training()
@@ -107,32 +134,43 @@ class FitLoop(Callback):
         if self._batches is not None:
             self._batches.close()
 
-    def _make_closure(self, kwargs: OrderedDict[str, Any], optimizer: Any, batch_index: int) -> Closure:
-        return Closure(partial(self._run_passes, kwargs, optimizer, batch_index))
+    def _make_closure(self, kwargs: OrderedDict[str, Any], optimizer: Any, batch_index: int) -> Any:
+        if not isinstance(next(iter(kwargs.values())), Step):
+            return type(self._optimization)._make_closure(self._optimization, kwargs, optimizer, batch_index)
+        closure = find(self.trainer, "loops.optimization.automatic.Closure")
+        return closure(partial(self._run_passes, kwargs, optimizer, batch_index))
 
-    def _run_passes(self, kwargs: OrderedDict[str, Any], optimizer: Any, batch_index: int) -> ClosureResult:
+    def _run_passes(self, kwargs: OrderedDict[str, Any], optimizer: Any, batch_index: int) -> Any:
         """Leaves the batch's gradient in `.grad`, and gives its loss: a line search needs both."""
         trainer, optimization = self.trainer, self._optimization
         if zero_grad := optimization._make_zero_grad_fn(batch_index, optimizer):
             zero_grad()
         backward = optimization._make_backward_fn(optimizer)
         name, step = next(iter(kwargs.items()))
-        extra = {}
-        for batch in cast(Step, step):
-            batch = trainer.precision_plugin.convert_input(batch)
-            batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=0)
-            batch = trainer.strategy.batch_to_device(batch, dataloader_idx=0)
-            result = optimization._training_step(OrderedDict({**kwargs, name: batch}))
-            self.state.record(**{_LOSS: result.loss})
-            backward(result.closure_loss)
-            extra = result.extra
+        extra, module, precision = {}, trainer.lightning_module, trainer.precision_plugin
+        # on_after_backward expects the shared gradient, so it comes after the passes.
+        with replaced(precision, post_backward=lambda loss, _: loss.detach()):
+            for batch in cast(Step, step):
+                batch = precision.convert_input(batch)
+                batch = module._on_before_batch_transfer(batch, dataloader_idx=0)
+                batch = trainer.strategy.batch_to_device(batch, dataloader_idx=0)
+                with self._kept.around_pass():
+                    result = optimization._training_step(OrderedDict({**kwargs, name: batch}))
+                self.state.record(**{_LOSS: result.loss})
+                backward(result.closure_loss)
+                extra = result.extra
         assert self.state.last_step is not None
-        loss = self.state.last_step.metrics.pop(_LOSS, 0.0)
         # The same on all ranks, also on one that had no pass.
-        dtype = torch.promote_types(torch.float32, next(trainer.lightning_module.parameters()).dtype)
-        return ClosureResult(
-            torch.tensor(loss, dtype=dtype, device=trainer.strategy.root_device), extra=extra
-        )
+        dtype = torch.promote_types(torch.float32, next(module.parameters()).dtype)
+        mean = self.state.last_step.metrics.pop(_LOSS, 0.0)
+        loss = torch.tensor(mean, dtype=dtype, device=trainer.strategy.root_device)
+        precision.post_backward(loss, module)
+        return optimization.output_result_cls(loss, extra=extra)
+
+
+@cache
+def _as_callback(callback: type) -> type:
+    return type(FitLoop.__name__, (FitLoop, callback), {})
 
 
 class StrategyBatches:
@@ -141,15 +179,24 @@ class StrategyBatches:
     As it is no DataLoader, Lightning adds no sampler. As it has a length, Lightning fetches nothing ahead.
     """
 
+    loader: Loader
+    _loop: FitLoop
+
     def __init__(self, loader: Loader, loop: FitLoop) -> None:
-        self.loader = loader
-        self._loop = loop
+        vars(self).update(loader=loader, _loop=loop)
 
     def __getattr__(self, name: str) -> Any:
         """Scripts read `trainer.train_dataloader.dataset`, and Lightning sets the epoch of its `sampler`."""
         if name == "loader" or (name.endswith("sampler") and not isinstance(self.loader, OwnLoader)):
             raise AttributeError(name)
-        return getattr(self.loader.stock if isinstance(self.loader, OwnLoader) else self.loader, name)
+        return getattr(self._given(), name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Lightning sets `worker_init_fn`, and scripts may set `collate_fn`."""
+        setattr(self._given(), name, value)
+
+    def _given(self) -> Any:
+        return self.loader.stock if isinstance(self.loader, OwnLoader) else self.loader
 
     def __len__(self) -> int:
         return len(self.loader)

@@ -8,17 +8,9 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
-from lightning.fabric.utilities.apply_func import convert_tensors_to_scalars
-from lightning.pytorch import LightningDataModule, LightningModule
-from lightning.pytorch.callbacks import ProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.loops.loop import _Loop
-from lightning.pytorch.loops.progress import _BaseProgress
-from lightning.pytorch.trainer import call
-from lightning.pytorch.trainer.connectors.logger_connector.result import _Metadata, _ResultMetric, _Sync
-
 from ..training.state import GradCodeState
 from .attributes import Attributes, copied, replaced
+from .lightning_packages import find
 from .progress import seek
 from .restart import Restart
 
@@ -34,7 +26,7 @@ _CONNECTOR = (
     "_current_fx",
     "_first_loop_iter",
 )
-_META = [each.name for each in fields(_Metadata) if each.name not in ("reduce_fx", "_sync")]
+_CONNECTORS = "trainer.connectors.logger_connector"
 _SUMS = ("value", "cumulated_batch_size", "_forward_cache", "has_reset", "_update_count")
 
 
@@ -42,10 +34,13 @@ class FitRestart(Restart):
     def __init__(self, trainer: Any, state: GradCodeState) -> None:
         self._trainer, self._loop = trainer, trainer.fit_loop
         self._counters = list(_counters(self._loop))
-        callbacks = [each for each in trainer.callbacks[1:] if not isinstance(each, ProgressBar)]
+        self._bars = [
+            each for each in trainer.callbacks if isinstance(each, find(trainer, "callbacks.ProgressBar"))
+        ]
+        callbacks = [each for each in trainer.callbacks[1:] if each not in self._bars]
         stock = {
-            *vars(LightningModule()),
-            *vars(LightningDataModule()),
+            *vars(find(trainer, "LightningModule")()),
+            *vars(find(trainer, "LightningDataModule")()),
             "forward",
             "log",
             "log_dict",
@@ -77,9 +72,8 @@ class FitRestart(Restart):
                 "sums that training_step logs as tensors, with sync_dist=True, lack nothing.",
                 *(", ".join(meters), trainer.global_rank),
             )
-        for bar in trainer.callbacks:
-            if isinstance(bar, ProgressBar):
-                bar.on_train_epoch_start(trainer, trainer.lightning_module)
+        for bar in self._bars:
+            bar.on_train_epoch_start(trainer, trainer.lightning_module)
         _instead_once(loop.epoch_loop, "reset", partial(self._enter_batch, outcome))
 
     def _enter_batch(self, outcome: Mapping[str, Any] | None) -> None:
@@ -92,8 +86,10 @@ class FitRestart(Restart):
             seek(trainer.train_dataloader.loader, trainer.current_epoch, epoch.batch_progress.current.ready)
             # The rest of the epoch loop's `advance`.
             arguments = (outcome.get("outputs"), outcome.get("batch"), epoch.batch_idx)
-            call._call_callback_hooks(trainer, "on_train_batch_end", *arguments)
-            call._call_lightning_module_hook(trainer, "on_train_batch_end", *arguments)
+            find(trainer, "trainer.call._call_callback_hooks")(trainer, "on_train_batch_end", *arguments)
+            find(trainer, "trainer.call._call_lightning_module_hook")(
+                trainer, "on_train_batch_end", *arguments
+            )
             trainer._logger_connector.on_batch_end()
             epoch.batch_progress.increment_completed()
             trainer._logger_connector.update_train_step_metrics()
@@ -129,7 +125,8 @@ class FitRestart(Restart):
         if not (metrics and trainer.loggers):
             return
         batches = self._loop.epoch_loop._batches_that_stepped
-        record = (convert_tensors_to_scalars(metrics), step, trainer.current_epoch, batches)
+        scalars = find(trainer, f"{_CONNECTORS}.logger_connector.convert_tensors_to_scalars")(metrics)
+        record = (scalars, step, trainer.current_epoch, batches)
         if self.next_output(record):
             self._log_to_disk(metrics, step)
             self.output_done()
@@ -149,7 +146,7 @@ class FitRestart(Restart):
         connector = self._trainer._logger_connector
         type(connector).log_metrics(connector, metrics, step)
         for each in self._trainer.loggers:
-            if isinstance(each, TensorBoardLogger):
+            if isinstance(each, find(self._trainer, "loggers.TensorBoardLogger")):
                 each.experiment.flush()
 
 
@@ -159,7 +156,7 @@ def skip_to_training(trainer: Any) -> None:
 
     def run() -> None:
         for each in _counters(loop):
-            if isinstance(each, _Loop):
+            if isinstance(each, find(trainer, "loops.loop._Loop")):
                 each.on_iteration_done()
             elif not vars(each).keys() & {"total", "step", "optimizer"}:
                 each.reset()
@@ -209,23 +206,27 @@ def _counters(owner: Any) -> Iterator[Any]:
     """A loop, with the loops and the records of progress within it."""
     yield owner
     for each in vars(owner).values():
-        if isinstance(each, _Loop | _BaseProgress):
+        if isinstance(each, (find(owner, "loops.loop._Loop"), find(owner, "loops.progress._BaseProgress"))):
             yield from _counters(each)
 
 
 def _read_result(result: Any) -> tuple[dict[str, Any], tuple[bool, ...], dict[str, Any]]:
     meta, sync = result.meta, result.meta.sync
-    settings = {**{name: getattr(meta, name) for name in _META}, "reduce_fx": meta.reduce_fx.__name__}
+    settings = {each.name: getattr(meta, each.name) for each in fields(meta) if each.name != "_sync"}
+    settings["reduce_fx"] = meta.reduce_fx.__name__
     sums = {name: vars(result)[name] for name in _SUMS if name in vars(result)}
     if not result.is_tensor:
         del sums["value"]  # A torchmetrics object, which each rank has for itself.
-    return settings, (sync.should, sync.rank_zero_only, sync.fn is _Sync.no_op), sums
+    return settings, (sync.should, sync.rank_zero_only, sync.fn is sync.no_op), sums
 
 
 def _result(trainer: Any, settings: dict[str, Any], synced: tuple[bool, ...], sums: dict[str, Any]) -> Any:
-    meta, (should, rank_zero_only, is_done) = _Metadata(**settings), synced
-    meta.sync = _Sync(_Sync.no_op if is_done else trainer.strategy.reduce, should, rank_zero_only)
-    result = _ResultMetric(meta, is_tensor="value" in sums).to(trainer.strategy.root_device)
+    describe, sync, metric = (
+        find(trainer, f"{_CONNECTORS}.result.{name}") for name in ("_Metadata", "_Sync", "_ResultMetric")
+    )
+    meta, (should, rank_zero_only, is_done) = describe(**settings), synced
+    meta.sync = sync(sync.no_op if is_done else trainer.strategy.reduce, should, rank_zero_only)
+    result = metric(meta, is_tensor="value" in sums).to(trainer.strategy.root_device)
     vars(result).update(sums)
     if not result.is_tensor:
         result.value = trainer.lightning_module.get_submodule(meta.metric_attribute)

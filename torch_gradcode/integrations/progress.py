@@ -1,15 +1,20 @@
 """What a framework's loop needs besides gradients: its place in the data, and totals over all ranks."""
 
-from collections.abc import Iterator, Mapping
+import contextlib
+from collections import deque
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import torch
 
+from ..torch_internals.tensors import version
+from ..training.effects import WATCHED_PASSES
 from ..training.loader import CodedLoader, Step
 from ..training.state import GradCodeState
 from ..training.tally import Pass
 
 _PREFIX = "total:"
+_WIDEST = 256  # A larger dict is taken for data.
 
 
 class OwnLoader:
@@ -29,6 +34,47 @@ class OwnLoader:
 
 
 Loader = CodedLoader | OwnLoader
+
+
+class KeptWatch:
+    """Keeps batches at home if each pass adds to what a framework's object keeps, such as a list of losses.
+
+    `EffectWatch` does the same for the numbers in a model.
+    """
+
+    def __init__(self, state: GradCodeState, owner: object, numbers: bool, lists: bool) -> None:
+        #: The attributes that have turned out to change.
+        self.names: set[str] = set()
+        self._job, self._owner, self._numbers, self._lists = state._open_model().job, owner, numbers, lists
+        # A new process gets the others' verdict with its snapshot.
+        self._passes_left = 0 if self._job.participant.is_new else WATCHED_PASSES
+        self._changed: set[str] | None = None
+
+    @contextlib.contextmanager
+    def around_pass(self, ignored: Collection[str] = ()) -> Iterator[None]:
+        before = self._stamps() if self._passes_left else None
+        yield
+        if before is None:
+            return
+        self._passes_left -= 1
+        changed = {name for name, stamp in self._stamps().items() if stamp != before.get(name)}
+        self.names = changed.intersection(self._changed or ()).difference(ignored)
+        self._changed = changed
+        if self.names:
+            kind = type(self._owner).__name__
+            self._job.stay_home(f"Each pass changes {', '.join(sorted(self.names)[:3])} in the {kind}")
+
+    def _stamps(self) -> dict[str, object]:
+        return {name: self._stamp(value, depth=2) for name, value in vars(self._owner).items()}
+
+    def _stamp(self, value: object, depth: int) -> object:
+        if isinstance(value, list | deque) and self._lists:
+            return len(value)
+        if isinstance(value, dict) and depth and len(value) <= _WIDEST:
+            return [stamp for each in value.values() if (stamp := self._stamp(each, depth - 1))] or None
+        if isinstance(value, torch.Tensor) and self._numbers:
+            return id(value), value.is_inference() or version(value)
+        return repr(value) if isinstance(value, int | float) and self._numbers else None
 
 
 def seek(loader: Loader, epoch: int, index: int) -> None:
@@ -57,7 +103,7 @@ def current_pass(loader: Loader) -> Pass:
 
 
 def add_to_totals(loader: Loader, amounts: Mapping[str, float | torch.Tensor]) -> None:
-    """Send a pass's amounts with its gradient. Call it after any `weigh`, and before the backward."""
+    """Send a pass's amounts with its gradient. Call it after any `weigh`, while the pass is in hand."""
     current = current_pass(loader)
     if things := current.samples * current.contents.emphasis if current.count is None else current.count:
         # `record` gives means over things. The nameless value turns those into sums over the batch.

@@ -5,15 +5,15 @@ import logging
 import math
 import os
 import shutil
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, cast
 
 import torch
 import torch.distributed as dist
 
-from ..data.shards import Cursor
 from ..training.ddp import STATE_OPTIONS, attach
 from ..training.loader import CodedLoader, Step
 from ..training.state import GradCodeState
@@ -26,7 +26,7 @@ try:
     from transformers import Trainer
     from transformers.optimization import GreedyLR
 
-    from .transformers_data import coded_loader
+    from .transformers_data import StreamSchedule, coded_loader
     from .transformers_restart import TrainerRestart, muted
 except ImportError as error:
     raise ModuleNotFoundError(
@@ -42,6 +42,13 @@ _OWN_OPTIONS = {"whole_passes": True, "local_gathers": False}
 _SHARDED = (
     "GradCodeTrainer needs the whole model on every rank, so it cannot run with FSDP, DeepSpeed, or tensor "
     "or sequence parallelism. Leave those out of the arguments and the launcher's config, or use Trainer."
+)
+#: TRL's trainers whose data comes from a queue on rank 0 that is filled only once training has begun.
+_ASYNCHRONOUS = ("AsyncGRPOTrainer", "AsyncDistillationTrainer")
+_UNKNOWN_BATCHES = (
+    "No rank can tell another's batches, so {result}. Return self.accelerator.prepare(DataLoader(...)) from "
+    "get_train_dataloader(), without a DistributedSampler or dispatch_batches. A stream must give the same "
+    "samples on every rank, and Accelerate must not split it by its shards."
 )
 
 
@@ -72,6 +79,12 @@ class GradCodeTrainer(Trainer):
                 f"gradcode has no option {unknown[0]!r}. It takes "
                 f"{', '.join(sorted({*STATE_OPTIONS, *_OWN_OPTIONS}))}."
             )
+        for kind in type(self).__mro__:
+            if kind.__name__ in _ASYNCHRONOUS:
+                raise TypeError(
+                    f"GradCodeTrainer cannot run {kind.__name__}: only rank 0 has its queue of rollouts, so "
+                    "no rank could take over another's batches. Use it alone, or the synchronous trainer."
+                )
         arguments = args[1] if len(args) > 1 else kwargs.get("args")
         if getattr(arguments, "fsdp", None) or getattr(arguments, "deepspeed", None):
             raise ValueError(_SHARDED)
@@ -82,6 +95,8 @@ class GradCodeTrainer(Trainer):
         self._restart: TrainerRestart | None = None
         #: The epoch in hand, and the global step at its first batch.
         self._epoch_start = (0, 0)
+        #: After a resume, the steps that the data has yet to be advanced by.
+        self._steps_to_skip: int | None = None
         super().__init__(*args, **kwargs)
         sharded = (
             self.is_fsdp_enabled or self.is_deepspeed_enabled or self.is_distributed_loading_by_transformers
@@ -113,7 +128,7 @@ class GradCodeTrainer(Trainer):
             if self._gradcode is not None:
                 # A further train() wraps the model anew.
                 self._coded_loader, self.model_wrapped = None, cast(Any, self.model)
-                self._restart = None
+                self._restart = self._steps_to_skip = None
                 vars(self.callback_handler).pop("call_event", None)
                 self._gradcode.close()
 
@@ -129,6 +144,12 @@ class GradCodeTrainer(Trainer):
             state.load_state_dict({**state.state_dict(), "step": self.state.global_step})
             whole, local_gathers = self._own_options.values()
             self._coded_loader = coded_loader(self, stock, state, max_steps, whole)
+            if self._coded_loader is None:
+                if state._open_options().coded or not (whole and state._open_options().policy.on_demand):
+                    raise TypeError(_UNKNOWN_BATCHES.format(result="these gradcode options cannot work"))
+                job = state._open_model().job
+                job.say_once(_UNKNOWN_BATCHES.format(result="all wait for the slowest, as under Trainer"))
+                return model, stock
             self._passes = Passes(self, self._coded_loader, whole, local_gathers)
             tracked = (self.optimizer, self.lr_scheduler, self.accelerator.scaler)
             try:
@@ -168,7 +189,12 @@ class GradCodeTrainer(Trainer):
         model, epoch, restart = run["model"], run["epoch"], self._restart
         if restart and restart.is_outside and epoch < restart.find_job()["_epoch_start"][0]:
             return
-        done, outcome = self._begin_epoch(loader, epoch, run)
+        if epoch == run["epochs_trained"] and run["resume_from_checkpoint"] is not None:
+            skipped = run["steps_trained_in_current_epoch"]
+            self._steps_to_skip = skipped // self.args.gradient_accumulation_steps
+        if self._skips_epoch(loader, epoch):
+            return
+        outcome = self._begin_epoch(loader, epoch, run)
         accumulation, micro_batches = self.args.gradient_accumulation_steps, run["steps_in_epoch"]
 
         def report() -> None:
@@ -188,13 +214,14 @@ class GradCodeTrainer(Trainer):
         with contextlib.closing(
             cast(Generator[Step, None, None], loader.steps(self._train_batch_size))
         ) as steps:
-            for number, step in enumerate(() if stopped else steps, done + 1):
-                self.accelerator.gradient_state._set_sync_gradients(True)
+            for step in () if stopped else steps:
+                self.accelerator.gradient_state._set_sync_gradients(accumulation == 1)
                 self._call_back("on_step_begin")
-                self._add_totals(self._passes.run(model, step))
+                with _at_end(run["train_dataloader"], step.index + 1 == len(loader)):
+                    self._add_totals(self._passes.run(model, step))
                 outcome = self._update(model)
                 self.state.global_step += 1
-                self.state.epoch = epoch + min(1.0, number * accumulation / micro_batches)
+                self.state.epoch = epoch + (step.index * accumulation + self._passes.turns) / micro_batches
                 if restart is not None:
                     restart.end_step(**outcome)
                 if stops_after_step():
@@ -202,25 +229,39 @@ class GradCodeTrainer(Trainer):
         self._call_back("on_epoch_end")
         report()
 
-    def _begin_epoch(
-        self, loader: CodedLoader, epoch: int, run: dict[str, Any]
-    ) -> tuple[int, Mapping[str, Any] | None]:
-        """How many of the epoch's steps are done, and the last one's outcome if its tail is not."""
-        if isinstance(loader.dataset, Cursor):
-            loader.dataset.rewind(epoch)
-        done, outcome = 0, None
+    def _skips_epoch(self, loader: CodedLoader, epoch: int) -> bool:
+        """Trainer takes a stream without a length for one epoch, so a resume may lie beyond its end."""
+        schedule = loader._schedule
+        if not isinstance(schedule, StreamSchedule):
+            return False
+        schedule.set_epoch(epoch)
+        if not schedule.has(0):
+            raise ValueError("train_dataset gave no batch. Pass a stream that can be read repeatedly.")
+        steps = sum(1 for _ in takewhile(schedule.has, range((self._steps_to_skip or 0) + 1)))
+        if self._steps_to_skip is None or steps > self._steps_to_skip:
+            return False
+        self._steps_to_skip -= steps
+        return True
+
+    def _begin_epoch(self, loader: CodedLoader, epoch: int, run: dict[str, Any]) -> Mapping[str, Any] | None:
+        """Gives the last step's outcome, if its tail has yet to be run."""
+        done, outcome, stock = 0, None, run["train_dataloader"]
         if self._restart is not None and self._restart.is_outside:
             outcome = self._restart.enter()
             done = self.state.global_step - self._epoch_start[1]
             seek(loader, epoch, done)
-        elif epoch == run["epochs_trained"] and run["resume_from_checkpoint"] is not None:
-            done = run["steps_trained_in_current_epoch"] // self.args.gradient_accumulation_steps
-            seek(loader, epoch, done)
-            self._load_rng_state(run["resume_from_checkpoint"])
         else:
-            loader.set_epoch(epoch)
+            if self._steps_to_skip is None:
+                loader.set_epoch(epoch)
+            else:
+                done, self._steps_to_skip = self._steps_to_skip, None
+                seek(loader, epoch, done)
+                self._load_rng_state(run["resume_from_checkpoint"])
+            # A DataLoader draws its workers' seed as it begins. Without that, dropout would not be Trainer's.
+            if not (done or (stock.persistent_workers and epoch > run["epochs_trained"])):
+                torch.empty((), dtype=torch.int64).random_(generator=stock.generator)
         self._epoch_start = (epoch, self.state.global_step - done)
-        return done, outcome
+        return outcome
 
     def _add_totals(self, totals: StepTotals) -> None:
         if self.args.logging_nan_inf_filter and not math.isfinite(totals.loss):
@@ -293,3 +334,17 @@ class GradCodeTrainer(Trainer):
             own = files.pop(self.args.process_index)
             for other in files:
                 shutil.copyfile(own, other)
+
+
+@contextlib.contextmanager
+def _at_end(stock: Any, is_last: bool) -> Iterator[None]:
+    """In the last step, `gather_for_metrics` leaves out the samples that have filled it up."""
+    if not is_last:
+        yield
+        return
+    stock.begin()
+    stock.end_of_dataloader = True
+    try:
+        yield
+    finally:
+        stock.end()

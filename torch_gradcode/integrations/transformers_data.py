@@ -2,18 +2,21 @@
 
 import copy
 from collections.abc import Iterator
-from itertools import chain, count, cycle, islice
-from typing import Any, cast
+from itertools import chain, cycle, islice
+from typing import Any
 
-from accelerate.data_loader import BatchSamplerShard, IterableDatasetShard
+import torch
+from accelerate.data_loader import BatchSamplerShard, DataLoaderDispatcher, IterableDatasetShard
 from torch.utils.data import IterableDataset
 from transformers import DataCollatorWithFlattening
 from transformers.trainer_pt_utils import BatchRebalanceSampler
 from transformers.trainer_utils import has_length
 
-from ..data.schedule import InPieces
-from ..data.shards import Cursor
+from ..data.schedule import BatchSchedule, InPieces, Piece, Schedule, SharedRandom
+from ..data.shards import digest_of
 from ..data.worker import ChunkReader
+from ..net.agreement import gather
+from ..protocol.messages import Shape
 from ..training.loader import CodedLoader
 from ..training.state import GradCodeState
 
@@ -26,30 +29,26 @@ _WORKER_OPTIONS = (
 )
 
 
-def coded_loader(trainer: Any, stock: Any, state: GradCodeState, max_steps: int, whole: bool) -> CodedLoader:
-    """`stock` is what `get_train_dataloader` returned, so a subclass's dataset, order and collator hold."""
+def coded_loader(
+    trainer: Any, stock: Any, state: GradCodeState, max_steps: int, whole: bool
+) -> CodedLoader | None:
+    """`stock` is what `get_train_dataloader` returned, so a subclass's dataset, order and collator hold.
+
+    None if no rank can tell another's batches.
+    """
     args = trainer.args
     dataset: Any = getattr(stock, "dataset", None)
     seed = args.seed if args.data_seed is None else args.data_seed
-    if isinstance(dataset, IterableDataset):
-        stream = dataset.dataset if isinstance(dataset, IterableDatasetShard) else dataset
-        size = trainer.get_total_train_batch_size(args)
-        # As under Accelerate's own sharding, every rank reads the whole stream.
-        workers = {name: getattr(stock, name) for name in _WORKER_OPTIONS}
-        read = _OrderedStream(stream, ChunkReader(stream, trainer._train_batch_size, workers), seed)
-        source, length = (read, len(stream)) if has_length(stream) else (_Repeated(read), max_steps * size)
-        cursor = Cursor(cast(Any, source), "train_dataset", length, size, seed)
+    is_dealt = isinstance(stock, DataLoaderDispatcher) or isinstance(dataset, IterableDatasetShard)
+    if isinstance(dataset, IterableDataset) and is_dealt and stock.batch_size:
+        schedule = StreamSchedule(stock, args, state.code.num_partitions, max_steps, seed)
+        if len(set(gather(schedule.first_digest(), state._open_options().group))) > 1:
+            return None
         options = dict(collate_fn=stock.collate_fn, pin_memory=stock.pin_memory)
-        return CodedLoader(
-            cursor, state, size, drop_last=args.dataloader_drop_last, whole_passes=whole, **options
-        )
+        return CodedLoader(schedule, state, schedule.batch_size, whole_passes=whole, **options)
     shard = getattr(stock, "batch_sampler", None)
     if not isinstance(shard, BatchSamplerShard):
-        raise TypeError(
-            "GradCodeTrainer cannot tell the global batches of this training loader. Return "
-            "self.accelerator.prepare(DataLoader(...)) from get_train_dataloader(), without a "
-            "DistributedSampler, and leave dispatch_batches off."
-        )
+        return None
     batches, costs = (
         shard.batch_sampler,
         _lengths(trainer.train_dataset, args.length_column_name, len(dataset)),
@@ -131,33 +130,85 @@ class _Rebalanced:
         )
 
 
-class _OrderedStream:
-    """A stream in the order in which Trainer's workers give it, which is the same on every rank."""
+class StreamSchedule(BatchSchedule):
+    """A stream's steps, as Accelerate deals them out. Every rank reads all samples, which serve as keys."""
 
-    def __init__(self, stream: Any, reader: ChunkReader, seed: int) -> None:
-        self._stream, self._reader, self._seed, self._epoch = stream, reader, seed, 0
+    def __init__(self, stock: Any, args: Any, partitions: int, max_steps: int, seed: int) -> None:
+        self._dispatches = isinstance(stock, DataLoaderDispatcher)
+        dealer = stock if self._dispatches else stock.dataset
+        self._stream = dealer.dataset
+        self._ranks, self._accumulation = args.world_size, args.gradient_accumulation_steps
+        self._drop_last = stock.drop_last
+        #: The samples of all ranks in one turn of an accumulation.
+        self._turn = dealer.batch_size * (1 if dealer.split_batches else self._ranks)
+        workers = {name: getattr(stock, name) for name in _WORKER_OPTIONS}
+        self._reader = ChunkReader(
+            self._stream, stock.batch_size if self._dispatches else self._turn, workers
+        )
+        steps = -(-len(stock) // self._accumulation) if has_length(stock) else max_steps
+        size = self._turn * self._accumulation
+        Schedule.__init__(self, steps * size, size, drop_last=False, shuffle=False, seed=seed)
+        self.dataset, self._partitions = _Samples(), partitions
+        self.set_epoch(0)
+
+    def first_digest(self) -> int:
+        return digest_of(self._step(0))
 
     def set_epoch(self, epoch: int) -> None:
-        self._epoch = epoch
+        if epoch != self.epoch:
+            self.epoch = epoch
+            self._rewind()
+
+    def has(self, index: int) -> bool:
+        return index < self.length and bool(self._step(index))
+
+    def shape(self, index: int) -> Shape:
+        return Shape(len(self._step(index)))
+
+    def padded(self, shape: Shape, ranks: int) -> Shape:
+        return shape
+
+    def pieces(self, index: int, size: int, ranks: int, micro: int | None) -> tuple[Piece, ...]:
+        return self._step(index).pieces
+
+    def spare_keys(self, count: int) -> list[Any]:
+        return list(islice(cycle(self._in_hand), count))
+
+    def _batch(self, index: int, start: int, stop: int) -> list[Any]:
+        # A collator may change what it is given, and a late rank's samples are collated again.
+        return [copy.copy(sample) for sample in self._step(index)[start:stop]]
+
+    def _rewind(self) -> None:
+        self._index, self._in_hand, self._turns = -1, InPieces([]), self._read_turns()
+        self._random = SharedRandom(self._seed + self.epoch)
+
+    def _step(self, index: int) -> InPieces:
+        if index < self._index:
+            self._rewind()
+        while self._index < index:
+            with self._random:
+                turns = list(islice(self._turns, self._accumulation))
+            self._index, self._in_hand = self._index + 1, InPieces(list(zip(*turns, strict=True)))
+        return self._in_hand
+
+    def _read_turns(self) -> Iterator[list[list[Any]]]:
+        """A batch for each rank. The last are filled up with the epoch's first samples."""
         if hasattr(self._stream, "set_epoch"):
-            self._stream.set_epoch(epoch)
+            self._stream.set_epoch(self.epoch)
+        elif not self._dispatches and isinstance(getattr(self._stream, "generator", None), torch.Generator):
+            self._stream.generator.manual_seed(self.epoch)
+        stream, first = self._reader.read(self._seed + self.epoch), list[Any]()
+        while samples := list(islice(stream, self._turn)):
+            if len(samples) < self._turn and self._drop_last:
+                return
+            first = first or samples.copy()
+            size = -(-len(samples) // self._ranks) if self._dispatches else self._turn // self._ranks
+            samples += islice(cycle(first), size * self._ranks - len(samples))
+            yield [samples[rank * size : (rank + 1) * size] for rank in range(self._ranks)]
 
-    def __iter__(self) -> Iterator[Any]:
-        return self._reader.read(self._seed + self._epoch)
 
+class _Samples:
+    """A dataset whose keys are its samples."""
 
-class _Repeated:
-    """A stream without a length, begun anew whenever it ends."""
-
-    def __init__(self, stream: _OrderedStream) -> None:
-        self._stream = stream
-
-    def __iter__(self) -> Iterator[Any]:
-        for epoch in count():
-            self._stream.set_epoch(epoch)
-            empty = True
-            for sample in self._stream:
-                empty = False
-                yield sample
-            if empty:
-                raise ValueError("train_dataset gave no samples. Pass a stream that can be read repeatedly.")
+    def __getitem__(self, sample: Any) -> Any:
+        return sample

@@ -16,6 +16,8 @@ from ..torch_internals.tensors import tree_map_only
 _TRL = ("trl.trainer.sft_trainer", "trl.trainer.dpo_trainer")
 _GATHERS = ("gather", "gather_for_metrics")
 _TOKENS = "num_tokens"
+#: The attributes in which TRL and sentence-transformers add up their logs.
+KEPT_FOR_LOGS = ("_metrics", "_total_train_tokens", "accum_loss_components")
 
 
 class LocalLogs:

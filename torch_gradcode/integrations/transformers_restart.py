@@ -9,11 +9,12 @@ from transformers import DefaultFlowCallback, ProgressCallback, TrainerControl
 
 from .attributes import Attributes, copied, refilled, replaced
 from .restart import Restart
+from .transformers_logs import KEPT_FOR_LOGS
 
 _COUNTS = (
     *("_tr_loss", "_total_loss_scalar", "_globalstep_last_logged"),
     *("_initial_global_step", "_initial_num_input_tokens_seen", "_epoch_start"),
-    *("_metrics", "_total_train_tokens", "accum_loss_components"),  # TRL's and sentence-transformers'
+    *KEPT_FOR_LOGS,
 )
 _WRITES = ("is_world_process_zero", "is_local_process_zero")
 
@@ -52,6 +53,11 @@ class TrainerRestart(Restart):
                 {name: each for name, each in vars(trainer.state).items() if name not in _WRITES}
             ),
             "control": dict(vars(trainer.control)),
+            "counters": {
+                name: each
+                for name in trainer._passes.kept.names
+                if isinstance(each := getattr(trainer, name), int | float)
+            },
             **{name: copied(getattr(trainer, name)) for name in _COUNTS if hasattr(trainer, name)},
         }
 
@@ -59,6 +65,8 @@ class TrainerRestart(Restart):
         trainer = self._trainer
         vars(trainer.state).update(values["state"])
         vars(trainer.control).update(values["control"])
+        vars(trainer).update(values["counters"])
+        trainer._passes.kept.names.update(values["counters"])
         for name in values.keys() & _COUNTS:
             setattr(trainer, name, refilled(getattr(trainer, name, None), values[name]))
 

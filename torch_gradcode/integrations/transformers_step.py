@@ -1,17 +1,33 @@
-"""One of Trainer's steps as passes, with the loss and the counts that Trainer would gather from all ranks."""
+"""One of Trainer's steps as passes, with the loss and the counts that Trainer would gather from all ranks.
+
+Each pass is to Trainer one of the batches that it accumulates. Only its count of the step's labels needs all
+ranks. So a step runs in one of two ways:
+
+| The step | The count |
+|---|---|
+| Waits for every rank anyway: the first, and all once batches stay at home | Is Trainer's own, gathered |
+| Any other | Is as if every batch had as many as the pass's. Weighing the pass makes up for the difference |
+
+The second is right only if the whole loss divides by the count, or none of it. Each pass checks that.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 
+from ..torch_internals.tensors import scale_each
 from ..training.loader import CodedLoader, Step
+from ..training.source import IndexedSource
 from .attributes import replaced
-from .progress import add_to_totals, current_pass, take_totals
-from .transformers_logs import LocalLogs
+from .progress import KeptWatch, add_to_totals, current_pass, take_totals
+from .transformers_logs import KEPT_FOR_LOGS, LocalLogs
 
 _LOSS = "Trainer's loss"
 _IGNORED_LABEL = -100
+_ROUNDING = 1e-5  # Of a loss in fp32, with room for sums of many terms.
+_PARTLY_DIVIDED = "The loss depends on num_items_in_batch, but not just by dividing all of its terms by it"
+_OWN_COUNT = "With average_tokens_across_devices=False, a batch's weight depends on its rank's other batches"
 
 
 class StepTotals(NamedTuple):
@@ -28,95 +44,147 @@ class _Watched(torch.Tensor):
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(function, "__name__", "") in ("__get__", "to", "record_stream"):
+        if getattr(function, "__name__", "") in ("__get__", "to", "record_stream", "untyped_storage"):
             return super().__torch_function__(function, types, args, kwargs)
         cls.used = True
         result = super().__torch_function__(function, types, args, kwargs)
         return result.as_subclass(torch.Tensor) if isinstance(result, cls) else result
 
 
-class Passes:
-    """Each pass is to Trainer a step without accumulation. The state weighs and adds them."""
+class _Count:
+    """A pass's count of labels. Its gradient shows how the loss depends on it."""
 
+    def __init__(self, items: Any) -> None:
+        self._leaf = torch.as_tensor(items).detach().to(torch.float32, copy=True).requires_grad_()
+        #: The pass's losses, each times the factor of its backward, such as a GradScaler's.
+        self._losses: list[torch.Tensor] = []
+        self._tolerance = _ROUNDING
+
+    def given(self, watched: bool) -> torch.Tensor:
+        _Watched.used = False
+        return self._leaf.clone().as_subclass(_Watched) if watched else self._leaf.clone()
+
+    def before_backward(self, loss: torch.Tensor) -> None:
+        value, self._tolerance = loss.detach().float(), max(_ROUNDING, 4 * torch.finfo(loss.dtype).eps)
+        if loss.requires_grad:
+            loss.register_hook(lambda factor: self._losses.append(factor * value))
+
+    def divides_all(self) -> bool:
+        """If loss = sum / count, then loss = -count * dloss/dcount. An overflow shows nothing."""
+        if self._leaf.grad is None or not self._losses:
+            return False
+        loss = torch.stack(self._losses).sum()
+        rest = loss + (self._leaf.detach() * self._leaf.grad).sum().to(loss.device)
+        return not bool(rest.isfinite() & (rest.abs() > self._tolerance * loss.abs()))
+
+
+class Passes:
     def __init__(self, trainer: Any, loader: CodedLoader, whole: bool, local_gathers: bool) -> None:
         self._trainer, self._loader, self._state = trainer, loader, trainer.gradcode
+        self._job = self._state._open_model().job
         self._whole, self._local_gathers = whole, local_gathers
-        #: Whether the loss divides by the count of labels that it is given. None until a pass has shown.
-        self._divides: bool | None = True if trainer.args.torch_compile else None
-        #: Of the pass in hand: Trainer's count of its labels, and its amounts for the log.
-        self._items: Any = None
-        self._amounts: dict[str, Any] = {}
+        self.kept = KeptWatch(self._state, trainer, numbers=True, lists=not local_gathers)
+        #: Whether the loss has used the count that it is given. A compiled one cannot be watched.
+        self._divides = bool(trainer.args.torch_compile)
+        #: Of the step in hand: how many batches each rank accumulates, and whether it gathers its count.
+        self.turns, self._gathers = 1, False
 
     def run(self, model: torch.nn.Module, step: Step) -> StepTotals:
         trainer, logs = self._trainer, LocalLogs(self._trainer, self._local_gathers)
-        backward = trainer.accelerator.backward
-
-        def weigh_and_backward(loss: torch.Tensor, **options: Any) -> None:
-            loss = loss * self._weigh_as_trainer() if self._whole else loss
-            contents = current_pass(self._loader).contents
-            add_to_totals(self._loader, {**self._amounts, **logs.amounts(contents.turn, contents.rows)})
-            self._state.record(**{_LOSS: loss})
-            backward(loss, **options)
-
-        trainer.current_gradient_accumulation_steps = 1
+        own, items = self._begin(step)
+        # A batch that is cut anew is no turn of an accumulation. Its loss is a mean.
+        turns = trainer.current_gradient_accumulation_steps = self.turns if self._whole else 1
         with (
             replaced(trainer.args, average_tokens_across_devices=self._whole and self._averages),
-            replaced(trainer.accelerator, backward=weigh_and_backward, **logs.replacements()),
+            replaced(trainer.accelerator, **logs.replacements()),
         ):
             for number, batch in enumerate(step):
                 if number:
                     trainer.control = trainer.callback_handler.on_substep_end(
                         trainer.args, trainer.state, trainer.control
                     )
-                inputs, items = self._prepare(batch)
+                contents = current_pass(self._loader).contents
+                trainer.accelerator.gradient_state._set_sync_gradients(contents.turn == turns - 1)
+                inputs, count = (own.pop(id(batch), batch), items) if self._gathers else self._prepare(batch)
                 logs.begin_pass()
-                trainer.training_step(model, inputs, items)
+                with self.kept.around_pass(ignored=KEPT_FOR_LOGS):
+                    loss = self._train(model, inputs, count)
+                self._state.record(**{_LOSS: loss})
+                add_to_totals(self._loader, self._sizes(inputs) | logs.amounts(contents.turn, contents.rows))
+        trainer.accelerator.gradient_state._set_sync_gradients(True)
+        # The step's gradient is the mean over all passes, where Trainer adds up each rank's.
+        if turns > 1 and (gradients := [each for each in self._job.layout.gradients() if each is not None]):
+            with torch.no_grad():
+                scale_each(gradients, turns)
         totals = take_totals(self._loader)
         logs.end_step(totals)
-        loss = self._state.last_step.metrics.pop(_LOSS, math.nan)
+        loss = turns * self._state.last_step.metrics.pop(_LOSS, math.nan)
         return StepTotals(loss, totals.get("operations", 0.0), round(totals.get("tokens", 0)))
 
     @property
     def _averages(self) -> bool:
         return bool(self._trainer.args.average_tokens_across_devices)
 
+    def _begin(self, step: Step) -> tuple[dict[int, Any], Any]:
+        """If the step gathers its count: the inputs for this rank's batches, by their ids, and that count."""
+        trainer, job, schedule = self._trainer, self._job, self._loader._schedule
+        ranks, size = job.policy.world_size, schedule.shape(step.index).size
+        self.turns = -(-len(schedule.pieces(step.index, size, ranks, None)) // ranks)
+        is_first = job.policy.strict and trainer.state.global_step == trainer._initial_global_step
+        stays_home = is_first or job.tasks.allotment.home or job.tasks.even
+        self._gathers = self._whole and job.policy.on_demand and stays_home
+        if not self._gathers:
+            return {}, None
+        batches = cast(IndexedSource, self._loader._source).load_ahead(step.index)
+        inputs, items = trainer.get_batch_samples(iter(batches), len(batches), trainer.args.device)
+        return dict(zip(map(id, batches), inputs, strict=True)), items
+
     def _prepare(self, batch: Any) -> tuple[Any, Any]:
-        """The inputs, and the count of labels to give with them."""
+        """The inputs, and the count of their own labels."""
+        trainer = self._trainer
+        with replaced(trainer.args, average_tokens_across_devices=False):
+            (inputs,), items = trainer.get_batch_samples(iter([batch]), 1, trainer.args.device)
+        return inputs, items
+
+    def _sizes(self, inputs: Any) -> dict[str, Any]:
         trainer = self._trainer
         with (
-            replaced(trainer.args, average_tokens_across_devices=False),
             replaced(trainer.accelerator, gather=lambda own: own),
             replaced(trainer.state, num_input_tokens_seen=0),
         ):
-            (inputs,), self._items = trainer.get_batch_samples(iter([batch]), 1, trainer.args.device)
             trainer._track_num_input_tokens(inputs)
             tokens = int(trainer.state.num_input_tokens_seen)
-        self._amounts = {"operations": trainer.floating_point_ops(inputs), "tokens": tokens}
-        if not self._whole:
-            if (count := _loss_count(trainer, inputs, self._items)) is not None:
-                self._state.weigh(count)
-            return inputs, self._items
-        if self._items is None:
-            return inputs, None
-        # As if every rank's batch had as many. Weighing the pass then makes up for the difference.
-        items = self._items * (trainer.args.world_size if self._averages else 1)
-        if self._divides is None and isinstance(items, torch.Tensor):
-            items, _Watched.used = items.as_subclass(_Watched), False
-        return inputs, items
+        return {"operations": trainer.floating_point_ops(inputs), "tokens": tokens}
 
-    def _weigh_as_trainer(self) -> float:
-        """Gives what the loss must still be multiplied by, for the passes' mean to be Trainer's gradient."""
-        trainer, counted = self._trainer, self._items is not None
-        turns = -(-current_pass(self._loader).batch_size // trainer.args.world_size)
-        if counted and self._divides is None:
-            self._divides = _Watched.used or not isinstance(self._items, torch.Tensor)
-        divides = counted and bool(self._divides)
-        if divides and (self._averages or turns > 1):
-            self._state.weigh(self._items)
-        if (sums := getattr(trainer, "loss_is_scaled_for_ga", None)) is None:
-            sums = (trainer.model_accepts_loss_kwargs and counted) or trainer.compute_loss_func is not None
-        # Trainer divides by the number of a rank's batches, unless it expects the count to do that.
-        return float(turns ** (int(sums) - int(divides)))
+    def _train(self, model: torch.nn.Module, inputs: Any, items: Any) -> Any:
+        """Gives the loss, as `training_step` does."""
+        trainer, job = self._trainer, self._job
+        if not self._whole and (things := _loss_count(trainer, inputs, items)) is not None:
+            self._state.weigh(things)
+        if (
+            not self._whole
+            or items is None
+            or (self._gathers and (job.tasks.allotment.home or job.tasks.even))
+        ):
+            return trainer.training_step(model, inputs, items)
+        batches = 1 if self._gathers else self.turns * (job.policy.world_size if self._averages else 1)
+        count, backward = _Count(items * batches), trainer.accelerator.backward
+
+        def weigh_and_backward(loss: torch.Tensor, **options: Any) -> None:
+            self._divides |= _Watched.used
+            if self._divides and batches > 1:
+                self._state.weigh(items)
+            count.before_backward(loss)
+            backward(loss, **options)
+
+        with replaced(trainer.accelerator, backward=weigh_and_backward):
+            loss = trainer.training_step(model, inputs, count.given(watched=not self._divides))
+        self._divides |= _Watched.used
+        if self._divides and not self._averages and self.turns > 1:
+            job.stay_home(_OWN_COUNT)
+        elif self._divides and self._averages and not count.divides_all():
+            job.stay_home(_PARTLY_DIVIDED)
+        return loss
 
 
 def _loss_count(trainer: Any, inputs: Any, items: torch.Tensor | int | None) -> torch.Tensor | int | None:

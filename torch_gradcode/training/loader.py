@@ -11,6 +11,7 @@ import torch.distributed as dist
 from torch.utils.data import BatchSampler, IterableDataset, default_collate
 
 from ..data.own_loader import attempt
+from ..data.schedule import Schedule
 from ..data.shards import PinnedShards
 from ..protocol.policy import is_count
 from .readers import Reading, orphans
@@ -90,7 +91,12 @@ class CodedLoader:
             stream = make_stream(dataset, job, first, settings, choices, options)
             self._source = StreamSource(stream, batch_size or 0)
         else:
-            self._schedule = make_schedule(dataset, job, first, settings, choices, options)
+            # A framework may bring a schedule of its own.
+            self._schedule = (
+                dataset
+                if isinstance(dataset, Schedule)
+                else make_schedule(dataset, job, first, settings, choices, options)
+            )
             self._source = IndexedSource(self._schedule, options, catch_up, self._whole)
         self.batch_sampler: Any = batch_sampler
         if batch_sampler is None and batch_size is not None:

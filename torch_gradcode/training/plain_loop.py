@@ -165,6 +165,10 @@ class PlainLoop(Loop):
         )
         return segments
 
+    def expect_outside_backwards(self) -> None:
+        """Up to the next batch, backwards that belong to no step are meant so, however many."""
+        self._outside_backwards = OUTSIDE_BACKWARDS
+
     def go_on(self) -> None:
         """The loop asks for its next batch."""
         if self.awaits_backward and self._pass is not None and self._pass.skipped is None:

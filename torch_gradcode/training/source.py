@@ -4,6 +4,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from functools import partial
+from itertools import takewhile
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -115,6 +116,12 @@ class Whole:
     def spare(self, index: int) -> Keys:
         return self._schedule.keys_at(index, self._pieces(index)[0].places)
 
+    def at_home(self, index: int) -> dict[int, Keys]:
+        """The pieces that this rank would run under DDP, by their numbers."""
+        pieces, job = self._pieces(index), self._job
+        own = shares(len(pieces), job.policy.world_size, dealt=False)[job.rank]
+        return {number: self._schedule.keys_at(index, pieces[number].places) for number in own}
+
     def _pieces(self, index: int) -> tuple[Piece, ...]:
         ranks, shape = self._job.policy.world_size, self._schedule.shape(index)
         shape = self._schedule.padded(shape, ranks) if self._job.talk.heavy else shape
@@ -191,6 +198,8 @@ class IndexedSource(LoaderSource):
         self._index = 0
         #: Of the latest pass: how many of the data's samples make one of the protocol's.
         self._unit = 1
+        #: By the numbers of their batch and piece.
+        self._loaded_ahead: dict[tuple[int, int], Any] = {}
         self._feed = Feed(schedule.dataset, options)
         costs = schedule.sample_costs
         self._digest = whole ^ (0 if costs is None else zlib.crc32(costs.tobytes(), schedule.pads))
@@ -221,7 +230,7 @@ class IndexedSource(LoaderSource):
         return self._digest ^ (schedule.order_digest or 0)
 
     def indices(self, job: Job, first: int) -> Iterator[int]:
-        return iter(range(first, len(self)))
+        return takewhile(self._schedule.has, range(first, len(self)))
 
     def reach(self, job: Job, index: int, repeat: bool) -> Shape:
         job.endpoint.supply = None  # Another loader's loop may run beside this one's.
@@ -238,7 +247,19 @@ class IndexedSource(LoaderSource):
                 return self._feed.spare(self._spares(job, index, shape))
             keys = self._cutting.keys(index, shape, segments)
             self._unit = len(keys) if self._whole else 1
+            if self._loaded_ahead:
+                (number,) = job.tasks.placement.samples(shape, segments)
+                if (index, number) in self._loaded_ahead:
+                    return self._loaded_ahead.pop((index, number))
             return self._feed.load(keys)
+
+    def load_ahead(self, index: int) -> list[Any]:
+        """This rank's own whole pieces of a step that has yet to begin. Its passes get these very objects."""
+        assert isinstance(self._cutting, Whole)
+        self._feed.reach(index)
+        own = self._cutting.at_home(index)
+        self._loaded_ahead = {(index, number): self._feed.load(keys) for number, keys in own.items()}
+        return list(self._loaded_ahead.values())
 
     def read(self, part: ReadingShare, epoch: int, first: int, seed: int) -> Iterator[Any]:
         schedule, ranks = self._schedule.for_reading(epoch), part.placement.code.world_size
@@ -257,6 +278,7 @@ class IndexedSource(LoaderSource):
 
     def end_loop(self) -> None:
         self._feed.end()
+        self._loaded_ahead = {}
 
     def end_epoch(self) -> None:
         pass

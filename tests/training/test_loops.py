@@ -180,7 +180,7 @@ def test_mistakes_in_the_loop_name_their_remedy():
         zero_inside: "zero_grad.. before the inner loop",
         functools.partial(zero_inside, micro=4): "zero_grad.. before the inner loop",
         late_record: "between taking a batch and its backward",
-        join: "same number of steps",
+        join: "give every rank the same steps",
     }
 
     def job(rank, signals):

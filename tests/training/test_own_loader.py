@@ -480,6 +480,8 @@ def test_mistakes_name_their_remedy():
             state.steps(dealt(), 0)
         with pytest.raises(TypeError, match="pass a DataLoader"):
             state.steps(5)
+        with pytest.raises(RuntimeError, match="keep the loop"):
+            list(next(state.steps(dealt())))
         with pytest.raises(TypeError, match="no length"):
             len(state.steps(batch for batch in dealt()))
         with torch.no_grad():

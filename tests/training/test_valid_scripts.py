@@ -118,7 +118,7 @@ def test_a_hook_around_the_hook_sees_every_bucket_and_its_changes_count(transpor
 
         scene.state = gradcode.GradCodeState(redundancy="on_demand", grace=None, transport=transport)
         model.register_comm_hook(scene.state, halving)
-        return fit(scene, model, scene.steps(loop, micro), stalls=False), len(seen)
+        return fit(scene, model, scene.steps(loop, micro, whole_passes=False), stalls=False), len(seen)
 
     expected = toy.replay(toy.STEPS, loss=lambda *given: toy.loss_of(*given) / 2)
     for results in play(script, [("plain", None), ("steps", None), ("steps", 5)]):

@@ -120,6 +120,7 @@ def advice(freedom, speeds, batches, stall=0.0):
         (Freedom.IN_ORDER, (1, 0.25, 1), 12, 0, ["Rank 1", "any_order=True", "2.67"]),
         (Freedom.WHOLE_BATCHES, (1, 1, 1, 0.5), 4, 0, ["Accumulating", "1.60", "whole_passes=False", "1.75"]),
         (Freedom.PLAIN_LOOP, (1, 1, 1), 3, 16, ["Rank 1 on host has stalled", "1.75"]),
+        (Freedom.AT_HOME, (1, 0.25, 1), 12, 0, ["Rank 1", "cost about 30.0 s of the last 48.0 s"]),
         (Freedom.WHOLE_BATCHES, (1, 1, 1, 0.5), 32, 0, None),
         (Freedom.PLAIN_LOOP, (1, 1, 0.95), 3, 0, None),
         (None, (1, 1, 0.1), 3, 0, None),

@@ -57,7 +57,13 @@ class Advisor:
             len(speeds) / sum(speeds),
         )
         who = f"Rank {slowest} on {self._hosts[slowest]} runs at {speeds[slowest]:.2f} of the typical speed"
-        if freedom is Freedom.WHOLE_BATCHES:
+        if freedom is Freedom.AT_HOME:
+            gain = 1 / speeds[slowest] / moving
+            text = (
+                f"{who}, and all ranks wait for it, which has cost about {seconds * (1 - 1 / gain):.1f} s of "
+                f"the last {seconds:.1f} s. {reports[-1].hindrance}, so no batch can move."
+            )
+        elif freedom is Freedom.WHOLE_BATCHES:
             gain = moving / best
             text = (
                 f"{who}, and whole batches are too coarse to even that out. Accumulating {FINER} times as "

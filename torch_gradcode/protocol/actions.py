@@ -20,6 +20,7 @@ class Freedom(Enum):
 
     PLAIN_LOOP = "the loop has no place for another rank's batch"
     IN_ORDER = "no other rank can load a rank's batches"
+    AT_HOME = "passes have effects"
     WHOLE_BATCHES = "batches move, but only whole"
 
 
@@ -51,6 +52,8 @@ class StepReport(NamedTuple):
     freedom: Freedom | None = None
     #: If batches stay whole, how many all ranks together have in the step.
     batches: int = 0
+    #: What the passes do that keeps every batch with its own rank.
+    hindrance: str = ""
 
 
 class Publish(NamedTuple):

@@ -35,6 +35,7 @@ from .messages import (
     Lookup,
     Message,
     Overflow,
+    Paused,
     Payload,
     ProtocolError,
     Result,
@@ -52,6 +53,7 @@ from .ranks import Event, Presence, Reach, ReplicaState, Roster, named
 from .roll_call import RollCall
 from .shares.placement import Placement
 from .step.allocation import Allocator
+from .step.pauses import Pauses
 from .step.rounds import OpenStep, Outcome
 from .step.timing import Timekeeper
 from .step.verdict import Audit, Verdict, summarise, weigh
@@ -117,6 +119,9 @@ class Coordinator:
         )
         self._directory = Directory(policy, roster, self.members, actions)
         self._audit = Audit(policy)
+        self._pauses = Pauses(actions)
+        #: The effect of the passes that keeps every batch with its own rank.
+        self._hindrance = ""
         self._calls = RollCall(roster, actions, life * _GENERATIONS)
         #: Until a new rank 0 has heard where the others stand.
         self._succession = Succession(policy.world_size, now, policy.timeout) if life else None
@@ -180,11 +185,13 @@ class Coordinator:
                 self._on_applied(rank, step, now)
             case Start(step):
                 self._on_start(rank, step, now)
-            case Checksum(step, value, sketch):
-                self.guard.vote(rank, (step, True), value, sketch)
+            case Checksum(step, value, sketch, abandoned):
+                self.guard.vote(rank, (step, True), value, sketch, abandoned)
                 self.check_replicas(step)
             case UsesCollective():
                 self._enter_lockstep(message, now)
+            case Paused() if self.policy.grace is not None:
+                self._pauses.add(rank, message, now)
             case StayHome():
                 self._stay_home(message, now)
             case Listing() | Lookup() | Waiting():
@@ -385,6 +392,7 @@ class Coordinator:
                 reason = _TOO_LATE_FOR_LOCKSTEP.format(cause=message.cause, step=message.step, why=why)
                 self.members.stop(reason, urgent=True)
             elif self.policy.grace is not None and not self.roster.lockstep:
+                self._hindrance = message.cause
                 self._actions.append(Notice(_AT_HOME.format(cause=message.cause)))
         if allocator.stay_home(message) and step is not None and self._verdict is None:
             self._start_over(step, now)
@@ -501,7 +509,13 @@ class Coordinator:
             Publish(
                 decision._replace(donor=backlog.donor),
                 *(roster.live, receivers, verdict.terms, verdict.exact),
-                report._replace(measured_error=distance, down=down, freedom=freedom, batches=batches),
+                report._replace(
+                    measured_error=distance,
+                    down=down,
+                    freedom=freedom,
+                    batches=batches,
+                    hindrance=self._hindrance,
+                ),
             )
         )
         self._closed, self._were_down = step, roster.down

@@ -17,6 +17,11 @@ UNTRACKED = (
     "counters start anew: count steps with state.last_step.step, or track an object that holds the counter."
 )
 
+_DIFFER_AT_THE_END = (
+    "The replicas' parameters differ after the last step, {step}. That is fine if the script has changed "
+    "them since, as for an export. Otherwise its latest updates depended on the rank."
+)
+
 #: The step that a checksum was taken before, and whether a loop had just ended there.
 Point = tuple[int, bool]
 
@@ -71,6 +76,8 @@ class Guard:
         #: For each point, the ranks that reported each checksum.
         self._votes: dict[Point, dict[int, set[int]]] = {}
         self._disputed: Point | None = None
+        #: The latest point at which a difference proves nothing. Any further step is checked anew.
+        self._abandoned: Point | None = None
         #: The first checksum and sketch of each point, and the largest gap that was taken for rounding.
         self._sketches: dict[Point, tuple[int, Sketch]] = {}
         self._gap: float | None = None
@@ -96,7 +103,11 @@ class Guard:
                 "on every rank, or dist.broadcast it afterwards."
             )
 
-    def vote(self, rank: int, point: Point, checksum: int, sketch: Sketch | None = None) -> None:
+    def vote(
+        self, rank: int, point: Point, checksum: int, sketch: Sketch | None = None, abandoned: bool = False
+    ) -> None:
+        # A rank that has skipped a pass may have skipped the update too, which is no edit of the script's.
+        self._abandoned = point if abandoned and not (sketch and sketch.exact) else self._abandoned
         if point not in self._votes and self._disputed is None:
             passed = min((self._roster[other].applied for other in self._roster.live), default=-1)
             self._votes = {each: votes for each, votes in self._votes.items() if each[0] > passed}
@@ -109,7 +120,9 @@ class Guard:
             self._after_skip = sketch.exact
         if not any(rank in ranks for ranks in votes.values()):
             votes.setdefault(checksum, set()).add(rank)
-        if len(votes) > 1 and self._disputed is None:
+        if len(votes) > 1 and point == self._abandoned:
+            self._remark = _DIFFER_AT_THE_END.format(step=point[0] - 1)
+        elif len(votes) > 1 and self._disputed is None:
             self._disputed = point
 
     def take_remark(self) -> str | None:
@@ -170,6 +183,10 @@ class Guard:
             return (
                 f"{found} The script changed the parameters between two loops, on {named(editors)}. Make the "
                 "same change on every rank, or make it in a copy of the model."
+            )
+        if self._disputed[1] and not self._after_skip:
+            found += (
+                " To change them on one rank after the last step, as for an export, let the loop end first."
             )
         if self._after_skip:
             found += " A pass had just been skipped: after state.skip(), call optimizer.step() as usual."

@@ -199,6 +199,8 @@ class Checksum(NamedTuple):
     step: int
     value: int
     sketch: Sketch | None = None
+    #: The loop was still open when the job closed, so the script may have changed them since its last step.
+    abandoned: bool = False
 
 
 class UsesCollective(NamedTuple):
@@ -209,6 +211,17 @@ class UsesCollective(NamedTuple):
     light: bool
     #: Its loop waits for every rank in any case, so lockstep costs nothing.
     waits_anyway: bool = False
+
+
+class Paused(NamedTuple):
+    """The script has called a collective before `step`, or else `in_pass`, in that step's passes."""
+
+    step: int
+    in_pass: bool
+    #: In seconds from a moment that all ranks share: their leaving the collective, or the pass's beginning.
+    arrival: float
+    #: The collective, with the script's line.
+    call: str
 
 
 class StayHome(NamedTuple):
@@ -617,7 +630,7 @@ ToMember = Guess | Release | Reduce | Prepare | Regroup | Ping | Echo
 _Steps = (
     Start | Result | Applied | Checksum | UsesCollective | SitsOut | Overflow | Cover | Lockstep | Decision
 )
-_Batches = StayHome | Listing | Lookup | Waiting | Horizon | Outlook
+_Batches = Paused | StayHome | Listing | Lookup | Waiting | Horizon | Outlook
 _State = Edited | Tracked | Detach | Promise | Give | Decline | Fetch | Snapshot | Join | Leave
 _Process = Hello | Leaving | Bye | Awaited | Journaled | Down | Call | Excuse | Answer | KeepWaiting | Stop
 Message = _Steps | _Batches | _State | _Process | FromMember | ToMember | Chunk

@@ -366,9 +366,9 @@ class Participant:
         if decision.late or decision.donor is not None or self._is_cramped:
             self.idle()
 
-    def report_collective(self, cause: str, light: bool) -> None:
+    def report_collective(self, cause: str, light: bool, waits_anyway: bool = False) -> None:
         self.talked = True
-        self.send(UsesCollective(self.step, cause, light, self.tasks.own))
+        self.send(UsesCollective(self.step, cause, light, waits_anyway))
 
     def rank_0s_buffers(self, waits: bool) -> Procedure[tuple[Edited, Payload] | None]:
         """Its word for this step, if that has come. A rank 0 that is away or behind is not waited for."""

@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import os
 import sys
+import sysconfig
 import threading
 import time
 import traceback
@@ -10,6 +12,8 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import takewhile
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -24,7 +28,8 @@ from .tensors import tree_leaves
 #: A collective's name, and its inputs' shapes.
 Operation = tuple[str, list[list[int]]]
 
-#: For a torch whose flight recorder knows only NCCL: methods, their operations, and the input's position.
+#: Methods, their operations, and the input's position. Our notes of them have the script's line, for which
+#: the flight recorder needs many seconds. They also stand in for a recorder that knows only NCCL.
 _NOTED_METHODS = {
     "allreduce": ("all_reduce", 0),
     "broadcast": ("broadcast", 0),
@@ -38,6 +43,15 @@ find("torch._C._distributed_c10d:Backend._get_sequence_number_for_group")
 _FUNCTIONS = (
     *("all_reduce", "all_gather", "all_to_all", "reduce_scatter"),
     *("reduce", "broadcast", "gather", "scatter", "send", "recv", "barrier"),
+)
+#: With the separator, or one package's folder would match another whose name begins alike.
+_LIBRARIES = tuple(
+    f"{folder}{os.sep}"
+    for folder in (
+        *map(sysconfig.get_path, ("stdlib", "purelib")),
+        *torch.__path__,
+        Path(__file__).parents[1],
+    )
 )
 _COMPILERS = ("_dynamo/convert_frame.py", "_inductor/compile_fx.py")
 _profiling = find("torch._C._autograd:_profiler_enabled")
@@ -81,7 +95,7 @@ def _sequence_number(group: dist.ProcessGroup, device: torch.device) -> int:
 
 @cache
 def start_recording() -> None:
-    for method, (name, position) in () if _has_recorder() else _NOTED_METHODS.items():
+    for method, (name, position) in _NOTED_METHODS.items():
         replace(dist.ProcessGroup, method, partial(_note, name, position))
 
 
@@ -103,6 +117,35 @@ def recorded(since: int, thread: int, count: int) -> list[Operation] | None:
             ]
         time.sleep(0.02)  # An operation is counted just before it is recorded.
     return None
+
+
+def latest_call(thread: int, name: str = "") -> str | None:
+    """For a message: the thread's latest collective, or its latest of that `name`, with the script's line."""
+    for note in reversed(_notes.copy()):
+        if note["thread_id"] == str(thread) and name in ("", note["profiling_name"]):
+            return f"{note['profiling_name']} at {note['line']}"
+    return None
+
+
+def first_call_after(since: int, thread: int) -> int:
+    """Nanoseconds from then to the thread's next collective, or 0 if it has called none."""
+    recent = takewhile(lambda note: note["time_created_ns"] >= since, reversed(_notes.copy()))
+    return min(
+        (note["time_created_ns"] - since for note in recent if note["thread_id"] == str(thread)), default=0
+    )
+
+
+def script_line() -> str:
+    """For a message: the innermost line of this thread that is not in a library, or else the outermost."""
+    for frame, line in traceback.walk_stack(sys._getframe()):
+        if not frame.f_code.co_filename.startswith(_LIBRARIES):
+            return f"{frame.f_code.co_filename}:{line}"
+    return f"{frame.f_code.co_filename}:{line}"
+
+
+def is_in_collective(thread: int) -> bool:
+    frame = sys._current_frames().get(thread)
+    return frame is not None and frame.f_globals is vars(dist.distributed_c10d)
 
 
 def _has_recorder() -> bool:
@@ -137,15 +180,18 @@ def _note(
 ) -> Any:
     """Call the method, and make a note in the recorder's form."""
     work = method(group, *args, **kwargs)
+    if group.size() < 2 or not group.group_name:  # The package's own groups have no name.
+        return work
     inputs = tree_leaves(args[position] if position < len(args) else kwargs)
     _notes.append(
         {
             "time_created_ns": time.time_ns(),
-            "process_group": [group.size() > 1 and group.group_name],
+            "process_group": [group.group_name],
             "profiling_name": name,
             "input_sizes": [list(each.shape) for each in inputs if isinstance(each, torch.Tensor)],
             "thread_id": str(threading.get_ident()),
             "thread_name": "autograd" if in_backward() else "",
+            "line": script_line(),
         }
     )
     return work

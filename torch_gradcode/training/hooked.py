@@ -22,6 +22,7 @@ from . import adopt, supervision
 from .backward import BackwardWatcher, take_over
 from .job import Job
 from .layout import Layout, describe
+from .lockstep import STOP_TOGETHER
 from .misuse import Misuse
 from .options import Options
 from .plain_loop import PlainLoop, Shortcut
@@ -99,10 +100,10 @@ class HookedModel:
         else:
             job.script.go_to(number + job.step - job.number)
 
-    def end_loop(self) -> None:
+    def end_loop(self, abandoned: bool = False) -> None:
         self.plain.end_loop()
         if not (self.steps.active or self.plain.accumulating):
-            self.job.end_loop()
+            self.job.end_loop(abandoned)
 
     def on_reducer_bucket(self, bucket: dist.GradBucket) -> None:
         """A stock model is found only when DDP's own reducer first calls the hook."""
@@ -120,7 +121,7 @@ class HookedModel:
         try:
             if failure is None:
                 with contextlib.suppress(GradCodeError):
-                    self.end_loop()
+                    self.end_loop(abandoned=True)
                 if self._supervision is not None:
                     self._supervision.finish()
         except BaseException as raised:
@@ -162,6 +163,14 @@ class HookedModel:
                 f"Rank {job.rank} fell behind the backlog, and training ended before it got a snapshot. "
                 "Its parameters are out of date: use another rank's."
             )
+        if job.decided and not self.steps.active:
+            ended = (
+                f"Rank {job.rank} ended early, before step {job.number}. The others ran its batches and "
+                f"trained on, so its parameters are out of date. {STOP_TOGETHER}"
+            )
+            if job.rank == 0:  # Scripts save its model.
+                raise GradCodeError(ended)
+            logger.warning(ended)
 
     def _take_over(self) -> None:
         model, self._model = self._model, None

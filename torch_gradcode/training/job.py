@@ -27,6 +27,7 @@ from ..protocol.messages import (
     GradCodeError,
     Kind,
     Loading,
+    Paused,
     Position,
     Result,
     Shape,
@@ -209,11 +210,17 @@ class Job:
             self._prepare_buffers()
         if not participant.started or participant.is_new:
             self.stopwatch.restart()
-        self.stopwatch.skip_collectives()
+        self.skip_collectives()
         self._fingerprints.taken = None
         if not repeat and not self.stale:
             self._fingerprints.begin_step(self.step)
         self.replica.side_effects.begin()
+
+    def skip_collectives(self) -> None:
+        """Before a task's first forward. A wait in one of the script's own is not this rank's time."""
+        seconds, last = self.stopwatch.skip_collectives(), self.replica.last_step
+        if seconds and last is not None and (last.late or self.tasks.allotment.out):
+            self.endpoint.tell(Paused(self.step, False, -seconds, self.talk.latest()))
 
     def sync_buffers(self) -> None:
         with self.stopwatch.paused():
@@ -222,11 +229,11 @@ class Job:
     def first_task(self, shape: Shape) -> Task:
         return self.endpoint.first_task(shape, rehearsed=self.script.rehearsal is not None)
 
-    def end_loop(self) -> None:
+    def end_loop(self, abandoned: bool) -> None:
         self.connection.run(self.participant.after_loop())
         self.replica.side_effects.reconsider()
         if not self.stale and (fingerprint := self._fingerprints.end_loop()) is not None:
-            self.endpoint.tell(Checksum(self.step, *fingerprint))
+            self.endpoint.tell(Checksum(self.step, *fingerprint, abandoned))
 
     def guesses(self, batch: Batch) -> bool:
         """A stale rank cannot know if the others take this gradient too. It neither reports nor waits.
@@ -309,6 +316,8 @@ class Job:
             waited=waited,
             loading=self.loading(),
         )
+        if arrival := self.talk.take_arrival():
+            self.endpoint.tell(Paused(self.step, True, arrival, self.talk.latest()))
         self.endpoint.submit(task, result, Contribution(parts, buffers.data) if offers else None)
         self.replica.task_ended()
         return offers

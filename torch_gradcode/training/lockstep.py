@@ -1,6 +1,7 @@
 """The script's own collectives: noticing one within a pass, and keeping waits in them off a rank's clock."""
 
 import contextlib
+import logging
 import math
 import threading
 import time
@@ -11,10 +12,25 @@ import torch
 
 from ..exchange.connection import Connection
 from ..exchange.device import mark
-from ..torch_internals.operations import Counter, Operation, recorded, spelled, start_recording
+from ..torch_internals.operations import (
+    Counter,
+    Operation,
+    first_call_after,
+    is_in_collective,
+    latest_call,
+    recorded,
+    spelled,
+    start_recording,
+)
 
 LIGHT_NUMBERS = 4  # A sum of so few is taken for a log's, or a count's, which no choice of shares changes.
 FRUITLESS_LOOKS = 3  # After so many, what a plain loop exchanges after its backward is left alone.
+STRANDED_SECONDS = 2.0
+STOP_TOGETHER = (
+    "To stop early, every rank must stop at the same step: decide by state.epoch_metrics or "
+    "state.last_step, or broadcast the decision."
+)
+logger = logging.getLogger("torch_gradcode")
 
 
 class CollectiveWatch:
@@ -26,7 +42,10 @@ class CollectiveWatch:
         self._lock = threading.Lock()
         self._operations = collectives.count
         self._watching = False
-        self._count = self._since = self._thread = 0
+        self._count = self._since = self._began = 0
+        #: Whether nothing but the passes' collectives keeps the job from leaving a rank behind.
+        self._hinders, self._arrival = False, 0.0
+        self._thread = threading.get_ident()
         self._every_rank_runs_it = self._lenient = self._in_gradient = False
         #: The count at the pass's beginning, and the most operations of any pass that was studied.
         self._first_count = self._studied = 0
@@ -34,7 +53,10 @@ class CollectiveWatch:
         self._aftermath: int | None = None
         self._looks_left = FRUITLESS_LOOKS
         start_recording()
-        connection.watch = self.look  # The pass may be waiting for a rank that has none.
+        #: Since when the script has been in a collective with steps to apply, and whether it has been told.
+        self._stranded: tuple[int, float] | None = None
+        self._told_stranded = False
+        connection.watch = self._watch
 
     @property
     def counts_twice(self) -> bool:
@@ -69,6 +91,8 @@ class CollectiveWatch:
 
     def end_pass(self) -> None:
         self.look()
+        if self._watching and self._hinders and not (self.heavy or self._aftermath):
+            self._arrival += first_call_after(self._began, self._thread) / 1e9
         with self._lock:
             samples = self._aftermath
             count = self._operations() - self._count if samples else 0
@@ -78,9 +102,18 @@ class CollectiveWatch:
             self._looks_left -= 1
             for name, sizes in recorded(self._since, self._thread, count) or ():
                 if "gather" in name and sizes and sizes[0][:1] == [samples] and not self.heavy:
-                    cause = f"The loop calls {spelled(name)} on a tensor with a row for each sample"
-                    self._report(cause, True)
+                    call = latest_call(self._thread, spelled(name)) or spelled(name)
+                    cause = f"The loop calls {call} on a tensor with a row for each sample"
+                    self._report(cause, True, self._tasks.own)
                     self.heavy = True
+
+    def latest(self) -> str:
+        return latest_call(self._thread) or "collective"
+
+    def take_arrival(self) -> float:
+        """The seconds that the latest passes ran before their collectives, if these are only for a log."""
+        arrival, self._arrival = self._arrival, 0.0
+        return arrival
 
     def look(self) -> None:
         with self._lock:
@@ -98,15 +131,34 @@ class CollectiveWatch:
                 return
             heavy = not self._lenient and (operations is None or not all(map(_is_light, operations)))
             if not self._participant.talked or (heavy and not self.heavy):
+                self._hinders = not (self._every_rank_runs_it and self._tasks.own)
                 name = spelled(operations[-1][0]) if operations else "a collective"
-                self._report(f"A pass calls {name}", not heavy)
+                self._report(
+                    f"A pass calls {latest_call(self._thread, name) or name}", not heavy, not self._hinders
+                )
             self.heavy |= heavy
             self._in_gradient |= heavy
+
+    def _watch(self) -> None:
+        """From the link's thread, since the script may be waiting in a collective that nobody else calls."""
+        self.look()
+        participant, now = self._participant, time.monotonic()
+        if self._told_stranded or not (participant.decided and is_in_collective(self._thread)):
+            self._stranded = None
+        elif self._stranded is None or self._stranded[0] != self._operations():
+            self._stranded = (self._operations(), now)
+        elif now > self._stranded[1] + STRANDED_SECONDS:
+            self._told_stranded = True
+            logger.warning(
+                "Rank %d has left the steps, and waits in its %s. The others train on without it. %s",
+                *(participant.rank, self.latest(), STOP_TOGETHER),
+            )
 
     def _mark(self, aftermath: int | None) -> None:
         self._watching, self._thread = True, threading.get_ident()
         self._count = self._first_count = self._operations()
-        self._since, self._aftermath = time.time_ns(), aftermath
+        self._began = self._since = time.time_ns()
+        self._aftermath = aftermath
 
 
 def _is_light(operation: Operation) -> bool:
@@ -156,9 +208,11 @@ class Stopwatch:
             through.synchronize()
             self.wait = None
 
-    def skip_collectives(self) -> None:
-        """If the script has called one, the time so far was mostly the slowest rank's."""
-        if (count := self._collectives.count()) != self._count:
-            if (through := mark(self._device)) is not None:
-                through.synchronize()  # It holds up the stream, and not the host.
-            self._since, self._count = time.monotonic(), count
+    def skip_collectives(self) -> float:
+        """If the script has called one, the time so far was mostly the slowest rank's. Gives that time."""
+        if (count := self._collectives.count()) == self._count:
+            return 0.0
+        if (through := mark(self._device)) is not None:
+            through.synchronize()  # It holds up the stream, and not the host.
+        began, self._since, self._count = self._since, time.monotonic(), count
+        return self._since - began

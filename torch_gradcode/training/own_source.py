@@ -149,6 +149,7 @@ class OwnSource:
         self._obstacles: dict[type, str] = {}
         self._fingerprint: tuple[object, tuple[int, ...]] = (None, ())
         self._epoch = self._index = self._seed = 0
+        self._is_open = False
         self._lister: Lister | None = None
         self._horizon: Horizon | None = None
         self._feed: Feed | None = None
@@ -195,6 +196,7 @@ class OwnSource:
             self._own = open_epoch(
                 self._loader, self._counted[job.rank], self._expects_own, vets=not (epoch or first)
             )
+        self._is_open = True
         return hash((self._accumulate, self._any_order)) & 0xFFFFFFFF
 
     def indices(self, job: Job, first: int) -> Iterator[int]:
@@ -206,6 +208,11 @@ class OwnSource:
         self._own.finish()
 
     def reach(self, job: Job, index: int, repeat: bool) -> Shape:
+        if not self._is_open:
+            raise RuntimeError(
+                "This step's loop has ended, and its batches went with it. Iterate over a step within its "
+                "loop. To take steps one by one, keep the loop: steps = iter(state.steps(loader))."
+            )
         if not repeat:
             self._list()
         elif not (self._is_listed or self.at_home):
@@ -249,6 +256,7 @@ class OwnSource:
         if self._feed is not None:
             self._feed.end()
         self._lister = self._horizon = self._feed = None
+        self._is_open = False
         self._own = Iterated((), 0)  # As in a script's own loop, dropping the iterator stops its workers.
         self._loaded.clear()
 

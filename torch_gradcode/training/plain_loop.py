@@ -252,7 +252,7 @@ class PlainLoop(Loop):
             self._forget_if_cleared(keep=1)
         if self.tally is not None and len(self.tally.passes) == 1 and self._first_forward:
             self._first_forward = False
-            self.job.stopwatch.skip_collectives()
+            self.job.skip_collectives()
         if not self._failed:
             self._held_gradients = any(parameter.grad is not None for parameter in self._layout.parameters)
         super().forward_began()

@@ -270,6 +270,8 @@ class Fingerprints:
         self._between_loops: int | None = None
         #: The parameters' version at the latest decision, and the most that an update has added to it.
         self._version, self._update = 0, 0
+        #: Casting or moving a model leaves its versions alone.
+        self._forms = self._forms_now()
 
     def begin_step(self, step: int) -> None:
         periodic = self._every and (step % self._every == 0 or self._between_loops is not None)
@@ -289,10 +291,13 @@ class Fingerprints:
         unchecked, self._unchecked = self._unchecked, False
         # Since its last update, the script may have loaded the best weights on rank 0, say.
         edited = 0 < self._update < self._layout.version() - self._version
-        if not (unchecked and (self._every or self._skipped)) or edited:
+        if not (unchecked and (self._every or self._skipped)) or edited or self._forms != self._forms_now():
             return None
         fingerprint = Fingerprint(self._layout, self._just_skipped, None)
         if self._layout.device.type == "cuda":
             torch.cuda.current_stream(self._layout.device).synchronize()
         self._between_loops, sketch = fingerprint.read()
         return self._between_loops, sketch
+
+    def _forms_now(self) -> list[tuple[torch.dtype, torch.device]]:
+        return [(parameter.dtype, parameter.device) for parameter in self._layout.replicated]

@@ -23,6 +23,12 @@ _CLEARED = (
     "Gradients were cleared inside a step's inner loop. Call zero_grad() before the inner loop, and "
     "optimizer.step() after it."
 )
+_READ_AHEAD = (
+    "The next batch of step {step} was taken while the last had no backward and no forward, so its samples "
+    "would be lost. A step's batches cannot be read ahead, as by a prefetcher or list(step): put the "
+    "prefetcher around the loader, as in state.steps(Prefetcher(loader)). To leave a batch out, call "
+    "state.skip()."
+)
 _OWN_GRADIENT = (
     "Within a pass, .grad is only this rank's part, but the loop {what} after the pass's backward. Do that "
     "after the inner loop. For a second gradient of the batch, as in SAM or a GAN, run `for batch in step` "
@@ -240,6 +246,8 @@ class StepLoop(Loop):
     def _check_pass(self) -> None:
         if not self._backwards:
             self._layout.require_unchanged()
+            if not (self._forwarded or self._failed):
+                raise RuntimeError(_READ_AHEAD.format(step=self.job.number))
         if self._failed or not self._backwards:
             what = "had a backward that raised half way" if self._failed else "had no backward"
             raise RuntimeError(

@@ -265,9 +265,11 @@ class Allocator:
         return decision
 
     def freedom(self, first: Result) -> Freedom | None:
-        """None if the script has asked for what it gets, or has been told the cause already."""
-        if self.at_home or self._roster.lockstep or self._policy.grace is None or not self._policy.strict:
+        """None if the script has asked for what it gets. In lockstep, all ranks seem equally fast."""
+        if self._roster.lockstep or self._policy.grace is None or not self._policy.strict:
             return None
+        if self.at_home:
+            return Freedom.AT_HOME
         if first.own and not first.can_cover:
             return Freedom.PLAIN_LOOP
         if first.shapes[-1].streamed:

@@ -13,7 +13,9 @@ from own_loaders import Numbered, coupled
 from ranks import run, start_with_libraries
 from scenes import _collecting
 from torch import nn
-from torch.utils.data import DataLoader, get_worker_info
+from torch.utils.data import DataLoader, DistributedSampler, get_worker_info
+
+import torch_gradcode as gradcode
 
 pytestmark = [pytest.mark.libraries, pytest.mark.skipif(not find_spec("lightning"), reason="needs lightning")]
 
@@ -90,6 +92,7 @@ CASES = {
     **shipped("TQDMProgressBar"),
     **shipped("WeightAveraging"),
     "Tuner": case(tunes=True, epochs=4),
+    "Tuner on a CodedLoader": case(tunes=True, epochs=4, coded_loader=True),
     "pytorch_lightning": case(lambda module: [module.ModelCheckpoint()], package="pytorch_lightning"),
     "a hook that changes the batch": case(
         lambda module: [module.LambdaCallback(on_train_batch_start=lambda *given: given[2][0].mul_(2))], BATCH
@@ -125,6 +128,13 @@ def fit(signals, name, coded, callbacks, fate, changes):
         def forward(self, inputs):
             return self.head(self.backbone(self.norm(inputs)))
 
+        def train_dataloader(self):
+            if coded and changes.get("coded_loader"):
+                state = self.trainer.strategy.gradcode
+                return gradcode.CodedLoader(data, state, 4 * RANKS, sampler=DistributedSampler(data))
+            loader = DataLoader(data, 4, shuffle=True, num_workers=workers)
+            return [loader, DataLoader(Numbered(24), 4)] if changes.get("pairs") else loader
+
         def configure_optimizers(self):
             return torch.optim.SGD([p for p in self.parameters() if p.requires_grad], self.lr, momentum=0.9)
 
@@ -136,6 +146,8 @@ def fit(signals, name, coded, callbacks, fate, changes):
             self.log("loss", loss, on_step=True, on_epoch=True, sync_dist=True, batch_size=4)
             if changes.get("keeps"):
                 self.losses.append(loss.item())
+            if changes.get("coded_loader") and not coded:  # That search goes by the loss of all ranks.
+                return loss + (self.all_gather(loss).mean() - loss).detach()
             return loss
 
         def on_train_epoch_end(self):
@@ -175,13 +187,12 @@ def fit(signals, name, coded, callbacks, fate, changes):
         assert isinstance(trainer.strategy, GradCodeStrategy)
     lightning.seed_everything(0, workers=bool(changes.get("seeds")), verbose=False)
     data, workers = (Checked(48), 1) if changes.get("seeds") else (Numbered(48), 0)
-    module, loader = Module(), DataLoader(data, 4, shuffle=True, num_workers=workers)
-    loaders = [loader, DataLoader(Numbered(24), 4)] if changes.get("pairs") else loader
+    module = Module()
     with _collecting(warnings := []):
         if changes.get("tunes"):
-            lightning.tuner.Tuner(trainer).lr_find(module, loaders, min_lr=1e-3, num_training=14)
-        trainer.fit(module, loaders)
-    assert (module.lr != 0.1) == (name in ("Tuner", "LearningRateFinder"))
+            lightning.tuner.Tuner(trainer).lr_find(module, min_lr=1e-3, num_training=14)
+        trainer.fit(module)
+    assert (module.lr != 0.1) == name.startswith(("Tuner", "LearningRateFinder"))
     assert changes.get("pairs") or trainer.train_dataloader.dataset is data
     saved = {path.name: torch.load(path)["state_dict"] for path in folder.rglob("*.ckpt")}
     return module.state_dict(), logged, saved, late, " ".join(warnings), signals.is_set(f"{name}-stalled")

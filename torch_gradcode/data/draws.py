@@ -141,6 +141,11 @@ def _numpy_state() -> object:
     return [each.tobytes() if isinstance(each, np.ndarray) else each for each in np.random.get_state()]
 
 
+def dealt_digest(sampler: Any) -> int:
+    """Of the order that a DistributedSampler deals out. Only its padding depends on the number of ranks."""
+    return zlib.crc32(repr((len(sampler.dataset), sampler.shuffle, sampler.seed + sampler.epoch)).encode())
+
+
 class DealtOrder:
     """A DistributedSampler deals one order out by rank, so any rank can work out a dead one's batches."""
 
@@ -151,6 +156,8 @@ class DealtOrder:
         )
         #: A digest of all its settings but the rank. 0 for any other sampler.
         self.pattern = 0
+        #: The order of all ranks together, and how many of its samples their batches of one number hold.
+        self.whole: tuple[int, int] | None = None
         if deals and (sampler.sampler.rank, sampler.sampler.num_replicas) == (rank, ranks):
             self._sampler = BatchSampler(
                 own := copy.copy(sampler.sampler), sampler.batch_size, sampler.drop_last
@@ -164,6 +171,7 @@ class DealtOrder:
                 sampler.drop_last,
             )
             self.pattern = 1 + zlib.crc32(repr(settings).encode())
+            self.whole = dealt_digest(own), sampler.batch_size * ranks
         self._orders: dict[int, np.ndarray] = {}
 
     def indices(self, rank: int, number: int) -> list[int]:

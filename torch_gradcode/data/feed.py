@@ -274,7 +274,11 @@ class Feed:
     def end(self) -> None:
         if self._prefetcher is not None and self._loader.persistent_workers:
             self._prefetcher.rest()
-        elif self._prefetcher is not None:
+        else:
+            self.close()
+
+    def close(self) -> None:
+        if self._prefetcher is not None:
             self._prefetcher.close()
             self._prefetcher = None
 

@@ -38,12 +38,23 @@ def open_epoch(loader: Iterable[Any], first: int, wanted: Callable[[int], bool],
     return Iterated(loader, first)
 
 
+def _yielded(state: dict[str, Any]) -> int | None:
+    """How many batches torchdata's loader had given when it had this state."""
+    if "_snapshot" in state:
+        return int(state["_snapshot"]["_snapshot_step"] + state["_steps_since_snapshot"])
+    return state.get("_num_yielded")
+
+
 class Iterated:
     """Any iterable. Only its own rank can get its batches, and only in order."""
 
     def __init__(self, loader: Iterable[Any], first: int) -> None:
         # torchdata's loader goes to its place by itself, if the script has loaded its state.
-        placed = getattr(loader, "next_iter_state", None) is not None
+        state: Any = getattr(loader, "next_iter_state", None)
+        placed = state is not None
+        if placed and first and _yielded(state) not in (None, first):
+            # It was saved with batches in hand that had not counted, as in an interrupted step.
+            vars(loader)["next_iter_state"], placed = None, False
         self._batches: Iterator[Any] = iter(loader)
         self._next = first if placed else 0
         #: How many batches it had, once it has ended.

@@ -17,6 +17,7 @@ from torch.utils.data import DistributedSampler
 
 from ..protocol.messages import Segment, Shape
 from ..protocol.shares.batch import even_sizes
+from .draws import attributes, chain, dealt_digest
 
 SAME_ORDER = (
     "A sampler gives the global order, so it must be the same on every rank: seed it alike, as with "
@@ -106,11 +107,11 @@ class Schedule(ABC):
     order_digest: int | None = None
     #: Whether DDP's ranks would take every N-th sample of a batch, and not a slice of it.
     dealt = False
+    #: Whether the script has changed what the epoch's order was drawn from.
+    is_outdated = False
 
     def __init__(self, samples: int, batch_size: int, drop_last: bool, shuffle: bool, seed: int) -> None:
-        self.samples = samples
-        self.batch_size = batch_size
-        self.length = samples // batch_size if drop_last else -(-samples // batch_size)
+        self._resize(samples, batch_size, drop_last)
         self.epoch = -1
         self._shuffle = shuffle
         self._seed = seed
@@ -119,6 +120,10 @@ class Schedule(ABC):
     def set_epoch(self, epoch: int) -> None:
         if epoch != self.epoch:
             self.epoch, self._orders = epoch, {}
+
+    def follow(self, batch_size: int | None, drop_last: bool) -> bool:
+        """Between two loops, take on what the script has changed. True if there was anything."""
+        return False
 
     def has(self, index: int) -> bool:
         """Whether the epoch has a batch with this number."""
@@ -169,6 +174,10 @@ class Schedule(ABC):
         """A short last batch, filled up to equal shares with the epoch's first samples where that can be."""
         return shape
 
+    def _resize(self, samples: int, batch_size: int, drop_last: bool) -> None:
+        self.samples, self.batch_size, self._drop_last = samples, batch_size, drop_last
+        self.length = samples // batch_size if drop_last else -(-samples // batch_size)
+
     def _ordered(self, start: int, stop: int, length: int, stream: int = 0) -> list[int]:
         if not self._shuffle:
             return list(range(start, stop))
@@ -191,6 +200,19 @@ class BatchSchedule(Schedule):
         super().__init__(len(dataset), **settings)
         self.dataset = dataset
         self._partitions = partitions
+
+    def follow(self, batch_size: int | None, drop_last: bool) -> bool:
+        sizes = (len(self.dataset), batch_size or self.batch_size, drop_last)
+        if sizes == (self.samples, self.batch_size, self._drop_last):
+            return False
+        if self.sample_costs is not None and len(self.sample_costs) != sizes[0]:
+            raise ValueError(
+                f"The dataset now has {sizes[0]} samples, but costs has {len(self.sample_costs)}. Make a new "
+                "CodedLoader with the new costs, and call its set_epoch()."
+            )
+        self._resize(*sizes)
+        self._orders = {}
+        return True
 
     def shape(self, index: int) -> Shape:
         return Shape(min(self.batch_size, self.samples - index * self.batch_size))
@@ -278,21 +300,34 @@ class SampledSchedule(BatchSchedule):
             raise ValueError(f"{self._name} is a {type(sampler).__name__}: pass an iterable of indices.")
         self._most = settings["batch_size"]
         super().__init__(dataset, partitions, **{**settings, "batch_size": self._most or 1})
-        self._sampler, self._batched, self._drop_last = sampler, batched, settings["drop_last"]
+        self._sampler, self._batched = sampler, batched
         # A BatchSampler has no set_epoch, but the sampler within it may.
-        chain = (sampler, getattr(sampler, "sampler", None))
-        self._dated: Any = next((each for each in chain if hasattr(each, "set_epoch")), None)
+        outer = (sampler, getattr(sampler, "sampler", None))
+        self._dated: Any = next((each for each in outer if hasattr(each, "set_epoch")), None)
         self._its_epoch = getattr(self._dated, "epoch", None)
         self.dealt = type(sampler).__iter__ is DistributedSampler.__iter__
         self._given: list[tuple[Piece, ...] | None] = []
         self._draws = 0
         self._keys: list[Any] = []
         self._starts = [0]
+        #: The samplers' attributes after the latest draw, and their own generators before it.
+        self._settings: list[object] = []
+        self._generators: list[tuple[torch.Generator, torch.Tensor]] = []
         self.set_epoch(0)
 
+    def follow(self, batch_size: int | None, drop_last: bool) -> bool:
+        settings = self._read_settings()
+        changed = super().follow(batch_size, drop_last) or settings != self._settings
+        self._settings, self.is_outdated = settings, self.is_outdated or changed
+        return changed
+
     def set_epoch(self, epoch: int) -> None:
-        if epoch == self.epoch and not self.set_by_user():
+        if epoch == self.epoch and not (self.is_outdated or self.set_by_user()):
             return
+        if epoch == self.epoch and self.is_outdated:  # Under a DataLoader, the last draw would not have been.
+            self._draws -= 1
+            for generator, state in self._generators:
+                generator.set_state(state)
         drawn = self._draw(epoch)
         if self._batched:
             sizes = [len(batch) for batch in drawn if batch]
@@ -311,9 +346,10 @@ class SampledSchedule(BatchSchedule):
                 f"{self._name} gave {len(drawn)} indices for epoch {epoch}, which make no batch. Pass one "
                 "that can be iterated in every epoch, such as a list, and that fills a batch."
             )
-        self.epoch, self.length = epoch, len(sizes)
+        self.epoch, self.length, self.is_outdated = epoch, len(sizes), False
         self._keys, self._starts = [_plain(key) for key in drawn], [0, *accumulate(sizes)]
         self.order_digest = zlib.crc32(repr((self._keys, sizes)).encode())
+        self._saved_digest = dealt_digest(self._sampler) if self.dealt else self.order_digest
 
     def shape(self, index: int) -> Shape:
         return Shape(self._starts[index + 1] - self._starts[index])
@@ -329,7 +365,7 @@ class SampledSchedule(BatchSchedule):
 
     def saved(self, epoch: int) -> dict[str, Any]:
         begun = epoch == self.epoch
-        return {"draws": self._draws - begun, "order": self.order_digest if begun else None}
+        return {"draws": self._draws - begun, "order": self._saved_digest if begun else None}
 
     def resume(self, saved: Mapping[str, Any]) -> None:
         epoch, draws = saved["epoch"], saved.get("draws", 0)
@@ -339,7 +375,9 @@ class SampledSchedule(BatchSchedule):
             self.epoch = -1
         if saved["index"]:
             self.set_epoch(epoch)
-        super().resume(saved)
+        # Earlier releases saved a DistributedSampler's order with its padding.
+        if not saved["index"] or saved.get("order") != self._saved_digest:
+            super().resume(saved)
 
     def _batch(self, index: int, start: int, stop: int) -> list[Any]:
         offset = self._starts[index]
@@ -349,7 +387,15 @@ class SampledSchedule(BatchSchedule):
         """The script still calls the sampler's own set_epoch, and that takes precedence."""
         return bool(getattr(self._dated, "epoch", None) != self._its_epoch)
 
+    def _read_settings(self) -> list[object]:
+        return [
+            len(each) if isinstance(each, list) else {**attributes(each), "epoch": None}
+            for each in chain(self._sampler)
+        ]
+
     def _draw(self, epoch: int) -> list[Any]:
+        own = [getattr(each, "generator", None) for each in chain(self._sampler)]
+        self._generators = [(each, each.get_state()) for each in own if isinstance(each, torch.Generator)]
         with SharedRandom(self._seed + epoch):
             if self._dated is not None and not self.set_by_user():
                 self._dated.set_epoch(epoch)
@@ -369,7 +415,7 @@ class SampledSchedule(BatchSchedule):
                         "worth, and loop over epochs. If it does end, give it a __len__."
                     )
         self._draws += 1
-        self._its_epoch = getattr(self._dated, "epoch", None)
+        self._its_epoch, self._settings = getattr(self._dated, "epoch", None), self._read_settings()
         return drawn
 
 

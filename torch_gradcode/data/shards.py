@@ -162,7 +162,7 @@ class ShardSchedule(Schedule):
         self, pinned: PinnedShards, lengths: list[int], block: Sequence[int], **settings: Any
     ) -> None:
         super().__init__(sum(lengths), **settings)
-        self._lengths = lengths
+        self._pinned, self._lengths = pinned, lengths
         held = {}
         for partition in block:
             shard = pinned._shards[partition]
@@ -172,7 +172,16 @@ class ShardSchedule(Schedule):
                 shard = Cursor(shard, f"Shard {partition}", lengths[partition], window, seed)
             held[partition] = shard
         self.dataset = _Held(held)
+        self._sizes = self._read_sizes()
         self._spare = max(block, key=lengths.__getitem__, default=None)
+
+    def follow(self, batch_size: int | None, drop_last: bool) -> bool:
+        if (batch_size, drop_last, self._read_sizes()) != (self.batch_size, self._drop_last, self._sizes):
+            raise ValueError(
+                "The batch_size or a shard's length has changed, but the ranks have agreed on those of "
+                "PinnedShards. Make a new CodedLoader on every rank, and call its set_epoch()."
+            )
+        return False
 
     def set_epoch(self, epoch: int) -> None:
         super().set_epoch(epoch)
@@ -205,6 +214,11 @@ class ShardSchedule(Schedule):
                 "This rank holds no samples, so the plain loop has no batch for it. Use steps()."
             )
         return [(self._spare, at % self._lengths[self._spare]) for at in range(count)]
+
+    def _read_sizes(self) -> list[int]:
+        """Of the shards that this rank holds, unless the script has stated their lengths."""
+        shards = [self._pinned._shards[partition] for partition in self.dataset.shards]
+        return list(map(len, shards)) if self._pinned._lengths is None else []
 
     def _taken(self, batches: int, length: int) -> int:
         return min(self.samples, batches * self.batch_size) * length // self.samples

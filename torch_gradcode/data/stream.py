@@ -5,16 +5,28 @@ import copy
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch.utils.data import DataLoader, IterableDataset, default_collate
 
 from ..protocol.messages import Decision, Loading
 from ..torch_internals.tensors import pin_memory
+from .shards import digest_of
 from .worker import ChunkReader
 
 PLAIN_BOUND = 2  # In even shares. As others run out, the plain loop's one pass must still fit in memory.
+
+
+class Anchor(NamedTuple):
+    """The dataset's own state, from which it may go on."""
+
+    #: How many samples had been read by then.
+    read: int
+    state: Any
+    #: Gives a digest of the sample that came next. None in the checkpoints of earlier releases.
+    next_digest: Callable[[], int | None]
 
 
 class OwnStream:
@@ -29,21 +41,24 @@ class OwnStream:
         self.waiting: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
         self._dataset = dataset
         self._rank = rank
-        self._share = share
-        self._options = dict(options)
-        self._collate = options.pop("collate_fn", None) or default_collate
-        self._pins = options.pop("pin_memory", False) and torch.cuda.is_available()
-        self._reader = ChunkReader(dataset, share, options)
-        # Workers have copies of the dataset, whose state is out of reach.
-        self._is_stateful = hasattr(dataset, "state_dict") and not options.get("num_workers")
+        self.configure(share, options)
         self._samples: Iterator[Any] | None = None
         self._head: list[Any] = []
         self._exhausted = self._plain = False
         #: Within `_head`: the next sample of the task in hand, and that task's end.
         self._cursor = self._claimed = 0
-        #: The dataset's own states, each with the number of samples that had been read by then.
-        self._anchors: deque[tuple[int, Any]] = deque()
+        self._anchors: deque[Anchor] = deque()
         self._spare: list[Any] = []
+        self._has_old_spare = False
+
+    def configure(self, share: int, options: Mapping[str, Any]) -> None:
+        """For the next reading of the stream."""
+        self._share, self._options, own = share, dict(options), dict(options)
+        self._collate = own.pop("collate_fn", None) or default_collate
+        self._pins = own.pop("pin_memory", False) and torch.cuda.is_available()
+        self._reader = ChunkReader(self._dataset, share, own)
+        # Workers have copies of the dataset, whose state is out of reach.
+        self._is_stateful = hasattr(self._dataset, "state_dict") and not own.get("num_workers")
 
     def begin(self, epoch: int, seed: int, plain: bool) -> None:
         """Read on from `counted`. A loop that only had a look leaves the stream as it was."""
@@ -52,10 +67,12 @@ class OwnStream:
             return
         if hasattr(self._dataset, "set_epoch"):
             self._dataset.set_epoch(epoch)
-        start, state = self._anchors[0] if self._anchors else (0, None)
-        if state is not None:
-            self._dataset.load_state_dict(copy.deepcopy(state))  # type: ignore[attr-defined]
-        self._samples = itertools.islice(self._reader.read(seed), self.counted[self._rank] - start, None)
+        if self._anchors and (samples := self._read_from(self._anchors[0], seed)) is not None:
+            start = self._anchors[0].read
+        else:
+            start, samples = 0, self._reader.read(seed)
+            self._anchors.clear()
+        self._samples = itertools.islice(samples, self.counted[self._rank] - start, None)
 
     def read(self, seed: int) -> Iterator[Any]:
         """From its beginning, as a DataLoader would. The copy leaves the stream's own place alone."""
@@ -71,6 +88,7 @@ class OwnStream:
         self._samples, self._head, self._exhausted, self.ended = None, [], False, False
         self.counted = [0] * len(self.counted)
         self._anchors.clear()
+        self._has_old_spare = True  # The script may change the samples' shapes.
 
     @property
     def has_workers(self) -> bool:
@@ -126,8 +144,9 @@ class OwnStream:
         """Any rank's counts resume all ranks. The dataset's state spares its own rank the reading."""
         saved: dict[str, Any] = {"counted": list(self.counted), "ended": self.ended}
         self._drop_old_anchors()
-        if self._anchors and self._anchors[0][0] <= self.counted[self._rank]:
-            saved["own"] = {"rank": self._rank, "read": self._anchors[0][0], "state": self._anchors[0][1]}
+        if self._anchors and self._anchors[0].read <= self.counted[self._rank]:
+            read, state, next_digest = self._anchors[0]
+            saved["own"] = {"rank": self._rank, "read": read, "state": state, "next": next_digest()}
         return saved
 
     def resume(self, saved: Mapping[str, Any]) -> None:
@@ -140,23 +159,47 @@ class OwnStream:
         self.reset()
         self.counted, self.ended = list(saved["counted"]), saved["ended"]
         if (own := saved.get("own")) and own["rank"] == self._rank and self._is_stateful:
-            self._anchors.append((own["read"], own["state"]))
+            self._anchors.append(Anchor(own["read"], own["state"], partial(own.get, "next")))
+
+    def _read_from(self, anchor: Anchor, seed: int) -> Iterator[Any] | None:
+        """None unless the stream really goes on from there. Its state may lack a shuffle buffer."""
+        dataset: Any = self._dataset
+        expected = anchor.next_digest()
+        if expected is None and hasattr(dataset, "shuffle"):
+            return None
+        before = copy.deepcopy(dataset.state_dict())
+        dataset.load_state_dict(copy.deepcopy(anchor.state))
+        samples = self._reader.read(seed)
+        first = list(itertools.islice(samples, 1))
+        if expected in (None, _digest(first)):
+            return itertools.chain(first, samples)
+        dataset.load_state_dict(before)
+        return None
 
     def _fill(self, size: int) -> None:
         if self._exhausted or self._samples is None or len(self._head) >= size:
             return
         # Only once it is under way: before that, a stream's state is still that of its last epoch.
-        if self._is_stateful and self._head:
-            read = self.counted[self._rank] + len(self._head)
-            self._anchors.append((read, copy.deepcopy(self._dataset.state_dict())))  # type: ignore[attr-defined]
-            self._drop_old_anchors()
+        held, anchors = len(self._head), self._is_stateful and self._head
+        state = copy.deepcopy(self._dataset.state_dict()) if anchors else None  # type: ignore[attr-defined]
         with self.waiting():
-            self._head += itertools.islice(self._samples, size - len(self._head))
+            self._head += itertools.islice(self._samples, size - held)
+        if state is not None:
+            next_digest = partial(_digest, self._head[held : held + 1])
+            self._anchors.append(Anchor(self.counted[self._rank] + held, state, next_digest))
+            self._drop_old_anchors()
         self._exhausted = len(self._head) < size
-        if len(self._spare) < 2:
-            self._spare = self._head[:2] or self._spare
+        if len(self._spare) < 2 or self._has_old_spare:
+            self._spare, self._has_old_spare = self._head[:2] or self._spare, False
 
     def _drop_old_anchors(self) -> None:
         """The first is then the latest from which no sample that has yet to count would be missed."""
-        while len(self._anchors) > 1 and self._anchors[1][0] <= self.counted[self._rank]:
+        while len(self._anchors) > 1 and self._anchors[1].read <= self.counted[self._rank]:
             self._anchors.popleft()
+
+
+def _digest(samples: list[Any]) -> int:
+    try:
+        return digest_of(samples)
+    except RecursionError:  # A sample that refers to itself.
+        return 0

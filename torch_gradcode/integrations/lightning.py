@@ -241,7 +241,10 @@ class _Coded(_Base):
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         super().load_optimizer_state_dict(checkpoint)
-        if "gradcode" in checkpoint:
+        job = self.gradcode._open_model().job
+        if job.participant.started:  # A search for a learning rate takes its steps back.
+            job.count_from(checkpoint["gradcode"]["step"])
+        elif "gradcode" in checkpoint:
             self.gradcode.load_state_dict(checkpoint["gradcode"])
 
     def teardown(self) -> None:

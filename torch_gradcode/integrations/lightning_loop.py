@@ -187,7 +187,7 @@ class StrategyBatches:
 
     def __getattr__(self, name: str) -> Any:
         """Scripts read `trainer.train_dataloader.dataset`, and Lightning sets the epoch of its `sampler`."""
-        if name == "loader" or (name.endswith("sampler") and not isinstance(self.loader, OwnLoader)):
+        if name == "loader" or (name == "sampler" and not isinstance(self.loader, OwnLoader)):
             raise AttributeError(name)
         return getattr(self._given(), name)
 

@@ -81,13 +81,14 @@ def seek(loader: Loader, epoch: int, index: int) -> None:
     """Go to where the framework's own counts say that a resumed run is."""
     if isinstance(loader, OwnLoader):
         place, counted = loader._state._place, [index] * loader._state.code.world_size
-        place.load({**place.saved(index), "epoch": epoch, "counted": counted, "order": None})
+        place.load({**place.saved(index), "epoch": epoch, "counted": counted, "order": None, "dealt": None})
         return
+    loader._follow_outside_loops()
     # A sampler has drawn once in each earlier epoch.
     loader.load_state_dict({**loader.state_dict(), "epoch": epoch, "index": 0, "draws": epoch})
     if index:
         loader._schedule.set_epoch(epoch)
-        loader.load_state_dict({**loader.state_dict(), "index": index})
+        loader._place.load({**loader.state_dict(), "index": index})
 
 
 def batch_samples(loader: Loader) -> int:

@@ -138,7 +138,7 @@ class StreamSchedule(BatchSchedule):
         dealer = stock if self._dispatches else stock.dataset
         self._stream = dealer.dataset
         self._ranks, self._accumulation = args.world_size, args.gradient_accumulation_steps
-        self._drop_last = stock.drop_last
+        self._drops = stock.drop_last
         #: The samples of all ranks in one turn of an accumulation.
         self._turn = dealer.batch_size * (1 if dealer.split_batches else self._ranks)
         workers = {name: getattr(stock, name) for name in _WORKER_OPTIONS}
@@ -158,6 +158,9 @@ class StreamSchedule(BatchSchedule):
         if epoch != self.epoch:
             self.epoch = epoch
             self._rewind()
+
+    def follow(self, batch_size: int | None, drop_last: bool) -> bool:
+        return False
 
     def has(self, index: int) -> bool:
         return index < self.length and bool(self._step(index))
@@ -199,7 +202,7 @@ class StreamSchedule(BatchSchedule):
             self._stream.generator.manual_seed(self.epoch)
         stream, first = self._reader.read(self._seed + self.epoch), list[Any]()
         while samples := list(islice(stream, self._turn)):
-            if len(samples) < self._turn and self._drop_last:
+            if len(samples) < self._turn and self._drops:
                 return
             first = first or samples.copy()
             size = -(-len(samples) // self._ranks) if self._dispatches else self._turn // self._ranks

@@ -16,12 +16,29 @@ from ..data.shards import PinnedShards
 from ..protocol.policy import is_count
 from .readers import Reading, orphans
 from .serving import Batches, Place, Serving, Step
-from .source import Choices, IndexedSource, ReadingShare, StreamSource, make_schedule, make_stream
+from .source import (
+    Choices,
+    IndexedSource,
+    ReadingShare,
+    StreamSource,
+    make_schedule,
+    make_stream,
+    require_batch_size,
+)
 from .state import GradCodeState
 
 _END = object()
-#: DataLoader's options that scripts read back, with their defaults.
-_SHOWN_OPTIONS = {"num_workers": 0, "pin_memory": False, "collate_fn": default_collate}
+#: DataLoader's options that scripts read back, and may assign between epochs, with their defaults.
+_SHOWN_OPTIONS = {
+    **{"num_workers": 0, "pin_memory": False, "collate_fn": default_collate, "timeout": 0},
+    **dict.fromkeys(("worker_init_fn", "prefetch_factor", "multiprocessing_context")),
+}
+_ONLY_FOR_WORKERS = ("timeout", "prefetch_factor", "multiprocessing_context", "persistent_workers")
+#: An assignment to one of these would change nothing.
+_FIXED = (
+    *("dataset", "batch_size", "drop_last", "sampler", "batch_sampler", "persistent_workers", "generator"),
+    *("shuffle", "seed", "costs", "padded", "whole_passes", "catch_up"),
+)
 
 
 class CodedLoader:
@@ -89,7 +106,7 @@ class CodedLoader:
         self._schedule: Any = None
         if isinstance(dataset, IterableDataset):
             stream = make_stream(dataset, job, first, settings, choices, options)
-            self._source = StreamSource(stream, batch_size or 0)
+            self._source = StreamSource(stream, batch_size or 0, options)
         else:
             # A framework may bring a schedule of its own.
             self._schedule = (
@@ -103,14 +120,30 @@ class CodedLoader:
             size = max(1, batch_size // getattr(sampler, "num_replicas", 1))
             self.batch_sampler = BatchSampler(self.sampler, int(size), self.drop_last)
         self._even_part = ReadingShare(dist.get_rank(job.group), job.placement().even)
-        self._place = Place(self._source, {"samples": self._source.samples, **settings}, self._even_part.rank)
+        #: The place shares the first. They follow what the script changes between epochs.
+        self._settings, self._options = {"samples": self._source.samples, **settings}, options
+        self._choices, self._first_size = choices, getattr(self.batch_sampler, "batch_size", None)
+        self._first_batch_size, self._has_changed = batch_size, False
+        #: A checkpoint from within an epoch, until a loop has begun.
+        self._resumed: Mapping[str, Any] | None = None
+        self._place = Place(self._source, self._settings, self._even_part.rank)
         self._serving = Serving(self._source, self._place, self._whole, catch_up)
         #: Whether the script has been seen to train on while it keeps an unfinished iterator.
         self._abandons = False
         state._loaders += 1
         state._find_model()
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _FIXED and "_place" in vars(self):
+            remedy = f"Set loader.batch_sampler.{name}" if name in ("batch_size", "drop_last") else None
+            raise ValueError(
+                f"A CodedLoader's {name} cannot be assigned, as a DataLoader's cannot. "
+                f"{remedy or 'Make a new CodedLoader, and call its set_epoch()'} between two epochs."
+            )
+        super().__setattr__(name, value)
+
     def __len__(self) -> int:
+        self._follow_outside_loops()
         return len(self._source)
 
     @property
@@ -148,18 +181,67 @@ class CodedLoader:
             raise ValueError(f"micro_batch_size={micro_batch_size!r} is not valid: use 1 or more, or None.")
         if self._state._is_closed() or not torch.is_grad_enabled():
             return self._read_steps()
+        self._follow_for_loop()
         return self._serving.steps(self._state._open_model(), micro_batch_size)
 
     def state_dict(self) -> dict[str, Any]:
         """Take it after `optimizer.step()`: a step counts as done once it is decided."""
         self._state._require_fresh()
         hooked, place = self._state._hooked, self._place
-        return (hooked and hooked.job.script.known_place(place.digest)) or place.saved(
+        saved = (hooked and hooked.job.script.known_place(place.digest)) or place.saved(
             place.counted(hooked.job if hooked else None)
         )
+        if self._resumed is not None and self._resumed["epoch"] == saved["epoch"] and not saved["index"]:
+            return dict(self._resumed)
+        return {**saved, "changed": True} if self._has_changed and saved["index"] else saved
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        self._place.load(state_dict)
+        self._follow_outside_loops()
+        # A script that changes the data for each epoch has yet to do so for the saved one.
+        waits = isinstance(state_dict, Mapping) and state_dict.get("changed")
+        self._place.load({**state_dict, "index": 0} if waits else state_dict)
+        self._resumed = dict(state_dict) if state_dict["index"] else None
+
+    def _follow(self) -> None:
+        """Take on what the script has changed, as a DataLoader does when a loop begins."""
+        batching, choices = self.batch_sampler, self._choices
+        batch_size, drop_last = self._first_batch_size, self.drop_last
+        if choices.batch_sampler is None:
+            if batching.sampler is not self.sampler:
+                raise ValueError(
+                    "loader.batch_sampler.sampler has been replaced. For another sampler, make a new "
+                    "CodedLoader, and call its set_epoch()."
+                )
+            drop_last = bool(batching.drop_last)
+            if batching.batch_size != self._first_size:  # With a DistributedSampler, it is one rank's.
+                batch_size = batching.batch_size * getattr(choices.sampler, "num_replicas", 1)
+                if not self._state._is_closed():
+                    require_batch_size(
+                        batch_size, self._state._open_options(), choices, self._schedule is None
+                    )
+        options = dict(self._options)
+        for name, usual in _SHOWN_OPTIONS.items():
+            if (value := getattr(self, name)) != (options.get(name) or usual):
+                options[name] = value
+        for name in _ONLY_FOR_WORKERS if self._options.get("num_workers") and not self.num_workers else ():
+            options.pop(name, None)
+        self._has_changed |= self._source.follow(batch_size, drop_last, options)
+        vars(self).update(batch_size=batch_size, drop_last=drop_last)
+        self._settings.update(samples=self._source.samples, batch_size=batch_size, drop_last=drop_last)
+
+    def _follow_outside_loops(self) -> None:
+        if self._place.run is None:
+            self._follow()
+            if self._schedule is not None and self._schedule.is_outdated:
+                self._schedule.set_epoch(self._place.epoch)
+
+    def _follow_for_loop(self) -> None:
+        self._follow()
+        self._source.watch(self.batch_sampler)
+        # Only now does it show whether the checkpoint fits the epoch's data.
+        if self._resumed is not None and self._resumed["epoch"] == self._place.epoch:
+            self._place.load(self._resumed)
+        self._resumed = None
 
     def _is_beside(self) -> bool:
         """Whether an iteration that begins now may be no training loop, but one within or next to that."""
@@ -176,6 +258,7 @@ class CodedLoader:
         if self._state._is_closed() or not torch.is_grad_enabled() or self._is_beside():
             yield from self._read(training)
         else:
+            self._follow_for_loop()
             training.append(self._serving.batches(self._state._open_model()))
         if training:
             yield from training.pop()
@@ -188,10 +271,12 @@ class CodedLoader:
     def _read(self, training: list[Generator[Any, None, None]] | None) -> Generator[Any, None, None]:
         """Should a backward show this to be a training loop, the rest of that is put in `training`."""
         hooked, place = None if self._state._is_closed() else self._state._hooked, self._place
+        self._follow_outside_loops()
         reading, part, index = Reading(place.run, torch.is_grad_enabled()), self._even_part, 0
         if hooked is not None and reading.may_train and reading.beside is None:
             # It may be a second loader for the same loss, and then counts its epochs as any other.
             place.leave()
+            self._follow_for_loop()
             index, part = place.resume_at, part._replace(placement=hooked.job.tasks.placement)
             if self._schedule is not None:
                 self._schedule.set_epoch(place.epoch)
@@ -200,6 +285,7 @@ class CodedLoader:
             assert hooked is not None and training is not None
             self._abandons |= reading.beside is not None and reading.beside.first < hooked.job.step
             place.go_on_from(index)
+            self._source.watch(self.batch_sampler)
             training.append(self._serving.batches(hooked, has_first=True))
             next(training[0])
 
@@ -228,10 +314,12 @@ class _EpochOrder:
         self._loader.set_epoch(epoch)
 
     def __len__(self) -> int:
+        self._loader._follow_outside_loops()
         return len(self._loader.dataset) if self._loader._schedule is None else self._loader._schedule.samples
 
     def __iter__(self) -> Iterator[Any]:
         if self._loader._schedule is None:
             raise TypeError("A stream has no order of indices. Iterate over the loader or the stream itself.")
+        self._loader._follow_outside_loops()
         schedule = self._loader._schedule.for_reading(self._loader.epoch)
         return (key for index in range(schedule.length) for key in schedule.indices(index))

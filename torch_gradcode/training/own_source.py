@@ -18,16 +18,18 @@ import math
 import sys
 import time
 from bisect import bisect
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from typing import Any
 
 import torch
 
+from ..data.accelerate import unprepared
 from ..data.draws import DealtOrder, Indices, as_numbers, attributes
 from ..data.feed import Feed, Forecast
 from ..data.fingerprint import fingerprint
 from ..data.own_loader import MISSING, Failure, Iterated, Sampled, attempt, open_epoch
 from ..protocol.messages import Allotment, Decision, Horizon, Listing, Lookup, Segment, Shape
+from ..torch_internals.loaders import loads_by_index
 from ..torch_internals.tensors import tree_leaves
 from .job import Job
 from .tally import Contents
@@ -145,6 +147,8 @@ class OwnSource:
         self._order: int | None = None
         #: That of the checkpoint, until the loop that resumes it has begun.
         self._saved_accumulation: int | None = None
+        #: With a DistributedSampler: a digest of its whole order, and the samples of all ranks in a step.
+        self._dealt: list[int] | None = None
         #: The kinds of sampler that must not be drawn ahead, with the reason.
         self._obstacles: dict[type, str] = {}
         self._fingerprint: tuple[object, tuple[int, ...]] = (None, ())
@@ -175,13 +179,25 @@ class OwnSource:
 
     def begin(self, job: Job, epoch: int, first: int, seed: int, plain: bool, micro: int | None) -> int:
         ranks, saved = job.policy.world_size, self._saved_accumulation
+        dealt = self._dealt_steps(job)
+        in_order = len(set(self._counted)) == 1 and self._counted[0] == first * (saved or 0)
+        if first and in_order and dealt is not None and dealt == self._dealt:
+            # Each step has the same samples as in the saved run, however they are cut into batches.
+            self._counted, self._order, saved = [first * self._accumulate] * ranks, None, self._accumulate
         if first and (len(self._counted), saved or self._accumulate) != (ranks, self._accumulate):
             raise ValueError(
                 f"The checkpoint is from the middle of an epoch on {len(self._counted)} ranks with "
                 f"accumulate={saved}, but this loop has {ranks} and {self._accumulate}. Each rank's loader "
                 "then gives other batches. Use the saved values, or resume from a checkpoint that was taken "
-                "after an epoch."
+                "after an epoch. With a DistributedSampler, it is enough to keep ranks * batch_size * "
+                "accumulate."
             )
+        if first and dealt and self._dealt and dealt[1] != self._dealt[1]:
+            raise ValueError(
+                f"The checkpoint is from the middle of an epoch with {self._dealt[1]} samples a step, but "
+                f"this loop has {dealt[1]}. Give the loader that epoch's batch_size."
+            )
+        self._dealt = dealt
         self.end_loop()
         if not first:
             self._counted, self._order = [0] * ranks, None
@@ -265,11 +281,16 @@ class OwnSource:
 
     def saved(self, epoch: int) -> dict[str, Any]:
         accumulate = self._saved_accumulation or self._accumulate
-        return {"counted": list(self._counted), "accumulate": accumulate, "order": self._order}
+        return {
+            "counted": list(self._counted),
+            "accumulate": accumulate,
+            "order": self._order,
+            "dealt": self._dealt,
+        }
 
     def resume(self, saved: Mapping[str, Any]) -> None:
         self._counted, self._order = list(saved["counted"]), saved["order"]
-        self._saved_accumulation = saved["accumulate"]
+        self._saved_accumulation, self._dealt = saved["accumulate"], saved.get("dealt")
 
     # As a `Supply`.
 
@@ -299,6 +320,12 @@ class OwnSource:
         job = self._job
         agreed = self._horizon is not None and job.policy.on_demand and job.policy.grace is not None
         return self._any_order and agreed and not (self._stays_home or job.tasks.even)
+
+    def _dealt_steps(self, job: Job) -> list[int] | None:
+        loader = unprepared(self._loader)[0]
+        sampler = loader.batch_sampler if loads_by_index(loader) else None
+        whole = DealtOrder(sampler, job.rank, job.policy.world_size).whole
+        return None if whole is None else [whole[0], whole[1] * self._accumulate]
 
     def _has_step(self) -> bool:
         """It loads the step's first batch if it can, since a script's own loop would have done so by now."""
@@ -360,9 +387,9 @@ class OwnSource:
             if type(numbers) is Failure or len(own.keys(numbers)) * self._accumulate > MOST_INDICES:
                 return "its sampler gives keys that are no whole numbers, or too many"
         dataset = own.loader.dataset
-        if self._fingerprint[0] != (id(dataset), attributes(dataset)):
+        if self._fingerprint[0] != _stamp(dataset):
             data = fingerprint(dataset, own.options)
-            self._fingerprint = (id(dataset), attributes(dataset)), data
+            self._fingerprint = _stamp(dataset), data
         dealt = DealtOrder(own.loader.batch_sampler, job.rank, job.policy.world_size)
         lister.offer(self._fingerprint[1], dealt)
         return "the ranks do not all load the same samples by the same indices"
@@ -445,3 +472,8 @@ class OwnSource:
             self._feed.begin(self._seed, index, sys.maxsize, Forecast(passes, job.endpoint.outlook))
         self._feed.reach(index)
         return self._feed
+
+
+def _stamp(dataset: Any) -> object:
+    """It changes when the script assigns to the dataset, or adds to it."""
+    return id(dataset), attributes(dataset), len(dataset) if isinstance(dataset, Sized) else None

@@ -178,9 +178,28 @@ class LoaderSource(ABC):
     """A `CodedLoader`'s, which can also be read without training."""
 
     at_home = False
+    #: The loader's `batch_sampler`, and its batch size as the loop in hand began.
+    _batch_sampler: Any = None
+    _batch_size_in_loop: object = None
 
     def prepare(self, job: Job, index: int, shape: Shape, segments: tuple[Segment, ...]) -> bool:
         return True
+
+    def watch(self, batch_sampler: Any) -> None:
+        """Its batch size must stay as it is until the next loop."""
+        self._batch_sampler = batch_sampler
+        self._batch_size_in_loop = getattr(batch_sampler, "batch_size", None)
+
+    def _require_same_batch_size(self) -> None:
+        if getattr(self._batch_sampler, "batch_size", None) != self._batch_size_in_loop:
+            raise RuntimeError(
+                "The script has changed batch_sampler.batch_size within an epoch, whose batches the ranks "
+                "have settled. Change it between epochs, or break from the loop first."
+            )
+
+    @abstractmethod
+    def follow(self, batch_size: int | None, drop_last: bool, options: dict[str, Any]) -> bool:
+        """Between two loops, take on what the script has changed. True if the batches are others now."""
 
     @abstractmethod
     def read(self, part: ReadingShare, epoch: int, first: int, seed: int) -> Iterator[Any]:
@@ -200,12 +219,23 @@ class IndexedSource(LoaderSource):
         self._unit = 1
         #: By the numbers of their batch and piece.
         self._loaded_ahead: dict[tuple[int, int], Any] = {}
-        self._feed = Feed(schedule.dataset, options)
+        self._feed, self._options = Feed(schedule.dataset, options), options
         costs = schedule.sample_costs
         self._digest = whole ^ (0 if costs is None else zlib.crc32(costs.tobytes(), schedule.pads))
 
     def __len__(self) -> int:
         return self._schedule.length
+
+    def follow(self, batch_size: int | None, drop_last: bool, options: dict[str, Any]) -> bool:
+        schedule = self._schedule
+        changed = schedule.follow(batch_size, drop_last)
+        if schedule.samples != self.samples or options != self._options:
+            self._feed.close()  # Persistent workers would go on with their copies of the dataset.
+            self._feed, self._options = Feed(schedule.dataset, options), options
+        self.samples = schedule.samples
+        if not schedule.is_outdated:
+            _require_a_batch(schedule)
+        return changed
 
     def begin(self, job: Job, epoch: int, first: int, seed: int, plain: bool, micro: int | None) -> int:
         endpoint, schedule = job.endpoint, self._schedule
@@ -227,12 +257,14 @@ class IndexedSource(LoaderSource):
         cutting, self._index, self.limit = self._cutting, first, self._cutting.limit
         with job.stopwatch.data_wait(self._feed.has_workers):
             self._feed.begin(seed, first, len(self), Forecast(expect, endpoint.outlook))
-        return self._digest ^ (schedule.order_digest or 0)
+        sizes = zlib.crc32(repr((schedule.samples, schedule.batch_size, schedule.length)).encode())
+        return self._digest ^ sizes ^ (schedule.order_digest or 0)
 
     def indices(self, job: Job, first: int) -> Iterator[int]:
         return takewhile(self._schedule.has, range(first, len(self)))
 
     def reach(self, job: Job, index: int, repeat: bool) -> Shape:
+        self._require_same_batch_size()
         job.endpoint.supply = None  # Another loader's loop may run beside this one's.
         job.loading, self._index = self._loading, index
         self._feed.reach(index)
@@ -337,11 +369,7 @@ def make_stream(
                 f"{name} needs to know the samples beforehand, and a stream gives them only as they come. "
                 f"Leave {name} out: shuffle and filter inside the stream."
             )
-    if not is_count(batch_size, ranks):
-        raise ValueError(
-            f"batch_size={batch_size!r} is not valid. It is the global batch, from all ranks' streams "
-            f"together: use a whole number, at least {ranks}."
-        )
+    require_batch_size(batch_size, job, choices, streams=True)
     if first:
         own = {"settings": {**settings, "the dataset's length": "a stream"}}
         require_same([each["settings"] for each in gather(own, job.group)], "data and loader settings")
@@ -352,9 +380,18 @@ class StreamSource(LoaderSource):
     samples: int | None = None
     limit: int | None = None
 
-    def __init__(self, stream: OwnStream, batch_size: int) -> None:
+    def __init__(self, stream: OwnStream, batch_size: int, options: dict[str, Any]) -> None:
         self._stream = stream
-        self._batch_size = batch_size
+        self._batch_size, self._options = batch_size, options
+
+    def follow(self, batch_size: int | None, drop_last: bool, options: dict[str, Any]) -> bool:
+        if drop_last:
+            raise ValueError("drop_last needs to know a stream's samples beforehand. Leave it False.")
+        changed = batch_size != self._batch_size
+        if batch_size and (changed or options != self._options):
+            self._batch_size, self._options = batch_size, options
+            self._stream.configure(-(-batch_size // len(self._stream.counted)), options)
+        return changed
 
     def __len__(self) -> int:
         raise TypeError(
@@ -365,7 +402,7 @@ class StreamSource(LoaderSource):
         self.limit = micro
         self._stream.waiting = partial(job.stopwatch.data_wait, self._stream.has_workers)
         self._stream.begin(epoch, seed, plain)
-        return 0
+        return self._batch_size
 
     def indices(self, job: Job, first: int) -> Iterator[int]:
         """Until a decision ends the epoch, on all ranks together."""
@@ -385,6 +422,7 @@ class StreamSource(LoaderSource):
                 "A step on the ranks' own streams cannot be iterated again, as nobody could cover the same "
                 "samples for a late rank. Use the plain loop with a second backward, or a map-style dataset."
             )
+        self._require_same_batch_size()
         job.endpoint.supply = self._stream
         job.loading = self._stream.loading
         return Shape(self._batch_size, streamed=True)
@@ -423,7 +461,7 @@ def make_schedule(
     options: dict[str, Any],
 ) -> Schedule:
     """`options` are for the DataLoader. The `first` loader of a state is checked with all ranks."""
-    batch_size, code, group = settings["batch_size"], job.code, job.group
+    code, group = job.code, job.group
     batched = choices.batch_sampler is not None
     sampler = choices.batch_sampler if batched else choices.sampler
     if not options.get("in_order", True):
@@ -433,14 +471,7 @@ def make_schedule(
     schedule: Schedule | None = None
     try:
         _check_sampler(choices, settings, pinned)
-        by_rank = (job.policy.on_demand or choices.whole_passes) and code.world_size < code.num_partitions
-        least = code.world_size if by_rank else code.num_partitions
-        if not (is_count(batch_size, 1 if batched else least) or (batched and batch_size is None)):
-            raise ValueError(
-                f"batch_size={batch_size!r} cannot fill the {least} "
-                f"{'ranks' if by_rank else f'partitions of {code.name}'}. It is the global batch, over all "
-                f"ranks: use a whole number, at least {least}."
-            )
+        require_batch_size(settings["batch_size"], job, choices, streams=False)
         if pinned and choices.whole_passes:
             raise ValueError(
                 "whole_passes needs any rank to be able to read any piece, and PinnedShards mix each pass "
@@ -487,12 +518,33 @@ def make_schedule(
         schedule = ShardSchedule(dataset, lengths, code.block(rank), **settings)
         costs = checked_costs(costs, choices.padded, schedule.samples)
     schedule.sample_costs, schedule.pads = costs, choices.padded
+    _require_a_batch(schedule)
+    return schedule
+
+
+def require_batch_size(batch_size: Any, job: Options, choices: Choices, streams: bool) -> None:
+    code, batched = job.code, choices.batch_sampler is not None
+    if streams and not is_count(batch_size, code.world_size):
+        raise ValueError(
+            f"batch_size={batch_size!r} is not valid. It is the global batch, from all ranks' streams "
+            f"together: use a whole number, at least {code.world_size}."
+        )
+    by_rank = (job.policy.on_demand or choices.whole_passes) and code.world_size < code.num_partitions
+    least = code.world_size if by_rank else code.num_partitions
+    if not (streams or is_count(batch_size, 1 if batched else least) or (batched and batch_size is None)):
+        raise ValueError(
+            f"batch_size={batch_size!r} cannot fill the {least} "
+            f"{'ranks' if by_rank else f'partitions of {code.name}'}. It is the global batch, over all "
+            f"ranks: use a whole number, at least {least}."
+        )
+
+
+def _require_a_batch(schedule: Schedule) -> None:
     if not schedule.length:
         raise ValueError(
             f"The data has {schedule.samples} samples, which make no batch of {schedule.batch_size}. Use "
             "more data, a smaller batch_size, or drop_last=False."
         )
-    return schedule
 
 
 def _check_sampler(choices: Choices, settings: dict[str, Any], pinned: bool) -> None:

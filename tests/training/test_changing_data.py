@@ -1,7 +1,9 @@
 """Data that the script changes between epochs, and resuming from what has counted."""
 
 import copy
+import gc
 import io
+import multiprocessing
 import os
 import random
 import signal
@@ -252,6 +254,22 @@ def test_the_scripts_own_loader_is_followed_while_batches_move():
 
     for results in play(script, [(0,), (1,)]):
         assert_stock(results)
+
+
+def test_breaking_from_the_loop_stops_the_workers_of_the_scripts_own_loader():
+    def job(rank, signals):
+        gc.disable()
+        model, data = gradcode.GradCodeDDP(toy.network(), grace=CALM), Numbered()
+        for step in model.gradcode.steps(
+            DataLoader(data, 4, sampler=DistributedSampler(data), num_workers=1)
+        ):
+            for batch in step:
+                coupled(model, batch).backward()
+            working = len(multiprocessing.active_children())
+            break
+        return working, len(multiprocessing.active_children())
+
+    assert run(job, 2) == [(1, 0)] * 2
 
 
 def at_size(ranks, own, accumulate=1, stop=None, saved=None, batch=12):

@@ -74,6 +74,10 @@ class Iterated:
     def finish(self) -> None:
         """The epoch has ended on all ranks."""
 
+    def close(self) -> None:
+        """As in a script's own loop, dropping the iterator stops its workers."""
+        self._batches = iter(())
+
 
 class Sampled(Iterated):
     """A DataLoader on a map-style dataset, whose batches can be rebuilt from their indices."""

@@ -137,9 +137,9 @@ class OwnSource:
     samples: int | None = None
     limit: int | None = 1
     _job: Job
-    _own: Iterated
 
     def __init__(self) -> None:
+        self._own = Iterated((), 0)
         self._loader: Iterable[Any] = ()
         self._accumulate, self._any_order = 1, False
         #: In the epoch: how many of each rank's batches have counted, and a digest of the ranks' orders.
@@ -273,7 +273,8 @@ class OwnSource:
             self._feed.end()
         self._lister = self._horizon = self._feed = None
         self._is_open = False
-        self._own = Iterated((), 0)  # As in a script's own loop, dropping the iterator stops its workers.
+        self._own.close()
+        self._own = Iterated((), 0)
         self._loaded.clear()
 
     def end_epoch(self) -> None:

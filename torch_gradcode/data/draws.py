@@ -5,7 +5,7 @@ import operator
 import random
 import zlib
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -45,11 +45,11 @@ def as_numbers(indices: Indices) -> int | list[int]:
 
 
 class Draws:
-    """It takes the sampler's place for the DataLoader, and passes over the batches that are not `wanted`."""
+    """It takes the sampler's place for the DataLoader, and passes over the batches that are forgotten."""
 
-    def __init__(self, sampler: Iterable[Indices], wanted: Callable[[int], bool], vets: bool) -> None:
+    def __init__(self, sampler: Iterable[Indices], vets: bool) -> None:
         """If it `vets`, it watches whether the sampler shares a global generator with the script."""
-        self._sampler, self._wanted = sampler, wanted
+        self._sampler = sampler
         #: How many batches have been drawn, and whether these are all.
         self.count, self.ended = 0, False
         #: A digest of the first.
@@ -111,7 +111,7 @@ class Draws:
     def _give(self) -> Iterator[Indices]:
         while self.has(number := self.cursor):
             self.cursor += 1
-            if number >= self._forgotten and self._wanted(number):
+            if number >= self._forgotten:
                 self.given.append(number)
                 yield self._drawn[number]
 

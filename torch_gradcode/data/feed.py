@@ -287,8 +287,11 @@ class Feed:
         if self._prefetcher is not None:
             self._prefetcher.reach(index)
 
-    def loading(self) -> Loading | None:
-        return None if self._prefetcher is None else self._prefetcher.loading()
+    def loading(self, whole: bool) -> Loading | None:
+        """With `whole` passes, the protocol takes each for one sample."""
+        loading = None if self._prefetcher is None else self._prefetcher.loading()
+        unit = self._meter.usual_size if whole else 1
+        return loading and loading._replace(pace=loading.pace * unit, rush=loading.rush * unit)
 
     def load(self, keys: Keys) -> Any:
         if self._prefetcher is not None:

@@ -1,5 +1,6 @@
 """One epoch of the script's own loader. Its own iterator gives the batches, and is never read ahead."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -31,10 +32,10 @@ def attempt(load: Callable[..., Any], *arguments: Any) -> Any:
         return Failure(error)
 
 
-def open_epoch(loader: Iterable[Any], first: int, wanted: Callable[[int], bool], vets: bool) -> "Iterated":
-    """From the batch with the number `first` on. The other arguments are for `Draws`."""
+def open_epoch(loader: Iterable[Any], first: int, vets: bool) -> "Iterated":
+    """From the batch with the number `first` on. `vets` is for `Draws`."""
     if loads_by_index(unprepared(loader)[0]):
-        return Sampled(loader, first, wanted, vets)
+        return Sampled(loader, first, vets)
     return Iterated(loader, first)
 
 
@@ -82,11 +83,12 @@ class Iterated:
 class Sampled(Iterated):
     """A DataLoader on a map-style dataset, whose batches can be rebuilt from their indices."""
 
-    def __init__(self, loader: Iterable[Any], first: int, wanted: Callable[[int], bool], vets: bool) -> None:
+    def __init__(self, loader: Iterable[Any], first: int, vets: bool) -> None:
         self.loader: DataLoader[Any]
         self.loader, self.finish_batch = unprepared(loader)
-        self._taking = first
-        self.draws = Draws(sampler_of(self.loader), lambda n: n == self._taking or wanted(n), vets)
+        #: The first batch that a feed loads in the iterator's place.
+        self._handed_over = math.inf
+        self.draws = Draws(sampler_of(self.loader), vets)
         self.draws.forget(first)
         self.total = None
         with sampling_through(self.loader, self.draws):
@@ -99,10 +101,10 @@ class Sampled(Iterated):
         return {name: getattr(self.loader, name) for name in _OPTIONS}
 
     def will_give(self, number: int) -> bool:
-        return number >= self.draws.cursor or number in self.draws.given
+        return number < self._handed_over and (number >= self.draws.cursor or number in self.draws.given)
 
     def take(self, number: int) -> Any:
-        """Also `MISSING` for a batch that the iterator has passed over."""
+        """Also `MISSING` for a batch that the iterator has passed over, or handed over."""
         first, batch = self._first.pop() if self._first else (None, None)
         batch = batch if first == number else self._pull(number)
         if batch is MISSING and not self.draws.has(number):
@@ -115,8 +117,9 @@ class Sampled(Iterated):
         for _ in range(len(self.draws.given) + 1):
             attempt(next, self._batches, MISSING)
 
-    def new_feed(self) -> Feed:
-        """For the batches that the script's own iterator does not give."""
+    def hand_over(self) -> Feed:
+        """Its workers load all further batches, of any rank. The iterator gives only what it has begun."""
+        self._handed_over = self.draws.cursor
         if self.loader.batch_sampler is not None:
             return Feed(self.loader.dataset, self.options)
         unbatched = _Unbatched(self.loader.dataset, self.loader.collate_fn)
@@ -127,7 +130,6 @@ class Sampled(Iterated):
         return [indices] if self.loader.batch_sampler is None else list(indices)
 
     def _pull(self, number: int) -> Any:
-        self._taking = number
         while self.will_give(number) and (batch := attempt(next, self._batches, MISSING)) is not MISSING:
             if not self.draws.given:  # The sampler has raised, and not the dataset.
                 raise batch.error

@@ -40,6 +40,10 @@ class LoadMeter:
         """`serial` is the part of `seconds` that workers cannot share."""
         self._passes.append((samples, seconds, serial))
 
+    @property
+    def usual_size(self) -> float:
+        return median([samples for samples, _, _ in self._passes.copy()] or [1])
+
     def loading(self, lookahead: int) -> Loading | None:
         if not (passes := self._passes.copy()):
             return None

@@ -28,7 +28,7 @@ from ..data.draws import DealtOrder, Indices, as_numbers, attributes
 from ..data.feed import Feed, Forecast
 from ..data.fingerprint import fingerprint
 from ..data.own_loader import MISSING, Failure, Iterated, Sampled, attempt, open_epoch
-from ..protocol.messages import Allotment, Decision, Horizon, Listing, Lookup, Segment, Shape
+from ..protocol.messages import Allotment, Decision, Horizon, Listing, Loading, Lookup, Segment, Shape
 from ..torch_internals.loaders import loads_by_index
 from ..torch_internals.tensors import tree_leaves
 from .job import Job
@@ -157,6 +157,7 @@ class OwnSource:
         self._lister: Lister | None = None
         self._horizon: Horizon | None = None
         self._feed: Feed | None = None
+        self._pace: Loading | None = None
         #: Batches that have been loaded for the step in hand, and those of them that a pass has had.
         self._loaded: dict[Origin, Any] = {}
         self._used: set[Origin] = set()
@@ -209,9 +210,7 @@ class OwnSource:
             None,
         )
         with job.stopwatch.data_wait(for_workers=True):
-            self._own = open_epoch(
-                self._loader, self._counted[job.rank], self._expects_own, vets=not (epoch or first)
-            )
+            self._own = open_epoch(self._loader, self._counted[job.rank], vets=not (epoch or first))
         self._is_open = True
         return hash((self._accumulate, self._any_order)) & 0xFFFFFFFF
 
@@ -238,7 +237,7 @@ class OwnSource:
             )
         self._used.clear()
         self._cursor = self._claimed = 0
-        job.endpoint.supply, job.loading = self, lambda: None
+        job.endpoint.supply, job.loading = self, self._loading
         if not self._is_listed:
             return Shape(job.policy.world_size * self._accumulate, streamed=True)
         if not repeat and (self._feed is not None or job.endpoint.outlook() != (Allotment(), None, False)):
@@ -341,7 +340,8 @@ class OwnSource:
         if isinstance(own, Sampled):
             self._check_sampler(own)
             own.draws.forget(first)
-        if self._is_listed and isinstance(own, Sampled) and (job.decided or not job.tasks.runs_own_share):
+        is_disturbed = job.decided or self._feed is not None or not job.tasks.runs_own_share
+        if self._is_listed and isinstance(own, Sampled) and is_disturbed:
             has_batch = own.draws.has(first)
         else:
             has_batch = self._fetch((job.rank, first))
@@ -422,19 +422,20 @@ class OwnSource:
 
     # Loading.
 
-    def _expects_own(self, number: int) -> bool:
-        if not self._is_listed or self._job.tasks.runs_own_share:
-            return True
-        expected = self._expected(number // self._accumulate)
-        return expected is None or (self._job.rank, number) in expected
+    def _loading(self) -> Loading | None:
+        """An epoch's new workers are taken to be as fast as the last ones."""
+        if self._feed is None:
+            return None
+        self._pace = self._feed.loading(whole=True) or self._pace
+        return self._pace
 
     def _fetch(self, origin: Origin) -> bool:
         """Bring a batch into `_loaded`. False if there is none, or none is needed any more."""
         if origin in self._loaded:
             return True
         job, own, (rank, number) = self._job, self._own, origin
-        # The wait counts as this rank's own time, so that a slow loader also earns a smaller share.
-        with job.stopwatch.data_wait(for_workers=False):
+        # Until our workers can tell their pace, a slow loader shows as this rank's own time.
+        with job.stopwatch.data_wait(for_workers=self._loading() is not None):
             batch = own.take(number) if rank == job.rank else MISSING
             if (
                 batch is MISSING
@@ -456,7 +457,7 @@ class OwnSource:
         return None if indices is None else own.keys(indices)
 
     def _prefetch(self, index: int) -> Feed:
-        """Workers of our own load the batches that the script's iterator will not give."""
+        """Once batches move, workers of our own take the place of the script's for the rest of the epoch."""
         job, own = self._job, self._own
         assert isinstance(own, Sampled)
 
@@ -469,7 +470,7 @@ class OwnSource:
             return [keys for origin in origins if (keys := self._keys(own, origin)) is not None]
 
         if self._feed is None:
-            self._feed = own.new_feed()
+            self._feed = own.hand_over()
             self._feed.begin(self._seed, index, sys.maxsize, Forecast(passes, job.endpoint.outlook))
         self._feed.reach(index)
         return self._feed

@@ -20,7 +20,7 @@ from ..data.stream import OwnStream
 from ..data.worker import Keys
 from ..net.agreement import gather, require_same
 from ..protocol.listings import same_data
-from ..protocol.messages import Allotment, Loading, Segment, Shape
+from ..protocol.messages import Allotment, Segment, Shape
 from ..protocol.policy import is_count
 from ..protocol.ranks import named
 from ..protocol.shares.batch import count, pass_work, with_costs
@@ -215,8 +215,6 @@ class IndexedSource(LoaderSource):
         self._schedule = schedule
         self._catch_up, self._whole = catch_up, whole
         self._index = 0
-        #: Of the latest pass: how many of the data's samples make one of the protocol's.
-        self._unit = 1
         #: By the numbers of their batch and piece.
         self._loaded_ahead: dict[tuple[int, int], Any] = {}
         self._feed, self._options = Feed(schedule.dataset, options), options
@@ -266,7 +264,7 @@ class IndexedSource(LoaderSource):
     def reach(self, job: Job, index: int, repeat: bool) -> Shape:
         self._require_same_batch_size()
         job.endpoint.supply = None  # Another loader's loop may run beside this one's.
-        job.loading, self._index = self._loading, index
+        job.loading, self._index = partial(self._feed.loading, self._whole), index
         self._feed.reach(index)
         return self._cutting.shape(index)
 
@@ -278,7 +276,6 @@ class IndexedSource(LoaderSource):
             if not segments:
                 return self._feed.spare(self._spares(job, index, shape))
             keys = self._cutting.keys(index, shape, segments)
-            self._unit = len(keys) if self._whole else 1
             if self._loaded_ahead:
                 (number,) = job.tasks.placement.samples(shape, segments)
                 if (index, number) in self._loaded_ahead:
@@ -320,10 +317,6 @@ class IndexedSource(LoaderSource):
 
     def resume(self, saved: Mapping[str, Any]) -> None:
         self._schedule.resume(saved)
-
-    def _loading(self) -> Loading | None:
-        loading = self._feed.loading()
-        return loading and loading._replace(pace=loading.pace * self._unit, rush=loading.rush * self._unit)
 
     def _spares(self, job: Job, index: int, shape: Shape) -> Iterator[tuple[Keys, bool]]:
         """Two samples, as BatchNorm refuses one. More if `collate_fn` needs them, others if one is bad."""

@@ -147,8 +147,8 @@ def strike(fault: str, folder: Path) -> None:
         worker.send_signal(signal.SIGKILL if kind == "kill" else signal.SIGSTOP)
 
 
-def measure(name: str, period: float) -> Iterator[list[object]]:
-    faults = FAULTS if name == "supervise" else KILLS
+def measure(name: str, period: float, chosen: list[str]) -> Iterator[list[object]]:
+    faults = [fault for fault in (FAULTS if name == "supervise" else KILLS) if fault in chosen]
     with tempfile.TemporaryDirectory() as place, CONTENDERS[name](folder := Path(place)) as tend:
 
         def pass_time(seconds: float) -> float:
@@ -185,23 +185,25 @@ def measure(name: str, period: float) -> Iterator[list[object]]:
             f"{lost:.0f}",
         ]
 
-    yield row("The three kills", marks[1], marks[1 + len(KILLS)])
+    if faults[: len(KILLS)] == KILLS:
+        yield row("The three kills", marks[1], marks[1 + len(KILLS)])
     if name == "supervise":
         yield from map(row, faults, marks[1:], marks[2:])
-        yield row("All six", marks[1], marks[-1])
+        yield row(f"All {len(faults)}", marks[1], marks[-1])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--period", type=float, default=60.0, help="seconds from one fault to the next")
+    parser.add_argument("--faults", nargs="+", choices=FAULTS, default=FAULTS)
     given = parser.parse_args()
     names = [name for name in given.contenders if name != "torchft" or importlib.util.find_spec(name)]
     print(
         f"{machine()}. Emulated device time. max-restarts saves a checkpoint every {CHECKPOINT_STEPS} steps."
     )
     header = ["Contender", "Faults", "Samples/s, undisturbed", "Kept", "Longest step, s", "Samples left out"]
-    table(header, (row for name in names for row in measure(name, given.period)))
+    table(header, (row for name in names for row in measure(name, given.period, given.faults)))
 
 
 if __name__ == "__main__":

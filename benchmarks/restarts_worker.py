@@ -37,7 +37,7 @@ def supervised(net: nn.Module, optimizer: torch.optim.Optimizer, data: TensorDat
     state = model.gradcode
     loader = gradcode.CodedLoader(data, state, RANKS * SHARE)
     state.track(optimizer)
-    while True:
+    for _ in state.epochs(1_000_000):
         for step in loader.steps():
             optimizer.zero_grad()
             for batch in step:
@@ -45,7 +45,7 @@ def supervised(net: nn.Module, optimizer: torch.optim.Optimizer, data: TensorDat
                     time.sleep(1e6)
                 compute(model, batch)
             optimizer.step()
-            if not state.stale and (last := state.last_step) is not None:
+            if (last := state.last_step) is not None:
                 yield last.step, 1 - last.error / state.code.num_partitions
 
 

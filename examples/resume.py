@@ -67,7 +67,7 @@ def main() -> None:
             print(f"resuming after step {state.last_step.step}, in epoch {loader.epoch}", flush=True)
     dist.barrier()  # Nobody may replace the checkpoint before all have read it.
 
-    for _ in range(loader.epoch, options.epochs):
+    for _ in state.epochs(options.epochs):
         for step in loader.steps():
             optimizer.zero_grad()
             for x, y in step:
@@ -77,12 +77,11 @@ def main() -> None:
             optimizer.step()
             scheduler.step()
             info = state.last_step
-            # A stale rank is waiting for a snapshot, and its parameters are old.
-            if (info.step + 1) % options.save_every == 0 and dist.get_rank() == 0 and not state.stale:
+            if (info.step + 1) % options.save_every == 0 and dist.get_rank() == 0:
                 save(parts, options.checkpoint)
                 print(f"saved step {info.step}, loss {info.metrics['loss']:.4f}", flush=True)
 
-    state.close()  # It raises if this rank is still stale.
+    state.close()
     if dist.get_rank() == 0:
         save(parts, options.checkpoint)
     dist.destroy_process_group()

@@ -18,6 +18,8 @@ from torch_gradcode.protocol.membership import NO_STATE_LEFT
 
 #: All that is left to a strict job when it needs a rank that dies between two gradients of one batch.
 REFUSAL = "no new process can join in the middle of an update"
+#: The same for any job, if that is rank 0.
+CUT_SHORT = "so a file from there might be missing"
 
 
 def draw(seed):
@@ -56,6 +58,8 @@ def try_loop(seed):
 
     outcome = supervised.launch(job, RANKS)
     if script.second_gradient and script.options["strict"] and REFUSAL in outcome.output:
+        return Counter(refused=1)
+    if script.second_gradient and CUT_SHORT in outcome.output and any(rank == 0 for rank, *_ in deaths):
         return Counter(refused=1)
     if NO_STATE_LEFT in outcome.output and len(_detached(outcome) | {rank for rank, *_ in deaths}) == RANKS:
         return Counter(no_state_left=1)

@@ -60,6 +60,7 @@ def draw(seed):
         "transport": dice.choice(["star", "collective"]),
         "strict": chance(0.2),
         "max_backlog": dice.choice([None, None, 1]),
+        "rejoin": True,
         "check_every": dice.choice([1, 100]),
     }
     stalls = {
@@ -141,7 +142,7 @@ def train(script, rank, signals, after_update=lambda number: None):
         if synchronise or script.loop == "steps":
             steps.append(state.last_step)
 
-    for _ in range(EPOCHS):
+    for _ in state.epochs(EPOCHS):
         for index, step in enumerate(toy.steps_of(loader, script.loop, script.micro)):
             if script.loop == "steps" or not script.no_sync:
                 index = state.last_step.step + 1 if state.last_step else 0  # This one outlives a restart.

@@ -12,7 +12,7 @@ import toy
 from supervised import once
 
 from torch_gradcode.exchange import group
-from torch_gradcode.training.replica import Replica
+from torch_gradcode.training.resume import Resume
 
 WORLD_SIZE = 7
 KINDS = ("pass", "any moment", "pair", "giving a snapshot", "taking a snapshot", "regroup")
@@ -49,8 +49,8 @@ def _one_rank(rank, signals, faults, epochs, transport):
 
         return dying
 
-    Replica.save = or_die(Replica.save, "giving a snapshot")
-    Replica.load = or_die(Replica.load, "taking a snapshot")
+    Resume.give = or_die(Resume.give, "giving a snapshot")
+    Resume.load = or_die(Resume.load, "taking a snapshot")
     group.Group.form = or_die(group.Group.form, "regroup")
 
     def fire(step, *_):

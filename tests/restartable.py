@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 import toy
@@ -13,12 +14,17 @@ EPOCHS = 6
 STEPS = EPOCHS * toy.STEPS
 
 
+class Sample(NamedTuple):
+    inputs: torch.Tensor
+    label: torch.Tensor
+
+
 @dataclass
 class Seen:
     """What a rank's last process saw."""
 
     weights: list = field(default_factory=list)
-    #: `last_step` after each step that it really applied, and the steps in which its own gradient counted.
+    #: `last_step` after each step that it applied, and the steps in which its own gradient counted.
     applied: list = field(default_factory=list)
     counted: list = field(default_factory=list)
     extra: list = field(default_factory=list)
@@ -82,12 +88,11 @@ def script(
             optimizer.zero_grad()
             for batch in step:
                 loss = toy.loss_of(model, [tensor.to(device) for tensor in batch])
-                if in_pass and not state.stale:
+                if in_pass:
                     in_pass(next_step(state))
                 loss.backward()
             optimizer.step()
-            if state.stale:
-                continue
+            assert not state.stale
             seen.applied.append(info := state.last_step)
             signals.set(f"decided-{info.step}")
             if rank not in info.late:

@@ -139,6 +139,7 @@ def train(
     Unless the options say otherwise, it runs the paper's scheme. own_loaders.py is for the defaults.
     """
     net, options = net or network(), {"redundancy": "eager", **DEFAULTS, **options}
+    options = {"rejoin": track, **options}
     model, state = wrap(net) if wrap else (m := gradcode.GradCodeDDP(net, **BUCKETS, **options), m.gradcode)
     # `replay` takes the mean over samples, which DDP's whole batches give only if they are of one size.
     loader_options = {"whole_passes": False, **(loader_options or {})}

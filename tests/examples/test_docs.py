@@ -89,7 +89,7 @@ class Prelude(dict):
     def __init__(self, code):
         net, dataset = task()
         super().__init__(
-            os=os, torch=torch, dist=dist, F=F, gradcode=gradcode, net=net, dataset=dataset,
+            os=os, torch=torch, dist=dist, F=F, gradcode=gradcode, net=net, dataset=dataset, epochs=1,
             WeightedRandomSampler=WeightedRandomSampler, make_code=gradcode.make_code,
             load_code=gradcode.load_code, weights=[1.0, 2.0] * (SAMPLES // 2),
             lengths=list(range(1, SAMPLES + 1)),

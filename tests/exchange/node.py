@@ -32,7 +32,9 @@ def after_step(step, state):
         signals.meet(f"applied-{step}")  # With steps this short, the healed rank would fall behind again.
 
 
-options = toy.trio("on_demand", transport="collective", strict=True, max_backlog=30_000, timeout=120)
+options = toy.trio(
+    "on_demand", transport="collective", strict=True, max_backlog=30_000, rejoin=True, timeout=120
+)
 seen = toy.train(signals, "steps", epochs=5, track=True, after_step=after_step, **options)
 (folder / f"result-{rank}").write_bytes(cloudpickle.dumps(seen))
 signals.set(f"ended-{rank}")

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from importlib.util import find_spec
 
 import pytest
@@ -135,8 +136,12 @@ def scenarios(rank, signals):
 
     # A quorum of two makes both other ranks count while one is held.
     dropping = dict(code="pairs", quorum=2, grace=0.05)
+    cramped = dict(max_backlog=1, rejoin=True, **dropping)
     found = {"slow": fit(signals, "slow", in_pass=hold("slow", 2), **dropping)}
-    found["behind"] = fit(signals, "behind", in_pass=hold("behind", 0), decay=0.9, max_backlog=1, **dropping)
+    found["behind"] = fit(signals, "behind", in_pass=hold("behind", 1), decay=0.9, **cramped)
+    found["saver"] = fit(
+        signals, "saver", in_pass=lambda step: time.sleep(0.2 * (rank == 0 < step < 4)), **cramped
+    )
     found["whole"] = fit(signals, "whole", grace=None, save={"every_n_train_steps": 1})
     found["epochs"] = fit(signals, "epochs", grace=None)
     for name, step in (("whole", 7), ("whole", 10), ("epochs", 5)):
@@ -184,11 +189,16 @@ def test_a_rank_held_through_validation_and_checkpoints_is_dropped(results):
     assert [each["slow"][1] for each in results] == [[5, 10, 15]] * RANKS
 
 
-def test_a_rank_past_the_backlog_rejoins_and_saves_nothing_stale(results):
+def test_rank_0_is_waited_for_at_the_backlogs_end_and_saves_every_checkpoint(results):
+    run, saved = results[0]["saver"]
+    assert (0,) in run.late and not any(run.stale) and saved == [5, 10, 15]
+
+
+def test_a_rank_past_the_backlog_rejoins(results):
     runs = runs_of(results, "behind")
-    assert runs[0].late[1:] == [(0,)] * LAST
-    assert any(runs[0].stale) and not runs[0].stale[-1]
-    assert results[0]["behind"][1] == [15]
+    assert runs[0].late[1:] == [(1,)] * LAST
+    assert any(runs[1].stale) and not runs[1].stale[-1]
+    assert results[0]["behind"][1] == [5, 10, 15]
     toy.assert_identical(runs)
 
     net, data = toy.network(), toy.dataset()

@@ -126,7 +126,10 @@ WORKERS = dict(dataloader_num_workers=1, dataloader_multiprocessing_context="for
 #: The arguments of both runs, and the fault.
 CASES = {
     "stalled": (dict(save_strategy="steps", save_steps=1, save_total_limit=3), dict(late=(2, 1, STEPS - 1))),
-    "behind": (dict(eval_strategy="epoch"), dict(late=(0, 1, 3), gradcode={"max_backlog": 1})),
+    "behind": (
+        dict(eval_strategy="epoch"),
+        dict(late=(1, 1, 3), gradcode={"max_backlog": 1, "rejoin": True}),
+    ),
     "seq2seq": (dict(kind="seq2seq", num_train_epochs=1), dict(late=(1, 1, 2))),
     "rebalanced": (dict(train_sampling_strategy="batch_rebalance", num_train_epochs=1), dict(late=(1, 1, 2))),
     "stream": (
@@ -216,11 +219,11 @@ def test_a_late_rank_leaves_the_newest_checkpoints_alone(results):
 
 
 def test_a_rank_past_the_backlog_rejoins_before_it_evaluates(results):
-    assert any(results[0]["behind"]["stale"]) and len(results[0]["behind"]["eval_loss"]) == 2
+    assert any(results[1]["behind"]["stale"]) and len(results[1]["behind"]["eval_loss"]) == 2
 
 
 def test_a_stale_rank_logs_no_norm_of_a_gradient_that_it_skipped(results):
-    norms, stale = (results[0]["behind"][key] for key in ("grad_norm", "stale"))
+    norms, stale = (results[1]["behind"][key] for key in ("grad_norm", "stale"))
     assert all(norms) and len(norms) == stale.count(False) < len(stale)
 
 

@@ -38,7 +38,26 @@ def run(world):
     assert len({process.digest for process in finished}) <= 1, "the replicas differ"
     for process in finished:
         assert process.parameters == list(range(world.workload.steps)), f"rank {process.rank} lacks steps"
+    check_files(world, finished)
     return world
+
+
+def check_files(world, finished):
+    """If rank 0 ends well, each file is that of a job in which no process was replaced."""
+    if not world.saves or world.rejoins or not any(process.rank == 0 for process in finished):
+        return
+    steps, ranks = 0, {process.rank for process in finished}
+    # The job does not wait for a rank that has left with its host, or has been given up.
+    ranks -= {each.rank for each in world.processes if each.preempted} | world.were_given_up
+    for epoch in range(world.epochs):
+        for batch in range(world.batches):
+            steps += 1 + world.repeats(epoch * world.batches + batch)
+            found = world.files.get(("batch", epoch, batch + 1))
+            assert found == (steps, world.digests[steps], epoch), f"the file of step {steps - 1} is {found}"
+        for rank in ranks:
+            found = world.files.get(("epoch", epoch, rank))
+            assert found == (steps, world.digests[steps], epoch + 1), f"rank {rank}'s of {epoch} is {found}"
+    world.fired["files"] += 1
 
 
 def check_decision(world, action):

@@ -16,7 +16,7 @@ from torch_gradcode.protocol.messages import (
     Position,
 )
 from torch_gradcode.protocol.participant import Load, Participant, Read, Reconnect, Save, Skip, Until
-from torch_gradcode.protocol.script import Script, Visit
+from torch_gradcode.protocol.script import CannotResume, Script, Visit
 from torch_gradcode.protocol.shares.batch import count
 from torch_gradcode.simulate.exchange import VirtualRoute
 from torch_gradcode.simulate.rank import VirtualRank
@@ -60,14 +60,21 @@ class Process(Freezable, VirtualRank):
         #: The steps whose gradients are in its parameters, and a digest of those gradients.
         self.parameters, self.digest = [], 0
         self.link = self.error = self.work = None
-        #: Its next pass never ends; another host has its place; its own host is going.
-        self.hangs = self.fenced = self.preempted = False
+        #: What will never end: its next "pass", "save" or "validation".
+        self.hangs = None
+        #: Another host has its place; its own host is going.
+        self.fenced = self.preempted = False
         #: Rank 0 has given up its gradients, whether it knows that or not.
         self.detached = False
         #: On the star, its latest gradient of each round. On the other route, the sums that it holds.
         self.contributions, self.sums = {}, {}
         self.command, self._route = self._command, None
-        self._boundary = None
+        #: As a scheduler, it must count each epoch once.
+        self.epochs_ended = 0
+        #: The state before the step in hand, and as of a loop's last step.
+        self._boundary = self._kept = None
+        self._is_checked = not life
+        self.place.leads = world.policy.restarts
         self._heard_at, self._timer_at = 0.0, None
 
     @property
@@ -77,6 +84,9 @@ class Process(Freezable, VirtualRank):
     @property
     def stale(self):
         return self.participant.stale
+
+    def _state(self):
+        return list(self.parameters), self.digest, self.epochs_ended
 
     # What drives it.
 
@@ -125,19 +135,20 @@ class Process(Freezable, VirtualRank):
         match effect:
             case Until():
                 yield from self._wait(effect)
-            case Save(within_step):
-                state = self._boundary if within_step else (list(self.parameters), self.digest)
+            case Save(within_step, at_rest):
+                state = self._boundary if within_step else self._kept if at_rest else self._state()
                 assert not self.stale, "a stale rank gave a snapshot"
-                return state and (state, self.place.saved(within_step))
+                assert state or not at_rest, "a rank rests without the state of its last step"
+                return state and (state, self.place.saved(within_step, at_rest))
             case Read(payload):
                 return payload[1]
-            case Load(((parameters, digest), _), seems_at):
-                assert seems_at is not None or len(parameters) == self.participant.step, (
-                    "a snapshot is of another step"
-                )
+            case Load(((parameters, digest, epochs_ended), _), is_new):
+                self.epochs_ended = epochs_ended
+                self.world.loads[self] += 1
+                assert len(parameters) == self.participant.step, "a snapshot is of another step"
                 self.parameters, self.digest, self.detached = list(parameters), digest, False
                 self.world.note(self, f"loads the state before step {len(parameters)}")
-                self.world.fired["rejoin"] += seems_at is None
+                self.world.fired["rejoin"] += not is_new
                 yield 0.01
             case Skip(decision):
                 yield from self._read(decision)
@@ -155,12 +166,14 @@ class Process(Freezable, VirtualRank):
                 return
             if (errand := participant.meanwhile(until)) is not None:
                 yield from self.run(errand)
+                if self._boundary is not None:
+                    self.call(participant.give_reference, None)
                 continue
             limit = (
                 max(self._heard_at, self.frozen_until) + world.policy.timeout + min(5, world.policy.timeout)
             )
             if world.now >= limit:
-                raise GradCodeError(f"heard nothing from rank 0 while waiting for {until.what}")
+                raise participant.silence(until, world.policy.timeout)
             if self._timer_at is None or self._timer_at <= world.now:
                 self._timer_at = limit
                 world.at(limit, partial(self.when_awake, self.notify))
@@ -175,11 +188,13 @@ class Process(Freezable, VirtualRank):
             if self.link is None:
                 yield from world.dial(self)
             if world.tracked:
-                self.call(participant.track)
-            first_epoch, step = world.checkpoint if self.life else (0, 0)
-            self.place.go_to(step)
-            for epoch in range(first_epoch, world.epochs):
+                self.call(participant.track, world.rejoins)
+            yield from self.run(self.place.ask())
+            for epoch in range(self.place.epoch or 0, world.epochs):
+                self.place.begin_epoch(epoch)
+                self.call(self.place.commit)
                 yield from self._epoch(epoch)
+            self.place.end_epochs(world.epochs)
             if world.policy.restarts:
                 yield from self._stay_to_the_end()
             participant.check()
@@ -188,6 +203,8 @@ class Process(Freezable, VirtualRank):
             self.finished_at = world.now
         except GradCodeError as error:
             self.error = str(error)
+            if isinstance(error, CannotResume):
+                world.ended = world.ended or error.cause
         self.call(
             participant.close,
             Bye(f"{'raised' if self.error else 'closed'} at step {participant.step}", bool(self.error)),
@@ -195,23 +212,48 @@ class Process(Freezable, VirtualRank):
         yield from world.exit(self)
 
     def _epoch(self, epoch):
+        """As `Place.positions`, within a script that saves after each update and each epoch."""
         participant, world, at = self.participant, self.world, {"batch": 0}
         visit, self._boundary = Visit((0, epoch), at.copy), None
         at.update((yield from self.run(self.place.begin_loop(visit))) or {})
-        while at["batch"] < world.batches and not visit.rehearsed:
+        notes = world.notes if self.rank == 0 else set()
+        if visit.is_resumed and self.rank == 0 and (epoch, participant.step) not in notes:
+            raise CannotResume("rank 0 has not finished the code after an update")
+        world.has_state.add(self.rank)
+        notes.add((epoch, participant.step))
+        yield from self.run(self.place.meet())
+        while at["batch"] < world.batches:
             yield from self._batch(Position(0, epoch, at["batch"]))
             at["batch"] += 1
+            if self.rank == 0:
+                yield from self._save(("batch", epoch, at["batch"]))
+            notes.add((epoch, participant.step))
+            self.call(self.place.commit)
+            yield from self.run(participant.await_commit())
         self._boundary = None
-        yield from self.run(self.place.end_loop(visit))
+        self.place.end_loop(visit, exhausted=True)
         yield from self.run(participant.after_loop())
+        self._kept = self._state() if self.place.keep() else None
         if not (self.stale or participant.is_new):
             self.call(participant.send, Checksum(participant.step, self.digest))
-            if world.saves and self.rank == 0:
-                world.checkpoint = (epoch + 1, participant.step)
+        self.epochs_ended += 1
+        yield from self._hang_if("validation")
         if world.barriers and world.policy.restarts:
             number = self.place.numbering.take("all")
-            if not self.place.is_past(number):
-                yield from self.run(participant.roll_call(Call("all", number, None, True)))
+            if not self.place.has_passed("all", number):
+                call = Call("all", number, None, True, site="its validation's sum", is_joint=True)
+                yield from self.run(self.place.roll_call(call))
+        yield from self._save(("epoch", epoch, self.rank))
+
+    def _save(self, name):
+        """A death meanwhile leaves half a file."""
+        if self.world.saves and not self.stale:
+            self.world.files[name] = None
+            self.world.writes[name] += 1
+            self.world.on_save(name)
+            yield from self._hang_if("save")
+            yield self.world.saves
+            self.world.files[name] = (len(self.parameters), self.digest, self.epochs_ended)
 
     def _batch(self, position):
         participant, world = self.participant, self.world
@@ -219,10 +261,11 @@ class Process(Freezable, VirtualRank):
         participant.check()
         if participant.should_leave:
             raise GradCodeError("leaves with its host")
-        if not self.stale:
-            world.has_state.add(self.rank)
-        yield from self.run(self.place.begin_step())
-        self._boundary = None if self.stale else (list(self.parameters), self.digest)
+        yield from self.run(self.place.begin_step(world.workload.step_loop))
+        self._boundary = None if self.stale else self._state()
+        if not self._is_checked and world.workload.step_loop:
+            yield from self.run(participant.await_reference())
+        self._is_checked = True
         participant.tasks.own_loop = world.whole and not world.workload.step_loop
         if number >= world.talks_from and not participant.talked:
             self.call(participant.report_collective, "A pass calls all_reduce", True)
@@ -233,6 +276,7 @@ class Process(Freezable, VirtualRank):
             # Without real gradients, a line search takes another number of them.
             if done >= world.repeats(number + self.stale):
                 break
+            self.call(self.place.commit)
             if world.workload.step_loop:
                 again = participant.first_task(shape)
             else:
@@ -242,11 +286,8 @@ class Process(Freezable, VirtualRank):
 
     def _stay_to_the_end(self):
         participant = self.participant
-        yield from self.run(self.place.catch_up_at_the_end())
-        if participant.is_new and self.stale:
-            raise GradCodeError("the restarted script ended without coming to the job's loop")
         try:
-            yield from self.run(participant.roll_call(Call(CLOSING, participant.step, None, True)))
+            yield from self.run(self.place.roll_call(Call(CLOSING, participant.step, None, True)))
         except GradCodeError:
             self.world.fired["unanswered end"] += 1
 
@@ -254,12 +295,15 @@ class Process(Freezable, VirtualRank):
 
     def _compute(self, task):
         self.work = object()
-        if self.hangs and task.segments:
-            self.world.hang_began(self)
-            yield lambda: False
+        yield from self._hang_if("pass" * bool(task.segments))
         computed = yield from super()._compute(task)
         self.work = None
         return computed
+
+    def _hang_if(self, where):
+        if self.hangs == where:
+            self.world.hang_began(self)
+            yield lambda: False
 
     def gradient(self, task):
         weights = self.world.weights(self.rank, task.segments, self.participant.tasks.placement)
@@ -292,6 +336,7 @@ class Process(Freezable, VirtualRank):
         if result.kind is Kind.GRADIENT:
             self.contributions[task.round] = self.gradient(task)
         super().offer(task, result)
+        self.call(self.participant.give_reference, None)
 
     def _upload(self, result, contribution):
         if contribution is not None:
@@ -309,6 +354,8 @@ class Process(Freezable, VirtualRank):
             assert fits or self.stale, f"rank {self.rank} applied a gradient of other parameters"
             self.parameters.append(decision.step)
             self.digest = zlib.crc32(f"{self.digest} {total.rounding}".encode() + total.weights.tobytes())
+            if not self.stale:
+                self.world.digests[len(self.parameters)] = self.digest
         self._finish(decision, lost=total is None)
 
     def _read(self, decision):
@@ -331,7 +378,8 @@ class Process(Freezable, VirtualRank):
         return None if participant.gradient_lost else hub.slots[decision.slot][1]
 
     def _finish(self, decision, lost):
-        self._boundary = None
+        assert self.world.rejoins or not lost, f"rank {self.rank} skipped a step, without rejoin=True"
+        self._boundary = self._kept = None
         self.place.step_ended(decision.step)
         self.call(self.participant.advance, lost)
         assert self.stale or self.parameters == list(range(decision.step + 1)), (

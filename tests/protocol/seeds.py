@@ -15,7 +15,8 @@ from .world import PASS, World
 
 #: Faults strike as one of these is sent, since chance alone would seldom hit those moments.
 MOMENTS = (
-    "Decision Chunk Result Cover Snapshot Promise Give Regroup Reduce Prepare Hello Join Call Detach Fetch"
+    "Decision Chunk Result Cover Snapshot Promise Give Regroup Reduce Prepare Hello Join Call Detach Fetch "
+    "Commit Answer Reference"
 )
 PATIENT = 500.0  # A timeout that no passing fault comes near.
 CALM_STEPS = 30
@@ -95,7 +96,8 @@ def job(seed, transcribe=False):
         skips=lambda rank, step: (rank, step) in skipped,
         talks_from=random.randrange(span) if not (restarts or repeated) and chance(0.08) else math.inf,
         barriers=chance(0.4),
-        saves=chance(0.3),
+        saves=random.choice([0.0, 0.01, 0.3]),
+        rejoins=cramped or seed % 4 == 0,
         jitter=random.choice([0, 0.05, 0.6]),
         latency=random.choice([0, 0.002, 0.08]),
         duplicates=0 if restarts else random.choice([0, 0.2]),
@@ -131,7 +133,8 @@ def job(seed, transcribe=False):
                 partial(world.preempt, replaced=chance(0.7)),
                 partial(world.replace, seconds=random.choice([1, 6])),
             ]
-            random.choice([world.hang, world.stop, *(others if rank else ())])(rank, time)
+            hang = partial(world.hang, where=random.choice(["pass", "pass", "save", "validation"]))
+            random.choice([hang, world.stop, *(others if rank else ())])(rank, time)
         elif chance(0.6 if restarts else 0.25) and (restarts or rank):
             world.kill(rank, time)
         else:
@@ -150,7 +153,7 @@ def job(seed, transcribe=False):
     for name in random.sample(MOMENTS.split(), random.choice([0, 2, 4])):
         nth = (
             random.randint(1, size * span)
-            if name in ("Decision", "Chunk", "Result")
+            if name in ("Decision", "Chunk", "Result", "Commit")
             else random.randint(1, 3)
         )
         world.when(
@@ -183,6 +186,7 @@ def _check_ending(world):
         world.policy.timeout < PATIENT
         or world.fired["hang in a first pass"]
         or world.fired["hang of the last state"]
+        or world.fired["hang of rank 0 alone"]
     ):
         return
     assert world.now < PATIENT, f"the job waited for its timeout: {reasons}"
@@ -190,6 +194,8 @@ def _check_ending(world):
     impossible = ["slow link", *["strict=True"] * (world.talks_from < math.inf)]
     if world.fired["death"] and not world.policy.restarts:
         impossible.append("before it got a snapshot")  # The last step's donor may have died.
+    if world.fired["death"] and world.workload.steps > world.epochs * world.batches:
+        impossible.append("the code after an update")  # Rank 0 may have died between two gradients.
     if world.fired["death"] or world.fired["preemption"] or world.fired["replacement"]:
         impossible += ["strict=True", "training state", "will not be restarted"]
         if not world.policy.restarts or any(process.preempted == "for good" for process in world.processes):

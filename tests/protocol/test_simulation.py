@@ -31,7 +31,7 @@ def test_a_fixed_set_of_seeds_passes_and_takes_every_transition():
     assert taken == TRANSITIONS.keys()
     faults = {"death", "freeze", "hang", "preemption", "replacement", "duplicate"}
     moments = {f"fault at {name}" for name in ("Snapshot", "Regroup", "Decision", "Chunk", "Hello")}
-    assert faults | moments | {"rejoin", "relayed", "audit", "round 2", "calm"} <= fired.keys()
+    assert faults | moments | {"files", "rejoin", "relayed", "audit", "round 2", "calm"} <= fired.keys()
 
 
 def test_a_seed_replays_exactly_in_another_process_and_from_any_folder(tmp_path):

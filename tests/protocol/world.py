@@ -25,7 +25,7 @@ from torch_gradcode.protocol.messages import (
     Stop,
 )
 from torch_gradcode.protocol.policy import Fabric, Policy
-from torch_gradcode.protocol.ranks import Transition, named
+from torch_gradcode.protocol.ranks import Presence, Transition, named
 from torch_gradcode.protocol.shares.batch import count, with_costs
 from torch_gradcode.protocol.shares.placement import Placement
 from torch_gradcode.simulate.rank import BUCKETS, Workload
@@ -38,6 +38,7 @@ from .process import Freezable, Process
 PASS = 0.1  # Seconds for an even share.
 TRIES = 4  # Restarts of one rank.
 MOST_EVENTS = 500  # For a rank and a step.
+_AWAY = (Presence.RESTARTING, Presence.ARRIVING)
 #: Fields that a transcript leaves out.
 _UNSAID = {
     "position",
@@ -159,6 +160,9 @@ class Hub(Freezable):
             case Transition():
                 world.note(None, action)
                 world.transitions.add((action.before, action.event))
+                world.were_given_up |= (
+                    {action.rank} if action.before in _AWAY and action.after is Presence.GONE else set()
+                )
             case Notice(text):
                 world.notices.append(text)
 
@@ -173,7 +177,8 @@ class World(Simulation):
     """`slowness(rank, step)` scales a pass, which has a `fixed` part in even shares.
 
     `repeats(batch)` gives the further gradients of a batch, and `skips(rank, step)` who skips its passes.
-    `things(step)` is the count that each sample is weighed with. `rules` are a `Policy`'s.
+    `things(step)` is the count that each sample is weighed with. A script that `saves` takes so many
+    seconds for each file. `rules` are a `Policy`'s.
     """
 
     process_type = Process
@@ -183,7 +188,7 @@ class World(Simulation):
         slowness=lambda rank, step: 1, jitter=0.02, latency=0.001, duplicates=0.0, capacity=None,
         collective=False, hosts=None, regroup_seconds=0.0, bandwidth=lambda rank, now: 1e12, tracked=False,
         chosen=True, fixed=0.0, costs=None, padded=False, repeats=lambda batch: 0,
-        skips=lambda rank, step: False, talks_from=math.inf, barriers=False, saves=False,
+        skips=lambda rank, step: False, talks_from=math.inf, barriers=False, saves=0.0, rejoins=True,
         restart_seconds=lambda rank, life: 0.5, hung_after=None, things=None, transcribe=False, **rules,
     ):  # fmt: skip
         self.code, self.random, policy = code, Random(seed), Policy(code.world_size, **rules)
@@ -192,6 +197,7 @@ class World(Simulation):
         self.epochs, self.batches, self.whole = epochs, steps, whole
         self.repeats, self.skips, self.talks_from = repeats, skips, talks_from
         self.barriers, self.saves, self.tracked = barriers, saves, tracked or policy.restarts
+        self.rejoins = rejoins and self.tracked
         self.slowness, self.fixed, self.jitter, self.things = slowness, fixed, jitter, things
         self.latency, self.duplicates, self.bandwidth = latency, duplicates, bandwidth
         self.regroup_seconds, self.restart_seconds = regroup_seconds, restart_seconds
@@ -210,7 +216,9 @@ class World(Simulation):
         self.transitions, self.transcript = set(), [] if transcribe else None
         #: What the launcher's store and the disk hold.
         self.has_state, self.given_up, self.ended = set(range(code.world_size)), set(), None
-        self.checkpoint = (0, 0)
+        self.were_given_up, self.writes, self.on_save = set(), Counter(), lambda name: None
+        #: The files, the places that rank 0 has noted, and the latest parameters after each count of steps.
+        self.files, self.notes, self.digests, self.loads = {}, set(), {}, Counter()
         self.hubs, self.rings, self.exchanges, self.triggers = [], {}, 0, []
         #: When the latest fault was over.
         self.last_fault = 0.0
@@ -262,7 +270,9 @@ class World(Simulation):
         policy, loop = self.policy, "step" if self.workload.step_loop else "plain"
         route = f"collective (regroups take {self.regroup_seconds:g} s)" if self.fabric else "star"
         options = [
-            name for name in ("whole", "things", "tracked", "barriers", "saves") if getattr(self, name)
+            name
+            for name in ("whole", "things", "tracked", "rejoins", "barriers", "saves")
+            if getattr(self, name)
         ]
         return (
             f"{self.code.name}, {self.epochs} x {self.batches} batches of {self.batch}, {loop} loop, "
@@ -436,25 +446,29 @@ class World(Simulation):
     def kill(self, rank, time):
         self.at(time, lambda: self._kill(self.ranks[rank], "is killed"))
 
-    def hang(self, rank, time):
-        """Its next pass never ends."""
-        self.at(time, lambda: setattr(self.ranks[rank], "hangs", True))
+    def hang(self, rank, time, where="pass"):
+        """Its next "pass", "save" or "validation" never ends."""
+        self.at(time, lambda: setattr(self.ranks[rank], "hangs", where))
 
     def hang_began(self, process):
         def look():
             others = [each for each in self.ranks if each is not process]
             self.fired["hang of the last state"] += not any(map(self._holds_state, others))
-            if how := process.participant.hang(process.work, self.hung_after, self.now):
+            own = process.participant
+            how = own.hang(process.work, self.hung_after, self.now)
+            if how := how or own.holds_up(self.hung_after, self.policy.timeout, self.now):
                 self.fired["hang"] += 1
                 self._kill(process, f"{how}, and is killed")
             elif self.now > began + 3 * self.policy.timeout:
                 self._kill(process, "is killed by hand")
             else:
-                self.at(self.now + 0.25 + (self.now - began) / 8, partial(process.when_awake, look))
+                self.at(self.now + min(2, 0.25 + (self.now - began) / 8), partial(process.when_awake, look))
 
         began = self.now
         self.note(process, "hangs")
+        # Either is ended only as the others' patience is.
         self.fired["hang in a first pass"] += not process.participant.has_reported
+        self.fired["hang of rank 0 alone"] += process.rank == 0 and process.work is None
         look()
 
     def stop(self, rank, time):

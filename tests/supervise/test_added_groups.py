@@ -3,9 +3,8 @@
 import pytest
 import supervised
 import torch
-import torch.distributed as dist
 import toy
-from restartable import kill_at, next_step
+from restartable import kill_at
 from torch.optim import SGD, lr_scheduler
 
 import torch_gradcode as gradcode
@@ -18,7 +17,7 @@ def train(when, rank=None, signals=None):
     model = net = toy.network()
     optimizer = SGD(net[4].parameters(), lr=0.1, momentum=0.9)
     scheduler = lr_scheduler.LambdaLR(optimizer, lambda step: 0.95**step)
-    updates, state, taken = [optimizer, scheduler], None, 0
+    updates, state = [optimizer, scheduler], None
     if rank is not None:
         model = gradcode.GradCodeDDP(net, redundancy="on_demand", check_every=2)
         state = model.gradcode
@@ -31,18 +30,20 @@ def train(when, rank=None, signals=None):
         scheduler.base_lrs.append(0.05)
         scheduler.lr_lambdas.append(lambda step: decay**step)
 
-    for epoch in range(EPOCHS):
-        if when == "between epochs" and epoch in (1, 2):
-            add(decay=0.9 - epoch / 10)
-        if when == "with a second optimizer" and epoch == 1:
+    for epoch in state.epochs(EPOCHS) if state else range(EPOCHS):
+        while when == "between epochs" and 2 - len(waiting) < min(epoch, 2):
+            add(decay=0.6 + len(waiting) / 10)
+        if when == "with a function that is lost" and epoch == 1:
+            add(decay=0.5)
+        if when == "with a second optimizer" and epoch >= 1 and waiting:
             updates.append(SGD(waiting.pop(0).parameters(), lr=0.02, momentum=0.5))
             if state:
                 state.track(updates[-1])
             add()
-        for passes in (
+        for number, passes in enumerate(
             loader.steps() if state else ([b] for b in torch.utils.data.DataLoader(toy.dataset(), toy.BATCH))
         ):
-            step, taken = next_step(state) if state else taken, taken + 1
+            step = passes.number if state else epoch * toy.STEPS + number
             if when == "at a step" and step in (3, 7):
                 add()
             net.zero_grad()
@@ -52,10 +53,8 @@ def train(when, rank=None, signals=None):
                 each.step()
             while when == "from a step on" and step >= 3 and waiting:
                 add()
-            if state and not state.stale:
+            if state:
                 kill_at(signals, rank, {8: {2}, 12: {0}})(step)
-        if state:
-            dist.barrier()  # So that each new process comes back in mid-run.
     if state:
         state.close()
     return toy.weights_of(net)
@@ -67,3 +66,8 @@ def test_a_new_process_gets_the_groups(when):
     for weights in outcome.succeeded():
         toy.assert_close(weights, train(when), 1e-10)
     assert outcome.lives == [2, 1, 2]
+
+
+def test_a_scheduler_function_that_no_snapshot_holds_stops_the_job():
+    outcome = supervised.launch(lambda rank, signals: train("with a function that is lost", rank, signals))
+    assert outcome.codes[0] and "lacks the function of a parameter group" in outcome.output

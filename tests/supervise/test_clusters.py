@@ -50,7 +50,8 @@ def assert_both_returned(outcome, backend):
     assert outcome.lives == [2, 1, 2] and {"back-2", "back-0"} <= outcome.signals, outcome.output
     restartable.assert_exact(runs)
     assert groups == ((backend, 3),) * 3
-    assert all(run.extra == [3.0 * epoch + 6 for epoch in range(restartable.EPOCHS)] for run in runs)
+    sums = [3.0 * epoch + 6 for epoch in range(restartable.EPOCHS)]
+    assert [run.extra for run in runs] == [sums[2:], sums, sums]
 
 
 @pytest.mark.gpu

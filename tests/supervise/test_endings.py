@@ -55,18 +55,23 @@ def test_the_job_ends_when_the_quorum_is_given_up():
 
 def test_an_error_on_all_ranks_ends_the_job_with_its_traceback():
     def job(rank, signals):
-        def a_bug(step, _):
+        def a_bug(step):
             if step == 6:
                 signals.meet("bug")
                 raise KeyError("no such metric")
 
-        script(rank, signals, after_step=a_bug)
+        script(rank, signals, in_pass=a_bug, grace=None)
 
     outcome = supervised.launch(job)
     assert (
         1 in outcome.codes and "in a_bug" in outcome.output and "KeyError: 'no such metric'" in outcome.output
     )
     assert "no rank has the training state" in outcome.output and max(outcome.lives) <= 2
+
+
+def test_an_error_after_an_update_ends_the_job_once_rank_0_is_given_up():
+    outcome = supervised.launch(lambda *own: script(*own, after_step=lambda step, _: 1 / (step - 6)), tries=1)
+    assert outcome.codes[0] and outcome.lives == [2, 1, 1] and "ZeroDivisionError" in outcome.output
 
 
 def test_the_others_wait_for_rank_0_only_for_the_timeout():
@@ -80,9 +85,13 @@ def test_the_others_wait_for_rank_0_only_for_the_timeout():
     assert "rank 0 was not back within timeout=1.5 s" in outcome.output
 
 
-def test_a_death_without_track_ends_the_job_and_names_the_remedy():
+def test_a_death_without_track_or_an_optimizer_ends_the_job_and_names_the_remedy():
     def job(rank, signals):
-        toy.train(signals, "steps", redundancy="on_demand", after_step=kill_at(signals, rank, {3: {1}}))
+        model = gradcode.GradCodeDDP(toy.network())
+        for step in gradcode.CodedLoader(toy.dataset(), model.gradcode, toy.BATCH).steps():
+            for batch in step:
+                toy.loss_of(model, batch).backward()
+            kill_at(signals, rank, {3: {1}})(step.number)
 
     outcome = supervised.launch(job)
     assert outcome.codes[1] == 137 and outcome.lives == [1, 1, 1]
@@ -123,7 +132,7 @@ def test_a_counter_that_is_not_tracked_is_named_and_nobody_trains_past_the_end(t
 
     outcome = supervised.launch(job, 2)
     assert any(outcome.codes) and outcome.lives[0] == 2
-    assert "count steps with state.last_step.step" in outcome.output and "decided-10" not in outcome.signals
+    assert "count steps with step.number" in outcome.output and "decided-10" not in outcome.signals
 
 
 def test_accumulating_by_enumerate_ends_with_the_remedy_after_a_restart_within_an_update():
@@ -145,7 +154,7 @@ def test_accumulating_by_enumerate_ends_with_the_remedy_after_a_restart_within_a
     outcome = supervised.launch(job, 2)
     assert outcome.lives[1] >= 2, outcome.output
     assert any(outcome.codes) and "finished" not in outcome.values, outcome.output
-    assert "have diverged" in outcome.output and "count steps with state.last_step.step" in outcome.output
+    assert "have diverged" in outcome.output and "count steps with step.number" in outcome.output
 
 
 def test_a_new_process_without_address_space_names_the_remedy_and_is_given_up():

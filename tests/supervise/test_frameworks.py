@@ -37,7 +37,7 @@ def test_trainer_outlives_deaths_in_passes_evaluations_and_saves(tmp_path):
         with_trainer,
         tmp_path,
         [(0, "pass", 0), (2, "evaluation", 4), (0, "saving", 8), (1, "pass", 10), (0, "end", 15)],
-        [(0, "step", 2), (1, "step", 2), (0, "pass", 4, 8), (0, "saved", 12), (2, "step", 15)],
+        [(0, "step", 2), (1, "step", 2), (0, "pass", 7, 8), (0, "saved", 12), (2, "step", 15)],
     )
     assert run["saves"] == [4, 8, 12, 15]
 
@@ -72,7 +72,7 @@ def test_a_resumed_trainer_loses_no_checkpoint_that_nobody_else_waits_for(tmp_pa
 
 @needs_trainer
 @pytest.mark.parametrize("save_steps", [4, 1])
-def test_a_new_rank_0_whose_donor_dies_logs_and_saves_the_step_that_it_skips(tmp_path, save_steps):
+def test_a_new_rank_0_whose_donor_dies_logs_and_saves_every_step(tmp_path, save_steps):
     def die_as_donor(_, faults):
         def give(participant, moment, original=Participant._give, **options):
             if moment is Moment.BEFORE_STEP:
@@ -83,6 +83,28 @@ def test_a_new_rank_0_whose_donor_dies_logs_and_saves_the_step_that_it_skips(tmp
 
     often = dict(logging_steps=1, save_steps=save_steps, load_best_model_at_end=False, max_steps=8)
     compare(with_trainer, tmp_path, [(0, "saving", 4), (1, "giving", 4)], change=die_as_donor, **often)
+
+
+@needs_trainer
+def test_ranks_that_were_seeded_apart_stay_apart_after_trainer_resumes(tmp_path):
+    def seed_apart(trainer, _):
+        import transformers
+
+        class Noise(transformers.TrainerCallback):
+            def on_train_begin(self, args, state, control, **_):
+                torch.manual_seed(args.process_index)
+
+            def on_step_end(self, args, state, control, **_):
+                with (tmp_path / "draws").open("a") as file:
+                    file.write(f"{torch.rand((), dtype=torch.float64).item()}\n")
+
+        trainer.add_callback(Noise())
+
+    unevaluated = dict(eval_strategy="no", load_best_model_at_end=False, change=seed_apart)
+    launch(with_trainer, tmp_path, max_steps=4, **unevaluated)
+    launch(with_trainer, tmp_path, max_steps=7, resume=True, **unevaluated)
+    draws = (tmp_path / "draws").read_text().split()
+    assert len(set(draws)) == len(draws) == 3 * 7
 
 
 @needs_lightning
@@ -114,7 +136,7 @@ def test_lightnings_plain_loop_accumulates_and_stops_early_with_the_others(tmp_p
 
 @needs_lightning
 def test_a_resumed_fit_goes_on_whichever_checkpoint_a_new_process_finds(tmp_path):
-    deaths = [(0, "pass", 6, 10), (1, "pass", 11), (0, "end", 15)]
+    deaths = [(0, "pass", 9, 10), (1, "pass", 11), (0, "end", 15)]
     run = compare(with_lightning, tmp_path, deaths, earlier={"max_epochs": 1}, strategy=STEPS, resume="last")
     assert run["counts"][0] == 15
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 import signal
 import socket
 import time
@@ -79,7 +80,7 @@ def test_a_hang_in_a_loaders_worker_shows_that_process_too():
     assert outcome.lives == [1, 2, 1] and "in sleep_for_good" in outcome.output.partition("Its child")[2]
 
 
-def test_without_the_option_a_worker_that_hangs_between_steps_is_restarted_once_evicted():
+def test_without_the_option_a_worker_that_hangs_between_steps_is_restarted_at_the_timeout():
     def job(rank, signals):
         def after_step(step, _):
             if (rank, step) == (2, 3):
@@ -89,7 +90,8 @@ def test_without_the_option_a_worker_that_hangs_between_steps_is_restarted_once_
 
     outcome = supervised.launch(job)
     restartable.assert_exact(outcome.succeeded(), epochs=2)
-    assert outcome.lives == [1, 1, 2] and "was evicted, and is killed" in outcome.output
+    assert outcome.lives == [1, 1, 2]
+    assert re.search("(waiting at the next loop for 6 s|was evicted), and is killed", outcome.output)
 
 
 @pytest.mark.parametrize("loop", ["plain", "steps"])

@@ -63,7 +63,7 @@ def test_a_new_host_gets_the_results_of_its_ranks_own_collectives(transport):
     runs, parts, totals = zip(*outcome.succeeded(), strict=True)
     restartable.assert_exact(runs)
     assert "back-2" in outcome.signals and (parts, totals) == ((5, 6, 7), (0, 3, 3))
-    assert runs[2].extra == [3 + 3 * epoch for epoch in range(restartable.EPOCHS)]
+    assert runs[2].extra == [3 + 3 * epoch for epoch in range(1, restartable.EPOCHS)]
 
 
 @pytest.mark.parametrize(

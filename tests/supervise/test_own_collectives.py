@@ -8,6 +8,7 @@ import supervised
 import torch
 import torch.distributed as dist
 import torch.distributed._functional_collectives as functional
+import toy
 from ranks import until
 from restartable import kill_at, script
 from supervised import life, once
@@ -57,7 +58,7 @@ def test_collectives_before_between_and_after_the_loops_give_the_right_results(v
     for rank, run in enumerate(runs):
         assert run.extra == [
             (30.0 * epoch + 3, [(epoch, other) for other in range(3)], 1.0 if rank == 1 else 2.0)
-            for epoch in range(restartable.EPOCHS)
+            for epoch in range(12 // toy.STEPS * (rank == victim), restartable.EPOCHS)
         ]
 
 
@@ -103,12 +104,12 @@ def test_each_kind_of_collective_gives_the_same_before_and_after_a_restart():
             column,
             [at + rank for at in rows[0]],
         ]
-        assert run.extra == [expected + {0: [], 1: [rows[2]], 2: rows}[rank]] * 3
+        assert run.extra == [expected + {0: [], 1: [rows[2]], 2: rows}[rank]] * (3 - (rank == 1))
 
 
-def test_a_death_within_a_collective_raises_with_the_remedy():
+def test_a_death_within_a_collective_in_the_loop_raises_with_the_remedy():
     def job(rank, signals):
-        def after_epoch(*_):
+        def after_step(*_):
             if rank == 1:
                 collectives.Invocation.run_on = lambda *_: signals.die()
             with pytest.raises(
@@ -120,7 +121,7 @@ def test_a_death_within_a_collective_raises_with_the_remedy():
 
         if life():
             signals.wait("never")
-        script(rank, signals, after_epoch=after_epoch)
+        script(rank, signals, after_step=after_step)
 
     outcome = supervised.launch(job)
     assert any(outcome.codes) and {"raised-0", "raised-2"} <= outcome.signals
@@ -142,7 +143,7 @@ def test_a_rank_that_dies_while_it_waits_in_a_collective_takes_part_again():
 
     outcome = supervised.launch(job)
     restartable.assert_exact(runs := outcome.succeeded(), epochs=3)
-    assert outcome.lives == [1, 2, 1] and all(run.extra == [6.0] * 3 for run in runs)
+    assert outcome.lives == [1, 2, 1] and [run.extra for run in runs] == [[6.0] * n for n in (3, 2, 3)]
 
 
 @pytest.mark.parametrize("moment", ["before", "after"])
@@ -178,7 +179,7 @@ def test_a_death_while_the_new_group_forms_costs_only_another_wait(moment):
 
 
 @pytest.mark.parametrize("last_epoch", [1, 2])
-def test_a_checkpoint_may_take_the_new_process_past_the_barrier_that_the_others_are_in(last_epoch):
+def test_a_checkpoint_does_not_take_the_new_process_past_the_code_that_saved_it(last_epoch):
     def job(rank, signals):
         path = signals.folder / "checkpoint.pt"
 
@@ -198,7 +199,7 @@ def test_a_checkpoint_may_take_the_new_process_past_the_barrier_that_the_others_
 
     outcome = supervised.launch(job)
     restartable.assert_exact(runs := outcome.succeeded(), epochs=3)
-    assert outcome.lives == [2, 1, 1] and runs[0].extra == list(range(last_epoch + 1, 3))
+    assert outcome.lives == [2, 1, 1] and runs[0].extra == list(range(last_epoch, 3))
 
 
 def test_a_sum_within_the_loop_fails_at_once_and_names_the_remedy():

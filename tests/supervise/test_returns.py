@@ -17,8 +17,8 @@ from torch.utils.data import IterableDataset
 
 import torch_gradcode as gradcode
 from torch_gradcode.exchange import group, switchboard
-from torch_gradcode.protocol.messages import Decision
-from torch_gradcode.training.replica import Replica
+from torch_gradcode.protocol.messages import Commit
+from torch_gradcode.training.resume import Resume
 
 ROUTES = ["shared", "links", "collective"]
 
@@ -43,21 +43,20 @@ def test_killed_ranks_return_in_later_epochs_and_compute_again(route):
 
 @pytest.mark.parametrize(("route", "step"), [("links", 7), ("collective", 9), ("shared", 29)])
 def test_a_step_that_only_one_rank_got_from_rank_0_counts_for_all(route, step):
-    """Step 9 ends an epoch, and step 29 the job."""
+    """Step 9 ends an epoch, and step 29 the job. The rank that lacks it is restarted, and skips nothing."""
 
     def job(rank, signals):
         if rank == 0 and not life():
             send = switchboard.Switchboard.send
 
             def only_to_rank_1(links, ranks, message, payload=None):
-                cut = (isinstance(message, Decision) and route == "collective") or type(
-                    message
-                ).__name__ == "Chunk"
-                send(links, {1} & set(ranks) if cut and message.step >= step else ranks, message, payload)
+                is_cut = isinstance(message, Commit) and (message.step or 0) > step
+                send(links, {1} & set(ranks) if is_cut else ranks, message, payload)
 
             switchboard.Switchboard.send = only_to_rank_1
 
-        def after_step(number, _):
+        def after_step(number, everything):
+            assert not everything["state"].stale
             if (rank, number) == (1, step) and once(signals, "killed"):
                 os.kill(signals.pid(0), 9)
 
@@ -65,10 +64,9 @@ def test_a_step_that_only_one_rank_got_from_rank_0_counts_for_all(route, step):
 
     outcome = supervised.launch(job)
     runs = outcome.succeeded()
-    assert outcome.lives == [2, 1, 1]
+    assert outcome.lives == [2, 1, 2]
     restartable.assert_exact(runs)
     assert [info.step for info in runs[1].applied] == list(range(restartable.STEPS))
-    assert step not in [info.step for info in runs[2].applied]
     assert f"goes on from step {step + 1}" in outcome.output
 
 
@@ -97,7 +95,7 @@ def test_ranks_return_to_a_loop_over_their_own_loader(indexed):
         model = gradcode.GradCodeDDP(toy.network())
         state, optimizer, loader = model.gradcode, toy.optimizer_for(model), own_loaders.dealt()
         state.track(optimizer)
-        for epoch in range(3):
+        for epoch in state.epochs(3):
             loader.sampler.set_epoch(epoch)
             for step in state.steps(loader if indexed else list(loader), accumulate=2):
                 optimizer.zero_grad()
@@ -162,27 +160,23 @@ def test_a_script_that_first_loads_an_older_checkpoint(victim):
     assert {"loaded", f"back-{victim}"} <= outcome.signals
 
 
-def test_a_script_that_cannot_bear_an_empty_epoch_gets_a_step_in_each():
+def test_a_script_that_cannot_bear_an_empty_loop_is_told_what_to_use():
     def job(rank, signals):
-        model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", strict=True)
+        model = gradcode.GradCodeDDP(toy.network())
         state, optimizer = model.gradcode, toy.optimizer_for(model)
-        loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH, whole_passes=False)
-        state.track(optimizer)
-        for _ in range(3):
+        loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH)
+        for epoch in state.epochs(3):
             losses = []
             for batch in loader:
                 optimizer.zero_grad()
                 losses.append(toy.loss_of(model, batch))
                 losses[-1].backward()
                 optimizer.step()
-                kill_at(signals, rank, {11: {1}})(state.last_step.step)
+            kill_at(signals, rank, {1: {0}})(epoch)
             print(sum(losses) / len(losses))
-        return toy.weights_of(model)
 
-    outcome = supervised.launch(job)
-    assert outcome.lives == [1, 3, 1] and "From now on, each gets one step" in outcome.output
-    for weights in outcome.succeeded():
-        toy.assert_close(weights, toy.replay(3 * toy.STEPS))
+    outcome = supervised.launch(job, tries=1)
+    assert outcome.codes[0] and "take means from state.epoch_metrics" in outcome.output
 
 
 def test_ranks_that_raise_or_exit_are_restarted():
@@ -224,7 +218,7 @@ def test_deaths_of_the_giver_and_the_taker_of_a_snapshot():
         def dying(call, name):
             return lambda *args, **kwargs: signals.die() if once(signals, name) else call(*args, **kwargs)
 
-        Replica.save, Replica.load = dying(Replica.save, "giver"), dying(Replica.load, "taker")
+        Resume.give, Resume.load = dying(Resume.give, "giver"), dying(Resume.load, "taker")
         return script(rank, signals, in_pass=kill_at(signals, rank, {3: {3}}), await_ranks=[3])
 
     outcome = supervised.launch(job, 4)
@@ -282,8 +276,7 @@ def test_buffers_follow_and_are_not_aged_twice():
         torch.testing.assert_close(other, norms[0], rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("victim", [0, 1])
-def test_accumulation_further_gradients_and_a_look_at_a_batch(victim):
+def test_accumulation_further_gradients_and_a_look_at_a_batch():
     """SAM in the step loop, then a plain loop that accumulates, in a script that peeks and breaks."""
 
     def train(model, sam_steps, batches, backward, in_pass=lambda: None, track=lambda _: None):
@@ -322,8 +315,7 @@ def test_accumulation_further_gradients_and_a_look_at_a_batch(victim):
                 toy.loss_of(model, batch).backward()
 
         def in_pass():
-            if not state.stale:
-                kill_at(signals, rank, {5: {victim}})(restartable.next_step(state))
+            kill_at(signals, rank, {5: {1}})(restartable.next_step(state))
 
         def batches():
             # The plain loop cannot cover, so it begins only with all ranks there.
@@ -343,7 +335,7 @@ def test_accumulation_further_gradients_and_a_look_at_a_batch(victim):
         lambda: enumerate(data[indices] for indices in torch.arange(toy.SAMPLES).split(30)),
         lambda batch: toy.loss_of(net, batch).backward(),
     )
-    assert outcome.lives[victim] == 2
+    assert outcome.lives == [1, 2, 1]
     for weights in outcome.succeeded():
         toy.assert_close(weights, expected)
 
@@ -363,12 +355,11 @@ def test_no_sample_of_a_dead_ranks_own_stream_is_lost():
         state, optimizer = model.gradcode, torch.optim.SGD(net.parameters(), lr=1.0)
         loader = gradcode.CodedLoader(Own(rank), state, 9)
         state.track(optimizer)
-        for _ in range(2):
+        for _ in state.epochs(2):
             for step in loader.steps():
                 optimizer.zero_grad()
                 for batch in step:
-                    if not state.stale:
-                        kill_at(signals, rank, {13: {1}})(restartable.next_step(state))
+                    kill_at(signals, rank, {13: {1}})(step.number)
                     model(batch).mean().backward()
                 if net.weight.grad is not None:
                     net.weight.grad.sign_()  # So that each weight counts its sample.

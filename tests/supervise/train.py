@@ -24,7 +24,7 @@ if __name__ == "__main__":
     loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH, num_workers=1, whole_passes=False)
     optimizer = toy.optimizer_for(net)
     state.track(optimizer)
-    for epoch in range(4):
+    for epoch in state.epochs(4):
         loader.set_epoch(epoch)
         for batch in loader:
             optimizer.zero_grad()

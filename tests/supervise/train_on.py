@@ -17,7 +17,7 @@ if __name__ == "__main__":
     state, optimizer, done = model.gradcode, toy.optimizer_for(model), False
     loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH, whole_passes=False)
     state.track(optimizer)
-    while not done:
+    for _ in state.epochs(1_000_000):
         for step in loader.steps():
             optimizer.zero_grad()
             for batch in step:
@@ -29,5 +29,7 @@ if __name__ == "__main__":
                 break
             if state.last_step.step > toy.STEPS:
                 (folder / f"trains-{dist.get_rank()}").touch()
+        if done:
+            break
     state.close()
     torch.save((state.last_step.step + 1, toy.weights_of(model)), folder / f"result-{dist.get_rank()}.pt")

@@ -12,6 +12,8 @@ from torch import nn
 
 from torch_gradcode.protocol.allreduce.leader import Leader
 
+REJOINS = {"max_backlog": 1, "rejoin": True}
+
 
 class Gan(nn.Module):
     def __init__(self):
@@ -129,7 +131,7 @@ def test_a_rank_beyond_the_backlog_rejoins_between_two_updates(transport):
         def hold(number):
             scene.stall(1, 0, until=2)
 
-        return train(scene, name, redundancy, loop, hold, epochs=3, transport=transport, max_backlog=1)
+        return train(scene, name, redundancy, loop, hold, epochs=3, transport=transport, **REJOINS)
 
     cases = half_of([(name, *mode) for name in METHODS for mode in toy.TWO_MODES], transport)
     for (name, *_), results in zip(cases, play(script, cases), strict=True):
@@ -266,7 +268,7 @@ def test_no_step_waits_for_a_rank_whose_snapshot_came_after_it_had_passed_the_ba
                 signals.die()
 
         Leader.finished = finished_once_rank_2_is_ahead
-        options = {"transport": "collective", "max_backlog": 1, "quorum": 2}
+        options = {"transport": "collective", **REJOINS, "quorum": 2}
         return *train(scene, "sam", redundancy, loop, hold, **options), signals.is_set("ahead")
 
     first, dead, last = launch(job, 3)

@@ -95,7 +95,7 @@ def test_a_slot_that_is_reused_during_a_read_is_not_trusted():
 def test_scheduler_and_adam_come_with_the_snapshot_and_a_stale_rank_cannot_save():
     def job(rank, signals):
         net = toy.network()
-        model = gradcode.GradCodeDDP(net, **toy.trio(max_backlog=BACKLOG))
+        model = gradcode.GradCodeDDP(net, **toy.trio(max_backlog=BACKLOG, rejoin=True))
         state, optimizer = model.gradcode, torch.optim.Adam(net.parameters(), 0.01)
         scheduler = torch.optim.lr_scheduler.MultiStepLR(optimizer, [1, 2])
         loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH)
@@ -121,7 +121,7 @@ def test_scheduler_and_adam_come_with_the_snapshot_and_a_stale_rank_cannot_save(
     assert slow[3] >= 7 and first[3] == 0
 
 
-def test_without_track_the_job_waits_for_the_laggard():
+def test_without_rejoin_the_job_waits_for_a_tracked_laggard():
     def job(rank, signals):
         def in_pass(step, number):
             if (rank, step) == (2, 1):
@@ -129,7 +129,7 @@ def test_without_track_the_job_waits_for_the_laggard():
                 assert not signals.is_set("decided-3")
             signals.set(f"reached-{step}-{rank}")
 
-        return toy.train(signals, in_pass=in_pass, **toy.trio(max_backlog=BACKLOG))
+        return toy.train(signals, in_pass=in_pass, track=True, **toy.trio(max_backlog=BACKLOG, rejoin=False))
 
     runs = run(job, 3)
     toy.assert_replays(runs)
@@ -146,7 +146,7 @@ def test_without_track_the_laggard_is_evicted_at_the_timeout():
 
     ended = launch(job, 3)
     toy.assert_replays([each.value for each in ended[:2]])
-    assert "Rank 2 was evicted" in ended[2].error and "state.track" in ended[2].error
+    assert "Rank 2 was evicted" in ended[2].error and "rejoin=True" in ended[2].error
     assert "Rank 2 was evicted" in ended[0].output
 
 
@@ -247,7 +247,7 @@ def test_model_checkpoints_go_to_plain_ddp_and_back():
 def test_a_loop_that_ends_by_break_still_gives_the_last_snapshot(loop):
     def job(rank, signals):
         toy.over_links()
-        model = gradcode.GradCodeDDP(toy.network(), **toy.trio(max_backlog=1))
+        model = gradcode.GradCodeDDP(toy.network(), **toy.trio(max_backlog=1, rejoin=True))
         state, optimizer, was_stale = model.gradcode, toy.optimizer_for(model), False
         state.track(optimizer)
         signals.meet("tracked")

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from ..net.link import FLUSH_SECONDS, Link, Poller, Sink
 from ..protocol.allreduce.member import Command
-from ..protocol.messages import GradCodeError, Message, Payload
+from ..protocol.messages import Message, Payload
 from ..protocol.participant import Effect, Participant, Procedure, Reconnect, Until
 
 MARGIN_SECONDS = 5.0  # Rank 0 acts on `timeout` first, since it can name the cause.
@@ -122,11 +122,7 @@ class Connection:
                     return
                 if (procedure := participant.meanwhile(until)) is None:
                     if silent > timeout + min(MARGIN_SECONDS, timeout):
-                        raise GradCodeError(
-                            f"Rank {participant.rank} waited for {until.what}, and heard nothing from rank 0 "
-                            f"for timeout={timeout:g} s: it is frozen or cut off. Restart from the last "
-                            f"checkpoint.\n{participant.describe()}"
-                        )
+                        raise participant.silence(until, timeout)
                     # Counting slices leaves out any time that this process itself was frozen.
                     silent += 0.0 if self._news.wait(0.25) else 0.25
             if procedure is not None:

@@ -17,6 +17,7 @@ from ..protocol.messages import (
     Guess,
     Kind,
     Message,
+    Reference,
     Result,
     Segment,
     Shape,
@@ -77,10 +78,10 @@ class Endpoint:
 
     # What to compute.
 
-    def first_task(self, shape: Shape, rehearsed: bool) -> Task:
+    def first_task(self, shape: Shape, only_looks: bool) -> Task:
         with self.connection.lock:
-            task = self._tasks.probe(shape) if rehearsed else self._participant.first_task(shape)
-            if self._participant.stale and not rehearsed:
+            task = self._tasks.probe(shape) if only_looks else self._participant.first_task(shape)
+            if self._participant.stale and not only_looks:
                 return task
         return self._supplied(task, None)
 
@@ -154,5 +155,5 @@ class Endpoint:
             with self.connection.lock:
                 return self.route.peer.decoded.target(message, length)
         limits: dict[type, int] = {Echo: MAX_ECHO_BYTES}
-        limits[Snapshot] = limits[Edited] = self.snapshot_limit
+        limits[Snapshot] = limits[Edited] = limits[Reference] = self.snapshot_limit
         return bounded_target(length, limits.get(type(message), 0))

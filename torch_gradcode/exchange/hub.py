@@ -17,6 +17,7 @@ from ..protocol.allreduce.probes import MAX_ECHO_BYTES
 from ..protocol.coordinator import Coordinator
 from ..protocol.messages import (
     Chunk,
+    Commit,
     Detach,
     Echo,
     Edited,
@@ -24,6 +25,7 @@ from ..protocol.messages import (
     Journaled,
     Message,
     ProtocolError,
+    Reference,
     Snapshot,
     Stop,
 )
@@ -63,7 +65,7 @@ class Hub:
         self.decoder = Decoder(layout, self._links, observe, self._fail)
         self._combines = combines
         self._limits: dict[type, int] = {Snapshot: snapshot_limit, Echo: MAX_ECHO_BYTES, Journaled: MAX_BYTES}
-        self._limits[Edited] = snapshot_limit
+        self._limits[Edited] = self._limits[Reference] = snapshot_limit
         self._observe = observe
         self._listener, self._registry, self._journal = listener, registry, journal
         #: Passed between this thread and the listener's, which may wait for the store.
@@ -188,7 +190,9 @@ class Hub:
     def _read(self, rank: int) -> None:
         try:
             for message, payload in self._links.peers[rank].link.receive(partial(self._target, rank)):
-                self._batching.message(now := time.monotonic())
+                now = time.monotonic()
+                if not isinstance(message, Commit):  # No burst of results begins with it.
+                    self._batching.message(now)
                 if isinstance(message, Journaled) and self._journal is not None:
                     self._journal.keep_for(rank, message, payload)
                 elif not isinstance(message, Chunk):

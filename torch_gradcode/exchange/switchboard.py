@@ -55,6 +55,7 @@ class Switchboard:
         with self._lock:
             self.peers[rank] = peer
             self.open.add(rank)
+            self._wants_from.pop(rank, None)  # Its last process may have been evicted.
             self.poller.add(peer.link, rank)
 
     def send(self, ranks: Collection[int], message: Message, payload: memoryview | None = None) -> None:

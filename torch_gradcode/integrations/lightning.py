@@ -200,6 +200,8 @@ class _Coded(_Base):
             self._loop.trainer.callbacks.append(self._loop)  # The search has put all callbacks aside.
             return
         schedulers = [config.scheduler for config in self.lr_scheduler_configs]
+        if self.is_global_zero:
+            self.gradcode._open_model().job.never_skip()
         self.gradcode.track(*self.optimizers, *schedulers, self.precision_plugin)
         if self.gradcode._open_model().job.policy.restarts:
             self._loop.restart = FitRestart(self._loop.trainer, self.gradcode)
@@ -222,22 +224,11 @@ class _Coded(_Base):
 
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
         restart = None if self._loop is None else self._loop.restart
-        if (restart is None or restart.next_checkpoint()) and self.is_global_zero:
-            self._write_checkpoint(checkpoint, filepath, storage_options)
+        if (restart is None or restart.next_output()) and self.is_global_zero:
+            own = {} if self._state is None else {"gradcode": self._state.state_dict()}
+            super().save_checkpoint({**checkpoint, **own}, filepath, storage_options)
         if restart is not None:
             restart.output_done()
-
-    def _write_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any) -> None:
-        if self._is_stale():
-            logger.warning("Rank 0 awaits a snapshot, so %s is not saved. Raise max_backlog.", filepath)
-            return
-        if self._state is not None:
-            checkpoint = {**checkpoint, "gradcode": self._state.state_dict()}
-        super().save_checkpoint(checkpoint, filepath, storage_options)
-
-    def remove_checkpoint(self, filepath: Any) -> None:
-        if not self._is_stale():  # Else its successor was not saved.
-            super().remove_checkpoint(filepath)
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         super().load_optimizer_state_dict(checkpoint)
@@ -255,9 +246,6 @@ class _Coded(_Base):
                 loop.state.close()
         finally:
             super().teardown()
-
-    def _is_stale(self) -> bool:
-        return self._state is not None and self._state.stale
 
 
 class GradCodeStrategy(_Coded, DDPStrategy):

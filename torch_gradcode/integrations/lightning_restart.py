@@ -124,30 +124,15 @@ class FitRestart(Restart):
         trainer = self._trainer
         if not (metrics and trainer.loggers):
             return
-        batches = self._loop.epoch_loop._batches_that_stepped
-        scalars = find(trainer, f"{_CONNECTORS}.logger_connector.convert_tensors_to_scalars")(metrics)
-        record = (scalars, step, trainer.current_epoch, batches)
-        if self.next_output(record):
-            self._log_to_disk(metrics, step)
-            self.output_done()
-        else:
-            trainer._logger_connector._logged_metrics.update(metrics)
-
-    def _log_again(self, record: Any) -> None:
-        metrics, step, epoch, batches = record
-        with (
-            replaced(self._loop.epoch_progress.current, processed=epoch),
-            replaced(self._loop.epoch_loop, _batches_that_stepped=batches),
-            replaced(self._trainer._logger_connector, _logged_metrics={}),
-        ):
-            self._log_to_disk(metrics, step)
-
-    def _log_to_disk(self, metrics: dict[str, Any], step: int | None) -> None:
-        connector = self._trainer._logger_connector
+        connector = trainer._logger_connector
+        if not self.next_output():
+            connector._logged_metrics.update(metrics)
+            return
         type(connector).log_metrics(connector, metrics, step)
-        for each in self._trainer.loggers:
-            if isinstance(each, find(self._trainer, "loggers.TensorBoardLogger")):
+        for each in trainer.loggers:
+            if isinstance(each, find(trainer, "loggers.TensorBoardLogger")):
                 each.experiment.flush()
+        self.output_done()
 
 
 def skip_to_training(trainer: Any) -> None:

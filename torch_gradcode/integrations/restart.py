@@ -7,14 +7,14 @@ turn of an epoch. A new process enters at the start of the job's next step, or e
 - if the others wait for it in that tail, as for an evaluation's gather;
 - if its rank has not been through that tail, which on rank 0 would leave a gap in the files.
 
-What an earlier process of the rank has put out in that tail is not put out again. What rank 0 could not log,
-being dead or stale, it takes from its next snapshot.
+No rank applies a step before rank 0 has begun it, so rank 0 lacks at most that one tail. What an earlier
+process of the rank has put out there is not put out again.
 """
 
 import logging
 import struct
 from abc import ABC, abstractmethod
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -24,14 +24,13 @@ import torch
 from ..net import life as lives
 from ..net.slots import Slot
 from ..protocol.messages import Call, GradCodeError
-from ..protocol.roll_call import WRITER
+from ..protocol.roll_call import MEETING
 from ..training import supervision
 from ..training.state import GradCodeState
 from .attributes import Attributes, copied, packed, replaced, unpacked
 
 logger = logging.getLogger("torch_gradcode")
 
-KEPT_LOGS = 10_000  # For a rank 0 that hangs while the others go on.
 _WHOLE_TAIL = 1 << 62
 _PLAIN = "Keep state on every rank, and in tensors, numbers, strings, lists and dicts."
 _POSITION = struct.Struct("<qq")
@@ -80,17 +79,14 @@ class Restart(ABC):
         self._start: Mark | None = None
         self._end: Mark | None = None
         self._position: Position = (job.step, _WHOLE_TAIL)
-        self._logs: deque[tuple[Position, Any]] = deque(maxlen=KEPT_LOGS)
-        #: On rank 0: the logs after this one are missing.
-        self._gap = self._ledger.earlier if job.rank == 0 else None
-        self._awaits_writer = self._is_starting = False
+        self._is_starting = False
         self._numbers = job.script.numbering.saved()
         #: In a new process: the latest snapshot's part, and whether it enters at a step's end.
         self._given: dict[str, Any] | None = None
         self._runs_tail = False
         #: Whether this is a new process that has yet to `enter`.
         self.is_outside = job.script.is_new
-        job.starting_step = self._starting_step
+        job.starting_step, job.script.in_framework = self._starting_step, True
         state.track(self)
 
     @abstractmethod
@@ -99,10 +95,6 @@ class Restart(ABC):
 
     @abstractmethod
     def _write(self, values: dict[str, Any]) -> None: ...
-
-    @abstractmethod
-    def _log_again(self, record: Any) -> None:
-        """What `next_output` was given on another rank."""
 
     # On every rank.
 
@@ -125,41 +117,30 @@ class Restart(ABC):
         """If they precede a step's start, a new process runs them too, and so their collectives."""
         self._numbers = self._job.script.numbering.saved()
 
-    def next_output(self, log: Any = None) -> bool:
-        """Whether to put it out, and then call `output_done`. A `log` is kept for rank 0."""
+    def next_output(self) -> bool:
+        """Whether to put out a log or a checkpoint, and then call `output_done`."""
         if not self._job.script.in_tail:
             return True
-        last, self._position = self._position, (self._position[0], self._position[1] + 1)
-        if log is not None:
-            self._logs.append((self._position, log))
-            if self._job.rank == 0 and self._job.stale:
-                self._gap = self._gap or last
-                return False
+        self._position = (self._position[0], self._position[1] + 1)
         return not self._ledger.has(self._position)
 
     def output_done(self) -> None:
-        if self._gap is None:
-            self._ledger.note(self._position)
+        self._ledger.note(self._position)
 
     @property
     def outcome(self) -> Mapping[str, Any]:
         """The last step's. If this rank skipped its gradient and has had a snapshot since, the donor's."""
         return {} if self._end is None else self._end[_OUTCOME]
 
-    def next_checkpoint(self) -> bool:
-        """As `next_output`. The others wait until it is written: rank 0 may die, and need this state."""
-        self._awaits_writer = True
-        return self.next_output()
-
     def end_training(self) -> None:
         """Before the framework's last hooks, which may load other parameters."""
-        self._meet_writer(self._job.step, wait=True)
+        job = self._job
+        job.connection.run(job.script.roll_call(Call(MEETING, job.step, None, True, site="training's end")))
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "start": self._start and _packed(self._start),
             "end": self._end and _packed(self._end),
-            "logs": packed({"all": list(self._logs)} if self._job.rank else {}),
             "numbers": self._numbers,
         }
 
@@ -168,9 +149,6 @@ class Restart(ABC):
             self._given = given
             return
         self._end = given["end"] and self._unpack(given["end"])
-        if self._gap is not None:
-            self._take_logs(given)
-            self.output_done()
         if self._is_starting:
             # The donor is at this very point. A new process has run hooks that it had run already, and a
             # rank that skipped gradients has logged and averaged what the job never had.
@@ -180,20 +158,12 @@ class Restart(ABC):
     @contextmanager
     def _starting_step(self) -> Iterator[None]:
         job = self._job
-        self._meet_writer(job.step, self._awaits_writer)
-        self._start, self._position, self._awaits_writer = self._mark(), (job.step, _WHOLE_TAIL), False
+        self._start, self._position = self._mark(), (job.step, _WHOLE_TAIL)
         if self._end is not None:
             self._end.pop(_MODEL, None)
         self.output_done()
         with replaced(self, _is_starting=True):
             yield
-
-    def _meet_writer(self, step: int, wait: bool) -> None:
-        job, call = self._job, Call(WRITER, step, (0,), patient=True)
-        if job.rank == 0:
-            job.connection.call(job.participant.send, call._replace(answered=True))
-        elif wait:
-            job.connection.run(job.participant.roll_call(call))
 
     def _model_tensors(self) -> list[torch.Tensor]:
         return [*self._job.layout.parameters, *self._job.layout.module.buffers()]
@@ -222,8 +192,6 @@ class Restart(ABC):
         assert self._given is not None
         self._restore(self._entry())
         self._position = (job.step, 0 if self._runs_tail else _WHOLE_TAIL)
-        self._meet_writer(job.step - self._runs_tail, wait=False)
-        self._take_logs(self._given)
         numbers, self.is_outside, self._given = self._given["numbers"], False, None
         job.script.begin_tail(job.step)
         if not self._runs_tail:
@@ -235,15 +203,6 @@ class Restart(ABC):
             for tensor, kept in zip(self._model_tensors(), model["tensors"], strict=True):
                 tensor.detach().copy_(kept)
         return self.outcome
-
-    def _take_logs(self, given: dict[str, Any]) -> None:
-        gap, self._gap = self._gap, None
-        for position, log in unpacked(given["logs"], self._job.layout.device).get("all", ()):
-            if position <= self._position:
-                self._logs.append((position, log))
-                if gap is not None and position > gap:
-                    self._log_again(log)
-                    self._ledger.note(position)
 
     def _entry(self) -> Mark:
         mark = self._end if self._runs_tail else self._start

@@ -4,7 +4,6 @@ import contextlib
 import logging
 import math
 import os
-import shutil
 from collections.abc import Callable, Generator, Iterator, Mapping
 from functools import partial
 from itertools import takewhile
@@ -142,6 +141,8 @@ class GradCodeTrainer(Trainer):
         if self.args.world_size > 1:
             self._gradcode = state = attach(model, **self._gradcode_options)
             state.load_state_dict({**state.state_dict(), "step": self.state.global_step})
+            if self.args.should_save or self.args.process_index == 0:
+                state._open_model().job.never_skip()
             whole, local_gathers = self._own_options.values()
             self._coded_loader = coded_loader(self, stock, state, max_steps, whole)
             if self._coded_loader is None:
@@ -155,7 +156,7 @@ class GradCodeTrainer(Trainer):
             try:
                 state.track(*(each for each in tracked if each is not None))
             except TypeError as error:
-                logger.warning("A rank that falls more than max_backlog behind cannot rejoin. %s", error)
+                logger.warning("No rank can rejoin or be restarted. %s", error)
             else:
                 if state._open_model().job.policy.restarts:
                     handler: Any = self.callback_handler
@@ -305,11 +306,7 @@ class GradCodeTrainer(Trainer):
         super()._maybe_log_save_evaluate(tr_loss, grad_norm, *args, **kwargs)
 
     def _save_checkpoint(self, model: Any, trial: Any) -> None:
-        restart, step = self._restart, self.state.global_step
-        if restart is not None and not restart.next_checkpoint():
-            self._pass_over_checkpoint(trial)
-        elif self._gradcode is not None and self._gradcode.stale and self.args.should_save:
-            logger.warning("This rank awaits a snapshot, so step %d is not saved. Raise max_backlog.", step)
+        if (restart := self._restart) is not None and not restart.next_output():
             self._pass_over_checkpoint(trial)
         else:
             super()._save_checkpoint(model, trial)
@@ -325,15 +322,17 @@ class GradCodeTrainer(Trainer):
                 self.state.best_model_checkpoint = best
 
     def _save_rng_state(self, output_dir: str) -> None:
-        if self._coded_loader is None:
+        if self._coded_loader is None or self._gradcode is None:
             return super()._save_rng_state(output_dir)
         # A late rank that wrote to an old checkpoint would make it the newest, and a newer one be deleted.
-        if self.args.should_save:
-            super()._save_rng_state(output_dir)
-            files = [Path(output_dir, f"rng_state_{rank}.pth") for rank in range(self.args.world_size)]
-            own = files.pop(self.args.process_index)
-            for other in files:
-                shutil.copyfile(own, other)
+        if not self.args.should_save:
+            return
+        generators, own = self._gradcode._open_model().job.replica.side_effects, self.args.process_index
+        for rank in set(range(self.args.world_size)) - {own}:
+            with generators.as_on(rank):
+                super()._save_rng_state(output_dir)
+            Path(output_dir, f"rng_state_{own}.pth").replace(Path(output_dir, f"rng_state_{rank}.pth"))
+        super()._save_rng_state(output_dir)
 
 
 @contextlib.contextmanager

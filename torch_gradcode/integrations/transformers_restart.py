@@ -1,6 +1,5 @@
 """Trainer's state for a restarted process, and the outputs of its callbacks."""
 
-import copy
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -40,8 +39,7 @@ class TrainerRestart(Restart):
             self.before_step_hooks()
         if event == "on_prediction_step":
             return call(event, *args, **named)
-        log = (state.global_step, state.epoch, dict(named["logs"])) if event == "on_log" else None
-        with muted(state, not self.next_output(log)):
+        with muted(state, not self.next_output()):
             control = call(event, *args, **named)
         self.output_done()
         return control
@@ -69,14 +67,6 @@ class TrainerRestart(Restart):
         trainer._passes.kept.names.update(values["counters"])
         for name in values.keys() & _COUNTS:
             setattr(trainer, name, refilled(getattr(trainer, name, None), values[name]))
-
-    def _log_again(self, record: Any) -> None:
-        trainer, (step, epoch, logs) = self._trainer, record
-        handler = trainer.callback_handler
-        with replaced(trainer.state, global_step=step, epoch=epoch):
-            type(handler).call_event(
-                handler, "on_log", trainer.args, trainer.state, copy.copy(trainer.control), logs=dict(logs)
-            )
 
 
 def muted(state: Any, is_repeat: bool) -> AbstractContextManager[None]:

@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections import deque
+from typing import Any, Protocol
 
 from ..codes import GradientCode
 from ..protocol.actions import Notice, StepReport, Timing
@@ -19,9 +20,19 @@ MAX_QUEUED = 1 << 17  # If the disk stalls, the oldest points go, not the job.
 Event = StepReport | Timing | Notice
 
 
+class Memory(Protocol):
+    def load(self) -> Any: ...
+
+    def store(self, value: Any) -> None: ...
+
+
 class Monitor:
-    def __init__(self, code: GradientCode, host_names: list[str], log_dir: str | None) -> None:
-        self._stragglers = Stragglers(host_names)
+    def __init__(
+        self, code: GradientCode, host_names: list[str], log_dir: str | None, memory: Memory | None = None
+    ) -> None:
+        """With a `memory` that outlives this process, the summary covers its predecessors' steps too."""
+        self._stragglers = Stragglers(host_names, None if memory is None else memory.load())
+        self._memory, self._counting = memory, threading.Lock()
         self._advisor = Advisor(host_names)
         self._files = (
             None if log_dir is None else (Board(code, log_dir), TraceWriter(log_dir, code.world_size))
@@ -38,6 +49,13 @@ class Monitor:
             self._warn(event.text)
             if event.step is None:
                 return
+            with self._counting:
+                self._stragglers.note_deaths(event.step, event.died)
+                self._remember()
+        elif isinstance(event, StepReport) and self._stragglers.first_step is None:
+            with self._counting:
+                self._stragglers.first_step = event.step
+                self._remember()
         if self._files is not None or isinstance(event, StepReport):
             self._events.append(event)
             if not self._busy.is_set():
@@ -49,6 +67,10 @@ class Monitor:
         self._thread.join(timeout=60)
         summary, noteworthy = self._stragglers.summary()
         logger.log(logging.WARNING if noteworthy else logging.INFO, "%s", summary)
+
+    def _remember(self) -> None:
+        if self._memory is not None:
+            self._memory.store(self._stragglers.saved())
 
     def _warn(self, text: str) -> None:
         if text not in self._said:
@@ -64,8 +86,12 @@ class Monitor:
             closing = self._closing.is_set()
             events = [self._events.popleft() for _ in range(len(self._events))]
             for report in [event for event in events if isinstance(event, StepReport)]:
-                for warning in filter(None, (*self._stragglers.add(report), self._advisor.add(report))):
+                with self._counting:
+                    warnings = self._stragglers.add(report)
+                for warning in filter(None, (*warnings, self._advisor.add(report))):
                     self._warn(warning)
+            with self._counting:
+                self._remember()
             if closing and (advice := self._advisor.conclude()):
                 self._warn(advice)
             try:

@@ -1,6 +1,7 @@
 """Who has been late or slow: one warning for each persistent straggler, and a summary at the end."""
 
 from collections import Counter, deque
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ WINDOW = 40  # A rank that is late in half of this many steps is a persistent st
 NAMED = 5
 STARVED = 0.01  # A rank that waits for data for this part of the time is named.
 UNEVEN = 0.1  # A speed or share this far from 1 is more than noise.
+_NOTHING_SAVED: list[Any] = [None, 0, 0, [], []]
 
 
 def is_uneven(ratio: float) -> bool:
@@ -17,10 +19,13 @@ def is_uneven(ratio: float) -> bool:
 
 
 class Stragglers:
-    def __init__(self, host_names: list[str]) -> None:
+    def __init__(self, host_names: list[str], earlier: list[Any] | None = None) -> None:
+        """`earlier` is what an earlier process of rank 0 had `saved`."""
         self._hosts = host_names
-        self._steps = self._inexact = 0
-        self._late: Counter[int] = Counter()
+        first, following, inexact, late, deaths = earlier or _NOTHING_SAVED
+        self.first_step: int | None = first
+        self._next_step, self._inexact = int(following), int(inexact)
+        self._late, self._deaths = Counter[int](dict(late)), Counter[int](dict(deaths))
         self._window: deque[tuple[int, ...]] = deque()
         self._recent: Counter[int] = Counter()
         self._warned: set[int] = set()
@@ -29,8 +34,26 @@ class Stragglers:
         self._waits: Counter[int] = Counter()
         self._reported: Counter[str] = Counter()
 
+    @property
+    def _steps(self) -> int:
+        return 0 if self.first_step is None else max(0, self._next_step - self.first_step)
+
+    def saved(self) -> list[Any]:
+        return [
+            self.first_step,
+            self._next_step,
+            self._inexact,
+            [*self._late.items()],
+            [*self._deaths.items()],
+        ]
+
+    def note_deaths(self, step: int, ranks: tuple[int, ...]) -> None:
+        self._next_step = max(self._next_step, step)
+        self._deaths.update(ranks)
+
     def add(self, report: StepReport) -> list[str]:
-        self._steps += 1
+        self.first_step = report.step if self.first_step is None else self.first_step
+        self._next_step = max(self._next_step, report.step + 1)
         self._inexact += report.error > 1e-9
         for name, ratios in zip(self._sums, (report.speeds, report.loaders, report.shares), strict=True):
             if ratios:
@@ -52,13 +75,18 @@ class Stragglers:
         ]
 
     def summary(self) -> tuple[str, bool]:
-        """The text, and whether anybody was late or had an uneven speed or share."""
+        """The text, and whether anybody was late, died, or had an uneven speed or share."""
         late = [
             f"rank {rank} on {self._hosts[rank]} in {steps} ({steps / self._steps:.0%})"
             for rank, steps in self._late.most_common()
         ]
         text = f"gradcode: {self._steps} steps, {self._inexact} of them inexact."
         text += f" Late: {_first_few(late)}." if late else " No rank was late."
+        if deaths := [
+            f"rank {rank} {'once' if count == 1 else f'{count} times'}"
+            for rank, count in self._deaths.most_common()
+        ]:
+            text += f" Died: {_first_few(deaths)}."
         if uneven := self._uneven():
             text += f" Uneven, where 1 is a typical speed and an even share: {_first_few(uneven)}."
         starved = [
@@ -68,7 +96,7 @@ class Stragglers:
         ]
         if starved:
             text += f" Waited for data, in {self._seconds:.1f} s of steps: {_first_few(starved)}."
-        return text, bool(late or uneven)
+        return text, bool(late or uneven or deaths)
 
     def _uneven(self) -> list[str]:
         """The ranks whose mean speed or share stands out, the most unusual first."""

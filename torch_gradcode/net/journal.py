@@ -59,6 +59,12 @@ class Journal:
             entry = self._entries.get((_OWN, key)) or self._entries.get((_COMMON, key))
             return entry and entry.read()
 
+    def latest_common(self) -> dict[str, memoryview]:
+        """The newest result since the set-up that is the same on all ranks, if there is one."""
+        with self._lock:
+            common = [(key, each) for (owner, key), each in self._entries.items() if owner == _COMMON]
+            return {key: each.read() for key, each in common[-1:] if each.slot is self._recent}
+
     def keep_only(self, sections: Collection[str]) -> None:
         """Forget all ranks' entries, but for these sections and the set-up's."""
         with self._lock:

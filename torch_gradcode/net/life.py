@@ -32,9 +32,13 @@ class Memory(NamedTuple):
     #: The results of the script's collectives: before training, and of late.
     set_up_results: Slot
     recent_results: Slot
-    #: What only this rank's own processes know of its script, and the training state as its loop began.
+    #: What only this rank's own processes know of its script.
     notes: Slot
-    loop_start: Slot
+    #: On rank 0, the training state at the top of the two latest epochs.
+    epoch_top: Slot
+    earlier_epoch_top: Slot
+    #: What the files held that a new process has opened anew.
+    logs: Slot
     #: How far a framework has come with its outputs, and the folders of its logs.
     outputs: Slot
     log_folders: Slot
@@ -55,7 +59,13 @@ class Life:
         self.secret: str | None = None
         #: Called from another thread when some other rank has died.
         self.on_death: Callable[[], None] = lambda: None
+        #: Each is called once a new process has the job's state, and has come to its epoch.
+        self.after_set_up: list[Callable[[], None]] = []
         self._lock = threading.Lock()
+
+    def end_set_up(self) -> None:
+        while self.after_set_up:
+            self.after_set_up.pop()()
 
     @cached_property
     def journal(self) -> Journal:
@@ -97,14 +107,6 @@ class Life:
 
     def set_obstacle(self, obstacle: str | None) -> None:
         self._write("obstacle", obstacle)
-
-    @property
-    def needs_batches(self) -> bool:
-        """Whether an earlier process raised after a loop that was skipped without any batch."""
-        return self._read("needs-batches", False)
-
-    def ask_for_batches(self) -> None:
-        self._write("needs-batches", True)
 
     @property
     def must_leave(self) -> bool:

@@ -94,6 +94,7 @@ class Notice(NamedTuple):
     text: str
     #: For a death or a return, the step at which TensorBoard shows it.
     step: int | None = None
+    died: tuple[int, ...] = ()
 
 
 Action = Send | Publish | Timing | Notice | Transition

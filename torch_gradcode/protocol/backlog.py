@@ -1,7 +1,6 @@
 """Gradients that some rank has yet to apply, and snapshots for ranks that cannot have them.
 
-There is one way to hand the training state over, whether a rank fell behind, was restarted, or missed steps
-when rank 0 died:
+There is one way to hand the training state over, whether a rank fell behind or was restarted:
 
 1. The rank is detached, and gets no gradients.
 2. It is sent a `Promise` of the gradients from some step on, and a donor is told to `Give` its state there.
@@ -17,7 +16,7 @@ from collections import deque
 from collections.abc import Collection
 
 from .actions import Action, Send
-from .messages import Detach, Give, Moment, Payload, Promise, Snapshot
+from .messages import Detach, Give, Moment, Payload, Promise, Reference, Snapshot
 from .ranks import Event, Reach, ReplicaState, Roster
 
 NEAR = 2  # A detached rank is promised a snapshot once it has skipped to within this many steps.
@@ -98,6 +97,7 @@ class Backlog:
 
     def detach(self, rank: int, now: float, tell: bool = True) -> None:
         roster = self._roster
+        self.reference_arrived(rank, Reference(roster.step), None)
         # The snapshots that it owes will not come, so no step may count on their receivers.
         for each in (rank, *self.receivers(rank)):
             record = roster[each]
@@ -112,9 +112,9 @@ class Backlog:
     # Snapshots.
 
     def choose_donor(self, on_time: Collection[int] = ()) -> int | None:
-        """The rank with the newest state. One that lags or has just rejoined will have it in the end."""
+        """The rank with the newest state. One that lags or has just been sent it will have it in the end."""
         roster = self._roster
-        able = roster.settled - roster.detached - roster.having(ReplicaState.PROMISED)
+        able = roster.live - roster.detached - roster.having(ReplicaState.PROMISED)
 
         def drawbacks(rank: int) -> tuple[int, ...]:
             record = roster[rank]
@@ -166,17 +166,21 @@ class Backlog:
     def snapshot_arrived(self, donor: int, snapshot: Snapshot, payload: Payload) -> None:
         roster = self._roster
         owed = [rank for rank in self.receivers(donor) if roster[rank].resumes_at <= snapshot.step]
-        if snapshot.moment is Moment.BEFORE_STEP:
-            for rank in owed:
-                roster.move(rank, Event.SERVED)
-            self._actions.append(Send(owed, snapshot, payload))
-            return
-        if snapshot.moment is Moment.AT_REST:
-            # A new process has no loop to finish first, so it takes the state wherever the others are.
-            self._actions.append(Send(roster.returning.intersection(owed), snapshot, payload))
-        if snapshot.step == roster.step and self._kept is None:
+        if snapshot.moment is not Moment.BEFORE_STEP:
+            # A new process has no loop to finish first, so it takes the state wherever the others rest.
+            owed = [rank for rank in owed if snapshot.moment is Moment.AT_REST and rank in roster.returning]
+        for rank in owed:
+            roster.move(rank, Event.SERVED)
+        self._actions.append(Send(owed, snapshot, payload))
+        if snapshot.moment is not Moment.BEFORE_STEP and snapshot.step == roster.step and self._kept is None:
             self._kept = (snapshot._replace(moment=Moment.LOOP_END), payload)
             self._answer_fetches()
+
+    def reference_arrived(self, donor: int, reference: Reference, payload: Payload) -> None:
+        roster = self._roster
+        served = roster.returning & roster.live - roster.detached - roster.having(ReplicaState.PROMISED)
+        if ranks := [rank for rank in served if roster[rank].donor == donor]:
+            self._actions.append(Send(ranks, reference, payload))
 
     def fetch(self, rank: int) -> None:
         self._roster[rank].fetches_at = self._roster.step

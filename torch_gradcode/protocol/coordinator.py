@@ -7,7 +7,7 @@ from .allreduce.leader import Leader, Routing
 from .backlog import Backlog
 from .guard import UNTRACKED, Agreement, Guard, check_fit
 from .listings import Directory
-from .membership import NO_PROGRESS, NO_STATE_LEFT, TOO_LATE, Membership, Succession
+from .membership import LET_IT_REJOIN, NO_PROGRESS, NO_STATE_LEFT, TOO_LATE, Membership, Succession
 from .messages import (
     CLOSING,
     Allotment,
@@ -17,18 +17,17 @@ from .messages import (
     Bye,
     Call,
     Checksum,
-    Decision,
+    Commit,
     Decline,
     Down,
     Edited,
-    Excuse,
+    Expected,
     Fetch,
     FromMember,
     Hello,
     Join,
     KeepWaiting,
     Kind,
-    Leave,
     Leaving,
     Listing,
     Lockstep,
@@ -38,6 +37,7 @@ from .messages import (
     Paused,
     Payload,
     ProtocolError,
+    Reference,
     Result,
     SitsOut,
     Snapshot,
@@ -58,14 +58,13 @@ from .step.rounds import OpenStep, Outcome
 from .step.timing import Timekeeper
 from .step.verdict import Audit, Verdict, summarise, weigh
 
-AWAITED_SECONDS = 0.5  # With restarts, a step that stays open this long is said to be awaited.
+AWAITED_SECONDS = 0.5  # With restarts, a step or a rank that takes this long is said to be awaited.
 _GENERATIONS = 1 << 20  # That each life of rank 0 may name.
 _NO_RESULT = "sent no result for step {step} within timeout={timeout:g} s. Raise timeout if it was only slow."
-_BACKLOG_FULL = (
-    "was more than max_backlog behind for timeout={timeout:g} s at step {step}. Call "
-    "state.track(optimizer, ...) on every rank so that it can rejoin, or raise max_backlog or timeout."
+_BACKLOG_FULL = "was more than max_backlog behind for timeout={timeout:g} s at step {step}. " + LET_IT_REJOIN
+_OUT_OF_REACH = (
+    "lacked a step that other ranks had when rank 0 died. It gets the state anew once it is restarted."
 )
-_OUT_OF_REACH = "could not follow when rank 0 was replaced. It gets the state anew once it is restarted."
 _CANNOT_JOIN = (
     "Training stopped at step {step}: strict=True, the step is not exact without {ranks}, and no new process "
     "can join in the middle of an update. Restart from the last checkpoint. To outlive this, use the step "
@@ -131,6 +130,8 @@ class Coordinator:
         self._fitting: object = None
         #: Who the ranks were last told is down, and who has been down since the last decision.
         self._announced = self._were_down = frozenset[int]()
+        #: Since when a decided step has waited for rank 0's `Commit`, and the wait that was last announced.
+        self._uncommitted_since, self._expected = math.inf, Expected()
         self._begin_step()
         if not policy.on_demand:
             # A code without a closed form factors its matrix on first use, which no step should wait for.
@@ -202,30 +203,31 @@ class Coordinator:
                 self.guard.passed_over(rank, passed_over)
                 self.members.remove(rank, reason, now, failed)
                 self.check_replicas(self.step)
-            case Tracked():
-                record.tracked = True
+            case Tracked(rejoins):
+                record.tracked, record.rejoins = True, rejoins
+            case Commit(step) if rank == 0:
+                self.members.commit = message
+                self._actions.append(Send(self.roster.live, message))
+                if step is None or step >= self.step:
+                    self._uncommitted_since = math.inf
             case Overflow():
                 record.overflowing = True
             case SitsOut(step) if step == self.step:
                 record.sits_out_at, record.awaited_at, self._is_begun = step, -1, True
             case Snapshot():
                 self.backlog.snapshot_arrived(rank, message, payload)
-                self._calls.excused &= self.roster.having(ReplicaState.PROMISED)
+            case Reference():
+                self.backlog.reference_arrived(rank, message, payload)
             case Fetch(step) if step == self.step:
                 self.backlog.fetch(rank)
             case Decline(step):
                 self._declined |= step == self.step
-            case Join() | Leave() if record.presence is Presence.ARRIVING:
-                self.members.withdraw(rank, now, asks_to_join=isinstance(message, Join))
-                self._calls.excused.discard(rank)
-                if message == Join(ahead=True):
-                    self._calls.excused.add(rank)
+            case Join() if record.presence is Presence.ARRIVING:
+                self.members.ask_to_join(rank, now)
             case Leaving() if record.presence is Presence.CONNECTED:
                 self.roster.move(rank, Event.GAVE_NOTICE)
-            case Excuse() if record.replica is ReplicaState.PROMISED:
-                self._calls.excused.add(rank)
             case Call():
-                self._calls.arrive(rank, message)
+                self._calls.arrive(rank, message, now)
 
     def disconnected(self, rank: int, reason: str, now: float) -> None:
         if self._succession is None:
@@ -276,6 +278,7 @@ class Coordinator:
                 self._announced, self._were_down = roster.down, self._were_down | roster.down
                 self._actions.append(Send(roster.live, Down(tuple(sorted(roster.down)))))
             self._calls.answer(now)
+            self._name_the_awaited(now)
             if self._open is not None and now >= self._remind_at:
                 self._remind_at = math.inf
                 self._actions.append(Send(roster.live, Awaited(self.step)))
@@ -519,6 +522,8 @@ class Coordinator:
             )
         )
         self._closed, self._were_down = step, roster.down
+        if self.members.commit.holds(decision):
+            self._uncommitted_since = min(self._uncommitted_since, now)
         roster.step += 1
         self._routing.start()
         self._begin_step()
@@ -538,10 +543,12 @@ class Coordinator:
             self.members.admit(rank, now)
             self._calls.generation += 1
             self._routing.replace(rank, hello.host)
-        self._actions.append(Send((rank,), stop or Down(tuple(sorted(self._announced)))))
+        down = Down(tuple(sorted(self._announced)))
+        greetings: list[Message] = [down, self.members.commit, self._expected]
+        self._actions += [Send((rank,), stop)] if stop else [Send((rank,), each) for each in greetings]
 
     def _take_over(self, succession: Succession, now: float) -> None:
-        """Go on from the furthest step of any rank, and bring those that are behind to it."""
+        """Go on from the furthest step of any rank. The gradients that others lack died with rank 0."""
         self._succession, roster, members = None, self.roster, self.members
         hellos, furthest = succession.hellos, succession.furthest()
         for rank in sorted(roster.live):
@@ -553,27 +560,32 @@ class Coordinator:
             members.stop(NO_STATE_LEFT, urgent=True)
             return
         self._on_start(0, furthest.step, now)
+        also = f", and so did {named(others)}" if (others := roster.returning - {0}) else ""
+        text = f"Rank 0 died{also}. The job goes on from step {self.step}, the furthest of any rank."
+        members.tell(text, died=(0, *sorted(others.difference(furthest.down))))
         self._allocator.resume(furthest.allotment, furthest.dealt)
-        missed: dict[int, list[Decision]] = {}
         for rank, hello in hellos.items():
             roster[rank].tracked = True
             self._routing.replace(rank, hello.host)
             if hello.step is None:
                 continue
-            if (decisions := succession.missed(hello.step, self.step)) is None:
+            if hello.step != self.step:
                 members.evict([rank], _OUT_OF_REACH, now)
-            elif decisions or hello.stale:
-                roster[rank].applied = hello.step - 1
+            elif hello.stale:
                 self.backlog.detach(rank, now)
-                missed |= {rank: decisions} if decisions else {}
-        # The gradients died with rank 0, so these ranks skip the steps, and then take a snapshot.
-        if self.backlog.bring_forward(missed.keys()):
-            for rank, decisions in missed.items():
-                self._actions += [Send((rank,), decision) for decision in decisions]
-        also = f", and so did {named(others)}" if (others := roster.returning - {0}) else ""
-        members.tell(f"Rank 0 died{also}. The job goes on from step {self.step}, the furthest of any rank.")
         for rank, message, payload in succession.postponed:
             self.receive(rank, message, now, payload)
+
+    def _name_the_awaited(self, now: float) -> None:
+        """Each then watches itself for a hang, as only it knows whether it is still making progress."""
+        uncommitted = Expected((0,), f"the end of step {self.step - 1}"), self._uncommitted_since
+        expected, since = min(uncommitted, self._calls.longest_wait or uncommitted, key=lambda wait: wait[1])
+        if now < since + AWAITED_SECONDS:
+            expected = Expected()
+            self._wake(since + AWAITED_SECONDS)
+        if expected != self._expected:
+            self._expected = expected
+            self._actions.append(Send(self.roster.live, expected))
 
     def _check_loops(self, now: float) -> None:
         """Some ranks have opened a step, while others wait in a collective or at their end."""
@@ -607,7 +619,7 @@ class Coordinator:
                 record.awaited_at = -1
             self._actions.append(Send(roster.live, KeepWaiting()))
             return True
-        if self._cannot_join and self.policy.strict and self._verdict is None and step.hopeless():
+        if self._declined and self.policy.strict and self._verdict is None and step.hopeless():
             absent = named(rank for rank in range(len(roster)) if not roster.able(rank))
             self.members.stop(_CANNOT_JOIN.format(step=self.step, ranks=absent))
             return False
@@ -619,11 +631,6 @@ class Coordinator:
         self._start_over(step, now)
         return True
 
-    @property
-    def _cannot_join(self) -> bool:
-        """No snapshot of this step can be had, or a new rank 0 has loaded a checkpoint beyond it."""
-        return self._declined or 0 in self._calls.excused & self.roster.returning
-
     def _must_hold(self, step: OpenStep) -> bool:
         roster, policy = self.roster, self.policy
         behind = any(roster[rank].awaited_at == self.step for rank in roster.stale)
@@ -631,7 +638,7 @@ class Coordinator:
             return False
         if 0 in roster.absent or (roster.returning and len(roster.live) < policy.needed):
             return True
-        if self._cannot_join:
+        if self._declined:
             return False
         if behind or (0 in roster.returning and self._verdict is None):
             return True

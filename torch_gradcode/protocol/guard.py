@@ -13,8 +13,8 @@ TIE_STEPS = 2  # How long a tie waits for a late rank's vote.
 MOST_SLACK = 8  # Rounding may add up over a run, to this many times that of one check.
 
 UNTRACKED = (
-    "A restarted script gets only the model, what state.track names and the loader's place, so its own "
-    "counters start anew: count steps with state.last_step.step, or track an object that holds the counter."
+    "A restarted script gets only the model, what is tracked and the loader's place, so its own counters "
+    "start anew: count steps with step.number, or keep each counter in a dict that state.track is given."
 )
 
 _DIFFER_AT_THE_END = (

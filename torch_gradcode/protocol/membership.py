@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection
 
 from .actions import Action, Notice, Send
 from .backlog import Backlog
-from .messages import Decision, Hello, Message, Payload, Stop
+from .messages import Commit, Hello, Message, Payload, Stop
 from .policy import Policy
 from .ranks import Duty, Event, Presence, Reach, ReplicaState, Roster, named
 
@@ -19,6 +19,7 @@ NO_STATE_LEFT = (
 TOO_LATE = "was not back within timeout={timeout:g} s. Raise timeout if the script needs longer to start."
 NO_PROGRESS = "made no progress for timeout={timeout:g} s. Raise timeout if such pauses are expected."
 _SLOW_LINK = "Repair the link, leave that host out of the job, or pass grace=None to train at its pace."
+LET_IT_REJOIN = "To go on without it, raise max_backlog, or pass rejoin=True and call state.track(optimizer)."
 DOUBT_SECONDS = 1.0  # A rank that the others heard to be down may have just come back.
 
 
@@ -27,6 +28,8 @@ class Membership:
         self.stopped: Stop | None = None
         #: When `make_room` should be tried again.
         self.retry_at = math.inf
+        #: The latest of rank 0's script.
+        self.commit = Commit(None)
         self._policy = policy
         self._roster = roster
         self._backlog = backlog
@@ -66,7 +69,8 @@ class Membership:
             return
         if returns:
             self.tell(
-                f"Rank {rank} {reason}. It is down from step {roster.step} on, until it has been restarted."
+                f"Rank {rank} {reason}. It is down from step {roster.step} on, until it has been restarted.",
+                died=(rank,) if rank else (),  # The next rank 0 counts this one.
             )
             return
         self._unannounced.append(rank)
@@ -121,12 +125,14 @@ class Membership:
         while laggards := backlog.laggards():
             tracked = {rank for rank in roster.live if roster[rank].tracked}
             waits = f"The backlog is full, so the job waits for {named(laggards)}"
-            if hopeless := (laggards & roster.having(Reach.DISTANT)) - tracked:
+            # A new process never skips a step. Until its snapshot is sent, it can ask for a later one.
+            rejoining = {rank for rank in tracked if roster[rank].rejoins} - roster.returning
+            rejoining |= roster.returning & roster.having(ReplicaState.PROMISED)
+            if hopeless := (laggards & roster.having(Reach.DISTANT)) - rejoining:
                 self.evict(hopeless, f"fell max_backlog behind over its slow link. {_SLOW_LINK}", now)
                 continue
-            if not laggards <= tracked or not on_time & tracked:
-                advice = "Call state.track(optimizer, ...) on every rank, or raise max_backlog."
-                self._actions.append(Notice(f"{waits}. {advice}"))
+            if not laggards <= rejoining or not on_time & tracked:
+                self._actions.append(Notice(f"{waits}, as DDP would. {LET_IT_REJOIN}"))
                 break
             if self._policy.grace is None and any(map(roster.able, laggards - roster.stale)):
                 break  # It lags only because steps gave it no samples, and none may be left behind.
@@ -151,6 +157,8 @@ class Membership:
     def unfinished(self) -> set[int]:
         """Live ranks that still need something of rank 0, if no further step is decided."""
         roster, step = self._roster, self._roster.step
+        if self.commit.step is not None and 0 in roster.absent:
+            step = min(step, self.commit.step)
         if self.stopped is not None and self.stopped.urgent:
             return set()
         stale = {rank for rank in roster.stale if roster[rank].fetched_at != step}
@@ -168,11 +176,10 @@ class Membership:
             roster.move(rank, Event.PASSED)
         record.restarted, record.tracked, record.overruns, record.moved_at = True, True, 0, now
 
-    def withdraw(self, rank: int, now: float, asks_to_join: bool) -> None:
-        """A new process has no use for what it was promised."""
+    def ask_to_join(self, rank: int, now: float) -> None:
         record = self._roster[rank]
         self._backlog.detach(rank, now, tell=False)
-        record.asks_to_join, record.resumes_at = asks_to_join, -1
+        record.asks_to_join, record.resumes_at = True, -1
 
     def hand_over(self) -> None:
         """Promise the state to the new processes that ask for it."""
@@ -227,8 +234,8 @@ class Membership:
             self.give_up(overdue, TOO_LATE.format(timeout=timeout), now)
         return min((deadline for deadline in deadlines.values() if deadline > now), default=math.inf)
 
-    def tell(self, text: str) -> None:
-        self._actions.append(Notice(text, self._roster.step))
+    def tell(self, text: str, died: tuple[int, ...] = ()) -> None:
+        self._actions.append(Notice(text, self._roster.step, died))
 
 
 class Succession:
@@ -242,12 +249,9 @@ class Succession:
         #: What ranks have said since their `Hello`.
         self.postponed: list[tuple[int, Message, Payload]] = []
         self._unheard = set(range(world_size))
-        self._decisions: dict[int, Decision] = {}
 
     def hear(self, rank: int, message: Message, payload: Payload = None) -> None:
-        if isinstance(message, Decision):
-            self._decisions[message.step] = message._replace(donor=None)
-        elif isinstance(message, Hello):
+        if isinstance(message, Hello):
             self.lose(rank)
             self.hellos[rank] = message
             self.lost.update(message.down)
@@ -269,9 +273,3 @@ class Succession:
     def furthest(self) -> Hello | None:
         fresh = [hello for hello in self.hellos.values() if hello.step is not None and not hello.stale]
         return max(fresh, key=lambda hello: hello.step or 0, default=None)
-
-    def missed(self, first: int, stop: int) -> list[Decision] | None:
-        """The decisions of these steps. None if any is forgotten."""
-        if first > stop or not all(step in self._decisions for step in range(first, stop)):
-            return None
-        return [self._decisions[step] for step in range(first, stop)]

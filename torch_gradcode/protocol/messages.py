@@ -135,6 +135,9 @@ class Start(NamedTuple):
 class Tracked(NamedTuple):
     """This rank can give and take snapshots."""
 
+    #: Whether it may skip steps once it is beyond the backlog.
+    rejoins: bool = False
+
 
 class Result(NamedTuple):
     """A rank is through with a task, and so is its device."""
@@ -177,6 +180,8 @@ class Result(NamedTuple):
     #: A checksum of those that a forward may read, before this step.
     buffers_before: int | None = None
     changes: tuple[Change, ...] = ()
+    #: In a loop's first step, each global generator's name and a digest of its state.
+    generators: tuple[tuple[str, int], ...] = ()
     #: Of the parameters before this step.
     checksum: int | None = None
     sketch: Sketch | None = None
@@ -308,7 +313,7 @@ class Bye(NamedTuple):
 
 
 class Hello(NamedTuple):
-    """The first word on a link that was opened after set-up. The rank's latest decisions precede it."""
+    """The first word on a link that was opened after set-up."""
 
     #: The step that this rank applies next, or None if it is a new process without the job's state.
     step: int | None = None
@@ -334,17 +339,7 @@ class Journaled(NamedTuple):
 
 
 class Join(NamedTuple):
-    """A new process asks for the job's state. If it is `ahead`, this is an `Excuse` too."""
-
-    ahead: bool = False
-
-
-class Leave(NamedTuple):
-    """A new process has no use for gradients until its next `Join`."""
-
-
-class Excuse(NamedTuple):
-    """A new process is past the collectives that the others are in, as after loading a checkpoint."""
+    """A new process asks for the job's state."""
 
 
 class Decline(NamedTuple):
@@ -366,6 +361,10 @@ class Call(NamedTuple):
     needs_all: bool = False
     #: It only tells a new rank 0 how far this rank has come.
     answered: bool = False
+    #: As in `Expected`. Without a `site`, nobody is told that it is waited for.
+    site: str = ""
+    patience: float = 0.0
+    is_joint: bool = False
 
 
 # From the coordinator to a rank.
@@ -482,6 +481,8 @@ class Decision(NamedTuple):
     #: Changes that ranks which were equal before adopt, and the names of those that are each rank's own.
     changes: tuple[Change, ...] = ()
     private: tuple[str, ...] = ()
+    #: The generators that were not alike on all ranks as the step began.
+    unlike: tuple[str, ...] = ()
     #: On their own streams: how many samples of each rank counted, and whether that ends the epoch.
     taken: tuple[int, ...] = ()
     last: bool = False
@@ -552,6 +553,18 @@ class Awaited(NamedTuple):
     step: int
 
 
+class Expected(NamedTuple):
+    """Some ranks have been waiting for `ranks` outside the passes. Without any, that wait is over."""
+
+    ranks: tuple[int, ...] = ()
+    #: Where they wait, for a message.
+    site: str = ""
+    #: For how many seconds they will, or 0 for the job's timeout.
+    patience: float = 0.0
+    #: Whether they bring their parts of a joint work there, as opposed to waiting for one rank's own.
+    is_joint: bool = False
+
+
 class KeepWaiting(NamedTuple):
     """Rank 0 is alive and has restarted the step's timeout."""
 
@@ -566,6 +579,16 @@ class Stop(NamedTuple):
 
 
 # Both ways.
+
+
+class Commit(NamedTuple):
+    """Rank 0 lets the others apply the steps before `step`, or all if that is None."""
+
+    step: int | None
+
+    def holds(self, decision: Decision) -> bool:
+        """A further gradient of a batch is never held, as no new process could take that step again."""
+        return self.step is not None and decision.step >= self.step and not decision.repeat
 
 
 class Listing(NamedTuple):
@@ -616,6 +639,12 @@ class Snapshot(NamedTuple):
     moment: Moment
 
 
+class Reference(NamedTuple):
+    """A donor's batch and its gradient in `step`, for a new process to check. It may have no payload."""
+
+    step: int
+
+
 class Echo(NamedTuple):
     """`size` bytes that a rank sends straight back, to time its link."""
 
@@ -631,6 +660,7 @@ _Steps = (
     Start | Result | Applied | Checksum | UsesCollective | SitsOut | Overflow | Cover | Lockstep | Decision
 )
 _Batches = Paused | StayHome | Listing | Lookup | Waiting | Horizon | Outlook
-_State = Edited | Tracked | Detach | Promise | Give | Decline | Fetch | Snapshot | Join | Leave
-_Process = Hello | Leaving | Bye | Awaited | Journaled | Down | Call | Excuse | Answer | KeepWaiting | Stop
-Message = _Steps | _Batches | _State | _Process | FromMember | ToMember | Chunk
+_State = Edited | Tracked | Detach | Promise | Give | Decline | Fetch | Snapshot | Join | Reference
+_Process = Hello | Leaving | Bye | Awaited | Down | KeepWaiting | Stop
+_Script = Commit | Call | Answer | Expected | Journaled
+Message = _Steps | _Batches | _State | _Process | _Script | FromMember | ToMember | Chunk

@@ -19,6 +19,7 @@ from .messages import (
     Bye,
     Call,
     Chunk,
+    Commit,
     Cover,
     Decision,
     Decline,
@@ -26,7 +27,7 @@ from .messages import (
     Down,
     Echo,
     Edited,
-    Excuse,
+    Expected,
     Fetch,
     Give,
     GradCodeError,
@@ -34,7 +35,6 @@ from .messages import (
     Hello,
     Horizon,
     Join,
-    Leave,
     Leaving,
     Listing,
     Lockstep,
@@ -45,6 +45,7 @@ from .messages import (
     Payload,
     Promise,
     ProtocolError,
+    Reference,
     Result,
     Shape,
     SitsOut,
@@ -55,14 +56,13 @@ from .messages import (
     UsesCollective,
     Waiting,
 )
-from .ranks import brief
+from .ranks import brief, named
 from .roll_call import Attendance
 from .shares.placement import Placement
 from .shares.tasks import Task, Tasks
 
 ROOMY_BACKLOG = 8  # Steps. In a smaller backlog, each slot is wanted back at once.
 EVICTED_SECONDS = 2.0  # For an evicted rank to end by itself.
-RECALLED_DECISIONS = 64  # A rank that lacks more than these when rank 0 dies is restarted too.
 
 
 class Until(NamedTuple):
@@ -71,12 +71,16 @@ class Until(NamedTuple):
     condition: Callable[[], object]
     what: str
     outlasts_stop: bool = False
+    #: No other rank has a part in it, so any errand can be left for later.
+    is_brief: bool = False
 
 
 class Save(NamedTuple):
     """Give the training state as a payload. If `within_step`, as it was before, or None if that is lost."""
 
     within_step: bool = False
+    #: This rank waits between two loops, or in a framework's tail.
+    at_rest: bool = False
 
 
 class Read(NamedTuple):
@@ -87,8 +91,8 @@ class Read(NamedTuple):
 
 class Load(NamedTuple):
     payload: Payload
-    #: In a new process, the step before which its script should seem to be.
-    seems_at: int | None = None
+    #: A new process also lacks what the other ranks took from the decisions.
+    is_new: bool = False
 
 
 class Skip(NamedTuple):
@@ -138,15 +142,20 @@ class Participant:
         self.lockstep_from = math.inf
         #: The newest step of which rank 0 has sent any bytes, and how many.
         self.arrived: tuple[int, float] = (-1, 0)
-        self._restarts = restarts
+        self.restarts = restarts
+        #: As a donor: whether a new process waits for a `Reference`. As that process: the one that has come.
+        self.owes_reference = False
+        self.reference: tuple[Reference, Payload] | None = None
+        #: The latest word of rank 0's script, and on that rank the latest which has gone out to the others.
+        self._commit = self._passed_on = Commit(None)
+        self._rejoins = False
         self._is_cramped = capacity < ROOMY_BACKLOG
         self._covers: deque[Cover] = deque()
         self._heard: deque[Message] = deque(maxlen=4)
         self._unsent: Applied | None = None
-        #: Decisions whose gradients are not whole yet, and a `Stop` behind them.
+        #: Decisions that lack their whole gradient or rank 0's `Commit`, and a `Stop` behind them.
         self._waiting: deque[Decision | Stop] = deque()
-        #: What the next rank 0 must be told, should this one die.
-        self._recalled: deque[Decision] = deque(maxlen=RECALLED_DECISIONS)
+        #: What the next rank 0 must be offered, should this one die.
         self._report: tuple[Result, Contribution | None] | None = None
 
         #: As a receiver of snapshots: the gradients of earlier steps than this are gone.
@@ -169,6 +178,9 @@ class Participant:
         self._awaited = -1
         self._busy: tuple[object, float] = (None, 0.0)
         self._longest_task: float | None = None
+        #: Since when others have waited for it at the same point, and the longest such wait that has ended.
+        self._delay: tuple[object, float] = (None, 0.0)
+        self._longest_delay = 0.0
         self._leaving = False
 
     @property
@@ -229,7 +241,14 @@ class Participant:
             case Give(step, at_once):
                 self._requests.add(step)
                 self._urged, self._unanswered = at_once, True
-            case Answer() | Down():
+            case Commit() if self.rank == 0:
+                self._passed_on = message
+            case Commit():
+                self._commit = message
+                self._deliver()
+            case Reference() if self.reference is None:
+                self.reference = (message, payload)
+            case Answer() | Down() | Expected():
                 self.attendance.receive(message)
             case Awaited(step):
                 self._awaited = step
@@ -239,7 +258,7 @@ class Participant:
                 self._halt()
                 self._waiting.insert(0 if message.urgent else len(self._waiting), message)
                 self._deliver()
-            case _ if self.member is not None:
+            case _ if self.member is not None and not isinstance(message, Reference):
                 self.member.receive(message)
 
     def _on_decision(self, decision: Decision) -> None:
@@ -254,11 +273,10 @@ class Participant:
             self._deliver()
 
     def _deliver(self) -> None:
-        """With restarts, a decision counts only with its whole gradient: a new rank 0 could not send it."""
         while self._waiting:
             if isinstance(first := self._waiting[0], Stop):
                 self.stopped = self.stopped if self.stopped and self.stopped.urgent else first
-            elif self._restarts and first.step >= self._lost_until and not self._has_gradient(first):
+            elif self._is_held(first):
                 return
             elif self.decisions and first.step != self.decisions[-1].step + 1:
                 raise ProtocolError(f"step {first.step} was decided after {self.decisions[-1].step}")
@@ -267,9 +285,12 @@ class Participant:
                 self._covers.clear()
             self._waiting.popleft()
 
-    def _has_gradient(self, decision: Decision) -> bool:
+    def _is_held(self, decision: Decision) -> bool:
+        """With restarts, a decision counts only with its whole gradient: a new rank 0 could not send it."""
         reduced_here = self.member is not None and self.rank not in decision.relayed
-        return reduced_here or self.arrived >= (decision.step, math.inf)
+        is_whole = reduced_here or self.arrived >= (decision.step, math.inf)
+        lacks_gradient = self.restarts and decision.step >= self._lost_until and not is_whole
+        return lacks_gradient or (self.rank != 0 and self._commit.holds(decision))
 
     def _halt(self) -> None:
         if self.member is None:
@@ -285,7 +306,7 @@ class Participant:
         """What to do while the condition does not hold. Raises if it never will."""
         if self.stopped is not None and (self.lost or not until.outlasts_stop):
             raise GradCodeError(self.stopped.reason)
-        if self.lost and self._restarts and not (self._placed and (self.decided or self.talked)):
+        if self.lost and self.restarts and not (self._placed and (self.decided or self.talked)):
             return (each for each in [Reconnect()])
         if self.lost:
             raise GradCodeError(
@@ -296,7 +317,7 @@ class Participant:
         question = self.listings.question
         urged = self._urged or question is not None
         asked = self._unanswered and (urged if self._call is None else self._call.patient)
-        if not (asked and self._due) or self.stale:
+        if until.is_brief or not (asked and self._due) or self.stale:
             return None
         self._unanswered = False
         if self._call:
@@ -326,7 +347,7 @@ class Participant:
         self.start()
         self.is_new, self._longest_task = False, max(result.seconds, self._longest_task or 0.0)
         self._is_between_steps = False  # The plain loop takes no first task for a further gradient.
-        if self._restarts and result.round == 0:
+        if self.restarts and result.round == 0:
             self._report = (result, contribution)
         if self.member is not None:
             self.member.offer(result, contribution)
@@ -360,11 +381,30 @@ class Participant:
         self.stale |= lost
         self._is_donor, self._loop_ended = decision.donor == self.rank, False
         self._is_between_steps = True
-        if self._restarts:
-            self._recalled.append(decision)
         # Each message costs rank 0. While nobody lags, it has no use for this one before the next result.
         if decision.late or decision.donor is not None or self._is_cramped:
             self.idle()
+
+    def commit(self, step: int | None) -> None:
+        """On rank 0: let the others apply the steps before this one, or all."""
+        earlier = self._commit.step
+        if step != earlier and (step is None or earlier is None or step > earlier or self.is_new):
+            self._commit, self.tasks.is_awaited = Commit(step), step is not None
+            self.send(self._commit)
+
+    def await_commit(self) -> Procedure[None]:
+        """Should rank 0 die when only some ranks have its `Commit`, the rest would need a restart too."""
+        if self.rank == 0 and self._passed_on != self._commit:
+            yield Until(
+                lambda: self._passed_on == self._commit or self.stopped or self.lost,
+                "its own word",
+                True,
+                True,
+            )
+
+    @property
+    def owes_commit(self) -> bool:
+        return self.rank == 0 and self._commit.step is not None and self._commit.step < self.step
 
     def report_collective(self, cause: str, light: bool, waits_anyway: bool = False) -> None:
         self.talked = True
@@ -384,6 +424,7 @@ class Participant:
 
     def roll_call(self, call: Call) -> Procedure[Answer]:
         """Wait until every member has made `call`, or cannot."""
+        self.give_reference(None)
         answers, self._call = self.attendance.answers, call
         self.attendance.calls[call.group] = call
         answers.pop(call.group, None)
@@ -447,9 +488,9 @@ class Participant:
 
     # Handing the state over. All ranks pass these points at the same places of their loops.
 
-    def track(self) -> None:
-        self.tracked = True
-        self.send(Tracked())
+    def track(self, rejoins: bool) -> None:
+        self.tracked, self._rejoins = True, rejoins
+        self.send(Tracked(rejoins))
 
     def before_step(self) -> Procedure[None]:
         yield from self._skip_repeats(wait=False)
@@ -487,13 +528,19 @@ class Participant:
 
     def _give(self, moment: Moment, within_step: bool = False) -> Procedure[None]:
         due = self._due
-        if (payload := (yield Save(within_step))) is None:
+        if (payload := (yield Save(within_step, moment is Moment.AT_REST))) is None:
             self._urged, self._unanswered = False, True
             self.send(Decline(self.step))
             return
         if moment is Moment.BEFORE_STEP:
             self._requests -= due
+            self.owes_reference = self.restarts
         self.send(Snapshot(self.step, moment), payload)
+
+    def give_reference(self, payload: Payload) -> None:
+        if self.owes_reference:
+            self.owes_reference = False
+            self.send(Reference(self.step), payload)
 
     def _skip_repeats(self, wait: bool) -> Procedure[None]:
         """Go on to the next batch's first step, and take the snapshot that precedes it, if one is owed."""
@@ -525,7 +572,7 @@ class Participant:
         yield from self._load(payload)
 
     def _at_loop_end(self) -> tuple[int, Payload] | None:
-        """A rank that a new rank 0 brings forward may find the others in their next loop already."""
+        """A rank that rank 0 brings forward may find the others in their next loop already."""
         found = (self._snapshots.get(moment) for moment in (Moment.LOOP_END, Moment.BEFORE_STEP))
         return next((each for each in found if each and each[0] == self.step), None)
 
@@ -544,29 +591,20 @@ class Participant:
         if self._asking:
             self._joined, self._asking, self.step = True, False, step
             self._snapshots.clear()
+            self.reference = None
         if self._joined:
             self._lost_until = self._promised = step
 
     # A new process.
 
-    def fetch_state(self, ahead: bool = False) -> Procedure[tuple[Snapshot, Payload]]:
-        """The next snapshot of a donor that is at rest or before a step.
-
-        With `ahead`, the others' collectives need not wait for this rank.
-        """
-        wanted = (Moment.BEFORE_STEP, Moment.AT_REST)
-        while True:
-            if self._promised is None:
-                self._forget(Join(ahead))
-                yield Until(lambda: not self._asking, "the job's state")
-            elif ahead:
-                self.send(Excuse())
-            yield Until(lambda: self._promised is None or self._snapshots.keys() & wanted, "a snapshot")
-            for moment in wanted if self._promised is not None else ():
-                if (found := self._snapshots.pop(moment, None)) is not None:
-                    # A promise is good for one snapshot before a step.
-                    self._promised = self._promised if moment is Moment.AT_REST else None
-                    return Snapshot(found[0], moment), found[1]
+    def fetch_state(self) -> Procedure[tuple[Snapshot, Payload]]:
+        """The next snapshot of a donor that is at rest or before a step."""
+        while self._promised is None or not self._snapshots:
+            self._forget(Join())
+            yield Until(lambda: not self._asking, "the job's state")
+            yield Until(lambda: self._promised is None or self._snapshots, "a snapshot")
+        self._promised, (moment, (step, payload)) = None, self._snapshots.popitem()
+        return Snapshot(step, moment), payload
 
     def jump(self, step: int, allotment: Allotment) -> None:
         """Go on from the snapshot that precedes `step`."""
@@ -578,10 +616,9 @@ class Participant:
         if step:
             self.send(Applied(step - 1))
 
-    def leave(self, step: int) -> None:
-        """Take no gradients until the next `fetch_state`."""
-        self.step = step
-        self._forget(Leave())
+    def await_reference(self) -> Procedure[None]:
+        """A donor sends it after its own passes. A new rank 0 would not know who waits for one."""
+        yield Until(lambda: self.reference or self.stale or self.gradient_lost, "its donor's gradient")
 
     def _forget(self, message: Message) -> None:
         """All that rank 0 has ordered so far."""
@@ -610,6 +647,38 @@ class Participant:
             "was evicted"
             if evicted
             else f"hangs in a pass of step {self.step}, {limit:.3g} s behind its peers"
+        )
+
+    def holds_up(self, hung_after: float | None, timeout: float, now: float) -> str | None:
+        """Ask now and then. Says how it hangs outside its passes, while other ranks wait for it.
+
+        A script may be busy there for long, so the limit is the others' patience. It is `hung_after` if all
+        ranks had the same work to do, or if that is given and this is not rank 0, which saves and may
+        evaluate alone. A new process gets all the time, and a wait that has ended lengthens the limit.
+        """
+        expected, (earlier, since) = self.attendance.expected, self._delay
+        point = (expected.site, self.step) if self.rank in expected.ranks and self._call is None else None
+        if point != earlier:
+            self._longest_delay = max(self._longest_delay, now - since if earlier else 0.0)
+            self._delay = (point, now)
+        limit = expected.patience or timeout
+        if self.has_reported and (expected.is_joint or (hung_after and self.rank)):
+            limit = min(limit, (hung_after or timeout) + self._longest_delay)
+        if point is None or now < self._delay[1] + limit:
+            return None
+        return f"has kept the other ranks waiting at {expected.site} for {limit:.3g} s"
+
+    def silence(self, until: Until, seconds: float) -> GradCodeError:
+        """For a wait in which nothing has come from rank 0."""
+        if (expected := self.attendance.expected).ranks:
+            return GradCodeError(
+                f"Rank {self.rank} waited at {expected.site} for {named(expected.ranks)}, for {seconds:g} s. "
+                "Raise the timeout if that was only slow, and otherwise look there for a hang.\n"
+                f"{self.describe()}"
+            )
+        return GradCodeError(
+            f"Rank {self.rank} waited for {until.what}, and heard nothing from rank 0 for timeout="
+            f"{seconds:g} s: it is frozen or cut off. Restart from the last checkpoint.\n{self.describe()}"
         )
 
     @property
@@ -647,11 +716,11 @@ class Participant:
             self.started = True
             if stale := self.stale or self.gradient_lost or self._promised is not None:
                 self._detach()
-            for decision in self._recalled:
-                self.send(decision)
             self.send(
                 Hello(self.step, stale, self.attendance.down, self.tasks.allotment, self.tasks.dealt, host)
             )
+        if lost and self.tracked:
+            self.send(Tracked(self._rejoins))
         for call in self.attendance.calls.values():
             self.send(call._replace(answered=call.group in self.attendance.answers))
         for message in (*self.listings.own, *filter(None, [self.listings.question])):
@@ -674,9 +743,10 @@ class Participant:
     def link_lost(self, how: str) -> None:
         self.lost = how
         self._halt()
-        if not self._restarts:
+        if not self.restarts:
             return
         self.attendance.note_death()
+        self.attendance.expected, self.reference = Expected(), self.reference or (Reference(self.step), None)
         self._covers.clear()
         self._waiting = deque(each for each in self._waiting if isinstance(each, Stop))
         self._deliver()

@@ -149,8 +149,9 @@ class RankRecord:
 
     #: The last step that it has applied.
     applied: int = -1
-    #: Whether it can give and take snapshots.
+    #: Whether it can give and take snapshots, and may skip steps until it has one.
     tracked: bool = False
+    rejoins: bool = False
     #: Whether the backlog counts as full for it until it has applied all of that.
     overflowing: bool = False
     #: Of its latest promise: who gives the snapshot, and the first step that it applies after that.

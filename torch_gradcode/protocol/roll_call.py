@@ -8,11 +8,11 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 
 from .actions import Action, Send
-from .messages import CLOSING, Answer, Call, Down
+from .messages import CLOSING, Answer, Call, Down, Expected
 from .ranks import Presence, Roster
 
-#: The group of calls that wait only for rank 0, which writes a framework's files. Their numbers are steps.
-WRITER = "writer"
+#: The group of the calls with which all ranks meet before a loop. Their numbers are steps.
+MEETING = "meeting"
 
 
 def first_number(step: int, loop_ended: bool) -> int:
@@ -33,9 +33,15 @@ class Attendance:
         #: The latest of each group.
         self.calls: dict[str, Call] = {}
         self.answers: dict[str, Answer] = {}
+        self.expected = Expected()
 
-    def receive(self, message: Answer | Down) -> None:
-        if isinstance(message, Down):
+    def unanswered(self) -> dict[str, int]:
+        return {group: call.number for group, call in self.calls.items() if group not in self.answers}
+
+    def receive(self, message: Answer | Down | Expected) -> None:
+        if isinstance(message, Expected):
+            self.expected = message
+        elif isinstance(message, Down):
             if set(message.ranks).difference(self.down):
                 self.note_death()
             self.down = message.ranks
@@ -54,8 +60,8 @@ class RollCall:
     def __init__(self, roster: Roster, actions: list[Action], generation: int) -> None:
         #: Names the set of processes. It is 0 until one has been replaced.
         self.generation = generation
-        #: Returning ranks that will not make the calls that are open.
-        self.excused: set[int] = set()
+        #: The wait in the oldest open call, and when that began.
+        self.longest_wait: tuple[Expected, float] | None = None
         self._roster = roster
         self._actions = actions
         #: For each group, the number of each rank's latest call, and how many it has made.
@@ -64,19 +70,22 @@ class RollCall:
         #: For ranks that have returned, the first call that they are not sure to have jumped over.
         self._landed: dict[int, int] = {}
         self._waiting: dict[Call, set[int]] = {}
+        #: Each of those as its first rank made it, and when.
+        self._first: dict[Call, tuple[Call, float]] = {}
         #: Calls that an earlier rank 0 has answered, though perhaps not to all.
         self._answered: set[Call] = set()
         #: Ranks that a call waits for while they have steps left: the last that they applied, and since when.
         self._lagging: dict[int, tuple[int, float]] = {}
 
-    def arrive(self, rank: int, call: Call) -> None:
+    def arrive(self, rank: int, made: Call, now: float) -> None:
+        call = made._replace(site="", patience=0.0, is_joint=False)  # Ranks may come from different lines.
         self._numbers[call.group][rank] = call.number
         self._counts[call.group][rank] += 1
         if call.answered:
             self._answered.add(call._replace(answered=False))
         else:
             self._waiting.setdefault(call, set()).add(rank)
-        self.excused.discard(rank)
+            self._first.setdefault(call, (made, now))
 
     def returned(self, rank: int, step: int) -> None:
         self._landed[rank] = first_number(step, loop_ended=True)
@@ -86,7 +95,6 @@ class RollCall:
         return {rank: step for rank, step in self._numbers[CLOSING].items() if rank in self._roster.live}
 
     def forget(self, rank: int) -> None:
-        self.excused.discard(rank)
         for numbers in self._numbers.values():
             numbers.pop(rank, None)
         for ranks in self._waiting.values():
@@ -97,11 +105,15 @@ class RollCall:
         return {rank for _, _, awaited in self._open_calls() for rank in awaited if rank in ranks}
 
     def answer(self, now: float) -> None:
-        roster, before, self._lagging = self._roster, self._lagging, {}
+        roster, before, self._lagging, self.longest_wait = self._roster, self._lagging, {}, None
         for call, missing, awaited in self._open_calls():
+            made, since = self._first[call]
             if not awaited:
+                del self._first[call]
                 answer = Answer(call.group, call.number, missing, self.generation)
                 self._actions.append(Send(self._waiting.pop(call), answer))
+            elif made.site and self.longest_wait is None and self._waiting[call] & roster.live:
+                self.longest_wait = Expected(tuple(awaited), made.site, made.patience, made.is_joint), since
             for rank in roster.settled.intersection(awaited):
                 if (applied := roster[rank].applied) < roster.step - 1:
                     self._lagging[rank] = (
@@ -121,7 +133,7 @@ class RollCall:
         live = self._roster.live
         for call, ranks in list(self._waiting.items()):
             # Only a new process needs the numbers. Counting also suits scripts whose loops end unevenly.
-            places = (self._numbers if self.generation or call.group == WRITER else self._counts)[call.group]
+            places = (self._numbers if self.generation or call.group == MEETING else self._counts)[call.group]
             here = max((places[rank] for rank in ranks & live), default=-1)
             members = range(len(self._roster)) if call.members is None else call.members
             reached = {rank: places.get(rank, -1) if rank in live else -1 for rank in members}
@@ -136,6 +148,6 @@ class RollCall:
         if self._roster[rank].presence is Presence.VACANT:
             return call.patient and call.needs_all
         if rank in self._roster.returning:
-            return call.patient and not (is_live and rank in self.excused)
+            return call.patient
         jumped = not call.patient and call.number < self._landed.get(rank, 0)
         return is_live and not jumped

@@ -1,78 +1,85 @@
-"""Where a supervised script is among its loops, and a restarted one's way there.
+"""Where a script is among its epochs and loops, and how a restarted one resumes there.
 
-Its loops that the job has finished are empty. If the script cannot bear that, as when it prints the last
-loss, they run one step each, with zero gradients. The loop that the job is in goes on from the job's place.
+A new process runs the script's set-up, learns the job's epoch, and enters that epoch's loop:
 
-A framework that restores its own counters skips no loop: it can `join` the job before any of them.
+| The job is | The new process gets | and runs |
+|---|---|---|
+| In the loop | The state before a step | The loop from that step on |
+| After the loop | The state as of the last step | An empty loop, and then the code after it |
+
+Two rules see to it that the new process skips no code which saves a file:
+
+1. Rank 0 goes first. The others apply a step only once rank 0 has come back for its next batch. If rank 0
+   dies before that, the step is taken again, and with it whatever the loop does after the update.
+2. All ranks meet before the next loop. Until then each keeps the state as of the last step.
+
+A framework restores its own counters and has its own way into the code between two steps, so it can `join`
+the job anywhere. There the others may apply a step as soon as rank 0 has begun it.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-from .messages import Allotment, Moment, Payload, Snapshot
+from .messages import Allotment, Call, GradCodeError, Moment, Payload, Snapshot
 from .participant import Load, Participant, Procedure, Read
-from .roll_call import first_number
+from .roll_call import MEETING, first_number
 
 #: A digest of the loader's settings, and its epoch.
 Key = tuple[int, int]
 _LEAST = ""
 
+NO_EPOCHS = (
+    "the script does not ask at which epoch the job is, so a new process would count its epochs from the "
+    "start. Loop with `for epoch in state.epochs(n)`"
+)
+_FURTHER_LOOP = (
+    "training has gone on to a further loop, and a new process would have to run the earlier one again. "
+    "Train in one loop an epoch, within a single `for epoch in state.epochs(n)`"
+)
+_NOT_KEPT = (
+    "the state as of the loop's last step was not kept, since the script held on to the loop's iterator. "
+    "Break from a loop over state.steps(loader) itself, or call close() on the iterator"
+)
+_OTHER_LOOP = (
+    "its script has come to another loop than the job's, which is in epoch {epoch}. Make the same loaders "
+    "and loops on each start, and loop with `for epoch in state.epochs(n)`"
+)
 
-@dataclass
+
+class CannotResume(GradCodeError):
+    """No new process of this rank could go on as its predecessor would have, so none is started."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"The restarted worker stops before it does harm, as {cause}.")
+        self.cause = cause
+
+
+@dataclass(eq=False)
 class Visit:
     """One loop over a loader."""
 
     key: Key
     #: Gives the loader's state dict as of the first batch of the step in hand.
     place: Callable[[], dict[str, Any]] = dict
-    #: The steps at which it began and ended, and the saved `Numbering` at its end.
+    #: The job's epoch, and whether `state.epochs` gave it.
+    epoch: int = 0
+    is_named: bool = False
+    #: How many loops before it only took a look at a batch: in its named epoch, or else in the set-up.
+    looks: int = 0
+    #: The step at which it began.
     first: int = 0
-    end: int | None = None
-    numbers: dict[str, int] = field(default_factory=dict)
-    #: In a restarted script: the job is past this loop, and it has had all the batches that it gets.
-    skipped: bool = False
-    rehearsed: bool = False
-
-
-class Itinerary:
-    def __init__(self) -> None:
-        self.visits: list[Visit] = []
-
-    @property
-    def in_loop(self) -> bool:
-        return any(visit.end is None for visit in reversed(self.visits))
-
-    def begin(self, visit: Visit, step: int) -> None:
-        visit.first = step
-        self.visits.append(visit)
-
-    def end(self, visit: Visit, step: int, numbering: "Numbering") -> None:
-        if step > visit.first:
-            numbering.leap(step, loop_ended=True)
-        visit.end, visit.numbers, visit.place = step, numbering.saved(), dict
-
-    def find(self, key: Key, cursor: int, loaded_step: int) -> int | None:
-        """The first loop with `key` from `cursor` on. One that only had a look must not hide a real one."""
-        found = [at for at in range(cursor, len(self.visits)) if self.visits[at].key == key]
-        for at in found:
-            visit = self.visits[at]
-            if visit.end is None or visit.end > max(visit.first, loaded_step):
-                return at
-        return found[0] if found else None
-
-    def looked_at(self, key: Key, cursor: int, at: int) -> bool:
-        """Whether a loop with `key` took batches but no step, as `next(iter(loader))` does, up to `at`."""
-        return any(each.key == key and each.end == each.first for each in self.visits[cursor : at + 1])
+    #: Whether it ran to its end, as opposed to being left.
+    exhausted: bool = False
+    #: Why no new process could enter it.
+    obstacle: str | None = None
+    #: In a new process: this is the job's loop, and the job is past all its steps.
+    is_resumed: bool = False
+    is_over: bool = False
 
     def saved(self) -> list[Any]:
-        return [[each.key, each.place(), each.first, each.end, each.numbers] for each in self.visits]
-
-    @classmethod
-    def loaded(cls, saved: list[Any]) -> "Itinerary":
-        itinerary = cls()
-        itinerary.visits = [Visit(key, place.copy, *rest) for key, place, *rest in saved]
-        return itinerary
+        facts = (self.epoch, self.is_named, self.looks, self.first, self.exhausted, self.obstacle)
+        return [self.key, self.place(), *facts]
 
 
 class Numbering:
@@ -111,32 +118,54 @@ class News:
 
     def __init__(self, label: Snapshot, payload: Payload, script: dict[str, Any]) -> None:
         self.step, self.at_rest, self.payload = label.step, label.moment is Moment.AT_REST, payload
-        self.itinerary = Itinerary.loaded(script["loops"])
-        self.numbering = Numbering(script["numbers"])
+        key, place, *facts = script["loop"] or Visit((0, 0)).saved()
+        self.visit = Visit(key, place.copy, *facts)
+        self.numbers: dict[str, int] = script["numbers"]
         self.allotment = Allotment(*script["allotment"])
+        #: Whether the donor had run what its loop does before a step's passes.
+        self.step_has_begun: bool = script["begun"]
+        self.in_framework: bool = script["framework"]
+        #: For each group, the number of the first collective that the donor had not completed.
+        self.reached: dict[str, int] = script["reached"]
+        self.obstacle: str | None = script["obstacle"]
 
 
 class Script:
-    """Without a supervisor, it only keeps the itinerary."""
+    """Without a supervisor, it only counts the epochs."""
 
-    def __init__(self, participant: Participant, needs_batches: bool = False) -> None:
-        self.itinerary = Itinerary()
+    def __init__(self, participant: Participant) -> None:
+        #: The job's epoch: the one in progress, or else the next. None before the first.
+        self.epoch: int | None = None
+        #: The loop that gave the latest batch, and the latest one that took a step.
+        self.visit: Visit | None = None
+        self.trained: Visit | None = None
         self.numbering = Numbering()
-        #: In a new process: the loop in hand if the job is past it, and whether one was left without a batch.
-        self.rehearsal: Visit | None = None
-        self.gave_no_batch = False
-        #: Whether a new process is in the job's loop, and has not come to its first step.
-        self.arriving = False
+        #: From the top of an epoch of `state.epochs` to its loop, a count of the collectives there.
+        self.head: Numbering | None = None
         #: From `begin_tail` to the next step. As between loops, collectives then wait for a new process.
         self.in_tail = False
-        self._joined = False
+        self.in_framework = False
+        #: On rank 0: whether it goes first, which is of use only while it could be restarted.
+        self.leads = False
+        #: Whether the script asked for the job's epoch before it trained.
+        self.has_asked = False
+        #: Whether this is a new process that has yet to come to the job's loop.
+        self.seeks = participant.is_new
+        #: In a new process: the job's state until the first step, and whether that step is the next thing.
+        self.news: News | None = None
+        self.arriving = False
         self._participant = participant
-        self._needs_batches = needs_batches
+        self._open: list[Visit] = []
+        self._looks = 0
+        self._paused_head: Numbering | None = None
         self._numbers_before_step = self.numbering.saved()
-        self._news: News | None = None
-        #: The next of the donor's loops, and the step of the checkpoint that the script loaded.
-        self._cursor = self._loaded_step = 0
-        self._skipping: dict[int, tuple[Visit, int | None]] = {}
+        self._step_has_begun = False
+        #: The epoch that `state.epochs` has given, and whether that iteration began before any training.
+        self._named: int | None = None
+        self._names_all = False
+        #: Whether a loop has ended since the ranks last met, and what to tell a new process of that moment.
+        self._owes_meeting = False
+        self._as_of_last_step: dict[str, Any] | None = None
 
     @property
     def is_new(self) -> bool:
@@ -144,56 +173,167 @@ class Script:
         return self._participant.is_new
 
     @property
-    def _seeks(self) -> bool:
-        """Whether a new process must find the job through its loops."""
-        return self.is_new and not self._joined
+    def in_loop(self) -> bool:
+        return self.visit in self._open or self.trained in self._open
 
     @property
     def setting_up(self) -> bool:
         """Whether the script has yet to come to its training."""
-        if self.is_new:
-            return not (self._cursor or self._skipping or self.arriving or self.itinerary.visits)
-        return not (self._participant.started or self.itinerary.in_loop)
+        return self.seeks or not (self._participant.started or self.in_loop)
 
-    def is_past(self, number: int) -> bool:
-        """Whether the others are known to have run the script's collective `number` already."""
-        if not self.is_new or self._news is None:
-            return False
-        return not self._news.at_rest if self.in_tail else number < self._news.numbering.least
+    @property
+    def only_looks(self) -> bool:
+        """Whether a new process has a batch of a loop that is not the job's."""
+        return self.seeks and self.in_loop
 
-    def saved(self, within_step: bool) -> dict[str, Any]:
-        numbers = self._numbers_before_step if within_step else self.numbering.saved()
-        return {
-            "loops": self.itinerary.saved(),
-            "numbers": numbers,
-            "allotment": tuple(self._participant.tasks.allotment),
+    def saved(self, within_step: bool, at_rest: bool) -> dict[str, Any]:
+        """For a new process."""
+        participant, kept = self._participant, self._as_of_last_step
+        lacks_state = at_rest and kept is None and not self.in_framework
+        now = {
+            "loop": self.visit and self.visit.saved(),
+            "numbers": self._numbers_before_step if within_step else self.numbering.saved(),
+            "allotment": tuple(participant.tasks.allotment),
+            "begun": self._step_has_begun,
+            "framework": self.in_framework,
+            "reached": self.numbering.saved() | participant.attendance.unanswered(),
+            "obstacle": _NOT_KEPT if lacks_state else None,
         }
+        return now | kept if at_rest and kept else now
 
     def go_to(self, step: int) -> None:
-        """The script has loaded a checkpoint."""
-        participant, self._loaded_step = self._participant, step
+        """The script has loaded a checkpoint. In a new process, the job's state overrides that."""
+        participant = self._participant
         if not participant.started:
-            participant.step = step
+            participant.step, self.epoch = step, self._named
         elif step != participant.step and not self.is_new:
             raise RuntimeError(
                 f"Cannot go to step {step} while training is at step {participant.step}. Load the state "
                 "before the first step; to roll back within a run, load only the model, optimizer and loader."
             )
 
-    def known_place(self, digest: int) -> dict[str, Any] | None:
-        """In a new process, the state of the loader with these settings that goes with the model's."""
-        visits = self._news.itinerary.visits if self._seeks and self._news is not None else []
-        return next((each.place() for each in visits if each.end is None and each.key[0] == digest), None)
+    def commit(self) -> None:
+        """On rank 0: the script is through with the last step, or is about to wait for the other ranks."""
+        participant = self._participant
+        if participant.rank == 0 and participant.restarts and not self.seeks:
+            ahead = self.in_framework and self._step_has_begun
+            participant.commit(participant.step + ahead if self.leads else None)
+
+    def roll_call(self, call: Call) -> Procedure[Any]:
+        self.commit()
+        return (yield from self._participant.roll_call(call))
+
+    # Epochs.
+
+    def ask(self) -> Procedure[None]:
+        """The script wants to know where the job is. Only a new process must hear that from another rank."""
+        self.has_asked |= self.trained is None
+        if self.seeks and not (news := (yield from self._find_job())).in_framework:
+            _require_way_in(news)
+            self.epoch = news.visit.epoch
+
+    def begin_epoch(self, epoch: int) -> None:
+        self._names_all = self.trained is None or (self._names_all and self._named is not None)
+        self.epoch = self._named = epoch
+        self.head, self._looks = Numbering(), 0
+
+    def end_epochs(self, next_epoch: int | None) -> None:
+        """The iteration over `state.epochs` is over. `next_epoch` is None if the script has left it."""
+        self._named = self.head = None
+        self.epoch = self.epoch if next_epoch is None else next_epoch
+
+    # Loops.
+
+    def begin_loop(self, visit: Visit) -> Procedure[dict[str, Any] | None]:
+        """Gives the loader's state, if it must go on from another rank's place."""
+        visit.is_named = self._named is not None
+        visit.epoch = visit.key[1] if self._named is None else self._named
+        self._paused_head, self.head = self.head, None
+        if self.seeks:
+            job = (news := (yield from self._find_job())).visit
+            _require_way_in(news)
+            if self._looks >= job.looks and (visit.is_named or not job.is_named):
+                return (yield from self._enter(visit, news))
+        last = self.trained
+        visit.looks = self._looks if visit.is_named or last is None else last.looks
+        visit.first, visit.obstacle = self._participant.step, self._obstacle_to(visit)
+        self._open.append(visit)
+        self.visit = visit
+        return None
+
+    def meet(self) -> Procedure[None]:
+        """As a loop begins. Once all ranks have come here, none will run the code after the last again."""
+        owed, self._owes_meeting = self._owes_meeting, False
+        if owed:
+            yield from self.roll_call(Call(MEETING, self._participant.step, None, True, site="the next loop"))
+
+    def end_loop(self, visit: Visit, exhausted: bool) -> None:
+        participant = self._participant
+        place = visit.place() if participant.restarts else {}
+        self._open.remove(visit)
+        visit.exhausted, visit.place = exhausted, place.copy
+        if visit is not self.trained:
+            self._looks += 1
+            self.head, self._paused_head = self._paused_head, None
+            return
+        self.numbering.leap(participant.step, loop_ended=True)
+        self.epoch, self.arriving = visit.epoch + exhausted, False
+        self._owes_meeting = participant.restarts and not self.in_framework
+
+    def keep(self) -> bool:
+        """No line of the script has run since a loop ended. True if a new process may need this state."""
+        if not self._owes_meeting or self.trained is None or self._participant.stale:
+            return False
+        self._as_of_last_step = {"loop": self.trained.saved(), "numbers": self.numbering.saved()}
+        return True
+
+    def _obstacle_to(self, visit: Visit) -> str | None:
+        if (last := self.trained) is None or self.in_framework:
+            return None
+        if not self.has_asked:
+            return NO_EPOCHS
+        is_same_loop = self._names_all if visit.is_named else not (last.is_named or last.obstacle)
+        return None if is_same_loop and visit.epoch > last.epoch else _FURTHER_LOOP
+
+    # Steps.
+
+    def begin_step(self, in_step_loop: bool) -> Procedure[None]:
+        """In the step loop, the script has run some lines since it was given the step."""
+        if self.only_looks:
+            return
+        arriving, self.arriving, self.in_tail = self.arriving, False, False
+        self._step_has_begun = in_step_loop or self.in_framework
+        if arriving and (news := self.news) is not None and news.step_has_begun and not news.at_rest:
+            # The donor took it here, after whatever the loop does before a step's first pass.
+            self.numbering = Numbering(news.numbers)
+            yield Load(news.payload, is_new=True)
+        self._numbers_before_step = self.numbering.saved()
+        self.commit()
+        yield from self._participant.before_step()
+
+    def require_place(self) -> None:
+        """Before a step is reported."""
+        if self.seeks:
+            raise CannotResume(_OTHER_LOOP.format(epoch=self.news.visit.epoch if self.news else 0))
+
+    def step_ended(self, step: int) -> None:
+        self.news = self.head = self._as_of_last_step = None
+        self._step_has_begun = False
+        if (visit := self.visit) is None:
+            # Without a loader of ours, a checkpoint can only stand for the end of its epoch.
+            self.epoch = self.epoch if self._named is None else self._named + 1
+        elif visit in self._open:
+            self.trained, self.epoch = visit, visit.epoch
+        # After its loop, a stale rank may skip a further gradient of the last batch.
+        self.numbering.leap(step + 1, loop_ended=visit is not None and visit not in self._open)
+
+    # A framework's loop.
 
     def join(self) -> Procedure[bool]:
-        """Take the job's state, wherever it is. True if the others wait for this process in a tail.
-
-        The promise of a snapshot then still holds, and that one comes as the next step begins.
-        """
-        news = yield from self._fetch()
-        self._participant.jump(news.step, news.allotment)
-        yield Load(news.payload, news.step)
-        self.arriving = self._joined = True
+        """Take the job's state, wherever it is. True if the others wait for this process in a tail."""
+        _require_way_in(news := (yield from self._find_job()))
+        self.seeks, self.arriving = False, True
+        yield Load(news.payload, is_new=True)
         return news.at_rest
 
     def begin_tail(self, step: int) -> None:
@@ -201,110 +341,38 @@ class Script:
         self.in_tail = True
         self.numbering.leap(step, loop_ended=True)
 
-    def begin_loop(self, visit: Visit) -> Procedure[dict[str, Any] | None]:
-        """Gives the loader's state, if it must go on from another rank's place."""
-        if not self._seeks or self.itinerary.in_loop:
-            self.itinerary.begin(visit, self._participant.step)
-            return None
-        if not self._participant.tracked or self._skipping:
-            yield from self._skip(
-                visit, None
-            )  # A look at a batch before the optimizer exists, or a nested loop.
-            return None
-        news, joined = self._news, False
-        while True:
-            at = None if news is None else news.itinerary.find(visit.key, self._cursor, self._loaded_step)
-            if news is not None and at is not None and news.itinerary.visits[at].end is not None:
-                break
-            if news is None or not joined:
-                news, joined = (yield from self._fetch()), True
-            elif news.at_rest or (at is None and news.step < self._loaded_step):
-                # In the latter case, its last process saved a step that no other rank had got.
-                news = yield from self._fetch(ahead=at is None)
-            elif at is None:
-                break
-            else:
-                return (yield from self._resume(visit, news, at))
-        if joined:
-            self._participant.leave(news.step)
-        yield from self._skip(visit, at)
-        return None
+    # A new process.
 
-    def end_loop(self, visit: Visit) -> Procedure[None]:
-        participant = self._participant
-        if not visit.skipped:
-            self.itinerary.end(visit, participant.step, self.numbering)
-            if self._seeks and not self.itinerary.in_loop:
-                self.arriving, participant.stale = False, True
-                participant.leave(participant.step)
-            return
-        _, at = self._skipping.pop(id(visit))
-        self.rehearsal = next((each for each, _ in self._skipping.values()), None)
-        if (news := self._news) is None or self._skipping:
-            return
-        job = None if at is None else news.itinerary.visits[at]
-        if at is None or job is None or not (visit.rehearsed or job.end == job.first):
-            yield Load(news.payload, news.step)
-            return
-        yield Load(news.payload, job.end or news.step)
-        self._cursor = at + 1
-        self.numbering.catch_up(job.numbers)
-        participant.stale = not news.at_rest or job.end != news.step
+    def has_passed(self, group: str, number: int) -> bool | None:
+        """Whether the others have completed this collective. None if only they and the journal can tell."""
+        if (news := self.news) is None:
+            return False
+        if not news.at_rest:
+            return self.in_tail
+        return number < news.reached[group] if group in news.reached else None
 
-    def begin_step(self) -> Procedure[None]:
-        arriving, self.arriving, self.in_tail = self.arriving, False, False
-        if arriving and self._news is not None and not self._news.at_rest:
-            # The donor took it here, after whatever the loop does before a step's first pass.
-            self.numbering = Numbering(self._news.numbering.saved())
-            yield Load(self._news.payload, self._news.step)
-        self._numbers_before_step = self.numbering.saved()
-        if self.rehearsal is None:
-            yield from self._participant.before_step()
+    def _find_job(self) -> Procedure[News]:
+        """From here on, the job's gradients are kept for this process."""
+        if self.news is None:
+            label, payload = yield from self._participant.fetch_state()
+            self.news = News(label, payload, (yield Read(payload)))
+            self._participant.jump(label.step, self.news.allotment)
+        return self.news
 
-    def step_ended(self, step: int) -> None:
-        self._news = None
-        self.numbering.leap(step + 1, loop_ended=False)
-        if self.itinerary.visits and not self.itinerary.in_loop:
-            # A stale rank has skipped a further gradient of its loop's last batch.
-            self.itinerary.end(self.itinerary.visits[-1], step + 1, self.numbering)
+    def _enter(self, visit: Visit, news: News) -> Procedure[dict[str, Any]]:
+        job = news.visit
+        if (visit.key[0], visit.epoch) != (job.key[0], job.epoch):
+            raise CannotResume(_OTHER_LOOP.format(epoch=job.epoch))
+        visit.key, visit.looks, visit.first = job.key, job.looks, job.first
+        visit.is_resumed, visit.is_over, visit.exhausted = True, news.at_rest, job.exhausted
+        self._open.append(visit)
+        self.visit = self.trained = visit
+        self.epoch, self.numbering = job.epoch, Numbering(news.numbers)
+        self.seeks, self.arriving = False, True
+        yield Load(news.payload, is_new=True)
+        return job.place()
 
-    def catch_up_at_the_end(self) -> Procedure[None]:
-        """A script whose checkpoint was the last runs no loop."""
-        participant = self._participant
-        for visit in self.itinerary.visits:
-            if visit.end is None:
-                self.itinerary.end(visit, participant.step, self.numbering)
-        if not (self.is_new and participant.stale and self._participant.tracked):
-            return
-        # Not `ahead` at first: the others could then end before one has given its state.
-        news = yield from self._fetch()
-        while not news.at_rest and news.step < self._loaded_step:
-            news = yield from self._fetch(ahead=True)
-        participant.leave(news.step)
-        if news.at_rest:
-            yield Load(news.payload, news.step)
-            participant.stale = False
 
-    def _fetch(self, ahead: bool = False) -> Procedure[News]:
-        label, payload = yield from self._participant.fetch_state(ahead)
-        self._news = News(label, payload, (yield Read(payload)))
-        return self._news
-
-    def _resume(self, visit: Visit, news: News, at: int) -> Procedure[dict[str, Any]]:
-        self._participant.jump(news.step, news.allotment)
-        yield Load(news.payload, news.step)
-        self.arriving, self.itinerary = True, Itinerary.loaded(news.itinerary.saved())
-        for other in self.itinerary.visits:
-            if other.end is None:
-                self.itinerary.end(other, news.step, Numbering())
-        visit.first, self.itinerary.visits[at] = news.itinerary.visits[at].first, visit
-        return news.itinerary.visits[at].place()
-
-    def _skip(self, visit: Visit, at: int | None) -> Procedure[None]:
-        visit.skipped, self._participant.stale, self.rehearsal = True, True, visit
-        self._skipping[id(visit)] = (visit, at)
-        if self._news is None or at is None:
-            return
-        yield Load(self._news.payload, self._news.itinerary.visits[at].end or self._news.step)
-        if not (self._needs_batches or self._news.itinerary.looked_at(visit.key, self._cursor, at)):
-            visit.rehearsed = self.gave_no_batch = True
+def _require_way_in(news: News) -> None:
+    if obstacle := news.visit.obstacle or news.obstacle:
+        raise CannotResume(obstacle)

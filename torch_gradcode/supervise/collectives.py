@@ -3,7 +3,7 @@
 | Where | What happens |
 |---|---|
 | Before training | They run as ever. A restarted script gets the results that its first process got |
-| Between loops | They wait for a rank that is on its way back. Those that it has run before are replayed |
+| Between loops | They wait for a rank on its way back. Those that it runs again give their old results |
 | In a framework's tail of a step | The same, as for an evaluation in mid-epoch |
 | Within a loop | A barrier leaves out a rank that is down. Any other would lack its part, and raises |
 """
@@ -16,7 +16,7 @@ import sys
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -30,11 +30,12 @@ from ..net.journal import MAX_BYTES, SET_UP
 from ..net.life import Life
 from ..protocol.messages import Answer, Call, GradCodeError
 from ..protocol.ranks import named
-from ..torch_internals import patching, restarts
+from ..protocol.script import CannotResume
+from ..torch_internals import operations, patching, restarts
 from ..torch_internals.groups import backend_of, devices_of, nccl_kind, timeout_of
 from ..torch_internals.names import RESTARTS, lacking
-from ..torch_internals.operations import spelled
-from ..torch_internals.tensors import tree_leaves
+from ..torch_internals.operations import script_line, spelled
+from ..torch_internals.tensors import tree_flatten, tree_leaves, tree_unflatten
 from ..training import snapshot
 from .groups import BEYOND_REACH, DYING_SECONDS, Groups
 
@@ -49,8 +50,12 @@ _IN_LOOP = (
     "through state.record() instead, or move the call to where an epoch ends."
 )
 _NOT_KEPT = (
-    "The restarted script calls {name} at {site}, which the other ranks have passed, and no such result was "
-    "kept from its earlier run. Make the same collectives on every start, with results under 256 MiB in all."
+    "its script calls {name} at {site}, which the other ranks have passed, and no such result was kept. Make "
+    "the same collectives on every start, with under 256 MiB of results between two epochs"
+)
+_UNNAMED_TOP = (
+    "the script calls {name} at {site} both before its first loop and between two, so a new process could "
+    "not tell which result is due. Loop with `for epoch in state.epochs(n)`"
 )
 _NO_ROOM = (
     "The result of {name} at {site} does not fit into the 256 MiB that are kept for a restarted process. A "
@@ -58,8 +63,8 @@ _NO_ROOM = (
 )
 
 
-class _NotBegun(Exception):
-    """A member died before the collective began, so it can be called for again."""
+class _Interrupted(Exception):
+    """A member died before the collective was complete."""
 
 
 class Invocation:
@@ -67,6 +72,7 @@ class Invocation:
 
     def __init__(self, name: str, original: Any, group: dist.ProcessGroup, *args: Any, **kwargs: Any) -> None:
         self.name, self.group, self.args, self.kwargs = name, group, args, kwargs
+        self._original = original
         self.run_as_ever = partial(original, group, *args, **kwargs)
         #: As the script spells it.
         self.spelled = spelled(name)
@@ -77,6 +83,17 @@ class Invocation:
         self.device = (
             tensors[0].device if tensors else torch.device("cpu") if on_host else agreement.own_gpu()
         )
+
+    def on_copies(self) -> "Invocation":
+        """The same call with results of its own, so that one which fails half way spoils nothing."""
+        leaves, structure = tree_flatten(self.args[:1])
+        copies = [each.detach().clone() if isinstance(each, torch.Tensor) else each for each in leaves]
+        args = (*tree_unflatten(copies, structure), *self.args[1:])
+        return Invocation(self.name, self._original, self.group, *args, **self.kwargs)
+
+    def fill(self, values: Sequence[torch.Tensor]) -> None:
+        for result, value in zip(self.results, values, strict=True):
+            result.detach().copy_(value)
 
     def run_on(self, backend: Any) -> Any:
         """On the group itself if `backend` is None."""
@@ -102,6 +119,8 @@ class Collectives:
         self._restarted = not life.is_first
         self._journal = life.journal
         self._sites: Counter[str] = Counter()
+        #: Those that followed a look at `loader.epoch`, and so may lie at the top of an epoch.
+        self._late_sites: set[str] = set()
         self._warned = False
         self._is_full = False
 
@@ -112,23 +131,21 @@ class Collectives:
                 call.run_on(backend_of(call.group, call.device)) if self.groups.broken else call.run_as_ever()
             )
         if job is None or (job.last_answer is None and job.script.setting_up):
-            return self._at_set_up(call)
+            return self._at_set_up(call, job)
         if (last := job.last_answer) is not None:
-            return self._run(call, job, last) if self.groups.broken else call.run_as_ever()
+            return self._run_once(call, job, last) if self.groups.broken else call.run_as_ever()
         if threading.current_thread() is not threading.main_thread():
             return call.run_as_ever()  # It has no fixed place among the steps.
-        if job.script.rehearsal is not None:
-            return call.completed()
         # The lockstep check must see these, and not every rank may come to them.
         if job.is_part_of_pass(call.is_barrier):
             return call.run_as_ever()
-        number = job.script.numbering.take(call.group.group_name)
-        key = f"{job.script.numbering.least}/{call.group.group_name}/{number}"
-        if job.script.in_tail:
-            self._journal.keep_only({str(job.script.numbering.least)})
-        elif job.script.arriving:
+        script, number = job.script, job.script.numbering.take(call.group.group_name)
+        if script.arriving and not script.in_tail:
             return self._replay(call, None)
-        if job.script.is_past(number) or (job.script.is_new and key in self._journal):
+        if self._late_sites and script.head is None and _site() in self._late_sites:
+            job.obstruct(_UNNAMED_TOP.format(name=call.spelled, site=_site()))
+        key, passed = self._key(call, job, number), script.has_passed(call.group.group_name, number)
+        if passed or (passed is None and key in self._journal):
             return self._replay(call, key)
         return self._with_roll_call(call, job, number, key)
 
@@ -142,11 +159,22 @@ class Collectives:
         elif original.__name__ == "_broadcast_coalesced":
             _broadcast_each(*args, **kwargs)
 
-    def _at_set_up(self, call: Invocation) -> Any:
-        # Not by number: a script that now finds a checkpoint may take another branch.
-        site = f"{call.name} at {_site()}"
-        self._sites[site] += 1
-        key = f"{SET_UP}/{site}/{self._sites[site]}"
+    def _key(self, call: Invocation, job: "Supervision", number: int) -> str:
+        """Outside the set-up. Results that no process will ask for again are forgotten."""
+        script = job.script
+        if script.in_tail or not script.in_loop:
+            epochs = (script.epoch, script.trained and script.trained.epoch)
+            self._journal.keep_only({str(script.numbering.least), *(f"top {each}" for each in epochs)})
+        return _key_at_top(call, job) or f"{script.numbering.least}/{call.group.group_name}/{number}"
+
+    def _at_set_up(self, call: Invocation, job: "Supervision | None") -> Any:
+        if job is None or (key := _key_at_top(call, job)) is None:
+            # Not by number: a script that now finds a checkpoint may take another branch.
+            site = f"{call.name} at {_site()}"
+            self._sites[site] += 1
+            key = f"{SET_UP}/{site}/{self._sites[site]}"
+            if job is not None and job.script.has_asked and not call.is_barrier:
+                self._late_sites.add(_site())
         if self._restarted:
             return self._replay(call, key)
         if (work := call.run_as_ever()) is not None:
@@ -166,7 +194,7 @@ class Collectives:
         ):
             self._is_full = True
             if call.group.rank() == 0:
-                logger.warning(_NO_ROOM.format(name=call.spelled, site=_site()))
+                logger.warning(_NO_ROOM.format(name=call.spelled, site=script_line()))
 
     def _replay(self, call: Invocation, key: str | None) -> Any:
         if call.is_barrier:
@@ -177,24 +205,26 @@ class Collectives:
         # The source of a broadcast has its own value, such as a name of another length than last time.
         is_source = call.name == "broadcast" and call.args[1].rootRank == call.group.rank()
         if not (fits or is_source):
-            raise GradCodeError(_NOT_KEPT.format(name=call.spelled, site=_site()))
-        for result, value in zip(call.results, kept or (), strict=True) if fits else ():
-            result.detach().copy_(value)
+            raise CannotResume(_NOT_KEPT.format(name=call.spelled, site=script_line()))
+        if kept is not None and fits:
+            call.fill(kept)
         return call.completed()
 
     def _with_roll_call(self, call: Invocation, job: "Supervision", number: int, key: str) -> Any:
-        group, patient = call.group, job.script.in_tail or not job.script.itinerary.in_loop
+        group, patient = call.group, job.script.in_tail or not job.script.in_loop
         if not (patient or call.is_barrier or self._warned):
             self._warned = True
             if dist.get_rank() == 0:
                 logger.warning("%s A death may otherwise end the job.", _IN_LOOP.format(name=call.spelled))
         whole = group.size() == dist.get_world_size()
         members = None if whole else tuple(dist.get_process_group_ranks(group))
-        patience = timeout_of(group) or 0.0
+        made = Call(group.group_name, number, members, patient, not call.is_barrier)._replace(
+            site=f"the {call.spelled} at {script_line()}",
+            patience=timeout_of(group) or 0.0,
+            is_joint=not (call.is_barrier or call.name in ("broadcast", "scatter")),
+        )
         while True:
-            answer = job.roll_call(
-                Call(group.group_name, number, members, patient, not call.is_barrier), patience
-            )
+            answer = job.roll_call(made)
             if call.is_barrier:
                 if call.device.type == "cuda" and torch.cuda.is_initialized():
                     torch.cuda.current_stream().synchronize()  # As NCCL's does.
@@ -203,11 +233,19 @@ class Collectives:
                 raise GradCodeError(
                     f"{named(answer.missing).capitalize()} died. {_IN_LOOP.format(name=call.spelled)}"
                 )
-            with contextlib.suppress(_NotBegun):
-                work = self._run(call, job, answer)
-                if patient:
-                    self._keep(key, call)
-                return work
+            if not patient:
+                return self._run_once(call, job, answer)
+            with contextlib.suppress(_Interrupted):
+                self._run(copy := call.on_copies(), job, answer)
+                call.fill(copy.results)
+                self._keep(key, call)
+                return call.completed()
+
+    def _run_once(self, call: Invocation, job: "Supervision", answer: Answer) -> Any:
+        try:
+            return self._run(call, job, answer)
+        except _Interrupted:
+            raise GradCodeError(BEYOND_REACH.format(what=f"the {call.spelled} that it died in")) from None
 
     def _run(self, call: Invocation, job: "Supervision", answer: Answer) -> Any:
         """Returns once it is complete, also on a GPU: only while it waits can a rank notice a death."""
@@ -221,7 +259,7 @@ class Collectives:
         if not (answer.generation or missing):
             work = call.run_on(backend_of(call.group, call.device) if self.groups.broken else None)
         elif (twin := self.groups.twin(call.group, call.device, members, job, answer.generation)) is None:
-            raise _NotBegun
+            raise _Interrupted
         else:
             work = twin.launch(call.run_on)
         if work is not None:
@@ -250,7 +288,7 @@ class Collectives:
                 break
         self.groups.close_off()
         self.groups.release()
-        raise GradCodeError(BEYOND_REACH.format(what=f"the {call.spelled} that it died in"))
+        raise _Interrupted
 
 
 _installed: Collectives | None = None
@@ -265,6 +303,8 @@ def install(life: Life) -> None:
         patching.replace(dist.ProcessGroup, name, partial(collectives.call, name))
     for name in restarts.DDP_SET_UP:
         patching.replace(dist, name, collectives.skip_at_set_up)
+    for name in restarts.POINT_TO_POINT:
+        patching.replace(dist.ProcessGroup, name, _let_the_others_come)
 
     def destroy(original: Callable[..., None], group: object = None) -> None:
         if group in (None, dist.group.WORLD):
@@ -283,6 +323,19 @@ def close(failure: BaseException | None) -> None:
         job.loops.close(failure)
     finally:
         _installed.groups.release()
+
+
+def _key_at_top(call: Invocation, job: "Supervision") -> str | None:
+    """For a call between the top of an epoch of `state.epochs` and its loop."""
+    script, group = job.script, call.group.group_name
+    return None if script.head is None else f"top {script.epoch}/{group}/{script.head.take(group)}"
+
+
+def _let_the_others_come(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """The peer of a send or a receive may be waiting for rank 0 to go first."""
+    if (job := _job()) is not None:
+        job.stop_leading()
+    return original(*args, **kwargs)
 
 
 def _job() -> "Supervision | None":
@@ -305,7 +358,7 @@ def _site() -> str:
     """The line that asked for the collective in hand."""
     # With the separator, or torch's folder would also match that of this package, installed beside it.
     folders = [os.path.dirname(file) + os.sep for file in (torch.__file__, __file__)]
-    skipped = (*folders, agreement.__file__, patching.__file__)
+    skipped = (*folders, agreement.__file__, operations.__file__, patching.__file__)
     frame: Any = sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(skipped):
         frame = frame.f_back

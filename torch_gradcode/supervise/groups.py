@@ -13,7 +13,7 @@ from ..exchange.group import Abandoned, Clients, Group, GroupError, Meeting
 from ..net.registry import launcher_store
 from ..protocol.messages import GradCodeError
 from ..torch_internals import restarts
-from ..torch_internals.groups import all_groups, backend_of, nccl_kind
+from ..torch_internals.groups import all_groups, backend_of, limit_nccl_waits, nccl_kind
 from ..torch_internals.operations import spelled
 
 if TYPE_CHECKING:
@@ -85,6 +85,8 @@ class Groups:
 
     def release(self) -> None:
         """Destroying an NCCL communicator waits for its members, so those with dead ones are aborted."""
+        if self.broken or self._twins:
+            limit_nccl_waits(FORMING_SECONDS)
         while self._twins:
             self._twins.popitem()[1].dissolve()
         for group in all_groups() if self.broken else ():

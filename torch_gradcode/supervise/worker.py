@@ -18,6 +18,7 @@ from ..net import life as lives
 from ..net.life import SECRET, Life, Memory, spans_launchers
 from ..net.slots import Slot
 from ..protocol.messages import GradCodeError
+from .logs import Logs
 
 EXIT_SECONDS = 20  # A failed process may hang in a destructor that waits for the others.
 #: Real-time signals queue up, so that each thread can be given its own.
@@ -58,7 +59,7 @@ def run(life: Life, script: Callable[[], object]) -> None:
     faulthandler.register(SHOW_STACKS, life.memory.stacks.descriptor)
     library = ctypes.CDLL(None)
     library.signal(STAND_STILL, library.pause)
-    _count_restarts(life.number)
+    _note_restarts(life, life.number)
     try:
         _after_import("torch", lambda: _prepare(life))
         try:
@@ -90,15 +91,17 @@ def _prepare(life: Life) -> None:
         except GradCodeError as error:
             life.set_obstacle(str(error).rstrip("."))
             sys.exit(1)
-        _count_restarts(0 if life.is_first else 1)
+        _note_restarts(life, 0 if life.is_first else 1)
     collectives.install(life)
     if not (life.is_first or _go_down(life)):
         sys.exit(1)
 
 
-def _count_restarts(more: int) -> None:
+def _note_restarts(life: Life, more: int) -> None:
     """Scripts and loggers tell from this variable of torchrun's that they go on with an earlier run."""
     os.environ[RESTART_COUNT] = str(int(os.environ.get(RESTART_COUNT, 0)) + more)
+    if more:
+        life.after_set_up.append(Logs(life.memory.logs).put_back)
 
 
 def _go_down(life: Life) -> bool:

@@ -24,6 +24,7 @@ COLLECTIVES = [
     barrier monitored_barrier""".split()  # noqa: SIM905
     if hasattr(dist.ProcessGroup, name)
 ]
+POINT_TO_POINT = ["send", "recv", "recv_anysource"]
 #: DDP's own checks and broadcasts, which call their collectives from C++.
 DDP_SET_UP = [
     name

@@ -95,7 +95,7 @@ class HookedModel:
     def go_to(self, number: int) -> None:
         """The script has loaded a checkpoint, perhaps after a warm-up."""
         job, self._first_number = self.job, number
-        if job.participant.started and not (job.script.itinerary.visits or job.policy.restarts):
+        if job.participant.started and not (job.script.visit or job.policy.restarts):
             job.count_from(number)
         else:
             job.script.go_to(number + job.step - job.number)
@@ -158,7 +158,7 @@ class HookedModel:
             if job.decided:
                 raise GradCodeError(skipped)
             logger.warning(skipped)
-        if job.stale:
+        if job.stale and not job.script.seeks:
             raise GradCodeError(
                 f"Rank {job.rank} fell behind the backlog, and training ended before it got a snapshot. "
                 "Its parameters are out of date: use another rank's."

@@ -47,9 +47,12 @@ from .lockstep import CollectiveWatch, Stopwatch
 from .meters import Meters
 from .options import Options
 from .readers import Readers
-from .replica import Fingerprints, Replica, Stateful, snapshot_limit
+from .reference import References
+from .replica import Fingerprints, Replica, snapshot_limit
+from .resume import Resume
 from .step_info import StepInfo
 from .tally import Gradients, Tally
+from .tracking import Stateful
 
 logger = logging.getLogger("torch_gradcode")
 
@@ -87,7 +90,7 @@ class Job:
         slots = options.backlog_slots(layout.format.size, layout.format.slot.stride)
         limit = snapshot_limit(layout.module)
         plan = Plan(options.placement(), policy, options.hosts, self.route, slots, limit, options.addresses)
-        self._monitor = monitor = _start_monitor(options)
+        self._monitor = monitor = _start_monitor(options, life)
         self.network = Network(self.group, layout.format, plan, monitor.observe if monitor else None, life)
         if monitor is not None:
             logger.info(
@@ -101,8 +104,10 @@ class Job:
         self.participant = participant = connection.participant
         self.rank, self.tasks = participant.rank, participant.tasks
         self.tasks.ends_large = not layout.has_batch_norm  # There, a very small pass does harm.
-        self.replica = Replica(self.rank, layout, limit)
-        self.script = Script(participant, life is not None and life.needs_batches)
+        self.replica = Replica(self.rank, layout, limit, options.rejoin)
+        self.script = Script(participant)
+        self.resume = None if life is None else Resume(life, self.script, self.replica, connection)
+        self.references = References(layout, self.replica, connection)
         collectives = Counter()
         self.talk = CollectiveWatch(connection, collectives)
         self.stopwatch = Stopwatch(layout.device, collectives)
@@ -122,7 +127,7 @@ class Job:
         self._fingerprints = Fingerprints(layout, options.check_every)
         #: The buffers after this rank's first task of the step, and whether no pass has run since.
         self._packed: Packed | None = None
-        self._just_packed = self._has_skipped = False
+        self._just_packed = self._is_open = False
         #: The protocol's steps that the script does not count, as they were its warm-up.
         self._uncounted = 0
         self._shown: set[int] = set()
@@ -135,7 +140,9 @@ class Job:
 
     @property
     def number(self) -> int:
-        """That step as the script counts it."""
+        """That step as the script counts it. A new process is at the top of the job's epoch at first."""
+        if self.script.seeks and self.script.news is not None:
+            return self.script.news.visit.first
         return self.step - self._uncounted
 
     @property
@@ -162,8 +169,12 @@ class Job:
         self.endpoint.tell(StayHome(self.step, cause))
 
     def track(self, objects: list[Stateful]) -> None:
-        self.replica.tracked = objects
-        self.connection.call(self.participant.track)
+        self.replica.tracked.named = objects
+        self.connection.call(self.participant.track, self.replica.tracked.rejoins)
+
+    def never_skip(self) -> None:
+        """This rank saves a framework's files, so the job waits for it even with `rejoin=True`."""
+        self.replica.tracked.rejoins = False
 
     def close(self, failure: BaseException | None, passed_over: int | None) -> Stop | None:
         """Returns why training stopped, if it did."""
@@ -176,23 +187,58 @@ class Job:
             if self._monitor is not None:
                 self._monitor.close()
 
+    def ask_for_epoch(self) -> None:
+        self.connection.run(self.script.ask())
+
+    def begin_epoch(self, epoch: int | None = None) -> None:
+        """The script is at the top of an epoch: one that `state.epochs` has named, or else its loader's."""
+        if epoch is not None:
+            self.script.begin_epoch(epoch)
+            self.commit()
+        if self.resume is not None and not self.closed:
+            with self.buffers.as_synced():
+                self.resume.begin_epoch()
+
     def enter_loop(self, visit: Visit) -> dict[str, Any] | None:
         """Gives the loader's state, if it must go on from another rank's place."""
         self.replica.boundary, self.buffers.between_loops = None, True
         self.meters.begin_loop()
-        place = self.connection.run(self.script.begin_loop(visit))
-        if visit.skipped and self.replica.last_step is not None and not self._has_skipped:
-            self._has_skipped = True
-            logger.warning(
-                "Rank %d skips the epochs that the job has finished. The code between them runs again, on "
-                "today's parameters: save and log there only `if not state.stale`.",
-                self.rank,
-            )
+        if self.resume is None:
+            return self.connection.run(self.script.begin_loop(visit))
+        place = self.resume.begin_loop(visit)
+        self.references.wants_batch = not self.script.in_framework
+        with self.stopwatch.paused():
+            self.connection.run(self.script.meet())
         return place
 
-    def leave_loop(self, visit: Visit) -> None:
+    def next_batch(self, visit: Visit) -> None:
+        """The loop has begun, or the script is through with all that it does after an update."""
+        self.script.visit = visit
+        if self.resume is not None and not self.closed:
+            self.resume.next_batch(visit)
+            self.commit()
+
+    def commit(self) -> None:
+        if self.policy.restarts and not self.closed:
+            self.connection.call(self.script.commit)
+            self.connection.run(self.participant.await_commit())
+
+    def leave_loop(self, visit: Visit, exhausted: bool) -> None:
         self.replica.boundary, self.buffers.between_loops = None, True
-        self.connection.run(self.script.end_loop(visit))
+        self.script.end_loop(visit, exhausted)
+
+    def keep_state(self) -> None:
+        """As a loop ends, for a process that has to run the code after it again."""
+        if self.resume is not None and self.resume.is_possible and self.script.keep():
+            with phase("keep state"), self.buffers.as_synced():
+                self.resume.keep()
+
+    def open_step(self, in_step_loop: bool) -> None:
+        """The point of a step at which snapshots are given and taken."""
+        self._is_open = True
+        self.on_step()
+        with self.starting_step():
+            self.connection.run(self.script.begin_step(in_step_loop))
 
     def begin_step(self, repeat: bool = False) -> None:
         """Between two steps, or for a `repeat` within an optimizer's, where parameters may be displaced."""
@@ -200,14 +246,16 @@ class Job:
         self.connection.check()
         self.layout.require_unchanged()
         if not repeat:
-            self.on_step()
-            with self.starting_step():
-                self.connection.run(self.script.begin_step())
-            if self.policy.restarts and not self.stale:
+            if not self._is_open:
+                self.open_step(in_step_loop=False)
+            if self.policy.restarts and not (self.stale or self.script.seeks):
                 self.replica.require_all_tracked()
                 with self.buffers.as_synced():
                     self.replica.mark_boundary()
             self._prepare_buffers()
+        else:
+            self.commit()
+        self._is_open = False
         if not participant.started or participant.is_new:
             self.stopwatch.restart()
         self.skip_collectives()
@@ -227,7 +275,7 @@ class Job:
             self.buffers.before_forward()
 
     def first_task(self, shape: Shape) -> Task:
-        return self.endpoint.first_task(shape, rehearsed=self.script.rehearsal is not None)
+        return self.endpoint.first_task(shape, only_looks=self.script.only_looks)
 
     def end_loop(self, abandoned: bool) -> None:
         self.connection.run(self.participant.after_loop())
@@ -236,11 +284,8 @@ class Job:
             self.endpoint.tell(Checksum(self.step, *fingerprint, abandoned))
 
     def guesses(self, batch: Batch) -> bool:
-        """A stale rank cannot know if the others take this gradient too. It neither reports nor waits.
-
-        Nor does a restarted one in a loop that the job is past.
-        """
-        return self.stale and (batch.repeat or self.script.rehearsal is not None)
+        """A stale rank cannot know if the others take this gradient too. It neither reports nor waits."""
+        return self.stale and batch.repeat
 
     def wants(self, tally: Tally) -> bool:
         return tally.task.kind is Kind.GRADIENT and not self.decided
@@ -271,6 +316,7 @@ class Job:
         Returns whether these were offered.
         """
         layout, task = self.layout, tally.task
+        self.script.require_place()
         rest = [index for index in range(len(layout.format.buckets)) if index not in order]
         for index in order + rest if tally.passes else ():
             self._show(index)
@@ -309,6 +355,7 @@ class Job:
             buffers=buffers.label,
             buffers_before=buffers_before if offers else None,
             changes=self.replica.side_effects.changes(samples) if offers and first else (),
+            generators=self.replica.side_effects.digests() if offers and first else (),
             checksum=checksum,
             sketch=sketch,
             spoiled=spoiled or changed,
@@ -325,10 +372,8 @@ class Job:
     def apply(self, batch: Batch, spare: Gradients) -> None:
         """Wait for the step's decision, and set `.grad`. The tensors in `spare` may be reused for that."""
         layout, participant = self.layout, self.participant
-        if (rehearsal := self.script.rehearsal) is not None:
-            rehearsal.rehearsed = True
         with phase("await decision"):
-            decision = None if rehearsal else self.connection.run(participant.decision(batch.repeat))
+            decision = self.connection.run(participant.decision(batch.repeat))
         if decision is None:
             layout.set_gradients(list(map(torch.zeros_like, layout.parameters)))
             return
@@ -359,20 +404,21 @@ class Job:
 
     def _perform(self, effect: Effect) -> Any:
         match effect:
-            case Save(within_step):
+            case Save(within_step, at_rest):
                 with phase("give snapshot"), self.buffers.as_synced():
-                    return self.replica.save(
-                        self.script.saved(within_step) if self.policy.restarts else {}, within_step
-                    )
+                    if self.resume is not None:
+                        return self.resume.give(within_step, at_rest)
+                    return None if within_step else self.replica.pack(self.replica.state())
             case Read(blob):
                 return snapshot.unpack(blob, only="script")
-            case Load(blob, seems_at):
-                joins = seems_at is None and self.script.is_new
+            case Load(blob, is_new):
                 with phase("load snapshot"):
-                    self.replica.load(blob, self.step if joins else seems_at)
+                    if is_new and self.resume is not None:
+                        self.resume.load(blob)
+                    else:
+                        self.replica.load(snapshot.unpack(blob), is_new)
+                        logger.info("Rank %d rejoined from a snapshot at step %d.", self.rank, self.step)
                 self.buffers.replaced()
-                if seems_at is None:
-                    logger.info("Rank %d rejoined from a snapshot at step %d.", self.rank, self.step)
             case Skip(decision):
                 self.endpoint.gradient(decision, [None] * len(self.layout.parameters))
                 self._finish_step(decision, lost=True, size=0)
@@ -383,6 +429,8 @@ class Job:
         self.meters.settle(decision)
         self.replica.boundary = None
         self.script.step_ended(decision.step)
+        if self.resume is not None:
+            self.resume.step_ended()
         self.replica.last_step = StepInfo(
             self.number, decision.late, decision.error, dict(decision.metrics), decision.skipped
         )
@@ -441,12 +489,13 @@ class _Recorded:
         return tuple((name, *pair) for name, pair in sums.items())
 
 
-def _start_monitor(options: Options) -> Monitor | None:
+def _start_monitor(options: Options, life: Life | None) -> Monitor | None:
     """Rank 0's monitor. If it cannot start, every rank raises."""
     monitor = problem = None
     if dist.get_rank(options.group) == 0:
+        memory = None if life is None else life.memory.summary
         try:
-            monitor = Monitor(options.code, options.host_names, options.log_dir)
+            monitor = Monitor(options.code, options.host_names, options.log_dir, memory)
         except (ImportError, OSError) as error:
             problem = str(error)
     if problem := gather(problem, options.group)[0]:

@@ -148,7 +148,12 @@ class CodedLoader:
 
     @property
     def epoch(self) -> int:
-        """The epoch in progress, or else the next. It counts up by itself."""
+        """The epoch in progress, or else the next. It counts up by itself, and is right after a restart."""
+        if not self._state._is_closed() and (hooked := self._state._hooked) is not None:
+            hooked.job.ask_for_epoch()
+            if hooked.job.script.seeks:
+                self._place.follow(hooked.job)
+                hooked.job.begin_epoch()
         return self._place.epoch
 
     def set_epoch(self, epoch: int) -> None:
@@ -188,9 +193,9 @@ class CodedLoader:
         """Take it after `optimizer.step()`: a step counts as done once it is decided."""
         self._state._require_fresh()
         hooked, place = self._state._hooked, self._place
-        saved = (hooked and hooked.job.script.known_place(place.digest)) or place.saved(
-            place.counted(hooked.job if hooked else None)
-        )
+        if hooked is not None:
+            place.follow(hooked.job)
+        saved = place.saved(place.counted(hooked.job if hooked else None))
         if self._resumed is not None and self._resumed["epoch"] == saved["epoch"] and not saved["index"]:
             return dict(self._resumed)
         return {**saved, "changed": True} if self._has_changed and saved["index"] else saved
@@ -201,6 +206,7 @@ class CodedLoader:
         waits = isinstance(state_dict, Mapping) and state_dict.get("changed")
         self._place.load({**state_dict, "index": 0} if waits else state_dict)
         self._resumed = dict(state_dict) if state_dict["index"] else None
+        self._state._loaders_epoch = self._place.epoch
 
     def _follow(self) -> None:
         """Take on what the script has changed, as a DataLoader does when a loop begins."""

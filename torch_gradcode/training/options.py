@@ -72,6 +72,7 @@ class Options:
     max_backlog: int | None
     payload_dtype: torch.dtype | None
     check_every: int | None
+    rejoin: bool
     log_dir: str | None
     #: For each rank: which ranks can share memory, and what people call that machine.
     hosts: list[str]
@@ -86,9 +87,8 @@ class Options:
     def backlog_slots(self, used_bytes: int, mapped_bytes: int) -> int:
         """Of a slot that takes `mapped_bytes` of addresses, a step fills `used_bytes`."""
         if self.max_backlog is None:
-            limit = min(max(1 << 30, 16 * used_bytes), self.memory // 4)
-            # An eighth, as rank 0 maps the backlog twice.
-            slots = min(limit // used_bytes, self.address_space // 8 // mapped_bytes)
+            # An eighth of the addresses, as rank 0 maps the backlog twice.
+            slots = min(self.memory // 4 // used_bytes, self.address_space // 8 // mapped_bytes)
         else:
             slots = self.max_backlog // used_bytes
         return max(1, min(MAX_BACKLOG_STEPS, slots))
@@ -199,6 +199,7 @@ def _check(
     max_backlog: object,
     payload_dtype: object,
     check_every: object,
+    rejoin: object,
     log_dir: object,
 ) -> None:
     if not isinstance(code, str | GradientCode):
@@ -220,5 +221,7 @@ def _check(
         )
     if check_every is not None and not is_count(check_every):
         raise ValueError(f"check_every={check_every!r} is not valid: use 1 or more steps, or None.")
+    if not isinstance(rejoin, bool):
+        raise ValueError(f"rejoin={rejoin!r} is not valid: use True or False.")
     if log_dir is not None and not isinstance(log_dir, str | os.PathLike):
         raise TypeError(f"log_dir={log_dir!r} is not valid: use the path of a folder, or None.")

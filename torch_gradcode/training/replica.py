@@ -2,38 +2,32 @@
 
 import copy
 import dataclasses
-import logging
+import math
 import weakref
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch.optim import Optimizer
 
 from ..exchange.gradient import real
 from ..protocol.messages import GradCodeError, Sketch
+from ..protocol.script import CannotResume
 from ..torch_internals.tensors import version
 from . import snapshot
 from .layout import Layout, Packed
 from .side_effects import SideEffects
 from .step_info import EpochMeans, StepInfo
 from .tally import Gradients
-
-logger = logging.getLogger("torch_gradcode")
+from .tracking import Stateful, Tracked
 
 #: Each group's parameters, by their place in the model. None stands for one that is not the model's.
 Grouping = list[list[int | None]]
 #: Parameters that differ by this many units of rounding, in the root mean square, count as equal.
 ROUNDINGS, HALF_PRECISION_ROUNDINGS = 16.0, 2.0
 STRIDES = (1, 3)  # A softmax's gradient sums to zero, so one plain sum would miss it.
-
-
-class Stateful(Protocol):
-    def state_dict(self) -> Any: ...
-
-    def load_state_dict(self, state_dict: Any, /) -> Any: ...
 
 
 class Boundary(NamedTuple):
@@ -58,14 +52,16 @@ def snapshot_limit(module: torch.nn.Module) -> int:
 
 
 class Replica:
-    def __init__(self, rank: int, layout: Layout, limit: int) -> None:
-        self.tracked: list[Stateful] = []
+    def __init__(self, rank: int, layout: Layout, limit: int, rejoins: bool) -> None:
+        self.tracked = Tracked(layout.module, rejoins)
+        #: Of a snapshot's bytes.
+        self.limit = limit
         self.side_effects = SideEffects(layout)
         self.last_step: StepInfo | None = None
         self.epoch_means = EpochMeans()
         #: With restarts, from a step's beginning to its decision, as it may have to wait for a new process.
         self.boundary: Boundary | None = None
-        self._rank, self._layout, self._limit = rank, layout, limit
+        self._rank, self._layout = rank, layout
         #: Whether any step has overwritten the gradients that it began with. None until one began with some.
         self._overwrites: bool | None = None
         #: How many objects the latest snapshot had.
@@ -74,9 +70,9 @@ class Replica:
     def require_all_tracked(self) -> None:
         """A restarted script may come to track further objects on its way, but needs all before a step."""
         given, self._given = self._given, None
-        if given not in (None, len(self.tracked)):
+        if given not in (None, count := len(self.tracked.named)):
             raise GradCodeError(
-                f"Rank {self._rank} tracks {len(self.tracked)} objects, but its snapshot has {given}. Call "
+                f"Rank {self._rank} tracks {count} objects, but its snapshot has {given}. Call "
                 "state.track with the same objects on every rank, and outside the loop over batches."
             )
 
@@ -91,39 +87,47 @@ class Replica:
         if not self._overwrites and self.boundary is not None and any(self.boundary.gradients):
             self._overwrites = self.boundary.was_overwritten()
 
-    def save(self, script: dict[str, Any], within_step: bool) -> memoryview | None:
-        """None within a further gradient of a batch, and in the first step that overwrites its gradients."""
-        layout, boundary = self._layout, self.boundary
-        if not within_step:
-            gradients, buffers = layout.gradients(), layout.buffers.pack()
-        elif boundary is None or (boundary.copies is None and boundary.was_overwritten()):
-            return None
-        else:
+    @property
+    def knows_boundary(self) -> bool:
+        """Not within a further gradient of a batch, nor in the first step that overwrites its gradients."""
+        boundary = self.boundary
+        return boundary is not None and not (boundary.copies is None and boundary.was_overwritten())
+
+    def state(self, within_step: bool = False) -> dict[str, Any]:
+        """If `within_step`, as it was before. Its tensors are the live ones."""
+        layout, tracked = self._layout, self.tracked.by_name()
+        if within_step and (boundary := self.boundary) is not None:
             gradients = boundary.copies or [held and held[0]() for held in boundary.gradients]
             buffers = boundary.buffers
-        state = {
+        else:
+            gradients, buffers = layout.gradients(), layout.buffers.pack()
+        return {
             "model": layout.module.state_dict(),
             "gradients": gradients,
             "buffers": tuple(buffers),
-            "tracked": [each.state_dict() for each in self.tracked],
-            "groups": _groupings(self.tracked, layout.module),
+            "tracked": {name: each.state_dict() for name, each in tracked.items()},
+            "groups": _groupings(tracked, layout.module),
             "shared": self.side_effects.shared(before_step=within_step),
+            "unlike": self.side_effects.unlike,
             "last_step": self.last_step and dataclasses.asdict(self.last_step),
             "epoch_means": vars(self.epoch_means),
-            "script": script,
         }
-        if len(blob := snapshot.pack(state)) > self._limit:
+
+    def pack(self, state: dict[str, Any]) -> memoryview:
+        if len(blob := snapshot.pack(state)) > self.limit:
             raise GradCodeError(
-                f"The tracked state takes {len(blob):,} bytes, over the limit of {self._limit:,} for this "
+                f"The tracked state takes {len(blob):,} bytes, over the limit of {self.limit:,} for this "
                 "model. Track only what the update depends on."
             )
         return blob
 
-    def load(self, blob: memoryview, seems_at: int | None) -> None:
-        """A new process, which `seems_at` some step, also lacks what the others took from the decisions."""
-        layout, state = self._layout, snapshot.unpack(blob)
-        self._given, last = len(state["tracked"]), state["last_step"]
-        if seems_at is None:
+    def load(
+        self, state: dict[str, Any], is_new: bool, is_early: bool = False, spared: Collection[str] = ()
+    ) -> None:
+        """A new process that `is_early` on its way may yet add parameter groups itself."""
+        layout, saved, last = self._layout, state["tracked"], state["last_step"]
+        self._given = sum(name.isdigit() for name in saved)
+        if not is_new:
             self.require_all_tracked()
         layout.module.load_state_dict(state["model"])
         self.epoch_means = EpochMeans(**state["epoch_means"])
@@ -132,26 +136,22 @@ class Replica:
         )
         data, reshaped = state["buffers"]
         layout.buffers.unpack(Packed(None if data is None else data.to(layout.device), reshaped))
-        is_early = seems_at is not None and last is not None and seems_at <= last["step"]
-        left_out = self._match_groups(state["groups"], is_early)
-        for each, saved in zip(self.tracked, state["tracked"], strict=False):
-            if not any(each is other for other in left_out):
-                _load_tracked(each, saved)
-        if seems_at is not None:
+        tracked = {name: each for name, each in self.tracked.by_name().items() if name in saved}
+        objects, affected = list(tracked.values()), list[Any]()
+        for name, has in _groupings(tracked, layout.module).items():
+            optimizer, wanted = tracked[name], state["groups"][name]
+            if isinstance(optimizer, Optimizer) and has != wanted:
+                affected += [optimizer, *_schedulers_of(optimizer, objects)]
+                if not is_early:
+                    _regroup(optimizer, has, wanted, layout.module, objects)
+        for name, each in tracked.items():
+            if name not in spared and not (is_early and any(each is other for other in affected)):
+                _load_tracked(each, saved[name])
+        for each in () if is_early else affected:
+            _require_functions(each)
+        if is_new:
             self.side_effects.take_shared(state["shared"])
-            self.last_step = last and StepInfo(**{**last, "step": seems_at - 1})
-
-    def _match_groups(self, wanted: list[Grouping | None], is_early: bool) -> list[object]:
-        """A script that `is_early` on its way may yet add the groups itself. Gives what waits for that."""
-        model, waiting = self._layout.module, list[object]()
-        own = _groupings(self.tracked, model)
-        for each, has, wants in zip(self.tracked, own, wanted, strict=False):
-            if isinstance(each, Optimizer) and has and wants and has != wants:
-                if is_early:
-                    waiting += [each, *_schedulers_of(each, self.tracked)]
-                else:
-                    _regroup(each, has, wants, model, self.tracked)
-        return waiting
+            self.side_effects.unlike, self.last_step = state["unlike"], last and StepInfo(**last)
 
 
 def _load_tracked(tracked: Stateful, saved: Any) -> None:
@@ -169,15 +169,13 @@ def _load_tracked(tracked: Stateful, saved: Any) -> None:
 # Parameter groups that a script adds in mid-run. A restarted one may add them again, late, or never.
 
 
-def _groupings(tracked: Sequence[object], model: torch.nn.Module) -> list[Grouping | None]:
-    """None for whatever is no optimizer."""
+def _groupings(tracked: dict[str, Stateful], model: torch.nn.Module) -> dict[str, Grouping]:
     places = {parameter: at for at, parameter in enumerate(model.parameters())}
-    return [
-        [[places.get(parameter) for parameter in group["params"]] for group in each.param_groups]
+    return {
+        name: [[places.get(parameter) for parameter in group["params"]] for group in each.param_groups]
+        for name, each in tracked.items()
         if isinstance(each, Optimizer)
-        else None
-        for each in tracked
-    ]
+    }
 
 
 def _schedulers_of(optimizer: Optimizer, tracked: Sequence[Any]) -> Iterator[Any]:
@@ -206,17 +204,25 @@ def _regroup(
             )
     for scheduler in _schedulers_of(optimizer, tracked):
         if len(functions := getattr(scheduler, "lr_lambdas", [])) == len(own):
-            if any(places not in own for places in wanted):
-                logger.warning(
-                    "No snapshot holds a scheduler's functions, so an added group has the last group's "
-                    "until the script adds it again. For another function, add the group between epochs."
-                )
+            # No snapshot holds a function. `_require_functions` finds out whether the last group's will do.
             scheduler.lr_lambdas = [
                 functions[own.index(places)] if places in own else copy.copy(functions[-1])
                 for places in wanted
             ]
     optimizer.param_groups[:] = groups
     vars(optimizer).setdefault("add_param_group", partial(_add_once, optimizer, tracked))
+
+
+def _require_functions(scheduler: Any) -> None:
+    if not isinstance(scheduler, torch.optim.lr_scheduler.LambdaLR):
+        return
+    lists = (scheduler.base_lrs, scheduler.lr_lambdas, scheduler.get_last_lr())
+    for base, function, rate in zip(*lists, strict=False):
+        if not math.isclose(base * function(scheduler.last_epoch), rate):
+            raise CannotResume(
+                "its LambdaLR lacks the function of a parameter group that was added earlier. Add groups at "
+                "the top of the epoch, `if epoch >= n` and the group is not there yet"
+            )
 
 
 def _add_once(optimizer: Optimizer, tracked: Sequence[object], group: dict[str, Any]) -> None:

@@ -16,6 +16,7 @@ from ..protocol.script import Visit
 from .hooked import HookedModel
 from .job import Batch, Job
 from .readers import CLOSED, TrainingRun
+from .reference import Given
 from .source import Source
 
 LOADER_VERSION = 1
@@ -93,7 +94,7 @@ class Place:
         #: The step in hand, and its first batch.
         self._begun = (-1, 0)
         #: Ends the record of the loop in hand.
-        self._end_visit: Callable[[], None] | None = None
+        self._end_visit: Callable[[bool], None] | None = None
 
     @property
     def run(self) -> TrainingRun | None:
@@ -114,6 +115,12 @@ class Place:
         self.leave()
         if epoch != self.epoch:
             self._begin_epoch(epoch)
+
+    def follow(self, job: Job) -> None:
+        """In a new process that has heard where the job is: go to the top of that epoch."""
+        news = job.script.news if job.script.seeks else None
+        if news is not None and news.visit.key[0] == self.digest and not news.in_framework:
+            self.set_epoch(news.visit.key[1])
 
     def leave(self) -> None:
         """Close a loop that was broken out of. One that took no step, only a look, uses up no epoch."""
@@ -152,15 +159,13 @@ class Place:
             self.load(others_place)
         self._end_visit = partial(job.leave_loop, visit)
         self._run = run = TrainingRun(plain, job.step)
-        # A rehearsal stands for a loop that took steps.
-        self._trained = lambda: job.step != run.first or visit.rehearsed
+        self._trained = lambda: job.step != run.first or visit.is_resumed
         epoch, first = self.epoch, self.resume_at
         # Ranks compare positions with each step, and so their settings and orders too.
         digest = self.digest ^ self._source.begin(job, epoch, first, self.seed, plain, micro)
         try:
-            for index in self._source.indices(job, first):
-                if visit.rehearsed:
-                    break
+            job.next_batch(visit)
+            for index in () if visit.is_over else self._source.indices(job, first):
                 self.index = index + 1
                 self._begun = self._begun if self._begun[0] == job.step else (job.step, index)
                 job.readers.trains(run)
@@ -169,6 +174,7 @@ class Place:
                     raise RuntimeError(
                         "The loader was restarted inside its own loop. Break from the loop first."
                     )
+                job.next_batch(visit)
         except GeneratorExit:
             if run.running:
                 trained = self._trained()
@@ -179,16 +185,19 @@ class Place:
                     # Nothing can be raised from here; the next step or close() raises it again.
                     with contextlib.suppress(RuntimeError):
                         hooked.end_loop()
+                        if not hooked.steps.active:
+                            job.keep_state()
             raise
-        self._close_visit()
+        self._close_visit(exhausted=True)
         self._source.end_loop()
         self._stop_run()
-        trained = job.step != run.first or visit.rehearsed or hooked.plain.has_gradients
+        trained = job.step != run.first or visit.is_resumed or hooked.plain.has_gradients
         # Without a step, it was read for a score, say. Before any training, a script may be skipping ahead.
         only_read = plain and self._has_trained and not (trained or first)
         self._has_trained |= trained
         self._begin_epoch(epoch if only_read else epoch + 1)
         hooked.end_loop()
+        job.keep_state()
         hooked.plain.exhausted = plain
         hooked.plain.misuse.loop_exhausted()
 
@@ -209,10 +218,10 @@ class Place:
         self._begun = (-1, 0)
         self.epoch, self.index, self.resume_at = saved["epoch"], saved["index"], saved["index"]
 
-    def _close_visit(self) -> None:
+    def _close_visit(self, exhausted: bool = False) -> None:
         end, self._end_visit = self._end_visit, None
         if end is not None:
-            end()
+            end(exhausted)
 
     def _stop_run(self) -> None:
         if self._run is not None:
@@ -276,16 +285,25 @@ class Serving:
                 "accumulation with a backward outside no_sync(), or call zero_grad()."
             )
         hooked.plain.exhausted = False
+        if job.policy.restarts and not repeat:
+            loop.require_idle()
+            job.open_step(in_step_loop=True)  # Now, as it may be asked for its state while it lists batches.
         shape = source.reach(job, index, repeat)
         job.tasks.own_loop |= source.at_home
         limit = job.tasks.limit = job.tasks.pass_limit(shape, source.limit)
         batch = Batch(position, [shape], can_cover=True, repeat=repeat, whole=self._whole, paired=paired)
         for segments in loop.passes(batch, limit, micro is None, partial(source.prepare, job, index, shape)):
+            if isinstance(segments, Given):
+                with without_accumulation():
+                    yield segments.batch
+                continue
             loop.describe(source.contents(job, index, shape, segments))
             loaded = [attempt(source.load, job, index, shape, segments)]
             if type(loaded[0]) is Failure:
                 loop.leave_out()
             else:
+                if job.references.wants_batch and segments:
+                    job.references.keep(loaded[0])
                 job.effects.begin_pass(loaded[0], hooked.model())
             with without_accumulation():
                 yield loaded.pop()  # No name here may keep the batch in memory.

@@ -6,6 +6,7 @@ after it.
 """
 
 import base64
+import contextlib
 import ctypes
 import json
 import random
@@ -28,13 +29,20 @@ class Item(NamedTuple):
     read: Callable[[], tuple[Any, Any]]
     encode: Callable[[Any], str | None]
     write: Callable[[str], None]
+    #: Of a generator.
+    seed: Callable[[int], object] = int
 
 
 class SideEffects:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._generators = dict(_generators(layout.device))
-        self._private: set[str] = set()
+        #: The generators that are each rank's own, in this loop and in the last.
+        self._private, self._were_private = set[str](), set[str]()
+        #: The generators that have ever differed between ranks. No rank gets another's.
+        self.unlike: set[str] = set()
+        #: Whether the ranks have yet to compare them in this loop.
+        self._compares = True
         #: What passes keep changing in modules. No state dict has these, but a new process needs them.
         self._counts: dict[str, Item] = {}
         self._before: dict[str, tuple[Item, Any, Any]] = {}
@@ -59,10 +67,19 @@ class SideEffects:
                     changes.append(Change(name, zlib.crc32(old.encode()), samples, new))
         return tuple(changes)
 
+    def digests(self) -> tuple[tuple[str, int], ...]:
+        """In a loop's first step, of the generators as it began. No pass need draw from one."""
+        before = self._before.items() if self._compares else ()
+        texts = {name: item.encode(value) for name, (item, _, value) in before if name in self._generators}
+        return tuple((name, zlib.crc32(text.encode())) for name, text in texts.items() if text)
+
     def adopt(self, decision: Decision) -> None:
-        self._private.update(decision.private)
+        # Without a late rank's word, nothing shows that a new epoch has seeded them alike.
+        self._private.update(decision.private, self._were_private if decision.late else ())
+        self.unlike.update(decision.private, decision.unlike)
+        self._compares, self._were_private = False, set()
         for name, digest, _, after in decision.changes:
-            if (item := self._generators.get(name)) is not None:
+            if (item := self._generators.get(name)) is not None and name not in self._private:
                 old = item.encode(self._before[name][2] if name in self._before else item.read()[1])
                 if old is not None and zlib.crc32(old.encode()) == digest:
                     item.write(after)
@@ -75,7 +92,7 @@ class SideEffects:
 
     def shared(self, before_step: bool) -> dict[str, str]:
         """All that is not known to be this rank's own, for a new process: now, or as the step began."""
-        items = self._items()
+        items = {name: item for name, item in self._items().items() if name not in self.unlike}
         values = {name: item.read()[1] for name, item in items.items()}
         if before_step:
             values |= {name: before for name, (_, _, before) in self._before.items() if name in items}
@@ -91,7 +108,46 @@ class SideEffects:
 
     def reconsider(self) -> None:
         """A new epoch may seed the ranks alike."""
-        self._private.clear()
+        self._were_private |= self._private
+        self._private, self._compares = set(), True
+
+    def read(self) -> dict[str, Any]:
+        """The state of each generator."""
+        return {name: item.read()[1] for name, item in self._generators.items()}
+
+    def encoded(self) -> dict[str, str]:
+        """The same, for `take_shared`."""
+        texts = {name: item.encode(item.read()[1]) for name, item in self._generators.items()}
+        return {name: text for name, text in texts.items() if text is not None}
+
+    def write(self, states: dict[str, Any]) -> None:
+        for name, item in self._generators.items():
+            if (text := item.encode(states[name])) is not None:
+                item.write(text)
+
+    def seed(self, salt: int) -> None:
+        """Alike on every rank."""
+        for name in self.encoded():
+            self._generators[name].seed(zlib.crc32(f"{name} {salt}".encode()))
+
+    def reseed_unlike(self, salt: object) -> None:
+        for name, text in self.encoded().items():
+            if name in self.unlike:
+                self._generators[name].seed(zlib.crc32(f"{text} {salt}".encode()))
+
+    @contextlib.contextmanager
+    def as_on(self, rank: int) -> Iterator[None]:
+        """States for another rank to resume from: its own for the `unlike`, and on whichever GPU it has."""
+        states, on_gpus = self.read(), "cuda" in self._generators
+        devices = torch.cuda.get_rng_state_all() if on_gpus else []
+        self.reseed_unlike(rank)
+        if on_gpus:
+            torch.cuda.set_rng_state_all([torch.cuda.get_rng_state(self._layout.device)] * len(devices))
+        try:
+            yield
+        finally:
+            torch.cuda.set_rng_state_all(devices)
+            self.write(states)
 
     def _items(self) -> dict[str, Item]:
         return {
@@ -127,16 +183,24 @@ def _generators(device: torch.device) -> Iterator[tuple[str, Item]]:
         generators["cuda"] = torch.cuda.default_generators[device.index]
     for name, generator in generators.items():
         yield name, _torch_generator(generator)
-    yield "random", Item(lambda: (state := random.getstate(), state), json.dumps, _set_python_state)
+    yield (
+        "random",
+        Item(lambda: (state := random.getstate(), state), json.dumps, _set_python_state, random.seed),
+    )
     numpy = _NumpyGenerator()
-    yield "numpy", Item(numpy.read, lambda s: s and json.dumps([_text(s[0]), *s[1:]]), numpy.write)
+    yield (
+        "numpy",
+        Item(numpy.read, lambda s: s and json.dumps([_text(s[0]), *s[1:]]), numpy.write, np.random.seed),
+    )
 
 
 def _torch_generator(generator: torch.Generator) -> Item:
     def write(text: str) -> None:
         generator.set_state(_tensor_from(text))
 
-    return Item(lambda: (state := generator.get_state().numpy().tobytes(), state), _text, write)
+    return Item(
+        lambda: (state := generator.get_state().numpy().tobytes(), state), _text, write, generator.manual_seed
+    )
 
 
 def _set_python_state(text: str) -> None:

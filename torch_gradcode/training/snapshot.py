@@ -4,7 +4,7 @@ import json
 import math
 import struct
 from collections import Counter, OrderedDict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,8 +16,23 @@ _SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple, "set": set}
 _MAPPINGS: dict[str, Any] = {"Counter": Counter, "OrderedDict": OrderedDict, "dict": dict}
 
 
+class Frozen(NamedTuple):
+    """A copy of a value in host memory. It is packed as that value would have been."""
+
+    tree: Any
+    tensors: list[torch.Tensor]
+
+    @classmethod
+    def of(cls, value: Any) -> "Frozen":
+        tensors: list[torch.Tensor] = []
+        return cls(flatten(value, tensors), [each.to("cpu", copy=True) for each in tensors])
+
+
 def flatten(value: Any, tensors: list[torch.Tensor], path: str = "state") -> Any:
     """`value` as JSON, with its tensors moved to `tensors`."""
+    if isinstance(value, Frozen):
+        tensors += value.tensors
+        return value.tree
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, bool | int | float | str):

@@ -5,7 +5,7 @@ import logging
 import math
 import os
 import sys
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,13 +20,14 @@ from ..protocol.policy import Grace, is_count
 from ..torch_internals.ddp import hooks
 from . import adopt, snapshot
 from .backward import HookBucket
+from .epochs import Epochs
 from .hooked import HookedModel
 from .options import Options, agree
 from .own_source import OwnSource
-from .replica import Stateful
 from .serving import Place, Serving, Step, check_saved
 from .step_info import EpochMeans, StepInfo
 from .steps import Steps, only_reading
+from .tracking import Stateful, owner_of, stateful
 
 #: Version 1 was released in d3835d6. Version 2 holds `last_step` as JSON text.
 STATE_VERSION = 2
@@ -44,9 +45,10 @@ class GradCodeState:
         grace: Seconds to wait for the rest. "auto" follows the arrivals; None waits for all.
         unbiased: Scale an inexact gradient up so that the partitions' mean weight is one.
         transport: "star" through rank 0, "collective" through an all-reduce, or "auto".
-        max_backlog: Bytes of decoded gradients kept for late ranks. Default: 1 GiB or 16 gradients,
-            whichever is more, within a quarter of a rank's part of its host's memory. At least one
-            gradient is kept.
+        max_backlog: Bytes of decoded gradients kept for late ranks. Default: a quarter of a rank's part of
+            its host's memory. At least one gradient is kept. When it is full, the job waits.
+        rejoin: Let a tracked rank that falls beyond the backlog skip steps, and then take another's state.
+            It is `stale` meanwhile.
         timeout: Seconds that anything may block a step. Default: the process group's.
         log_dir: Where rank 0 writes TensorBoard events and a trace of step times.
         audit_every: Measure the decoded gradient against the exact one every so many steps.
@@ -63,6 +65,9 @@ class GradCodeState:
     _tracked: list[Stateful]
     _loaded_step: StepInfo | None
     _loaded_means: EpochMeans
+    #: The epoch of this state's checkpoint, and that of a CodedLoader's.
+    _loaded_epoch: int | None
+    _loaders_epoch: int
     #: Where `steps` stood when the state was closed.
     _last_place: dict[str, Any] | None
 
@@ -76,6 +81,7 @@ class GradCodeState:
         unbiased: bool = False,
         transport: str = "auto",
         max_backlog: int | None = None,
+        rejoin: bool = False,
         timeout: float | None = None,
         log_dir: str | os.PathLike[str] | None = None,
         audit_every: int | None = None,
@@ -99,6 +105,7 @@ class GradCodeState:
             rules,
             transport=transport,
             max_backlog=max_backlog,
+            rejoin=rejoin,
             payload_dtype=payload_dtype,
             check_every=check_every,
             log_dir=log_dir,
@@ -122,13 +129,25 @@ class GradCodeState:
 
     @property
     def stale(self) -> bool:
-        """True while this rank skips steps or, after a restart, epochs. Don't save its parameters then."""
-        return self._ended_stale if self._hooked is None else self._hooked.job.stale
+        """With `rejoin=True`, true while this rank skips steps. Don't save its parameters then."""
+        job = self._hooked.job if self._hooked else None
+        return self._ended_stale if job is None else job.stale and not job.script.seeks
 
     @property
     def discarded(self) -> bool:
         """True during a pass whose gradient is known not to count, so that a meter can skip it."""
         return self._hooked is not None and self._hooked.loop().discarded
+
+    def epochs(self, count: int) -> Sequence[int]:
+        """`range(the job's epoch, count)`, which is right after a resume and after a restart."""
+        if not is_count(count, 0):
+            raise ValueError(f"count={count!r} is not valid: use the number of epochs, 0 or more.")
+        if self._is_closed():
+            return range(self._epoch(), count)
+        job = self._open_model().job
+        job.ask_for_epoch()
+        self._place.follow(job)
+        return Epochs(job, self._epoch(), count)
 
     def steps(self, loader: Iterable[Any], accumulate: int = 1, *, any_order: bool = False) -> Steps:
         """The step loop over this rank's own loader. Each step yields zero or more batches, to run a pass on.
@@ -166,17 +185,15 @@ class GradCodeState:
 
         return Steps(loader, accumulate, epoch)
 
-    def track(self, *objects: Stateful) -> None:
-        """Name all that the update depends on besides the model: optimizer, scheduler, scaler, average.
+    def track(self, *objects: object) -> None:
+        """Name all that training changes besides the model: optimizer, scheduler, scaler, average, counters.
 
-        A rank that falls more than `max_backlog` behind then rejoins from another's copy of them,
-        and so does one that `torch_gradcode.supervise` has restarted.
+        Each has `state_dict` and `load_state_dict`, or is a dict, a dataclass or a SimpleNamespace, which is
+        restored in place. A worker that `torch_gradcode.supervise` restarts gets them back. With
+        `rejoin=True`, so does a rank that falls beyond the backlog.
         """
         for each in objects:
-            if not (hasattr(each, "state_dict") and hasattr(each, "load_state_dict")):
-                raise TypeError(
-                    f"Cannot track a {type(each).__name__}: it needs state_dict and load_state_dict."
-                )
+            tracked = stateful(each)
             if type(each).__module__.startswith(__package__) and not isinstance(each, torch.nn.Module):
                 continue  # The state and its loaders keep pace by themselves.
             if any(kind.__name__ == "ZeroRedundancyOptimizer" for kind in type(each).__mro__):
@@ -187,9 +204,10 @@ class GradCodeState:
                 )
                 self._can_rejoin = False
                 continue
-            snapshot.flatten(each.state_dict(), [], f"{type(each).__name__}.state_dict()")
-            if not any(each is known for known in self._tracked):
-                self._tracked.append(each)
+            name = type(each).__name__ + ".state_dict()" * (tracked is each)
+            snapshot.flatten(tracked.state_dict(), [], name)
+            if not any(each is owner_of(known) for known in self._tracked):
+                self._tracked.append(tracked)
         if self._hooked is not None and self._tracked and self._can_rejoin:
             self._hooked.job.track(self._tracked)
 
@@ -240,11 +258,12 @@ class GradCodeState:
         if last is not None:
             # As text, since torch.distributed.checkpoint loads only the keys that a new state has too.
             fields = {name: value for name, value in vars(last).items() if name != "step"}
-            saved = json.dumps({**fields, "place": self._saved_place(), "means": vars(self._epoch_means())})
+            fields |= {"place": self._saved_place(), "means": vars(self._epoch_means())}
+            saved = json.dumps({**fields, "epoch": self._epoch()})
         return {"version": STATE_VERSION, "step": self._next_step(), "last_step": saved}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        """Continue the step count, and the epoch of `steps`. The code may differ from the saved run's."""
+        """Continue the counts of steps and epochs, and `steps`. The code may differ from the saved run's."""
         check_saved(state_dict, "GradCodeState", STATE_VERSION, ("step",))
         step, last = state_dict["step"], state_dict.get("last_step")
         last = json.loads(last) if isinstance(last, str) else last  # Version 1 has the mapping itself.
@@ -259,6 +278,7 @@ class GradCodeState:
         if self._hooked is not None:
             self._hooked.job.replica.epoch_means = self._loaded_means
         self._first_step = step
+        self._loaded_epoch = last and last.get("epoch", (last.get("place") or {}).get("epoch"))
 
     def close(self) -> None:
         """End this rank's part. Rank 0 returns once late ranks have their last steps. Also runs at exit."""
@@ -271,7 +291,7 @@ class GradCodeState:
         finally:
             # So that a script which keeps the state for its last step does not keep the model.
             self._first_step, self._loaded_step = self._next_step(), self.last_step
-            self._loaded_means = self._epoch_means()
+            self._loaded_means, self._loaded_epoch = self._epoch_means(), self._epoch()
             self._ended_stale, self._last_place = self.stale, self._saved_place()
             self._forget_loader()
             self._hooked, self._tracked = None, []
@@ -284,6 +304,7 @@ class GradCodeState:
         self._code: GradientCode = saved["code"]
         self._first_step = saved["step"]
         self._loaded_step, self._loaded_means = None, EpochMeans()
+        self._loaded_epoch, self._loaders_epoch = None, 0
         self._options = None
         self._hooked = None
         self._tracked = []
@@ -304,12 +325,17 @@ class GradCodeState:
     def _epoch_means(self) -> EpochMeans:
         return self._loaded_means if self._hooked is None else self._hooked.job.replica.epoch_means
 
+    def _epoch(self) -> int:
+        """The one in progress, or else the next."""
+        jobs = self._hooked.job.script.epoch if self._hooked else None
+        known = (jobs, self._loaded_epoch, self._loaders_epoch)
+        return next(each for each in known if each is not None)
+
     def _next_step(self) -> int:
         return self._first_step if self._hooked is None else self._hooked.job.number
 
     def _require_fresh(self) -> None:
-        # A restarted script holds a snapshot that is whole, and raising would only restart it again.
-        if self.stale and not (self._hooked is not None and self._hooked.job.script.is_new):
+        if self.stale:
             raise GradCodeError(
                 "This rank fell behind the backlog and awaits a snapshot, so a checkpoint from it would hold "
                 "old parameters. Save only `if not state.stale`, or raise max_backlog."

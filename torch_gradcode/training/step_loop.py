@@ -1,6 +1,7 @@
 """The step loop: a step is zero or more passes, and further ones if this rank covers for another."""
 
 from collections.abc import Callable, Generator, Iterator
+from typing import Any
 
 import torch
 
@@ -12,6 +13,7 @@ from .backward import BackwardWatcher
 from .job import Batch, Job
 from .loop import Loop, Witness
 from .plain_loop import EAGER_TALK
+from .reference import Given
 from .tally import Gradients, Pass, Tally
 
 #: A pass's samples. Without any, its gradient is discarded.
@@ -55,7 +57,7 @@ class StepLoop(Loop):
 
     def passes(
         self, batch: Batch, micro: int | None, as_one: bool, prepare: Callable[[Segments], bool]
-    ) -> Iterator[Segments]:
+    ) -> Iterator[Segments | Given]:
         """With `as_one`, the script asked for no micro-batches: a step ages the buffers by one forward.
 
         Each pass is announced to `prepare`, which says whether there is a batch for it.
@@ -76,15 +78,24 @@ class StepLoop(Loop):
         def owes_a_pass() -> bool:
             return self._matches_passes and self._passes_run < job.tasks.common_passes(shape, micro)
 
+        def has_other_work() -> bool:
+            return owes_a_pass() or job.participant.owes_reference
+
+        if job.references.is_due and not (batch.repeat or job.script.in_framework or job.script.seeks):
+            yield from job.references.check(self._pass_on)
+            job.stopwatch.restart()
         spare = yield from self._first_round(batch, micro)
-        while not (job.decided or job.guesses(batch)):
-            if (cover := endpoint.next_cover(unless=owes_a_pass)) is not None:
+        while job.participant.owes_reference or not (job.decided or job.guesses(batch)):
+            if job.participant.owes_reference:
+                endpoint.route.keep_contributions()
+                yield from job.references.give(self._pass_on, not (batch.repeat or job.tasks.allotment.home))
+            elif (cover := endpoint.next_cover(unless=has_other_work)) is not None:
                 job.stopwatch.restart()
                 spare = []  # Or the originals would stay in memory beside their copies.
                 endpoint.route.keep_contributions()
                 tally = yield from self._compute(cover, shape, micro, 1)
                 spare = self._submit(tally, batch)
-            elif not job.decided:
+            elif not job.decided and owes_a_pass():
                 endpoint.route.keep_contributions()
                 yield from self._spare_pass()
         job.apply(batch, spare)
@@ -110,6 +121,8 @@ class StepLoop(Loop):
             )
 
     def forward_began(self) -> None:
+        if self.job.references.before_forward is not None:
+            self.job.references.before_forward()
         # A forward that never returned ran out of memory, say, and the pass is being tried again.
         retried = self._watcher.in_forward
         if self._canary is not None and self._canary.changed():
@@ -221,6 +234,15 @@ class StepLoop(Loop):
         if self._prepare(()):
             yield from self._run_pass(Tally(task, self._layout), (), 0.0)
         self._layout.set_gradients(None)
+
+    def _pass_on(self, batch: Any) -> Generator[Given, None, Gradients]:
+        self._closing = False
+        self.job.meters.begin_task(task := Task(Kind.IDLE))
+        for _ in self._run_pass(Tally(task, self._layout), (), 0.0):
+            yield Given(batch)
+        gradients = self._layout.gradients()
+        self._layout.set_gradients(None)
+        return gradients
 
     def _run_pass(self, tally: Tally, segments: Segments, share: float) -> Iterator[Segments]:
         self.tally = tally

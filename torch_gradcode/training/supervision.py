@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import logging
+import math
 import signal
 import threading
 import time
@@ -15,8 +16,9 @@ from ..net import life as lives
 from ..net.life import Life
 from ..net.registry import FINISHED, GONE, UP
 from ..protocol.messages import CLOSING, Answer, Call, GradCodeError, Stop
+from ..protocol.script import CannotResume
 from ..torch_internals import restarts
-from ..torch_internals.operations import is_compiling
+from ..torch_internals.operations import Counter, is_compiling
 from .job import Job
 from .plain_loop import PlainLoop
 from .step_loop import StepLoop
@@ -25,7 +27,8 @@ logger = logging.getLogger("torch_gradcode")
 
 BEAT_SECONDS = 0.25
 _UNTRACKED = "the script has not called state.track(optimizer, ...), so no rank could give another its state"
-_NO_LOADER = "the script takes no batches from a CodedLoader, whose place a new process needs"
+_NO_LOADER = "the script takes no batches from state.steps or a CodedLoader, whose place a new process needs"
+_NO_LOOP = "its script ended without coming to the job's loop. Make the same loaders and loops on each start"
 _LOCKSTEP = "the passes talk to other ranks, and a new process cannot join a collective that has begun"
 _SEVERAL_JOBS = "the script hooks more than one model, or one on only some of the ranks"
 
@@ -63,7 +66,12 @@ class Supervision:
         self._life = life
         self._obstacle = life.obstacle
         self._fixed_obstacle = restarts.obstacle()
-        self._trains, self._is_up = False, life.is_first
+        self._trains = False
+        self._said: set[str] = set()
+        #: False once rank 0 has waited for others after an update, and the collectives before that step.
+        self._may_lead, self._collectives, self._operations = True, Counter(), 0
+        job.script.leads = self._obstacle is None
+        life.after_set_up.append(lambda: self.registry.mark(UP))
         job.on_step = self._on_step
         self.connection.on_death.append(life.on_death)
         #: Once the host is being taken away: whether the script leaves SIGTERM to us.
@@ -87,23 +95,28 @@ class Supervision:
     def obstruct(self, obstacle: str) -> None:
         self._fixed_obstacle = obstacle
         self._set_obstacle(obstacle)
+        self._warn(obstacle)
 
-    def roll_call(self, call: Call, patience: float) -> Answer:
+    def roll_call(self, call: Call) -> Answer:
         """Meanwhile this rank may be asked for its state."""
-        return self.connection.run(self._job.participant.roll_call(call), patience)
+        patience = call.patience if call.patience < math.inf else None
+        return self.connection.run(self.script.roll_call(call), patience)
+
+    def stop_leading(self) -> None:
+        """Rank 0 waits for other ranks in a way that no roll call shows, so they must not wait for it."""
+        if self._job.participant.owes_commit:
+            self._may_lead = self.script.leads = False
+            self.connection.call(self.script.commit)
 
     def finish(self) -> None:
         """Stay until all have ended, as a rank that dies now needs another's state."""
-        self.connection.run(self.script.catch_up_at_the_end())
-        if self.script.is_new and self._job.stale:
-            raise GradCodeError(
-                f"The restarted script of rank {self._job.rank} ended without coming to the loop that "
-                "the job is in. It must make the same loaders, with the same seeds and epochs, on each start."
-            )
+        if self.script.seeks:
+            self.failed(failure := CannotResume(_NO_LOOP))
+            raise failure
+        # The others may leave, so that a rank which takes its time here holds up nobody for good.
+        call = Call(CLOSING, self._job.step, None, True, site="the script's end", patience=math.inf)
         with contextlib.suppress(GradCodeError):
-            self.last_answer = self.roll_call(
-                Call(CLOSING, self._job.step, None, True), self._job.policy.timeout
-            )
+            self.last_answer = self.roll_call(call)
         self.last_answer = self.last_answer or Answer(
             CLOSING, 0, self.attendance.down, self.attendance.generation
         )
@@ -114,16 +127,15 @@ class Supervision:
             self.registry.mark(GONE)
 
     def failed(self, failure: BaseException) -> None:
-        script = self.script
-        if (
-            script.is_new
-            and script.gave_no_batch
-            and not isinstance(failure, GradCodeError | KeyboardInterrupt)
-        ):
-            self._life.ask_for_batches()
+        visit = self.script.trained
+        if isinstance(failure, CannotResume):
+            self._life.set_obstacle(failure.cause)
+            with contextlib.suppress(GradCodeError):
+                self.registry.end(f"rank {self._job.rank} could not be restarted, as {failure.cause}")
+        elif visit and visit.is_over and not isinstance(failure, GradCodeError | KeyboardInterrupt):
             logger.warning(
-                "Rank %d raised after a skipped epoch, whose loop was empty. From now on, each gets one "
-                "step.",
+                "Rank %d was restarted after its epoch's last step, so that loop was empty. The code after "
+                "it must not use the loop's own variables: take means from state.epoch_metrics.",
                 self._job.rank,
             )
 
@@ -138,9 +150,8 @@ class Supervision:
         self._has_begun = True
         if self._may_exit and participant.should_leave:
             raise SystemExit(128 + signal.SIGTERM)
-        if not (self._is_up or participant.stale):
-            self._is_up = True
-            self.registry.mark(UP)
+        if script.leads:
+            self._operations = self._collectives.count()
         if script.is_new:
             return
         if not self._trains:
@@ -149,10 +160,13 @@ class Supervision:
         if not self._is_warm and participant.has_reported:
             self._is_warm = True
             self._life.allow_silence(self._hung_after)
-        has_loader = bool(script.itinerary.visits)
-        missing = _UNTRACKED if not participant.tracked else _NO_LOADER if not has_loader else None
+        visit, trained = script.visit, script.trained
+        missing = _UNTRACKED if not participant.tracked else _NO_LOADER if visit is None else None
         if missing is None or participant.started:  # Before that, this may be only a look at a batch.
-            self._set_obstacle(self._fixed_obstacle or (_LOCKSTEP if participant.talked else missing))
+            lasting = self._fixed_obstacle or (_LOCKSTEP if participant.talked else missing)
+            lasting = lasting or self._job.replica.tracked.obstacle
+            self._set_obstacle(lasting or (None if visit is None else visit.obstacle))
+            self._warn(lasting or (None if trained is None else trained.obstacle))
 
     def _watch(self) -> None:
         beats = self._beats()
@@ -185,10 +199,19 @@ class Supervision:
                     self.connection.call(participant.hang, None, limit, time.monotonic())
                 else:
                     life.ask_to_be_ended(how)
+            self._watch_waits()
             if not noticed and (noticed := life.must_leave):
                 self._give_notice()
             if noticed and (participant.lost or not self._may_exit):
                 life.ask_to_be_ended("has given notice")
+
+    def _watch_waits(self) -> None:
+        life, participant = self._life, self._job.participant
+        if self.attendance.expected.ranks and self._collectives.count() != self._operations:
+            self.stop_leading()
+        limits = (life.hung_after, self._job.policy.timeout, time.monotonic())
+        if (how := self.connection.call(participant.holds_up, *limits)) and not is_compiling():
+            life.ask_to_be_ended(how)
 
     def _give_notice(self) -> None:
         self._may_exit = signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
@@ -199,10 +222,13 @@ class Supervision:
 
     def _set_obstacle(self, obstacle: str | None) -> None:
         if obstacle != self._obstacle:
-            self._obstacle = obstacle
+            self._obstacle, self.script.leads = obstacle, self._may_lead and obstacle is None
             self._life.set_obstacle(obstacle)
-            if obstacle is not None and self._job.rank == 0:
-                logger.warning("A dead worker cannot be restarted, as %s.", obstacle)
+
+    def _warn(self, obstacle: str | None) -> None:
+        if obstacle is not None and self._job.rank == 0 and obstacle not in self._said:
+            self._said.add(obstacle)
+            logger.warning("A dead worker cannot be restarted, as %s.", obstacle)
 
 
 #: That of the process's first job.

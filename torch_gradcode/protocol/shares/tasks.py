@@ -7,6 +7,7 @@ from ..messages import Allotment, Decision, Kind, Result, Segment, Shape
 from .batch import count, cut, grid_sizes
 from .placement import Placement
 
+MAX_REST = 64  # Steps. A slow probe of a rank that the others wait for holds up the whole job.
 #: Each with its one coefficient.
 Passes = list[tuple[tuple[Segment, ...], float]]
 
@@ -35,7 +36,10 @@ class Tasks:
         #: Whether a share that must be split ends with a full pass. That is the rank's home, which it has
         #: prefetched, and its backward hides the exchange.
         self.ends_large = False
-        self._rest = False
+        #: Whether the others wait for this rank in each step, even while it has no share.
+        self.is_awaited = False
+        #: The steps that it sits out before its next probe, and how many it sat out before the last.
+        self._rest = self._last_rest = 0
         self._announced: tuple[int, tuple[int, ...]] | None = None
         self._batches_a_step = 1
         #: Most tasks are the same as the one before, and each is cut once more for its report.
@@ -69,7 +73,7 @@ class Tasks:
         if idle:
             return Task(Kind.IDLE)
         if self._rest and not self.own and self._rank in self.allotment.out:
-            self._rest = False
+            self._rest -= 1
             return Task(Kind.IDLE)
         return self._task(shape, Allotment() if self.own else self.allotment)
 
@@ -127,7 +131,8 @@ class Tasks:
         """Complete the report of `task`: whether it is in time, and how much there was to do."""
         if task.kind is not Kind.IDLE:
             # After an overrun, sitting out one step falls back in line, and brings word of what to probe.
-            self._rest = decided
+            longer = min(MAX_REST, max(1, 4 * self._last_rest)) if self.is_awaited else 1
+            self._rest = self._last_rest = longer if decided else 0
         self._batches_a_step = len(result.shapes)
         shape, limit = result.shapes[-1], self.limit if result.can_cover else None
         passes = [segments for segments, _ in self.passes(task.segments, limit)]

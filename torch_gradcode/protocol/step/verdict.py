@@ -1,6 +1,7 @@
 """From an outcome to the facts that every rank is told, and an audit of them."""
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 from ..messages import Change, Decision, Result
@@ -70,6 +71,7 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
         density=density,
         changes=changes,
         private=private,
+        unlike=_unlike_generators(first_round),
         giver=givers[0] if givers else None,
     )
     return Verdict(outcome, decision, terms)
@@ -118,6 +120,11 @@ def _shared_changes(results: list[Result]) -> tuple[tuple[Change, ...], tuple[st
         else:
             shared.append(change)
     return tuple(shared), tuple(private)
+
+
+def _unlike_generators(results: list[Result]) -> tuple[str, ...]:
+    states = Counter(name for name, _ in {each for result in results for each in result.generators})
+    return tuple(sorted(name for name, count in states.items() if count > 1))
 
 
 class Audit:

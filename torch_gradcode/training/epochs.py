@@ -1,0 +1,41 @@
+"""What `state.epochs(n)` returns."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from .job import Job
+
+
+class Epochs(Sequence[int]):
+    """A range that tells the job which epoch the script has begun."""
+
+    def __init__(self, job: Job, start: int, stop: int) -> None:
+        self._job, self._range = job, range(start, stop)
+        self.start, self.stop, self.step = start, stop, 1
+
+    def __len__(self) -> int:
+        return len(self._range)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._range[index]
+
+    def __eq__(self, other: object) -> bool:
+        return self._range == (other._range if isinstance(other, Epochs) else other)
+
+    def __hash__(self) -> int:
+        return hash(self._range)
+
+    def __repr__(self) -> str:
+        return repr(self._range)
+
+    def __iter__(self) -> Iterator[int]:
+        job, script, next_epoch = self._job, self._job.script, None
+        before = (job.step, script.trained)
+        try:
+            for epoch in self._range:
+                job.begin_epoch(epoch)
+                yield epoch
+            # Without any training meanwhile, the script has only listed the epochs.
+            next_epoch = self.start if before == (job.step, script.trained) else self.stop
+        finally:
+            script.end_epochs(next_epoch)

@@ -1,0 +1,164 @@
+"""The check that a restarted script computes what the others do, as it may lack a counter that its loss uses.
+
+The rank that gave the state runs one further pass, on a batch that it has kept and with a seed of the step's.
+It sends that batch and a sample of the gradient. The new process runs the same pass in the same step, before
+any that counts. If the gradients disagree, it runs the pass once more: where its own two differ about as
+much, the pass has chance in it that no global generator controls, and nothing is proved.
+"""
+
+import logging
+import sys
+from collections.abc import Callable, Generator, Mapping
+from typing import Any, NamedTuple
+
+import torch
+
+from ..exchange.connection import Connection
+from ..exchange.gradient import real
+from ..protocol.guard import UNTRACKED
+from ..protocol.script import CannotResume
+from . import snapshot
+from .layout import Layout, Packed
+from .replica import Replica
+from .tally import Gradients
+
+logger = logging.getLogger("torch_gradcode")
+
+SAMPLED = 1024  # Entries of each parameter's gradient.
+#: Relative distances that count as equal. On a GPU, two processes may choose different kernels.
+TOLERANCE, GPU_TOLERANCE = 1e-3, 0.1
+BEYOND_CHANCE = 4.0
+_DIFFERS = (
+    "in step {step} its gradient of a living rank's batch was {distance:.1%} off that rank's, so the loss "
+    "depends on something that was not restored, such as an untracked counter. {remedy}"
+)
+
+
+class Given(NamedTuple):
+    """The batch of a pass that is no part of the step."""
+
+    batch: Any
+
+
+#: Runs a pass whose gradient does not count, and gives that gradient.
+RunPass = Callable[[Any], Generator[Given, None, Gradients]]
+
+
+class References:
+    def __init__(self, layout: Layout, replica: Replica, connection: Connection) -> None:
+        self._layout, self._replica, self._connection = layout, replica, connection
+        self._participant = connection.participant
+        #: Whether this is a new process that has yet to be checked.
+        self.is_due = self._participant.is_new
+        #: Whether `keep` should be given the next batch.
+        self.wants_batch = False
+        #: For the loop to call, within such a pass.
+        self.before_forward: Callable[[], None] | None = None
+        self._batch: snapshot.Frozen | None = None
+
+    def keep(self, batch: Any) -> None:
+        """Before its pass, which may change it."""
+        self.wants_batch = False
+        try:
+            self._batch = snapshot.Frozen.of(described := _described(batch))
+            _rebuilt(described, self._layout.device)
+        except Exception:  # It is of the script's own classes.
+            self._batch = None
+
+    def give(self, run: RunPass, can_repeat: bool) -> Generator[Given, None, None]:
+        participant, payload = self._participant, None
+        if can_repeat and self._batch is not None and participant.attendance.down:
+            buffers, values = self._layout.buffers.pack(), self._replica.tracked.small_states()
+            inputs = snapshot.pack({"batch": self._batch, "buffers": tuple(buffers), "values": values})
+            if (gradient := (yield from self._run(run, inputs))) is not None:
+                payload = snapshot.pack([torch.frombuffer(inputs, dtype=torch.uint8), gradient])
+        fits = payload is not None and len(payload) <= self._replica.limit
+        self._connection.call(participant.give_reference, payload if fits else None)
+
+    def check(self, run: RunPass) -> Generator[Given, None, None]:
+        participant = self._participant
+        self._connection.run(participant.await_reference())
+        label, payload = participant.reference or (None, None)
+        if label is not None and payload is not None and label.step > participant.step:
+            return
+        self.is_due = False
+        if label is None or payload is None or label.step < participant.step or participant.stale:
+            logger.info("Rank %d's loss could not be compared with a living rank's.", participant.rank)
+            return
+        packed, theirs = snapshot.unpack(payload)
+        inputs, tolerance = memoryview(packed.numpy()), TOLERANCE
+        if self._layout.device.type != "cpu":
+            tolerance = GPU_TOLERANCE
+        own = yield from self._run(run, inputs)
+        if own is None or not (distance := _distance(own, theirs)) > tolerance:
+            return
+        again = yield from self._run(run, inputs)
+        if again is not None and distance > BEYOND_CHANCE * _distance(own, again):
+            remedy = UNTRACKED.rstrip(".")
+            raise CannotResume(_DIFFERS.format(step=participant.step, distance=distance, remedy=remedy))
+
+    def _run(self, run: RunPass, packed: memoryview) -> Generator[Given, None, torch.Tensor | None]:
+        """It leaves no trace in buffers, generators or tracked values. None if it cannot serve."""
+        layout, effects, tracked = self._layout, self._replica.side_effects, self._replica.tracked
+        inputs, draws = snapshot.unpack(packed), list[bool]()
+        buffers, generators = layout.buffers.pack(), effects.read()
+        values = snapshot.unpack(snapshot.pack(tracked.small_states()))
+        data, reshaped = inputs["buffers"]
+        layout.buffers.unpack(Packed(None if data is None else data.to(layout.device), reshaped))
+        tracked.load_values(inputs["values"])
+        effects.seed(self._participant.step)
+        seeded = effects.read()
+
+        def note_draws() -> None:
+            # Noise that the script draws for itself must differ between ranks that were seeded apart.
+            now = effects.read()
+            draws.append(any(now[name] != seeded[name] for name in effects.unlike & now.keys()))
+
+        self.before_forward = note_draws
+        try:
+            gradients = yield from run(_rebuilt(inputs["batch"], layout.device))
+        finally:
+            self.before_forward = None
+            effects.write(generators)
+            tracked.load_values(values)
+            layout.buffers.unpack(buffers)
+        if any(draws[:1]) or all(each is None for each in gradients):
+            return None
+        return torch.cat(list(map(_sampled, layout.parameters, gradients)))
+
+
+def _sampled(parameter: torch.Tensor, gradient: torch.Tensor | None) -> torch.Tensor:
+    entries = real(
+        torch.zeros_like(parameter) if gradient is None else gradient.detach().to_dense()
+    ).flatten()
+    # An odd stride, since a power of two would meet only one column.
+    return entries[:: (len(entries) // SAMPLED) | 1].to("cpu", torch.float64)
+
+
+def _distance(own: torch.Tensor, other: torch.Tensor) -> float:
+    """NaN if either is not finite, or both are zero."""
+    return ((own - other).norm() / torch.maximum(own.norm(), other.norm())).item()
+
+
+def _described(batch: Any) -> Any:
+    """Each container with the name of its class, and each tensor with whether it is on the host."""
+    kind = [type(batch).__module__, type(batch).__name__]
+    if isinstance(batch, Mapping):
+        return kind, {key: _described(each) for key, each in batch.items()}
+    if isinstance(batch, list | tuple):
+        return kind, list(map(_described, batch))
+    return not isinstance(batch, torch.Tensor) or batch.is_cpu, batch
+
+
+def _rebuilt(described: Any, device: torch.device) -> Any:
+    """Only from containers' classes that this process has imported."""
+    label, content = described
+    if isinstance(label, bool):
+        return content if label else content.to(device)
+    kind: Any = vars(sys.modules[label[0]])[label[1]]
+    if not issubclass(kind, Mapping | list | tuple):
+        raise TypeError(f"{label[1]} is no container.")
+    if isinstance(content, dict):
+        return kind({key: _rebuilt(each, device) for key, each in content.items()})
+    items = [_rebuilt(each, device) for each in content]
+    return kind(*items) if hasattr(kind, "_fields") else kind(items)

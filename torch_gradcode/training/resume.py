@@ -1,0 +1,262 @@
+"""The training state that a restarted process starts from, and the checks that it lacks nothing.
+
+Most of it comes from another rank. But a script may keep some state on one rank alone, such as the best score
+so far. So before each step a rank leaves a *note* with its supervisor: its small tracked objects and its
+generators. A note also proves how far the rank came. A new rank 0 that finds none for the job's step would
+skip code, and stops instead.
+
+The top of the job's epoch runs a second time too. As it may save a file, rank 0's supervisor holds the state
+that it first ran on.
+"""
+
+import logging
+import pickle
+from typing import Any, NamedTuple
+
+import torch
+
+from ..exchange.connection import Connection
+from ..net.life import Life
+from ..protocol.messages import GradCodeError
+from ..protocol.script import CannotResume, News, Script, Visit
+from . import snapshot
+from .replica import Replica
+
+logger = logging.getLogger("torch_gradcode")
+
+KEPT_NOTES = 3  # The job may be a step behind rank 0's last note, or in the loop before.
+SETTLED_STEPS = 2  # After so many, a script has made what it makes on first use.
+
+_CUT_SHORT = (
+    "rank 0 died in the code after a step's update, when the others had been let go on, so a file from there "
+    "might be missing. That happens after a collective in the loop over batches, between two gradients of "
+    "one batch, and after a `break`. Resume from the last checkpoint"
+)
+_LACKS = (
+    "the job has {names}, which the script made in mid-run and did not track. Make that before the first "
+    "epoch, and pass it to state.track"
+)
+_ONLY_RANK_0 = (
+    "no other rank has rank 0's {names}. Make that, and update it, on every rank alike, and pass it to "
+    "state.track"
+)
+
+
+class _Note(NamedTuple):
+    """Each part is pickled, and only this rank's own processes ever read it."""
+
+    #: The generators before the loop's loader was opened, and before the step unless the loader is not open.
+    opened: bytes
+    generators: bytes | None
+    values: bytes
+    facts: bytes
+
+
+class Resume:
+    def __init__(self, life: Life, script: Script, replica: Replica, connection: Connection) -> None:
+        self._life, self._script, self._replica, self._connection = life, script, replica, connection
+        self._participant, self._tracked = connection.participant, replica.tracked
+        #: The state as of the last step, from a loop's end to the next step.
+        self._kept: dict[str, snapshot.Frozen] | None = None
+        #: By the loop's epoch and loader, and the step.
+        self._notes: dict[tuple[int, int, int], _Note] = {}
+        if earlier := life.memory.notes.read():
+            self._notes = pickle.loads(earlier)
+        self._opened = self._values = self._pickled_facts = b""
+        self._noted_step = self._settles_at = -1
+        #: A step, with a sum over each tracked object that is too large for a note.
+        self._sums: tuple[int, dict[str, float]] = (-1, {})
+        #: On rank 0: the slot with the state at the top of the latest epoch, the other one, and that step.
+        self._heads, self._head_step = [life.memory.epoch_top, life.memory.earlier_epoch_top], -1
+        #: In a new process: its generators once its loader is open, and what it has loaded so far.
+        self._generators: dict[str, Any] | None = None
+        self._has_head_state = self._has_job_state = False
+
+    @property
+    def is_possible(self) -> bool:
+        return self._life.obstacle is None
+
+    # On every rank.
+
+    def begin_epoch(self) -> None:
+        """The script is at the top of an epoch."""
+        script = self._script
+        if script.in_framework or (script.news is not None and script.news.in_framework):
+            return
+        if script.seeks:
+            self._load_head()
+            if script.head is not None:
+                self._life.end_set_up()
+        elif self._participant.rank == 0 and self._head_step != self._participant.step:
+            self._search(is_set_up=script.trained is None)
+            self._head_step = self._participant.step
+            self._heads.reverse()
+            self._heads[0].write(b"")
+            own = {"first": self._head_step, "generators": self._replica.side_effects.encoded()}
+            if (state := self._capture()) is not None:
+                self._heads[0].write(snapshot.pack({**state, **own}))
+
+    def begin_loop(self, visit: Visit) -> dict[str, Any] | None:
+        """Gives the loader's state, if it must go on from another rank's place."""
+        script, seeks = self._script, self._script.seeks
+        if script.in_framework:
+            return self._connection.run(script.begin_loop(visit))
+        self._search(is_set_up=script.trained is None)
+        place = self._connection.run(script.begin_loop(visit))
+        if script.seeks:
+            return place
+        if seeks:
+            self._enter(visit)
+        elif script.has_asked and not visit.is_named:
+            self.begin_epoch()
+        if script.trained is None:
+            self._settles_at = visit.first + SETTLED_STEPS
+        self._opened, self._noted_step = pickle.dumps(self._replica.side_effects.read()), -1
+        self._take_stock()
+        if not seeks:
+            self._note(visit, None)
+        return place
+
+    def next_batch(self, visit: Visit) -> None:
+        step, effects = self._participant.step, self._replica.side_effects
+        if self._script.in_framework or self._script.seeks or self._noted_step == step:
+            return
+        if self._generators is not None:
+            effects.write(self._generators)  # Opening the loader has drawn from them.
+        self._generators, self._noted_step = None, step
+        if step == self._settles_at:
+            self._search(is_set_up=False, at_once=True)
+        if step == self._settles_at or not step & (step - 1):  # Less and less often.
+            self._take_stock()
+        if step == visit.first + SETTLED_STEPS and len(self._heads[1]):
+            self._heads[1].write(b"")
+        self._note(visit, pickle.dumps(effects.read()))
+
+    def step_ended(self) -> None:
+        self._kept = None
+
+    def keep(self) -> None:
+        """The loop has just ended."""
+        self._search(is_set_up=False)
+        state = self._capture()
+        self._kept = state and {name: snapshot.Frozen.of(value) for name, value in state.items()}
+
+    def give(self, within_step: bool, at_rest: bool) -> memoryview | None:
+        """None if the state before the step in hand is lost."""
+        script, news = self._script, self._script.news
+        if script.arriving and news is not None and not news.at_rest:
+            return news.payload
+        if within_step and not self._replica.knows_boundary:
+            return None
+        if not script.in_framework:
+            self._search(is_set_up=False, at_once=True)
+        state = (self._kept if at_rest else None) or self._capture(within_step) or {}
+        about = {**script.saved(within_step, at_rest), "facts": self._facts()}
+        about["obstacle"] = about["obstacle"] or self._tracked.obstacle
+        is_noted = self._noted_step == self._participant.step and not at_rest
+        # A rank may die after a collective has completed, and before it has kept the result.
+        results = self._life.journal.latest_common()
+        more = {
+            "script": about,
+            "values": pickle.loads(self._values) if state and is_noted else {},
+            "results": {key: torch.frombuffer(each, dtype=torch.uint8) for key, each in results.items()},
+        }
+        return self._replica.pack({**state, **more})
+
+    def _capture(self, within_step: bool = False) -> dict[str, Any] | None:
+        self._tracked.check()
+        return None if self._tracked.obstacle else self._replica.state(within_step)
+
+    def _search(self, is_set_up: bool, at_once: bool = False) -> None:
+        self._tracked.search(is_set_up, at_once)
+        if self._tracked.has_optimizer and not self._participant.tracked:
+            self._connection.call(self._participant.track, self._tracked.rejoins)
+
+    def _take_stock(self) -> None:
+        self._sums = (self._participant.step, self._tracked.sort())
+        self._pickled_facts = pickle.dumps(self._facts())
+
+    def _facts(self) -> dict[str, Any]:
+        return {"found": set(self._tracked.found), "late": self._tracked.late, "sums": self._sums}
+
+    def _note(self, visit: Visit, generators: bytes | None) -> None:
+        at, self._values = (visit.epoch, visit.key[0], self._participant.step), self._tracked.small_values()
+        self._notes.pop(at, None)
+        self._notes[at] = _Note(self._opened, generators, self._values, self._pickled_facts)
+        self._notes = dict(list(self._notes.items())[-KEPT_NOTES:])
+        self._life.memory.notes.write(pickle.dumps(self._notes))
+
+    # In a new process.
+
+    def load(self, blob: memoryview) -> None:
+        """It comes again after a step's opening lines, which have changed the small objects rightly."""
+        state, participant, journal = snapshot.unpack(blob), self._participant, self._life.journal
+        is_first, self._has_job_state = not self._has_job_state, True
+        self._replica.load(state, is_new=True, spared=() if is_first else self._tracked.small)
+        if not is_first:
+            return
+        self._tracked.load_values(state["values"])
+        if not self._script.in_framework:
+            given = state["script"]["facts"]["late"]
+            if lacked := given - set(self._tracked.found).intersection(state["tracked"]):
+                raise CannotResume(_LACKS.format(names=_listed(lacked)))
+        for key, result in state["results"].items():
+            if key not in journal:
+                journal.write(key, memoryview(result.numpy()), is_common=True)
+        # As the set-up left them, this rank's own generators would repeat what it has drawn before.
+        self._replica.side_effects.reseed_unlike((participant.rank, participant.step, self._life.number))
+        self._life.end_set_up()
+
+    def _load_head(self) -> None:
+        news, has_it, self._has_head_state = self._script.news, self._has_head_state, True
+        if news is None or has_it:
+            return
+        self._search(is_set_up=True)
+        own = self._own_head(news)
+        self._replica.load(own or snapshot.unpack(news.payload), is_new=True, is_early=True)
+        if own is not None:
+            self._replica.side_effects.take_shared(own["generators"])
+
+    def _own_head(self, news: News) -> dict[str, Any] | None:
+        for _ in self._heads:
+            if (blob := self._heads[0].read()) and snapshot.unpack(blob, only="first") == news.visit.first:
+                self._head_step = news.visit.first
+                return snapshot.unpack(blob)
+            self._heads.reverse()
+        return None
+
+    def _enter(self, visit: Visit) -> None:
+        """The job's state has been loaded. This puts the rank's own over it, as far as a note has that."""
+        news, effects = self._script.news, self._replica.side_effects
+        assert news is not None
+        try:
+            self._replica.require_all_tracked()
+        except GradCodeError as error:
+            raise CannotResume(str(error).rstrip(".").replace("Rank", "rank", 1)) from None
+        of_loop = {at[2]: note for at, note in self._notes.items() if at[:2] == (visit.epoch, visit.key[0])}
+        note, self._generators = of_loop.get(news.step), effects.read()
+        if self._participant.rank == 0:
+            # After a `break`, an empty loop may not lead the script to where its predecessor went.
+            if note is None or (visit.is_over and not visit.exhausted):
+                raise CannotResume(_CUT_SHORT)
+            donors = snapshot.unpack(news.payload, only="script")["facts"]
+            self._require_nothing_alone(pickle.loads(note.facts), donors, set(pickle.loads(note.values)))
+        if note is not None:
+            self._tracked.load_values(pickle.loads(note.values))
+            self._generators = None if note.generators is None else pickle.loads(note.generators)
+        if of_loop:
+            effects.write(pickle.loads(of_loop[max(of_loop)].opened))  # A sampler may draw its order there.
+
+    def _require_nothing_alone(self, own: dict[str, Any], donors: dict[str, Any], noted: set[str]) -> None:
+        if lacked := own["found"].difference(self._tracked.found):
+            raise CannotResume(_LACKS.format(names=_listed(lacked)))
+        (step, sums), (donors_step, donors_sums) = own["sums"], donors["sums"]
+        alone = own["found"] - donors["found"] - noted
+        if step == donors_step:
+            alone |= {n for n, total in sums.items() if abs(total - donors_sums.get(n, 0.0)) > 1e-6 * total}
+        if alone:
+            raise CannotResume(_ONLY_RANK_0.format(names=_listed(set(map(self._tracked.title, alone)))))
+
+
+def _listed(names: set[str]) -> str:
+    return " and ".join(sorted(names))

@@ -2,6 +2,7 @@
 
 import os
 
+import torch
 from warm import load
 
 # They are read at import. Without them, each of TRL's trainers reports its use to the Hub.
@@ -26,3 +27,6 @@ load(
     ),
     *("networkx", "torch._dynamo.backends.distributed", "torch._inductor.compile_fx"),  # for torch.compile
 )
+
+# Early versions of Trainer resume on the device "cpu:0", to which torch cannot load.
+torch.serialization.register_package(11, lambda _: None, lambda data, at: data if at == "cpu:0" else None)

@@ -4,12 +4,14 @@ import importlib
 import os
 import pickle
 import time
+from importlib.metadata import version
 from importlib.util import find_spec
 
 import pytest
 import torch
 import toy
 from own_loaders import Numbered, coupled
+from packaging.version import Version
 from ranks import run, start_with_libraries
 from scenes import _collecting
 from torch import nn
@@ -101,6 +103,8 @@ CASES = {
     "two loaders": case(fate="several training loaders", pairs=True),
     "seeded workers": case(seeds=True, epochs=1),
 }
+if find_spec("lightning") and Version(version("lightning")) < Version("2.6"):
+    del CASES["EMAWeightAveraging"], CASES["WeightAveraging"]
 #: By Lightning itself, for any distributed strategy.
 REFUSED = {"BatchSizeFinder": "not supported with distributed"}
 

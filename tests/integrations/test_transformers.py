@@ -6,12 +6,14 @@ import runpy
 import signal
 import sys
 from functools import partial
+from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 import torch
 import toy
+from packaging.version import Version
 from ranks import launch, run, start_with_libraries, values
 
 pytestmark = [
@@ -23,6 +25,11 @@ pytestmark = [
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "with_trainer.py"
 RANKS, SAMPLES, STEPS = 3, 41, 8  # Global batches of 12, and a last one of 5 that is filled up.
+VERSION = Version(version("transformers")).release if find_spec("transformers") else ()
+#: An earlier Trainer takes no step where a stream ends within an accumulation.
+STREAMED = SAMPLES if VERSION >= (5, 27) else 36
+#: Such a version may lack two of the arguments that the cases use.
+IS_EARLY = VERSION < (5, 17)
 
 
 def rows():
@@ -96,7 +103,7 @@ def train(folder, *, coded=True, ranks=RANKS, kind="causal", stream=False, signa
         report_to=[],
     )
     arguments = transformers.Seq2SeqTrainingArguments if kind == "seq2seq" else transformers.TrainingArguments
-    data = datasets.Dataset.from_list(rows())
+    data = datasets.Dataset.from_list(rows()[: STREAMED if stream else SAMPLES])
     trainer = Mixed(
         make_model(kind),
         arguments(str(folder), **{**settings, **run}),
@@ -122,7 +129,9 @@ def train(folder, *, coded=True, ranks=RANKS, kind="causal", stream=False, signa
     }
 
 
-WORKERS = dict(dataloader_num_workers=1, dataloader_multiprocessing_context="fork")
+WORKERS = dict(dataloader_num_workers=1) | (
+    {} if IS_EARLY else {"dataloader_multiprocessing_context": "fork"}
+)
 #: The arguments of both runs, and the fault.
 CASES = {
     "stalled": (dict(save_strategy="steps", save_steps=1, save_total_limit=3), dict(late=(2, 1, STEPS - 1))),
@@ -158,6 +167,8 @@ CASES = {
     "bf16": (dict(bf16=True, num_train_epochs=1), dict(late=(1, 1, 2))),
     "twice": (dict(again=True, max_steps=2, lr_scheduler_type="constant"), {}),
 }
+if IS_EARLY:
+    del CASES["rebalanced"]
 GROUPED = dict(train_sampling_strategy="group_by_length", save_strategy="steps", save_steps=5)
 
 

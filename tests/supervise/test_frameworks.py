@@ -110,9 +110,11 @@ def test_ranks_that_were_seeded_apart_stay_apart_after_trainer_resumes(tmp_path)
 @needs_lightning
 def test_lightning_outlives_deaths_around_validations_in_mid_epoch(tmp_path):
     def average(trainer, module, _):
-        from lightning.pytorch.callbacks import EMAWeightAveraging
+        from lightning.pytorch import callbacks
 
-        trainer.callbacks.insert(0, EMAWeightAveraging(decay=0.8))  # It swaps the weights to validate.
+        # It swaps the weights to validate. Lightning 2.5 lacks it.
+        if kind := getattr(callbacks, "EMAWeightAveraging", None):
+            trainer.callbacks.insert(0, kind(decay=0.8))
 
     run = compare(
         with_lightning,

@@ -204,6 +204,7 @@ class _Coded(_Base):
             self.gradcode._open_model().job.never_skip()
         self.gradcode.track(*self.optimizers, *schedulers, self.precision_plugin)
         if self.gradcode._open_model().job.policy.restarts:
+            _find_files_without_broadcast(self._loop.trainer)
             self._loop.restart = FitRestart(self._loop.trainer, self.gradcode)
             self._owes_barrier = True  # A new process cannot know whether the others have saved.
 
@@ -300,6 +301,18 @@ def _uses_arguments(hook: Any, places: range) -> bool:
         if "LOAD_FAST" in each.opname:  # Python 3.13 loads two names at once.
             read.update(each.argval if isinstance(each.argval, tuple) else [each.argval])
     return not names.isdisjoint(read)
+
+
+def _find_files_without_broadcast(trainer: Any) -> None:
+    """Lightning 2.5 broadcasts whether a checkpoint exists, which a new rank 0 that saves alone cannot."""
+
+    def file_exists(callback: Any, filepath: Any, trainer: Any) -> bool:
+        exists = trainer.is_global_zero and callback._fs.exists(filepath)
+        return bool(trainer.strategy.reduce_boolean_decision(exists, all=False))
+
+    if find(trainer, "__version__").startswith("2.5."):
+        for callback in trainer.checkpoint_callbacks:
+            callback.file_exists = partial(file_exists, callback)
 
 
 def _do_nothing() -> None:

@@ -22,16 +22,23 @@ from .transformers_logs import without_gathering
 from .transformers_step import Passes, StepTotals
 
 try:
-    from transformers import Trainer
+    from packaging.version import Version
+    from transformers import Trainer, __version__
     from transformers.optimization import GreedyLR
 
     from .transformers_data import StreamSchedule, coded_loader
     from .transformers_restart import TrainerRestart, muted
 except ImportError as error:
     raise ModuleNotFoundError(
-        f"GradCodeTrainer needs Transformers ({error}): pip install 'transformers>=5.27' accelerate",
+        f"GradCodeTrainer needs Transformers ({error}): pip install 'transformers>=5.6' accelerate",
         name=error.name,
     ) from error
+
+# Earlier versions divide an accumulated loss twice, so the result would differ from Trainer's.
+if Version(__version__).release < (5, 6):
+    raise ImportError(
+        f"GradCodeTrainer needs Transformers 5.6 or later, not {__version__}: pip install -U transformers"
+    )
 
 __all__ = ["GradCodeTrainer"]
 
@@ -97,9 +104,8 @@ class GradCodeTrainer(Trainer):
         #: After a resume, the steps that the data has yet to be advanced by.
         self._steps_to_skip: int | None = None
         super().__init__(*args, **kwargs)
-        sharded = (
-            self.is_fsdp_enabled or self.is_deepspeed_enabled or self.is_distributed_loading_by_transformers
-        )
+        loaded_sharded = getattr(self, "is_distributed_loading_by_transformers", False)
+        sharded = self.is_fsdp_enabled or self.is_deepspeed_enabled or loaded_sharded
         if sharded or self.get_tp_size() * self.get_cp_size() * self.get_sp_size() > 1:
             raise ValueError(_SHARDED)
 
@@ -139,6 +145,7 @@ class GradCodeTrainer(Trainer):
             vars(self.model).pop("_is_accelerate_prepared", None)
         model, stock = super()._prepare_for_training(max_steps, train_dataloader, resume_from_checkpoint)
         if self.args.world_size > 1:
+            self._initial_global_step = self.state.global_step  # Early versions of Trainer do not note it.
             self._gradcode = state = attach(model, **self._gradcode_options)
             state.load_state_dict({**state.state_dict(), "step": self.state.global_step})
             if self.args.should_save or self.args.process_index == 0:

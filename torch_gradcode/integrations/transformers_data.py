@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from accelerate.data_loader import BatchSamplerShard, DataLoaderDispatcher, IterableDatasetShard
 from torch.utils.data import IterableDataset
-from transformers import DataCollatorWithFlattening
-from transformers.trainer_pt_utils import BatchRebalanceSampler
+from transformers import DataCollatorWithFlattening, trainer_pt_utils
 from transformers.trainer_utils import has_length
 
 from ..data.schedule import BatchSchedule, InPieces, Piece, Schedule, SharedRandom
@@ -20,6 +19,7 @@ from ..protocol.messages import Shape
 from ..training.loader import CodedLoader
 from ..training.state import GradCodeState
 
+_REBALANCING: Any = getattr(trainer_pt_utils, "BatchRebalanceSampler", ())  # Early versions lack it.
 _WORKER_OPTIONS = (
     "num_workers",
     "persistent_workers",
@@ -53,7 +53,7 @@ def coded_loader(
         shard.batch_sampler,
         _lengths(trainer.train_dataset, args.length_column_name, len(dataset)),
     )
-    if isinstance(batches, BatchRebalanceSampler):
+    if isinstance(batches, _REBALANCING):
         costs, batches = batches.lengths, _Rebalanced(batches)
     else:
         batches = _Merged(shard, args.gradient_accumulation_steps)

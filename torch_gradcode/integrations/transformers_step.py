@@ -199,4 +199,12 @@ def _loss_count(trainer: Any, inputs: Any, items: torch.Tensor | int | None) -> 
     labels = inputs.get("labels")
     if not isinstance(labels, torch.Tensor) or labels.is_floating_point():
         return None
-    return (labels[..., 1:] if trainer._loss_shifts_labels else labels).ne(_IGNORED_LABEL).sum()
+    return (labels[..., 1:] if _shifts_labels(trainer.model) else labels).ne(_IGNORED_LABEL).sum()
+
+
+def _shifts_labels(model: Any) -> bool:
+    """Whether its loss predicts each next token, so that the first label does not count."""
+    from transformers.loss.loss_utils import LOSS_MAPPING, ForCausalLMLoss
+
+    is_causal = LOSS_MAPPING.get(getattr(model, "loss_type", "")) is ForCausalLMLoss
+    return is_causal and not model.config.is_encoder_decoder

@@ -22,6 +22,7 @@ from torch.utils.data import (
     RandomSampler,
     Sampler,
     WeightedRandomSampler,
+    default_collate,
 )
 
 import torch_gradcode as gradcode
@@ -102,6 +103,17 @@ class Stream(IterableDataset):
         return (self.data[at] for at in range(dist.get_rank(), len(self.data), 3))
 
 
+class Scaling:
+    """A `collate_fn` that depends on its rank, and on how often it has been called."""
+
+    def __init__(self):
+        self.calls = 0
+
+    def __call__(self, samples):
+        (x, y, number), self.calls = default_collate(samples), self.calls + 1
+        return x * (1 + self.calls % 3 / 10), (y + dist.get_rank()) % 3, number
+
+
 def own_part(data):
     return Numbered(noise=data.noise, numbers=range(dist.get_rank(), 96, 3))
 
@@ -122,6 +134,7 @@ STAYING = {
     "subclass": lambda data: Transforming(data, 4, sampler=DistributedSampler(data)),
     "stream": lambda data: DataLoader(Stream(data), 4),
     "own part": lambda data: DataLoader(own_part(data), 4, shuffle=True),
+    "own collation": lambda data: dealt(data, collate_fn=Scaling()),
     "list": lambda data: list(dealt(data)),
     "lazy": lambda data: DataLoader(data, 4, sampler=Lazy()),
 }
@@ -170,7 +183,7 @@ def test_batches_that_cannot_be_rebuilt_stay_with_their_rank():
     for kind, results in zip(STAYING, play(script, [(kind,) for kind in STAYING]), strict=True):
         assert_stock([each[:2] for each in results])
         assert all(own.passes == right.passes and not any(own.late) for own, right, _ in results), kind
-        assert results[0][2] == (kind in ("own part", "lazy"))
+        assert results[0][2] == (kind in ("own part", "own collation", "lazy"))
 
 
 def test_a_slower_rank_gets_fewer_batches_and_loads_only_those(tmp_path):

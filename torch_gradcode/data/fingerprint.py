@@ -5,11 +5,13 @@ is left out of the comparison.
 """
 
 import contextlib
+import copy
 import io
 import pickle
 import random
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,15 +22,19 @@ from .schedule import SharedRandom, seed_all
 
 SAMPLES = 5
 PARTS = 8  # Of a sample.
-DEPTH, WIDTH = 4, 32  # Of the search for a dataset's own generators.
+DEPTH, WIDTH = 5, 32  # Of the search for a dataset's own generators.
 
 
-def fingerprint(dataset: Any, options: Mapping[str, Any]) -> tuple[int, ...]:
+def fingerprint(dataset: Any, options: Mapping[str, Any], collated: bool = False) -> tuple[int, ...]:
     """As `same_data` takes it, or empty if the dataset cannot be indexed by number.
 
     `options` are the script's DataLoader's. A dataset that it reads in workers is read in one here too, since
-    it may open files that must not be shared.
+    it may open files that must not be shared. If `collated`, `collate_fn` is applied and compared too.
     """
+    collate = options["collate_fn"] if collated else None
+    # One that counts its calls, as for a schedule of image sizes, must not count these.
+    owner = getattr(collate, "__self__", collate)
+    before = dict(getattr(owner, "__dict__", {}))
     workers = min(1, options.get("num_workers", 0))
     context: Any = {
         name: options.get(name) for name in ("worker_init_fn", "multiprocessing_context") if workers
@@ -40,15 +46,18 @@ def fingerprint(dataset: Any, options: Mapping[str, Any]) -> tuple[int, ...]:
         probe = DataLoader(
             dataset,
             batch_sampler=batches,
-            collate_fn=_digests,
+            collate_fn=partial(_digests, collate),
             num_workers=workers,
             generator=torch.Generator(),
             **context,
         )
-        with SharedRandom(0), _own_generators_kept(dataset):
+        with SharedRandom(0), _own_generators_kept([dataset, owner]):
             _, *loaded = _leaving_out_errors(iter(probe), len(batches))
     except Exception:
         return ()
+    finally:
+        if before:
+            vars(owner).update(before)
     pairs = zip(loaded[:SAMPLES], loaded[SAMPLES:], strict=True)
     return len(dataset), *(a * (a == b) for one, other in pairs for a, b in zip(one, other, strict=True))
 
@@ -59,7 +68,7 @@ def _leaving_out_errors(samples: Iterator[list[int]], count: int) -> Iterator[li
         try:
             yield next(samples)
         except Exception:
-            yield [0] * PARTS
+            yield [0] * 2 * PARTS
 
 
 class _Bytes(pickle.Pickler):
@@ -72,9 +81,17 @@ class _Bytes(pickle.Pickler):
         return tuple, ((tuple(value.shape), dense.view(torch.uint8).numpy().tobytes()),)
 
 
-def _digests(samples: Any) -> list[int]:
-    seed_all(0)
+def _digests(collate: Callable[[Any], Any] | None, samples: Any) -> list[int]:
     sample = samples[0] if isinstance(samples, list) else samples
+    digests, of_batch = _digests_of_parts(sample), [0] * PARTS
+    if collate is not None:
+        with contextlib.suppress(Exception):
+            of_batch = _digests_of_parts(collate([copy.copy(sample), copy.copy(sample)]))
+    seed_all(0)
+    return digests + of_batch
+
+
+def _digests_of_parts(sample: Any) -> list[int]:
     parts = sample.values() if isinstance(sample, Mapping) else sample
     digests = [0] * PARTS
     for at, part in zip(

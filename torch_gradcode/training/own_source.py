@@ -388,12 +388,12 @@ class OwnSource:
             if type(numbers) is Failure or len(own.keys(numbers)) * self._accumulate > MOST_INDICES:
                 return "its sampler gives keys that are no whole numbers, or too many"
         dataset = own.loader.dataset
-        if self._fingerprint[0] != _stamp(dataset):
-            data = fingerprint(dataset, own.options)
-            self._fingerprint = _stamp(dataset), data
+        if self._fingerprint[0] != (stamp := (_stamp(dataset), id(own.loader.collate_fn))):
+            data = fingerprint(dataset, own.options, collated=True)
+            self._fingerprint = stamp, data
         dealt = DealtOrder(own.loader.batch_sampler, job.rank, job.policy.world_size)
         lister.offer(self._fingerprint[1], dealt)
-        return "the ranks do not all load the same samples by the same indices"
+        return "the ranks do not all make the same batch of the same indices"
 
     def _counts(self, index: int) -> list[int]:
         """How many batches each rank's loader has in a listed step."""

@@ -59,7 +59,9 @@ def make_model(kind):
     return transformers.LlamaForCausalLM(transformers.LlamaConfig(vocab_size=20, **sizes))
 
 
-def train(folder, *, coded=True, ranks=RANKS, kind="causal", stream=False, signals=None, **run):
+def train(
+    folder, *, coded=True, ranks=RANKS, kind="causal", stream=False, reseeds=False, signals=None, **run
+):
     """`late=(rank, step, until)` holds a rank until the others have applied step `until`, or kills it."""
     import datasets
     import transformers
@@ -113,6 +115,8 @@ def train(folder, *, coded=True, ranks=RANKS, kind="causal", stream=False, signa
         callbacks=[Watch()],
         **({"gradcode": {"grace": toy.GRACE, "quorum": 2, **(options or {})}} if coded and ranks > 1 else {}),
     )
+    if reseeds:
+        torch.manual_seed(trainer.args.process_index)
     trainer.train(resume and str(folder.parent / resume))
     if again:
         trainer.train()
@@ -163,6 +167,7 @@ CASES = {
         dict(num_train_epochs=1, per_device_train_batch_size=6, accelerator_config={"split_batches": True}),
         {},
     ),
+    "an order for each rank": (dict(num_train_epochs=1, reseeds=True), {}),
     "dropped": (dict(num_train_epochs=1, dataloader_drop_last=True), {}),
     "bf16": (dict(bf16=True, num_train_epochs=1), dict(late=(1, 1, 2))),
     "twice": (dict(again=True, max_steps=2, lr_scheduler_type="constant"), {}),

@@ -52,9 +52,10 @@ _SHARDED = (
 #: TRL's trainers whose data comes from a queue on rank 0 that is filled only once training has begun.
 _ASYNCHRONOUS = ("AsyncGRPOTrainer", "AsyncDistillationTrainer")
 _UNKNOWN_BATCHES = (
-    "No rank can tell another's batches, so {result}. Return self.accelerator.prepare(DataLoader(...)) from "
-    "get_train_dataloader(), without a DistributedSampler or dispatch_batches. A stream must give the same "
-    "samples on every rank, and Accelerate must not split it by its shards."
+    "No rank can tell another's batches, so {result}. All ranks need the same data and order: set data_seed "
+    "if the script seeds each rank differently. Return self.accelerator.prepare(DataLoader(...)) from "
+    "get_train_dataloader(), without a DistributedSampler or dispatch_batches. Accelerate must not split a "
+    "stream by its shards."
 )
 
 

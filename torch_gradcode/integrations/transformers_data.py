@@ -17,6 +17,7 @@ from ..data.worker import ChunkReader
 from ..net.agreement import gather
 from ..protocol.messages import Shape
 from ..training.loader import CodedLoader
+from ..training.source import DataDiffersError
 from ..training.state import GradCodeState
 
 _REBALANCING: Any = getattr(trainer_pt_utils, "BatchRebalanceSampler", ())  # Early versions lack it.
@@ -57,16 +58,19 @@ def coded_loader(
         costs, batches = batches.lengths, _Rebalanced(batches)
     else:
         batches = _Merged(shard, args.gradient_accumulation_steps)
-    return CodedLoader(
-        dataset,
-        state,
-        batch_sampler=batches,
-        seed=seed,
-        whole_passes=whole,
-        costs=costs,
-        padded=costs is not None and not isinstance(trainer.data_collator, DataCollatorWithFlattening),
-        **{name: getattr(stock, name) for name in ("collate_fn", "pin_memory", *_WORKER_OPTIONS)},
-    )
+    try:
+        return CodedLoader(
+            dataset,
+            state,
+            batch_sampler=batches,
+            seed=seed,
+            whole_passes=whole,
+            costs=costs,
+            padded=costs is not None and not isinstance(trainer.data_collator, DataCollatorWithFlattening),
+            **{name: getattr(stock, name) for name in ("collate_fn", "pin_memory", *_WORKER_OPTIONS)},
+        )
+    except DataDiffersError:
+        return None
 
 
 def _lengths(dataset: Any, column: str, samples: int) -> Any:

@@ -35,6 +35,10 @@ SPARE_BATCHES = 64  # So many are searched for samples that load.
 _RANK_COUNTS = ("num_replicas", "world_size", "num_processes")
 
 
+class DataDiffersError(ValueError):
+    """The ranks have no one dataset and order. It is raised on all of them."""
+
+
 class Choices(NamedTuple):
     """The arguments of a loader that are too large for a checkpoint."""
 
@@ -496,14 +500,14 @@ def make_schedule(
             raise ValueError(each["error"])
     require_same([each["settings"] for each in ranks], "data and loader settings")
     if same_data([each.get("data", ()) for each in ranks]) is False:
-        raise ValueError(
+        raise DataDiffersError(
             "The ranks' datasets differ, but a CodedLoader takes them for one, so most samples would never "
             "be loaded. If each rank holds its own part, keep your DataLoader and loop over "
             "state.steps(loader), or pass an IterableDataset or PinnedShards. Otherwise make the dataset "
             "alike on every rank."
         )
     if others := [other for other, each in enumerate(ranks) if each.get("order") != ranks[0].get("order")]:
-        raise ValueError(
+        raise DataDiffersError(
             f"The ranks' samplers disagree: rank 0 has another order than {named(others)}. {SAME_ORDER}"
         )
     if schedule is None:

@@ -229,7 +229,9 @@ class CodedLoader:
         for name, usual in _SHOWN_OPTIONS.items():
             if (value := getattr(self, name)) != (options.get(name) or usual):
                 options[name] = value
-        for name in _ONLY_FOR_WORKERS if self._options.get("num_workers") and not self.num_workers else ():
+        for name in (
+            _ONLY_FOR_WORKERS if self._options.get("num_workers") and not options["num_workers"] else ()
+        ):
             options.pop(name, None)
         self._has_changed |= self._source.follow(batch_size, drop_last, options)
         vars(self).update(batch_size=batch_size, drop_last=drop_last)

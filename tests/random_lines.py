@@ -5,6 +5,7 @@ Every file that it saves must equal that of one undisturbed process.
 python tests/random_lines.py --loops 200 --seed 0
 """
 
+import io
 import os
 import random
 import signal
@@ -35,12 +36,10 @@ HUNG_AFTER = 2.0
 
 def save(folder, name, value):
     """In two writes, so that a fault can leave half a file."""
-    with open(folder / name, "wb") as file:
-        torch.save(value, file)
-        size = file.tell()
-        file.truncate(size // 2)
-        file.seek(0)
-        torch.save(value, file)
+    torch.save(value, whole := io.BytesIO())
+    with open(folder / name, "wb", buffering=0) as file:
+        file.write(whole.getvalue()[:100])
+        file.write(whole.getvalue()[100:])
 
 
 def train(folder, rank, **options):

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import itertools
 import logging
 import os
 import random
@@ -21,6 +22,7 @@ import toy
 from framework_scripts import assert_alike
 from restartable import kill_at, script
 from supervised import life, once
+from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 from torch.optim.swa_utils import AveragedModel
 from torch.utils.data import DataLoader, DistributedSampler
 
@@ -70,6 +72,26 @@ def test_a_save_that_is_cut_short_is_made_again(name, victims, how, stock_files,
     outcome = supervised.launch(job)
     outcome.succeeded()
     assert outcome.lives == [1 + (rank in victims) for rank in range(3)]
+    assert_alike(random_lines.read(tmp_path), stock_files)
+
+
+def test_an_error_before_the_last_update_is_no_divergence(stock_files, tmp_path):
+    def job(rank, signals):
+        def fail(*_):
+            if rank == 1 and signals.is_set("step-14") and once(signals, "fired"):
+                raise MemoryError("on purpose")
+
+        def count(*_):
+            signals.set(f"step-{next(steps)}" * (rank == 1))
+
+        steps = itertools.count()
+        register_optimizer_step_pre_hook(fail)
+        register_optimizer_step_post_hook(count)
+        random_lines.train(tmp_path, rank)
+
+    outcome = supervised.launch(job)
+    outcome.succeeded()
+    assert outcome.lives == [1, 2, 1]
     assert_alike(random_lines.read(tmp_path), stock_files)
 
 

@@ -184,7 +184,8 @@ class Place:
                     self._close_visit()
                     # Nothing can be raised from here; the next step or close() raises it again.
                     with contextlib.suppress(RuntimeError):
-                        hooked.end_loop()
+                        # It may be left through an error before the update, which a restart will mend.
+                        hooked.end_loop(abandoned=job.policy.restarts)
                         if not hooked.steps.active:
                             job.keep_state()
             raise

@@ -62,6 +62,21 @@ def test_a_hung_worker_is_shown_and_restarted_and_no_sample_is_lost(victim, how,
     assert f"in {how.__name__}" in outcome.output
 
 
+def test_a_new_process_that_is_stopped_before_its_first_step_is_replaced_as_soon():
+    def job(rank, signals):
+        def before(_):
+            if supervised.life():
+                hang_once(signals, rank, stop_the_process)
+
+        return script(
+            rank, signals, before=before, in_pass=restartable.kill_at(signals, rank, {3: {0}}), epochs=1
+        )
+
+    outcome = supervised.launch(job, hung_after=LIMIT)
+    restartable.assert_exact(outcome.succeeded(), epochs=1)
+    assert outcome.lives == [3, 1, 1] and "has answered nothing for 2 s" in outcome.output
+
+
 def test_a_hang_in_a_loaders_worker_shows_that_process_too():
     def job(rank, signals):
         class Stuck(TensorDataset):

@@ -139,17 +139,19 @@ class Supervisor:
 
     def _watch(self, life: Life, worker: int) -> None:
         """Until it has ended or hangs. It is not reaped, so that its group's number cannot go to another."""
-        pulse, silent = None, 0.0
+        pulse, silent, stopped = None, 0.0, 0.0
         while os.waitid(os.P_PID, worker, os.WEXITED | os.WNOWAIT | os.WNOHANG) is None:
             if select.select([self._bell], [], [], LOOK_SECONDS)[0]:
                 os.read(self._bell, 4096)
             else:
-                silent += (
-                    LOOK_SECONDS  # Counting looks leaves out any time in which the whole host stood still.
-                )
+                # Counting looks leaves out any time in which the whole host stood still.
+                silent += LOOK_SECONDS
+                stopped = stopped + LOOK_SECONDS if _is_stopped(worker) else 0.0
             if pulse != (pulse := life.pulse):
                 silent = 0.0
             limit = life.longest_silence
+            if self._hung_after is not None and stopped > self._hung_after:
+                limit = self._hung_after  # A new process may compile for longer, but not stand still.
             how = f"has answered nothing for {limit:g} s" if silent > limit else life.plea
             if self._ended_by is None and how and life.obstacle is None:
                 self._say(f"on {socket.gethostname()} {how}, and is killed.\n{_stacks(life, worker)}")
@@ -225,6 +227,11 @@ class Supervisor:
 
     def _say(self, text: str) -> None:
         print(f"gradcode: the worker of rank {self._rank} {text}", file=sys.stderr, flush=True)
+
+
+def _is_stopped(worker: int) -> bool:
+    found = os.waitid(os.P_PID, worker, os.WEXITED | os.WSTOPPED | os.WNOWAIT | os.WNOHANG)
+    return found is not None and found.si_code == os.CLD_STOPPED
 
 
 def _stacks(life: Life, worker: int) -> str:

@@ -1,4 +1,4 @@
-"""The main job: a CUDA model on NCCL with default options. On simulated GPUs, or real ones in `make gpu`."""
+"""A CUDA model on NCCL, in both loops. On simulated GPUs, or real ones in `make gpu`."""
 
 import contextlib
 import math
@@ -35,7 +35,9 @@ def loss_on_gpu(model, batch):
 
 
 def train(signals, loop, redundancy, net=None, **options):
-    options = {"quorum": 3, "grace": GRACE, "loss": loss_on_gpu, **options}
+    # A strict plain loop would wait for every rank.
+    strict = (redundancy, loop) == ("on_demand", "steps")
+    options = {"quorum": 3, "grace": GRACE, "loss": loss_on_gpu, "strict": strict, **options}
     seen = toy.train(signals, loop, net=(net or toy.network()).cuda(), redundancy=redundancy, **options)
     seen.weights = [weight.cpu() for weight in seen.weights]
     return seen
@@ -180,6 +182,24 @@ def test_a_pass_that_synchronises_the_device_does_not_wait_for_a_late_rank():
     runs = gpus.run(job)
     toy.assert_exact(runs)
     assert runs[0].late[2] == (1,)
+
+
+def test_a_rank_that_is_late_for_capturing_a_graph_joins_the_all_reduces_and_keeps_its_graph():
+    def job(rank, signals):
+        graph, count = torch.cuda.CUDAGraph(), torch.zeros(1, device="cuda").add_(1)
+
+        def in_pass(step, number):
+            if (rank, step, number) == (1, 2, 0):
+                with torch.cuda.graph(graph):
+                    count.add_(1)
+                    signals.wait("decided-3")
+                graph.replay()
+
+        return train(signals, "steps", "on_demand", epochs=1, in_pass=in_pass), count.item()
+
+    runs, counts = zip(*gpus.run(job), strict=True)
+    toy.assert_exact(runs)
+    assert runs[0].late[2:4] == [(1,), (1,)] and counts == (1, 2, 1, 1)
 
 
 @pytest.mark.parametrize("loop", ["plain", "steps"])
@@ -343,14 +363,19 @@ def test_an_abort_that_hangs_holds_nobody():
     toy.assert_exact([each.value[0] for each in ended[:3]])
 
 
+class Statistics(nn.BatchNorm1d):
+    """It keeps them, and leaves its input alone."""
+
+    def forward(self, x):
+        super().forward(x)
+        return x
+
+
 def unusual():
     torch.manual_seed(0)
     convolution = nn.Conv2d(2, 4, (3, 1)).to(memory_format=torch.channels_last)
     layers = [nn.Unflatten(1, (2, 3, 1)), convolution, nn.Flatten(), nn.Linear(4, 3)]
-    net = nn.Sequential(*layers).double()
-    net.register_buffer("passes", torch.zeros(3, dtype=torch.int32))
-    net.register_forward_pre_hook(lambda module, _: (module.passes.add_(1), None)[1])
-    return net
+    return nn.Sequential(Statistics(6, affine=False), *layers).double()
 
 
 @pytest.mark.parametrize(
@@ -364,11 +389,11 @@ def test_every_route_carries_a_gpu_s_gradients_and_buffers(backend, transport):
             torch.nn.parallel.distributed._verify_param_shape_across_processes = lambda *_: None
         net, held = unusual(), toy.hold(signals, rank, {1: {0}, 2: {0}})
         seen = train(signals, "steps", "on_demand", net, epochs=1, in_pass=held, transport=transport)
-        return seen, net.passes.tolist()
+        return seen, [each.tolist() for each in net.buffers()]
 
-    runs, passes = zip(*gpus.run(job, backend=backend), strict=True)
+    runs, buffers = zip(*gpus.run(job, backend=backend), strict=True)
     toy.assert_exact(runs, net=unusual())
-    assert runs[0].late[1] == (0,) and passes == (passes[1],) * 4 and passes[0][2] >= 5
+    assert runs[0].late[1] == (0,) and buffers == (buffers[1],) * 4 and buffers[0][2] >= 5
 
 
 def test_ctrl_c_ends_the_plain_loop_s_wait():

@@ -22,6 +22,7 @@ _COUNTERS = (
     "kernel_launches",
     "nccl_connections",
     "nccl_aborts",
+    "graph_replays",
 )
 _holds = itertools.count()
 

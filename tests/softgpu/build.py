@@ -20,7 +20,7 @@ HERE = Path(__file__).resolve().parent
 CSRC = HERE.parents[1] / "csrc"
 # The real runtime still loads, after libsoftgpu.so, for the symbols that are never called.
 LIBRARIES = {
-    "libsoftgpu.so": [HERE / f"{name}.cpp" for name in ("runtime", "context", "launch", "nccl")],
+    "libsoftgpu.so": [HERE / f"{name}.cpp" for name in ("runtime", "context", "graphs", "launch", "nccl")],
     "libcuda.so.1": [HERE / "driver.cpp"],
     "twin.so": [*sorted(CSRC.glob("*.cpp")), HERE / "kernels.cpp"],
 }

@@ -267,6 +267,13 @@ ncclResult_t ncclCommGetAsyncError(ncclComm_t comm, ncclResult_t* out) {
 }
 ncclResult_t ncclCommCount(const ncclComm_t comm, int* out) { *out = comm->size; return ncclSuccess; }
 ncclResult_t ncclCommUserRank(const ncclComm_t comm, int* out) { *out = comm->rank; return ncclSuccess; }
+// Torch's newer backend registers the memory of CUDA graphs.
+ncclResult_t ncclCommRegister(const ncclComm_t comm, void* memory, size_t, void** out) {
+    const Call call(comm);
+    *out = memory;
+    return ncclSuccess;
+}
+ncclResult_t ncclCommDeregister(const ncclComm_t, void*) DONE
 ncclResult_t ncclCommFinalize(ncclComm_t) DONE
 ncclResult_t ncclCommDestroy(ncclComm_t) DONE
 ncclResult_t ncclGroupStart() { ++group_depth; return ncclSuccess; }

@@ -3,9 +3,13 @@
 import ctypes
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
+from torch.utils._pytree import tree_leaves
+
+from . import graphs
 
 _runtime = ctypes.CDLL(None)
 _library = torch.library.Library("aten", "IMPL")
@@ -46,7 +50,7 @@ def _map(function: Callable, value: Any) -> Any:
 def _on_cpu(operator: Callable, args: tuple, kwargs: dict) -> Any:
     global calls
     calls += 1
-    owners, devices = {}, set()
+    owners, devices, targets = {}, set(), {}
 
     def down(value: Any) -> Any:
         if isinstance(value, torch.Tensor) and value.is_cuda:
@@ -67,7 +71,10 @@ def _on_cpu(operator: Callable, args: tuple, kwargs: dict) -> Any:
             return result
         else:
             result.resize_(value.shape)
-        _alias(result).copy_(value)
+        targets[id(value)] = target = _alias(result)
+        if graph is not None:
+            graph.keep(target)
+        target.copy_(value)
         return result
 
     args, kwargs = _map(down, (args, kwargs))
@@ -76,7 +83,13 @@ def _on_cpu(operator: Callable, args: tuple, kwargs: dict) -> Any:
     device = devices.pop() if devices else torch.device("cuda", torch.cuda.current_device())
     with torch.cuda.device(device):
         _runtime.softgpu_drain(current_stream())
-        return _map(up, operator(*args, **kwargs))
+        if (graph := graphs.being_captured(current_stream())) is None:
+            return _map(up, operator(*args, **kwargs))
+        call = partial(operator, *args, **kwargs)
+        values = graph.try_out(call, [alias for alias, _ in owners.values()])
+        results = _map(up, values)
+        graph.add(call, [targets.get(id(each)) for each in tree_leaves(values)])
+        return results
 
 
 def _copy(target: torch.Tensor, source: torch.Tensor, non_blocking: bool = False) -> torch.Tensor:
@@ -86,6 +99,7 @@ def _copy(target: torch.Tensor, source: torch.Tensor, non_blocking: bool = False
         and target.shape == source.shape
         and target.is_contiguous()
         and source.is_contiguous()
+        and (target.device != source.device or graphs.being_captured(current_stream()) is None)
     ):
         return copy._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, target, source, non_blocking)
     if target.device != source.device:  # Convert on the host, so that the transfer itself is counted.
@@ -95,7 +109,11 @@ def _copy(target: torch.Tensor, source: torch.Tensor, non_blocking: bool = False
 
 
 def install() -> None:
+    graphs.install()
+    # These have no kernels for the CPU.
     torch.backends.cudnn.enabled = False
+    for attention in ("flash", "mem_efficient", "cudnn"):
+        getattr(torch.backends.cuda, f"enable_{attention}_sdp")(False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         _library.impl("copy_", _copy, "CUDA")

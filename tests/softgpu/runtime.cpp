@@ -9,6 +9,7 @@
 #include <string>
 
 #include "context.h"
+#include "graphs.h"
 #include "launch.h"
 #include "streams.h"
 
@@ -54,6 +55,7 @@ size_t unallocated(int device) {
 
 cudaError_t allocate(void** out, size_t size, int device) {
     enter_driver();
+    if (spoils_a_capture()) return cudaErrorStreamCaptureUnsupported;
     if (device >= 0 && size > unallocated(device)) return cudaErrorMemoryAllocation;
     *out = size ? mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) : nullptr;
     if (*out == MAP_FAILED) return cudaErrorMemoryAllocation;
@@ -137,6 +139,8 @@ const char* cudaGetErrorString(cudaError_t error) {
         case cudaErrorInvalidResourceHandle: return "softgpu: invalid resource handle";
         case cudaErrorInvalidDevicePointer: return "softgpu: a pointer is not on the current device";
         case cudaErrorIllegalAddress: return "softgpu: a kernel met an illegal address";
+        case cudaErrorStreamCaptureUnsupported: return "softgpu: not permitted while a graph is captured";
+        case cudaErrorStreamCaptureInvalidated: return "softgpu: a forbidden call has spoiled the capture";
         default: return "refused by softgpu";
     }
 }
@@ -203,28 +207,22 @@ cudaError_t cudaStreamCreateWithFlags(cudaStream_t* out, unsigned) { return cuda
 cudaError_t cudaStreamCreateWithPriority(cudaStream_t* out, unsigned, int) { return cudaStreamCreate(out); }
 cudaError_t cudaStreamGetPriority(cudaStream_t, int* out) { *out = 0; return cudaSuccess; }
 cudaError_t cudaStreamDestroy(cudaStream_t) DONE
-cudaError_t cudaThreadExchangeStreamCaptureMode(cudaStreamCaptureMode*) DONE
-cudaError_t cudaStreamIsCapturing(cudaStream_t, cudaStreamCaptureStatus* out) {
-    *out = cudaStreamCaptureStatusNone;
-    return cudaSuccess;
-}
-cudaError_t cudaStreamGetCaptureInfo(cudaStream_t stream, cudaStreamCaptureStatus* out, unsigned long long*,
-                                     cudaGraph_t*, const cudaGraphNode_t**, const cudaGraphEdgeData**, size_t*) {
-    return cudaStreamIsCapturing(stream, out);
-}
 cudaError_t cudaStreamQuery(cudaStream_t handle) {
     enter_driver();
+    if (spoils_a_capture()) return cudaErrorStreamCaptureUnsupported;
     Stream* stream = resolve(handle);
     return stream->passed(stream->last()) ? cudaSuccess : cudaErrorNotReady;
 }
 cudaError_t cudaStreamSynchronize(cudaStream_t stream) {
     enter_driver();
+    if (spoils_a_capture()) return cudaErrorStreamCaptureUnsupported;
     ++counters[HOST_WAITS];
     resolve(stream)->drain();
     return kernel_fault();
 }
 cudaError_t cudaDeviceSynchronize() {
     enter_driver();
+    if (spoils_a_capture()) return cudaErrorStreamCaptureUnsupported;
     ++counters[HOST_WAITS];
     drain_device();
     return kernel_fault();
@@ -264,11 +262,13 @@ cudaError_t cudaEventRecordWithFlags(cudaEvent_t event, cudaStream_t stream, uns
 }
 cudaError_t cudaEventQuery(cudaEvent_t handle) {
     enter_driver();
+    if (spoils_a_capture()) return cudaErrorStreamCaptureUnsupported;
     const Event event = snapshot(handle);
     return !event.stream || event.stream->passed(event.ticket) ? cudaSuccess : cudaErrorNotReady;
 }
 cudaError_t cudaEventSynchronize(cudaEvent_t handle) {
     enter_driver();
+    if (spoils_a_capture()) return cudaErrorStreamCaptureUnsupported;
     ++counters[HOST_WAITS];
     if (const Event event = snapshot(handle); event.stream) event.stream->wait(event.ticket);
     return cudaSuccess;

@@ -14,7 +14,10 @@
 #include <thread>
 #include <vector>
 
-enum Counter { TO_HOST, TO_DEVICE, HOST_WAITS, NCCL_BYTES, KERNEL_LAUNCHES, NCCL_CONNECTIONS, NCCL_ABORTS, COUNTERS };
+enum Counter {
+    TO_HOST, TO_DEVICE, HOST_WAITS, NCCL_BYTES, KERNEL_LAUNCHES, NCCL_CONNECTIONS, NCCL_ABORTS, GRAPH_REPLAYS,
+    COUNTERS
+};
 extern std::atomic<uint64_t> counters[COUNTERS];
 
 // Read at each use, so that a test can change it in mid-run.

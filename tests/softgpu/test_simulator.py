@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import gpus
@@ -49,6 +50,27 @@ def test_a_held_stream_keeps_its_event_back_until_another_thread_releases_it():
         return held
 
     assert gpus.run(job, 1, backend="gloo") == [True]
+
+
+@simulated_only
+def test_a_graph_runs_only_when_replayed_reuses_its_memory_and_is_spoilt_by_a_foreign_query():
+    def job(rank, signals):
+        graph, data, seen = torch.cuda.CUDAGraph(), torch.ones(1, device="cuda"), []
+        with torch.cuda.graph(graph):
+            result = 10 * data.add_(1)
+        for _ in range(2):
+            seen.append(data.item())
+            graph.replay()
+            seen.append(result.item())
+        event = torch.cuda.current_stream().record_event()
+        with (
+            pytest.raises(RuntimeError, match="spoiled the capture"),
+            torch.cuda.graph(torch.cuda.CUDAGraph()),
+        ):
+            ThreadPoolExecutor().submit(event.query).exception()
+        return seen
+
+    assert gpus.run(job, 1, group_timeout=None) == [[1, 20, 2, 30]]
 
 
 @simulated_only

@@ -122,7 +122,7 @@ def test_with_the_stand_in_ddp_reports_its_forward_and_reduces_nothing():
 
 
 def groups_and_their_collectives(rank, signals):
-    device = torch.device("cuda", rank) if dist.get_backend() == "nccl" else torch.device("cpu")
+    device = gpus.device() if dist.get_backend() == "nccl" else torch.device("cpu")
     world, other, patience = dist.group.WORLD, dist.new_group(), timedelta(seconds=30)
     assert groups.all_groups() == [world, other] and groups.timeout_of(world) == LIMIT
     store = dist.PrefixStore("own", groups.store_of(world))

@@ -1,11 +1,16 @@
 """The loops' features on GPUs."""
 
+from functools import partial
+
 import gpus
 import pytest
 import torch
 import toy
+from own_loaders import assert_stock, coupled, dealt, held, ours, overrun, stock
 from scenes import assert_all_equal, play
 from torch import nn
+
+from torch_gradcode.torch_internals.dispatch import CAN_OBSERVE
 
 pytestmark = pytest.mark.gpu
 
@@ -48,7 +53,7 @@ def test_sync_batch_norm_equals_one_process():
     data = toy.dataset(36)
 
     def script(scene, redundancy, loop):
-        if gpus.simulated:
+        if not gpus.hardware:
             sync_batch_norm_for_the_simulator()
         model = scene.wrap(nn.SyncBatchNorm.convert_sync_batchnorm(normalised()).cuda(), redundancy)
         optimizer = toy.optimizer_for(model)
@@ -85,3 +90,43 @@ def test_watching_for_drift_and_misuse_makes_the_host_wait_no_more():
     cases = [(loop, busy) for loop in ("plain", "steps") for busy in (False, True)]
     waits = play(script, cases, gpus.run)
     assert all(max(busy) <= max(bare) for bare, busy in (waits[:2], waits[2:]))
+
+
+class Watched(nn.Module):
+    """Its forward has the `effect`, if any."""
+
+    def __init__(self, effect):
+        super().__init__()
+        self.body, self.effect, self.hidden = toy.network(), effect, [torch.zeros(3, device="cuda")]
+        self.register_buffer("queue", torch.zeros(6).double())
+
+    def forward(self, x):
+        if self.effect == "changes queue":
+            self.queue.lerp_(x.mean(0), 0.5)
+        if self.effect == "changes the parameter":
+            self.body[0].weight.data.mul_(0.99)
+        output = self.body(x) * (1 + self.queue.sum()) + self.hidden[0]
+        if self.effect == "carried over":
+            self.hidden[0] = output.detach().mean(0)
+        return output
+
+
+def test_a_stalled_rank_s_own_batches_move_unless_a_pass_has_an_effect():
+    def script(scene, effect):
+        job = {
+            "net": lambda: Watched(effect).cuda(),
+            "loss": lambda model, batch: coupled(model, [each.cuda() for each in batch]),
+            "epochs": 1,
+        }
+        loader = partial(dealt, pin_memory=True)
+        stall = {"in_pass": overrun(scene, 2, 2), "grace": 0.01} if effect else {"in_pass": held(scene, 2, 2)}
+        runs = ours(scene, loader, 2, **job, **stall), stock(loader, 2, **job)
+        assert scene.signals.is_set("overran") and not any(runs[0].late) if effect else 2 in runs[0].late[2]
+        assert sum(str(effect) in each for each in scene.warnings) == bool(effect and scene.rank == 0)
+        for each in runs:
+            each.weights = [weight.cpu() for weight in each.weights]
+        return runs
+
+    effects = [None, "changes queue", "changes the parameter", *["carried over"] * CAN_OBSERVE]
+    for results in play(script, [(each,) for each in effects], gpus.run):
+        assert_stock(results)

@@ -293,6 +293,9 @@ class Group:
 class NcclGroup(Group):
     """For gradients, on a communicator of our own. Abandoning it aborts it, whatever its thread is doing."""
 
+    #: Not before the first heartbeat: a job's first group forms before there is a link thread.
+    _is_watched = False
+
     def finish(self, while_waiting: Callable[[], None]) -> None:
         super().finish(while_waiting)
         self._backend.gate.set_busy(False)
@@ -302,6 +305,7 @@ class NcclGroup(Group):
             communicator.gate.close()
 
     def heartbeat(self) -> None:
+        self._is_watched = True
         if (communicator := self._backend) is not None:
             communicator.gate.heartbeat(SILENT_SECONDS)
 
@@ -314,7 +318,7 @@ class NcclGroup(Group):
             self._stream = torch.cuda.Stream(priority=-1)
             name = bytes.fromhex(store.get("name").decode())
             self._backend = nccl.Communicator(name, self._size, self._rank, device)
-        if self.number:  # The job's first group forms before there is a link thread.
+        if self._is_watched:
             self.heartbeat()
         self._await_ready()
 

@@ -2,9 +2,9 @@
 # make quick  run about a minute of the tests
 # make test   run all the tests
 # make lint   run ruff and mypy
-# make gpu    on a machine with a GPU: the GPU tests, the kernel's benchmark and a short demo
+# make gpu    test and measure on this machine's GPUs, in 9 minutes (docs/gpus.md)
 #
-# Each sets up .venv, or the environment in VENV=. ARGS= goes to the demo, or to pytest.
+# All but the last set up .venv, or the environment in VENV=. ARGS= goes to the demo, pytest or tests/gpu_run.py.
 
 VENV ?= .venv
 PYTHON ?= python3
@@ -15,6 +15,7 @@ WORKERS ?= 5
 # tests/conftest.py forms the groups and orders them.
 SPREAD = -n $(WORKERS) --dist loadgroup --no-loadscope-reorder
 PY := $(VENV)/bin/python
+FOUND := $(if $(wildcard $(PY)),$(PY),$(PYTHON))
 PIP ?= "$(PY)" -m pip --disable-pip-version-check --quiet
 # test-core leaves out the frameworks, whose tests then skip.
 EXTRA ?= test
@@ -35,7 +36,7 @@ unexport PYTHONDONTWRITEBYTECODE
 install = wanted=$$("$(PY)" .ci/requirements.py $(1)) && echo "$$wanted" | $(PIP) install -r /dev/stdin $(2)
 KERNEL = _torch_gradcode$$("$(PY)" -c 'import sysconfig; print(sysconfig.get_config_var("EXT_SUFFIX"))')
 
-.PHONY: demo quick test test-gpus-and-restarts lint gpu venv package test-env
+.PHONY: demo quick test test-gpus-and-restarts lint gpu gpu-rehearsal venv package test-env
 .NOTPARALLEL:
 
 demo: package
@@ -60,12 +61,12 @@ lint: venv
 	"$(PY)" -m ruff format --check . .ci
 	"$(PY)" -m mypy
 
-gpu: test-env
-	@"$(PY)" -c 'import sys, torch; torch.cuda.is_available() or sys.exit(\
-	"torch sees no GPU: check the driver, or pass VENV= with a CUDA build of torch")'
-	GRADCODE_TEST_GPUS=real "$(PY)" -m pytest -m gpu
-	"$(PY)" benchmarks/combine.py --device cuda
-	$(DEMO) --device cuda --epochs 5
+# Neither installs anything.
+gpu:
+	"$(FOUND)" tests/gpu_run.py $(ARGS)
+
+gpu-rehearsal:
+	SOFTGPU_DEVICES=1 PYTHONPATH="$$PYTHONPATH:tests" "$(FOUND)" -m softgpu tests/gpu_run.py $(ARGS)
 
 venv:
 	@test -x "$(PY)" || { echo "Creating $(VENV)"; $(PYTHON) -m venv "$(VENV)" && touch "$(OURS)"; }

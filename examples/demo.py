@@ -26,7 +26,6 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torch_gradcode as gradcode
 from torch_gradcode.codes import choose_late_ranks
-from torch_gradcode.exchange.sharing import gpus_are_shared, take_gpu
 
 ROAMING_STEPS = 20
 LABELS = {"ddp": "stock DDP", "eager": "eager", "on_demand": "on demand"}
@@ -80,9 +79,9 @@ def join_ranks(device_type: str) -> torch.device:
     if device_type == "cpu":
         dist.init_process_group("gloo")
         return torch.device("cpu")
-    device = take_gpu()
+    device = gradcode.take_gpu()
     dist.init_process_group("nccl")
-    if gpus_are_shared() and dist.get_rank() == 0:
+    if int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > torch.cuda.device_count() and dist.get_rank() == 0:
         print(f"The ranks SHARE {torch.cuda.device_count()} GPU(s), in turns. NCCL runs over sockets.")
     return device
 

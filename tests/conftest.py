@@ -52,6 +52,16 @@ def pytest_ignore_collect(collection_path, config):
     return None
 
 
+def pytest_runtest_logreport(report):
+    """`make gpu` may end this process before its summary, so there a failure is written at once."""
+    if (
+        report.failed
+        and os.environ.get("GRADCODE_TEST_GPUS") == "real"
+        and "PYTEST_XDIST_WORKER" not in os.environ
+    ):
+        print(f"\n{report.longreprtext}", flush=True)
+
+
 def pytest_sessionstart():
     # Collecting imports torch, whose objects every garbage collection would walk in vain.
     gc.disable()
@@ -60,6 +70,10 @@ def pytest_sessionstart():
 def pytest_collection_finish():
     gc.freeze()
     gc.enable()
+
+
+def pytest_unconfigure():
+    gc.unfreeze()  # Or Triton reports its frozen objects as leaks.
 
 
 @pytest.hookimpl(tryfirst=True)

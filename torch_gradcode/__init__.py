@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .codes import load_code as load_code
     from .codes import make_code as make_code
     from .data.shards import PinnedShards as PinnedShards
+    from .exchange.sharing import take_gpu as take_gpu
     from .monitor.recorder import TraceRecorder as TraceRecorder
     from .protocol.messages import GradCodeError as GradCodeError
     from .training.ddp import GradCodeDDP as GradCodeDDP
@@ -29,6 +30,7 @@ _HOMES = {
     "TraceRecorder": ".monitor.recorder",
     "GradCodeError": ".protocol.messages",
     "PinnedShards": ".data.shards",
+    "take_gpu": ".exchange.sharing",
     "GradCodeDDP": ".training.ddp",
     "attach": ".training.ddp",
     "CodedLoader": ".training.loader",

@@ -175,7 +175,7 @@ def test_the_simulator_refuses_what_belongs_elsewhere():
 
 
 @pytest.mark.gpu
-@pytest.mark.skipif(gpus.simulated, reason="too large to simulate: test_native.py plays the far end")
+@pytest.mark.skipif(not gpus.hardware, reason="too large to simulate: test_native.py plays the far end")
 def test_indices_pass_32_bits():
     def job():
         if torch.cuda.mem_get_info()[0] < 5e9:

@@ -1,8 +1,10 @@
-"""python -m softgpu ARGS: run `python ARGS` on simulated GPUs. Its scripts must import softgpu."""
+"""python -m softgpu ARGS: run `python ARGS` on simulated GPUs. Outside torchrun, scripts import softgpu."""
 
 import os
 import sys
 
-from .build import environment
+from .build import HERE, environment
 
-os.execve(sys.executable, [sys.executable, *sys.argv[1:]], os.environ | environment())
+variables = environment()
+variables["PYTHONPATH"] += f"{os.pathsep}{HERE / 'site'}"
+os.execve(sys.executable, [sys.executable, *sys.argv[1:]], os.environ | variables)

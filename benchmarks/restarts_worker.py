@@ -35,7 +35,7 @@ def supervised(net: nn.Module, optimizer: torch.optim.Optimizer, data: TensorDat
     dist.init_process_group("gloo")
     model = gradcode.GradCodeDDP(net, redundancy="on_demand")
     state = model.gradcode
-    loader = gradcode.CodedLoader(data, state, RANKS * SHARE)
+    loader = gradcode.CodedLoader(data, state, RANKS * SHARE, whole_passes=False)
     state.track(optimizer)
     for _ in state.epochs(1_000_000):
         for step in loader.steps():

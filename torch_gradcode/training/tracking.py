@@ -8,6 +8,7 @@ import time
 import weakref
 from collections import Counter, deque
 from collections.abc import Iterable, Mapping, MutableMapping
+from itertools import compress
 from types import SimpleNamespace
 from typing import Any, Protocol
 
@@ -206,10 +207,12 @@ def _find_untracked(model: nn.Module, tracked: Iterable[object], copies: bool) -
     """
     objects, places = gc.get_objects(), {id(each): at for at, each in enumerate(model.parameters())}
     shapes = [each.shape for each in model.parameters()]
-    kinds = {kind for kind in set(map(type, objects)) if _is_named_kind(kind)}
-    found = [each for each in objects if type(each) in kinds and _belongs(each, places)]
-    modules = {kind for kind in set(map(type, objects)) - kinds if copies and issubclass(kind, nn.Module)}
-    found += [each for each in objects if type(each) in modules and _is_copy(each, shapes, places)]
+    all_kinds = set(map(type, objects))
+    kinds = set(filter(_is_named_kind, all_kinds))
+    modules = {kind for kind in all_kinds - kinds if copies and issubclass(kind, nn.Module)}
+    candidates = list(compress(objects, map((kinds | modules).__contains__, map(type, objects))))
+    found = [each for each in candidates if type(each) in kinds and _belongs(each, places)]
+    found += [each for each in candidates if type(each) in modules and _is_copy(each, shapes, places)]
     known = [*map(owner_of, tracked), model]
     covered = {id(each) for each in known} | {id(part) for each in (*known, *found) for part in _parts(each)}
     return [(_name(each, places), each) for each in found if id(each) not in covered]
@@ -220,11 +223,10 @@ def _repeated(found: list[tuple[str, Any]]) -> list[str]:
 
 
 def _is_named_kind(kind: type) -> bool:
-    # Some classes answer for any attribute, or warn when they are asked for one.
-    names = {name for each in type.mro(kind) for name in vars(each)} if not issubclass(kind, type) else ()
-    if "state_dict" not in names or "load_state_dict" not in names:
+    if issubclass(kind, type) or not any(_KINDS.search(each.__name__) for each in kind.__mro__):
         return False
-    return any(_KINDS.search(each.__name__) for each in kind.__mro__)
+    # Some classes answer for any attribute, or warn when they are asked for one.
+    return {"state_dict", "load_state_dict"} <= {name for each in kind.__mro__ for name in vars(each)}
 
 
 def _optimized(candidate: Any, places: dict[int, int]) -> list[int] | None:

@@ -72,7 +72,7 @@ def test_strangers_get_nothing_while_a_rank_returns(family):
 
         def after_step(step, everything):
             strangers(step, everything)
-            if step == 2:
+            if step == 2 and rank:  # The others get here only once rank 0 has gone on.
                 signals.wait("called")
 
         seen = script(rank, signals, in_pass=in_pass, after_step=after_step, await_ranks=[2])

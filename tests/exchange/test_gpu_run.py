@@ -5,9 +5,8 @@ import subprocess
 import sys
 
 import gpu_run
-import psutil
 from gpu_run import Part
-from ranks import until
+from ranks import has_ended, until
 
 #: A child in a session of its own, as torchrun's are. It writes to a file, as a test's ranks do.
 HANGS = """
@@ -25,13 +24,6 @@ holds_the_gil()
 """
 
 
-def is_gone(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
-
-
 def test_a_part_that_hangs_leaves_every_stack_and_no_process_and_the_next_parts_run(tmp_path):
     parts = [
         Part("hangs", 3, ["-c", HANGS]),
@@ -43,7 +35,7 @@ def test_a_part_that_hangs_leaves_every_stack_and_no_process_and_the_next_parts_
     assert [each.status.split()[0] for each in outcomes] == ["STOPPED", "FAILED", "NOT", "ok"]
     log = (tmp_path / "hangs.log").read_text()
     assert all(f"in {name}" in log for name in ("waits_in_a_thread", "holds_the_gil", "is_frozen"))
-    until(lambda: is_gone(int(log.split()[0])), "the child's end")
+    until(lambda: has_ended(int(log.split()[0])), "the child's end")
     report = gpu_run.report({"names": ["Some GPU"], "versions": "torch"}, outcomes, tmp_path)
     assert all(text in report for text in ("SHARED", "the reason", "lacks no_such_module", "a figure"))
 

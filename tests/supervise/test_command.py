@@ -12,7 +12,7 @@ import pytest
 import torch
 import torchrun
 import toy
-from ranks import LIMIT, until
+from ranks import LIMIT, has_ended, until
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torch_gradcode.supervise import supervisor
@@ -38,13 +38,6 @@ def environment(**more):
 def alone(**more):
     own = {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "1"}
     return environment(**{**own, "TORCHELASTIC_USE_AGENT_STORE": "True", **more})
-
-
-def has_ended(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def test_an_unchanged_script_under_torchrun_survives_the_death_of_rank_0(tmp_path):

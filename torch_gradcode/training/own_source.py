@@ -410,10 +410,10 @@ class OwnSource:
             for rank, place in zip(ranks, places, strict=True)
         ]
 
-    def _expected(self, index: int) -> list[Origin] | None:
-        """The batches that this rank is likely to run in a later step. None beyond what is known."""
+    def _expected(self, index: int) -> list[Origin]:
+        """The batches that this rank is likely to run in a later step, as far as that is listed."""
         if not (self._is_listed and self._horizon is not None and self._horizon.covers(index)):
-            return None
+            return []
         if not (size := sum(self._counts(index))):
             return []
         return self._origins(
@@ -464,7 +464,7 @@ class OwnSource:
         def passes(later: int) -> list[list[Any]]:
             origins = [
                 (rank, number)
-                for rank, number in self._expected(later) or ()
+                for rank, number in self._expected(later)
                 if (rank, number) not in self._loaded and not (rank == job.rank and own.will_give(number))
             ]
             return [keys for origin in origins if (keys := self._keys(own, origin)) is not None]

@@ -9,7 +9,6 @@ The top of the job's epoch runs a second time too. As it may save a file, rank 0
 that it first ran on.
 """
 
-import logging
 import pickle
 from typing import Any, NamedTuple
 
@@ -21,8 +20,6 @@ from ..protocol.messages import GradCodeError
 from ..protocol.script import CannotResume, News, Script, Visit
 from . import snapshot
 from .replica import Replica
-
-logger = logging.getLogger("torch_gradcode")
 
 KEPT_NOTES = 3  # The job may be a step behind rank 0's last note, or in the loop before.
 SETTLED_STEPS = 2  # After so many, a script has made what it makes on first use.

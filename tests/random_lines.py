@@ -28,7 +28,7 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from torch.utils.data import DataLoader, DistributedSampler
 
 import torch_gradcode as gradcode
-from torch_gradcode.training import supervision
+from torch_gradcode.training.restart import supervision
 
 RANKS, EPOCHS, STEPS, SAVE_EVERY = 3, 4, 4, 3
 HUNG_AFTER = 2.0

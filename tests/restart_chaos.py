@@ -12,7 +12,7 @@ import toy
 from supervised import once
 
 from torch_gradcode.exchange import group
-from torch_gradcode.training.resume import Resume
+from torch_gradcode.training.restart.resume import Resume
 
 WORLD_SIZE = 7
 KINDS = ("pass", "any moment", "pair", "giving a snapshot", "taking a snapshot", "regroup")

@@ -13,7 +13,7 @@ from torch.utils.data import TensorDataset
 
 import torch_gradcode as gradcode
 from torch_gradcode.exchange import network as exchange
-from torch_gradcode.training import lockstep
+from torch_gradcode.training.loops import lockstep
 
 SAMPLES, BATCH = 167, 38  # Uneven partitions, and a last batch of 15.
 STEPS = 5  # In an epoch.

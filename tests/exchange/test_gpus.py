@@ -141,7 +141,7 @@ def test_a_slow_a_frozen_and_a_killed_rank_are_each_left_behind(redundancy, loop
 @pytest.mark.parametrize("moment", ["first bucket", "last bucket"])
 def test_a_slow_gpu_whose_host_has_run_ahead_holds_nobody(moment, loop):
     def job(rank, signals):
-        from torch_gradcode.training import tally
+        from torch_gradcode.training.model import tally
 
         mark, marks = tally.mark, []
 

@@ -26,7 +26,7 @@ from torch_gradcode.protocol.messages import (
     Shape,
     Snapshot,
 )
-from torch_gradcode.training import snapshot
+from torch_gradcode.training.model import snapshot
 
 FORMAT = SlotFormat((Section(torch.float32, 64, 1 << 20),), 1 << 20, 1 << 20)
 MESSAGES = [

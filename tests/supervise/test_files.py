@@ -29,8 +29,8 @@ from torch.utils.data import DataLoader, DistributedSampler
 import torch_gradcode as gradcode
 from torch_gradcode.net.journal import Journal
 from torch_gradcode.supervise import collectives
-from torch_gradcode.training import tracking
-from torch_gradcode.training.replica import Replica
+from torch_gradcode.training.model import tracking
+from torch_gradcode.training.model.replica import Replica
 
 
 @pytest.fixture(scope="module")

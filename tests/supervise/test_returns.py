@@ -18,7 +18,7 @@ from torch.utils.data import IterableDataset
 import torch_gradcode as gradcode
 from torch_gradcode.exchange import group, switchboard
 from torch_gradcode.protocol.messages import Commit
-from torch_gradcode.training.resume import Resume
+from torch_gradcode.training.restart.resume import Resume
 
 ROUTES = ["shared", "links", "collective"]
 

@@ -6,7 +6,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_gradcode.data.feed import Feed
-from torch_gradcode.training.side_effects import _NumpyGenerator
+from torch_gradcode.training.model.side_effects import _NumpyGenerator
 
 
 class Doubled(TensorDataset):

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from ..torch_internals.tensors import tree_map_only, version
-from ..training import snapshot
+from ..training.model import snapshot
 
 SMALL = 64  # Elements. Larger tensors are not copied as a rule, and larger containers only shallowly.
 DATA = 4096  # Elements. A container that begins with more is taken for a dataset, and left alone.

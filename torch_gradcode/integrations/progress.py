@@ -8,10 +8,10 @@ from typing import Any
 import torch
 
 from ..torch_internals.tensors import version
-from ..training.effects import WATCHED_PASSES
 from ..training.loader import CodedLoader, Step
+from ..training.model.effects import WATCHED_PASSES
+from ..training.model.tally import Pass
 from ..training.state import GradCodeState
-from ..training.tally import Pass
 
 _PREFIX = "total:"
 _WIDEST = 256  # A larger dict is taken for data.

@@ -25,7 +25,7 @@ from ..net import life as lives
 from ..net.slots import Slot
 from ..protocol.messages import Call, GradCodeError
 from ..protocol.roll_call import MEETING
-from ..training import supervision
+from ..training.restart import supervision
 from ..training.state import GradCodeState
 from .attributes import Attributes, copied, packed, replaced, unpacked
 

@@ -36,11 +36,11 @@ from ..torch_internals.groups import backend_of, devices_of, nccl_kind, timeout_
 from ..torch_internals.names import RESTARTS, lacking
 from ..torch_internals.operations import script_line, spelled
 from ..torch_internals.tensors import tree_flatten, tree_leaves, tree_unflatten
-from ..training import snapshot
+from ..training.model import snapshot
 from .groups import BEYOND_REACH, DYING_SECONDS, Groups
 
 if TYPE_CHECKING:
-    from ..training.supervision import Supervision
+    from ..training.restart.supervision import Supervision
 
 logger = logging.getLogger("torch_gradcode")
 
@@ -340,7 +340,7 @@ def _let_the_others_come(original: Callable[..., Any], *args: Any, **kwargs: Any
 
 def _job() -> "Supervision | None":
     # A script that never trains should not pay for these imports.
-    supervision: Any = sys.modules.get("torch_gradcode.training.supervision")
+    supervision: Any = sys.modules.get("torch_gradcode.training.restart.supervision")
     return getattr(supervision, "active", None)
 
 

@@ -17,7 +17,7 @@ from ..torch_internals.groups import all_groups, backend_of, limit_nccl_waits, n
 from ..torch_internals.operations import spelled
 
 if TYPE_CHECKING:
-    from ..training.supervision import Supervision
+    from ..training.restart.supervision import Supervision
 
 DYING_SECONDS = 2.0  # For word of a death to come, and for the last bytes of the dead rank.
 FORMING_SECONDS = 60.0  # All members have just answered the roll call.

@@ -9,7 +9,7 @@ from torch.nn.parallel import DistributedDataParallel
 from ..net.agreement import gather, require_same
 from ..torch_internals.ddp import hooks, ignored, unwrapped
 from . import adopt
-from .layout import describe
+from .model.layout import describe
 from .state import GradCodeState, gradcode_hook
 
 STATE_OPTIONS = frozenset(inspect.signature(GradCodeState).parameters)

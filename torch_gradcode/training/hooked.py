@@ -18,15 +18,16 @@ from ..protocol.messages import GradCodeError
 from ..torch_internals.autograd import at_end_of_backward, in_backward
 from ..torch_internals.ddp import bucket_caps
 from ..torch_internals.names import SHORTCUT, explain, lacking
-from . import adopt, supervision
-from .backward import BackwardWatcher, take_over
+from . import adopt
 from .job import Job
-from .layout import Layout, describe
-from .lockstep import STOP_TOGETHER
-from .misuse import Misuse
+from .loops.lockstep import STOP_TOGETHER
+from .loops.misuse import Misuse
+from .loops.plain_loop import PlainLoop, Shortcut
+from .loops.step_loop import StepLoop
+from .model.backward import BackwardWatcher, take_over
+from .model.layout import Layout, describe
 from .options import Options
-from .plain_loop import PlainLoop, Shortcut
-from .step_loop import StepLoop
+from .restart import supervision
 
 logger = logging.getLogger("torch_gradcode")
 

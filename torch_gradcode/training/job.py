@@ -38,21 +38,21 @@ from ..protocol.participant import Effect, Load, Read, Save, Skip
 from ..protocol.script import Script, Visit
 from ..protocol.shares.tasks import Task
 from ..torch_internals.operations import Counter, phase
-from . import snapshot
-from .backward import HookBucket
-from .buffer_sync import BufferSync
-from .effects import WATCHED_PASSES, EffectWatch
-from .layout import Layout, Packed, take_from_rank_0
-from .lockstep import CollectiveWatch, Stopwatch
-from .meters import Meters
+from .loops.lockstep import CollectiveWatch, Stopwatch
+from .loops.readers import Readers
+from .model import snapshot
+from .model.backward import HookBucket
+from .model.buffer_sync import BufferSync
+from .model.effects import WATCHED_PASSES, EffectWatch
+from .model.layout import Layout, Packed, take_from_rank_0
+from .model.meters import Meters
+from .model.replica import Fingerprints, Replica, snapshot_limit
+from .model.step_info import StepInfo
+from .model.tally import Gradients, Tally
+from .model.tracking import Stateful
 from .options import Options
-from .readers import Readers
-from .reference import References
-from .replica import Fingerprints, Replica, snapshot_limit
-from .resume import Resume
-from .step_info import StepInfo
-from .tally import Gradients, Tally
-from .tracking import Stateful
+from .restart.reference import References
+from .restart.resume import Resume
 
 logger = logging.getLogger("torch_gradcode")
 

@@ -14,8 +14,8 @@ from ..data.own_loader import attempt
 from ..data.schedule import Schedule
 from ..data.shards import PinnedShards
 from ..protocol.policy import is_count
-from .readers import Reading, orphans
-from .serving import Batches, Place, Serving, Step
+from .loops.readers import Reading, orphans
+from .loops.serving import Batches, Place, Serving, Step
 from .source import (
     Choices,
     IndexedSource,

@@ -32,7 +32,7 @@ from ..protocol.messages import Allotment, Decision, Horizon, Listing, Loading, 
 from ..torch_internals.loaders import loads_by_index
 from ..torch_internals.tensors import tree_leaves
 from .job import Job
-from .tally import Contents
+from .model.tally import Contents
 
 #: A rank lists this far ahead, but at least the `FEWEST_STEPS`, and lists again when half of that is left.
 LISTED_STEPS, LISTED_INDICES, LISTING_SECONDS, FEWEST_STEPS = 1024, 1 << 15, 0.02, 8

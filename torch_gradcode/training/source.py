@@ -26,8 +26,8 @@ from ..protocol.ranks import named
 from ..protocol.shares.batch import count, pass_work, with_costs
 from ..protocol.shares.placement import Placement
 from .job import Job
+from .model.tally import Contents
 from .options import Options
-from .tally import Contents
 
 UNDECIDED_BATCHES = 4096  # No accumulation is this long.
 SPARE_BATCHES = 64  # So many are searched for samples that load.

@@ -18,16 +18,17 @@ from ..data import accelerate
 from ..protocol.messages import GradCodeError
 from ..protocol.policy import Grace, is_count
 from ..torch_internals.ddp import hooks
-from . import adopt, snapshot
-from .backward import HookBucket
-from .epochs import Epochs
+from . import adopt
 from .hooked import HookedModel
+from .loops.epochs import Epochs
+from .loops.serving import Place, Serving, Step, check_saved
+from .loops.steps import Steps, only_reading
+from .model import snapshot
+from .model.backward import HookBucket
+from .model.step_info import EpochMeans, StepInfo
+from .model.tracking import Stateful, owner_of, stateful
 from .options import Options, agree
 from .own_source import OwnSource
-from .serving import Place, Serving, Step, check_saved
-from .step_info import EpochMeans, StepInfo
-from .steps import Steps, only_reading
-from .tracking import Stateful, owner_of, stateful
 
 #: Version 1 was released in d3835d6. Version 2 holds `last_step` as JSON text.
 STATE_VERSION = 2

@@ -13,9 +13,9 @@ from collections.abc import Iterator
 
 import torch
 
-from ..exchange.connection import Connection
-from ..protocol.messages import Edited, GradCodeError
-from ..protocol.policy import Policy
+from ...exchange.connection import Connection
+from ...protocol.messages import Edited, GradCodeError
+from ...protocol.policy import Policy
 from .layout import Layout, Packed
 
 SMALL_BUFFERS = 1 << 22  # Bytes. Unsynced buffers up to this are copied in each step, in case of a skip.

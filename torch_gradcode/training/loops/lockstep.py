@@ -10,9 +10,9 @@ from functools import partial
 
 import torch
 
-from ..exchange.connection import Connection
-from ..exchange.device import mark
-from ..torch_internals.operations import (
+from ...exchange.connection import Connection
+from ...exchange.device import mark
+from ...torch_internals.operations import (
     Counter,
     Operation,
     first_call_after,

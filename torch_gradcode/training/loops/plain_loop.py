@@ -8,18 +8,18 @@ from typing import Any
 import torch
 from torch.nn.parallel import DistributedDataParallel
 
-from ..protocol.messages import Kind, Position, Segment, Shape
-from ..protocol.shares.batch import count
-from ..protocol.shares.tasks import Task
-from ..torch_internals.ddp import CAN_REPLACE_FORWARD, forward_through
-from ..torch_internals.tensors import forward_hooks, tree_flatten, tree_leaves, tree_unflatten
-from .backward import BackwardWatcher
-from .job import Batch, Job
-from .layout import Layout, average_gradients
+from ...protocol.messages import Kind, Position, Segment, Shape
+from ...protocol.shares.batch import count
+from ...protocol.shares.tasks import Task
+from ...torch_internals.ddp import CAN_REPLACE_FORWARD, forward_through
+from ...torch_internals.tensors import forward_hooks, tree_flatten, tree_leaves, tree_unflatten
+from ..job import Batch, Job
+from ..model.backward import BackwardWatcher
+from ..model.layout import Layout, average_gradients
+from ..model.tally import Contents, Pass, Tally
 from .loop import Loop
 from .misuse import Misuse
 from .readers import CLOSED, orphans
-from .tally import Contents, Pass, Tally
 
 _PLAIN = (torch.Tensor, bool, int, float, str, type(None))
 logger = logging.getLogger("torch_gradcode")

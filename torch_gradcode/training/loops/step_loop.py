@@ -5,16 +5,16 @@ from typing import Any
 
 import torch
 
-from ..protocol.messages import Kind, Segment, Shape
-from ..protocol.shares.batch import count, cut
-from ..protocol.shares.tasks import Task
-from ..torch_internals.tensors import add_each
-from .backward import BackwardWatcher
-from .job import Batch, Job
+from ...protocol.messages import Kind, Segment, Shape
+from ...protocol.shares.batch import count, cut
+from ...protocol.shares.tasks import Task
+from ...torch_internals.tensors import add_each
+from ..job import Batch, Job
+from ..model.backward import BackwardWatcher
+from ..model.tally import Gradients, Pass, Tally
+from ..restart.reference import Given
 from .loop import Loop, Witness
 from .plain_loop import EAGER_TALK
-from .reference import Given
-from .tally import Gradients, Pass, Tally
 
 #: A pass's samples. Without any, its gradient is discarded.
 Segments = tuple[Segment, ...]

@@ -21,8 +21,8 @@ import torch
 from torch import nn
 from torch.multiprocessing.reductions import StorageWeakRef
 
-from ..torch_internals.dispatch import CAN_OBSERVE, Operators, Tensors
-from ..torch_internals.tensors import Norm, own_buffers, tree_leaves, version
+from ...torch_internals.dispatch import CAN_OBSERVE, Operators, Tensors
+from ...torch_internals.tensors import Norm, own_buffers, tree_leaves, version
 from .layout import Layout, as_bytes
 from .meters import is_metric
 

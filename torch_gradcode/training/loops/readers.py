@@ -12,7 +12,7 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..protocol.participant import Participant
+from ...protocol.participant import Participant
 
 CLOSED = (
     "This CodedLoader belongs to a GradCodeState that is closed, so it can only be read. After wrapping the "

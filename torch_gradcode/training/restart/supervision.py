@@ -12,16 +12,16 @@ from typing import Protocol
 
 import torch.distributed as dist
 
-from ..net import life as lives
-from ..net.life import Life
-from ..net.registry import FINISHED, GONE, UP
-from ..protocol.messages import CLOSING, Answer, Call, GradCodeError, Stop
-from ..protocol.script import CannotResume
-from ..torch_internals import restarts
-from ..torch_internals.operations import Counter, is_compiling
-from .job import Job
-from .plain_loop import PlainLoop
-from .step_loop import StepLoop
+from ...net import life as lives
+from ...net.life import Life
+from ...net.registry import FINISHED, GONE, UP
+from ...protocol.messages import CLOSING, Answer, Call, GradCodeError, Stop
+from ...protocol.script import CannotResume
+from ...torch_internals import restarts
+from ...torch_internals.operations import Counter, is_compiling
+from ..job import Job
+from ..loops.plain_loop import PlainLoop
+from ..loops.step_loop import StepLoop
 
 logger = logging.getLogger("torch_gradcode")
 

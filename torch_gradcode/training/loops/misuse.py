@@ -8,9 +8,9 @@ from torch import nn
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils.hooks import RemovableHandle
 
-from ..protocol.messages import Segment, Shape
-from ..torch_internals.tensors import tree_leaves, version
-from .layout import Layout
+from ...protocol.messages import Segment, Shape
+from ...torch_internals.tensors import tree_leaves, version
+from ..model.layout import Layout
 
 PREFETCH_DEPTH = 4  # More batches than this without a forward were skipped on purpose.
 VALUE_CHECKS = 3  # Batches without any synchronising backward after which the parameters are looked at.

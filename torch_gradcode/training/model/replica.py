@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import torch
 from torch.optim import Optimizer
 
-from ..exchange.gradient import real
-from ..protocol.messages import GradCodeError, Sketch
-from ..protocol.script import CannotResume
-from ..torch_internals.tensors import version
+from ...exchange.gradient import real
+from ...protocol.messages import GradCodeError, Sketch
+from ...protocol.script import CannotResume
+from ...torch_internals.tensors import version
 from . import snapshot
 from .layout import Layout, Packed
 from .side_effects import SideEffects

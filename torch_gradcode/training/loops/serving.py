@@ -8,16 +8,16 @@ from typing import Any
 
 import torch
 
-from ..data.accelerate import without_accumulation
-from ..data.own_loader import Failure, attempt
-from ..protocol.messages import Position
-from ..protocol.policy import is_count
-from ..protocol.script import Visit
-from .hooked import HookedModel
-from .job import Batch, Job
+from ...data.accelerate import without_accumulation
+from ...data.own_loader import Failure, attempt
+from ...protocol.messages import Position
+from ...protocol.policy import is_count
+from ...protocol.script import Visit
+from ..hooked import HookedModel
+from ..job import Batch, Job
+from ..restart.reference import Given
+from ..source import Source
 from .readers import CLOSED, TrainingRun
-from .reference import Given
-from .source import Source
 
 LOADER_VERSION = 1
 

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..protocol.messages import Change, Decision
+from ...protocol.messages import Change, Decision
 from .effects import attributes
 from .layout import Layout, as_bytes
 

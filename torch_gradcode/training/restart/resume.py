@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..exchange.connection import Connection
-from ..net.life import Life
-from ..protocol.messages import GradCodeError
-from ..protocol.script import CannotResume, News, Script, Visit
-from . import snapshot
-from .replica import Replica
+from ...exchange.connection import Connection
+from ...net.life import Life
+from ...protocol.messages import GradCodeError
+from ...protocol.script import CannotResume, News, Script, Visit
+from ..model import snapshot
+from ..model.replica import Replica
 
 KEPT_NOTES = 3  # The job may be a step behind rank 0's last note, or in the loop before.
 SETTLED_STEPS = 2  # After so many, a script has made what it makes on first use.

@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..exchange.connection import Connection
-from ..exchange.gradient import real
-from ..protocol.guard import UNTRACKED
-from ..protocol.script import CannotResume
-from . import snapshot
-from .layout import Layout, Packed
-from .replica import Replica
-from .tally import Gradients
+from ...exchange.connection import Connection
+from ...exchange.gradient import real
+from ...protocol.guard import UNTRACKED
+from ...protocol.script import CannotResume
+from ..model import snapshot
+from ..model.layout import Layout, Packed
+from ..model.replica import Replica
+from ..model.tally import Gradients
 
 logger = logging.getLogger("torch_gradcode")
 

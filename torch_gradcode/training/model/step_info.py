@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ..protocol.messages import Decision
+from ...protocol.messages import Decision
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import torch.distributed as dist
 from torch import nn
 from torch.autograd.graph import get_gradient_edge
 
-from ..exchange.gradient import GradientFormat, real
-from ..torch_internals.tensors import BatchNorm, Norm, own_buffers, own_children, transient_buffers, version
+from ...exchange.gradient import GradientFormat, real
+from ...torch_internals.tensors import BatchNorm, Norm, own_buffers, own_children, transient_buffers, version
 
 #: A buffer's dtype and shape, or None while it is None.
 Shape = tuple[torch.dtype, tuple[int, ...]] | None

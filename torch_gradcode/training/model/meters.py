@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import nn
 
-from ..protocol.messages import Decision, Kind
-from ..protocol.shares.tasks import Task
+from ...protocol.messages import Decision, Kind
+from ...protocol.shares.tasks import Task
 
 #: By metric and name.
 States = dict[tuple[int, str], Any]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from .job import Job
+from ..job import Job
 
 
 class Epochs(Sequence[int]):

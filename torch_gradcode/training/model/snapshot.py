@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..protocol.messages import ProtocolError
+from ...protocol.messages import ProtocolError
 
 _LENGTH = struct.Struct("<Q")
 _SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple, "set": set}

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch.utils.hooks import RemovableHandle
 
-from ..exchange.device import mark
-from ..exchange.gradient import Entry, Part, real
-from ..protocol.participant import Task
-from ..torch_internals.tensors import add_each, scale_each, version
+from ...exchange.device import mark
+from ...exchange.gradient import Entry, Part, real
+from ...protocol.participant import Task
+from ...torch_internals.tensors import add_each, scale_each, version
 from .layout import Layout
 
 Gradients = list[torch.Tensor | None]

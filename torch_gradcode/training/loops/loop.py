@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import torch
 
-from ..protocol.messages import Kind
-from ..torch_internals.autograd import gradient_hooks
-from ..torch_internals.tensors import version
-from .adopt import instances
-from .backward import BackwardWatcher
-from .job import Batch, Job
-from .layout import Packed
-from .tally import Contents, Pass, Tally
+from ...protocol.messages import Kind
+from ...torch_internals.autograd import gradient_hooks
+from ...torch_internals.tensors import version
+from ..adopt import instances
+from ..job import Batch, Job
+from ..model.backward import BackwardWatcher
+from ..model.layout import Packed
+from ..model.tally import Contents, Pass, Tally
 
 HOOK_CHECKS = 2  # Backwards in which gradient hooks are checked for updating the parameters.
 

@@ -9,9 +9,9 @@ import torch
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.hooks import RemovableHandle
 
-from ..torch_internals.autograd import at_end_of_backward, current_node, in_backward
-from ..torch_internals.ddp import replace_reducer
-from .adopt import _before_forward, _refuse_join
+from ...torch_internals.autograd import at_end_of_backward, current_node, in_backward
+from ...torch_internals.ddp import replace_reducer
+from ..adopt import _before_forward, _refuse_join
 from .layout import Layout
 
 

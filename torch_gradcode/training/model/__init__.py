@@ -1,0 +1,1 @@
+"""The model as training sees it: its gradients, buffers and snapshots."""

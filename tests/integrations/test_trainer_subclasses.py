@@ -96,6 +96,43 @@ def experts():
     return {"model": transformers.MixtralForCausalLM(config), "peft_config": None}
 
 
+def extended(extend, **arguments):
+    """SFTTrainer with `extend(trainer, loss)` after TRL's own loss."""
+
+    def make():
+        base, config, given = of_trl("SFT", lambda: table(41, "text"))()
+
+        class Extended(base):
+            def __init__(self, **named):
+                super().__init__(**named, **{key: partial(each, self) for key, each in arguments.items()})
+
+            def compute_loss(self, *args, **named):
+                return extend(self, super().compute_loss(*args, **named))
+
+        return Extended, config, given
+
+    return make
+
+
+def scaled_by_all(trainer, loss):
+    return loss * trainer.accelerator.gather(loss.detach()).mean()
+
+
+def loss_function(trainer, outputs, labels, num_items_in_batch):
+    loss = F.cross_entropy(outputs.logits.transpose(1, 2), labels, reduction="sum")
+    return scaled_by_all(trainer, loss / num_items_in_batch)
+
+
+def with_metric(gathers):
+    def extend(trainer, loss):
+        if gathers:
+            own = trainer.accelerator.gather(torch.tensor(float(trainer.state.global_step))).mean()
+        trainer._metrics["train"]["own"].append((own if gathers else loss).item())
+        return loss
+
+    return extend
+
+
 def ranking():
     import sentence_transformers as st
     from sentence_transformers.sentence_transformer import losses, modules
@@ -186,6 +223,19 @@ CASES = {
     "SFTTrainer": (of_trl("SFT", lambda: table(41, "text")), 2, COVERED),
     "SFTTrainer without accumulation": (of_trl("SFT", lambda: table(23, "text")), 1, COVERED),
     "SFTTrainer with experts": (of_trl("SFT", lambda: table(41, "text"), experts), 2, "num_items_in_batch"),
+    "SFTTrainer whose subclass gathers": (extended(scaled_by_all), 1, LOCKSTEP),
+    "SFTTrainer whose loss function gathers": (
+        extended(lambda _, loss: loss, compute_loss_func=loss_function),
+        1,
+        LOCKSTEP,
+    ),
+    "SFTTrainer with a metric of its own": (extended(with_metric(gathers=False)), 2, COUNTS),
+    "SFTTrainer with a gathered metric": (
+        extended(with_metric(gathers=True)),
+        2,
+        COVERED,
+        {"local_gathers": True},
+    ),
     "DPOTrainer": (of_trl("DPO", lambda: prompts(41, "chosen", "rejected")), 2, COVERED),
     "KTOTrainer": (
         of_trl("KTO", lambda: prompts(41, "completion").add_column("label", [n % 3 > 0 for n in range(41)])),
@@ -282,19 +332,21 @@ def train(name, coded, signals):
     return toy.weights_of(trainer.model), logs, late, " ".join(warnings), signals.is_set(f"{name}-stalled")
 
 
+def prepare_rank():
+    import datasets
+
+    os.environ.update(LOCAL_WORLD_SIZE=str(RANKS), MASTER_ADDR="127.0.0.1")
+    # Some versions of datasets and dill fail to hash a table. Nothing here is cached.
+    datasets.arrow_dataset.generate_fingerprint = lambda _: datasets.fingerprint.generate_random_fingerprint()
+
+
 @pytest.fixture(scope="module")
 def results(request):
     # Only the selected cases are run.
     names = [each.callspec.params["name"] for each in request.session.items if each.originalname == TABLE]
 
     def job(rank, signals):
-        import datasets
-
-        os.environ.update(LOCAL_WORLD_SIZE=str(RANKS), MASTER_ADDR="127.0.0.1")
-        # Some versions of datasets and dill fail to hash a table. Nothing here is cached.
-        datasets.arrow_dataset.generate_fingerprint = lambda _: (
-            datasets.fingerprint.generate_random_fingerprint()
-        )
+        prepare_rank()
         return {name: [train(name, coded, signals) for coded in (False, True)] for name in names}
 
     return run(job, RANKS, limit=180, start=start_with_libraries)
@@ -314,6 +366,19 @@ def test_parameters_and_logs_are_stocks(results, name):
 
 
 TABLE = test_parameters_and_logs_are_stocks.__name__
+
+
+def test_a_metric_of_trl_with_an_unknown_denominator_is_left_out_by_name():
+    def job(rank, signals):
+        from torch_gradcode.integrations.transformers import logs
+
+        prepare_rank()
+        logs._TRL["trl.trainer.sft_trainer"] = ("compute_loss", lambda *_: {"mean_token_accuracy": 1})
+        return train("SFTTrainer without accumulation", True, signals)
+
+    _, logs, _, warnings, _ = run(job, RANKS, start=start_with_libraries)[0]
+    assert "mean_token_accuracy" in logs[0] and "entropy" not in logs[0]
+    assert warnings.count("leaves out entropy") == 1
 
 
 def test_each_other_trainer_of_trl_is_refused_with_the_cause():

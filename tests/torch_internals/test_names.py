@@ -31,7 +31,9 @@ def is_private(name):
 def test_no_other_package_uses_a_private_name_that_is_not_its_own():
     # The integrations use those of their frameworks.
     files = [
-        path for path in PACKAGE.rglob("*.py") if path.parent.name not in ("torch_internals", "integrations")
+        path
+        for path in PACKAGE.rglob("*.py")
+        if path.relative_to(PACKAGE).parts[0] not in ("torch_internals", "integrations")
     ]
     own, used = set(OF_PYTHON), set()
     for path, node in ((at, each) for at in files for each in ast.walk(ast.parse(at.read_text()))):

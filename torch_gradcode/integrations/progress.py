@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -51,14 +51,14 @@ class KeptWatch:
         self._changed: set[str] | None = None
 
     @contextlib.contextmanager
-    def around_pass(self, ignored: Collection[str] = ()) -> Iterator[None]:
+    def around_pass(self) -> Iterator[None]:
         before = self._stamps() if self._passes_left else None
         yield
         if before is None:
             return
         self._passes_left -= 1
         changed = {name for name, stamp in self._stamps().items() if stamp != before.get(name)}
-        self.names = changed.intersection(self._changed or ()).difference(ignored)
+        self.names = changed.intersection(self._changed or ())
         self._changed = changed
         if self.names:
             kind = type(self._owner).__name__

@@ -3,10 +3,10 @@
 import csv
 from typing import Any
 
-from ..net import life as lives
-from .attributes import replaced
-from .lightning_packages import find
-from .restart import is_returning
+from ...net import life as lives
+from ..attributes import replaced
+from ..restart import is_returning
+from .packages import find
 
 
 def keep_log_folders(trainer: Any) -> None:

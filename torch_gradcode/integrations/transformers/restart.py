@@ -6,9 +6,9 @@ from typing import Any
 
 from transformers import DefaultFlowCallback, ProgressCallback, TrainerControl
 
-from .attributes import Attributes, copied, refilled, replaced
-from .restart import Restart
-from .transformers_logs import KEPT_FOR_LOGS
+from ..attributes import Attributes, copied, refilled, replaced
+from ..restart import Restart
+from .logs import KEPT_FOR_LOGS
 
 _COUNTS = (
     *("_tr_loss", "_total_loss_scalar", "_globalstep_last_logged"),

@@ -8,11 +8,11 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
-from ..training.state import GradCodeState
-from .attributes import Attributes, copied, replaced
-from .lightning_packages import find
-from .progress import seek
-from .restart import Restart
+from ...training.state import GradCodeState
+from ..attributes import Attributes, copied, replaced
+from ..progress import seek
+from ..restart import Restart
+from .packages import find
 
 logger = logging.getLogger("torch_gradcode")
 

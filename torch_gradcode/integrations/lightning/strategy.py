@@ -1,8 +1,7 @@
-"""A Lightning strategy. docs/integrations.md lists what in Lightning still waits for every rank."""
+"""The strategy: it attaches the state, chooses the loop, and takes out what would wait for all ranks."""
 
 import dis
 import inspect
-import logging
 from collections.abc import Mapping, Sized
 from datetime import timedelta
 from functools import cache, partial
@@ -13,15 +12,15 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import IterableDataset
 
-from ..training.ddp import STATE_OPTIONS, attach
-from ..training.loader import CodedLoader, Step
-from ..training.state import GradCodeState
-from .lightning_folders import keep_log_folders
-from .lightning_loop import FitLoop, StrategyBatches
-from .lightning_packages import find, imported, named, package_of, usual_package
-from .lightning_restart import FitRestart, skip_to_training
-from .progress import OwnLoader
-from .restart import is_returning
+from ...training.ddp import STATE_OPTIONS, attach
+from ...training.loader import CodedLoader, Step
+from ...training.state import GradCodeState
+from ..progress import OwnLoader
+from ..restart import is_returning
+from .folders import keep_log_folders
+from .loop import FitLoop, StrategyBatches
+from .packages import find, imported, named, package_of, usual_package
+from .restart import FitRestart, skip_to_training
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
@@ -30,10 +29,6 @@ if TYPE_CHECKING:
     _Base = DDPStrategy
 else:
     DDPStrategy, _Base = named(usual_package(), "strategies.DDPStrategy"), object
-
-__all__ = ["GradCodeStrategy"]
-
-logger = logging.getLogger("torch_gradcode")
 
 _OWN_LOOP = "{cause}, so each rank runs its own batches, and all wait for the slowest, as under DDPStrategy."
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from .progress import Loader, add_to_totals, current_pass, take_totals
+from ..progress import Loader, add_to_totals, current_pass, take_totals
 
 _HOOK = "training_step"
 _SHOWN = ("prog_bar", "logger", "on_step", "on_epoch")

@@ -1,4 +1,4 @@
-"""Hugging Face's Trainer on the step loop. docs/integrations.md lists what still waits for every rank."""
+"""The subclass of Trainer. It replaces the loop over an epoch, and what would wait for all ranks."""
 
 import contextlib
 import logging
@@ -12,35 +12,18 @@ from typing import Any, cast
 
 import torch
 import torch.distributed as dist
+from transformers import Trainer
+from transformers.optimization import GreedyLR
 
-from ..training.ddp import STATE_OPTIONS, attach
-from ..training.loader import CodedLoader, Step
-from ..training.state import GradCodeState
-from .progress import seek
-from .restart import is_returning
-from .transformers_logs import without_gathering
-from .transformers_step import Passes, StepTotals
-
-try:
-    from packaging.version import Version
-    from transformers import Trainer, __version__
-    from transformers.optimization import GreedyLR
-
-    from .transformers_data import StreamSchedule, coded_loader
-    from .transformers_restart import TrainerRestart, muted
-except ImportError as error:
-    raise ModuleNotFoundError(
-        f"GradCodeTrainer needs Transformers ({error}): pip install 'transformers>=5.6' accelerate",
-        name=error.name,
-    ) from error
-
-# Earlier versions divide an accumulated loss twice, so the result would differ from Trainer's.
-if Version(__version__).release < (5, 6):
-    raise ImportError(
-        f"GradCodeTrainer needs Transformers 5.6 or later, not {__version__}: pip install -U transformers"
-    )
-
-__all__ = ["GradCodeTrainer"]
+from ...training.ddp import STATE_OPTIONS, attach
+from ...training.loader import CodedLoader, Step
+from ...training.state import GradCodeState
+from ..progress import seek
+from ..restart import is_returning
+from .data import StreamSchedule, coded_loader
+from .logs import without_gathering
+from .restart import TrainerRestart, muted
+from .step import Passes, StepTotals
 
 logger = logging.getLogger("torch_gradcode")
 

@@ -16,15 +16,14 @@ from typing import Any, NamedTuple, cast
 
 import torch
 
-from ..torch_internals.tensors import scale_each
-from ..training.loader import CodedLoader, Step
-from ..training.source import IndexedSource
-from .attributes import replaced
-from .progress import KeptWatch, add_to_totals, current_pass, take_totals
-from .transformers_logs import KEPT_FOR_LOGS, LocalLogs
+from ...torch_internals.tensors import scale_each
+from ...training.loader import CodedLoader, Step
+from ...training.source import IndexedSource
+from ..attributes import replaced
+from ..progress import KeptWatch, add_to_totals, current_pass, take_totals
+from .logs import IGNORED_LABEL, PassLogs
 
 _LOSS = "Trainer's loss"
-_IGNORED_LABEL = -100
 _ROUNDING = 1e-5  # Of a loss in fp32, with room for sums of many terms.
 _PARTLY_DIVIDED = "The loss depends on num_items_in_batch, but not just by dividing all of its terms by it"
 _OWN_COUNT = "With average_tokens_across_devices=False, a batch's weight depends on its rank's other batches"
@@ -82,7 +81,7 @@ class Passes:
     def __init__(self, trainer: Any, loader: CodedLoader, whole: bool, local_gathers: bool) -> None:
         self._trainer, self._loader, self._state = trainer, loader, trainer.gradcode
         self._job = self._state._open_model().job
-        self._whole, self._local_gathers = whole, local_gathers
+        self._whole, self._logs = whole, PassLogs(trainer, local_gathers, self._job.say_once)
         self.kept = KeptWatch(self._state, trainer, numbers=True, lists=not local_gathers)
         #: Whether the loss has used the count that it is given. A compiled one cannot be watched.
         self._divides = bool(trainer.args.torch_compile)
@@ -90,14 +89,11 @@ class Passes:
         self.turns, self._gathers = 1, False
 
     def run(self, model: torch.nn.Module, step: Step) -> StepTotals:
-        trainer, logs = self._trainer, LocalLogs(self._trainer, self._local_gathers)
+        trainer, logs = self._trainer, self._logs
         own, items = self._begin(step)
         # A batch that is cut anew is no turn of an accumulation. Its loss is a mean.
         turns = trainer.current_gradient_accumulation_steps = self.turns if self._whole else 1
-        with (
-            replaced(trainer.args, average_tokens_across_devices=self._whole and self._averages),
-            replaced(trainer.accelerator, **logs.replacements()),
-        ):
+        with replaced(trainer.args, average_tokens_across_devices=self._whole and self._averages):
             for number, batch in enumerate(step):
                 if number:
                     trainer.control = trainer.callback_handler.on_substep_end(
@@ -106,11 +102,10 @@ class Passes:
                 contents = current_pass(self._loader).contents
                 trainer.accelerator.gradient_state._set_sync_gradients(contents.turn == turns - 1)
                 inputs, count = (own.pop(id(batch), batch), items) if self._gathers else self._prepare(batch)
-                logs.begin_pass()
-                with self.kept.around_pass(ignored=KEPT_FOR_LOGS):
+                with self.kept.around_pass(), logs.around_pass(contents.turn, contents.rows) as amounts:
                     loss = self._train(model, inputs, count)
                 self._state.record(**{_LOSS: loss})
-                add_to_totals(self._loader, self._sizes(inputs) | logs.amounts(contents.turn, contents.rows))
+                add_to_totals(self._loader, self._sizes(inputs) | amounts)
         trainer.accelerator.gradient_state._set_sync_gradients(True)
         # The step's gradient is the mean over all passes, where Trainer adds up each rank's.
         if turns > 1 and (gradients := [each for each in self._job.layout.gradients() if each is not None]):
@@ -199,7 +194,7 @@ def _loss_count(trainer: Any, inputs: Any, items: torch.Tensor | int | None) -> 
     labels = inputs.get("labels")
     if not isinstance(labels, torch.Tensor) or labels.is_floating_point():
         return None
-    return (labels[..., 1:] if _shifts_labels(trainer.model) else labels).ne(_IGNORED_LABEL).sum()
+    return (labels[..., 1:] if _shifts_labels(trainer.model) else labels).ne(IGNORED_LABEL).sum()
 
 
 def _shifts_labels(model: Any) -> bool:

@@ -7,13 +7,13 @@ from typing import Any, cast
 
 import torch
 
-from ..training.loader import CodedLoader, Step
-from ..training.state import GradCodeState
-from .attributes import replaced
-from .lightning_logs import StepLogs
-from .lightning_packages import find
-from .lightning_restart import FitRestart
-from .progress import KeptWatch, Loader, OwnLoader, batch_samples, seek
+from ...training.loader import CodedLoader, Step
+from ...training.state import GradCodeState
+from ..attributes import replaced
+from ..progress import KeptWatch, Loader, OwnLoader, batch_samples, seek
+from .logs import StepLogs
+from .packages import find
+from .restart import FitRestart
 
 _LOSS = "training_step's loss"
 

@@ -30,7 +30,7 @@ KILLS = ["kill 3", "kill 0", "kill 5"]
 FAULTS = [*KILLS, "hang 2", "lose 6", "stop 0"]
 SECOND_HOST = 2  # So many of the last ranks.
 HUNG_AFTER = 5
-WARM_UP_STEPS = 20
+WARM_UP_STEPS = 30
 ENVIRONMENT = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
 
 #: Runs a job that logs to a folder. It yields what must be called often to keep it going.
@@ -147,6 +147,15 @@ def strike(fault: str, folder: Path) -> None:
         worker.send_signal(signal.SIGKILL if kind == "kill" else signal.SIGSTOP)
 
 
+def _a_spare_is_starting() -> bool:
+    """One that is ready sleeps, and a worker sleeps for most of each pass."""
+    ours = psutil.Process().children(recursive=True)
+    for process in ours:
+        process.cpu_percent()
+    time.sleep(1)
+    return max(process.cpu_percent() for process in ours) > 20
+
+
 def measure(name: str, period: float, chosen: list[str]) -> Iterator[list[object]]:
     faults = [fault for fault in (FAULTS if name == "supervise" else KILLS) if fault in chosen]
     with tempfile.TemporaryDirectory() as place, CONTENDERS[name](folder := Path(place)) as tend:
@@ -161,6 +170,8 @@ def measure(name: str, period: float, chosen: list[str]) -> Iterator[list[object
         logs = [folder / f"steps-{rank}" for rank in range(RANKS)]
         while not all(log.exists() and log.read_text().count("\n") >= WARM_UP_STEPS for log in logs):
             pass_time(1)
+        while _a_spare_is_starting():  # Or the undisturbed rate would come out too low.
+            pass_time(1)
         marks = [time.monotonic(), pass_time(period / 2)]
         for fault in faults:
             strike(fault, folder)
@@ -171,7 +182,8 @@ def measure(name: str, period: float, chosen: list[str]) -> Iterator[list[object
         return RANKS * SHARE * sum(part for at, part in steps if start <= at < stop) / (stop - start)
 
     def row(label: str, start: float, stop: float) -> list[object]:
-        healthy, pairs = rate(*marks[:2]), itertools.pairwise(steps)
+        undisturbed = [at for at, _ in steps if marks[0] <= at < marks[1]]
+        healthy, pairs = rate(undisturbed[0], undisturbed[-1]), itertools.pairwise(steps)
         longest = max(
             (later - earlier for (earlier, _), (later, _) in pairs if start <= later < stop), default=period
         )
@@ -181,6 +193,7 @@ def measure(name: str, period: float, chosen: list[str]) -> Iterator[list[object
             label,
             f"{healthy:.0f}",
             f"{rate(start, stop) / healthy:.1%}",
+            f"{(stop - start) * (1 - rate(start, stop) / healthy):.1f}",
             f"{longest:.1f}",
             f"{lost:.0f}",
         ]
@@ -197,12 +210,22 @@ def main() -> None:
     parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--period", type=float, default=60.0, help="seconds from one fault to the next")
     parser.add_argument("--faults", nargs="+", choices=FAULTS, default=FAULTS)
+    parser.add_argument("--split-batches", action="store_true", help="supervise with whole_passes=False")
     given = parser.parse_args()
+    ENVIRONMENT["SPLIT_BATCHES"] = "1" * given.split_batches
     names = [name for name in given.contenders if name != "torchft" or importlib.util.find_spec(name)]
     print(
         f"{machine()}. Emulated device time. max-restarts saves a checkpoint every {CHECKPOINT_STEPS} steps."
     )
-    header = ["Contender", "Faults", "Samples/s, undisturbed", "Kept", "Longest step, s", "Samples left out"]
+    header = [
+        "Contender",
+        "Faults",
+        "Samples/s, undisturbed",
+        "Kept",
+        "Seconds lost",
+        "Longest step, s",
+        "Samples left out",
+    ]
     table(header, (row for name in names for row in measure(name, given.period, given.faults)))
 
 

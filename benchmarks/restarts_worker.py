@@ -35,7 +35,9 @@ def supervised(net: nn.Module, optimizer: torch.optim.Optimizer, data: TensorDat
     dist.init_process_group("gloo")
     model = gradcode.GradCodeDDP(net, redundancy="on_demand")
     state = model.gradcode
-    loader = gradcode.CodedLoader(data, state, RANKS * SHARE, whole_passes=False)
+    loader = gradcode.CodedLoader(
+        data, state, RANKS * SHARE, whole_passes=not os.environ.get("SPLIT_BATCHES")
+    )
     state.track(optimizer)
     for _ in state.epochs(1_000_000):
         for step in loader.steps():

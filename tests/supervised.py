@@ -73,10 +73,10 @@ def _close_other_end(pipe):
 
 class _Forking(supervisor.Supervisor):
     def __init__(self, tries, hung_after, script):
-        super().__init__([], tries, hung_after)
+        super().__init__([], tries, hung_after, keeps_spare=False)
         self._script = script
 
-    def _start(self, life, tether):
+    def _start(self, life, tether, gate):
         if pid := os.fork():
             with contextlib.suppress(OSError):
                 os.setpgid(pid, pid)

@@ -44,6 +44,8 @@ class Memory(NamedTuple):
     log_folders: Slot
     #: On rank 0, the counts for the closing summary.
     summary: Slot
+    #: The environment in which the script imported torch, for a spare process.
+    imports: Slot
 
     @classmethod
     def create(cls) -> "Memory":

@@ -14,14 +14,17 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from ..net.life import SECRET, Life, Memory, spans_launchers
+from . import preload
 from .worker import SHOW_STACKS, STAND_STILL
 
 TRIES = 5
 FIRST_BACK_OFF, MAX_BACK_OFF = 0.5, 30.0  # Seconds before the second try. They double for each further one.
 SETTLED_SECONDS = 30.0  # After so much training, a worker's earlier deaths are forgotten.
 LEAVING_SECONDS = 5.0  # After SIGTERM, for a worker to finish the step that counts on it.
+SPARE_SECONDS = 5.0  # After so much training, a spare process starts. Sooner, it would slow the start.
 LOOK_SECONDS = 0.25
 SHORTEST_SECRET = 16
 _ENDING = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")
@@ -46,6 +49,11 @@ def main(arguments: Sequence[str]) -> int:
         type=float,
         metavar="SECONDS",
         help="kill a worker that is silent, or holds up a pass, for so long (default: the state's timeout)",
+    )
+    parser.add_argument(
+        "--no-spare",
+        action="store_true",
+        help="keep no spare process that has imported torch: restarts take longer, and memory is saved",
     )
     parser.add_argument("-m", "--module", action="store_true", help="the script is a module, as in python -m")
     parser.add_argument("script")
@@ -78,12 +86,32 @@ def main(arguments: Sequence[str]) -> int:
             "--master-port=PORT.",
             file=sys.stderr,
         )
-    return Supervisor(command, given.tries, given.hung_after).run()
+    return Supervisor(command, given.tries, given.hung_after, not given.no_spare).run()
+
+
+class _Process(NamedTuple):
+    """A worker, with the supervisor's ends of two pipes."""
+
+    pid: int
+    #: Closing this has the kernel kill the worker's process group.
+    tether: int
+    #: Closing this lets a spare run the script. Any other worker has none.
+    gate: int | None
+
+    def reap(self) -> int:
+        """Ends all that it has started too. Gives its exit code."""
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self.pid, signal.SIGKILL)
+        for descriptor in filter(None, (self.tether, self.gate)):
+            os.close(descriptor)
+        return os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
 
 
 class Supervisor:
-    def __init__(self, command: list[str], tries: int, hung_after: float | None = None) -> None:
+    def __init__(self, command: list[str], tries: int, hung_after: float | None, keeps_spare: bool) -> None:
         self._command = command
+        self._keeps_spare = keeps_spare and tries > 0
+        self._spare: _Process | None = None
         self._tries, self._hung_after = tries, hung_after
         self._rank = int(os.environ["RANK"])
         self._worker: int | None = None
@@ -120,27 +148,36 @@ class Supervisor:
             if not self._sleep(pause):
                 break
             life = self._life = Life(life.memory, life.number + 1, self._hung_after)
+        if self._spare is not None:
+            self._spare.reap()
         return 128 - code if code < 0 else code
 
     def _live(self, life: Life) -> int:
         """Run one process to its end, and end all that it started."""
-        tether, held = os.pipe()
-        try:
-            self._worker = self._start(life, tether)
-            os.close(tether)
-            if self._ended_by is not None:
-                self._signal(self._ended_by)
-            self._watch(life, self._worker)
-            self._signal(signal.SIGKILL)
-            worker, self._worker = self._worker, None
-            return os.waitstatus_to_exitcode(os.waitpid(worker, 0)[1])
-        finally:
-            os.close(held)
+        process = self._wake_spare() or self._spawn(life, is_spare=False)
+        self._worker = process.pid
+        if self._ended_by is not None:
+            self._signal(self._ended_by)
+        self._watch(life, process.pid)
+        self._worker = None
+        return process.reap()
+
+    def _wake_spare(self) -> _Process | None:
+        spare, self._spare = self._spare, None
+        if spare is None or spare.gate is None:
+            return None
+        if _has_ended(spare.pid) or _is_stopped(spare.pid):
+            spare.reap()
+            return None
+        os.close(spare.gate)
+        return spare._replace(gate=None)
 
     def _watch(self, life: Life, worker: int) -> None:
         """Until it has ended or hangs. It is not reaped, so that its group's number cannot go to another."""
         pulse, silent, stopped = None, 0.0, 0.0
-        while os.waitid(os.P_PID, worker, os.WEXITED | os.WNOWAIT | os.WNOHANG) is None:
+        while not _has_ended(worker):
+            if self._wants_spare(life):
+                self._spare = self._spawn(Life(life.memory, life.number + 1, self._hung_after), is_spare=True)
             if select.select([self._bell], [], [], LOOK_SECONDS)[0]:
                 os.read(self._bell, 4096)
             else:
@@ -160,10 +197,25 @@ class Supervisor:
                 self._terminate_at = math.inf
                 self._signal(signal.SIGTERM)
 
-    def _start(self, life: Life, tether: int) -> int:
-        """The worker leads a process group, which ends when the other end of `tether` closes."""
+    def _wants_spare(self, life: Life) -> bool:
+        if not self._keeps_spare or self._spare is not None or self._ended_by is not None:
+            return False
+        has_trained = time.time() > (life.training_since or math.inf) + SPARE_SECONDS
+        return has_trained and life.obstacle is None and preload.is_possible(life.memory.imports)
+
+    def _spawn(self, life: Life, is_spare: bool) -> _Process:
+        (tether, own_tether), (gate, own_gate) = os.pipe(), os.pipe()
+        if not is_spare:
+            os.close(own_gate)
+        pid = self._start(life, tether, gate)
+        os.close(tether)
+        os.close(gate)
+        return _Process(pid, own_tether, own_gate if is_spare else None)
+
+    def _start(self, life: Life, tether: int, gate: int) -> int:
+        """The worker leads a process group."""
         descriptors = [slot.descriptor for slot in life.memory]
-        for descriptor in (tether, *descriptors):
+        for descriptor in (tether, gate, *descriptors):
             os.set_inheritable(descriptor, True)
         own = [
             f"{__package__}.worker",
@@ -171,6 +223,7 @@ class Supervisor:
             str(life.number),
             str(life.hung_after or 0),
             str(tether),
+            str(gate),
         ]
         options = subprocess._args_from_interpreter_flags()  # type: ignore[attr-defined]
         command = [sys.executable, *options, "-u", "-m", *own, *self._command]
@@ -227,6 +280,10 @@ class Supervisor:
 
     def _say(self, text: str) -> None:
         print(f"gradcode: the worker of rank {self._rank} {text}", file=sys.stderr, flush=True)
+
+
+def _has_ended(process: int) -> bool:
+    return os.waitid(os.P_PID, process, os.WEXITED | os.WNOWAIT | os.WNOHANG) is not None
 
 
 def _is_stopped(worker: int) -> bool:

@@ -3,6 +3,7 @@
 import ctypes
 import faulthandler
 import fcntl
+import gc
 import importlib.util
 import os
 import runpy
@@ -19,6 +20,7 @@ from ..net.life import SECRET, Life, Memory, spans_launchers
 from ..net.slots import Slot
 from ..protocol.messages import GradCodeError
 from .logs import Logs
+from .preload import ImportRecorder, preload
 
 EXIT_SECONDS = 20  # A failed process may hang in a destructor that waits for the others.
 #: Real-time signals queue up, so that each thread can be given its own.
@@ -27,7 +29,7 @@ RESTART_COUNT = "TORCHELASTIC_RESTART_COUNT"
 
 
 def main(arguments: Sequence[str]) -> None:
-    descriptors, number, hung_after, tether, kind, script, *rest = arguments
+    descriptors, number, hung_after, tether, gate, kind, script, *rest = arguments
     tie(int(tether))
     sys.argv = [script, *rest]
 
@@ -41,6 +43,10 @@ def main(arguments: Sequence[str]) -> None:
     memory = Memory(*(Slot(int(each)) for each in descriptors.split(",")))
     for slot in memory:
         os.set_inheritable(slot.descriptor, False)
+    if not select.select([int(gate)], [], [], 0)[0]:
+        preload(memory.imports)
+        os.read(int(gate), 1)
+    os.close(int(gate))
     run(Life(memory, int(number), float(hung_after) or None), run_script)
 
 
@@ -60,6 +66,7 @@ def run(life: Life, script: Callable[[], object]) -> None:
     library = ctypes.CDLL(None)
     library.signal(STAND_STILL, library.pause)
     _note_restarts(life, life.number)
+    sys.meta_path.insert(0, ImportRecorder(life.memory.imports))
     try:
         _after_import("torch", lambda: _prepare(life))
         try:
@@ -93,6 +100,7 @@ def _prepare(life: Life) -> None:
             sys.exit(1)
         _note_restarts(life, 0 if life.is_first else 1)
     collectives.install(life)
+    gc.freeze()  # The search for untracked objects then passes over all that importing torch has made.
     if not (life.is_first or _go_down(life)):
         sys.exit(1)
 

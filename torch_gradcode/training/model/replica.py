@@ -293,6 +293,11 @@ class Fingerprints:
         self._just_skipped = skipped
         self._skipped |= skipped
 
+    @property
+    def was_updated(self) -> bool:
+        """Whether the parameters show a whole update since the latest decision."""
+        return self._layout.version() - self._version >= max(1, self._update)
+
     def end_loop(self) -> tuple[int, Sketch] | None:
         unchecked, self._unchecked = self._unchecked, False
         # Since its last update, the script may have loaded the best weights on rank 0, say.

@@ -1,14 +1,15 @@
 """What a healthy step costs the host, which on a fast GPU is the step's time.
 
 The first table trains ResNet-50's 161 parameters and 159 buffers, 4 channels wide and on one pixel, so that
-arithmetic is nothing. It has 2 ranks with a core each. The second gives rank 0's CPU time on real sockets.
+arithmetic is nothing. It has 2 ranks with a core each. The second gives the CPU time of a step for 5,000
+tiny tensors, and the third gives rank 0's CPU time on real sockets.
 """
 
 import argparse
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice, pairwise
 from statistics import median
@@ -27,6 +28,8 @@ LOOPS: dict[str, contenders.Contender] = {
     "Step loop": CODED,
     "Plain loop": partial(CODED, plain=True),
 }
+TENSORS, TENSOR_WARM_UP = 5000, 4
+TENSOR_LOOPS = {**LOOPS, "Step loop, star": partial(CODED, transport="star")}
 
 
 def _layer() -> list[nn.Module]:
@@ -72,11 +75,29 @@ def step_seconds(steps: int, rank: int) -> dict[str, float]:
     return {name: median(seconds[WARM_UP:]) for name, seconds in times.items()}
 
 
-def model_rows(steps: int, repeats: int) -> Iterator[list[str]]:
-    runs = [launch(partial(step_seconds, steps), 2)[0] for _ in range(repeats)]
-    for name in LOOPS:
+def model_rows(measure: Callable[[int], dict[str, float]], repeats: int) -> Iterator[list[str]]:
+    runs = [launch(measure, 2)[0] for _ in range(repeats)]
+    for name in runs[0]:
         ratios = [run[name] / run["DDP"] for run in runs]
         yield [name, f"{1000 * median(run[name] for run in runs):.1f}", spread(ratios)]
+
+
+def tensor_cpu_seconds(steps: int, rank: int) -> dict[str, float]:
+    """Of the whole process, in a step. The contenders take turns."""
+    data = contenders.Rows(torch.randn((TENSOR_WARM_UP + steps) * 2 * SHARE, WIDTH))
+    loops = {}
+    for name, each in TENSOR_LOOPS.items():
+        net = nn.Sequential(*(nn.Linear(WIDTH, WIDTH) for _ in range(TENSORS // 2)))
+        loops[name] = each(contenders.PlannedJob(net, data, 2 * SHARE, _backward))
+    times: dict[str, list[float]] = {name: [] for name in loops}
+    for _ in range(TENSOR_WARM_UP + steps):
+        for name, loop in loops.items():
+            began = time.process_time()
+            next(loop)
+            times[name].append(time.process_time() - began)
+    for loop in loops.values():
+        list(loop)
+    return {name: median(seconds[TENSOR_WARM_UP:]) for name, seconds in times.items()}
 
 
 def _python_time() -> float:
@@ -117,13 +138,20 @@ def rank_rows(sizes: tuple[int, int], steps: int, repeats: int) -> Iterator[list
 
 
 def main() -> None:
+    tables = ["model", "tensors", "ranks"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", nargs="+", choices=["model", "ranks"], default=["model", "ranks"])
+    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     print(f"{machine()}.")
     if "model" in arguments.tables:
-        table(["Contender", "ms a step", "Over DDP's time"], model_rows(150, arguments.repeats))
+        table(
+            ["Contender", "ms a step", "Over DDP's time"],
+            model_rows(partial(step_seconds, 150), arguments.repeats),
+        )
+    if "tensors" in arguments.tables:
+        rows = model_rows(partial(tensor_cpu_seconds, 15), arguments.repeats)
+        table(["Contender", "ms of CPU a step", "Over DDP's"], rows)
     if "ranks" in arguments.tables:
         header = [
             "Transport",

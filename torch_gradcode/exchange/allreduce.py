@@ -42,7 +42,7 @@ from .route import Route
 #: Seconds that a GPU's all-reduces wait, with all buckets in or with only some, before rank 0 hears of it.
 STALLED_AFTER_ALL, STALLED_AFTER_SOME = 0.5, 10.0
 CLOSE_SECONDS = 5.0
-OVERFLOW_SECONDS = 0.2  # For so long in all, a late rank's spills may hold up the others.
+OVERFLOW_SECONDS = 0.2  # The total time for which a late rank's spills may hold up the other ranks.
 
 #: On rank 0: sends a sum to the ranks that are outside the group.
 Relay = Callable[[Decision, Decoded], None]
@@ -57,12 +57,15 @@ class Reducer:
         layout: GradientFormat,
         stream: SideStream,
         connection: Connection,
-        owner: "CollectiveRoute",
+        route: "CollectiveRoute",
+        form: Callable[[], None],
     ) -> None:
+        """The thread starts at once, and calls `form` before its first all-reduce."""
         self.group = group
         self._layout = layout
         self._connection = connection
-        self._owner = owner
+        self._route = route
+        self._form = form
         self._changed = threading.Condition(threading.Lock())
         self._queue: deque[Exchange] = deque()
         #: Whether all of the first exchange in the queue has been gathered, and is under way.
@@ -70,10 +73,6 @@ class Reducer:
         #: When rank 0 should hear that the guess's all-reduces are stuck, unless they have ended by then.
         self._stalled_at = math.inf
         self._thread = threading.Thread(target=self._run, args=(stream,), name="gradcode-reduce", daemon=True)
-
-    def start(self, form: Callable[[], None]) -> None:
-        """The thread calls `form` first."""
-        self._form = form
         self._thread.start()
 
     def submit(self, exchange: Exchange) -> None:
@@ -90,7 +89,7 @@ class Reducer:
         return self._started or not any(exchange.released for exchange in list(self._queue)[:1])
 
     def heartbeat(self) -> None:
-        """From the link thread, as this one may be stuck in a CUDA call."""
+        """Called from the link thread, since the reducer's own may be stuck in a CUDA call."""
         self.group.heartbeat()
         self._report_stall()
 
@@ -130,7 +129,7 @@ class Reducer:
             self._connection.send(Reduced(self._queue[-1].step, self.group.number, 0, error=str(error)))
 
     def _exchange(self, exchange: Exchange) -> None:
-        self._owner.make_room()
+        self._route.make_room()
         if isinstance(exchange, Guessed):
             decoded, own = self._reduce_guess(exchange)
             report = Reduced(exchange.step, self.group.number, 0, own)
@@ -143,11 +142,11 @@ class Reducer:
             report = Reduced(order.step, self.group.number, order.exchange, distance=distance)
         if self.group.abandoned.is_set():
             raise Abandoned  # An aborted all-reduce looks complete.
-        self._owner.finished(exchange, decoded)
+        self._route.finished(exchange, decoded)
         self._connection.send(report)
 
     def _reduce_guess(self, exchange: Guessed) -> tuple[Decoded, Own]:
-        sums, guess, own = _Sums(self._layout, self.group, self._owner.gathering), exchange.guess, 0
+        sums, guess, own = _Sums(self._layout, self.group, self._route.gathering), exchange.guess, 0
         for position, index in enumerate(guess.order):
             part = self._await_part(exchange, index) if own == position else None
             if part is not None:
@@ -181,7 +180,7 @@ class Reducer:
         return exchange.parts.get(index) if computed() else None
 
     def _reduce_rounds(self, exchange: Ordered, weights: tuple[float, ...], buffer_bytes: int) -> Decoded:
-        sums = _Sums(self._layout, self.group, self._owner.gathering)
+        sums = _Sums(self._layout, self.group, self._route.gathering)
         counted = [(exchange.rounds[number], weight) for number, weight in enumerate(weights) if weight]
         for index in range(len(self._layout.buckets)):
             sums.start(index, [(contribution.parts[index], weight) for contribution, weight in counted])
@@ -217,7 +216,7 @@ class Reducer:
                 self._connection.send(Stalled(exchange.step))
 
     def _wait(self, condition: Callable[[], object], meanwhile: Callable[[], None] | None = None) -> None:
-        """For what `notify` announces."""
+        """Wait for a condition that only changes with a call of `notify`."""
         while True:
             with self._changed:
                 if self.group.abandoned.is_set():
@@ -229,7 +228,7 @@ class Reducer:
                 meanwhile()
 
     def _poll(self, condition: Callable[[], object], meanwhile: Callable[[], None]) -> None:
-        """For the device."""
+        """Wait for a condition on the device."""
         started = time.monotonic()
         while not condition():
             if self.group.abandoned.wait(nap(time.monotonic() - started)):
@@ -252,7 +251,7 @@ class _Sums:
         with self._gathering:
             tensor = combine(bucket.new(self._layout.device), bucket, parts)
         self._group.start(tensor)
-        # Now, while the all-reduce runs, and not when the optimizer waits for them.
+        # The views are made while the all-reduce runs, so that the optimizer does not wait for them.
         self._buckets[index] = (tensor, self._layout.views(bucket, tensor))
 
     def start_buffers(self, own: torch.Tensor | None, size: int, giver: int | None) -> None:
@@ -325,11 +324,12 @@ class HeldSums:
         return decoded
 
     def make_room(self) -> bool:
-        """Bounds the device's memory, should copies be slower than steps. True if spills clearly are."""
+        """Wait for copies to the host while the device is full. True if such waits have become too long."""
         while self._copies and self._copies[0].done():
             self._copies.popleft()
         device, kept = self._layout.device, len(self._held) + len(self._copies)
-        # Here, as `hold` runs on the link thread. Later, the sums themselves would count as needed.
+        # `hold` runs on the link thread, which must not call CUDA, so the room is measured here. It is
+        # measured while few sums are held, or the sums would count as memory that the job needs.
         if device.type == "cuda" and (kept or self._spills) and (self._room is None or kept <= 2):
             self._room = unused_memory(device) // 2 // self._layout.size
         began = time.monotonic()
@@ -362,7 +362,7 @@ class HeldSums:
 
 
 def first_group(meeting: Meeting, world_size: int, rank: int) -> tuple[Group, float]:
-    """Of all ranks, with the seconds that it took to form."""
+    """Form the group of all ranks. Also returns the seconds that this took."""
     group = gradient_group(meeting, 0, range(world_size), rank)
     try:
         return group, group.connect()
@@ -396,7 +396,7 @@ class CollectiveRoute(Route):
         #: By their groups' numbers: the one in use, and any that is being prepared.
         self._reducers: dict[int, Reducer] = {}
         self._retired: deque[Reducer] = deque(maxlen=2)
-        #: Of this step, those whose tensors are still autograd's own.
+        #: This step's contributions whose tensors are still autograd's own.
         self._uncopied: list[Contribution] = []
         connection.heartbeat = self._heartbeat
         if group is not None:
@@ -414,7 +414,7 @@ class CollectiveRoute(Route):
     def keep_contributions(self) -> None:
         fresh, self._uncopied = self._uncopied, []
         for tensors in (term for each in fresh for part in each.parts for term in part.sources):
-            copies = [None if tensor is None else tensor.clone() for tensor in tensors]
+            copies = [None if tensor is None else tensor.detach().clone() for tensor in tensors]
             if (copied := mark(self._layout.device)) is not None:
                 copied.synchronize()
             with self.gathering:
@@ -464,14 +464,15 @@ class CollectiveRoute(Route):
                 member.finished(exchange, decoded)
 
     def _start(self, group: Group, form: Callable[[], None]) -> None:
-        self._reducers[group.number] = Reducer(group, self._layout, self._stream, self._connection, self)
-        self._reducers[group.number].start(form)
+        self._reducers[group.number] = Reducer(
+            group, self._layout, self._stream, self._connection, self, form
+        )
 
     def _form(self, group: Group, in_advance: bool, retired: list[Reducer]) -> None:
         if self._meeting.nccl and is_nearly_full(self._layout.device):
             for reducer in retired:
                 reducer.join()  # The new group needs the memory that their aborts free.
-        retired.clear()  # Or each reducer would keep all earlier ones alive.
+        retired.clear()  # Otherwise each reducer would keep all earlier ones alive.
         if not in_advance:
             group.form()
             return

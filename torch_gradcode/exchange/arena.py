@@ -1,11 +1,10 @@
 """Payload memory: equal slots in one sparse mapping, which other processes may share.
 
-A shared one is a memfd: it has no name to leak, and /dev/shm's size does not limit it. None is registered
-with CUDA, since a DataLoader's workers would inherit that.
+A shared mapping is a memfd: it has no name to leak, and /dev/shm's size does not limit it. No mapping is
+registered with CUDA, since a DataLoader's workers would inherit the registration.
 """
 
 import contextlib
-import ctypes
 import errno
 import mmap
 import os
@@ -16,10 +15,10 @@ from typing import NamedTuple
 import torch
 
 from ..net.link import Link
+from ..net.slots import memory_file
 from ..ops import combine_into
 from ..protocol.messages import Chunk, ProtocolError
 
-_MFD_CLOEXEC = 1
 ALIGNMENT = 64
 #: A slot opens with its step, so that a reader can tell that it was reused meanwhile.
 STAMP_BYTES = ALIGNMENT
@@ -30,7 +29,7 @@ _NO_RESERVE = 0x4000 if sys.platform == "linux" else 0  # mmap.MAP_NORESERVE, fr
 
 
 class NoAddressSpace(MemoryError):
-    """No OSError, which callers take for a fault of the network, and retry."""
+    """Not an OSError, since callers take those for faults of the network, and retry."""
 
     def __init__(self, what: str) -> None:
         super().__init__(
@@ -67,7 +66,7 @@ class Slot:
         self.bytes = torch.frombuffer(memory, dtype=torch.uint8)
         self.sections = [self.bytes[start:stop].view(dtype) for dtype, start, stop in layout.sections]
         self.stamp = memory[:8].cast("q")
-        #: Each parameter's gradient in this slot, once someone has needed them.
+        #: A view of each parameter's gradient in this slot. They are made at the first read.
         self.views: list[torch.Tensor] | None = None
 
     def buffers(self, size: int) -> torch.Tensor:
@@ -158,13 +157,13 @@ def _map(size: int, descriptor: int | None) -> mmap.mmap:
 
 def new_segment(layout: SlotFormat, count: int) -> int | None:
     """A descriptor for a shared `Arena`, or None where the system has none to give."""
-    # From libc, since conda's builds of Python lack `os.memfd_create`.
-    create = getattr(ctypes.CDLL(None), "memfd_create", None)
-    if create is None or (descriptor := int(create(b"gradcode", _MFD_CLOEXEC))) < 0:
+    try:
+        descriptor = memory_file("gradients")
+    except OSError:
         return None
     try:
         os.ftruncate(descriptor, count * layout.stride)
-        # Out of memory is an error here, where on first touch it would be a SIGBUS.
+        # A lack of memory raises here. At the first write to a page, it would be a SIGBUS.
         os.posix_fallocate(descriptor, 0, layout.buffers_start)
     except OSError:
         os.close(descriptor)
@@ -173,7 +172,7 @@ def new_segment(layout: SlotFormat, count: int) -> int | None:
 
 
 class Peer(NamedTuple):
-    """If `shared`, the other end maps the same arenas."""
+    """One end of a link, with its arenas. If they are `shared`, the other end maps the same memory."""
 
     link: Link
     contributions: Arena

@@ -29,13 +29,13 @@ def has_passed(event: "torch.cuda.Event | None") -> bool:
     if event is None:
         return True
     if status := function("cudaEventQuery", ctypes.c_void_p)(event.cuda_event):
-        function("cudaGetLastError")()  # Or torch would report it after this thread's next launch.
+        function("cudaGetLastError")()  # Clears the status, which torch would report at its next launch.
         torch.cuda.check_error(0 if status == _NOT_READY else status)
     return not status
 
 
 def nap(waited: float) -> float:
-    """Seconds to the next look at the device: a wait that cannot be called off would hold everyone."""
+    """Seconds to sleep between polls of the device. A blocking wait could not be cancelled."""
     return min(MAX_NAP, max(MIN_NAP, waited / 16))
 
 
@@ -60,9 +60,9 @@ class SideStream:
         if self._stream is None:
             yield
             return
-        # Not restored: for the package's own threads, where that would create a context on GPU 0.
+        # Only our own threads come here. Restoring their device would create a context on GPU 0.
         torch.cuda.check_error(function("cudaSetDevice", ctypes.c_int)(self._stream.device.index))
-        # Or this thread's queries and allocations would spoil a CUDA graph that the script is capturing.
+        # Otherwise this thread's queries and allocations would spoil a CUDA graph that the script is capturing.
         mode = ctypes.c_int(_CAPTURE_RELAXED)
         function("cudaThreadExchangeStreamCaptureMode", ctypes.c_void_p)(ctypes.byref(mode))
         with torch.cuda.stream(self._stream):
@@ -70,6 +70,8 @@ class SideStream:
 
 
 class Background:
+    """A daemon thread that runs calls in order. It starts with the first call."""
+
     def __init__(self, name: str, on_error: Callable[[Exception], None]) -> None:
         self._calls: queue.SimpleQueue[tuple[Callable[[], object], Future[None]] | None] = queue.SimpleQueue()
         self._on_error = on_error

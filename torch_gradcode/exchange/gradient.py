@@ -104,9 +104,9 @@ class Part(NamedTuple):
     #: For each term, a tensor for each parameter of the bucket, or None if that was unused.
     sources: list[list[torch.Tensor | None]]
     weights: list[float]
-    #: Things a sample, if the passes were weighed.
+    #: The count given to `state.weigh`, such as tokens, for each sample. It is 1 without `weigh`.
     density: float = 1.0
-    #: On a GPU, passed once the tensors have been computed.
+    #: On a GPU, an event that completes once the tensors have been computed.
     computed: "torch.cuda.Event | None" = None
 
 

@@ -32,9 +32,9 @@ _parked: list[tuple[Any, list["Pending"]]] = []
 
 
 class Clients:
-    """A TCPStore's client serves one call at a time, so a blocked one would block the script's too.
+    """A pool of store clients. A client serves one call at a time, so the script's own cannot be shared.
 
-    Making one asks DNS for the host's name, which can take seconds. So one is made at set-up, and used again.
+    A new client asks DNS for the host's name, which can take seconds. So the first is made at set-up.
     """
 
     def __init__(self, store: dist.Store) -> None:
@@ -116,7 +116,7 @@ class Group:
         self._rank, self._size = members.index(rank), len(members)
         self._backend: Any = None
         self._pending: list[Pending] = []
-        #: Makes those calls of torch's NCCL backend that wait for peers, and the abort only after them.
+        #: Runs the calls of torch's NCCL backend that wait for peers. An abort queues behind them.
         self._caller = Background("gradcode-connect", lambda _: None)
         self._all_came = time.monotonic()
 
@@ -293,7 +293,7 @@ class Group:
 class NcclGroup(Group):
     """For gradients, on a communicator of our own. Abandoning it aborts it, whatever its thread is doing."""
 
-    #: Not before the first heartbeat: a job's first group forms before there is a link thread.
+    #: False until the first heartbeat, since a job's first group forms before there is a link thread.
     _is_watched = False
 
     def finish(self, while_waiting: Callable[[], None]) -> None:

@@ -9,9 +9,10 @@ import torch
 from ..protocol.allreduce.member import Command, Contribution
 from ..protocol.messages import Decision, Result
 from ..protocol.participant import Until
+from ..torch_internals.tensors import copy_each
 from .arena import Peer, Slot
 from .connection import Connection
-from .gradient import Decoded, GradientFormat, Part, from_buckets, real
+from .gradient import Decoded, Entry, GradientFormat, Part, from_buckets
 
 
 class _Lost(Exception):
@@ -76,13 +77,14 @@ class Route(ABC):
         try:
             tensors = []
             for bucket in layout.buckets:
+                await_bytes(bucket.stop)
                 if layout.device.type == "cuda":
-                    await_bytes(bucket.stop)
                     tensors.append(bucket.within(slot.bytes).to(layout.device).to(bucket.dtype))
-                    continue
-                for index, (offset, count) in zip(bucket.parameters, bucket.spans, strict=True):
-                    await_bytes(bucket.start + (offset + count) * bucket.wire_dtype.itemsize)
-                    tensors.append(_copy(self._views(slot)[index], spare[index], bucket.dtype))
+                else:
+                    span = slice(bucket.parameters.start, bucket.parameters.stop)
+                    tensors += _copies(
+                        self._views(slot)[span], spare[span], layout.entries[span], bucket.dtype
+                    )
             # Always wait for the end: until then, rank 0 may be reading this rank's contribution.
             await_bytes(layout.slot.buffers_start + buffer_bytes)
         except _Lost:
@@ -103,9 +105,18 @@ class Route(ABC):
         return slot.views
 
 
-def _copy(source: torch.Tensor, spare: torch.Tensor | None, dtype: torch.dtype) -> torch.Tensor:
-    """Into `spare` if it fits: fresh memory costs a page fault for every page."""
-    if spare is None or spare.requires_grad or spare.is_conj() or spare.stride() != source.stride():
-        return source.clone() if source.is_complex() else source.to(dtype, copy=True)
-    real(spare).copy_(real(source))
-    return spare
+def _copies(
+    sources: list[torch.Tensor],
+    spare: Sequence[torch.Tensor | None],
+    entries: list[Entry],
+    dtype: torch.dtype,
+) -> list[torch.Tensor]:
+    """Into the `spare` tensors that fit, since fresh memory costs a page fault for every page."""
+    targets = [
+        torch.empty_like(source, dtype=None if entry.is_complex else dtype)
+        if old is None or entry.is_complex or old.requires_grad or old.stride() != entry.strides
+        else old
+        for source, old, entry in zip(sources, spare, entries, strict=True)
+    ]
+    copy_each(targets, sources)
+    return targets

@@ -15,6 +15,16 @@ _CLOSE_ON_EXEC = 1
 Data = bytes | bytearray | memoryview
 
 
+def memory_file(name: str) -> int:
+    """A descriptor of new anonymous shared memory. Raises OSError where the system has none."""
+    # From libc, since many builds of Python, such as conda's, lack os.memfd_create.
+    if (create := getattr(ctypes.CDLL(None, use_errno=True), "memfd_create", None)) is None:
+        raise OSError("this system has no memfd_create")
+    if (descriptor := int(create(f"gradcode-{name}".encode(), _CLOSE_ON_EXEC))) < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return descriptor
+
+
 class Slot:
     """One value, which one process at a time changes. Should it die meanwhile, the earlier value stands."""
 
@@ -23,13 +33,7 @@ class Slot:
 
     @classmethod
     def create(cls, name: str) -> "Slot":
-        # Many builds of Python, such as conda's, lack os.memfd_create.
-        descriptor = ctypes.CDLL(None, use_errno=True).memfd_create(
-            f"gradcode-{name}".encode(), _CLOSE_ON_EXEC
-        )
-        if descriptor < 0:
-            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-        slot = cls(descriptor)
+        slot = cls(memory_file(name))
         slot._write_at(0, _HEADER.pack(0, _HEADER.size, _HEADER.size))
         return slot
 

@@ -14,6 +14,10 @@ at_end_of_backward = find("torch.autograd:Variable._execution_engine.queue_callb
 current_node = find("torch._C:_current_autograd_node")
 _task = find("torch._C:_current_graph_task_id")
 
+#: A decorator that keeps torch.compile out of one function, but not out of those that it calls. Unlike
+#: `torch.compiler.disable`, it adds nothing to a call, which matters in a hook that runs for every parameter.
+not_compiled = find("torch._dynamo.decorators:skip")
+
 find("torch:Tensor._post_accumulate_grad_hooks")
 #: Those that may run an optimizer within the backward.
 gradient_hooks: Callable[[torch.Tensor], Any] = operator.attrgetter("_post_accumulate_grad_hooks")

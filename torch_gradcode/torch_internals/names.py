@@ -23,9 +23,6 @@ def find(path: str, feature: str = TRAINING) -> Any:
 
 def lacking() -> dict[str, list[str]]:
     """By feature, the names that this torch lacks."""
-    # Each of these asks for its names as it is imported.
-    from . import autograd, ddp, dispatch, groups, loaders, operations, restarts, tensors  # noqa: F401
-
     found: dict[str, list[str]] = {}
     for path, feature in list(_features.items()):
         if find(path, feature) is None:

@@ -38,7 +38,7 @@ _NOTED_METHODS = {
     "_allgather_base": ("all_gather", 1),
     "barrier": ("barrier", 0),
 }
-# Without it, a pass that talks to other ranks would go unnoticed.
+# Without this name, a pass that talks to other ranks would go unnoticed.
 find("torch._C._distributed_c10d:Backend._get_sequence_number_for_group")
 _FUNCTIONS = (
     *("all_reduce", "all_gather", "all_to_all", "reduce_scatter"),
@@ -66,7 +66,7 @@ class Counter:
         self._devices: list[tuple[weakref.ref[dist.ProcessGroup], torch.device]] = []
 
     def count(self) -> int:
-        # Weakly, or a group would outlive destroy_process_group().
+        # The references are weak, or a group would outlive destroy_process_group().
         groups = list(map(weakref.ref, all_groups()))
         if groups != self._groups:
             self._groups, self._devices = groups, list(_counting(groups))
@@ -100,7 +100,7 @@ def start_recording() -> None:
 
 
 def recorded(since: int, thread: int, count: int) -> list[Operation] | None:
-    """Those that `thread` or autograd made, of the `count` since that time. None if there is no record."""
+    """The collectives of `thread` and of autograd, among the `count` since that time. None if unknown."""
     for _ in range(2):
         # The package's own groups have no name.
         recent = [

@@ -17,7 +17,7 @@ version: Callable[[torch.Tensor], int] = operator.attrgetter("_version")
 untracked_views = find("torch._C:_AutoDispatchBelowADInplaceOrView")
 
 #: One launch for a list of tensors.
-add_each, scale_each = find("torch:_foreach_add_"), find("torch:_foreach_mul_")
+add_each, scale_each, copy_each = (find(f"torch:_foreach_{name}_") for name in ("add", "mul", "copy"))
 
 #: A batch or an output of any structure, as its leaves.
 tree_flatten, tree_unflatten, tree_leaves, tree_map_only = (

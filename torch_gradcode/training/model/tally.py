@@ -37,10 +37,10 @@ class Pass:
     samples: int
     #: Its part in the batch's mean gradient, if that is a mean over samples. 0 for a pass that is discarded.
     share: float
-    #: How many things its loss is a mean over, after `state.weigh`.
+    #: The count given to `state.weigh`: how many terms, such as tokens, its loss is a mean over.
     count: float | None = None
     values: dict[str, list[float | torch.Tensor]] = field(default_factory=dict)
-    #: Its batch's size over that of the step's first, so that a thing in a short batch weighs no more.
+    #: Its batch's size over that of the step's first, so that a token in a short batch weighs no more.
     fullness: float = 1.0
     #: Its batch's size, in the protocol's samples.
     batch_size: int = 1
@@ -87,7 +87,7 @@ class Tally:
         return True in kinds
 
     def weighing(self) -> tuple[float, float, float] | None:
-        """As in `Result`."""
+        """If the passes were weighed: their count for each sample, and the sums of shares and weights."""
         if not self.weighed:
             return None
         counted = self.counted
@@ -95,7 +95,7 @@ class Tally:
         return density, sum(each.share for each in counted), sum(each.weight for each in counted)
 
     def skipped(self) -> tuple[float, float, int] | None:
-        """As in `Result`."""
+        """If passes were skipped: the sums of their shares, of their weights and of their rows."""
         skipped = [(each.skipped, each.contents) for each in self.passes if each.skipped]
         if not skipped:
             return None
@@ -180,7 +180,7 @@ class Tally:
         return part
 
     def parts(self, all_gradients: Gradients) -> tuple[list[Part], bool]:
-        """For all buckets, and whether one has changed since it was sent."""
+        """A part for each bucket, and whether a bucket's gradients have changed since it was sent."""
         parts, spoiled = [], False
         for index, bucket in enumerate(self._layout.format.buckets):
             gradients = all_gradients[bucket.parameters.start : bucket.parameters.stop]
@@ -198,7 +198,7 @@ class Tally:
     def _part(self, index: int, gradients: Gradients) -> Part:
         layout, bucket = self._layout.format, self._layout.format.buckets[index]
         span = slice(bucket.parameters.start, bucket.parameters.stop)
-        # Over the density, a weighed contribution is as large as any other, so half precision holds it.
+        # Divided by the density, a weighed contribution is as large as any other, and fits half precision.
         density = (self.weighing() or (1.0,))[0]
         terms = [(self._aside[span], self._aside_unit / density)] if self._aside is not None else []
         if self._unit:
@@ -207,7 +207,7 @@ class Tally:
             # Nothing was added. If that goes for every rank, what earlier steps left in `.grad` must stay.
             terms.append((gradients, self.counted[0].share))
         return Part(
-            [list(map(_in_memory_order, term, layout.entries[span])) for term, _ in terms],
+            [_in_memory_order(term, layout.entries[span]) for term, _ in terms],
             [unit for _, unit in terms],
             density,
         )
@@ -217,12 +217,18 @@ def _versions(gradients: Gradients) -> int:
     return sum([version(each) for each in gradients if each is not None])
 
 
-def _in_memory_order(gradient: torch.Tensor | None, entry: Entry) -> torch.Tensor | None:
-    """Real, and laid out as its parameter. Autograd nearly always leaves it so."""
-    if gradient is None:
-        return None
-    if gradient.requires_grad:
-        gradient = gradient.detach()
+def _in_memory_order(gradients: Gradients, entries: list[Entry]) -> Gradients:
+    """Each gradient as real numbers, laid out as its parameter. Autograd nearly always leaves it so."""
+    return [
+        gradient
+        if gradient is None or (gradient.stride() == entry.strides and not entry.is_complex)
+        else _rearranged(gradient, entry)
+        for gradient, entry in zip(gradients, entries, strict=True)
+    ]
+
+
+def _rearranged(gradient: torch.Tensor, entry: Entry) -> torch.Tensor:
+    gradient = gradient.detach()
     if gradient.is_sparse:
         gradient = gradient.to_dense()
     if entry.is_complex:

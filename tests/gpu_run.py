@@ -20,6 +20,8 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parents[1]
 RANKS = 4
+#: Without these, the package cannot train, and every part would fail alike.
+DEPENDENCIES = ("torch", "numpy", "scipy", "msgspec", "tqdm")
 #: To ask torch about the machine, and for a part's processes to write their stacks.
 ASKING_SECONDS, DUMP_SECONDS = 30, 1.0
 ASK = """
@@ -180,6 +182,11 @@ def main() -> int:
         known = parts(Path(scratch))
         if unknown := set(options.names) - {part.name for part in known}:
             parser.error(f"{', '.join(unknown)} is no part: choose from {', '.join(p.name for p in known)}")
+        if missing := [name for name in DEPENDENCIES if not importlib.util.find_spec(name)]:
+            sys.exit(
+                f"{sys.executable} lacks {', '.join(missing)}, and `make gpu` installs nothing. Run "
+                f"`pip install {' '.join(missing)}`, or name another Python with PYTHON=."
+            )
         try:
             seconds = options.patience * ASKING_SECONDS
             answer = subprocess.check_output([sys.executable, "-c", ASK], text=True, timeout=seconds)

@@ -6,6 +6,7 @@ import random
 import socket
 from collections import Counter
 
+import msgspec
 import numpy as np
 import pytest
 import torch
@@ -15,6 +16,7 @@ from torch_gradcode.net import wire
 from torch_gradcode.net.link import Link, bounded_target
 from torch_gradcode.protocol.messages import (
     Applied,
+    Bye,
     Chunk,
     Decision,
     Kind,
@@ -86,6 +88,12 @@ def test_messages_survive_any_fragmentation(pair, seed):
     assert [type(message) for message, _ in received] == [type(message) for message, _ in sent]
 
 
+def test_numpy_numbers_and_the_name_of_any_file_can_be_sent():
+    sent = [Applied(np.int64(3)), Bye("in caf\udce9.py")]
+    received = [wire.decode(wire.encode(each)[wire.PREFIX.size :]) for each in sent]
+    assert received == [Applied(3), Bye("in caf\\udce9.py")]
+
+
 def test_dropping_chunks_finishes_the_torn_one_from_a_copy(pair):
     sender, receiver = pair
     memory = bytearray(b"a" * 4_000_000)
@@ -107,17 +115,15 @@ def test_dropping_chunks_finishes_the_torn_one_from_a_copy(pair):
     "header",
     [
         b"\x80\x04K\x01.",
-        b"[]",
-        b"7",
-        b'["Nope"]',
-        b'["Applied"]',
-        b'["Applied",1]',
-        b'["Applied",{}]',
-        b'["Applied",{"step":"1"}]',
-        b'["Applied",{"step":1,"more":1}]',
-        b'["Applied",{"step":1}]\n12345678',
-        b'["Start",{"step":true}]',
-        b"[" * 10**5,
+        b"",
+        b"\xc1",
+        *map(msgspec.msgpack.encode, ([], 7, ["Nope"], ["Applied"], ["Applied", {}], {"type": "Applied"})),
+        *map(msgspec.msgpack.encode, (["Applied", "1"], ["Applied", 1, 1], ["Start", True], ["Start", 1.0])),
+        msgspec.msgpack.encode(["Snapshot", 1, "at no moment"]),
+        msgspec.msgpack.encode(["Applied", 1]) + b"12345678",
+        b"\x92\xa3Bye\xa1\xff",
+        b"\x92\xa4Down\xdd\x7f\xff\xff\xff\x01",
+        b"\x91" * 10**5,
     ],
     ids=lambda header: repr(header[:20]),
 )
@@ -130,7 +136,7 @@ def test_malformed_headers_are_refused(header):
     "frame",
     [
         wire.PREFIX.pack(2**32 - 1, 0),
-        wire.encode(Snapshot(0, False), 2**60),
+        wire.encode(Snapshot(0, Moment.AT_REST), 2**60),
         wire.encode(Chunk(0, 0, 64, 128), 2**60),
         wire.encode(Chunk(0, 0, 64, 64 + 2**40), 2**40),
         wire.encode(Chunk(0, 0, -64, 0), 64),

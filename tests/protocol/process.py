@@ -4,6 +4,8 @@ import itertools
 import zlib
 from functools import partial
 
+from msgspec.structs import replace
+
 from torch_gradcode.protocol.allreduce.member import Forget, Keep
 from torch_gradcode.protocol.messages import (
     CLOSING,
@@ -322,7 +324,8 @@ class Process(Freezable, VirtualRank):
         tasks, world = self.participant.tasks, self.world
         share = count(task.segments) / world.batch
         counts = world.things and result.kind is Kind.GRADIENT and share and not self._skips(task)
-        result = result._replace(
+        result = replace(
+            result,
             weighing=(density := world.things(result.step), share, share * density) if counts else None,
             own=tasks.own,
             even=tasks.even,

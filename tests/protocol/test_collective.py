@@ -3,6 +3,7 @@
 from functools import partial
 
 import pytest
+from msgspec.structs import replace
 
 from torch_gradcode.codes import make_code
 from torch_gradcode.protocol.messages import Chunk, Echo, Reduced
@@ -102,7 +103,7 @@ def test_an_all_reduce_that_keeps_failing_stops_the_job_with_the_cause():
         def deliver(self, link, message, payload):
             rank = link.process.rank
             if isinstance(message, Reduced) and (rank, message.step) == (3, 2):
-                message = message._replace(error="no route to host")
+                message = replace(message, error="no route to host")
             super().deliver(link, message, payload)
 
     world = run(Broken(FANO, collective=True))

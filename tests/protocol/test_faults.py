@@ -3,6 +3,7 @@
 import math
 
 import pytest
+from msgspec.structs import replace
 
 from torch_gradcode.protocol.actions import Publish
 from torch_gradcode.protocol.coordinator import Coordinator
@@ -148,7 +149,7 @@ def test_audits_wait_for_a_frozen_rank_only_once():
 
 
 def result(step=0, **changes):
-    return Result(step, 0, Kind.GRADIENT, Position(0, 0, step), (Shape(70),), 30, 0.1)._replace(**changes)
+    return replace(Result(step, 0, Kind.GRADIENT, Position(0, 0, step), (Shape(70),), 30, 0.1), **changes)
 
 
 def coordinator_after(steps):

@@ -7,7 +7,7 @@ from torch_gradcode.protocol.ranks import Roster
 def voted(checksums):
     guard = Guard(roster := Roster(3))
     for rank, checksum in checksums.items():
-        roster[rank].applied = 3
+        roster[rank].apply(3)
         guard.vote(rank, (4, False), checksum)
     return guard
 

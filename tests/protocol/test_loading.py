@@ -4,6 +4,7 @@ from random import Random
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from torch_gradcode.codes import make_code
 from torch_gradcode.protocol.messages import Allotment, Loading, Shape
@@ -23,7 +24,7 @@ def with_workers(paces, slowdowns=(1, 1, 1, 1), during=range(10**6), **options):
     class Loaded(Process):
         def offer(self, task, result):
             pace = paces[self.rank] * PASS / SHARE
-            super().offer(task, result._replace(loading=Loading(pace, 4 * SHARE * pace, pace, AHEAD)))
+            super().offer(task, replace(result, loading=Loading(pace, 4 * SHARE * pace, pace, AHEAD)))
 
     class Loaders(World):
         process_type = Loaded

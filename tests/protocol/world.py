@@ -8,6 +8,7 @@ from functools import cache, partial
 from random import Random
 
 import numpy as np
+from msgspec.structs import fields
 
 from torch_gradcode.protocol.actions import Notice, Publish, Send
 from torch_gradcode.protocol.allreduce.leader import first_guess
@@ -422,7 +423,13 @@ class World(Simulation):
     def _holds_state(self, process):
         sits_out = self.coordinator.roster[process.rank].sits_out_at == self.coordinator.step
         own = process.participant
-        lacks = own.stale or own.is_new or own.gradient_lost or own._promised is not None or process.detached
+        lacks = (
+            own.stale
+            or own.is_new
+            or own.gradient_lost
+            or own._recipient.promised is not None
+            or process.detached
+        )
         return not (process.dead or process.fenced or lacks or sits_out)
 
     def _why_ended(self):
@@ -532,10 +539,10 @@ class World(Simulation):
     def note(self, process, event, verb=""):
         if self.transcript is not None:
             if verb:
-                defaults = event._field_defaults
-                fields = [(name, value) for name, value in event._asdict().items() if name not in _UNSAID]
                 said = [
-                    f"{name}={_plain(value)}" for name, value in fields if value != defaults.get(name, ...)
+                    f"{field.name}={_plain(value)}"
+                    for field in fields(event)
+                    if field.name not in _UNSAID and (value := getattr(event, field.name)) != field.default
                 ]
                 event = f"{verb} {type(event).__name__}({', '.join(said)})"
             self.transcript.append(

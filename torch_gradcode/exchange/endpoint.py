@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
+from msgspec.structs import replace
 
 from ..net.link import bounded_target
 from ..protocol.allreduce.member import Contribution
@@ -108,7 +109,7 @@ class Endpoint:
         """Report `task` with all its buckets, once the device has computed them."""
         result = self._tasks.finish(task, result, self._participant.decided)
         if self.supply is not None:
-            result = result._replace(stock=self.supply.stock(result.samples))
+            result = replace(result, stock=self.supply.stock(result.samples))
         self._offer(result, contribution if result.kind is Kind.GRADIENT else None)
 
     def gradient(self, decision: Decision, spare: Sequence[torch.Tensor | None]) -> Decoded | None:

@@ -12,8 +12,10 @@ snapshot should its loop end there, which a stale rank can `Fetch`.
 
 import heapq
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Collection
+
+from msgspec.structs import replace
 
 from .actions import Action, Send
 from .messages import Detach, Give, Moment, Payload, Promise, Reference, Snapshot
@@ -29,7 +31,16 @@ class Backlog:
         #: Who gives a snapshot if the loop ends before the open step.
         self.donor: int | None = None
         #: Whether ranks have reported the open step, so that no loop has ended for good.
-        self.is_under_way = False
+        self._is_under_way = False
+        #: For each detached rank, when it last skipped a step or else was detached. And who has skipped any.
+        self._moved_at: dict[int, float] = {}
+        self._moving: set[int] = set()
+        self._failed_rejoins = Counter[int]()
+        #: The step before which each rank asked for a snapshot at a loop's end, and was answered.
+        self._fetches_at: dict[int, int] = {}
+        self._fetched_at: dict[int, int] = {}
+        #: The last step in which each donor was told to give at once.
+        self._urged_at: dict[int, int] = {}
         self._restarts = restarts
         self._roster = roster
         self._actions = actions
@@ -59,21 +70,28 @@ class Backlog:
     def give_back(self, slot: int) -> None:
         heapq.heappush(self._free, slot)
 
+    def step_opened(self) -> None:
+        self._is_under_way = True
+
     def hold(self, slot: int) -> None:
         """The open step has been decided."""
         self._held.append((self._roster.step, slot))
-        self._kept, self.is_under_way = None, False
+        self._kept, self._is_under_way = None, False
 
     def applied(self, rank: int, step: int, now: float) -> None:
         record = self._roster[rank]
-        record.applied = step
-        record.overflowing &= step < self._roster.step - 1
+        record.apply(step, caught_up=step >= self._roster.step - 1)
         # Behind a slow link a rank cannot come back, so running empty steps is no progress.
         if record.replica is ReplicaState.DETACHED and record.reach is not Reach.DISTANT:
-            record.moved_at, record.moving = now, True
+            self._moved_at[rank] = now
+            self._moving.add(rank)
         elif record.replica is ReplicaState.LOADING and step >= record.resumes_at:
-            record.failed_rejoins = 0
+            del self._failed_rejoins[rank]
             self._roster.move(rank, Event.RESUMED)
+
+    def stuck(self, since: float) -> set[int]:
+        """The detached ranks that have skipped no step since then, besides new processes."""
+        return {r for r in self._roster.detached - self._roster.returning if self._moved_at[r] < since}
 
     def laggards(self) -> set[int]:
         """The ranks that keep the backlog full; none if there is room."""
@@ -93,7 +111,7 @@ class Backlog:
         self._full_since = now if self._full_since is None else self._full_since
         if record.replica is ReplicaState.CURRENT or record.reach is Reach.DISTANT:
             return now
-        return self._full_since + PATIENCE * 2**record.failed_rejoins
+        return self._full_since + PATIENCE * 2 ** self._failed_rejoins[rank]
 
     def detach(self, rank: int, now: float, tell: bool = True) -> None:
         roster = self._roster
@@ -102,14 +120,29 @@ class Backlog:
         for each in (rank, *self.receivers(rank)):
             record = roster[each]
             if record.replica is not ReplicaState.DETACHED:
-                record.failed_rejoins += record.replica is not ReplicaState.CURRENT
+                self._failed_rejoins[each] += record.replica is not ReplicaState.CURRENT
                 roster.move(each, Event.DETACHED)
-            record.moved_at, record.moving, record.overflowing, record.awaited_at = now, False, False, -1
+            self._moved_at[each] = now
+            self._moving.discard(each)
             if tell or each != rank:
                 self._actions.append(Send(roster.live & {each}, Detach()))
         self._answer_fetches()
 
+    def remove(self, rank: int, now: float) -> None:
+        """Its process has ended."""
+        self._fetches_at.pop(rank, None)
+        self.detach(rank, now)
+
+    def admit(self, rank: int, now: float) -> None:
+        """A new process has connected."""
+        self._moved_at[rank] = now
+
     # Snapshots.
+
+    def keep_a_donor(self, on_time: Collection[int]) -> None:
+        """Ranks that were just detached may ask for the state before a decision names a donor."""
+        if self.donor not in self._roster.live:
+            self.donor = self.choose_donor(on_time)
 
     def choose_donor(self, on_time: Collection[int] = ()) -> int | None:
         """The rank with the newest state. One that lags or has just been sent it will have it in the end."""
@@ -129,8 +162,8 @@ class Backlog:
             return False
         for rank in sorted(ranks):
             roster.move(rank, Event.PROMISED)
-            roster[rank].donor, roster[rank].resumes_at = donor, step
-        self.donor, roster[donor].urged_at = donor, -1
+            roster[rank].promise(donor, step)
+        self.donor, self._urged_at[donor] = donor, -1
         self._actions += [Send(ranks, Promise(step)), Send((donor,), Give(step, at_once=False))]
         return True
 
@@ -138,7 +171,7 @@ class Backlog:
         """Promise the state before the open step, which then waits for these ranks."""
         if promised := self.promise(ranks, self._roster.step):
             for rank in ranks:
-                self._roster[rank].awaited_at = self._roster.step
+                self._roster[rank].hold_step(self._roster.step)
         return promised
 
     def plan(self, on_time: Collection[int]) -> None:
@@ -146,9 +179,7 @@ class Backlog:
         roster = self._roster
         self.donor = self.choose_donor(on_time) if roster.stale else None
         if self.donor in on_time:
-            near = [
-                r for r in roster.detached if roster[r].moving and roster.step - roster[r].applied <= NEAR
-            ]
+            near = [r for r in roster.detached & self._moving if roster.step - roster[r].applied <= NEAR]
             self.promise(near, roster.step + 1, on_time)
 
     def receivers(self, donor: int) -> list[int]:
@@ -159,8 +190,8 @@ class Backlog:
         """The open step waits for ranks that wait for a snapshot, so their donors cannot finish it first."""
         roster = self._roster
         for donor in sorted({roster[rank].donor for rank in roster.having(ReplicaState.PROMISED)}):
-            if roster[donor].urged_at != roster.step:
-                roster[donor].urged_at = roster.step
+            if self._urged_at[donor] != roster.step:
+                self._urged_at[donor] = roster.step
                 self._actions.append(Send((donor,), Give(roster.step, at_once=True)))
 
     def snapshot_arrived(self, donor: int, snapshot: Snapshot, payload: Payload) -> None:
@@ -173,7 +204,7 @@ class Backlog:
             roster.move(rank, Event.SERVED)
         self._actions.append(Send(owed, snapshot, payload))
         if snapshot.moment is not Moment.BEFORE_STEP and snapshot.step == roster.step and self._kept is None:
-            self._kept = (snapshot._replace(moment=Moment.LOOP_END), payload)
+            self._kept = (replace(snapshot, moment=Moment.LOOP_END), payload)
             self._answer_fetches()
 
     def reference_arrived(self, donor: int, reference: Reference, payload: Payload) -> None:
@@ -183,13 +214,16 @@ class Backlog:
             self._actions.append(Send(ranks, reference, payload))
 
     def fetch(self, rank: int) -> None:
-        self._roster[rank].fetches_at = self._roster.step
+        self._fetches_at[rank] = self._roster.step
         self._answer_fetches()
+
+    def has_fetched(self, rank: int, step: int) -> bool:
+        return self._fetched_at.get(rank) == step
 
     def _answer_fetches(self) -> None:
         roster = self._roster
-        fetching = sorted(rank for rank in roster.stale if roster[rank].fetches_at == roster.step)
-        is_coming = self.is_under_way or self.donor in roster.live - roster.detached
+        fetching = sorted(rank for rank in roster.stale if self._fetches_at.get(rank) == roster.step)
+        is_coming = self._is_under_way or self.donor in roster.live - roster.detached
         if not fetching or (self._kept is None and is_coming):
             return
         # Only with restarts can a donor that has passed its loop's end still be asked.
@@ -200,6 +234,6 @@ class Backlog:
         ):
             return
         for rank in fetching:
-            roster[rank].fetches_at, roster[rank].fetched_at = -1, roster.step
+            self._fetched_at[rank] = self._fetches_at.pop(rank)
             answer = self._kept or (Snapshot(roster.step, Moment.LOOP_END), None)
             self._actions.append(Send((rank,), *answer))

@@ -2,6 +2,8 @@
 
 import math
 
+from msgspec.structs import replace
+
 from .actions import Action, Notice, Publish, Send
 from .allreduce.leader import Leader, Routing
 from .backlog import Backlog
@@ -204,16 +206,17 @@ class Coordinator:
                 self.members.remove(rank, reason, now, failed)
                 self.check_replicas(self.step)
             case Tracked(rejoins):
-                record.tracked, record.rejoins = True, rejoins
+                record.track(rejoins)
             case Commit(step) if rank == 0:
-                self.members.commit = message
-                self._actions.append(Send(self.roster.live, message))
+                self.members.pass_on(message)
                 if step is None or step >= self.step:
                     self._uncommitted_since = math.inf
             case Overflow():
-                record.overflowing = True
+                record.overflow()
             case SitsOut(step) if step == self.step:
-                record.sits_out_at, record.awaited_at, self._is_begun = step, -1, True
+                record.sit_out(step)
+                record.release_step()
+                self._is_begun = True
             case Snapshot():
                 self.backlog.snapshot_arrived(rank, message, payload)
             case Reference():
@@ -283,8 +286,7 @@ class Coordinator:
                 self._remind_at = math.inf
                 self._actions.append(Send(roster.live, Awaited(self.step)))
             self._wake(min(self._remind_at, self._calls.held_up_since + timeout))
-        actions = [*roster.transitions, *self._actions]
-        roster.transitions.clear()
+        actions = [*roster.take_transitions(), *self._actions]
         self._actions.clear()
         return actions
 
@@ -297,9 +299,9 @@ class Coordinator:
 
     def _on_start(self, rank: int, step: int, now: float) -> None:
         if self._start is None:
-            self._start, self.roster.step, self._timekeeper.since = (rank, step), step, now
-            for record in self.roster:
-                record.applied = step - 1
+            self._start = (rank, step)
+            self.roster.begin(step)
+            self._timekeeper.begin(now)
             self._routing.start()
         elif step != self._start[1]:
             self.members.stop(
@@ -338,7 +340,7 @@ class Coordinator:
         self._allocator.note(rank, result)
         if result.step < self.step or (result.round and result.attempt != self._attempt):
             return
-        record.awaited_at = -1
+        record.release_step()
         if record.replica in (ReplicaState.DETACHED, ReplicaState.PROMISED) and result.kind is Kind.IDLE:
             self._is_begun = True
             return  # Without gradients, its loop may not do what the others' do.
@@ -348,17 +350,17 @@ class Coordinator:
         if self._open is None:
             # Their snapshot comes only before the next batch.
             for other in roster.having(ReplicaState.PROMISED) if result.repeat else ():
-                roster[other].sits_out_at = self.step
+                roster[other].sit_out(self.step)
             self._open, self._blocked_since = self._allocator.open(result), now
-            self.backlog.is_under_way = True
+            self.backlog.step_opened()
             self.check_replicas(result.step)
             if self._closed is None:
-                self._timekeeper.since = min(self._timekeeper.since, now - result.seconds)
+                self._timekeeper.begin(now - result.seconds)
         if not self._reminded:
             self._remind_at, self._reminded = now + AWAITED_SECONDS, True
         lacks_samples = result.repeat and result.kind is Kind.IDLE and not result.can_cover
         if lacks_samples and rank in self._open.rounds[0].pending:
-            record.sits_out_at = self.step
+            record.sit_out(self.step)
         self._recall_sidelined(self._open)
         if result.round == 0:
             self._reports.setdefault(rank, (result, now))
@@ -376,9 +378,7 @@ class Coordinator:
             self.members.stop(_TOO_LATE_FOR_LOCKSTEP.format(cause=use.cause, step=use.step, why=why), True)
         if roster.lockstep or self.members.stopped is not None:
             return
-        roster.lockstep = True
-        for rank in sorted(roster.having(Reach.DISTANT)):
-            roster.move(rank, Event.REACHED)
+        roster.enter_lockstep()
         if not use.waits_anyway:
             self._actions.append(Notice(_LOCKSTEP.format(cause=use.cause)))
         self._actions.append(Send(roster.live, Lockstep(use.step)))
@@ -432,7 +432,7 @@ class Coordinator:
         if polled:
             self._routing.release(step.rounds[0].pending, step, now)
             self._actions += [
-                Send((r,), cover._replace(attempt=self._attempt)) for r, cover in polled.items()
+                Send((r,), replace(cover, attempt=self._attempt)) for r, cover in polled.items()
             ]
         if self.policy.strict and (roster.absent or roster.detached) and step.hopeless():
             members.stop(_INEXACT.format(step=self.step, departures=roster.departures()))
@@ -510,7 +510,7 @@ class Coordinator:
         self._directory.step_decided(*step.first.position[1:])
         self._actions.append(
             Publish(
-                decision._replace(donor=backlog.donor),
+                replace(decision, donor=backlog.donor),
                 *(roster.live, receivers, verdict.terms, verdict.exact),
                 report._replace(
                     measured_error=distance,
@@ -524,7 +524,7 @@ class Coordinator:
         self._closed, self._were_down = step, roster.down
         if self.members.commit.holds(decision):
             self._uncommitted_since = min(self._uncommitted_since, now)
-        roster.step += 1
+        roster.next_step()
         self._routing.start()
         self._begin_step()
 
@@ -541,7 +541,7 @@ class Coordinator:
             stop = Stop(f"Rank {rank} died in lockstep, where no rank can be replaced.", urgent=True)
         if stop is None:
             self.members.admit(rank, now)
-            self._calls.generation += 1
+            self._calls.process_replaced()
             self._routing.replace(rank, hello.host)
         down = Down(tuple(sorted(self._announced)))
         greetings: list[Message] = [down, self.members.commit, self._expected]
@@ -565,7 +565,7 @@ class Coordinator:
         members.tell(text, died=(0, *sorted(others.difference(furthest.down))))
         self._allocator.resume(furthest.allotment, furthest.dealt)
         for rank, hello in hellos.items():
-            roster[rank].tracked = True
+            roster[rank].track(rejoins=False)
             self._routing.replace(rank, hello.host)
             if hello.step is None:
                 continue
@@ -616,7 +616,7 @@ class Coordinator:
                 return False
             self.members.give_up(roster.returning, TOO_LATE.format(timeout=self.policy.timeout), now)
             for record in roster:
-                record.awaited_at = -1
+                record.release_step()
             self._actions.append(Send(roster.live, KeepWaiting()))
             return True
         if self._declined and self.policy.strict and self._verdict is None and step.hopeless():

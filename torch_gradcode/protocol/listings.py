@@ -143,12 +143,13 @@ class Directory:
     def _answer_lookups(self) -> None:
         """One that stays open is for a step that has been decided, or for a rank that has yet to list."""
         lookups, self._lookups = self._lookups, []
-        for asker, (rank, epoch, index) in lookups:
+        for asker, lookup in lookups:
+            rank, epoch, index = lookup.rank, lookup.epoch, lookup.batch
             listings = self._listings.get(rank, []) if epoch == self._epoch else []
             if (listing := listing_at(listings, index)) is not None:
                 self._actions.append(Send(self._roster.live & {asker}, listing))
             elif epoch >= self._epoch and (not listings or index >= listings[-1].stop):
-                self._lookups.append((asker, Lookup(rank, epoch, index)))
+                self._lookups.append((asker, lookup))
 
     def _answer_the_waiting(self, is_under_way: bool) -> None:
         roster = self._roster
@@ -157,10 +158,11 @@ class Directory:
         needed = len(roster) - (0 if self._policy.strict else len(roster.having(Presence.GONE)))
         if dry and len(dry) == needed:
             self._ended_epoch = self._waiting[min(dry)].epoch
-        for rank, (step, epoch, index, is_dry) in list(self._waiting.items()):
+        for rank, waiting in list(self._waiting.items()):
+            step, epoch, is_dry = waiting.step, waiting.epoch, waiting.dry
             horizon = self._horizons.get(epoch)
             answer: Horizon | Outlook
-            if not is_dry and horizon is not None and horizon.covers(index):
+            if not is_dry and horizon is not None and horizon.covers(waiting.batch):
                 answer = horizon
             elif is_dry and (step < roster.step or (is_under_way and epoch > self._ended_epoch)):
                 answer = Outlook(step, epoch, ended=False)
@@ -219,6 +221,12 @@ class Listings:
                 self.horizons[message.epoch] = message
             case Outlook():
                 self.outlook = message
+
+    def add_own(self, listing: Listing) -> None:
+        self.own.append(listing)
+
+    def ask(self, question: Lookup | Waiting | None) -> None:
+        self.question = question
 
     def find(self, lookup: Lookup) -> Listing | None:
         return listing_at(self._others.get((lookup.epoch, lookup.rank), ()), lookup.batch)

@@ -35,11 +35,18 @@ class Membership:
         self._backlog = backlog
         self._actions = actions
         self._unannounced: list[int] = []
+        #: Since when each rank has been expected back, and the new processes that ask for the job's state.
+        self._down_since: dict[int, float] = {}
+        self._asking: set[int] = set()
 
     def stop(self, reason: str, urgent: bool = False) -> None:
         if self.stopped is None or (urgent and not self.stopped.urgent):
             self.stopped = Stop(reason, urgent)
             self._actions.append(Send(self._roster.live, self.stopped))
+
+    def pass_on(self, commit: Commit) -> None:
+        self.commit = commit
+        self._actions.append(Send(self._roster.live, commit))
 
     def has_quorum(self) -> bool:
         """Call only while a step is open: ranks that leave after the last step are not lost."""
@@ -83,13 +90,13 @@ class Membership:
     def take_out(self, rank: int, event: Event, reason: str, now: float) -> None:
         roster, record = self._roster, self._roster[rank]
         if rank in roster.settled:
-            record.down_since = now
+            self._down_since[rank] = now
         roster.move(rank, event)
-        record.reason, record.asks_to_join, record.resumes_at = reason, False, -1
-        record.sits_out_at = record.fetches_at = -1
+        record.explain_absence(reason)
+        self._asking.discard(rank)
         if record.reach in (Reach.SILENT, Reach.DISTANT):
             roster.move(rank, Event.REACHED)
-        self._backlog.detach(rank, now)
+        self._backlog.remove(rank, now)
 
     def evict(self, ranks: Collection[int], reason: str, now: float) -> None:
         report = self._roster.describe() if ranks else ""
@@ -103,7 +110,7 @@ class Membership:
     def evict_the_stuck(self, now: float) -> None:
         """Detached ranks that have skipped no step for the timeout."""
         roster, timeout = self._roster, self._policy.timeout
-        stuck = {r for r in roster.detached - roster.returning if roster[r].moved_at < now - timeout}
+        stuck = self._backlog.stuck(now - timeout)
         distant = stuck & roster.having(Reach.DISTANT)
         self.evict(
             distant,
@@ -149,9 +156,7 @@ class Membership:
             )
             for rank in sorted(laggards):
                 backlog.detach(rank, now)
-            if backlog.donor not in roster.live:
-                # They may ask for the state before the decision names a donor, and must not be refused.
-                backlog.donor = backlog.choose_donor(on_time)
+            backlog.keep_a_donor(on_time)
         return laggards
 
     def unfinished(self) -> set[int]:
@@ -161,7 +166,7 @@ class Membership:
             step = min(step, self.commit.step)
         if self.stopped is not None and self.stopped.urgent:
             return set()
-        stale = {rank for rank in roster.stale if roster[rank].fetched_at != step}
+        stale = {rank for rank in roster.stale if not self._backlog.has_fetched(rank, step)}
         return stale | {rank for rank in roster.live if roster[rank].applied < step - 1}
 
     # Coming back.
@@ -170,26 +175,27 @@ class Membership:
         """A new process has connected. It gets no gradients until it asks."""
         roster, record = self._roster, self._roster[rank]
         if record.presence is Presence.GONE:
-            record.down_since = now
+            self._down_since[rank] = now
         roster.move(rank, Event.RECONNECTED)
         if record.duty is Duty.OUT:
             roster.move(rank, Event.PASSED)
-        record.restarted, record.tracked, record.overruns, record.moved_at = True, True, 0, now
+        self._backlog.admit(rank, now)
 
     def ask_to_join(self, rank: int, now: float) -> None:
-        record = self._roster[rank]
         self._backlog.detach(rank, now, tell=False)
-        record.asks_to_join, record.resumes_at = True, -1
+        self._roster[rank].forget_promise()
+        self._asking.add(rank)
 
     def hand_over(self) -> None:
         """Promise the state to the new processes that ask for it."""
         roster = self._roster
-        asking = [rank for rank in roster.returning if roster[rank].asks_to_join]
+        asking = sorted(self._asking & roster.returning)
         if self.stopped is not None or not asking:
             return
         if self._backlog.promise(asking, roster.step):
             for rank in asking:
-                roster[rank].applied, roster[rank].asks_to_join = roster.step - 1, False
+                roster[rank].apply(roster.step - 1)
+                self._asking.remove(rank)
         else:
             self.require_state()
 
@@ -207,9 +213,8 @@ class Membership:
             return False
         self._roster.move(rank, Event.REPORTED)
         # A new rank 0 cannot know when the old one died.
-        self.tell(
-            f"Rank {rank} is back at step {step}{f', after {now - record.down_since:.1f} s' if rank else ''}."
-        )
+        after = f", after {now - self._down_since[rank]:.1f} s" if rank else ""
+        self.tell(f"Rank {rank} is back at step {step}{after}.")
         return True
 
     def give_up(self, ranks: Collection[int], reason: str, now: float) -> None:
@@ -219,7 +224,7 @@ class Membership:
             self.evict(roster.live & {rank}, reason, now)
             if rank in roster.returning:
                 roster.move(rank, Event.LEFT)
-            roster[rank].reason = reason.split(". ")[0]
+            roster[rank].explain_absence(reason.split(". ")[0])
             self.tell(f"Rank {rank} {roster[rank].reason}. Training goes on without it if it can.")
             if rank == 0:
                 self.stop(f"Rank 0 {reason}", urgent=True)
@@ -229,7 +234,7 @@ class Membership:
         roster, timeout = self._roster, self._policy.timeout
         if not roster.expected:
             return math.inf
-        deadlines = {r: roster[r].down_since + timeout for r in roster.expected}
+        deadlines = {r: self._down_since[r] + timeout for r in roster.expected}
         if overdue := [rank for rank, deadline in deadlines.items() if now >= deadline]:
             self.give_up(overdue, TOO_LATE.format(timeout=timeout), now)
         return min((deadline for deadline in deadlines.values() if deadline > now), default=math.inf)

@@ -1,7 +1,12 @@
 """What ranks and the coordinator say to each other. The wire format checks these annotations."""
 
+# msgspec passes `frozen` on to subclasses, which mypy does not know.
+# mypy: disable-error-code="misc"
+
 from enum import Enum
 from typing import Any, NamedTuple
+
+from msgspec import Struct
 
 #: The `Call` with which a rank ends its part. Its number is the rank's step.
 CLOSING = ""
@@ -17,6 +22,10 @@ class GradCodeError(RuntimeError):
 
 class ProtocolError(Exception):
     """A peer sent something that no correct peer sends."""
+
+
+class Message(Struct, frozen=True, array_like=True, tag=True, forbid_unknown_fields=True, gc=False):
+    """Each direct subclass can cross the wire, where its name is its tag."""
 
 
 # Values within messages.
@@ -56,8 +65,8 @@ class Shape(NamedTuple):
     size: int
     #: The size of each partition, unless the batch is split evenly.
     parts: tuple[int, ...] = ()
-    #: If samples differ in cost: a byte for each in base64, and whether a pass is padded to its costliest.
-    costs: str = ""
+    #: If samples differ in cost: a byte for each, and whether a pass is padded to its costliest.
+    costs: bytes = b""
     padded: bool = False
     #: Its samples come from the ranks' own streams.
     streamed: bool = False
@@ -126,20 +135,20 @@ class Sketch(NamedTuple):
 # From a rank to the coordinator.
 
 
-class Start(NamedTuple):
+class Start(Message):
     """The first step of this run: not 0 after a resume."""
 
     step: int
 
 
-class Tracked(NamedTuple):
+class Tracked(Message):
     """This rank can give and take snapshots."""
 
     #: Whether it may skip steps once it is beyond the backlog.
     rejoins: bool = False
 
 
-class Result(NamedTuple):
+class Result(Message):
     """A rank is through with a task, and so is its device."""
 
     step: int
@@ -194,11 +203,11 @@ class Result(NamedTuple):
     loading: Loading | None = None
 
 
-class Applied(NamedTuple):
+class Applied(Message):
     step: int
 
 
-class Checksum(NamedTuple):
+class Checksum(Message):
     """Of the parameters where a loop ended, before `step`."""
 
     step: int
@@ -208,7 +217,7 @@ class Checksum(NamedTuple):
     abandoned: bool = False
 
 
-class UsesCollective(NamedTuple):
+class UsesCollective(Message):
     """A pass of `step` uses other ranks. It is `light` if it only sums a few numbers, as for a log."""
 
     step: int
@@ -218,7 +227,7 @@ class UsesCollective(NamedTuple):
     waits_anyway: bool = False
 
 
-class Paused(NamedTuple):
+class Paused(Message):
     """The script has called a collective before `step`, or else `in_pass`, in that step's passes."""
 
     step: int
@@ -229,14 +238,14 @@ class Paused(NamedTuple):
     call: str
 
 
-class StayHome(NamedTuple):
+class StayHome(Message):
     """Passes have effects, so no batch may move. Without a `cause`, they may have, and it is for `step`."""
 
     step: int
     cause: str = ""
 
 
-class Lookup(NamedTuple):
+class Lookup(Message):
     """Asks for the listing that holds the batches of `rank` in the epoch's step number `batch`."""
 
     rank: int
@@ -244,7 +253,7 @@ class Lookup(NamedTuple):
     batch: int
 
 
-class Waiting(NamedTuple):
+class Waiting(Message):
     """This rank cannot begin `step`: its own loader is `dry`, or else the step lies beyond the horizon."""
 
     step: int
@@ -253,19 +262,19 @@ class Waiting(NamedTuple):
     dry: bool
 
 
-class Began(NamedTuple):
+class Began(Message):
     """This rank has finished computing a bucket of `step`."""
 
     step: int
 
 
-class Stalled(NamedTuple):
+class Stalled(Message):
     """This rank's all-reduces wait for others, and its own task may be waiting for them."""
 
     step: int
 
 
-class Reduced(NamedTuple):
+class Reduced(Message):
     """An exchange has ended. Exchange 0 is the guess."""
 
     step: int
@@ -277,34 +286,34 @@ class Reduced(NamedTuple):
     distance: float | None = None
 
 
-class Overflow(NamedTuple):
+class Overflow(Message):
     """This rank's device has no room for further sums, and its copies to host memory hold up the others."""
 
 
-class Prepared(NamedTuple):
+class Prepared(Message):
     """This rank's end of the group is ready for use."""
 
     group: int
 
 
-class Pong(NamedTuple):
+class Pong(Message):
     #: Whether this rank has started every all-reduce that it was asked for.
     joined: bool
 
 
-class Fetch(NamedTuple):
+class Fetch(Message):
     """A stale rank's loop has ended before `step`, and it wants the snapshot taken there."""
 
     step: int
 
 
-class SitsOut(NamedTuple):
+class SitsOut(Message):
     """This rank took the batch of `step` while it was stale, and has no samples of it."""
 
     step: int
 
 
-class Bye(NamedTuple):
+class Bye(Message):
     reason: str
     #: The script raised, so that a supervisor would start it again.
     failed: bool = False
@@ -312,7 +321,7 @@ class Bye(NamedTuple):
     passed_over: int | None = None
 
 
-class Hello(NamedTuple):
+class Hello(Message):
     """The first word on a link that was opened after set-up."""
 
     #: The step that this rank applies next, or None if it is a new process without the job's state.
@@ -327,28 +336,28 @@ class Hello(NamedTuple):
     host: str = ""
 
 
-class Leaving(NamedTuple):
+class Leaving(Message):
     """This rank's host is being taken away."""
 
 
-class Journaled(NamedTuple):
+class Journaled(Message):
     """The result of one of the script's collectives, kept by rank 0 for a host that may replace this one."""
 
     key: str
     digest: str
 
 
-class Join(NamedTuple):
+class Join(Message):
     """A new process asks for the job's state."""
 
 
-class Decline(NamedTuple):
+class Decline(Message):
     """This rank can no longer tell what its state was before `step`."""
 
     step: int
 
 
-class Call(NamedTuple):
+class Call(Message):
     """The script has come to its collective `number` on `group`, and waits to hear who else has."""
 
     group: str
@@ -370,7 +379,7 @@ class Call(NamedTuple):
 # From the coordinator to a rank.
 
 
-class Cover(NamedTuple):
+class Cover(Message):
     step: int
     round: int
     segments: tuple[Segment, ...]
@@ -380,7 +389,7 @@ class Cover(NamedTuple):
     skip: int = 0
 
 
-class Guess(NamedTuple):
+class Guess(Message):
     """How the next steps' all-reduces go if nobody new is late."""
 
     weights: tuple[float, ...]
@@ -391,13 +400,13 @@ class Guess(NamedTuple):
     order: tuple[int, ...]
 
 
-class Release(NamedTuple):
+class Release(Message):
     """Finish the guess of `step` with zeros for whatever is not ready."""
 
     step: int
 
 
-class Reduce(NamedTuple):
+class Reduce(Message):
     """The guess was wrong: reduce again, with one weight for each of this rank's rounds."""
 
     step: int
@@ -409,7 +418,7 @@ class Reduce(NamedTuple):
     exact: tuple[float, ...] | None = None
 
 
-class Regroup(NamedTuple):
+class Regroup(Message):
     """Abandon the group, and form the next. Guesses go on after `step`."""
 
     step: int
@@ -417,24 +426,24 @@ class Regroup(NamedTuple):
     members: tuple[int, ...]
 
 
-class Prepare(NamedTuple):
+class Prepare(Message):
     """Form a group beside the one in use, for a later `Regroup`. Without members, give that up."""
 
     group: int
     members: tuple[int, ...]
 
 
-class Ping(NamedTuple):
+class Ping(Message):
     pass
 
 
-class Lockstep(NamedTuple):
+class Lockstep(Message):
     """From `step` on, every rank runs the same number of passes."""
 
     step: int
 
 
-class Horizon(NamedTuple):
+class Horizon(Message):
     """What the listings of all ranks say of an epoch."""
 
     epoch: int
@@ -453,7 +462,7 @@ class Horizon(NamedTuple):
         return not self.moves or self.stop is None or index < self.stop
 
 
-class Outlook(NamedTuple):
+class Outlook(Message):
     """For a rank whose loader is dry: whether the epoch has `ended`, or `step` belongs to it."""
 
     step: int
@@ -461,7 +470,7 @@ class Outlook(NamedTuple):
     ended: bool
 
 
-class Decision(NamedTuple):
+class Decision(Message):
     step: int
     position: Position
     late: tuple[int, ...]
@@ -514,24 +523,24 @@ class Decision(NamedTuple):
         return (rank, round) in self.covers if round else rank not in self.dropped
 
 
-class Detach(NamedTuple):
+class Detach(Message):
     """The gradients that this rank has not applied are gone."""
 
 
-class Promise(NamedTuple):
+class Promise(Message):
     """The gradients from `step` on are kept for this rank, and a snapshot will come."""
 
     step: int
 
 
-class Give(NamedTuple):
+class Give(Message):
     """Give a snapshot before `step` or a later one. If `at_once`, that step waits for it."""
 
     step: int
     at_once: bool
 
 
-class Answer(NamedTuple):
+class Answer(Message):
     """All members have made the `Call`, but for those that are `missing`."""
 
     group: str
@@ -541,19 +550,19 @@ class Answer(NamedTuple):
     generation: int
 
 
-class Down(NamedTuple):
+class Down(Message):
     """The ranks that are dead or on their way back, whenever that changes."""
 
     ranks: tuple[int, ...]
 
 
-class Awaited(NamedTuple):
+class Awaited(Message):
     """Other ranks have finished their passes of `step`."""
 
     step: int
 
 
-class Expected(NamedTuple):
+class Expected(Message):
     """Some ranks have been waiting for `ranks` outside the passes. Without any, that wait is over."""
 
     ranks: tuple[int, ...] = ()
@@ -565,11 +574,11 @@ class Expected(NamedTuple):
     is_joint: bool = False
 
 
-class KeepWaiting(NamedTuple):
+class KeepWaiting(Message):
     """Rank 0 is alive and has restarted the step's timeout."""
 
 
-class Stop(NamedTuple):
+class Stop(Message):
     """No more decisions. Unless `urgent`, those already sent still hold."""
 
     reason: str
@@ -581,7 +590,7 @@ class Stop(NamedTuple):
 # Both ways.
 
 
-class Commit(NamedTuple):
+class Commit(Message):
     """Rank 0 lets the others apply the steps before `step`, or all if that is None."""
 
     step: int | None
@@ -591,7 +600,7 @@ class Commit(NamedTuple):
         return self.step is not None and decision.step >= self.step and not decision.repeat
 
 
-class Listing(NamedTuple):
+class Listing(Message):
     """The batches that a rank's own loader gives in the steps `first:stop` of an epoch."""
 
     rank: int
@@ -613,7 +622,7 @@ class Listing(NamedTuple):
 # Both ways, with a payload.
 
 
-class Edited(NamedTuple):
+class Edited(Message):
     """Rank 0's buffers before the first forward of `step`. They follow only if its script has edited them."""
 
     step: int
@@ -621,7 +630,7 @@ class Edited(NamedTuple):
     shapes: str | None = None
 
 
-class Chunk(NamedTuple):
+class Chunk(Message):
     """Bytes `start:stop` of a slot are in place: attached, or in shared memory."""
 
     step: int
@@ -632,20 +641,20 @@ class Chunk(NamedTuple):
     last: bool = False
 
 
-class Snapshot(NamedTuple):
+class Snapshot(Message):
     """The training state before `step`. Without a payload, there is none to be had."""
 
     step: int
     moment: Moment
 
 
-class Reference(NamedTuple):
+class Reference(Message):
     """A donor's batch and its gradient in `step`, for a new process to check. It may have no payload."""
 
     step: int
 
 
-class Echo(NamedTuple):
+class Echo(Message):
     """`size` bytes that a rank sends straight back, to time its link."""
 
     number: int
@@ -655,12 +664,3 @@ class Echo(NamedTuple):
 #: About the all-reduce, in each direction.
 FromMember = Began | Stalled | Reduced | Prepared | Pong | Echo
 ToMember = Guess | Release | Reduce | Prepare | Regroup | Ping | Echo
-#: About a rank's steps, about its state, and about its process.
-_Steps = (
-    Start | Result | Applied | Checksum | UsesCollective | SitsOut | Overflow | Cover | Lockstep | Decision
-)
-_Batches = Paused | StayHome | Listing | Lookup | Waiting | Horizon | Outlook
-_State = Edited | Tracked | Detach | Promise | Give | Decline | Fetch | Snapshot | Join | Reference
-_Process = Hello | Leaving | Bye | Awaited | Down | KeepWaiting | Stop
-_Script = Commit | Call | Answer | Expected | Journaled
-Message = _Steps | _Batches | _State | _Process | _Script | FromMember | ToMember | Chunk

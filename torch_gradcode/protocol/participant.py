@@ -1,5 +1,7 @@
 """A rank's side of the protocol: what it has been told, what it computes next, and what it says.
 
+A process has one `Standing` in the job, and `TRANSITIONS` lists every change of it.
+
 Whoever drives it passes on messages, sends the `outbox` and carries out the `commands`. Where a rank has to
 wait, the rule is a procedure: a generator of effects, each of which the driver performs before it goes on.
 """
@@ -7,9 +9,13 @@ wait, the rule is a procedure: a generator of effects, each of which the driver 
 import math
 from collections import deque
 from collections.abc import Callable, Generator
+from enum import Enum
 from typing import Any, NamedTuple, TypeVar
 
+from msgspec.structs import replace
+
 from .allreduce.member import Command, Contribution, Forget, Member, StopUpload
+from .inbox import Inbox
 from .listings import Listings
 from .messages import (
     Allotment,
@@ -44,7 +50,6 @@ from .messages import (
     Outlook,
     Payload,
     Promise,
-    ProtocolError,
     Reference,
     Result,
     Shape,
@@ -56,13 +61,55 @@ from .messages import (
     UsesCollective,
     Waiting,
 )
-from .ranks import brief, named
+from .ranks import ImpossibleTransition, brief, named
 from .roll_call import Attendance
 from .shares.placement import Placement
 from .shares.tasks import Task, Tasks
+from .snapshots import Donor, Recipient
+from .watchdog import EVICTED_SECONDS, Watchdog
 
 ROOMY_BACKLOG = 8  # Steps. In a smaller backlog, each slot is wanted back at once.
-EVICTED_SECONDS = 2.0  # For an evicted rank to end by itself.
+
+
+class Standing(Enum):
+    #: A rank's first process, which has not said at which step its run starts.
+    STARTING = "starting"
+    #: A process that replaces a dead one. The coordinator keeps nothing for it.
+    NEW = "new"
+    #: It has asked for the job's state.
+    ASKING = "asking"
+    #: It gets the decisions from some step on, and waits for the snapshot that precedes them.
+    PROMISED = "promised"
+    #: It has the job's state, and has yet to report a task.
+    RESTORED = "restored"
+    WORKING = "working"
+
+
+class Event(Enum):
+    STARTED = "named its first step"
+    ASKED = "asked for the state"
+    PROMISED = "was promised the state"
+    RESTORED = "got the state"
+    REPORTED = "reported a task"
+    LINKED = "was linked to another coordinator"
+
+
+TRANSITIONS = {
+    (Standing.STARTING, Event.STARTED): Standing.WORKING,
+    (Standing.STARTING, Event.LINKED): Standing.WORKING,
+    (Standing.NEW, Event.ASKED): Standing.ASKING,
+    (Standing.NEW, Event.LINKED): Standing.NEW,
+    (Standing.ASKING, Event.PROMISED): Standing.PROMISED,
+    (Standing.ASKING, Event.LINKED): Standing.NEW,
+    (Standing.PROMISED, Event.ASKED): Standing.ASKING,
+    (Standing.PROMISED, Event.RESTORED): Standing.RESTORED,
+    (Standing.PROMISED, Event.LINKED): Standing.NEW,
+    (Standing.RESTORED, Event.REPORTED): Standing.WORKING,
+    (Standing.RESTORED, Event.LINKED): Standing.RESTORED,
+    (Standing.WORKING, Event.LINKED): Standing.WORKING,
+}
+_UNPROMISED = (Standing.NEW, Standing.ASKING)
+_WITHOUT_STATE = (*_UNPROMISED, Standing.PROMISED)
 
 
 class Until(NamedTuple):
@@ -115,82 +162,98 @@ class Participant:
         self, rank: int, placement: Placement, capacity: int, restarts: bool = False, is_new: bool = False
     ) -> None:
         """`capacity` is the backlog's. A process that `is_new` has replaced one that died."""
-        self.rank = rank
+        self.rank, self.restarts = rank, restarts
+        self.standing = Standing.NEW if is_new else Standing.STARTING
+        #: The step that it applies next.
+        self.step = 0
+        #: It has skipped a gradient, and has had no snapshot since.
+        self.stale = is_new
+        #: How its link to the coordinator has ended.
+        self.lost: str | None = None
+        #: Whether some pass has talked to other ranks, and the step from which all run as many passes.
+        self.talked = False
+        self.lockstep_from = math.inf
+
         self.outbox: list[tuple[Message, Payload]] = []
         self.commands: list[Command] = []
         self.tasks = Tasks(rank, placement)
         self.attendance = Attendance()
         self.listings = Listings()
-        #: Rank 0's latest word on its buffers.
-        self._edited: tuple[Edited, Payload] | None = None
         #: On the all-reduce's route.
         self.member: Member | None = None
-        #: The step that it applies next, and the decisions from there on.
-        self.step = 0
-        self.decisions: deque[Decision] = deque()
-        self.stopped: Stop | None = None
-        #: How its link to rank 0 has ended.
-        self.lost: str | None = None
-        #: Whether it can give and take snapshots.
-        self.tracked = False
-        #: Whether rank 0 knows where its run begins, and whether it has yet to report a step after a restart.
-        self.started = self.is_new = is_new
-        #: It has skipped a gradient, and has had no snapshot since.
-        self.stale = is_new
-        #: Whether some pass has talked to other ranks, and the step from which all run as many passes.
-        self.talked = False
-        self.lockstep_from = math.inf
-        #: The newest step of which rank 0 has sent any bytes, and how many.
-        self.arrived: tuple[int, float] = (-1, 0)
-        self.restarts = restarts
-        #: As a donor: whether a new process waits for a `Reference`. As that process: the one that has come.
-        self.owes_reference = False
-        self.reference: tuple[Reference, Payload] | None = None
-        #: The latest word of rank 0's script, and on that rank the latest which has gone out to the others.
-        self._commit = self._passed_on = Commit(None)
-        self._rejoins = False
-        self._is_cramped = capacity < ROOMY_BACKLOG
-        self._covers: deque[Cover] = deque()
-        self._heard: deque[Message] = deque(maxlen=4)
-        self._unsent: Applied | None = None
-        #: Decisions that lack their whole gradient or rank 0's `Commit`, and a `Stop` behind them.
-        self._waiting: deque[Decision | Stop] = deque()
-        #: What the next rank 0 must be offered, should this one die.
-        self._report: tuple[Result, Contribution | None] | None = None
+        self._inbox = Inbox(restarts, is_new)
+        self._donor, self._recipient = Donor(), Recipient()
+        self._watchdog = Watchdog()
 
-        #: As a receiver of snapshots: the gradients of earlier steps than this are gone.
-        self._lost_until = math.inf if is_new else 0
-        self._promised: int | None = None
-        self._snapshots: dict[Moment, tuple[int, Payload]] = {}
-        self._fetching, self._sits_out_at = False, -1
-        #: As a new process: whether it has asked for the state, is promised it, and has found its loop.
-        self._asking, self._joined, self._placed = False, not is_new, not is_new
-        #: As a donor: the steps that rank 0 has asked for, and whether it should give one while it waits.
-        self._requests: set[int] = set()
-        self._urged = self._unanswered = False
-        #: Whether it gives a snapshot if its loop ends now, and whether one has ended since the last step.
-        self._is_donor, self._loop_ended = False, True
-        self._is_between_steps = True
+        #: What it has said and a new coordinator must hear again, and the report to offer that one.
+        self._said: dict[type, Message] = {}
+        self._report: tuple[Result, Contribution | None] | None = None
+        #: An `Applied` that the next `Result` would imply, and whether the backlog is too small for that.
+        self._unsent: Applied | None = None
+        self._is_cramped = capacity < ROOMY_BACKLOG
+        #: The latest of this rank's script, and the latest that the coordinator has passed on.
+        self._commit = self._passed_on = Commit(None)
         #: The call that it waits in.
         self._call: Call | None = None
 
-        #: The last step that others finished first, and since when it has been at the same work meanwhile.
+        self._heard: deque[Message] = deque(maxlen=4)
+        self._covers: deque[Cover] = deque()
+        #: Rank 0's latest word on its buffers.
+        self._edited: tuple[Edited, Payload] | None = None
+        #: The last step that other ranks finished first.
         self._awaited = -1
-        self._busy: tuple[object, float] = (None, 0.0)
-        self._longest_task: float | None = None
-        #: Since when others have waited for it at the same point, and the longest such wait that has ended.
-        self._delay: tuple[object, float] = (None, 0.0)
-        self._longest_delay = 0.0
-        self._leaving = False
+        #: The decision that it applied last, until its loop ends. And whether it has begun the next step.
+        self._applied: Decision | None = None
+        self._is_within_step = False
+
+    @property
+    def started(self) -> bool:
+        """Whether the coordinator knows where its run begins."""
+        return self.standing is not Standing.STARTING
+
+    @property
+    def is_new(self) -> bool:
+        """Whether it has yet to report a step after a restart."""
+        return self.standing not in (Standing.STARTING, Standing.WORKING)
+
+    @property
+    def decisions(self) -> deque[Decision]:
+        """From its step on."""
+        return self._inbox.ready
 
     @property
     def decided(self) -> bool:
-        return bool(self.decisions)
+        return bool(self._inbox.ready)
+
+    @property
+    def stopped(self) -> Stop | None:
+        return self._inbox.stopped
+
+    @property
+    def arrived(self) -> tuple[int, float]:
+        return self._inbox.arrived
 
     @property
     def gradient_lost(self) -> bool:
         """Whether this step's gradient left the backlog before this rank came to it."""
-        return self.step < self._lost_until
+        return self.step < self._inbox.lost_until
+
+    @property
+    def tracked(self) -> bool:
+        """Whether it can give and take snapshots."""
+        return Tracked in self._said
+
+    @property
+    def owes_reference(self) -> bool:
+        return self._donor.owes_reference
+
+    @property
+    def reference(self) -> tuple[Reference, Payload] | None:
+        return self._recipient.reference
+
+    @property
+    def has_reported(self) -> bool:
+        return self._watchdog.longest_task is not None
 
     @property
     def in_lockstep(self) -> bool:
@@ -202,6 +265,13 @@ class Participant:
         heard = ", ".join(map(brief, self._heard)) or "nothing"
         return f"Rank {self.rank} is at step {self.step} and {state}, and last heard: {heard}."
 
+    def _move(self, event: Event) -> None:
+        if (after := TRANSITIONS.get((self.standing, event))) is None:
+            raise ImpossibleTransition(
+                f"Rank {self.rank} cannot take the event {event.name} while it is {self.standing.name}."
+            )
+        self.standing = after
+
     # Messages.
 
     def send(self, message: Message, payload: Payload = None) -> None:
@@ -209,6 +279,11 @@ class Participant:
             self._unsent = None  # It is implied.
         self.idle()
         self.outbox.append((message, payload))
+
+    def _declare(self, message: Message) -> None:
+        """Tell this coordinator, and any later one."""
+        self._said[type(message)] = message
+        self.send(message)
 
     def idle(self) -> None:
         """Call it when the link has been quiet for a moment."""
@@ -222,8 +297,7 @@ class Participant:
             case Decision():
                 self._on_decision(message)
             case Chunk():
-                self.arrived = (message.step, math.inf if message.last else message.stop)
-                self._deliver()
+                self._inbox.chunk_arrived(message)
             case Cover():
                 self._covers.append(message)
             case Lockstep(step):
@@ -236,18 +310,14 @@ class Participant:
                 self._detach()
             case Promise(step):
                 self._on_promise(step)
-            case Snapshot(step, moment):
-                self._snapshots[moment] = (step, payload)
-            case Give(step, at_once):
-                self._requests.add(step)
-                self._urged, self._unanswered = at_once, True
+            case Snapshot() | Reference():
+                self._recipient.receive(message, payload)
+            case Give():
+                self._donor.requested(message)
             case Commit() if self.rank == 0:
                 self._passed_on = message
             case Commit():
-                self._commit = message
-                self._deliver()
-            case Reference() if self.reference is None:
-                self.reference = (message, payload)
+                self._inbox.commit(message)
             case Answer() | Down() | Expected():
                 self.attendance.receive(message)
             case Awaited(step):
@@ -256,41 +326,18 @@ class Participant:
                 self.send(message, payload)
             case Stop():
                 self._halt()
-                self._waiting.insert(0 if message.urgent else len(self._waiting), message)
-                self._deliver()
-            case _ if self.member is not None and not isinstance(message, Reference):
+                self._inbox.stop(message)
+            case _ if self.member is not None:
                 self.member.receive(message)
 
     def _on_decision(self, decision: Decision) -> None:
+        comes_in_chunks = self.member is None or self.rank in decision.relayed
         if self.member is None:
             self.commands.append(StopUpload())
         else:
-            self.member.commit(
-                decision, self.rank not in decision.relayed and decision.step >= self._lost_until
-            )
-        if self._joined and decision.step >= self.step:
-            self._waiting.append(decision)
-            self._deliver()
-
-    def _deliver(self) -> None:
-        while self._waiting:
-            if isinstance(first := self._waiting[0], Stop):
-                self.stopped = self.stopped if self.stopped and self.stopped.urgent else first
-            elif self._is_held(first):
-                return
-            elif self.decisions and first.step != self.decisions[-1].step + 1:
-                raise ProtocolError(f"step {first.step} was decided after {self.decisions[-1].step}")
-            else:
-                self.decisions.append(first)
-                self._covers.clear()
-            self._waiting.popleft()
-
-    def _is_held(self, decision: Decision) -> bool:
-        """With restarts, a decision counts only with its whole gradient: a new rank 0 could not send it."""
-        reduced_here = self.member is not None and self.rank not in decision.relayed
-        is_whole = reduced_here or self.arrived >= (decision.step, math.inf)
-        lacks_gradient = self.restarts and decision.step >= self._lost_until and not is_whole
-        return lacks_gradient or (self.rank != 0 and self._commit.holds(decision))
+            self.member.commit(decision, not comes_in_chunks and decision.step >= self._inbox.lost_until)
+        if self.standing not in _UNPROMISED and decision.step >= self.step:
+            self._inbox.add(decision, comes_in_chunks)
 
     def _halt(self) -> None:
         if self.member is None:
@@ -306,7 +353,8 @@ class Participant:
         """What to do while the condition does not hold. Raises if it never will."""
         if self.stopped is not None and (self.lost or not until.outlasts_stop):
             raise GradCodeError(self.stopped.reason)
-        if self.lost and self.restarts and not (self._placed and (self.decided or self.talked)):
+        has_state = self.standing not in _WITHOUT_STATE
+        if self.lost and self.restarts and not (has_state and (self.decided or self.talked)):
             return (each for each in [Reconnect()])
         if self.lost:
             raise GradCodeError(
@@ -314,20 +362,25 @@ class Participant:
                 f"output, and restart from the last checkpoint.\n{self.describe()}"
             )
         # A rank that this one waits for may be waiting for its state.
-        question = self.listings.question
-        urged = self._urged or question is not None
-        asked = self._unanswered and (urged if self._call is None else self._call.patient)
-        if until.is_brief or not (asked and self._due) or self.stale:
+        urged = self._donor.is_urged or self.listings.question is not None
+        may_give = (urged if self._call is None else self._call.patient) and not (
+            until.is_brief or self.stale
+        )
+        if not (may_give and self._donor.try_while_waiting(self.step)):
             return None
-        self._unanswered = False
-        if self._call:
-            return self._give(Moment.AT_REST)
-        return self._give(Moment.BEFORE_STEP, within_step=not self._is_between_steps)
+        return (
+            self._give(Moment.AT_REST) if self._call else self._give(Moment.BEFORE_STEP, self._is_within_step)
+        )
 
     # One step.
 
+    def go_to(self, step: int) -> None:
+        """The script has loaded a checkpoint before its first step."""
+        assert not self.started
+        self.step = step
+
     def first_task(self, shape: Shape) -> Task:
-        self._is_between_steps = False
+        self._is_within_step = True
         return self.tasks.first(shape, idle=self.stale or self.decided or self.gradient_lost)
 
     def stage(self, bucket: int, part: Any) -> None:
@@ -339,14 +392,16 @@ class Participant:
     def start(self) -> None:
         # Not at set-up: a script may look at a batch before it loads its checkpoint.
         if not self.started:
-            self.started = True
+            self._move(Event.STARTED)
             self.send(Start(self.step))
 
     def offer(self, result: Result, contribution: Contribution | None) -> None:
         """On the star, once the contribution has been uploaded."""
         self.start()
-        self.is_new, self._longest_task = False, max(result.seconds, self._longest_task or 0.0)
-        self._is_between_steps = False  # The plain loop takes no first task for a further gradient.
+        if self.is_new:
+            self._move(Event.REPORTED)
+        self._watchdog.task_ended(result.seconds)
+        self._is_within_step = True  # The plain loop takes no first task for a further gradient.
         if self.restarts and result.round == 0:
             self._report = (result, contribution)
         if self.member is not None:
@@ -379,8 +434,10 @@ class Participant:
         self.tasks.follow(decision)
         self.step, self._report, self._unsent = decision.step + 1, None, Applied(decision.step)
         self.stale |= lost
-        self._is_donor, self._loop_ended = decision.donor == self.rank, False
-        self._is_between_steps = True
+        self._applied, self._is_within_step = decision, False
+        self._said.pop(SitsOut, None)
+        while self._covers and self._covers[0].step < self.step:
+            self._covers.popleft()
         # Each message costs rank 0. While nobody lags, it has no use for this one before the next result.
         if decision.late or decision.donor is not None or self._is_cramped:
             self.idle()
@@ -389,7 +446,8 @@ class Participant:
         """On rank 0: let the others apply the steps before this one, or all."""
         earlier = self._commit.step
         if step != earlier and (step is None or earlier is None or step > earlier or self.is_new):
-            self._commit, self.tasks.is_awaited = Commit(step), step is not None
+            self._commit = Commit(step)
+            self.tasks.hold_others(step is not None)
             self.send(self._commit)
 
     def await_commit(self) -> Procedure[None]:
@@ -426,8 +484,7 @@ class Participant:
         """Wait until every member has made `call`, or cannot."""
         self.give_reference(None)
         answers, self._call = self.attendance.answers, call
-        self.attendance.calls[call.group] = call
-        answers.pop(call.group, None)
+        self.attendance.make(call)
         self.send(call)
         try:
             yield Until(lambda: call.group in answers, "the other ranks")
@@ -439,7 +496,7 @@ class Participant:
 
     def list_batches(self, listing: Listing) -> None:
         self.start()
-        self.listings.own.append(listing)
+        self.listings.add_own(listing)
         self.send(listing)
 
     def horizon(self, epoch: int, index: int) -> Procedure[Horizon]:
@@ -470,7 +527,7 @@ class Participant:
 
         def outlook() -> Outlook | None:
             heard = self.listings.outlook
-            return heard if heard is not None and heard[:2] == (self.step, epoch) else None
+            return heard if heard is not None and (heard.step, heard.epoch) == (self.step, epoch) else None
 
         yield from self._ask(Waiting(self.step, epoch, index, dry=True), lambda: outlook() or self.decided)
         heard = outlook()
@@ -479,194 +536,164 @@ class Participant:
     def _ask(self, question: Lookup | Waiting, answered: Callable[[], object]) -> Procedure[None]:
         if answered():
             return
-        self.listings.question = question
+        self.listings.ask(question)
         self.send(question)
         try:
             yield Until(answered, f"the other ranks' batches for step {self.step}")
         finally:
-            self.listings.question = None
+            self.listings.ask(None)
 
     # Handing the state over. All ranks pass these points at the same places of their loops.
 
     def track(self, rejoins: bool) -> None:
-        self.tracked, self._rejoins = True, rejoins
-        self.send(Tracked(rejoins))
+        self._declare(Tracked(rejoins))
 
     def before_step(self) -> Procedure[None]:
         yield from self._skip_repeats(wait=False)
-        if self._due and not self.stale:
+        if self._donor.is_due(self.step) and not self.stale:
             yield from self._give(Moment.BEFORE_STEP)
 
     def after_loop(self) -> Procedure[None]:
         """This may be the end of training, so that no later snapshot would come."""
-        if self._loop_ended:
+        if self._applied is None:
             return
-        if self._is_donor and not self.stale:
+        if self._applied.donor == self.rank and not self.stale:
             yield from self._give(Moment.LOOP_END)
+        recipient = self._recipient
         while self.stale and (not self.decisions or self.decisions[0].repeat):
             if self.decisions:
                 yield Skip(self.decisions[0])
                 continue
-            self._fetching = True
-            self.send(Fetch(self.step))
-            yield Until(lambda: self._at_loop_end() or self.decisions, "a snapshot", outlasts_stop=True)
-            self._fetching, found = False, self._at_loop_end()
-            self._snapshots.pop(Moment.LOOP_END, None)
+            self._declare(Fetch(self.step))
+            yield Until(lambda: recipient.at_loop_end(self.step) or self.decisions, "a snapshot", True)
+            del self._said[Fetch]
+            found = recipient.at_loop_end(self.step)
+            recipient.discard(Moment.LOOP_END)
             if found and found[1] is not None:
                 yield from self._load(found[1])
             elif not self.decisions:
                 break
-        self._loop_ended = True
-
-    @property
-    def _due(self) -> set[int]:
-        return {step for step in self._requests if step <= self.step}
-
-    @property
-    def _is_owed(self) -> bool:
-        return self._promised is not None and self._promised <= self.step
+        self._applied = None
 
     def _give(self, moment: Moment, within_step: bool = False) -> Procedure[None]:
-        due = self._due
+        answered = self._donor.requests(self.step)
         if (payload := (yield Save(within_step, moment is Moment.AT_REST))) is None:
-            self._urged, self._unanswered = False, True
+            self._donor.declined()
             self.send(Decline(self.step))
             return
         if moment is Moment.BEFORE_STEP:
-            self._requests -= due
-            self.owes_reference = self.restarts
+            self._donor.gave(answered, owes_reference=self.restarts)
         self.send(Snapshot(self.step, moment), payload)
 
     def give_reference(self, payload: Payload) -> None:
         if self.owes_reference:
-            self.owes_reference = False
+            self._donor.gave_reference()
             self.send(Reference(self.step), payload)
 
     def _skip_repeats(self, wait: bool) -> Procedure[None]:
         """Go on to the next batch's first step, and take the snapshot that precedes it, if one is owed."""
-        while self.stale or self._is_owed:
-            if self._is_owed:
-                yield from self._take()
+        while self.stale or self._recipient.is_owed(self.step):
+            if self._recipient.is_owed(self.step):
+                yield from self._take_snapshot()
             elif (wait or self.decisions) and (yield from self._next_decision()).repeat:
                 yield Skip(self.decisions[0])
                 if wait:  # It has reported its batch under an earlier step, and will not again.
-                    self._sits_out_at = self.step
-                    self.send(SitsOut(self.step))
+                    self._declare(SitsOut(self.step))
             else:
                 break
 
-    def _take(self) -> Procedure[None]:
-        snapshots = self._snapshots
-        yield Until(lambda: Moment.BEFORE_STEP in snapshots or not self._is_owed, "a snapshot", True)
-        if not self._is_owed:
+    def _take_snapshot(self) -> Procedure[None]:
+        recipient, moment = self._recipient, Moment.BEFORE_STEP
+        yield Until(
+            lambda: moment in recipient.snapshots or not recipient.is_owed(self.step), "a snapshot", True
+        )
+        if not recipient.is_owed(self.step):
             return
-        step, payload = snapshots[Moment.BEFORE_STEP]
-        if step > self.step:
-            # The donor had moved on. The steps up to there are decided, and are run as any stale rank's.
-            self._promised, self._lost_until, self.stale = step, max(step, self._lost_until), True
-            self.commands.append(Forget(step))
-            self._deliver()
+        if (step := recipient.snapshots[moment][0]) == self.step:
+            yield from self._load(recipient.take(moment)[1])
             return
-        self._promised = None
-        del snapshots[Moment.BEFORE_STEP]
-        yield from self._load(payload)
-
-    def _at_loop_end(self) -> tuple[int, Payload] | None:
-        """A rank that rank 0 brings forward may find the others in their next loop already."""
-        found = (self._snapshots.get(moment) for moment in (Moment.LOOP_END, Moment.BEFORE_STEP))
-        return next((each for each in found if each and each[0] == self.step), None)
+        # The donor had moved on. The steps up to there are decided, and are run as any stale rank's.
+        self.stale = True
+        recipient.expect(step)
+        self.commands.append(Forget(step))
+        self._inbox.lose_gradients(max(step, self._inbox.lost_until))
 
     def _load(self, payload: Payload) -> Procedure[None]:
         yield Load(payload)
         self.stale = False
 
     def _detach(self) -> None:
-        self._lost_until, self._promised = math.inf, None
-        self._requests.clear()
-        self._snapshots.pop(Moment.BEFORE_STEP, None)
+        self._donor.forget()
+        self._recipient.cancel_promise()
         self.commands.append(Forget(math.inf))
-        self._deliver()
+        self._inbox.lose_gradients(math.inf)
 
     def _on_promise(self, step: int) -> None:
-        if self._asking:
-            self._joined, self._asking, self.step = True, False, step
-            self._snapshots.clear()
-            self.reference = None
-        if self._joined:
-            self._lost_until = self._promised = step
+        if self.standing is Standing.ASKING:
+            self._move(Event.PROMISED)
+            self.step = step
+            self._recipient.reset()
+        if self.standing is not Standing.NEW:
+            self._recipient.expect(step)
+            self._inbox.lose_gradients(step)
 
     # A new process.
 
     def fetch_state(self) -> Procedure[tuple[Snapshot, Payload]]:
         """The next snapshot of a donor that is at rest or before a step."""
-        while self._promised is None or not self._snapshots:
-            self._forget(Join())
-            yield Until(lambda: not self._asking, "the job's state")
-            yield Until(lambda: self._promised is None or self._snapshots, "a snapshot")
-        self._promised, (moment, (step, payload)) = None, self._snapshots.popitem()
+        recipient = self._recipient
+        while recipient.promised is None or not recipient.snapshots:
+            self._move(Event.ASKED)
+            self._forget_orders()
+            self.send(Join())
+            yield Until(lambda: self.standing is not Standing.ASKING, "the job's state")
+            yield Until(lambda: recipient.promised is None or recipient.snapshots, "a snapshot")
+        step, payload = recipient.take(moment := next(reversed(recipient.snapshots)))
         return Snapshot(step, moment), payload
 
     def jump(self, step: int, allotment: Allotment) -> None:
         """Go on from the snapshot that precedes `step`."""
-        self.step, self.stale, self._placed, self.tasks.allotment = step, False, True, allotment
-        self.decisions = deque(each for each in self.decisions if each.step >= step)
-        self._waiting = deque(each for each in self._waiting if isinstance(each, Stop) or each.step >= step)
+        self._move(Event.RESTORED)
+        self.step, self.stale = step, False
+        self.tasks.resume(allotment)
         self.commands.append(Forget(step))
-        self._deliver()
+        self._inbox.discard(before=step)
         if step:
             self.send(Applied(step - 1))
 
     def await_reference(self) -> Procedure[None]:
-        """A donor sends it after its own passes. A new rank 0 would not know who waits for one."""
+        """A donor sends it after its own passes. A new coordinator would not know who waits for one."""
         yield Until(lambda: self.reference or self.stale or self.gradient_lost, "its donor's gradient")
 
-    def _forget(self, message: Message) -> None:
-        """All that rank 0 has ordered so far."""
-        self._asking, self._joined, self._placed = isinstance(message, Join), False, False
-        self._waiting = deque(each for each in self._waiting if isinstance(each, Stop))
-        for each in (self.decisions, self._covers, self._snapshots):
-            each.clear()
+    def _forget_orders(self) -> None:
+        self._inbox.discard(before=math.inf)
+        self._covers.clear()
+        self._recipient.reset()
         self._detach()
-        self.send(message)
 
     # The end of a process.
 
     def hang(self, work: object, limit: float, now: float) -> str | None:
         """Ask now and then. `work` stands for the pass or the loading in hand, if any. Says how it hangs."""
-        evicted = self.stopped is not None and self.stopped.evicted
+        watchdog = self._watchdog
+        if self.stopped is not None and self.stopped.evicted:
+            return "was evicted" if watchdog.has_lasted(self.stopped, EVICTED_SECONDS, now) else None
         overdue = self.decided or self.stopped or self._awaited >= self.step
-        if self._longest_task is None or self._call is not None or not (overdue or self.lost):
+        if watchdog.longest_task is None or self._call is not None or not (overdue or self.lost):
             work = None  # A first pass may be compiling, and a delay of all ranks is nobody's hang.
         elif not overdue:
-            limit += self._longest_task  # Without rank 0, it cannot know how far the others are.
-        if (watched := self.stopped if evicted else work) is not self._busy[0]:
-            self._busy = (watched, now)
-        if watched is None or now < self._busy[1] + (EVICTED_SECONDS if evicted else limit):
-            return None
-        return (
-            "was evicted"
-            if evicted
-            else f"hangs in a pass of step {self.step}, {limit:.3g} s behind its peers"
-        )
+            limit += watchdog.longest_task  # Without a coordinator, it cannot know how far the others are.
+        if watchdog.has_lasted(work, limit, now):
+            return f"hangs in a pass of step {self.step}, {limit:.3g} s behind its peers"
+        return None
 
     def holds_up(self, hung_after: float | None, timeout: float, now: float) -> str | None:
-        """Ask now and then. Says how it hangs outside its passes, while other ranks wait for it.
-
-        A script may be busy there for long, so the limit is the others' patience. It is `hung_after` if all
-        ranks had the same work to do, or if that is given and this is not rank 0, which saves and may
-        evaluate alone. A new process gets all the time, and a wait that has ended lengthens the limit.
-        """
-        expected, (earlier, since) = self.attendance.expected, self._delay
-        point = (expected.site, self.step) if self.rank in expected.ranks and self._call is None else None
-        if point != earlier:
-            self._longest_delay = max(self._longest_delay, now - since if earlier else 0.0)
-            self._delay = (point, now)
-        limit = expected.patience or timeout
-        if self.has_reported and (expected.is_joint or (hung_after and self.rank)):
-            limit = min(limit, (hung_after or timeout) + self._longest_delay)
-        if point is None or now < self._delay[1] + limit:
-            return None
-        return f"has kept the other ranks waiting at {expected.site} for {limit:.3g} s"
+        """Ask now and then. Says how it hangs outside its passes, while other ranks wait for it."""
+        expected = self.attendance.expected
+        # Rank 0 saves, and may evaluate alone. So it is held to `hung_after` only in work that all ranks had.
+        limit = (hung_after or timeout) if expected.is_joint else hung_after if self.rank else None
+        is_expected = self.rank in expected.ranks and self._call is None
+        return self._watchdog.holds_up(expected if is_expected else None, self.step, limit, timeout, now)
 
     def silence(self, until: Until, seconds: float) -> GradCodeError:
         """For a wait in which nothing has come from rank 0."""
@@ -681,14 +708,9 @@ class Participant:
             f"{seconds:g} s: it is frozen or cut off. Restart from the last checkpoint.\n{self.describe()}"
         )
 
-    @property
-    def has_reported(self) -> bool:
-        return self._longest_task is not None
-
     def give_notice(self) -> None:
-        if not self._leaving:
-            self._leaving = True
-            self.send(Leaving())
+        if Leaving not in self._said:
+            self._declare(Leaving())
 
     @property
     def should_leave(self) -> bool:
@@ -696,7 +718,7 @@ class Participant:
         counted = self.tasks.placement.on_demand and not (
             self.decided or self.rank in self.tasks.allotment.out
         )
-        return self._leaving and (self.is_new or not counted)
+        return Leaving in self._said and (self.is_new or not counted)
 
     # Links to rank 0.
 
@@ -707,30 +729,25 @@ class Participant:
 
         A new rank 0 is told all that the last one knew of this rank. Gives the report to offer it again.
         """
-        self.member = guess and Member(self.rank, guess, group, self.commands)
-        lost, self.lost, self.arrived, self._unsent = self.lost, None, (-1, 0), None
-        self._requests.clear()
-        if not self._placed:
-            self._forget(Hello(host=host))
-        elif lost:
-            self.started = True
-            if stale := self.stale or self.gradient_lost or self._promised is not None:
+        self.member = None if guess is None else Member(self.rank, guess, group, self.commands)
+        lost, self.lost, self._unsent = self.lost, None, None
+        self._inbox.linked()
+        self._donor.forget()
+        if not (lost or self.is_new):
+            return None
+        self._move(Event.LINKED)
+        if self.standing is Standing.NEW:
+            self._forget_orders()
+            self.send(Hello(host=host))
+        else:
+            if stale := self.stale or self.gradient_lost or self._recipient.promised is not None:
                 self._detach()
-            self.send(
-                Hello(self.step, stale, self.attendance.down, self.tasks.allotment, self.tasks.dealt, host)
-            )
-        if lost and self.tracked:
-            self.send(Tracked(self._rejoins))
+            tasks = self.tasks
+            self.send(Hello(self.step, stale, self.attendance.down, tasks.allotment, tasks.dealt, host))
         for call in self.attendance.calls.values():
-            self.send(call._replace(answered=call.group in self.attendance.answers))
-        for message in (*self.listings.own, *filter(None, [self.listings.question])):
+            self.send(replace(call, answered=call.group in self.attendance.answers))
+        for message in (*self._said.values(), *self.listings.own, *filter(None, [self.listings.question])):
             self.send(message)
-        if self._fetching:
-            self.send(Fetch(self.step))
-        if self._sits_out_at == self.step:
-            self.send(SitsOut(self.step))
-        if self._leaving:
-            self.send(Leaving())
         return self._report
 
     def close(self, farewell: Bye) -> None:
@@ -745,10 +762,9 @@ class Participant:
         self._halt()
         if not self.restarts:
             return
-        self.attendance.note_death()
-        self.attendance.expected, self.reference = Expected(), self.reference or (Reference(self.step), None)
+        self.attendance.link_lost()
+        self._recipient.receive(Reference(self.step), None)
         self._covers.clear()
-        self._waiting = deque(each for each in self._waiting if isinstance(each, Stop))
-        self._deliver()
-        if self._promised is not None and Moment.BEFORE_STEP not in self._snapshots:
+        self._inbox.link_lost()
+        if self._recipient.promised is not None and Moment.BEFORE_STEP not in self._recipient.snapshots:
             self._detach()

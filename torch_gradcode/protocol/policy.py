@@ -81,6 +81,10 @@ class Policy:
         """Nobody is left behind. With `even` shares, each sample is computed once, also in an eager job."""
         return replace(self, grace=None, redundancy="on_demand" if even else self.redundancy)
 
+    def without_grace(self) -> "Policy":
+        """Every rank is waited for."""
+        return replace(self, grace=None)
+
     def audits(self, step: int) -> bool:
         return self.audit_every is not None and step % self.audit_every == 0
 

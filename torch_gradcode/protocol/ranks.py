@@ -131,7 +131,10 @@ class Transition(NamedTuple):
 
 @dataclass(slots=True)
 class RankRecord:
-    """All that rank 0 knows of a rank, besides its speed. A step of -1 stands for none."""
+    """What the coordinator knows of a rank, besides its speed. Only its own methods change it.
+
+    A step of -1 stands for none.
+    """
 
     presence: Presence = Presence.CONNECTED
     replica: ReplicaState = ReplicaState.CURRENT
@@ -140,12 +143,9 @@ class RankRecord:
     #: Its latest messages and transitions, for an error report.
     history: deque[object] = field(default_factory=lambda: deque(maxlen=4))
 
-    #: Why it is not connected, and since when it has been expected back.
+    #: Why it is not connected, and whether its process is not its first.
     reason: str = ""
-    down_since: float = 0.0
-    #: Whether its process is not its first, and whether that has asked for the job's state.
     restarted: bool = False
-    asks_to_join: bool = False
 
     #: The last step that it has applied.
     applied: int = -1
@@ -157,15 +157,6 @@ class RankRecord:
     #: Of its latest promise: who gives the snapshot, and the first step that it applies after that.
     donor: int = -1
     resumes_at: int = -1
-    failed_rejoins: int = 0
-    #: While detached: when it last skipped a step or else was detached, and whether it has skipped any.
-    moved_at: float = 0.0
-    moving: bool = False
-    #: The steps before which it asked for a snapshot at a loop's end, and was answered.
-    fetches_at: int = -1
-    fetched_at: int = -1
-    #: The last step in which, as a donor, it was told to give at once.
-    urged_at: int = -1
 
     #: The last steps in which it was late, got a share again, lacked the samples, and had to be waited for.
     missed_at: int = -1
@@ -178,6 +169,59 @@ class RankRecord:
     @property
     def states(self) -> tuple[State, ...]:
         return self.presence, self.replica, self.duty, self.reach
+
+    def enter(self, transition: Transition) -> None:
+        """For `Roster.move`, which keeps the sets of ranks in step."""
+        setattr(self, _FIELDS[transition.event], transition.after)
+        self.history.append(transition)
+        match transition.event:
+            case Event.DIED | Event.LEFT:
+                self.resumes_at = self.sits_out_at = -1
+            case Event.RECONNECTED:
+                self.restarted, self.tracked, self.overruns = True, True, 0
+            case Event.DETACHED:
+                self.overflowing, self.awaited_at = False, -1
+            case Event.LATE:
+                self.returned_at = -1
+
+    def explain_absence(self, reason: str) -> None:
+        self.reason = reason
+
+    def track(self, rejoins: bool) -> None:
+        self.tracked, self.rejoins = True, rejoins
+
+    def apply(self, step: int, caught_up: bool = True) -> None:
+        """It has applied all steps up to `step`, or its snapshot will hold them."""
+        self.applied = step
+        self.overflowing &= not caught_up
+
+    def overflow(self) -> None:
+        self.overflowing = True
+
+    def promise(self, donor: int, step: int) -> None:
+        self.donor, self.resumes_at = donor, step
+
+    def forget_promise(self) -> None:
+        self.resumes_at = -1
+
+    def miss(self, step: int) -> None:
+        self.missed_at = step
+
+    def regain_share(self, step: int) -> None:
+        self.returned_at = step
+
+    def sit_out(self, step: int) -> None:
+        self.sits_out_at = step
+
+    def hold_step(self, step: int) -> None:
+        """`step` waits until this rank has its snapshot and has reported."""
+        self.awaited_at = step
+
+    def release_step(self) -> None:
+        self.awaited_at = -1
+
+    def count_overrun(self, overran: bool) -> None:
+        self.overruns = self.overruns + 1 if overran else 0
 
 
 class Roster:
@@ -204,6 +248,24 @@ class Roster:
     def __len__(self) -> int:
         return len(self._records)
 
+    def begin(self, step: int) -> None:
+        """The run starts at `step`."""
+        self.step = step
+        for record in self._records:
+            record.apply(step - 1)
+
+    def next_step(self) -> None:
+        self.step += 1
+
+    def enter_lockstep(self) -> None:
+        self.lockstep = True
+        for rank in sorted(self.having(Reach.DISTANT)):
+            self.move(rank, Event.REACHED)
+
+    def take_transitions(self) -> list[Transition]:
+        transitions, self.transitions = self.transitions, []
+        return transitions
+
     def move(self, rank: int, event: Event) -> None:
         record, name = self._records[rank], _FIELDS[event]
         before = getattr(record, name)
@@ -212,13 +274,12 @@ class Roster:
                 f"In step {self.step}, rank {rank} cannot take the event {event.name} while it is "
                 f"{before.name}.\n{self.describe()}"
             )
-        setattr(record, name, after)
+        record.enter(transition := Transition(rank, before, event, after))
+        self.transitions.append(transition)
         self._in[before] -= {rank}
         self._in[after] |= {rank}
         if name != "duty":
             self._derive()
-        self.transitions.append(transition := Transition(rank, before, event, after))
-        record.history.append(transition)
 
     def having(self, state: State) -> frozenset[int]:
         return self._in[state]

@@ -7,6 +7,8 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 
+from msgspec.structs import replace
+
 from .actions import Action, Send
 from .messages import CLOSING, Answer, Call, Down, Expected
 from .ranks import Presence, Roster
@@ -38,18 +40,26 @@ class Attendance:
     def unanswered(self) -> dict[str, int]:
         return {group: call.number for group, call in self.calls.items() if group not in self.answers}
 
+    def make(self, call: Call) -> None:
+        self.calls[call.group] = call
+        self.answers.pop(call.group, None)
+
+    def link_lost(self) -> None:
+        self.expected = Expected()
+        self._note_death()
+
     def receive(self, message: Answer | Down | Expected) -> None:
         if isinstance(message, Expected):
             self.expected = message
         elif isinstance(message, Down):
             if set(message.ranks).difference(self.down):
-                self.note_death()
+                self._note_death()
             self.down = message.ranks
         elif (call := self.calls.get(message.group)) is not None and call.number == message.number:
             self.answers[message.group] = message
             self.generation, self.died_since_answer = message.generation, False
 
-    def note_death(self) -> None:
+    def _note_death(self) -> None:
         if CLOSING not in self.answers:  # After that, ranks simply leave.
             self.deaths, self.died_since_answer = self.deaths + 1, True
 
@@ -78,14 +88,17 @@ class RollCall:
         self._lagging: dict[int, tuple[int, float]] = {}
 
     def arrive(self, rank: int, made: Call, now: float) -> None:
-        call = made._replace(site="", patience=0.0, is_joint=False)  # Ranks may come from different lines.
+        call = replace(made, site="", patience=0.0, is_joint=False)  # Ranks may come from different lines.
         self._numbers[call.group][rank] = call.number
         self._counts[call.group][rank] += 1
         if call.answered:
-            self._answered.add(call._replace(answered=False))
+            self._answered.add(replace(call, answered=False))
         else:
             self._waiting.setdefault(call, set()).add(rank)
             self._first.setdefault(call, (made, now))
+
+    def process_replaced(self) -> None:
+        self.generation += 1
 
     def returned(self, rank: int, step: int) -> None:
         self._landed[rank] = first_number(step, loop_ended=True)

@@ -205,7 +205,8 @@ class Script:
         """The script has loaded a checkpoint. In a new process, the job's state overrides that."""
         participant = self._participant
         if not participant.started:
-            participant.step, self.epoch = step, self._named
+            participant.go_to(step)
+            self.epoch = self._named
         elif step != participant.step and not self.is_new:
             raise RuntimeError(
                 f"Cannot go to step {step} while training is at step {participant.step}. Load the state "

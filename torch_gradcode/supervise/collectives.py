@@ -218,7 +218,8 @@ class Collectives:
                 logger.warning("%s A death may otherwise end the job.", _IN_LOOP.format(name=call.spelled))
         whole = group.size() == dist.get_world_size()
         members = None if whole else tuple(dist.get_process_group_ranks(group))
-        made = Call(group.group_name, number, members, patient, not call.is_barrier)._replace(
+        made = Call(
+            *(group.group_name, number, members, patient, not call.is_barrier),
             site=f"the {call.spelled} at {script_line()}",
             patience=timeout_of(group) or 0.0,
             is_joint=not (call.is_barrier or call.name in ("broadcast", "scatter")),

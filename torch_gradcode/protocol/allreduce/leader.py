@@ -15,6 +15,8 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from msgspec.structs import replace
+
 from ..actions import Action, Notice, Send
 from ..membership import Membership
 from ..messages import (
@@ -105,12 +107,12 @@ def next_guess(guess: Guess, decision: Decision, verdict: Verdict, step: OpenSte
         weights = _spread(step.policy.world_size, (*decision.out, *idle), rescaled)
     else:
         weights = _weights(step.placement, step.policy, decision.late)
-    guess = guess._replace(weights=weights, giver=_giver(weights))
+    guess = replace(guess, weights=weights, giver=_giver(weights))
     if verdict.decision.giver is None:
         return guess
     result = step.rounds[0].results[verdict.decision.giver]
     fits = sorted(result.order) == sorted(guess.order)
-    return guess._replace(buffer_bytes=result.buffers[0], order=result.order if fits else guess.order)
+    return replace(guess, buffer_bytes=result.buffers[0], order=result.order if fits else guess.order)
 
 
 def could_hold(guess: Guess, scale: float, verdict: Verdict, step: OpenStep) -> bool:
@@ -181,7 +183,7 @@ class Leader(Routing):
         self._groups, self._regroup_seconds = 0, fabric.regroup_seconds
         self._preparation: _Preparation | None = None
         #: Where groups are slow to form: ranks outside it that have yet to be reached, and will then wait.
-        self._unseated: frozenset[int] = frozenset()
+        self._outsiders: frozenset[int] = frozenset()
         #: Members with a new process, which has neither its end of the group nor the group's last sum.
         self._replaced: frozenset[int] = frozenset()
         self.start()
@@ -246,10 +248,9 @@ class Leader(Routing):
                     self.distance = message.distance if rank == 0 else self.distance
 
     def watch(self, now: float) -> None:
-        if now >= self._links.wake_at:
-            self._links.wake_at = math.inf  # The step may be held, and then nothing else would reset it.
-        if self._unseated:
-            self._seat()
+        self._links.expire(now)
+        if self._outsiders:
+            self._sideline_outsiders()
         if (pending := self._preparation) is not None and pending.unready and now >= pending.give_up_at:
             self._prepare(frozenset(), now)
         if self._waited is not None or not (self._began or self._error):
@@ -325,7 +326,7 @@ class Leader(Routing):
         relayed = tuple(sorted(roster.live - roster.detached - (self._members - self._replaced)))
         # Told in full each time: ranks that worked it out from their own past could differ after a restart.
         self._density = decision.density or self._density
-        decision = decision._replace(relayed=relayed, density=self._density, scale=self._scale)
+        decision = replace(decision, relayed=relayed, density=self._density, scale=self._scale)
         self._links.retry(self._step, now)
         self._choose_group(now)
         if (guess := next_guess(self._guess, decision, self._verdict, step)) != self._guess:
@@ -376,21 +377,21 @@ class Leader(Routing):
             self._groups += 1
         self._group, self._members, self._replaced = self._groups, members, frozenset()
         if self._regroup_seconds > QUICK_REGROUP and self._policy.grace is not None:
-            self._unseated = frozenset(range(self._policy.world_size)) - members
-            self._seat()
+            self._outsiders = frozenset(range(self._policy.world_size)) - members
+            self._sideline_outsiders()
         self._exchange, self._unfinished, self._error, self._ordered_at = None, set(), "", math.inf
         self._pinger.stop()
         order = Regroup(self._step, self._group, tuple(sorted(members)))
         self._actions.append(Send(self._roster.live, order))
 
-    def _seat(self) -> None:
+    def _sideline_outsiders(self) -> None:
         """Only members work."""
         roster = self._roster
         for rank in sorted(roster.having(Reach.WAITING) & self._members):
             roster.move(rank, Event.REACHED)
-        for rank in sorted(roster.having(Reach.NEAR) & self._unseated):
+        for rank in sorted(roster.having(Reach.NEAR) & self._outsiders):
             roster.move(rank, Event.LEFT_OUT)
-        self._unseated -= roster.having(Reach.WAITING)
+        self._outsiders -= roster.having(Reach.WAITING)
 
     def _reduce(self, verdict: Verdict, now: float) -> None:
         needed = {term.rank for term in (*verdict.outcome.terms, *(verdict.exact or ()))}

@@ -121,6 +121,11 @@ class Links:
         #: The step of the last survey, and how long that step had waited.
         self._surveyed = (-math.inf, 0.0)
 
+    def expire(self, now: float) -> None:
+        """Stop waiting for an overdue echo. The step may be held, and then `busy` is not called."""
+        if now >= self.wake_at:
+            self.wake_at = math.inf
+
     def move(self, rank: int, host: str) -> None:
         if host != (hosts := self._fabric.hosts)[rank]:
             self._ranks[hosts[rank]].remove(rank)

@@ -1,6 +1,5 @@
 """A global batch as the protocol sees it: runs of samples, and what each sample costs."""
 
-import base64
 from bisect import bisect
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
@@ -34,17 +33,14 @@ def with_costs(shape: Shape, costs: np.ndarray, padded: bool) -> Shape:
     levels = np.rint(-LEVELS_AN_OCTAVE * np.log2(np.maximum(costs / top, 1e-9))).clip(0, 255)
     if not levels.any():
         return shape
-    return shape._replace(costs=base64.b64encode(levels.astype(np.uint8).tobytes()).decode(), padded=padded)
+    return shape._replace(costs=levels.astype(np.uint8).tobytes(), padded=padded)
 
 
 @lru_cache(maxsize=64)
 def costs_of(shape: Shape) -> Costs:
-    try:
-        levels = np.frombuffer(base64.b64decode(shape.costs), dtype=np.uint8)
-        if not 0 < len(levels) == shape.size:
-            raise ValueError("not one for each sample")
-    except ValueError as error:
-        raise ProtocolError(f"a batch's costs are malformed ({error})") from None
+    levels = np.frombuffer(shape.costs, dtype=np.uint8)
+    if not 0 < len(levels) == shape.size:
+        raise ProtocolError(f"a batch of {shape.size} samples has {len(levels)} costs")
     values = _VALUES.take(levels)
     return Costs(values, int(values.sum()) / len(values), levels)
 

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from ..messages import Allotment, Decision, Kind, Result, Segment, Shape
 from .batch import count, cut, grid_sizes
 from .placement import Placement
@@ -37,7 +39,7 @@ class Tasks:
         #: prefetched, and its backward hides the exchange.
         self.ends_large = False
         #: Whether the others wait for this rank in each step, even while it has no share.
-        self.is_awaited = False
+        self._is_awaited = False
         #: The steps that it sits out before its next probe, and how many it sat out before the last.
         self._rest = self._last_rest = 0
         self._announced: tuple[int, tuple[int, ...]] | None = None
@@ -61,6 +63,13 @@ class Tasks:
 
     def use_even_shares(self) -> None:
         self.even, self._placement = True, self._placement.even
+
+    def hold_others(self, is_awaited: bool) -> None:
+        self._is_awaited = is_awaited
+
+    def resume(self, allotment: Allotment) -> None:
+        """In a new process, which takes up its donor's step."""
+        self.allotment = allotment
 
     def follow(self, decision: Decision) -> None:
         """Go on to the step after `decision`."""
@@ -131,7 +140,7 @@ class Tasks:
         """Complete the report of `task`: whether it is in time, and how much there was to do."""
         if task.kind is not Kind.IDLE:
             # After an overrun, sitting out one step falls back in line, and brings word of what to probe.
-            longer = min(MAX_REST, max(1, 4 * self._last_rest)) if self.is_awaited else 1
+            longer = min(MAX_REST, max(1, 4 * self._last_rest)) if self._is_awaited else 1
             self._rest = self._last_rest = longer if decided else 0
         self._batches_a_step = len(result.shapes)
         shape, limit = result.shapes[-1], self.limit if result.can_cover else None
@@ -139,7 +148,8 @@ class Tasks:
         work = sum(self.placement.work(shape, segments) for segments in passes)
         if len(result.shapes) > 1:
             passes, work = passes * len(result.shapes), result.samples
-        return result._replace(
+        return replace(
+            result,
             kind=Kind.LATE if task.kind is Kind.GRADIENT and decided else task.kind,
             passes=len(passes),
             work=float(work if result.samples else 0),

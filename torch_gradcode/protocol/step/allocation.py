@@ -1,7 +1,9 @@
 """Opening each step with its shares, and settling who works how much in the next."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+
+from msgspec.structs import replace
 
 from ..actions import Action, Freedom, Notice
 from ..messages import Allotment, Decision, Kind, Result, StayHome
@@ -69,13 +71,13 @@ class Rotation:
         for rank, absence in list(self._absences.items()):
             if absence.probes_left <= 0 and rank in step.free:
                 self._take_back(rank, roster)
-                roster[rank].returned_at = number
+                roster[rank].regain_share(number)
                 if absence.shown is not None:
                     self.speeds.believe(rank, absence.shown)
         for rank in sorted(slow.difference(self._absences)):
             relapse = 0 <= roster[rank].returned_at >= number - RELAPSE_STEPS
             self._required[rank] = min(MAX_PROBES, 2 * self._required[rank]) if relapse else 1
-            self._absences[rank], roster[rank].returned_at = _Absence(self._required[rank]), -1
+            self._absences[rank] = _Absence(self._required[rank])
             roster.move(rank, Event.LATE)
         out = {
             *self._absences,
@@ -232,9 +234,9 @@ class Allocator:
             policy, measure = policy.in_lockstep(even=True), lambda _: FOREVER
             placement, allotment = placement.anywhere, Allotment()
         if self.at_home or self._doubtful_step == first.step:
-            policy, measure = replace(policy, grace=None), lambda _: FOREVER
+            policy, measure = policy.without_grace(), lambda _: FOREVER
         if self.at_home or (first.own and first.shapes[-1].streamed):
-            first = first._replace(can_cover=False)
+            first = replace(first, can_cover=False)
         arguments = (first, allotment, placement, policy, self._roster, self._rotation.speeds, measure)
         if first.shapes[-1].streamed:
             return StreamStep(self._stocks, *arguments)
@@ -252,7 +254,8 @@ class Allocator:
             announced = self._rotation.balancer.announced
             if advice := self._rotation.balancer.take_advice():
                 self._actions.append(Notice(advice))
-        decision = verdict.decision._replace(
+        decision = replace(
+            verdict.decision,
             out=allotment.out,
             loads=allotment.loads,
             home=self.at_home,

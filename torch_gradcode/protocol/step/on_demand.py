@@ -6,6 +6,8 @@ from functools import cache
 from statistics import median
 from typing import Any
 
+from msgspec.structs import replace
+
 from ..messages import Cover, Decision, Kind, Loading, Result, Segment
 from ..shares.batch import count, cut
 from ..shares.placement import Split
@@ -210,16 +212,16 @@ class Stocks:
         for rank, number in taken.items():
             if (left := self.left.get(rank)) is not None:
                 self.left[rank] = left - number
-        decision = decision._replace(taken=tuple(taken[rank] for rank in ranks))
+        decision = replace(decision, taken=tuple(taken[rank] for rank in ranks))
         suppliers = {rank for rank in ranks if roster.able(rank) and self.has_more(rank)}
         if not suppliers:
-            return decision._replace(last=not (step.policy.strict and any(map(self.has_more, ranks))))
+            return replace(decision, last=not (step.policy.strict and any(map(self.has_more, ranks))))
         out, loads = decision.out, decision.loads
         if suppliers.issubset(out):
             out, loads = tuple(rank for rank in out if rank not in suppliers), ()
         if not all(map(self.has_more, ranks)):
             loads = tuple((loads[rank] if loads else share) * self.has_more(rank) for rank in ranks)
-        return decision._replace(out=out, loads=loads)
+        return replace(decision, out=out, loads=loads)
 
 
 class StreamStep(OnDemandStep):
@@ -245,7 +247,7 @@ class StreamStep(OnDemandStep):
         polled = super().poll(now)
         if isinstance(polled, dict):
             skips = self.taken(self._outcome(len(self.rounds) - 1).terms)
-            return {rank: cover._replace(skip=skips[rank]) for rank, cover in polled.items()}
+            return {rank: replace(cover, skip=skips[rank]) for rank, cover in polled.items()}
         if isinstance(polled, Outcome):
             # Whether this is the epoch's last step may hang on a rank that has not been heard.
             taken, heard = self.taken(polled.terms), self._stocks.left

@@ -81,7 +81,7 @@ class Timekeeper:
     def __init__(self, policy: Policy, roster: Roster, actions: list[Action]) -> None:
         self.grace = GraceTimer(policy)
         #: When the open step began: at the previous decision.
-        self.since = 0.0
+        self.since = math.inf
         self._policy = policy
         self._roster = roster
         self._actions = actions
@@ -92,6 +92,10 @@ class Timekeeper:
         #: The last step that each rank was overdue in. If it has yet to answer, also when it was due.
         self._overdue_at: dict[int, int] = {}
         self._awaited: dict[int, tuple[int, float]] = {}
+
+    def begin(self, time: float) -> None:
+        """The first step began no later than `time`."""
+        self.since = min(self.since, time)
 
     def note(self, rank: int, result: Result, closed: OpenStep | None, now: float) -> None:
         """`closed` is the step that was decided last."""
@@ -104,7 +108,7 @@ class Timekeeper:
             # A fixed grace is a promise, and on demand a slow rank is out anyway.
             if closed is not None and self._policy.grace == "auto" and not self._policy.on_demand:
                 overran = result.step <= closed.first.step and closed.overran(result)
-                self._roster[rank].overruns = self._roster[rank].overruns + 1 if overran else 0
+                self._roster[rank].count_overrun(overran)
             self._actions.append(Timing(rank, result, before))
         if rank in self._awaited and result.step >= self._awaited[rank][0]:
             self.grace.delayed(now - self._awaited.pop(rank)[1])
@@ -142,7 +146,7 @@ class Timekeeper:
                     self._awaited[rank] = (number, step.due)
             self._overdue_at[rank] = number
         for rank in outcome.late:
-            roster[rank].missed_at = number
+            roster[rank].miss(number)
         self.since, self._samples, self._waits = now, 0, {}
         return report
 

@@ -47,6 +47,13 @@ def test_the_limits_add_up_to_less_than_9_minutes_and_every_file_exists(tmp_path
     assert "tests/exchange/test_gpus.py" in files and all((gpu_run.ROOT / name).exists() for name in files)
 
 
+def test_a_missing_dependency_is_named_at_once(tmp_path):
+    code = "import sys, gpu_run; sys.modules['msgspec'] = None; sys.exit(gpu_run.main())"
+    folder = os.path.dirname(gpu_run.__file__)
+    ended = subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True)
+    assert ended.returncode == 1 and "lacks msgspec" in ended.stderr and not ended.stdout
+
+
 def test_without_a_gpu_it_says_so(tmp_path):
     command = [sys.executable, gpu_run.__file__, f"--logs={tmp_path}"]
     ended = subprocess.run(

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+from ..net import wire
 from ..net.link import FLUSH_SECONDS, Link, Poller, Sink
 from ..protocol.allreduce.member import Command
 from ..protocol.messages import Message, Payload
@@ -75,11 +76,11 @@ class Connection:
 
     def send(self, message: Message, payload: Payload = None) -> None:
         """From any thread."""
-        self.link.queue(message, payload)
-        if not self.link.carries_payload:
-            self.link.flush()
-        if self.link.backed_up:
-            self._poller.wake()
+        if payload is not None:
+            self.link.queue(message, payload)
+        elif self.link.write(wire.encode(message)):
+            return
+        self._poller.wake()
 
     def fail(self, error: Exception) -> None:
         """Have the training thread raise an error of one of the package's threads."""

@@ -5,7 +5,8 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections import defaultdict, deque
+from collections.abc import Callable, Collection
 from functools import partial
 
 from ..net.handshake import Listener
@@ -17,7 +18,6 @@ from ..protocol.allreduce.probes import MAX_ECHO_BYTES
 from ..protocol.coordinator import Coordinator
 from ..protocol.messages import (
     Chunk,
-    Commit,
     Detach,
     Echo,
     Edited,
@@ -33,15 +33,47 @@ from ..protocol.ranks import Transition, named
 from .arena import Peer
 from .gradient import GradientFormat
 from .star import Decoder
-from .switchboard import Batching, Switchboard
+from .switchboard import Switchboard
 
 logger = logging.getLogger("torch_gradcode")
 
 QUIET_SECONDS = 5.0  # How long rank 0 lingers before it says why.
 CHECKSUM_SECONDS = 2.0  # How long it lingers for the last checksum of a rank that needs nothing more.
 LOOK_SECONDS = 0.25  # Between two looks at the registry, while a rank is missed.
+#: A nap blurs the arrivals from which the grace is learnt. That is a quarter of a step or more.
+NAP_PART, LONGEST_NAP = 1 / 12, 0.02
+FEW_RANKS = 3  # The hub takes no nap for fewer.
 
 Observer = Callable[[StepReport | Timing | Notice], None]
+
+
+class Napper:
+    """Waking up costs far more than a message does. So the hub sleeps through messages that decide nothing.
+
+    While a step waits for several ranks, the hub watches only the one that is likely to come last, and then
+    reads all links. That delays no healthy step. Other news waits for a small part of a step at most.
+    """
+
+    def __init__(self) -> None:
+        self._heard_at: defaultdict[int, float] = defaultdict(float)
+        self._steps: deque[float] = deque(maxlen=4)
+
+    def heard(self, rank: int, now: float) -> None:
+        self._heard_at[rank] = now
+
+    def payload_arrived(self) -> None:
+        """Bytes in bulk must keep moving."""
+        self._steps.append(0.0)
+
+    def step_ended(self, seconds: float) -> None:
+        self._steps.append(seconds)
+
+    def nap(self, unheard: Collection[int], links: Switchboard, wake_at: float) -> None:
+        if len(unheard) < FEW_RANKS or links.poller.is_sending:
+            return
+        seconds = min(LONGEST_NAP, NAP_PART * min(self._steps, default=0.0), wake_at - time.monotonic())
+        if seconds > 0 and (last := max(unheard, key=self._heard_at.__getitem__)) in links.open:
+            links.peers[last].link.await_input(seconds)
 
 
 class Hub:
@@ -76,7 +108,7 @@ class Hub:
             self._listener.on_look = self._look
         self._failure: Exception | None = None
         self._published = -1
-        self._batching = Batching()
+        self._napper = Napper()
         self._close_at = self._leave_at = math.inf
         self._waiting: set[int] = set()
         self._thread = threading.Thread(target=self._run, name="gradcode-hub", daemon=True)
@@ -112,8 +144,7 @@ class Hub:
         try:
             while not self._finished():
                 wake_at = min(coordinator.wake_at, self._close_at, self._leave_at)
-                if (pause := min(self._batching.pause(), wake_at - time.monotonic())) > 0:
-                    time.sleep(pause)
+                self._napper.nap(coordinator.unheard(), links, wake_at)
                 for rank in links.poller.poll(None if wake_at == math.inf else wake_at - time.monotonic()):
                     self._read(rank)
                 if self._failure is not None:
@@ -191,8 +222,7 @@ class Hub:
         try:
             for message, payload in self._links.peers[rank].link.receive(partial(self._target, rank)):
                 now = time.monotonic()
-                if not isinstance(message, Commit):  # No burst of results begins with it.
-                    self._batching.message(now)
+                self._napper.heard(rank, now)
                 if isinstance(message, Journaled) and self._journal is not None:
                     self._journal.keep_for(rank, message, payload)
                 elif not isinstance(message, Chunk):
@@ -208,7 +238,7 @@ class Hub:
         self._links.disconnect(rank)
 
     def _target(self, rank: int, message: Message, length: int) -> memoryview:
-        self._batching.payload()
+        self._napper.payload_arrived()
         if isinstance(message, Chunk):
             return self._links.peers[rank].contributions.target(message, length)
         return bounded_target(length, self._limits.get(type(message), 0))
@@ -234,7 +264,7 @@ class Hub:
     def _publish(self, action: Publish) -> None:
         self._published = action.decision.step
         logger.debug("%s", action)
-        self._batching.step_ended()
+        self._napper.step_ended(action.report.seconds)
         self._links.send(action.ranks, action.decision)
         if self._combines:
             self.decoder.decode(action)

@@ -1,44 +1,12 @@
 """Rank 0's ends of all links. Any of its threads may send."""
 
 import threading
-from collections import deque
 from collections.abc import Collection
 
 from ..net import wire
 from ..net.link import Poller
 from ..protocol.messages import Chunk, Message
 from .arena import Peer, Slot
-
-LAST_FEW = 8  # These, or a quarter of a step's messages, are read as they come: the decision waits for them.
-PAUSES = 3
-LONGEST = 0.02
-
-
-class Batching:
-    """Pauses follow how long recent steps' messages took to come in. Where ranks are close, they vanish."""
-
-    def __init__(self) -> None:
-        self._seen = self._early = 0
-        self._first = 0.0
-        self._spans: deque[float] = deque(maxlen=4)
-
-    def message(self, now: float) -> None:
-        self._seen += 1
-        if self._seen == 1:
-            self._first = now
-        if self._seen == self._early:
-            self._spans.append(now - self._first)
-
-    def payload(self) -> None:
-        """Bytes in bulk must keep moving."""
-        self._spans.append(0.0)
-
-    def step_ended(self) -> None:
-        self._early, self._seen = self._seen - max(LAST_FEW, self._seen // 4), 0
-
-    def pause(self) -> float:
-        """Seconds to wait before the next look at the links."""
-        return min(LONGEST, min(self._spans, default=0.0) / PAUSES) if 0 < self._seen < self._early else 0.0
 
 
 class Switchboard:
@@ -47,12 +15,15 @@ class Switchboard:
         self.open: set[int] = set()
         self.poller = Poller()
         self._lock = threading.RLock()
-        self._written: set[int] = set()
+        #: Messages without a payload that wait for `flush`, joined where they go to the same ranks.
+        self._unwritten: list[tuple[set[int], bytes]] = []
+        self._queued: set[int] = set()
         #: For each rank, the first step whose gradient it may still be sent.
         self._wants_from: dict[int, float] = {}
 
     def connect(self, rank: int, peer: Peer) -> None:
         with self._lock:
+            self._write()
             self.peers[rank] = peer
             self.open.add(rank)
             self._wants_from.pop(rank, None)  # Its last process may have been evicted.
@@ -60,12 +31,20 @@ class Switchboard:
 
     def send(self, ranks: Collection[int], message: Message, payload: memoryview | None = None) -> None:
         """Queue it until `flush`."""
-        if ranks:
-            header = wire.encode(message, 0 if payload is None else len(payload))
-            with self._lock:
-                for rank in self.open.intersection(ranks):
+        if not ranks:
+            return
+        header = wire.encode(message, 0 if payload is None else len(payload))
+        with self._lock:
+            linked = self.open.intersection(ranks)
+            if payload is not None:
+                self._write()
+                for rank in linked:
                     self.peers[rank].link.queue(message, payload, header)
-                    self._written.add(rank)
+                self._queued |= linked
+            elif self._unwritten and self._unwritten[-1][0] == linked:
+                self._unwritten[-1] = (linked, self._unwritten[-1][1] + header)
+            else:
+                self._unwritten.append((linked, header))
 
     def send_chunk(self, ranks: Collection[int], chunk: Chunk, slot: Slot) -> None:
         with self._lock:
@@ -86,11 +65,19 @@ class Switchboard:
     def flush(self) -> bool:
         """True if anything is left for the poller."""
         with self._lock:
-            written, self._written = self._written, set()
-        # Rank 0 last: should it die at once, it has then saved or logged no step that the others lack.
-        for rank in sorted(written, reverse=True):
+            self._write()
+            queued, self._queued = self._queued, set()
+        for rank in sorted(queued, reverse=True):
             self.peers[rank].link.flush()
-        return any(self.peers[rank].link.backed_up for rank in written)
+        return any(self.peers[rank].link.backed_up for rank in queued)
+
+    def _write(self) -> None:
+        unwritten, self._unwritten = self._unwritten, []
+        for ranks, data in unwritten:
+            # Rank 0 last: should it die at once, it has then saved or logged no step that the others lack.
+            for rank in sorted(ranks, reverse=True):
+                if not self.peers[rank].link.write(data):
+                    self._queued.add(rank)
 
     def disconnect(self, rank: int) -> None:
         with self._lock:

@@ -5,6 +5,7 @@ They are plain sockets, as a gloo receive cannot be polled or cancelled, and an 
 
 import contextlib
 import os
+import select
 import selectors
 import socket
 import threading
@@ -83,12 +84,25 @@ class Link:
         """`payload` is not copied: it must stay as it is until it has been sent or dropped."""
         header = header or wire.encode(message, 0 if payload is None else len(payload))
         with self._lock:
-            last = self._outbox[-1] if self._outbox else None
-            if payload is None and last and last.payload is None and len(last.header) < READ_SIZE:
-                last.header = bytes(last.header) + header
-            else:
-                self._outbox.append(_Frame(header, payload, payload is not None and type(message) is Chunk))
+            self._outbox.append(_Frame(header, payload, payload is not None and type(message) is Chunk))
         self.senders.add(self)
+
+    def write(self, data: bytes) -> bool:
+        """Send messages without payloads at once. False if some of their bytes had to be queued."""
+        with self._lock:
+            if not self._outbox:
+                try:
+                    sent = self.socket.send(data)
+                except BlockingIOError:
+                    sent = 0
+                except OSError:
+                    return True
+                self.bytes_moved += sent
+                if not (data := data[sent:]):
+                    return True
+            self._outbox.append(_Frame(data, None, is_chunk=False))
+        self.senders.add(self)
+        return False
 
     def drop_chunks(self) -> None:
         """Let go of all gradient payloads. One that is half sent has to be finished, from a copy."""
@@ -165,7 +179,7 @@ class Link:
             end = wire.PREFIX.size + header_bytes
             if len(buffer) < end:
                 return
-            message = wire.decode(bytes(buffer[wire.PREFIX.size : end]))
+            message = wire.decode(buffer[wire.PREFIX.size : end])
             del buffer[:end]
             if not payload_bytes:
                 yield message, None
@@ -175,6 +189,11 @@ class Link:
             target[: self._filled] = buffer[: self._filled]
             del buffer[: self._filled]
             self._incoming = (message, target)
+
+    def await_input(self, seconds: float) -> None:
+        watcher = select.poll()
+        watcher.register(self.socket, select.POLLIN)
+        watcher.poll(1000 * seconds)
 
     def hang_up(self) -> None:
         """Send no more. Read on until the peer does the same: closing sooner can lose what was sent."""
@@ -204,6 +223,10 @@ class Poller:
     def remove(self, link: Link) -> None:
         self._selector.unregister(link.socket)
         del self._writing[link]
+
+    @property
+    def is_sending(self) -> bool:
+        return bool(self._senders)
 
     def wake(self) -> None:
         with contextlib.suppress(OSError):

@@ -1,6 +1,7 @@
 """Rank 0's side of the protocol. Feed it events, then call `advance`; call it again at `wake_at`."""
 
 import math
+from collections.abc import Collection
 
 from msgspec.structs import replace
 
@@ -166,6 +167,13 @@ class Coordinator:
     def awaited(self) -> frozenset[int]:
         """The ranks that may yet connect."""
         return self.roster.returning if self._succession is None else self.roster.live
+
+    def unheard(self) -> Collection[int]:
+        """Ranks without any of which a healthy step cannot go on before `wake_at`. Else empty."""
+        step = self._open
+        if step is None or step.out or len(step.rounds) > 1 or self.roster.down or self.roster.stale:
+            return ()
+        return step.rounds[0].pending if self._verdict is None else self._routing.unfinished
 
     # Events.
 

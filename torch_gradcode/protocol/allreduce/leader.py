@@ -61,6 +61,8 @@ class Routing:
     wake_at = math.inf
     #: After an audited step, what the route measured by itself.
     distance: float | None = None
+    #: The members that have yet to finish the exchange in hand.
+    unfinished: Collection[int] = ()
 
     def start(self) -> None:
         """The roster has come to a new step."""
@@ -193,7 +195,8 @@ class Leader(Routing):
         #: The exchange that the members are in, or None while a new group awaits its order.
         self._exchange: int | None = 0
         self._exchanges = self._failures = 0
-        self._unfinished, self._released = set(self._members), set[int]()
+        self.unfinished: set[int] = set(self._members)
+        self._released: set[int] = set()
         #: Who put all of its own into the guess, and who only a part.
         self._own: dict[Own, set[int]] = {own: set() for own in Own}
         self._computed: set[int] = set()
@@ -243,7 +246,7 @@ class Leader(Routing):
             case Reduced(step, group, exchange) if (step, group) == (self._step, self._group):
                 self._error = self._error or (message.error and f"on rank {rank}, {message.error}")
                 if exchange == self._exchange and not message.error:
-                    self._unfinished.discard(rank)
+                    self.unfinished.discard(rank)
                     self._own[message.own].add(rank)
                     self.distance = message.distance if rank == 0 else self.distance
 
@@ -255,7 +258,7 @@ class Leader(Routing):
             self._prepare(frozenset(), now)
         if self._waited is not None or not (self._began or self._error):
             return
-        if silent := self._pinger.check(self._unfinished, self._computed, now):
+        if silent := self._pinger.check(self.unfinished, self._computed, now):
             notice = f"The all-reduce is held up by {named(silent)}, so the others regroup until it answers."
             self._actions.append(Notice(notice))
         if now >= self._ordered_at + self._policy.timeout / 2:
@@ -287,7 +290,7 @@ class Leader(Routing):
         self._grace = step.grace or 0.0
         self._begin()
         self._release(ranks)
-        if self._unfinished:
+        if self.unfinished:
             self._pinger.start(self._grace, now)
 
     def order(self, verdict: Verdict | None, step: OpenStep, now: float) -> None:
@@ -308,7 +311,7 @@ class Leader(Routing):
         verdict = self._verdict
         assert verdict is not None
         if self._waited is None:
-            if self._exchange is not None and self._unfinished:
+            if self._exchange is not None and self.unfinished:
                 return False
             counted = {term.rank for term in verdict.outcome.terms}
             wrong = self._exchange == 0 and (self._own[Own.PART] or self._own[Own.ALL] != counted)
@@ -341,7 +344,7 @@ class Leader(Routing):
             self._release([rank for rank, weight in enumerate(self._guess.weights) if not weight])
 
     def _release(self, ranks: Collection[int]) -> None:
-        if self._exchange == 0 and (held := self._unfinished.intersection(ranks) - self._released):
+        if self._exchange == 0 and (held := self.unfinished.intersection(ranks) - self._released):
             self._released |= held
             self._actions.append(Send(held, Release(self._step)))
 
@@ -379,7 +382,7 @@ class Leader(Routing):
         if self._regroup_seconds > QUICK_REGROUP and self._policy.grace is not None:
             self._outsiders = frozenset(range(self._policy.world_size)) - members
             self._sideline_outsiders()
-        self._exchange, self._unfinished, self._error, self._ordered_at = None, set(), "", math.inf
+        self._exchange, self.unfinished, self._error, self._ordered_at = None, set(), "", math.inf
         self._pinger.stop()
         order = Regroup(self._step, self._group, tuple(sorted(members)))
         self._actions.append(Send(self._roster.live, order))
@@ -398,7 +401,7 @@ class Leader(Routing):
         if not needed <= self._members:
             self._regroup(self._wanted() | needed)
         self._exchange = self._exchanges = self._exchanges + 1
-        self._unfinished, self._ordered_at, self._scale = set(self._members), now, 1.0
+        self.unfinished, self._ordered_at, self._scale = set(self._members), now, 1.0
         self._pinger.start(self._grace, now)
         weights, exact = _by_rank(verdict.terms), _by_rank(verdict.exact or [])
         audited = verdict.exact not in (None, verdict.terms)

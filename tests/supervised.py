@@ -44,7 +44,7 @@ class Outcome:
 
 def life():
     """How many processes this rank has had before, counting one for each earlier host."""
-    return lives.current.number + lives.current.tenant(int(os.environ["RANK"]))
+    return lives.current.number + lives.current.host_number(int(os.environ["RANK"]))
 
 
 def once(signals, name):

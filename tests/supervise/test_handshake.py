@@ -47,7 +47,7 @@ def test_strangers_get_nothing_while_a_rank_returns(family):
             if (rank, step) != (1, 2):
                 return
             network = everything["state"]._hooked.job.network
-            address, token = network.registry.listener()[1], network._token.encode()
+            address, token = network.registry.listeners()[0], network._token.encode()
             address = {key: address[key] for key in ["tcp" if family == "tcp" else "name"]}
             callers.extend(call(address) for _ in range(2 * handshake.SPARE_CALLERS))
             for data in (b"GET / HTTP/1.1\r\n\r\n", os.urandom(1 << 16), token[:20]):
@@ -62,7 +62,7 @@ def test_strangers_get_nothing_while_a_rank_returns(family):
                 with pytest.raises(handshake.Refused), handshake.dial(address, local, *attempt):
                     pass
             call(address, b"half a greeting").close()
-            store = network.registry.store
+            store = network.registry.store_of(0)
             assert not any(token in key.encode() or token in store.get(key) for key in store.list_keys())
             signals.set("called")
 

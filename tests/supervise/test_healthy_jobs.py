@@ -64,7 +64,7 @@ def test_a_slot_keeps_its_value_through_a_write_that_is_cut_short(monkeypatch):
 
 
 def test_a_journal_outlives_its_process_and_frees_what_it_forgets():
-    slots = Slot.create("set-up"), Slot.create("recent")
+    slots = [Slot.create(name) for name in "abc"]
     journal = Journal(*slots)
     journal.write(f"{SET_UP}/seed", memoryview(b"seed"), is_common=True)
     for section in range(50):
@@ -72,8 +72,8 @@ def test_a_journal_outlives_its_process_and_frees_what_it_forgets():
         journal.write(f"{section}/own", memoryview(bytes([section]) * 1000), is_common=False)
         journal.keep_for(2, Journaled(f"{section}/own", ""), memoryview(b"rank 2's"))
     assert os.fstat(slots[1].descriptor).st_size < 2000
-    later, new_host = Journal(*slots), Journal(Slot.create("set-up"), Slot.create("recent"))
-    new_host.adopt(later.archive_for(2))
+    later, new_host = Journal(*slots), Journal(*map(Slot.create, "abc"))
+    new_host.adopt(later.archive_for(2, 0))
     keys = (f"{SET_UP}/seed", "48/own", "49/own")
     assert list(map(later.read, keys)) == [b"seed", None, bytes([49]) * 1000]
     assert list(map(new_host.read, keys)) == [b"seed", None, b"rank 2's"]

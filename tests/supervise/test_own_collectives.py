@@ -237,7 +237,18 @@ def test_other_uses_of_the_old_group_raise_on_every_rank():
     assert all("have lost a member" in error for errors in outcome.succeeded() for error in errors)
 
 
-def test_a_package_installed_beside_torch_has_its_own_call_sites():
-    """Or set-up's collectives would share the script's line, and a restart skips some of them."""
-    file = f"{torch.__path__[0]}_gradcode/training/job.py"
-    assert eval(compile("site()", file, "eval"), {"site": collectives._site}) == f"{file}:1"
+@pytest.mark.parametrize("shape", [(1,), (2,)], ids=["alike", "unlike"])
+def test_a_set_up_that_leaves_out_a_collective_never_gets_that_ones_result(shape):
+    def job(rank, signals):
+        if not life():
+            dist.all_reduce(torch.full(shape, 5.0))
+        dist.all_reduce(total := torch.ones(1))
+        script(rank, signals, in_pass=kill_at(signals, rank, {3: {1}}), epochs=2)
+        return total.item()
+
+    outcome = supervised.launch(job)
+    assert outcome.lives == [1, 2, 1]
+    if shape == (2,):
+        assert outcome.succeeded() == [3.0] * 3
+    else:
+        assert outcome.codes[1] and "made 1 of the 2 calls of the script's all_reduce" in outcome.output

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import torch.distributed as dist
 
 from ..net import handshake
-from ..net.agreement import gather, require_same
+from ..net.agreement import FIRST_START, gather, require_same
 from ..net.handshake import CONNECT_SECONDS, Listener, Purpose, Refused, Replaced, gloo_address, own_address
 from ..net.life import SECRET, Life, spans_launchers
 from ..net.link import Link
-from ..net.registry import UP, Advert, Noticeboard, Registry
+from ..net.registry import UP, Registry
 from ..protocol.allreduce.leader import first_guess
 from ..protocol.coordinator import Coordinator
 from ..protocol.messages import Bye, GradCodeError, Stop
@@ -97,12 +97,12 @@ class Network:
         self._life, self._token, self.registry = life, self._nonce, None
         if life is not None:
             self._token = life.keep_token(self._nonce)
-            self.registry = Registry(self._token)
+            self.registry = Registry(life)
         if is_new := life is not None and not life.is_first:
             self._plan = plan._replace(hosts=[*plan.hosts[:rank], host_identity(), *plan.hosts[rank + 1 :]])
         #: Whether a caller may come from a host that the job does not know yet.
         self._is_open = life is not None and spans_launchers()
-        store = self.registry.store if self.registry else store_of(group)
+        store = self.registry.store_of(0) if self.registry else store_of(group)
         self._clients = Clients(store) if self._fabric else None
         #: How many processes came before the rank 0 that this rank was linked to last.
         self._hub_life = (life.number if life and rank == 0 else -1) if is_new else 0
@@ -168,7 +168,7 @@ class Network:
             }
         except OSError as error:
             outcome = {"error": f"Rank {self._rank} could not {stage}: {error}. {_NETWORK_ADVICE}"}
-        outcomes = gather(outcome, self._group)
+        outcomes = gather(outcome, self._group, FIRST_START)
         for each in outcomes:
             if "error" in each:
                 raise ConnectionError(each["error"])
@@ -241,10 +241,9 @@ class Network:
             coordinator, peers, self._layout, not self._fabric, plan.snapshot_limit, self._observe, *returns
         )
         if self.registry is not None:
-            self.registry.announce(self._hub_life, listener.address)
+            self.registry.announce({**listener.address, "life": self._hub_life})
         if life is not None and self.registry is not None and self._is_open:
-            advert = Advert(self._nonce if life.secret else None, listener.address, plan.policy.timeout)
-            Noticeboard(self.registry.store).post(advert)
+            self.registry.advertise(self._nonce if life.secret else None, plan.policy.timeout)
 
     def _close_segment(self) -> None:
         if self._segment is not None:
@@ -278,10 +277,10 @@ class Network:
         self, address: dict[str, Any], purpose: Purpose, segment: int | None = None
     ) -> Iterator[tuple[socket.socket, int | None]]:
         life, rank = self._life, self._rank
-        tenant = life.tenant(rank) if life else 0
+        host_number = life.host_number(rank) if life else 0
         try:
             with handshake.dial(
-                address, self._is_local(rank), self._token, purpose, rank, tenant, segment
+                address, self._is_local(rank), self._token, purpose, rank, host_number, segment
             ) as opened:
                 yield opened
         except Replaced:
@@ -309,15 +308,15 @@ class Network:
         registry, timeout = self.registry, self._plan.policy.timeout
         deadline = time.monotonic() + timeout
         while (reason := registry.ended()) is None:
-            life, address = registry.listener()
-            if life > self._hub_life:
+            address = registry.listeners().get(0, {})
+            if (life := address.get("life", -1)) > self._hub_life:
                 with contextlib.suppress(OSError, Refused):
                     peer, self._hub_life = self._dial(address), life
                     return peer
             if registry.given_up({0}):
                 registry.end("rank 0 is gone, and will not be restarted")
             elif time.monotonic() > deadline:
-                registry.end(
+                registry.give_up_waiting(
                     f"rank 0 was not back within timeout={timeout:g} s. Raise timeout if the script needs "
                     "longer to start"
                 )
@@ -329,8 +328,8 @@ class Network:
     def _is_cut_off(self) -> bool:
         """Whether the old rank 0 still answers, so that only this rank's link has broken."""
         assert self.registry is not None
-        life, address = self.registry.listener()
+        address = self.registry.listeners()[0]
         with contextlib.suppress(OSError, Refused), self._call(address, Purpose.PROBE) as (connection, _):
             connection.close()
-            return life == self._hub_life
+            return address["life"] == self._hub_life
         return False

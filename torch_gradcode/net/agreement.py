@@ -1,6 +1,7 @@
 """Set-up talk over the user's process group: the only collectives that wait for everybody."""
 
 import json
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -10,10 +11,22 @@ from ..protocol.messages import ProtocolError
 from ..protocol.ranks import named
 
 MAX_BYTES = 1 << 26
+#: Who makes the collective in hand. The supervisor keeps the package's results apart from the script's, and
+#: keeps none of an exchange that only the job's first start makes.
+SCRIPT, PACKAGE, FIRST_START = "the script", "the package", "the first start"
+caller = ContextVar("caller", default=SCRIPT)
 
 
-def gather(value: Any, group: dist.ProcessGroup) -> list[Any]:
+def gather(value: Any, group: dist.ProcessGroup, made_by: str = PACKAGE) -> list[Any]:
     """Every rank's `value`, as JSON. `all_gather_object` would unpickle what peers send."""
+    before = caller.set(made_by)
+    try:
+        return _gather(value, group)
+    finally:
+        caller.reset(before)
+
+
+def _gather(value: Any, group: dist.ProcessGroup) -> list[Any]:
     device = torch.device("cpu") if "gloo" in dist.get_backend_config(group) else own_gpu()
     ranks = range(dist.get_world_size(group))
     own = json.dumps(value).encode()

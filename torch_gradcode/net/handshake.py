@@ -30,10 +30,10 @@ logger = logging.getLogger("torch_gradcode")
 
 _SIOCGIFADDR = 0x8915
 MAGIC = b"gradcode"
-#: The magic and a nonce; the purpose, the rank, its tenant and a proof; the verdict and a proof.
+#: The magic and a nonce; the purpose, the rank, its host's number and a proof; the verdict and a proof.
 KNOCK, GREETING, ANSWER = struct.Struct("<8s16s"), struct.Struct("<BII32s"), struct.Struct("<B32s")
-#: For a new host: its number as the rank's tenant, and the size of the journal that follows.
-_DEED = struct.Struct("<IQ")
+#: For a new host: its number among the rank's hosts, and the size of the journal that follows.
+_HANDOVER = struct.Struct("<IQ")
 GREETING_SECONDS = 5.0
 CONNECT_SECONDS = 30.0
 SPARE_CALLERS = 64  # Beyond the ranks, so many may be silent at once. Then the oldest is hung up on.
@@ -245,7 +245,7 @@ class Listener(Generic[T]):
 
     def _answer(self, connection: socket.socket, caller: _Caller) -> bool:
         """True if the connection stays open."""
-        purpose, rank, tenant, proof = GREETING.unpack_from(caller.said, KNOCK.size)
+        purpose, rank, host_number, proof = GREETING.unpack_from(caller.said, KNOCK.size)
         exchange, life = caller.challenge + caller.said[: -len(proof)], self._life
 
         def say(verdict: _Reply, descriptor: int | None = None) -> None:
@@ -253,23 +253,25 @@ class Listener(Generic[T]):
                 connection, ANSWER.pack(verdict, _proof(self._token, exchange + bytes([verdict]))), descriptor
             )
 
-        may_move = purpose != Purpose.TAKE_PLACE or (life is not None and life.secret and rank)
+        may_move = purpose != Purpose.TAKE_PLACE or (life is not None and life.secret)
         if not (
             hmac.compare_digest(proof, _proof(self._token, exchange)) and rank < self._ranks and may_move
         ):
             connection.send(ANSWER.pack(_Reply.REFUSED, b""))
         elif life is not None and purpose == Purpose.TAKE_PLACE:
-            life.set_tenant(rank, life.tenant(rank) + 1)
+            life.set_host_number(rank, max(host_number, life.host_number(rank) + 1))
             say(_Reply.WELCOME)
             threading.Thread(
-                target=_hand_over, args=(connection, life, rank, life.tenant(rank)), daemon=True
+                target=_hand_over, args=(connection, life, rank, life.host_number(rank)), daemon=True
             ).start()
             return True
-        elif life is not None and tenant < life.tenant(rank):
+        elif life is not None and host_number < life.host_number(rank):
             say(_Reply.REPLACED)
         elif purpose == Purpose.PROBE:
             say(_Reply.WELCOME)
         else:
+            if life is not None and host_number > life.host_number(rank):
+                life.set_host_number(rank, host_number)  # Another listener has admitted that host.
             try:
                 arrival, descriptor = self._admit(connection, next(iter(caller.descriptors), None))
             except MemoryError:
@@ -288,18 +290,21 @@ class Listener(Generic[T]):
             connection.close()
 
 
-def _hand_over(connection: socket.socket, life: Life, rank: int, tenant: int) -> None:
+def _hand_over(connection: socket.socket, life: Life, rank: int, host_number: int) -> None:
     with connection, contextlib.suppress(OSError):
         connection.settimeout(CONNECT_SECONDS)
-        journal = life.journal.archive_for(rank)
-        connection.sendall(_DEED.pack(tenant, len(journal)) + journal)
+        journal = life.journal.archive_for(rank, int(os.environ["RANK"]))
+        connection.sendall(_HANDOVER.pack(host_number, len(journal)) + journal)
 
 
-def take_place(address: dict[str, Any], token: str, rank: int) -> tuple[int, bytes]:
-    """From now on, the rank's earlier hosts are turned away. Gives this one's number, and the journal."""
-    with dial(address, False, token, Purpose.TAKE_PLACE, rank) as (connection, _), connection:
-        tenant, size = _DEED.unpack(_receive(connection, _DEED.size))
-        return tenant, _receive(connection, size)
+def take_place(address: dict[str, Any], token: str, rank: int, least: int) -> tuple[int, bytes]:
+    """From now on, the rank's earlier hosts are turned away.
+
+    Gives this host's number, which is at `least` the given one, and the journal.
+    """
+    with dial(address, False, token, Purpose.TAKE_PLACE, rank, least) as (connection, _), connection:
+        host_number, size = _HANDOVER.unpack(_receive(connection, _HANDOVER.size))
+        return host_number, _receive(connection, size)
 
 
 @contextlib.contextmanager
@@ -309,7 +314,7 @@ def dial(
     token: str,
     purpose: Purpose,
     rank: int,
-    tenant: int = 0,
+    host_number: int = 0,
     descriptor: int | None = None,
 ) -> Iterator[tuple[socket.socket, int | None]]:
     """Gives the socket, and any descriptor that came back. Raises OSError if rank 0 is not there."""
@@ -323,7 +328,7 @@ def dial(
                 socket.create_connection(tuple(address["tcp"]), CONNECT_SECONDS)
             )
         _tuned(connection).sendall(knock := KNOCK.pack(MAGIC, secrets.token_bytes(16)))
-        facts = GREETING.pack(purpose, rank, tenant, b"")[:-32]
+        facts = GREETING.pack(purpose, rank, host_number, b"")[:-32]
         exchange = _receive(connection, 16) + knock + facts
         _send(connection, facts + _proof(token, exchange), descriptor)
         first, passed, _, _ = socket.recv_fds(connection, 1, 1)

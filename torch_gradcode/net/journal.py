@@ -1,22 +1,24 @@
 """The results of a script's collectives outside its loops, kept for a process that runs that code again.
 
 A key is `section/name`. The set-up's section is kept for good, and any other until the job is past its code.
-Where hosts can be replaced, rank 0 also keeps those results of the other ranks that differ from its own.
+Where hosts can be replaced, the ranks that listen for new hosts also keep the results that differ by rank,
+and the latest *copy* of each value that the seat's rank would need on another host.
 """
 
 import json
 import struct
 import threading
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 from ..protocol.messages import Journaled, ProtocolError
 from .slots import Slot
 
-#: For a rank's own results: those of the set-up, and the others. Rank 0 has as much again for other ranks'.
+#: For a rank's own results: those of the set-up, and the others. A listener has as much again for others'.
 MAX_BYTES = 1 << 28
-SET_UP = "set-up"
-#: The owners of this rank's entries: those that rank 0 has too, and the rest. Any other owner is a rank.
+SET_UP, COPIES = "set-up", "copy"
+#: The owners of this rank's entries: those that all ranks have, and the rest. Any other owner is a rank.
 _COMMON, _OWN = -1, -2
 #: The sizes of an entry's label and of its result.
 _SIZES = struct.Struct("<IQ")
@@ -32,17 +34,17 @@ class _Entry(NamedTuple):
 
 
 class Journal:
-    def __init__(self, set_up: Slot, recent: Slot) -> None:
+    def __init__(self, set_up: Slot, recent: Slot, copies: Slot) -> None:
         #: Sends an entry to rank 0.
         self.mirror: Callable[[Journaled, memoryview | None], None] | None = None
-        self._set_up, self._recent = set_up, recent
-        #: Rank 0's hub and its listener use the journal from their own threads.
+        self._set_up, self._recent, self._copies = set_up, recent, copies
+        #: The link, the hub and the listener use the journal from their own threads.
         self._lock = threading.RLock()
-        self._entries = {
-            label: _Entry(slot, offset, size)
-            for slot in (set_up, recent)
-            for label, offset, size in _records(slot.read, len(slot))
-        }
+        self._entries: dict[tuple[int, str], _Entry] = {}
+        #: The bytes in each slot, by whether they are this rank's own.
+        self._sizes = Counter[tuple[Slot, bool]]()
+        for slot in (set_up, recent, copies):
+            self._index(slot)
 
     def __contains__(self, key: str) -> bool:
         return (_OWN, key) in self._entries or (_COMMON, key) in self._entries
@@ -59,23 +61,29 @@ class Journal:
             entry = self._entries.get((_OWN, key)) or self._entries.get((_COMMON, key))
             return entry and entry.read()
 
+    def read_copy(self, name: str) -> memoryview | None:
+        return self.read(f"{COPIES}/{name}")
+
+    def keys(self, section: str) -> list[str]:
+        """Of this rank's entries."""
+        with self._lock:
+            return [key for owner, key in self._entries if owner < 0 and _section(key) == section]
+
     def latest_common(self) -> dict[str, memoryview]:
         """The newest result since the set-up that is the same on all ranks, if there is one."""
         with self._lock:
-            common = [(key, each) for (owner, key), each in self._entries.items() if owner == _COMMON]
-            return {key: each.read() for key, each in common[-1:] if each.slot is self._recent}
+            common = [
+                (key, each) for (owner, key), each in self._in(self._recent).items() if owner == _COMMON
+            ]
+            return {key: each.read() for key, each in common[-1:]}
 
     def keep_only(self, sections: Collection[str]) -> None:
         """Forget all ranks' entries, but for these sections and the set-up's."""
         with self._lock:
-            recent = {label: each for label, each in self._entries.items() if each.slot is self._recent}
+            recent = self._in(self._recent)
             kept = {label: each for label, each in recent.items() if _section(label[1]) in sections}
-            if len(kept) == len(recent):
-                return
-            self._recent.write(b"".join(_record(label, each.read()) for label, each in kept.items()))
-            self._entries = {label: each for label, each in self._entries.items() if label not in recent}
-            for label, offset, size in _records(self._recent.read, len(self._recent)):
-                self._entries[label] = _Entry(self._recent, offset, size)
+            if len(kept) < len(recent):
+                self._rewrite(self._recent, {label: each.read() for label, each in kept.items()})
 
     def send_all(self) -> None:
         with self._lock:
@@ -87,15 +95,15 @@ class Journal:
     def keep_for(self, rank: int, entry: Journaled, result: memoryview | None) -> None:
         if result is None:
             raise ProtocolError("a journal's entry has no result")
-        if (rank, entry.key) not in self._entries:
-            self._keep(rank, entry.key, result)
+        self._keep(rank, entry.key, result)
 
-    def archive_for(self, rank: int) -> bytes:
+    def archive_for(self, rank: int, own_rank: int) -> bytes:
+        """All entries, as a new host of `rank` should hold them. It may become a listener itself."""
+        owners = {_OWN: own_rank, rank: _OWN}
         with self._lock:
             return b"".join(
-                _record((_COMMON if owner == _COMMON else _OWN, key), each.read())
+                _record((owners.get(owner, owner), key), each.read())
                 for (owner, key), each in self._entries.items()
-                if owner in (_COMMON, rank)
             )
 
     def adopt(self, archived: bytes) -> None:
@@ -106,12 +114,32 @@ class Journal:
     def _keep(self, owner: int, key: str, result: memoryview) -> bool:
         slot = self._set_up if _section(key) == SET_UP else self._recent
         with self._lock:
-            alike = (e for (o, _), e in self._entries.items() if e.slot is slot and (o < 0) == (owner < 0))
-            if sum(each.size for each in alike) + len(result) > MAX_BYTES:
-                return False
-            slot.append(_head((owner, key), len(result)), result)
-            self._entries[owner, key] = _Entry(slot, len(slot) - len(result), len(result))
+            if _section(key) == COPIES:
+                copies = {label: each.read() for label, each in self._in(self._copies).items()}
+                self._rewrite(self._copies, copies | {(_COMMON, key): result})
+            elif owner < 0 or (owner, key) not in self._entries:
+                if self._sizes[slot, owner < 0] + len(result) > MAX_BYTES:
+                    return False
+                slot.append(_head((owner, key), len(result)), result)
+                self._add((owner, key), _Entry(slot, len(slot) - len(result), len(result)))
         return True
+
+    def _in(self, slot: Slot) -> dict[tuple[int, str], _Entry]:
+        return {label: each for label, each in self._entries.items() if each.slot is slot}
+
+    def _rewrite(self, slot: Slot, results: dict[tuple[int, str], memoryview]) -> None:
+        slot.write(b"".join(_record(label, result) for label, result in results.items()))
+        self._entries = {label: each for label, each in self._entries.items() if each.slot is not slot}
+        self._index(slot)
+
+    def _index(self, slot: Slot) -> None:
+        self._sizes[slot, True] = self._sizes[slot, False] = 0
+        for label, offset, size in _records(slot.read, len(slot)):
+            self._add(label, _Entry(slot, offset, size))
+
+    def _add(self, label: tuple[int, str], entry: _Entry) -> None:
+        self._entries[label] = entry
+        self._sizes[entry.slot, label[0] < 0] += entry.size
 
 
 def _section(key: str) -> str:

@@ -13,7 +13,16 @@ from typing import Any, NamedTuple
 from .journal import Journal
 from .slots import Slot
 
-SECRET = "GRADCODE_SECRET"
+SECRET, SHORTEST_SECRET = "GRADCODE_SECRET", 16
+#: Set by `--rdzv-backend=gradcode`: where this host's torchrun keeps its table and its store.
+AGENT = "GRADCODE_AGENT"
+#: The slots of the seat's rank that other hosts keep a copy of, for its successor.
+MIRRORED = ("outputs", "log_folders", "summary")
+
+
+def has_agent() -> bool:
+    """Whether the job was launched so that it can outlive its first host."""
+    return AGENT in os.environ
 
 
 def spans_launchers() -> bool:
@@ -32,6 +41,8 @@ class Memory(NamedTuple):
     #: The results of the script's collectives: before training, and of late.
     set_up_results: Slot
     recent_results: Slot
+    #: What the seat's rank has sent of its own slots and notes.
+    copies: Slot
     #: What only this rank's own processes know of its script.
     notes: Slot
     #: On rank 0, the training state at the top of the two latest epochs.
@@ -53,17 +64,23 @@ class Memory(NamedTuple):
 
 
 class Life:
-    def __init__(self, memory: Memory, number: int, hung_after: float | None = None) -> None:
+    """One process of a rank. Only a worker writes the status, and its supervisor reads it."""
+
+    def __init__(
+        self, memory: Memory, number: int, hung_after: float | None = None, without_rank_0: bool = False
+    ) -> None:
         self.memory = memory
         #: How many processes this supervisor has started before.
         self.number = number
-        self.hung_after = hung_after
+        self.hung_after, self.without_rank_0 = hung_after, without_rank_0
         self.secret: str | None = None
         #: Called from another thread when some other rank has died.
         self.on_death: Callable[[], None] = lambda: None
         #: Each is called once a new process has the job's state, and has come to its epoch.
         self.after_set_up: list[Callable[[], None]] = []
         self._lock = threading.Lock()
+        #: The status as it was last read, with the slot's version then.
+        self._status: tuple[int, dict[str, Any]] = (-1, {})
 
     def end_set_up(self) -> None:
         while self.after_set_up:
@@ -71,12 +88,12 @@ class Life:
 
     @cached_property
     def journal(self) -> Journal:
-        return Journal(self.memory.set_up_results, self.memory.recent_results)
+        return Journal(self.memory.set_up_results, self.memory.recent_results, self.memory.copies)
 
     @property
     def is_first(self) -> bool:
         """Whether it starts together with the other ranks."""
-        return not (self.number or self.tenant(int(os.environ["RANK"])))
+        return not (self.number or self.host_number(int(os.environ["RANK"])))
 
     # For all processes of this supervisor.
 
@@ -95,12 +112,43 @@ class Life:
         self._write("token", token)
         return token
 
-    def tenant(self, rank: int) -> int:
-        """How many hosts had the rank before its present one. Only rank 0 knows that of others."""
-        return self._read(f"tenant-{rank}", 0)
+    def host_number(self, rank: int) -> int:
+        """How many hosts had the rank before its present one. Only a listener knows that of other ranks."""
+        return self._read(f"host-{rank}", 0)
 
-    def set_tenant(self, rank: int, number: int) -> None:
-        self._write(f"tenant-{rank}", number)
+    def set_host_number(self, rank: int, number: int) -> None:
+        self._write(f"host-{rank}", number)
+
+    def take_place(self, host_number: int, archive: bytes) -> None:
+        """This host replaces the rank's earlier one, with what another host has kept for it."""
+        rank = int(os.environ["RANK"])
+        self.journal.adopt(archive)
+        if rank == 0:
+            self.restore_mirrored()
+        self.set_host_number(rank, host_number)
+        self.set_obstacle(None)
+
+    def restore_mirrored(self) -> None:
+        """Go on from what the last seat's rank has put out and counted."""
+        for name in MIRRORED:
+            if (copy := self.journal.read_copy(name)) is not None:
+                getattr(self.memory, name).write(copy)
+
+    @property
+    def term(self) -> int:
+        """The latest in which this rank took part."""
+        return self._read("term", 0)
+
+    def begin_term(self, term: int) -> None:
+        self._write("term", term)
+
+    @property
+    def seating(self) -> Any:
+        """What this rank must not forget of the coordinator's seat. None on a new host."""
+        return self._read("seating")
+
+    def keep_seating(self, seating: Any) -> None:
+        self._write("seating", seating)
 
     @property
     def obstacle(self) -> str | None:
@@ -129,12 +177,12 @@ class Life:
         self._write_own("training", now)
 
     @property
-    def pulse(self) -> int | None:
+    def heartbeat(self) -> int | None:
         """It changes while the process answers."""
-        return self._read_own("pulse")
+        return self._read_own("heartbeat")
 
     def beat(self, count: int) -> None:
-        self._write_own("pulse", count)
+        self._write_own("heartbeat", count)
 
     @property
     def longest_silence(self) -> float:
@@ -144,12 +192,12 @@ class Life:
         self._write_own("silence", seconds)
 
     @property
-    def plea(self) -> str | None:
+    def reason_to_end(self) -> str | None:
         """Why it has asked to be ended."""
-        return self._read_own("plea")
+        return self._read_own("end")
 
     def ask_to_be_ended(self, reason: str) -> None:
-        self._write_own("plea", reason)
+        self._write_own("end", reason)
 
     def _read_own(self, name: str) -> Any:
         number, value = self._read(name, (None, None))
@@ -159,11 +207,17 @@ class Life:
         self._write(name, (self.number, value))
 
     def _read(self, name: str, default: Any = None) -> Any:
-        return self.memory.status.load({}).get(name, default)
+        return self._read_all().get(name, default)
+
+    def _read_all(self) -> dict[str, Any]:
+        status = self._status
+        if status[0] != (version := self.memory.status.version):
+            status = self._status = (version, self.memory.status.load({}))
+        return status[1]
 
     def _write(self, name: str, value: Any) -> None:
         with self._lock:
-            self.memory.status.store({**self.memory.status.load({}), name: value})
+            self.memory.status.store({**self._read_all(), name: value})
 
 
 #: This process's, if a supervisor started it.

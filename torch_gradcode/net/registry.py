@@ -1,10 +1,16 @@
-"""What the ranks of a supervised job keep in the launcher's store, which outlives any one of them."""
+"""What a supervised job's processes know of each other without a link: who has the state, and who listens.
+
+It is a table that outlives any one of them. Under `--rdzv-backend=gradcode` each host's torchrun keeps a
+copy, and a process talks only to its own host's. Otherwise the table is a log in the launcher's store.
+"""
 
 import contextlib
 import functools
 import hashlib
 import json
 import os
+import queue
+import threading
 import time
 from collections.abc import Collection, Iterator
 from datetime import timedelta
@@ -14,7 +20,8 @@ import torch.distributed as dist
 
 from ..protocol.messages import GradCodeError
 from . import handshake
-from .life import SECRET, Life
+from .life import AGENT, SECRET, Life, has_agent
+from .table import Entry, Table, exchange, key_for
 
 STORE_SECONDS = 20.0
 LOOK_SECONDS = 0.1
@@ -23,136 +30,219 @@ LOOK_SECONDS = 0.1
 UP, DOWN, GONE = "up", "down", "gone"
 #: The one reason for a job's end that is no failure.
 FINISHED = "training has ended"
+_ADVERT, _LOG = "job", "gradcode/table"
+
+
+class Advert(NamedTuple):
+    """What a new host needs to find a running job. Nothing in it is secret, or can evict a rank."""
+
+    prefix: str
+    #: With the secret, it gives the token. None if the job has no secret.
+    nonce: str | None
+    timeout: float
 
 
 class Registry:
-    def __init__(self, token: str) -> None:
+    def __init__(self, life: Life) -> None:
         self.rank, self._ranks = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
-        # Whoever can reach the store can list it, so the token itself is never there.
-        self.prefix = f"gradcode/{hashlib.sha256(token.encode()).hexdigest()[:16]}"
-        with _reachable():
-            self.store = _client()
+        # Whoever can reach the launcher's store can list it, so the token itself is never there.
+        self.prefix = f"gradcode/{hashlib.sha256(str(life.token).encode()).hexdigest()[:16]}"
+        self._life, self._copy = life, _copy(life.secret)
 
     def mark(self, status: str) -> None:
-        self._set(f"rank/{self.rank}", status)
-
-    def announce(self, life: int, address: dict[str, Any]) -> None:
-        """Where rank 0 listens."""
-        self._set("listener", json.dumps([life, address]))
-
-    def listener(self) -> tuple[int, dict[str, Any]]:
-        life, address = json.loads(self._get("listener") or "[-1, {}]")
-        return life, address
-
-    def end(self, reason: str) -> None:
-        """No rank is to be restarted any more. The first reason stands."""
-        with _reachable():
-            self.store.compare_set(f"{self.prefix}/ended", "", reason)
-
-    def ended(self) -> str | None:
-        """Why the job cannot go on, if so."""
-        if (reason := self._get("ended")) is None and UP not in self.statuses():
-            return "no rank has the training state any more"
-        return reason
+        self._set(f"rank/{self.rank}", status, self._life.host_number(self.rank))
 
     def statuses(self) -> list[str]:
-        with _reachable():
-            found = self.store.multi_get([f"{self.prefix}/rank/{rank}" for rank in range(self._ranks)])
-        return [status.decode() for status in found]
+        table = self._copy.sync()
+        return [table.get(f"{self.prefix}/rank/{rank}", UP) for rank in range(self._ranks)]
 
     def given_up(self, ranks: Collection[int]) -> set[int]:
         """Those of `ranks` that no supervisor will start again."""
         statuses = self.statuses() if ranks else []
         return {rank for rank in ranks if statuses[rank] == GONE}
 
-    def _set(self, key: str, value: str) -> None:
+    def host_number(self, rank: int) -> int:
+        """The highest that any host of `rank` has published."""
+        return self._get(f"host/{rank}") or 0
+
+    # Finding the coordinator.
+
+    def announce(self, address: dict[str, Any]) -> None:
+        """Where this process listens."""
+        store = json.loads(os.environ[AGENT])["store"] if has_agent() else None
+        self._set(f"listener/{self.rank}", {**address, "store": store}, self._life.host_number(self.rank))
+
+    def listeners(self) -> dict[int, dict[str, Any]]:
+        """The newest address of each rank that has announced one."""
+        return _listeners(self._copy.sync(), self.prefix)
+
+    def store_of(self, seat: int) -> dist.Store:
+        """One that lives as long as the host of rank `seat`. Call this only once that rank has answered."""
+        address = _own_store()
+        if has_agent() and seat != self.rank:
+            # As the job starts, rank 0 has yet to announce itself.
+            first = (os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"]))
+            address = self.listeners().get(seat, {"store": first})["store"]
         with _reachable():
-            self.store.set(f"{self.prefix}/{key}", value)
-            self.store.check([f"{self.prefix}/{key}"])  # `set` does not wait, and this process may be ending.
+            return _client(*address)
 
-    def _get(self, key: str) -> str | None:
-        with _reachable():
-            key = f"{self.prefix}/{key}"
-            return self.store.get(key).decode() if self.store.check([key]) else None
+    def advertise(self, nonce: str | None, timeout: float) -> None:
+        """Let new hosts find the job."""
+        self._copy.set(_ADVERT, Advert(self.prefix, nonce, timeout))
+
+    def begin_term(self, term: int) -> None:
+        """This process holds the seat in `term`, or is linked to the rank that does."""
+        if term > self._life.term:
+            self._life.begin_term(term)
+            self._set("term", term, epoch=term)
+
+    # The job's end.
+
+    def end(self, reason: str) -> None:
+        """No rank is to be restarted any more, unless a later term has begun. The first reason stands."""
+        self._set_once(f"ended/{self._life.term}", reason)
+
+    def give_up_waiting(self, reason: str) -> None:
+        """As `end`, but only for this host, which may have been cut off from a job that goes on."""
+        self._set_once(self._own_end(), reason)
+
+    def ended(self) -> str | None:
+        """Why the job, or this host's part in it, cannot go on. None if it can."""
+        reason = self._get(f"ended/{self._get('term') or 0}") or self._get(self._own_end())
+        if reason is None and UP not in self.statuses():
+            return "no rank has the training state any more"
+        return reason
+
+    def _own_end(self) -> str:
+        if not has_agent():  # A host that is cut off from the launcher's store cannot write to it.
+            return f"ended/{self._life.term}"
+        return f"left/{json.loads(os.environ[AGENT])['store']}"
+
+    def _set_once(self, key: str, value: str) -> None:
+        if self._get(key) is None:
+            self._set(key, value)
+
+    def _set(self, key: str, value: Any, epoch: int = 0) -> None:
+        self._copy.set(f"{self.prefix}/{key}", value, epoch)
+
+    def _get(self, key: str) -> Any:
+        return self._copy.sync().get(f"{self.prefix}/{key}")
 
 
-class Advert(NamedTuple):
-    """What a new host needs to find a running job. Nothing in it is secret, or can evict a rank."""
+class _Copy:
+    """This process's copy of the table."""
 
-    #: With the secret, it gives the token. None if the job has no secret.
-    nonce: str | None
-    address: dict[str, Any]
-    timeout: float
+    def __init__(self, secret: str | None) -> None:
+        self._table, self._lock = Table(), threading.Lock()
+        if has_agent():
+            self._key = key_for(secret or "", os.environ["TORCHELASTIC_RUN_ID"])
+            self._agent = tuple(json.loads(os.environ[AGENT])["table"])
+        #: What the store's log has, and how many of its bytes have been read.
+        self._logged, self._read = Table(), 0
 
+    def set(self, key: str, value: Any, epoch: int = 0) -> None:
+        self.sync().set(key, value, epoch)
+        self.sync()
 
-class Noticeboard:
-    _KEY = "gradcode/job"
+    def sync(self) -> Table:
+        if has_agent():
+            with contextlib.suppress(OSError):  # What it misses now, the agent gets with the next call.
+                exchange(self._table, self._agent, self._key)
+        else:
+            with self._lock, _reachable():
+                self._sync_with_log(_client(*_own_store()))
+        return self._table
 
-    def __init__(self, store: dist.Store | None = None) -> None:
-        with _reachable():
-            # As init_process_group would, this waits for a rank 0 that starts late.
-            self._store = store or launcher_store(dist.constants.default_pg_timeout)
-
-    def read(self) -> Advert | None:
-        with _reachable():
-            text = self._store.get(self._KEY) if self._store.check([self._KEY]) else None
-        return Advert(*json.loads(text)) if text else None
-
-    def post(self, advert: Advert) -> None:
-        with _reachable():
-            self._store.set(self._KEY, json.dumps(advert))
-
-    def clear(self) -> None:
-        with _reachable():
-            self._store.set(self._KEY, "")
+    def _sync_with_log(self, store: dist.Store) -> None:
+        own: dict[str, Entry] = self._table.newer_than(self._logged.newer_than({}))
+        store.append(_LOG, f"{json.dumps(own)}\n" if own else "")  # type: ignore[attr-defined]
+        log = store.get(_LOG)
+        for line in log[self._read :].splitlines():
+            self._logged.merge(entries := json.loads(line))
+            self._table.merge(entries)
+        self._read = len(log)
 
 
 def join_running_job(life: Life) -> None:
     """Before a first process runs its script: if the job is running already, take a lost host's place.
 
-    The store may still advertise a job that has ended. The next job's rank 0 takes that down.
+    The table may still advertise a job that has ended. The next job's rank 0 takes that down.
     """
-    rank, board, began = int(os.environ["RANK"]), Noticeboard(), time.monotonic()
-    while (advert := board.read()) is not None:
-        with contextlib.suppress(OSError):
-            return _take_place(life, rank, advert)
-        if rank == 0:
-            board.clear()
+    rank, began = int(os.environ["RANK"]), time.monotonic()
+    if not has_agent():
+        with _reachable():  # As init_process_group would, this waits for a first host that starts late.
+            launcher_store(dist.constants.default_pg_timeout)
+    copy, is_next_job = _copy(life.secret), int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)) > 0
+    while (found := copy.sync().get(_ADVERT)) is not None:
+        if _take_place(life, rank, advert := Advert(*found), copy):
+            return
+        if rank == 0 and (is_next_job or not has_agent()):
+            copy.set(_ADVERT, None)
         elif time.monotonic() > began + advert.timeout:
+            addresses = {each["tcp"][0] for each in _listeners(copy.sync(), advert.prefix).values()}
             raise GradCodeError(
-                f"rank 0 of the job in this store does not answer at {advert.address['tcp'][0]}. Check that "
-                "the job still runs, and that this host can reach it"
+                f"the job that runs here does not answer at {' or '.join(sorted(addresses))}. Check that it "
+                "still runs, and that this host can reach it"
             )
         time.sleep(LOOK_SECONDS)
 
 
-def _take_place(life: Life, rank: int, advert: Advert) -> None:
-    """Raises OSError if nobody answers."""
-    token = life.keep_token(advert.nonce) if advert.nonce and life.secret else ""
-    try:
-        tenant, journal = handshake.take_place(advert.address, token, rank)
-    except handshake.Refused:
-        if advert.nonce is None:
-            why = f"was started without {SECRET}, so no host can take another's place. Set it on all hosts"
-        elif rank == 0:
-            why = "rank 0's host cannot be replaced. End the job, and resume it from a checkpoint"
-        elif life.secret is None:
-            why = f"{SECRET} is not set on this host. Set it to the job's, to take a lost host's place"
-        else:
-            why = f"has another {SECRET} than this host, or fewer ranks. Give this host the job's settings"
-        raise GradCodeError(f"the job is running already, and {why}") from None
-    life.journal.adopt(journal)
-    life.set_tenant(rank, tenant)
-    life.set_obstacle(None)
+def _take_place(life: Life, rank: int, advert: Advert, copy: _Copy) -> bool:
+    """False if nobody answers. All listeners are called at once, since those of a lost host may be silent."""
+    may_join = advert.nonce and life.secret and (rank or has_agent())
+    token = life.keep_token(advert.nonce or "") if may_join else ""
+    table, key = copy.sync(), f"{advert.prefix}/host/{rank}"
+    addresses = [each for at, each in _listeners(table, advert.prefix).items() if at != rank or not may_join]
+    answers = queue.SimpleQueue[tuple[int, bytes] | Exception]()
+
+    def call(address: dict[str, Any]) -> None:
+        try:
+            answers.put(handshake.take_place(address, token, rank, table.get(key, 0) + 1))
+        except Exception as error:
+            answers.put(error)
+
+    for address in addresses:
+        threading.Thread(target=call, args=(address,), daemon=True).start()
+    for answer in (answers.get() for _ in addresses):
+        if isinstance(answer, handshake.Refused):
+            raise GradCodeError(f"the job is running already, and {_why_refused(life, rank, advert)}")
+        if not isinstance(answer, Exception):
+            life.take_place(*answer)
+            copy.set(key, answer[0], epoch=answer[0])
+            return True
+    return False
+
+
+def _why_refused(life: Life, rank: int, advert: Advert) -> str:
+    if advert.nonce is None:
+        return f"was started without {SECRET}, so no host can take another's place. Set it on all hosts"
+    if rank == 0 and not has_agent():
+        return "only with --rdzv-backend=gradcode can the first host be replaced. Resume from a checkpoint"
+    if life.secret is None:
+        return f"{SECRET} is not set on this host. Set it to the job's, to take a lost host's place"
+    return f"has another {SECRET} than this host, or fewer ranks. Give this host the job's settings"
+
+
+def _listeners(table: Table, prefix: str) -> dict[int, dict[str, Any]]:
+    return {int(rank): address for rank, address in table.under(f"{prefix}/listener/").items()}
 
 
 def launcher_store(timeout: timedelta) -> dist.Store:
-    return dist.TCPStore(os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"]), timeout=timeout)
+    return dist.TCPStore(*_own_store(), timeout=timeout)
+
+
+def _own_store() -> tuple[str, int]:
+    if has_agent():
+        return tuple(json.loads(os.environ[AGENT])["store"])
+    return os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
+
+
+_copy = functools.cache(_Copy)
 
 
 @functools.cache
-def _client() -> dist.Store:
-    return launcher_store(timedelta(seconds=STORE_SECONDS))
+def _client(host: str, port: int) -> dist.Store:
+    return dist.TCPStore(host, port, timeout=timedelta(seconds=STORE_SECONDS))
 
 
 @contextlib.contextmanager
@@ -161,6 +251,6 @@ def _reachable() -> Iterator[None]:
         yield
     except RuntimeError as error:
         raise GradCodeError(
-            f"The launcher's store at MASTER_ADDR is gone ({str(error).splitlines()[0]}), so no rank can be "
-            "replaced. See the output of that host, and restart from the last checkpoint."
+            f"The launcher's store is gone ({str(error).splitlines()[0]}), so no rank can be replaced. See "
+            "the output of its host, and restart from the last checkpoint."
         ) from None

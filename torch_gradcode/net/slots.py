@@ -41,6 +41,11 @@ class Slot:
         _, start, end = self._header()
         return end - start
 
+    @property
+    def version(self) -> int:
+        """How often it has been changed."""
+        return self._header()[0]
+
     def read(self, offset: int = 0, size: int | None = None) -> memoryview:
         while True:
             header = _, start, end = self._header()

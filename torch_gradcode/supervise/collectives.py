@@ -2,7 +2,7 @@
 
 | Where | What happens |
 |---|---|
-| Before training | They run as ever. A restarted script gets the results that its first process got |
+| Before training | They run as ever. In a new process, the n-th of a kind gives the first process's n-th |
 | Between loops | They wait for a rank on its way back. Those that it runs again give their old results |
 | In a framework's tail of a step | The same, as for an evaluation in mid-epoch |
 | Within a loop | A barrier leaves out a rank that is down. Any other would lack its part, and raises |
@@ -11,7 +11,6 @@
 import contextlib
 import logging
 import math
-import os
 import sys
 import threading
 import time
@@ -31,7 +30,7 @@ from ..net.life import Life
 from ..protocol.messages import Answer, Call, GradCodeError
 from ..protocol.ranks import named
 from ..protocol.script import CannotResume
-from ..torch_internals import operations, patching, restarts
+from ..torch_internals import patching, restarts
 from ..torch_internals.groups import backend_of, devices_of, nccl_kind, timeout_of
 from ..torch_internals.names import RESTARTS, lacking
 from ..torch_internals.operations import script_line, spelled
@@ -53,9 +52,13 @@ _NOT_KEPT = (
     "its script calls {name} at {site}, which the other ranks have passed, and no such result was kept. Make "
     "the same collectives on every start, with under 256 MiB of results between two epochs"
 )
+_FEWER = (
+    "its set-up made {made} of the {kept} calls of {kind} that the first process made, so it may have been "
+    "given the wrong ones' results. Make the same collectives on every start"
+)
 _UNNAMED_TOP = (
-    "the script calls {name} at {site} both before its first loop and between two, so a new process could "
-    "not tell which result is due. Loop with `for epoch in state.epochs(n)`"
+    "the script calls {name}, as at {site}, both before its first loop and between two, so a new "
+    "process could not tell which result is due. Loop with `for epoch in state.epochs(n)`"
 )
 _NO_ROOM = (
     "The result of {name} at {site} does not fit into the 256 MiB that are kept for a restarted process. A "
@@ -83,6 +86,16 @@ class Invocation:
         self.device = (
             tensors[0].device if tensors else torch.device("cpu") if on_host else agreement.own_gpu()
         )
+
+    @property
+    def kind(self) -> str:
+        """The operation, group and tensors. A pickled object's length may differ between starts."""
+        forms = (
+            "bytes" if each.dtype is torch.uint8 else f"{each.dtype}{list(each.shape)}"
+            for each in self.results
+        )
+        tensors = " and ".join(dict.fromkeys(forms))
+        return f"{agreement.caller.get()}'s {self.spelled} on {tensors} in group {self.group.group_name}"
 
     def on_copies(self) -> "Invocation":
         """The same call with results of its own, so that one which fails half way spoils nothing."""
@@ -118,15 +131,22 @@ class Collectives:
         life.on_death = self.groups.close_off
         self._restarted = not life.is_first
         self._journal = life.journal
-        self._sites: Counter[str] = Counter()
-        #: Those that followed a look at `loader.epoch`, and so may lie at the top of an epoch.
-        self._late_sites: set[str] = set()
+        #: How many of each kind the set-up has made.
+        self._made: Counter[str] = Counter()
+        #: The kinds that followed a look at `loader.epoch`, and so may lie at the top of an epoch.
+        self._late_kinds: set[str] = set()
         self._warned = False
         self._is_full = False
+        if self._restarted:
+            life.after_set_up.append(self._require_same_set_up)
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
         call, job = Invocation(name, *args, **kwargs), _job()
-        if call.group.size() == 1 or not call.group.group_name:
+        if (
+            call.group.size() == 1
+            or not call.group.group_name
+            or agreement.caller.get() == agreement.FIRST_START
+        ):
             return (
                 call.run_on(backend_of(call.group, call.device)) if self.groups.broken else call.run_as_ever()
             )
@@ -142,8 +162,8 @@ class Collectives:
         script, number = job.script, job.script.numbering.take(call.group.group_name)
         if script.arriving and not script.in_tail:
             return self._replay(call, None)
-        if self._late_sites and script.head is None and _site() in self._late_sites:
-            job.obstruct(_UNNAMED_TOP.format(name=call.spelled, site=_site()))
+        if script.head is None and call.kind in self._late_kinds:
+            job.obstruct(_UNNAMED_TOP.format(name=call.spelled, site=script_line()))
         key, passed = self._key(call, job, number), script.has_passed(call.group.group_name, number)
         if passed or (passed is None and key in self._journal):
             return self._replay(call, key)
@@ -169,12 +189,11 @@ class Collectives:
 
     def _at_set_up(self, call: Invocation, job: "Supervision | None") -> Any:
         if job is None or (key := _key_at_top(call, job)) is None:
-            # Not by number: a script that now finds a checkpoint may take another branch.
-            site = f"{call.name} at {_site()}"
-            self._sites[site] += 1
-            key = f"{SET_UP}/{site}/{self._sites[site]}"
+            # Each kind is counted apart: a script that now finds a checkpoint may leave out a branch.
+            self._made[kind := call.kind] += 1
+            key = f"{SET_UP}/{kind}/{self._made[kind]}"
             if job is not None and job.script.has_asked and not call.is_barrier:
-                self._late_sites.add(_site())
+                self._late_kinds.add(kind)
         if self._restarted:
             return self._replay(call, key)
         if (work := call.run_as_ever()) is not None:
@@ -183,11 +202,20 @@ class Collectives:
             self._keep(key, call)
         return work
 
+    def _require_same_set_up(self) -> None:
+        """A framework is exempt, since it leaves out the end of its set-up, such as a first validation."""
+        if (job := _job()) is None or job.script.in_framework:
+            return
+        kept = Counter(key.split("/")[1] for key in self._journal.keys(SET_UP))
+        for kind, made in self._made.items():
+            if made < kept[kind] and kind not in self._late_kinds:
+                raise CannotResume(_FEWER.format(made=made, kept=kept[kind], kind=kind))
+
     def _keep(self, key: str, call: Invocation) -> None:
         if any(each.layout != torch.strided for each in call.results):
             return
         same_on_all = call.name.replace("_", "").startswith(("allreduce", "allgather", "broadcast"))
-        is_common = same_on_all and 0 in dist.get_process_group_ranks(call.group)
+        is_common = same_on_all and call.group.size() == dist.get_world_size()
         may_fit = sum(each.nbytes for each in call.results) < MAX_BYTES
         if not (
             (may_fit and self._journal.write(key, snapshot.pack(call.results), is_common)) or self._is_full
@@ -353,14 +381,3 @@ def _broadcast_each(group: dist.ProcessGroup, tensors: list[torch.Tensor], _: in
 
 def _forms(tensors: list[torch.Tensor]) -> list[tuple[torch.dtype, torch.Size]]:
     return [(tensor.dtype, tensor.shape) for tensor in tensors]
-
-
-def _site() -> str:
-    """The line that asked for the collective in hand."""
-    # With the separator, or torch's folder would also match that of this package, installed beside it.
-    folders = [os.path.dirname(file) + os.sep for file in (torch.__file__, __file__)]
-    skipped = (*folders, agreement.__file__, operations.__file__, patching.__file__)
-    frame: Any = sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(skipped):
-        frame = frame.f_back
-    return f"{frame.f_code.co_filename}:{frame.f_lineno}"

@@ -65,7 +65,7 @@ class Groups:
         nccl = nccl_kind(group) if device.type == "cuda" else None
         name = f"{job.registry.prefix}/twins/{group.group_name}/{bool(nccl)}/{len(members)}"
         if name not in self._twins:
-            self._clients = self._clients or Clients(job.registry.store)
+            self._clients = self._clients or Clients(job.registry.store_of(0))
             meeting = Meeting(
                 self._clients, name, device if nccl else torch.device("cpu"), nccl, FORMING_SECONDS
             )

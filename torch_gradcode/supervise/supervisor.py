@@ -16,7 +16,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ..net.life import SECRET, Life, Memory, spans_launchers
+from ..net.life import SECRET, SHORTEST_SECRET, Life, Memory, has_agent, spans_launchers
 from . import preload
 from .worker import SHOW_STACKS, STAND_STILL
 
@@ -26,7 +26,6 @@ SETTLED_SECONDS = 30.0  # After so much training, a worker's earlier deaths are 
 LEAVING_SECONDS = 5.0  # After SIGTERM, for a worker to finish the step that counts on it.
 SPARE_SECONDS = 5.0  # After so much training, a spare process starts. Sooner, it would slow the start.
 LOOK_SECONDS = 0.25
-SHORTEST_SECRET = 16
 _ENDING = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")
 _PR_SET_PDEATHSIG = 1
 _SPARE_SIGNALS = 8  # For threads that another signal interrupts while they stand still.
@@ -79,7 +78,8 @@ def main(arguments: Sequence[str]) -> int:
             f"there is no file {given.script!r}. Give the script's path, or -m with a module's name."
         )
     command = ["module" if given.module else "path", given.script, *given.arguments]
-    if os.environ["RANK"] == "0" and spans_launchers() and (backend := _rendezvous_backend()) != "static":
+    backend = "static" if has_agent() else _rendezvous_backend()
+    if os.environ["RANK"] == "0" and spans_launchers() and backend != "static":
         print(
             f"gradcode: with --rdzv-backend={backend}, torchrun restarts all workers when a host leaves or "
             "comes. To replace only that host, launch with --nnodes=N --node-rank=I --master-addr=HOST "
@@ -174,7 +174,7 @@ class Supervisor:
 
     def _watch(self, life: Life, worker: int) -> None:
         """Until it has ended or hangs. It is not reaped, so that its group's number cannot go to another."""
-        pulse, silent, stopped = None, 0.0, 0.0
+        heartbeat, silent, stopped = None, 0.0, 0.0
         while not _has_ended(worker):
             if self._wants_spare(life):
                 self._spare = self._spawn(Life(life.memory, life.number + 1, self._hung_after), is_spare=True)
@@ -184,12 +184,12 @@ class Supervisor:
                 # Counting looks leaves out any time in which the whole host stood still.
                 silent += LOOK_SECONDS
                 stopped = stopped + LOOK_SECONDS if _is_stopped(worker) else 0.0
-            if pulse != (pulse := life.pulse):
+            if heartbeat != (heartbeat := life.heartbeat):
                 silent = 0.0
             limit = life.longest_silence
             if self._hung_after is not None and stopped > self._hung_after:
                 limit = self._hung_after  # A new process may compile for longer, but not stand still.
-            how = f"has answered nothing for {limit:g} s" if silent > limit else life.plea
+            how = f"has answered nothing for {limit:g} s" if silent > limit else life.reason_to_end
             if self._ended_by is None and how and life.obstacle is None:
                 self._say(f"on {socket.gethostname()} {how}, and is killed.\n{_stacks(life, worker)}")
                 return
@@ -235,7 +235,8 @@ class Supervisor:
         from ..protocol.messages import GradCodeError
 
         with contextlib.suppress(GradCodeError):
-            registry = Registry(life.token or "")
+            life.secret = os.environ.get(SECRET)
+            registry = Registry(life)
             registry.mark(GONE)
             if self._rank == 0:
                 registry.end("rank 0 kept dying, and was given up")

@@ -119,7 +119,7 @@ def _go_down(life: Life) -> bool:
     from ..net.registry import DOWN, Registry
 
     try:
-        registry = Registry(life.token)
+        registry = Registry(life)
         registry.mark(DOWN)
         reason = registry.ended()
     except GradCodeError:

@@ -13,7 +13,7 @@ from torch.utils.data import TensorDataset
 
 import torch_gradcode as gradcode
 from torch_gradcode.exchange import network as exchange
-from torch_gradcode.training.loops import lockstep
+from torch_gradcode.exchange import stopwatch
 
 SAMPLES, BATCH = 167, 38  # Uneven partitions, and a last batch of 15.
 STEPS = 5  # In an epoch.
@@ -97,11 +97,9 @@ def over_links():
 class Clock:
     """From now on, this rank reports the times that its passes `spend`, however busy the machine is."""
 
-    time_ns = time.time_ns
-
     def __init__(self):
         self._now = 0.0
-        lockstep.time = self
+        stopwatch.time = self
 
     def monotonic(self):
         return self._now
@@ -112,7 +110,7 @@ class Clock:
 
 def hear_decisions(signals, state):
     """Wait for the decisions that other ranks have applied: their signal can outrun rank 0's message."""
-    own = state._open_model().job.participant
+    own = state._open_model().participant
     until(lambda: own.stopped or not signals.is_set(f"decided-{own.step + len(own.decisions)}"), "a decision")
 
 

@@ -194,7 +194,7 @@ def test_rank_0_keeps_serving_its_links_while_it_combines_a_large_gradient():
         def wrap(net):
             model = toy.gradcode.GradCodeDDP(net, grace=None)
             if rank == 0:
-                other = model.gradcode._hooked.job.network._hub._coordinator.roster[1]
+                other = model.gradcode._hooked.network._hub._coordinator.roster[1]
                 listen = lambda: (toy.until(lambda: other.tracked, "a message"), signals.set("heard"))  # noqa: E731
             else:
                 listen = lambda: (signals.wait("combining"), model.gradcode.track(toy.optimizer_for(net)))  # noqa: E731

@@ -26,9 +26,9 @@ def two_deaths(rank, signals, device="cpu"):
         return total.item()
 
     def after_step(step, everything):
-        job = everything["state"]._hooked.job
-        with job.connection.lock:
-            reducer = job.endpoint.route._reducers.get(job.participant.member.group)
+        job = everything["state"]._hooked
+        with job.network.endpoint.connection.lock:
+            reducer = job.network.endpoint.route._reducers.get(job.participant.member.group)
         on_device.append(reducer and (type(reducer.group._backend).__name__, reducer.group._size))
 
     awaited = [2, 0]

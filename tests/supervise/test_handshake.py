@@ -46,7 +46,7 @@ def test_strangers_get_nothing_while_a_rank_returns(family):
         def strangers(step, everything):
             if (rank, step) != (1, 2):
                 return
-            network = everything["state"]._hooked.job.network
+            network = everything["state"]._hooked.network
             address, token = network.registry.listeners()[0], network._token.encode()
             address = {key: address[key] for key in ["tcp" if family == "tcp" else "name"]}
             callers.extend(call(address) for _ in range(2 * handshake.SPARE_CALLERS))

@@ -81,8 +81,8 @@ def test_a_journal_outlives_its_process_and_frees_what_it_forgets():
 
 def test_a_model_that_is_slow_to_wrap_is_no_hang():
     def job(rank, signals):
-        watcher = hooked.BackwardWatcher
-        hooked.BackwardWatcher = lambda *arguments: time.sleep(1) or watcher(*arguments)
+        loops = hooked.Loops
+        hooked.Loops = lambda *arguments: time.sleep(1) or loops(*arguments)
         return script(rank, signals, after_step=lambda *_: time.sleep(0.6), epochs=1)
 
     outcome = supervised.launch(job, hung_after=2)

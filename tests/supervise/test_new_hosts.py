@@ -77,7 +77,7 @@ def test_a_new_host_gets_the_results_of_its_ranks_own_collectives(transport):
 def test_a_host_without_the_secret_is_told_why_and_disturbs_nobody(of_job, of_host, reason):
     def job(rank, signals):
         def look_at_the_store(epoch, everything):
-            store = everything["state"]._hooked.job.network.registry.store_of(0)
+            store = everything["state"]._hooked.network.registry.store_of(0)
             return b" ".join(key.encode() + store.get(key) for key in store.list_keys())
 
         return pacing(rank, signals, epochs=2, after_epoch=look_at_the_store)
@@ -119,7 +119,7 @@ def test_a_host_may_come_after_its_rank_was_given_up():
     def job(rank, signals):
         def after_epoch(epoch, everything):
             if (rank, epoch) == (0, 2):
-                roster = everything["state"]._hooked.job.network._hub._coordinator.roster
+                roster = everything["state"]._hooked.network._hub._coordinator.roster
                 until(lambda: "not back" in roster[2].reason, "rank 2 is given up")
                 signals.set("given-up")
             if epoch == 2:

@@ -148,7 +148,7 @@ def test_a_further_gradient_waits_for_no_rank_that_came_too_late_to_take_the_bat
                 scene.meet(2)  # Rank 2 must have this batch, as rank 1 is held in it.
             if number and scene.at(1, 2):
                 signals.wait("decided-6")
-                until(lambda: len(scene.state._hooked.job.participant.decisions) == 2, "step 6")
+                until(lambda: len(scene.state._hooked.participant.decisions) == 2, "step 6")
             if number and scene.at(2, 3):
                 signals.set("decided-6")
                 signals.die()
@@ -245,7 +245,7 @@ def test_autograd_grad_sees_the_true_gradient():
 
 
 def await_detachment(scene):
-    until(lambda: scene.state._hooked.job.participant.gradient_lost, "the detachment")
+    until(lambda: scene.state._hooked.participant.gradient_lost, "the detachment")
 
 
 @pytest.mark.parametrize(("redundancy", "loop"), EXACT_MODES)

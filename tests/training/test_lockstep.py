@@ -195,7 +195,7 @@ def test_a_gather_that_begins_while_a_rank_is_left_behind_stops_the_job_with_the
 
     def hold(scene):
         if scene.at(2, 1):
-            toy.until(lambda: scene.state._open_model().job.participant.stopped, "the refusal")
+            toy.until(lambda: scene.state._open_model().participant.stopped, "the refusal")
 
     ended = launch(job, 3)
     assert all(each.error for each in ended)

@@ -26,7 +26,7 @@ from torch.utils.data import (
 )
 
 import torch_gradcode as gradcode
-from torch_gradcode.training import own_source
+from torch_gradcode.data import lister
 
 
 class Repeated(Sampler):
@@ -302,7 +302,7 @@ def test_a_stall_outlasts_a_listing_and_memory_does_not_follow_the_epoch():
                 yield dice.randrange(96)
 
     def job(rank, signals):
-        own_source.LISTED_STEPS, sampler, sizes = 12, Endless(), []
+        lister.LISTED_STEPS, sampler, sizes = 12, Endless(), []
         model = gradcode.GradCodeDDP(toy.network(), grace=0.05)
         optimizer, steps = (
             toy.optimizer_for(model),
@@ -315,7 +315,7 @@ def test_a_stall_outlasts_a_listing_and_memory_does_not_follow_the_epoch():
                 (0.01 * coupled(model, batch)).backward()
             optimizer.step()
             assert sampler.drawn <= 50 * (step.number + 14)
-            sizes.append(len(model.gradcode._own_source._own.draws._drawn))
+            sizes.append(len(model.gradcode._hooked.job._epoch._own.draws._drawn))
         return toy.weights_of(model), max(sizes), signals.is_set("overran")
 
     dice, net, data = [random.Random(rank) for rank in range(3)], toy.network(), Numbered()

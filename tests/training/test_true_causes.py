@@ -14,7 +14,7 @@ from scenes import play
 import torch_gradcode as gradcode
 from torch_gradcode.protocol.messages import Paused
 from torch_gradcode.protocol.step.pauses import Pauses
-from torch_gradcode.training.loops import lockstep
+from torch_gradcode.training import lockstep
 
 
 def next_line():

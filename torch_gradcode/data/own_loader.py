@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch.utils.data import DataLoader
 
@@ -10,26 +10,12 @@ from ..torch_internals.loaders import loads_by_index, sampler_of, sampling_throu
 from .accelerate import unprepared
 from .draws import Draws, Indices
 from .feed import Feed
+from .source import MISSING, attempt
 
-#: In place of a batch that the iterator cannot give.
-MISSING: Any = object()
 _OPTIONS = (
     *("num_workers", "collate_fn", "pin_memory", "timeout", "worker_init_fn"),
     *("multiprocessing_context", "prefetch_factor"),
 )
-
-
-class Failure(NamedTuple):
-    """The dataset raised in place of a batch."""
-
-    error: Exception
-
-
-def attempt(load: Callable[..., Any], *arguments: Any) -> Any:
-    try:
-        return load(*arguments)
-    except Exception as error:
-        return Failure(error)
 
 
 def open_epoch(loader: Iterable[Any], first: int, vets: bool) -> "Iterated":

@@ -125,6 +125,13 @@ class Schedule(ABC):
         """Between two loops, take on what the script has changed. True if there was anything."""
         return False
 
+    def require_a_batch(self) -> None:
+        if not self.length:
+            raise ValueError(
+                f"The data has {self.samples} samples, which make no batch of {self.batch_size}. Use more "
+                "data, a smaller batch_size, or drop_last=False."
+            )
+
     def has(self, index: int) -> bool:
         """Whether the epoch has a batch with this number."""
         return index < self.length

@@ -1,6 +1,5 @@
 """A rank's own stream. Samples stay at its head until a decision says that they counted."""
 
-import contextlib
 import copy
 import itertools
 from collections import deque
@@ -11,12 +10,15 @@ from typing import Any, NamedTuple
 import torch
 from torch.utils.data import DataLoader, IterableDataset, default_collate
 
-from ..protocol.messages import Decision, Loading
+from ..protocol.messages import Decision, Loading, Shape
+from ..protocol.shares.batch import count
 from ..torch_internals.tensors import pin_memory
 from .shards import digest_of
+from .source import Contents, Epoch, Peers, ReadingShare, Segments, Start, attempt
 from .worker import ChunkReader
 
 PLAIN_BOUND = 2  # In even shares. As others run out, the plain loop's one pass must still fit in memory.
+UNDECIDED_BATCHES = 4096  # No accumulation is this long.
 
 
 class Anchor(NamedTuple):
@@ -29,52 +31,92 @@ class Anchor(NamedTuple):
     next_digest: Callable[[], int | None]
 
 
-class OwnStream:
+class OwnStream(Epoch):
+    """A `Source` that is its own `Epoch` and `Supply`, as a loop that only takes a look leaves it open."""
+
+    samples: int | None = None
+    _peers: Peers
+    _start: Start
+
     def __init__(
-        self, dataset: IterableDataset[Any], rank: int, ranks: int, share: int, options: dict[str, Any]
+        self, dataset: IterableDataset[Any], rank: int, ranks: int, batch_size: int, options: dict[str, Any]
     ) -> None:
-        """`share` is an even one, and `options` are for the DataLoader."""
+        """`batch_size` is the global one, and `options` are for the DataLoader."""
         #: Whether the epoch is over, and how many samples of each rank's stream have counted in it.
         self.ended = False
         self.counted = [0] * ranks
-        #: Entered for each read.
-        self.waiting: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
         self._dataset = dataset
         self._rank = rank
-        self.configure(share, options)
+        self._configure(batch_size, options)
         self._samples: Iterator[Any] | None = None
         self._head: list[Any] = []
-        self._exhausted = self._plain = False
+        self._exhausted = False
         #: Within `_head`: the next sample of the task in hand, and that task's end.
         self._cursor = self._claimed = 0
         self._anchors: deque[Anchor] = deque()
         self._spare: list[Any] = []
         self._has_old_spare = False
 
-    def configure(self, share: int, options: Mapping[str, Any]) -> None:
-        """For the next reading of the stream."""
-        self._share, self._options, own = share, dict(options), dict(options)
-        self._collate = own.pop("collate_fn", None) or default_collate
-        self._pins = own.pop("pin_memory", False) and torch.cuda.is_available()
-        self._reader = ChunkReader(self._dataset, share, own)
-        # Workers have copies of the dataset, whose state is out of reach.
-        self._is_stateful = hasattr(self._dataset, "state_dict") and not own.get("num_workers")
+    def __len__(self) -> int:
+        raise TypeError(
+            "A CodedLoader on streams has no length: its epoch ends when all ranks' streams have."
+        )
 
-    def begin(self, epoch: int, seed: int, plain: bool) -> None:
-        """Read on from `counted`. A loop that only had a look leaves the stream as it was."""
-        self._plain, self._cursor, self._claimed = plain, 0, 0
+    def follow(self, batch_size: int | None, drop_last: bool, options: dict[str, Any]) -> bool:
+        """Between two loops, take on what the script has changed. True if the batches are others now."""
+        if drop_last:
+            raise ValueError("drop_last needs to know a stream's samples beforehand. Leave it False.")
+        changed = batch_size != self._batch_size
+        if batch_size and (changed or options != self._options):
+            self._configure(batch_size, options)
+        return changed
+
+    def open(self, peers: Peers, start: Start) -> Epoch:
+        """Read on from `counted`."""
+        self._peers, self._start, self._cursor, self._claimed = peers, start, 0, 0
+        self.digest, self.limit = self._batch_size, start.micro
         if self._samples is not None:
-            return
+            return self
         if hasattr(self._dataset, "set_epoch"):
-            self._dataset.set_epoch(epoch)
-        if self._anchors and (samples := self._read_from(self._anchors[0], seed)) is not None:
-            start = self._anchors[0].read
+            self._dataset.set_epoch(start.epoch)
+        if self._anchors and (samples := self._read_from(self._anchors[0], start.seed)) is not None:
+            passed = self._anchors[0].read
         else:
-            start, samples = 0, self._reader.read(seed)
+            passed, samples = 0, self._reader.read(start.seed)
             self._anchors.clear()
-        self._samples = itertools.islice(samples, self.counted[self._rank] - start, None)
+        self._samples = itertools.islice(samples, self.counted[self._rank] - passed, None)
+        return self
 
-    def read(self, seed: int) -> Iterator[Any]:
+    def close(self) -> None:
+        pass
+
+    def indices(self) -> Iterator[int]:
+        participant = self._peers.participant
+        index, undecided, step = self._start.first, 0, participant.step
+        while not self.ended:
+            yield index
+            index, undecided, step = index + 1, (undecided + 1) * (step == participant.step), participant.step
+            if undecided > UNDECIDED_BATCHES:
+                raise RuntimeError(
+                    "An epoch on the ranks' own streams ends when its samples have been trained on, and this "
+                    "loop runs no synchronising backward. To only read a stream, use a DataLoader."
+                )
+
+    def reach(self, index: int, repeat: bool) -> Shape:
+        if repeat:
+            raise RuntimeError(
+                "A step on the ranks' own streams cannot be iterated again, as nobody could cover the same "
+                "samples for a late rank. Use the plain loop with a second backward, or a map-style dataset."
+            )
+        return Shape(self._batch_size, streamed=True)
+
+    def contents(self, segments: Segments) -> Contents:
+        return Contents.of_samples(count(segments), self._peers.has_batch_norm)
+
+    def load(self, segments: Segments) -> Any:
+        return attempt(self._collated, count(segments), self.contents(segments).copies)
+
+    def read(self, part: ReadingShare, epoch: int, first: int, seed: int) -> Iterator[Any]:
         """From its beginning, as a DataLoader would. The copy leaves the stream's own place alone."""
         options = {
             **self._options,
@@ -83,16 +125,15 @@ class OwnStream:
         }
         return iter(DataLoader(copy.copy(self._dataset), self._share, **options))
 
-    def reset(self) -> None:
-        """For a new epoch."""
+    def end_epoch(self) -> None:
         self._samples, self._head, self._exhausted, self.ended = None, [], False, False
         self.counted = [0] * len(self.counted)
         self._anchors.clear()
         self._has_old_spare = True  # The script may change the samples' shapes.
 
     @property
-    def has_workers(self) -> bool:
-        return self._reader.has_workers
+    def supply(self) -> "OwnStream":
+        return self
 
     def loading(self) -> Loading | None:
         """Whatever its share, a rank's next samples are the prefetched ones, so no change spoils any."""
@@ -102,14 +143,14 @@ class OwnStream:
     def claim(self, count: int, skip: int | None) -> int:
         """Set up to `count` samples aside for a task: after `skip` of them, or else after earlier tasks'."""
         self._cursor = self._claimed if skip is None else skip
-        count = min(count, PLAIN_BOUND * self._share) if self._plain else count
+        count = min(count, PLAIN_BOUND * self._share) if self._start.plain else count
         self._fill(self._cursor + count + 1)  # With one more, the stream's end is seen in time.
         self._claimed = min(len(self._head), self._cursor + count)
         return max(0, self._claimed - self._cursor)
 
     def stock(self, computed: int) -> int | None:
         """Samples left at the step's beginning, if the end is in sight. Less any that the loop skipped."""
-        skipped = max(0, self._claimed - computed) if self._plain and computed else 0
+        skipped = max(0, self._claimed - computed) if self._start.plain and computed else 0
         return len(self._head) - skipped if self._exhausted else None
 
     def settle(self, decision: Decision) -> None:
@@ -117,13 +158,13 @@ class OwnStream:
             return
         own = decision.taken[self._rank]
         taken = [*decision.taken]
-        taken[self._rank] = max(own, self._claimed) if self._plain and own else own
+        taken[self._rank] = max(own, self._claimed) if self._start.plain and own else own
         del self._head[: taken[self._rank]]
         self.counted = [before + more for before, more in zip(self.counted, taken, strict=True)]
         self._cursor = self._claimed = 0
         self.ended = decision.last
 
-    def load(self, count: int, copies: int) -> Any:
+    def _collated(self, count: int, copies: int) -> Any:
         """The task's next `count` samples, or where there are none a batch for a discarded pass."""
         if count and self._cursor + count <= self._claimed:
             samples = self._head[self._cursor : self._cursor + count]
@@ -140,26 +181,39 @@ class OwnStream:
         batch = self._collate([copy.copy(s) if isinstance(s, dict | list) else s for s in samples * copies])
         return pin_memory(batch) if self._pins else batch
 
-    def saved(self) -> dict[str, Any]:
+    def saved(self, epoch: int) -> dict[str, Any]:
         """Any rank's counts resume all ranks. The dataset's state spares its own rank the reading."""
         saved: dict[str, Any] = {"counted": list(self.counted), "ended": self.ended}
         self._drop_old_anchors()
         if self._anchors and self._anchors[0].read <= self.counted[self._rank]:
             read, state, next_digest = self._anchors[0]
             saved["own"] = {"rank": self._rank, "read": read, "state": state, "next": next_digest()}
-        return saved
+        return {"streams": saved}
 
     def resume(self, saved: Mapping[str, Any]) -> None:
+        if not saved["index"]:
+            self.end_epoch()
+            return
+        saved = saved["streams"]
         if len(saved["counted"]) != len(self.counted):
             raise ValueError(
                 f"The checkpoint is from the middle of an epoch on {len(saved['counted'])} streams, and this "
                 f"job has {len(self.counted)}. Launch as many ranks as then, or call set_epoch() instead of "
                 "loading."
             )
-        self.reset()
+        self.end_epoch()
         self.counted, self.ended = list(saved["counted"]), saved["ended"]
         if (own := saved.get("own")) and own["rank"] == self._rank and self._is_stateful:
             self._anchors.append(Anchor(own["read"], own["state"], partial(own.get, "next")))
+
+    def _configure(self, batch_size: int, options: Mapping[str, Any]) -> None:
+        self._batch_size, self._options, own = batch_size, dict(options), dict(options)
+        self._share = -(-batch_size // len(self.counted))
+        self._collate = own.pop("collate_fn", None) or default_collate
+        self._pins = own.pop("pin_memory", False) and torch.cuda.is_available()
+        self._reader = ChunkReader(self._dataset, self._share, own)
+        # Workers have copies of the dataset, whose state is out of reach.
+        self._is_stateful = hasattr(self._dataset, "state_dict") and not own.get("num_workers")
 
     def _read_from(self, anchor: Anchor, seed: int) -> Iterator[Any] | None:
         """None unless the stream really goes on from there. Its state may lack a shuffle buffer."""
@@ -182,7 +236,7 @@ class OwnStream:
         # Only once it is under way: before that, a stream's state is still that of its last epoch.
         held, anchors = len(self._head), self._is_stateful and self._head
         state = copy.deepcopy(self._dataset.state_dict()) if anchors else None  # type: ignore[attr-defined]
-        with self.waiting():
+        with self._peers.stopwatch.data_wait(self._reader.has_workers):
             self._head += itertools.islice(self._samples, size - held)
         if state is not None:
             next_digest = partial(_digest, self._head[held : held + 1])

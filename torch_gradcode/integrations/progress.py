@@ -45,7 +45,7 @@ class KeptWatch:
     def __init__(self, state: GradCodeState, owner: object, numbers: bool, lists: bool) -> None:
         #: The attributes that have turned out to change.
         self.names: set[str] = set()
-        self._job, self._owner, self._numbers, self._lists = state._open_model().job, owner, numbers, lists
+        self._job, self._owner, self._numbers, self._lists = state._open_model(), owner, numbers, lists
         # A new process gets the others' verdict with its snapshot.
         self._passes_left = 0 if self._job.participant.is_new else WATCHED_PASSES
         self._changed: set[str] | None = None
@@ -62,7 +62,7 @@ class KeptWatch:
         self._changed = changed
         if self.names:
             kind = type(self._owner).__name__
-            self._job.stay_home(f"Each pass changes {', '.join(sorted(self.names)[:3])} in the {kind}")
+            self._job.job.stay_home(f"Each pass changes {', '.join(sorted(self.names)[:3])} in the {kind}")
 
     def _stamps(self) -> dict[str, object]:
         return {name: self._stamp(value, depth=2) for name, value in vars(self._owner).items()}
@@ -100,7 +100,7 @@ def batch_samples(loader: Loader) -> int:
 
 def current_pass(loader: Loader) -> Pass:
     """Its contents are empty if it only keeps this rank in step."""
-    return loader._state._open_model().loop()._current_pass("record")
+    return loader._state._open_model().loops.current().current_pass("record")
 
 
 def add_to_totals(loader: Loader, amounts: Mapping[str, float | torch.Tensor]) -> None:
@@ -120,6 +120,6 @@ def take_totals(loader: Loader) -> dict[str, float]:
         name.removeprefix(_PREFIX): metrics.pop(name) for name in list(metrics) if name.startswith(_PREFIX)
     }
     for name in own:
-        loader._state._epoch_means().sums.pop(_PREFIX + name, None)
+        loader._state._log.means.sums.pop(_PREFIX + name, None)
     unit = own.pop("", 0.0)
     return {name: value / unit for name, value in own.items()} if unit else {}

@@ -69,7 +69,7 @@ class Restart(ABC):
 
     def __init__(self, state: GradCodeState, watched: Sequence[Attributes], schedule: Sequence[Any]) -> None:
         """`schedule` has the optimizers and schedulers, which a tail may move on."""
-        self._job = job = state._open_model().job
+        self._job = job = state._open_model()
         self._schedule, self._watched, seen = schedule, dict[str, Attributes](), Counter[str]()
         for each in watched:
             seen[each.title] += 1
@@ -78,7 +78,7 @@ class Restart(ABC):
         self._ledger = Ledger(lives.current.memory.outputs)
         self._start: Mark | None = None
         self._end: Mark | None = None
-        self._position: Position = (job.step, _WHOLE_TAIL)
+        self._position: Position = (job.participant.step, _WHOLE_TAIL)
         self._is_starting = False
         self._numbers = job.script.numbering.saved()
         #: In a new process: the latest snapshot's part, and whether it enters at a step's end.
@@ -86,7 +86,7 @@ class Restart(ABC):
         self._runs_tail = False
         #: Whether this is a new process that has yet to `enter`.
         self.is_outside = job.script.is_new
-        job.starting_step, job.script.in_framework = self._starting_step, True
+        job.progress.hand_to_framework(self._starting_step)
         state.track(self)
 
     @abstractmethod
@@ -101,10 +101,13 @@ class Restart(ABC):
     def end_step(self, **outcome: Any) -> None:
         """After the update. `outcome` is what the tail needs besides the state."""
         job = self._job
-        if job.step > self._position[0]:
-            self._end, self._position = {**self._mark(whole=True), _OUTCOME: outcome}, (job.step, 0)
+        if job.participant.step > self._position[0]:
+            self._end, self._position = (
+                {**self._mark(whole=True), _OUTCOME: outcome},
+                (job.participant.step, 0),
+            )
             self._end[_OWN]["schedule"] = copied([_settings(each) for each in self._schedule])
-            job.script.begin_tail(job.step)
+            job.script.begin_tail(job.participant.step)
 
     def preserve_parameters(self) -> None:
         """Before the tail may change them, as an average that is swapped in for an evaluation does."""
@@ -135,7 +138,9 @@ class Restart(ABC):
     def end_training(self) -> None:
         """Before the framework's last hooks, which may load other parameters."""
         job = self._job
-        job.connection.run(job.script.roll_call(Call(MEETING, job.step, None, True, site="training's end")))
+        job.network.endpoint.connection.run(
+            job.script.roll_call(Call(MEETING, job.participant.step, None, True, site="training's end"))
+        )
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -158,7 +163,7 @@ class Restart(ABC):
     @contextmanager
     def _starting_step(self) -> Iterator[None]:
         job = self._job
-        self._start, self._position = self._mark(), (job.step, _WHOLE_TAIL)
+        self._start, self._position = self._mark(), (job.participant.step, _WHOLE_TAIL)
         if self._end is not None:
             self._end.pop(_MODEL, None)
         self.output_done()
@@ -166,7 +171,7 @@ class Restart(ABC):
             yield
 
     def _model_tensors(self) -> list[torch.Tensor]:
-        return [*self._job.layout.parameters, *self._job.layout.module.buffers()]
+        return [*self._job.model.layout.parameters, *self._job.model.layout.module.buffers()]
 
     def _mark(self, whole: bool = False) -> Mark:
         return {_OWN: self._read(), **{owner: each.changes(whole) for owner, each in self._watched.items()}}
@@ -177,9 +182,11 @@ class Restart(ABC):
         """The framework's state at the mark where this process will `enter`."""
         job = self._job
         if self._given is None:
-            awaited = job.connection.run(job.script.join())
+            awaited = job.network.endpoint.connection.run(job.script.join())
             assert self._given is not None
-            missed = self._ledger.earlier is not None and not self._ledger.has((job.step, _WHOLE_TAIL))
+            missed = self._ledger.earlier is not None and not self._ledger.has(
+                (job.participant.step, _WHOLE_TAIL)
+            )
             self._runs_tail = self._given["end"] is not None and (awaited or missed)
             self._report_losses(self._given["end" if self._runs_tail else "start"])
             self._end = self._given["end"] and self._unpack(self._given["end"])
@@ -191,9 +198,9 @@ class Restart(ABC):
         job, own = self._job, self.find_job()
         assert self._given is not None
         self._restore(self._entry())
-        self._position = (job.step, 0 if self._runs_tail else _WHOLE_TAIL)
+        self._position = (job.participant.step, 0 if self._runs_tail else _WHOLE_TAIL)
         numbers, self.is_outside, self._given = self._given["numbers"], False, None
-        job.script.begin_tail(job.step)
+        job.script.begin_tail(job.participant.step)
         if not self._runs_tail:
             job.script.numbering.catch_up(numbers)
             return None
@@ -210,7 +217,7 @@ class Restart(ABC):
         return mark
 
     def _unpack(self, mark: Mark) -> Mark:
-        return {owner: unpacked(values, self._job.layout.device) for owner, values in mark.items()}
+        return {owner: unpacked(values, self._job.model.layout.device) for owner, values in mark.items()}
 
     def _restore(self, mark: Mark) -> None:
         self._write(copied(mark[_OWN]))
@@ -229,7 +236,7 @@ class Restart(ABC):
         if lost := lost + [owner for owner in self._watched if owner not in mark]:
             logger.warning(
                 "Rank %d starts anew with %s, as no other rank could give that. %s",
-                *(self._job.rank, ", ".join(lost), _PLAIN),
+                *(self._job.participant.rank, ", ".join(lost), _PLAIN),
             )
 
 

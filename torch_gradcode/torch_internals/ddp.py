@@ -71,10 +71,9 @@ def forward_through(model: DistributedDataParallel, wrapper: Callable[..., Any])
 
 
 class Watcher(Protocol):
-    armed: bool
-    in_forward: bool
+    def forward_began(self, will_arm: bool) -> None: ...
 
-    def forward_began(self) -> None: ...
+    def arm(self) -> None: ...
 
     def any_forward(self) -> None: ...
 
@@ -89,9 +88,8 @@ class StandIn:
     @torch.compiler.disable
     def _rebuild_buckets(self) -> bool:
         """DDP calls this in every forward that has gradients on, also under `no_sync()`."""
-        self._watcher.forward_began()
-        self._watcher.in_forward = self._starting
-        self._starting = False
+        will_arm, self._starting = self._starting, False
+        self._watcher.forward_began(will_arm)
         return False
 
     _starting = False
@@ -102,7 +100,7 @@ class StandIn:
 
     @torch.compiler.disable
     def prepare_for_backward(self, _: object) -> None:
-        self._watcher.armed, self._watcher.in_forward = True, False
+        self._watcher.arm()
 
     def _get_ddp_logging_data(self) -> object:
         return self._logging_data

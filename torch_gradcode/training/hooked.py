@@ -1,156 +1,241 @@
-"""A DDP model that a state has taken over: which of the two loops hears of its passes, and its end."""
+"""A model that a state has taken over: the parts of its job are made and joined here, and closed."""
 
 import contextlib
+import dataclasses
 import logging
 import sys
-import weakref
 from collections.abc import Callable
 from multiprocessing.util import Finalize
-from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import nn
-from torch.nn.parallel import DistributedDataParallel
 
-from ..net.agreement import gather, require_same
-from ..protocol.messages import GradCodeError
-from ..torch_internals.autograd import at_end_of_backward, in_backward
-from ..torch_internals.ddp import bucket_caps
+from ..data.source import Peers, Source
+from ..exchange.network import Network, Plan
+from ..exchange.stopwatch import Stopwatch
+from ..monitor import Monitor
+from ..net.agreement import gather
+from ..net.life import Life
+from ..protocol.actions import Notice
+from ..protocol.messages import Bye, GradCodeError, Stop
+from ..protocol.script import Script
+from ..torch_internals.autograd import in_backward
 from ..torch_internals.names import SHORTCUT, explain, lacking
-from . import adopt
+from ..torch_internals.operations import Counter
 from .job import Job
-from .loops.lockstep import STOP_TOGETHER
-from .loops.misuse import Misuse
-from .loops.plain_loop import PlainLoop, Shortcut
+from .lockstep import STOP_TOGETHER, CollectiveWatch
+from .loops.loop import LoopParts
+from .loops.place import Place
+from .loops.plain_loop import PlainLoop
+from .loops.readers import Readers
+from .loops.serving import Serving
 from .loops.step_loop import StepLoop
-from .model.backward import BackwardWatcher, take_over
-from .model.layout import Layout, describe
+from .loops.switch import Loops
+from .model.buffer_sync import BufferSync
+from .model.ddp import DDPModel
+from .model.effects import WATCHED_PASSES, EffectWatch
+from .model.replica import Fingerprints, Replica, snapshot_limit
+from .model.step_info import StepLog
+from .model.tracking import Stateful
 from .options import Options
-from .restart import supervision
+from .progress import Progress
+from .restart.reference import References
+from .restart.resume import Resume
+from .restart.supervision import Supervision, life_for
 
 logger = logging.getLogger("torch_gradcode")
 
+FAILING_PATIENCE = 2.0  # Seconds that a failing rank 0 still serves the others.
+
 
 class HookedModel:
-    def __init__(
-        self, model: DistributedDataParallel, options: Options, wrapper: Callable[[Any], object] | None
-    ) -> None:
-        """`wrapper` is a hook of the user's around `gradcode_hook`."""
-        adopt.check_model(model)
-        group = options.group
-        if dist.get_process_group_ranks(model.process_group) != dist.get_process_group_ranks(group):
-            raise ValueError(
-                "The model and the state span different ranks. Give both the same process_group."
+    """Creating one is collective. Closing one is not."""
+
+    def __init__(self, model: DDPModel, options: Options, log: StepLog) -> None:
+        layout, life = model.layout, life_for(options.group)
+        self.model = model
+        self.policy = policy = dataclasses.replace(options.policy, restarts=life is not None)
+        self._monitor = _start_monitor(options, life)
+        #: "star", or the backend of the all-reduce.
+        self.route, why = options.choose_route(model.on_gpus)
+        limit = snapshot_limit(layout.module)
+        self.network = self._connect(options, limit, life, why)
+        endpoint = self.network.endpoint
+        self._connection = connection = endpoint.connection
+        self.participant = participant = connection.participant
+
+        counter = Counter()
+        self._collectives, stopwatch = CollectiveWatch(connection, counter), Stopwatch(layout.device, counter)
+        self.replica = replica = Replica(participant.rank, layout, limit, options.rejoin, log)
+        self._buffers = buffers = BufferSync(layout, connection, policy, options.group)
+        self.script = script = Script(participant)
+        references = References(layout, replica, connection)
+        resume = self._supervision = None
+        if life is not None and (registry := self.network.registry) is not None:
+            resume = Resume(life, script, replica, connection)
+            self._supervision = Supervision(
+                life, registry, connection, script, replica.tracked, stopwatch, policy.timeout, self
             )
-        ignored = model.parameters_to_ignore
-        own = {**describe(model.module, ignored), "DDP's buffer sync": model.broadcast_buffers}
-        ranks = gather([own, bucket_caps(model), model.device_type], group)
-        require_same([each[0] for each in ranks], "model")
-        layout = Layout(model.module, ignored, model.broadcast_buffers, options.payload_dtype, ranks[0][1])
-        life = supervision.life_for(group)
-        self.job = job = Job(layout, options, all(each[2] == "cuda" for each in ranks), life)
-        self._supervision = None if life is None else supervision.Supervision(life, job, self)
-        if names := lacking().get(SHORTCUT):
-            job.say_once(f"A rank that is catching up will run the model: {explain('not doing so', names)}")
-        self._watcher = BackwardWatcher(layout, None)
-        self.plain = PlainLoop(
-            self.job, self._watcher, Misuse(model, layout), Shortcut(model, layout, self._watcher.nodes)
+        self.progress = Progress(connection, script, resume, replica, buffers, references, stopwatch, log)
+        self.job = job = Job(
+            policy=policy,
+            endpoint=endpoint,
+            model=model,
+            script=script,
+            progress=self.progress,
+            replica=replica,
+            buffers=buffers,
+            fingerprints=Fingerprints(layout, options.check_every),
+            collectives=self._collectives,
+            stopwatch=stopwatch,
+            log=log,
+            resume=resume,
+            supervision=self._supervision,
         )
-        self.steps = StepLoop(self.job, self._watcher)
-        self._model: DistributedDataParallel | None = model
-        self.model = weakref.ref(model)
-        self._bucketed = 0
-        self._wrapper = wrapper
+
+        # The others have been watched already, and a new process gets their verdict with its snapshot.
+        self._effects = EffectWatch(layout, job.stay_home, 0 if participant.is_new else WATCHED_PASSES)
+        parts = LoopParts(job, participant, model, self._collectives, self._effects, Readers(participant))
+        steps = StepLoop(parts, self.progress, references)
+        self.loops = Loops(job, PlainLoop(parts, options.group), steps, parts.readers)
+        self._peers = Peers(
+            policy,
+            participant,
+            endpoint,
+            stopwatch,
+            layout.has_batch_norm,
+            self._collectives.is_heavy,
+            self.say_once,
+        )
+        if names := lacking().get(SHORTCUT):
+            self.say_once(f"A rank that is catching up will run the model: {explain('not doing so', names)}")
+        #: The script's count of the first step.
         self._first_number = 0
-        if not in_backward():
-            self._take_over()
-            self.job.wrapper = wrapper
+        self._has_taken_over = not in_backward()
+        if self._has_taken_over:
+            model.take_over(self.loops.current)
         # Unlike atexit, this also runs in a child of multiprocessing, and never in a DataLoader worker.
         self._finalizer = Finalize(None, self._close_at_exit, exitpriority=100)
 
-    def loop(self) -> PlainLoop | StepLoop:
-        return self.steps if self.steps.active else self.plain
+    @property
+    def pass_in_hand(self) -> object:
+        return self.loops.current().pass_in_hand
 
     @property
-    def awaits_gradient(self) -> bool:
-        """Whether a running loop has given a batch or a step that has yet to be trained on."""
-        run = self.job.readers.run
-        if run is None or not run.running:
-            return self.steps.active
-        return self.plain.awaits_backward if run.plain else run.latest == self.job.step
+    def in_step_loop(self) -> bool:
+        return self.loops.steps.active
 
-    def add_loader(self) -> None:
-        if self.plain.has_loader:
-            return
-        job = self.job
-        self.plain.has_loader, job.tasks.own_loop = True, False
-        if job.participant.started and job.policy.on_demand and not job.policy.restarts:
-            job.count_from(self._first_number)
-        if job.policy.world_size > 1:
-            for name, layer in job.layout.module.named_modules():
-                if isinstance(layer, nn.SyncBatchNorm):
-                    job.talk.declare(f"The layer {name!r} is a SyncBatchNorm")
-                    break
+    @property
+    def stale(self) -> bool:
+        """A restarted process lacks the job's state too at first, but skips no step."""
+        return self.participant.stale and not self.progress.seeks
+
+    def say_once(self, text: str) -> None:
+        """On rank 0, for all."""
+        if self._monitor is not None:
+            self._monitor.observe(Notice(text))
+
+    def track(self, objects: list[Stateful]) -> None:
+        self.replica.tracked.named = objects
+        self._connection.call(self.participant.track, self.replica.tracked.rejoins)
+
+    def never_skip(self) -> None:
+        """This rank saves a framework's files, so the job waits for it even with `rejoin=True`."""
+        self.replica.tracked.rejoins = False
 
     def go_to(self, number: int) -> None:
-        """The script has loaded a checkpoint, perhaps after a warm-up."""
-        job, self._first_number = self.job, number
-        if job.participant.started and not (job.script.visit or job.policy.restarts):
-            job.count_from(number)
-        else:
-            job.script.go_to(number + job.step - job.number)
+        self._first_number = number
+        self.progress.go_to(number)
 
-    def end_loop(self, abandoned: bool = False) -> None:
-        self.plain.end_loop()
-        if not (self.steps.active or self.plain.accumulating):
-            self.job.end_loop(abandoned)
+    def add_loader(self) -> None:
+        """From now on a loader of ours gives the steps. Any so far were a warm-up."""
+        if self.loops.plain.has_loader:
+            return
+        self.loops.plain.add_loader()
+        self.job.keep_own_shares(False)
+        if self.participant.started and self.policy.on_demand and not self.policy.restarts:
+            self.progress.count_from(self._first_number)
+        modules = self.model.layout.module.named_modules() if self.policy.world_size > 1 else ()
+        if names := [name for name, layer in modules if isinstance(layer, nn.SyncBatchNorm)]:
+            self._collectives.declare(f"The layer {names[0]!r} is a SyncBatchNorm")
+
+    def serve(
+        self, source: Source, place: Place, whole: bool, check: Callable[[], None] = lambda: None
+    ) -> Serving:
+        return Serving(self.job, self.progress, self.loops, self._peers, source, place, whole, check)
 
     def on_reducer_bucket(self, bucket: dist.GradBucket) -> None:
         """A stock model is found only when DDP's own reducer first calls the hook."""
-        # With static_graph, no bucket of the first backward says that it is the last.
-        self._bucketed += len(bucket.parameters())
-        if bucket.is_last() or self._bucketed == len(self.job.layout.parameters):
-            # Queued twice, it runs after DDP's own callback.
-            at_end_of_backward(lambda: at_end_of_backward(self._end_first_backward))
+        self.model.after_reducer(bucket, self._end_first_backward)
 
     def close(self, failure: BaseException | None = None) -> None:
-        if (job := self.job).closed:
+        if self.loops.closed:
             return
-        job.closed = True
+        self.loops.close()
+        self.progress.close()
         self._finalizer.cancel()
         try:
             if failure is None:
                 with contextlib.suppress(GradCodeError):
-                    self.end_loop(abandoned=True)
+                    self.loops.end_loop(abandoned=True)
                 if self._supervision is not None:
                     self._supervision.finish()
         except BaseException as raised:
             failure = raised
             raise
         finally:
-            # A process that has run no backward is still armed, and would refuse a later job's.
-            self._watcher.listener, self._watcher.armed = None, False
-            job.effects.abandon_pass()
-            job.buffers.take_pending()
-            self.plain.shortcut.end_pass()
-            self.plain.restore_threads()
-            stop = job.close(failure, self.plain.passed_over)
+            self.model.watcher.stop()
+            self._effects.abandon_pass()
+            self._buffers.take_pending()
+            self.loops.plain.close()
+            stop = self._disconnect(failure)
             if self._supervision is not None and stop is not None:
                 self._supervision.stopped(stop)
-        if failure is not None:
-            if stop is not None and stop.urgent and not isinstance(failure, GradCodeError):
-                # This rank may have been in a collective of its own, whose error names no cause.
-                logger.error("Training had been stopped. %s", stop.reason)
-            return
-        if stop is not None and stop.urgent:
-            raise GradCodeError(stop.reason)
-        if self.steps.active:
+        is_urgent = stop is not None and stop.urgent
+        if failure is None:
+            if stop is not None and is_urgent:
+                raise GradCodeError(stop.reason)
+            self._require_up_to_date()
+        elif stop is not None and is_urgent and not isinstance(failure, GradCodeError):
+            # This rank may have been in a collective of its own, whose error names no cause.
+            logger.error("Training had been stopped. %s", stop.reason)
+
+    def _connect(self, options: Options, snapshot_limit: int, life: Life | None, why: str) -> Network:
+        gradient, policy, monitor = self.model.layout.format, self.policy, self._monitor
+        slots = options.backlog_slots(gradient.size, gradient.slot.stride)
+        plan = Plan(
+            options.placement(), policy, options.hosts, self.route, slots, snapshot_limit, options.addresses
+        )
+        network = Network(options.group, gradient, plan, monitor.observe if monitor else None, life)
+        if monitor is not None:
+            logger.info(
+                f"Training with {options.code.name}, {policy.redundancy}, on the "
+                f"{'star' if self.route == 'star' else 'collective'} transport ({why}). "
+                f"{network.sharing} of {policy.world_size} ranks share memory with rank 0."
+            )
+        return network
+
+    def _disconnect(self, failure: BaseException | None) -> Stop | None:
+        """Returns why training stopped, if it did."""
+        step, how = self.job.step, "closed" if failure is None else f"raised {type(failure).__name__}"
+        missed = step if failure is None and self.loops.plain.passed_over == step else None
+        farewell = Bye(f"{how} at step {step}", failure is not None, missed)
+        try:
+            return self.network.close(farewell, self.policy.timeout if failure is None else FAILING_PATIENCE)
+        finally:
+            if self._monitor is not None:
+                self._monitor.close()
+
+    def _require_up_to_date(self) -> None:
+        """The script is about to use this rank's parameters as the result of training."""
+        job = self.job
+        if self.in_step_loop:
             logger.warning(
                 "Rank %d left step %d before it was decided: its .grad is not the shared one.",
                 *(job.rank, job.step),
             )
-        if self.plain.gave_up_at == job.step:
+        if self.loops.plain.gave_up_at == job.step:
             skipped = (
                 f"Rank {job.rank} skipped the batch of step {job.step} after an error, so it lacks "
                 "that update unless every rank skipped it. Try a failed pass again after zero_grad(), or "
@@ -159,39 +244,44 @@ class HookedModel:
             if job.decided:
                 raise GradCodeError(skipped)
             logger.warning(skipped)
-        if job.stale and not job.script.seeks:
+        if self.stale:
             raise GradCodeError(
                 f"Rank {job.rank} fell behind the backlog, and training ended before it got a snapshot. "
                 "Its parameters are out of date: use another rank's."
             )
-        if job.decided and not self.steps.active:
+        if job.decided and not self.in_step_loop:
             ended = (
-                f"Rank {job.rank} ended early, before step {job.number}. The others ran its batches and "
-                f"trained on, so its parameters are out of date. {STOP_TOGETHER}"
+                f"Rank {job.rank} ended early, before step {self.progress.number}. The others ran its "
+                f"batches and trained on, so its parameters are out of date. {STOP_TOGETHER}"
             )
             if job.rank == 0:  # Scripts save its model.
                 raise GradCodeError(ended)
             logger.warning(ended)
 
-    def _take_over(self) -> None:
-        model, self._model = self._model, None
-        assert model is not None
-        take_over(model, self._watcher, self.job.layout.syncs_buffers)
-        # `state.record` may find a stock model between its first forward and the backward.
-        self._watcher.listener, self._watcher.armed = self.loop, model.require_forward_param_sync
-
     @torch.compiler.disable
     def _end_first_backward(self) -> None:
-        if self._model is not None:
-            self._take_over()
-            self._watcher.armed = False
-            self.job.begin_step()
-            self.plain.backward_began(0, synchronising=True)
-            self.plain.backward_ended(synchronising=True, watched=False)
-            self.job.wrapper = self._wrapper
+        if not self._has_taken_over:
+            self._has_taken_over = True
+            self.model.take_over(self.loops.current)
+            self.loops.plain.adopt_backward()
+            self.model.end_task()
 
     def _close_at_exit(self) -> None:
         try:
             self.close(getattr(sys, "last_value", None))
         except RuntimeError as error:
             logger.error("%s", error)
+
+
+def _start_monitor(options: Options, life: Life | None) -> Monitor | None:
+    """Rank 0's monitor. If it cannot start, every rank raises."""
+    monitor = problem = None
+    if dist.get_rank(options.group) == 0:
+        memory = None if life is None else life.memory.summary
+        try:
+            monitor = Monitor(options.code, options.host_names, options.log_dir, memory)
+        except (ImportError, OSError) as error:
+            problem = str(error)
+    if problem := gather(problem, options.group)[0]:
+        raise ValueError(problem)
+    return monitor

@@ -1,62 +1,50 @@
-"""A rank's job, from set-up to close. The loops and the loader talk to this alone.
+"""A rank's part in the job's steps.
 
-A step goes through `begin_step`, `first_task`, `send_bucket`, `submit` and `apply`.
+A loop takes a step through `begin_step`, `first_task`, `send_bucket`, `submit`, `next_cover` and `apply`.
 """
 
-import dataclasses
 import logging
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-import torch.distributed as dist
 
-from ..exchange.network import Network, Plan
-from ..monitor import Monitor
-from ..net.agreement import gather
-from ..net.life import Life
-from ..protocol.actions import Notice
+from ..data.source import Epoch
+from ..exchange.endpoint import Endpoint
+from ..exchange.stopwatch import Stopwatch
 from ..protocol.allreduce.member import Contribution
 from ..protocol.guard import SAME_BATCHES
 from ..protocol.messages import (
-    Bye,
     Checksum,
     Decision,
     GradCodeError,
     Kind,
-    Loading,
     Paused,
     Position,
     Result,
     Shape,
     StayHome,
-    Stop,
 )
 from ..protocol.participant import Effect, Load, Read, Save, Skip
-from ..protocol.script import Script, Visit
+from ..protocol.policy import Policy
+from ..protocol.script import Script
 from ..protocol.shares.tasks import Task
-from ..torch_internals.operations import Counter, phase
-from .loops.lockstep import CollectiveWatch, Stopwatch
-from .loops.readers import Readers
+from ..torch_internals.operations import phase
+from .lockstep import CollectiveWatch
 from .model import snapshot
-from .model.backward import HookBucket
 from .model.buffer_sync import BufferSync
-from .model.effects import WATCHED_PASSES, EffectWatch
-from .model.layout import Layout, Packed, take_from_rank_0
+from .model.ddp import DDPModel
 from .model.meters import Meters
-from .model.replica import Fingerprints, Replica, snapshot_limit
-from .model.step_info import StepInfo
+from .model.replica import Fingerprints, Replica
+from .model.step_info import StepLog
 from .model.tally import Gradients, Tally
-from .model.tracking import Stateful
-from .options import Options
-from .restart.reference import References
+from .progress import Progress
 from .restart.resume import Resume
+from .restart.supervision import Supervision
 
 logger = logging.getLogger("torch_gradcode")
 
-FAILING_PATIENCE = 2.0  # Seconds that a failing rank 0 still serves the others.
 ORDER_STEPS = (4, 100)  # The buckets' order is reported in the first few steps, and then every so many.
 
 
@@ -76,212 +64,161 @@ class Batch:
     whole: bool = False
     #: Its loss also takes another loader's batch, so none of its passes may move.
     paired: bool = False
+    #: The script asked for several passes a step. Otherwise a step ages the buffers by one forward.
+    has_micro_batches: bool = True
 
 
 class Job:
-    """Creating one is collective. Closing one is not."""
-
-    def __init__(self, layout: Layout, options: Options, on_gpus: bool, life: Life | None) -> None:
-        self.layout = layout
-        self.group: dist.ProcessGroup = options.group
-        self.policy = policy = dataclasses.replace(options.policy, restarts=life is not None)
-        #: "star", or the backend of the all-reduce.
-        self.route, why = options.choose_route(on_gpus)
-        slots = options.backlog_slots(layout.format.size, layout.format.slot.stride)
-        limit = snapshot_limit(layout.module)
-        plan = Plan(options.placement(), policy, options.hosts, self.route, slots, limit, options.addresses)
-        self._monitor = monitor = _start_monitor(options, life)
-        self.network = Network(self.group, layout.format, plan, monitor.observe if monitor else None, life)
-        if monitor is not None:
-            logger.info(
-                f"Training with {options.code.name}, {policy.redundancy}, on the "
-                f"{'star' if self.route == 'star' else 'collective'} transport ({why}). "
-                f"{self.network.sharing} of {policy.world_size} ranks share memory with rank 0."
-            )
-        self.endpoint = self.network.endpoint
-        self.connection = connection = self.endpoint.connection
-        connection.perform = self._perform
-        self.participant = participant = connection.participant
-        self.rank, self.tasks = participant.rank, participant.tasks
-        self.tasks.ends_large = not layout.has_batch_norm  # There, a very small pass does harm.
-        self.replica = Replica(self.rank, layout, limit, options.rejoin)
-        self.script = Script(participant)
-        self.resume = None if life is None else Resume(life, self.script, self.replica, connection)
-        self.references = References(layout, self.replica, connection)
-        collectives = Counter()
-        self.talk = CollectiveWatch(connection, collectives)
-        self.stopwatch = Stopwatch(layout.device, collectives)
-        self.readers = Readers(participant)
-        self.buffers = BufferSync(layout, connection, policy)
-        self.meters = Meters(self.rank, layout.module)
-        # The others have been watched already, and a new process gets their verdict with its snapshot.
-        self.effects = EffectWatch(layout, self.stay_home, 0 if participant.is_new else WATCHED_PASSES)
-        self.closed = False
-        #: A hook of the user's around `gradcode_hook`, which expects to see every step's buckets.
-        self.wrapper: Callable[[Any], Any] | None = None
-        self.on_step: Callable[[], None] = lambda: None
-        #: A framework's, around the giving and taking of snapshots as a step begins.
-        self.starting_step: Callable[[], AbstractContextManager[None]] = nullcontext
+    def __init__(
+        self,
+        *,
+        policy: Policy,
+        endpoint: Endpoint,
+        model: DDPModel,
+        script: Script,
+        progress: Progress,
+        replica: Replica,
+        buffers: BufferSync,
+        fingerprints: Fingerprints,
+        collectives: CollectiveWatch,
+        stopwatch: Stopwatch,
+        log: StepLog,
+        resume: Resume | None,
+        supervision: Supervision | None,
+    ) -> None:
+        self.policy, self.rank = policy, endpoint.connection.participant.rank
+        self._endpoint, self._connection = endpoint, endpoint.connection
+        self._participant, self._tasks = self._connection.participant, self._connection.participant.tasks
+        self._model, self._layout, self._script, self._progress = model, model.layout, script, progress
+        self._replica, self._buffers, self._fingerprints = replica, buffers, fingerprints
+        self._collectives, self._stopwatch, self._log = collectives, stopwatch, log
+        self._resume, self._supervision = resume, supervision
+        self._meters = Meters(self.rank, model.layout.module)
         #: Of the loader that gave the batch in hand.
-        self.loading: Callable[[], Loading | None] = lambda: None
-        self._fingerprints = Fingerprints(layout, options.check_every)
-        #: The buffers after this rank's first task of the step, and whether no pass has run since.
-        self._packed: Packed | None = None
-        self._just_packed = self._is_open = False
-        #: The protocol's steps that the script does not count, as they were its warm-up.
-        self._uncounted = 0
-        self._shown: set[int] = set()
+        self._epoch: Epoch | None = None
+        self._is_open = False
         self._reports = 0
+        self._connection.perform = self._perform
+        self._tasks.ends_large = not model.layout.has_batch_norm  # There, a very small pass does harm.
 
     @property
     def step(self) -> int:
         """The step that this rank applies next."""
-        return self.participant.step
-
-    @property
-    def number(self) -> int:
-        """That step as the script counts it. A new process is at the top of the job's epoch at first."""
-        if self.script.seeks and self.script.news is not None:
-            return self.script.news.visit.first
-        return self.step - self._uncounted
+        return self._participant.step
 
     @property
     def decided(self) -> bool:
-        return self.participant.decided
+        return self._participant.decided
 
     @property
     def stale(self) -> bool:
-        return self.participant.stale
+        return self._participant.stale
 
-    def say_once(self, text: str) -> None:
-        """On rank 0, for all."""
-        if self._monitor is not None:
-            self._monitor.observe(Notice(text))
+    @property
+    def was_late(self) -> bool:
+        return self._log.last is not None and self.rank in self._log.last.late
 
-    def count_from(self, number: int) -> None:
-        """The steps so far were a warm-up on data of the script's own."""
-        self._uncounted, self.replica.last_step = self.step - number, None
-        self.replica.epoch_means.sums.clear()
+    # How the work is shared out.
 
-    def stay_home(self, cause: str = "") -> None:
-        """No batch may move from now on or, without a `cause`, in this step."""
-        self.replica.side_effects.follow(self.effects.counts)
-        self.endpoint.tell(StayHome(self.step, cause))
+    def keep_own_shares(self, keep: bool) -> None:
+        """Whether the loop in hand has no place for another rank's samples."""
+        self._tasks.own_loop = keep
 
-    def track(self, objects: list[Stateful]) -> None:
-        self.replica.tracked.named = objects
-        self.connection.call(self.participant.track, self.replica.tracked.rejoins)
+    def stay_home(self, cause: str = "", counts: Collection[str] = ()) -> None:
+        """No batch may move from now on or, without a `cause`, in this step.
 
-    def never_skip(self) -> None:
-        """This rank saves a framework's files, so the job waits for it even with `rejoin=True`."""
-        self.replica.tracked.rejoins = False
+        `counts` name what each pass changes in the model, which a new process must then be given.
+        """
+        self._replica.side_effects.follow(counts)
+        self._endpoint.tell(StayHome(self.step, cause))
 
-    def close(self, failure: BaseException | None, passed_over: int | None) -> Stop | None:
-        """Returns why training stopped, if it did."""
-        how = "closed" if failure is None else f"raised {type(failure).__name__}"
-        missed = self.step if failure is None and passed_over == self.step else None
-        farewell = Bye(f"{how} at step {self.step}", failure is not None, missed)
-        try:
-            return self.network.close(farewell, self.policy.timeout if failure is None else FAILING_PATIENCE)
-        finally:
-            if self._monitor is not None:
-                self._monitor.close()
+    def start_over_with_even_shares(self) -> None:
+        self._replica.side_effects.undo()
+        self._tasks.use_even_shares()
 
-    def ask_for_epoch(self) -> None:
-        self.connection.run(self.script.ask())
+    def draw_from(self, epoch: Epoch) -> None:
+        """The loader of the step in hand. Another loader's loop may run beside this one's."""
+        self._epoch, self._endpoint.supply = epoch, epoch.supply
 
-    def begin_epoch(self, epoch: int | None = None) -> None:
-        """The script is at the top of an epoch: one that `state.epochs` has named, or else its loader's."""
-        if epoch is not None:
-            self.script.begin_epoch(epoch)
-            self.commit()
-        if self.resume is not None and not self.closed:
-            with self.buffers.as_synced():
-                self.resume.begin_epoch()
+    def limit_passes(self, shape: Shape, micro: int | None) -> int | None:
+        self._tasks.limit = self._tasks.pass_limit(shape, micro)
+        return self._tasks.limit
 
-    def enter_loop(self, visit: Visit) -> dict[str, Any] | None:
-        """Gives the loader's state, if it must go on from another rank's place."""
-        self.replica.boundary, self.buffers.between_loops = None, True
-        self.meters.begin_loop()
-        if self.resume is None:
-            return self.connection.run(self.script.begin_loop(visit))
-        place = self.resume.begin_loop(visit)
-        self.references.wants_batch = not self.script.in_framework
-        with self.stopwatch.paused():
-            self.connection.run(self.script.meet())
-        return place
+    # Loops.
 
-    def next_batch(self, visit: Visit) -> None:
-        """The loop has begun, or the script is through with all that it does after an update."""
-        self.script.visit = visit
-        if self.resume is not None and not self.closed:
-            self.resume.next_batch(visit)
-            self.commit()
+    def begin_loop(self) -> None:
+        self._meters.begin_loop()
 
-    def commit(self) -> None:
-        if self.policy.restarts and not self.closed:
-            self.connection.call(self.script.commit)
-            self.connection.run(self.participant.await_commit())
+    def end_loop(self, abandoned: bool) -> None:
+        self._connection.run(self._participant.after_loop())
+        self._replica.side_effects.reconsider()
+        if not self.stale and (fingerprint := self._fingerprints.end_loop()) is not None:
+            self._endpoint.tell(Checksum(self.step, *fingerprint, abandoned))
 
-    def leave_loop(self, visit: Visit, exhausted: bool) -> None:
-        self.replica.boundary, self.buffers.between_loops = None, True
-        self.script.end_loop(visit, exhausted)
-
-    def keep_state(self) -> None:
-        """As a loop ends, for a process that has to run the code after it again."""
-        if self.resume is not None and self.resume.is_possible and self.script.keep():
-            with phase("keep state"), self.buffers.as_synced():
-                self.resume.keep()
+    # One step.
 
     def open_step(self, in_step_loop: bool) -> None:
-        """The point of a step at which snapshots are given and taken."""
+        """Give or take a snapshot, if one is due. `begin_step` does this unless the loop has."""
         self._is_open = True
-        self.on_step()
-        with self.starting_step():
-            self.connection.run(self.script.begin_step(in_step_loop))
+        if self._supervision is not None:
+            self._supervision.begin_step()
+        self._progress.open_step(in_step_loop)
 
     def begin_step(self, repeat: bool = False) -> None:
         """Between two steps, or for a `repeat` within an optimizer's, where parameters may be displaced."""
-        participant = self.participant
-        self.connection.check()
-        self.layout.require_unchanged()
-        if not repeat:
+        self._connection.check()
+        self._layout.require_unchanged()
+        if repeat:
+            self._progress.commit()
+        else:
             if not self._is_open:
                 self.open_step(in_step_loop=False)
-            if self.policy.restarts and not (self.stale or self.script.seeks):
-                self.replica.require_all_tracked()
-                with self.buffers.as_synced():
-                    self.replica.mark_boundary()
-            self._prepare_buffers()
-        else:
-            self.commit()
+            if self.policy.restarts and not (self.stale or self._script.seeks):
+                self._replica.require_all_tracked()
+                with self._buffers.as_synced():
+                    self._replica.mark_boundary()
+            self._buffers.begin_step()
         self._is_open = False
-        if not participant.started or participant.is_new:
-            self.stopwatch.restart()
-        self.skip_collectives()
+        if not self._participant.started or self._participant.is_new:
+            self._stopwatch.restart()
+        self.discount_collectives()
         self._fingerprints.taken = None
         if not repeat and not self.stale:
             self._fingerprints.begin_step(self.step)
-        self.replica.side_effects.begin()
+        self._replica.side_effects.begin()
 
-    def skip_collectives(self) -> None:
-        """Before a task's first forward. A wait in one of the script's own is not this rank's time."""
-        seconds, last = self.stopwatch.skip_collectives(), self.replica.last_step
-        if seconds and last is not None and (last.late or self.tasks.allotment.out):
-            self.endpoint.tell(Paused(self.step, False, -seconds, self.talk.latest()))
+    def discount_collectives(self) -> None:
+        """Before a task's first forward. A wait in the script's collectives is not this rank's time."""
+        seconds, last = self._stopwatch.skip_collectives(), self._log.last
+        if seconds and last is not None and (last.late or self._tasks.allotment.out):
+            self._endpoint.tell(Paused(self.step, False, -seconds, self._collectives.latest()))
+
+    def restart_clock(self) -> None:
+        self._stopwatch.restart()
 
     def sync_buffers(self) -> None:
-        with self.stopwatch.paused():
-            self.buffers.before_forward()
+        with self._stopwatch.paused():
+            self._buffers.before_forward()
+
+    def mend_buffers(self) -> None:
+        self._buffers.mend()
 
     def first_task(self, shape: Shape) -> Task:
-        return self.endpoint.first_task(shape, only_looks=self.script.only_looks)
+        return self._endpoint.first_task(shape, only_looks=self._script.only_looks)
 
-    def end_loop(self, abandoned: bool) -> None:
-        self.connection.run(self.participant.after_loop())
-        self.replica.side_effects.reconsider()
-        if not self.stale and (fingerprint := self._fingerprints.end_loop()) is not None:
-            self.endpoint.tell(Checksum(self.step, *fingerprint, abandoned))
+    def next_cover(self, unless: Callable[[], bool]) -> Task | None:
+        """Wait for a further task. None once the step is decided, or `unless` holds."""
+        if (cover := self._endpoint.next_cover(unless)) is not None:
+            self._stopwatch.restart()
+        return cover
+
+    def keep_contributions(self) -> None:
+        """Before any further pass of the step, which may overwrite the gradients that were submitted."""
+        self._endpoint.route.keep_contributions()
+
+    def begin_task(self, task: Task) -> Tally:
+        self._meters.begin_task(task)
+        return Tally(task, self._layout)
 
     def guesses(self, batch: Batch) -> bool:
         """A stale rank cannot know if the others take this gradient too. It neither reports nor waits."""
@@ -292,14 +229,15 @@ class Job:
 
     def send_bucket(self, tally: Tally, index: int) -> None:
         """The task's last pass has finished a bucket."""
-        self._show(index)
-        if not (self.wants(tally) and tally.counted and self.endpoint.route.overlaps(tally.task.round)):
+        route = self._endpoint.route
+        self._model.run_hook(index)
+        if not (self.wants(tally) and tally.counted and route.overlaps(tally.task.round)):
             return
         if not tally.sent:
-            self.talk.look()
+            self._collectives.look()
         # NCCL needs one order of calls on all ranks, which a thread beside the pass's own cannot keep.
-        if index not in tally.sent and not (self.participant.talked and self.layout.device.type == "cuda"):
-            self.endpoint.route.stage(tally.task.round, index, tally.send(index))
+        if index not in tally.sent and not (self._participant.talked and self._layout.device.type == "cuda"):
+            route.stage(tally.task.round, index, tally.send(index))
 
     @phase("report")
     def submit(
@@ -313,32 +251,30 @@ class Job:
     ) -> bool:
         """Report a task that was to have `planned` samples, and left `gradients` in `.grad`.
 
-        Returns whether these were offered.
+        `order` has the buckets that its last backward finished. Returns whether the gradients were offered.
         """
-        layout, task = self.layout, tally.task
-        self.script.require_place()
-        rest = [index for index in range(len(layout.format.buckets)) if index not in order]
-        for index in order + rest if tally.passes else ():
-            self._show(index)
-        self._shown.clear()
+        task, generators = tally.task, self._replica.side_effects
+        self._script.require_place()
+        order = order + [index for index in range(len(self._layout.format.buckets)) if index not in order]
+        for index in order if tally.passes else ():
+            self._model.run_hook(index)
+        self._model.end_task()
         if self.guesses(batch):
             return False
         skipped = tally.skipped()
         offers, first = self.wants(tally) and bool(tally.counted or skipped), task.round == 0
         parts, changed = tally.parts(gradients) if offers else ([], False)
-        buffers = self._pack_buffers() if offers and first and layout.syncs_buffers else Packed(None)
-        self._packed = buffers if offers and first else self._packed
-        self._just_packed = buffers.data is not None and not self.participant.in_lockstep
+        buffers = self._buffers.end_task(sends_buffers=offers and first)
         # Copied behind the computation, so that the one wait below serves them all.
         recorded = _Recorded(tally) if offers else None
         # A task takes as long as the GPU needs. Waiting also keeps a late host from queueing without end.
-        self.stopwatch.await_device()
-        (seconds, waited), samples = self.stopwatch.read(), sum(each.samples for each in tally.passes)
+        self._stopwatch.await_device()
+        (seconds, waited), samples = self._stopwatch.read(), sum(each.samples for each in tally.passes)
         if 0 < samples < planned:
             seconds, samples = seconds * planned / samples, planned
         fingerprint = self._fingerprints.taken if first else None
         checksum, sketch = (None, None) if fingerprint is None else fingerprint.read()
-        buffers_before = self.buffers.digest()
+        buffers_before = self._buffers.digest()
         self._reports += offers
         tells_order = offers and (self._reports <= ORDER_STEPS[0] or self._reports % ORDER_STEPS[1] == 0)
         result = Result(
@@ -346,52 +282,48 @@ class Job:
             can_cover=batch.can_cover,
             attempt=task.attempt,
             repeat=batch.repeat,
-            even=self.tasks.even and not batch.predates_lockstep,
-            own=self.tasks.own or batch.paired,
+            even=self._tasks.even and not batch.predates_lockstep,
+            own=self._tasks.own or batch.paired,
             skipped=skipped if offers else None,
             unused=tally.unused(gradients) if offers else (),
             metrics=() if recorded is None else recorded.sums(),
             weighing=tally.weighing() if offers else None,
             buffers=buffers.label,
             buffers_before=buffers_before if offers else None,
-            changes=self.replica.side_effects.changes(samples) if offers and first else (),
-            generators=self.replica.side_effects.digests() if offers and first else (),
+            changes=generators.changes(samples) if offers and first else (),
+            generators=generators.digests() if offers and first else (),
             checksum=checksum,
             sketch=sketch,
             spoiled=spoiled or changed,
-            order=tuple(order + rest) if tells_order else (),
+            order=tuple(order) if tells_order else (),
             waited=waited,
-            loading=self.loading(),
+            loading=None if self._epoch is None else self._epoch.loading(),
         )
-        if arrival := self.talk.take_arrival():
-            self.endpoint.tell(Paused(self.step, True, arrival, self.talk.latest()))
-        self.endpoint.submit(task, result, Contribution(parts, buffers.data) if offers else None)
-        self.replica.task_ended()
+        if arrival := self._collectives.take_arrival():
+            self._endpoint.tell(Paused(self.step, True, arrival, self._collectives.latest()))
+        self._endpoint.submit(task, result, Contribution(parts, buffers.data) if offers else None)
+        self._replica.task_ended()
         return offers
 
     def apply(self, batch: Batch, spare: Gradients) -> None:
         """Wait for the step's decision, and set `.grad`. The tensors in `spare` may be reused for that."""
-        layout, participant = self.layout, self.participant
+        layout, decoded = self._layout, None
         with phase("await decision"):
-            decision = self.connection.run(participant.decision(batch.repeat))
-        if decision is None:
-            layout.set_gradients(list(map(torch.zeros_like, layout.parameters)))
-            return
-        self._check_place(decision, batch)
-        with phase("take gradient"):
-            decoded = self.endpoint.gradient(decision, spare)
-        if decoded is None:
+            decision = self._connection.run(self._participant.decision(batch.repeat))
+        if decision is not None:
+            self._check_place(decision, batch)
+            with phase("take gradient"):
+                decoded = self._endpoint.gradient(decision, spare)
+        if decision is None or decoded is None:
             layout.set_gradients(list(map(torch.zeros_like, layout.parameters)))
         else:
             gradients: Gradients = list(decoded.gradients)
             for index in range(len(gradients)) if decision.unused is None else decision.unused:
                 gradients[index] = None
             layout.set_gradients(gradients)
-            if layout.syncs_buffers and decision.buffers is not None:
-                own = self._packed if decision.counts(self.rank, 0) else None
-                shared = Packed(decoded.buffers, decision.buffers[1])
-                self.buffers.step_decided(shared, own, decision.giver == self.rank, self._just_packed)
-        self._finish_step(decision, decoded is None, sum(shape.size for shape in batch.shapes))
+            self._buffers.step_decided(decision, decoded.buffers)
+        if decision is not None:
+            self._finish_step(decision, decoded is None, sum(shape.size for shape in batch.shapes))
 
     def _check_place(self, decision: Decision, batch: Batch) -> None:
         step, (_, epoch, index) = self.step, batch.position
@@ -405,63 +337,33 @@ class Job:
     def _perform(self, effect: Effect) -> Any:
         match effect:
             case Save(within_step, at_rest):
-                with phase("give snapshot"), self.buffers.as_synced():
-                    if self.resume is not None:
-                        return self.resume.give(within_step, at_rest)
-                    return None if within_step else self.replica.pack(self.replica.state())
+                with phase("give snapshot"), self._buffers.as_synced():
+                    if self._resume is not None:
+                        return self._resume.give(within_step, at_rest)
+                    return None if within_step else self._replica.pack(self._replica.state())
             case Read(blob):
                 return snapshot.unpack(blob, only="script")
             case Load(blob, is_new):
                 with phase("load snapshot"):
-                    if is_new and self.resume is not None:
-                        self.resume.load(blob)
+                    if is_new and self._resume is not None:
+                        self._resume.load(blob)
                     else:
-                        self.replica.load(snapshot.unpack(blob), is_new)
+                        self._replica.load(snapshot.unpack(blob), is_new)
                         logger.info("Rank %d rejoined from a snapshot at step %d.", self.rank, self.step)
-                self.buffers.replaced()
+                self._buffers.replaced()
             case Skip(decision):
-                self.endpoint.gradient(decision, [None] * len(self.layout.parameters))
+                self._endpoint.gradient(decision, [None] * len(self._layout.parameters))
                 self._finish_step(decision, lost=True, size=0)
         return None
 
     def _finish_step(self, decision: Decision, lost: bool, size: int) -> None:
-        self.replica.side_effects.adopt(decision)
-        self.meters.settle(decision)
-        self.replica.boundary = None
-        self.script.step_ended(decision.step)
-        if self.resume is not None:
-            self.resume.step_ended()
-        self.replica.last_step = StepInfo(
-            self.number, decision.late, decision.error, dict(decision.metrics), decision.skipped
-        )
-        self.replica.epoch_means.add(decision, size)
-        self.endpoint.acknowledge(decision, lost)
+        self._replica.side_effects.adopt(decision)
+        self._meters.settle(decision)
+        self._progress.step_ended(decision.step)
+        self._log.add(self._progress.number, decision, size)
+        self._endpoint.acknowledge(decision, lost)
         self._fingerprints.decided(bool(decision.skipped))
-        self._packed, self._just_packed = None, False
-        self.stopwatch.restart()
-
-    def _prepare_buffers(self) -> None:
-        layout = self.layout
-        self.buffers.begin_step()
-        if layout.syncs_buffers and (new := layout.buffers.find_new()) and not self.participant.is_new:
-            # The script made them between two steps, as pruning does. DDP syncs them before the forward.
-            take_from_rank_0(new, self.group, layout.device)
-
-    def _pack_buffers(self) -> Packed:
-        packed, slot = self.layout.buffers.pack(), self.layout.format.slot
-        if packed.label[0] > slot.size - slot.buffers_start:
-            raise RuntimeError(
-                f"The model's buffers have grown to {packed.label[0]:,} bytes, beyond the "
-                f"{slot.size - slot.buffers_start:,} that can follow another rank. Run one forward before "
-                "wrapping the model, so that they have their size, or turn DDP's buffer sync off."
-            )
-        return packed
-
-    def _show(self, index: int) -> None:
-        if self.wrapper is not None and index not in self._shown:
-            self._shown.add(index)
-            bucket = HookBucket(self.layout, index, len(self._shown) - 1)
-            bucket.write_back(self.wrapper(bucket).wait())
+        self._stopwatch.restart()
 
 
 class _Recorded:
@@ -487,17 +389,3 @@ class _Recorded:
             total, mass = sums.get(name, (0.0, 0.0))
             sums[name] = (total + weight * number, mass + weight)
         return tuple((name, *pair) for name, pair in sums.items())
-
-
-def _start_monitor(options: Options, life: Life | None) -> Monitor | None:
-    """Rank 0's monitor. If it cannot start, every rank raises."""
-    monitor = problem = None
-    if dist.get_rank(options.group) == 0:
-        memory = None if life is None else life.memory.summary
-        try:
-            monitor = Monitor(options.code, options.host_names, options.log_dir, memory)
-        except (ImportError, OSError) as error:
-            problem = str(error)
-    if problem := gather(problem, options.group)[0]:
-        raise ValueError(problem)
-    return monitor

@@ -10,21 +10,16 @@ import torch
 import torch.distributed as dist
 from torch.utils.data import BatchSampler, IterableDataset, default_collate
 
-from ..data.own_loader import attempt
+from ..data.arguments import Choices, make_schedule, make_stream, require_batch_size
+from ..data.indexed import IndexedSource
 from ..data.schedule import Schedule
 from ..data.shards import PinnedShards
+from ..data.source import ReadingShare, attempt
+from ..data.stream import OwnStream
 from ..protocol.policy import is_count
+from .loops.place import Place
 from .loops.readers import Reading, orphans
-from .loops.serving import Batches, Place, Serving, Step
-from .source import (
-    Choices,
-    IndexedSource,
-    ReadingShare,
-    StreamSource,
-    make_schedule,
-    make_stream,
-    require_batch_size,
-)
+from .loops.serving import Batches, Serving, Step
 from .state import GradCodeState
 
 _END = object()
@@ -102,11 +97,10 @@ class CodedLoader:
         cuts_anew = job.coded or costs is not None or isinstance(dataset, IterableDataset | PinnedShards)
         self._whole = not cuts_anew if whole_passes is None else bool(whole_passes)
         choices = Choices(sampler, batch_sampler, costs, bool(padded), self._whole)
-        self._source: StreamSource | IndexedSource
+        self._source: OwnStream | IndexedSource
         self._schedule: Any = None
         if isinstance(dataset, IterableDataset):
-            stream = make_stream(dataset, job, first, settings, choices, options)
-            self._source = StreamSource(stream, batch_size or 0, options)
+            self._source = make_stream(dataset, job, first, settings, choices, options)
         else:
             # A framework may bring a schedule of its own.
             self._schedule = (
@@ -127,11 +121,10 @@ class CodedLoader:
         #: A checkpoint from within an epoch, until a loop has begun.
         self._resumed: Mapping[str, Any] | None = None
         self._place = Place(self._source, self._settings, self._even_part.rank)
-        self._serving = Serving(self._source, self._place, self._whole, catch_up)
+        self._catch_up = catch_up
         #: Whether the script has been seen to train on while it keeps an unfinished iterator.
         self._abandons = False
-        state._loaders += 1
-        state._find_model()
+        state._add_loader()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _FIXED and "_place" in vars(self):
@@ -149,11 +142,11 @@ class CodedLoader:
     @property
     def epoch(self) -> int:
         """The epoch in progress, or else the next. It counts up by itself, and is right after a restart."""
-        if not self._state._is_closed() and (hooked := self._state._hooked) is not None:
-            hooked.job.ask_for_epoch()
-            if hooked.job.script.seeks:
-                self._place.follow(hooked.job)
-                hooked.job.begin_epoch()
+        if (hooked := self._state._running()) is not None:
+            hooked.progress.ask_for_epoch()
+            if hooked.progress.seeks:
+                self._place.follow(hooked.progress)
+                hooked.progress.begin_epoch()
         return self._place.epoch
 
     def set_epoch(self, epoch: int) -> None:
@@ -187,15 +180,15 @@ class CodedLoader:
         if self._state._is_closed() or not torch.is_grad_enabled():
             return self._read_steps()
         self._follow_for_loop()
-        return self._serving.steps(self._state._open_model(), micro_batch_size)
+        return self._serve().steps(micro_batch_size)
 
     def state_dict(self) -> dict[str, Any]:
         """Take it after `optimizer.step()`: a step counts as done once it is decided."""
         self._state._require_fresh()
         hooked, place = self._state._hooked, self._place
         if hooked is not None:
-            place.follow(hooked.job)
-        saved = place.saved(place.counted(hooked.job if hooked else None))
+            place.follow(hooked.progress)
+        saved = place.saved(place.counted(hooked.job.step if hooked else None))
         if self._resumed is not None and self._resumed["epoch"] == saved["epoch"] and not saved["index"]:
             return dict(self._resumed)
         return {**saved, "changed": True} if self._has_changed and saved["index"] else saved
@@ -206,7 +199,7 @@ class CodedLoader:
         waits = isinstance(state_dict, Mapping) and state_dict.get("changed")
         self._place.load({**state_dict, "index": 0} if waits else state_dict)
         self._resumed = dict(state_dict) if state_dict["index"] else None
-        self._state._loaders_epoch = self._place.epoch
+        self._state._resume_epochs_at(self._place.epoch)
 
     def _follow(self) -> None:
         """Take on what the script has changed, as a DataLoader does when a loop begins."""
@@ -245,21 +238,33 @@ class CodedLoader:
 
     def _follow_for_loop(self) -> None:
         self._follow()
-        self._source.watch(self.batch_sampler)
         # Only now does it show whether the checkpoint fits the epoch's data.
         if self._resumed is not None and self._resumed["epoch"] == self._place.epoch:
             self._place.load(self._resumed)
         self._resumed = None
 
+    def _serve(self) -> Serving:
+        batch_sampler = self.batch_sampler
+        size = getattr(batch_sampler, "batch_size", None)
+
+        def require_same_size() -> None:
+            if getattr(batch_sampler, "batch_size", None) != size:
+                raise RuntimeError(
+                    "The script has changed batch_sampler.batch_size within an epoch, whose batches the "
+                    "ranks have settled. Change it between epochs, or break from the loop first."
+                )
+
+        return self._state._open_model().serve(self._source, self._place, self._whole, require_same_size)
+
     def _is_beside(self) -> bool:
         """Whether an iteration that begins now may be no training loop, but one within or next to that."""
         hooked = self._state._open_model()
         if self._place.run is None:
-            return hooked.awaits_gradient
+            return hooked.loops.awaits_gradient
         new_epoch = self._schedule is not None and self._schedule.set_by_user()
         # A restarted script must be given the job's place before its first batch.
-        restarted = hooked.job.script.is_new and not hooked.steps.active
-        return not (new_epoch or restarted or (self._abandons and not hooked.awaits_gradient))
+        restarted = hooked.progress.is_new and not hooked.in_step_loop
+        return not (new_epoch or restarted or (self._abandons and not hooked.loops.awaits_gradient))
 
     def _iterate(self) -> Generator[Any, None, None]:
         training: list[Generator[Any, None, None]] = []
@@ -267,7 +272,7 @@ class CodedLoader:
             yield from self._read(training)
         else:
             self._follow_for_loop()
-            training.append(self._serving.batches(self._state._open_model()))
+            training.append(self._serve().batches(self._catch_up))
         if training:
             yield from training.pop()
 
@@ -278,36 +283,36 @@ class CodedLoader:
 
     def _read(self, training: list[Generator[Any, None, None]] | None) -> Generator[Any, None, None]:
         """Should a backward show this to be a training loop, the rest of that is put in `training`."""
-        hooked, place = None if self._state._is_closed() else self._state._hooked, self._place
+        hooked, place = self._state._running(), self._place
         self._follow_outside_loops()
-        reading, part, index = Reading(place.run, torch.is_grad_enabled()), self._even_part, 0
-        if hooked is not None and reading.may_train and reading.beside is None:
+        beside, may_train, part, index = place.run, torch.is_grad_enabled(), self._even_part, 0
+        if hooked is not None and may_train and beside is None:
             # It may be a second loader for the same loss, and then counts its epochs as any other.
             place.leave()
             self._follow_for_loop()
-            index, part = place.resume_at, part._replace(placement=hooked.job.tasks.placement)
+            index, part = place.resume_at, part._replace(placement=hooked.participant.tasks.placement)
             if self._schedule is not None:
                 self._schedule.set_epoch(place.epoch)
 
         def take_over() -> None:
             assert hooked is not None and training is not None
-            self._abandons |= reading.beside is not None and reading.beside.first < hooked.job.step
+            self._abandons |= beside is not None and beside.first < hooked.job.step
             place.go_on_from(index)
-            self._source.watch(self.batch_sampler)
-            training.append(self._serving.batches(hooked, has_first=True))
+            training.append(self._serve().batches(self._catch_up, has_first=True))
             next(training[0])
 
-        reading.on_use = lambda: place.count_as_trained(index + 1)
-        reading.take_over = None if training is None else take_over
+        def on_use() -> None:
+            place.count_as_trained(index + 1)
+
+        reading = Reading(beside, may_train, None if training is None else take_over, on_use)
         batches = self._source.read(part, place.epoch, index, place.seed)
         try:
             while not training and (batch := attempt(next, batches, _END)) is not _END:
-                orphans.add(reading) if hooked is None else hooked.job.readers.reads(reading)
+                orphans.add(reading) if hooked is None else hooked.loops.readers.reads(reading)
                 yield batch
                 index += 1
         finally:
-            orphans.discard(reading) if hooked is None else hooked.job.readers.ended(reading)
-            reading.take_over = None
+            orphans.discard(reading) if hooked is None else hooked.loops.readers.ended(reading)
         if reading.used and not training:
             place.leave()
 

@@ -15,20 +15,21 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ..codes import GradientCode
 from ..data import accelerate
+from ..data.own_source import OwnSource
 from ..protocol.messages import GradCodeError
 from ..protocol.policy import Grace, is_count
 from ..torch_internals.ddp import hooks
 from . import adopt
 from .hooked import HookedModel
 from .loops.epochs import Epochs
-from .loops.serving import Place, Serving, Step, check_saved
+from .loops.place import Place, check_saved
+from .loops.serving import Step
 from .loops.steps import Steps, only_reading
 from .model import snapshot
-from .model.backward import HookBucket
-from .model.step_info import EpochMeans, StepInfo
+from .model.ddp import DDPModel, HookBucket
+from .model.step_info import EpochMeans, StepInfo, StepLog
 from .model.tracking import Stateful, owner_of, stateful
 from .options import Options, agree
-from .own_source import OwnSource
 
 #: Version 1 was released in d3835d6. Version 2 holds `last_step` as JSON text.
 STATE_VERSION = 2
@@ -64,8 +65,7 @@ class GradCodeState:
     _first_step: int
     _hooked: HookedModel | None
     _tracked: list[Stateful]
-    _loaded_step: StepInfo | None
-    _loaded_means: EpochMeans
+    _log: StepLog
     #: The epoch of this state's checkpoint, and that of a CodedLoader's.
     _loaded_epoch: int | None
     _loaders_epoch: int
@@ -121,23 +121,22 @@ class GradCodeState:
     @property
     def last_step(self) -> StepInfo | None:
         """The step that this rank applied last; None before the first."""
-        return (self._hooked and self._hooked.job.replica.last_step) or self._loaded_step
+        return self._log.last
 
     @property
     def epoch_metrics(self) -> dict[str, float]:
         """The means of what `record` was given, over the epoch up to `last_step`. The same on every rank."""
-        return self._epoch_means().means()
+        return self._log.means.means()
 
     @property
     def stale(self) -> bool:
         """With `rejoin=True`, true while this rank skips steps. Don't save its parameters then."""
-        job = self._hooked.job if self._hooked else None
-        return self._ended_stale if job is None else job.stale and not job.script.seeks
+        return self._ended_stale if self._hooked is None else self._hooked.stale
 
     @property
     def discarded(self) -> bool:
         """True during a pass whose gradient is known not to count, so that a meter can skip it."""
-        return self._hooked is not None and self._hooked.loop().discarded
+        return self._hooked is not None and self._hooked.loops.current().discarded
 
     def epochs(self, count: int) -> Sequence[int]:
         """`range(the job's epoch, count)`, which is right after a resume and after a restart."""
@@ -145,10 +144,10 @@ class GradCodeState:
             raise ValueError(f"count={count!r} is not valid: use the number of epochs, 0 or more.")
         if self._is_closed():
             return range(self._epoch(), count)
-        job = self._open_model().job
-        job.ask_for_epoch()
-        self._place.follow(job)
-        return Epochs(job, self._epoch(), count)
+        progress = self._open_model().progress
+        progress.ask_for_epoch()
+        self._place.follow(progress)
+        return Epochs(progress, self._epoch(), count)
 
     def steps(self, loader: Iterable[Any], accumulate: int = 1, *, any_order: bool = False) -> Steps:
         """The step loop over this rank's own loader. Each step yields zero or more batches, to run a pass on.
@@ -161,7 +160,7 @@ class GradCodeState:
             raise ValueError(f"accumulate={accumulate!r} is not valid: use a whole number, 1 or more.")
         if not isinstance(any_order, bool):
             raise ValueError(f"any_order={any_order!r} is not valid: use True or False.")
-        if hasattr(loader, "_serving") or isinstance(loader, Steps):
+        if isinstance(getattr(loader, "_place", None), Place) or isinstance(loader, Steps):
             raise TypeError(
                 "This loader has steps of its own. Loop over loader.steps(), or pass a DataLoader."
             )
@@ -182,7 +181,7 @@ class GradCodeState:
             hooked.add_loader()
             self._place.leave()
             self._own_source.use(loader, accumulate, any_order)
-            return Serving(self._own_source, self._place, whole=True, catch_up=False).steps(hooked, 1)
+            return hooked.serve(self._own_source, self._place, whole=True).steps(micro=1)
 
         return Steps(loader, accumulate, epoch)
 
@@ -210,7 +209,7 @@ class GradCodeState:
             if not any(each is owner_of(known) for known in self._tracked):
                 self._tracked.append(tracked)
         if self._hooked is not None and self._tracked and self._can_rejoin:
-            self._hooked.job.track(self._tracked)
+            self._hooked.track(self._tracked)
 
     @torch.compiler.disable
     def record(self, **values: float | torch.Tensor) -> None:
@@ -224,7 +223,7 @@ class GradCodeState:
                     f"{name} has shape {tuple(value.shape)}: record one number, such as its mean."
                 )
             values[name] = value.detach() if isinstance(value, torch.Tensor) else float(value)
-        self._open_model().loop().record(values)
+        self._open_model().loops.current().record(values)
 
     @torch.compiler.disable
     def weigh(self, count: float | torch.Tensor) -> None:
@@ -242,7 +241,7 @@ class GradCodeState:
                 f"count={count!r} is not valid: use one finite number, 0 or more, such as (labels != "
                 "-100).sum()."
             )
-        self._open_model().loop().weigh(number)
+        self._open_model().loops.current().weigh(number)
 
     @torch.compiler.disable
     def skip(self) -> None:
@@ -251,7 +250,7 @@ class GradCodeState:
         The pass's samples are left out of the step's mean on every rank, and `last_step.skipped` counts them.
         If all passes are skipped, `.grad` is None.
         """
-        self._open_model().loop().skip()
+        self._open_model().loops.current().skip()
 
     def state_dict(self) -> dict[str, Any]:
         self._require_fresh()
@@ -259,7 +258,7 @@ class GradCodeState:
         if last is not None:
             # As text, since torch.distributed.checkpoint loads only the keys that a new state has too.
             fields = {name: value for name, value in vars(last).items() if name != "step"}
-            fields |= {"place": self._saved_place(), "means": vars(self._epoch_means())}
+            fields |= {"place": self._saved_place(), "means": vars(self._log.means)}
             saved = json.dumps({**fields, "epoch": self._epoch()})
         return {"version": STATE_VERSION, "step": self._next_step(), "last_step": saved}
 
@@ -272,12 +271,10 @@ class GradCodeState:
             self._hooked.go_to(step)
         if last and last.get("place"):
             self._place.load(last["place"])
-        self._loaded_step = last and StepInfo(
+        info = last and StepInfo(
             step - 1, tuple(last["late"]), last["error"], dict(last["metrics"]), last.get("skipped", 0)
         )
-        self._loaded_means = EpochMeans(**(last or {}).get("means", {}))
-        if self._hooked is not None:
-            self._hooked.job.replica.epoch_means = self._loaded_means
+        self._log.load_checkpoint(info, EpochMeans(**(last or {}).get("means", {})))
         self._first_step = step
         self._loaded_epoch = last and last.get("epoch", (last.get("place") or {}).get("epoch"))
 
@@ -291,8 +288,7 @@ class GradCodeState:
             self._hooked.close(None if isinstance(failure, SystemExit) and not failure.code else failure)
         finally:
             # So that a script which keeps the state for its last step does not keep the model.
-            self._first_step, self._loaded_step = self._next_step(), self.last_step
-            self._loaded_means, self._loaded_epoch = self._epoch_means(), self._epoch()
+            self._first_step, self._loaded_epoch = self._next_step(), self._epoch()
             self._ended_stale, self._last_place = self.stale, self._saved_place()
             self._forget_loader()
             self._hooked, self._tracked = None, []
@@ -304,7 +300,7 @@ class GradCodeState:
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self._code: GradientCode = saved["code"]
         self._first_step = saved["step"]
-        self._loaded_step, self._loaded_means = None, EpochMeans()
+        self._log = StepLog()
         self._loaded_epoch, self._loaders_epoch = None, 0
         self._options = None
         self._hooked = None
@@ -320,20 +316,17 @@ class GradCodeState:
         self._place = Place(self._own_source, {}, dist.get_rank() if dist.is_initialized() else 0)
 
     def _saved_place(self) -> dict[str, Any] | None:
-        place, job = self._place, self._hooked.job if self._hooked else None
-        return place.saved(place.counted(job)) if place.epoch or place.index else self._last_place
-
-    def _epoch_means(self) -> EpochMeans:
-        return self._loaded_means if self._hooked is None else self._hooked.job.replica.epoch_means
+        place, step = self._place, self._hooked.job.step if self._hooked else None
+        return place.saved(place.counted(step)) if place.epoch or place.index else self._last_place
 
     def _epoch(self) -> int:
         """The one in progress, or else the next."""
-        jobs = self._hooked.job.script.epoch if self._hooked else None
+        jobs = self._hooked.progress.epoch if self._hooked else None
         known = (jobs, self._loaded_epoch, self._loaders_epoch)
         return next(each for each in known if each is not None)
 
     def _next_step(self) -> int:
-        return self._first_step if self._hooked is None else self._hooked.job.number
+        return self._first_step if self._hooked is None else self._hooked.progress.number
 
     def _require_fresh(self) -> None:
         if self.stale:
@@ -343,7 +336,7 @@ class GradCodeState:
             )
 
     def _is_closed(self) -> bool:
-        return self._options is None or (self._hooked is not None and self._hooked.job.closed)
+        return self._options is None or (self._hooked is not None and self._hooked.loops.closed)
 
     def _open_options(self) -> Options:
         if self._options is None or self._is_closed():
@@ -352,10 +345,22 @@ class GradCodeState:
 
     def _bind(self, model: DistributedDataParallel) -> None:
         wrappers = [partial(hook, self) for hook, _ in hooks(model) if hook is not gradcode_hook]
-        self._hooked = HookedModel(model, self._open_options(), wrappers[0] if wrappers else None)
+        options = self._open_options()
+        wrapped = DDPModel(model, options.group, options.payload_dtype, wrappers[0] if wrappers else None)
+        self._hooked = HookedModel(wrapped, options, self._log)
         self._hooked.go_to(self._first_step)
-        self._hooked.job.replica.epoch_means = self._loaded_means
         self.track()
+
+    def _running(self) -> HookedModel | None:
+        return None if self._is_closed() else self._hooked
+
+    def _add_loader(self) -> None:
+        self._loaders += 1
+        self._find_model()
+
+    def _resume_epochs_at(self, epoch: int) -> None:
+        """A CodedLoader has loaded its checkpoint."""
+        self._loaders_epoch = epoch
 
     def _find_model(self) -> bool:
         if self._hooked is None and (model := adopt.find_model(self)) is not None:

@@ -71,11 +71,11 @@ class FitLoop:
         if self._loader is None:
             if self.searches:  # Its batches are no steps of the job.
                 hooked.add_loader()
-                hooked.plain.expect_outside_backwards()
+                hooked.loops.plain.expect_outside_backwards()
             yield from loader.stock if isinstance(loader, OwnLoader) else loader._read(None)
             return
         # The wrapped forward is training_step itself, which also logs, and may run the optimizer.
-        hooked.plain.shortcut.allowed = False
+        hooked.loops.plain.forbid_shortcut()
         batches = loader.steps() if self.in_steps or isinstance(loader, OwnLoader) else iter(loader)
         self._batches = cast(Generator[Any, None, None], batches)
         for batch in self._batches:
@@ -114,7 +114,7 @@ class FitLoop:
     def on_validation_start(self, *_: Any, **__: Any) -> None:
         if self.restart is not None and not self.ended:
             # A rank may lack a gradient that died with rank 0, and gets its parameters here.
-            self.state._open_model().end_loop()
+            self.state._open_model().loops.end_loop()
             self.restart.preserve_parameters()
 
     def on_train_epoch_end(self, *_: Any, **__: Any) -> None:

@@ -141,7 +141,7 @@ class _Coded(_Base):
         return None
 
     def _say_why(self, cause: str) -> None:
-        self.gradcode._open_model().job.say_once(_OWN_LOOP.format(cause=cause))
+        self.gradcode._open_model().say_once(_OWN_LOOP.format(cause=cause))
 
     def process_dataloader(self, dataloader: object) -> object:
         loop = self._loop
@@ -196,9 +196,9 @@ class _Coded(_Base):
             return
         schedulers = [config.scheduler for config in self.lr_scheduler_configs]
         if self.is_global_zero:
-            self.gradcode._open_model().job.never_skip()
+            self.gradcode._open_model().never_skip()
         self.gradcode.track(*self.optimizers, *schedulers, self.precision_plugin)
-        if self.gradcode._open_model().job.policy.restarts:
+        if self.gradcode._open_model().policy.restarts:
             _find_files_without_broadcast(self._loop.trainer)
             self._loop.restart = FitRestart(self._loop.trainer, self.gradcode)
             self._owes_barrier = True  # A new process cannot know whether the others have saved.
@@ -228,9 +228,9 @@ class _Coded(_Base):
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         super().load_optimizer_state_dict(checkpoint)
-        job = self.gradcode._open_model().job
+        job = self.gradcode._open_model()
         if job.participant.started:  # A search for a learning rate takes its steps back.
-            job.count_from(checkpoint["gradcode"]["step"])
+            job.progress.count_from(checkpoint["gradcode"]["step"])
         elif "gradcode" in checkpoint:
             self.gradcode.load_state_dict(checkpoint["gradcode"])
 

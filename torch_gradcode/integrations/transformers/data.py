@@ -11,13 +11,13 @@ from torch.utils.data import IterableDataset
 from transformers import DataCollatorWithFlattening, trainer_pt_utils
 from transformers.trainer_utils import has_length
 
+from ...data.arguments import DataDiffersError
 from ...data.schedule import BatchSchedule, InPieces, Piece, Schedule, SharedRandom
 from ...data.shards import digest_of
 from ...data.worker import ChunkReader
 from ...net.agreement import gather
 from ...protocol.messages import Shape
 from ...training.loader import CodedLoader
-from ...training.source import DataDiffersError
 from ...training.state import GradCodeState
 
 _REBALANCING: Any = getattr(trainer_pt_utils, "BatchRebalanceSampler", ())  # Early versions lack it.

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple, cast
 
 import torch
 
+from ...data.indexed import IndexedSource, WholePasses
 from ...torch_internals.tensors import scale_each
 from ...training.loader import CodedLoader, Step
-from ...training.source import IndexedSource
 from ..attributes import replaced
 from ..progress import KeptWatch, add_to_totals, current_pass, take_totals
 from .logs import IGNORED_LABEL, PassLogs
@@ -80,7 +80,7 @@ class _Count:
 class Passes:
     def __init__(self, trainer: Any, loader: CodedLoader, whole: bool, local_gathers: bool) -> None:
         self._trainer, self._loader, self._state = trainer, loader, trainer.gradcode
-        self._job = self._state._open_model().job
+        self._job = self._state._open_model()
         self._whole, self._logs = whole, PassLogs(trainer, local_gathers, self._job.say_once)
         self.kept = KeptWatch(self._state, trainer, numbers=True, lists=not local_gathers)
         #: Whether the loss has used the count that it is given. A compiled one cannot be watched.
@@ -108,7 +108,9 @@ class Passes:
                 add_to_totals(self._loader, self._sizes(inputs) | amounts)
         trainer.accelerator.gradient_state._set_sync_gradients(True)
         # The step's gradient is the mean over all passes, where Trainer adds up each rank's.
-        if turns > 1 and (gradients := [each for each in self._job.layout.gradients() if each is not None]):
+        if turns > 1 and (
+            gradients := [each for each in self._job.model.layout.gradients() if each is not None]
+        ):
             with torch.no_grad():
                 scale_each(gradients, turns)
         totals = take_totals(self._loader)
@@ -126,11 +128,11 @@ class Passes:
         ranks, size = job.policy.world_size, schedule.shape(step.index).size
         self.turns = -(-len(schedule.pieces(step.index, size, ranks, None)) // ranks)
         is_first = job.policy.strict and trainer.state.global_step == trainer._initial_global_step
-        stays_home = is_first or job.tasks.allotment.home or job.tasks.even
+        stays_home = is_first or job.participant.tasks.allotment.home or job.participant.tasks.even
         self._gathers = self._whole and job.policy.on_demand and stays_home
         if not self._gathers:
             return {}, None
-        batches = cast(IndexedSource, self._loader._source).load_ahead(step.index)
+        batches = cast(WholePasses, cast(IndexedSource, self._loader._source).epoch).load_ahead(step.index)
         inputs, items = trainer.get_batch_samples(iter(batches), len(batches), trainer.args.device)
         return dict(zip(map(id, batches), inputs, strict=True)), items
 
@@ -159,7 +161,7 @@ class Passes:
         if (
             not self._whole
             or items is None
-            or (self._gathers and (job.tasks.allotment.home or job.tasks.even))
+            or (self._gathers and (job.participant.tasks.allotment.home or job.participant.tasks.even))
         ):
             return trainer.training_step(model, inputs, items)
         batches = 1 if self._gathers else self.turns * (job.policy.world_size if self._averages else 1)
@@ -176,9 +178,9 @@ class Passes:
             loss = trainer.training_step(model, inputs, count.given(watched=not self._divides))
         self._divides |= _Watched.used
         if self._divides and not self._averages and self.turns > 1:
-            job.stay_home(_OWN_COUNT)
+            job.job.stay_home(_OWN_COUNT)
         elif self._divides and self._averages and not count.divides_all():
-            job.stay_home(_PARTLY_DIVIDED)
+            job.job.stay_home(_PARTLY_DIVIDED)
         return loss
 
 

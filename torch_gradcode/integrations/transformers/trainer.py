@@ -133,13 +133,13 @@ class GradCodeTrainer(Trainer):
             self._gradcode = state = attach(model, **self._gradcode_options)
             state.load_state_dict({**state.state_dict(), "step": self.state.global_step})
             if self.args.should_save or self.args.process_index == 0:
-                state._open_model().job.never_skip()
+                state._open_model().never_skip()
             whole, local_gathers = self._own_options.values()
             self._coded_loader = coded_loader(self, stock, state, max_steps, whole)
             if self._coded_loader is None:
                 if state._open_options().coded or not (whole and state._open_options().policy.on_demand):
                     raise TypeError(_UNKNOWN_BATCHES.format(result="these gradcode options cannot work"))
-                job = state._open_model().job
+                job = state._open_model()
                 job.say_once(_UNKNOWN_BATCHES.format(result="all wait for the slowest, as under Trainer"))
                 return model, stock
             self._passes = Passes(self, self._coded_loader, whole, local_gathers)
@@ -149,7 +149,7 @@ class GradCodeTrainer(Trainer):
             except TypeError as error:
                 logger.warning("No rank can rejoin or be restarted. %s", error)
             else:
-                if state._open_model().job.policy.restarts:
+                if state._open_model().policy.restarts:
                     handler: Any = self.callback_handler
                     handler.call_event = partial(self._call_event, handler.call_event)
         return model, stock
@@ -192,7 +192,8 @@ class GradCodeTrainer(Trainer):
         def report() -> None:
             control = self.control
             if control.should_evaluate or control.should_save or control.should_training_stop:
-                loader._state._open_model().end_loop()  # A rank past the backlog gets its parameters here.
+                # A rank past the backlog gets its parameters here.
+                loader._state._open_model().loops.end_loop()
             norm, rate = map((restart.outcome if restart else outcome or {}).get, ("norm", "rate"))
             evaluation = (run["trial"], epoch, run["ignore_keys_for_eval"], run["start_time"])
             self._maybe_log_save_evaluate(self._tr_loss, norm, model, *evaluation, learning_rate=rate)
@@ -318,7 +319,7 @@ class GradCodeTrainer(Trainer):
         # A late rank that wrote to an old checkpoint would make it the newest, and a newer one be deleted.
         if not self.args.should_save:
             return
-        generators, own = self._gradcode._open_model().job.replica.side_effects, self.args.process_index
+        generators, own = self._gradcode._open_model().replica.side_effects, self.args.process_index
         for rank in set(range(self.args.world_size)) - {own}:
             with generators.as_on(rank):
                 super()._save_rng_state(output_dir)

@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ..job import Job
+from ..progress import Progress
 
 
 class Epochs(Sequence[int]):
     """A range that tells the job which epoch the script has begun."""
 
-    def __init__(self, job: Job, start: int, stop: int) -> None:
-        self._job, self._range = job, range(start, stop)
+    def __init__(self, progress: Progress, start: int, stop: int) -> None:
+        self._progress, self._range = progress, range(start, stop)
         self.start, self.stop, self.step = start, stop, 1
 
     def __len__(self) -> int:
@@ -29,13 +29,12 @@ class Epochs(Sequence[int]):
         return repr(self._range)
 
     def __iter__(self) -> Iterator[int]:
-        job, script, next_epoch = self._job, self._job.script, None
-        before = (job.step, script.trained)
+        before, next_epoch = self._progress.trained(), None
         try:
             for epoch in self._range:
-                job.begin_epoch(epoch)
+                self._progress.begin_epoch(epoch)
                 yield epoch
             # Without any training meanwhile, the script has only listed the epochs.
-            next_epoch = self.start if before == (job.step, script.trained) else self.stop
+            next_epoch = self.start if before == self._progress.trained() else self.stop
         finally:
-            script.end_epochs(next_epoch)
+            self._progress.end_epochs(next_epoch)

@@ -6,19 +6,24 @@ from typing import NamedTuple
 
 import torch
 
+from ...data.source import Contents
 from ...protocol.messages import Kind
+from ...protocol.participant import Participant
 from ...torch_internals.autograd import gradient_hooks
 from ...torch_internals.tensors import version
 from ..adopt import instances
 from ..job import Batch, Job
-from ..model.backward import BackwardWatcher
+from ..lockstep import CollectiveWatch
+from ..model.ddp import DDPModel
+from ..model.effects import EffectWatch
 from ..model.layout import Packed
-from ..model.tally import Contents, Pass, Tally
+from ..model.tally import Pass, Tally
+from .readers import Readers
 
 HOOK_CHECKS = 2  # Backwards in which gradient hooks are checked for updating the parameters.
 
 
-class Witness(NamedTuple):
+class GradientStamp(NamedTuple):
     """One parameter's gradient at some moment, which tells later whether the loop has cleared gradients."""
 
     parameter: torch.Tensor
@@ -26,7 +31,7 @@ class Witness(NamedTuple):
     version: int
 
     @classmethod
-    def of(cls, parameter: torch.Tensor) -> "Witness":
+    def of(cls, parameter: torch.Tensor) -> "GradientStamp":
         return cls(parameter, parameter.grad, 0 if parameter.grad is None else version(parameter.grad))
 
     def replaced(self) -> bool:
@@ -39,22 +44,31 @@ class Witness(NamedTuple):
         return self.replaced() or (self.gradient is not None and version(self.gradient) > allowed)
 
 
+class LoopParts(NamedTuple):
+    job: Job
+    participant: Participant
+    model: DDPModel
+    collectives: CollectiveWatch
+    effects: EffectWatch
+    readers: Readers
+
+
 class Loop(ABC):
-    def __init__(self, job: Job, watcher: BackwardWatcher) -> None:
-        self.job = job
-        self.tally: Tally | None = None
-        self._watcher = watcher
-        self._layout = job.layout
-        self._pass: Pass | None = None
+    def __init__(self, parts: LoopParts) -> None:
+        job, participant, model, collectives, effects, readers = parts
+        self._job, self._participant, self._tasks = job, participant, participant.tasks
+        self._model, self._watcher, self._layout = model, model.watcher, model.layout
+        self._collectives, self._effects, self._readers = collectives, effects, readers
+        #: The step, the task and the pass in hand.
         self._batch: Batch | None = None
+        self._tally: Tally | None = None
+        self._pass: Pass | None = None
         self._scalers_ready = False
-        #: Of the pass in hand: how many backwards have ended, and whether the last one raised instead.
-        self._backwards = 0
-        self._failed = False
         #: Whether `.grad` held anything that a retry must not lose.
         self._held_gradients = False
         #: Of the latest backward's first parameter: at its beginning, and again once it has ended.
-        self._witness: Witness | None = None
+        self._stamp: GradientStamp | None = None
+        #: The buffers before a pass that is discarded.
         self._saved_buffers: Packed | None = None
         self._hook_checks = HOOK_CHECKS
         self._bit_sums: torch.Tensor | None = None
@@ -65,19 +79,23 @@ class Loop(ABC):
 
     @property
     def discarded(self) -> bool:
-        if self.tally is None or self._pass is None:
+        if self._tally is None or self._pass is None:
             return False
-        return not self._pass.share or not self.job.wants(self.tally)
+        return not self._pass.share or not self._job.wants(self._tally)
+
+    @abstractmethod
+    def current_pass(self, caller: str) -> Pass:
+        """Outside a pass, it raises an error that names the state's method `caller`."""
 
     def record(self, values: Mapping[str, float | torch.Tensor]) -> None:
-        current = self._current_pass("record")
+        current = self.current_pass("record")
         for name, value in values.items():
             current.values.setdefault(name, []).append(value)
 
     def weigh(self, count: float) -> None:
-        current = self._current_pass("weigh")
+        current = self.current_pass("weigh")
         count /= current.contents.copies
-        if self._backwards and current.count != count:
+        if self._watcher.backwards and current.count != count:
             raise RuntimeError(
                 "state.weigh() came after the pass's backward, whose gradient has left by then. Call it "
                 "before backward(), once, with the count of the whole pass."
@@ -94,7 +112,7 @@ class Loop(ABC):
 
     def leave_out(self) -> None:
         """The pass in hand does not count, whatever else happens in it."""
-        current = self._current_pass("skip")
+        current = self.current_pass("skip")
         if current.skipped is None:
             current.skipped, current.share = current.share, 0.0
         self._weight_changed()
@@ -103,42 +121,39 @@ class Loop(ABC):
     def skip(self) -> None: ...
 
     def any_forward(self) -> None:
-        self.job.sync_buffers()
+        self._job.sync_buffers()
 
     def forward_began(self) -> None:
         if self._pass is None:
             return
         if self._batch is not None:
-            self._batch.paired |= self.job.readers.pair(self._batch.whole)
-        self.job.talk.forward_began()
-        if self._failed:
+            self._batch.paired |= self._readers.pair(self._batch.whole)
+        self._collectives.forward_began()
+        if self._watcher.failed:
             self._recover(None)
         if self._hook_checks and any(map(gradient_hooks, self._layout.parameters)):
             self._bit_sums = self._layout.bit_sums()
 
-    def backward_failed(self) -> None:
-        self._failed = True
-
-    @abstractmethod
-    def _current_pass(self, caller: str) -> Pass: ...
-
     @abstractmethod
     def _weight_changed(self) -> None: ...
 
-    def _begin_pass(self, tally: Tally, samples: int, share: float, fullness: float = 1.0) -> None:
-        self._pass = Pass(samples, share if tally.task.kind is Kind.GRADIENT else 0.0, fullness=fullness)
-        self._pass.batch_size = self._batch.shapes[-1].size if self._batch else 1
+    def _begin_pass(
+        self, tally: Tally, samples: int, share: float, fullness: float = 1.0, under_way: bool = False
+    ) -> None:
+        share = share if tally.task.kind is Kind.GRADIENT else 0.0
+        batch_size = self._batch.shapes[-1].size if self._batch else 1
+        self._tally, self._pass = tally, Pass(samples, share, fullness=fullness, batch_size=batch_size)
         tally.passes.append(self._pass)
-        self._backwards, self._failed, self._watcher.armed = 0, False, False
-        if not self._pass.share and self._layout.buffers:
+        self._watcher.begin_pass(under_way)
+        if not share and self._layout.buffers:
             self._saved_buffers = self._layout.buffers.pack()
 
     def _end_pass(self) -> None:
         self._pass = None
-        self.job.effects.end_pass()
-        self.job.talk.end_pass()
+        self._effects.end_pass()
+        self._collectives.end_pass()
         # In lockstep a spare pass takes part in the others' collectives, and what it learns there is real.
-        if self._saved_buffers is not None and not self.job.participant.talked:
+        if self._saved_buffers is not None and not self._participant.talked:
             self._layout.buffers.unpack(self._saved_buffers)
         self._saved_buffers = None
 
@@ -150,15 +165,14 @@ class Loop(ABC):
             self._scalers_ready = True
 
     def _note_backward(self, first: int) -> None:
-        if self._failed:
+        if self._watcher.failed:
             self._recover(self._layout.parameters[first])
-        self._witness = Witness.of(self._layout.parameters[first])
+        self._stamp = GradientStamp.of(self._layout.parameters[first])
 
     def _note_end(self) -> None:
-        self._backwards += 1
         self._held_gradients = self._scalers_ready = True
-        if self._witness is not None:
-            self._witness = Witness.of(self._witness.parameter)
+        if self._stamp is not None:
+            self._stamp = GradientStamp.of(self._stamp.parameter)
         before, self._bit_sums, self._hook_checks = self._bit_sums, None, max(0, self._hook_checks - 1)
         if before is not None and not torch.equal(before, self._layout.bit_sums()):
             raise RuntimeError(
@@ -168,14 +182,13 @@ class Loop(ABC):
 
     def _recover(self, just_accumulated: torch.Tensor | None) -> None:
         """A backward raised half way, and the pass is being tried again. It must count once, and whole."""
-        assert self._witness is not None
-        self._failed = False
-        if not self._witness.changed(just_accumulated):
+        assert self._stamp is not None
+        self._watcher.forget_backwards()
+        if not self._stamp.changed(just_accumulated):
             if self._held_gradients or just_accumulated is not None:
                 raise RuntimeError(
                     "A backward raised half way, and its gradients are still in .grad, where a retry would "
                     "count them twice. Call zero_grad(), and then redo the whole pass."
                 )
             self._layout.set_gradients(None)
-        self._backwards, self._held_gradients = 0, False
-        self._watcher.restart()
+        self._held_gradients = False

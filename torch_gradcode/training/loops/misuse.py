@@ -10,7 +10,7 @@ from torch.utils.hooks import RemovableHandle
 
 from ...protocol.messages import Segment, Shape
 from ...torch_internals.tensors import tree_leaves, version
-from ..model.layout import Layout
+from ..model.ddp import DDPModel
 
 PREFETCH_DEPTH = 4  # More batches than this without a forward were skipped on purpose.
 VALUE_CHECKS = 3  # Batches without any synchronising backward after which the parameters are looked at.
@@ -28,9 +28,8 @@ _BYPASS = (
 
 
 class Misuse:
-    def __init__(self, model: nn.Module, layout: Layout) -> None:
-        self._model = model
-        self._layout = layout
+    def __init__(self, model: DDPModel) -> None:
+        self._model, self._layout, self._watcher = model.root, model.layout, model.watcher
         self._hook: RemovableHandle | None = None
         self._value_checks, self._moves = VALUE_CHECKS, 0
         self._dropped = False
@@ -42,19 +41,18 @@ class Misuse:
     def begin_loop(self) -> None:
         self._unhook()
         self._thread: int | None = None
-        #: Of the batch in hand: a forward through DDP, one without its backward, a backward without sync.
-        self._forwarded = self._dangling = self._local = False
-        self._carried_over = self._suspect = self._synchronised = False
-        self._version = self._strikes = 0
+        #: Whether the batch in hand was taken between a forward and its backward.
+        self._carried_over = False
+        #: The parameters' version after the batch's backward, if that did not synchronise.
+        self._local_version: int | None = None
+        #: Whether the latest such batch looked like training without DDP, and how many were then cleared.
+        self._suspect, self._strikes = False, 0
+        self._synchronised = False
         #: The loop's first batches, for as long as none has been used.
         self._leading: list[Any] | None = []
+        #: Whether those leave it open if the loop fetches ahead.
         self._doubt = False
         self._last: tuple[Shape, tuple[Segment, ...]] | None = None
-
-    @property
-    def forward_is_open(self) -> bool:
-        """Whether a forward has yet to get its backward."""
-        return self._dangling
 
     def batch_taken(self, shape: Shape, segments: tuple[Segment, ...]) -> None:
         last, self._last = self._last, (shape, segments)
@@ -64,7 +62,7 @@ class Misuse:
                 + " To start within an epoch, use loader.load_state_dict()."
             )
         self._thread = threading.get_ident()
-        self._carried_over, self._forwarded, self._dangling = self._dangling, False, False
+        self._carried_over = last is not None and self._watcher.forward_is_open
 
     def batch_loaded(self, batch: Any) -> None:
         if self._leading is None:
@@ -80,20 +78,17 @@ class Misuse:
             raise RuntimeError(_AHEAD.format(what="takes its batches on another thread than it trains on"))
         self._doubt |= self._hook is not None
         self._unhook()
-        self._forwarded = self._dangling = True
 
     def backward_began(self) -> None:
         self._unhook()
-        if self._carried_over and not self._forwarded:
+        if self._carried_over and not self._watcher.forwards:
             raise RuntimeError(_AHEAD.format(what="took the next batch between a forward and its backward"))
 
     def backward_ended(self, synchronising: bool) -> None:
-        self._dangling, self._local = False, not synchronising
+        self._local_version = None if synchronising else self._layout.version()
         if synchronising:
             self._synchronised, self._suspect, self._strikes = True, False, 0
             self._value_checks = 0
-        else:
-            self._version = self._layout.version()
 
     def gradient_decided(self) -> None:
         self._decided = None
@@ -115,16 +110,16 @@ class Misuse:
             )
 
     def batch_ended(self) -> None:
-        if not self._local:
+        if self._local_version is None:
             return
         self._layout.require_unchanged()
-        updated = self._layout.version() != self._version
-        self._local, self._suspect = False, updated or not self._forwarded
-        if updated and not self._forwarded:
+        updated, bypassed = self._layout.version() != self._local_version, not self._watcher.forwards
+        self._local_version, self._suspect = None, updated or bypassed
+        if updated and bypassed:
             raise RuntimeError(_BYPASS)
         # Fused optimizers and `.data` leave the versions alone, so the first such batches compare values.
         # Not for an ordinary accumulation on a GPU, whose host must not wait.
-        if self._value_checks and (self._layout.device.type == "cpu" or not self._forwarded or self._dropped):
+        if self._value_checks and (self._layout.device.type == "cpu" or bypassed or self._dropped):
             self._value_checks -= 1
             before, self._values = self._values, self._layout.bit_sums()
             self._moves = self._moves + 1 if before is not None and not before.equal(self._values) else 0

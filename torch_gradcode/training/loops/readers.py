@@ -13,6 +13,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ...protocol.participant import Participant
+from ...protocol.script import Visit
+from ..progress import Progress
 
 CLOSED = (
     "This CodedLoader belongs to a GradCodeState that is closed, so it can only be read. After wrapping the "
@@ -29,15 +31,32 @@ _READ_STEPS = (
 )
 
 
-@dataclass(eq=False)
 class TrainingRun:
     """A training loop over a loader."""
 
-    plain: bool
-    #: The step at its beginning, and when it last gave a batch.
-    first: int
-    latest: int = -1
-    running: bool = True
+    def __init__(self, plain: bool, participant: Participant, progress: Progress, visit: Visit) -> None:
+        self.plain, self.running = plain, True
+        #: The step at its beginning, and when it last gave a batch.
+        self.first, self.latest = participant.step, -1
+        self._participant, self._progress, self._visit = participant, progress, visit
+        self._stopped_at = self.first
+        self._visit_is_open = True
+
+    def has_trained(self) -> bool:
+        step = self._participant.step if self.running else self._stopped_at
+        return step != self.first or self._visit.is_resumed
+
+    def gave_batch(self) -> None:
+        self.latest = self._participant.step
+
+    def stop(self) -> None:
+        if self.running:
+            self.running, self._stopped_at = False, self._participant.step
+
+    def end_visit(self, exhausted: bool) -> None:
+        if self._visit_is_open:
+            self._visit_is_open = False
+            self._progress.leave_loop(self._visit, exhausted)
 
 
 @dataclass(eq=False)
@@ -47,12 +66,13 @@ class Reading:
     #: Whether gradients were enabled.
     may_train: bool
     #: Makes it a training loop, from the batch in hand on. None for the step loop.
-    take_over: Callable[[], None] | None = None
+    take_over: Callable[[], None] | None
     #: Told that the batch in hand has been trained on, beside another loader's.
-    on_use: Callable[[], None] = lambda: None
+    on_use: Callable[[], None]
     #: The step in which it last gave a batch.
     latest: int = -1
     used: bool = False
+    #: How many of its batches were read beside passes that had moved.
     misweighed: int = 0
 
 
@@ -70,7 +90,8 @@ class Readers:
         self._newest: Reading | None = None
 
     def trains(self, run: TrainingRun) -> None:
-        run.latest, self.run, self._newest = self._participant.step, run, None
+        run.gave_batch()
+        self.run, self._newest = run, None
 
     def reads(self, reading: Reading) -> None:
         reading.latest, self._newest = self._participant.step, reading
@@ -81,21 +102,20 @@ class Readers:
         self._open = [each for each in self._open if each is not reading]
         self._newest = None if self._newest is reading else self._newest
 
-    def take_over(self, unused_batch: bool) -> bool:
-        """A backward is coming in the plain loop. True if it turned out to belong to a reading."""
+    def take_over(self, unused_batch: bool) -> None:
+        """A backward is coming in the plain loop. If it is for a reading's batch, that reading now trains."""
         reading, run = self._newest, self.run if self.run is not None and self.run.running else None
         if reading is None or reading.latest != self._participant.step:
-            return False
+            return
         # A loop over the same loader that has taken no step was only a look, which the script has kept.
         only_looked = run is not None and run is reading.beside and run.first == self._participant.step
         eligible = reading.may_train or run is reading.beside
         if run is not None and not (eligible and (only_looked or not unused_batch)):
-            return False
+            return
         if reading.take_over is None:
             raise RuntimeError(_READ_STEPS)
         self.ended(reading)
         reading.take_over()
-        return True
 
     def pair(self, whole: bool) -> bool:
         """A pass runs its forward. True if every rank must run its own passes in this step."""

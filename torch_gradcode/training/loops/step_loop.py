@@ -1,23 +1,23 @@
 """The step loop: a step is zero or more passes, and further ones if this rank covers for another."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import torch
 
-from ...protocol.messages import Kind, Segment, Shape
+from ...data.accelerate import without_accumulation
+from ...data.source import MISSING, Epoch, Failure, Segments
+from ...protocol.messages import Kind
 from ...protocol.shares.batch import count, cut
 from ...protocol.shares.tasks import Task
 from ...torch_internals.tensors import add_each
-from ..job import Batch, Job
-from ..model.backward import BackwardWatcher
+from ..job import Batch
+from ..lockstep import EAGER_COLLECTIVE
+from ..model.backward import Phase
 from ..model.tally import Gradients, Pass, Tally
-from ..restart.reference import Given
-from .loop import Loop, Witness
-from .plain_loop import EAGER_TALK
-
-#: A pass's samples. Without any, its gradient is discarded.
-Segments = tuple[Segment, ...]
+from ..progress import Progress
+from ..restart.reference import References
+from .loop import GradientStamp, Loop, LoopParts
 
 SECOND_BACKWARD_CHECKS = 3  # Passes in which changes through `.data` are looked for.
 
@@ -39,241 +39,272 @@ _OWN_GRADIENT = (
 
 
 class StepLoop(Loop):
-    def __init__(self, job: Job, watcher: BackwardWatcher) -> None:
-        super().__init__(job, watcher)
-        #: From a step's beginning until it has been applied.
-        self.active = False
-        self._closing = self._synchronised = self._forwarded = self._as_one = False
-        self._prepare: Callable[[Segments], bool] = bool
-        self._version: int | None = None
-        self._order: list[int] = []
+    _epoch: Epoch
+
+    def __init__(self, parts: LoopParts, progress: Progress, references: References) -> None:
+        super().__init__(parts)
+        self._progress, self._references = progress, references
+        #: Of the step in hand: the most samples in a pass, and how many passes this rank has run.
+        self._limit: int | None = None
         self._passes_run = 0
+        #: Whether the pass in hand sends each bucket as it finishes, and the order in which they last did.
+        self._sends_buckets = False
+        self._order: list[int] = []
+        #: The parameters' version after the pass's latest backward.
+        self._version: int | None = None
         #: The parameters' bit sums after a pass's second backward, and for how many more passes.
         self._after_second: torch.Tensor | None = None
         self._second_checks = SECOND_BACKWARD_CHECKS
-        #: Where gradients are carried into the step, one parameter's `.grad` stands in for them.
-        self._carrier: torch.Tensor | None = None
-        self._canary: Witness | None = None
+        #: Gradients that are carried into the step are set aside, where no zero_grad() reaches them. One
+        #: parameter gets zeros in their place, whose stamp shows such a call up to the pass's backward.
+        self._placeholder: torch.Tensor | None = None
+        self._placeholder_stamp: GradientStamp | None = None
 
-    def passes(
-        self, batch: Batch, micro: int | None, as_one: bool, prepare: Callable[[Segments], bool]
-    ) -> Iterator[Segments | Given]:
-        """With `as_one`, the script asked for no micro-batches: a step ages the buffers by one forward.
+    @property
+    def active(self) -> bool:
+        """From a step's beginning until it has been applied."""
+        return self._batch is not None
 
-        Each pass is announced to `prepare`, which says whether there is a batch for it.
-        """
-        job, layout, endpoint = self.job, self._layout, self.job.endpoint
+    def passes(self, batch: Batch, epoch: Epoch) -> Iterator[Any]:
+        """The batch of each pass that this rank runs in a step. After the last, `.grad` is decided."""
+        job, layout, participant, shape = self._job, self._layout, self._participant, batch.shapes[0]
         self.require_idle()
+        self._limit = job.limit_passes(shape, epoch.limit)
         job.begin_step(batch.repeat)
         job.sync_buffers()
-        if batch.whole and job.policy.strict and job.effects.is_unknown:
+        if batch.whole and job.policy.strict and self._effects.is_unknown:
             job.stay_home()
-        self.active, self._passes_run, self._as_one, self._prepare = True, 0, as_one, prepare
-        self._batch, shape, earlier = batch, batch.shapes[0], layout.gradients()
-        holders = [p for p, gradient in zip(layout.parameters, earlier, strict=True) if gradient is not None]
-        self._carrier = min(holders, key=torch.Tensor.numel, default=None)
+        self._batch, self._epoch, self._passes_run, carried = batch, epoch, 0, layout.gradients()
+        holders = [p for p, gradient in zip(layout.parameters, carried, strict=True) if gradient is not None]
+        self._placeholder = min(holders, key=torch.Tensor.numel, default=None)
         if holders:
             layout.set_gradients(None)
 
         def owes_a_pass() -> bool:
-            return self._matches_passes and self._passes_run < job.tasks.common_passes(shape, micro)
+            return self._matches_passes(batch) and self._passes_run < self._tasks.common_passes(
+                shape, self._limit
+            )
 
-        def has_other_work() -> bool:
-            return owes_a_pass() or job.participant.owes_reference
-
-        if job.references.is_due and not (batch.repeat or job.script.in_framework or job.script.seeks):
-            yield from job.references.check(self._pass_on)
-            job.stopwatch.restart()
-        spare = yield from self._first_round(batch, micro)
-        while job.participant.owes_reference or not (job.decided or job.guesses(batch)):
-            if job.participant.owes_reference:
-                endpoint.route.keep_contributions()
-                yield from job.references.give(self._pass_on, not (batch.repeat or job.tasks.allotment.home))
-            elif (cover := endpoint.next_cover(unless=has_other_work)) is not None:
-                job.stopwatch.restart()
-                spare = []  # Or the originals would stay in memory beside their copies.
-                endpoint.route.keep_contributions()
-                tally = yield from self._compute(cover, shape, micro, 1)
-                spare = self._submit(tally, batch)
+        if self._references.is_due and not batch.repeat and self._progress.is_in_own_loop:
+            yield from self._references.check(self._reference_pass)
+            job.restart_clock()
+        submitted = yield from self._first_round(batch)
+        while participant.owes_reference or not (job.decided or job.guesses(batch)):
+            if participant.owes_reference:
+                job.keep_contributions()
+                can_repeat = not (batch.repeat or self._tasks.allotment.home)
+                yield from self._references.give(self._reference_pass, can_repeat)
+            elif cover := job.next_cover(unless=lambda: owes_a_pass() or participant.owes_reference):
+                submitted = []  # Or the originals would stay in memory beside their copies.
+                job.keep_contributions()
+                submitted = self._submit((yield from self._compute(cover, batch, 1)), batch)
             elif not job.decided and owes_a_pass():
-                endpoint.route.keep_contributions()
+                job.keep_contributions()
                 yield from self._spare_pass()
-        job.apply(batch, spare)
-        self.active = False
+        job.apply(batch, submitted)
+        self._batch = None
         if holders:
-            self._add(earlier)
+            self._add(carried)
         self._ready_scalers()
+
+    def require_idle(self) -> None:
+        if self.active:
+            self._effects.abandon_pass()
+            raise RuntimeError(
+                f"Step {self._job.step} was left before it was decided, so this rank's gradient is not the "
+                "shared one. Let `for batch in step` run to its end, and break from the outer loop."
+            )
+
+    # From the script.
+
+    def current_pass(self, caller: str) -> Pass:
+        if self._pass is None:
+            raise RuntimeError(f"state.{caller}() came outside a pass. Call it within `for batch in step`.")
+        return self._pass
 
     def skip(self) -> None:
         self._watcher.notice_failure()
         self.leave_out()
         self._layout.set_gradients(None)
-        self._failed, self._witness, self._canary = False, None, None
-        self.job.buffers.mend()
+        self._watcher.forget_backwards()
+        self._stamp = self._placeholder_stamp = None
+        self._job.mend_buffers()
 
-    def require_idle(self) -> None:
-        if self.active:
-            self.job.effects.abandon_pass()
-            raise RuntimeError(
-                f"Step {self.job.step} was left before it was decided, so this rank's gradient "
-                "is not the shared one. Let `for batch in step` run to its end, and break from the outer "
-                "loop."
-            )
+    # From the model.
 
     def forward_began(self) -> None:
-        if self.job.references.before_forward is not None:
-            self.job.references.before_forward()
-        # A forward that never returned ran out of memory, say, and the pass is being tried again.
-        retried = self._watcher.in_forward
-        if self._canary is not None and self._canary.changed():
-            if not self._forwarded:
+        watcher = self._watcher
+        if self._references.before_forward is not None:
+            self._references.before_forward()
+        if self._placeholder_stamp is not None and self._placeholder_stamp.changed():
+            if watcher.phase is Phase.IDLE:
                 raise RuntimeError(_CLEARED)
-            self._canary = None  # After a forward that got no backward, so for a retry.
-        self._forwarded = True
-        if self._synchronised and not self._failed and self._witness is not None and self._witness.changed():
-            if not retried:
+            self._placeholder_stamp = None  # After a forward that got no backward, so for a retry.
+        if watcher.synchronised and not watcher.failed and self._stamp and self._stamp.changed():
+            # A forward that never returned ran out of memory, say, and the pass is being tried again.
+            if watcher.phase is not Phase.FORWARD:
                 raise RuntimeError(_OWN_GRADIENT.format(what="cleared or changed it"))
-            self._backwards = 0
-            self._watcher.restart()
+            watcher.forget_backwards()
         super().forward_began()
-        self._synchronised &= bool(self._backwards)
 
-    def backward_began(self, first: int, synchronising: bool) -> None:
-        canary, self._canary = self._canary, None
-        if canary is not None and not self._failed and canary.changed(self._layout.parameters[first]):
+    def backward_began(self, first: int) -> None:
+        stamp, self._placeholder_stamp = self._placeholder_stamp, None
+        if stamp is not None and not self._watcher.failed and stamp.changed(self._layout.parameters[first]):
             raise RuntimeError(_CLEARED)
         self._note_backward(first)
 
     def bucket_finished(self, index: int) -> None:
-        if self.tally is not None and self._closing:
-            self.job.send_bucket(self.tally, index)
+        if self._tally is not None and self._sends_buckets:
+            self._job.send_bucket(self._tally, index)
 
-    def backward_ended(self, synchronising: bool) -> None:
+    def backward_ended(self) -> None:
         self._note_end()
-        version = self._layout.version()
-        moved = self._backwards > 1 and version != self._version
-        if moved and self._synchronised:
+        watcher, version = self._watcher, self._layout.version()
+        follows_sync = watcher.synchronised > watcher.synchronising
+        moved = watcher.backwards > 1 and version != self._version
+        if moved and follows_sync:
             raise RuntimeError(_OWN_GRADIENT.format(what="updated the parameters"))
-        if self._backwards > 1 and self._synchronised and self._second_checks:
+        if follows_sync and self._second_checks:
             self._after_second = self._layout.bit_sums()
         # A pass that moves them by its own gradient on purpose, as a local SAM does, will move them back.
         self._version = None if moved else version
-        self._synchronised |= synchronising
 
-    @property
-    def _matches_passes(self) -> bool:
+    # Tasks.
+
+    def _matches_passes(self, batch: Batch) -> bool:
         """Whether this rank must run as many passes as any other, and can know how many that is."""
-        assert self._batch is not None
-        return self.job.participant.in_lockstep and not (self._batch.whole and self._batch.shapes[0].streamed)
+        return self._participant.in_lockstep and not (batch.whole and batch.shapes[0].streamed)
 
-    def _first_round(self, batch: Batch, micro: int | None) -> Generator[Segments, None, Gradients]:
-        job, shape = self.job, batch.shapes[0]
-        is_first, eager = not job.participant.started, not job.tasks.placement.on_demand
-        buffers = self._layout.buffers.pack() if is_first and eager else None
+    def _first_round(self, batch: Batch) -> Generator[Any, None, Gradients]:
+        job, participant, tasks, shape = self._job, self._participant, self._tasks, batch.shapes[0]
+        is_first = not participant.started
+        buffers = self._layout.buffers.pack() if is_first and not tasks.placement.on_demand else None
         spoiled = False
         while True:
-            # Should the passes turn out to talk to other ranks, all ranks must have as many.
-            common = job.tasks.common_passes(shape, micro) if is_first or job.participant.in_lockstep else 1
-            tally = yield from self._compute(job.first_task(shape), shape, micro, common)
-            if not job.talk.counts_twice:
+            # Should the passes turn out to call a collective, all ranks must have as many.
+            common = tasks.common_passes(shape, self._limit) if is_first or participant.in_lockstep else 1
+            tally = yield from self._compute(job.first_task(shape), batch, common)
+            if not self._collectives.counts_twice:
                 break
             if buffers is None:
-                raise RuntimeError(EAGER_TALK)
+                raise RuntimeError(EAGER_COLLECTIVE)
             # Blocks overlap, so what the ranks told each other held samples twice. All of them start over.
             self._layout.set_gradients(None)
             self._layout.buffers.unpack(buffers)
-            job.replica.side_effects.undo()
-            job.tasks.use_even_shares()
+            job.start_over_with_even_shares()
             spoiled, self._passes_run = True, 0
-        if not tally.passes:
-            while self._matches_passes and self._passes_run < common and not job.decided:
-                yield from self._spare_pass()
+        while (
+            not tally.passes and self._matches_passes(batch) and self._passes_run < common and not job.decided
+        ):
+            yield from self._spare_pass()
         return self._submit(tally, batch, spoiled)
 
-    def _compute(
-        self, task: Task, shape: Shape, micro: int | None, at_least: int
-    ) -> Generator[Segments, None, Tally]:
-        tally = Tally(task, self._layout)
-        passes = self.job.tasks.passes(task.segments, micro, at_least)
-        self._order = []
-        forgotten = self._passes_without_trace(shape, [segments for segments, _ in passes])
-        buffers = self._layout.buffers.pack() if forgotten else None
-        self.job.meters.begin_task(task)
+    def _compute(self, task: Task, batch: Batch, at_least: int) -> Generator[Any, None, Tally]:
+        tally, shape, self._order = self._job.begin_task(task), batch.shapes[0], []
+        passes = self._tasks.passes(task.segments, self._limit, at_least)
+        untraced = self._passes_without_trace(batch, len(passes))
+        buffers = self._layout.buffers.pack() if untraced else None
         for number, (segments, coefficient) in enumerate(passes):
-            if self.job.decided:
+            if self._job.decided:
                 break
-            if not self._prepare(segments):
+            # In a list, so that no name here keeps the batch in memory.
+            if (loaded := [self._epoch.load(segments)])[0] is MISSING:
                 tally.task = task._replace(segments=cut(task.segments, [number])[0])
                 break
             if number:
                 tally.set_aside()
-            if buffers is not None and 0 < number <= forgotten:
+            if buffers is not None and 0 < number <= untraced:
                 self._layout.buffers.unpack(buffers)
-            self._closing = number == len(passes) - 1 and not (number and self.job.wrapper)
-            yield from self._run_pass(tally, segments, coefficient * count(segments) / shape.size)
+            self._sends_buckets = number == len(passes) - 1 and not (number and self._model.has_hook)
+            yield from self._run_pass(tally, loaded, segments, coefficient * count(segments) / shape.size)
             self._order = self._watcher.finished
-        if self.job.wrapper is not None and len(tally.passes) > 1:
+        if self._model.has_hook and len(tally.passes) > 1:
             tally.merge()
         return tally
 
-    def _passes_without_trace(self, shape: Shape, passes: list[Segments]) -> int:
+    def _passes_without_trace(self, batch: Batch, passes: int) -> int:
         """So many of a task's first passes leave the buffers alone, as DDP would not run them here."""
-        tasks, batch = self.job.tasks, self._batch
-        if not self._layout.buffers or len(passes) < 2 or tasks.allotment.home:
+        shape = batch.shapes[0]
+        if not self._layout.buffers or passes < 2 or self._tasks.allotment.home:
             return 0
-        if self._as_one:
-            return len(passes) - 1
-        if batch is None or not batch.whole or shape.costs or shape.streamed:
+        if not batch.has_micro_batches:
+            return passes - 1
+        if not batch.whole or shape.costs or shape.streamed:
             return 0
         # A task begins with the batches that it has taken over from other ranks.
-        return max(0, len(passes) - max(1, count(tasks.usual_share(shape))))
+        return max(0, passes - max(1, count(self._tasks.usual_share(shape))))
 
-    def _spare_pass(self) -> Iterator[Segments]:
-        self._closing = False
-        self.job.meters.begin_task(task := Task(Kind.IDLE))
-        if self._prepare(()):
-            yield from self._run_pass(Tally(task, self._layout), (), 0.0)
+    def _submit(self, tally: Tally, batch: Batch, spoiled: bool = False) -> Gradients:
+        """Gives the tensors that `.grad` held. Until the step is decided, the transport may read them."""
+        gradients = self._layout.gradients()
+        self._job.submit(tally, gradients, batch, self._order, count(tally.task.segments), spoiled)
+        self._layout.set_gradients(None)
+        return gradients
+
+    def _add(self, carried: Gradients) -> None:
+        decoded = self._layout.gradients()
+        if all(new is None for new in decoded) and not any(old is not None and old.any() for old in carried):
+            return  # All passes were skipped, and zeros would still let momentum move the parameters.
+        pairs = list(zip(carried, decoded, strict=True))
+        if both := [(old, new) for old, new in pairs if old is not None and new is not None]:
+            with torch.no_grad():
+                add_each([old for old, _ in both], [new for _, new in both])
+        self._layout.set_gradients([new if old is None else old for old, new in pairs])
+
+    # Passes.
+
+    def _spare_pass(self) -> Iterator[Any]:
+        tally, self._sends_buckets = self._job.begin_task(Task(Kind.IDLE)), False
+        if (loaded := [self._epoch.load(())])[0] is not MISSING:
+            yield from self._run_pass(tally, loaded, (), 0.0)
         self._layout.set_gradients(None)
 
-    def _pass_on(self, batch: Any) -> Generator[Given, None, Gradients]:
-        self._closing = False
-        self.job.meters.begin_task(task := Task(Kind.IDLE))
-        for _ in self._run_pass(Tally(task, self._layout), (), 0.0):
-            yield Given(batch)
+    def _reference_pass(self, batch: Any) -> Generator[Any, None, Gradients]:
+        tally, self._sends_buckets = self._job.begin_task(Task(Kind.IDLE)), False
+        yield from self._run_pass(tally, [batch], None, 0.0)
         gradients = self._layout.gradients()
         self._layout.set_gradients(None)
         return gradients
 
-    def _run_pass(self, tally: Tally, segments: Segments, share: float) -> Iterator[Segments]:
-        self.tally = tally
-        self._begin_pass(tally, count(segments), share)
+    def _run_pass(
+        self, tally: Tally, loaded: list[Any], segments: Segments | None, share: float
+    ) -> Iterator[Any]:
+        """`segments` is None for a batch that is not the loader's."""
+        self._begin_pass(tally, count(segments or ()), share)
         tally.own_gradients()
-        self._watcher.restart()
-        self._watcher.in_forward = self._forwarded = self._synchronised = self._held_gradients = False
-        self._witness = self._after_second = None
-        if self._carrier is not None:
-            # A zero_grad() within the pass cannot reach the carried gradients. Hitting this gives it away.
-            self._carrier.grad = torch.zeros_like(self._carrier)
-            self._canary = Witness.of(self._carrier)
-        self.job.talk.begin_pass(plain=False)
-        yield segments
+        self._held_gradients, self._stamp, self._after_second = False, None, None
+        if self._placeholder is not None:
+            self._placeholder.grad = torch.zeros_like(self._placeholder)
+            self._placeholder_stamp = GradientStamp.of(self._placeholder)
+        self._collectives.begin_pass(plain=False)
+        if segments is not None:
+            self.describe(self._epoch.contents(segments))
+            if type(loaded[0]) is Failure:
+                self.leave_out()
+            else:
+                if self._references.wants_batch and segments:
+                    self._references.keep(loaded[0])
+                self._effects.begin_pass(loaded[0], self._model.root)
+        with without_accumulation():
+            yield loaded.pop()
         self._watcher.notice_failure()
         self._end_pass()
         if tally.passes[-1].skipped is None:
             self._check_pass()
             self._watcher.learn()
-        self.tally = self._witness = self._canary = None
+        self._tally = self._stamp = self._placeholder_stamp = None
         self._passes_run += 1
 
     def _check_pass(self) -> None:
-        if not self._backwards:
+        watcher = self._watcher
+        if not watcher.backwards:
             self._layout.require_unchanged()
-            if not (self._forwarded or self._failed):
-                raise RuntimeError(_READ_AHEAD.format(step=self.job.number))
-        if self._failed or not self._backwards:
-            what = "had a backward that raised half way" if self._failed else "had no backward"
+        if watcher.phase is Phase.IDLE:
+            raise RuntimeError(_READ_AHEAD.format(step=self._progress.number))
+        if watcher.failed or not watcher.backwards:
+            what = "had a backward that raised half way" if watcher.failed else "had no backward"
             raise RuntimeError(
-                f"A pass of step {self.job.step} {what}, so its samples would be lost. Finish a "
+                f"A pass of step {self._job.step} {what}, so its samples would be lost. Finish a "
                 "backward() in every pass: retry it after an error, or call state.skip() in its place."
             )
         if self._version not in (None, self._layout.version()):
@@ -283,42 +314,12 @@ class StepLoop(Loop):
             if not self._after_second.equal(self._layout.bit_sums()):
                 raise RuntimeError(_OWN_GRADIENT.format(what="moved the parameters, for a further backward,"))
         if (
-            self._witness is not None
-            and self._witness.gradient is not None
-            and self._witness.parameter.grad is None
+            self._stamp is not None
+            and self._stamp.gradient is not None
+            and self._stamp.parameter.grad is None
         ):
             raise RuntimeError(_OWN_GRADIENT.format(what="cleared it"))
 
-    def _submit(self, tally: Tally, batch: Batch, spoiled: bool = False) -> Gradients:
-        """Gives the tensors that `.grad` held. Until the step is decided, the transport may read them."""
-        gradients = self._layout.gradients()
-        self.job.submit(tally, gradients, batch, self._order, count(tally.task.segments), spoiled)
-        self._layout.set_gradients(None)
-        return gradients
-
-    def _add(self, earlier: Gradients) -> None:
-        decoded = self._layout.gradients()
-        if not any(new is not None for new in decoded) and not any(
-            old is not None and old.any() for old in earlier
-        ):
-            return  # All passes were skipped, and zeros would still let momentum move the parameters.
-        pairs = [
-            (old, new)
-            for old, new in zip(earlier, decoded, strict=True)
-            if old is not None and new is not None
-        ]
-        if pairs:
-            with torch.no_grad():
-                add_each([old for old, _ in pairs], [new for _, new in pairs])
-        self._layout.set_gradients(
-            [new if old is None else old for old, new in zip(earlier, decoded, strict=True)]
-        )
-
-    def _current_pass(self, caller: str) -> Pass:
-        if self._pass is None:
-            raise RuntimeError(f"state.{caller}() came outside a pass. Call it within `for batch in step`.")
-        return self._pass
-
     def _weight_changed(self) -> None:
-        assert self.tally is not None
-        self.tally.own_gradients()
+        assert self._tally is not None
+        self._tally.own_gradients()

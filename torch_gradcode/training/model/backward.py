@@ -1,60 +1,74 @@
-"""In place of DDP's reducer: watching when a backward begins, finishes a bucket, ends or fails."""
+"""Where a rank is in its pass, as the model's forwards and autograd's hooks show it.
+
+    IDLE ──► FORWARD ──► PRE_BACKWARD ──► BACKWARD ──► POST_BACKWARD
+                                              └──────► FAILED
+
+A further forward or backward may follow in any phase. A backward through the bare module has no forward here.
+"""
 
 import weakref
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import partial
 from typing import Any, Protocol
 
 import torch
-from torch.nn.parallel import DistributedDataParallel
 from torch.utils.hooks import RemovableHandle
 
 from ...torch_internals.autograd import at_end_of_backward, current_node, in_backward
-from ...torch_internals.ddp import replace_reducer
-from ..adopt import _before_forward, _refuse_join
 from .layout import Layout
 
 
-class BackwardListener(Protocol):
-    def forward_began(self) -> None:
-        """Of the DDP model, with gradients on."""
+class Phase(Enum):
+    #: The pass has had no forward and no backward.
+    IDLE = auto()
+    #: A forward has begun. Seen from the loop, it has raised. One under `no_sync()` skips this phase.
+    FORWARD = auto()
+    PRE_BACKWARD = auto()
+    BACKWARD = auto()
+    POST_BACKWARD = auto()
+    #: A backward raised half way, which shows only at whatever the script does next.
+    FAILED = auto()
+
+
+class PassListener(Protocol):
+    """Each event is told before the watcher moves on to its phase, except for the end of a backward."""
 
     def any_forward(self) -> None:
-        """Of the DDP model, with or without gradients. It precedes `forward_began`."""
+        """With or without gradients. It precedes `forward_began`."""
 
-    def backward_began(self, first: int, synchronising: bool) -> None:
+    def forward_began(self) -> None:
+        """With gradients on."""
+
+    def backward_began(self, first: int) -> None:
         """Parameter number `first` has just had its gradient."""
-
-    def backward_failed(self) -> None:
-        """Noticed at whatever comes next."""
 
     def bucket_finished(self, index: int) -> None: ...
 
-    def backward_ended(self, synchronising: bool) -> None: ...
+    def backward_ended(self) -> None: ...
 
 
-class BackwardWatcher:
-    def __init__(self, layout: Layout, listener: Callable[[], BackwardListener] | None) -> None:
-        #: Gives whoever is to be told. None once the state is closed.
-        self.listener = listener
-        #: As in DDP, a forward outside `no_sync()` makes the next backward a synchronising one.
-        self.armed = False
-        #: Whether the latest forward ran under a `no_sync()` that is still open.
-        self.held_back: Callable[[], bool] = lambda: False
-        #: Whether `no_sync()` is open.
-        self.in_no_sync: Callable[[], bool] = lambda: False
-        #: Whether the last synchronising forward has yet to return.
-        self.in_forward = False
-        #: The buckets that have finished since `restart`, in order.
+class PassWatcher:
+    def __init__(self, layout: Layout, held_back: Callable[[], bool]) -> None:
+        """`held_back` tells whether the latest forward ran under a `no_sync()` that is still open."""
+        self.phase = Phase.IDLE
+        #: In the pass: forwards that have begun, backwards that have ended, and those that synchronised.
+        self.forwards = self.backwards = self.synchronised = 0
+        #: Whether the latest backward is a synchronising one.
+        self.synchronising = False
+        #: The buckets that have finished in the pass, in order.
         self.finished: list[int] = []
+        self._listener: Callable[[], PassListener] | None = None
+        #: As in DDP, a forward outside `no_sync()` makes the next backward a synchronising one.
+        self._armed, self._held_back = False, held_back
         self._buckets = layout.format.buckets
         self._bucket_of = [at for at, bucket in enumerate(self._buckets) for _ in bucket.parameters]
         #: How often each parameter gets a gradient: never, or twice under reentrant checkpoints, say.
         self._expected: list[int] = [1] * len(self._bucket_of)
         self._learned = False
         self._awaited = [len(bucket.parameters) for bucket in self._buckets]
-        self._end: Callable[[], object] | None = None
-        self._synchronising = False
+        #: Gives None once autograd has dropped the callback for the end of the backward.
+        self._end: Callable[[], object] = lambda: None
         self._followers: list[RemovableHandle] = []
         # Autograd holds these weakly. Keeping them also keeps all accumulation on one stream, as in DDP.
         self.nodes: list[Any] = [torch.autograd.graph.get_gradient_edge(p).node for p in layout.parameters]
@@ -62,15 +76,57 @@ class BackwardWatcher:
         own = weakref.ref(self)
         for index, node in enumerate(self.nodes):
             node.register_hook(partial(_on_gradient, own, index))
-        self.restart()
+        self.count_anew()
 
-    def restart(self) -> None:
-        """Count towards the buckets' ends anew."""
+    @property
+    def failed(self) -> bool:
+        return self.phase is Phase.FAILED
+
+    @property
+    def forward_is_open(self) -> bool:
+        """Whether a forward has yet to get its whole backward."""
+        return bool(self.forwards) and self.phase is not Phase.POST_BACKWARD
+
+    @property
+    def would_synchronise(self) -> bool:
+        # An earlier forward may never get its backward: its loss ran out of memory, say.
+        return self._armed and not self._held_back()
+
+    # From the loops.
+
+    def start(self, listener: Callable[[], PassListener]) -> None:
+        """`listener` gives the loop that is to be told."""
+        self._listener = listener
+
+    def stop(self) -> None:
+        # A process that has run no backward is still armed, and would refuse a later job's.
+        self._listener, self._armed = None, False
+
+    def begin_pass(self, under_way: bool) -> None:
+        """The plain loop may learn of a pass only when that is `under_way`, with its forward behind it."""
+        if not under_way:
+            self.phase, self.forwards, self._armed = Phase.IDLE, 0, False
+        self.forget_backwards()
+
+    def forget_backwards(self) -> None:
+        """Their gradients are gone, as the pass is being tried again or left out."""
+        self.phase = Phase.PRE_BACKWARD if self.failed else self.phase
+        self.backwards = self.synchronised = 0
+        self.count_anew()
+
+    def count_anew(self) -> None:
+        """Towards the ends of the buckets."""
         self._counts, self._missing = [0] * len(self._expected), self._awaited.copy()
         self.finished = []
 
+    def assume_backward(self, synchronising: bool) -> None:
+        """In place of one that the script skips, or that DDP's own reducer has run."""
+        self.synchronising, self._armed = synchronising, False
+        self.count_anew()
+        self._end_backward()
+
     def learn(self) -> None:
-        """Expect no less than has come since `restart`. A wrong expectation costs an exchange, no more."""
+        """Expect no fewer gradients than have been counted. A wrong expectation only costs an exchange."""
         if self._counts != self._expected:
             self._expected = (
                 list(map(max, self._counts, self._expected)) if self._learned else self._counts.copy()
@@ -79,29 +135,37 @@ class BackwardWatcher:
         self._learned = True
 
     def notice_failure(self) -> None:
-        """Call from outside any backward of this model."""
-        if self._end is not None and (self._end() is None or not in_backward()):
-            self._end = None
+        """Call it from outside any backward of this model."""
+        if self.phase is Phase.BACKWARD and (self._end() is None or not in_backward()):
+            self.phase = Phase.FAILED
             self._drop_followers()
-            if self.listener is not None:
-                self.listener().backward_failed()
 
-    def forward_began(self) -> None:
-        self.notice_failure()
-        if self.listener is not None and self._end is None:
-            self.listener().forward_began()
+    # From the model.
 
     def any_forward(self) -> None:
-        if self.listener is not None:
-            self.listener().any_forward()
+        if self._listener is not None:
+            self._listener().any_forward()
+
+    def forward_began(self, will_arm: bool) -> None:
+        self.notice_failure()
+        if self._listener is not None and self.phase is not Phase.BACKWARD:
+            self._listener().forward_began()
+            self.phase, self.forwards = Phase.FORWARD if will_arm else Phase.PRE_BACKWARD, self.forwards + 1
+
+    def arm(self) -> None:
+        """A forward outside `no_sync()` has returned."""
+        self._armed = True
+        self.phase = Phase.PRE_BACKWARD if self.phase is Phase.FORWARD else self.phase
+
+    # From autograd.
 
     def _on_gradient(self, index: int) -> None:
-        if self.listener is None:
-            if self.armed:
+        if self._listener is None:
+            if self._armed:
                 raise RuntimeError("This GradCodeState is closed. To train, wrap the module anew.")
             return
-        if self._end is None or self._end() is None:
-            self._begin(self.listener(), index)
+        if self.phase is not Phase.BACKWARD or self._end() is None:
+            self._begin_backward(self._listener(), index)
         self._counts[index] += 1
         if self._counts[index] == self._expected[index]:
             bucket = self._bucket_of[index]
@@ -109,22 +173,22 @@ class BackwardWatcher:
             if not self._missing[bucket]:
                 self._finish_bucket(bucket)
 
-    def _begin(self, listener: BackwardListener, first: int) -> None:
+    def _begin_backward(self, listener: PassListener, first: int) -> None:
         self.notice_failure()
-        # An earlier forward may never get its backward: its loss ran out of memory, say.
-        self._synchronising = self.armed and not self.held_back()
-        listener.backward_began(first, self._synchronising)
+        self.synchronising = self.would_synchronise
+        listener.backward_began(first)
+        self.phase = Phase.BACKWARD
         self._queue_end()
         for bucket, missing in enumerate(self._missing):
             if not missing and bucket not in self.finished:
                 self._finish_bucket(bucket)
 
     def _finish_bucket(self, bucket: int) -> None:
-        assert self.listener is not None
+        assert self._listener is not None
         self.finished.append(bucket)
-        self.listener().bucket_finished(bucket)
+        self._listener().bucket_finished(bucket)
 
-    def _queue_end(self, *_: object) -> None:
+    def _queue_end(self) -> None:
         self._drop_followers()
         callback = partial(_on_end, self)
         # A backward that raises drops its callbacks without calling them.
@@ -139,11 +203,14 @@ class BackwardWatcher:
             requeue = partial(_requeue, weakref.ref(self))
             self._followers = [node.register_prehook(requeue) for node in followers]
             return
-        self._end = None
-        if self._synchronising:
-            self.armed = False
-        if self.listener is not None:
-            self.listener().backward_ended(self._synchronising)
+        self._end_backward()
+        if self._listener is not None:
+            self._listener().backward_ended()
+
+    def _end_backward(self) -> None:
+        self.phase, self.backwards = Phase.POST_BACKWARD, self.backwards + 1
+        if self.synchronising:
+            self.synchronised, self._armed = self.synchronised + 1, False
 
     def _drop_followers(self) -> None:
         while self._followers:
@@ -151,74 +218,17 @@ class BackwardWatcher:
 
 
 @torch.compiler.disable
-def _on_gradient(own: "weakref.ref[BackwardWatcher]", index: int, *_: object) -> None:
+def _on_gradient(own: "weakref.ref[PassWatcher]", index: int, *_: object) -> None:
     if (watcher := own()) is not None:
         watcher._on_gradient(index)
 
 
 @torch.compiler.disable
-def _on_end(watcher: BackwardWatcher) -> None:
+def _on_end(watcher: PassWatcher) -> None:
     watcher._on_end()
 
 
 @torch.compiler.disable
-def _requeue(own: "weakref.ref[BackwardWatcher]", *_: object) -> None:
+def _requeue(own: "weakref.ref[PassWatcher]", *_: object) -> None:
     if (watcher := own()) is not None and watcher._followers:
         watcher._queue_end()
-
-
-def take_over(model: DistributedDataParallel, watcher: BackwardWatcher, syncs_buffers: bool) -> None:
-    if syncs_buffers:
-        model.register_forward_pre_hook(_before_forward, prepend=True)
-    replace_reducer(model, watcher)
-    model.join_hook = _refuse_join  # type: ignore[method-assign]
-    own = weakref.ref(model)
-
-    def held_back() -> bool:
-        alive = own()
-        return alive is not None and not (
-            alive.require_backward_grad_sync or alive.require_forward_param_sync
-        )
-
-    watcher.held_back = held_back
-    watcher.in_no_sync = lambda: not getattr(own(), "require_backward_grad_sync", True)
-
-
-class HookBucket:
-    """A `GradBucket` for a hook of the user's that wraps `gradcode_hook`. Python cannot make a real one."""
-
-    def __init__(self, layout: Layout, index: int, position: int) -> None:
-        self._parameters = [layout.parameters[at] for at in layout.format.buckets[index].parameters]
-        self._position, self._is_last = position, position == len(layout.format.buckets) - 1
-        self._buffer: torch.Tensor | None = None
-
-    def index(self) -> int:
-        return self._position
-
-    def is_last(self) -> bool:
-        return self._is_last
-
-    def parameters(self) -> list[torch.Tensor]:
-        return list(self._parameters)
-
-    def buffer(self) -> torch.Tensor:
-        if self._buffer is None:
-            gradients = [torch.zeros_like(p) if p.grad is None else p.grad.detach() for p in self._parameters]
-            self._buffer = torch.cat([gradient.reshape(-1) for gradient in gradients])
-        return self._buffer
-
-    def set_buffer(self, buffer: torch.Tensor) -> None:
-        self._buffer = buffer
-
-    def gradients(self) -> list[torch.Tensor]:
-        pieces = self.buffer().split([parameter.numel() for parameter in self._parameters])
-        return [
-            piece.view(parameter.shape) for piece, parameter in zip(pieces, self._parameters, strict=True)
-        ]
-
-    def write_back(self, result: torch.Tensor) -> None:
-        """As in DDP, the value of the hook's future becomes the gradient."""
-        self._buffer = result
-        for parameter, gradient in zip(self._parameters, self.gradients(), strict=True):
-            if parameter.grad is not None:
-                parameter.grad.detach().copy_(gradient if parameter.is_complex() else gradient.real)

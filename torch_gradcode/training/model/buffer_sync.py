@@ -12,21 +12,25 @@ import zlib
 from collections.abc import Iterator
 
 import torch
+import torch.distributed as dist
 
 from ...exchange.connection import Connection
-from ...protocol.messages import Edited, GradCodeError
+from ...protocol.messages import Decision, Edited, GradCodeError
 from ...protocol.policy import Policy
-from .layout import Layout, Packed
+from .layout import Layout, Packed, take_from_rank_0
 
 SMALL_BUFFERS = 1 << 22  # Bytes. Unsynced buffers up to this are copied in each step, in case of a skip.
 
 
 class BufferSync:
-    def __init__(self, layout: Layout, connection: Connection, policy: Policy) -> None:
+    def __init__(
+        self, layout: Layout, connection: Connection, policy: Policy, group: dist.ProcessGroup
+    ) -> None:
+        self._group = group
         self._layout, self._buffers, self._policy = layout, layout.buffers, policy
         self._connection, self._participant = connection, connection.participant
         #: Whether no step has been taken since a loop began or ended.
-        self.between_loops = True
+        self._between_loops = True
         #: As the last step left them: this rank's own, and those that it has yet to take in their place.
         self._own = layout.buffers.pack() if layout.syncs_buffers else None
         self._pending: Packed | None = None
@@ -38,10 +42,19 @@ class BufferSync:
         #: On rank 0: what a forward may read, if the script has edited that and the others may not have
         #: heard.
         self._unheard: torch.Tensor | None = None
+        #: The buffers after this rank's first task of the step, and whether no pass has run since.
+        self._reported: Packed | None = None
+        self._untouched = False
+
+    def cross_loop_boundary(self) -> None:
+        self._between_loops = True
 
     def begin_step(self) -> None:
         if not self._layout.syncs_buffers:
             self._earlier = self._buffers.pack() if 0 < self._buffers.size <= SMALL_BUFFERS else None
+        elif (new := self._buffers.find_new()) and not self._participant.is_new:
+            # The script made them between two steps, as pruning does. DDP syncs them before the forward.
+            take_from_rank_0(new, self._group, self._layout.device)
 
     def before_forward(self) -> None:
         """Also as the step loop's step begins, which may have no forward."""
@@ -56,7 +69,7 @@ class BufferSync:
             return
         self._synced = step
         if has_word and participant.rank:
-            waits = participant.tasks.own or self.between_loops or 0 not in participant.tasks.allotment.out
+            waits = participant.tasks.own or self._between_loops or 0 not in participant.tasks.allotment.out
             if word := self._connection.run(participant.rank_0s_buffers(waits)):
                 self._take(*word)
                 return
@@ -95,7 +108,7 @@ class BufferSync:
 
     def replaced(self) -> None:
         """A snapshot has been loaded."""
-        self._pending = self._unheard = None
+        self._pending = self._unheard = self._reported = None
         self._own = self._buffers.pack() if self._layout.syncs_buffers else None
 
     def digest(self) -> int | None:
@@ -103,9 +116,32 @@ class BufferSync:
         sample, self._sample = self._sample, None
         return None if sample is None else zlib.crc32(sample.numpy().tobytes())
 
-    def step_decided(self, shared: Packed, own: Packed | None, is_giver: bool, untouched: bool) -> None:
-        """`own` are those after this rank's first task, if that counts. `untouched` if no pass followed."""
-        self._earlier, self.between_loops, unheard, self._unheard = shared, False, self._unheard, None
+    def end_task(self, sends_buffers: bool) -> Packed:
+        """Gives the buffers that travel with the task's gradient."""
+        self._untouched = False
+        if not (sends_buffers and self._layout.syncs_buffers):
+            return Packed(None)
+        packed, slot = self._buffers.pack(), self._layout.format.slot
+        if packed.label[0] > slot.size - slot.buffers_start:
+            raise RuntimeError(
+                f"The model's buffers have grown to {packed.label[0]:,} bytes, beyond the "
+                f"{slot.size - slot.buffers_start:,} that can follow another rank. Run one forward before "
+                "wrapping the model, so that they have their size, or turn DDP's buffer sync off."
+            )
+        self._reported, self._untouched = (
+            packed,
+            packed.data is not None and not self._participant.in_lockstep,
+        )
+        return packed
+
+    def step_decided(self, decision: Decision, data: torch.Tensor | None) -> None:
+        """`data` are the bytes of the buffers that came with the step's gradient."""
+        reported, untouched, self._reported, self._untouched = self._reported, self._untouched, None, False
+        if not self._layout.syncs_buffers or decision.buffers is None:
+            return
+        shared, is_giver = Packed(data, decision.buffers[1]), decision.giver == self._participant.rank
+        own = reported if decision.counts(self._participant.rank, 0) else None
+        self._earlier, self._between_loops, unheard, self._unheard = shared, False, self._unheard, None
         self._own, self._pending = own or shared, None if own is None or is_giver else shared
         if own is None or not untouched:
             self._buffers.unpack(self._own)
@@ -123,7 +159,7 @@ class BufferSync:
 
     def _has_word(self) -> bool:
         """A buffer outside the state dict is taken for a constant or a cache, unless waiting is free."""
-        buffers, is_free = self._buffers, self._participant.tasks.own or self.between_loops
+        buffers, is_free = self._buffers, self._participant.tasks.own or self._between_loops
         return self._policy.strict and (buffers.has_persistent_inputs or (buffers.has_inputs and is_free))
 
     def _tell(self) -> None:

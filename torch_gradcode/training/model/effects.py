@@ -15,7 +15,7 @@ import contextlib
 import zlib
 from collections.abc import Callable, Iterator
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -84,16 +84,23 @@ class Dataflow:
         return {each for each in computed | self._results if not each.expired()}
 
 
+class _Before(NamedTuple):
+    """The model as a pass began: the modules' attributes by name, and the parameters."""
+
+    values: dict[str, Any]
+    stamps: dict[str, object]
+    bit_sums: torch.Tensor
+    addresses: list[int]
+
+
 class EffectWatch:
-    def __init__(self, layout: Layout, report: Callable[[str], None], passes: int) -> None:
-        """`report` is told the cause, or "" when there may yet turn out to be one."""
-        #: The names of what passes keep changing in modules.
-        self.counts: list[str] = []
+    def __init__(self, layout: Layout, report: Callable[[str, list[str]], None], passes: int) -> None:
+        """`report` is told the cause, or "" while there may yet be one, and what each pass changes."""
         self._layout, self._report, self._passes_left = layout, report, passes
         self._changed: set[str] | None = None
         self._leftovers: set[StorageWeakRef] = set()
         self._stack = contextlib.ExitStack()
-        self._before: tuple[dict[str, object], dict[str, Any], torch.Tensor, list[int]] | None = None
+        self._before: _Before | None = None
         self._flow: Dataflow | None = None
         self._carries = False
 
@@ -106,16 +113,11 @@ class EffectWatch:
         """A pass that may move to another rank is also followed, from its `batch` through the `model`."""
         if not self._passes_left or self._before is not None:
             return
-        layout, values = (
-            self._layout,
-            {name: store[key] for name, store, key in attributes(self._layout.module)},
-        )
-        self._before = (
-            {name: _stamp(each) for name, each in values.items()},
-            values,
-            layout.bit_sums(),
-            self._addresses(),
-        )
+        layout = self._layout
+        values = {name: store[key] for name, store, key in attributes(layout.module)}
+        stamps = {name: _stamp(each) for name, each in values.items()}
+        addresses = [parameter.data_ptr() for parameter in layout.replicated]
+        self._before = _Before(values, stamps, layout.bit_sums(), addresses)
         if model is None:
             return
         norms = [list(each.buffers()) for each in layout.module.modules() if isinstance(each, Norm)]
@@ -134,13 +136,13 @@ class EffectWatch:
         if before is None:
             return
         self._passes_left -= 1
-        changed = self._changed_attributes(before[0], before[1], flow)
-        self.counts = sorted(changed & (self._changed or set()))
+        changed = self._changed_attributes(before, flow)
+        counts = sorted(changed & (self._changed or set()))
         gradients = self._layout.gradients()
-        if name := self._changed_parameter(before[2], before[3], flow):
+        if name := self._changed_parameter(before, flow):
             cause = f"A pass changes the parameter {name}"
-        elif self.counts:
-            cause = f"Each pass changes {', '.join(self.counts[:3])} in the model"
+        elif counts:
+            cause = f"Each pass changes {', '.join(counts[:3])} in the model"
         elif self._carries or (flow is not None and flow.takes_in_earlier(gradients)):
             cause = (
                 "A pass takes in a tensor that is carried over from an earlier one, such as a hidden state"
@@ -148,7 +150,7 @@ class EffectWatch:
         else:
             cause = ""
         if cause or (changed and self._passes_left):
-            self._report(cause)
+            self._report(cause, counts)
         self._changed = changed
         keeps = flow is not None and self._passes_left
         self._leftovers = flow.leftovers() - set(_storages(gradients)) if flow and keeps else set()
@@ -159,20 +161,15 @@ class EffectWatch:
             self._carries |= self._flow.takes_in_earlier((args, kwargs))
             self._flow.forward((args, kwargs), outputs)
 
-    def _addresses(self) -> list[int]:
-        return [parameter.data_ptr() for parameter in self._layout.replicated]
-
-    def _changed_parameter(
-        self, sums: torch.Tensor, addresses: list[int], flow: Dataflow | None
-    ) -> str | None:
+    def _changed_parameter(self, before: _Before, flow: Dataflow | None) -> str | None:
         """Also one that was written to in vain, as by a clamp that does not bite yet."""
-        layout, differs = self._layout, (sums != self._layout.bit_sums()).tolist()
+        layout, differs = self._layout, (before.bit_sums != self._layout.bit_sums()).tolist()
         # cuDNN moves a recurrent layer's weights together in its forward.
         packed = {
             p for each in layout.module.modules() if isinstance(each, nn.RNNBase) for p in each.parameters()
         }
         names = {parameter: name for name, parameter in layout.module.named_parameters()}
-        for parameter, address, changed in zip(layout.replicated, addresses, differs, strict=True):
+        for parameter, address, changed in zip(layout.replicated, before.addresses, differs, strict=True):
             written = parameter.data_ptr() != address or (
                 flow and not flow.written.isdisjoint(_storages(parameter))
             )
@@ -180,13 +177,11 @@ class EffectWatch:
                 return names[parameter]
         return None
 
-    def _changed_attributes(
-        self, stamps: dict[str, object], values: dict[str, Any], flow: Dataflow | None
-    ) -> set[str]:
+    def _changed_attributes(self, before: _Before, flow: Dataflow | None) -> set[str]:
         changed = set()
         for name, store, key in attributes(self._layout.module):
-            if name in stamps and _stamp(store[key]) != stamps[name]:
-                old = _storages(values[name])
+            if name in before.stamps and _stamp(store[key]) != before.stamps[name]:
+                old = _storages(before.values[name])
                 # A tensor that replaces one which nobody has read is only a note of the latest pass.
                 is_note = (
                     flow

@@ -1,7 +1,6 @@
 """A rank's copy of the training state: its snapshots, and its fingerprints for comparing it with others."""
 
 import copy
-import dataclasses
 import math
 import weakref
 import zlib
@@ -19,7 +18,7 @@ from ...torch_internals.tensors import version
 from . import snapshot
 from .layout import Layout, Packed
 from .side_effects import SideEffects
-from .step_info import EpochMeans, StepInfo
+from .step_info import StepLog
 from .tally import Gradients
 from .tracking import Stateful, Tracked
 
@@ -52,13 +51,12 @@ def snapshot_limit(module: torch.nn.Module) -> int:
 
 
 class Replica:
-    def __init__(self, rank: int, layout: Layout, limit: int, rejoins: bool) -> None:
+    def __init__(self, rank: int, layout: Layout, limit: int, rejoins: bool, log: StepLog) -> None:
         self.tracked = Tracked(layout.module, rejoins)
         #: Of a snapshot's bytes.
         self.limit = limit
         self.side_effects = SideEffects(layout)
-        self.last_step: StepInfo | None = None
-        self.epoch_means = EpochMeans()
+        self._log = log
         #: With restarts, from a step's beginning to its decision, as it may have to wait for a new process.
         self.boundary: Boundary | None = None
         self._rank, self._layout = rank, layout
@@ -109,8 +107,7 @@ class Replica:
             "groups": _groupings(tracked, layout.module),
             "shared": self.side_effects.shared(before_step=within_step),
             "unlike": self.side_effects.unlike,
-            "last_step": self.last_step and dataclasses.asdict(self.last_step),
-            "epoch_means": vars(self.epoch_means),
+            **self._log.for_snapshot(),
         }
 
     def pack(self, state: dict[str, Any]) -> memoryview:
@@ -125,12 +122,12 @@ class Replica:
         self, state: dict[str, Any], is_new: bool, is_early: bool = False, spared: Collection[str] = ()
     ) -> None:
         """A new process that `is_early` on its way may yet add parameter groups itself."""
-        layout, saved, last = self._layout, state["tracked"], state["last_step"]
+        layout, saved = self._layout, state["tracked"]
         self._given = sum(name.isdigit() for name in saved)
         if not is_new:
             self.require_all_tracked()
         layout.module.load_state_dict(state["model"])
-        self.epoch_means = EpochMeans(**state["epoch_means"])
+        self._log.load_snapshot(state, is_new)
         layout.set_gradients(
             [None if each is None else each.to(layout.device) for each in state["gradients"]]
         )
@@ -151,7 +148,7 @@ class Replica:
             _require_functions(each)
         if is_new:
             self.side_effects.take_shared(state["shared"])
-            self.side_effects.unlike, self.last_step = state["unlike"], last and StepInfo(**last)
+            self.side_effects.unlike = state["unlike"]
 
 
 def _load_tracked(tracked: Stateful, saved: Any) -> None:

@@ -1,6 +1,7 @@
 """What a script learns of its decided steps."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 from ...protocol.messages import Decision
 
@@ -41,3 +42,37 @@ class EpochMeans:
         for (name, mean), mass in zip(decision.metrics, decision.masses, strict=True):
             total, weight = self.sums.get(name, (0.0, 0.0))
             self.sums[name] = (total + mean * mass * size, weight + mass * size)
+
+
+class StepLog:
+    """It is the state's own, so that it is there before the job and after it."""
+
+    def __init__(self) -> None:
+        self.means = EpochMeans()
+        self._decided: StepInfo | None = None
+        self._loaded: StepInfo | None = None
+
+    @property
+    def last(self) -> StepInfo | None:
+        return self._decided or self._loaded
+
+    def add(self, number: int, decision: Decision, size: int) -> None:
+        self._decided = StepInfo(
+            number, decision.late, decision.error, dict(decision.metrics), decision.skipped
+        )
+        self.means.add(decision, size)
+
+    def forget_warm_up(self) -> None:
+        self._decided = None
+        self.means.sums.clear()
+
+    def load_checkpoint(self, last: StepInfo | None, means: EpochMeans) -> None:
+        self._loaded, self.means = last, means
+
+    def for_snapshot(self) -> dict[str, Any]:
+        return {"last_step": self._decided and asdict(self._decided), "epoch_means": vars(self.means)}
+
+    def load_snapshot(self, snapshot: dict[str, Any], is_new: bool) -> None:
+        self.means = EpochMeans(**snapshot["epoch_means"])
+        if is_new:  # Any other process has had every decision itself.
+            self._decided = snapshot["last_step"] and StepInfo(**snapshot["last_step"])

@@ -3,11 +3,12 @@
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch.utils.hooks import RemovableHandle
 
+from ...data.source import Contents
 from ...exchange.device import mark
 from ...exchange.gradient import Entry, Part, real
 from ...protocol.participant import Task
@@ -15,21 +16,6 @@ from ...torch_internals.tensors import add_each, scale_each, version
 from .layout import Layout
 
 Gradients = list[torch.Tensor | None]
-
-
-class Contents(NamedTuple):
-    """What a pass holds of the data. With whole passes, one sample of the protocol is a piece."""
-
-    rows: int
-    emphasis: float = 1.0
-    #: How often the batch holds each row.
-    copies: int = 1
-    turn: int = 0
-
-    @classmethod
-    def of_samples(cls, count: int, batch_norm: bool) -> "Contents":
-        # BatchNorm refuses a lone sample. Twice the same one has the same mean loss.
-        return cls(count, copies=2 if count == 1 and batch_norm else 1)
 
 
 @dataclass

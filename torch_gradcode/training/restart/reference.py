@@ -9,7 +9,7 @@ much, the pass has chance in it that no global generator controls, and nothing i
 import logging
 import sys
 from collections.abc import Callable, Generator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -34,14 +34,8 @@ _DIFFERS = (
 )
 
 
-class Given(NamedTuple):
-    """The batch of a pass that is no part of the step."""
-
-    batch: Any
-
-
-#: Runs a pass whose gradient does not count, and gives that gradient.
-RunPass = Callable[[Any], Generator[Given, None, Gradients]]
+#: Yields the batch for a pass that does not count, and returns its gradient.
+RunPass = Callable[[Any], Generator[Any, None, Gradients]]
 
 
 class References:
@@ -65,7 +59,7 @@ class References:
         except Exception:  # It is of the script's own classes.
             self._batch = None
 
-    def give(self, run: RunPass, can_repeat: bool) -> Generator[Given, None, None]:
+    def give(self, run: RunPass, can_repeat: bool) -> Generator[Any, None, None]:
         participant, payload = self._participant, None
         if can_repeat and self._batch is not None and participant.attendance.down:
             buffers, values = self._layout.buffers.pack(), self._replica.tracked.small_states()
@@ -75,7 +69,7 @@ class References:
         fits = payload is not None and len(payload) <= self._replica.limit
         self._connection.call(participant.give_reference, payload if fits else None)
 
-    def check(self, run: RunPass) -> Generator[Given, None, None]:
+    def check(self, run: RunPass) -> Generator[Any, None, None]:
         participant = self._participant
         self._connection.run(participant.await_reference())
         label, payload = participant.reference or (None, None)
@@ -97,7 +91,7 @@ class References:
             remedy = UNTRACKED.rstrip(".")
             raise CannotResume(_DIFFERS.format(step=participant.step, distance=distance, remedy=remedy))
 
-    def _run(self, run: RunPass, packed: memoryview) -> Generator[Given, None, torch.Tensor | None]:
+    def _run(self, run: RunPass, packed: memoryview) -> Generator[Any, None, torch.Tensor | None]:
         """It leaves no trace in buffers, generators or tracked values. None if it cannot serve."""
         layout, effects, tracked = self._layout, self._replica.side_effects, self._replica.tracked
         inputs, draws = snapshot.unpack(packed), list[bool]()

@@ -12,16 +12,16 @@ from typing import Protocol
 
 import torch.distributed as dist
 
+from ...exchange.connection import Connection
+from ...exchange.stopwatch import Stopwatch
 from ...net import life as lives
 from ...net.life import Life
-from ...net.registry import FINISHED, GONE, UP
+from ...net.registry import FINISHED, GONE, UP, Registry
 from ...protocol.messages import CLOSING, Answer, Call, GradCodeError, Stop
-from ...protocol.script import CannotResume
+from ...protocol.script import CannotResume, Script
 from ...torch_internals import restarts
 from ...torch_internals.operations import Counter, is_compiling
-from ..job import Job
-from ..loops.plain_loop import PlainLoop
-from ..loops.step_loop import StepLoop
+from ..model.tracking import Tracked
 
 logger = logging.getLogger("torch_gradcode")
 
@@ -34,7 +34,11 @@ _SEVERAL_JOBS = "the script hooks more than one model, or one on only some of th
 
 
 class Loops(Protocol):
-    def loop(self) -> PlainLoop | StepLoop: ...
+    @property
+    def pass_in_hand(self) -> object: ...
+
+    @property
+    def in_step_loop(self) -> bool: ...
 
     def close(self, failure: BaseException | None) -> None: ...
 
@@ -54,13 +58,23 @@ def life_for(group: dist.ProcessGroup) -> Life | None:
 
 
 class Supervision:
-    def __init__(self, life: Life, job: Job, loops: Loops) -> None:
+    def __init__(
+        self,
+        life: Life,
+        registry: Registry,
+        connection: Connection,
+        script: Script,
+        tracked: Tracked,
+        stopwatch: Stopwatch,
+        timeout: float,
+        loops: Loops,
+    ) -> None:
         global active
         active = self
-        assert job.network.registry is not None
-        self.registry = job.network.registry
-        self.connection, self.attendance = job.connection, job.participant.attendance
-        self.script, self.loops, self._job = job.script, loops, job
+        self._participant = participant = connection.participant
+        self.registry, self.connection, self.attendance = registry, connection, participant.attendance
+        self.script, self.loops = script, loops
+        self._tracked, self._stopwatch, self._timeout = tracked, stopwatch, timeout
         #: Once the job is closed: who was there at its end.
         self.last_answer: Answer | None = None
         self._life = life
@@ -70,27 +84,25 @@ class Supervision:
         self._said: set[str] = set()
         #: False once rank 0 has waited for others after an update, and the collectives before that step.
         self._may_lead, self._collectives, self._operations = True, Counter(), 0
-        job.script.leads = self._obstacle is None
+        script.leads = self._obstacle is None
         life.after_set_up.append(lambda: self.registry.mark(UP))
-        job.on_step = self._on_step
         self.connection.on_death.append(life.on_death)
         #: Once the host is being taken away: whether the script leaves SIGTERM to us.
         self._may_exit = False
-        if life.secret and job.rank:
+        if life.secret and participant.rank:
             life.journal.mirror = self.connection.send
             life.journal.send_all()  # Before any step: the host may be lost at once.
-        self._hung_after = life.hung_after or job.policy.timeout
+        self._hung_after = life.hung_after or timeout
         #: Until its first step, a process may be compiling.
         self._is_warm = False
         #: The loops are made after this object, so the watchdog looks at them only once a step has begun.
         self._has_begun = False
-        life.allow_silence(max(self._hung_after, job.policy.timeout))
+        life.allow_silence(max(self._hung_after, timeout))
         threading.Thread(target=self._watch, name="gradcode-watchdog", daemon=True).start()
 
     def is_part_of_pass(self, barrier: bool) -> bool:
         """Whether a collective called now belongs to a pass. In the plain loop, all reach a barrier."""
-        loop = self.loops.loop()
-        return loop.pass_in_hand is not None and (isinstance(loop, StepLoop) or not barrier)
+        return self.loops.pass_in_hand is not None and (self.loops.in_step_loop or not barrier)
 
     def obstruct(self, obstacle: str) -> None:
         self._fixed_obstacle = obstacle
@@ -104,7 +116,7 @@ class Supervision:
 
     def stop_leading(self) -> None:
         """Rank 0 waits for other ranks in a way that no roll call shows, so they must not wait for it."""
-        if self._job.participant.owes_commit:
+        if self._participant.owes_commit:
             self._may_lead = self.script.leads = False
             self.connection.call(self.script.commit)
 
@@ -114,7 +126,7 @@ class Supervision:
             self.failed(failure := CannotResume(_NO_LOOP))
             raise failure
         # The others may leave, so that a rank which takes its time here holds up nobody for good.
-        call = Call(CLOSING, self._job.step, None, True, site="the script's end", patience=math.inf)
+        call = Call(CLOSING, self._participant.step, None, True, site="the script's end", patience=math.inf)
         with contextlib.suppress(GradCodeError):
             self.last_answer = self.roll_call(call)
         self.last_answer = self.last_answer or Answer(
@@ -122,7 +134,7 @@ class Supervision:
         )
         self._life.set_obstacle("training had ended")
         with contextlib.suppress(GradCodeError):
-            if self._job.rank == 0:
+            if self._participant.rank == 0:
                 self.registry.end(FINISHED)
             self.registry.mark(GONE)
 
@@ -131,22 +143,22 @@ class Supervision:
         if isinstance(failure, CannotResume):
             self._life.set_obstacle(failure.cause)
             with contextlib.suppress(GradCodeError):
-                self.registry.end(f"rank {self._job.rank} could not be restarted, as {failure.cause}")
+                self.registry.end(f"rank {self._participant.rank} could not be restarted, as {failure.cause}")
         elif visit and visit.is_over and not isinstance(failure, GradCodeError | KeyboardInterrupt):
             logger.warning(
                 "Rank %d was restarted after its epoch's last step, so that loop was empty. The code after "
                 "it must not use the loop's own variables: take means from state.epoch_metrics.",
-                self._job.rank,
+                self._participant.rank,
             )
 
     def stopped(self, stop: Stop) -> None:
         """On rank 0, this is the end of the job. Another rank may only have been evicted."""
-        if self._job.rank == 0:
+        if self._participant.rank == 0:
             with contextlib.suppress(GradCodeError):
                 self.registry.end(stop.reason.rstrip("."))
 
-    def _on_step(self) -> None:
-        script, participant = self.script, self._job.participant
+    def begin_step(self) -> None:
+        script, participant = self.script, self._participant
         self._has_begun = True
         if self._may_exit and participant.should_leave:
             raise SystemExit(128 + signal.SIGTERM)
@@ -164,7 +176,7 @@ class Supervision:
         missing = _UNTRACKED if not participant.tracked else _NO_LOADER if visit is None else None
         if missing is None or participant.started:  # Before that, this may be only a look at a batch.
             lasting = self._fixed_obstacle or (_LOCKSTEP if participant.talked else missing)
-            lasting = lasting or self._job.replica.tracked.obstacle
+            lasting = lasting or self._tracked.obstacle
             self._set_obstacle(lasting or (None if visit is None else visit.obstacle))
             self._warn(lasting or (None if trained is None else trained.obstacle))
 
@@ -173,7 +185,9 @@ class Supervision:
         try:
             self._keep_watch(beats)
         except Exception:
-            logger.exception("Rank %d's watchdog has failed, so a hang will go unnoticed.", self._job.rank)
+            logger.exception(
+                "Rank %d's watchdog has failed, so a hang will go unnoticed.", self._participant.rank
+            )
         for _ in beats:  # Or the supervisor would take a healthy process for hung.
             pass
 
@@ -187,13 +201,13 @@ class Supervision:
 
     def _keep_watch(self, beats: Iterator[None]) -> None:
         """Tell the supervisor what this process can see for itself."""
-        life, job, participant, link = self._life, self._job, self._job.participant, self.connection.link
+        life, participant, link = self._life, self._participant, self.connection.link
         limit, noticed = self._hung_after, False
         for _ in beats:
             if link is not self.connection.link:
                 link = self.connection.link
                 life.journal.send_all()
-            work = (self._has_begun and self.loops.loop().pass_in_hand) or job.stopwatch.wait
+            work = (self._has_begun and self.loops.pass_in_hand) or self._stopwatch.wait
             if how := self.connection.call(participant.hang, work, limit, time.monotonic()):
                 if is_compiling():
                     self.connection.call(participant.hang, None, limit, time.monotonic())
@@ -206,16 +220,16 @@ class Supervision:
                 life.ask_to_be_ended("has given notice")
 
     def _watch_waits(self) -> None:
-        life, participant = self._life, self._job.participant
+        life, participant = self._life, self._participant
         if self.attendance.expected.ranks and self._collectives.count() != self._operations:
             self.stop_leading()
-        limits = (life.hung_after, self._job.policy.timeout, time.monotonic())
+        limits = (life.hung_after, self._timeout, time.monotonic())
         if (how := self.connection.call(participant.holds_up, *limits)) and not is_compiling():
             life.ask_to_be_ended(how)
 
     def _give_notice(self) -> None:
         self._may_exit = signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
-        self.connection.call(self._job.participant.give_notice)
+        self.connection.call(self._participant.give_notice)
         if not self._life.secret:  # No other host can come.
             with contextlib.suppress(GradCodeError):
                 self.registry.mark(GONE)
@@ -226,7 +240,7 @@ class Supervision:
             self._life.set_obstacle(obstacle)
 
     def _warn(self, obstacle: str | None) -> None:
-        if obstacle is not None and self._job.rank == 0 and obstacle not in self._said:
+        if obstacle is not None and self._participant.rank == 0 and obstacle not in self._said:
             self._said.add(obstacle)
             logger.warning("A dead worker cannot be restarted, as %s.", obstacle)
 

@@ -1,18 +1,13 @@
-"""The script's own collectives: noticing one within a pass, and keeping waits in them off a rank's clock."""
+"""Noticing the script's own collectives. One within a pass makes all ranks go on in lockstep."""
 
-import contextlib
 import logging
 import math
 import threading
 import time
-from collections.abc import Iterator
 from functools import partial
 
-import torch
-
-from ...exchange.connection import Connection
-from ...exchange.device import mark
-from ...torch_internals.operations import (
+from ..exchange.connection import Connection
+from ..torch_internals.operations import (
     Counter,
     Operation,
     first_call_after,
@@ -30,13 +25,16 @@ STOP_TOGETHER = (
     "To stop early, every rank must stop at the same step: decide by state.epoch_metrics or "
     "state.last_step, or broadcast the decision."
 )
+EAGER_COLLECTIVE = (
+    'A pass exchanges tensors with other ranks. With redundancy="eager" several ranks hold each sample, so '
+    "its result would not be DDP's. Name neither a code nor eager, and the job runs as DDP does."
+)
 logger = logging.getLogger("torch_gradcode")
 
 
 class CollectiveWatch:
     def __init__(self, connection: Connection, collectives: Counter) -> None:
-        #: Whether some pass has exchanged more than a few sums.
-        self.heavy = False
+        self._heavy = False
         self._participant, self._tasks = connection.participant, connection.participant.tasks
         self._report = partial(connection.call, connection.participant.report_collective)
         self._lock = threading.Lock()
@@ -64,14 +62,18 @@ class CollectiveWatch:
         placement = self._tasks.placement
         return self._in_gradient and not placement.on_demand and max(map(len, placement.holders)) > 1
 
+    def is_heavy(self) -> bool:
+        """Whether some pass has exchanged more than a few sums."""
+        return self._heavy
+
     def declare(self, cause: str) -> None:
         """Known before the first step."""
-        self.heavy = True
+        self._heavy = True
         self._tasks.use_even_shares()
         self._report(cause, False)
 
     def begin_pass(self, plain: bool) -> None:
-        if self.heavy:
+        if self._heavy:
             return
         with self._lock:
             self._mark(None)
@@ -80,7 +82,7 @@ class CollectiveWatch:
 
     def begin_aftermath(self, samples: int) -> None:
         """Up to the next batch. A gather of a row a sample, such as predictions, needs equal shares."""
-        if self._looks_left and not self.heavy and samples > 1:
+        if self._looks_left and not self._heavy and samples > 1:
             with self._lock:
                 self._mark(samples)
 
@@ -91,7 +93,7 @@ class CollectiveWatch:
 
     def end_pass(self) -> None:
         self.look()
-        if self._watching and self._hinders and not (self.heavy or self._aftermath):
+        if self._watching and self._hinders and not (self._heavy or self._aftermath):
             self._arrival += first_call_after(self._began, self._thread) / 1e9
         with self._lock:
             samples = self._aftermath
@@ -101,11 +103,11 @@ class CollectiveWatch:
                 return
             self._looks_left -= 1
             for name, sizes in recorded(self._since, self._thread, count) or ():
-                if "gather" in name and sizes and sizes[0][:1] == [samples] and not self.heavy:
+                if "gather" in name and sizes and sizes[0][:1] == [samples] and not self._heavy:
                     call = latest_call(self._thread, spelled(name)) or spelled(name)
                     cause = f"The loop calls {call} on a tensor with a row for each sample"
                     self._report(cause, True, self._tasks.own)
-                    self.heavy = True
+                    self._heavy = True
 
     def latest(self) -> str:
         return latest_call(self._thread) or "collective"
@@ -130,13 +132,13 @@ class CollectiveWatch:
             if operations == []:
                 return
             heavy = not self._lenient and (operations is None or not all(map(_is_light, operations)))
-            if not self._participant.talked or (heavy and not self.heavy):
+            if not self._participant.talked or (heavy and not self._heavy):
                 self._hinders = not (self._every_rank_runs_it and self._tasks.own)
                 name = spelled(operations[-1][0]) if operations else "a collective"
                 self._report(
                     f"A pass calls {latest_call(self._thread, name) or name}", not heavy, not self._hinders
                 )
-            self.heavy |= heavy
+            self._heavy |= heavy
             self._in_gradient |= heavy
 
     def _watch(self) -> None:
@@ -164,55 +166,3 @@ class CollectiveWatch:
 def _is_light(operation: Operation) -> bool:
     name, sizes = operation
     return sum(map(math.prod, sizes)) <= (1 if "gather" in name or "all_to_all" in name else LIGHT_NUMBERS)
-
-
-class Stopwatch:
-    def __init__(self, device: torch.device, collectives: Counter) -> None:
-        self._device = device
-        self._collectives = collectives
-        self._count = 0
-        self._since = self._waited = 0.0
-        #: Stands for the wait for data or for the device that is going on.
-        self.wait: object = None
-
-    def restart(self) -> None:
-        self._since, self._waited, self._count = time.monotonic(), 0.0, self._collectives.count()
-
-    def read(self) -> tuple[float, float]:
-        """The task's seconds, and those in which it waited for data."""
-        return time.monotonic() - self._since, self._waited
-
-    @contextlib.contextmanager
-    def data_wait(self, for_workers: bool) -> Iterator[None]:
-        """Without workers, loading is part of the rank's own work."""
-        began, self.wait = time.monotonic(), object()
-        try:
-            yield
-        finally:
-            seconds, self.wait = time.monotonic() - began, None
-            self._waited += seconds
-            self._since += seconds * for_workers
-
-    @contextlib.contextmanager
-    def paused(self) -> Iterator[None]:
-        """For a wait for other ranks, which says nothing of this one's speed."""
-        began = time.monotonic()
-        try:
-            yield
-        finally:
-            self._since += time.monotonic() - began
-
-    def await_device(self) -> None:
-        if (through := mark(self._device)) is not None:
-            self.wait = through
-            through.synchronize()
-            self.wait = None
-
-    def skip_collectives(self) -> float:
-        """If the script has called one, the time so far was mostly the slowest rank's. Gives that time."""
-        if (count := self._collectives.count()) == self._count:
-            return 0.0
-        if (through := mark(self._device)) is not None:
-            through.synchronize()  # It holds up the stream, and not the host.
-        began, self._since, self._count = self._since, time.monotonic(), count
-        return self._since - began

@@ -118,6 +118,11 @@ class Job:
     def was_late(self) -> bool:
         return self._log.last is not None and self.rank in self._log.last.late
 
+    @property
+    def was_updated(self) -> bool:
+        """Whether the parameters show a whole update since the latest decision."""
+        return self._fingerprints.was_updated
+
     # How the work is shared out.
 
     def keep_own_shares(self, keep: bool) -> None:

@@ -186,7 +186,7 @@ class Serving:
         # Nothing can be raised from here. The next step or close() raises it again.
         with contextlib.suppress(RuntimeError):
             # It may be left through an error before the update, which a restart will mend.
-            self._loops.end_loop(abandoned=self._job.policy.restarts)
+            self._loops.end_loop(abandoned=self._job.policy.restarts and not self._job.was_updated)
             if not self._loops.steps.active:
                 self._progress.keep_state()
 

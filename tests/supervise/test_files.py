@@ -115,6 +115,28 @@ def assert_stopped(outcome, victim, *said):
     assert outcome.lives[victim] <= 2 and all(each in outcome.output for each in said), outcome.output
 
 
+def test_an_untracked_counter_in_the_update_stops_a_job_that_ends_with_a_break():
+    def job(rank, signals):
+        model = gradcode.GradCodeDDP(toy.network())
+        state, optimizer = model.gradcode, toy.optimizer_for(model)
+        loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH)
+        state.track(optimizer)
+        for _ in state.epochs(1):
+            for count, step in enumerate(loader.steps()):
+                optimizer.param_groups[0]["lr"] = 0.1 / (1 + count)
+                optimizer.zero_grad()
+                for batch in step:
+                    toy.loss_of(model, batch).backward()
+                optimizer.step()
+                kill_at(signals, rank, {1: {0}})(step.number)
+                if step.number == 2:
+                    break
+        state.close()
+
+    outcome = supervised.launch(job)
+    assert outcome.lives[0] == 2 and outcome.codes[0] and "differ" in outcome.output, outcome.output
+
+
 def test_a_restart_runs_no_earlier_epoch_and_costs_the_same_in_any():
     def job(rank, signals):
         load, loads = Replica.load, []

@@ -1,12 +1,14 @@
 """The short cuts that keep a pass cheap give what the long ways do."""
 
+import random
+
 import numpy as np
 import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_gradcode.data.feed import Feed
-from torch_gradcode.training.model.side_effects import _NumpyGenerator
+from torch_gradcode.training.model.generators import Generators
 
 
 class Doubled(TensorDataset):
@@ -26,9 +28,10 @@ def test_a_batch_of_tensors_is_the_one_that_a_data_loader_gives(keys, options, k
     torch.testing.assert_close(batch, expected, rtol=0, atol=0, check_stride=True)
 
 
-def test_every_draw_from_numpy_is_noticed_also_of_a_normal_number_in_reserve():
-    generator, saved = _NumpyGenerator(), np.random.get_state()
-    for draw in (np.random.rand, *[np.random.randn] * 3, int, lambda: np.random.set_state(saved)):
-        draw()
-        _, key, *rest = np.random.get_state()
-        assert generator.read()[1] == (key.tobytes(), *rest)
+@pytest.mark.parametrize("draw", [np.random.randn, lambda: random.gauss(0, 1)], ids=["numpy", "random"])
+def test_a_generators_state_has_the_normal_number_that_it_holds_in_reserve(draw):
+    generators = Generators(torch.device("cpu"))
+    drawn = [(generators.read(), draw()) for _ in range(3)]
+    for states, number in drawn:
+        generators.write(states)
+        assert draw() == number and generators.read() != states

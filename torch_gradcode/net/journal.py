@@ -35,8 +35,6 @@ class _Entry(NamedTuple):
 
 class Journal:
     def __init__(self, set_up: Slot, recent: Slot, copies: Slot) -> None:
-        #: Sends an entry to rank 0.
-        self.mirror: Callable[[Journaled, memoryview | None], None] | None = None
         self._set_up, self._recent, self._copies = set_up, recent, copies
         #: The link, the hub and the listener use the journal from their own threads.
         self._lock = threading.RLock()
@@ -51,10 +49,7 @@ class Journal:
 
     def write(self, key: str, result: memoryview, is_common: bool) -> bool:
         """False if there is no room for it."""
-        kept = self._keep(_COMMON if is_common else _OWN, key, result)
-        if kept and not is_common and self.mirror is not None:
-            self.mirror(Journaled(key, ""), result)
-        return kept
+        return self._keep(_COMMON if is_common else _OWN, key, result)
 
     def read(self, key: str) -> memoryview | None:
         with self._lock:
@@ -85,12 +80,10 @@ class Journal:
             if len(kept) < len(recent):
                 self._rewrite(self._recent, {label: each.read() for label, each in kept.items()})
 
-    def send_all(self) -> None:
+    def own_results(self) -> dict[str, memoryview]:
+        """Those that other ranks may lack."""
         with self._lock:
-            own = {key: each.read() for (owner, key), each in self._entries.items() if owner == _OWN}
-        for key, result in own.items():
-            if self.mirror is not None:
-                self.mirror(Journaled(key, ""), result)
+            return {key: each.read() for (owner, key), each in self._entries.items() if owner == _OWN}
 
     def keep_for(self, rank: int, entry: Journaled, result: memoryview | None) -> None:
         if result is None:

@@ -7,6 +7,7 @@ import hashlib
 import os
 import threading
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -63,6 +64,15 @@ class Memory(NamedTuple):
         return cls(*map(Slot.create, cls._fields))
 
 
+class Event(Enum):
+    """Each happens at most once in a process."""
+
+    #: A new process has the job's state, and has come to its epoch.
+    SET_UP_ENDED = auto()
+    #: Some other rank has died, for the first time. The link's thread publishes this.
+    RANK_DIED = auto()
+
+
 class Life:
     """One process of a rank. Only a worker writes the status, and its supervisor reads it."""
 
@@ -74,17 +84,21 @@ class Life:
         self.number = number
         self.hung_after, self.without_rank_0 = hung_after, without_rank_0
         self.secret: str | None = None
-        #: Called from another thread when some other rank has died.
-        self.on_death: Callable[[], None] = lambda: None
-        #: Each is called once a new process has the job's state, and has come to its epoch.
-        self.after_set_up: list[Callable[[], None]] = []
+        self._subscribers: dict[Event, list[Callable[[], None]]] = {event: [] for event in Event}
         self._lock = threading.Lock()
         #: The status as it was last read, with the slot's version then.
         self._status: tuple[int, dict[str, Any]] = (-1, {})
 
-    def end_set_up(self) -> None:
-        while self.after_set_up:
-            self.after_set_up.pop()()
+    def take_secret(self) -> None:
+        """Out of the environment, or a script that logs its environment would show it."""
+        self.secret = os.environ.pop(SECRET, None)
+
+    def subscribe(self, event: Event, call: Callable[[], None]) -> None:
+        self._subscribers[event].append(call)
+
+    def publish(self, event: Event) -> None:
+        while self._subscribers[event]:
+            self._subscribers[event].pop(0)()
 
     @cached_property
     def journal(self) -> Journal:
@@ -178,7 +192,7 @@ class Life:
 
     @property
     def heartbeat(self) -> int | None:
-        """It changes while the process answers."""
+        """A count that rises while the process runs."""
         return self._read_own("heartbeat")
 
     def beat(self, count: int) -> None:
@@ -193,7 +207,7 @@ class Life:
 
     @property
     def reason_to_end(self) -> str | None:
-        """Why it has asked to be ended."""
+        """Why the process has asked its supervisor to kill it."""
         return self._read_own("end")
 
     def ask_to_be_ended(self, reason: str) -> None:

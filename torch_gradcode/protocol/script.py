@@ -85,7 +85,8 @@ class Visit:
 class Numbering:
     """Numbers for the script's own collectives, which a new process can take up at any step or loop's end.
 
-    They leap forward at both, as the rank that gives a snapshot knows nothing of groups that it is not in.
+    At both of those points, every group's number leaps to a value that follows from the step. The rank that
+    gives a snapshot could not tell the numbers of groups that it is not in.
     """
 
     def __init__(self, saved: dict[str, int] | None = None) -> None:
@@ -131,7 +132,7 @@ class News:
 
 
 class Script:
-    """Without a supervisor, it only counts the epochs."""
+    """The script's place. Without a supervisor, only the count of epochs is used."""
 
     def __init__(self, participant: Participant) -> None:
         #: The job's epoch: the one in progress, or else the next. None before the first.
@@ -141,7 +142,7 @@ class Script:
         self.trained: Visit | None = None
         self.numbering = Numbering()
         #: From the top of an epoch of `state.epochs` to its loop, a count of the collectives there.
-        self.head: Numbering | None = None
+        self.top: Numbering | None = None
         #: From `begin_tail` to the next step. As between loops, collectives then wait for a new process.
         self.in_tail = False
         self.in_framework = False
@@ -157,7 +158,7 @@ class Script:
         self._participant = participant
         self._open: list[Visit] = []
         self._looks = 0
-        self._paused_head: Numbering | None = None
+        self._paused_top: Numbering | None = None
         self._numbers_before_step = self.numbering.saved()
         self._step_has_begun = False
         #: The epoch that `state.epochs` has given, and whether that iteration began before any training.
@@ -187,7 +188,7 @@ class Script:
         return self.seeks and self.in_loop
 
     def saved(self, within_step: bool, at_rest: bool) -> dict[str, Any]:
-        """For a new process."""
+        """What a snapshot tells a new process of this script."""
         participant, kept = self._participant, self._as_of_last_step
         lacks_state = at_rest and kept is None and not self.in_framework
         now = {
@@ -200,6 +201,9 @@ class Script:
             "obstacle": _NOT_KEPT if lacks_state else None,
         }
         return now | kept if at_rest and kept else now
+
+    def set_leading(self, leads: bool) -> None:
+        self.leads = leads
 
     def go_to(self, step: int) -> None:
         """The script has loaded a checkpoint. In a new process, the job's state overrides that."""
@@ -236,11 +240,11 @@ class Script:
     def begin_epoch(self, epoch: int) -> None:
         self._names_all = self.trained is None or (self._names_all and self._named is not None)
         self.epoch = self._named = epoch
-        self.head, self._looks = Numbering(), 0
+        self.top, self._looks = Numbering(), 0
 
     def end_epochs(self, next_epoch: int | None) -> None:
         """The iteration over `state.epochs` is over. `next_epoch` is None if the script has left it."""
-        self._named = self.head = None
+        self._named = self.top = None
         self.epoch = self.epoch if next_epoch is None else next_epoch
 
     # Loops.
@@ -249,7 +253,7 @@ class Script:
         """Gives the loader's state, if it must go on from another rank's place."""
         visit.is_named = self._named is not None
         visit.epoch = visit.key[1] if self._named is None else self._named
-        self._paused_head, self.head = self.head, None
+        self._paused_top, self.top = self.top, None
         if self.seeks:
             job = (news := (yield from self._find_job())).visit
             _require_way_in(news)
@@ -261,6 +265,10 @@ class Script:
         self._open.append(visit)
         self.visit = visit
         return None
+
+    def take_batch(self, visit: Visit) -> None:
+        """Of several open loops, `visit` is the one that gives the next batch."""
+        self.visit = visit
 
     def meet(self) -> Procedure[None]:
         """As a loop begins. Once all ranks have come here, none will run the code after the last again."""
@@ -275,7 +283,7 @@ class Script:
         visit.exhausted, visit.place = exhausted, place.copy
         if visit is not self.trained:
             self._looks += 1
-            self.head, self._paused_head = self._paused_head, None
+            self.top, self._paused_top = self._paused_top, None
             return
         self.numbering.leap(participant.step, loop_ended=True)
         self.epoch, self.arriving = visit.epoch + exhausted, False
@@ -313,12 +321,12 @@ class Script:
         yield from self._participant.before_step()
 
     def require_place(self) -> None:
-        """Before a step is reported."""
+        """A new process may report a step only from within the job's loop."""
         if self.seeks:
             raise CannotResume(_OTHER_LOOP.format(epoch=self.news.visit.epoch if self.news else 0))
 
     def step_ended(self, step: int) -> None:
-        self.news = self.head = self._as_of_last_step = None
+        self.news = self.top = self._as_of_last_step = None
         self._step_has_begun = False
         if (visit := self.visit) is None:
             # Without a loader of ours, a checkpoint can only stand for the end of its epoch.
@@ -329,6 +337,9 @@ class Script:
         self.numbering.leap(step + 1, loop_ended=visit is not None and visit not in self._open)
 
     # A framework's loop.
+
+    def hand_to_framework(self) -> None:
+        self.in_framework = True
 
     def join(self) -> Procedure[bool]:
         """Take the job's state, wherever it is. True if the others wait for this process in a tail."""

@@ -26,7 +26,7 @@ import torch.distributed as dist
 from ..exchange.device import nap
 from ..net import agreement
 from ..net.journal import MAX_BYTES, SET_UP
-from ..net.life import Life
+from ..net.life import Event, Life
 from ..protocol.messages import Answer, Call, GradCodeError
 from ..protocol.ranks import named
 from ..protocol.script import CannotResume
@@ -128,7 +128,7 @@ class Invocation:
 class Collectives:
     def __init__(self, life: Life) -> None:
         self.groups = Groups(restarted=not life.is_first)
-        life.on_death = self.groups.close_off
+        life.subscribe(Event.RANK_DIED, self.groups.close_off)
         self._restarted = not life.is_first
         self._journal = life.journal
         #: How many of each kind the set-up has made.
@@ -138,7 +138,7 @@ class Collectives:
         self._warned = False
         self._is_full = False
         if self._restarted:
-            life.after_set_up.append(self._require_same_set_up)
+            life.subscribe(Event.SET_UP_ENDED, self._require_same_set_up)
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
         call, job = Invocation(name, *args, **kwargs), _job()
@@ -162,7 +162,7 @@ class Collectives:
         script, number = job.script, job.script.numbering.take(call.group.group_name)
         if script.arriving and not script.in_tail:
             return self._replay(call, None)
-        if script.head is None and call.kind in self._late_kinds:
+        if script.top is None and call.kind in self._late_kinds:
             job.obstruct(_UNNAMED_TOP.format(name=call.spelled, site=script_line()))
         key, passed = self._key(call, job, number), script.has_passed(call.group.group_name, number)
         if passed or (passed is None and key in self._journal):
@@ -216,10 +216,13 @@ class Collectives:
             return
         same_on_all = call.name.replace("_", "").startswith(("allreduce", "allgather", "broadcast"))
         is_common = same_on_all and call.group.size() == dist.get_world_size()
-        may_fit = sum(each.nbytes for each in call.results) < MAX_BYTES
-        if not (
-            (may_fit and self._journal.write(key, snapshot.pack(call.results), is_common)) or self._is_full
-        ):
+        packed = (
+            snapshot.pack(call.results) if sum(each.nbytes for each in call.results) < MAX_BYTES else None
+        )
+        if packed is not None and self._journal.write(key, packed, is_common):
+            if not is_common and (job := _job()) is not None:
+                job.mirror.send_result(key, packed)
+        elif not self._is_full:
             self._is_full = True
             if call.group.rank() == 0:
                 logger.warning(_NO_ROOM.format(name=call.spelled, site=script_line()))
@@ -357,7 +360,7 @@ def close(failure: BaseException | None) -> None:
 def _key_at_top(call: Invocation, job: "Supervision") -> str | None:
     """For a call between the top of an epoch of `state.epochs` and its loop."""
     script, group = job.script, call.group.group_name
-    return None if script.head is None else f"top {script.epoch}/{group}/{script.head.take(group)}"
+    return None if script.top is None else f"top {script.epoch}/{group}/{script.top.take(group)}"
 
 
 def _let_the_others_come(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

@@ -235,7 +235,7 @@ class Supervisor:
         from ..protocol.messages import GradCodeError
 
         with contextlib.suppress(GradCodeError):
-            life.secret = os.environ.get(SECRET)
+            life.take_secret()
             registry = Registry(life)
             registry.mark(GONE)
             if self._rank == 0:

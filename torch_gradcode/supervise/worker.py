@@ -16,7 +16,7 @@ from types import ModuleType
 from typing import Any
 
 from ..net import life as lives
-from ..net.life import SECRET, Life, Memory, spans_launchers
+from ..net.life import Event, Life, Memory, spans_launchers
 from ..net.slots import Slot
 from ..protocol.messages import GradCodeError
 from .logs import Logs
@@ -61,7 +61,7 @@ def tie(tether: int) -> None:
 
 def run(life: Life, script: Callable[[], object]) -> None:
     lives.current = life
-    life.secret = os.environ.pop(SECRET, None)  # Or a script that logs its environment would show it.
+    life.take_secret()
     faulthandler.register(SHOW_STACKS, life.memory.stacks.descriptor)
     library = ctypes.CDLL(None)
     library.signal(STAND_STILL, library.pause)
@@ -109,7 +109,7 @@ def _note_restarts(life: Life, more: int) -> None:
     """Scripts and loggers tell from this variable of torchrun's that they go on with an earlier run."""
     os.environ[RESTART_COUNT] = str(int(os.environ.get(RESTART_COUNT, 0)) + more)
     if more:
-        life.after_set_up.append(Logs(life.memory.logs).put_back)
+        life.subscribe(Event.SET_UP_ENDED, Logs(life.memory.logs).put_back)
 
 
 def _go_down(life: Life) -> bool:

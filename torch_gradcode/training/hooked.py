@@ -40,6 +40,7 @@ from .model.step_info import StepLog
 from .model.tracking import Stateful
 from .options import Options
 from .progress import Progress
+from .restart.mirror import Mirror
 from .restart.reference import References
 from .restart.resume import Resume
 from .restart.supervision import Supervision, life_for
@@ -73,9 +74,10 @@ class HookedModel:
         references = References(layout, replica, connection)
         resume = self._supervision = None
         if life is not None and (registry := self.network.registry) is not None:
+            mirror = Mirror(life, connection)
             resume = Resume(life, script, replica, connection)
             self._supervision = Supervision(
-                life, registry, connection, script, replica.tracked, stopwatch, policy.timeout, self
+                life, registry, connection, mirror, script, replica.tracked, stopwatch, policy.timeout, self
             )
         self.progress = Progress(connection, script, resume, replica, buffers, references, stopwatch, log)
         self.job = job = Job(
@@ -137,12 +139,12 @@ class HookedModel:
             self._monitor.observe(Notice(text))
 
     def track(self, objects: list[Stateful]) -> None:
-        self.replica.tracked.named = objects
+        self.replica.tracked.track(objects)
         self._connection.call(self.participant.track, self.replica.tracked.rejoins)
 
     def never_skip(self) -> None:
         """This rank saves a framework's files, so the job waits for it even with `rejoin=True`."""
-        self.replica.tracked.rejoins = False
+        self.replica.tracked.never_rejoin()
 
     def go_to(self, number: int) -> None:
         self._first_number = number

@@ -134,11 +134,11 @@ class Job:
 
         `counts` name what each pass changes in the model, which a new process must then be given.
         """
-        self._replica.side_effects.follow(counts)
+        self._replica.counts.follow(counts)
         self._endpoint.tell(StayHome(self.step, cause))
 
     def start_over_with_even_shares(self) -> None:
-        self._replica.side_effects.undo()
+        self._replica.undo_passes()
         self._tasks.use_even_shares()
 
     def draw_from(self, epoch: Epoch) -> None:
@@ -156,7 +156,7 @@ class Job:
 
     def end_loop(self, abandoned: bool) -> None:
         self._connection.run(self._participant.after_loop())
-        self._replica.side_effects.reconsider()
+        self._replica.generators.end_loop()
         if not self.stale and (fingerprint := self._fingerprints.end_loop()) is not None:
             self._endpoint.tell(Checksum(self.step, *fingerprint, abandoned))
 
@@ -187,10 +187,11 @@ class Job:
         if not self._participant.started or self._participant.is_new:
             self._stopwatch.restart()
         self.discount_collectives()
-        self._fingerprints.taken = None
-        if not repeat and not self.stale:
+        if repeat or self.stale:
+            self._fingerprints.skip_step()
+        else:
             self._fingerprints.begin_step(self.step)
-        self._replica.side_effects.begin()
+        self._replica.begin_step()
 
     def discount_collectives(self) -> None:
         """Before a task's first forward. A wait in the script's collectives is not this rank's time."""
@@ -258,7 +259,7 @@ class Job:
 
         `order` has the buckets that its last backward finished. Returns whether the gradients were offered.
         """
-        task, generators = tally.task, self._replica.side_effects
+        task, generators = tally.task, self._replica.generators
         self._script.require_place()
         order = order + [index for index in range(len(self._layout.format.buckets)) if index not in order]
         for index in order if tally.passes else ():
@@ -362,7 +363,7 @@ class Job:
         return None
 
     def _finish_step(self, decision: Decision, lost: bool, size: int) -> None:
-        self._replica.side_effects.adopt(decision)
+        self._replica.end_step(decision)
         self._meters.settle(decision)
         self._progress.step_ended(decision.step)
         self._log.add(self._progress.number, decision, size)

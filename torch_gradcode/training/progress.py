@@ -72,7 +72,8 @@ class Progress:
 
     def hand_to_framework(self, around_snapshots: Callable[[], AbstractContextManager[None]]) -> None:
         """A framework restores its own loop. It is entered where a step gives or takes a snapshot."""
-        self._around_snapshots, self._script.in_framework = around_snapshots, True
+        self._around_snapshots = around_snapshots
+        self._script.hand_to_framework()
 
     def close(self) -> None:
         self._resume = None
@@ -120,14 +121,15 @@ class Progress:
         if self._resume is None:
             return self._connection.run(self._script.begin_loop(visit))
         place = self._resume.begin_loop(visit)
-        self._references.wants_batch = not self._script.in_framework
+        if not self._script.in_framework:
+            self._references.begin_loop()
         with self._stopwatch.paused():
             self._connection.run(self._script.meet())
         return place
 
     def next_batch(self, visit: Visit) -> None:
         """The loop has begun, or the script is through with all that it does after an update."""
-        self._script.visit = visit
+        self._script.take_batch(visit)
         if self._resume is not None:
             self._resume.next_batch(visit)
             self.commit()
@@ -156,11 +158,10 @@ class Progress:
             self._connection.run(self._participant.await_commit())
 
     def step_ended(self, step: int) -> None:
-        self._replica.boundary = None
         self._script.step_ended(step)
         if self._resume is not None:
             self._resume.step_ended()
 
     def _between_loops(self) -> None:
-        self._replica.boundary = None
+        self._replica.drop_boundary()
         self._buffers.cross_loop_boundary()

@@ -319,7 +319,7 @@ class GradCodeTrainer(Trainer):
         # A late rank that wrote to an old checkpoint would make it the newest, and a newer one be deleted.
         if not self.args.should_save:
             return
-        generators, own = self._gradcode._open_model().replica.side_effects, self.args.process_index
+        generators, own = self._gradcode._open_model().replica.generators, self.args.process_index
         for rank in set(range(self.args.world_size)) - {own}:
             with generators.as_on(rank):
                 super()._save_rng_state(output_dir)

@@ -134,8 +134,7 @@ class StepLoop(Loop):
 
     def forward_began(self) -> None:
         watcher = self._watcher
-        if self._references.before_forward is not None:
-            self._references.before_forward()
+        self._references.before_forward()
         if self._placeholder_stamp is not None and self._placeholder_stamp.changed():
             if watcher.phase is Phase.IDLE:
                 raise RuntimeError(_CLEARED)

@@ -12,12 +12,13 @@ import torch
 from torch.optim import Optimizer
 
 from ...exchange.gradient import real
-from ...protocol.messages import GradCodeError, Sketch
+from ...protocol.messages import Decision, GradCodeError, Sketch
 from ...protocol.script import CannotResume
 from ...torch_internals.tensors import version
 from . import snapshot
+from .counts import Counts
+from .generators import Generators
 from .layout import Layout, Packed
-from .side_effects import SideEffects
 from .step_info import StepLog
 from .tally import Gradients
 from .tracking import Stateful, Tracked
@@ -34,7 +35,7 @@ class Boundary(NamedTuple):
 
     #: Weak, or a gradient that the loop has cleared would stay in memory. Each with its version.
     gradients: list[tuple["weakref.ref[torch.Tensor]", int] | None]
-    #: Of those, for a loop that zeroes them or adds to them in place.
+    #: Copies of the gradients, for a loop that zeroes them or adds to them in place.
     copies: Gradients | None
     buffers: Packed
 
@@ -53,12 +54,12 @@ def snapshot_limit(module: torch.nn.Module) -> int:
 class Replica:
     def __init__(self, rank: int, layout: Layout, limit: int, rejoins: bool, log: StepLog) -> None:
         self.tracked = Tracked(layout.module, rejoins)
-        #: Of a snapshot's bytes.
+        #: The most bytes that a snapshot may have.
         self.limit = limit
-        self.side_effects = SideEffects(layout)
+        self.generators, self.counts = Generators(layout.device), Counts(layout.module)
         self._log = log
         #: With restarts, from a step's beginning to its decision, as it may have to wait for a new process.
-        self.boundary: Boundary | None = None
+        self._boundary: Boundary | None = None
         self._rank, self._layout = rank, layout
         #: Whether any step has overwritten the gradients that it began with. None until one began with some.
         self._overwrites: bool | None = None
@@ -79,22 +80,39 @@ class Replica:
         held = [None if g is None else (weakref.ref(g), version(g)) for g in gradients]
         if self._overwrites is not False:
             copies = [None if g is None else g.detach().clone() for g in gradients]
-        self.boundary = Boundary(held, copies, self._layout.buffers.pack())
+        self._boundary = Boundary(held, copies, self._layout.buffers.pack())
+
+    def drop_boundary(self) -> None:
+        self._boundary = None
+
+    def begin_step(self) -> None:
+        self.generators.begin_step()
+        self.counts.begin_step()
+
+    def undo_passes(self) -> None:
+        """Take back what the passes of the step in hand have drawn and counted."""
+        self.generators.undo_step()
+        self.counts.undo_step()
+
+    def end_step(self, decision: Decision) -> None:
+        self.generators.adopt(decision)
+        self.counts.end_step()
+        self.drop_boundary()
 
     def task_ended(self) -> None:
-        if not self._overwrites and self.boundary is not None and any(self.boundary.gradients):
-            self._overwrites = self.boundary.was_overwritten()
+        if not self._overwrites and self._boundary is not None and any(self._boundary.gradients):
+            self._overwrites = self._boundary.was_overwritten()
 
     @property
     def knows_boundary(self) -> bool:
-        """Not within a further gradient of a batch, nor in the first step that overwrites its gradients."""
-        boundary = self.boundary
+        """False in a batch's second gradient, and in the first step that overwrites its gradients."""
+        boundary = self._boundary
         return boundary is not None and not (boundary.copies is None and boundary.was_overwritten())
 
     def state(self, within_step: bool = False) -> dict[str, Any]:
-        """If `within_step`, as it was before. Its tensors are the live ones."""
+        """With `within_step`, the state as the step began. Its tensors are the live ones, and no copies."""
         layout, tracked = self._layout, self.tracked.by_name()
-        if within_step and (boundary := self.boundary) is not None:
+        if within_step and (boundary := self._boundary) is not None:
             gradients = boundary.copies or [held and held[0]() for held in boundary.gradients]
             buffers = boundary.buffers
         else:
@@ -105,8 +123,9 @@ class Replica:
             "buffers": tuple(buffers),
             "tracked": {name: each.state_dict() for name, each in tracked.items()},
             "groups": _groupings(tracked, layout.module),
-            "shared": self.side_effects.shared(before_step=within_step),
-            "unlike": self.side_effects.unlike,
+            "shared": self.generators.shared(before_step=within_step),
+            "unlike": self.generators.unlike,
+            "counts": self.counts.read(before_step=within_step),
             **self._log.for_snapshot(),
         }
 
@@ -121,7 +140,7 @@ class Replica:
     def load(
         self, state: dict[str, Any], is_new: bool, is_early: bool = False, spared: Collection[str] = ()
     ) -> None:
-        """A new process that `is_early` on its way may yet add parameter groups itself."""
+        """`is_early` is true before the job's loop, where a new process may yet add parameter groups."""
         layout, saved = self._layout, state["tracked"]
         self._given = sum(name.isdigit() for name in saved)
         if not is_new:
@@ -147,8 +166,8 @@ class Replica:
         for each in () if is_early else affected:
             _require_functions(each)
         if is_new:
-            self.side_effects.take_shared(state["shared"])
-            self.side_effects.unlike = state["unlike"]
+            self.generators.take_shared(state["shared"], state["unlike"])
+            self.counts.write(state["counts"])
 
 
 def _load_tracked(tracked: Stateful, saved: Any) -> None:
@@ -237,7 +256,7 @@ def _add_once(optimizer: Optimizer, tracked: Sequence[object], group: dict[str, 
 
 
 class Fingerprint:
-    """Taken on the device, and read once that has come so far."""
+    """It is computed on the device, and may be read once the device has finished that work."""
 
     def __init__(self, layout: Layout, exact: bool, earlier: int | None) -> None:
         self._exact, self._earlier = exact, earlier
@@ -275,6 +294,9 @@ class Fingerprints:
         self._version, self._update = 0, 0
         #: Casting or moving a model leaves its versions alone.
         self._forms = self._forms_now()
+
+    def skip_step(self) -> None:
+        self.taken = None
 
     def begin_step(self, step: int) -> None:
         periodic = self._every and (step % self._every == 0 or self._between_loops is not None)

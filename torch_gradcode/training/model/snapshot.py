@@ -1,5 +1,6 @@
 """State dicts as JSON and raw tensor bytes, so that taking one from a peer runs none of its code."""
 
+import base64
 import json
 import math
 import struct
@@ -37,6 +38,8 @@ def flatten(value: Any, tensors: list[torch.Tensor], path: str = "state") -> Any
         value = value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if isinstance(value, bytes):
+        return {"bytes": base64.b64encode(value).decode()}
     if isinstance(value, np.ndarray):
         return {"array": flatten(torch.from_numpy(value.copy()), tensors, path)}
     if isinstance(value, torch.Tensor) and value.layout == torch.strided:
@@ -86,6 +89,8 @@ def unpack(blob: memoryview, only: str | None = None) -> Any:
             return _SEQUENCES[kind](map(build, content))
         if kind in _MAPPINGS:
             return _MAPPINGS[kind]({build(key): build(item) for key, item in content})
+        if kind == "bytes":
+            return base64.b64decode(content)
         if kind == "array":
             return build(content).numpy()
         name, shape, order = content

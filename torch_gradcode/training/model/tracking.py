@@ -1,4 +1,9 @@
-"""All that training changes besides the model: what the script tracks, and what is tracked for it."""
+"""All that training changes besides the model: what the script tracks, and what is tracked for it.
+
+Objects that the script has not tracked are found by a guess: a search of the heap, for classes with the names
+in `_KINDS` and for copies of the model. torch's hooks would show optimizers, but no scheduler or average, and
+a new process that lacked one of those would save a wrong file.
+"""
 
 import dataclasses
 import gc
@@ -111,7 +116,7 @@ class Tracked:
         #: Those that are copied before each step, as they may be this rank's own.
         self.small: set[str] = set()
         self._model = model
-        self._twice: str | None = None
+        self._ambiguous: str | None = None
         self._unfit: str | None = None
         self._from_set_up: set[str] = set()
         #: When the next search is due, and how many objects the last one found.
@@ -120,7 +125,7 @@ class Tracked:
     @property
     def obstacle(self) -> str | None:
         """Why no snapshot could hold all of it."""
-        return self._twice or self._unfit
+        return self._ambiguous or self._unfit
 
     @property
     def late(self) -> set[str]:
@@ -130,6 +135,12 @@ class Tracked:
     @property
     def has_optimizer(self) -> bool:
         return any(hasattr(each, "param_groups") for each in self.found.values())
+
+    def track(self, objects: list[Stateful]) -> None:
+        self.named = objects
+
+    def never_rejoin(self) -> None:
+        self.rejoins = False
 
     def by_name(self) -> dict[str, Stateful]:
         return {str(at): each for at, each in enumerate(self.named)} | dict(sorted(self.found.items()))
@@ -146,7 +157,7 @@ class Tracked:
             gc.collect()  # The script may have dropped one of them.
             found = _find_untracked(self._model, self.named, copies=is_set_up)
         twice = _repeated(found)
-        self._twice = f"the script has more than one untracked {twice[0]}. Track each" if twice else None
+        self._ambiguous = f"the script has more than one untracked {twice[0]}. Track each" if twice else None
         owners = set(map(id, map(owner_of, self.named)))
         copies = [] if is_set_up else [each for each in self.found.items() if isinstance(each[1], nn.Module)]
         self.found = weakref.WeakValueDictionary(
@@ -168,7 +179,7 @@ class Tracked:
                 )
         return tensors
 
-    def sort(self) -> dict[str, float]:
+    def classify(self) -> dict[str, float]:
         """Settle which objects are `small`. Gives a sum over each other one that may differ between ranks."""
         self.small, sums, objects = set(), {}, self.by_name()
         for name, tensors in self.check().items():
@@ -187,11 +198,11 @@ class Tracked:
         return {name: each.state_dict() for name, each in self.by_name().items() if name in self.small}
 
     def small_values(self) -> bytes:
-        """Their states, pickled."""
+        """`small_states`, pickled. An object that has ceased to be fit for that is left out."""
         try:
             return pickle.dumps(self.small_states())
         except (pickle.PicklingError, TypeError, AttributeError):
-            self.sort()
+            self.classify()
             return pickle.dumps(self.small_states())
 
     def load_values(self, values: Mapping[str, Any]) -> None:
@@ -251,7 +262,7 @@ def _is_copy(module: nn.Module, shapes: list[torch.Size], places: dict[int, int]
 
 
 def _parts(whole: Any) -> list[object]:
-    """What its state dict has already. A scheduler's leaves out its optimizer."""
+    """The objects within `whole` that its state dict covers. A scheduler's leaves out its optimizer."""
     if isinstance(whole, nn.Module):
         return list[object](whole.modules())[1:]
     values = list(getattr(whole, "__dict__", {}).values())

@@ -18,6 +18,7 @@ from ...exchange.gradient import real
 from ...protocol.guard import UNTRACKED
 from ...protocol.script import CannotResume
 from ..model import snapshot
+from ..model.generators import States
 from ..model.layout import Layout, Packed
 from ..model.replica import Replica
 from ..model.tally import Gradients
@@ -46,12 +47,24 @@ class References:
         self.is_due = self._participant.is_new
         #: Whether `keep` should be given the next batch.
         self.wants_batch = False
-        #: For the loop to call, within such a pass.
-        self.before_forward: Callable[[], None] | None = None
+        #: In a reference pass, up to its first forward: the generators as they were seeded for it.
+        self._seeded: States | None = None
+        #: Whether the script drew noise in that time, from a generator that differs between ranks.
+        self._drew_own_noise = False
         self._batch: snapshot.Frozen | None = None
 
+    def begin_loop(self) -> None:
+        self.wants_batch = True
+
+    def before_forward(self) -> None:
+        """Noise that a script draws for itself must differ between ranks that were seeded apart."""
+        if (seeded := self._seeded) is not None:
+            generators, self._seeded = self._replica.generators, None
+            changed = {name for name, state in generators.read().items() if state != seeded.get(name)}
+            self._drew_own_noise = bool(changed & generators.unlike)
+
     def keep(self, batch: Any) -> None:
-        """Before its pass, which may change it."""
+        """Call this before the batch's pass, which may change the batch."""
         self.wants_batch = False
         try:
             self._batch = snapshot.Frozen.of(described := _described(batch))
@@ -92,31 +105,24 @@ class References:
             raise CannotResume(_DIFFERS.format(step=participant.step, distance=distance, remedy=remedy))
 
     def _run(self, run: RunPass, packed: memoryview) -> Generator[Any, None, torch.Tensor | None]:
-        """It leaves no trace in buffers, generators or tracked values. None if it cannot serve."""
-        layout, effects, tracked = self._layout, self._replica.side_effects, self._replica.tracked
-        inputs, draws = snapshot.unpack(packed), list[bool]()
-        buffers, generators = layout.buffers.pack(), effects.read()
+        """The pass leaves no trace in buffers, generators or tracked values. None if it proves nothing."""
+        layout, generators, tracked = self._layout, self._replica.generators, self._replica.tracked
+        inputs = snapshot.unpack(packed)
+        buffers, states = layout.buffers.pack(), generators.read()
         values = snapshot.unpack(snapshot.pack(tracked.small_states()))
         data, reshaped = inputs["buffers"]
         layout.buffers.unpack(Packed(None if data is None else data.to(layout.device), reshaped))
         tracked.load_values(inputs["values"])
-        effects.seed(self._participant.step)
-        seeded = effects.read()
-
-        def note_draws() -> None:
-            # Noise that the script draws for itself must differ between ranks that were seeded apart.
-            now = effects.read()
-            draws.append(any(now[name] != seeded[name] for name in effects.unlike & now.keys()))
-
-        self.before_forward = note_draws
+        generators.seed(self._participant.step)
+        self._seeded, self._drew_own_noise = generators.read(), False
         try:
             gradients = yield from run(_rebuilt(inputs["batch"], layout.device))
         finally:
-            self.before_forward = None
-            effects.write(generators)
+            self._seeded = None
+            generators.write(states)
             tracked.load_values(values)
             layout.buffers.unpack(buffers)
-        if any(draws[:1]) or all(each is None for each in gradients):
+        if self._drew_own_noise or all(each is None for each in gradients):
             return None
         return torch.cat(list(map(_sampled, layout.parameters, gradients)))
 

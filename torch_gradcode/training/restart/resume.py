@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ...exchange.connection import Connection
-from ...net.life import Life
+from ...net.life import Event, Life
 from ...protocol.messages import GradCodeError
 from ...protocol.script import CannotResume, News, Script, Visit
 from ..model import snapshot
@@ -64,10 +64,10 @@ class Resume:
         #: A step, with a sum over each tracked object that is too large for a note.
         self._sums: tuple[int, dict[str, float]] = (-1, {})
         #: On rank 0: the slot with the state at the top of the latest epoch, the other one, and that step.
-        self._heads, self._head_step = [life.memory.epoch_top, life.memory.earlier_epoch_top], -1
+        self._tops, self._top_step = [life.memory.epoch_top, life.memory.earlier_epoch_top], -1
         #: In a new process: its generators once its loader is open, and what it has loaded so far.
         self._generators: dict[str, Any] | None = None
-        self._has_head_state = self._has_job_state = False
+        self._has_top_state = self._has_job_state = False
 
     @property
     def is_possible(self) -> bool:
@@ -81,17 +81,17 @@ class Resume:
         if script.in_framework or (script.news is not None and script.news.in_framework):
             return
         if script.seeks:
-            self._load_head()
-            if script.head is not None:
-                self._life.end_set_up()
-        elif self._participant.rank == 0 and self._head_step != self._participant.step:
+            self._load_top()
+            if script.top is not None:
+                self._life.publish(Event.SET_UP_ENDED)
+        elif self._participant.rank == 0 and self._top_step != self._participant.step:
             self._search(is_set_up=script.trained is None)
-            self._head_step = self._participant.step
-            self._heads.reverse()
-            self._heads[0].write(b"")
-            own = {"first": self._head_step, "generators": self._replica.side_effects.encoded()}
+            self._top_step = self._participant.step
+            self._tops.reverse()
+            self._tops[0].write(b"")
+            own = {"first": self._top_step, "generators": self._replica.generators.read()}
             if (state := self._capture()) is not None:
-                self._heads[0].write(snapshot.pack({**state, **own}))
+                self._tops[0].write(snapshot.pack({**state, **own}))
 
     def begin_loop(self, visit: Visit) -> dict[str, Any] | None:
         """Gives the loader's state, if it must go on from another rank's place."""
@@ -108,32 +108,32 @@ class Resume:
             self.begin_epoch()
         if script.trained is None:
             self._settles_at = visit.first + SETTLED_STEPS
-        self._opened, self._noted_step = pickle.dumps(self._replica.side_effects.read()), -1
-        self._take_stock()
+        self._opened, self._noted_step = pickle.dumps(self._replica.generators.read()), -1
+        self._update_facts()
         if not seeks:
             self._note(visit, None)
         return place
 
     def next_batch(self, visit: Visit) -> None:
-        step, effects = self._participant.step, self._replica.side_effects
+        step, generators = self._participant.step, self._replica.generators
         if self._script.in_framework or self._script.seeks or self._noted_step == step:
             return
         if self._generators is not None:
-            effects.write(self._generators)  # Opening the loader has drawn from them.
+            generators.write(self._generators)  # Opening the loader has drawn from them.
         self._generators, self._noted_step = None, step
         if step == self._settles_at:
             self._search(is_set_up=False, at_once=True)
         if step == self._settles_at or not step & (step - 1):  # Less and less often.
-            self._take_stock()
-        if step == visit.first + SETTLED_STEPS and len(self._heads[1]):
-            self._heads[1].write(b"")
-        self._note(visit, pickle.dumps(effects.read()))
+            self._update_facts()
+        if step == visit.first + SETTLED_STEPS and len(self._tops[1]):
+            self._tops[1].write(b"")
+        self._note(visit, pickle.dumps(generators.read()))
 
     def step_ended(self) -> None:
         self._kept = None
 
     def keep(self) -> None:
-        """The loop has just ended."""
+        """Copy the state as a loop ends, for a process that has to run the code after that loop again."""
         self._search(is_set_up=False)
         state = self._capture()
         self._kept = state and {name: snapshot.Frozen.of(value) for name, value in state.items()}
@@ -169,8 +169,8 @@ class Resume:
         if self._tracked.has_optimizer and not self._participant.tracked:
             self._connection.call(self._participant.track, self._tracked.rejoins)
 
-    def _take_stock(self) -> None:
-        self._sums = (self._participant.step, self._tracked.sort())
+    def _update_facts(self) -> None:
+        self._sums = (self._participant.step, self._tracked.classify())
         self._pickled_facts = pickle.dumps(self._facts())
 
     def _facts(self) -> dict[str, Any]:
@@ -186,7 +186,7 @@ class Resume:
     # In a new process.
 
     def load(self, blob: memoryview) -> None:
-        """It comes again after a step's opening lines, which have changed the small objects rightly."""
+        """In the step loop it is called again after the step's opening lines. Small objects then stay."""
         state, participant, journal = snapshot.unpack(blob), self._participant, self._life.journal
         is_first, self._has_job_state = not self._has_job_state, True
         self._replica.load(state, is_new=True, spared=() if is_first else self._tracked.small)
@@ -201,37 +201,37 @@ class Resume:
             if key not in journal:
                 journal.write(key, memoryview(result.numpy()), is_common=True)
         # As the set-up left them, this rank's own generators would repeat what it has drawn before.
-        self._replica.side_effects.reseed_unlike((participant.rank, participant.step, self._life.number))
-        self._life.end_set_up()
+        self._replica.generators.reseed_unlike((participant.rank, participant.step, self._life.number))
+        self._life.publish(Event.SET_UP_ENDED)
 
-    def _load_head(self) -> None:
-        news, has_it, self._has_head_state = self._script.news, self._has_head_state, True
+    def _load_top(self) -> None:
+        news, has_it, self._has_top_state = self._script.news, self._has_top_state, True
         if news is None or has_it:
             return
         self._search(is_set_up=True)
-        own = self._own_head(news)
+        own = self._own_top(news)
         self._replica.load(own or snapshot.unpack(news.payload), is_new=True, is_early=True)
         if own is not None:
-            self._replica.side_effects.take_shared(own["generators"])
+            self._replica.generators.write(own["generators"])
 
-    def _own_head(self, news: News) -> dict[str, Any] | None:
-        for _ in self._heads:
-            if (blob := self._heads[0].read()) and snapshot.unpack(blob, only="first") == news.visit.first:
-                self._head_step = news.visit.first
+    def _own_top(self, news: News) -> dict[str, Any] | None:
+        for _ in self._tops:
+            if (blob := self._tops[0].read()) and snapshot.unpack(blob, only="first") == news.visit.first:
+                self._top_step = news.visit.first
                 return snapshot.unpack(blob)
-            self._heads.reverse()
+            self._tops.reverse()
         return None
 
     def _enter(self, visit: Visit) -> None:
         """The job's state has been loaded. This puts the rank's own over it, as far as a note has that."""
-        news, effects = self._script.news, self._replica.side_effects
+        news, generators = self._script.news, self._replica.generators
         assert news is not None
         try:
             self._replica.require_all_tracked()
         except GradCodeError as error:
             raise CannotResume(str(error).rstrip(".").replace("Rank", "rank", 1)) from None
         of_loop = {at[2]: note for at, note in self._notes.items() if at[:2] == (visit.epoch, visit.key[0])}
-        note, self._generators = of_loop.get(news.step), effects.read()
+        note, self._generators = of_loop.get(news.step), generators.read()
         if self._participant.rank == 0:
             # After a `break`, an empty loop may not lead the script to where its predecessor went.
             if note is None or (visit.is_over and not visit.exhausted):
@@ -242,7 +242,9 @@ class Resume:
             self._tracked.load_values(pickle.loads(note.values))
             self._generators = None if note.generators is None else pickle.loads(note.generators)
         if of_loop:
-            effects.write(pickle.loads(of_loop[max(of_loop)].opened))  # A sampler may draw its order there.
+            generators.write(
+                pickle.loads(of_loop[max(of_loop)].opened)
+            )  # A sampler may draw its order there.
 
     def _require_nothing_alone(self, own: dict[str, Any], donors: dict[str, Any], noted: set[str]) -> None:
         if lacked := own["found"].difference(self._tracked.found):

@@ -15,13 +15,14 @@ import torch.distributed as dist
 from ...exchange.connection import Connection
 from ...exchange.stopwatch import Stopwatch
 from ...net import life as lives
-from ...net.life import Life
+from ...net.life import Event, Life
 from ...net.registry import FINISHED, GONE, UP, Registry
 from ...protocol.messages import CLOSING, Answer, Call, GradCodeError, Stop
 from ...protocol.script import CannotResume, Script
 from ...torch_internals import restarts
 from ...torch_internals.operations import Counter, is_compiling
 from ..model.tracking import Tracked
+from .mirror import Mirror
 
 logger = logging.getLogger("torch_gradcode")
 
@@ -63,6 +64,7 @@ class Supervision:
         life: Life,
         registry: Registry,
         connection: Connection,
+        mirror: Mirror,
         script: Script,
         tracked: Tracked,
         stopwatch: Stopwatch,
@@ -73,7 +75,7 @@ class Supervision:
         active = self
         self._participant = participant = connection.participant
         self.registry, self.connection, self.attendance = registry, connection, participant.attendance
-        self.script, self.loops = script, loops
+        self.mirror, self.script, self.loops = mirror, script, loops
         self._tracked, self._stopwatch, self._timeout = tracked, stopwatch, timeout
         #: Once the job is closed: who was there at its end.
         self.last_answer: Answer | None = None
@@ -82,16 +84,16 @@ class Supervision:
         self._fixed_obstacle = restarts.obstacle()
         self._trains = False
         self._said: set[str] = set()
-        #: False once rank 0 has waited for others after an update, and the collectives before that step.
-        self._may_lead, self._collectives, self._operations = True, Counter(), 0
-        script.leads = self._obstacle is None
-        life.after_set_up.append(lambda: self.registry.mark(UP))
-        self.connection.on_death.append(life.on_death)
+        #: False once rank 0 has waited for other ranks after an update.
+        self._may_lead = True
+        #: Counts the process's collectives, and their number as the step in hand began.
+        self._collectives, self._operations = Counter(), 0
+        script.set_leading(self._obstacle is None)
+        life.subscribe(Event.SET_UP_ENDED, lambda: self.registry.mark(UP))
+        self.connection.on_death.append(lambda: life.publish(Event.RANK_DIED))
         #: Once the host is being taken away: whether the script leaves SIGTERM to us.
         self._may_exit = False
-        if life.secret and participant.rank:
-            life.journal.mirror = self.connection.send
-            life.journal.send_all()  # Before any step: the host may be lost at once.
+        mirror.flush()  # Before any step: the host may be lost at once.
         self._hung_after = life.hung_after or timeout
         #: Until its first step, a process may be compiling.
         self._is_warm = False
@@ -117,7 +119,8 @@ class Supervision:
     def stop_leading(self) -> None:
         """Rank 0 waits for other ranks in a way that no roll call shows, so they must not wait for it."""
         if self._participant.owes_commit:
-            self._may_lead = self.script.leads = False
+            self._may_lead = False
+            self.script.set_leading(False)
             self.connection.call(self.script.commit)
 
     def finish(self) -> None:
@@ -201,12 +204,10 @@ class Supervision:
 
     def _keep_watch(self, beats: Iterator[None]) -> None:
         """Tell the supervisor what this process can see for itself."""
-        life, participant, link = self._life, self._participant, self.connection.link
+        life, participant = self._life, self._participant
         limit, noticed = self._hung_after, False
         for _ in beats:
-            if link is not self.connection.link:
-                link = self.connection.link
-                life.journal.send_all()
+            self.mirror.flush()
             work = (self._has_begun and self.loops.pass_in_hand) or self._stopwatch.wait
             if how := self.connection.call(participant.hang, work, limit, time.monotonic()):
                 if is_compiling():
@@ -236,7 +237,8 @@ class Supervision:
 
     def _set_obstacle(self, obstacle: str | None) -> None:
         if obstacle != self._obstacle:
-            self._obstacle, self.script.leads = obstacle, self._may_lead and obstacle is None
+            self._obstacle = obstacle
+            self.script.set_leading(self._may_lead and obstacle is None)
             self._life.set_obstacle(obstacle)
 
     def _warn(self, obstacle: str | None) -> None:
@@ -245,5 +247,5 @@ class Supervision:
             logger.warning("A dead worker cannot be restarted, as %s.", obstacle)
 
 
-#: That of the process's first job.
+#: The supervision of the process's first job.
 active: Supervision | None = None

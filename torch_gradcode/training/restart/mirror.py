@@ -1,0 +1,40 @@
+"""Sending other hosts what this host's successor would need, and no living rank's snapshot has."""
+
+import threading
+
+from ...exchange.connection import Connection
+from ...net.journal import COPIES
+from ...net.life import MIRRORED, Life, has_agent
+from ...protocol.messages import Journaled
+
+
+class Mirror:
+    def __init__(self, life: Life, connection: Connection) -> None:
+        self._life, self._connection, self._participant = life, connection, connection.participant
+        self._is_replaceable = bool(life.secret and (self._participant.rank or has_agent()))
+        #: The watchdog flushes too, and an older copy must not overtake a newer one.
+        self._lock = threading.Lock()
+        #: The link on which all results have been sent, and the version of each slot that was sent on it.
+        self._link: object = None
+        self._versions: dict[str, int] = {}
+
+    def send_result(self, key: str, result: memoryview) -> None:
+        """Of a collective whose result differs by rank."""
+        if self._is_replaceable:
+            self._connection.send(Journaled(key, ""), result)
+
+    def send_copy(self, name: str, value: memoryview) -> None:
+        self._connection.send(Journaled(f"{COPIES}/{name}", ""), value)
+
+    def flush(self) -> None:
+        """Send the slots that have changed, and on a new link all results as well."""
+        with self._lock:
+            if self._link is not (link := self._connection.link):
+                self._link, self._versions = link, {}
+                for key, result in self._life.journal.own_results().items():
+                    self.send_result(key, result)
+            for name in MIRRORED if has_agent() and self._participant.rank == 0 else ():
+                slot = getattr(self._life.memory, name)
+                if self._versions.get(name, 0) != (version := slot.version):
+                    self._versions[name] = version
+                    self.send_copy(name, slot.read())

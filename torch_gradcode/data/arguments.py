@@ -145,7 +145,7 @@ def make_schedule(
         lengths = agreed_lengths([each["shards"] for each in ranks], code)
         schedule = ShardSchedule(dataset, lengths, code.block(rank), **settings)
         costs = checked_costs(costs, choices.padded, schedule.samples)
-    schedule.sample_costs, schedule.pads = costs, choices.padded
+    schedule.set_costs(costs, choices.padded)
     schedule.require_a_batch()
     return schedule
 

@@ -2,7 +2,6 @@
 
 import copy
 import operator
-import random
 import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -14,6 +13,7 @@ import torch
 from torch.utils.data import BatchSampler, DistributedSampler
 
 from ..torch_internals.tensors import version
+from .randomness import generator_stamps
 
 #: A batch's indices, or the one key of a loader that does no batching.
 Indices = Any
@@ -63,7 +63,7 @@ class Draws:
         #: torch's own samplers settle their order as they begin.
         self._watched = [each for each in chain(sampler) if not type(each).__module__.startswith("torch.")]
         self._settings: list[dict[str, object]] = []
-        self._generators: list[object] | None = [] if vets else None
+        self._generators: list[bytes] | None = [] if vets else None
         #: The global generators that the sampler has drawn from after its first batch, and that others have.
         self._used_here, self._used_elsewhere = set[int](), set[int]()
 
@@ -132,13 +132,9 @@ class Draws:
 
     def _note_generators(self, used: set[int]) -> None:
         if self._generators is not None:
-            now = [torch.get_rng_state().tolist(), random.getstate(), _numpy_state()]
+            now = generator_stamps()
             used.update(at for at, before in enumerate(self._generators) if before != now[at])
             self._generators = now
-
-
-def _numpy_state() -> object:
-    return [each.tobytes() if isinstance(each, np.ndarray) else each for each in np.random.get_state()]
 
 
 def dealt_digest(sampler: Any) -> int:

@@ -13,10 +13,16 @@ from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 from ..protocol.messages import Loading
 from ..torch_internals.tensors import tree_leaves
-from .worker import Cancel, Hurry, Keys, Loaded, LoadMeter, Order, Worker
+from .worker import Cancel, Keys, Loaded, LoadMeter, Request, Split, Worker
 
-#: Each result costs a worker one of these. They come back at once, but on torch 2.6 to the workers in turn.
-_TICKETS = 32
+#: DataLoader's options that say how samples are loaded, with their defaults.
+LOADER_OPTIONS = {
+    **{"num_workers": 0, "pin_memory": False, "collate_fn": default_collate, "timeout": 0},
+    **dict.fromkeys(("worker_init_fn", "prefetch_factor", "multiprocessing_context")),
+}
+#: The inner DataLoader's. A worker can give a result only while it has an index from that loader. Each comes
+#: back at once, but on torch 2.6 to the workers in turn.
+_PREFETCH_FACTOR = 32
 #: Once prefetched work was lost, the workers share each pass, less and less over this many batches a worker.
 RECOVERY = 8
 
@@ -34,7 +40,7 @@ class _ExpectedPass:
     keys: Keys
     #: Its part of the prefetch depth: 1 for the largest pass of its batch.
     weight: float = 1.0
-    #: Once it is ordered.
+    #: Once it is requested.
     number: int | None = None
     worker: int = 0
 
@@ -44,7 +50,7 @@ class _Deliveries:
 
     def __init__(self) -> None:
         self.arrived = threading.Condition(threading.Lock())
-        #: By the number of each order that is still wanted.
+        #: By the number of each request that is still wanted.
         self.wanted: dict[int | None, Loaded | None] = {}
         self.sizes: dict[int | None, int] = {}
         self.failure: BaseException | None = None
@@ -80,7 +86,7 @@ class Prefetcher:
         worker = Worker(loader.dataset, loader.collate_fn, loader.worker_init_fn, self._inboxes)
         own = dict(collate_fn=_unchanged, worker_init_fn=None, timeout=0, persistent_workers=False)
         results = DataLoader(
-            worker, None, **{**options, **own, "prefetch_factor": _TICKETS, "in_order": False}
+            worker, None, **{**options, **own, "prefetch_factor": _PREFETCH_FACTOR, "in_order": False}
         )
         self._deliveries = _Deliveries()
         thread = threading.Thread(
@@ -104,14 +110,14 @@ class Prefetcher:
         self._passes, self._bases = [], {}
         self._index = self._next = self._changed_at = first
         self._length, self._forecast, self._basis = length, forecast, forecast.basis()
-        self._upset_at = -float("inf")
+        self._lost_at = -float("inf")
         self._top_up()
 
     def reach(self, index: int) -> None:
         """The loop has come to this batch."""
         self._index, self._next = index, max(self._next, index)
         skipped = [each for each in self._passes if each.index < index]
-        upset = any(each.number in self._deliveries.sizes for each in skipped)
+        lost = any(each.number in self._deliveries.sizes for each in skipped)
         self._cancel(skipped)
         del self._passes[: len(skipped)]
         self._bases = {at: basis for at, basis in self._bases.items() if at >= index}
@@ -120,12 +126,12 @@ class Prefetcher:
         # A change may soon be taken back, so it is trusted as far ahead as it has lasted.
         for at in range(index, min(self._next, 2 * index - self._changed_at + 2)):
             if self._bases[at] != basis:
-                upset |= self._revise(at)
-        if upset:
-            self._upset_at = index
+                lost |= self._revise(at)
+        if lost:
+            self._lost_at = index
             for each in self._passes:
                 if each.number is not None:
-                    self._inboxes[each.worker].put(Hurry(each.number, self._hurry(each.index)))
+                    self._inboxes[each.worker].put(Split(each.number, self._urgency(each.index)))
         self._top_up()
 
     def load(self, keys: Keys) -> Any:
@@ -134,7 +140,7 @@ class Prefetcher:
         if (wanted := next(expected, None)) is None:
             self._passes.insert(0, wanted := _ExpectedPass(self._index, keys))
         if wanted.number is None:
-            self._order(wanted, 1.0)
+            self._request(wanted, 1.0)
         deliveries = self._deliveries
         with deliveries.arrived:
             deliveries.arrived.wait_for(
@@ -175,17 +181,17 @@ class Prefetcher:
         void = sorted((each for each in old if each.number is not None), key=lambda each: len(each.keys))
         reloads = bool(void and changed)
         for each in sorted(changed, key=lambda each: -len(each.keys))[: self._depth] if under_way else ():
-            self._order(each, 1.0, void.pop() if void else None)
+            self._request(each, 1.0, void.pop() if void else None)
         self._cancel(void)
         return reloads
 
     def _top_up(self) -> None:
-        ordered = sum(each.weight for each in self._passes if each.number is not None)
+        requested = sum(each.weight for each in self._passes if each.number is not None)
         waiting = [each for each in self._passes if each.number is None]
-        while ordered < self._depth:
+        while requested < self._depth:
             if waiting:
-                self._order(each := waiting.pop(0), self._hurry(each.index))
-                ordered += each.weight
+                self._request(each := waiting.pop(0), self._urgency(each.index))
+                requested += each.weight
             elif self._next < min(self._length, self._index + 1 + self._depth):
                 waiting = self._planned(self._next)
                 self._passes += waiting
@@ -193,23 +199,25 @@ class Prefetcher:
             else:
                 break
 
-    def _hurry(self, index: int) -> float:
+    def _urgency(self, index: int) -> float:
         """A lone worker takes several steps over a pass, which only a full queue hides."""
-        return max(0.0, 1 - (index - self._upset_at) / (RECOVERY * len(self._inboxes)))
+        return max(0.0, 1 - (index - self._lost_at) / (RECOVERY * len(self._inboxes)))
 
-    def _order(self, wanted: _ExpectedPass, hurry: float, replaced: _ExpectedPass | None = None) -> None:
-        # Unless it is in a hurry, no timing decides which worker, and so which random numbers, a pass gets.
+    def _request(self, wanted: _ExpectedPass, urgency: float, replaced: _ExpectedPass | None = None) -> None:
+        # Unless it is urgent, no timing decides which worker, and so which random numbers, a pass gets.
         busy = [0] * len(self._inboxes)
-        for each in self._passes if hurry else ():
+        for each in self._passes if urgency else ():
             busy[each.worker] += self._deliveries.sizes.get(each.number, 0)
         freest = min(range(len(busy)), key=lambda worker: (busy[worker], self._assigned[worker]))
         wanted.number, wanted.worker = next(self._numbers), freest if replaced is None else replaced.worker
-        self._assigned[wanted.worker] += 0 if hurry else len(wanted.keys)
+        self._assigned[wanted.worker] += 0 if urgency else len(wanted.keys)
         with self._deliveries.arrived:
             self._deliveries.wanted[wanted.number] = None
             self._deliveries.sizes[wanted.number] = len(wanted.keys)
-        order = Order(wanted.number, wanted.index, wanted.keys, hurry, replaced.number if replaced else None)
-        self._inboxes[wanted.worker].put(order)
+        request = Request(
+            wanted.number, wanted.index, wanted.keys, urgency, replaced.number if replaced else None
+        )
+        self._inboxes[wanted.worker].put(request)
         self._cancel([replaced] if replaced else [])
 
     def _cancel(self, passes: list[_ExpectedPass]) -> None:
@@ -233,7 +241,7 @@ def _stop(inboxes: list[Any], thread: threading.Thread) -> None:
         thread.join(5.0)
 
 
-class _Requests:
+class _NextKeys:
     """An endless batch sampler that gives whatever was asked for last."""
 
     keys: Keys
@@ -249,8 +257,8 @@ class Feed:
         self._generator = torch.Generator()
         # With its own generator, a DataLoader leaves the model's random numbers alone.
         self._options = {**options, "generator": self._generator}
-        self._requests = _Requests()
-        self._loader = DataLoader(dataset, batch_sampler=self._requests, **self._options)
+        self._next_keys = _NextKeys()
+        self._loader = DataLoader(dataset, batch_sampler=self._next_keys, **self._options)
         self._batches: Iterator[Any] | None = None
         self._meter = LoadMeter(self._loader.num_workers)
         self._prefetcher: Prefetcher | None = None
@@ -303,7 +311,7 @@ class Feed:
             rows, dataset = torch.tensor(keys, device="cpu"), self._loader.dataset
             assert isinstance(dataset, TensorDataset)
             return [tensor.index_select(0, rows) for tensor in dataset.tensors]
-        self._requests.keys = keys
+        self._next_keys.keys = keys
         if self._batches is None:
             self._batches = iter(self._loader)
         return next(self._batches)

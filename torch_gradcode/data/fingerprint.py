@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader
 
-from .schedule import SharedRandom, seed_all
+from .randomness import SharedRandom, seed_all
 
 SAMPLES = 5
 PARTS = 8  # Of a sample.

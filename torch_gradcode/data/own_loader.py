@@ -9,13 +9,8 @@ from torch.utils.data import DataLoader
 from ..torch_internals.loaders import loads_by_index, sampler_of, sampling_through
 from .accelerate import unprepared
 from .draws import Draws, Indices
-from .feed import Feed
+from .feed import LOADER_OPTIONS, Feed
 from .source import MISSING, attempt
-
-_OPTIONS = (
-    *("num_workers", "collate_fn", "pin_memory", "timeout", "worker_init_fn"),
-    *("multiprocessing_context", "prefetch_factor"),
-)
 
 
 def open_epoch(loader: Iterable[Any], first: int, vets: bool) -> "Iterated":
@@ -84,7 +79,7 @@ class Sampled(Iterated):
 
     @property
     def options(self) -> dict[str, Any]:
-        return {name: getattr(self.loader, name) for name in _OPTIONS}
+        return {name: getattr(self.loader, name) for name in LOADER_OPTIONS}
 
     def will_give(self, number: int) -> bool:
         return number < self._handed_over and (number >= self.draws.cursor or number in self.draws.given)

@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import operator
-import random
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence, Sized
@@ -18,6 +17,7 @@ from torch.utils.data import DistributedSampler
 from ..protocol.messages import Segment, Shape
 from ..protocol.shares.batch import even_sizes
 from .draws import attributes, chain, dealt_digest
+from .randomness import SharedRandom
 
 SAME_ORDER = (
     "A sampler gives the global order, so it must be the same on every rank: seed it alike, as with "
@@ -124,6 +124,9 @@ class Schedule(ABC):
     def follow(self, batch_size: int | None, drop_last: bool) -> bool:
         """Between two loops, take on what the script has changed. True if there was anything."""
         return False
+
+    def set_costs(self, costs: np.ndarray | None, padded: bool) -> None:
+        self.sample_costs, self.pads = costs, padded
 
     def require_a_batch(self) -> None:
         if not self.length:
@@ -256,44 +259,6 @@ class BatchSchedule(Schedule):
         for beyond in range(max(start, self.samples), stop):
             keys += self._ordered(beyond % self.samples, beyond % self.samples + 1, self.samples)
         return keys
-
-
-class SharedRandom:
-    """Within it, the global generators of Python, numpy and torch follow `seed`, from where they left off.
-
-    Outside it they differ between ranks, if only because late ranks run other passes.
-    """
-
-    def __init__(self, seed: int) -> None:
-        self._seed = seed
-        self._inside: tuple[Any, ...] | None = None
-
-    def __enter__(self) -> None:
-        self._outside = _states()
-        if self._inside is not None:
-            _restore(*self._inside)
-        else:
-            seed_all(self._seed)
-
-    def __exit__(self, *_: object) -> None:
-        self._inside = _states()
-        _restore(*self._outside)
-
-
-def seed_all(seed: int) -> None:
-    random.seed(seed)
-    np.random.seed(seed % 2**32)
-    torch.default_generator.manual_seed(seed % 2**64)
-
-
-def _states() -> tuple[Any, ...]:
-    return random.getstate(), np.random.get_state(), torch.get_rng_state()
-
-
-def _restore(python: Any, numpy: Any, own: torch.Tensor) -> None:
-    random.setstate(python)
-    np.random.set_state(numpy)
-    torch.set_rng_state(own)
 
 
 class SampledSchedule(BatchSchedule):

@@ -14,7 +14,8 @@ from ..codes import GradientCode
 from ..protocol.messages import Segment, Shape
 from ..protocol.policy import is_count
 from ..protocol.ranks import named
-from .schedule import Schedule, SharedRandom
+from .randomness import SharedRandom
+from .schedule import Schedule
 
 PROBED_SAMPLES = 16
 

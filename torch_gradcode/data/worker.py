@@ -1,7 +1,7 @@
 """What runs in each DataLoader worker: it loads and collates passes, the earliest batch first.
 
-A pass has one worker, as under a DataLoader. If it is in a hurry, that worker lends some of its samples to
-the others, and still collates all of them in one call.
+A pass has one worker, as under a DataLoader. If it is urgent, that worker has the others load some of its
+samples, and still collates all of them in one call.
 """
 
 import pickle
@@ -22,7 +22,7 @@ from ..torch_internals.tensors import WorkerError, tree_flatten, tree_unflatten
 _ALIGNMENT = 16
 
 #: The samples' structure and leaves, where in `memory` each tensor lies, and `memory`.
-Chunk = tuple[Any, list[Any], dict[int, tuple[int, torch.dtype, torch.Size]], torch.Tensor]
+SampleChunk = tuple[Any, list[Any], dict[int, tuple[int, torch.dtype, torch.Size]], torch.Tensor]
 Keys = list[Any]
 
 SLICE = 0.005  # Seconds of loading between two looks at the inbox.
@@ -84,12 +84,12 @@ class ChunkReader:
 class _Packer:
     _ended = 0.0
 
-    def __call__(self, samples: list[Any]) -> tuple[Chunk, float, float]:
+    def __call__(self, samples: list[Any]) -> tuple[SampleChunk, float, float]:
         chunk, before, self._ended = pack(samples), self._ended, time.monotonic()
         return chunk, before, self._ended
 
 
-def unpack(chunk: Chunk) -> list[Any]:
+def unpack(chunk: SampleChunk) -> list[Any]:
     structure, leaves, places, memory = chunk
     for at, (start, dtype, shape) in places.items():
         leaves[at] = memory[start : start + shape.numel() * dtype.itemsize].view(dtype).view(shape)
@@ -97,7 +97,7 @@ def unpack(chunk: Chunk) -> list[Any]:
     return samples
 
 
-def pack(samples: list[Any]) -> Chunk:
+def pack(samples: list[Any]) -> SampleChunk:
     """All tensors in one: each would otherwise hold a file descriptor on its way."""
     leaves, structure = tree_flatten(samples)
     places, size = {}, 0
@@ -117,38 +117,40 @@ def pack(samples: list[Any]) -> Chunk:
     return structure, leaves, places, memory
 
 
-class Order(NamedTuple):
+class Request(NamedTuple):
     number: int
     batch_index: int
     keys: Keys
     #: From 0 for this worker alone, to 1 for equal parts on all workers.
-    hurry: float
-    #: An order of this worker that is void now. Its samples are used again where they fit.
+    urgency: float
+    #: A request to this worker that is void now. Its samples are used again where they fit.
     replaces: int | None = None
 
 
-class Hurry(NamedTuple):
+class Split(NamedTuple):
+    """A request has become urgent."""
+
     number: int
-    hurry: float
+    urgency: float
 
 
 class Cancel(NamedTuple):
     number: int
 
 
-class Loan(NamedTuple):
-    """Some samples of another worker's order, by their places in it."""
+class Subrequest(NamedTuple):
+    """Some samples of another worker's request, by their places in it."""
 
     number: int
     batch_index: int
     keys: dict[int, Any]
-    lender: int
+    owner: int
 
 
-class Repaid(NamedTuple):
+class Subresult(NamedTuple):
     number: int
     places: list[int]
-    #: None if they could not be loaded or sent. The lender then tries, and reports any error.
+    #: None if they could not be loaded or sent. The owner then tries, and reports any error.
     samples: bytes | None
     seconds: float
 
@@ -163,9 +165,9 @@ class Loaded(NamedTuple):
     serial: float
 
 
-class _OpenOrder:
-    def __init__(self, number: int, index: int, keys: dict[int, Any], lender: int | None = None) -> None:
-        self.number, self.index, self.keys, self.lender = number, index, keys, lender
+class _OpenRequest:
+    def __init__(self, number: int, index: int, keys: dict[int, Any], owner: int | None = None) -> None:
+        self.number, self.index, self.keys, self.owner = number, index, keys, owner
         self.missing = deque(keys)
         self.samples: dict[int, Any] = {}
         self.seconds = 0.0
@@ -186,7 +188,7 @@ class Worker(IterableDataset[Loaded | None]):
         inboxes: list[Any],
     ) -> None:
         self._dataset, self._collate, self._initialise, self._inboxes = dataset, collate, initialise, inboxes
-        self._tasks: list[_OpenOrder] = []
+        self._tasks: list[_OpenRequest] = []
         self._id = 0
 
     def __iter__(self) -> Iterator[Loaded | None]:
@@ -207,43 +209,45 @@ class Worker(IterableDataset[Loaded | None]):
                 if not ready:
                     yield None
                 else:
-                    yield from self._work(min(ready, key=lambda task: (task.index, task.lender is None)))
+                    yield from self._work(min(ready, key=lambda task: (task.index, task.owner is None)))
                 continue
             if message is None:
                 return
             self._receive(message)
 
-    def _receive(self, message: Order | Hurry | Cancel | Loan | Repaid) -> None:
-        own = {task.number: task for task in self._tasks if task.lender is None}
+    def _receive(self, message: Request | Split | Cancel | Subrequest | Subresult) -> None:
+        own = {task.number: task for task in self._tasks if task.owner is None}
         match message:
-            case Order(number, index, keys, hurry, replaces):
-                self._tasks.append(task := _OpenOrder(number, index, dict(enumerate(keys))))
+            case Request(number, index, keys, urgency, replaces):
+                self._tasks.append(task := _OpenRequest(number, index, dict(enumerate(keys))))
                 if replaces in own:
                     self._tasks.remove(own[replaces])
-                    _inherit(task, own[replaces])
-                self._lend(task, hurry)
-            case Hurry(number, hurry) if number in own:
-                self._lend(own[number], hurry)
+                    _reuse_samples(task, own[replaces])
+                self._split(task, urgency)
+            case Split(number, urgency) if number in own:
+                self._split(own[number], urgency)
             case Cancel(number):
                 self._tasks = [task for task in self._tasks if task.number != number]
-            case Loan():
-                self._tasks.append(_OpenOrder(*message))
-            case Repaid(number, places, None) if number in own:
+            case Subrequest():
+                self._tasks.append(_OpenRequest(*message))
+            case Subresult(number, places, None) if number in own:
                 own[number].missing.extend(places)
-            case Repaid(number, places, bytes(samples), seconds) if number in own:
+            case Subresult(number, places, bytes(samples), seconds) if number in own:
                 own[number].samples.update(zip(places, unpack(pickle.loads(samples)), strict=True))
                 own[number].seconds += seconds
 
-    def _lend(self, task: _OpenOrder, hurry: float) -> None:
+    def _split(self, task: _OpenRequest, urgency: float) -> None:
         count = len(self._inboxes)
-        lent = 0 if _fetches_batches(self._dataset) else int(hurry * len(task.missing) * (count - 1) / count)
-        places = [task.missing.pop() for _ in range(lent)]
-        for other in range(min(lent, count - 1)):
+        given = (
+            0 if _fetches_batches(self._dataset) else int(urgency * len(task.missing) * (count - 1) / count)
+        )
+        places = [task.missing.pop() for _ in range(given)]
+        for other in range(min(given, count - 1)):
             keys = {place: task.keys[place] for place in places[other :: count - 1]}
-            loan = Loan(task.number, task.index, keys, self._id)
-            self._inboxes[(self._id + 1 + other) % count].put(loan)
+            part = Subrequest(task.number, task.index, keys, self._id)
+            self._inboxes[(self._id + 1 + other) % count].put(part)
 
-    def _work(self, task: _OpenOrder) -> Iterator[Loaded]:
+    def _work(self, task: _OpenRequest) -> Iterator[Loaded]:
         began = time.monotonic()
         try:
             if _fetches_batches(self._dataset):
@@ -257,21 +261,21 @@ class Worker(IterableDataset[Loaded | None]):
                 if not task.complete:
                     return
                 samples = [task.samples[place] for place in task.keys]
-            if task.lender is None:
+            if task.owner is None:
                 outcome, error = self._collate(samples), None
             else:
                 outcome, error = bytes(ForkingPickler.dumps(pack(samples))), None
         except Exception:
             outcome, error = None, WorkerError(where=f"in DataLoader worker process {self._id}")
         self._tasks.remove(task)
-        if task.lender is None:
+        if task.owner is None:
             serial = time.monotonic() - began
             yield Loaded(task.number, outcome, error, task.seconds + serial, serial)
         else:
-            self._inboxes[task.lender].put(Repaid(task.number, list(task.keys), outcome, task.seconds))
+            self._inboxes[task.owner].put(Subresult(task.number, list(task.keys), outcome, task.seconds))
 
 
-def _inherit(task: _OpenOrder, old: _OpenOrder) -> None:
+def _reuse_samples(task: _OpenRequest, old: _OpenRequest) -> None:
     # Keys need not be hashable.
     loaded = {pickle.dumps(old.keys[place]): sample for place, sample in old.samples.items()}
     for place, key in task.keys.items():

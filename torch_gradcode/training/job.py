@@ -67,6 +67,13 @@ class Batch:
     #: The script asked for several passes a step. Otherwise a step ages the buffers by one forward.
     has_micro_batches: bool = True
 
+    def add(self, position: Position, shape: Shape) -> None:
+        self.position = position
+        self.shapes.append(shape)
+
+    def pair(self) -> None:
+        self.paired = True
+
 
 class Job:
     def __init__(

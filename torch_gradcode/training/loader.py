@@ -8,9 +8,10 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch.utils.data import BatchSampler, IterableDataset, default_collate
+from torch.utils.data import BatchSampler, IterableDataset
 
 from ..data.arguments import Choices, make_schedule, make_stream, require_batch_size
+from ..data.feed import LOADER_OPTIONS
 from ..data.indexed import IndexedSource
 from ..data.schedule import Schedule
 from ..data.shards import PinnedShards
@@ -23,11 +24,6 @@ from .loops.serving import Batches, Serving, Step
 from .state import GradCodeState
 
 _END = object()
-#: DataLoader's options that scripts read back, and may assign between epochs, with their defaults.
-_SHOWN_OPTIONS = {
-    **{"num_workers": 0, "pin_memory": False, "collate_fn": default_collate, "timeout": 0},
-    **dict.fromkeys(("worker_init_fn", "prefetch_factor", "multiprocessing_context")),
-}
 _ONLY_FOR_WORKERS = ("timeout", "prefetch_factor", "multiprocessing_context", "persistent_workers")
 #: An assignment to one of these would change nothing.
 _FIXED = (
@@ -90,7 +86,7 @@ class CodedLoader:
         settings = dict(batch_size=batch_size, shuffle=bool(shuffle), drop_last=bool(drop_last), seed=seed)
         self.dataset = dataset
         self.batch_size, self.drop_last = batch_size, bool(drop_last)
-        vars(self).update({name: options.get(name) or usual for name, usual in _SHOWN_OPTIONS.items()})
+        vars(self).update({name: options.get(name) or usual for name, usual in LOADER_OPTIONS.items()})
         self.sampler: Any = _EpochOrder(self) if sampler is None else sampler
         self._state = state
         job, first = state._open_options(), not state._loaders
@@ -219,7 +215,7 @@ class CodedLoader:
                         batch_size, self._state._open_options(), choices, self._schedule is None
                     )
         options = dict(self._options)
-        for name, usual in _SHOWN_OPTIONS.items():
+        for name, usual in LOADER_OPTIONS.items():
             if (value := getattr(self, name)) != (options.get(name) or usual):
                 options[name] = value
         for name in (

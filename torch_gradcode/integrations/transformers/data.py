@@ -12,7 +12,8 @@ from transformers import DataCollatorWithFlattening, trainer_pt_utils
 from transformers.trainer_utils import has_length
 
 from ...data.arguments import DataDiffersError
-from ...data.schedule import BatchSchedule, InPieces, Piece, Schedule, SharedRandom
+from ...data.randomness import SharedRandom
+from ...data.schedule import BatchSchedule, InPieces, Piece, Schedule
 from ...data.shards import digest_of
 from ...data.worker import ChunkReader
 from ...net.agreement import gather

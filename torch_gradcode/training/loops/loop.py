@@ -88,33 +88,28 @@ class Loop(ABC):
         """Outside a pass, it raises an error that names the state's method `caller`."""
 
     def record(self, values: Mapping[str, float | torch.Tensor]) -> None:
-        current = self.current_pass("record")
-        for name, value in values.items():
-            current.values.setdefault(name, []).append(value)
+        self.current_pass("record").record(values)
 
     def weigh(self, count: float) -> None:
         current = self.current_pass("weigh")
-        count /= current.contents.copies
-        if self._watcher.backwards and current.count != count:
+        if self._watcher.backwards and current.count != count / current.contents.copies:
             raise RuntimeError(
                 "state.weigh() came after the pass's backward, whose gradient has left by then. Call it "
                 "before backward(), once, with the count of the whole pass."
             )
-        current.count = count
+        current.weigh(count)
         self._weight_changed()
 
     def describe(self, contents: Contents) -> None:
         """Of the pass that has just begun."""
         assert self._pass is not None
-        self._pass.contents = contents
+        self._pass.describe(contents)
         if contents.emphasis != 1:
             self._weight_changed()
 
     def leave_out(self) -> None:
         """The pass in hand does not count, whatever else happens in it."""
-        current = self.current_pass("skip")
-        if current.skipped is None:
-            current.skipped, current.share = current.share, 0.0
+        self.current_pass("skip").leave_out()
         self._weight_changed()
 
     @abstractmethod
@@ -126,8 +121,8 @@ class Loop(ABC):
     def forward_began(self) -> None:
         if self._pass is None:
             return
-        if self._batch is not None:
-            self._batch.paired |= self._readers.pair(self._batch.whole)
+        if self._batch is not None and self._readers.pair(self._batch.whole):
+            self._batch.pair()
         self._collectives.forward_began()
         if self._watcher.failed:
             self._recover(None)

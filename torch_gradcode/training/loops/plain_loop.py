@@ -126,12 +126,13 @@ class PlainLoop(Loop):
             tally = job.begin_task(job.first_task(shape))
             self._batch, segments = Batch(position, [], False, whole=whole), tally.task.segments
         else:
-            tally, self._batch.position = self._tally, position
+            tally = self._tally
             segments = () if tally.task.kind is Kind.IDLE else job.first_task(shape).segments
         counted = segments if tally.task.kind is Kind.GRADIENT else ()
         self._held = _Held(position, shape, counted, self._tasks.even)
         self._misuse.batch_taken(shape, counted)
-        self._open_pass(tally, self._batch, shape, segments, under_way)
+        self._batch.add(position, shape)
+        self._open_pass(tally, shape, segments, under_way)
         self._collectives.begin_pass(plain=True)
         self._exhausted, self._outside_backwards = False, 0
         is_catching_up = tally.task.kind is Kind.IDLE and job.decided
@@ -346,7 +347,9 @@ class PlainLoop(Loop):
         if held is not None and before is not None:
             computes = held.segments and not (job.decided or job.stale)
             task, shape = Task(Kind.GRADIENT, 0, held.segments) if computes else Task(Kind.IDLE), held.shape
-            self._batch = Batch(held.position, [], False, True, not held.is_even, before.whole, before.paired)
+            self._batch = Batch(
+                held.position, [shape], False, True, not held.is_even, before.whole, before.paired
+            )
             contents = self._contents
         else:
             if self._feeds_own_batches:
@@ -354,18 +357,15 @@ class PlainLoop(Loop):
                 shape = Shape(job.policy.world_size)
             else:  # The script is trusted to feed this rank's block, in equal partitions.
                 shape = Shape(self._tasks.placement.code.num_partitions)
-            task, self._batch = job.first_task(shape), Batch(_OWN_DATA, [], False)
+            task, self._batch = job.first_task(shape), Batch(_OWN_DATA, [shape], False)
             contents = Contents(count(task.segments))
-        self._open_pass(Tally(task, self._layout), self._batch, shape, task.segments, under_way=True)
+        self._open_pass(Tally(task, self._layout), shape, task.segments, under_way=True)
         self.describe(contents)
 
     # Passes.
 
-    def _open_pass(
-        self, tally: Tally, batch: Batch, shape: Shape, segments: Segments, under_way: bool
-    ) -> None:
+    def _open_pass(self, tally: Tally, shape: Shape, segments: Segments, under_way: bool) -> None:
         weighed, self._awaits_forward = tally.weighed, True
-        batch.shapes.append(shape)
         if not tally.passes:
             self._first_size = shape.size
         samples, fullness = count(segments), shape.size / self._first_size

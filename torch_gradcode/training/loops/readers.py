@@ -75,6 +75,18 @@ class Reading:
     #: How many of its batches were read beside passes that had moved.
     misweighed: int = 0
 
+    def gave_batch(self, step: int) -> None:
+        self.latest = step
+
+    def join_loss(self, is_misweighed: bool) -> None:
+        """A single batch with another weight than under DDP may be only a look, and no part of the loss."""
+        self.on_use()
+        self.used = True
+        if is_misweighed:
+            self.latest, self.misweighed = -1, self.misweighed + 1
+            if self.misweighed > 1:
+                raise RuntimeError(_CANNOT_PAIR)
+
 
 #: Of loaders whose state is closed. A model that was wrapped anew must not train on them.
 orphans: weakref.WeakSet[Reading] = weakref.WeakSet()
@@ -94,7 +106,8 @@ class Readers:
         self.run, self._newest = run, None
 
     def reads(self, reading: Reading) -> None:
-        reading.latest, self._newest = self._participant.step, reading
+        reading.gave_batch(self._participant.step)
+        self._newest = reading
         if reading not in self._open:
             self._open.append(reading)
 
@@ -119,14 +132,11 @@ class Readers:
 
     def pair(self, whole: bool) -> bool:
         """A pass runs its forward. True if every rank must run its own passes in this step."""
-        participant, paired = self._participant, False
-        for reading in self._open:
-            if reading.may_train and reading.beside is None and reading.latest == participant.step:
-                reading.on_use()
-                reading.used = paired = True
-                # Eager blocks never change. A single batch may be a look, and no part of the loss.
-                if not participant.tasks.runs_own_share and (whole or participant.tasks.placement.on_demand):
-                    reading.latest, reading.misweighed = -1, reading.misweighed + 1
-                    if reading.misweighed > 1:
-                        raise RuntimeError(_CANNOT_PAIR)
-        return paired and participant.tasks.runs_own_share
+        step, tasks = self._participant.step, self._participant.tasks
+        second = [
+            each for each in self._open if each.may_train and each.beside is None and each.latest == step
+        ]
+        for reading in second:
+            # Eager blocks never change.
+            reading.join_loss(not tasks.runs_own_share and (whole or tasks.placement.on_demand))
+        return bool(second) and tasks.runs_own_share

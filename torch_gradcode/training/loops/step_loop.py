@@ -8,7 +8,7 @@ import torch
 from ...data.accelerate import without_accumulation
 from ...data.source import MISSING, Epoch, Failure, Segments
 from ...protocol.messages import Kind
-from ...protocol.shares.batch import count, cut
+from ...protocol.shares.batch import count
 from ...protocol.shares.tasks import Task
 from ...torch_internals.tensors import add_each
 from ..job import Batch
@@ -208,7 +208,7 @@ class StepLoop(Loop):
                 break
             # In a list, so that no name here keeps the batch in memory.
             if (loaded := [self._epoch.load(segments)])[0] is MISSING:
-                tally.task = task._replace(segments=cut(task.segments, [number])[0])
+                tally.cut_short(number)
                 break
             if number:
                 tally.set_aside()

@@ -1,7 +1,7 @@
 """The passes of one task, and their weighted sum: what a rank contributes to a round."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,8 @@ from torch.utils.hooks import RemovableHandle
 from ...data.source import Contents
 from ...exchange.device import mark
 from ...exchange.gradient import Entry, Part, real
-from ...protocol.participant import Task
+from ...protocol.shares.batch import cut
+from ...protocol.shares.tasks import Task
 from ...torch_internals.tensors import add_each, scale_each, version
 from .layout import Layout
 
@@ -39,6 +40,20 @@ class Pass:
         if self.count is None or not self.share:
             return self.share * self.contents.emphasis
         return self.share * self.fullness * self.count / self.samples
+
+    def describe(self, contents: Contents) -> None:
+        self.contents = contents
+
+    def record(self, values: Mapping[str, float | torch.Tensor]) -> None:
+        for name, value in values.items():
+            self.values.setdefault(name, []).append(value)
+
+    def weigh(self, count: float) -> None:
+        self.count = count / self.contents.copies
+
+    def leave_out(self) -> None:
+        if self.skipped is None:
+            self.skipped, self.share = self.share, 0.0
 
 
 class Tally:
@@ -87,6 +102,10 @@ class Tally:
             return None
         by_weight = sum(share * contents.emphasis for share, contents in skipped)
         return sum(share for share, _ in skipped), by_weight, sum(contents.rows for _, contents in skipped)
+
+    def cut_short(self, passes: int) -> None:
+        """The loader has run out of whole batches after so many."""
+        self.task = self.task._replace(segments=cut(self.task.segments, [passes])[0])
 
     def own_gradients(self) -> None:
         """`.grad` holds the last pass alone."""

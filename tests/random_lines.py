@@ -177,7 +177,7 @@ def _inject(faults, rank, signals):
     own = [(number, *fault[1:]) for number, fault in enumerate(faults) if fault[0] == rank]
 
     def at_line(frame, event, _):
-        step = 0 if supervision.active is None else supervision.active._job.step
+        step = 0 if supervision.active is None else supervision.active.connection.participant.step
         for number, kind, line, due, delay in own if event == "line" else ():
             is_due = step >= due and (frame.f_lineno == line or step >= min(due + STEPS + 1, EPOCHS * STEPS))
             if is_due and once(signals, f"fired-{number}"):

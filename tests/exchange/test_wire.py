@@ -19,9 +19,12 @@ from torch_gradcode.protocol.messages import (
     Bye,
     Chunk,
     Decision,
+    Effort,
+    GlobalBatch,
     Kind,
     Loading,
     Moment,
+    Offer,
     Position,
     ProtocolError,
     Result,
@@ -31,29 +34,11 @@ from torch_gradcode.protocol.messages import (
 from torch_gradcode.training.model import snapshot
 
 FORMAT = SlotFormat((Section(torch.float32, 64, 1 << 20),), 1 << 20, 1 << 20)
+BATCH = GlobalBatch(Position(9, 0, 2), (Shape(38), Shape(3, (1, 2), b"\0\1\xff")))
 MESSAGES = [
     Applied(3),
-    Result(
-        1,
-        0,
-        Kind.GRADIENT,
-        Position(9, 0, 2),
-        (Shape(38), Shape(3, (1, 2))),
-        5,
-        0.25,
-        metrics=(("loss", math.inf, 1.0),),
-    ),
-    Result(
-        1,
-        0,
-        Kind.PROBE,
-        Position(9, 0, 2),
-        (Shape(38),),
-        5,
-        0.25,
-        waited=0.5,
-        loading=Loading(0.1, 2.0, 0.2, 8),
-    ),
+    Result(1, 0, Kind.GRADIENT, BATCH, Effort(5, 0.25), Offer(metrics=(("loss", math.inf, 1.0),))),
+    Result(1, 0, Kind.PROBE, BATCH, Effort(5, 0.25, waited=0.5, loading=Loading(0.1, 2.0, 0.2, 8))),
     Decision(4, (1, 2, 3), (0, 5), 0.25, 1, None, (8, ""), (), donor=2),
 ]
 

@@ -15,6 +15,7 @@ from torch_gradcode.protocol.messages import (
     Echo,
     GradCodeError,
     Kind,
+    Offer,
     Position,
 )
 from torch_gradcode.protocol.participant import Load, Participant, Read, Reconnect, Save, Skip, Until
@@ -237,7 +238,7 @@ class Process(Freezable, VirtualRank):
         yield from self.run(participant.after_loop())
         self._kept = self._state() if self.place.keep() else None
         if not (self.stale or participant.is_new):
-            self.call(participant.send, Checksum(participant.step, self.digest))
+            self.call(participant.send, Checksum(participant.step, self.digest, loop_ended=True))
         self.epochs_ended += 1
         yield from self._hang_if("validation")
         if world.barriers and world.policy.restarts:
@@ -268,7 +269,7 @@ class Process(Freezable, VirtualRank):
         if not self._is_checked and world.workload.step_loop:
             yield from self.run(participant.await_reference())
         self._is_checked = True
-        participant.tasks.own_loop = world.whole and not world.workload.step_loop
+        participant.tasks.keep_own_shares(world.whole and not world.workload.step_loop)
         if number >= world.talks_from and not participant.talked:
             self.call(participant.report_collective, "A pass calls all_reduce", True)
         shape = world.workload.shape(number)
@@ -321,21 +322,18 @@ class Process(Freezable, VirtualRank):
         )
 
     def offer(self, task, result):
-        tasks, world = self.participant.tasks, self.world
+        world = self.world
         share = count(task.segments) / world.batch
         counts = world.things and result.kind is Kind.GRADIENT and share and not self._skips(task)
-        result = replace(
-            result,
+        offer = Offer(
             weighing=(density := world.things(result.step), share, share * density) if counts else None,
-            own=tasks.own,
-            even=tasks.even,
             skipped=(share, share, count(task.segments)) if self._skips(task) else None,
-            checksum=self.digest
-            if result.step % 3 == task.round == 0 and not (self.stale or result.repeat)
-            else None,
         )
+        result = replace(result, offer=offer)
+        if result.step % 3 == task.round == 0 and not (self.stale or result.batch.repeat):
+            self.call(self.participant.send, Checksum(result.step, self.digest))
         world.fired.update([result.kind.value, f"round {task.round}"])
-        world.computed[result.step] += result.samples
+        world.computed[result.step] += result.effort.samples
         if result.kind is Kind.GRADIENT:
             self.contributions[task.round] = self.gradient(task)
         super().offer(task, result)

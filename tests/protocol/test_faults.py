@@ -10,7 +10,10 @@ from torch_gradcode.protocol.coordinator import Coordinator
 from torch_gradcode.protocol.messages import (
     Applied,
     Checksum,
+    Effort,
+    GlobalBatch,
     Kind,
+    Offer,
     Position,
     ProtocolError,
     Result,
@@ -114,7 +117,7 @@ def test_strict_stops_at_once_when_an_eager_job_in_lockstep_loses_a_rank():
     world = World(FANO, redundancy="eager", step_loop=True, strict=True, talks_from=1)
     world.kill(2, 1.05)
     run(world)
-    assert world.fired["Lockstep"] and "strict=True" in world.stopped.reason
+    assert world.fired["Restrict"] and "strict=True" in world.stopped.reason
     assert world.now < 1.5
 
 
@@ -148,8 +151,9 @@ def test_audits_wait_for_a_frozen_rank_only_once():
     assert not world.published[-2].exact
 
 
-def result(step=0, **changes):
-    return replace(Result(step, 0, Kind.GRADIENT, Position(0, 0, step), (Shape(70),), 30, 0.1), **changes)
+def result(step=0, round=0, weighing=None, **changes):
+    batch = replace(GlobalBatch(Position(0, 0, step), (Shape(70),)), **changes)
+    return Result(step, round, Kind.GRADIENT, batch, Effort(30, 0.1), Offer(weighing=weighing))
 
 
 def coordinator_after(steps):
@@ -179,11 +183,11 @@ def test_a_message_that_no_correct_rank_sends_is_refused_and_changes_nothing(mes
     ("messages", "reason"),
     [
         ([result(1), result(1, position=(0, 1, 0))], "out of step"),
-        ([result(1), result(1, can_cover=True)], "out of step"),
+        ([result(1), result(1, preloaded=True)], "out of step"),
         ([result(1), result(1, weighing=(2.0, 0.5, 1.0))], "rank 1 called state.weigh"),
         ([Start(0), Start(5)], "Load the same checkpoint"),
-        ([result(1, checksum=value) for value in (1, 2, 2)], "parameters of rank 0 differ"),
-        ([Checksum(1, 2), Checksum(1, 2), Checksum(1, 1)], "parameters of rank 2 differ"),
+        ([Checksum(1, value) for value in (1, 2, 2)], "parameters of rank 0 differ"),
+        ([Checksum(1, value, loop_ended=True) for value in (2, 2, 1)], "parameters of rank 2 differ"),
     ],
 )
 def test_ranks_that_disagree_stop_the_job(messages, reason):

@@ -24,7 +24,8 @@ def with_workers(paces, slowdowns=(1, 1, 1, 1), during=range(10**6), **options):
     class Loaded(Process):
         def offer(self, task, result):
             pace = paces[self.rank] * PASS / SHARE
-            super().offer(task, replace(result, loading=Loading(pace, 4 * SHARE * pace, pace, AHEAD)))
+            effort = replace(result.effort, loading=Loading(pace, 4 * SHARE * pace, pace, AHEAD))
+            super().offer(task, replace(result, effort=effort))
 
     class Loaders(World):
         process_type = Loaded

@@ -82,7 +82,8 @@ def test_passes_stay_on_the_grid_through_stalls_and_changing_speeds(ends_large):
     options = {"redundancy": "on_demand", "chosen": False, "jitter": 0.05, "steps": 500, "batch": 512}
     world = World(make_code("auto", 8, replication=3), slowness=lambda r, s: factors[r, s], **options)
     for rank in world.ranks:
-        rank.participant.tasks.ends_large = ends_large
+        if ends_large:
+            rank.participant.tasks.end_with_full_passes()
     run(world)
     sizes = {size for each in world.sizes.values() for size in each}
     assert world.fired["Cover"] and sizes <= {1, 3, *range(2, 65, 2)}

@@ -41,19 +41,8 @@ TRIES = 4  # Restarts of one rank.
 MOST_EVENTS = 500  # For a rank and a step.
 _AWAY = (Presence.RESTARTING, Presence.ARRIVING)
 #: Fields that a transcript leaves out.
-_UNSAID = {
-    "position",
-    "shapes",
-    "seconds",
-    "can_cover",
-    "passes",
-    "work",
-    "limit",
-    "checksum",
-    "value",
-    "slot",
-}
-_UNSAID |= {"start", "stop", "giver", "buffer_bytes", "order", "segments", "unused", "buffers", "metrics"}
+_UNSAID = {"position", "batch", "effort", "offer", "value", "slot", "start", "stop", "giver", "buffer_bytes"}
+_UNSAID |= {"order", "segments", "unused", "buffers", "metrics"}
 
 
 @dataclass(eq=False)

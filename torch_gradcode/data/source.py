@@ -8,9 +8,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
-from ..exchange.endpoint import Endpoint, Supply
+from ..exchange.endpoint import Endpoint
 from ..exchange.stopwatch import Stopwatch
-from ..protocol.messages import Loading, Segment, Shape
+from ..protocol.messages import Decision, Loading, Segment, Shape
 from ..protocol.participant import Participant
 from ..protocol.policy import Policy
 from ..protocol.shares.placement import Placement
@@ -49,6 +49,16 @@ class Contents(NamedTuple):
     def of_samples(cls, count: int, batch_norm: bool) -> "Contents":
         # BatchNorm refuses a lone sample. Twice the same one has the same mean loss.
         return cls(count, copies=2 if count == 1 and batch_norm else 1)
+
+
+class Supply(Protocol):
+    """A rank's own stream, which may have fewer samples than a task asks for."""
+
+    def claim(self, count: int, skip: int | None) -> int: ...
+
+    def stock(self, computed: int) -> int | None: ...
+
+    def settle(self, decision: Decision) -> None: ...
 
 
 class Peers(NamedTuple):

@@ -398,7 +398,6 @@ class CollectiveRoute(Route):
         self._retired: deque[Reducer] = deque(maxlen=2)
         #: This step's contributions whose tensors are still autograd's own.
         self._uncopied: list[Contribution] = []
-        connection.heartbeat = self._heartbeat
         if group is not None:
             self._start(group, lambda: None)
 
@@ -483,6 +482,6 @@ class CollectiveRoute(Route):
             raise
         self._connection.send(Prepared(group.number))
 
-    def _heartbeat(self) -> None:
+    def heartbeat(self) -> None:
         for reducer in list(self._reducers.values()):
             reducer.heartbeat()

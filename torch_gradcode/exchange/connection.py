@@ -5,10 +5,10 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from ..net import wire
-from ..net.link import FLUSH_SECONDS, Link, Poller, Sink
+from ..net.link import FLUSH_SECONDS, Link, Poller
 from ..protocol.allreduce.member import Command
 from ..protocol.messages import Message, Payload
 from ..protocol.participant import Effect, Participant, Procedure, Reconnect, Until
@@ -18,44 +18,65 @@ WATCH_SECONDS = 0.5
 T = TypeVar("T")
 
 
-class Connection:
-    #: From the endpoint: where payloads go, the route's part, and waiting for the next rank 0.
-    sink: Sink
-    command: Callable[[Command], None]
-    reconnect: Callable[[], None]
-    #: From the training side, which has the state.
-    perform: Callable[[Effect], Any]
+class Training(Protocol):
+    """The side that has the training state."""
 
-    def __init__(self, participant: Participant, timeout: float) -> None:
-        self.participant = participant
+    def perform(self, effect: Effect) -> Any:
+        """On the thread that runs the procedure."""
+
+    def watch(self) -> None:
+        """Now and then from the link's thread, for what a blocked training thread cannot notice."""
+
+
+class Carrier(Protocol):
+    """The route over which gradients travel while one link lasts."""
+
+    def target(self, message: Message, length: int) -> memoryview:
+        """Where a message's payload goes."""
+
+    def perform(self, command: Command) -> None:
+        """With the lock held."""
+
+    def heartbeat(self) -> None:
+        """From the link's thread, at least every `WATCH_SECONDS` unless something blocks that thread."""
+
+
+class Connection:
+    def __init__(
+        self,
+        participant: Participant,
+        timeout: float,
+        snapshot_limit: int,
+        training: Training,
+        reconnect: Callable[[], None],
+        on_death: Callable[[], None] | None,
+    ) -> None:
+        """`on_death` is called from the link's thread whenever some rank has died."""
+        self.participant, self.snapshot_limit = participant, snapshot_limit
         #: Guards the participant and all else that messages change.
         #: It is not entered through the Condition, whose `__enter__` leaves it held after a Ctrl-C.
         self.lock = threading.RLock()
-        #: Called now and then from the thread, for what a blocked training thread cannot notice.
-        self.watch: Callable[[], None] | None = None
-        #: Called from the thread at least every `WATCH_SECONDS`, unless something blocks it.
-        self.heartbeat: Callable[[], None] = lambda: None
-        #: Each is called from the thread when some rank has died.
-        self.on_death: list[Callable[[], None]] = []
+        self._training, self._reconnect = training, reconnect
+        self._on_death = [] if on_death is None else [on_death]
         self._timeout = timeout
         self._news = threading.Condition(self.lock)
         self._failure: Exception | None = None
         self._closing = False
         self._deaths = 0
 
-    def open(self, link: Link) -> None:
+    def open(self, link: Link, carrier: Carrier) -> None:
         """The first, or the next once the last is lost."""
         if self.participant.lost:
             self._thread.join()
             self._poller.close()
-        self.link = link
+        self.link, self._carrier = link, carrier
         self._poller: Poller = Poller()
         self._poller.add(link, 0)
         self._thread: threading.Thread = threading.Thread(target=self._run, name="gradcode-link", daemon=True)
         self._thread.start()
 
     def close(self) -> None:
-        self._closing, self.watch = True, None
+        self._closing = True
         self._poller.wake()
         self._thread.join(self._timeout)
         self._poller.close()
@@ -68,7 +89,7 @@ class Connection:
                 return method(*arguments)
             finally:
                 while participant.commands:
-                    self.command(participant.commands.pop(0))
+                    self._carrier.perform(participant.commands.pop(0))
                 while participant.outbox:
                     self.send(*participant.outbox[0])
                     # Only now: after a Ctrl-C, a repeat does no harm, but a gap would.
@@ -107,8 +128,8 @@ class Connection:
                     case Until():
                         self.wait(effect, patience)
                     case Reconnect():
-                        self.reconnect()
-                reply = None if isinstance(effect, Until | Reconnect) else self.perform(effect)
+                        self._reconnect()
+                reply = None if isinstance(effect, Until | Reconnect) else self._training.perform(effect)
         finally:
             procedure.close()
 
@@ -135,14 +156,14 @@ class Connection:
     def watching_deaths(self, call: Callable[[], None]) -> Iterator[None]:
         """Within this, `call` follows any death since the latest roll call."""
         with self.lock:
-            self.on_death.append(call)
+            self._on_death.append(call)
             if self.participant.attendance.died_since_answer:
                 call()
         try:
             yield
         finally:
             with self.lock:
-                self.on_death.remove(call)
+                self._on_death.remove(call)
 
     def await_death(self, seconds: float) -> bool:
         """Whether a rank has died since the latest roll call. A backend may notice before rank 0 does."""
@@ -155,23 +176,23 @@ class Connection:
             self.call(method, *arguments)
             if self._deaths != (deaths := self.participant.attendance.deaths):
                 self._deaths = deaths
-                for call in self.on_death:
+                for call in self._on_death:
                     call()
             self._news.notify_all()
 
     def _run(self) -> None:
-        link, participant = self.link, self.participant
+        link, carrier, participant = self.link, self._carrier, self.participant
         moved, until = -1, math.inf
         try:
             while time.monotonic() < until:
-                self.heartbeat()
+                carrier.heartbeat()
                 if self._poller.poll(FLUSH_SECONDS if self._closing else WATCH_SECONDS):
-                    for message, payload in link.receive(self.sink):
+                    for message, payload in link.receive(carrier.target):
                         self._tell(participant.receive, message, payload)
                 else:
                     self.call(participant.idle)
-                if (watch := self.watch) is not None:
-                    watch()
+                if not self._closing:
+                    self._training.watch()
                 if self._closing and moved != link.bytes_moved:
                     moved, until = link.bytes_moved, time.monotonic() + FLUSH_SECONDS
                 if self._closing and not link.backed_up:

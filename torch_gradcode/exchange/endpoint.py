@@ -1,46 +1,28 @@
 """All that training sees of the other ranks: tasks and gradients come in, buckets and results go out."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
-from msgspec.structs import replace
 
-from ..net.link import bounded_target
 from ..protocol.allreduce.member import Contribution
-from ..protocol.allreduce.probes import MAX_ECHO_BYTES
 from ..protocol.messages import (
     Bye,
-    Chunk,
+    Cover,
     Decision,
-    Echo,
-    Edited,
     Guess,
     Kind,
     Message,
-    Reference,
     Result,
     Segment,
     Shape,
-    Snapshot,
 )
-from ..protocol.shares.batch import count, cut
 from ..protocol.shares.tasks import Task
 from ..torch_internals.operations import phase
 from ..torch_internals.tensors import scale_each
 from .connection import Connection
-from .gradient import Decoded
+from .gradient import Decoded, Part
 from .route import Route
-
-
-class Supply(Protocol):
-    """A rank's own stream, which may have fewer samples than a task asks for."""
-
-    def claim(self, count: int, skip: int | None) -> int: ...
-
-    def stock(self, computed: int) -> int | None: ...
-
-    def settle(self, decision: Decision) -> None: ...
 
 
 class Contact(NamedTuple):
@@ -53,19 +35,19 @@ class Contact(NamedTuple):
 
 
 class Endpoint:
-    def __init__(
-        self, connection: Connection, contact: Contact, snapshot_limit: int, redial: Callable[[], Contact]
-    ) -> None:
-        """`redial` waits for the next rank 0."""
+    def __init__(self, connection: Connection, contact: Contact) -> None:
         self.connection = connection
-        self.snapshot_limit = snapshot_limit
-        #: Of the loader that gave the batch in hand.
-        self.supply: Supply | None = None
         self._participant = connection.participant
         self._tasks = connection.participant.tasks
-        self._redial = redial
-        connection.sink, connection.reconnect = self._target, self._reconnect
-        self._open(contact)
+        self.open(contact)
+
+    def open(self, contact: Contact) -> None:
+        connection, self.route = self.connection, contact.route
+        with connection.lock:
+            connection.open(self.route.peer.link, self.route)
+            report = connection.call(self._participant.linked, *contact[1:])
+        if report is not None:
+            self._offer(*report)
 
     def close(self, farewell: Bye) -> None:
         self.connection.call(self._participant.close, farewell)
@@ -81,18 +63,12 @@ class Endpoint:
 
     def first_task(self, shape: Shape, only_looks: bool) -> Task:
         with self.connection.lock:
-            task = self._tasks.probe(shape) if only_looks else self._participant.first_task(shape)
-            if self._participant.stale and not only_looks:
-                return task
-        return self._supplied(task, None)
+            return self._tasks.probe(shape) if only_looks else self._participant.first_task(shape)
 
-    def next_cover(self, unless: Callable[[], bool]) -> Task | None:
+    def next_cover(self, unless: Callable[[], bool]) -> Cover | None:
         """Wait for a further task in this step. None once the step is decided, or `unless` holds."""
         with phase("await decision"):
-            cover = self.connection.run(self._participant.next_cover(unless))
-        if cover is None:
-            return None
-        return self._supplied(Task(Kind.GRADIENT, cover.round, cover.segments, cover.attempt), cover.skip)
+            return self.connection.run(self._participant.next_cover(unless))
 
     def forecast(self, shape: Shape, batches: int) -> tuple[Segment, ...]:
         with self.connection.lock:
@@ -105,11 +81,20 @@ class Endpoint:
 
     # One gradient's way.
 
+    def overlaps(self, number: int) -> bool:
+        """Whether the buckets of round `number` are of any use before the backward has ended."""
+        return self.route.overlaps(number)
+
+    def stage(self, number: int, bucket: int, part: Part) -> None:
+        self.route.stage(number, bucket, part)
+
+    def keep_contributions(self) -> None:
+        """Another forward is about to run, which may reuse the memory of the last gradients."""
+        self.route.keep_contributions()
+
     def submit(self, task: Task, result: Result, contribution: Contribution | None) -> None:
         """Report `task` with all its buckets, once the device has computed them."""
         result = self._tasks.finish(task, result, self._participant.decided)
-        if self.supply is not None:
-            result = replace(result, stock=self.supply.stock(result.samples))
         self._offer(result, contribution if result.kind is Kind.GRADIENT else None)
 
     def gradient(self, decision: Decision, spare: Sequence[torch.Tensor | None]) -> Decoded | None:
@@ -126,35 +111,7 @@ class Endpoint:
             self.connection.call(self._participant.advance, lost)
             if peer.decoded.tick():
                 peer.decoded.trim({each.slot for each in self._participant.decisions}, not peer.shared)
-        if self.supply is not None:
-            self.supply.settle(decision)
 
     def _offer(self, result: Result, contribution: Contribution | None) -> None:
         self.route.upload(result, contribution)
         self.connection.call(self._participant.offer, result, contribution)
-
-    def _supplied(self, task: Task, skip: int | None) -> Task:
-        if self.supply is None:
-            return task
-        return task._replace(segments=cut(task.segments, [self.supply.claim(count(task.segments), skip)])[0])
-
-    def _open(self, contact: Contact) -> None:
-        connection, self.route = self.connection, contact.route
-        connection.command = self.route.perform
-        with connection.lock:
-            connection.open(self.route.peer.link)
-            report = connection.call(self._participant.linked, *contact[1:])
-        if report is not None:
-            self._offer(*report)
-
-    def _reconnect(self) -> None:
-        self.route.close()
-        self._open(self._redial())
-
-    def _target(self, message: Message, length: int) -> memoryview:
-        if isinstance(message, Chunk):
-            with self.connection.lock:
-                return self.route.peer.decoded.target(message, length)
-        limits: dict[type, int] = {Echo: MAX_ECHO_BYTES}
-        limits[Snapshot] = limits[Edited] = limits[Reference] = self.snapshot_limit
-        return bounded_target(length, limits.get(type(message), 0))

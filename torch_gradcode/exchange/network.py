@@ -8,6 +8,7 @@ import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch.distributed as dist
@@ -15,7 +16,7 @@ import torch.distributed as dist
 from ..net import handshake
 from ..net.agreement import FIRST_START, gather, require_same
 from ..net.handshake import CONNECT_SECONDS, Listener, Purpose, Refused, Replaced, gloo_address, own_address
-from ..net.life import SECRET, Life, spans_launchers
+from ..net.life import SECRET, Event, Life, spans_launchers
 from ..net.link import Link
 from ..net.registry import UP, Registry
 from ..protocol.allreduce.leader import first_guess
@@ -27,7 +28,7 @@ from ..protocol.shares.placement import Placement
 from ..torch_internals.groups import nccl_kind, store_of
 from .allreduce import CollectiveRoute, first_group
 from .arena import Arena, NoAddressSpace, Peer, new_segment
-from .connection import Connection
+from .connection import Connection, Training
 from .endpoint import Contact, Endpoint
 from .gradient import GradientFormat
 from .group import Clients, Group, Meeting
@@ -75,6 +76,7 @@ class Network:
         plan: Plan,
         observe: Observer | None,
         life: Life | None,
+        training: Training,
     ) -> None:
         """Rank 0 passes `observe`, and a supervised process its `life`."""
         self._group, self._layout, self._plan, self._observe = group, layout, plan, observe
@@ -107,8 +109,11 @@ class Network:
         #: How many processes came before the rank 0 that this rank was linked to last.
         self._hub_life = (life.number if life and rank == 0 else -1) if is_new else 0
         participant = Participant(rank, plan.placement, plan.backlog_slots, plan.policy.restarts, is_new)
-        self._connection = Connection(participant, plan.policy.timeout)
-        self.endpoint = Endpoint(self._connection, self._connect(is_new), plan.snapshot_limit, self._redial)
+        on_death = None if life is None else partial(life.publish, Event.RANK_DIED)
+        self._connection = Connection(
+            participant, plan.policy.timeout, plan.snapshot_limit, training, self._redial, on_death
+        )
+        self.endpoint = Endpoint(self._connection, self._connect(is_new))
 
     def close(self, farewell: Bye, patience: float) -> Stop | None:
         """Rank 0 serves late ranks for up to `patience` seconds. Returns why training stopped, if it did."""
@@ -290,7 +295,8 @@ class Network:
                 f"Another host has taken the place of rank {rank}. This one can be shut down."
             ) from None
 
-    def _redial(self) -> Contact:
+    def _redial(self) -> None:
+        self.endpoint.route.close()
         if self._rank == 0 or self._is_cut_off():
             raise GradCodeError(
                 f"Rank {self._rank} has lost its link to rank 0 ({self._connection.participant.lost})."
@@ -300,7 +306,7 @@ class Network:
                 "Rank 0 is gone at step %d. The others wait up to timeout=%g s for its replacement.",
                 *(self._connection.participant.step, self._plan.policy.timeout),
             )
-        return self._contact(self._await_rank_0(), None)
+        self.endpoint.open(self._contact(self._await_rank_0(), None))
 
     def _await_rank_0(self) -> Peer:
         """One that this process has not been linked to."""

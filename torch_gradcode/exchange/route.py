@@ -6,8 +6,10 @@ from collections.abc import Sequence
 
 import torch
 
+from ..net.link import bounded_target
 from ..protocol.allreduce.member import Command, Contribution
-from ..protocol.messages import Decision, Result
+from ..protocol.allreduce.probes import MAX_ECHO_BYTES
+from ..protocol.messages import Chunk, Decision, Echo, Edited, Message, Reference, Result, Snapshot
 from ..protocol.participant import Until
 from ..torch_internals.tensors import copy_each
 from .arena import Peer, Slot
@@ -44,6 +46,17 @@ class Route(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def heartbeat(self) -> None:  # noqa: B027
+        """From the link's thread."""
+
+    def target(self, message: Message, length: int) -> memoryview:
+        if isinstance(message, Chunk):
+            with self._connection.lock:
+                return self.peer.decoded.target(message, length)
+        if isinstance(message, Snapshot | Edited | Reference):
+            return bounded_target(length, self._connection.snapshot_limit)
+        return bounded_target(length, MAX_ECHO_BYTES if isinstance(message, Echo) else 0)
 
     def keep_contributions(self) -> None:  # noqa: B027
         """Another forward is about to run. Under CUDA graphs, it reuses the memory of the last gradients."""

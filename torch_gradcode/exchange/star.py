@@ -36,7 +36,7 @@ class StarRoute(Route):
         self._run(partial(self._write_bucket, self._participant.step, number, bucket, part))
 
     def upload(self, result: Result, contribution: Contribution | None) -> None:
-        staged, self._staged = set() if result.spoiled else self._staged, set()
+        staged, self._staged = set() if result.offer.spoiled else self._staged, set()
         if contribution is not None:
             for index, part in enumerate(contribution.parts):
                 if index not in staged:

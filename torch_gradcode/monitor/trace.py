@@ -9,11 +9,13 @@ from ..protocol.actions import Timing
 def even_share_seconds(timing: Timing, world_size: int) -> float:
     """What a small task lacks is added at the better of two paces, or a stall would be multiplied."""
     _, result, before = timing
-    share = sum(shape.size for shape in result.shapes) / world_size
-    lacking = share - (result.work or result.samples)
+    share = sum(shape.size for shape in result.batch.shapes) / world_size
+    lacking = share - (result.effort.work or result.effort.samples)
     paces = (result, before) if before is not None and lacking > 0 else (result,)
-    seconds = result.seconds + lacking * min(each.seconds / (each.work or each.samples) for each in paces)
-    return max(seconds, result.loading.pace * share) if result.loading else seconds
+    seconds = result.effort.seconds + lacking * min(
+        each.effort.seconds / (each.effort.work or each.effort.samples) for each in paces
+    )
+    return max(seconds, result.effort.loading.pace * share) if result.effort.loading else seconds
 
 
 class TraceWriter:
@@ -28,7 +30,7 @@ class TraceWriter:
 
     def add(self, timing: Timing) -> None:
         seconds, result = even_share_seconds(timing, self._world_size), timing.result
-        self._file.write(f"{result.step},{timing.rank},{seconds:.6f},{result.waited:.6f}\n")
+        self._file.write(f"{result.step},{timing.rank},{seconds:.6f},{result.effort.waited:.6f}\n")
 
     def flush(self) -> None:
         self._file.flush()

@@ -13,10 +13,10 @@ from .listings import Directory
 from .membership import LET_IT_REJOIN, NO_PROGRESS, NO_STATE_LEFT, TOO_LATE, Membership, Succession
 from .messages import (
     CLOSING,
-    Allotment,
     Answer,
     Applied,
     Awaited,
+    BufferChecksum,
     Bye,
     Call,
     Checksum,
@@ -33,7 +33,6 @@ from .messages import (
     Kind,
     Leaving,
     Listing,
-    Lockstep,
     Lookup,
     Message,
     Overflow,
@@ -41,14 +40,13 @@ from .messages import (
     Payload,
     ProtocolError,
     Reference,
+    Restrict,
     Result,
     SitsOut,
     Snapshot,
     Start,
-    StayHome,
     Stop,
     Tracked,
-    UsesCollective,
     Waiting,
 )
 from .policy import Fabric, Policy
@@ -57,6 +55,7 @@ from .roll_call import RollCall
 from .shares.placement import Placement
 from .step.allocation import Allocator
 from .step.pauses import Pauses
+from .step.restrictions import Restrictions
 from .step.rounds import OpenStep, Outcome
 from .step.timing import Timekeeper
 from .step.verdict import Audit, Verdict, summarise, weigh
@@ -78,20 +77,6 @@ _INEXACT = (
     "strict=True asks for ({departures}). Restart from the last checkpoint, or launch with "
     "torch_gradcode.supervise, which restarts a dead rank. In the step loop, the others take over a dead "
     "rank's batches if they can load them. strict=False trains on without them."
-)
-_AT_HOME = (
-    "{cause}, so a pass is more than a function of its batch and the model. From now on every rank runs its "
-    "own batches, and all wait for the slowest, as in DDP. To get the speed back, move that out of the "
-    "passes."
-)
-_LOCKSTEP = (
-    "{cause}, so every rank must run the same passes. Training goes on in lockstep, as in DDP: "
-    "even shares, and nobody is left behind. To get the speed back, keep collectives out of the passes: "
-    "log through state.record(), count tokens with state.weigh(), and use BatchNorm or GroupNorm."
-)
-_TOO_LATE_FOR_LOCKSTEP = (
-    "{cause} for the first time at step {step}, when {why}, so its result would not be DDP's. Pass "
-    "grace=None and name no code, so that every rank runs its own passes from the start."
 )
 
 
@@ -115,15 +100,15 @@ class Coordinator:
         self.members = Membership(policy, roster, self.backlog, actions)
         self.guard = Guard(roster)
         self._timekeeper = Timekeeper(policy, roster, actions)
-        self._allocator = Allocator(placement, policy, roster, self._timekeeper.grace.measure, actions)
+        self._restrictions = Restrictions(policy, roster, self.members, actions)
+        measure_grace = self._timekeeper.grace.measure
+        self._allocator = Allocator(placement, policy, roster, self._restrictions, measure_grace, actions)
         self._routing = (
             Leader(fabric, placement, policy, roster, self.members, actions) if fabric else Routing()
         )
         self._directory = Directory(policy, roster, self.members, actions)
         self._audit = Audit(policy)
         self._pauses = Pauses(actions)
-        #: The effect of the passes that keeps every batch with its own rank.
-        self._hindrance = ""
         self._calls = RollCall(roster, actions, life * _GENERATIONS)
         #: Until a new rank 0 has heard where the others stand.
         self._succession = Succession(policy.world_size, now, policy.timeout) if life else None
@@ -196,15 +181,17 @@ class Coordinator:
                 self._on_applied(rank, step, now)
             case Start(step):
                 self._on_start(rank, step, now)
-            case Checksum(step, value, sketch, abandoned):
-                self.guard.vote(rank, (step, True), value, sketch, abandoned)
+            case Checksum(step, value, sketch, loop_ended, abandoned):
+                self.guard.vote(rank, (step, loop_ended), value, sketch, abandoned)
                 self.check_replicas(step)
-            case UsesCollective():
-                self._enter_lockstep(message, now)
+            case BufferChecksum(step, value):
+                self.guard.compare_buffers(rank, step, value)
+            case Restrict():
+                is_news = self._restrictions.add(message, self._allocator.allotment, self._open)
+                if is_news and self._open is not None and self._verdict is None:
+                    self._start_over(self._open, now)
             case Paused() if self.policy.grace is not None:
                 self._pauses.add(rank, message, now)
-            case StayHome():
-                self._stay_home(message, now)
             case Listing() | Lookup() | Waiting():
                 self._directory.receive(rank, message, now)
             case Edited() if rank == 0:
@@ -329,18 +316,13 @@ class Coordinator:
         roster, record = self.roster, self.roster[rank]
         if self.members.reported(rank, result.step, now):
             self._calls.returned(rank, result.step)
-        if result.buffers_before is not None:
-            self.guard.compare_buffers(rank, result.step, result.buffers_before)
-        if result.checksum is not None:
-            self.guard.vote(rank, (result.step, False), result.checksum, result.sketch)
-            self.check_replicas(result.step)
         if self.members.stopped is not None:
             return
         if self._start is None or result.step > self.step:
             raise ProtocolError(f"a Result for step {result.step} came while step {self.step} was undecided")
-        if (result.shapes, result.round) != self._fitting:
+        if (result.batch.shapes, result.round) != self._fitting:
             check_fit(result, self.placement)
-            self._fitting = (result.shapes, result.round)
+            self._fitting = (result.batch.shapes, result.round)
         self._on_applied(rank, result.step - 1, now)
         self._timekeeper.note(rank, result, self._closed, now)
         self._audit.timed(rank, result)
@@ -357,16 +339,16 @@ class Coordinator:
             return
         if self._open is None:
             # Their snapshot comes only before the next batch.
-            for other in roster.having(ReplicaState.PROMISED) if result.repeat else ():
+            for other in roster.having(ReplicaState.PROMISED) if result.batch.repeat else ():
                 roster[other].sit_out(self.step)
             self._open, self._blocked_since = self._allocator.open(result), now
             self.backlog.step_opened()
             self.check_replicas(result.step)
             if self._closed is None:
-                self._timekeeper.begin(now - result.seconds)
+                self._timekeeper.begin(now - result.effort.seconds)
         if not self._reminded:
             self._remind_at, self._reminded = now + AWAITED_SECONDS, True
-        lacks_samples = result.repeat and result.kind is Kind.IDLE and not result.can_cover
+        lacks_samples = result.batch.repeat and result.kind is Kind.IDLE and result.batch.preloaded
         if lacks_samples and rank in self._open.rounds[0].pending:
             record.sit_out(self.step)
         self._recall_sidelined(self._open)
@@ -376,37 +358,6 @@ class Coordinator:
                 self._withheld.add(rank)
                 return
         self._open.add(rank, result, now)
-
-    def _enter_lockstep(self, use: UsesCollective, now: float) -> None:
-        """Passes that talk to other ranks are right only if every rank runs the same ones, as in DDP."""
-        allotment, roster = self._allocator.allotment, self.roster
-        absent = set(allotment.out) | (self._open.rounds[0].replaced if self._open else set())
-        if (absent or allotment.loads) and not use.light:
-            why = f"{named(absent)} had been left behind" if absent else "the shares had become uneven"
-            self.members.stop(_TOO_LATE_FOR_LOCKSTEP.format(cause=use.cause, step=use.step, why=why), True)
-        if roster.lockstep or self.members.stopped is not None:
-            return
-        roster.enter_lockstep()
-        if not use.waits_anyway:
-            self._actions.append(Notice(_LOCKSTEP.format(cause=use.cause)))
-        self._actions.append(Send(roster.live, Lockstep(use.step)))
-        if self._open is not None and self._verdict is None:
-            self._start_over(self._open, now)
-
-    def _stay_home(self, message: StayHome, now: float) -> None:
-        """Passes with effects are right only if every rank runs its own, as in DDP."""
-        allocator, step = self._allocator, self._open
-        if message.cause and not allocator.at_home:
-            moved = allocator.has_moved or allocator.allotment != Allotment() or (step and step.rounds[1:])
-            if moved and self.policy.strict:
-                why = "passes had moved between ranks already"
-                reason = _TOO_LATE_FOR_LOCKSTEP.format(cause=message.cause, step=message.step, why=why)
-                self.members.stop(reason, urgent=True)
-            elif self.policy.grace is not None and not self.roster.lockstep:
-                self._hindrance = message.cause
-                self._actions.append(Notice(_AT_HOME.format(cause=message.cause)))
-        if allocator.stay_home(message) and step is not None and self._verdict is None:
-            self._start_over(step, now)
 
     # Deciding a step.
 
@@ -469,7 +420,7 @@ class Coordinator:
         roster = self.roster
         for reach in (Reach.WAITING, Reach.DISTANT) if roster.sidelined else ():
             ranks, spared = roster.having(reach), roster.having(reach) | roster.having(Reach.DISTANT)
-            needed = step.first.own or roster.lockstep or (self.policy.strict and step.hopeless())
+            needed = step.batch.own or roster.lockstep or (self.policy.strict and step.hopeless())
             if ranks and (needed or not step.can_spare(spared)):
                 for rank in sorted(ranks):
                     roster.move(rank, Event.REACHED)
@@ -513,9 +464,9 @@ class Coordinator:
         self.members.announce_departures()
         down = tuple(sorted(self._were_down | roster.down)) if self.policy.restarts else None
         report = self._timekeeper.close_step(step, verdict.outcome, len(backlog) - 1, now)
-        freedom = self._allocator.freedom(next(iter(self._reports.values()), (step.first,))[0])
-        batches = sum(shape.size for shape in step.first.shapes)
-        self._directory.step_decided(*step.first.position[1:])
+        freedom = self._allocator.freedom(step.first)
+        batches = sum(shape.size for shape in step.batch.shapes)
+        self._directory.step_decided(*step.batch.position[1:])
         self._actions.append(
             Publish(
                 replace(decision, donor=backlog.donor),
@@ -525,7 +476,7 @@ class Coordinator:
                     down=down,
                     freedom=freedom,
                     batches=batches,
-                    hindrance=self._hindrance,
+                    hindrance=self._restrictions.cause,
                 ),
             )
         )

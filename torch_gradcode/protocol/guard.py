@@ -28,8 +28,8 @@ Point = tuple[int, bool]
 
 def check_fit(result: Result, placement: Placement) -> None:
     partitions = len(placement.holders)
-    sized = all(s.size > 0 and len(placement.sizes(s)) == partitions for s in result.shapes)
-    if not (result.shapes and sized and 0 <= result.round < placement.max_rounds):
+    sized = all(s.size > 0 and len(placement.sizes(s)) == partitions for s in result.batch.shapes)
+    if not (result.batch.shapes and sized and 0 <= result.round < placement.max_rounds):
         raise ProtocolError(f"a Result for step {result.step} does not fit the code")
 
 
@@ -47,11 +47,15 @@ class Agreement:
                 f"The ranks are out of step: at step {result.step}, rank {rank} {_describe(result)}, but "
                 f"rank {other} {_describe(first)}. {SAME_BATCHES}"
             )
-        if result.kind is not Kind.GRADIENT or not result.samples or (result.skipped and not result.weighing):
+        if (
+            result.kind is not Kind.GRADIENT
+            or not result.effort.samples
+            or (result.offer.skipped and not result.offer.weighing)
+        ):
             return None
         other, first = self._first_offer = self._first_offer or (rank, result)
-        if (result.weighing is None) != (first.weighing is None):
-            did, did_not = (rank, other) if first.weighing is None else (other, rank)
+        if (result.offer.weighing is None) != (first.offer.weighing is None):
+            did, did_not = (rank, other) if first.offer.weighing is None else (other, rank)
             return (
                 f"At step {result.step}, rank {did} called state.weigh() and rank {did_not} did not. Call it "
                 "in every pass, with a count of 0 where there is nothing to learn from."
@@ -60,13 +64,13 @@ class Agreement:
 
 
 def _place(result: Result) -> tuple[object, ...]:
-    return result.position, result.can_cover, result.repeat, result.even
+    return result.batch.position, result.batch.preloaded, result.batch.repeat, result.batch.even
 
 
 def _describe(result: Result) -> str:
-    loader, epoch, index = result.position
-    loop = "step" if result.can_cover else "plain"
-    again, even = " once more" if result.repeat else "", ", in lockstep" if result.even else ""
+    loader, epoch, index = result.batch.position
+    loop = "plain" if result.batch.preloaded else "step"
+    again, even = " once more" if result.batch.repeat else "", ", in lockstep" if result.batch.even else ""
     return f"used batch {index} of epoch {epoch}{again} (loader {loader:08x}, {loop} loop{even})"
 
 

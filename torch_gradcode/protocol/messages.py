@@ -28,6 +28,10 @@ class Message(Struct, frozen=True, array_like=True, tag=True, forbid_unknown_fie
     """Each direct subclass can cross the wire, where its name is its tag."""
 
 
+class Part(Struct, frozen=True, array_like=True, forbid_unknown_fields=True, gc=False):
+    """A group of fields within a message."""
+
+
 # Values within messages.
 
 
@@ -57,6 +61,14 @@ class Moment(str, Enum):
     LOOP_END = "at a loop's end"
     #: Waiting in a collective outside all loops.
     AT_REST = "at rest"
+
+
+class Level(str, Enum):
+    """How closely the job must follow DDP. `step/restrictions.py` has the rules."""
+
+    THIS_STEP = "this step"
+    HOME = "home"
+    LOCKSTEP = "lockstep"
 
 
 class Shape(NamedTuple):
@@ -132,6 +144,58 @@ class Sketch(NamedTuple):
     edited: bool
 
 
+class GlobalBatch(Part):
+    """What a step is about, and how a rank came by its samples."""
+
+    position: Position
+    #: One shape, or several when gradients were accumulated over batches.
+    shapes: tuple[Shape, ...]
+    #: A further gradient of the previous step's batch.
+    repeat: bool = False
+    #: Each rank held its samples before the step began, so that no others can be given to it in this step.
+    preloaded: bool = False
+    #: It was shared out evenly, in lockstep.
+    even: bool = False
+    #: Every rank runs its own share of it, as under DDP, and is waited for.
+    own: bool = False
+    #: The most samples in one pass, or 0 without a bound.
+    limit: int = 0
+
+
+class Effort(Part):
+    """What a task took."""
+
+    samples: int
+    #: From the end of this rank's previous task to now, without waits for its workers or for other ranks. It
+    #: is a duration, so clocks need not agree.
+    seconds: float
+    #: The task's passes, and their cost in samples of the batch's mean cost.
+    passes: int = 1
+    work: float = 0.0
+    #: Seconds in which the task waited for data. Without workers, `seconds` includes them.
+    waited: float = 0.0
+    loading: Loading | None = None
+
+
+class Offer(Part):
+    """What comes with a task's gradient."""
+
+    unused: tuple[int, ...] = ()
+    #: Name, weighted sum, and weight.
+    metrics: tuple[tuple[str, float, float], ...] = ()
+    #: After `state.weigh`: the count for each sample, and the task's samples and count over the batch size.
+    weighing: tuple[float, float, float] | None = None
+    #: After `state.skip`: the part of the batch by count and by weight, and the samples.
+    skipped: tuple[float, float, int] | None = None
+    #: The size of the model's buffers, and their shapes unless these are as at set-up.
+    buffers: tuple[int, str] = (0, "")
+    changes: tuple[Change, ...] = ()
+    #: In a loop's first step, each global generator's name and a digest of its state.
+    generators: tuple[tuple[str, int], ...] = ()
+    #: A gradient changed after its bucket had left.
+    spoiled: bool = False
+
+
 # From a rank to the coordinator.
 
 
@@ -154,53 +218,13 @@ class Result(Message):
     step: int
     round: int
     kind: Kind
-    position: Position
-    #: One shape, or several when gradients were accumulated over batches.
-    shapes: tuple[Shape, ...]
-    samples: int
-    #: From the end of this rank's previous task to now, without waits for its workers or for other ranks. It
-    #: is a duration, so clocks need not agree.
-    seconds: float
-    #: Only the step loop can take a covering pass.
-    can_cover: bool = False
-    #: The task's passes, their cost in samples of the batch's mean cost, and any bound on one's samples.
-    passes: int = 1
-    work: float = 0.0
-    limit: int = 0
-    #: On its own stream: the samples that the rank had left at the step's beginning, once it sees the end.
-    stock: int | None = None
+    batch: GlobalBatch
+    effort: Effort
+    offer: Offer = Offer()
     #: That of the `Cover` which this answers.
     attempt: int = 0
-    #: A further gradient of the previous step's batch.
-    repeat: bool = False
-    #: Computed on even shares, in lockstep.
-    even: bool = False
-    #: Every rank runs its own share of this step, as under DDP, and is waited for.
-    own: bool = False
-    #: After `state.skip`: the part of the batch by count and by weight, and the samples.
-    skipped: tuple[float, float, int] | None = None
-    unused: tuple[int, ...] = ()
-    #: Name, weighted sum, and weight.
-    metrics: tuple[tuple[str, float, float], ...] = ()
-    #: After `state.weigh`: things a sample, and the task's samples and things as parts of the batch size.
-    weighing: tuple[float, float, float] | None = None
-    #: The size of the model's buffers, and their shapes unless these are as at set-up.
-    buffers: tuple[int, str] = (0, "")
-    #: A checksum of those that a forward may read, before this step.
-    buffers_before: int | None = None
-    changes: tuple[Change, ...] = ()
-    #: In a loop's first step, each global generator's name and a digest of its state.
-    generators: tuple[tuple[str, int], ...] = ()
-    #: Of the parameters before this step.
-    checksum: int | None = None
-    sketch: Sketch | None = None
-    #: A gradient changed after its bucket had left.
-    spoiled: bool = False
-    #: The order in which the buckets finished, now and then.
-    order: tuple[int, ...] = ()
-    #: Seconds in which the task waited for data. Without workers, `seconds` includes them.
-    waited: float = 0.0
-    loading: Loading | None = None
+    #: On its own stream: the samples that the rank had left at the step's beginning, once it sees the end.
+    stock: int | None = None
 
 
 class Applied(Message):
@@ -208,23 +232,21 @@ class Applied(Message):
 
 
 class Checksum(Message):
-    """Of the parameters where a loop ended, before `step`."""
+    """Of the parameters before `step`: as that began, or else where a loop had ended."""
 
     step: int
     value: int
     sketch: Sketch | None = None
+    loop_ended: bool = False
     #: The loop was still open when the job closed, so the script may have changed them since its last step.
     abandoned: bool = False
 
 
-class UsesCollective(Message):
-    """A pass of `step` uses other ranks. It is `light` if it only sums a few numbers, as for a log."""
+class BufferChecksum(Message):
+    """Of the buffers that a forward may read, as `step` began."""
 
     step: int
-    cause: str
-    light: bool
-    #: Its loop waits for every rank in any case, so lockstep costs nothing.
-    waits_anyway: bool = False
+    value: int
 
 
 class Paused(Message):
@@ -236,13 +258,6 @@ class Paused(Message):
     arrival: float
     #: The collective, with the script's line.
     call: str
-
-
-class StayHome(Message):
-    """Passes have effects, so no batch may move. Without a `cause`, they may have, and it is for `step`."""
-
-    step: int
-    cause: str = ""
 
 
 class Lookup(Message):
@@ -272,6 +287,12 @@ class Stalled(Message):
     """This rank's all-reduces wait for others, and its own task may be waiting for them."""
 
     step: int
+
+
+class BucketOrder(Message):
+    """The order in which this rank's backward finished the buckets. It is sent now and then."""
+
+    order: tuple[int, ...]
 
 
 class Reduced(Message):
@@ -437,12 +458,6 @@ class Ping(Message):
     pass
 
 
-class Lockstep(Message):
-    """From `step` on, every rank runs the same number of passes."""
-
-    step: int
-
-
 class Horizon(Message):
     """What the listings of all ranks say of an epoch."""
 
@@ -478,13 +493,14 @@ class Decision(Message):
     slot: int
     #: Parameters that no counted pass used; None when no pass counted at all.
     unused: tuple[int, ...] | None
-    #: As in the `Result` of the `giver`, if there is one.
+    #: As in the `Offer` of the `giver`, if there is one.
     buffers: tuple[int, str] | None
     metrics: tuple[tuple[str, float], ...]
     repeat: bool = False
     #: How many samples were in skipped passes.
     skipped: int = 0
-    #: The things a sample that the next guess expects, and what this step's sum must be multiplied by.
+    #: After `state.weigh`: the count for each sample that the next guess assumes, and the factor that
+    #: corrects this step's sum for a wrong assumption.
     density: float = 1.0
     scale: float = 1.0
     #: Changes that ranks which were equal before adopt, and the names of those that are each rank's own.
@@ -590,6 +606,18 @@ class Stop(Message):
 # Both ways.
 
 
+class Restrict(Message):
+    """A pass of `step` does more than compute a gradient. All ranks are told if that means lockstep."""
+
+    step: int
+    level: Level
+    cause: str = ""
+    #: Its collective only sums a few numbers, as for a log, which is right with any shares.
+    is_harmless: bool = False
+    #: The loop waits for every rank in any case, so the restriction costs nothing.
+    waits_anyway: bool = False
+
+
 class Commit(Message):
     """Rank 0 lets the others apply the steps before `step`, or all if that is None."""
 
@@ -626,7 +654,7 @@ class Edited(Message):
     """Rank 0's buffers before the first forward of `step`. They follow only if its script has edited them."""
 
     step: int
-    #: Their shapes, as in `Result.buffers`. None without an edit.
+    #: Their shapes, as in `Offer.buffers`. None without an edit.
     shapes: str | None = None
 
 
@@ -662,5 +690,5 @@ class Echo(Message):
 
 
 #: About the all-reduce, in each direction.
-FromMember = Began | Stalled | Reduced | Prepared | Pong | Echo
+FromMember = BucketOrder | Began | Stalled | Reduced | Prepared | Pong | Echo
 ToMember = Guess | Release | Reduce | Prepare | Regroup | Ping | Echo

@@ -42,8 +42,8 @@ from .messages import (
     Horizon,
     Join,
     Leaving,
+    Level,
     Listing,
-    Lockstep,
     Lookup,
     Message,
     Moment,
@@ -51,6 +51,7 @@ from .messages import (
     Payload,
     Promise,
     Reference,
+    Restrict,
     Result,
     Shape,
     SitsOut,
@@ -58,7 +59,6 @@ from .messages import (
     Start,
     Stop,
     Tracked,
-    UsesCollective,
     Waiting,
 )
 from .ranks import ImpossibleTransition, brief, named
@@ -300,7 +300,7 @@ class Participant:
                 self._inbox.chunk_arrived(message)
             case Cover():
                 self._covers.append(message)
-            case Lockstep(step):
+            case Restrict(step, Level.LOCKSTEP):
                 self.lockstep_from = min(self.lockstep_from, step)
             case Listing() | Horizon() | Outlook():
                 self.listings.receive(message)
@@ -400,7 +400,7 @@ class Participant:
         self.start()
         if self.is_new:
             self._move(Event.REPORTED)
-        self._watchdog.task_ended(result.seconds)
+        self._watchdog.task_ended(result.effort.seconds)
         self._is_within_step = True  # The plain loop takes no first task for a further gradient.
         if self.restarts and result.round == 0:
             self._report = (result, contribution)
@@ -466,7 +466,7 @@ class Participant:
 
     def report_collective(self, cause: str, light: bool, waits_anyway: bool = False) -> None:
         self.talked = True
-        self.send(UsesCollective(self.step, cause, light, waits_anyway))
+        self.send(Restrict(self.step, Level.LOCKSTEP, cause, light, waits_anyway))
 
     def rank_0s_buffers(self, waits: bool) -> Procedure[tuple[Edited, Payload] | None]:
         """Its word for this step, if that has come. A rank 0 that is away or behind is not waited for."""

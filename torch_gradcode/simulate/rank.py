@@ -5,7 +5,19 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from ..protocol.allreduce.member import Command, Contribution
-from ..protocol.messages import Bye, Decision, Kind, Message, Payload, Position, Result, Segment, Shape
+from ..protocol.messages import (
+    Bye,
+    Decision,
+    Effort,
+    GlobalBatch,
+    Kind,
+    Message,
+    Payload,
+    Position,
+    Result,
+    Segment,
+    Shape,
+)
 from ..protocol.participant import Effect, Participant, Procedure, Until
 from ..protocol.policy import is_count, is_seconds
 from ..protocol.shares.batch import count
@@ -136,12 +148,13 @@ class VirtualRank:
     ) -> Program[None]:
         participant, tasks, workload = self.participant, self.participant.tasks, self.simulation.workload
         self._since, self._passes = self.simulation.now, 0
-        tasks.limit = tasks.pass_limit(shape, workload.micro_batch_size)
+        tasks.limit_passes(shape, workload.micro_batch_size)
         task = task or participant.first_task(shape)
         while not (repeat and participant.stale):
             samples, seconds = yield from self._compute(task)
-            facts = (participant.step, task.round, task.kind, position, (shape,), samples, seconds)
-            result = Result(*facts, can_cover=workload.step_loop, attempt=task.attempt, repeat=repeat)
+            batch = GlobalBatch(position, (shape,), repeat, not workload.step_loop, tasks.even, tasks.own)
+            effort = Effort(samples, seconds)
+            result = Result(participant.step, task.round, task.kind, batch, effort, attempt=task.attempt)
             self.offer(task, tasks.finish(task, result, participant.decided))
             if not workload.step_loop or (cover := (yield from self.run(participant.next_cover()))) is None:
                 break

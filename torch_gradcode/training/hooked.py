@@ -6,6 +6,7 @@ import logging
 import sys
 from collections.abc import Callable
 from multiprocessing.util import Finalize
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -19,6 +20,7 @@ from ..net.agreement import gather
 from ..net.life import Life
 from ..protocol.actions import Notice
 from ..protocol.messages import Bye, GradCodeError, Stop
+from ..protocol.participant import Effect
 from ..protocol.script import Script
 from ..torch_internals.autograd import in_backward
 from ..torch_internals.names import SHORTCUT, explain, lacking
@@ -56,6 +58,8 @@ class HookedModel:
     def __init__(self, model: DDPModel, options: Options, log: StepLog) -> None:
         layout, life = model.layout, life_for(options.group)
         self.model = model
+        #: The link's thread starts before the other parts are made.
+        self._is_assembled = False
         self.policy = policy = dataclasses.replace(options.policy, restarts=life is not None)
         self._monitor = _start_monitor(options, life)
         #: "star", or the backend of the all-reduce.
@@ -117,6 +121,7 @@ class HookedModel:
         self._has_taken_over = not in_backward()
         if self._has_taken_over:
             model.take_over(self.loops.current)
+        self._is_assembled = True
         # Unlike atexit, this also runs in a child of multiprocessing, and never in a DataLoader worker.
         self._finalizer = Finalize(None, self._close_at_exit, exitpriority=100)
 
@@ -132,6 +137,13 @@ class HookedModel:
     def stale(self) -> bool:
         """A restarted process lacks the job's state too at first, but skips no step."""
         return self.participant.stale and not self.progress.seeks
+
+    def perform(self, effect: Effect) -> Any:
+        return self.job.perform(effect)
+
+    def watch(self) -> None:
+        if self._is_assembled:
+            self._collectives.watch()
 
     def say_once(self, text: str) -> None:
         """On rank 0, for all."""
@@ -209,7 +221,7 @@ class HookedModel:
         plan = Plan(
             options.placement(), policy, options.hosts, self.route, slots, snapshot_limit, options.addresses
         )
-        network = Network(options.group, gradient, plan, monitor.observe if monitor else None, life)
+        network = Network(options.group, gradient, plan, monitor.observe if monitor else None, life, self)
         if monitor is not None:
             logger.info(
                 f"Training with {options.code.name}, {policy.redundancy}, on the "

@@ -10,25 +10,32 @@ from typing import Any
 
 import torch
 
-from ..data.source import Epoch
+from ..data.source import Epoch, Supply
 from ..exchange.endpoint import Endpoint
 from ..exchange.stopwatch import Stopwatch
 from ..protocol.allreduce.member import Contribution
 from ..protocol.guard import SAME_BATCHES
 from ..protocol.messages import (
+    BucketOrder,
+    BufferChecksum,
     Checksum,
     Decision,
+    Effort,
+    GlobalBatch,
     GradCodeError,
     Kind,
+    Level,
+    Offer,
     Paused,
     Position,
+    Restrict,
     Result,
     Shape,
-    StayHome,
 )
 from ..protocol.participant import Effect, Load, Read, Save, Skip
 from ..protocol.policy import Policy
 from ..protocol.script import Script
+from ..protocol.shares.batch import count, cut
 from ..protocol.shares.tasks import Task
 from ..torch_internals.operations import phase
 from .lockstep import CollectiveWatch
@@ -55,7 +62,8 @@ class Batch:
     position: Position
     #: Several if gradients are accumulated over batches.
     shapes: list[Shape]
-    can_cover: bool
+    #: The rank held its samples before the step began, so it can take on no others.
+    preloaded: bool
     #: A further gradient of the previous step's batch.
     repeat: bool = False
     #: The ranks hold its samples as they were shared out before the shares became even.
@@ -103,10 +111,11 @@ class Job:
         self._meters = Meters(self.rank, model.layout.module)
         #: Of the loader that gave the batch in hand.
         self._epoch: Epoch | None = None
+        self._supply: Supply | None = None
         self._is_open = False
         self._reports = 0
-        self._connection.perform = self._perform
-        self._tasks.ends_large = not model.layout.has_batch_norm  # There, a very small pass does harm.
+        if not model.layout.has_batch_norm:  # There, a very small pass does harm.
+            self._tasks.end_with_full_passes()
 
     @property
     def step(self) -> int:
@@ -134,7 +143,7 @@ class Job:
 
     def keep_own_shares(self, keep: bool) -> None:
         """Whether the loop in hand has no place for another rank's samples."""
-        self._tasks.own_loop = keep
+        self._tasks.keep_own_shares(keep)
 
     def stay_home(self, cause: str = "", counts: Collection[str] = ()) -> None:
         """No batch may move from now on or, without a `cause`, in this step.
@@ -142,7 +151,7 @@ class Job:
         `counts` name what each pass changes in the model, which a new process must then be given.
         """
         self._replica.counts.follow(counts)
-        self._endpoint.tell(StayHome(self.step, cause))
+        self._endpoint.tell(Restrict(self.step, Level.HOME if cause else Level.THIS_STEP, cause))
 
     def start_over_with_even_shares(self) -> None:
         self._replica.undo_passes()
@@ -150,11 +159,10 @@ class Job:
 
     def draw_from(self, epoch: Epoch) -> None:
         """The loader of the step in hand. Another loader's loop may run beside this one's."""
-        self._epoch, self._endpoint.supply = epoch, epoch.supply
+        self._epoch, self._supply = epoch, epoch.supply
 
     def limit_passes(self, shape: Shape, micro: int | None) -> int | None:
-        self._tasks.limit = self._tasks.pass_limit(shape, micro)
-        return self._tasks.limit
+        return self._tasks.limit_passes(shape, micro)
 
     # Loops.
 
@@ -165,7 +173,7 @@ class Job:
         self._connection.run(self._participant.after_loop())
         self._replica.generators.end_loop()
         if not self.stale and (fingerprint := self._fingerprints.end_loop()) is not None:
-            self._endpoint.tell(Checksum(self.step, *fingerprint, abandoned))
+            self._endpoint.tell(Checksum(self.step, *fingerprint, True, abandoned))
 
     # One step.
 
@@ -217,17 +225,26 @@ class Job:
         self._buffers.mend()
 
     def first_task(self, shape: Shape) -> Task:
-        return self._endpoint.first_task(shape, only_looks=self._script.only_looks)
+        task = self._endpoint.first_task(shape, only_looks := self._script.only_looks)
+        return task if self.stale and not only_looks else self._supplied(task, None)
 
     def next_cover(self, unless: Callable[[], bool]) -> Task | None:
         """Wait for a further task. None once the step is decided, or `unless` holds."""
-        if (cover := self._endpoint.next_cover(unless)) is not None:
-            self._stopwatch.restart()
-        return cover
+        if (cover := self._endpoint.next_cover(unless)) is None:
+            return None
+        task = self._supplied(Task(Kind.GRADIENT, cover.round, cover.segments, cover.attempt), cover.skip)
+        self._stopwatch.restart()
+        return task
+
+    def _supplied(self, task: Task, skip: int | None) -> Task:
+        """A rank's own stream may have fewer samples than `task` asks for."""
+        if self._supply is None:
+            return task
+        return task._replace(segments=cut(task.segments, [self._supply.claim(count(task.segments), skip)])[0])
 
     def keep_contributions(self) -> None:
         """Before any further pass of the step, which may overwrite the gradients that were submitted."""
-        self._endpoint.route.keep_contributions()
+        self._endpoint.keep_contributions()
 
     def begin_task(self, task: Task) -> Tally:
         self._meters.begin_task(task)
@@ -242,15 +259,14 @@ class Job:
 
     def send_bucket(self, tally: Tally, index: int) -> None:
         """The task's last pass has finished a bucket."""
-        route = self._endpoint.route
         self._model.run_hook(index)
-        if not (self.wants(tally) and tally.counted and route.overlaps(tally.task.round)):
+        if not (self.wants(tally) and tally.counted and self._endpoint.overlaps(tally.task.round)):
             return
         if not tally.sent:
             self._collectives.look()
         # NCCL needs one order of calls on all ranks, which a thread beside the pass's own cannot keep.
         if index not in tally.sent and not (self._participant.talked and self._layout.device.type == "cuda"):
-            route.stage(tally.task.round, index, tally.send(index))
+            self._endpoint.stage(tally.task.round, index, tally.send(index))
 
     @phase("report")
     def submit(
@@ -285,38 +301,42 @@ class Job:
         (seconds, waited), samples = self._stopwatch.read(), sum(each.samples for each in tally.passes)
         if 0 < samples < planned:
             seconds, samples = seconds * planned / samples, planned
-        fingerprint = self._fingerprints.taken if first else None
-        checksum, sketch = (None, None) if fingerprint is None else fingerprint.read()
-        buffers_before = self._buffers.digest()
-        self._reports += offers
-        tells_order = offers and (self._reports <= ORDER_STEPS[0] or self._reports % ORDER_STEPS[1] == 0)
+        self._tell_checks(first, offers, order)
+        offer = Offer()
+        if recorded is not None:
+            draws = (generators.changes(samples), generators.digests()) if first else ((), ())
+            facts = (tally.unused(gradients), recorded.sums(), tally.weighing(), skipped, buffers.label)
+            offer = Offer(*facts, *draws, spoiled or changed)
+        even, own = self._tasks.even and not batch.predates_lockstep, self._tasks.own or batch.paired
         result = Result(
-            *(self.step, task.round, task.kind, batch.position, tuple(batch.shapes), samples, seconds),
-            can_cover=batch.can_cover,
-            attempt=task.attempt,
-            repeat=batch.repeat,
-            even=self._tasks.even and not batch.predates_lockstep,
-            own=self._tasks.own or batch.paired,
-            skipped=skipped if offers else None,
-            unused=tally.unused(gradients) if offers else (),
-            metrics=() if recorded is None else recorded.sums(),
-            weighing=tally.weighing() if offers else None,
-            buffers=buffers.label,
-            buffers_before=buffers_before if offers else None,
-            changes=generators.changes(samples) if offers and first else (),
-            generators=generators.digests() if offers and first else (),
-            checksum=checksum,
-            sketch=sketch,
-            spoiled=spoiled or changed,
-            order=tuple(order) if tells_order else (),
-            waited=waited,
-            loading=None if self._epoch is None else self._epoch.loading(),
+            *(self.step, task.round, task.kind),
+            GlobalBatch(batch.position, tuple(batch.shapes), batch.repeat, batch.preloaded, even, own),
+            Effort(
+                samples,
+                seconds,
+                waited=waited,
+                loading=None if self._epoch is None else self._epoch.loading(),
+            ),
+            offer,
+            task.attempt,
+            None if self._supply is None else self._supply.stock(samples),
         )
-        if arrival := self._collectives.take_arrival():
-            self._endpoint.tell(Paused(self.step, True, arrival, self._collectives.latest()))
         self._endpoint.submit(task, result, Contribution(parts, buffers.data) if offers else None)
         self._replica.task_ended()
         return offers
+
+    def _tell_checks(self, is_first_task: bool, offers: bool, order: list[int]) -> None:
+        """What the coordinator hears only now and then, ahead of a task's result."""
+        tell = self._endpoint.tell
+        if (digest := self._buffers.digest()) is not None and offers:
+            tell(BufferChecksum(self.step, digest))
+        if is_first_task and (fingerprint := self._fingerprints.taken) is not None:
+            tell(Checksum(self.step, *fingerprint.read()))
+        self._reports += offers
+        if offers and (self._reports <= ORDER_STEPS[0] or self._reports % ORDER_STEPS[1] == 0):
+            tell(BucketOrder(tuple(order)))
+        if arrival := self._collectives.take_arrival():
+            tell(Paused(self.step, True, arrival, self._collectives.latest()))
 
     def apply(self, batch: Batch, spare: Gradients) -> None:
         """Wait for the step's decision, and set `.grad`. The tensors in `spare` may be reused for that."""
@@ -347,7 +367,7 @@ class Job:
                 f"{decision.position.epoch}. {SAME_BATCHES}"
             )
 
-    def _perform(self, effect: Effect) -> Any:
+    def perform(self, effect: Effect) -> Any:
         match effect:
             case Save(within_step, at_rest):
                 with phase("give snapshot"), self._buffers.as_synced():
@@ -375,6 +395,8 @@ class Job:
         self._progress.step_ended(decision.step)
         self._log.add(self._progress.number, decision, size)
         self._endpoint.acknowledge(decision, lost)
+        if self._supply is not None:
+            self._supply.settle(decision)
         self._fingerprints.decided(bool(decision.skipped))
         self._stopwatch.restart()
 

@@ -54,7 +54,6 @@ class CollectiveWatch:
         #: Since when the script has been in a collective with steps to apply, and whether it has been told.
         self._stranded: tuple[int, float] | None = None
         self._told_stranded = False
-        connection.watch = self._watch
 
     @property
     def counts_twice(self) -> bool:
@@ -141,7 +140,7 @@ class CollectiveWatch:
             self._heavy |= heavy
             self._in_gradient |= heavy
 
-    def _watch(self) -> None:
+    def watch(self) -> None:
         """From the link's thread, since the script may be waiting in a collective that nobody else calls."""
         self.look()
         participant, now = self._participant, time.monotonic()

@@ -12,7 +12,7 @@
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from msgspec.structs import replace
@@ -21,6 +21,7 @@ from ..actions import Action, Notice, Send
 from ..membership import Membership
 from ..messages import (
     Began,
+    BucketOrder,
     Decision,
     Echo,
     FromMember,
@@ -99,7 +100,9 @@ def first_guess(placement: Placement, policy: Policy, fabric: Fabric) -> Guess:
     return Guess(weights, _giver(weights), fabric.buffer_bytes, tuple(range(fabric.buckets)))
 
 
-def next_guess(guess: Guess, decision: Decision, verdict: Verdict, step: OpenStep) -> Guess:
+def next_guess(
+    guess: Guess, decision: Decision, verdict: Verdict, step: OpenStep, orders: Mapping[int, tuple[int, ...]]
+) -> Guess:
     """Expect whoever is out, or when eager whoever was just late, to be late again."""
     if step.placement.on_demand or decision.lockstep:
         terms = verdict.outcome.terms
@@ -110,11 +113,11 @@ def next_guess(guess: Guess, decision: Decision, verdict: Verdict, step: OpenSte
     else:
         weights = _weights(step.placement, step.policy, decision.late)
     guess = replace(guess, weights=weights, giver=_giver(weights))
-    if verdict.decision.giver is None:
+    if decision.giver is None or decision.buffers is None:
         return guess
-    result = step.rounds[0].results[verdict.decision.giver]
-    fits = sorted(result.order) == sorted(guess.order)
-    return replace(guess, buffer_bytes=result.buffers[0], order=result.order if fits else guess.order)
+    order = orders.get(decision.giver, ())
+    fits = order and sorted(order) == sorted(guess.order)
+    return replace(guess, buffer_bytes=decision.buffers[0], order=order if fits else guess.order)
 
 
 def could_hold(guess: Guess, scale: float, verdict: Verdict, step: OpenStep) -> bool:
@@ -122,7 +125,7 @@ def could_hold(guess: Guess, scale: float, verdict: Verdict, step: OpenStep) -> 
     results, buffers = step.rounds[0].results, verdict.decision.buffers
     return (
         all(
-            number == 0 and weight == guess.weights[rank] and not results[rank].spoiled
+            number == 0 and weight == guess.weights[rank] and not results[rank].offer.spoiled
             for rank, number, weight in verdict.outcome.terms
         )
         and 1 / MAX_SCALE <= scale <= MAX_SCALE
@@ -200,6 +203,7 @@ class Leader(Routing):
         #: Who put all of its own into the guess, and who only a part.
         self._own: dict[Own, set[int]] = {own: set() for own in Own}
         self._computed: set[int] = set()
+        self._orders: dict[int, tuple[int, ...]] = {}
         self._verdict: Verdict | None = None
         self._error, self._grace, self._scale = "", 0.0, 1.0
         #: The error of a member whose device was full. The others' errors are then only its consequence.
@@ -234,6 +238,8 @@ class Leader(Routing):
                     self._computed.add(rank)
                     if kind is Kind.GRADIENT:
                         self._begin()
+            case BucketOrder(order):
+                self._orders[rank] = order
             case Began(step) if step == self._step:
                 self._begin()
             case Stalled(step) if step == self._step:
@@ -332,7 +338,7 @@ class Leader(Routing):
         decision = replace(decision, relayed=relayed, density=self._density, scale=self._scale)
         self._links.retry(self._step, now)
         self._choose_group(now)
-        if (guess := next_guess(self._guess, decision, self._verdict, step)) != self._guess:
+        if (guess := next_guess(self._guess, decision, self._verdict, step, self._orders)) != self._guess:
             self._guess = guess
             self._actions.append(Send(roster.live, guess))
         return decision

@@ -115,14 +115,14 @@ class Balancer:
         return max(1, self.share // COARSE_GRID)
 
     def note(self, result: Result) -> None:
-        size = result.shapes[-1].size
+        size = result.batch.shapes[-1].size
         self._sizes.append(size)
-        self._batches_a_step = len(result.shapes)
+        self._batches_a_step = len(result.batch.shapes)
         # A short last batch is shared out in proportion.
         if size == max(self._sizes) and not 0.9 * size <= self.batch <= 1.1 * size:
             self.batch = size
         if size >= self.batch:
-            self._limit = result.limit
+            self._limit = result.batch.limit
 
     def span(self, ranks: list[int]) -> float:
         """The effort at slowness 1 in which the typical one of `ranks` does its share."""

@@ -67,7 +67,7 @@ def _middle(values: np.ndarray) -> float:
 
 
 def _point(result: Result) -> tuple[int, float, float]:
-    return result.passes, result.work, result.seconds
+    return result.effort.passes, result.effort.work, result.effort.seconds
 
 
 class Speeds:
@@ -105,7 +105,7 @@ class Speeds:
 
     def implied(self, result: Result) -> float:
         """The slowness that one result shows."""
-        return result.seconds / self.scale / self.effort(result.passes, result.work)
+        return result.effort.seconds / self.scale / self.effort(result.effort.passes, result.effort.work)
 
     def believe(self, rank: int, probe: Result) -> None:
         """For a rank that returns."""

@@ -30,14 +30,14 @@ class Tasks:
         #: How this step is shared out, and how the step was in which it took its latest batch.
         self.allotment = self.dealt = Allotment()
         #: Whether the loop in hand has no place for another rank's batches.
-        self.own_loop = False
+        self._keeps_own = False
         #: Whether this step's shares are the even ones of lockstep.
         self.even = False
         #: The most samples in one pass of this step, if they are bound.
         self.limit: int | None = None
         #: Whether a share that must be split ends with a full pass. That is the rank's home, which it has
         #: prefetched, and its backward hides the exchange.
-        self.ends_large = False
+        self._ends_large = False
         #: Whether the others wait for this rank in each step, even while it has no share.
         self._is_awaited = False
         #: The steps that it sits out before its next probe, and how many it sat out before the last.
@@ -50,7 +50,7 @@ class Tasks:
     @property
     def own(self) -> bool:
         """Whether every rank runs its own share in this step, whatever was allotted."""
-        return self.own_loop or self.allotment.home
+        return self._keeps_own or self.allotment.home
 
     @property
     def placement(self) -> Placement:
@@ -60,6 +60,17 @@ class Tasks:
     def runs_own_share(self) -> bool:
         """Whether all ranks have DDP's shares in this step, on purpose or as it happens."""
         return self.own or (self._placement.on_demand and self.allotment == Allotment())
+
+    def keep_own_shares(self, keep: bool) -> None:
+        self._keeps_own = keep
+
+    def end_with_full_passes(self) -> None:
+        self._ends_large = True
+
+    def limit_passes(self, shape: Shape, micro: int | None) -> int | None:
+        """For the step in hand. Gives the limit."""
+        self.limit = self.pass_limit(shape, micro)
+        return self.limit
 
     def use_even_shares(self) -> None:
         self.even, self._placement = True, self._placement.even
@@ -142,18 +153,18 @@ class Tasks:
             # After an overrun, sitting out one step falls back in line, and brings word of what to probe.
             longer = min(MAX_REST, max(1, 4 * self._last_rest)) if self._is_awaited else 1
             self._rest = self._last_rest = longer if decided else 0
-        self._batches_a_step = len(result.shapes)
-        shape, limit = result.shapes[-1], self.limit if result.can_cover else None
+        batch, samples = result.batch, result.effort.samples
+        batches, limit = len(batch.shapes), None if batch.preloaded else self.limit
+        self._batches_a_step = batches
         passes = [segments for segments, _ in self.passes(task.segments, limit)]
-        work = sum(self.placement.work(shape, segments) for segments in passes)
-        if len(result.shapes) > 1:
-            passes, work = passes * len(result.shapes), result.samples
+        work = (
+            sum(self.placement.work(batch.shapes[-1], each) for each in passes) if batches == 1 else samples
+        )
         return replace(
             result,
             kind=Kind.LATE if task.kind is Kind.GRADIENT and decided else task.kind,
-            passes=len(passes),
-            work=float(work if result.samples else 0),
-            limit=limit or 0,
+            batch=replace(batch, limit=limit or 0),
+            effort=replace(result.effort, passes=len(passes) * batches, work=float(work if samples else 0)),
         )
 
     def _task(self, shape: Shape, allotment: Allotment) -> Task:
@@ -173,6 +184,6 @@ class Tasks:
         for coefficient, group in groups.items():
             size = count(group)
             number = min(size, max(at_least, -(-size // limit) if limit else 1))
-            sizes = grid_sizes(size, number, limit or 1, self.ends_large and on_demand)
+            sizes = grid_sizes(size, number, limit or 1, self._ends_large and on_demand)
             passes += [(piece, coefficient) for piece in cut(group, sizes)]
         return passes

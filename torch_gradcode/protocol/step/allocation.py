@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from ..actions import Action, Freedom, Notice
-from ..messages import Allotment, Decision, Kind, Result, StayHome
+from ..messages import Allotment, Decision, Kind, Result
 from ..policy import Policy
 from ..ranks import Duty, Event, Presence, Roster
 from ..shares.balance import Balancer
 from ..shares.placement import Placement
 from ..shares.speeds import Speeds
 from .on_demand import OnDemandStep, Stocks, StreamStep
+from .restrictions import Restrictions
 from .rounds import FOREVER, EagerStep, OpenStep, Outcome, Patience, Stakes
 from .verdict import Verdict
 
@@ -51,20 +52,20 @@ class Rotation:
 
     def timed(self, rank: int, result: Result) -> None:
         """A result that does not count: a probe, or one that came too late."""
-        if rank in self._absences and result.work and result.seconds:
+        if rank in self._absences and result.effort.work and result.effort.seconds:
             self._absences[rank].timed = result
 
     def settle(self, step: OpenStep, outcome: Outcome) -> Allotment:
         """For the step after `step`."""
-        number, roster, balancer = step.first.step, step.roster, self.balancer
+        number, roster, balancer = step.number, step.roster, self.balancer
         balancer.note(step.first)
-        self.speeds.observe(step.timings, balancer.share, not step.first.shapes[-1].costs)
+        self.speeds.observe(step.timings, balancer.share, not step.batch.shapes[-1].costs)
         stuck = {rank for rank in step.overdue & self._overdue if step.loads.get(rank, 0) <= balancer.least}
         slow = set(outcome.late).difference(step.out) | stuck
-        if step.policy.strict and not step.first.can_cover:
+        if step.policy.strict and not step.has_covers:
             slow |= step.overdue
         self._overdue = step.overdue - slow
-        for rank in list(self._absences) if step.first.own else ():
+        for rank in list(self._absences) if step.batch.own else ():
             self._take_back(rank, roster)
         if self._absences:
             self._judge_all(step)
@@ -101,7 +102,7 @@ class Rotation:
         working = [rank for rank in range(step.policy.world_size) if rank not in out]
         # Timing must not choose the shares of a run that is to give the same bits every time.
         adapts = working and step.policy.grace is not None
-        if not adapts or (balanced := self.balancer.loads(working, step.first.step + 1)) is None:
+        if not adapts or (balanced := self.balancer.loads(working, step.number + 1)) is None:
             return Allotment(tuple(absent))
         loads = balanced.tolist()
         for rank in absent:
@@ -112,7 +113,7 @@ class Rotation:
     def _judge_all(self, step: OpenStep) -> None:
         counted, changes = list(step.rounds[0].results), []
         span = self.balancer.span(counted) * self.speeds.scale if counted else 0.0
-        if counted and step.first.limit == 1:
+        if counted and step.batch.limit == 1:
             span = max(
                 span, step.duration
             )  # Whole pieces leave most ranks idle while one runs a further one.
@@ -121,7 +122,7 @@ class Rotation:
             self._judge(rank, absence, step, span)
             if before and absence.shown and absence.shown is not before:
                 changes.append((before, absence.shown))
-        if changes and not step.first.shapes[-1].costs:
+        if changes and not step.batch.shapes[-1].costs:
             self.speeds.compare(changes, self.balancer.share)
 
     def _judge(self, rank: int, absence: _Absence, step: OpenStep, span: float) -> None:
@@ -130,9 +131,9 @@ class Rotation:
         if result is None or not span:
             return
         absence.timed = None
-        batches, tolerance = len(result.shapes), step.tolerance
-        work, seconds = result.work / batches, result.seconds / batches
-        fits = result.kind is Kind.PROBE and result.seconds <= span * batches + tolerance / 2
+        batches, tolerance = len(result.batch.shapes), step.tolerance
+        work, seconds = result.effort.work / batches, result.effort.seconds / batches
+        fits = result.kind is Kind.PROBE and result.effort.seconds <= span * batches + tolerance / 2
         # In plain proportion: fixed costs only make a slow rank's small probe slower than that.
         seemed, absence.pace = absence.pace, seconds / work
         recovered = fits and absence.pace <= 0.6 * seemed and work < balancer.share / 2
@@ -141,9 +142,9 @@ class Rotation:
         useful = earned >= balancer.least
         confirmed = result.kind is Kind.PROBE and (fits or absence.pace <= 1.3 * seemed)
         absence.load = earned if useful and confirmed else max(1, balancer.on_grid(2 * span / absence.pace))
-        if result.loading and result.loading.pace:
+        if result.effort.loading and result.effort.loading.pace:
             # Its workers should fill their queue meanwhile, with about the passes that it will get.
-            fed = max(balancer.least, balancer.on_grid(span / result.loading.pace))
+            fed = max(balancer.least, balancer.on_grid(span / result.effort.loading.pace))
             absence.load, earned = min(absence.load, fed), min(earned, fed)
         # A grace that the user fixed says by itself who is on time.
         if recovered or (fits and work >= 0.75 * earned and (useful or step.policy.grace != "auto")):
@@ -180,6 +181,7 @@ class Allocator:
         placement: Placement,
         policy: Policy,
         roster: Roster,
+        restrictions: Restrictions,
         measure_grace: Callable[[Stakes], Patience],
         actions: list[Action],
     ) -> None:
@@ -188,36 +190,26 @@ class Allocator:
         self._placement = placement
         self._policy = policy
         self._roster = roster
+        self._restrictions = restrictions
         self._measure_grace = measure_grace
         self._actions = actions
         self._rotation = Rotation(policy.world_size)
         self._stocks = Stocks()
         self._previous = self.allotment
         self._newest = -1
-        #: Whether passes have effects, and the step in which some rank could not yet rule that out.
-        self.at_home = False
-        self._doubtful_step = -1
-        #: Whether any rank has yet run other passes than it would under DDP.
-        self.has_moved = False
 
     def resume(self, allotment: Allotment, previous: Allotment) -> None:
         """Go on from what an earlier rank 0 dealt."""
-        self.allotment, self._previous, self.at_home = allotment, previous, allotment.home
-
-    def stay_home(self, message: StayHome) -> bool:
-        """True if this is news for the open step."""
-        waited = self.at_home or self._doubtful_step == self._roster.step
-        self.at_home |= bool(message.cause)
-        self._doubtful_step = max(self._doubtful_step, message.step)
-        return not waited and (self.at_home or self._doubtful_step == self._roster.step)
+        self.allotment, self._previous = allotment, previous
+        self._restrictions.resume(allotment)
 
     def note(self, rank: int, result: Result) -> None:
         step = self._roster.step
-        if result.samples:
-            self._rotation.speeds.loaders.note(rank, result.loading)
+        if result.effort.samples:
+            self._rotation.speeds.loaders.note(rank, result.effort.loading)
         if result.kind is Kind.PROBE or result.step < step:
             self._rotation.timed(rank, result)
-        if result.shapes[-1].streamed:
+        if result.batch.shapes[-1].streamed:
             if result.step == step > self._newest:
                 self._newest = step
                 self._stocks.begin(result)
@@ -226,27 +218,35 @@ class Allocator:
     def open(self, first: Result) -> OpenStep:
         policy, placement, measure = self._policy, self._placement, self._measure_grace
         if self._roster.lockstep:
-            policy, measure = policy.in_lockstep(first.even), lambda _: FOREVER
-            placement = placement.even if first.even else placement
-        # In the plain loop, a further gradient comes from the samples that the ranks already hold.
-        allotment = self._previous if first.repeat and not first.can_cover else self.allotment
-        if first.own:
+            policy, measure = policy.in_lockstep(first.batch.even), lambda _: FOREVER
+            placement = placement.even if first.batch.even else placement
+        # A further gradient of a preloaded batch comes from the samples that the ranks already hold.
+        allotment = self._previous if first.batch.repeat and first.batch.preloaded else self.allotment
+        if first.batch.own:
             policy, measure = policy.in_lockstep(even=True), lambda _: FOREVER
             placement, allotment = placement.anywhere, Allotment()
-        if self.at_home or self._doubtful_step == first.step:
+        if self._restrictions.waits_for_all:
             policy, measure = policy.without_grace(), lambda _: FOREVER
-        if self.at_home or (first.own and first.shapes[-1].streamed):
-            first = replace(first, can_cover=False)
-        arguments = (first, allotment, placement, policy, self._roster, self._rotation.speeds, measure)
-        if first.shapes[-1].streamed:
+        stays = self._restrictions.at_home or (first.batch.own and first.batch.shapes[-1].streamed)
+        has_covers = not (first.batch.preloaded or stays)
+        arguments = (
+            first,
+            has_covers,
+            allotment,
+            placement,
+            policy,
+            self._roster,
+            self._rotation.speeds,
+            measure,
+        )
+        if first.batch.shapes[-1].streamed:
             return StreamStep(self._stocks, *arguments)
         return OnDemandStep(*arguments) if placement.on_demand else EagerStep(*arguments)
 
     def settle(self, step: OpenStep, verdict: Verdict) -> Decision:
         """The verdict's decision, with what it says of the next step."""
         roster, allotment, announced = self._roster, Allotment(), None
-        if not self.has_moved:
-            self.has_moved = bool(verdict.outcome.late or step.allotment.loads)
+        self._restrictions.step_decided(step, verdict.outcome)
         if roster.lockstep:
             allotment = Allotment(tuple(sorted(roster.absent)))
         elif self._policy.on_demand:
@@ -258,7 +258,7 @@ class Allocator:
             verdict.decision,
             out=allotment.out,
             loads=allotment.loads,
-            home=self.at_home,
+            home=self._restrictions.at_home,
             lockstep=roster.lockstep,
             announced=announced,
         )
@@ -271,10 +271,10 @@ class Allocator:
         """None if the script has asked for what it gets. In lockstep, all ranks seem equally fast."""
         if self._roster.lockstep or self._policy.grace is None or not self._policy.strict:
             return None
-        if self.at_home:
+        if self._restrictions.at_home:
             return Freedom.AT_HOME
-        if first.own and not first.can_cover:
+        if first.batch.own and first.batch.preloaded:
             return Freedom.PLAIN_LOOP
-        if first.shapes[-1].streamed:
-            return Freedom.IN_ORDER if first.own else None
-        return Freedom.WHOLE_BATCHES if first.limit == 1 and not first.own else None
+        if first.batch.shapes[-1].streamed:
+            return Freedom.IN_ORDER if first.batch.own else None
+        return Freedom.WHOLE_BATCHES if first.batch.limit == 1 and not first.batch.own else None

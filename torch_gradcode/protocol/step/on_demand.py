@@ -52,7 +52,7 @@ class OnDemandStep(OpenStep):
         return super().blockers() or (self._holders_of_lost() & self.roster.live) - self.free
 
     def hopeless(self) -> bool:
-        can_cover = self.first.can_cover and self.placement.max_rounds > 1
+        can_cover = self.has_covers and self.placement.max_rounds > 1
         stuck = not can_cover and not all(map(self.roster.able, self.rounds[0].pending))
         return stuck or super().hopeless()
 
@@ -61,20 +61,20 @@ class OnDemandStep(OpenStep):
             return 0.0, 0.0
         batches, takers = len(self.plans), max(1, len(self.loads) - 1)
         moved = -(-self.typical_load // takers)
-        cover = self.scale * (moved + self.speeds.per_pass * self.first.can_cover)
+        cover = self.scale * (moved + self.speeds.per_pass * self.has_covers)
         price = (1 + STEPS_OUT) * cover
         if loading := self._loading(quorum):
             price = (1 + STEPS_OUT) * max(cover, loading.pace * moved)
             # The plain loop's one pass changes, and changes back.
-            price += loading.rush * 2 * (moved if self.first.can_cover else self.typical_load / batches)
+            price += loading.rush * 2 * (moved if self.has_covers else self.typical_load / batches)
             # Others wait for data too, at times. The next burst may be this rank's turn.
             bursts = loading.pace * self.typical_load >= LOADER_BOUND * self.duration
-            price += loading.latency if bursts else median(each.waited for each in quorum)
+            price += loading.latency if bursts else median(each.effort.waited for each in quorum)
         return cover, price
 
     def _loading(self, results: list[Result]) -> Loading | None:
         """That of the rank with the median pace."""
-        known = sorted(each.loading for each in results if each.loading)
+        known = sorted(each.effort.loading for each in results if each.effort.loading)
         return known[(len(known) - 1) // 2] if known else None
 
     def _planned_losses(self, index: int) -> bool:
@@ -95,12 +95,12 @@ class OnDemandStep(OpenStep):
 
     def _open_round(self, now: float) -> dict[int, Cover]:
         last = self.rounds[-1]
-        if not self.first.can_cover or len(self.rounds) == self.placement.max_rounds:
+        if not self.has_covers or len(self.rounds) == self.placement.max_rounds:
             return {}
         missing = [*last.lost, *(segment for rank in sorted(last.pending) for segment in last.tasks[rank])]
         ready = self._ready()
         wanted = [segment for segment in missing if not self._given_up(segment)]
-        shape = self.first.shapes[-1]
+        shape = self.batch.shapes[-1]
         weights = [max(1, load) for load in self.allotment.loads] or [1] * self.policy.world_size
         takers = ready.difference(self.out, self.overdue)
         split = self.placement.split(shape, wanted, takers, weights, ready, self.placement.cover_unit(shape))
@@ -114,7 +114,7 @@ class OnDemandStep(OpenStep):
         deadline = now + expected + (self.grace or 0.0)
         lost = (*split.lost, *filter(self._given_up, missing))
         self.rounds.append(Round(split.tasks, lost, set(split.tasks), deadline))
-        return {rank: Cover(self.first.step, len(self.rounds) - 1, t) for rank, t in split.tasks.items()}
+        return {rank: Cover(self.number, len(self.rounds) - 1, t) for rank, t in split.tasks.items()}
 
     def _ready(self) -> set[int]:
         return (self.free & self.roster.live) - self.roster.detached
@@ -125,7 +125,7 @@ class OnDemandStep(OpenStep):
 
     def _anyone_can_finish(self) -> bool:
         """Where any rank may cover any sample, none is left out while some rank may still compute it."""
-        if not (self.placement.free and self.first.can_cover):
+        if not (self.placement.free and self.has_covers):
             return False
         able = self.roster.able
         if len(self.rounds) < self.placement.max_rounds:
@@ -143,7 +143,7 @@ class OnDemandStep(OpenStep):
         """Whether to wait for a rank without a share, which could take samples that nobody else holds."""
         roster = self.roster
         unheard = self._holders_of_lost().difference(self.arrivals)
-        if not self.first.can_cover or not any(map(roster.able, unheard)):
+        if not self.has_covers or not any(map(roster.able, unheard)):
             return False
         if self._responsive() < self.policy.needed:
             return True
@@ -153,7 +153,7 @@ class OnDemandStep(OpenStep):
         """What stopping at round `index` leaves out: in partitions, and as a fraction of the batch."""
         pending = self.rounds[index].pending
         sources: Sequence[Round | Split] = [self.rounds[index]] if index else self.plans
-        shapes = self.first.shapes[-len(sources) :]
+        shapes = self.batch.shapes[-len(sources) :]
         partitions = fraction = 0.0
         for source, shape in zip(sources, shapes, strict=True):
             absent = [*source.lost, *(part for rank in pending for part in source.tasks.get(rank, ()))]
@@ -163,7 +163,7 @@ class OnDemandStep(OpenStep):
 
     def _outcome(self, index: int) -> Outcome:
         error, fraction = self._shortfall(index)
-        rescale = self.policy.unbiased or not self.first.can_cover
+        rescale = self.policy.unbiased or not self.has_covers
         weight = 1 / (1 - fraction) if rescale and fraction < 1 else 1.0
         late = set(self.out) | self.rounds[index].pending
         terms: list[Term] = []
@@ -188,13 +188,15 @@ class Stocks:
         self._since = 0
 
     def begin(self, first: Result) -> None:
-        if first.position[:2] != self._epoch or (first.position.batch == 0 and not first.repeat):
-            self._epoch, self._since, self.left = first.position[:2], first.step, {}
+        if first.batch.position[:2] != self._epoch or (
+            first.batch.position.batch == 0 and not first.batch.repeat
+        ):
+            self._epoch, self._since, self.left = first.batch.position[:2], first.step, {}
 
     def note(self, rank: int, result: Result) -> None:
         if (
             result.step >= self._since
-            and not result.repeat
+            and not result.batch.repeat
             and (result.stock is not None or rank not in self.left)
         ):
             self.left[rank] = result.stock
@@ -205,7 +207,7 @@ class Stocks:
 
     def settle(self, decision: Decision, step: "StreamStep", taken: Counter[int]) -> Decision:
         """Complete a decision: what counted, whether the epoch ends, and no share for a stream that has."""
-        roster, share = step.roster, step.placement.even_share(step.first.shapes[-1])
+        roster, share = step.roster, step.placement.even_share(step.batch.shapes[-1])
         ranks = range(len(roster))
         if decision.repeat:
             taken = Counter()
@@ -235,9 +237,9 @@ class StreamStep(OnDemandStep):
         current = self.rounds[result.round] if result.round < len(self.rounds) else None
         if current is not None and result.kind is Kind.GRADIENT and rank in current.pending:
             task = current.tasks.get(rank, ())
-            if self.first.can_cover and result.samples < count(task):
-                current.lost += cut(task, [result.samples, count(task) - result.samples])[1]
-            if not result.samples:
+            if self.has_covers and result.effort.samples < count(task):
+                current.lost += cut(task, [result.effort.samples, count(task) - result.effort.samples])[1]
+            if not result.effort.samples:
                 current.pending.remove(rank)
         super().add(rank, result, now)
 
@@ -261,7 +263,7 @@ class StreamStep(OnDemandStep):
     def taken(self, terms: list[Term]) -> Counter[int]:
         taken: Counter[int] = Counter()
         for rank, number, _ in terms:
-            taken[rank] += self.rounds[number].results[rank].samples
+            taken[rank] += self.rounds[number].results[rank].effort.samples
         return taken
 
     def blockers(self) -> set[int]:
@@ -289,18 +291,18 @@ class StreamStep(OnDemandStep):
 
     def _must_wait(self, now: float) -> bool:
         last = self.rounds[-1]
-        if self.first.can_cover and not self.roster.lockstep and len(self.rounds) < self.placement.max_rounds:
+        if self.has_covers and not self.roster.lockstep and len(self.rounds) < self.placement.max_rounds:
             return bool(self._suppliers())
-        waits = self.policy.strict or self.first.can_cover or not any(each.results for each in self.rounds)
+        waits = self.policy.strict or self.has_covers or not any(each.results for each in self.rounds)
         return waits and any(map(self.roster.able, last.pending))
 
     def _shortfall(self, index: int) -> tuple[float, float]:
-        missing = 1 - self._samples(index) / sum(shape.size for shape in self.first.shapes)
+        missing = 1 - self._samples(index) / sum(shape.size for shape in self.batch.shapes)
         return missing, missing
 
     def _samples(self, index: int) -> int:
         return sum(
-            result.samples
+            result.effort.samples
             for number, each in enumerate(self.rounds[: index + 1])
             for rank, result in each.results.items()
             if number == index or rank not in each.replaced
@@ -309,5 +311,5 @@ class StreamStep(OnDemandStep):
     def _outcome(self, index: int) -> Outcome:
         """Always the exact mean of the samples that count: none is lost, only put off."""
         outcome, samples = super()._outcome(index), self._samples(index)
-        weight = sum(shape.size for shape in self.first.shapes) / samples if samples else 1.0
+        weight = sum(shape.size for shape in self.batch.shapes) / samples if samples else 1.0
         return Outcome([term._replace(weight=weight) for term in outcome.terms], outcome.late, 0.0)

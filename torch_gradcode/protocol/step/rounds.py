@@ -69,6 +69,7 @@ class OpenStep(ABC):
     def __init__(
         self,
         first: Result,
+        has_covers: bool,
         allotment: Allotment,
         placement: Placement,
         policy: Policy,
@@ -76,15 +77,18 @@ class OpenStep(ABC):
         speeds: Speeds,
         measure_grace: Callable[[Stakes], Patience],
     ) -> None:
-        self.first = first
+        #: The result that opened it.
+        self.first, self.number, self.batch = first, first.step, first.batch
+        #: Whether ranks can be given further tasks.
+        self.has_covers = has_covers
         self.allotment = allotment
         self.out = allotment.out
-        self.placement = placement.of(first.shapes[-1])
+        self.placement = placement.of(first.batch.shapes[-1])
         self.speeds = speeds
         self.policy = policy
         self.roster = roster
         self._measure_grace = measure_grace
-        self.plans = [placement.plan(shape, allotment) for shape in first.shapes]
+        self.plans = [placement.plan(shape, allotment) for shape in first.batch.shapes]
         plan = self.plans[-1]
         self.loads = dict(plan.loads)
         for earlier in self.plans[:-1]:
@@ -125,10 +129,13 @@ class OpenStep(ABC):
             current.pending.remove(rank)
             current.results[rank] = result
             # A wait for its workers says nothing of a rank's device.
-            if result.round == 0 and now - result.waited * bool(result.loading) > self.due + self.tolerance:
+            if (
+                result.round == 0
+                and now - result.effort.waited * bool(result.effort.loading) > self.due + self.tolerance
+            ):
                 self.overdue.add(rank)
-            if result.round == 0 and result.work and result.seconds:
-                self.timings.extend((rank, result.passes, result.work, result.seconds))
+            if result.round == 0 and result.effort.work and result.effort.seconds:
+                self.timings.extend((rank, result.effort.passes, result.effort.work, result.effort.seconds))
         if result.round == 0:
             self.arrivals.setdefault(rank, now)
         if self.roster.able(rank) and not any(rank in each.pending for each in self.rounds):
@@ -136,7 +143,7 @@ class OpenStep(ABC):
 
     def overran(self, result: Result) -> bool:
         """Whether, at the pace of `result`, a rank would have missed this step by more than a grace."""
-        seconds = result.seconds * min(1.0, self.typical_load / result.samples)
+        seconds = result.effort.seconds * min(1.0, self.typical_load / result.effort.samples)
         return seconds > self.duration + 2 * self.tolerance
 
     def wake_at(self, now: float) -> float:
@@ -172,10 +179,13 @@ class OpenStep(ABC):
         if quorum:
             results, slowness = [first.results[rank] for rank in quorum], self.speeds.slowness
             efforts = [
-                slowness[rank] * self.speeds.effort(each.passes, each.work or each.samples)
+                slowness[rank]
+                * self.speeds.effort(each.effort.passes, each.effort.work or each.effort.samples)
                 for rank, each in zip(quorum, results, strict=True)
             ]
-            self.scale = median(each.seconds / effort for each, effort in zip(results, efforts, strict=True))
+            self.scale = median(
+                each.effort.seconds / effort for each, effort in zip(results, efforts, strict=True)
+            )
             self.typical_load = median(self.loads[rank] for rank in quorum)
             # Each rank is measured against its own predicted time.
             offsets = sorted(self.arrivals[r] - self.scale * e for r, e in zip(quorum, efforts, strict=True))
@@ -198,7 +208,7 @@ class OpenStep(ABC):
         works = (
             splits[0].works if len(splits) == 1 else sum((Counter(each.works) for each in splits), Counter())
         )
-        slowness, effort, limit = self.speeds.slowness, self.speeds.effort, self.first.limit
+        slowness, effort, limit = self.speeds.slowness, self.speeds.effort, self.batch.limit
         return max(
             [
                 slowness[rank] * effort(-(-load // limit) if limit else len(self.plans), works[rank])
@@ -210,7 +220,7 @@ class OpenStep(ABC):
     def _able_loads(self) -> Mapping[int, int]:
         """Of all ranks, but for any that is too slow even for the least share."""
         allotted, slowness = self.allotment.loads or self.loads, self.speeds.slowness
-        least, slow = self.placement.cover_unit(self.first.shapes[-1]), 2 * self.speeds.typical
+        least, slow = self.placement.cover_unit(self.batch.shapes[-1]), 2 * self.speeds.typical
         return {r: load for r, load in self.loads.items() if allotted[r] > least or slowness[r] <= slow}
 
     @abstractmethod
@@ -224,9 +234,7 @@ class OpenStep(ABC):
     def can_spare(self, ranks: Set[int]) -> bool:
         """Whether the rest make a quorum, and can give what the user asked of the gradient."""
         rest = self.roster.live - self.roster.detached - ranks
-        if len(rest) < self.policy.needed or (
-            self.policy.strict and self.first.own and not self.first.can_cover
-        ):
+        if len(rest) < self.policy.needed or (self.policy.strict and self.batch.own and not self.has_covers):
             return False
         if self.policy.strict and not self.policy.on_demand:
             return self.placement.code.error(set(range(self.policy.world_size)) - rest) <= EXACT

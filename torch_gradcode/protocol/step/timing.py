@@ -99,22 +99,22 @@ class Timekeeper:
 
     def note(self, rank: int, result: Result, closed: OpenStep | None, now: float) -> None:
         """`closed` is the step that was decided last."""
-        self._samples += result.samples
-        if result.waited:
-            self._waits[rank] = self._waits.get(rank, 0.0) + result.waited
+        self._samples += result.effort.samples
+        if result.effort.waited:
+            self._waits[rank] = self._waits.get(rank, 0.0) + result.effort.waited
         before = self._latest.get(rank)
-        if result.round == 0 and result.samples and (before is None or result.step > before.step):
+        if result.round == 0 and result.effort.samples and (before is None or result.step > before.step):
             self._latest[rank] = result
             # A fixed grace is a promise, and on demand a slow rank is out anyway.
             if closed is not None and self._policy.grace == "auto" and not self._policy.on_demand:
-                overran = result.step <= closed.first.step and closed.overran(result)
+                overran = result.step <= closed.number and closed.overran(result)
                 self._roster[rank].count_overrun(overran)
             self._actions.append(Timing(rank, result, before))
         if rank in self._awaited and result.step >= self._awaited[rank][0]:
             self.grace.delayed(now - self._awaited.pop(rank)[1])
 
     def close_step(self, step: OpenStep, outcome: Outcome, backlog: int, now: float) -> StepReport:
-        roster, number = self._roster, step.first.step
+        roster, number = self._roster, step.number
         report = StepReport(
             step=number,
             late=outcome.late,
@@ -124,7 +124,7 @@ class Timekeeper:
             arrivals={rank: time - self.since for rank, time in step.arrivals.items()},
             lags=[number - 1 - record.applied for record in roster],
             backlog=backlog,
-            work=self._samples / sum(shape.size for shape in step.first.shapes),
+            work=self._samples / sum(shape.size for shape in step.batch.shapes),
             waits=self._waits,
         )
         if step.placement.on_demand:
@@ -154,6 +154,10 @@ class Timekeeper:
         slowness, typical = step.speeds.slowness.copy(), step.speeds.typical
         # What is believed of a rank stands still while it is out.
         for rank in step.out if step.speeds.scale else ():
-            if (result := self._latest.get(rank)) is not None and result.work and result.seconds:
+            if (
+                (result := self._latest.get(rank)) is not None
+                and result.effort.work
+                and result.effort.seconds
+            ):
                 slowness[rank] = step.speeds.implied(result)
         return tuple([typical / each for each in slowness])

@@ -30,15 +30,15 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
         result = rounds[number][rank]
         if number == 0:
             first_round.append(result)
-        if result.skipped:
-            skips.append((weight, result.skipped))
-        if result.weighing:
+        if result.offer.skipped:
+            skips.append((weight, result.offer.skipped))
+        if result.offer.weighing:
             weighed = True
         if unused is None:
-            unused = set(result.unused)
+            unused = set(result.offer.unused)
         elif unused:
-            unused.intersection_update(result.unused)
-        for name, value, mass in result.metrics:
+            unused.intersection_update(result.offer.unused)
+        for name, value, mass in result.offer.metrics:
             pair = sums.setdefault(name, [0.0, 0.0])
             pair[0] += weight * value
             pair[1] += weight * mass
@@ -46,27 +46,27 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
     if skips:
         outcome = _without_skipped(step, outcome, skips, weighed)
         # A skipped pass may have run no forward, or a bad one.
-        givers.sort(key=lambda rank: bool(rounds[0][rank].skipped))
-        first_round.sort(key=lambda result: bool(result.skipped))
+        givers.sort(key=lambda rank: bool(rounds[0][rank].offer.skipped))
+        first_round.sort(key=lambda result: bool(result.offer.skipped))
     terms, density = weigh(step, outcome.terms) if weighed else (outcome.terms, 1.0)
     changes, private = _shared_changes(first_round)
     metrics = [(name, value / mass, mass) for name, (value, mass) in sorted(sums.items()) if mass]
     decision = Decision(
-        step=step.first.step,
-        position=step.first.position,
+        step=step.number,
+        position=step.batch.position,
         late=outcome.late,
         error=outcome.error,
         slot=slot,
         unused=None if unused is None else tuple(sorted(unused)),
         # Only round 0 carries buffers: a cover would update BatchNorm twice in a step.
-        buffers=first_round[0].buffers if first_round else None,
+        buffers=first_round[0].offer.buffers if first_round else None,
         metrics=tuple((name, mean) for name, mean, _ in metrics),
         masses=tuple(mass for _, _, mass in metrics),
         dropped=tuple(sorted(set(outcome.late).difference(givers))),
         covers=tuple((rank, number) for rank, number, _ in outcome.terms if number)
         if len(rounds) > 1
         else (),
-        repeat=step.first.repeat,
+        repeat=step.batch.repeat,
         skipped=sum(samples for _, (_, _, samples) in skips),
         density=density,
         changes=changes,
@@ -95,7 +95,7 @@ def _without_skipped(
 
 def weigh(step: OpenStep, terms: list[Term]) -> tuple[list[Term], float]:
     """Turn a mean over samples into one over things. Also gives the batch's things a sample."""
-    weighings = [step.rounds[term.round].results[term.rank].weighing for term in terms]
+    weighings = [step.rounds[term.round].results[term.rank].offer.weighing for term in terms]
     pairs = [(term, weighing) for term, weighing in zip(terms, weighings, strict=True) if weighing]
     if not pairs:
         return terms, 1.0
@@ -108,11 +108,11 @@ def weigh(step: OpenStep, terms: list[Term]) -> tuple[list[Term], float]:
 
 def _shared_changes(results: list[Result]) -> tuple[tuple[Change, ...], tuple[str, ...]]:
     """The first rank's changes that DDP would make on every rank alike, and the names of the rest."""
-    if not results or not results[0].changes:
+    if not results or not results[0].offer.changes:
         return (), ()
-    others = [{change.name: change for change in result.changes} for result in results[1:]]
+    others = [{change.name: change for change in result.offer.changes} for result in results[1:]]
     shared, private = [], []
-    for change in results[0].changes:
+    for change in results[0].offer.changes:
         name, before, work, after = change
         alike = [each[name] for each in others if name in each and each[name].before == before]
         if (others and not alike) or any(peer.work == work and peer.after != after for peer in alike):
@@ -123,7 +123,7 @@ def _shared_changes(results: list[Result]) -> tuple[tuple[Change, ...], tuple[st
 
 
 def _unlike_generators(results: list[Result]) -> tuple[str, ...]:
-    states = Counter(name for name, _ in {each for result in results for each in result.generators})
+    states = Counter(name for name, _ in {each for result in results for each in result.offer.generators})
     return tuple(sorted(name for name, count in states.items() if count > 1))
 
 
@@ -143,12 +143,12 @@ class Audit:
         )
 
     def timed(self, rank: int, result: Result) -> None:
-        if result.round == 0 and result.samples:
-            self._paces[rank] = result.seconds
+        if result.round == 0 and result.effort.samples:
+            self._paces[rank] = result.effort.seconds
 
     def wait_until(self, step: OpenStep, outcome: Outcome) -> float:
         roster, pending = step.roster, step.rounds[0].pending
-        if not self._policy.audits(step.first.step) or self._is_exact(step, outcome) or not pending:
+        if not self._policy.audits(step.number) or self._is_exact(step, outcome) or not pending:
             return -math.inf
         if any(not roster.able(rank) or self._silent.get(rank) == roster[rank].applied for rank in pending):
             return -math.inf
@@ -156,13 +156,17 @@ class Audit:
 
     def exact_terms(self, step: OpenStep, outcome: Outcome) -> list[Term] | None:
         """None if this step is not audited, or the point cannot be had."""
-        if not self._policy.audits(step.first.step):
+        if not self._policy.audits(step.number):
             return None
         if self._is_exact(step, outcome):
             return outcome.terms
         self._silent = {rank: step.roster[rank].applied for rank in step.rounds[0].pending}
         # Without a skipped pass's samples, the sum of all results is not the exact gradient either.
-        return None if any(each.skipped for each in step.rounds[0].results.values()) else step.exact_terms()
+        return (
+            None
+            if any(each.offer.skipped for each in step.rounds[0].results.values())
+            else step.exact_terms()
+        )
 
     def _is_exact(self, step: OpenStep, outcome: Outcome) -> bool:
         """On demand, a set that holds every sample once is the exact gradient itself."""

@@ -124,7 +124,7 @@ class PlainLoop(Loop):
         if self._tally is None or self._batch is None:
             job.begin_step()
             tally = job.begin_task(job.first_task(shape))
-            self._batch, segments = Batch(position, [], False, whole=whole), tally.task.segments
+            self._batch, segments = Batch(position, [], preloaded=True, whole=whole), tally.task.segments
         else:
             tally = self._tally
             segments = () if tally.task.kind is Kind.IDLE else job.first_task(shape).segments
@@ -348,7 +348,7 @@ class PlainLoop(Loop):
             computes = held.segments and not (job.decided or job.stale)
             task, shape = Task(Kind.GRADIENT, 0, held.segments) if computes else Task(Kind.IDLE), held.shape
             self._batch = Batch(
-                held.position, [shape], False, True, not held.is_even, before.whole, before.paired
+                held.position, [shape], True, True, not held.is_even, before.whole, before.paired
             )
             contents = self._contents
         else:
@@ -357,7 +357,7 @@ class PlainLoop(Loop):
                 shape = Shape(job.policy.world_size)
             else:  # The script is trusted to feed this rank's block, in equal partitions.
                 shape = Shape(self._tasks.placement.code.num_partitions)
-            task, self._batch = job.first_task(shape), Batch(_OWN_DATA, [shape], False)
+            task, self._batch = job.first_task(shape), Batch(_OWN_DATA, [shape], preloaded=True)
             contents = Contents(count(task.segments))
         self._open_pass(Tally(task, self._layout), shape, task.segments, under_way=True)
         self.describe(contents)

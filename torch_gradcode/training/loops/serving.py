@@ -128,8 +128,8 @@ class Serving:
         batch = Batch(
             position,
             [shape],
-            True,
-            repeat,
+            preloaded=False,
+            repeat=repeat,
             whole=self._whole,
             paired=paired,
             has_micro_batches=micro is not None,

@@ -90,7 +90,6 @@ class Supervision:
         self._collectives, self._operations = Counter(), 0
         script.set_leading(self._obstacle is None)
         life.subscribe(Event.SET_UP_ENDED, lambda: self.registry.mark(UP))
-        self.connection.on_death.append(lambda: life.publish(Event.RANK_DIED))
         #: Once the host is being taken away: whether the script leaves SIGTERM to us.
         self._may_exit = False
         mirror.flush()  # Before any step: the host may be lost at once.

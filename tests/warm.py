@@ -47,6 +47,7 @@ def _choose_codes_once():
 
 
 load("torch", "torch._dynamo", "torch.distributed.run", "torch.utils.tensorboard")
+load("torch.distributed.fsdp", "torch.distributed.tensor.parallel", "torch.distributed.checkpoint")
 load("pytest", "ranks", "toy", "scipy.linalg", "scipy.sparse")
 _use_once()
 _choose_codes_once()

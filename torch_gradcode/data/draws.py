@@ -154,7 +154,13 @@ class DealtOrder:
         self.pattern = 0
         #: The order of all ranks together, and how many of its samples their batches of one number hold.
         self.whole: tuple[int, int] | None = None
-        if deals and (sampler.sampler.rank, sampler.sampler.num_replicas) == (rank, ranks):
+        #: How many of the sampler's ranks in a row belong to one of ours: the members of a sharded replica.
+        self._width: int = sampler.sampler.num_replicas // ranks if deals else 0
+        if (
+            deals
+            and self._width * ranks == sampler.sampler.num_replicas
+            and sampler.sampler.rank // self._width == rank
+        ):
             self._sampler = BatchSampler(
                 own := copy.copy(sampler.sampler), sampler.batch_size, sampler.drop_last
             )
@@ -165,15 +171,17 @@ class DealtOrder:
                 own.total_size,
                 sampler.batch_size,
                 sampler.drop_last,
+                own.num_replicas,
+                own.rank % self._width,
             )
             self.pattern = 1 + zlib.crc32(repr(settings).encode())
-            self.whole = dealt_digest(own), sampler.batch_size * ranks
+            self.whole = dealt_digest(own), sampler.batch_size * own.num_replicas
         self._orders: dict[int, np.ndarray] = {}
 
     def indices(self, rank: int, number: int) -> list[int]:
         if rank not in self._orders:
             other: Any = copy.copy(self._sampler.sampler)
-            other.rank = rank
+            other.rank = rank * self._width + other.rank % self._width
             self._orders[rank] = np.fromiter(other, np.int64)
         size = self._sampler.batch_size
         return self._orders[rank][number * size : (number + 1) * size].tolist()

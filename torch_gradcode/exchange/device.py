@@ -62,7 +62,7 @@ class SideStream:
             return
         # Only our own threads come here. Restoring their device would create a context on GPU 0.
         torch.cuda.check_error(function("cudaSetDevice", ctypes.c_int)(self._stream.device.index))
-        # Otherwise this thread's queries and allocations would spoil a CUDA graph that the script is capturing.
+        # Otherwise this thread's queries and allocations would spoil a CUDA graph that the script captures.
         mode = ctypes.c_int(_CAPTURE_RELAXED)
         function("cudaThreadExchangeStreamCaptureMode", ctypes.c_void_p)(ctypes.byref(mode))
         with torch.cuda.stream(self._stream):

@@ -39,6 +39,11 @@ class Bucket(NamedTuple):
     stop: int
 
     @property
+    def span(self) -> slice:
+        """Of any list with an item for each parameter."""
+        return slice(self.parameters.start, self.parameters.stop)
+
+    @property
     def elements(self) -> int:
         return (self.stop - self.start) // self.wire_dtype.itemsize
 
@@ -56,10 +61,13 @@ class GradientFormat:
         wire_dtypes: Sequence[torch.dtype],
         caps: tuple[int, int],
         buffer_bytes: int | None,
+        rooms: Sequence[int] = (),
     ) -> None:
         """As in DDP, a bucket is closed once it has reached its cap: one for the first, one for the rest.
 
         Buckets follow the parameters, and only their order is learnt: DDP's may differ between ranks.
+        `rooms` are the elements that each parameter takes up, if that is more than it has. They give the
+        uneven shards of a model the same buckets.
         """
         self.device = parameters[0].device
         self.buffer_bytes = buffer_bytes or 0
@@ -75,7 +83,8 @@ class GradientFormat:
             self.entries.append(Entry(offset, tensor.shape, tensor.stride(), parameters[index].is_complex()))
             spans.append((offset, tensor.numel()))
             # The same alignment on every rank: CUDA's reductions choose their rounding by it.
-            end += -(-max(1, tensor.numel()) * wire.itemsize // ALIGNMENT) * ALIGNMENT
+            room = rooms[index] * (1 + parameters[index].is_complex()) if rooms else tensor.numel()
+            end += -(-max(1, room) * wire.itemsize // ALIGNMENT) * ALIGNMENT
             if end - start >= caps[bool(self.buckets)] or kinds[index + 1 : index + 2] != [(dtype, wire)]:
                 members = range(index + 1 - len(spans), index + 1)
                 self.buckets.append(Bucket(members, tuple(spans), dtype, wire, start, end))
@@ -87,7 +96,7 @@ class GradientFormat:
         self.size = end + self.buffer_bytes
 
     def views(self, bucket: Bucket, tensor: torch.Tensor) -> list[torch.Tensor]:
-        entries = self.entries[bucket.parameters.start : bucket.parameters.stop]
+        entries = self.entries[bucket.span]
         cut, first = tensor.as_strided, tensor.storage_offset()
         with untracked_views():
             return [

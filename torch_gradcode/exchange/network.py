@@ -8,9 +8,11 @@ import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
+from datetime import timedelta
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 import torch.distributed as dist
 
 from ..net import handshake
@@ -24,6 +26,7 @@ from ..protocol.coordinator import Coordinator
 from ..protocol.messages import Bye, GradCodeError, Stop
 from ..protocol.participant import Participant
 from ..protocol.policy import Fabric, Policy
+from ..protocol.replicas import ReplicaCoordinator
 from ..protocol.shares.placement import Placement
 from ..torch_internals.groups import nccl_kind, store_of
 from .allreduce import CollectiveRoute, first_group
@@ -33,6 +36,7 @@ from .endpoint import Contact, Endpoint
 from .gradient import GradientFormat
 from .group import Clients, Group, Meeting
 from .hub import Hub, Observer
+from .members import Grid, Members
 from .star import StarRoute
 
 REDIAL_SECONDS = 0.05
@@ -64,6 +68,8 @@ class Plan(NamedTuple):
     snapshot_limit: int
     #: Where the hosts can be reached, as far as they know.
     addresses: list[str]
+    #: For a sharded model. The group, `hosts` and the links are then of all processes, and not of replicas.
+    grid: Grid | None = None
 
 
 class Network:
@@ -81,6 +87,7 @@ class Network:
         """Rank 0 passes `observe`, and a supervised process its `life`."""
         self._group, self._layout, self._plan, self._observe = group, layout, plan, observe
         self._rank = rank = dist.get_rank(group)
+        self._replica = replica = rank if plan.grid is None else plan.grid.replica
         self._fabric = None
         if plan.route != "star":
             self._fabric = Fabric(tuple(plan.hosts), layout.size, len(layout.buckets), layout.buffer_bytes)
@@ -108,18 +115,21 @@ class Network:
         self._clients = Clients(store) if self._fabric else None
         #: How many processes came before the rank 0 that this rank was linked to last.
         self._hub_life = (life.number if life and rank == 0 else -1) if is_new else 0
-        participant = Participant(rank, plan.placement, plan.backlog_slots, plan.policy.restarts, is_new)
+        participant = Participant(replica, plan.placement, plan.backlog_slots, plan.policy.restarts, is_new)
         on_death = None if life is None else partial(life.publish, Event.RANK_DIED)
         self._connection = Connection(
             participant, plan.policy.timeout, plan.snapshot_limit, training, self._redial, on_death
         )
         self.endpoint = Endpoint(self._connection, self._connect(is_new))
+        self.members = None if plan.grid is None else self._meet_members(plan.grid)
 
     def close(self, farewell: Bye, patience: float) -> Stop | None:
         """Rank 0 serves late ranks for up to `patience` seconds. Returns why training stopped, if it did."""
         try:
             self.endpoint.close(farewell)
         finally:
+            if self.members is not None:
+                self.members.close()
             if self._hub is not None:
                 self._hub.close(patience)
             self._close_segment()
@@ -136,7 +146,7 @@ class Network:
             if self.registry is not None:
                 self.registry.mark(UP)
             if self._fabric is not None:
-                everyone, seconds = first_group(self._meeting(), len(self._plan.hosts), self._rank)
+                everyone, seconds = first_group(self._meeting(), self._plan.policy.world_size, self._replica)
                 self._fabric = self._fabric._replace(regroup_seconds=seconds)
             peer, listener = self._connect_all()
         if listener is not None:
@@ -192,6 +202,7 @@ class Network:
         """Each rank 0 numbers its groups anew."""
         assert self._clients is not None
         layout, plan, prefix = self._layout, self._plan, f"gradcode/{self._name}/{self._hub_life}"
+        prefix += "" if plan.grid is None else f"/shard {plan.grid.member}"
         meeting = Meeting(self._clients, prefix, layout.device, None, max(30.0, 2 * plan.policy.timeout))
         if plan.route != "nccl":
             return meeting._replace(address=self._outward(gloo_address))
@@ -199,6 +210,16 @@ class Network:
         return meeting._replace(
             nccl=nccl_kind(self._group), sums=list(sums), broadcast_bytes=layout.buffer_bytes
         )
+
+    def _meet_members(self, grid: Grid) -> Members:
+        """The other members wait for the first while it waits for rank 0, so they have more patience."""
+        assert self._clients is not None
+        seconds, prefix = max(30.0, 3 * self._plan.policy.timeout), f"gradcode/{self._name}/members"
+        meeting = Meeting(self._clients, prefix, torch.device("cpu"), None, seconds)
+        meeting = meeting._replace(
+            address=self._outward(gloo_address), gloo_timeout=timedelta(seconds=seconds)
+        )
+        return Members(meeting, grid, self._connection.check)
 
     def _outward(self, address: Callable[..., str | None]) -> str | None:
         """For other hosts, if there are or may be any."""
@@ -238,9 +259,11 @@ class Network:
                 listener.close()
                 self._close_segment()
         self.sharing = sum(each.shared for each in peers.values())
-        coordinator = Coordinator(
-            plan.placement, plan.policy, plan.backlog_slots, self._fabric, self._hub_life, time.monotonic()
-        )
+        rules = (plan.placement, plan.policy, plan.backlog_slots)
+        if plan.grid is None or self._fabric is None:
+            coordinator = Coordinator(*rules, self._fabric, self._hub_life, time.monotonic())
+        else:
+            coordinator = ReplicaCoordinator(*rules, self._fabric, plan.grid.ranks)
         returns = (None, None, None) if life is None else (listener, self.registry, life.journal)
         self._hub = Hub(
             coordinator, peers, self._layout, not self._fabric, plan.snapshot_limit, self._observe, *returns

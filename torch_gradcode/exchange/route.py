@@ -94,7 +94,7 @@ class Route(ABC):
                 if layout.device.type == "cuda":
                     tensors.append(bucket.within(slot.bytes).to(layout.device).to(bucket.dtype))
                 else:
-                    span = slice(bucket.parameters.start, bucket.parameters.stop)
+                    span = bucket.span
                     tensors += _copies(
                         self._views(slot)[span], spare[span], layout.entries[span], bucket.dtype
                     )

@@ -7,6 +7,7 @@ import torch
 
 TESTED = "2.6 to 2.16"
 TRAINING, RESTARTS, SHORTCUT = "training", "restarts", "catching up without the model"
+SHARDING = "a sharded model"
 
 #: For each name that was asked for, what cannot work without it.
 _features: dict[str, str] = {}

@@ -10,7 +10,7 @@ import time
 import traceback
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import cache, partial
 from itertools import takewhile
 from pathlib import Path
@@ -61,7 +61,9 @@ _notes: deque[dict[str, Any]] = deque(maxlen=2000)
 class Counter:
     """How many collectives the script has called, in all of its groups."""
 
-    def __init__(self) -> None:
+    def __init__(self, replica: Collection[int] = ()) -> None:
+        """Groups within the global ranks of `replica` are left out, as they wait for no other replica."""
+        self._replica = set(replica)
         self._groups: list[weakref.ref[dist.ProcessGroup]] = []
         self._devices: list[tuple[weakref.ref[dist.ProcessGroup], torch.device]] = []
 
@@ -69,19 +71,20 @@ class Counter:
         # The references are weak, or a group would outlive destroy_process_group().
         groups = list(map(weakref.ref, all_groups()))
         if groups != self._groups:
-            self._groups, self._devices = groups, list(_counting(groups))
+            self._groups, self._devices = groups, list(_counting(groups, self._replica))
         alive = [(group(), device) for group, device in self._devices]
         return sum([_sequence_number(group, device) for group, device in alive if group is not None])
 
 
 def _counting(
-    groups: list[weakref.ref[dist.ProcessGroup]],
+    groups: list[weakref.ref[dist.ProcessGroup]], replica: set[int]
 ) -> Iterator[tuple[weakref.ref[dist.ProcessGroup], torch.device]]:
     """A device for each backend that counts."""
     for reference in groups:
         group, backends = reference(), list[Any]()
-        for device in devices_of(group) if group is not None and group.size() > 1 else ():
-            assert group is not None
+        if group is None or group.size() == 1 or replica.issuperset(dist.get_process_group_ranks(group)):
+            continue
+        for device in devices_of(group):
             with contextlib.suppress(RuntimeError, AttributeError):
                 _sequence_number(group, device)
                 if not any(backend_of(group, device) is other for other in backends):

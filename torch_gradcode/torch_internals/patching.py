@@ -1,7 +1,8 @@
-"""Wrapping a function or method of torch's for the rest of the process."""
+"""Wrapping a function or method of torch's."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 
@@ -14,3 +15,13 @@ def replace(owner: object, name: str, wrapper: Callable[..., Any]) -> None:
         return wrapper(original, *args, **kwargs)
 
     setattr(owner, name, replacement)
+
+
+@contextlib.contextmanager
+def replaced(owner: object, name: str, wrapper: Callable[..., Any]) -> Iterator[None]:
+    original = getattr(owner, name)
+    replace(owner, name, wrapper)
+    try:
+        yield
+    finally:
+        setattr(owner, name, original)

@@ -32,11 +32,13 @@ from .loops.place import Place
 from .loops.plain_loop import PlainLoop
 from .loops.readers import Readers
 from .loops.serving import Serving
+from .loops.sharded_loop import ShardedLoop
 from .loops.step_loop import StepLoop
 from .loops.switch import Loops
 from .model.buffer_sync import BufferSync
 from .model.ddp import DDPModel
 from .model.effects import WATCHED_PASSES, EffectWatch
+from .model.model import Model
 from .model.replica import Fingerprints, Replica, snapshot_limit
 from .model.step_info import StepLog
 from .model.tracking import Stateful
@@ -55,7 +57,7 @@ FAILING_PATIENCE = 2.0  # Seconds that a failing rank 0 still serves the others.
 class HookedModel:
     """Creating one is collective. Closing one is not."""
 
-    def __init__(self, model: DDPModel, options: Options, log: StepLog) -> None:
+    def __init__(self, model: Model, options: Options, log: StepLog) -> None:
         layout, life = model.layout, life_for(options.group)
         self.model = model
         #: The link's thread starts before the other parts are made.
@@ -70,7 +72,7 @@ class HookedModel:
         self._connection = connection = endpoint.connection
         self.participant = participant = connection.participant
 
-        counter = Counter()
+        counter = Counter(model.grid.members if model.grid else ())
         self._collectives, stopwatch = CollectiveWatch(connection, counter), Stopwatch(layout.device, counter)
         self.replica = replica = Replica(participant.rank, layout, limit, options.rejoin, log)
         self._buffers = buffers = BufferSync(layout, connection, policy, options.group)
@@ -103,7 +105,10 @@ class HookedModel:
         # The others have been watched already, and a new process gets their verdict with its snapshot.
         self._effects = EffectWatch(layout, job.stay_home, 0 if participant.is_new else WATCHED_PASSES)
         parts = LoopParts(job, participant, model, self._collectives, self._effects, Readers(participant))
-        steps = StepLoop(parts, self.progress, references)
+        if (members := self.network.members) is None:
+            steps = StepLoop(parts, self.progress, references)
+        else:
+            steps = ShardedLoop(parts, self.progress, references, members)
         self.loops = Loops(job, PlainLoop(parts, options.group), steps, parts.readers)
         self._peers = Peers(
             policy,
@@ -181,6 +186,7 @@ class HookedModel:
 
     def on_reducer_bucket(self, bucket: dist.GradBucket) -> None:
         """A stock model is found only when DDP's own reducer first calls the hook."""
+        assert isinstance(self.model, DDPModel)
         self.model.after_reducer(bucket, self._end_first_backward)
 
     def close(self, failure: BaseException | None = None) -> None:
@@ -219,7 +225,14 @@ class HookedModel:
         gradient, policy, monitor = self.model.layout.format, self.policy, self._monitor
         slots = options.backlog_slots(gradient.size, gradient.slot.stride)
         plan = Plan(
-            options.placement(), policy, options.hosts, self.route, slots, snapshot_limit, options.addresses
+            options.placement(),
+            policy,
+            options.hosts,
+            self.route,
+            slots,
+            snapshot_limit,
+            options.addresses,
+            self.model.grid,
         )
         network = Network(options.group, gradient, plan, monitor.observe if monitor else None, life, self)
         if monitor is not None:

@@ -41,11 +41,12 @@ from ..torch_internals.operations import phase
 from .lockstep import CollectiveWatch
 from .model import snapshot
 from .model.buffer_sync import BufferSync
-from .model.ddp import DDPModel
+from .model.layout import Gradients
 from .model.meters import Meters
+from .model.model import Model
 from .model.replica import Fingerprints, Replica
 from .model.step_info import StepLog
-from .model.tally import Gradients, Tally
+from .model.tally import Tally
 from .progress import Progress
 from .restart.resume import Resume
 from .restart.supervision import Supervision
@@ -89,7 +90,7 @@ class Job:
         *,
         policy: Policy,
         endpoint: Endpoint,
-        model: DDPModel,
+        model: Model,
         script: Script,
         progress: Progress,
         replica: Replica,
@@ -406,9 +407,9 @@ class _Recorded:
 
     def __init__(self, tally: Tally) -> None:
         self._rows = [
-            (name, value, each.weight / len(values))
+            (name, value, each.weight * each.factor / len(values))
             for each in tally.passes
-            if each.weight
+            if each.weight and each.factor
             for name, values in each.values.items()
             for value in values
         ]

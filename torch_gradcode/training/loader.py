@@ -90,6 +90,8 @@ class CodedLoader:
         self.sampler: Any = _EpochOrder(self) if sampler is None else sampler
         self._state = state
         job, first = state._open_options(), not state._loaders
+        if state._is_sharded():
+            raise ValueError("A sharded model takes no CodedLoader. Pass a DataLoader to state.steps().")
         cuts_anew = job.coded or costs is not None or isinstance(dataset, IterableDataset | PinnedShards)
         self._whole = not cuts_anew if whole_passes is None else bool(whole_passes)
         choices = Choices(sampler, batch_sampler, costs, bool(padded), self._whole)

@@ -18,6 +18,7 @@ import torch
 import torch.distributed as dist
 
 from ..codes import GradientCode, make_code
+from ..exchange.members import Grid
 from ..exchange.network import host_identity
 from ..net.agreement import gather, require_same
 from ..net.handshake import routed_address
@@ -142,20 +143,12 @@ def agree(
         given["log_dir"] = os.fspath(given["log_dir"])
     settings = {"code": _label(code), **dataclasses.asdict(policy), **given, "log_dir": ""}
     settings["whether a code or eager is named"] = coded
-    own = {
-        "settings": {name: str(value) for name, value in settings.items()},
-        "host": host_identity(),
-        "name": socket.gethostname(),
-        "memory": memory_limit(),
-        "address_space": address_space_left(),
-    }
-    ranks = gather(own, group)
-    require_same([each["settings"] for each in ranks], "options")
-    hosts = [each["host"] for each in ranks]
+    require_same(gather({name: str(value) for name, value in settings.items()}, group), "options")
+    machines = _survey_hosts(group)
     chosen = not (isinstance(code, str) and code == "auto")
     if isinstance(code, str):
         params = {"replication": 3} if code == "auto" and policy.on_demand else {}
-        code = make_code(code, policy.world_size, hosts=hosts, **params)
+        code = make_code(code, policy.world_size, hosts=machines["hosts"], **params)
         require_same(gather({"the code's matrix": _label(code)}, group), "versions of the libraries")
     policy.check_code(code)
     # Also readies the decoder, which would otherwise cost the first step.
@@ -164,25 +157,52 @@ def agree(
             "The code %s is inexact even with nobody late (error %.3g of %d partitions).",
             *(code.name, error, code.num_partitions),
         )
-    names, neighbours = [each["name"] for each in ranks], Counter(hosts)
-    # Only then, as it may have to wait for DNS.
-    addresses = (
-        list(dict.fromkeys(filter(None, gather(routed_address(), group)))) if len(neighbours) > 1 else []
-    )
-    memory = min(each["memory"] // neighbours[each["host"]] for each in ranks)
-    limits = {"memory": memory, "address_space": min(each["address_space"] for each in ranks)}
-    return Options(
-        group,
-        policy,
-        code,
-        chosen,
-        coded,
-        hosts=hosts,
-        host_names=names,
-        addresses=addresses,
-        **limits,
-        **given,
-    )
+    return Options(group, policy, code, chosen, coded, **machines, **given)
+
+
+def _survey_hosts(group: dist.ProcessGroup) -> dict[str, Any]:
+    """The fields of `Options` that describe the machines."""
+    own = [host_identity(), socket.gethostname(), memory_limit(), address_space_left()]
+    hosts, names, memories, address_spaces = map(list, zip(*gather(own, group), strict=True))
+    neighbours = Counter(hosts)
+    # Only with several hosts, as it may have to wait for DNS.
+    addresses = gather(routed_address(), group) if len(neighbours) > 1 else []
+    return {
+        "hosts": hosts,
+        "host_names": names,
+        "addresses": list(dict.fromkeys(filter(None, addresses))),
+        "memory": min(memory // neighbours[host] for host, memory in zip(hosts, memories, strict=True)),
+        "address_space": min(address_spaces),
+    }
+
+
+def check_for_sharding(options: dict[str, Any]) -> None:
+    """Refuse those of the state's options that a sharded model cannot have."""
+    eager = "an eager code would run passes that no replica's loader has"
+    star = "rank 0 would have to hold the whole gradient"
+    obstacles = {
+        "code": ((None,), eager),
+        "redundancy": ((None, "on_demand"), eager),
+        "strict": ((None, True), "its steps are always exact"),
+        "transport": (("auto", "collective"), star),
+        "payload_dtype": ((None,), star),
+        "rejoin": ((False,), "a replica cannot take another's state"),
+        "process_group": ((None,), "device_mesh names the group"),
+    }
+    for name, (allowed, why) in obstacles.items():
+        if options.get(name, allowed[0]) not in allowed:
+            raise ValueError(f"A sharded model takes no {name}={options[name]!r}, as {why}. Leave it out.")
+
+
+def for_all_members(options: Options, grid: Grid) -> Options:
+    """From the options that like members have agreed on, to the group and hosts of all processes."""
+    world = dist.group.WORLD
+    assert world is not None
+    settings = {**dataclasses.asdict(options.policy), "max_backlog": options.max_backlog}
+    require_same(gather({**settings, "check_every": options.check_every}, world), "options")
+    machines = _survey_hosts(world)
+    machines["host_names"] = [machines["host_names"][members[0]] for members in grid.ranks]
+    return dataclasses.replace(options, group=world, **machines)
 
 
 def _label(code: str | GradientCode) -> str:

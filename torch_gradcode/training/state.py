@@ -27,6 +27,7 @@ from .loops.serving import Step
 from .loops.steps import Steps, only_reading
 from .model import snapshot
 from .model.ddp import DDPModel, HookBucket
+from .model.model import Model
 from .model.step_info import EpochMeans, StepInfo, StepLog
 from .model.tracking import Stateful, owner_of, stateful
 from .options import Options, agree
@@ -160,6 +161,8 @@ class GradCodeState:
             raise ValueError(f"accumulate={accumulate!r} is not valid: use a whole number, 1 or more.")
         if not isinstance(any_order, bool):
             raise ValueError(f"any_order={any_order!r} is not valid: use True or False.")
+        if any_order and self._is_sharded():
+            raise ValueError("A sharded model does not support any_order=True. Leave it out.")
         if isinstance(getattr(loader, "_place", None), Place) or isinstance(loader, Steps):
             raise TypeError(
                 "This loader has steps of its own. Loop over loader.steps(), or pass a DataLoader."
@@ -192,7 +195,7 @@ class GradCodeState:
         restored in place. A worker that `torch_gradcode.supervise` restarts gets them back. With
         `rejoin=True`, so does a rank that falls beyond the backlog.
         """
-        for each in objects:
+        for each in () if self._is_sharded() else objects:  # A sharded replica never takes a snapshot.
             tracked = stateful(each)
             if type(each).__module__.startswith(__package__) and not isinstance(each, torch.nn.Module):
                 continue  # The state and its loaders keep pace by themselves.
@@ -347,12 +350,18 @@ class GradCodeState:
         wrappers = [partial(hook, self) for hook, _ in hooks(model) if hook is not gradcode_hook]
         options = self._open_options()
         wrapped = DDPModel(model, options.group, options.payload_dtype, wrappers[0] if wrappers else None)
-        self._hooked = HookedModel(wrapped, options, self._log)
+        self._start(wrapped, options)
+
+    def _start(self, model: Model, options: Options) -> None:
+        self._options, self._hooked = options, HookedModel(model, options, self._log)
         self._hooked.go_to(self._first_step)
         self.track()
 
     def _running(self) -> HookedModel | None:
         return None if self._is_closed() else self._hooked
+
+    def _is_sharded(self) -> bool:
+        return self._hooked is not None and self._hooked.model.grid is not None
 
     def _add_loader(self) -> None:
         self._loaders += 1

@@ -14,9 +14,9 @@ from ...torch_internals.tensors import version
 from ..adopt import instances
 from ..job import Batch, Job
 from ..lockstep import CollectiveWatch
-from ..model.ddp import DDPModel
+from ..model.buffers import Packed
 from ..model.effects import EffectWatch
-from ..model.layout import Packed
+from ..model.model import Model
 from ..model.tally import Pass, Tally
 from .readers import Readers
 
@@ -47,7 +47,7 @@ class GradientStamp(NamedTuple):
 class LoopParts(NamedTuple):
     job: Job
     participant: Participant
-    model: DDPModel
+    model: Model
     collectives: CollectiveWatch
     effects: EffectWatch
     readers: Readers

@@ -10,7 +10,7 @@ from torch.utils.hooks import RemovableHandle
 
 from ...protocol.messages import Segment, Shape
 from ...torch_internals.tensors import tree_leaves, version
-from ..model.ddp import DDPModel
+from ..model.model import Model
 
 PREFETCH_DEPTH = 4  # More batches than this without a forward were skipped on purpose.
 VALUE_CHECKS = 3  # Batches without any synchronising backward after which the parameters are looked at.
@@ -28,7 +28,7 @@ _BYPASS = (
 
 
 class Misuse:
-    def __init__(self, model: DDPModel) -> None:
+    def __init__(self, model: Model) -> None:
         self._model, self._layout, self._watcher = model.root, model.layout, model.watcher
         self._hook: RemovableHandle | None = None
         self._value_checks, self._moves = VALUE_CHECKS, 0

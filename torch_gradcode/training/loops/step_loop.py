@@ -14,7 +14,8 @@ from ...torch_internals.tensors import add_each
 from ..job import Batch
 from ..lockstep import EAGER_COLLECTIVE
 from ..model.backward import Phase
-from ..model.tally import Gradients, Pass, Tally
+from ..model.layout import Gradients
+from ..model.tally import Pass, Tally
 from ..progress import Progress
 from ..restart.reference import References
 from .loop import GradientStamp, Loop, LoopParts
@@ -67,7 +68,7 @@ class StepLoop(Loop):
 
     def passes(self, batch: Batch, epoch: Epoch) -> Iterator[Any]:
         """The batch of each pass that this rank runs in a step. After the last, `.grad` is decided."""
-        job, layout, participant, shape = self._job, self._layout, self._participant, batch.shapes[0]
+        job, layout, shape = self._job, self._layout, batch.shapes[0]
         self.require_idle()
         self._limit = job.limit_passes(shape, epoch.limit)
         job.begin_step(batch.repeat)
@@ -80,26 +81,20 @@ class StepLoop(Loop):
         if holders:
             layout.set_gradients(None)
 
-        def owes_a_pass() -> bool:
-            return self._matches_passes(batch) and self._passes_run < self._tasks.common_passes(
-                shape, self._limit
-            )
-
         if self._references.is_due and not batch.repeat and self._progress.is_in_own_loop:
             yield from self._references.check(self._reference_pass)
             job.restart_clock()
         submitted = yield from self._first_round(batch)
-        while participant.owes_reference or not (job.decided or job.guesses(batch)):
-            if participant.owes_reference:
-                job.keep_contributions()
+        while (task := self._next_task(batch)) is not None:
+            # Otherwise the originals would stay in memory beside their copies.
+            submitted = [] if task.kind is Kind.GRADIENT else submitted
+            job.keep_contributions()
+            if task.kind is Kind.GRADIENT:
+                submitted = self._submit((yield from self._compute(task, batch, 1)), batch)
+            elif task.kind is Kind.PROBE:
                 can_repeat = not (batch.repeat or self._tasks.allotment.home)
                 yield from self._references.give(self._reference_pass, can_repeat)
-            elif cover := job.next_cover(unless=lambda: owes_a_pass() or participant.owes_reference):
-                submitted = []  # Or the originals would stay in memory beside their copies.
-                job.keep_contributions()
-                submitted = self._submit((yield from self._compute(cover, batch, 1)), batch)
-            elif not job.decided and owes_a_pass():
-                job.keep_contributions()
+            else:
                 yield from self._spare_pass()
         job.apply(batch, submitted)
         self._batch = None
@@ -174,6 +169,25 @@ class StepLoop(Loop):
         """Whether this rank must run as many passes as any other, and can know how many that is."""
         return self._participant.in_lockstep and not (batch.whole and batch.shapes[0].streamed)
 
+    def _next_task(self, batch: Batch) -> Task | None:
+        """A cover, a `PROBE` for a new process's reference, or an `IDLE` spare pass. None ends the step."""
+        job, participant = self._job, self._participant
+
+        def owes_a_pass() -> bool:
+            shape = batch.shapes[0]
+            return self._matches_passes(batch) and self._passes_run < self._tasks.common_passes(
+                shape, self._limit
+            )
+
+        while not participant.owes_reference:
+            if job.decided or job.guesses(batch):
+                return None
+            if cover := job.next_cover(unless=lambda: owes_a_pass() or participant.owes_reference):
+                return cover
+            if not job.decided and owes_a_pass():
+                return Task(Kind.IDLE)
+        return Task(Kind.PROBE)
+
     def _first_round(self, batch: Batch) -> Generator[Any, None, Gradients]:
         job, participant, tasks, shape = self._job, self._participant, self._tasks, batch.shapes[0]
         is_first = not participant.started
@@ -204,10 +218,9 @@ class StepLoop(Loop):
         untraced = self._passes_without_trace(batch, len(passes))
         buffers = self._layout.buffers.pack() if untraced else None
         for number, (segments, coefficient) in enumerate(passes):
-            if self._job.decided:
+            if not (loaded := self._load(segments)):
                 break
-            # In a list, so that no name here keeps the batch in memory.
-            if (loaded := [self._epoch.load(segments)])[0] is MISSING:
+            if loaded[0] is MISSING:
                 tally.cut_short(number)
                 break
             if number:
@@ -252,9 +265,13 @@ class StepLoop(Loop):
 
     # Passes.
 
+    def _load(self, segments: Segments) -> list[Any]:
+        """A pass's batch, in a list so that no name here keeps it in memory. Empty if the step is decided."""
+        return [] if self._job.decided else [self._epoch.load(segments)]
+
     def _spare_pass(self) -> Iterator[Any]:
         tally, self._sends_buckets = self._job.begin_task(Task(Kind.IDLE)), False
-        if (loaded := [self._epoch.load(())])[0] is not MISSING:
+        if (loaded := self._load(())) and loaded[0] is not MISSING:
             yield from self._run_pass(tally, loaded, (), 0.0)
         self._layout.set_gradients(None)
 

@@ -10,12 +10,12 @@ import weakref
 from collections.abc import Callable
 from enum import Enum, auto
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch.utils.hooks import RemovableHandle
 
-from ...torch_internals.autograd import at_end_of_backward, current_node, in_backward
+from ...torch_internals.autograd import at_end_of_backward, current_node, in_backward, not_compiled
 from .layout import Layout
 
 
@@ -29,6 +29,9 @@ class Phase(Enum):
     POST_BACKWARD = auto()
     #: A backward raised half way, which shows only at whatever the script does next.
     FAILED = auto()
+
+
+_BACKWARD = Phase.BACKWARD  # Looking it up in the enum takes as long as the rest of `_on_gradient`.
 
 
 class PassListener(Protocol):
@@ -70,12 +73,9 @@ class PassWatcher:
         #: Gives None once autograd has dropped the callback for the end of the backward.
         self._end: Callable[[], object] = lambda: None
         self._followers: list[RemovableHandle] = []
-        # Autograd holds these weakly. Keeping them also keeps all accumulation on one stream, as in DDP.
-        self.nodes: list[Any] = [torch.autograd.graph.get_gradient_edge(p).node for p in layout.parameters]
-        # Weakly, since the collector cannot see a cycle that runs through a node.
-        own = weakref.ref(self)
-        for index, node in enumerate(self.nodes):
-            node.register_hook(partial(_on_gradient, own, index))
+        # Keeping autograd's nodes also keeps all accumulation on one stream, as in DDP. They refer to the
+        # watcher weakly, since the collector cannot see a cycle that runs through a node.
+        self.nodes = layout.hook_gradients(partial(_on_gradient, weakref.ref(self)))
         self.count_anew()
 
     @property
@@ -159,21 +159,13 @@ class PassWatcher:
 
     # From autograd.
 
-    def _on_gradient(self, index: int) -> None:
+    @torch.compiler.disable
+    def _begin_backward(self, first: int) -> None:
         if self._listener is None:
             if self._armed:
                 raise RuntimeError("This GradCodeState is closed. To train, wrap the module anew.")
             return
-        if self.phase is not Phase.BACKWARD or self._end() is None:
-            self._begin_backward(self._listener(), index)
-        self._counts[index] += 1
-        if self._counts[index] == self._expected[index]:
-            bucket = self._bucket_of[index]
-            self._missing[bucket] -= 1
-            if not self._missing[bucket]:
-                self._finish_bucket(bucket)
-
-    def _begin_backward(self, listener: PassListener, first: int) -> None:
+        listener = self._listener()
         self.notice_failure()
         self.synchronising = self.would_synchronise
         listener.backward_began(first)
@@ -183,6 +175,7 @@ class PassWatcher:
             if not missing and bucket not in self.finished:
                 self._finish_bucket(bucket)
 
+    @torch.compiler.disable
     def _finish_bucket(self, bucket: int) -> None:
         assert self._listener is not None
         self.finished.append(bucket)
@@ -217,10 +210,19 @@ class PassWatcher:
             self._followers.pop().remove()
 
 
-@torch.compiler.disable
-def _on_gradient(own: "weakref.ref[PassWatcher]", index: int, *_: object) -> None:
-    if (watcher := own()) is not None:
-        watcher._on_gradient(index)
+@not_compiled
+def _on_gradient(own: "weakref.ref[PassWatcher]", index: int, _: object, __: object) -> None:
+    """It runs for every parameter, so it counts without a further call."""
+    if (watcher := own()) is None:
+        return
+    if watcher.phase is not _BACKWARD or watcher._end() is None or watcher._listener is None:
+        watcher._begin_backward(index)
+    watcher._counts[index] = count = watcher._counts[index] + 1
+    if count == watcher._expected[index] and watcher._listener is not None:
+        bucket = watcher._bucket_of[index]
+        watcher._missing[bucket] -= 1
+        if not watcher._missing[bucket]:
+            watcher._finish_bucket(bucket)
 
 
 @torch.compiler.disable

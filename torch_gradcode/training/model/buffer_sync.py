@@ -17,7 +17,8 @@ import torch.distributed as dist
 from ...exchange.connection import Connection
 from ...protocol.messages import Decision, Edited, GradCodeError
 from ...protocol.policy import Policy
-from .layout import Layout, Packed, take_from_rank_0
+from .buffers import Packed, take_from_rank_0
+from .layout import Layout
 
 SMALL_BUFFERS = 1 << 22  # Bytes. Unsynced buffers up to this are copied in each step, in case of a skip.
 

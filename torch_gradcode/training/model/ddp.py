@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ...net.agreement import gather, require_same
@@ -16,9 +15,10 @@ from ...torch_internals.ddp import bucket_caps, forward_through, replace_reducer
 from .. import adopt
 from .backward import PassListener, PassWatcher
 from .layout import Layout, describe
+from .model import Model
 
 
-class DDPModel:
+class DDPModel(Model):
     """Creating one is collective."""
 
     def __init__(
@@ -38,8 +38,7 @@ class DDPModel:
         own = {**describe(ddp.module, ignored), "DDP's buffer sync": ddp.broadcast_buffers}
         ranks = gather([own, bucket_caps(ddp), ddp.device_type], group)
         require_same([each[0] for each in ranks], "model")
-        #: What the script calls for a forward.
-        self.root: nn.Module = ddp
+        self.root = ddp
         self.layout = Layout(ddp.module, ignored, ddp.broadcast_buffers, payload_dtype, ranks[0][1])
         self.on_gpus = all(each[2] == "cuda" for each in ranks)
         self.watcher = PassWatcher(self.layout, _held_back(weakref.ref(ddp)))
@@ -50,7 +49,6 @@ class DDPModel:
 
     @property
     def has_hook(self) -> bool:
-        """Whether a hook of the user's expects the rank's whole gradient in `.grad`, bucket by bucket."""
         return self._hook is not None
 
     @property
@@ -77,11 +75,9 @@ class DDPModel:
             at_end_of_backward(lambda: at_end_of_backward(then))  # Queued twice, it follows DDP's callback.
 
     def forward_through(self, wrapper: Callable[..., Any]) -> contextlib.AbstractContextManager[None]:
-        """Within this, `wrapper(real, *inputs)` runs in place of the module."""
         return forward_through(self._ddp, wrapper)
 
     def run_hook(self, index: int) -> None:
-        """The user's hook, once for each bucket of a task."""
         if self._hook is not None and index not in self._shown:
             self._shown.add(index)
             bucket = HookBucket(self.layout, index, len(self._shown) - 1)

@@ -23,7 +23,8 @@ from torch.multiprocessing.reductions import StorageWeakRef
 
 from ...torch_internals.dispatch import CAN_OBSERVE, Operators, Tensors
 from ...torch_internals.tensors import Norm, own_buffers, tree_leaves, version
-from .layout import Layout, as_bytes
+from .buffers import as_bytes
+from .layout import Layout
 from .meters import is_metric
 
 WATCHED_PASSES = 2
@@ -116,7 +117,7 @@ class EffectWatch:
         layout = self._layout
         values = {name: store[key] for name, store, key in attributes(layout.module)}
         stamps = {name: _stamp(each) for name, each in values.items()}
-        addresses = [parameter.data_ptr() for parameter in layout.replicated]
+        addresses = [layout.shard_of(parameter).data_ptr() for parameter in layout.replicated]
         self._before = _Before(values, stamps, layout.bit_sums(), addresses)
         if model is None:
             return
@@ -170,9 +171,8 @@ class EffectWatch:
         }
         names = {parameter: name for name, parameter in layout.module.named_parameters()}
         for parameter, address, changed in zip(layout.replicated, before.addresses, differs, strict=True):
-            written = parameter.data_ptr() != address or (
-                flow and not flow.written.isdisjoint(_storages(parameter))
-            )
+            shard = layout.shard_of(parameter)
+            written = shard.data_ptr() != address or (flow and not flow.written.isdisjoint(_storages(shard)))
             if changed or (written and not (parameter.is_cuda and parameter in packed)):
                 return names[parameter]
         return None

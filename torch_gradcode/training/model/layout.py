@@ -1,7 +1,9 @@
 """A model as the exchange sees it: its trained parameters, sorted into buckets."""
 
 import operator
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -10,7 +12,9 @@ from torch.autograd.graph import get_gradient_edge
 
 from ...exchange.gradient import GradientFormat, real
 from ...torch_internals.tensors import BatchNorm, version
-from .buffers import Buffers, Packed, as_bytes, take_from_rank_0  # noqa: F401
+from .buffers import Buffers, take_from_rank_0
+
+Gradients = list[torch.Tensor | None]
 
 _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 _DTYPE = operator.attrgetter("dtype")
@@ -56,8 +60,24 @@ class Layout:
         self.syncs_buffers = syncs_buffers and bool(self.buffers)
         wire_dtypes = [_wire_dtype(parameter, payload_dtype) for parameter in self.parameters]
         buffer_bytes = self.buffers.size if self.syncs_buffers else None
-        self.format = GradientFormat(self.parameters, wire_dtypes, bucket_caps, buffer_bytes)
+        shards, rooms = list(map(self.shard_of, self.parameters)), list(map(self.room_for, self.parameters))
+        self.format = GradientFormat(shards, wire_dtypes, bucket_caps, buffer_bytes, rooms)
         self.has_batch_norm = any(isinstance(m, BatchNorm) for m in module.modules())
+
+    def shard_of(self, parameter: torch.Tensor) -> torch.Tensor:
+        """The values that this process holds."""
+        return parameter
+
+    def room_for(self, parameter: torch.Tensor) -> int:
+        """The most elements of it that any process holds."""
+        return parameter.numel()
+
+    def hook_gradients(self, hook: Callable[..., None]) -> list[Any]:
+        """Have `hook(index, _, _)` follow each accumulation. It lasts while the returned nodes are kept."""
+        nodes: list[Any] = [get_gradient_edge(parameter).node for parameter in self.parameters]
+        for index, node in enumerate(nodes):
+            node.register_hook(partial(hook, index))
+        return nodes
 
     def require_unchanged(self) -> None:
         first = self.parameters[0]
@@ -71,10 +91,10 @@ class Layout:
                 "close the state and wrap it anew."
             )
 
-    def gradients(self) -> list[torch.Tensor | None]:
-        return [parameter.grad for parameter in self.parameters]
+    def gradients(self, span: slice = slice(None)) -> Gradients:
+        return [parameter.grad for parameter in self.parameters[span]]
 
-    def set_gradients(self, gradients: list[torch.Tensor | None] | None) -> None:
+    def set_gradients(self, gradients: Gradients | None) -> None:
         gradients = gradients or [None] * len(self.parameters)
         for parameter, gradient in zip(self.parameters, gradients, strict=True):
             parameter.grad = gradient
@@ -87,7 +107,7 @@ class Layout:
         """Of each parameter, on the device. Integer sums do not depend on the order of addition."""
         sums = []
         for parameter in self.replicated:
-            values = real(parameter.detach())
+            values = real(self.shard_of(parameter).detach())
             bits = values.view(_INTEGERS[values.element_size()])
             sums.append(bits.sum(dtype=bits.dtype).to(self.device, torch.int64))
         return torch.stack(sums)

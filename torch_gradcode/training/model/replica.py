@@ -16,11 +16,11 @@ from ...protocol.messages import Decision, GradCodeError, Sketch
 from ...protocol.script import CannotResume
 from ...torch_internals.tensors import version
 from . import snapshot
+from .buffers import Packed
 from .counts import Counts
 from .generators import Generators
-from .layout import Layout, Packed
+from .layout import Gradients, Layout
 from .step_info import StepLog
-from .tally import Gradients
 from .tracking import Stateful, Tracked
 
 #: Each group's parameters, by their place in the model. None stands for one that is not the model's.
@@ -262,7 +262,7 @@ class Fingerprint:
         self._exact, self._earlier = exact, earlier
         sums, slack = [], []
         for parameter in layout.replicated:
-            values = real(parameter.detach()).flatten()
+            values = real(layout.shard_of(parameter).detach()).flatten()
             sums.append(
                 torch.stack([values[::each].sum(dtype=torch.float64) for each in STRIDES]).to(layout.device)
             )

@@ -7,7 +7,7 @@ import torch
 
 from ...torch_internals.ddp import CAN_REPLACE_FORWARD
 from ...torch_internals.tensors import forward_hooks, tree_flatten, tree_leaves, tree_unflatten
-from .ddp import DDPModel
+from .model import Model
 
 _PLAIN = (torch.Tensor, bool, int, float, str, type(None))
 
@@ -28,7 +28,7 @@ class _Linked(torch.autograd.Function):
 class Shortcut:
     """The gradient of a spare batch is discarded, so the output of the last spare batch will do."""
 
-    def __init__(self, model: DDPModel) -> None:
+    def __init__(self, model: Model) -> None:
         #: False once the script has been seen to use more of a forward than its output.
         self._allowed = CAN_REPLACE_FORWARD
         self.in_use = False

@@ -14,9 +14,7 @@ from ...exchange.gradient import Entry, Part, real
 from ...protocol.shares.batch import cut
 from ...protocol.shares.tasks import Task
 from ...torch_internals.tensors import add_each, scale_each, version
-from .layout import Layout
-
-Gradients = list[torch.Tensor | None]
+from .layout import Gradients, Layout
 
 
 @dataclass
@@ -32,8 +30,10 @@ class Pass:
     #: Its batch's size, in the protocol's samples.
     batch_size: int = 1
     contents: Contents = field(default=Contents(0))
-    #: Once it is skipped, what its `share` was.
+    #: The part of its `share` that was skipped: all, unless only some members of a sharded replica skipped.
     skipped: float | None = None
+    #: In a sharded replica, how much this member's batch weighs in the pass, over the members' mean.
+    factor: float = 1.0
 
     @property
     def weight(self) -> float:
@@ -54,6 +54,12 @@ class Pass:
     def leave_out(self) -> None:
         if self.skipped is None:
             self.skipped, self.share = self.share, 0.0
+
+    def combine_members(self, kept: float, count: float | None, skipped_rows: int, factor: float) -> None:
+        """Stand for a whole replica's pass. `kept` is the part of its members that have not skipped."""
+        whole, self.count, self.factor = self.share + (self.skipped or 0.0), count, factor
+        self.share, self.skipped = whole * kept, None if kept == 1 else whole * (1 - kept)
+        self.contents = self.contents._replace(rows=skipped_rows or self.contents.rows)
 
 
 class Tally:
@@ -179,7 +185,7 @@ class Tally:
             self._scalers.pop().remove()
 
     def send(self, index: int) -> Part:
-        gradients = [self._layout.parameters[at].grad for at in self._layout.format.buckets[index].parameters]
+        gradients = self._layout.gradients(self._layout.format.buckets[index].span)
         part = self._part(index, gradients)._replace(computed=mark(self._layout.device))
         self.sent[index] = (part, gradients, _versions(gradients))
         return part
@@ -188,7 +194,7 @@ class Tally:
         """A part for each bucket, and whether a bucket's gradients have changed since it was sent."""
         parts, spoiled = [], False
         for index, bucket in enumerate(self._layout.format.buckets):
-            gradients = all_gradients[bucket.parameters.start : bucket.parameters.stop]
+            gradients = all_gradients[bucket.span]
             part, then, versions = self.sent.get(index, (None, [], 0))
             if part and (any(map(operator.is_not, gradients, then)) or _versions(gradients) != versions):
                 part, spoiled = None, True
@@ -201,8 +207,7 @@ class Tally:
         return tuple([at for at, each in enumerate(gradients) if each is None and at not in self._used_aside])
 
     def _part(self, index: int, gradients: Gradients) -> Part:
-        layout, bucket = self._layout.format, self._layout.format.buckets[index]
-        span = slice(bucket.parameters.start, bucket.parameters.stop)
+        layout, span = self._layout.format, self._layout.format.buckets[index].span
         # Divided by the density, a weighed contribution is as large as any other, and fits half precision.
         density = (self.weighing() or (1.0,))[0]
         terms = [(self._aside[span], self._aside_unit / density)] if self._aside is not None else []

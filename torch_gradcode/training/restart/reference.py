@@ -18,10 +18,10 @@ from ...exchange.gradient import real
 from ...protocol.guard import UNTRACKED
 from ...protocol.script import CannotResume
 from ..model import snapshot
+from ..model.buffers import Packed
 from ..model.generators import States
-from ..model.layout import Layout, Packed
+from ..model.layout import Gradients, Layout
 from ..model.replica import Replica
-from ..model.tally import Gradients
 
 logger = logging.getLogger("torch_gradcode")
 

@@ -1,0 +1,181 @@
+"""One script on a sharded model: with our steps, under stock HSDP, and in one process."""
+
+from dataclasses import dataclass, field
+
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+import toy
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.utils.checkpoint import checkpoint
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+import torch_gradcode as gradcode
+
+ACCUMULATE, BATCH, STEPS, EPOCHS = 2, 3, 4, 2
+
+
+class Block(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.norm, self.up, self.down = nn.LayerNorm(5), nn.Linear(5, 8), nn.Linear(8, 5)
+
+    def forward(self, x):
+        return x + self.down(self.up(self.norm(x)).tanh())
+
+
+class Net(nn.Module):
+    """Its shards are uneven, and the second member's of `gate` is empty."""
+
+    def __init__(self, checkpoints=False, dtype=torch.float64):
+        super().__init__()
+        torch.manual_seed(0)
+        self.blocks, self.gate, self.head = (
+            nn.ModuleList([Block(), Block()]),
+            nn.Linear(5, 1),
+            nn.Linear(5, 3),
+        )
+        self.checkpoints = checkpoints
+        self.to(dtype)
+
+    def forward(self, x):
+        for block in self.blocks:
+            x = checkpoint(block, x, use_reentrant=False) if self.checkpoints else block(x)
+        return self.head(x) * self.gate(x).sigmoid()
+
+
+def make_mesh(device="cpu", **sizes):
+    return init_device_mesh(device, tuple(sizes.values()), mesh_dim_names=tuple(sizes))
+
+
+def spread(net, mesh, stock=False, **options):
+    """Over the mesh's "tensor" and "shard" dimensions, and for `stock` HSDP over "replicate" too."""
+    from torch.distributed.fsdp import fully_shard
+    from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
+
+    net.to(mesh.device_type)
+    if "tensor" in mesh.mesh_dim_names:
+        for block in net.blocks:
+            parallelize_module(block, mesh["tensor"], {"up": ColwiseParallel(), "down": RowwiseParallel()})
+    if "shard" in mesh.mesh_dim_names:
+        for module in (*net.blocks, net):
+            fully_shard(module, mesh=mesh["replicate", "shard"] if stock else mesh["shard"], **options)
+    return net
+
+
+def readers(mesh):
+    """How many processes have batches of their own, and which of them this one is."""
+    width = mesh["tensor"].size() if "tensor" in mesh.mesh_dim_names else 1
+    return mesh.size() // width, dist.get_rank() // width
+
+
+def loader_of(count, rank):
+    generator, samples = torch.Generator().manual_seed(1), count * BATCH * ACCUMULATE * STEPS
+    inputs = torch.randn(samples, 5, generator=generator, dtype=torch.float64)
+    data = TensorDataset(inputs, torch.randint(3, (samples,), generator=generator), torch.arange(samples))
+    return DataLoader(data, BATCH, sampler=DistributedSampler(data, count, rank))
+
+
+def loss_of(net, batch):
+    weight = net.head.weight
+    outputs = net(batch[0].to(weight.device, weight.dtype))
+    return F.cross_entropy(outputs, batch[1].to(outputs.device))
+
+
+def optimizer_for(net):
+    return torch.optim.AdamW(net.parameters(), lr=0.03, foreach=False)
+
+
+def clip(net):
+    nn.utils.clip_grad_norm_(net.parameters(), 0.3)
+
+
+def whole(net):
+    """A collective within a replica."""
+    tensors = [
+        each.full_tensor() if hasattr(each, "full_tensor") else each for each in net.state_dict().values()
+    ]
+    return [each.cpu() for each in tensors]
+
+
+@dataclass
+class Trained:
+    weights: list = field(default_factory=list)
+    #: For each step: its `last_step`, and the sample numbers of this member's passes.
+    steps: list = field(default_factory=list)
+    passes: list = field(default_factory=list)
+
+
+def plain_pass(state, net, batch):
+    loss_of(net, batch).backward()
+
+
+def train(net, mesh, signals, name, *, run_pass=plain_pass, update=clip, stall=None, **options):
+    """`stall` is a process, the step in whose first pass it stalls, and the step until whose update."""
+    state = gradcode.attach(
+        net, device_mesh=mesh["replicate"], **{"grace": toy.GRACE, "check_every": 1, **options}
+    )
+    loader, optimizer, seen = loader_of(*readers(mesh)), optimizer_for(net), Trained()
+    state.track(optimizer)
+    for epoch in state.epochs(EPOCHS):
+        loader.sampler.set_epoch(epoch)
+        for step in state.steps(loader, ACCUMULATE):
+            optimizer.zero_grad()
+            seen.passes.append([])
+            for batch in step:
+                if stall and (dist.get_rank(), step.number) == stall[:2]:
+                    signals.wait(f"{name}-updated-{stall[2]}")
+                seen.passes[-1].append(batch[2].tolist())
+                run_pass(state, net, batch)
+            update(net)
+            optimizer.step()
+            signals.set(f"{name}-updated-{step.number}")
+            seen.steps.append(state.last_step)
+            with torch.no_grad():  # It leaves the root's parameters gathered.
+                loss_of(net, loader.dataset[:2])
+    state.close()
+    seen.weights = whole(net)
+    return seen
+
+
+def train_stock(net, mesh):
+    loader, optimizer = loader_of(*readers(mesh)), optimizer_for(net)
+    for epoch in range(EPOCHS):
+        loader.sampler.set_epoch(epoch)
+        for number, batch in enumerate(loader, 1):
+            (loss_of(net, batch) / ACCUMULATE).backward()
+            if number % ACCUMULATE == 0:
+                clip(net)
+                optimizer.step()
+                optimizer.zero_grad()
+    return whole(net)
+
+
+def train_alone(count, weight_of=lambda batch: 1.0, update=clip):
+    """The weighted mean over the batches of `count` readers. Gives the parameters and each step's loss."""
+    net, losses, loaders = Net(), [], [loader_of(count, rank) for rank in range(count)]
+    optimizer = optimizer_for(net)
+    for epoch in range(EPOCHS):
+        for loader in loaders:
+            loader.sampler.set_epoch(epoch)
+        batches = [batch for row in zip(*loaders, strict=True) for batch in row]
+        for first in range(0, len(batches), count * ACCUMULATE):
+            step = batches[first : first + count * ACCUMULATE]
+            loss = sum(weight_of(each) * loss_of(net, each) for each in step) / sum(map(weight_of, step))
+            optimizer.zero_grad()
+            loss.backward()
+            update(net)
+            optimizer.step()
+            losses.append(loss.item())
+    return whole(net), losses
+
+
+def assert_moved(runs, members, replica, step):
+    """The replica was late in `step`, sat out the next, and like members ran its batches of that one."""
+    assert replica in runs[0].steps[step].late
+    for member in range(members):
+        like = [each.passes[step + 1] for each in runs[member::members]]
+        assert sum(len(passes) for at, passes in enumerate(like) if at != replica) == len(like) * ACCUMULATE
+    for first in range(0, len(runs), members):
+        assert len({tuple(map(len, each.passes)) for each in runs[first : first + members]}) == 1

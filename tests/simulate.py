@@ -1,6 +1,7 @@
 """Run whole jobs with random faults on a virtual clock. A seed that fails prints what happened."""
 
 import argparse
+import logging
 import os
 import sys
 import time
@@ -17,6 +18,7 @@ from protocol.seeds import check, job  # noqa: E402
 from torch_gradcode.protocol.ranks import TRANSITIONS  # noqa: E402
 
 CHUNK = 50
+logging.getLogger("torch_gradcode").disabled = True
 
 
 def run_seeds(seeds):

@@ -25,7 +25,7 @@ def after_step(step, state):
         if (rank, step) == (0, 9):
             # TCP has backed off during the cut, and each direction recovers in its own time.
             until(
-                lambda: state._hooked.network._hub._coordinator.roster[2].applied == 9,
+                lambda: state._hooked.network.hub._coordinator.roster[2].applied == 9,
                 "word from the healed rank",
             )
     elif 9 < step < 19:

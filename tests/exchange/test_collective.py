@@ -10,7 +10,7 @@ from ranks import launch, run
 from torch import nn
 
 from torch_gradcode.exchange import allreduce, arena, group, star
-from torch_gradcode.exchange.endpoint import Endpoint
+from torch_gradcode.exchange.connection import Connection
 
 MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.TWO_MODES)
 
@@ -141,13 +141,13 @@ def test_the_others_regroup_while_a_rank_is_frozen_and_take_it_back(redundancy, 
             if step == 1 and moment == "between steps":
                 signals.freeze(2) if rank == 2 else signals.wait_frozen(2)
 
-        offer = Endpoint._offer
+        offer = Connection.offer
 
         def offered(self, result, contribution):
             offer(self, result, contribution)
             signals.set(f"sent-{result.step}-{rank}")
 
-        group.Group.start, Endpoint._offer = watched, offered
+        group.Group.start, Connection.offer = watched, offered
         return toy.train(signals, "steps", after_step=after_step, **options(redundancy)), groups
 
     ended = launch(job, 3, fail_fast=True)
@@ -194,7 +194,7 @@ def test_rank_0_keeps_serving_its_links_while_it_combines_a_large_gradient():
         def wrap(net):
             model = toy.gradcode.GradCodeDDP(net, grace=None)
             if rank == 0:
-                other = model.gradcode._hooked.network._hub._coordinator.roster[1]
+                other = model.gradcode._hooked.network.hub._coordinator.roster[1]
                 listen = lambda: (toy.until(lambda: other.tracked, "a message"), signals.set("heard"))  # noqa: E731
             else:
                 listen = lambda: (signals.wait("combining"), model.gradcode.track(toy.optimizer_for(net)))  # noqa: E731

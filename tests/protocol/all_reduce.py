@@ -42,15 +42,17 @@ class SummingRing(Ring):
 
     def fail_if_broken(self):
         if any(each.rank.dead for each in self.came):
+            members = [each.rank for each in self.came]
             for each in self.came:
-                self.simulation.at(self.simulation.now + 0.01, partial(each.rank.when_awake, each.fail))
+                fail = partial(self.simulation.between, members, partial(each.rank.when_awake, each.fail))
+                self.simulation.at(self.simulation.now + 0.01, fail)
 
 
 class Reducer(VirtualReducer):
     failed = False
 
     def __init__(self, rank, form):
-        world, key = rank.world, (rank.link.hub.life, form.group)
+        world, key = rank.world, form.group
         if key not in world.rings:
             world.rings[key] = SummingRing(world, form.members, 0.0, world.regroup_seconds * bool(form.group))
         assert world.rings[key].members == form.members, "the members of a group disagree on who they are"
@@ -79,7 +81,8 @@ class Reducer(VirtualReducer):
     def finish(self, total):
         # A member that dies in mid-transfer leaves some of the others with the sum, and some without.
         if not (any(each.rank.dead for each in self.ring.came) and self.rank.world.random.random() < 0.5):
-            self.rank.when_awake(partial(super().finish, total))
+            finish = partial(self.rank.when_awake, partial(super().finish, total))
+            self.rank.world.between([each.rank for each in self.ring.came], finish)
 
     def fail(self):
         if self.queue and not (self.abandoned or self.failed):

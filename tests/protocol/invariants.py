@@ -46,26 +46,46 @@ def check_files(world, finished):
     """If rank 0 ends well, each file is that of a job in which no process was replaced."""
     if not world.saves or world.rejoins or not any(process.rank == 0 for process in finished):
         return
+    if world.fired["move"] and world.workload.steps > world.epochs * world.batches:
+        return  # The last of a batch's several gradients is not taken anew under another main rank.
     steps, ranks = 0, {process.rank for process in finished}
     # The job does not wait for a rank that has left with its host, or has been given up.
     ranks -= {each.rank for each in world.processes if each.preempted} | world.were_given_up
     for epoch in range(world.epochs):
         for batch in range(world.batches):
             steps += 1 + world.repeats(epoch * world.batches + batch)
-            found = world.files.get(("batch", epoch, batch + 1))
-            assert found == (steps, world.digests[steps], epoch), f"the file of step {steps - 1} is {found}"
+            _, found = world.files.get(("batch", epoch, batch + 1), (0, None))
+            assert found == (steps, world.digests[steps][1], epoch), (
+                f"the file of step {steps - 1} is {found}"
+            )
         for rank in ranks:
-            found = world.files.get(("epoch", epoch, rank))
-            assert found == (steps, world.digests[steps], epoch + 1), f"rank {rank}'s of {epoch} is {found}"
+            _, found = world.files.get(("epoch", epoch, rank), (0, None))
+            assert found == (steps, world.digests[steps][1], epoch + 1), (
+                f"rank {rank}'s of {epoch} is {found}"
+            )
     world.fired["files"] += 1
 
 
-def check_decision(world, action):
-    coordinator, decision = world.coordinator, action.decision
-    earlier = world.published[-1].decision.step if world.published else -1
-    assert decision.step == earlier + 1 or (world.hub.life and decision.step <= earlier), (
+def record(table, key, reign, value):
+    """What a deposed coordinator's ranks still do is of a step that the job has taken anew."""
+    if reign >= table.get(key, (0,))[0]:
+        table[key] = (reign, value)
+
+
+def check_takeover(world, hub):
+    steps = {link.true_step for link in hub.uploads.values()}
+    assert hub.coordinator.step in steps, "the job goes on from a step whose parameters no rank has"
+    assert hub.term > world.hub.term or hub.process.host is world.hub.process.host, "two hosts share a term"
+
+
+def check_decision(world, hub, action):
+    coordinator, decision = hub.coordinator, action.decision
+    newest = max((each.decided for each in world.hubs if each.decided is not None), default=-1)
+    assert decision.step == hub.decided + 1 if hub.decided is not None else decision.step <= newest + 1, (
         "a step was left out"
     )
+    hub.decided_in_vain += hub is not world.hub
+    assert hub.decided_in_vain <= 1, "there are two jobs"
     assert decision.slot < world.capacity and len(coordinator.backlog) <= world.capacity, (
         "the backlog is too long"
     )

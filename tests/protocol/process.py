@@ -2,31 +2,41 @@
 
 import itertools
 import zlib
+from dataclasses import dataclass, field
 from functools import partial
 
 from msgspec.structs import replace
 
+from torch_gradcode.exchange.seeker import Seeker
 from torch_gradcode.protocol.allreduce.member import Forget, Keep
 from torch_gradcode.protocol.messages import (
     CLOSING,
     Bye,
     Call,
     Checksum,
+    Chunk,
+    Decision,
     Echo,
     GradCodeError,
     Kind,
     Offer,
     Position,
+    Role,
+    Seating,
+    Status,
 )
-from torch_gradcode.protocol.participant import Load, Participant, Read, Reconnect, Save, Skip, Until
+from torch_gradcode.protocol.participant import Load, OfferAgain, Participant, Read, Save, Skip, Until
 from torch_gradcode.protocol.script import CannotResume, Script, Visit
+from torch_gradcode.protocol.seat import Ballot, candidates
 from torch_gradcode.protocol.shares.batch import count
 from torch_gradcode.simulate.exchange import VirtualRoute
 from torch_gradcode.simulate.rank import VirtualRank
 
+from . import invariants
 from .all_reduce import Gradient, Reducer
 
 QUIET = 0.5  # Seconds after which a link counts as idle.
+PIECES = 3  # In which a hub sends each gradient.
 
 
 class Freezable:
@@ -55,28 +65,53 @@ class Freezable:
                 self.when_awake(event)
 
 
+@dataclass(eq=False)
+class Host:
+    """One host of a rank, with what its supervisor remembers."""
+
+    rank: int
+    number: int = 0
+    lives: int = 0
+    ballot: Ballot = field(default_factory=Ballot)
+    #: Why it has stopped waiting for a coordinator.
+    ending: str | None = None
+
+
 class Process(Freezable, VirtualRank):
-    def __init__(self, world, rank, life=0):
-        participant = Participant(rank, world.placement, world.capacity, world.policy.restarts, life > 0)
+    """It also stands for the real `Seeker`'s site, connection, registry and probes."""
+
+    def __init__(self, world, host, starts=0):
+        """`starts` counts the rank's earlier processes, on all its hosts."""
+        rules = (world.placement, world.capacity, world.policy.restarts)
+        participant = Participant(host.rank, *rules, host.ballot if starts else None, host.number)
         super().__init__(world, participant)
-        self.world, self.life, self.place = world, life, Script(participant)
+        self.world, self.host, self.starts, self.place = world, host, starts, Script(participant)
+        self.life, host.lives = host.lives, host.lives + 1
+        self.hub, self._seeker = None, Seeker(self, self, self, self, world.policy, world.standbys)
+        #: Since when it has had cause to look for the coordinator, and since when that has been silent.
+        self._looks_since = self._silent_since = None
+        self._will_look = False
+        #: For each decided step, the link that its decision came over.
+        self._sources = {}
         #: The steps whose gradients are in its parameters, and a digest of those gradients.
         self.parameters, self.digest = [], 0
-        self.link = self.error = self.work = None
+        self.line = self.error = self.work = None
         #: What will never end: its next "pass", "save" or "validation".
         self.hangs = None
         #: Another host has its place; its own host is going.
         self.fenced = self.preempted = False
         #: Rank 0 has given up its gradients, whether it knows that or not.
         self.detached = False
-        #: On the star, its latest gradient of each round. On the other route, the sums that it holds.
-        self.contributions, self.sums = {}, {}
+        #: The all-reduce's sums that it holds.
+        self.sums = {}
         self.command, self._route = self._command, None
         #: As a scheduler, it must count each epoch once.
         self.epochs_ended = 0
         #: The state before the step in hand, and as of a loop's last step.
         self._boundary = self._kept = None
-        self._is_checked = not life
+        self._is_checked = not starts
+        #: That of the hub which gave it its latest step or snapshot.
+        self._reign = 0
         self.place.leads = world.policy.restarts
         self._heard_at, self._timer_at = 0.0, None
 
@@ -94,14 +129,23 @@ class Process(Freezable, VirtualRank):
     # What drives it.
 
     def connect(self, link, group=None):
-        self.link, self.sums, self._route = link, {}, VirtualRoute(self, Reducer)
-        if report := self.call(self.participant.linked, self.world.guess, group, self.world.hosts[self.rank]):
-            self._upload(*report)
-            self.call(self.participant.offer, *report)
+        self.line, self._route, seat = link, VirtualRoute(self, Reducer), link.hub.process.rank
+        own, self._silent_since = self.participant, None
+        self._seeker.follow({"id": link.hub.process})
+        if own.has_state and not (own.stale or own.gradient_lost):
+            link.true_step = own.step + len(own.decisions)
+        self.call(own.linked, self.world.guess, group, self.world.hosts[self.rank], seat)
+        self.notify()
+
+    def call(self, method, *arguments):
+        try:
+            return super().call(method, *arguments)
+        finally:
+            self.host.ballot = self.participant.ballot
 
     def send(self, message, payload=None):
-        if self.link is not None:
-            self.world.to_hub(self.link, message, payload)
+        if self.line is not None:
+            self.world.to_hub(self.line, message, payload)
 
     def receive(self, message, payload=None):
         world, self._heard_at = self.world, self.world.now
@@ -111,9 +155,109 @@ class Process(Freezable, VirtualRank):
         else:
             super().receive(message, payload)
 
-    def link_lost(self):
-        self.call(self.participant.link_lost, "connection closed")
-        self.notify()
+    def hear(self, link, message, payload):
+        if link is self.line and not self.participant.lost:
+            if isinstance(message, Chunk):
+                link.pieces[message.step] += 1
+            elif isinstance(message, Decision):
+                self._sources[message.step] = link
+            self.receive(message, payload)
+            if isinstance(message, Seating):
+                self.begin_term(message.term)
+
+    def link_lost(self, link, how="connection closed"):
+        if link is self.line and not self.participant.lost:
+            self.call(self.participant.link_lost, how)
+            self.look_soon()
+            self.notify()
+
+    # For the seeker.
+
+    def look_soon(self):
+        world = self.world
+        if world.policy.restarts and not (self._will_look or self.dead):
+            self._will_look, self._looks_since = True, self._looks_since or world.now
+            pause = 0.01 + 0.04 * world.random.random() + (world.now - self._looks_since) / 8
+            world.at(world.now + min(pause, world.policy.timeout / 20), partial(self.when_awake, self._look))
+
+    def _look(self):
+        own, hub, now, self._will_look = self.participant, self.line and self.line.hub, self.world.now, False
+        if self.error or self.finished_at:
+            return
+        is_silent = not own.lost and (now < hub.frozen_until or self.world.are_apart(self, hub.process))
+        self._silent_since = (self._silent_since or now) if is_silent else None
+        try:
+            self._seeker.look(now)
+        except GradCodeError as error:
+            self.call(own.give_up, str(error))
+            self.notify()
+            return
+        if own.seeks_coordinator or is_silent or (own.lost and not own.started):
+            self.look_soon()
+        else:
+            self._looks_since = None
+
+    @property
+    def silent_seconds(self):
+        return self.world.now - (self._silent_since or self.world.now)
+
+    def cut(self, why):
+        self.world.note(self, "leaves a silent hub")
+        self.world.close_link(self.line)
+        self.link_lost(self.line, why)
+
+    def status(self):
+        own, role = self.participant, self.hub.role if self.hub else Role.PASSIVE
+        if role is Role.RULING:
+            return Status(role, self.hub.term)
+        return own.status(role, self.rank in candidates(self.world.policy, self.world.standbys))
+
+    def gather(self):
+        if self.hub is None or self.hub.dead:
+            self.hub = self.world.gather(self)
+        return {"id": self}
+
+    def link(self, seat, address):
+        if (
+            (hub := address["id"].hub) is None
+            or hub.role is Role.PASSIVE
+            or self.world.now < hub.frozen_until
+        ):
+            raise ConnectionError
+        self.connect(self.world.dial(self, hub))
+
+    def listeners(self):
+        return {rank: {"id": self.world.ranks[rank]} for rank in self.world.standbys}
+
+    def ask(self, addresses):
+        def answers(other):
+            has_ended = other.dead or other.error or other.finished_at
+            return not (has_ended or self.world.now < other.frozen_until or self.world.are_apart(self, other))
+
+        others = {rank: address["id"] for rank, address in addresses.items() if answers(address["id"])}
+        if self.fenced and others and self.host not in self.world.isolated:
+            raise GradCodeError("Another host has taken its place")
+        return {rank: other.status() for rank, other in others.items()}
+
+    def forget(self):
+        pass
+
+    def given_up(self, ranks):
+        return self.world.given_up.intersection(ranks)
+
+    def begin_term(self, term):
+        self.world.term = max(self.world.term, term)
+
+    def end(self, reason):
+        self.world.endings.setdefault(self.participant.term, reason)
+
+    def give_up_waiting(self, reason):
+        self.host.ending = reason
+
+    def ended(self):
+        world = self.world
+        lacks_state = None if world.has_state else "no rank has the training state any more"
+        return self.host.ending or world.endings.get(world.term) or lacks_state
 
     def resume(self):
         self._condition = None
@@ -123,11 +267,11 @@ class Process(Freezable, VirtualRank):
         match command:
             case Keep(decision, total, wanted):
                 total = total._replace(weights=total.weights * decision.scale)
-                if decision.relayed and self.rank == 0:
-                    self.link.hub.send_gradient(decision, total, decision.relayed)
+                if decision.relayed and self.rank == decision.seat:
+                    self.line.hub.send_gradient(decision, total, decision.relayed)
                 if wanted:
                     self.sums[decision.step] = total
-                if self.rank == 0:
+                if self.rank == decision.seat:
                     self.world.decided(decision, total)
             case Forget(before):
                 self.sums = {step: total for step, total in self.sums.items() if step >= before}
@@ -146,7 +290,7 @@ class Process(Freezable, VirtualRank):
             case Read(payload):
                 return payload[1]
             case Load(((parameters, digest, epochs_ended), _), is_new):
-                self.epochs_ended = epochs_ended
+                self.epochs_ended, self._reign = epochs_ended, self.participant.ballot.seating.reign
                 self.world.loads[self] += 1
                 assert len(parameters) == self.participant.step, "a snapshot is of another step"
                 self.parameters, self.digest, self.detached = list(parameters), digest, False
@@ -156,8 +300,9 @@ class Process(Freezable, VirtualRank):
             case Skip(decision):
                 yield from self._read(decision)
                 self._finish(decision, lost=True)
-            case Reconnect():
-                yield from self.world.dial(self)
+            case OfferAgain(result, contribution):
+                self._upload(result, contribution)
+                self.call(self.participant.offer, result, contribution)
         return None
 
     def _wait(self, until):
@@ -172,6 +317,8 @@ class Process(Freezable, VirtualRank):
                 if self._boundary is not None:
                     self.call(participant.give_reference, None)
                 continue
+            if participant.seeks_coordinator:
+                self._heard_at = world.now
             limit = (
                 max(self._heard_at, self.frozen_until) + world.policy.timeout + min(5, world.policy.timeout)
             )
@@ -188,8 +335,9 @@ class Process(Freezable, VirtualRank):
     def script(self):
         participant, world = self.participant, self.world
         try:
-            if self.link is None:
-                yield from world.dial(self)
+            if self.line is None:
+                self.look_soon()
+                yield from self._wait(Until(lambda: self.line, "a coordinator"))
             if world.tracked:
                 self.call(participant.track, world.rejoins)
             yield from self.run(self.place.ask())
@@ -207,7 +355,7 @@ class Process(Freezable, VirtualRank):
         except GradCodeError as error:
             self.error = str(error)
             if isinstance(error, CannotResume):
-                world.ended = world.ended or error.cause
+                self.end(error.cause)
         self.call(
             participant.close,
             Bye(f"{'raised' if self.error else 'closed'} at step {participant.step}", bool(self.error)),
@@ -220,7 +368,12 @@ class Process(Freezable, VirtualRank):
         visit, self._boundary = Visit((0, epoch), at.copy), None
         at.update((yield from self.run(self.place.begin_loop(visit))) or {})
         notes = world.notes if self.rank == 0 else set()
-        if visit.is_resumed and self.rank == 0 and (epoch, participant.step) not in notes:
+        if (
+            visit.is_resumed
+            and self.rank == 0
+            and not world.policy.seat_moves
+            and (epoch, participant.step) not in notes
+        ):
             raise CannotResume("rank 0 has not finished the code after an update")
         world.has_state.add(self.rank)
         notes.add((epoch, participant.step))
@@ -228,7 +381,7 @@ class Process(Freezable, VirtualRank):
         while at["batch"] < world.batches:
             yield from self._batch(Position(0, epoch, at["batch"]))
             at["batch"] += 1
-            if self.rank == 0:
+            if self.rank == participant.main and (yield from self._may_save()):
                 yield from self._save(("batch", epoch, at["batch"]))
             notes.add((epoch, participant.step))
             self.call(self.place.commit)
@@ -250,13 +403,27 @@ class Process(Freezable, VirtualRank):
 
     def _save(self, name):
         """A death meanwhile leaves half a file."""
-        if self.world.saves and not self.stale:
-            self.world.files[name] = None
-            self.world.writes[name] += 1
-            self.world.on_save(name)
+        world, reign = self.world, self._reign
+        if world.saves and not self.stale:
+            invariants.record(world.files, name, reign, None)
+            world.writes[name] += 1
+            world.on_save(name)
             yield from self._hang_if("save")
-            yield self.world.saves
-            self.world.files[name] = (len(self.parameters), self.digest, self.epochs_ended)
+            yield world.saves
+            invariants.record(
+                world.files, name, reign, (len(self.parameters), self.digest, self.epochs_ended)
+            )
+
+    def _may_save(self):
+        """As `Network.may_save`."""
+        hub, world = self.hub, self.world
+        while world.policy.seat_moves and not hub.dead and world.now >= hub.coordinator.tenure.safe_until:
+            hub.coordinator.tenure.renew()
+            hub.when_awake(hub.advance)
+            if hub.coordinator.members.stopped:
+                break
+            yield 0.2
+        return not (world.policy.seat_moves and hub.dead)
 
     def _batch(self, position):
         participant, world = self.participant, self.world
@@ -293,6 +460,8 @@ class Process(Freezable, VirtualRank):
             yield from self.run(self.place.roll_call(Call(CLOSING, participant.step, None, True)))
         except GradCodeError:
             self.world.fired["unanswered end"] += 1
+        if participant.is_seated:
+            self.end("training has ended")
 
     # One gradient.
 
@@ -335,13 +504,13 @@ class Process(Freezable, VirtualRank):
         world.fired.update([result.kind.value, f"round {task.round}"])
         world.computed[result.step] += result.effort.samples
         if result.kind is Kind.GRADIENT:
-            self.contributions[task.round] = self.gradient(task)
+            self.line.contributions[task.round] = self.gradient(task)
         super().offer(task, result)
         self.call(self.participant.give_reference, None)
 
     def _upload(self, result, contribution):
         if contribution is not None:
-            self.contributions[result.round] = contribution.parts[0]
+            self.line.contributions[result.round] = contribution.parts[0]
 
     def apply(self, decision, position, repeat):
         assert (decision.step, decision.position, decision.repeat) == (
@@ -356,23 +525,27 @@ class Process(Freezable, VirtualRank):
             self.parameters.append(decision.step)
             self.digest = zlib.crc32(f"{self.digest} {total.rounding}".encode() + total.weights.tobytes())
             if not self.stale:
-                self.world.digests[len(self.parameters)] = self.digest
+                self._reign = self._sources[decision.step].hub.reign
+                invariants.record(self.world.digests, len(self.parameters), self._reign, self.digest)
         self._finish(decision, lost=total is None)
 
     def _read(self, decision):
         """As the routes' `gradient`."""
-        participant, hub = self.participant, self.link.hub
+        participant, link = self.participant, self._sources[decision.step]
+        hub, is_whole = link.hub, lambda: link.pieces[decision.step] == PIECES
         if participant.gradient_lost:
             return None
         if participant.member is not None and self.rank not in decision.relayed:
             return self.sums.pop(decision.step)
+        assert is_whole() or not self.world.policy.restarts, "a decision counted without its whole gradient"
         whole = (decision.step, float("inf"))
         yield from self._wait(
             Until(lambda: participant.gradient_lost or participant.arrived >= whole, "bytes", True)
         )
+        assert is_whole() or participant.gradient_lost, "a part of a gradient was read as the whole"
         if not participant.gradient_lost and hub.slots[decision.slot][0] != decision.step:
             released = (
-                hub.released.get(self.rank, -1) >= decision.step or hub.links.get(self.rank) is not self.link
+                hub.released.get(self.rank, -1) >= decision.step or hub.links.get(self.rank) is not link
             )
             assert released, "a slot was reused before it was applied"
             yield from self._wait(Until(lambda: participant.gradient_lost, "word of a lost gradient", True))

@@ -16,7 +16,7 @@ from .world import PASS, World
 #: Faults strike as one of these is sent, since chance alone would seldom hit those moments.
 MOMENTS = (
     "Decision Chunk Result Cover Snapshot Promise Give Regroup Reduce Prepare Hello Join Call Detach Fetch "
-    "Commit Answer Reference"
+    "Commit Answer Reference Claim Vote Seating Heartbeat"
 )
 PATIENT = 500.0  # A timeout that no passing fault comes near.
 CALM_STEPS = 30
@@ -48,6 +48,13 @@ def job(seed, transcribe=False):
     on_demand, step_loop, collective = chance(0.65), chance(0.6), chance(0.5)
     restarts = chance(0.25 if cramped else 0.65)
     size = random.randint(9, 64) if chance(0.006) else random.choice([2, 3, 3, 3, 4, 4, 5])
+    # Some jobs aim at a moment that needs several things to coincide.
+    aim = random.choices([None, _start_over_with_covers_out, _lose_seat_to_a_stale_rank], [22, 1, 1])[0]
+    if aim is _start_over_with_covers_out:
+        cramped, on_demand, step_loop, collective, size = False, True, True, True, random.choice([4, 5])
+    elif aim is _lose_seat_to_a_stale_rank:
+        cramped = restarts = True
+    without_rank_0 = restarts and chance(0.5)
     code = _auto(size)
     if cramped and size == 3 and chance(0.5):
         code = _pairs()  # Samples then often have one able holder.
@@ -124,17 +131,21 @@ def job(seed, transcribe=False):
         audit_every=random.choice([None, None, 3]),
         timeout=4.0 if chance(0.15) else PATIENT,
         restarts=restarts,
+        without_rank_0=without_rank_0,
     )
 
     def strike(rank, time):
         """A job ends with a death before its first step, and without restarts also with rank 0's."""
-        if restarts and chance(0.3):
+        if chance(0.2 if restarts else 0.05):
+            part = {rank, *random.sample(range(size), random.randrange(size // 2 + 1))}
+            world.split(part, time, random.choice([0.3, 3, 7, 12]))
+        elif restarts and chance(0.35):
             others = [
                 partial(world.preempt, replaced=chance(0.7)),
-                partial(world.replace, seconds=random.choice([1, 6])),
+                partial(world.replace, seconds=random.choice([1, 6, 12])),
             ]
             hang = partial(world.hang, where=random.choice(["pass", "pass", "save", "validation"]))
-            random.choice([hang, world.stop, *(others if rank else ())])(rank, time)
+            random.choice([hang, world.stop, *(others if rank else others[1:])])(rank, time)
         elif chance(0.6 if restarts else 0.25) and (restarts or rank):
             world.kill(rank, time)
         else:
@@ -160,10 +171,35 @@ def job(seed, transcribe=False):
             getattr(messages, name),
             nth,
             lambda rank: strike(
-                random.choice([0, rank, random.randrange(size)]), world.now + 0.01 * random.random() ** 4
+                random.choice([world.hubs[-1].process.rank, rank, random.randrange(size)]),
+                world.now + 0.01 * random.random() ** 4,
             ),
         )
+    if aim is not None:
+        aim(world, random, factors)
     return world
+
+
+def _start_over_with_covers_out(world, random, factors):
+    """One rank stalls, and a rank that covers for it dies while the others' covers are under way."""
+    step, stalled = random.randrange(min(3, world.workload.steps)), random.randrange(len(world.ranks))
+    factors[stalled, step] = 20
+    strike = lambda rank: world.kill(rank, world.now + 0.02 * random.random())  # noqa: E731
+    world.when(messages.Cover, 1, strike, counts=lambda rank: rank != 0)
+
+
+def _lose_seat_to_a_stale_rank(world, random, factors):
+    """The seat dies when its word has reached only a rank without the true parameters."""
+
+    def strike(stale):
+        for rank, link in world.hub.links.items():
+            link.cut_at = link.cut_at if rank == stale else min(link.cut_at, world.now)
+        world.kill(world.hub.process.rank, world.hub.links[stale].down_at)
+
+    def is_stale(rank):
+        return world.ranks[rank].stale and rank in world.hub.links and rank != world.hub.process.rank
+
+    world.when(messages.Commit, random.randint(1, 2), strike, counts=is_stale)
 
 
 def check(world):
@@ -189,17 +225,22 @@ def _check_ending(world):
         or world.fired["hang of rank 0 alone"]
     ):
         return
-    assert world.now < PATIENT, f"the job waited for its timeout: {reasons}"
     # In lockstep, nobody can take the share of a rank that had been detached before.
     impossible = ["slow link", *["strict=True"] * (world.talks_from < math.inf)]
     if world.fired["death"] and not world.policy.restarts:
         impossible.append("before it got a snapshot")  # The last step's donor may have died.
     if world.fired["death"] and world.workload.steps > world.epochs * world.batches:
         impossible.append("the code after an update")  # Rank 0 may have died between two gradients.
-    if world.fired["death"] or world.fired["preemption"] or world.fired["replacement"]:
+    if any(world.fired[fault] for fault in ("death", "preemption", "replacement", "election")):
         impossible += ["strict=True", "training state", "will not be restarted"]
         if not world.policy.restarts or any(process.preempted == "for good" for process in world.processes):
             impossible.append("below the quorum")
+    # A new host has no vote, and a rank that has left for good has none either.
+    lost = {each.rank for each in world.processes if each.preempted or each.fenced} | world.given_up
+    if len(world.ranks) - len(lost) < world.policy.majority:
+        impossible += ["found no coordinator", "training has ended"]
+    else:
+        assert world.now < PATIENT, f"the job waited for its timeout: {reasons}"
     doomed = world.lacks_a_rank() or world.fired["no state left"]
     if not (doomed or any(cause in reason for cause in impossible for reason in reasons)):
         vacated = {

@@ -90,7 +90,7 @@ def rank_0_dies_while_it_sends_a_decision(**options):
     world = trio(**{"steps": 3, "restarts": True, **options})
 
     def cut(_):
-        world.ranks[1].link.cut_at = world.now - 1
+        world.ranks[1].line.cut_at = world.now - 1
         world.kill(0, world.now)
 
     world.when(messages.Decision, 4, cut)

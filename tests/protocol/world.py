@@ -3,7 +3,7 @@
 import heapq
 import math
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 from random import Random
 
@@ -19,14 +19,16 @@ from torch_gradcode.protocol.messages import (
     Applied,
     Chunk,
     Detach,
-    GradCodeError,
     Reduced,
     Result,
+    Role,
+    Seating,
     Shape,
     Stop,
 )
 from torch_gradcode.protocol.policy import Fabric, Policy
 from torch_gradcode.protocol.ranks import Presence, Transition, named
+from torch_gradcode.protocol.seat import Candidate, standbys
 from torch_gradcode.protocol.shares.batch import count, with_costs
 from torch_gradcode.protocol.shares.placement import Placement
 from torch_gradcode.simulate.rank import BUCKETS, Workload
@@ -34,7 +36,7 @@ from torch_gradcode.simulate.simulation import Simulation
 
 from . import invariants
 from .all_reduce import GRADIENT_BYTES, combine
-from .process import Freezable, Process
+from .process import PIECES, Freezable, Host, Process
 
 PASS = 0.1  # Seconds for an even share.
 TRIES = 4  # Restarts of one rank.
@@ -55,30 +57,72 @@ class Link:
     down_at: float = 0.0
     #: What would arrive after this is lost.
     cut_at: float = math.inf
+    #: On the star, the rank's latest gradient of each round. And how many pieces of each sum have come down.
+    contributions: dict = field(default_factory=dict)
+    pieces: Counter = field(default_factory=Counter)
+    #: The step of its `Hello`, if the rank then had the true parameters.
+    true_step: int | None = None
 
 
 class Hub(Freezable):
     """As `exchange.hub.Hub`."""
 
-    def __init__(self, world, life):
-        self.world, self.life, self.links = world, life, {}
-        self.callers = []
-        world.hubs.append(self)
+    def __init__(self, world, process, candidate=None):
+        self.world, self.process, self.links, self.callers = world, process, {}, []
         self.coordinator = Coordinator(
-            world.placement, world.policy, world.capacity, world.fabric, life, world.now
+            world.placement, world.policy, world.capacity, world.fabric, candidate, world.now
         )
+        world.hubs.append(self)
         #: The step and the sum in each slot, and for each rank the last step whose gradient it may lose.
         self.slots, self.released = {}, {}
+        #: Each rank's latest link, the last step that it decided, and how many it has since it was deposed.
+        self.uploads, self.decided, self.decided_in_vain = {}, None, 0
         self.close_at, self._wake_at = math.inf, math.inf
+
+    @property
+    def reign(self):
+        return self.coordinator.tenure.seating.reign
+
+    @property
+    def term(self):
+        return self.coordinator.tenure.seating.term
+
+    @property
+    def role(self):
+        if self.dead or self.close_at < math.inf:
+            return Role.PASSIVE
+        return Role.RULING if self.coordinator.rules else Role.GATHERING
+
+    @property
+    def missed(self):
+        return self.coordinator.awaited - self.links.keys()
+
+    @property
+    def lacks_ranks(self):
+        return self.missed or self.coordinator.tenure.lacks_answers
+
+    def give_up(self, ranks):
+        self.advance()
+
+    def resign(self):
+        self.world.note(self.process, "resigns")
+        self.world.fired["resignation"] += 1
+        self.end()
+
+    def end(self):
+        self.dead = True
+        for link in (*self.links.values(), *self.callers):
+            self.world.hang_up(link)
+        self.process.notify()
 
     def connect(self, link):
         if self.close_at < math.inf:
             self.world.hang_up(link)
             return
-        if (old := self.links.get(link.process.rank)) is not None:
+        if (old := self.links.get(rank := link.process.rank)) is not None:
             self.disconnect(old)
-        self.coordinator.relinked(link.process.rank, self.world.now)
-        self.links[link.process.rank], self.world.uploaded[link.process.rank] = link, link.process
+        self.coordinator.relinked(rank, self.world.now)
+        self.links[rank] = self.uploads[rank] = link
 
     def disconnect(self, link):
         if self.links.get(rank := link.process.rank) is link:
@@ -95,22 +139,27 @@ class Hub(Freezable):
 
     def advance(self):
         world, coordinator = self.world, self.coordinator
-        if gone := (world.given_up & coordinator.awaited) - self.links.keys():
+        if self.dead:
+            return
+        if gone := world.given_up and world.given_up & self.missed:
             coordinator.give_up(gone, world.now)
         for action in coordinator.advance(world.now):
             self._perform(action)
         invariants.check_roster(coordinator.roster)
-        waiting = self.close_at < math.inf and (coordinator.members.unfinished() or 0 in self.links)
-        if world.now >= self.close_at or (self.close_at < math.inf and not waiting):
-            self.dead = True
-            world.ranks[0].notify()
+        closes = self.close_at < math.inf
+        waits = closes and (coordinator.members.unfinished() or self.process.rank in self.links)
+        if coordinator.has_resigned:
+            self.resign()
+        elif world.now >= self.close_at or (closes and not waits):
+            self.end()
         elif (wake_at := min(coordinator.wake_at, self.close_at)) < self._wake_at:
             self._wake_at = wake_at
             world.at(wake_at, partial(self.when_awake, partial(self._wake, wake_at)))
 
     def send_gradient(self, decision, total, ranks):
         self.slots[decision.slot] = (decision.step, total)
-        self._send(ranks, Chunk(decision.step, decision.slot, 0, 1, True))
+        for piece in range(PIECES):
+            self._send(ranks, Chunk(decision.step, decision.slot, piece, piece + 1, piece + 1 == PIECES))
 
     def _wake(self, time):
         if time == self._wake_at:
@@ -126,7 +175,7 @@ class Hub(Freezable):
         match action:
             case Send(ranks, message, payload) if ranks:
                 world.fired[type(message).__name__] += 1
-                world.note(None, message, f"tells {named(ranks)}:")
+                world.note(self, message, f"tells {named(ranks)}:")
                 if isinstance(message, Detach) or (isinstance(message, Stop) and message.urgent):
                     self.released |= dict.fromkeys(ranks, self.coordinator.step)
                 if isinstance(message, Detach):
@@ -134,10 +183,12 @@ class Hub(Freezable):
                         self.links[rank].process.detached = True
                 if isinstance(message, Stop) and message.reason == NO_STATE_LEFT:
                     world.note_lost_state()
+                if isinstance(message, Seating) and self.reign > world.hub.reign:
+                    world.took_over(self)
                 self._send(ranks, message, payload)
             case Publish(decision):
-                world.note(None, action)
-                world.publish(action)
+                world.note(self, action)
+                world.publish(self, action)
                 self.released |= dict.fromkeys(set(action.ranks) - set(action.receivers), decision.step)
                 self._send(action.ranks, decision)
                 if world.fabric is None:
@@ -148,7 +199,7 @@ class Hub(Freezable):
                     world.fired["audit"] += 1
                     invariants.check_audit(self._combine(action.exact))
             case Transition():
-                world.note(None, action)
+                world.note(self, action)
                 world.transitions.add((action.before, action.event))
                 world.were_given_up |= (
                     {action.rank} if action.before in _AWAY and action.after is Presence.GONE else set()
@@ -157,10 +208,8 @@ class Hub(Freezable):
                 world.notices.append(text)
 
     def _combine(self, terms):
-        uploaded = self.world.uploaded
-        return combine(
-            [(uploaded[t.rank].contributions[t.round], t.weight) for t in terms], self.world.batch, self.life
-        )
+        parts = [(self.uploads[term.rank].contributions[term.round], term.weight) for term in terms]
+        return combine(parts, self.world.batch, self.reign)
 
 
 class World(Simulation):
@@ -205,9 +254,13 @@ class World(Simulation):
         self.published, self.decoded, self.decided_at, self.notices = [], [], [], []
         self.transitions, self.transcript = set(), [] if transcribe else None
         #: What the launcher's store and the disk hold.
-        self.has_state, self.given_up, self.ended = set(range(code.world_size)), set(), None
+        self.has_state, self.given_up = set(range(code.world_size)), set()
+        #: Why the job has ended, by the term, and the latest term of any rank.
+        self.endings, self.term, self.standbys = {}, 0, standbys(self.hosts)
+        #: The hosts that are cut off from the others, and what waits to cross between them.
+        self.isolated, self._stalled = frozenset(), []
         self.were_given_up, self.writes, self.on_save = set(), Counter(), lambda name: None
-        #: The files, the places that rank 0 has noted, and the latest parameters after each count of steps.
+        #: The files, the places that rank 0 has noted, and the parameters after each count of steps.
         self.files, self.notes, self.digests, self.loads = {}, set(), {}, Counter()
         self.hubs, self.rings, self.exchanges, self.triggers = [], {}, 0, []
         #: When the latest fault was over.
@@ -218,13 +271,13 @@ class World(Simulation):
 
     def begin(self):
         self.guess = self.fabric and first_guess(self.placement, self.policy, self.fabric)
-        self.hub = Hub(self, 0)
-        self.ranks = [self.process_type(self, rank) for rank in range(self.policy.world_size)]
-        #: All processes that there have been, and for each rank the one whose memory rank 0 reads.
-        self.processes, self.uploaded = list(self.ranks), list(self.ranks)
+        self.ranks = [self.process_type(self, Host(rank)) for rank in range(self.policy.world_size)]
+        #: All processes that there have been, and the hub of the latest reign.
+        self.processes = list(self.ranks)
+        self.hub = self.ranks[0].hub = Hub(self, self.ranks[0])
         for process in self.ranks:
-            self.hub.links[process.rank] = Link(process, self.hub)
-            process.connect(self.hub.links[process.rank], group=0)
+            self.hub.connect(link := Link(process, self.hub))
+            process.connect(link, group=0)
             if self.fabric:
                 process.command(Form(0, tuple(range(len(self.ranks))), in_advance=False))
 
@@ -254,7 +307,7 @@ class World(Simulation):
         return [action.decision.late for action in self.published]
 
     def lacks_a_rank(self):
-        return any(process.life == TRIES for process in self.ranks)
+        return any(process.starts == TRIES for process in self.ranks)
 
     def describe(self):
         policy, loop = self.policy, "step" if self.workload.step_loop else "plain"
@@ -287,8 +340,16 @@ class World(Simulation):
         share = self.fixed + work * self.code.world_size / self.batch
         return PASS * share * self.slowness(rank, step) * self.random.lognormvariate(0, self.jitter)
 
-    def publish(self, action):
-        invariants.check_decision(self, action)
+    def took_over(self, hub):
+        invariants.check_takeover(self, hub)
+        self.fired["move"] += hub.process.rank != self.hub.process.rank
+        self.fired["election"] += hub.term > self.hub.term
+        self.hub = hub
+        self.look_around()
+
+    def publish(self, hub, action):
+        invariants.check_decision(self, hub, action)
+        hub.decided = action.decision.step
         self.published.append(action)
         self.reports.append(action.report)
         self.decided_at.append(self.now)
@@ -302,7 +363,7 @@ class World(Simulation):
 
     def to_rank(self, link, message, payload=None):
         link.down_at = max(link.down_at, self.now + self.latency * self.random.random())
-        self._over(link, link.down_at, link.process, partial(link.process.receive, message, payload))
+        self._over(link, link.down_at, link.process, partial(link.process.hear, link, message, payload))
         self._trigger(message, link.process.rank)
 
     def to_hub(self, link, message, payload=None):
@@ -323,83 +384,85 @@ class World(Simulation):
         link.hub.receive(link, message, payload)
 
     def hang_up(self, link):
-        """On rank 0's side."""
-        lost = partial(self._lose, link)
-        self.at(max(self.now, min(link.down_at, link.cut_at)), partial(link.process.when_awake, lost))
+        """On the hub's side."""
+        lost = partial(link.process.when_awake, partial(link.process.link_lost, link))
+        self.at(max(self.now, min(link.down_at, link.cut_at)), partial(self._across, link, lost))
 
-    def _lose(self, link):
-        if link.process.link is link and not link.process.participant.lost:
-            link.process.link_lost()
+    def close_link(self, link):
+        """On the rank's side."""
+        if link is not None:
+            closed = partial(link.hub.when_awake, partial(link.hub.disconnect, link))
+            self.at(max(self.now, min(link.up_at, link.cut_at)), partial(self._across, link, closed))
 
     def _over(self, link, time, receiver, event):
-        self.at(time, lambda: time <= link.cut_at and receiver.when_awake(event))
+        self.at(time, lambda: time <= link.cut_at and self._across(link, partial(receiver.when_awake, event)))
 
-    def dial(self, process):
-        """As `Network`: wait for a rank 0 that `process` has not been linked to."""
-        last, deadline = process.link and process.link.hub, self.now + self.policy.timeout
-        if process.fenced:
-            raise GradCodeError("another host has taken its place")
-        if last and (process.rank == 0 or not (last.dead or last.close_at < math.inf)):
-            raise GradCodeError("has lost its link to rank 0")
-        if process.rank == 0:
-            self.hub = Hub(self, process.life)
-        while self.hub is last or self.hub.dead or self.hub.close_at < math.inf:
-            if 0 in self.given_up or self.now > deadline:
-                self.ended = self.ended or "rank 0 was not back in time"
-            if reason := self._why_ended():
-                raise GradCodeError(f"Training cannot go on: {reason}")
-            yield 0.05 + (self.now - deadline + self.policy.timeout) / 8
-        if process.fenced:
-            raise GradCodeError("another host has taken its place")
-        self.hub.callers.append(link := Link(process, self.hub))
-        self.hub.when_awake(partial(self.hub.connect, link))
-        process.connect(link)
+    def _across(self, link, event):
+        self.between((link.process, link.hub.process), event)
+
+    def between(self, processes, event):
+        """Once these can all reach each other."""
+        if self.are_apart(*processes):
+            self._stalled.append(event)
+        else:
+            event()
+
+    def are_apart(self, *processes):
+        return bool(self.isolated) and len({each.host in self.isolated for each in processes}) > 1
+
+    def gather(self, process):
+        self.note(process, "gathers")
+        return Hub(self, process, Candidate(process.rank, process.life))
+
+    def dial(self, process, hub):
+        hub.callers.append(link := Link(process, hub))
+        hub.connect(link)
+        return link
+
+    def look_around(self):
+        """A process looks only while it has a reason to. Here, it may have got one."""
+        for process in self.processes if self.policy.restarts else ():
+            process.look_soon()
 
     # Processes, and their supervisors.
 
     def exit(self, process):
-        """Its script has ended. Rank 0 stays for those that need it."""
-        self._close_link(process)
-        if process.rank == 0 and process.link:
-            hub = process.link.hub
+        """Its script has ended. Its hub stays for those that need it."""
+        self.close_link(process.line)
+        if (hub := process.hub) is not None and not hub.dead:
             hub.close_at = self.now + (2.0 if process.error else self.policy.timeout)
             hub.when_awake(hub.advance)
             yield lambda: hub.dead
-            self.ended = self.ended or (self.stopped and self.stopped.reason)
+            if stop := hub.coordinator.members.stopped:
+                process.end(stop.reason)
         self.note(process, f"raises: {process.error.splitlines()[0]}" if process.error else "ends")
         self.has_state -= set() if process.fenced else {process.rank}
         self._bury(process)
 
-    def _close_link(self, process):
-        if (link := process.link) is not None:
-            closed = partial(link.hub.when_awake, partial(link.hub.disconnect, link))
-            self.at(max(self.now, min(link.up_at, link.cut_at)), closed)
-
     def _bury(self, process):
         process.dead = True
         self._living -= 1
-        if process.rank == 0 and process.link:
-            process.link.hub.dead = True
-            for link in (*process.link.hub.links.values(), *process.link.hub.callers):
-                self.hang_up(link)
+        if process.hub is not None and not process.hub.dead:
+            process.hub.end()
         if process.finished_at is None and (not process.error or process.preempted):
             self.note_lost_state()
         for ring in self.rings.values():
             ring.fail_if_broken()
-        returns = self.policy.restarts and process.finished_at is None and not self._why_ended()
+        returns = self.policy.restarts and process.finished_at is None and not process.ended()
         if process.fenced:
             return
-        if returns and process.life < TRIES and process.preempted != "for good":
+        if returns and process.starts < TRIES and process.preempted != "for good":
             self._living += 1
             self.at(
-                self.now + self.restart_seconds(process.rank, process.life), partial(self._start, process)
+                self.now + self.restart_seconds(process.rank, process.starts), partial(self._start, process)
             )
         else:
             self.given_up.add(process.rank)
-            self.hub.when_awake(self.hub.advance)
+            for hub in self.hubs:
+                hub.when_awake(hub.advance)
 
-    def _start(self, last):
-        process = self.ranks[last.rank] = self.process_type(self, last.rank, last.life + 1)
+    def _start(self, last, host=None):
+        process = self.ranks[last.rank] = self.process_type(self, host or last.host, last.starts + 1)
         self.processes.append(process)
         self.has_state.discard(process.rank)
         self.note(process, "starts anew")
@@ -419,23 +482,23 @@ class World(Simulation):
             or own._recipient.promised is not None
             or process.detached
         )
-        return not (process.dead or process.fenced or lacks or sits_out)
-
-    def _why_ended(self):
-        return self.ended or (None if self.has_state else "no rank has the training state any more")
+        evicted = own.stopped and own.stopped.evicted
+        return not (process.dead or process.fenced or evicted or lacks or sits_out)
 
     # Faults.
 
     def freeze(self, rank, time, seconds, with_hub=False):
-        """Unless `with_hub`, rank 0 goes on deciding."""
+        """Unless `with_hub`, its hub goes on deciding."""
 
         def begin():
             if not (process := self.ranks[rank]).dead:
                 self.fired["freeze"] += process.finished_at is None
                 self.note(process, f"freezes for {seconds:g} s")
                 self.last_fault = max(self.last_fault, self.now + seconds)
-                for each in (process, self.hub) if with_hub and rank == 0 else (process,):
+                for each in (process, process.hub) if with_hub and process.hub else (process,):
                     each.freeze(seconds)
+                self.look_around()
+                self.at(self.now + seconds, self.look_around)
 
         self.at(time, begin)
 
@@ -464,7 +527,9 @@ class World(Simulation):
         self.note(process, "hangs")
         # Either is ended only as the others' patience is.
         self.fired["hang in a first pass"] += not process.participant.has_reported
-        self.fired["hang of rank 0 alone"] += process.rank == 0 and process.work is None
+        self.fired["hang of rank 0 alone"] += (
+            process.rank == process.participant.main and process.work is None
+        )
         look()
 
     def stop(self, rank, time):
@@ -479,7 +544,7 @@ class World(Simulation):
 
     def preempt(self, rank, time, replaced):
         def give_notice():
-            if not (process := self.ranks[rank]).dead and process.link:
+            if not (process := self.ranks[rank]).dead and process.line:
                 self.fired["preemption"] += 1
                 process.preempted = replaced or "for good"
                 process.when_awake(partial(process.call, process.participant.give_notice))
@@ -491,14 +556,36 @@ class World(Simulation):
         """Its host is cut off for `seconds`, and another takes its place meanwhile."""
 
         def cut_off():
-            if not (process := self.ranks[rank]).dead and not process.fenced and process.life < TRIES:
+            if not (process := self.ranks[rank]).dead and not process.fenced and process.starts < TRIES:
                 self.fired["replacement"] += 1
                 self.note(process, f"is cut off for {seconds:g} s")
-                process.freeze(seconds)
+                self._isolate({process.host}, seconds)
                 process.fenced, self.hosts[rank], self._living = True, f"new {rank}", self._living + 1
-                self.at(self.now + 0.5, partial(self._start, process))
+                host = Host(rank, process.host.number + 1)
+                self.at(self.now + 0.5, partial(self._start, process, host))
 
-        self.at(time, cut_off)
+        self.at(time, lambda: self.isolated or cut_off())
+
+    def split(self, ranks, time, seconds):
+        """Their hosts and the others cannot reach each other for `seconds`. Nothing tells them so."""
+
+        def begin():
+            self.fired["partition"] += 1
+            self.note(self.ranks[min(ranks)], f"is in a part with {named(ranks)} for {seconds:g} s")
+            self._isolate({self.ranks[rank].host for rank in ranks}, seconds)
+
+        self.at(time, lambda: self.isolated or begin())
+
+    def _isolate(self, hosts, seconds):
+        def heal():
+            self.isolated, stalled, self._stalled = frozenset(), self._stalled, []
+            for event in stalled:
+                event()
+            self.look_around()
+
+        self.isolated, self.last_fault = frozenset(hosts), max(self.last_fault, self.now + seconds)
+        self.at(self.now + seconds, heal)
+        self.look_around()
 
     def _kill(self, process, how):
         if process.dead or process.finished_at is not None or process.error:
@@ -506,20 +593,18 @@ class World(Simulation):
         self.fired["death"] += 1
         self.note(process, how)
         # Of what it has sent, some part gets through.
-        for link in filter(
-            None, process.link.hub.links.values() if process.rank == 0 and process.link else [process.link]
-        ):
+        for link in filter(None, [process.line, *(process.hub.links.values() if process.hub else ())]):
             link.cut_at = min(link.cut_at, self.now + self.latency * self.random.random())
-        self._close_link(process)
+        self.close_link(process.line)
         self._bury(process)
 
-    def when(self, kind, nth, strike):
-        """Call `strike(rank)` when the `nth` message of a kind is sent to or by some rank."""
-        self.triggers.append([kind, nth, strike])
+    def when(self, kind, nth, strike, counts=lambda rank: True):
+        """Call `strike(rank)` when the `nth` message of a kind is sent to or by a rank that `counts`."""
+        self.triggers.append([kind, nth, strike, counts])
 
     def _trigger(self, message, rank):
         for trigger in self.triggers:
-            if type(message) is trigger[0]:
+            if type(message) is trigger[0] and trigger[3](rank):
                 trigger[1] -= 1
                 if trigger[1] == 0:
                     self.fired[f"fault at {trigger[0].__name__}"] += 1
@@ -534,9 +619,8 @@ class World(Simulation):
                     if field.name not in _UNSAID and (value := getattr(event, field.name)) != field.default
                 ]
                 event = f"{verb} {type(event).__name__}({', '.join(said)})"
-            self.transcript.append(
-                f"{self.now:8.3f}  {'hub' if process is None else f'rank {process.rank}':7} {event}"
-            )
+            who = f"hub {process.process.rank or ''}" if isinstance(process, Hub) else f"rank {process.rank}"
+            self.transcript.append(f"{self.now:8.3f}  {who:7} {event}")
 
 
 def _plain(value):

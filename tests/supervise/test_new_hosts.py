@@ -119,7 +119,7 @@ def test_a_host_may_come_after_its_rank_was_given_up():
     def job(rank, signals):
         def after_epoch(epoch, everything):
             if (rank, epoch) == (0, 2):
-                roster = everything["state"]._hooked.network._hub._coordinator.roster
+                roster = everything["state"]._hooked.network.hub._coordinator.roster
                 until(lambda: "not back" in roster[2].reason, "rank 2 is given up")
                 signals.set("given-up")
             if epoch == 2:

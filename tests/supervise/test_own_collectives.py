@@ -131,7 +131,7 @@ def test_a_rank_that_dies_while_it_waits_in_a_collective_takes_part_again():
     def job(rank, signals):
         def after_epoch(epoch, everything):
             if (rank, epoch) == (0, 1) and once(signals, "killed"):
-                calls = everything["state"]._hooked.network._hub._coordinator._calls
+                calls = everything["state"]._hooked.network.hub._coordinator._calls
                 until(lambda: any(1 in ranks for ranks in list(calls._waiting.values())), "rank 1 waits")
                 os.kill(signals.pid(1), 9)
                 signals.wait("life-1-1")

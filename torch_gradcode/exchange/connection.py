@@ -9,9 +9,10 @@ from typing import Any, Protocol, TypeVar
 
 from ..net import wire
 from ..net.link import FLUSH_SECONDS, Link, Poller
-from ..protocol.allreduce.member import Command
-from ..protocol.messages import Message, Payload
-from ..protocol.participant import Effect, Participant, Procedure, Reconnect, Until
+from ..protocol.allreduce.member import Command, Contribution
+from ..protocol.messages import Heartbeat, Journaled, Message, Payload, Result
+from ..protocol.participant import Effect, OfferAgain, Participant, Procedure, Until
+from ..protocol.seat import Ballot
 
 MARGIN_SECONDS = 5.0  # Rank 0 acts on `timeout` first, since it can name the cause.
 WATCH_SECONDS = 0.5
@@ -37,8 +38,22 @@ class Carrier(Protocol):
     def perform(self, command: Command) -> None:
         """With the lock held."""
 
+    def upload(self, result: Result, contribution: Contribution | None) -> None:
+        """Without the lock, before `result` is reported."""
+
     def heartbeat(self) -> None:
         """From the link's thread, at least every `WATCH_SECONDS` unless something blocks that thread."""
+
+
+class Memory(Protocol):
+    """What a supervised process keeps and tells beyond the protocol."""
+
+    def keep_ballot(self, ballot: Ballot) -> None: ...
+
+    def keep_entry(self, entry: Journaled, result: Payload) -> None: ...
+
+    def rank_died(self) -> None:
+        """Or the link has ended."""
 
 
 class Connection:
@@ -48,16 +63,22 @@ class Connection:
         timeout: float,
         snapshot_limit: int,
         training: Training,
-        reconnect: Callable[[], None],
-        on_death: Callable[[], None] | None,
+        memory: Memory | None,
     ) -> None:
-        """`on_death` is called from the link's thread whenever some rank has died."""
         self.participant, self.snapshot_limit = participant, snapshot_limit
         #: Guards the participant and all else that messages change.
         #: It is not entered through the Condition, whose `__enter__` leaves it held after a Ctrl-C.
         self.lock = threading.RLock()
-        self._training, self._reconnect = training, reconnect
-        self._on_death = [] if on_death is None else [on_death]
+        #: For how long nothing has come over the link, apart from any time that this process was frozen.
+        self.silent_seconds = 0.0
+        self._training, self._memory = training, memory
+        self._on_death = [] if memory is None else [memory.rank_died]
+        self._ballot = participant.ballot
+        self._thread: threading.Thread | None = None
+        #: Why the link is to be given up.
+        self._cut: str | None = None
+        #: It changes whenever the link carries anything but heartbeats.
+        self._traffic = 0
         self._timeout = timeout
         self._news = threading.Condition(self.lock)
         self._failure: Exception | None = None
@@ -66,20 +87,37 @@ class Connection:
 
     def open(self, link: Link, carrier: Carrier) -> None:
         """The first, or the next once the last is lost."""
-        if self.participant.lost:
+        if self._thread is not None:
             self._thread.join()
             self._poller.close()
-        self.link, self._carrier = link, carrier
+        self.link, self._carrier, self._cut, self.silent_seconds = link, carrier, None, 0.0
         self._poller: Poller = Poller()
         self._poller.add(link, 0)
-        self._thread: threading.Thread = threading.Thread(target=self._run, name="gradcode-link", daemon=True)
+        self._thread = threading.Thread(target=self._run, name="gradcode-link", daemon=True)
         self._thread.start()
+
+    def cut(self, why: str) -> None:
+        self._cut = why
+        self._poller.wake()
 
     def close(self) -> None:
         self._closing = True
-        self._poller.wake()
-        self._thread.join(self._timeout)
-        self._poller.close()
+        if self._thread is not None:
+            self._poller.wake()
+            self._thread.join(self._timeout)
+            self._poller.close()
+
+    def offer(self, result: Result, contribution: Contribution | None) -> None:
+        """Upload and report over the same link, although another thread may open the next at any moment."""
+        while True:
+            (carrier := self._carrier).upload(result, contribution)
+            with self.lock:
+                if carrier is self._carrier:
+                    return self.call(self.participant.offer, result, contribution)
+
+    def give_up(self, reason: str) -> None:
+        """No coordinator will come."""
+        self._tell(self.participant.give_up, reason)
 
     def call(self, method: Callable[..., T], *arguments: Any) -> T:
         """Of the participant. Then does what that has asked for."""
@@ -88,6 +126,9 @@ class Connection:
             try:
                 return method(*arguments)
             finally:
+                if participant.ballot is not self._ballot and self._memory is not None:
+                    self._ballot = participant.ballot
+                    self._memory.keep_ballot(self._ballot)
                 while participant.commands:
                     self._carrier.perform(participant.commands.pop(0))
                 while participant.outbox:
@@ -124,19 +165,21 @@ class Connection:
                     effect = self.call(procedure.send, reply)
                 except StopIteration as end:
                     return end.value
+                reply = None
                 match effect:
                     case Until():
                         self.wait(effect, patience)
-                    case Reconnect():
-                        self._reconnect()
-                reply = None if isinstance(effect, Until | Reconnect) else self._training.perform(effect)
+                    case OfferAgain(result, contribution):
+                        self.offer(result, contribution)
+                    case _:
+                        reply = self._training.perform(effect)
         finally:
             procedure.close()
 
     def wait(self, until: Until, patience: float | None = None) -> None:
         """Raises if the condition never can hold, or rank 0 is silent for too long."""
         participant, timeout = self.participant, patience or self._timeout
-        silent, moved = 0.0, self.link.bytes_moved
+        silent, traffic = 0.0, self._traffic
         while True:
             with self.lock:
                 self.check()
@@ -149,8 +192,8 @@ class Connection:
                     silent += 0.0 if self._news.wait(0.25) else 0.25
             if procedure is not None:
                 self.run(procedure)
-            if moved != self.link.bytes_moved:
-                silent, moved = 0.0, self.link.bytes_moved
+            if traffic != self._traffic or participant.seeks_coordinator:  # The search has its own timeout.
+                silent, traffic = 0.0, self._traffic
 
     @contextlib.contextmanager
     def watching_deaths(self, call: Callable[[], None]) -> Iterator[None]:
@@ -180,17 +223,32 @@ class Connection:
                     call()
             self._news.notify_all()
 
+    def _serve(self, link: Link, carrier: Carrier) -> None:
+        """Wait for the link, and pass on what it has."""
+        began, moved, beats = time.monotonic(), link.bytes_moved, False
+        if self._poller.poll(FLUSH_SECONDS if self._closing else WATCH_SECONDS):
+            self.silent_seconds = 0.0
+            for message, payload in link.receive(carrier.target):
+                if isinstance(message, Journaled) and self._memory is not None:
+                    self._memory.keep_entry(message, payload)
+                    continue
+                beats |= isinstance(message, Heartbeat)
+                self._traffic += not isinstance(message, Heartbeat)
+                self._tell(self.participant.receive, message, payload)
+        else:
+            self.silent_seconds += min(WATCH_SECONDS, time.monotonic() - began)
+            self.call(self.participant.idle)
+        self._traffic += moved != link.bytes_moved and not beats
+
     def _run(self) -> None:
         link, carrier, participant = self.link, self._carrier, self.participant
         moved, until = -1, math.inf
         try:
             while time.monotonic() < until:
                 carrier.heartbeat()
-                if self._poller.poll(FLUSH_SECONDS if self._closing else WATCH_SECONDS):
-                    for message, payload in link.receive(carrier.target):
-                        self._tell(participant.receive, message, payload)
-                else:
-                    self.call(participant.idle)
+                if self._cut is not None:
+                    raise EOFError(self._cut)
+                self._serve(link, carrier)
                 if not self._closing:
                     self._training.watch()
                 if self._closing and moved != link.bytes_moved:

@@ -21,40 +21,52 @@ from ..protocol.shares.tasks import Task
 from ..torch_internals.operations import phase
 from ..torch_internals.tensors import scale_each
 from .connection import Connection
+from .device import Background
 from .gradient import Decoded, Part
 from .route import Route
 
 
 class Contact(NamedTuple):
-    """With one process of rank 0. All but the route is for `Participant.linked`."""
+    """With one coordinator. All but the route is for `Participant.linked`."""
 
     route: Route
     guess: Guess | None
     group: int | None
     host: str
+    seat: int
 
 
 class Endpoint:
-    def __init__(self, connection: Connection, contact: Contact) -> None:
+    def __init__(self, connection: Connection) -> None:
         self.connection = connection
         self._participant = connection.participant
         self._tasks = connection.participant.tasks
-        self.open(contact)
+        #: Each link's route, with the first step that it serves. An old one has decided steps' gradients.
+        self._routes: list[tuple[int, Route]] = []
+        self._closer = Background("gradcode-close", connection.fail)
+
+    @property
+    def route(self) -> Route:
+        """The newest."""
+        return self._routes[-1][1]
 
     def open(self, contact: Contact) -> None:
-        connection, self.route = self.connection, contact.route
+        """From any thread."""
+        connection, participant = self.connection, self._participant
         with connection.lock:
-            connection.open(self.route.peer.link, self.route)
-            report = connection.call(self._participant.linked, *contact[1:])
-        if report is not None:
-            self._offer(*report)
+            first = participant.step + len(participant.decisions) if participant.has_state else 0
+            self._routes = [*self._routes, (first, contact.route)]
+            connection.open(contact.route.peer.link, contact.route)
+            connection.call(participant.linked, *contact[1:])
 
     def close(self, farewell: Bye) -> None:
         self.connection.call(self._participant.close, farewell)
         try:
             self.connection.close()
         finally:
-            self.route.close()
+            for _, route in self._routes:
+                route.close()
+            self._closer.close()
 
     def tell(self, message: Message) -> None:
         self.connection.call(self._participant.send, message)
@@ -90,16 +102,18 @@ class Endpoint:
 
     def keep_contributions(self) -> None:
         """Another forward is about to run, which may reuse the memory of the last gradients."""
-        self.route.keep_contributions()
+        for _, route in self._routes:
+            route.keep_contributions()
 
     def submit(self, task: Task, result: Result, contribution: Contribution | None) -> None:
         """Report `task` with all its buckets, once the device has computed them."""
         result = self._tasks.finish(task, result, self._participant.decided)
-        self._offer(result, contribution if result.kind is Kind.GRADIENT else None)
+        self.connection.offer(result, contribution if result.kind is Kind.GRADIENT else None)
 
     def gradient(self, decision: Decision, spare: Sequence[torch.Tensor | None]) -> Decoded | None:
         """None if it has left the backlog. It may be written to the tensors in `spare`."""
-        decoded = None if self._participant.gradient_lost else self.route.gradient(decision, spare)
+        route = next(route for first, route in reversed(self._routes) if first <= decision.step)
+        decoded = None if self._participant.gradient_lost else route.gradient(decision, spare)
         if decoded is not None and decision.scale != 1:
             scale_each(decoded.storage, decision.scale)
         return decoded
@@ -109,9 +123,8 @@ class Endpoint:
         peer = self.route.peer
         with self.connection.lock:
             self.connection.call(self._participant.advance, lost)
+            while len(self._routes) > 1 and self._routes[1][0] <= self._participant.step:
+                (_, old), *self._routes = self._routes
+                self._closer.submit(old.close)  # Its threads may be waiting for a lost host.
             if peer.decoded.tick():
                 peer.decoded.trim({each.slot for each in self._participant.decisions}, not peer.shared)
-
-    def _offer(self, result: Result, contribution: Contribution | None) -> None:
-        self.route.upload(result, contribution)
-        self.connection.call(self._participant.offer, result, contribution)

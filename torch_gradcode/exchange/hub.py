@@ -1,6 +1,5 @@
-"""The thread on rank 0 that serves every link, and drives the coordinator."""
+"""The thread on the seat's rank that serves every link, and drives the coordinator."""
 
-import contextlib
 import logging
 import math
 import threading
@@ -9,10 +8,10 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Collection
 from functools import partial
 
-from ..net.handshake import Listener
-from ..net.journal import MAX_BYTES, Journal
+from msgspec.structs import replace
+
+from ..net.journal import MAX_BYTES
 from ..net.link import FLUSH_SECONDS, bounded_target
-from ..net.registry import Registry
 from ..protocol.actions import Action, Notice, Publish, Send, StepReport, Timing
 from ..protocol.allreduce.probes import MAX_ECHO_BYTES
 from ..protocol.coordinator import Coordinator
@@ -21,17 +20,19 @@ from ..protocol.messages import (
     Detach,
     Echo,
     Edited,
-    GradCodeError,
+    Heartbeat,
     Journaled,
     Message,
     ProtocolError,
     Reference,
+    Role,
     Snapshot,
     Stop,
 )
 from ..protocol.ranks import Transition, named
-from .arena import Peer
+from ..protocol.seat import HEARTBEAT_SECONDS
 from .gradient import GradientFormat
+from .reception import Reception
 from .star import Decoder
 from .switchboard import Switchboard
 
@@ -39,7 +40,6 @@ logger = logging.getLogger("torch_gradcode")
 
 QUIET_SECONDS = 5.0  # How long rank 0 lingers before it says why.
 CHECKSUM_SECONDS = 2.0  # How long it lingers for the last checksum of a rank that needs nothing more.
-LOOK_SECONDS = 0.25  # Between two looks at the registry, while a rank is missed.
 #: A nap blurs the arrivals from which the grace is learnt. That is a quarter of a step or more.
 NAP_PART, LONGEST_NAP = 1 / 12, 0.02
 FEW_RANKS = 3  # The hub takes no nap for fewer.
@@ -80,32 +80,27 @@ class Hub:
     def __init__(
         self,
         coordinator: Coordinator,
-        peers: dict[int, Peer],
+        reception: Reception,
         layout: GradientFormat,
         combines: bool,
         snapshot_limit: int,
         observe: Observer,
-        listener: Listener[Peer] | None,
-        registry: Registry | None,
-        journal: Journal | None,
+        standbys: Collection[int],
     ) -> None:
-        """It `combines` on the star. With restarts, new processes come through `listener`."""
-        self._coordinator = coordinator
-        self._links = Switchboard()
-        for rank, peer in peers.items():
-            self._links.connect(rank, peer)
-        self.decoder = Decoder(layout, self._links, observe, self._fail)
+        """It `combines` on the star. The first coordinator's ranks must all have arrived."""
+        #: The ranks that may yet connect.
+        self.missed: frozenset[int] = frozenset()
+        self._coordinator, self._reception, self._seat = coordinator, reception, coordinator.roster.seat
+        self._links = Switchboard(self._seat)
+        self.decoder = Decoder(layout, self._links, reception.decoded, observe, self._fail)
         self._combines = combines
         self._limits: dict[type, int] = {Snapshot: snapshot_limit, Echo: MAX_ECHO_BYTES, Journaled: MAX_BYTES}
         self._limits[Edited] = self._limits[Reference] = snapshot_limit
-        self._observe = observe
-        self._listener, self._registry, self._journal = listener, registry, journal
-        #: Passed between this thread and the listener's, which may wait for the store.
-        self._missed: frozenset[int] = frozenset()
+        self._observe, self._standbys = observe, frozenset(standbys)
+        #: What other threads have asked of this one.
         self._given_up: set[int] = set()
-        self._looked = 0.0
-        if self._listener is not None:
-            self._listener.on_look = self._look
+        self._must_resign = False
+        self._heartbeat_at = time.monotonic() if coordinator.policy.restarts else math.inf
         self._failure: Exception | None = None
         self._published = -1
         self._napper = Napper()
@@ -118,16 +113,57 @@ class Hub:
     def stopped(self) -> Stop | None:
         return self._coordinator.members.stopped
 
+    @property
+    def role(self) -> Role:
+        if self._must_resign or self._close_at < math.inf or not self._thread.is_alive():
+            return Role.PASSIVE
+        return Role.RULING if self._coordinator.rules else Role.GATHERING
+
+    @property
+    def term(self) -> int:
+        return self._coordinator.tenure.seating.term
+
+    @property
+    def lacks_ranks(self) -> bool:
+        return bool(self.missed) or self._coordinator.tenure.lacks_answers
+
+    def wake(self) -> None:
+        self._links.poller.wake()
+
+    def give_up(self, ranks: set[int]) -> None:
+        """No supervisor will start these again."""
+        if ranks:
+            self._given_up = ranks
+            self.wake()
+
+    def resign(self) -> None:
+        """Hang up on all ranks, which then look for another coordinator."""
+        self._must_resign = True
+        self.wake()
+        self._thread.join()
+
+    def confirm(self) -> bool:
+        """Whether a quorum still follows. After a pause, that takes a round trip, or until the timeout."""
+        tenure, deadline = self._coordinator.tenure, time.monotonic() + self._coordinator.policy.timeout
+        while (now := time.monotonic()) >= tenure.safe_until:
+            if self.role is Role.PASSIVE or now > deadline:
+                return False
+            if not tenure.wants_renewal:
+                tenure.renew()
+                self.wake()
+            time.sleep(0.001)
+        return self.role is Role.RULING
+
     def close(self, patience: float) -> None:
         """Give late ranks up to `patience` seconds to take their last steps."""
-        if self._listener is not None:
-            self._listener.close()
         self._close_at = time.monotonic() + patience
         self._links.poller.wake()
         try:
             self._thread.join(QUIET_SECONDS)
             if self._thread.is_alive() and (waiting := self._waiting):
-                self._observe(Notice(f"Rank 0 waits up to {patience:g} s for {named(waiting)} to catch up."))
+                self._observe(
+                    Notice(f"Rank {self._seat} waits up to {patience:g} s for {named(waiting)} to catch up.")
+                )
             self._thread.join()
         except KeyboardInterrupt:
             self._close_at = 0.0
@@ -142,8 +178,12 @@ class Hub:
     def _run(self) -> None:
         links, coordinator = self._links, self._coordinator
         try:
+            self._advance()
             while not self._finished():
-                wake_at = min(coordinator.wake_at, self._close_at, self._leave_at)
+                if self._must_resign or coordinator.has_resigned:
+                    self._must_resign = True
+                    return
+                wake_at = min(coordinator.wake_at, self._close_at, self._leave_at, self._heartbeat_at)
                 self._napper.nap(coordinator.unheard(), links, wake_at)
                 for rank in links.poller.poll(None if wake_at == math.inf else wake_at - time.monotonic()):
                     self._read(rank)
@@ -155,47 +195,51 @@ class Hub:
             self._advance()
         except Exception as error:
             stop = Stop(
-                f"Rank 0 failed while it decided a step: {type(error).__name__}: {error}", urgent=True
+                f"Rank {self._seat} failed while it decided a step: {type(error).__name__}: {error}",
+                urgent=True,
             )
             coordinator.members.stopped = stop
             links.send(links.open, stop)
         finally:
             self.decoder.close()
-            links.flush()
-            self._drain()
+            if not self._must_resign:
+                links.flush()
+                self._drain()
             links.poller.close()
+            self._reception.close()
 
     def _advance(self) -> None:
-        coordinator, links = self._coordinator, self._links
-        while self._listener and self._close_at == math.inf and not self._listener.arrivals.empty():
-            rank, peer = self._listener.arrivals.get()
+        coordinator, links, now = self._coordinator, self._links, time.monotonic()
+        while self._reception.arrivals and self._close_at == math.inf:
+            rank, peer = self._reception.arrivals.popleft()
             if rank in links.open:
                 self._disconnect(rank, "died or lost its connection")
-            coordinator.relinked(rank, time.monotonic())
+            coordinator.relinked(rank, now)
             links.connect(rank, peer)
+        if coordinator.policy.restarts:
+            self._keep_the_seat(now)
+        for action in coordinator.advance(now):
+            self._perform(action)
+
+    def _keep_the_seat(self, now: float) -> None:
+        coordinator, links = self._coordinator, self._links
+        if now >= self._heartbeat_at:
+            self._heartbeat_at = now + HEARTBEAT_SECONDS
+            links.send(links.open, Heartbeat())
         if self._given_up:
             given_up, self._given_up = self._given_up, set()
-            coordinator.give_up(given_up - links.open, time.monotonic())
-        for action in coordinator.advance(time.monotonic()):
-            self._perform(action)
-        self._missed = coordinator.awaited - links.open
-
-    def _look(self) -> None:
-        assert self._listener is not None and self._registry is not None
-        if time.monotonic() > self._looked + LOOK_SECONDS:
-            self._looked = time.monotonic()
-            with contextlib.suppress(GradCodeError):  # Training itself needs no store.
-                self._given_up = self._registry.given_up(self._missed)
-        if self._given_up or not self._listener.arrivals.empty():
-            self._links.poller.wake()
+            coordinator.give_up(given_up - links.open, now)
+        self.missed = coordinator.awaited - links.open
 
     def _finished(self) -> bool:
         if self._close_at == math.inf:
             return False
         coordinator, now = self._coordinator, time.monotonic()
-        waiting = self._waiting = coordinator.members.unfinished() | (self._links.open & {0})
+        waiting = self._waiting = coordinator.members.unfinished() | (self._links.open & {self._seat})
         if waiting and now >= self._close_at:
-            self._observe(Notice(f"Rank 0 is closing while {named(waiting)} had steps left to apply."))
+            self._observe(
+                Notice(f"Rank {self._seat} is closing while {named(waiting)} had steps left to apply.")
+            )
             return True
         if waiting:
             return False
@@ -223,8 +267,8 @@ class Hub:
             for message, payload in self._links.peers[rank].link.receive(partial(self._target, rank)):
                 now = time.monotonic()
                 self._napper.heard(rank, now)
-                if isinstance(message, Journaled) and self._journal is not None:
-                    self._journal.keep_for(rank, message, payload)
+                if isinstance(message, Journaled):
+                    self._links.send(self._standbys - {rank}, replace(message, rank=rank), payload)
                 elif not isinstance(message, Chunk):
                     self._coordinator.receive(rank, message, now, payload)
         except (EOFError, ProtocolError) as error:
@@ -264,6 +308,7 @@ class Hub:
     def _publish(self, action: Publish) -> None:
         self._published = action.decision.step
         logger.debug("%s", action)
+        self._heartbeat_at = max(self._heartbeat_at, time.monotonic() + HEARTBEAT_SECONDS)
         self._napper.step_ended(action.report.seconds)
         self._links.send(action.ranks, action.decision)
         if self._combines:
@@ -271,5 +316,5 @@ class Hub:
         else:
             self._links.flush()
             self._observe(action.report)
-        if (decoded := self._links.peers[0].decoded).tick():
+        if (decoded := self._reception.decoded).tick():
             decoded.trim(self._coordinator.backlog.slots())

@@ -1,17 +1,17 @@
 """Connecting a job's ranks over the chosen route, and taking it all down again."""
 
 import contextlib
-import logging
 import os
 import secrets
 import socket
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from datetime import timedelta
-from functools import partial
 from typing import Any, NamedTuple
 
+import msgspec
 import torch
 import torch.distributed as dist
 
@@ -23,10 +23,11 @@ from ..net.link import Link
 from ..net.registry import UP, Registry
 from ..protocol.allreduce.leader import first_guess
 from ..protocol.coordinator import Coordinator
-from ..protocol.messages import Bye, GradCodeError, Stop
+from ..protocol.messages import Bye, GradCodeError, Journaled, Role, Status, Stop
 from ..protocol.participant import Participant
 from ..protocol.policy import Fabric, Policy
 from ..protocol.replicas import ReplicaCoordinator
+from ..protocol.seat import Ballot, Candidate, candidates, standbys
 from ..protocol.shares.placement import Placement
 from ..torch_internals.groups import nccl_kind, store_of
 from .allreduce import CollectiveRoute, first_group
@@ -37,14 +38,15 @@ from .gradient import GradientFormat
 from .group import Clients, Group, Meeting
 from .hub import Hub, Observer
 from .members import Grid, Members
+from .reception import Reception
+from .seeker import Address, Probes, Seeker
 from .star import StarRoute
 
-REDIAL_SECONDS = 0.05
+REDIAL_SECONDS = 3.0  # For a standby to answer. It may be frozen or cut off.
 _NETWORK_ADVICE = (
     "Ranks must be able to open TCP connections to rank 0: set NCCL_SOCKET_IFNAME or GLOO_SOCKET_IFNAME to "
     "the network interface that they share."
 )
-logger = logging.getLogger("torch_gradcode")
 
 
 def host_identity() -> str:
@@ -80,97 +82,136 @@ class Network:
         group: dist.ProcessGroup,
         layout: GradientFormat,
         plan: Plan,
-        observe: Observer | None,
+        observe: Observer,
         life: Life | None,
         training: Training,
     ) -> None:
-        """Rank 0 passes `observe`, and a supervised process its `life`."""
+        """`observe` hears of the steps while this rank holds the seat. A supervised process has a `life`."""
         self._group, self._layout, self._plan, self._observe = group, layout, plan, observe
         self._rank = rank = dist.get_rank(group)
-        self._replica = replica = rank if plan.grid is None else plan.grid.replica
+        replica = rank if plan.grid is None else plan.grid.replica
         self._fabric = None
         if plan.route != "star":
             self._fabric = Fabric(tuple(plan.hosts), layout.size, len(layout.buckets), layout.buffer_bytes)
         #: On rank 0, how many ranks share memory with it.
         self.sharing = 0
-        self._hub: Hub | None = None
-        self._segment: int | None = None
+        self.hub: Hub | None = None
+        self._reception: Reception | None = None
+        self._listener: Listener[Peer] | None = None
+        self._standbys = standbys(plan.hosts)
+        #: For each store on which groups have been formed.
+        self._clients: dict[dist.Store, Clients] = {}
+        #: Held while a hub or a link is opened after the set-up, which must not follow `close`.
+        self._opening, self._is_closed = threading.Lock(), False
+        settings = {
+            SECRET: "set" if life and life.secret else "not set",
+            "--without-rank-0": "set" if plan.policy.without_rank_0 else "not set",
+        }
         # The name is for the store, which anyone who can reach it may list.
-        own = [
-            secrets.token_hex(16),
-            secrets.token_hex(8),
-            {SECRET: "set" if life and life.secret else "not set"},
-        ]
-        (self._nonce, self._name, _), *_ = ranks = gather(own, group)
+        (nonce, self._name, _), *_ = ranks = gather(
+            [secrets.token_hex(16), secrets.token_hex(8), settings], group
+        )
         require_same([each[2] for each in ranks], "environment")
-        self._life, self._token, self.registry = life, self._nonce, None
-        if life is not None:
-            self._token = life.keep_token(self._nonce)
-            self.registry = Registry(life)
-        if is_new := life is not None and not life.is_first:
-            self._plan = plan._replace(hosts=[*plan.hosts[:rank], host_identity(), *plan.hosts[rank + 1 :]])
+        self._life, self._token = life, nonce if life is None else life.keep_token(nonce)
+        self.registry = None if life is None else Registry(life)
         #: Whether a caller may come from a host that the job does not know yet.
         self._is_open = life is not None and spans_launchers()
-        store = self.registry.store_of(0) if self.registry else store_of(group)
-        self._clients = Clients(store) if self._fabric else None
-        #: How many processes came before the rank 0 that this rank was linked to last.
-        self._hub_life = (life.number if life and rank == 0 else -1) if is_new else 0
-        participant = Participant(replica, plan.placement, plan.backlog_slots, plan.policy.restarts, is_new)
-        on_death = None if life is None else partial(life.publish, Event.RANK_DIED)
-        self._connection = Connection(
-            participant, plan.policy.timeout, plan.snapshot_limit, training, self._redial, on_death
+        self._host, ballot = plan.hosts[rank], None
+        if life is not None and not life.is_first:
+            self._host, ballot = host_identity(), msgspec.convert(life.seating or Ballot(), Ballot)
+        self._participant = Participant(
+            replica, plan.placement, plan.backlog_slots, plan.policy.restarts, ballot, self._host_number
         )
-        self.endpoint = Endpoint(self._connection, self._connect(is_new))
+        self._connection = Connection(
+            self._participant,
+            plan.policy.timeout,
+            plan.snapshot_limit,
+            training,
+            None if life is None else self,
+        )
+        self.endpoint = Endpoint(self._connection)
+        self._seeker = None
+        if self.registry is not None:
+            self._seeker = Seeker(
+                self, self._connection, self.registry, Probes(self._probe), plan.policy, self._standbys
+            )
+        try:
+            self._start(nonce, is_new=ballot is not None)
+        except BaseException:
+            self._stop_listening()
+            if self.hub is not None:
+                self.hub.resign()
+            elif self._reception is not None:
+                self._reception.close()
+            raise
         self.members = None if plan.grid is None else self._meet_members(plan.grid)
 
     def close(self, farewell: Bye, patience: float) -> Stop | None:
-        """Rank 0 serves late ranks for up to `patience` seconds. Returns why training stopped, if it did."""
+        """A hub serves late ranks for up to `patience` seconds. Returns why training stopped, if it did."""
+        self._stop_listening()
         try:
             self.endpoint.close(farewell)
         finally:
             if self.members is not None:
                 self.members.close()
-            if self._hub is not None:
-                self._hub.close(patience)
-            self._close_segment()
-        return self._connection.participant.stopped if self._hub is None else self._hub.stopped
+            if self.hub is not None:
+                self.hub.close(patience)
+        return (self.hub and self.hub.stopped) or self._participant.stopped
 
-    def _connect(self, is_new: bool) -> Contact:
-        everyone = None
-        if is_new and self._rank:
-            return self._contact(self._await_rank_0(), None)
-        if is_new:
-            listener: Listener[Peer] | None = self._listen()
-            peer = self._dial(listener.address if listener else {})
-        else:
-            if self.registry is not None:
-                self.registry.mark(UP)
-            if self._fabric is not None:
-                everyone, seconds = first_group(self._meeting(), self._plan.policy.world_size, self._replica)
-                self._fabric = self._fabric._replace(regroup_seconds=seconds)
-            peer, listener = self._connect_all()
-        if listener is not None:
-            self._serve(listener)
-        return self._contact(peer, everyone)
+    def may_save(self) -> bool:
+        """For the main rank: False if it was frozen or cut off, and the job has gone on under another."""
+        if self._is_closed or not (self._plan.policy.seat_moves and self._participant.is_seated):
+            return True
+        return self.hub is not None and self.hub.confirm()
 
-    def _connect_all(self) -> tuple[Peer, Listener[Peer] | None]:
-        """This rank's end of its link, and rank 0's listener with the far ends. Failure raises on all."""
-        listeners: list[Listener[Peer]] = []
-        peers: list[Peer] = []
+    # The set-up.
 
-        def listen() -> object:
-            listeners.extend([self._listen()] if self._rank == 0 else [])
-            return listeners[0].address if listeners else None
+    @property
+    def _host_number(self) -> int:
+        return 0 if self._life is None else self._life.host_number(self._rank)
 
-        try:
-            address = self._together("listen", listen)[0]
-            self._together("reach rank 0", lambda: peers.append(self._dial(address)))
-        except BaseException:
-            for listener in listeners:
-                listener.close()
-            self._close_segment()
-            raise
-        return peers[0], listeners[0] if listeners else None
+    def _start(self, nonce: str, is_new: bool) -> None:
+        life, registry = self._life, self.registry
+        address = None if is_new else self._connect_all()
+        if life is None or registry is None or self._seeker is None:
+            self._stop_listening()
+            if self._reception is not None:
+                self._reception.stop_sharing()
+            return
+        if is_new and self._rank in self._standbys:
+            self._listen()
+        if self._listener is not None:
+            registry.announce(self._address)
+            if self._is_open and self._rank == 0:
+                registry.advertise(nonce if life.secret else None, self._plan.policy.timeout)
+        if address is not None:
+            self._seeker.follow(address)
+        self._seeker.start()
+
+    def _connect_all(self) -> Address:
+        """Link all ranks to rank 0, and give its address. A failure raises on all."""
+        plan, everyone, peers = self._plan, None, list[Peer]()
+        if self.registry is not None:
+            self.registry.mark(UP)
+        if self._fabric is not None:
+            everyone, seconds = first_group(self._meeting(0), plan.policy.world_size, self._participant.rank)
+            self._fabric = self._fabric._replace(regroup_seconds=seconds)
+
+        def listen() -> Address | None:
+            if self._rank == 0:
+                self._open_reception()
+            if self._rank == 0 or (self._life is not None and self._rank in self._standbys):
+                self._listen()
+            return self._address if self._rank == 0 else None
+
+        address = self._together("listen", listen)[0]
+        self._together("reach rank 0", lambda: peers.append(self._dial(address, CONNECT_SECONDS)))
+        if self._reception is not None:
+            self._reception.await_ranks(len(plan.hosts), CONNECT_SECONDS)
+            self.sharing = sum(peer.shared for _, peer in self._reception.arrivals)
+            self._open_hub(self._reception, None)
+        self.endpoint.open(self._contact(peers[0], 0, everyone))
+        return address
 
     def _together(self, stage: str, action: Callable[[], Any]) -> list[Any]:
         try:
@@ -189,21 +230,20 @@ class Network:
                 raise ConnectionError(each["error"])
         return [each["value"] for each in outcomes]
 
-    def _contact(self, peer: Peer, group: Group | None) -> Contact:
-        host = self._plan.hosts[self._rank]
+    def _contact(self, peer: Peer, seat: int, group: Group | None) -> Contact:
         if self._fabric is None:
-            return Contact(StarRoute(self._layout, peer, self._connection), None, None, host)
-        relay = None if self._hub is None else self._hub.decoder.relay
-        route = CollectiveRoute(self._layout, peer, self._connection, self._meeting(), group, relay)
+            return Contact(StarRoute(self._layout, peer, self._connection), None, None, self._host, seat)
+        relay = self.hub.decoder.relay if self.hub is not None and seat == self._rank else None
+        route = CollectiveRoute(self._layout, peer, self._connection, self._meeting(seat), group, relay)
         guess = first_guess(self._plan.placement, self._plan.policy, self._fabric)
-        return Contact(route, guess, None if group is None else group.number, host)
+        return Contact(route, guess, None if group is None else group.number, self._host, seat)
 
-    def _meeting(self) -> Meeting:
-        """Each rank 0 numbers its groups anew."""
-        assert self._clients is not None
-        layout, plan, prefix = self._layout, self._plan, f"gradcode/{self._name}/{self._hub_life}"
+    def _meeting(self, seat: int) -> Meeting:
+        layout, plan, prefix = self._layout, self._plan, f"gradcode/{self._name}"
         prefix += "" if plan.grid is None else f"/shard {plan.grid.member}"
-        meeting = Meeting(self._clients, prefix, layout.device, None, max(30.0, 2 * plan.policy.timeout))
+        meeting = Meeting(
+            self._clients_at(seat), prefix, layout.device, None, max(30.0, 2 * plan.policy.timeout)
+        )
         if plan.route != "nccl":
             return meeting._replace(address=self._outward(gloo_address))
         sums = dict.fromkeys((bucket.elements, bucket.wire_dtype) for bucket in layout.buckets)
@@ -211,11 +251,17 @@ class Network:
             nccl=nccl_kind(self._group), sums=list(sums), broadcast_bytes=layout.buffer_bytes
         )
 
+    def _clients_at(self, seat: int) -> Clients:
+        """Of the store on which the ranks of that coordinator form their groups."""
+        store = store_of(self._group) if self.registry is None else self.registry.store_of(seat)
+        if store not in self._clients:
+            self._clients[store] = Clients(store)
+        return self._clients[store]
+
     def _meet_members(self, grid: Grid) -> Members:
         """The other members wait for the first while it waits for rank 0, so they have more patience."""
-        assert self._clients is not None
         seconds, prefix = max(30.0, 3 * self._plan.policy.timeout), f"gradcode/{self._name}/members"
-        meeting = Meeting(self._clients, prefix, torch.device("cpu"), None, seconds)
+        meeting = Meeting(self._clients_at(0), prefix, torch.device("cpu"), None, seconds)
         meeting = meeting._replace(
             address=self._outward(gloo_address), gloo_timeout=timedelta(seconds=seconds)
         )
@@ -223,142 +269,147 @@ class Network:
 
     def _outward(self, address: Callable[..., str | None]) -> str | None:
         """For other hosts, if there are or may be any."""
-        spans_hosts = len(set(self._plan.hosts)) > 1
+        spans_hosts = set(self._plan.hosts) != {self._host}
         with contextlib.suppress(*() if spans_hosts else (OSError,)):
             return address(others=self._plan.addresses) if spans_hosts or self._is_open else None
         return None
 
-    def _is_local(self, rank: int) -> bool:
-        return sys.platform == "linux" and self._plan.hosts[rank] == self._plan.hosts[0]
+    # A standby's end.
 
-    # Rank 0's end.
+    @property
+    def _address(self) -> Address:
+        assert self._listener is not None
+        return {**self._listener.address, "host": self._host}
 
-    def _listen(self) -> Listener[Peer]:
-        plan, slot, ranks = self._plan, self._layout.slot, len(self._plan.hosts)
-        if self._fabric is None and self._is_local(0):
-            self._segment = new_segment(slot, plan.backlog_slots)
-        decoded = Arena(slot, plan.backlog_slots, self._segment)
-
-        def admit(connection: socket.socket, descriptor: int | None) -> tuple[Peer, int | None]:
-            shared = descriptor is not None and self._segment is not None
-            contributions = Arena(slot, plan.placement.max_rounds, descriptor if shared else None)
-            return Peer(Link(connection), contributions, decoded, shared), self._segment if shared else None
-
-        takes_tcp = self._is_open or not all(map(self._is_local, range(ranks)))
+    def _listen(self) -> None:
+        takes_tcp = self._is_open or sys.platform != "linux" or set(self._plan.hosts) != {self._host}
         host = (self._outward(own_address) or "127.0.0.1") if takes_tcp else None
-        return Listener(self._token, ranks, host, admit, self._life)
+        self._listener = Listener(self._token, len(self._plan.hosts), host, self, self._life)
 
-    def _serve(self, listener: Listener[Peer]) -> None:
-        assert self._observe is not None
-        plan, life, peers = self._plan, self._life, dict[int, Peer]()
-        try:
-            while len(peers) < (1 if self._hub_life else len(plan.hosts)):
-                peers.update([listener.arrivals.get(timeout=CONNECT_SECONDS)])
-        finally:
-            if self.registry is None:
-                listener.close()
-                self._close_segment()
-        self.sharing = sum(each.shared for each in peers.values())
-        rules = (plan.placement, plan.policy, plan.backlog_slots)
-        if plan.grid is None or self._fabric is None:
-            coordinator = Coordinator(*rules, self._fabric, self._hub_life, time.monotonic())
-        else:
-            coordinator = ReplicaCoordinator(*rules, self._fabric, plan.grid.ranks)
-        returns = (None, None, None) if life is None else (listener, self.registry, life.journal)
-        self._hub = Hub(
-            coordinator, peers, self._layout, not self._fabric, plan.snapshot_limit, self._observe, *returns
+    def _stop_listening(self) -> None:
+        if self._seeker is not None:
+            self._seeker.close()
+            with self._opening:
+                self._is_closed = True
+        if self._listener is not None:
+            self._listener.close()
+            self._listener = None
+
+    def _open_reception(self) -> Reception:
+        plan, shares_memory = self._plan, self._fabric is None and sys.platform == "linux"
+        self._reception = Reception(
+            self._layout.slot, plan.backlog_slots, plan.placement.max_rounds, shares_memory
         )
-        if self.registry is not None:
-            self.registry.announce({**listener.address, "life": self._hub_life})
-        if life is not None and self.registry is not None and self._is_open:
-            self.registry.advertise(self._nonce if life.secret else None, plan.policy.timeout)
+        return self._reception
 
-    def _close_segment(self) -> None:
-        if self._segment is not None:
-            os.close(self._segment)
-            self._segment = None
+    def _open_hub(self, reception: Reception, candidate: Candidate | None) -> None:
+        plan, fabric = self._plan, self._fabric
+        rules = (plan.placement, plan.policy, plan.backlog_slots)
+        if plan.grid is None or fabric is None:
+            coordinator = Coordinator(*rules, fabric, candidate, time.monotonic())
+        else:
+            coordinator = ReplicaCoordinator(*rules, fabric, plan.grid.ranks)
+        self.hub = Hub(
+            coordinator,
+            reception,
+            self._layout,
+            not fabric,
+            plan.snapshot_limit,
+            self._observe,
+            self._standbys,
+        )
+
+    def admit(self, connection: socket.socket, descriptor: int | None) -> tuple[Peer, int | None]:
+        if self._reception is None:
+            raise ConnectionError("this rank does not hold the seat")
+        return self._reception.admit(connection, descriptor)
+
+    def arrived(self, rank: int, link: Peer) -> None:
+        assert self._reception is not None
+        self._reception.add(rank, link)
+        if self.hub is not None:
+            self.hub.wake()
+
+    def status(self) -> Status:
+        participant, role = self._participant, Role.PASSIVE if self.hub is None else self.hub.role
+        if self.hub is not None and role is Role.RULING:
+            return Status(role, self.hub.term)
+        return participant.status(role, self._rank in candidates(self._plan.policy, self._standbys))
+
+    def gather(self) -> Address:
+        assert self._life is not None
+        with self._while_open():
+            if self.hub is None or self.hub.role is Role.PASSIVE:
+                self._open_hub(self._open_reception(), Candidate(self._rank, self._life.number))
+            return self._address
 
     # A rank's end.
 
-    def _dial(self, address: dict[str, Any]) -> Peer:
-        slot, rounds, local = self._layout.slot, self._plan.placement.max_rounds, self._is_local(self._rank)
-        segment = new_segment(slot, rounds) if local and self._fabric is None else None
+    def _probe(self, address: Address) -> Status:
+        with self._call(address, Purpose.PROBE, None, REDIAL_SECONDS) as (connection, _), connection:
+            return handshake.read_status(connection)
+
+    def link(self, seat: int, address: Address) -> None:
+        contact = self._contact(self._dial(address, REDIAL_SECONDS), seat, None)
+        with self._while_open():
+            self.endpoint.open(contact)
+
+    def keep_ballot(self, ballot: Ballot) -> None:
+        assert self._life is not None and self._seeker is not None
+        self._life.keep_seating(msgspec.to_builtins(ballot))
+        for rank, number in ballot.seating.hosts:
+            if rank != self._rank and number > self._life.host_number(rank):
+                self._life.set_host_number(rank, number)
+        self._seeker.wake()
+
+    def keep_entry(self, entry: Journaled, result: memoryview | None) -> None:
+        assert self._life is not None
+        self._life.journal.keep_for(entry.rank, entry, result)
+
+    def rank_died(self) -> None:
+        assert self._life is not None and self._seeker is not None
+        self._life.publish(Event.RANK_DIED)
+        self._seeker.wake()
+
+    @contextlib.contextmanager
+    def _while_open(self) -> Iterator[None]:
+        with self._opening:
+            if self._is_closed:
+                raise GradCodeError(f"Rank {self._rank} has closed its job.")
+            yield
+
+    def _is_local(self, address: Address) -> bool:
+        return sys.platform == "linux" and address["host"] == self._host
+
+    def _dial(self, address: Address, seconds: float) -> Peer:
+        slot, rounds = self._layout.slot, self._plan.placement.max_rounds
+        segment = new_segment(slot, rounds) if self._is_local(address) and self._fabric is None else None
         try:
-            with self._call(address, Purpose.LINK, segment) as (connection, sums):
+            with self._call(address, Purpose.LINK, segment, seconds) as (connection, sums):
                 contributions = Arena(slot, rounds, None if sums is None else segment)
-                return Peer(
-                    Link(connection),
-                    contributions,
-                    Arena(slot, self._plan.backlog_slots, sums),
-                    sums is not None,
-                )
+                decoded = Arena(slot, self._plan.backlog_slots, sums)
+                return Peer(Link(connection), contributions, decoded, sums is not None)
         except NoAddressSpace:
             raise
         except MemoryError:
-            raise NoAddressSpace(f"room for rank {self._rank}'s gradients in rank 0's process") from None
+            raise NoAddressSpace(
+                f"room for rank {self._rank}'s gradients in the coordinator's process"
+            ) from None
         finally:
             if segment is not None:
                 os.close(segment)
 
     @contextlib.contextmanager
     def _call(
-        self, address: dict[str, Any], purpose: Purpose, segment: int | None = None
+        self, address: Address, purpose: Purpose, segment: int | None, seconds: float
     ) -> Iterator[tuple[socket.socket, int | None]]:
-        life, rank = self._life, self._rank
-        host_number = life.host_number(rank) if life else 0
+        caller = (self._token, purpose, self._rank, self._host_number, segment, seconds)
         try:
-            with handshake.dial(
-                address, self._is_local(rank), self._token, purpose, rank, host_number, segment
-            ) as opened:
+            with handshake.dial(address, self._is_local(address), *caller) as opened:
                 yield opened
         except Replaced:
-            if life is not None:
-                life.set_obstacle("another host has taken its place")
+            if self._life is not None:
+                self._life.set_obstacle("another host has taken its place")
             raise GradCodeError(
-                f"Another host has taken the place of rank {rank}. This one can be shut down."
+                f"Another host has taken the place of rank {self._rank}. This one can be shut down."
             ) from None
-
-    def _redial(self) -> None:
-        self.endpoint.route.close()
-        if self._rank == 0 or self._is_cut_off():
-            raise GradCodeError(
-                f"Rank {self._rank} has lost its link to rank 0 ({self._connection.participant.lost})."
-            )
-        if self._rank == 1:
-            logger.warning(
-                "Rank 0 is gone at step %d. The others wait up to timeout=%g s for its replacement.",
-                *(self._connection.participant.step, self._plan.policy.timeout),
-            )
-        self.endpoint.open(self._contact(self._await_rank_0(), None))
-
-    def _await_rank_0(self) -> Peer:
-        """One that this process has not been linked to."""
-        assert self.registry is not None
-        registry, timeout = self.registry, self._plan.policy.timeout
-        deadline = time.monotonic() + timeout
-        while (reason := registry.ended()) is None:
-            address = registry.listeners().get(0, {})
-            if (life := address.get("life", -1)) > self._hub_life:
-                with contextlib.suppress(OSError, Refused):
-                    peer, self._hub_life = self._dial(address), life
-                    return peer
-            if registry.given_up({0}):
-                registry.end("rank 0 is gone, and will not be restarted")
-            elif time.monotonic() > deadline:
-                registry.give_up_waiting(
-                    f"rank 0 was not back within timeout={timeout:g} s. Raise timeout if the script needs "
-                    "longer to start"
-                )
-            time.sleep(REDIAL_SECONDS)
-        raise GradCodeError(
-            f"Training cannot go on: {reason}. See rank 0's output, and restart from the last checkpoint."
-        )
-
-    def _is_cut_off(self) -> bool:
-        """Whether the old rank 0 still answers, so that only this rank's link has broken."""
-        assert self.registry is not None
-        address = self.registry.listeners()[0]
-        with contextlib.suppress(OSError, Refused), self._call(address, Purpose.PROBE) as (connection, _):
-            connection.close()
-            return address["life"] == self._hub_life
-        return False

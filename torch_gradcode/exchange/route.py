@@ -6,10 +6,11 @@ from collections.abc import Sequence
 
 import torch
 
+from ..net.journal import MAX_BYTES
 from ..net.link import bounded_target
 from ..protocol.allreduce.member import Command, Contribution
 from ..protocol.allreduce.probes import MAX_ECHO_BYTES
-from ..protocol.messages import Chunk, Decision, Echo, Edited, Message, Reference, Result, Snapshot
+from ..protocol.messages import Chunk, Decision, Echo, Edited, Journaled, Message, Reference, Result, Snapshot
 from ..protocol.participant import Until
 from ..torch_internals.tensors import copy_each
 from .arena import Peer, Slot
@@ -54,6 +55,8 @@ class Route(ABC):
         if isinstance(message, Chunk):
             with self._connection.lock:
                 return self.peer.decoded.target(message, length)
+        if isinstance(message, Journaled):
+            return bounded_target(length, MAX_BYTES)
         if isinstance(message, Snapshot | Edited | Reference):
             return bounded_target(length, self._connection.snapshot_limit)
         return bounded_target(length, MAX_ECHO_BYTES if isinstance(message, Echo) else 0)

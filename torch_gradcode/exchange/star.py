@@ -11,7 +11,7 @@ from ..protocol.actions import Publish, StepReport
 from ..protocol.allreduce.member import Command, Contribution, StopUpload
 from ..protocol.messages import Chunk, Decision, Result
 from ..protocol.step.rounds import Term
-from .arena import CHUNK_BYTES, STAMP_BYTES, Peer, Slot
+from .arena import CHUNK_BYTES, STAMP_BYTES, Arena, Peer, Slot
 from .connection import Connection
 from .device import Background, SideStream
 from .gradient import Decoded, GradientFormat, Part, combine, store
@@ -86,7 +86,7 @@ class StarRoute(Route):
             return
         slot = self.peer.contributions[number]
         with self._connection.lock:
-            if not self._participant.decided:
+            if not self._participant.decided and self.peer.link is self._connection.link:
                 for low, high in slot.format.chunks(start, stop):
                     self._connection.send(Chunk(step, number, low, high), slot.memory[low:high])
 
@@ -96,13 +96,14 @@ class Decoder:
         self,
         layout: GradientFormat,
         links: Switchboard,
+        decoded: Arena,
         report: Callable[[StepReport], None],
         on_error: Callable[[Exception], None],
     ) -> None:
         self._layout = layout
         self._links = links
         self._report = report
-        self._decoded = links.peers[0].decoded
+        self._decoded = decoded
         self._worker = Background("gradcode-decoder", on_error)
 
     def decode(self, action: Publish) -> None:

@@ -1,4 +1,4 @@
-"""Rank 0's ends of all links. Any of its threads may send."""
+"""The coordinator's ends of all links. Any of its threads may send."""
 
 import threading
 from collections.abc import Collection
@@ -10,7 +10,8 @@ from .arena import Peer, Slot
 
 
 class Switchboard:
-    def __init__(self) -> None:
+    def __init__(self, seat: int) -> None:
+        self._seat = seat
         self.peers: dict[int, Peer] = {}
         self.open: set[int] = set()
         self.poller = Poller()
@@ -67,17 +68,20 @@ class Switchboard:
         with self._lock:
             self._write()
             queued, self._queued = self._queued, set()
-        for rank in sorted(queued, reverse=True):
+        for rank in self._seat_last(queued):
             self.peers[rank].link.flush()
         return any(self.peers[rank].link.backed_up for rank in queued)
 
     def _write(self) -> None:
         unwritten, self._unwritten = self._unwritten, []
         for ranks, data in unwritten:
-            # Rank 0 last: should it die at once, it has then saved or logged no step that the others lack.
-            for rank in sorted(ranks, reverse=True):
+            for rank in self._seat_last(ranks):
                 if not self.peers[rank].link.write(data):
                     self._queued.add(rank)
+
+    def _seat_last(self, ranks: set[int]) -> list[int]:
+        """Should this process die at once, it has then saved or logged no step that the others lack."""
+        return [*sorted(ranks - {self._seat}, reverse=True), *ranks & {self._seat}]
 
     def disconnect(self, rank: int) -> None:
         with self._lock:

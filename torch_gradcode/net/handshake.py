@@ -1,8 +1,8 @@
-"""Opening a link to rank 0. A caller without the job's token gets nothing, and holds nobody up.
+"""Opening a link to a listener. A caller without the job's token gets nothing, and holds nobody up.
 
 1. The caller knocks with a nonce, and gets a challenge.
 2. It says who it is and what it wants, with a proof that it has the token.
-3. Rank 0 answers with a proof of its own. The token never crosses the wire.
+3. The listener answers with a proof of its own. The token never crosses the wire.
 """
 
 import contextlib
@@ -10,7 +10,6 @@ import hmac
 import ipaddress
 import logging
 import os
-import queue
 import secrets
 import selectors
 import socket
@@ -18,11 +17,13 @@ import struct
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
+from ..protocol.messages import ProtocolError, Status
+from . import wire
 from .life import Life
 from .link import keep_from_children
 
@@ -43,7 +44,7 @@ T = TypeVar("T")
 
 class Purpose(IntEnum):
     LINK = 1
-    #: Only to hear whether rank 0 is there.
+    #: Only to hear its `Status`.
     PROBE = 2
     TAKE_PLACE = 3
 
@@ -135,31 +136,37 @@ class _Caller:
     descriptors: list[int] = field(default_factory=list)
 
 
+class Owner(Protocol[T]):
+    """Whom a listener serves. Only a caller with the token gets this far."""
+
+    def admit(self, connection: socket.socket, descriptor: int | None) -> tuple[T, int | None]:
+        """Make a link, and give a descriptor to pass back. Raises ConnectionError if none is wanted now."""
+
+    def arrived(self, rank: int, link: T) -> None:
+        """Its caller has been welcomed."""
+
+    def status(self) -> Status: ...
+
+
 class Listener(Generic[T]):
     def __init__(
         self,
         token: str,
         ranks: int,
         host: str | None,
-        admit: Callable[[socket.socket, int | None], tuple[T, int | None]],
+        owner: Owner[T],
         life: Life | None,
     ) -> None:
-        """It takes calls from this host, and with `host` from others too.
-
-        A caller may pass a descriptor. `admit` makes an arrival of it, and gives one to pass back.
-        """
-        self.arrivals: queue.SimpleQueue[tuple[int, T]] = queue.SimpleQueue()
-        #: Called from the listener's thread after each arrival, and a few times a second.
-        self.on_look: Callable[[], None] = lambda: None
+        """It takes calls from this host, and with `host` from others too."""
         #: What a rank needs to get here, besides the token.
-        self.address: dict[str, Any] = {}
-        self._token, self._ranks, self._admit, self._life = token, ranks, admit, life
+        self.address: dict[str, Any] = {"id": secrets.token_hex(8)}
+        self._token, self._ranks, self._owner, self._life = token, ranks, owner, life
         self._callers: dict[socket.socket, _Caller] = {}
         self._selector = selectors.DefaultSelector()
         self._bell, self._ringer = socket.socketpair()
         self._selector.register(self._bell, selectors.EVENT_READ)
         if sys.platform == "linux":
-            self.address["name"] = name = f"\0gradcode-{secrets.token_hex(8)}"
+            self.address["name"] = name = f"\0gradcode-{self.address['id']}"
             listener = socket.socket(socket.AF_UNIX)
             listener.bind(name)
             self._listen(listener)
@@ -192,7 +199,7 @@ class Listener(Generic[T]):
         try:
             self._serve()
         except Exception:
-            logger.exception("Rank 0's listener has failed, so no further process can join the job.")
+            logger.exception("A listener has failed, so no further process can join the job through it.")
 
     def _serve(self) -> None:
         while True:
@@ -208,7 +215,6 @@ class Listener(Generic[T]):
             now = time.monotonic()
             for connection in [each for each, caller in self._callers.items() if now > caller.deadline]:
                 self._dismiss(connection)
-            self.on_look()
 
     def _accept(self, listener: socket.socket) -> None:
         if len(self._callers) >= self._ranks + SPARE_CALLERS:
@@ -269,16 +275,17 @@ class Listener(Generic[T]):
             say(_Reply.REPLACED)
         elif purpose == Purpose.PROBE:
             say(_Reply.WELCOME)
+            connection.send(wire.encode(self._owner.status()))
         else:
             if life is not None and host_number > life.host_number(rank):
                 life.set_host_number(rank, host_number)  # Another listener has admitted that host.
             try:
-                arrival, descriptor = self._admit(connection, next(iter(caller.descriptors), None))
+                arrival, descriptor = self._owner.admit(connection, next(iter(caller.descriptors), None))
             except MemoryError:
                 say(_Reply.NO_ROOM)
                 return False
             say(_Reply.WELCOME, descriptor)
-            self.arrivals.put((rank, arrival))
+            self._owner.arrived(rank, arrival)
             return True
         return False
 
@@ -316,17 +323,16 @@ def dial(
     rank: int,
     host_number: int = 0,
     descriptor: int | None = None,
+    seconds: float = CONNECT_SECONDS,
 ) -> Iterator[tuple[socket.socket, int | None]]:
-    """Gives the socket, and any descriptor that came back. Raises OSError if rank 0 is not there."""
+    """Gives the socket, and any descriptor that came back. Raises OSError if nobody is there."""
     with contextlib.ExitStack() as descriptors, contextlib.ExitStack() as on_failure:
         if local:
             connection = on_failure.enter_context(socket.socket(socket.AF_UNIX))
-            connection.settimeout(CONNECT_SECONDS)
+            connection.settimeout(seconds)
             connection.connect(address["name"])
         else:
-            connection = on_failure.enter_context(
-                socket.create_connection(tuple(address["tcp"]), CONNECT_SECONDS)
-            )
+            connection = on_failure.enter_context(socket.create_connection(tuple(address["tcp"]), seconds))
         _tuned(connection).sendall(knock := KNOCK.pack(MAGIC, secrets.token_bytes(16)))
         facts = GREETING.pack(purpose, rank, host_number, b"")[:-32]
         exchange = _receive(connection, 16) + knock + facts
@@ -343,6 +349,14 @@ def dial(
         on_failure.pop_all()
 
 
+def read_status(connection: socket.socket) -> Status:
+    """What follows the welcome of a `PROBE`."""
+    size, _ = wire.PREFIX.unpack(_receive(connection, wire.PREFIX.size))
+    if size > wire.MAX_HEADER or not isinstance(status := wire.decode(_receive(connection, size)), Status):
+        raise ProtocolError("a listener answered a probe with no status")
+    return status
+
+
 def _proof(token: str, exchange: bytes) -> bytes:
     return hmac.digest(token.encode(), exchange, "sha256")
 
@@ -351,7 +365,7 @@ def _receive(connection: socket.socket, size: int) -> bytes:
     data = bytearray()
     while len(data) < size:
         if not (piece := connection.recv(min(size - len(data), 1 << 20))):
-            raise ConnectionError("rank 0 hung up")
+            raise ConnectionError("the listener hung up")
         data += piece
     return bytes(data)
 

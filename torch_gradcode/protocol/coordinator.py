@@ -10,7 +10,7 @@ from .allreduce.leader import Leader, Routing
 from .backlog import Backlog
 from .guard import UNTRACKED, Agreement, Guard, check_fit
 from .listings import Directory
-from .membership import LET_IT_REJOIN, NO_PROGRESS, NO_STATE_LEFT, TOO_LATE, Membership, Succession
+from .membership import LET_IT_REJOIN, NO_PROGRESS, NO_STATE_LEFT, TOO_LATE, Membership
 from .messages import (
     CLOSING,
     Answer,
@@ -27,6 +27,7 @@ from .messages import (
     Expected,
     Fetch,
     FromMember,
+    Heartbeat,
     Hello,
     Join,
     KeepWaiting,
@@ -39,9 +40,11 @@ from .messages import (
     Paused,
     Payload,
     ProtocolError,
+    Reduced,
     Reference,
     Restrict,
     Result,
+    Seating,
     SitsOut,
     Snapshot,
     Start,
@@ -52,6 +55,7 @@ from .messages import (
 from .policy import Fabric, Policy
 from .ranks import Event, Presence, Reach, ReplicaState, Roster, named
 from .roll_call import RollCall
+from .seat import Candidate, Succession, Tenure
 from .shares.placement import Placement
 from .step.allocation import Allocator
 from .step.pauses import Pauses
@@ -61,12 +65,14 @@ from .step.timing import Timekeeper
 from .step.verdict import Audit, Verdict, summarise, weigh
 
 AWAITED_SECONDS = 0.5  # With restarts, a step or a rank that takes this long is said to be awaited.
-_GENERATIONS = 1 << 20  # That each life of rank 0 may name.
+_NUMBERS = 1 << 20  # Each coordinator has so many of its own, for groups, attempts and sets of processes.
 _NO_RESULT = "sent no result for step {step} within timeout={timeout:g} s. Raise timeout if it was only slow."
 _BACKLOG_FULL = "was more than max_backlog behind for timeout={timeout:g} s at step {step}. " + LET_IT_REJOIN
-_OUT_OF_REACH = (
-    "lacked a step that other ranks had when rank 0 died. It gets the state anew once it is restarted."
-)
+_RESTART = "It gets the state anew once it is restarted."
+_OUT_OF_REACH = f"was at another step than the job when the coordinator was lost. {_RESTART}"
+_CUT_OFF = "Rank {rank} has lost its link to rank {seat}, and the job has gone on without it. " + _RESTART
+_REPLACED = "Another host has taken the place of rank {rank}. This one can be shut down."
+_NO_ANSWER = "did not answer for timeout={timeout:g} s at step {step}. Check its host and the network."
 _CANNOT_JOIN = (
     "Training stopped at step {step}: strict=True, the step is not exact without {ranks}, and no new process "
     "can join in the middle of an update. Restart from the last checkpoint. To outlive this, use the step "
@@ -87,15 +93,17 @@ class Coordinator:
         policy: Policy,
         capacity: int,
         fabric: Fabric | None = None,
-        life: int = 0,
+        candidate: Candidate | None = None,
         now: float = 0.0,
     ) -> None:
-        """With a `fabric`, the ranks all-reduce. `life` counts the earlier processes of rank 0."""
+        """With a `fabric`, the ranks all-reduce. Only the first coordinator is no `candidate`."""
         self.placement = placement
         self.policy = policy
         self.wake_at = math.inf
+        #: It has heard of a later term, and must be heard no more.
+        self.has_resigned = False
         actions = self._actions = list[Action]()
-        roster = self.roster = Roster(policy.world_size)
+        roster = self.roster = Roster(policy.world_size, candidate.rank if candidate else 0)
         self.backlog = Backlog(capacity, policy.restarts, roster, actions)
         self.members = Membership(policy, roster, self.backlog, actions)
         self.guard = Guard(roster)
@@ -109,9 +117,10 @@ class Coordinator:
         self._directory = Directory(policy, roster, self.members, actions)
         self._audit = Audit(policy)
         self._pauses = Pauses(actions)
-        self._calls = RollCall(roster, actions, life * _GENERATIONS)
-        #: Until a new rank 0 has heard where the others stand.
-        self._succession = Succession(policy.world_size, now, policy.timeout) if life else None
+        self._calls = RollCall(roster, actions)
+        self.tenure = Tenure(policy, roster, actions)
+        #: Until a candidate has won the seat.
+        self._succession = None if candidate is None else Succession(candidate, policy, actions, now)
         #: The first rank that said where the run starts, and that step.
         self._start: tuple[int, int] | None = None
         self._closed: OpenStep | None = None
@@ -132,7 +141,7 @@ class Coordinator:
         self._agreement = Agreement()
         #: The first-round results with their times, from which the step can start over, and how often it has.
         self._reports: dict[int, tuple[Result, float]] = {}
-        self._attempt = 0
+        self._attempt = self.tenure.seating.reign * _NUMBERS
         #: Those of the reports whose ranks cannot be reached, or are sidelined.
         self._withheld: set[int] = set()
         #: An outcome that is fixed, and whether its sum has been ordered: an audit may hold that back.
@@ -152,6 +161,10 @@ class Coordinator:
     def awaited(self) -> frozenset[int]:
         """The ranks that may yet connect."""
         return self.roster.returning if self._succession is None else self.roster.live
+
+    @property
+    def rules(self) -> bool:
+        return self._succession is None and not self.has_resigned
 
     def unheard(self) -> Collection[int]:
         """Ranks without any of which a healthy step cannot go on before `wake_at`. Else empty."""
@@ -175,7 +188,11 @@ class Coordinator:
         match message:
             case Result():
                 self._on_result(rank, message, now)
+            case Heartbeat():
+                self.tenure.answered(rank, message)
             case _ if isinstance(message, FromMember):
+                if isinstance(message, Reduced) and message.step == self.step:
+                    self.tenure.heard(rank)
                 self._routing.receive(rank, message, now)
             case Applied(step):
                 self._on_applied(rank, step, now)
@@ -202,7 +219,7 @@ class Coordinator:
                 self.check_replicas(self.step)
             case Tracked(rejoins):
                 record.track(rejoins)
-            case Commit(step) if rank == 0:
+            case Commit(step) if rank == self.roster.seat:
                 self.members.pass_on(message)
                 if step is None or step >= self.step:
                     self._uncommitted_since = math.inf
@@ -246,16 +263,20 @@ class Coordinator:
         if self._succession is None:
             self.members.give_up(ranks - self.roster.live, "will not be restarted again", now)
         else:
-            self._succession.lost.update(ranks)
+            self._succession.give_up(ranks)
 
     def advance(self, now: float) -> list[Action]:
         members, roster, timeout, self.wake_at = self.members, self.roster, self.policy.timeout, math.inf
         if self._succession is not None:
-            if now < self._succession.deadline:
-                self.wake_at = self._succession.deadline
-                return []
-            self._take_over(self._succession, now)
+            if (seating := self._succession.advance(now)) is None:
+                self.wake_at = self._succession.wake_at
+                return self._take_actions()
+            self._take_over(self._succession, seating, now)
+        if self.has_resigned:
+            return []
         if self.policy.restarts:
+            if self.tenure.wants_renewal:
+                self.tenure.confirm(now)
             self._check_loops(now)
             members.evict(self._calls.stuck(now - timeout + 1e-6), NO_PROGRESS.format(timeout=timeout), now)
             members.give_up_the_overdue(now)
@@ -281,7 +302,10 @@ class Coordinator:
                 self._remind_at = math.inf
                 self._actions.append(Send(roster.live, Awaited(self.step)))
             self._wake(min(self._remind_at, self._calls.held_up_since + timeout))
-        actions = [*roster.take_transitions(), *self._actions]
+        return self._take_actions()
+
+    def _take_actions(self) -> list[Action]:
+        actions = [*self.roster.take_transitions(), *self._actions]
         self._actions.clear()
         return actions
 
@@ -328,6 +352,8 @@ class Coordinator:
         self._audit.timed(rank, result)
         self._routing.receive(rank, result, now)
         self._allocator.note(rank, result)
+        if result.step == self.step:
+            self.tenure.heard(rank)
         if result.step < self.step or (result.round and result.attempt != self._attempt):
             return
         record.release_step()
@@ -377,8 +403,7 @@ class Coordinator:
             self._withheld.remove(rank)
             step.add(rank, self._reports[rank][0], now)
         if self._verdict is not None:
-            self._complete(step, self._verdict, now)
-            return False
+            return self._complete(step, self._verdict, now)
         polled = step.poll(now)
         if isinstance(polled, Outcome):
             if laggards := members.make_room(step.free, step.can_spare, now):
@@ -440,18 +465,22 @@ class Coordinator:
         self._blocked_since = now
         return True
 
-    def _complete(self, step: OpenStep, verdict: Verdict, now: float) -> None:
-        """The mask is fixed: publish once the audit and the exchange are through."""
+    def _complete(self, step: OpenStep, verdict: Verdict, now: float) -> bool:
+        """The mask is fixed: publish once the audit and the exchange are through. Otherwise as `_decide`."""
         if not self._ordered:
             if (until := self._audit.wait_until(step, verdict.outcome)) > now:
                 self._wake(until)
-                return
+                return False
             if (exact := self._audit.exact_terms(step, verdict.outcome)) is not None:
                 verdict = self._verdict = verdict._replace(exact=weigh(step, exact)[0])
             self._ordered = True
             self._routing.order(verdict, step, now)
-        if self._routing.finished(step, now):
-            self._publish(step, verdict, now)
+        if not self._routing.finished(step, now):
+            return False
+        if self.policy.restarts and not self.tenure.confirm(now):
+            return self._is_overdue(now) and self._evict(self.tenure.silent(now), _NO_ANSWER, now)
+        self._publish(step, verdict, now)
+        return False
 
     def _publish(self, step: OpenStep, verdict: Verdict, now: float) -> None:
         roster, backlog = self.roster, self.backlog
@@ -469,7 +498,7 @@ class Coordinator:
         self._directory.step_decided(*step.batch.position[1:])
         self._actions.append(
             Publish(
-                replace(decision, donor=backlog.donor),
+                replace(decision, donor=backlog.donor, seat=roster.seat),
                 *(roster.live, receivers, verdict.terms, verdict.exact),
                 report._replace(
                     measured_error=distance,
@@ -484,6 +513,7 @@ class Coordinator:
         if self.members.commit.holds(decision):
             self._uncommitted_since = min(self._uncommitted_since, now)
         roster.next_step()
+        self.tenure.step_decided(now)
         self._routing.start()
         self._begin_step()
 
@@ -493,23 +523,29 @@ class Coordinator:
     # Ranks that come back.
 
     def _on_hello(self, rank: int, hello: Hello, now: float) -> None:
-        stop = self.members.stopped
-        if hello.step is not None:
-            stop = Stop(f"Rank {rank} {_OUT_OF_REACH}", urgent=True)
+        stop, seating = self.members.stopped, self.tenure.seating
+        if hello.term > seating.term:
+            self.has_resigned = True
+            return
+        if hello.host_number < seating.host_number(rank):
+            stop = Stop(_REPLACED.format(rank=rank), urgent=True)
+        elif hello.step is not None:
+            stop = Stop(_CUT_OFF.format(rank=rank, seat=seating.seat), urgent=True, evicted=True)
         elif self.roster.lockstep:
             stop = Stop(f"Rank {rank} died in lockstep, where no rank can be replaced.", urgent=True)
         if stop is None:
             self.members.admit(rank, now)
+            self.tenure.admit(rank, hello.host_number)
             self._calls.process_replaced()
             self._routing.replace(rank, hello.host)
         down = Down(tuple(sorted(self._announced)))
         greetings: list[Message] = [down, self.members.commit, self._expected]
         self._actions += [Send((rank,), stop)] if stop else [Send((rank,), each) for each in greetings]
 
-    def _take_over(self, succession: Succession, now: float) -> None:
-        """Go on from the furthest step of any rank. The gradients that others lack died with rank 0."""
+    def _take_over(self, succession: Succession, seating: Seating, now: float) -> None:
+        """Go on from the furthest step of any rank. The gradients that others lack are gone."""
         self._succession, roster, members = None, self.roster, self.members
-        hellos, furthest = succession.hellos, succession.furthest()
+        hellos, furthest, last_seat = succession.hellos, succession.furthest(), succession.last_seating().seat
         for rank in sorted(roster.live):
             if rank not in hellos or hellos[rank].step is None:
                 members.take_out(rank, Event.DIED, "died or lost its connection", now)
@@ -518,26 +554,43 @@ class Coordinator:
         if furthest is None or furthest.step is None:
             members.stop(NO_STATE_LEFT, urgent=True)
             return
-        self._on_start(0, furthest.step, now)
-        also = f", and so did {named(others)}" if (others := roster.returning - {0}) else ""
-        text = f"Rank 0 died{also}. The job goes on from step {self.step}, the furthest of any rank."
-        members.tell(text, died=(0, *sorted(others.difference(furthest.down))))
+        self._on_start(seating.seat, furthest.step, now)
+        self._tell_of_takeover(last_seat, furthest.down)
         self._allocator.resume(furthest.allotment, furthest.dealt)
+        self._attempt = first_number = seating.reign * _NUMBERS
+        self._calls.take_over(first_number)
+        self._routing.take_over(first_number)
         for rank, hello in hellos.items():
             roster[rank].track(rejoins=False)
             self._routing.replace(rank, hello.host)
-            if hello.step is None:
-                continue
-            if hello.step != self.step:
+            is_level = (hello.seating.reign, hello.step) == (furthest.seating.reign, self.step)
+            if hello.host_number < seating.host_number(rank):
+                members.evict([rank], "runs on a host that has been replaced. That can be shut down.", now)
+            elif hello.step is not None and not is_level:
                 members.evict([rank], _OUT_OF_REACH, now)
-            elif hello.stale:
+            elif hello.step is not None and hello.stale:
                 self.backlog.detach(rank, now)
+        self.tenure.begin(seating)
         for rank, message, payload in succession.postponed:
             self.receive(rank, message, now, payload)
 
+    def _tell_of_takeover(self, last_seat: int, were_down: Collection[int]) -> None:
+        roster = self.roster
+        also = f", and so did {named(others)}" if (others := roster.returning - {last_seat}) else ""
+        how = "died" if last_seat == roster.seat and last_seat in roster.returning else "dropped out"
+        moved = "" if last_seat == roster.seat else f" Rank {roster.seat} is now the coordinator."
+        self.members.tell(
+            f"Rank {last_seat} {how}{also}.{moved} The job goes on from step {self.step}, the furthest of "
+            "any rank.",
+            died=(*roster.returning & {last_seat}, *sorted(others.difference(were_down))),
+        )
+
     def _name_the_awaited(self, now: float) -> None:
         """Each then watches itself for a hang, as only it knows whether it is still making progress."""
-        uncommitted = Expected((0,), f"the end of step {self.step - 1}"), self._uncommitted_since
+        uncommitted = (
+            Expected((self.roster.seat,), f"the end of step {self.step - 1}"),
+            self._uncommitted_since,
+        )
         expected, since = min(uncommitted, self._calls.longest_wait or uncommitted, key=lambda wait: wait[1])
         if now < since + AWAITED_SECONDS:
             expected = Expected()
@@ -595,11 +648,11 @@ class Coordinator:
         behind = any(roster[rank].awaited_at == self.step for rank in roster.stale)
         if not (roster.returning or behind):
             return False
-        if 0 in roster.absent or (roster.returning and len(roster.live) < policy.needed):
+        if roster.seat in roster.absent or (roster.returning and len(roster.live) < policy.needed):
             return True
         if self._declined:
             return False
-        if behind or (0 in roster.returning and self._verdict is None):
+        if behind or (roster.seat in roster.returning and self._verdict is None):
             return True
         if self._verdict is not None:
             return False

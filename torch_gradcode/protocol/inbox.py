@@ -55,7 +55,8 @@ class Inbox:
         self._deliver()
 
     def linked(self) -> None:
-        self.arrived = (-1, 0)
+        """The decisions that are ready have their whole gradients."""
+        self.arrived = (self.ready[-1].step, math.inf) if self.ready else (-1, 0)
 
     def _deliver(self) -> None:
         while self._held and not self._must_hold(*self._held[0]):

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection
 
 from .actions import Action, Notice, Send
 from .backlog import Backlog
-from .messages import Commit, Hello, Message, Payload, Stop
+from .messages import Commit, Stop
 from .policy import Policy
 from .ranks import Duty, Event, Presence, Reach, ReplicaState, Roster, named
 
@@ -20,7 +20,6 @@ TOO_LATE = "was not back within timeout={timeout:g} s. Raise timeout if the scri
 NO_PROGRESS = "made no progress for timeout={timeout:g} s. Raise timeout if such pauses are expected."
 _SLOW_LINK = "Repair the link, leave that host out of the job, or pass grace=None to train at its pace."
 LET_IT_REJOIN = "To go on without it, raise max_backlog, or pass rejoin=True and call state.track(optimizer)."
-DOUBT_SECONDS = 1.0  # A rank that the others heard to be down may have just come back.
 
 
 class Membership:
@@ -77,13 +76,13 @@ class Membership:
         if returns:
             self.tell(
                 f"Rank {rank} {reason}. It is down from step {roster.step} on, until it has been restarted.",
-                died=(rank,) if rank else (),  # The next rank 0 counts this one.
+                died=() if rank == roster.seat else (rank,),  # The next coordinator counts this one.
             )
             return
         self._unannounced.append(rank)
-        if rank == 0:
+        if rank == roster.seat:
             self.stop(
-                f"Rank 0 {reason}, and training cannot go on without it. See its output; if it left "
+                f"Rank {rank} {reason}, and training cannot go on without it. See its output; if it left "
                 "without an error, make every rank run the same number of steps."
             )
 
@@ -100,7 +99,7 @@ class Membership:
 
     def evict(self, ranks: Collection[int], reason: str, now: float) -> None:
         report = self._roster.describe() if ranks else ""
-        for rank in sorted(ranks, reverse=True):
+        for rank in self._seat_last(ranks):
             stop = Stop(f"Rank {rank} was evicted: it {reason}\n{report}", urgent=True, evicted=True)
             self._actions.append(Send((rank,), stop))
             self.remove(rank, f"was evicted, as it {reason.split('. ')[0]}", now)
@@ -162,7 +161,7 @@ class Membership:
     def unfinished(self) -> set[int]:
         """Live ranks that still need something of rank 0, if no further step is decided."""
         roster, step = self._roster, self._roster.step
-        if self.commit.step is not None and 0 in roster.absent:
+        if self.commit.step is not None and roster.seat in roster.absent:
             step = min(step, self.commit.step)
         if self.stopped is not None and self.stopped.urgent:
             return set()
@@ -213,21 +212,21 @@ class Membership:
             return False
         self._roster.move(rank, Event.REPORTED)
         # A new rank 0 cannot know when the old one died.
-        after = f", after {now - self._down_since[rank]:.1f} s" if rank else ""
+        after = f", after {now - self._down_since[rank]:.1f} s" if rank != self._roster.seat else ""
         self.tell(f"Rank {rank} is back at step {step}{after}.")
         return True
 
     def give_up(self, ranks: Collection[int], reason: str, now: float) -> None:
         """Nothing waits for these any more. They are still taken back, should they come."""
         roster = self._roster
-        for rank in sorted(roster.returning.intersection(ranks), reverse=True):
+        for rank in self._seat_last(roster.returning.intersection(ranks)):
             self.evict(roster.live & {rank}, reason, now)
             if rank in roster.returning:
                 roster.move(rank, Event.LEFT)
             roster[rank].explain_absence(reason.split(". ")[0])
             self.tell(f"Rank {rank} {roster[rank].reason}. Training goes on without it if it can.")
-            if rank == 0:
-                self.stop(f"Rank 0 {reason}", urgent=True)
+            if rank == roster.seat:
+                self.stop(f"Rank {rank} {reason}", urgent=True)
 
     def give_up_the_overdue(self, now: float) -> float:
         """Dead ranks of which no new process has been heard in time. Gives when to look again."""
@@ -239,42 +238,8 @@ class Membership:
             self.give_up(overdue, TOO_LATE.format(timeout=timeout), now)
         return min((deadline for deadline in deadlines.values() if deadline > now), default=math.inf)
 
+    def _seat_last(self, ranks: Collection[int]) -> list[int]:
+        return sorted(ranks, key=lambda rank: (rank == self._roster.seat, -rank))
+
     def tell(self, text: str, died: tuple[int, ...] = ()) -> None:
         self._actions.append(Notice(text, self._roster.step, died))
-
-
-class Succession:
-    """What a new rank 0 learns. The job goes on from the furthest step of any rank with its true state."""
-
-    def __init__(self, world_size: int, now: float, timeout: float) -> None:
-        self._began, self._timeout = now, timeout
-        self.hellos: dict[int, Hello] = {}
-        #: Ranks that will not be heard with the job's state.
-        self.lost: set[int] = set()
-        #: What ranks have said since their `Hello`.
-        self.postponed: list[tuple[int, Message, Payload]] = []
-        self._unheard = set(range(world_size))
-
-    def hear(self, rank: int, message: Message, payload: Payload = None) -> None:
-        if isinstance(message, Hello):
-            self.lose(rank)
-            self.hellos[rank] = message
-            self.lost.update(message.down)
-        else:
-            self.postponed.append((rank, message, payload))
-
-    def lose(self, rank: int) -> None:
-        self.hellos.pop(rank, None)
-        self._unheard.discard(rank)
-        self.postponed = [each for each in self.postponed if each[0] != rank]
-
-    @property
-    def deadline(self) -> float:
-        if 0 not in self.hellos:
-            return math.inf
-        patience = self._timeout if self._unheard - self.lost else DOUBT_SECONDS if self._unheard else 0.0
-        return self._began + min(patience, self._timeout)
-
-    def furthest(self) -> Hello | None:
-        fresh = [hello for hello in self.hellos.values() if hello.step is not None and not hello.stale]
-        return max(fresh, key=lambda hello: hello.step or 0, default=None)

@@ -63,6 +63,17 @@ class Moment(str, Enum):
     AT_REST = "at rest"
 
 
+class Role(str, Enum):
+    """A standby's, towards the coordinator's seat."""
+
+    #: It follows another rank, or may not hold the seat.
+    PASSIVE = "passive"
+    #: It has no coordinator, and would take the seat.
+    SEEKING = "seeking"
+    GATHERING = "gathering"
+    RULING = "ruling"
+
+
 class Level(str, Enum):
     """How closely the job must follow DDP. `step/restrictions.py` has the rules."""
 
@@ -194,6 +205,56 @@ class Offer(Part):
     generators: tuple[tuple[str, int], ...] = ()
     #: A gradient changed after its bucket had left.
     spoiled: bool = False
+
+
+# About the coordinator's seat. `seat.py` has the rules.
+
+
+class Seating(Message):
+    """The coordinator of `term` runs on the rank `seat`, in the process of number `life`."""
+
+    term: int = 0
+    seat: int = 0
+    life: int = 0
+    #: Each rank whose first host has been replaced, with the number of its present one.
+    hosts: tuple[tuple[int, int], ...] = ()
+
+    @property
+    def reign(self) -> int:
+        """It is 0 for the job's first coordinator, and greater for each later one."""
+        return (self.term << 20) + self.life
+
+    def host_number(self, rank: int) -> int:
+        return dict(self.hosts).get(rank, 0)
+
+    def with_host(self, rank: int, number: int) -> "Seating":
+        if number <= self.host_number(rank):
+            return self
+        return Seating(self.term, self.seat, self.life, tuple({**dict(self.hosts), rank: number}.items()))
+
+
+class Status(Message):
+    """A standby's answer to a rank that looks for the coordinator."""
+
+    role: Role
+    #: The term in which it rules, or else the latest that it has voted for or followed.
+    term: int
+    #: The candidate with the greatest is the best.
+    progress: tuple[int, ...] = ()
+
+
+class Claim(Message):
+    term: int
+
+
+class Vote(Message):
+    term: int
+
+
+class Heartbeat(Message):
+    """The coordinator is alive. With a `number`, each rank sends it back."""
+
+    number: int = 0
 
 
 # From a rank to the coordinator.
@@ -345,7 +406,7 @@ class Bye(Message):
 class Hello(Message):
     """The first word on a link that was opened after set-up."""
 
-    #: The step that this rank applies next, or None if it is a new process without the job's state.
+    #: The step after all the decisions that it has, or None if it is a new process without the job's state.
     step: int | None = None
     stale: bool = True
     #: The ranks that it last heard to be down.
@@ -355,6 +416,11 @@ class Hello(Message):
     dealt: Allotment = Allotment()
     #: As in `Fabric.hosts`.
     host: str = ""
+    #: How many hosts had the rank before this one.
+    host_number: int = 0
+    #: Its `Ballot`.
+    term: int = 0
+    seating: Seating = Seating()
 
 
 class Leaving(Message):
@@ -362,10 +428,12 @@ class Leaving(Message):
 
 
 class Journaled(Message):
-    """The result of one of the script's collectives, kept by rank 0 for a host that may replace this one."""
+    """The result of one of the script's collectives, which standbys keep for a host that replaces `rank`."""
 
     key: str
     digest: str
+    #: The coordinator fills it in.
+    rank: int = 0
 
 
 class Join(Message):
@@ -529,6 +597,8 @@ class Decision(Message):
     #: The ranks whose first tasks do not count, and the rank and round of each cover that does.
     dropped: tuple[int, ...] = ()
     covers: tuple[tuple[int, int], ...] = ()
+    #: The rank of the coordinator that made it.
+    seat: int = 0
 
     @property
     def allotment(self) -> Allotment:

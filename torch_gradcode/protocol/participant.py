@@ -18,6 +18,7 @@ from .allreduce.member import Command, Contribution, Forget, Member, StopUpload
 from .inbox import Inbox
 from .listings import Listings
 from .messages import (
+    CLOSING,
     Allotment,
     Answer,
     Applied,
@@ -25,6 +26,7 @@ from .messages import (
     Bye,
     Call,
     Chunk,
+    Claim,
     Commit,
     Cover,
     Decision,
@@ -38,6 +40,7 @@ from .messages import (
     Give,
     GradCodeError,
     Guess,
+    Heartbeat,
     Hello,
     Horizon,
     Join,
@@ -53,16 +56,21 @@ from .messages import (
     Reference,
     Restrict,
     Result,
+    Role,
+    Seating,
     Shape,
     SitsOut,
     Snapshot,
     Start,
+    Status,
     Stop,
     Tracked,
+    Vote,
     Waiting,
 )
 from .ranks import ImpossibleTransition, brief, named
 from .roll_call import Attendance
+from .seat import Ballot
 from .shares.placement import Placement
 from .shares.tasks import Task, Tasks
 from .snapshots import Donor, Recipient
@@ -96,7 +104,6 @@ class Event(Enum):
 
 TRANSITIONS = {
     (Standing.STARTING, Event.STARTED): Standing.WORKING,
-    (Standing.STARTING, Event.LINKED): Standing.WORKING,
     (Standing.NEW, Event.ASKED): Standing.ASKING,
     (Standing.NEW, Event.LINKED): Standing.NEW,
     (Standing.ASKING, Event.PROMISED): Standing.PROMISED,
@@ -148,20 +155,30 @@ class Skip(NamedTuple):
     decision: Decision
 
 
-class Reconnect(NamedTuple):
-    """Wait for the next rank 0, and call `linked`."""
+class OfferAgain(NamedTuple):
+    """Give a new coordinator the report that the last one took with it."""
+
+    result: Result
+    contribution: Contribution | None
 
 
-Effect = Until | Save | Read | Load | Skip | Reconnect
+Effect = Until | Save | Read | Load | Skip | OfferAgain
 T = TypeVar("T")
 Procedure = Generator[Effect, Any, T]
 
 
 class Participant:
     def __init__(
-        self, rank: int, placement: Placement, capacity: int, restarts: bool = False, is_new: bool = False
+        self,
+        rank: int,
+        placement: Placement,
+        capacity: int,
+        restarts: bool = False,
+        ballot: Ballot | None = None,
+        host_number: int = 0,
     ) -> None:
-        """`capacity` is the backlog's. A process that `is_new` has replaced one that died."""
+        """`capacity` is the backlog's. A process that replaces a dead one is given that one's `ballot`."""
+        is_new = ballot is not None
         self.rank, self.restarts = rank, restarts
         self.standing = Standing.NEW if is_new else Standing.STARTING
         #: The step that it applies next.
@@ -169,7 +186,16 @@ class Participant:
         #: It has skipped a gradient, and has had no snapshot since.
         self.stale = is_new
         #: How its link to the coordinator has ended.
-        self.lost: str | None = None
+        self.lost: str | None = "it has had none" if is_new else None
+        #: The driver must see that it is kept before the `outbox` is sent.
+        self.ballot = ballot or Ballot()
+        #: The seat in the step that it applied last. That rank runs the script's saving and logging.
+        self.main = self.seat
+        #: The rank at the other end of its link, and whether that is known to hold the seat.
+        self.linked_to, self._is_governed = self.seat, not is_new
+        self._host_number = host_number
+        #: Why it has stopped looking for a coordinator.
+        self._despair: str | None = None
         #: Whether some pass has talked to other ranks, and the step from which all run as many passes.
         self.talked = False
         self.lockstep_from = math.inf
@@ -187,7 +213,8 @@ class Participant:
 
         #: What it has said and a new coordinator must hear again, and the report to offer that one.
         self._said: dict[type, Message] = {}
-        self._report: tuple[Result, Contribution | None] | None = None
+        self._report: OfferAgain | None = None
+        self._owes_report = False
         #: An `Applied` that the next `Result` would imply, and whether the backlog is too small for that.
         self._unsent: Applied | None = None
         self._is_cramped = capacity < ROOMY_BACKLOG
@@ -205,6 +232,20 @@ class Participant:
         #: The decision that it applied last, until its loop ends. And whether it has begun the next step.
         self._applied: Decision | None = None
         self._is_within_step = False
+        #: The step that it told a new coordinator last.
+        self._relinked_at = -1
+
+    @property
+    def seat(self) -> int:
+        return self.ballot.seating.seat
+
+    @property
+    def term(self) -> int:
+        return self.ballot.seating.term
+
+    @property
+    def is_seated(self) -> bool:
+        return self.rank == self.seat
 
     @property
     def started(self) -> bool:
@@ -215,6 +256,11 @@ class Participant:
     def is_new(self) -> bool:
         """Whether it has yet to report a step after a restart."""
         return self.standing not in (Standing.STARTING, Standing.WORKING)
+
+    @property
+    def has_state(self) -> bool:
+        """False in a new process before its first snapshot."""
+        return self.standing not in _WITHOUT_STATE
 
     @property
     def decisions(self) -> deque[Decision]:
@@ -292,7 +338,8 @@ class Participant:
             self._unsent = None
 
     def receive(self, message: Message, payload: Payload = None) -> None:
-        self._heard.append(message)
+        if not isinstance(message, Heartbeat):
+            self._heard.append(message)
         match message:
             case Decision():
                 self._on_decision(message)
@@ -314,7 +361,15 @@ class Participant:
                 self._recipient.receive(message, payload)
             case Give():
                 self._donor.requested(message)
-            case Commit() if self.rank == 0:
+            case Heartbeat(number):
+                if number:
+                    self.send(message)
+            case Claim(term) if term > self.ballot.term:
+                self.ballot = self.ballot._replace(term=term)
+                self.send(Vote(term))
+            case Seating():
+                self._on_seating(message)
+            case Commit() if self.rank == self.linked_to:
                 self._passed_on = message
             case Commit():
                 self._inbox.commit(message)
@@ -339,6 +394,10 @@ class Participant:
         if self.standing not in _UNPROMISED and decision.step >= self.step:
             self._inbox.add(decision, comes_in_chunks)
 
+    def _on_seating(self, seating: Seating) -> None:
+        self.ballot, self._is_governed = Ballot(max(seating.term, self.ballot.term), seating), True
+        self.tasks.hold_others(self.is_seated and self._commit.step is not None)
+
     def _halt(self) -> None:
         if self.member is None:
             self.commands.append(StopUpload())
@@ -353,14 +412,18 @@ class Participant:
         """What to do while the condition does not hold. Raises if it never will."""
         if self.stopped is not None and (self.lost or not until.outlasts_stop):
             raise GradCodeError(self.stopped.reason)
-        has_state = self.standing not in _WITHOUT_STATE
-        if self.lost and self.restarts and not (has_state and (self.decided or self.talked)):
-            return (each for each in [Reconnect()])
-        if self.lost:
+        if self._despair is not None:
+            raise GradCodeError(self._despair)
+        if self.lost and not self.started:
+            self._move(Event.STARTED)  # It can load no checkpoint while it waits.
+        if self.lost and not self.seeks_coordinator:
             raise GradCodeError(
-                f"Rank 0 is gone ({self.lost}) while rank {self.rank} waited for {until.what}. See rank 0's "
-                f"output, and restart from the last checkpoint.\n{self.describe()}"
+                f"Rank {self.seat} is gone ({self.lost}) while rank {self.rank} waited for {until.what}. See "
+                f"rank {self.seat}'s output, and restart from the last checkpoint.\n{self.describe()}"
             )
+        if self._owes_report and self._report is not None and not self.decided:
+            self._owes_report = False
+            return (each for each in [self._report])
         # A rank that this one waits for may be waiting for its state.
         urged = self._donor.is_urged or self.listings.question is not None
         may_give = (urged if self._call is None else self._call.patient) and not (
@@ -403,7 +466,7 @@ class Participant:
         self._watchdog.task_ended(result.effort.seconds)
         self._is_within_step = True  # The plain loop takes no first task for a further gradient.
         if self.restarts and result.round == 0:
-            self._report = (result, contribution)
+            self._report, self._owes_report = OfferAgain(result, contribution), False
         if self.member is not None:
             self.member.offer(result, contribution)
         self.send(result)
@@ -434,7 +497,7 @@ class Participant:
         self.tasks.follow(decision)
         self.step, self._report, self._unsent = decision.step + 1, None, Applied(decision.step)
         self.stale |= lost
-        self._applied, self._is_within_step = decision, False
+        self._applied, self._is_within_step, self.main = decision, False, decision.seat
         self._said.pop(SitsOut, None)
         while self._covers and self._covers[0].step < self.step:
             self._covers.popleft()
@@ -443,26 +506,27 @@ class Participant:
             self.idle()
 
     def commit(self, step: int | None) -> None:
-        """On rank 0: let the others apply the steps before this one, or all."""
+        """If this rank holds the seat, the others may apply the steps before this one, or all."""
         earlier = self._commit.step
         if step != earlier and (step is None or earlier is None or step > earlier or self.is_new):
             self._commit = Commit(step)
-            self.tasks.hold_others(step is not None)
-            self.send(self._commit)
+            if self.rank == self.linked_to:
+                self.tasks.hold_others(step is not None)
+                self.send(self._commit)
 
     def await_commit(self) -> Procedure[None]:
-        """Should rank 0 die when only some ranks have its `Commit`, the rest would need a restart too."""
-        if self.rank == 0 and self._passed_on != self._commit:
-            yield Until(
-                lambda: self._passed_on == self._commit or self.stopped or self.lost,
-                "its own word",
-                True,
-                True,
-            )
+        """Should the seat be lost when only some ranks have its `Commit`, the rest would need a restart."""
+
+        def is_through() -> object:
+            is_in_vain = self.stopped or self.lost or not (self.is_seated and self._is_governed)
+            return self._passed_on == self._commit or is_in_vain
+
+        if not is_through():
+            yield Until(is_through, "its own commit", outlasts_stop=True, is_brief=True)
 
     @property
     def owes_commit(self) -> bool:
-        return self.rank == 0 and self._commit.step is not None and self._commit.step < self.step
+        return self.is_seated and self._commit.step is not None and self._commit.step < self.step
 
     def report_collective(self, cause: str, light: bool, waits_anyway: bool = False) -> None:
         self.talked = True
@@ -475,7 +539,8 @@ class Participant:
             return self._edited if self._edited and self._edited[0].step == self.step else None
 
         def is_in_vain() -> object:
-            return self.decided or self.stale or self.stopped or self.lost or 0 in self.attendance.down
+            is_away = self.lost or self._relinked_at == self.step or 0 in self.attendance.down
+            return self.decided or self.stale or self.stopped or is_away
 
         yield Until(lambda: not waits or word() or is_in_vain(), "rank 0's buffers")
         return word()
@@ -651,10 +716,10 @@ class Participant:
         step, payload = recipient.take(moment := next(reversed(recipient.snapshots)))
         return Snapshot(step, moment), payload
 
-    def jump(self, step: int, allotment: Allotment) -> None:
+    def jump(self, step: int, allotment: Allotment, main: int = 0) -> None:
         """Go on from the snapshot that precedes `step`."""
         self._move(Event.RESTORED)
-        self.step, self.stale = step, False
+        self.step, self.stale, self.main = step, False, main
         self.tasks.resume(allotment)
         self.commands.append(Forget(step))
         self._inbox.discard(before=step)
@@ -690,8 +755,10 @@ class Participant:
     def holds_up(self, hung_after: float | None, timeout: float, now: float) -> str | None:
         """Ask now and then. Says how it hangs outside its passes, while other ranks wait for it."""
         expected = self.attendance.expected
-        # Rank 0 saves, and may evaluate alone. So it is held to `hung_after` only in work that all ranks had.
-        limit = (hung_after or timeout) if expected.is_joint else hung_after if self.rank else None
+        # The main rank saves, and may evaluate alone. So `hung_after` binds it only in work that all had.
+        limit = (
+            (hung_after or timeout) if expected.is_joint else None if self.rank == self.main else hung_after
+        )
         is_expected = self.rank in expected.ranks and self._call is None
         return self._watchdog.holds_up(expected if is_expected else None, self.step, limit, timeout, now)
 
@@ -704,7 +771,7 @@ class Participant:
                 f"{self.describe()}"
             )
         return GradCodeError(
-            f"Rank {self.rank} waited for {until.what}, and heard nothing from rank 0 for timeout="
+            f"Rank {self.rank} waited for {until.what}, and heard nothing from rank {self.seat} for timeout="
             f"{seconds:g} s: it is frozen or cut off. Restart from the last checkpoint.\n{self.describe()}"
         )
 
@@ -720,35 +787,63 @@ class Participant:
         )
         return Leaving in self._said and (self.is_new or not counted)
 
-    # Links to rank 0.
+    # Links to the coordinator.
 
-    def linked(
-        self, guess: Guess | None, group: int | None, host: str = ""
-    ) -> tuple[Result, Contribution | None] | None:
-        """With a `guess`, the ranks all-reduce: in `group`, or else in one that rank 0 will order.
+    @property
+    def seeks_coordinator(self) -> bool:
+        """Whether it has no link or one to a mere candidate, and could go on under a new coordinator."""
+        is_over = self.stopped or self._despair or self.talked or CLOSING in self.attendance.answers
+        return self.restarts and self.started and not (self._is_governed or is_over)
 
-        A new rank 0 is told all that the last one knew of this rank. Gives the report to offer it again.
+    def status(self, role: Role, is_candidate: bool) -> Status:
+        """`role` is its hub's. The best candidate is the seat's own successor, and next the furthest."""
+        if role is Role.PASSIVE and is_candidate and self.lost and self.seeks_coordinator:
+            role = Role.SEEKING
+        term, seating = self.ballot
+        is_at_home = seating.host_number(self.rank) == self._host_number
+        has_state = self.has_state
+        resumes = self.is_seated and is_at_home and term == seating.term and not has_state
+        step = self.step + len(self.decisions) if has_state else 0
+        return Status(role, term, (int(resumes), int(has_state and not self.stale), seating.reign, step))
+
+    def give_up(self, reason: str) -> None:
+        """No coordinator will come. It raises once it has to wait."""
+        self._despair = reason
+
+    def linked(self, guess: Guess | None, group: int | None, host: str = "", seat: int = 0) -> None:
+        """With a `guess`, the ranks all-reduce: in `group`, or else in one that the coordinator will order.
+
+        A new coordinator is told all that the last one knew of this rank. That may be in mid-pass.
         """
         self.member = None if guess is None else Member(self.rank, guess, group, self.commands)
-        lost, self.lost, self._unsent = self.lost, None, None
+        if not self.lost:
+            return
+        self._move(Event.LINKED)
+        self.lost, self.linked_to, self._unsent, self._owes_report = None, seat, None, True
         self._inbox.linked()
         self._donor.forget()
-        if not (lost or self.is_new):
-            return None
-        self._move(Event.LINKED)
-        if self.standing is Standing.NEW:
-            self._forget_orders()
-            self.send(Hello(host=host))
-        else:
-            if stale := self.stale or self.gradient_lost or self._recipient.promised is not None:
-                self._detach()
-            tasks = self.tasks
-            self.send(Hello(self.step, stale, self.attendance.down, tasks.allotment, tasks.dealt, host))
+        self.send(self._hello(host))
+        if seat == self.rank:
+            self._passed_on = Commit(None)
+            self._inbox.commit(Commit(None))
+            self.send(self._commit)
         for call in self.attendance.calls.values():
             self.send(replace(call, answered=call.group in self.attendance.answers))
         for message in (*self._said.values(), *self.listings.own, *filter(None, [self.listings.question])):
             self.send(message)
-        return self._report
+
+    def _hello(self, host: str) -> Hello:
+        origin = (host, self._host_number, *self.ballot)
+        if self.standing is Standing.NEW:
+            self._forget_orders()
+            return Hello(None, True, (), Allotment(), Allotment(), *origin)
+        if stale := self.stale or self.gradient_lost or self._recipient.promised is not None:
+            self._detach()
+        allotment, dealt = self.tasks.allotment, self.tasks.dealt
+        for decision in self.decisions:
+            allotment, dealt = decision.allotment, dealt if decision.repeat else allotment
+        self._relinked_at = self.step + len(self.decisions)
+        return Hello(self._relinked_at, stale, self.attendance.down, allotment, dealt, *origin)
 
     def close(self, farewell: Bye) -> None:
         self.send(farewell)
@@ -758,7 +853,7 @@ class Participant:
         self.member = None
 
     def link_lost(self, how: str) -> None:
-        self.lost = how
+        self.lost, self._is_governed = how, False
         self._halt()
         if not self.restarts:
             return

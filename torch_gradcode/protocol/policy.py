@@ -42,6 +42,8 @@ class Policy:
     audit_every: int | None = None
     #: Whether a rank that fails is expected back, as under `torch_gradcode.supervise`.
     restarts: bool = False
+    #: The script's promise that any rank can save and log in rank 0's place.
+    without_rank_0: bool = False
 
     def __post_init__(self) -> None:
         if self.redundancy not in ("eager", "on_demand"):
@@ -76,6 +78,16 @@ class Policy:
     @property
     def needed(self) -> int:
         return self.quorum or (self.world_size + 1) // 2
+
+    @property
+    def majority(self) -> int:
+        """So many ranks can move the coordinator's seat. They share a rank with any quorum."""
+        return max(self.world_size // 2, self.world_size - self.needed) + 1
+
+    @property
+    def seat_moves(self) -> bool:
+        """Whether the other ranks can take the seat from a rank that is away."""
+        return self.restarts and self.without_rank_0 and self.majority < self.world_size
 
     def in_lockstep(self, even: bool) -> "Policy":
         """Nobody is left behind. With `even` shares, each sample is computed once, also in an eager job."""

@@ -227,7 +227,9 @@ class RankRecord:
 class Roster:
     """The records, and the sets that follow from their states."""
 
-    def __init__(self, world_size: int) -> None:
+    def __init__(self, world_size: int, seat: int = 0) -> None:
+        #: The rank on which the coordinator runs.
+        self.seat = seat
         #: The step to be decided next.
         self.step = 0
         #: Whether passes talk to other ranks, so that nobody may be left behind.

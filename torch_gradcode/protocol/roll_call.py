@@ -67,9 +67,9 @@ class Attendance:
 class RollCall:
     """Rank 0's side."""
 
-    def __init__(self, roster: Roster, actions: list[Action], generation: int) -> None:
+    def __init__(self, roster: Roster, actions: list[Action]) -> None:
         #: Names the set of processes. It is 0 until one has been replaced.
-        self.generation = generation
+        self.generation = 0
         #: The wait in the oldest open call, and when that began.
         self.longest_wait: tuple[Expected, float] | None = None
         self._roster = roster
@@ -96,6 +96,10 @@ class RollCall:
         else:
             self._waiting.setdefault(call, set()).add(rank)
             self._first.setdefault(call, (made, now))
+
+    def take_over(self, generation: int) -> None:
+        """Earlier coordinators have named lower generations."""
+        self.generation = generation
 
     def process_replaced(self) -> None:
         self.generation += 1

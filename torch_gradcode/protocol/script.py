@@ -220,7 +220,7 @@ class Script:
     def commit(self) -> None:
         """On rank 0: the script is through with the last step, or is about to wait for the other ranks."""
         participant = self._participant
-        if participant.rank == 0 and participant.restarts and not self.seeks:
+        if participant.restarts and not self.seeks:
             ahead = self.in_framework and self._step_has_begun
             participant.commit(participant.step + ahead if self.leads else None)
 

@@ -15,12 +15,13 @@ from torch import nn
 from ..data.source import Peers, Source
 from ..exchange.network import Network, Plan
 from ..exchange.stopwatch import Stopwatch
-from ..monitor import Monitor
+from ..monitor import DeferredMonitor, Monitor
 from ..net.agreement import gather
 from ..net.life import Life
 from ..protocol.actions import Notice
 from ..protocol.messages import Bye, GradCodeError, Stop
 from ..protocol.participant import Effect
+from ..protocol.policy import Policy
 from ..protocol.script import Script
 from ..torch_internals.autograd import in_backward
 from ..torch_internals.names import SHORTCUT, explain, lacking
@@ -62,8 +63,10 @@ class HookedModel:
         self.model = model
         #: The link's thread starts before the other parts are made.
         self._is_assembled = False
-        self.policy = policy = dataclasses.replace(options.policy, restarts=life is not None)
-        self._monitor = _start_monitor(options, life)
+        self.policy = policy = dataclasses.replace(
+            options.policy, restarts=life is not None, without_rank_0=life is not None and life.without_rank_0
+        )
+        self._monitor = _start_monitor(options, policy, life)
         #: "star", or the backend of the all-reduce.
         self.route, why = options.choose_route(model.on_gpus)
         limit = snapshot_limit(layout.module)
@@ -152,7 +155,7 @@ class HookedModel:
 
     def say_once(self, text: str) -> None:
         """On rank 0, for all."""
-        if self._monitor is not None:
+        if isinstance(self._monitor, Monitor) or self._monitor.is_in_use:
             self._monitor.observe(Notice(text))
 
     def track(self, objects: list[Stateful]) -> None:
@@ -234,8 +237,8 @@ class HookedModel:
             options.addresses,
             self.model.grid,
         )
-        network = Network(options.group, gradient, plan, monitor.observe if monitor else None, life, self)
-        if monitor is not None:
+        network = Network(options.group, gradient, plan, monitor.observe, life, self)
+        if isinstance(monitor, Monitor):
             logger.info(
                 f"Training with {options.code.name}, {policy.redundancy}, on the "
                 f"{'star' if self.route == 'star' else 'collective'} transport ({why}). "
@@ -251,8 +254,7 @@ class HookedModel:
         try:
             return self.network.close(farewell, self.policy.timeout if failure is None else FAILING_PATIENCE)
         finally:
-            if self._monitor is not None:
-                self._monitor.close()
+            self._monitor.close()
 
     def _require_up_to_date(self) -> None:
         """The script is about to use this rank's parameters as the result of training."""
@@ -300,13 +302,23 @@ class HookedModel:
             logger.error("%s", error)
 
 
-def _start_monitor(options: Options, life: Life | None) -> Monitor | None:
-    """Rank 0's monitor. If it cannot start, every rank raises."""
-    monitor = problem = None
-    if dist.get_rank(options.group) == 0:
+def _start_monitor(options: Options, policy: Policy, life: Life | None) -> Monitor | DeferredMonitor:
+    """Rank 0's monitor starts at once, and if it cannot, every rank raises. Another's starts with its hub."""
+
+    def open_monitor() -> Monitor:
         memory = None if life is None else life.memory.summary
+        return Monitor(options.code, options.host_names, options.log_dir, memory)
+
+    def open_as_successor() -> Monitor:
+        assert life is not None
+        life.restore_mirrored()
+        return open_monitor()
+
+    monitor: Monitor | DeferredMonitor = DeferredMonitor(open_as_successor)
+    problem = None
+    if dist.get_rank(options.group) == 0 and (life is None or life.is_first or not policy.seat_moves):
         try:
-            monitor = Monitor(options.code, options.host_names, options.log_dir, memory)
+            monitor = open_monitor()
         except (ImportError, OSError) as error:
             problem = str(error)
     if problem := gather(problem, options.group)[0]:

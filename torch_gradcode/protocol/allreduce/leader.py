@@ -68,6 +68,9 @@ class Routing:
     def start(self) -> None:
         """The roster has come to a new step."""
 
+    def take_over(self, first_group: int) -> None:
+        """Earlier coordinators have given their groups lower numbers."""
+
     def receive(self, rank: int, message: FromMember | Result, now: float) -> None:
         pass
 
@@ -213,6 +216,9 @@ class Leader(Routing):
         self._waited: float | None = None
         self.distance = None
 
+    def take_over(self, first_group: int) -> None:
+        self._group = self._groups = first_group
+
     @property
     def wake_at(self) -> float:  # type: ignore[override]
         pending = self._preparation
@@ -254,7 +260,7 @@ class Leader(Routing):
                 if exchange == self._exchange and not message.error:
                     self.unfinished.discard(rank)
                     self._own[message.own].add(rank)
-                    self.distance = message.distance if rank == 0 else self.distance
+                    self.distance = message.distance if rank == self._roster.seat else self.distance
 
     def watch(self, now: float) -> None:
         self._links.expire(now)
@@ -361,7 +367,7 @@ class Leader(Routing):
             roster.live
             - roster.having(Reach.SILENT)
             - roster.having(Reach.DISTANT)
-            - (roster.returning - {0})
+            - (roster.returning - {roster.seat})
         )
 
     def _choose_group(self, now: float) -> None:

@@ -87,7 +87,7 @@ class Pinger:
             for rank in self._roster.having(Reach.NEAR).intersection(unfinished, self._roster.live)
             if now >= self._asked.get(rank, math.inf) + self._patience
             or (self._strikes[rank] >= STRIKES and rank not in computed)
-        } - {0}  # Its process is this one.
+        } - {self._roster.seat}  # Its process is this one.
         for rank in sorted(found):
             self._roster.move(rank, Event.UNANSWERED)
         if ask := set(unfinished).difference(self._asked, found):
@@ -176,7 +176,7 @@ class Links:
         if waited < max(NOTICEABLE, EXPOSED * step.duration) or step.policy.grace is None:
             return False
         number, (last, waited_then) = step.first.step, self._surveyed
-        hosts = {self._fabric.hosts[rank] for rank in members} - {self._fabric.hosts[0]}
+        hosts = {self._fabric.hosts[rank] for rank in members} - {self._fabric.hosts[self._roster.seat]}
         # A first step's warm-up can hide what a slow link costs.
         pays_now = bool(self._choose(step, members, waited)) and number > last + 1
         if len(hosts) < 2 or not (

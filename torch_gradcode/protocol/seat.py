@@ -1,0 +1,257 @@
+"""The coordinator's seat: who holds it, how it moves, and why there are never two jobs.
+
+1. A rank is linked to one coordinator at a time. Without one, it asks the *standbys* for their `Status`. It
+   dials one that rules, or else the best candidate, which gathers the ranks' `Hello`s.
+2. Only rank 0 is a candidate, unless the script has promised to do without rank 0.
+3. A new process on the seat's own host resumes the *term*, as its predecessor is dead for certain. Any other
+   candidate must `Claim` a later term, and needs the `Vote`s of a strict majority. A rank's supervisor
+   remembers the vote, and the rank never again follows an earlier term.
+4. A coordinator decides a step only if a quorum has answered it within that step. A quorum and a majority
+   always share a rank, so an earlier term decides no step that the later one does not take too.
+5. A host that replaces another has no vote until a `Seating` has named it, since the old host may be alive.
+6. The job goes on from the furthest step of any rank. A rank at another step is restarted.
+7. A coordinator that hears of a later term resigns.
+"""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from .actions import Action, Send
+from .messages import Claim, Heartbeat, Hello, Message, Payload, Role, Seating, Status, Vote
+from .policy import Policy
+from .ranks import Roster
+
+STANDBYS = 5
+HEARTBEAT_SECONDS = 1.0  # A coordinator is never silent for longer.
+SILENT_SECONDS = 5.0  # After so long without a word, its ranks look for another.
+LEASE_SECONDS = 4.0  # For so long, a rank that has heard from its coordinator is taken to follow it.
+DOUBT_SECONDS = 1.0  # For ranks that a takeover can do without, but that may be about to come.
+#: A rank that waits at a candidate gives up this much later than the candidate stops waiting for others.
+CLAIM_SECONDS = 2.0
+
+
+def standbys(hosts: Sequence[str]) -> tuple[int, ...]:
+    """The ranks that listen for others: rank 0, and then on as many hosts as can be."""
+    seen: dict[str, int] = {}
+    places = []
+    for rank, host in enumerate(hosts):
+        seen[host] = seen.get(host, -1) + 1
+        places.append((seen[host], rank))
+    return tuple(sorted(rank for _, rank in sorted(places)[:STANDBYS]))
+
+
+def candidates(policy: Policy, standbys: Collection[int]) -> Collection[int]:
+    return standbys if policy.seat_moves else (0,)
+
+
+def choose(statuses: Mapping[int, Status]) -> int | None:
+    """The standby that a rank without a coordinator should go to."""
+
+    def merit(rank: int) -> tuple[object, ...]:
+        status = statuses[rank]
+        return (
+            (True, (status.term,), -rank) if status.role is Role.RULING else (False, status.progress, -rank)
+        )
+
+    return max(
+        (rank for rank in statuses if statuses[rank].role is not Role.PASSIVE), key=merit, default=None
+    )
+
+
+def must_resign(rank: int, statuses: Mapping[int, Status]) -> bool:
+    """`statuses` include that of `rank`, which gathers or rules."""
+    own = statuses[rank]
+    if own.role is Role.RULING:
+        return any(status.term > own.term for status in statuses.values())
+    return choose(statuses) != rank
+
+
+def is_hopeless(policy: Policy, seat: int, standbys: Collection[int], gone: Collection[int]) -> bool:
+    """Whether nobody can ever take the seat, as no supervisor will start the ranks that are `gone`."""
+    has_successor = policy.seat_moves and any(rank not in gone for rank in standbys)
+    return seat in gone and not (has_successor and policy.world_size - len(gone) >= policy.majority)
+
+
+class Ballot(NamedTuple):
+    """What a rank's processes must not forget."""
+
+    #: The latest term that it has voted for or followed.
+    term: int = 0
+    seating: Seating = Seating()
+
+
+class Candidate(NamedTuple):
+    rank: int
+    #: How many processes its supervisor has started before.
+    life: int
+
+
+class Succession:
+    """A candidate's way to the seat."""
+
+    def __init__(self, candidate: Candidate, policy: Policy, actions: list[Action], now: float) -> None:
+        self.wake_at = math.inf
+        self.hellos: dict[int, Hello] = {}
+        #: What ranks have said since their `Hello`.
+        self.postponed: list[tuple[int, Message, Payload]] = []
+        self._candidate, self._policy, self._actions = candidate, policy, actions
+        self._deadline = now + policy.timeout
+        self._unheard = set(range(policy.world_size))
+        #: Ranks that will not be heard with the job's state.
+        self._lost: set[int] = set()
+        #: Since when it has had enough ranks.
+        self._enough_since = math.inf
+        #: The term that it claims, the ranks that have been asked, and those that have voted.
+        self._claim, self._asked, self._votes = 0, set[int](), set[int]()
+
+    def hear(self, rank: int, message: Message, payload: Payload = None) -> None:
+        if isinstance(message, Hello):
+            self.lose(rank)
+            self.hellos[rank] = message
+            self._lost.update(message.down)
+        elif message == Vote(self._claim):
+            self._votes.add(rank)
+        else:
+            self.postponed.append((rank, message, payload))
+
+    def lose(self, rank: int) -> None:
+        self.hellos.pop(rank, None)
+        for ranks in (self._unheard, self._asked, self._votes):
+            ranks.discard(rank)
+        self.postponed = [each for each in self.postponed if each[0] != rank]
+
+    def give_up(self, ranks: Collection[int]) -> None:
+        self._lost.update(ranks)
+
+    def furthest(self) -> Hello | None:
+        """A later coordinator's steps come first: an earlier one's may have been taken anew."""
+        fresh = [hello for hello in self.hellos.values() if hello.step is not None and not hello.stale]
+        return max(fresh, key=lambda hello: (hello.seating.reign, hello.step), default=None)
+
+    def last_seating(self) -> Seating:
+        """With the newest host of each rank that any seating names."""
+        seatings = [hello.seating for hello in self.hellos.values()]
+        hosts = dict(sorted(pair for seating in seatings for pair in seating.hosts))
+        return replace(max(seatings, key=lambda each: each.reign), hosts=tuple(hosts.items()))
+
+    def advance(self, now: float) -> Seating | None:
+        """The new seating, once the candidate has won."""
+        (seat, life), hellos, self.wake_at = self._candidate, self.hellos, math.inf
+        if seat not in hellos:
+            return None
+        last, promised = self.last_seating(), max(hello.term for hello in hellos.values())
+        voters = {rank for rank, hello in hellos.items() if hello.host_number == last.host_number(rank)}
+        resumes = last.seat == seat and seat in voters and promised == last.term and not self._claim
+        has_majority = len(voters) >= self._policy.majority
+        if not (resumes or has_majority):
+            return None
+        self._enough_since = min(self._enough_since, now)
+        if now < (due := self._due(last.seat, has_majority)):
+            self.wake_at = due
+            return None
+        if not (resumes or self._wins(promised, voters)):
+            return None
+        seating = Seating(last.term if resumes else self._claim, seat, life, last.hosts)
+        for rank, hello in hellos.items():
+            seating = seating.with_host(rank, hello.host_number)
+        return seating
+
+    def _due(self, last_seat: int, has_majority: bool) -> float:
+        """Until when it waits for the ranks that it has not heard, which would have to be restarted."""
+        can_go_on = self._policy.seat_moves and has_majority and self.furthest() is not None
+        unheard = self._unheard - {last_seat} if can_go_on else self._unheard
+        if unheard - self._lost and not can_go_on:
+            return self._deadline
+        return min(self._deadline, self._enough_since + DOUBT_SECONDS) if unheard else -math.inf
+
+    def _wins(self, promised: int, voters: set[int]) -> bool:
+        if self._claim <= promised:
+            self._claim, self._asked, self._votes = promised + 1, set(), set()
+        if unasked := self.hellos.keys() - self._asked:
+            self._asked |= unasked
+            self._actions.append(Send(unasked, Claim(self._claim)))
+        return len(self._votes & voters) >= self._policy.majority
+
+
+class Tenure:
+    """A coordinator's lease on the seat. In a healthy step, the ranks' results renew it.
+
+    An answer counts from when the coordinator sent what it answers, since it may have been long on its way.
+    """
+
+    def __init__(self, policy: Policy, roster: Roster, actions: list[Action]) -> None:
+        self.seating = Seating()
+        #: Until then, no quorum can have left for another coordinator.
+        self.safe_until = -math.inf
+        #: Whether `confirm` is to be called although no step waits for it.
+        self.wants_renewal = False
+        self._policy, self._roster, self._actions = policy, roster, actions
+        #: When the last decision was sent. And for each rank, when that was sent which it has answered since.
+        self._decided_at = -math.inf
+        self._answered: dict[int, float] = {}
+        #: The heartbeat that no quorum has answered yet, when it was sent, and whether answers keep coming.
+        self._question: Heartbeat | None = None
+        self._asked_at, self._has_news, self._questions = 0.0, False, 0
+        #: New hosts that no quorum has heard of yet.
+        self._strangers: set[int] = set()
+
+    @property
+    def lacks_answers(self) -> bool:
+        return self._question is not None
+
+    def begin(self, seating: Seating) -> None:
+        self.seating = seating
+        self._actions.append(Send(self._roster.live, seating))
+
+    def admit(self, rank: int, host_number: int) -> None:
+        """A new process has connected."""
+        self._question = None
+        if host_number == self.seating.host_number(rank):
+            self._actions.append(Send((rank,), self.seating))
+            return
+        self.begin(self.seating.with_host(rank, host_number))
+        if self._policy.seat_moves:  # The old host may be helping to move the seat.
+            self._strangers.add(rank)
+            self._decided_at, self._answered, self.wants_renewal = -math.inf, {}, True
+
+    def renew(self) -> None:
+        self.wants_renewal = True
+
+    def heard(self, rank: int) -> None:
+        """`rank` has come to the open step."""
+        self._answered.setdefault(rank, self._decided_at)
+
+    def answered(self, rank: int, heartbeat: Heartbeat) -> None:
+        if heartbeat == self._question:
+            self._answered[rank], self._has_news = self._asked_at, True
+
+    def step_decided(self, now: float) -> None:
+        self._decided_at, self._answered = now, {}
+
+    def silent(self, now: float) -> set[int]:
+        """The live ranks that do not count towards the quorum."""
+        return {rank for rank, time in self._followers(now).items() if time <= now - LEASE_SECONDS}
+
+    def confirm(self, now: float) -> bool:
+        """Whether a quorum follows. If that is not known, the ranks are asked."""
+        times, needed = sorted(self._followers(now).values(), reverse=True), self._policy.needed
+        if len(times) >= needed and now < (until := times[needed - 1] + LEASE_SECONDS):
+            self.safe_until, self.wants_renewal, self._question = until, False, None
+            self._strangers.clear()
+            return True
+        if self._question is None or (self._has_news and now > self._asked_at + LEASE_SECONDS / 2):
+            self._questions += 1
+            self._question, self._asked_at = Heartbeat(self._questions), now
+            self._actions.append(Send(self._roster.live - {self._roster.seat}, self._question))
+        self._has_news = False
+        return False
+
+    def _followers(self, now: float) -> dict[int, float]:
+        """When each live rank is last known to have heard this coordinator."""
+        times = dict.fromkeys(self._roster.live, -math.inf)
+        times.update((rank, time) for rank, time in self._answered.items() if rank in times)
+        times.update(dict.fromkeys(self._strangers.intersection(times), -math.inf))
+        return times | {self._roster.seat: now}

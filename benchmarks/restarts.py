@@ -2,7 +2,7 @@
 
 Device time is EMULATED: a pass sleeps 200 ms for each 64 samples. Starting Python and torch is real. Each
 contender first runs undisturbed, and its throughput under faults is given as a part of that. All contenders
-get kills. The supervisor then also gets a hang in a pass, a lost host of two ranks, and a stopped rank 0.
+get kills. The supervisor then also gets a hang in a pass, two lost hosts, and a stopped rank 0.
 """
 
 import argparse
@@ -25,10 +25,11 @@ from harness import machine, table
 from restarts_worker import CHECKPOINT_STEPS, RANKS, SHARE
 
 WORKER = str(Path(__file__).with_name("restarts_worker.py"))
-TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--local-addr=127.0.0.1"]
+TORCHRUN = [sys.executable, "-m", "torch.distributed.run"]
 KILLS = ["kill 3", "kill 0", "kill 5"]
-FAULTS = [*KILLS, "hang 2", "lose 6", "stop 0"]
-SECOND_HOST = 2  # So many of the last ranks.
+FAULTS = [*KILLS, "hang 2", "lose 6", "stop 0", "lose 0"]
+HOSTS = (3, 2, 2)  # The ranks of each. Without any one host, the others have a majority.
+FLAGS: list[str] = []  # For the supervisor.
 HUNG_AFTER = 5
 WARM_UP_STEPS = 30
 ENVIRONMENT = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
@@ -55,7 +56,7 @@ def require_running(process: subprocess.Popen[bytes], folder: Path) -> None:
 
 @contextlib.contextmanager
 def with_max_restarts(folder: Path) -> Iterator[Callable[[], None]]:
-    flags = ["--standalone", f"--nproc-per-node={RANKS}", "--max-restarts=1000"]
+    flags = ["--standalone", "--local-addr=127.0.0.1", f"--nproc-per-node={RANKS}", "--max-restarts=1000"]
     command = [*TORCHRUN, *flags, WORKER, "checkpointed", str(folder)]
     with started(command, folder, TORCH_DISABLE_SHARE_RDZV_TCP_STORE="1") as process:
         yield lambda: require_running(process, folder)
@@ -63,31 +64,31 @@ def with_max_restarts(folder: Path) -> Iterator[Callable[[], None]]:
 
 @contextlib.contextmanager
 def supervised(folder: Path) -> Iterator[Callable[[], None]]:
-    """Two torchrun agents stand for two hosts. When the second is lost, another is started at once."""
+    """Three torchrun agents stand for hosts. When one is lost, another is started at once."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
-        meeting = ["--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={probe.getsockname()[1]}"]
-    script = [
-        "-m",
-        "torch_gradcode.supervise",
-        f"--hung-after={HUNG_AFTER}",
-        WORKER,
-        "supervised",
-        str(folder),
-    ]
+        endpoints = ",".join(f"127.0.0.{node + 1}:{probe.getsockname()[1]}" for node in range(len(HOSTS)))
+    meeting = [f"--nnodes={len(HOSTS)}", "--rdzv-backend=gradcode", f"--rdzv-endpoint={endpoints}"]
+    supervise = ["-m", "torch_gradcode.supervise", f"--hung-after={HUNG_AFTER}", *FLAGS]
     secret = secrets.token_hex(16)
     with contextlib.ExitStack() as stack:
 
         def start(node: int) -> subprocess.Popen[bytes]:
-            own = [f"--node-rank={node}", f"--nproc-per-node={SECOND_HOST if node else RANKS - SECOND_HOST}"]
-            command = [*TORCHRUN, *meeting, *own, *script]
+            own = [
+                f"--rdzv-conf=rank={node}",
+                f"--nproc-per-node={HOSTS[node]}",
+                f"--local-addr=127.0.0.{node + 1}",
+            ]
+            command = [*TORCHRUN, *meeting, *own, *supervise, WORKER, "supervised", str(folder)]
             return stack.enter_context(started(command, folder, GRADCODE_SECRET=secret, TMPDIR=str(folder)))
 
-        agents = [start(0), start(1)]
+        agents = list(map(start, range(len(HOSTS))))
 
         def tend() -> None:
-            require_running(agents[0], folder)
-            if agents[1].poll() is not None:
-                agents[1] = start(1)
+            for node, agent in enumerate(agents):
+                if agent.poll() == -signal.SIGKILL:
+                    agents[node] = start(node)
+                elif agent.returncode is not None:
+                    require_running(agent, folder)
 
         yield tend
 
@@ -211,7 +212,9 @@ def main() -> None:
     parser.add_argument("--period", type=float, default=60.0, help="seconds from one fault to the next")
     parser.add_argument("--faults", nargs="+", choices=FAULTS, default=FAULTS)
     parser.add_argument("--split-batches", action="store_true", help="supervise with whole_passes=False")
+    parser.add_argument("--without-rank-0", action="store_true", help="pass this to the supervisor")
     given = parser.parse_args()
+    FLAGS.extend(["--without-rank-0"] * given.without_rank_0)
     ENVIRONMENT["SPLIT_BATCHES"] = "1" * given.split_batches
     names = [name for name in given.contenders if name != "torchft" or importlib.util.find_spec(name)]
     print(

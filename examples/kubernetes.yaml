@@ -12,7 +12,7 @@ apiVersion: batch/v1
 kind: Job
 metadata: {name: train}
 spec:
-  completionMode: Indexed  # A lost pod is replaced by one with the same index.
+  completionMode: Indexed  # A lost pod is replaced by one with the same index, and so is the first.
   completions: 4
   parallelism: 4
   backoffLimit: 100
@@ -33,8 +33,9 @@ spec:
           command: [bash, -c]
           args:
             - >-
-              exec torchrun --nnodes=4 --node-rank=$JOB_COMPLETION_INDEX --nproc-per-node=8
-              --master-addr=train-0.train --master-port=29500
+              exec torchrun --nnodes=4 --nproc-per-node=8 --rdzv-backend=gradcode
+              --rdzv-endpoint=train-0.train,train-1.train,train-2.train,train-3.train
+              --rdzv-conf=rank=$JOB_COMPLETION_INDEX
               -m torch_gradcode.supervise --hung-after 120 train.py
           env:
             - name: GRADCODE_SECRET

@@ -37,7 +37,7 @@ def launch(script, folder, deaths=(), kind="death", **options):
     """The `kind` of fault may also be a "hang", or a lost "host"."""
 
     def job(rank, signals):
-        os.environ.update(TORCHELASTIC_RUN_ID="test", LOCAL_WORLD_SIZE=str(RANKS), GROUP_RANK="0")
+        os.environ.update(TORCHELASTIC_RUN_ID="none", LOCAL_WORLD_SIZE=str(RANKS), GROUP_RANK="0")
         if kind == "host":
             os.environ.update(LOCAL_WORLD_SIZE="1", LOCAL_RANK="0", GROUP_RANK=str(rank))
         return script(Path(folder), Faults(rank, signals, deaths, kind), **options)
@@ -48,7 +48,7 @@ def launch(script, folder, deaths=(), kind="death", **options):
             supervised.lose_host(supervisors, signals, rank)
             supervisors[rank] = new_host(rank)
 
-    means = {"hang": dict(hung_after=3), "host": dict(variables=supervised.SECRET, direct=replace_hosts)}
+    means = {"hang": dict(hung_after=3), "host": dict(agents=True, direct=replace_hosts)}
     outcome = supervised.launch(
         job, RANKS, tries=len(deaths), backend=None, start=start_with_libraries, **means.get(kind, {})
     )

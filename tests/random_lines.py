@@ -42,7 +42,8 @@ def save(folder, name, value):
         file.write(whole.getvalue()[100:])
 
 
-def train(folder, rank, **options):
+def train(folder, rank, everywhere=False, **options):
+    """Its history and best score live on the main rank alone, unless they are kept `everywhere`."""
     net = toy.network()
     model = gradcode.GradCodeDDP(net, **options)
     state, optimizer = model.gradcode, toy.optimizer_for(net)
@@ -54,7 +55,7 @@ def train(folder, rank, **options):
     state.track(optimizer, scheduler, average, progress)
     for epoch in state.epochs(EPOCHS):
         sampler.set_epoch(epoch)
-        if rank == 0:
+        if state.is_main:
             save(folder, f"before-{epoch}.pt", net.state_dict())
         for step in state.steps(loader):
             optimizer.zero_grad()
@@ -64,20 +65,22 @@ def train(folder, rank, **options):
                 loss.backward()
             optimizer.step()
             average.update_parameters(net)
-            if rank == 0 and step.number % SAVE_EVERY == 0:
+            if state.is_main and step.number % SAVE_EVERY == 0:
                 save(folder, f"step-{step.number}.pt", [net.state_dict(), average.state_dict()])
         scheduler.step()
         score = validate(average, rank)
         dist.all_reduce(score)
         save(folder, f"rank-{rank}-{epoch}.pt", score)
-        if rank == 0:
+        if state.is_main or everywhere:
             progress["history"].append([state.epoch_metrics["loss"], score.item()])
+        if state.is_main:
             parts = [each.state_dict() for each in (net, optimizer, scheduler, average)]
             save(folder, f"epoch-{epoch}.pt", [parts, progress["history"]])
-            if score < progress["best"]:
-                progress["best"] = score.item()
+        if (state.is_main or everywhere) and score < progress["best"]:
+            progress["best"] = score.item()
+            if state.is_main:
                 save(folder, "best.pt", [epoch, average.state_dict()])
-    if rank == 0:
+    if state.is_main:
         save(folder, "final.pt", net.state_dict())
 
 

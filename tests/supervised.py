@@ -1,7 +1,10 @@
 """Supervised ranks for tests. The real supervisors, but they fork their workers to save the imports."""
 
 import contextlib
+import ctypes
 import faulthandler
+import itertools
+import json
 import os
 import pickle
 import signal
@@ -21,9 +24,10 @@ import cloudpickle
 import ranks
 import torch
 import torch.distributed as dist
+from torch.distributed.elastic.rendezvous import RendezvousParameters
 
 from torch_gradcode.net import life as lives
-from torch_gradcode.supervise import supervisor, worker
+from torch_gradcode.supervise import rendezvous, supervisor, worker
 
 SECRET = {"GRADCODE_SECRET": "correct horse battery staple"}
 
@@ -72,8 +76,8 @@ def _close_other_end(pipe):
 
 
 class _Forking(supervisor.Supervisor):
-    def __init__(self, tries, hung_after, script):
-        super().__init__([], tries, hung_after, keeps_spare=False)
+    def __init__(self, tries, flags, script):
+        super().__init__([], lives.Life(lives.Memory.create(), 0, **flags), tries, keeps_spare=False)
         self._script = script
 
     def _start(self, life, tether, gate):
@@ -103,7 +107,30 @@ class _Forking(supervisor.Supervisor):
             os._exit(code)
 
 
-def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, network, hung_after, variables):
+def _start_agent(rank, world_size, port, host, folder):
+    """torchrun's part under --rdzv-backend=gradcode, in a process that ends with this one."""
+    reader, writer = os.pipe()
+    if not (pid := os.fork()):
+        try:
+            ctypes.CDLL(None).prctl(1, signal.SIGKILL)
+            endpoints = ",".join(f"127.0.0.{each + 1}:{port}" for each in range(max(host, 1)))
+            own = {"local_addr": f"127.0.0.{host + 1}", "rank": rank}
+            parameters = RendezvousParameters("gradcode", endpoints, "none", world_size, world_size, **own)
+            first = (handler := rendezvous.Rendezvous(parameters)).next_rendezvous().bootstrap_store_info
+            found = {"MASTER_ADDR": first.master_addr, "MASTER_PORT": str(first.master_port)}
+            found |= {lives.AGENT: os.environ[lives.AGENT], "TORCHELASTIC_RUN_ID": handler.get_run_id()}
+            os.write(writer, json.dumps(found).encode())
+            time.sleep(1e6)
+        except BaseException:
+            traceback.print_exc()
+        finally:
+            os._exit(1)
+    os.close(writer)
+    Path(f"{folder}/agent-{rank}").write_text(str(pid))
+    os.environ.update(json.loads(os.read(reader, 4096)))
+
+
+def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, network, flags, host, variables):
     signals = ranks.Signals(folder)
     ranks.write_output_to(f"{folder}/log")
     ranks.overlook_a_slow_start()
@@ -112,6 +139,8 @@ def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, net
     os.environ.update(variables, TORCHELASTIC_USE_AGENT_STORE="True")
     if network is not None:
         network.enter(rank)
+    if host is not None:
+        _start_agent(rank, world_size, port, host, folder)
     supervisor.FIRST_BACK_OFF, supervisor.MAX_BACK_OFF = 0.02, 0.1
 
     def script():
@@ -125,7 +154,7 @@ def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, net
         value = pickle.loads(job)(rank, signals)
         Path(f"{folder}/result-{rank}").write_bytes(cloudpickle.dumps(value))
 
-    sys.exit(_Forking(tries, hung_after, script).run())
+    sys.exit(_Forking(tries, flags, script).run())
 
 
 def _open_store(network):
@@ -151,16 +180,23 @@ def launch(
     hung_after=None,
     variables=(),
     direct=None,
+    agents=False,
+    without_rank_0=False,
 ):
     """Run `job(rank, signals)` as the script. Like torchrun, keep the store, and end all if one fails.
 
     Meanwhile `direct(supervisors, new_host, signals)` may change the list of those whose exit codes count.
+    With `agents`, each host keeps a table and a store of its own, as under --rdzv-backend=gradcode.
     """
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         with ThreadPoolExecutor(1) as thread, mock.patch.dict(os.environ):
             store = thread.submit(_open_store, network).result()
-        port = store.port
+        port, hosts = store.port, itertools.count()
+        if agents:
+            variables = {**SECRET, **dict(variables)}
+            with socket.create_server(("127.0.0.1", 0)) as probe:
+                port = probe.getsockname()[1]
         pickled = ranks.pickle_job(job)
 
         def new_host(rank, variables=variables):
@@ -174,7 +210,8 @@ def launch(
                 backend,
                 prepare,
                 network,
-                hung_after,
+                {"hung_after": hung_after, "without_rank_0": without_rank_0},
+                next(hosts) if agents else None,
             )
             stack.callback((process := (start or ranks.start)(_supervise, (*arguments, variables))).kill)
             return process

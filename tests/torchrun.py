@@ -9,7 +9,12 @@ import ranks
 
 def _main(arguments, log, variables, prepare):
     from torch.distributed import run
+    from torch.distributed.elastic.rendezvous import rendezvous_handler_registry
 
+    from torch_gradcode.supervise import rendezvous
+
+    # The tests may run from a checkout that is not installed, and so has no entry points.
+    rendezvous_handler_registry.register(rendezvous.BACKEND, rendezvous.get_handler())
     ranks.write_output_to(log)
     os.environ.update(variables)
     if prepare:

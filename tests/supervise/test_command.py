@@ -43,7 +43,7 @@ def alone(**more):
 def test_an_unchanged_script_under_torchrun_survives_the_death_of_rank_0(tmp_path):
     arguments = ["--nproc-per-node=2", *SUPERVISE, Path(__file__).with_name("train.py"), tmp_path]
     output = torchrun.run(arguments, tmp_path / "log", PYTHONPATH=os.pathsep.join(sys.path))
-    assert output.count("gradcode: the worker") == 1
+    assert output.count("gradcode: the worker") == 1 and "leaked" not in output
     assert "the worker of rank 0 was killed by SIGKILL. Restart 1 of 5 follows." in output
     first, second = (torch.load(tmp_path / f"weights-{rank}.pt") for rank in range(2))
     assert all(map(torch.equal, first, second))
@@ -136,4 +136,4 @@ def test_a_rendezvous_that_would_restart_all_workers_is_warned_of(tmp_path, flag
     command = [sys.executable, "-c", launcher, *flags.split(), *SUPERVISE, script]
     variables = alone(WORLD_SIZE=str(hosts), LOCAL_WORLD_SIZE="1")
     done = subprocess.run(command, env=variables, capture_output=True, text=True, timeout=LIMIT, check=True)
-    assert ("--node-rank=I --master-addr" in done.stderr) == warns
+    assert ("--rdzv-backend=gradcode" in done.stderr) == warns

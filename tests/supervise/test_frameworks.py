@@ -160,6 +160,7 @@ def test_a_second_fit_follows_one_with_a_death(tmp_path):
         pytest.param(with_lightning, {"strategy": STEPS}, marks=needs_lightning, id="lightning"),
     ],
 )
-@pytest.mark.parametrize(("kind", "rank"), [("hang", 0), ("host", 2)])
+@pytest.mark.parametrize(("kind", "rank"), [("hang", 0), ("host", 2), ("host", 0)])
 def test_a_hung_worker_and_a_lost_host_are_replaced(tmp_path, script, options, kind, rank):
-    compare(script, tmp_path, [(rank, "pass", 6)], kind=kind, **options)
+    where = ("saving", 4 if script is with_trainer else 5) if (kind, rank) == ("host", 0) else ("pass", 6)
+    compare(script, tmp_path, [(rank, *where)], kind=kind, **options)

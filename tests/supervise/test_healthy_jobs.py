@@ -134,13 +134,15 @@ def test_a_supervisor_that_gave_up_fails_if_the_job_does():
     assert "rank 2 exited with code 1, and is given up" in outcome.output and outcome.codes[2] == 1
 
 
-def test_the_slurm_recipe_replaces_a_failed_host_and_ends_with_the_first():
-    """Stand-ins play Slurm's commands. The step on node b fails, and that on node a waits for the spare."""
+@pytest.mark.parametrize(("failing", "first"), [("a0", "c"), ("b1", "a")])
+def test_the_slurm_recipe_replaces_any_failed_host_and_ends_with_the_first(failing, first):
+    """Stand-ins play Slurm's commands. One step fails, node c replaces it, and the first gives 7."""
     with tempfile.TemporaryDirectory() as folder:
         commands = {
-            "scontrol": '[ "$2" = hostnames ] && echo a b c || echo NodeAddr=127.0.0.1',
-            "srun": 'echo "$3 $4 $7" >> calls; case $3 in *=b) exit 1;; *=c) touch spare;; '
-            "*) until [ -e spare ]; do sleep 0.1; done; exit 7;; esac",
+            "scontrol": '[ "$2" = hostnames ] && echo a b c || echo NodeAddr=at-$3',
+            "srun": 'echo "$3 $4 $7 $9" >> calls\n'
+            f"case $3 in *={failing[0]}) exit 1;; *=c) touch spare;; esac\n"
+            f"until [ -e spare ]; do sleep 0.1; done; [ $3 != --nodelist={first} ] || exit 7",
         }
         for name, text in commands.items():
             Path(folder, name).write_text(f"#!/bin/sh\n{text}\n")
@@ -152,5 +154,7 @@ def test_the_slurm_recipe_replaces_a_failed_host_and_ends_with_the_first():
         )
         assert done.returncode == 7
         assert sorted(Path(folder, "calls").read_text().splitlines()) == [
-            f"--nodelist={node} --cpus-per-task=64 --node-rank={at}" for node, at in ("a0", "b1", "c1")
+            f"--nodelist={node} --cpus-per-task=64 --rdzv-conf=rank={at},timeout=300 "
+            "--rdzv-endpoint=at-a,at-b,at-c"
+            for node, at in ("a0", "b1", f"c{failing[1]}")
         ]

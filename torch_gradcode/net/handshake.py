@@ -300,8 +300,19 @@ class Listener(Generic[T]):
 def _hand_over(connection: socket.socket, life: Life, rank: int, host_number: int) -> None:
     with connection, contextlib.suppress(OSError):
         connection.settimeout(CONNECT_SECONDS)
-        journal = life.journal.archive_for(rank, int(os.environ["RANK"]))
+        journal = life.archive_for(rank)
         connection.sendall(_HANDOVER.pack(host_number, len(journal)) + journal)
+
+
+def answers(address: dict[str, Any]) -> bool:
+    """Whether some listener's thread is running there."""
+    with (
+        contextlib.suppress(OSError),
+        socket.create_connection(tuple(address["tcp"]), GREETING_SECONDS) as connection,
+    ):
+        connection.sendall(KNOCK.pack(MAGIC, secrets.token_bytes(16)))
+        return bool(connection.recv(1))
+    return False
 
 
 def take_place(address: dict[str, Any], token: str, rank: int, least: int) -> tuple[int, bytes]:

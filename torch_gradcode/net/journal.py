@@ -99,7 +99,7 @@ class Journal:
                 for (owner, key), each in self._entries.items()
             )
 
-    def adopt(self, archived: bytes) -> None:
+    def adopt(self, archived: bytes | memoryview) -> None:
         data = memoryview(archived)
         for label, offset, size in _records(lambda at, count: data[at : at + count], len(data)):
             self._keep(*label, data[offset : offset + size])

@@ -5,6 +5,7 @@ The supervisor imports this, so it must not import torch.
 
 import hashlib
 import os
+import struct
 import threading
 from collections.abc import Callable
 from enum import Enum, auto
@@ -19,6 +20,8 @@ SECRET, SHORTEST_SECRET = "GRADCODE_SECRET", 16
 AGENT = "GRADCODE_AGENT"
 #: The slots of the seat's rank that other hosts keep a copy of, for its successor.
 MIRRORED = ("outputs", "log_folders", "summary")
+#: The sizes of the two epochs' tops with which an archive begins. The journal's entries follow them.
+_ARCHIVE = struct.Struct("<QQ")
 
 
 def has_agent() -> bool:
@@ -46,7 +49,7 @@ class Memory(NamedTuple):
     copies: Slot
     #: What only this rank's own processes know of its script.
     notes: Slot
-    #: On rank 0, the training state at the top of the two latest epochs.
+    #: On the main rank and the standbys: the training state at the top of the two latest epochs.
     epoch_top: Slot
     earlier_epoch_top: Slot
     #: What the files held that a new process has opened anew.
@@ -54,7 +57,7 @@ class Memory(NamedTuple):
     #: How far a framework has come with its outputs, and the folders of its logs.
     outputs: Slot
     log_folders: Slot
-    #: On rank 0, the counts for the closing summary.
+    #: On the seat's rank, the counts for the closing summary.
     summary: Slot
     #: The environment in which the script imported torch, for a spare process.
     imports: Slot
@@ -84,14 +87,22 @@ class Life:
         self.number = number
         self.hung_after, self.without_rank_0 = hung_after, without_rank_0
         self.secret: str | None = None
+        #: Whether new hosts can call this process.
+        self.listens = False
         self._subscribers: dict[Event, list[Callable[[], None]]] = {event: [] for event in Event}
         self._lock = threading.Lock()
         #: The status as it was last read, with the slot's version then.
         self._status: tuple[int, dict[str, Any]] = (-1, {})
 
+    def successor(self) -> "Life":
+        return Life(self.memory, self.number + 1, self.hung_after, self.without_rank_0)
+
     def take_secret(self) -> None:
         """Out of the environment, or a script that logs its environment would show it."""
-        self.secret = os.environ.pop(SECRET, None)
+        self.secret = os.environ.pop(SECRET, self.secret)
+
+    def begin_listening(self) -> None:
+        self.listens = True
 
     def subscribe(self, event: Event, call: Callable[[], None]) -> None:
         self._subscribers[event].append(call)
@@ -133,10 +144,19 @@ class Life:
     def set_host_number(self, rank: int, number: int) -> None:
         self._write(f"host-{rank}", number)
 
+    def archive_for(self, rank: int) -> bytes:
+        """What a new host of `rank` needs for `take_place`."""
+        tops = [slot.read() if has_agent() else b"" for slot in self._tops]
+        entries = self.journal.archive_for(rank, int(os.environ["RANK"]))
+        return b"".join([_ARCHIVE.pack(*map(len, tops)), *tops, entries])
+
     def take_place(self, host_number: int, archive: bytes) -> None:
         """This host replaces the rank's earlier one, with what another host has kept for it."""
-        rank = int(os.environ["RANK"])
-        self.journal.adopt(archive)
+        rank, rest = int(os.environ["RANK"]), memoryview(archive)[_ARCHIVE.size :]
+        for slot, size in zip(self._tops, _ARCHIVE.unpack_from(archive), strict=True):
+            slot.write(rest[:size])
+            rest = rest[size:]
+        self.journal.adopt(rest)
         if rank == 0:
             self.restore_mirrored()
         self.set_host_number(rank, host_number)
@@ -212,6 +232,10 @@ class Life:
 
     def ask_to_be_ended(self, reason: str) -> None:
         self._write_own("end", reason)
+
+    @property
+    def _tops(self) -> tuple[Slot, Slot]:
+        return self.memory.epoch_top, self.memory.earlier_epoch_top
 
     def _read_own(self, name: str) -> Any:
         number, value = self._read(name, (None, None))

@@ -44,7 +44,7 @@ class Advert(NamedTuple):
 
 class Registry:
     def __init__(self, life: Life) -> None:
-        self.rank, self._ranks = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+        self.rank = int(os.environ["RANK"])
         # Whoever can reach the launcher's store can list it, so the token itself is never there.
         self.prefix = f"gradcode/{hashlib.sha256(str(life.token).encode()).hexdigest()[:16]}"
         self._life, self._copy = life, _copy(life.secret)
@@ -53,8 +53,7 @@ class Registry:
         self._set(f"rank/{self.rank}", status, self._life.host_number(self.rank))
 
     def statuses(self) -> list[str]:
-        table = self._copy.sync()
-        return [table.get(f"{self.prefix}/rank/{rank}", UP) for rank in range(self._ranks)]
+        return _statuses(self._copy.sync(), self.prefix)
 
     def given_up(self, ranks: Collection[int]) -> set[int]:
         """Those of `ranks` that no supervisor will start again."""
@@ -69,6 +68,7 @@ class Registry:
 
     def announce(self, address: dict[str, Any]) -> None:
         """Where this process listens."""
+        self._life.begin_listening()
         store = json.loads(os.environ[AGENT])["store"] if has_agent() else None
         self._set(f"listener/{self.rank}", {**address, "store": store}, self._life.host_number(self.rank))
 
@@ -108,10 +108,8 @@ class Registry:
 
     def ended(self) -> str | None:
         """Why the job, or this host's part in it, cannot go on. None if it can."""
-        reason = self._get(f"ended/{self._get('term') or 0}") or self._get(self._own_end())
-        if reason is None and UP not in self.statuses():
-            return "no rank has the training state any more"
-        return reason
+        table = self._copy.sync()
+        return table.get(f"{self.prefix}/{self._own_end()}") or _why_ended(table, self.prefix)
 
     def _own_end(self) -> str:
         if not has_agent():  # A host that is cut off from the launcher's store cannot write to it.
@@ -178,6 +176,8 @@ def join_running_job(life: Life) -> None:
             return
         if rank == 0 and (is_next_job or not has_agent()):
             copy.set(_ADVERT, None)
+        elif has_agent() and not is_next_job and (reason := _why_ended(copy.sync(), advert.prefix)):
+            raise GradCodeError(f"the job that this host came to join has ended: {reason}")
         elif time.monotonic() > began + advert.timeout:
             addresses = {each["tcp"][0] for each in _listeners(copy.sync(), advert.prefix).values()}
             raise GradCodeError(
@@ -188,29 +188,36 @@ def join_running_job(life: Life) -> None:
 
 
 def _take_place(life: Life, rank: int, advert: Advert, copy: _Copy) -> bool:
-    """False if nobody answers. All listeners are called at once, since those of a lost host may be silent."""
+    """False if nobody answers."""
     may_join = advert.nonce and life.secret and (rank or has_agent())
     token = life.keep_token(advert.nonce or "") if may_join else ""
     table, key = copy.sync(), f"{advert.prefix}/host/{rank}"
     addresses = [each for at, each in _listeners(table, advert.prefix).items() if at != rank or not may_join]
-    answers = queue.SimpleQueue[tuple[int, bytes] | Exception]()
+    for address in _answering(addresses):
+        try:
+            number, archive = handshake.take_place(address, token, rank, table.get(key, 0) + 1)
+        except OSError:
+            continue
+        except handshake.Refused:
+            raise GradCodeError(
+                f"the job is running already, and {_why_refused(life, rank, advert)}"
+            ) from None
+        life.take_place(number, archive)
+        copy.set(key, number, epoch=number)
+        return True
+    return False
+
+
+def _answering(addresses: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    """In the order in which they answer. All are called at once, since a lost or frozen one stays silent."""
+    answers = queue.SimpleQueue[dict[str, Any] | None]()
 
     def call(address: dict[str, Any]) -> None:
-        try:
-            answers.put(handshake.take_place(address, token, rank, table.get(key, 0) + 1))
-        except Exception as error:
-            answers.put(error)
+        answers.put(address if handshake.answers(address) else None)
 
     for address in addresses:
         threading.Thread(target=call, args=(address,), daemon=True).start()
-    for answer in (answers.get() for _ in addresses):
-        if isinstance(answer, handshake.Refused):
-            raise GradCodeError(f"the job is running already, and {_why_refused(life, rank, advert)}")
-        if not isinstance(answer, Exception):
-            life.take_place(*answer)
-            copy.set(key, answer[0], epoch=answer[0])
-            return True
-    return False
+    return filter(None, (answers.get() for _ in addresses))
 
 
 def _why_refused(life: Life, rank: int, advert: Advert) -> str:
@@ -221,6 +228,17 @@ def _why_refused(life: Life, rank: int, advert: Advert) -> str:
     if life.secret is None:
         return f"{SECRET} is not set on this host. Set it to the job's, to take a lost host's place"
     return f"has another {SECRET} than this host, or fewer ranks. Give this host the job's settings"
+
+
+def _statuses(table: Table, prefix: str) -> list[str]:
+    return [table.get(f"{prefix}/rank/{rank}", UP) for rank in range(int(os.environ["WORLD_SIZE"]))]
+
+
+def _why_ended(table: Table, prefix: str) -> str | None:
+    reason = table.get(f"{prefix}/ended/{table.get(f'{prefix}/term', 0)}")
+    if reason is None and UP not in _statuses(table, prefix):
+        return "no rank has the training state any more"
+    return reason
 
 
 def _listeners(table: Table, prefix: str) -> dict[int, dict[str, Any]]:

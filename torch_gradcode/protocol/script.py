@@ -126,6 +126,7 @@ class News:
         #: Whether the donor had run what its loop does before a step's passes.
         self.step_has_begun: bool = script["begun"]
         self.in_framework: bool = script["framework"]
+        self.main: int = script["main"]
         #: For each group, the number of the first collective that the donor had not completed.
         self.reached: dict[str, int] = script["reached"]
         self.obstacle: str | None = script["obstacle"]
@@ -197,6 +198,7 @@ class Script:
             "allotment": tuple(participant.tasks.allotment),
             "begun": self._step_has_begun,
             "framework": self.in_framework,
+            "main": participant.main,
             "reached": self.numbering.saved() | participant.attendance.unanswered(),
             "obstacle": _NOT_KEPT if lacks_state else None,
         }
@@ -368,7 +370,7 @@ class Script:
         if self.news is None:
             label, payload = yield from self._participant.fetch_state()
             self.news = News(label, payload, (yield Read(payload)))
-            self._participant.jump(label.step, self.news.allotment)
+            self._participant.jump(label.step, self.news.allotment, self.news.main)
         return self.news
 
     def _enter(self, visit: Visit, news: News) -> Procedure[dict[str, Any]]:

@@ -142,11 +142,7 @@ class Collectives:
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
         call, job = Invocation(name, *args, **kwargs), _job()
-        if (
-            call.group.size() == 1
-            or not call.group.group_name
-            or agreement.caller.get() == agreement.FIRST_START
-        ):
+        if call.group.size() == 1 or not call.group.group_name:
             return (
                 call.run_on(backend_of(call.group, call.device)) if self.groups.broken else call.run_as_ever()
             )
@@ -188,6 +184,8 @@ class Collectives:
         return _key_at_top(call, job) or f"{script.numbering.least}/{call.group.group_name}/{number}"
 
     def _at_set_up(self, call: Invocation, job: "Supervision | None") -> Any:
+        if agreement.caller.get() == agreement.FIRST_START:
+            return call.run_as_ever()
         if job is None or (key := _key_at_top(call, job)) is None:
             # Each kind is counted apart: a script that now finds a checkpoint may leave out a branch.
             self._made[kind := call.kind] += 1

@@ -35,7 +35,7 @@ class Groups:
         self._trap: torch.library.Library | None = None
         self._twins: dict[str, Group] = {}
         self._aborted: set[str] = set()
-        self._clients: Clients | None = None
+        self._clients: dict[dist.Store, Clients] = {}
         self._generation = 0
         restarts.connect_no_new_group(when=lambda: self.broken)
         if restarted:
@@ -65,10 +65,9 @@ class Groups:
         nccl = nccl_kind(group) if device.type == "cuda" else None
         name = f"{job.registry.prefix}/twins/{group.group_name}/{bool(nccl)}/{len(members)}"
         if name not in self._twins:
-            self._clients = self._clients or Clients(job.registry.store_of(0))
-            meeting = Meeting(
-                self._clients, name, device if nccl else torch.device("cpu"), nccl, FORMING_SECONDS
-            )
+            store = job.registry.store_of(job.connection.participant.seat)
+            clients = self._clients[store] = self._clients.get(store) or Clients(store)
+            meeting = Meeting(clients, name, device if nccl else torch.device("cpu"), nccl, FORMING_SECONDS)
             twin = Group(meeting, generation, members, dist.get_rank())
             try:
                 with job.connection.watching_deaths(twin.abandon):

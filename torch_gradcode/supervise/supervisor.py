@@ -50,6 +50,11 @@ def main(arguments: Sequence[str]) -> int:
         help="kill a worker that is silent, or holds up a pass, for so long (default: the state's timeout)",
     )
     parser.add_argument(
+        "--without-rank-0",
+        action="store_true",
+        help="train on while rank 0 is away. The script must save and log where state.is_main is true",
+    )
+    parser.add_argument(
         "--no-spare",
         action="store_true",
         help="keep no spare process that has imported torch: restarts take longer, and memory is saved",
@@ -82,11 +87,12 @@ def main(arguments: Sequence[str]) -> int:
     if os.environ["RANK"] == "0" and spans_launchers() and backend != "static":
         print(
             f"gradcode: with --rdzv-backend={backend}, torchrun restarts all workers when a host leaves or "
-            "comes. To replace only that host, launch with --nnodes=N --node-rank=I --master-addr=HOST "
-            "--master-port=PORT.",
+            "comes. To replace only that host, launch with --rdzv-backend=gradcode --rdzv-endpoint=HOSTS "
+            "--rdzv-conf=rank=I.",
             file=sys.stderr,
         )
-    return Supervisor(command, given.tries, given.hung_after, not given.no_spare).run()
+    first = Life(Memory.create(), 0, given.hung_after, given.without_rank_0)
+    return Supervisor(command, first, given.tries, not given.no_spare).run()
 
 
 class _Process(NamedTuple):
@@ -108,15 +114,15 @@ class _Process(NamedTuple):
 
 
 class Supervisor:
-    def __init__(self, command: list[str], tries: int, hung_after: float | None, keeps_spare: bool) -> None:
+    def __init__(self, command: list[str], first: Life, tries: int, keeps_spare: bool) -> None:
         self._command = command
         self._keeps_spare = keeps_spare and tries > 0
         self._spare: _Process | None = None
-        self._tries, self._hung_after = tries, hung_after
+        self._tries, self._hung_after = tries, first.hung_after
         self._rank = int(os.environ["RANK"])
         self._worker: int | None = None
         self._ended_by: int | None = None
-        self._life = Life(Memory.create(), 0, hung_after)
+        self._life = first
         #: When a SIGTERM that was held back is passed on.
         self._terminate_at = math.inf
 
@@ -135,6 +141,8 @@ class Supervisor:
             how = f"was killed by {_signal_name(-code)}" if code < 0 else f"exited with code {code}"
             if (obstacle := life.obstacle) is not None:
                 self._say(f"{how}. It is not restarted, as {obstacle}.")
+                if not life.without_rank_0:
+                    self._end_job(life, f"rank 0 could not be restarted, as {obstacle}")
                 break
             if (since := life.training_since) is not None and time.time() > since + SETTLED_SECONDS:
                 tries = 0
@@ -147,9 +155,11 @@ class Supervisor:
             self._say(f"{how}. Restart {tries} of {self._tries} follows{f' in {pause:g} s' * bool(pause)}.")
             if not self._sleep(pause):
                 break
-            life = self._life = Life(life.memory, life.number + 1, self._hung_after)
+            life = self._life = life.successor()
         if self._spare is not None:
             self._spare.reap()
+        if self._ended_by == signal.SIGINT:
+            self._end_job(life, "it was interrupted on the first host")
         return 128 - code if code < 0 else code
 
     def _live(self, life: Life) -> int:
@@ -177,7 +187,7 @@ class Supervisor:
         heartbeat, silent, stopped = None, 0.0, 0.0
         while not _has_ended(worker):
             if self._wants_spare(life):
-                self._spare = self._spawn(Life(life.memory, life.number + 1, self._hung_after), is_spare=True)
+                self._spare = self._spawn(life.successor(), is_spare=True)
             if select.select([self._bell], [], [], LOOK_SECONDS)[0]:
                 os.read(self._bell, 4096)
             else:
@@ -222,12 +232,21 @@ class Supervisor:
             ",".join(map(str, descriptors)),
             str(life.number),
             str(life.hung_after or 0),
+            str(int(life.without_rank_0)),
             str(tether),
             str(gate),
         ]
         options = subprocess._args_from_interpreter_flags()  # type: ignore[attr-defined]
         command = [sys.executable, *options, "-u", "-m", *own, *self._command]
         return os.posix_spawn(sys.executable, command, os.environ, setpgroup=0)
+
+    def _end_job(self, life: Life, reason: str) -> None:
+        """Where the job can outlive its first host, the others would wait for a new one."""
+        if self._rank == 0 and has_agent() and life.token is not None:
+            from ..net.registry import Registry
+
+            life.take_secret()
+            Registry(life).end(reason)
 
     def _resign(self, life: Life, code: int) -> int:
         """Tell the others, and end as the job does. Failing any sooner would have torchrun end them too."""
@@ -238,7 +257,7 @@ class Supervisor:
             life.take_secret()
             registry = Registry(life)
             registry.mark(GONE)
-            if self._rank == 0:
+            if self._rank == 0 and not life.without_rank_0:
                 registry.end("rank 0 kept dying, and was given up")
                 return code
             # Once all its workers have ended, torchrun waits only five minutes for the other hosts.

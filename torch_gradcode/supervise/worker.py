@@ -1,5 +1,6 @@
 """Runs the user's script in a supervised process."""
 
+import atexit
 import ctypes
 import faulthandler
 import fcntl
@@ -29,7 +30,7 @@ RESTART_COUNT = "TORCHELASTIC_RESTART_COUNT"
 
 
 def main(arguments: Sequence[str]) -> None:
-    descriptors, number, hung_after, tether, gate, kind, script, *rest = arguments
+    descriptors, number, hung_after, without_rank_0, tether, gate, kind, script, *rest = arguments
     tie(int(tether))
     sys.argv = [script, *rest]
 
@@ -47,7 +48,7 @@ def main(arguments: Sequence[str]) -> None:
         preload(memory.imports)
         os.read(int(gate), 1)
     os.close(int(gate))
-    run(Life(memory, int(number), float(hung_after) or None), run_script)
+    run(Life(memory, int(number), float(hung_after) or None, without_rank_0 == "1"), run_script)
 
 
 def tie(tether: int) -> None:
@@ -101,6 +102,7 @@ def _prepare(life: Life) -> None:
         _note_restarts(life, 0 if life.is_first else 1)
     collectives.install(life)
     gc.freeze()  # The search for untracked objects then passes over all that importing torch has made.
+    atexit.register(gc.unfreeze)  # Or extension modules would report their objects as leaked.
     if not (life.is_first or _go_down(life)):
         sys.exit(1)
 

@@ -84,7 +84,7 @@ class HookedModel:
         resume = self._supervision = None
         if life is not None and (registry := self.network.registry) is not None:
             mirror = Mirror(life, connection)
-            resume = Resume(life, script, replica, connection)
+            resume = Resume(life, script, replica, connection, mirror)
             self._supervision = Supervision(
                 life, registry, connection, mirror, script, replica.tracked, stopwatch, policy.timeout, self
             )
@@ -152,6 +152,13 @@ class HookedModel:
     def watch(self) -> None:
         if self._is_assembled:
             self._collectives.watch()
+
+    @property
+    def is_main(self) -> bool:
+        grid = self.model.grid
+        if self.participant.rank != self.participant.main or (grid and grid.member):
+            return False
+        return not self.progress.repeats_anothers_work and self.network.may_save()
 
     def say_once(self, text: str) -> None:
         """On rank 0, for all."""
@@ -283,7 +290,7 @@ class HookedModel:
                 f"Rank {job.rank} ended early, before step {self.progress.number}. The others ran its "
                 f"batches and trained on, so its parameters are out of date. {STOP_TOGETHER}"
             )
-            if job.rank == 0:  # Scripts save its model.
+            if job.rank == self.participant.main:  # Scripts save its model.
                 raise GradCodeError(ended)
             logger.warning(ended)
 

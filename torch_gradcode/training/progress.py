@@ -64,6 +64,10 @@ class Progress:
         """Whether the script has come to the job's loop, and that is no framework's."""
         return not (self._script.seeks or self._script.in_framework)
 
+    @property
+    def repeats_anothers_work(self) -> bool:
+        return self._resume is not None and self._resume.repeats_anothers_work
+
     def epoch_of_job(self, loader_digest: int) -> int | None:
         """While this process `seeks`: that loader's epoch, if the job is in a loop over it."""
         news = self._script.news if self.seeks else None
@@ -72,6 +76,8 @@ class Progress:
 
     def hand_to_framework(self, around_snapshots: Callable[[], AbstractContextManager[None]]) -> None:
         """A framework restores its own loop. It is entered where a step gives or takes a snapshot."""
+        if self._resume is not None:
+            self._resume.hand_to_framework()
         self._around_snapshots = around_snapshots
         self._script.hand_to_framework()
 
@@ -149,6 +155,8 @@ class Progress:
     def open_step(self, in_step_loop: bool) -> None:
         """The point of a step at which snapshots are given and taken."""
         with self._around_snapshots():
+            if self._resume is not None:
+                self._resume.open_step()
             self._connection.run(self._script.begin_step(in_step_loop))
 
     def commit(self) -> None:

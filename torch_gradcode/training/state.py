@@ -114,6 +114,7 @@ class GradCodeState:
         )
         self.__setstate__({"code": options.code, "step": 0})
         self._options: Options | None = options
+        self._was_main = dist.get_rank(options.group) == 0
 
     @property
     def code(self) -> GradientCode:
@@ -133,6 +134,11 @@ class GradCodeState:
     def stale(self) -> bool:
         """With `rejoin=True`, true while this rank skips steps. Don't save its parameters then."""
         return self._ended_stale if self._hooked is None else self._hooked.stale
+
+    @property
+    def is_main(self) -> bool:
+        """True on the one rank that should save and log. Only `--without-rank-0` moves that from rank 0."""
+        return self._was_main if self._hooked is None else self._hooked.is_main
 
     @property
     def discarded(self) -> bool:
@@ -293,6 +299,7 @@ class GradCodeState:
             # So that a script which keeps the state for its last step does not keep the model.
             self._first_step, self._loaded_epoch = self._next_step(), self._epoch()
             self._ended_stale, self._last_place = self.stale, self._saved_place()
+            self._was_main = self.is_main
             self._forget_loader()
             self._hooked, self._tracked = None, []
 
@@ -309,7 +316,7 @@ class GradCodeState:
         self._hooked = None
         self._tracked = []
         self._loaders = 0
-        self._can_rejoin, self._ended_stale = True, False
+        self._can_rejoin, self._ended_stale, self._was_main = True, False, False
         self._last_place = None
         self._forget_loader()
 

@@ -12,6 +12,7 @@ class Mirror:
     def __init__(self, life: Life, connection: Connection) -> None:
         self._life, self._connection, self._participant = life, connection, connection.participant
         self._is_replaceable = bool(life.secret and (self._participant.rank or has_agent()))
+        self._has_successor = has_agent() or life.without_rank_0
         #: The watchdog flushes too, and an older copy must not overtake a newer one.
         self._lock = threading.Lock()
         #: The link on which all results have been sent, and the version of each slot that was sent on it.
@@ -33,7 +34,7 @@ class Mirror:
                 self._link, self._versions = link, {}
                 for key, result in self._life.journal.own_results().items():
                     self.send_result(key, result)
-            for name in MIRRORED if has_agent() and self._participant.rank == 0 else ():
+            for name in MIRRORED if self._has_successor and self._participant.is_seated else ():
                 slot = getattr(self._life.memory, name)
                 if self._versions.get(name, 0) != (version := slot.version):
                     self._versions[name] = version

@@ -7,19 +7,24 @@ skip code, and stops instead.
 
 The top of the job's epoch runs a second time too. As it may save a file, rank 0's supervisor holds the state
 that it first ran on.
+
+A new first host has neither. For its sake rank 0 sends each note to the standbys, without the generators, and
+these keep the state at the top of the epoch too. "Rank 0" here is the main rank, should that have moved.
 """
 
+import contextlib
 import pickle
 from typing import Any, NamedTuple
 
 import torch
 
 from ...exchange.connection import Connection
-from ...net.life import Event, Life
+from ...net.life import Event, Life, has_agent
 from ...protocol.messages import GradCodeError
 from ...protocol.script import CannotResume, News, Script, Visit
 from ..model import snapshot
 from ..model.replica import Replica
+from .mirror import Mirror
 
 KEPT_NOTES = 3  # The job may be a step behind rank 0's last note, or in the loop before.
 SETTLED_STEPS = 2  # After so many, a script has made what it makes on first use.
@@ -29,6 +34,11 @@ _CUT_SHORT = (
     "might be missing. That happens after a collective in the loop over batches, between two gradients of "
     "one batch, and after a `break`. Resume from the last checkpoint"
 )
+_NO_TOP = (
+    "no living host has kept the state at the top of the epoch, and the code there might save another. "
+    "Resume from the last checkpoint"
+)
+_FRAMEWORK = "Trainer and Lightning save only on rank 0. Launch them without --without-rank-0."
 _LACKS = (
     "the job has {names}, which the script made in mid-run and did not track. Make that before the first "
     "epoch, and pass it to state.track"
@@ -40,40 +50,66 @@ _ONLY_RANK_0 = (
 
 
 class _Note(NamedTuple):
-    """Each part is pickled, and only this rank's own processes ever read it."""
+    """Its bytes are pickles, which only this rank's processes on this host ever read."""
 
     #: The generators before the loop's loader was opened, and before the step unless the loader is not open.
-    opened: bytes
+    #: A note from an earlier host has neither.
+    opened: bytes | None
     generators: bytes | None
     values: bytes
-    facts: bytes
+    facts: dict[str, Any]
 
 
 class Resume:
-    def __init__(self, life: Life, script: Script, replica: Replica, connection: Connection) -> None:
+    def __init__(
+        self, life: Life, script: Script, replica: Replica, connection: Connection, mirror: Mirror
+    ) -> None:
         self._life, self._script, self._replica, self._connection = life, script, replica, connection
         self._participant, self._tracked = connection.participant, replica.tracked
+        self._mirror = mirror
         #: The state as of the last step, from a loop's end to the next step.
         self._kept: dict[str, snapshot.Frozen] | None = None
         #: By the loop's epoch and loader, and the step.
         self._notes: dict[tuple[int, int, int], _Note] = {}
         if earlier := life.memory.notes.read():
             self._notes = pickle.loads(earlier)
-        self._opened = self._values = self._pickled_facts = b""
+        elif self._participant.rank == 0:
+            for note in self._copies("note", KEPT_NOTES):
+                self._notes[note["at"]] = _Note(None, None, pickle.dumps(note["values"]), note["facts"])
+        self._opened = self._values = b""
+        self._noted_facts: dict[str, Any] = {}
         self._noted_step = self._settles_at = -1
         #: A step, with a sum over each tracked object that is too large for a note.
         self._sums: tuple[int, dict[str, float]] = (-1, {})
-        #: On rank 0: the slot with the state at the top of the latest epoch, the other one, and that step.
+        #: The slot with the state at the top of the latest epoch, the other one, and that step.
         self._tops, self._top_step = [life.memory.epoch_top, life.memory.earlier_epoch_top], -1
         #: In a new process: its generators once its loader is open, and what it has loaded so far.
         self._generators: dict[str, Any] | None = None
-        self._has_top_state = self._has_job_state = False
+        self._has_top_state = self._has_job_state = self._ran_top_as_main = False
 
     @property
     def is_possible(self) -> bool:
         return self._life.obstacle is None
 
+    @property
+    def repeats_anothers_work(self) -> bool:
+        """Whether this new process runs code that another main rank may have run, on an earlier state."""
+        return self._life.without_rank_0 and self._script.seeks and not self._ran_top_as_main
+
+    @property
+    def _is_main(self) -> bool:
+        return self._participant.rank == self._participant.main
+
     # On every rank.
+
+    def hand_to_framework(self) -> None:
+        if self._life.without_rank_0:
+            raise ValueError(_FRAMEWORK)
+
+    def open_step(self) -> None:
+        """Before the others may apply a step, they must know which files a framework has written."""
+        if self._script.in_framework:
+            self._mirror.flush()
 
     def begin_epoch(self) -> None:
         """The script is at the top of an epoch."""
@@ -84,14 +120,20 @@ class Resume:
             self._load_top()
             if script.top is not None:
                 self._life.publish(Event.SET_UP_ENDED)
-        elif self._participant.rank == 0 and self._top_step != self._participant.step:
+        elif self._keeps_top and self._top_step != self._participant.step:
             self._search(is_set_up=script.trained is None)
             self._top_step = self._participant.step
             self._tops.reverse()
             self._tops[0].write(b"")
-            own = {"first": self._top_step, "generators": self._replica.generators.read()}
+            own = {
+                "first": self._top_step,
+                "generators": {self._participant.rank: self._replica.generators.read()},
+            }
             if (state := self._capture()) is not None:
                 self._tops[0].write(snapshot.pack({**state, **own}))
+            if self._is_mirrored:
+                self._tracked.classify()
+                self._send_values(f"top {(script.epoch or 0) % 2}", first=self._top_step)
 
     def begin_loop(self, visit: Visit) -> dict[str, Any] | None:
         """Gives the loader's state, if it must go on from another rank's place."""
@@ -160,6 +202,23 @@ class Resume:
         }
         return self._replica.pack({**state, **more})
 
+    @property
+    def _keeps_top(self) -> bool:
+        return self._is_main or (has_agent() and self._life.listens and not self._life.without_rank_0)
+
+    @property
+    def _is_mirrored(self) -> bool:
+        return has_agent() and self._participant.rank == 0 and not self._life.without_rank_0
+
+    def _send_values(self, name: str, **facts: Any) -> None:
+        with contextlib.suppress(TypeError):  # Then no snapshot holds them either, and a warning says so.
+            self._mirror.send_copy(name, snapshot.pack({**facts, "values": self._tracked.small_states()}))
+
+    def _copies(self, name: str, count: int) -> list[dict[str, Any]]:
+        """What rank 0's earlier host has given to `_send_values`."""
+        blobs = (self._life.journal.read_copy(f"{name} {number}") for number in range(count))
+        return [snapshot.unpack(blob) for blob in blobs if blob is not None]
+
     def _capture(self, within_step: bool = False) -> dict[str, Any] | None:
         self._tracked.check()
         return None if self._tracked.obstacle else self._replica.state(within_step)
@@ -171,7 +230,7 @@ class Resume:
 
     def _update_facts(self) -> None:
         self._sums = (self._participant.step, self._tracked.classify())
-        self._pickled_facts = pickle.dumps(self._facts())
+        self._noted_facts = self._facts()
 
     def _facts(self) -> dict[str, Any]:
         return {"found": set(self._tracked.found), "late": self._tracked.late, "sums": self._sums}
@@ -179,9 +238,11 @@ class Resume:
     def _note(self, visit: Visit, generators: bytes | None) -> None:
         at, self._values = (visit.epoch, visit.key[0], self._participant.step), self._tracked.small_values()
         self._notes.pop(at, None)
-        self._notes[at] = _Note(self._opened, generators, self._values, self._pickled_facts)
+        self._notes[at] = _Note(self._opened, generators, self._values, self._noted_facts)
         self._notes = dict(list(self._notes.items())[-KEPT_NOTES:])
         self._life.memory.notes.write(pickle.dumps(self._notes))
+        if self._is_mirrored:
+            self._send_values(f"note {(at[0] + at[2]) % KEPT_NOTES}", at=at, facts=self._noted_facts)
 
     # In a new process.
 
@@ -210,9 +271,15 @@ class Resume:
             return
         self._search(is_set_up=True)
         own = self._own_top(news)
+        if own is None and self._is_mirrored and (news.at_rest or news.step != news.visit.first):
+            raise CannotResume(_NO_TOP)
         self._replica.load(own or snapshot.unpack(news.payload), is_new=True, is_early=True)
-        if own is not None:
-            self._replica.generators.write(own["generators"])
+        if own is not None and self._participant.rank in own["generators"]:
+            self._ran_top_as_main = self._is_main
+            self._replica.generators.write(own["generators"][self._participant.rank])
+        for copy in self._copies("top", 2) if self._is_mirrored else ():
+            if copy["first"] == news.visit.first:
+                self._tracked.load_values(copy["values"])
 
     def _own_top(self, news: News) -> dict[str, Any] | None:
         for _ in self._tops:
@@ -232,19 +299,19 @@ class Resume:
             raise CannotResume(str(error).rstrip(".").replace("Rank", "rank", 1)) from None
         of_loop = {at[2]: note for at, note in self._notes.items() if at[:2] == (visit.epoch, visit.key[0])}
         note, self._generators = of_loop.get(news.step), generators.read()
-        if self._participant.rank == 0:
+        # A script that lets the main rank move keeps nothing on one rank alone, so a new host needs no note.
+        if self._is_main and (self._notes or not self._life.without_rank_0):
             # After a `break`, an empty loop may not lead the script to where its predecessor went.
             if note is None or (visit.is_over and not visit.exhausted):
                 raise CannotResume(_CUT_SHORT)
             donors = snapshot.unpack(news.payload, only="script")["facts"]
-            self._require_nothing_alone(pickle.loads(note.facts), donors, set(pickle.loads(note.values)))
+            self._require_nothing_alone(note.facts, donors, set(pickle.loads(note.values)))
         if note is not None:
             self._tracked.load_values(pickle.loads(note.values))
+        if note is not None and note.opened is not None:
             self._generators = None if note.generators is None else pickle.loads(note.generators)
-        if of_loop:
-            generators.write(
-                pickle.loads(of_loop[max(of_loop)].opened)
-            )  # A sampler may draw its order there.
+        if of_loop and (opened := of_loop[max(of_loop)].opened) is not None:
+            generators.write(pickle.loads(opened))  # A sampler may draw its order there.
 
     def _require_nothing_alone(self, own: dict[str, Any], donors: dict[str, Any], noted: set[str]) -> None:
         if lacked := own["found"].difference(self._tracked.found):

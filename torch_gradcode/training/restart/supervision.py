@@ -112,6 +112,7 @@ class Supervision:
 
     def roll_call(self, call: Call) -> Answer:
         """Meanwhile this rank may be asked for its state."""
+        self.mirror.flush()
         patience = call.patience if call.patience < math.inf else None
         return self.connection.run(self.script.roll_call(call), patience)
 
@@ -136,7 +137,7 @@ class Supervision:
         )
         self._life.set_obstacle("training had ended")
         with contextlib.suppress(GradCodeError):
-            if self._participant.rank == 0:
+            if self._participant.is_seated:
                 self.registry.end(FINISHED)
             self.registry.mark(GONE)
 
@@ -154,8 +155,8 @@ class Supervision:
             )
 
     def stopped(self, stop: Stop) -> None:
-        """On rank 0, this is the end of the job. Another rank may only have been evicted."""
-        if self._participant.rank == 0:
+        """On the seat's rank, this is the end of the job. Another rank may only have been evicted."""
+        if self._participant.is_seated and not stop.evicted:
             with contextlib.suppress(GradCodeError):
                 self.registry.end(stop.reason.rstrip("."))
 
@@ -241,7 +242,7 @@ class Supervision:
             self._life.set_obstacle(obstacle)
 
     def _warn(self, obstacle: str | None) -> None:
-        if obstacle is not None and self._participant.rank == 0 and obstacle not in self._said:
+        if obstacle is not None and self._participant.is_seated and obstacle not in self._said:
             self._said.add(obstacle)
             logger.warning("A dead worker cannot be restarted, as %s.", obstacle)
 

@@ -3,6 +3,7 @@
 Device time is EMULATED: a pass sleeps 200 ms for each 64 samples. Starting Python and torch is real. Each
 contender first runs undisturbed, and its throughput under faults is given as a part of that. All contenders
 get kills. The supervisor then also gets a hang in a pass, two lost hosts, and a stopped rank 0.
+A fault for rank 0 strikes whichever rank is the main one.
 """
 
 import argparse
@@ -136,6 +137,8 @@ def progress(folder: Path) -> list[tuple[float, float]]:
 
 def strike(fault: str, folder: Path) -> None:
     kind, rank = fault.split()
+    if rank == "0" and (mains := list(folder.glob("main-*"))):
+        rank = max(mains, key=lambda path: path.stat().st_mtime).name.removeprefix("main-")
     worker = psutil.Process(int((folder / f"pid-{rank}").read_text()))
     if kind == "hang":
         (folder / f"hang-{worker.pid}").touch()

@@ -47,6 +47,8 @@ def supervised(net: nn.Module, optimizer: torch.optim.Optimizer, data: TensorDat
                     time.sleep(1e6)
                 compute(model, batch)
             optimizer.step()
+            if state.is_main:
+                (folder / f"main-{dist.get_rank()}").touch()
             if (last := state.last_step) is not None:
                 yield last.step, 1 - last.error / state.code.num_partitions
 

@@ -1,5 +1,6 @@
 """A usual script under the supervisor, whose ranks are killed, stopped and stalled at random lines.
 
+In half of the runs a host is lost too, and half of those have --without-rank-0.
 Every file that it saves must equal that of one undisturbed process.
 
 python tests/random_lines.py --loops 200 --seed 0
@@ -22,6 +23,7 @@ import torch
 import torch.distributed as dist
 import toy
 from framework_scripts import assert_alike
+from ranks import LIMIT
 from supervised import once
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
@@ -148,7 +150,10 @@ def draw(seed):
         kind = dice.choice(["kill", "kill", "kill", "raise", "stop", "stall"])
         delay = dice.uniform(0, 0.01) if kind in ("kill", "stop") and dice.random() < 0.3 else 0
         faults.append((rank, kind, line, dice.randint(1, (EPOCHS - 1) * STEPS), delay))
-    return faults, {"transport": dice.choice(["star", "star", "collective"])}
+    options = {"transport": dice.choice(["star", "star", "collective"])}
+    if seed % 4 >= 2:  # One fault takes a whole host. A second could leave no majority.
+        faults[0] = (faults[0][0], "host", *faults[0][2:4], 0)
+    return faults, options | {"everywhere": seed % 4 == 3}
 
 
 _TRACED = (train.__code__, save.__code__, validate.__code__)
@@ -167,7 +172,10 @@ def _first_line(code):
 def _strike(kind, delay):
     if kind == "raise":
         raise OSError("on purpose")
-    if kind == "stall":
+    if kind == "host":
+        os.kill(os.getppid(), signal.SIGKILL)
+        time.sleep(LIMIT)
+    elif kind == "stall":
         time.sleep(0.7)
     elif delay:
         threading.Timer(delay, _strike, (kind, 0)).start()
@@ -207,8 +215,16 @@ def try_run(seed, expected):
                 if isinstance(timer, threading.Timer):
                     timer.join()
 
+        def replace_host(supervisors, new_host, signals):
+            supervisors[rank := faults[0][0]].join(LIMIT)
+            assert signals.is_set("fired-0"), f"seed {seed}: {faults} {options}"
+            supervisors[rank] = new_host(rank)
+
         stops = any(kind == "stop" for _, kind, *_ in faults)
-        outcome = supervised.launch(job, RANKS, hung_after=HUNG_AFTER if stops else None)
+        means = {"hung_after": HUNG_AFTER if stops else None, "without_rank_0": options["everywhere"]}
+        if faults[0][1] == "host":
+            means |= {"agents": True, "direct": replace_host}
+        outcome = supervised.launch(job, RANKS, **means)
         try:
             outcome.succeeded()
             assert {f"fired-{number}" for number in range(len(faults))} <= outcome.signals

@@ -13,6 +13,7 @@ from pathlib import Path
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 sys.path[:0] = [str(Path(__file__).resolve().parents[level]) for level in (0, 1)]
 
+from protocol.bugs import BUGS, first_to_find  # noqa: E402
 from protocol.seeds import check, job  # noqa: E402
 
 from torch_gradcode.protocol.ranks import TRANSITIONS  # noqa: E402
@@ -42,6 +43,15 @@ def replay(seed):
         print(f"Seed {seed}: {world.describe()}", *world.transcript, sep="\n", flush=True)
 
 
+def plant(seeds):
+    missed = 0
+    for name, bug in BUGS.items():
+        found = first_to_find(bug, seeds)
+        missed += found is None
+        print(f"{name}:", f"seed {found[0]}, {found[1]!r:.90}" if found else "NOT FOUND", flush=True)
+    return int(missed > 0)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=1000, help="how many jobs to run")
@@ -52,10 +62,13 @@ def main():
     parser.add_argument(
         "--transcript", action="store_true", help="print the first job's events, also if it passes"
     )
+    parser.add_argument("--plant", action="store_true", help="say which seed first finds each planted bug")
     args = parser.parse_args()
     if args.seeds < 1 or args.processes < 1:
         parser.error("--seeds and --processes must be 1 or more.")
     seeds, began = range(args.first, args.first + args.seeds), time.monotonic()
+    if args.plant:
+        return plant(seeds)
     if args.transcript:
         replay(args.first)
     chunks, taken, fired = [seeds[at : at + CHUNK] for at in range(0, len(seeds), CHUNK)], set(), Counter()

@@ -58,6 +58,10 @@ class Freezable:
         self.frozen_until = max(self.frozen_until, self.world.now + seconds)
         self.world.at(self.frozen_until, self._thaw)
 
+    def thaw(self):
+        self.frozen_until = self.world.now
+        self._thaw()
+
     def _thaw(self):
         if self.world.now >= self.frozen_until:
             held, self.held = self.held, ()
@@ -256,6 +260,8 @@ class Process(Freezable, VirtualRank):
 
     def ended(self):
         world = self.world
+        if not world.has_state:
+            world.note_lost_state()
         lacks_state = None if world.has_state else "no rank has the training state any more"
         return self.host.ending or world.endings.get(world.term) or lacks_state
 

@@ -18,6 +18,7 @@ MOMENTS = (
     "Decision Chunk Result Cover Snapshot Promise Give Regroup Reduce Prepare Hello Join Call Detach Fetch "
     "Commit Answer Reference Claim Vote Seating Heartbeat"
 )
+CI_SEEDS = range(600)
 PATIENT = 500.0  # A timeout that no passing fault comes near.
 CALM_STEPS = 30
 
@@ -49,20 +50,22 @@ def job(seed, transcribe=False):
     restarts = chance(0.25 if cramped else 0.65)
     size = random.randint(9, 64) if chance(0.006) else random.choice([2, 3, 3, 3, 4, 4, 5])
     # Some jobs aim at a moment that needs several things to coincide.
-    aim = random.choices([None, _start_over_with_covers_out, _lose_seat_to_a_stale_rank], [22, 1, 1])[0]
+    aim = {7: _start_over_with_covers_out, 13: _lose_seat_to_a_stale_rank}.get(seed % 20)
     if aim is _start_over_with_covers_out:
         cramped, on_demand, step_loop, collective, size = False, True, True, True, random.choice([4, 5])
     elif aim is _lose_seat_to_a_stale_rank:
-        cramped = restarts = True
+        cramped, restarts, size = True, True, max(3, size)
     without_rank_0 = restarts and chance(0.5)
     code = _auto(size)
     if cramped and size == 3 and chance(0.5):
         code = _pairs()  # Samples then often have one able holder.
-    if chosen := size < 9 and chance(0.15):
+    if chosen := size < 9 and not aim and chance(0.15):
         code = random.choice([*binary_codes(), *(() if on_demand or not step_loop else _weighted())])
-    size, whole = code.world_size, chance(0.15)
+    size, whole = code.world_size, not aim and chance(0.15)
     epochs, steps = random.choice([(1, 6), (1, 12), (2, 4), (3, 2), (3, 4), (2, 7)])
-    if cramped:
+    if aim:
+        epochs, steps = 1, 7
+    elif cramped:
         epochs, steps = random.choice([(1, 2), (1, 3), (1, 7), (2, 3)])
     elif size > 8:
         epochs, steps = 2, 3
@@ -84,7 +87,7 @@ def job(seed, transcribe=False):
         else ()
     )
     batch = max(code.matrix.shape) * (
-        random.randint(1, 3) if whole else random.choice([1, 8])
+        random.randint(1, 3) if whole else 8 if aim else random.choice([1, 8])
     ) + random.randrange(3)
     slow_host = random.randrange(size) if collective and chance(0.15) else None
     link_mended, bandwidth = random.uniform(0.5, 4), 4e7 if cramped and chance(0.5) else 1e10
@@ -125,7 +128,7 @@ def job(seed, transcribe=False):
         transcribe=transcribe,
         redundancy="on_demand" if on_demand else "eager",
         quorum=random.choice([None, None, 1, random.randint(1, size)]),
-        grace=random.choice([0, 0.03] if cramped else ["auto", "auto", 0, 0.03, None]),
+        grace=random.choice([0, 0.03] if cramped or aim else ["auto", "auto", 0, 0.03, None]),
         unbiased=chance(0.3),
         strict=chance(0.15 + 0.15 * cramped),
         audit_every=random.choice([None, None, 3]),
@@ -184,7 +187,7 @@ def _start_over_with_covers_out(world, random, factors):
     """One rank stalls, and a rank that covers for it dies while the others' covers are under way."""
     step, stalled = random.randrange(min(3, world.workload.steps)), random.randrange(len(world.ranks))
     factors[stalled, step] = 20
-    strike = lambda rank: world.kill(rank, world.now + 0.02 * random.random())  # noqa: E731
+    strike = lambda rank: world.kill(rank, world.now + 0.01 * random.random())  # noqa: E731
     world.when(messages.Cover, 1, strike, counts=lambda rank: rank != 0)
 
 
@@ -199,6 +202,7 @@ def _lose_seat_to_a_stale_rank(world, random, factors):
     def is_stale(rank):
         return world.ranks[rank].stale and rank in world.hub.links and rank != world.hub.process.rank
 
+    world.freeze(random.randrange(1, len(world.ranks)), 0.5 * PASS, 5 * PASS)
     world.when(messages.Commit, random.randint(1, 2), strike, counts=is_stale)
 
 
@@ -237,7 +241,7 @@ def _check_ending(world):
             impossible.append("below the quorum")
     # A new host has no vote, and a rank that has left for good has none either.
     lost = {each.rank for each in world.processes if each.preempted or each.fenced} | world.given_up
-    if len(world.ranks) - len(lost) < world.policy.majority:
+    if lacks_majority := bool(lost) and len(world.ranks) - len(lost) < world.policy.majority:
         impossible += ["found no coordinator", "training has ended"]
     else:
         assert world.now < PATIENT, f"the job waited for its timeout: {reasons}"
@@ -254,7 +258,7 @@ def _check_ending(world):
     if any("training state" in reason for reason in reasons) and not any(
         "Training stopped" in each for each in reasons
     ):
-        assert world.fired["no state left"], "the job gave up although a rank had the state"
+        assert world.fired["no state left"] or lacks_majority, "the job gave up although a rank had the state"
 
 
 def _check_return_to_work(world):

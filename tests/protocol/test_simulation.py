@@ -12,26 +12,40 @@ from torch_gradcode.codes import make_code
 from torch_gradcode.protocol import messages
 from torch_gradcode.protocol.ranks import TRANSITIONS, Event, ImpossibleTransition, Roster
 
+from .bugs import BUGS, first_to_find, planted
 from .invariants import run
-from .seeds import check, job
+from .seeds import CI_SEEDS, check, job
 from .world import World
 
-SEEDS = range(600)
 #: Each of these has found a bug.
-KNOWN = (601, 5388, 40640, 49720, 54764, 57160, 61626, 62584, 68821, 86795)
+KNOWN = (1471, 1512)
 FOLDER = Path(__file__).with_name("transcripts")
 
 
 def test_a_fixed_set_of_seeds_passes_and_takes_every_transition():
     taken, fired = set(), Counter()
-    for seed in (*SEEDS, *KNOWN):
+    for seed in (*CI_SEEDS, *KNOWN):
         print("seed", seed)
         world = check(job(seed))
         taken, fired = taken | world.transitions, fired + world.fired
     assert taken == TRANSITIONS.keys()
-    faults = {"death", "freeze", "hang", "preemption", "replacement", "duplicate"}
+    faults = {"death", "freeze", "hang", "preemption", "replacement", "duplicate", "partition"}
     moments = {f"fault at {name}" for name in ("Snapshot", "Regroup", "Decision", "Chunk", "Hello")}
     assert faults | moments | {"files", "rejoin", "relayed", "audit", "round 2", "calm"} <= fired.keys()
+    assert {"move", "election", "resignation", "fault at Claim"} <= (+fired).keys()
+
+
+@pytest.mark.parametrize("name", list(BUGS)[:3])
+def test_these_seeds_find_a_planted_bug(name):
+    assert first_to_find(BUGS[name])
+
+
+def test_every_bug_can_still_be_planted():
+    for bug in BUGS.values():
+        right = bug.function.__code__
+        with planted(bug):
+            assert bug.function.__code__ is not right
+        assert bug.function.__code__ is right
 
 
 def test_a_seed_replays_exactly_in_another_process_and_from_any_folder(tmp_path):

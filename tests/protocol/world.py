@@ -552,19 +552,19 @@ class World(Simulation):
 
         self.at(time, give_notice)
 
-    def replace(self, rank, time, seconds):
-        """Its host is cut off for `seconds`, and another takes its place meanwhile."""
+    def replace(self, rank, time, seconds, together=False):
+        """Its host is cut off for `seconds`, alone or `together` with others, and another takes its place."""
 
         def cut_off():
             if not (process := self.ranks[rank]).dead and not process.fenced and process.starts < TRIES:
                 self.fired["replacement"] += 1
                 self.note(process, f"is cut off for {seconds:g} s")
-                self._isolate({process.host}, seconds)
+                self._isolate({process.host, *self.isolated}, seconds)
                 process.fenced, self.hosts[rank], self._living = True, f"new {rank}", self._living + 1
                 host = Host(rank, process.host.number + 1)
                 self.at(self.now + 0.5, partial(self._start, process, host))
 
-        self.at(time, lambda: self.isolated or cut_off())
+        self.at(time, lambda: (self.isolated and not together) or cut_off())
 
     def split(self, ranks, time, seconds):
         """Their hosts and the others cannot reach each other for `seconds`. Nothing tells them so."""

@@ -144,7 +144,8 @@ class Succession:
             return None
         last, promised = self.last_seating(), max(hello.term for hello in hellos.values())
         voters = {rank for rank, hello in hellos.items() if hello.host_number == last.host_number(rank)}
-        resumes = last.seat == seat and seat in voters and promised == last.term and not self._claim
+        is_successor = last.seat == seat and seat in voters and life > last.life
+        resumes = is_successor and promised == last.term and not self._claim
         has_majority = len(voters) >= self._policy.majority
         if not (resumes or has_majority):
             return None

@@ -15,7 +15,7 @@ GRADIENT_BYTES = 8e6
 class Gradient(NamedTuple):
     #: How often each sample counts.
     weights: np.ndarray
-    #: The steps and parameters at which its terms were computed.
+    #: The steps and parameters at which its summands were computed.
     points: frozenset
     #: Which exchange made a sum. Each rounds in its own way.
     rounding: object = None
@@ -23,9 +23,9 @@ class Gradient(NamedTuple):
     density: float = 1.0
 
 
-def combine(terms, size, rounding=None):
+def combine(summands, size, rounding=None):
     weights, points = np.zeros(size), frozenset()
-    for gradient, weight in terms:
+    for gradient, weight in summands:
         weights, points = weights + weight * gradient.weights, points | gradient.points
     return Gradient(weights, points, rounding)
 
@@ -38,7 +38,9 @@ class SummingRing(Ring):
             world.bandwidth(rank, world.now) for rank in self.members
         )
         world.exchanges += 1
-        return combine([term for each in joined for term in each.terms()], world.batch, world.exchanges)
+        return combine(
+            [summand for each in joined for summand in each.summands()], world.batch, world.exchanges
+        )
 
     def fail_if_broken(self):
         if any(each.rank.dead for each in self.came):
@@ -63,7 +65,7 @@ class Reducer(VirtualReducer):
         exchange = self.queue[0]
         return exchange.step, 0 if isinstance(exchange, Guessed) else exchange.order.exchange
 
-    def terms(self):
+    def summands(self):
         if isinstance(exchange := self.queue[0], Guessed):
             part = {Own.ALL: 1, Own.PART: 0.5, Own.NONE: 0}[self.own]
             return [(exchange.parts[0], part * exchange.weight * exchange.parts[0].density)] if part else []

@@ -279,7 +279,7 @@ def _check_return_to_work(world):
         return  # Two samples, as a rank computes while it catches up, would then take longer than a step.
     world.fired["calm"] += 1
     roster = world.coordinator.roster
-    counted = {term.rank for action in calm[-5:] for term in action.terms}
+    counted = {each.rank for action in calm[-5:] for each in action.summands}
     counted |= {rank for action in calm[-5:] for rank in action.ranks if rank not in action.decision.late}
     idle = {process.rank for process in world.ranks if process.finished_at is not None} - counted
     assert not idle, f"ranks {sorted(idle)} never went back to work\n{roster.describe()}"

@@ -142,7 +142,7 @@ def test_an_audit_gets_the_exact_gradient_and_leaves_the_update_alone(redundancy
     plain, audited = run(World(FANO, **options)), run(World(FANO, audit_every=3, **options))
     assert [step for step, each in enumerate(audited.published) if each.exact] == [0, 3, 6, 9]
     assert audited.late[6] == (4,)
-    assert audited.published[6].terms == plain.published[6].terms
+    assert audited.published[6].summands == plain.published[6].summands
 
 
 def test_audits_wait_for_a_frozen_rank_only_once():

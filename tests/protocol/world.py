@@ -192,7 +192,7 @@ class Hub(Freezable):
                 self.released |= dict.fromkeys(set(action.ranks) - set(action.receivers), decision.step)
                 self._send(action.ranks, decision)
                 if world.fabric is None:
-                    total = self._combine(action.terms)
+                    total = self._combine(action.summands)
                     world.decided(decision, total)
                     self.send_gradient(decision, total, action.receivers)
                 if action.exact is not None and not decision.skipped:
@@ -207,8 +207,8 @@ class Hub(Freezable):
             case Notice(text):
                 world.notices.append(text)
 
-    def _combine(self, terms):
-        parts = [(self.uploads[term.rank].contributions[term.round], term.weight) for term in terms]
+    def _combine(self, summands):
+        parts = [(self.uploads[each.rank].contributions[each.round], each.weight) for each in summands]
         return combine(parts, self.world.batch, self.reign)
 
 

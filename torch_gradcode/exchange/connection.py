@@ -14,7 +14,7 @@ from ..protocol.messages import Heartbeat, Journaled, Message, Payload, Result
 from ..protocol.participant import Effect, OfferAgain, Participant, Procedure, Until
 from ..protocol.seat import Ballot
 
-MARGIN_SECONDS = 5.0  # Rank 0 acts on `timeout` first, since it can name the cause.
+MARGIN_SECONDS = 5.0  # The coordinator acts on `timeout` first, since it can name the cause.
 WATCH_SECONDS = 0.5
 T = TypeVar("T")
 
@@ -53,7 +53,7 @@ class Memory(Protocol):
     def keep_entry(self, entry: Journaled, result: Payload) -> None: ...
 
     def rank_died(self) -> None:
-        """Or the link has ended."""
+        """Some rank has died, or the link has ended."""
 
 
 class Connection:
@@ -86,7 +86,7 @@ class Connection:
         self._deaths = 0
 
     def open(self, link: Link, carrier: Carrier) -> None:
-        """The first, or the next once the last is lost."""
+        """Serve the first link, or the next once the last is lost."""
         if self._thread is not None:
             self._thread.join()
             self._poller.close()
@@ -120,7 +120,7 @@ class Connection:
         self._tell(self.participant.give_up, reason)
 
     def call(self, method: Callable[..., T], *arguments: Any) -> T:
-        """Of the participant. Then does what that has asked for."""
+        """Call a method of the participant, and then carry out its commands and send its messages."""
         participant = self.participant
         with self.lock:
             try:
@@ -137,7 +137,7 @@ class Connection:
                     del participant.outbox[0]
 
     def send(self, message: Message, payload: Payload = None) -> None:
-        """From any thread."""
+        """Any thread may call this."""
         if payload is not None:
             self.link.queue(message, payload)
         elif self.link.write(wire.encode(message)):
@@ -177,7 +177,7 @@ class Connection:
             procedure.close()
 
     def wait(self, until: Until, patience: float | None = None) -> None:
-        """Raises if the condition never can hold, or rank 0 is silent for too long."""
+        """Raises if the condition never can hold, or the coordinator is silent for too long."""
         participant, timeout = self.participant, patience or self._timeout
         silent, traffic = 0.0, self._traffic
         while True:
@@ -209,7 +209,7 @@ class Connection:
                 self._on_death.remove(call)
 
     def await_death(self, seconds: float) -> bool:
-        """Whether a rank has died since the latest roll call. A backend may notice before rank 0 does."""
+        """Whether a rank has died since the latest roll call. A backend may be the first to notice."""
         heard = threading.Event()
         with self.watching_deaths(heard.set):
             return heard.wait(seconds)

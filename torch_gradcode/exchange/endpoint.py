@@ -27,7 +27,7 @@ from .route import Route
 
 
 class Contact(NamedTuple):
-    """With one coordinator. All but the route is for `Participant.linked`."""
+    """A link to one coordinator: its route, and the arguments of `Participant.linked`."""
 
     route: Route
     guess: Guess | None
@@ -47,11 +47,11 @@ class Endpoint:
 
     @property
     def route(self) -> Route:
-        """The newest."""
+        """The route of the newest link."""
         return self._routes[-1][1]
 
     def open(self, contact: Contact) -> None:
-        """From any thread."""
+        """Any thread may call this, also while the training thread is in a pass."""
         connection, participant = self.connection, self._participant
         with connection.lock:
             first = participant.step + len(participant.decisions) if participant.has_state else 0

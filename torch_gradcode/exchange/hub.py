@@ -38,7 +38,7 @@ from .switchboard import Switchboard
 
 logger = logging.getLogger("torch_gradcode")
 
-QUIET_SECONDS = 5.0  # How long rank 0 lingers before it says why.
+QUIET_SECONDS = 5.0  # How long the coordinator lingers before it says why.
 CHECKSUM_SECONDS = 2.0  # How long it lingers for the last checksum of a rank that needs nothing more.
 #: A nap blurs the arrivals from which the grace is learnt. That is a quarter of a step or more.
 NAP_PART, LONGEST_NAP = 1 / 12, 0.02

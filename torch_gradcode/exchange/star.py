@@ -10,7 +10,7 @@ import torch
 from ..protocol.actions import Publish, StepReport
 from ..protocol.allreduce.member import Command, Contribution, StopUpload
 from ..protocol.messages import Chunk, Decision, Result
-from ..protocol.step.rounds import Term
+from ..protocol.step.rounds import Summand
 from .arena import CHUNK_BYTES, STAMP_BYTES, Arena, Peer, Slot
 from .connection import Connection
 from .device import Background, SideStream
@@ -126,7 +126,7 @@ class Decoder:
     def _decode(self, action: Publish, slot: Slot) -> None:
         """Chunk by chunk, so that the ranks take one while the next is combined."""
         decision, report = action.decision, action.report
-        sources, weights = self._sources(action.terms)
+        sources, weights = self._sources(action.summands)
         rank = action.decision.giver
         giver = None if rank is None else self._links.peers[rank].contributions[0]
         slot.stamp[0] = decision.step
@@ -152,12 +152,14 @@ class Decoder:
         if self._links.flush():
             self._links.poller.wake()
 
-    def _sources(self, terms: list[Term]) -> tuple[list[Slot], list[float]]:
-        return [self._links.peers[t.rank].contributions[t.round] for t in terms], [t.weight for t in terms]
+    def _sources(self, summands: list[Summand]) -> tuple[list[Slot], list[float]]:
+        return [self._links.peers[t.rank].contributions[t.round] for t in summands], [
+            t.weight for t in summands
+        ]
 
-    def _measure(self, decoded: Slot, exact_terms: list[Term]) -> float | None:
+    def _measure(self, decoded: Slot, exact_summands: list[Summand]) -> float | None:
         """The relative distance from the exact gradient, without a third copy of either."""
-        sources, weights = self._sources(exact_terms)
+        sources, weights = self._sources(exact_summands)
         distance = norm = 0.0
         for index, section in enumerate(decoded.sections):
             for start in range(0, len(section), 1 << 20):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .messages import Decision, Message, Payload, Result
 from .ranks import Transition
-from .step.rounds import Term
+from .step.rounds import Summand
 
 
 class Send(NamedTuple):
@@ -57,19 +57,19 @@ class StepReport(NamedTuple):
 
 
 class Publish(NamedTuple):
-    """Send `decision` to `ranks`. On the star, combine `terms` for `receivers`."""
+    """Send `decision` to `ranks`. On the star, combine `summands` for `receivers`."""
 
     decision: Decision
     ranks: Collection[int]
     receivers: Collection[int]
-    terms: list[Term]
-    #: On an audited step, the terms of the exact gradient.
-    exact: list[Term] | None
+    summands: list[Summand]
+    #: On an audited step, the summands of the exact gradient.
+    exact: list[Summand] | None
     report: StepReport
 
     def __str__(self) -> str:
         decision = self.decision
-        covers = sorted({term.rank for term in self.terms if term.round})
+        covers = sorted({summand.rank for summand in self.summands if summand.round})
         facts = {
             "late": decision.late,
             "covered by": covers,

@@ -49,7 +49,7 @@ class Backlog:
         self._free: list[int] = []
         self._made = 0
         self._full_since: float | None = None
-        #: The first snapshot before the open step, for a rank that asks where its loop has ended.
+        #: The first snapshot before the open step. It is kept for a stale rank whose loop ends there.
         self._kept: tuple[Snapshot, Payload] | None = None
 
     def __len__(self) -> int:
@@ -156,7 +156,7 @@ class Backlog:
         return min((rank for rank in able if roster[rank].tracked), key=drawbacks, default=None)
 
     def promise(self, ranks: Collection[int], step: int, on_time: Collection[int] | None = None) -> bool:
-        """Of the state before `step`. False without a donor, which with `on_time` must be ready to give."""
+        """Promise the state before `step`. False without a donor, who must be in any given `on_time`."""
         roster, donor = self._roster, self.choose_donor(on_time or ())
         if not ranks or donor is None or (on_time and (donor in roster.stale or donor not in on_time)):
             return False

@@ -1,4 +1,4 @@
-"""Rank 0's side of the protocol. Feed it events, then call `advance`; call it again at `wake_at`."""
+"""The coordinator's side of the protocol. Feed it events, then call `advance`; call it again at `wake_at`."""
 
 import math
 from collections.abc import Collection
@@ -127,7 +127,7 @@ class Coordinator:
         self._fitting: object = None
         #: Who the ranks were last told is down, and who has been down since the last decision.
         self._announced = self._were_down = frozenset[int]()
-        #: Since when a decided step has waited for rank 0's `Commit`, and the wait that was last announced.
+        #: Since when a decided step has waited for its `Commit`, and the wait that was last announced.
         self._uncommitted_since, self._expected = math.inf, Expected()
         self._begin_step()
         if not policy.on_demand:
@@ -471,7 +471,7 @@ class Coordinator:
             if (until := self._audit.wait_until(step, verdict.outcome)) > now:
                 self._wake(until)
                 return False
-            if (exact := self._audit.exact_terms(step, verdict.outcome)) is not None:
+            if (exact := self._audit.exact_summands(step, verdict.outcome)) is not None:
                 verdict = self._verdict = verdict._replace(exact=weigh(step, exact)[0])
             self._ordered = True
             self._routing.order(verdict, step, now)
@@ -485,7 +485,7 @@ class Coordinator:
     def _publish(self, step: OpenStep, verdict: Verdict, now: float) -> None:
         roster, backlog = self.roster, self.backlog
         receivers = roster.live - roster.detached
-        distance = 0.0 if verdict.exact == verdict.terms else self._routing.distance
+        distance = 0.0 if verdict.exact == verdict.summands else self._routing.distance
         decision = self._routing.close_step(self._allocator.settle(step, verdict), step, now)
         self.members.evict_the_stuck(now)
         backlog.plan(step.free)
@@ -499,7 +499,7 @@ class Coordinator:
         self._actions.append(
             Publish(
                 replace(decision, donor=backlog.donor, seat=roster.seat),
-                *(roster.live, receivers, verdict.terms, verdict.exact),
+                *(roster.live, receivers, verdict.summands, verdict.exact),
                 report._replace(
                     measured_error=distance,
                     down=down,

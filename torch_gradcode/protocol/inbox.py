@@ -15,7 +15,7 @@ class Inbox:
         self.lost_until = math.inf if is_new else 0
         #: The newest step of which the coordinator has sent any bytes, and how many.
         self.arrived: tuple[int, float] = (-1, 0)
-        #: The latest from the coordinator's script, unless that runs on this rank.
+        #: The latest commit of the main rank's script. On that rank itself, it holds nothing back.
         self._commit = Commit(None)
         self._restarts = restarts
         #: Decisions that lack their `Commit` or their whole gradient, each with whether that comes in chunks.

@@ -2,8 +2,8 @@
 
 1. As a loop begins, each rank sends a `Listing`. If its batches can be rebuilt from their indices, the
    listing holds these for many steps ahead, since a rank that has stalled could no longer send them.
-2. Rank 0 answers with a `Horizon`: whether batches can move, and up to which step all ranks have listed. No
-   rank begins a step beyond the horizon, so every step that has begun can be finished by any rank.
+2. The coordinator answers with a `Horizon`: whether batches can move, and up to which step all ranks have
+   listed. No rank begins a step beyond the horizon, so any rank can finish every step that has begun.
 3. A rank that must load another's batch gets the listing with a `Lookup`.
 4. A dead rank lists nothing. If its sampler differed from the others' only in the rank, they work out its
    batches themselves. Otherwise the job waits for its restart, or stops.
@@ -50,13 +50,13 @@ def listing_at(listings: Iterable[Listing], index: int) -> Listing | None:
 
 
 class Directory:
-    """Rank 0's record of the listings."""
+    """The coordinator's record of the listings."""
 
     def __init__(self, policy: Policy, roster: Roster, members: Membership, actions: list[Action]) -> None:
         self.wake_at = math.inf
         self._policy, self._roster, self._members, self._actions = policy, roster, members, actions
         self._epoch = self._ended_epoch = -1
-        #: Of the newest epoch, by rank. The last of a rank's listings says how far it has come.
+        #: The newest epoch's listings, by rank. The last of a rank's listings says how far it has come.
         self._listings: dict[int, list[Listing]] = {}
         self._horizons: dict[int, Horizon] = {}
         #: Whether all ranks' samplers differed only in the rank, when all were last heard.
@@ -205,9 +205,9 @@ class Listings:
     """What one rank has listed, and has heard of the others' listings."""
 
     def __init__(self) -> None:
-        #: Its own from the step in hand on, which a new rank 0 must be told again.
+        #: Its own from the step in hand on, which a new coordinator must be told again.
         self.own: list[Listing] = []
-        #: The question that rank 0 has yet to answer.
+        #: The question that the coordinator has yet to answer.
         self.question: Lookup | Waiting | None = None
         self.horizons: dict[int, Horizon] = {}
         self.outlook: Outlook | None = None

@@ -27,7 +27,7 @@ class Membership:
         self.stopped: Stop | None = None
         #: When `make_room` should be tried again.
         self.retry_at = math.inf
-        #: The latest of rank 0's script.
+        #: The latest commit of the main rank's script.
         self.commit = Commit(None)
         self._policy = policy
         self._roster = roster
@@ -159,7 +159,7 @@ class Membership:
         return laggards
 
     def unfinished(self) -> set[int]:
-        """Live ranks that still need something of rank 0, if no further step is decided."""
+        """Live ranks that still need something of the coordinator, if no further step is decided."""
         roster, step = self._roster, self._roster.step
         if self.commit.step is not None and roster.seat in roster.absent:
             step = min(step, self.commit.step)
@@ -211,7 +211,7 @@ class Membership:
         if record.presence is not Presence.ARRIVING or not 0 <= record.resumes_at <= step:
             return False
         self._roster.move(rank, Event.REPORTED)
-        # A new rank 0 cannot know when the old one died.
+        # A new coordinator cannot know when the old one died.
         after = f", after {now - self._down_since[rank]:.1f} s" if rank != self._roster.seat else ""
         self.tell(f"Rank {rank} is back at step {step}{after}.")
         return True

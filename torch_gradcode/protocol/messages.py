@@ -282,7 +282,7 @@ class Result(Message):
     batch: GlobalBatch
     effort: Effort
     offer: Offer = Offer()
-    #: That of the `Cover` which this answers.
+    #: The attempt of the `Cover` that this answers.
     attempt: int = 0
     #: On its own stream: the samples that the rank had left at the step's beginning, once it sees the end.
     stock: int | None = None
@@ -364,7 +364,7 @@ class Reduced(Message):
     exchange: int
     own: Own = Own.ALL
     error: str = ""
-    #: On rank 0, after an audit: the relative distance from the exact gradient.
+    #: On the coordinator, after an audit: the relative distance from the exact gradient.
     distance: float | None = None
 
 
@@ -404,21 +404,21 @@ class Bye(Message):
 
 
 class Hello(Message):
-    """The first word on a link that was opened after set-up."""
+    """The first message on a link that was opened after the set-up."""
 
     #: The step after all the decisions that it has, or None if it is a new process without the job's state.
     step: int | None = None
     stale: bool = True
     #: The ranks that it last heard to be down.
     down: tuple[int, ...] = ()
-    #: That of the step, and the one by which it took its latest batch.
+    #: The allotment of that step, and the allotment by which the rank took its latest batch.
     allotment: Allotment = Allotment()
     dealt: Allotment = Allotment()
     #: As in `Fabric.hosts`.
     host: str = ""
     #: How many hosts had the rank before this one.
     host_number: int = 0
-    #: Its `Ballot`.
+    #: The fields of the rank's `Ballot`.
     term: int = 0
     seating: Seating = Seating()
 
@@ -457,7 +457,7 @@ class Call(Message):
     patient: bool
     #: It needs every member's part, unlike a barrier.
     needs_all: bool = False
-    #: It only tells a new rank 0 how far this rank has come.
+    #: It only tells a new coordinator how far this rank has come.
     answered: bool = False
     #: As in `Expected`. Without a `site`, nobody is told that it is waited for.
     site: str = ""
@@ -472,7 +472,7 @@ class Cover(Message):
     step: int
     round: int
     segments: tuple[Segment, ...]
-    #: Counts the times that the step had to start over.
+    #: It changes whenever the step has to start over, also under another coordinator.
     attempt: int = 0
     #: On its own stream: how many of the rank's samples count before these.
     skip: int = 0
@@ -579,7 +579,7 @@ class Decision(Message):
     #: On their own streams: how many samples of each rank counted, and whether that ends the epoch.
     taken: tuple[int, ...] = ()
     last: bool = False
-    #: Ranks outside the all-reduce's group, to which rank 0 sends the gradient.
+    #: Ranks outside the all-reduce's group, to which the coordinator sends the gradient.
     relayed: tuple[int, ...] = ()
     #: For the next step: the fields of its `Allotment`, and whether it is in lockstep.
     out: tuple[int, ...] = ()
@@ -632,7 +632,7 @@ class Answer(Message):
     group: str
     number: int
     missing: tuple[int, ...]
-    #: Names the set of processes. It is 0 until one has been replaced.
+    #: Names the set of processes. It is 0 until a process has been replaced.
     generation: int
 
 
@@ -661,7 +661,7 @@ class Expected(Message):
 
 
 class KeepWaiting(Message):
-    """Rank 0 is alive and has restarted the step's timeout."""
+    """The coordinator is alive and has restarted the step's timeout."""
 
 
 class Stop(Message):
@@ -689,7 +689,7 @@ class Restrict(Message):
 
 
 class Commit(Message):
-    """Rank 0 lets the others apply the steps before `step`, or all if that is None."""
+    """The coordinator lets the others apply the steps before `step`, or all if that is None."""
 
     step: int | None
 

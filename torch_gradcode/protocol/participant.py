@@ -192,10 +192,10 @@ class Participant:
         #: The seat in the step that it applied last. That rank runs the script's saving and logging.
         self.main = self.seat
         #: The rank at the other end of its link, and whether that is known to hold the seat.
-        self.linked_to, self._is_governed = self.seat, not is_new
+        self.linked_to, self._has_coordinator = self.seat, not is_new
         self._host_number = host_number
         #: Why it has stopped looking for a coordinator.
-        self._despair: str | None = None
+        self._gave_up_because: str | None = None
         #: Whether some pass has talked to other ranks, and the step from which all run as many passes.
         self.talked = False
         self.lockstep_from = math.inf
@@ -218,21 +218,21 @@ class Participant:
         #: An `Applied` that the next `Result` would imply, and whether the backlog is too small for that.
         self._unsent: Applied | None = None
         self._is_cramped = capacity < ROOMY_BACKLOG
-        #: The latest of this rank's script, and the latest that the coordinator has passed on.
+        #: The latest commit of this rank's script, and the latest that the coordinator has passed on.
         self._commit = self._passed_on = Commit(None)
         #: The call that it waits in.
         self._call: Call | None = None
 
         self._heard: deque[Message] = deque(maxlen=4)
         self._covers: deque[Cover] = deque()
-        #: Rank 0's latest word on its buffers.
+        #: Rank 0's latest message about its buffers.
         self._edited: tuple[Edited, Payload] | None = None
         #: The last step that other ranks finished first.
         self._awaited = -1
         #: The decision that it applied last, until its loop ends. And whether it has begun the next step.
         self._applied: Decision | None = None
         self._is_within_step = False
-        #: The step that it told a new coordinator last.
+        #: The step in its latest `Hello`.
         self._relinked_at = -1
 
     @property
@@ -395,7 +395,7 @@ class Participant:
             self._inbox.add(decision, comes_in_chunks)
 
     def _on_seating(self, seating: Seating) -> None:
-        self.ballot, self._is_governed = Ballot(max(seating.term, self.ballot.term), seating), True
+        self.ballot, self._has_coordinator = Ballot(max(seating.term, self.ballot.term), seating), True
         self.tasks.hold_others(self.is_seated and self._commit.step is not None)
 
     def _halt(self) -> None:
@@ -412,8 +412,8 @@ class Participant:
         """What to do while the condition does not hold. Raises if it never will."""
         if self.stopped is not None and (self.lost or not until.outlasts_stop):
             raise GradCodeError(self.stopped.reason)
-        if self._despair is not None:
-            raise GradCodeError(self._despair)
+        if self._gave_up_because is not None:
+            raise GradCodeError(self._gave_up_because)
         if self.lost and not self.started:
             self._move(Event.STARTED)  # It can load no checkpoint while it waits.
         if self.lost and not self.seeks_coordinator:
@@ -501,7 +501,7 @@ class Participant:
         self._said.pop(SitsOut, None)
         while self._covers and self._covers[0].step < self.step:
             self._covers.popleft()
-        # Each message costs rank 0. While nobody lags, it has no use for this one before the next result.
+        # While nobody lags, the coordinator has no use for this message before the next result.
         if decision.late or decision.donor is not None or self._is_cramped:
             self.idle()
 
@@ -518,7 +518,7 @@ class Participant:
         """Should the seat be lost when only some ranks have its `Commit`, the rest would need a restart."""
 
         def is_through() -> object:
-            is_in_vain = self.stopped or self.lost or not (self.is_seated and self._is_governed)
+            is_in_vain = self.stopped or self.lost or not (self.is_seated and self._has_coordinator)
             return self._passed_on == self._commit or is_in_vain
 
         if not is_through():
@@ -533,7 +533,7 @@ class Participant:
         self.send(Restrict(self.step, Level.LOCKSTEP, cause, light, waits_anyway))
 
     def rank_0s_buffers(self, waits: bool) -> Procedure[tuple[Edited, Payload] | None]:
-        """Its word for this step, if that has come. A rank 0 that is away or behind is not waited for."""
+        """Rank 0's message for this step, if any. A rank 0 that is away or behind is not waited for."""
 
         def word() -> tuple[Edited, Payload] | None:
             return self._edited if self._edited and self._edited[0].step == self.step else None
@@ -763,7 +763,7 @@ class Participant:
         return self._watchdog.holds_up(expected if is_expected else None, self.step, limit, timeout, now)
 
     def silence(self, until: Until, seconds: float) -> GradCodeError:
-        """For a wait in which nothing has come from rank 0."""
+        """For a wait in which nothing has come from the coordinator."""
         if (expected := self.attendance.expected).ranks:
             return GradCodeError(
                 f"Rank {self.rank} waited at {expected.site} for {named(expected.ranks)}, for {seconds:g} s. "
@@ -792,8 +792,8 @@ class Participant:
     @property
     def seeks_coordinator(self) -> bool:
         """Whether it has no link or one to a mere candidate, and could go on under a new coordinator."""
-        is_over = self.stopped or self._despair or self.talked or CLOSING in self.attendance.answers
-        return self.restarts and self.started and not (self._is_governed or is_over)
+        is_over = self.stopped or self._gave_up_because or self.talked or CLOSING in self.attendance.answers
+        return self.restarts and self.started and not (self._has_coordinator or is_over)
 
     def status(self, role: Role, is_candidate: bool) -> Status:
         """`role` is its hub's. The best candidate is the seat's own successor, and next the furthest."""
@@ -808,7 +808,7 @@ class Participant:
 
     def give_up(self, reason: str) -> None:
         """No coordinator will come. It raises once it has to wait."""
-        self._despair = reason
+        self._gave_up_because = reason
 
     def linked(self, guess: Guess | None, group: int | None, host: str = "", seat: int = 0) -> None:
         """With a `guess`, the ranks all-reduce: in `group`, or else in one that the coordinator will order.
@@ -853,7 +853,7 @@ class Participant:
         self.member = None
 
     def link_lost(self, how: str) -> None:
-        self.lost, self._is_governed = how, False
+        self.lost, self._has_coordinator = how, False
         self._halt()
         if not self.restarts:
             return

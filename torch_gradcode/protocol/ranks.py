@@ -1,4 +1,4 @@
-"""A rank's states as rank 0 sees them, and the only ways in which they change.
+"""A rank's states as the coordinator sees them, and the only ways in which they change.
 
 A rank has one state of each of four kinds. `TRANSITIONS` lists every change, and `Roster.move` refuses any
 other. All sets of ranks, such as those that a step may wait for, are derived from these.
@@ -325,7 +325,7 @@ class Roster:
 
     def _derive(self) -> None:
         having = self._in
-        #: With a link to rank 0: those that take part in steps, and all.
+        #: With a link to the coordinator: those that take part in steps, and all.
         self.settled = having[Presence.CONNECTED] | having[Presence.LEAVING]
         self.live = self.settled | having[Presence.ARRIVING]
         #: Without one: those that may get one, and all.

@@ -23,16 +23,16 @@ def first_number(step: int, loop_ended: bool) -> int:
 
 
 class Attendance:
-    """A rank's side."""
+    """What a rank knows of the roll calls, and of who is away."""
 
     def __init__(self) -> None:
         #: The ranks that are dead or on their way back, and how often one has died.
         self.down: tuple[int, ...] = ()
         self.deaths = 0
-        #: Of the latest answer, and whether a rank has died since.
+        #: The generation in the latest answer, and whether a rank has died since.
         self.generation = 0
         self.died_since_answer = False
-        #: The latest of each group.
+        #: The latest call on each group, and its answer once that has come.
         self.calls: dict[str, Call] = {}
         self.answers: dict[str, Answer] = {}
         self.expected = Expected()
@@ -65,7 +65,7 @@ class Attendance:
 
 
 class RollCall:
-    """Rank 0's side."""
+    """The coordinator's side."""
 
     def __init__(self, roster: Roster, actions: list[Action]) -> None:
         #: Names the set of processes. It is 0 until one has been replaced.
@@ -82,7 +82,7 @@ class RollCall:
         self._waiting: dict[Call, set[int]] = {}
         #: Each of those as its first rank made it, and when.
         self._first: dict[Call, tuple[Call, float]] = {}
-        #: Calls that an earlier rank 0 has answered, though perhaps not to all.
+        #: Calls that an earlier coordinator has answered, though perhaps not to all.
         self._answered: set[Call] = set()
         #: Ranks that a call waits for while they have steps left: the last that they applied, and since when.
         self._lagging: dict[int, tuple[int, float]] = {}

@@ -197,7 +197,7 @@ class Tenure:
         self._question: Heartbeat | None = None
         self._asked_at, self._has_news, self._questions = 0.0, False, 0
         #: New hosts that no quorum has heard of yet.
-        self._strangers: set[int] = set()
+        self._unconfirmed_hosts: set[int] = set()
 
     @property
     def lacks_answers(self) -> bool:
@@ -215,7 +215,7 @@ class Tenure:
             return
         self.begin(self.seating.with_host(rank, host_number))
         if self._policy.seat_moves:  # The old host may be helping to move the seat.
-            self._strangers.add(rank)
+            self._unconfirmed_hosts.add(rank)
             self._decided_at, self._answered, self.wants_renewal = -math.inf, {}, True
 
     def renew(self) -> None:
@@ -241,7 +241,7 @@ class Tenure:
         times, needed = sorted(self._followers(now).values(), reverse=True), self._policy.needed
         if len(times) >= needed and now < (until := times[needed - 1] + LEASE_SECONDS):
             self.safe_until, self.wants_renewal, self._question = until, False, None
-            self._strangers.clear()
+            self._unconfirmed_hosts.clear()
             return True
         if self._question is None or (self._has_news and now > self._asked_at + LEASE_SECONDS / 2):
             self._questions += 1
@@ -254,5 +254,5 @@ class Tenure:
         """When each live rank is last known to have heard this coordinator."""
         times = dict.fromkeys(self._roster.live, -math.inf)
         times.update((rank, time) for rank, time in self._answered.items() if rank in times)
-        times.update(dict.fromkeys(self._strangers.intersection(times), -math.inf))
+        times.update(dict.fromkeys(self._unconfirmed_hosts.intersection(times), -math.inf))
         return times | {self._roster.seat: now}

@@ -51,7 +51,7 @@ class Recipient:
     def __init__(self) -> None:
         #: The step that the promised snapshot precedes.
         self.promised: int | None = None
-        #: In a new process, its donor's first.
+        #: In a new process, the first `Reference` from its donor.
         self.reference: tuple[Reference, Payload] | None = None
         #: The step and the bytes of the latest snapshot of each kind.
         self.snapshots: dict[Moment, tuple[int, Payload]] = {}
@@ -69,7 +69,7 @@ class Recipient:
         return self.promised is not None and self.promised <= step
 
     def take(self, moment: Moment) -> tuple[int, Payload]:
-        """That of the promise."""
+        """Take the snapshot that fulfils the promise."""
         self.promised = None
         return self.snapshots.pop(moment)
 

@@ -88,7 +88,7 @@ class VirtualRank:
         self._passes = 0
 
     def call(self, method: Callable[..., T], *arguments: Any) -> T:
-        """Of the participant. Then does what that has asked for."""
+        """Call a method of the participant, and then carry out its commands and send its messages."""
         participant = self.participant
         try:
             return method(*arguments)

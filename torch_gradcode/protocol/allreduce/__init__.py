@@ -1,1 +1,1 @@
-"""The rules of the all-reduce: rank 0's `Leader`, and each rank's `Member`."""
+"""The rules of the all-reduce: the coordinator's `Leader`, and each rank's `Member`."""

@@ -1,12 +1,12 @@
-"""Rank 0's rules for the route on which the ranks all-reduce among themselves.
+"""The coordinator's rules for the route on which the ranks all-reduce among themselves.
 
 1. A step's first exchange is a guess. It needs no order, so it runs beside the backward.
 2. A member that is late, or has no share, is released: it finishes the guess with zeros.
 3. If the guess is not the verdict's sum, the members reduce again with the real weights.
 4. A sum counts only once every member has it. Were a rank to use it sooner, a freeze in mid-transfer could
    leave some ranks with its rounding and the rest with that of the next attempt.
-5. A member that is dead, silent or behind a slow link is left out of a new group, and rank 0 relays the
-   gradients to it. It is taken back between two steps, or as soon as its contribution is needed.
+5. A member that is dead, silent or behind a slow link is left out of a new group, and the coordinator relays
+   the gradients to it. It is taken back between two steps, or as soon as its contribution is needed.
 6. A group that is slow to form is prepared beside the one in use, and the member does no work until then.
    If a device has no room for both groups, the new one is formed in the old one's place.
 """
@@ -41,7 +41,7 @@ from ..messages import (
 from ..policy import Fabric, Policy
 from ..ranks import Event, Reach, Roster, named
 from ..shares.placement import Placement
-from ..step.rounds import OpenStep, Term
+from ..step.rounds import OpenStep, Summand
 from ..step.verdict import Verdict
 from .member import MEMORY_ADVICE, OUT_OF_MEMORY
 from .probes import Links, Pinger
@@ -108,9 +108,9 @@ def next_guess(
 ) -> Guess:
     """Expect whoever is out, or when eager whoever was just late, to be late again."""
     if step.placement.on_demand or decision.lockstep:
-        terms = verdict.outcome.terms
-        lasts = terms and decision.late == decision.out == step.out and not decision.skipped
-        rescaled = terms[0].weight if lasts else 1.0
+        summands = verdict.outcome.summands
+        lasts = summands and decision.late == decision.out == step.out and not decision.skipped
+        rescaled = summands[0].weight if lasts else 1.0
         idle = [rank for rank, load in enumerate(decision.loads) if not load]
         weights = _spread(step.policy.world_size, (*decision.out, *idle), rescaled)
     else:
@@ -129,7 +129,7 @@ def could_hold(guess: Guess, scale: float, verdict: Verdict, step: OpenStep) -> 
     return (
         all(
             number == 0 and weight == guess.weights[rank] and not results[rank].offer.spoiled
-            for rank, number, weight in verdict.outcome.terms
+            for rank, number, weight in verdict.outcome.summands
         )
         and 1 / MAX_SCALE <= scale <= MAX_SCALE
         and (
@@ -310,8 +310,8 @@ class Leader(Routing):
         if verdict is None:
             return
         self._scale = self._density / verdict.decision.density if verdict.decision.density else 0.0
-        counted = {term.rank for term in verdict.outcome.terms}
-        audited = verdict.exact not in (None, verdict.terms)
+        counted = {summand.rank for summand in verdict.outcome.summands}
+        audited = verdict.exact not in (None, verdict.summands)
         holds = self._exchange == 0 and counted <= self._members and not audited
         if holds and could_hold(self._guess, self._scale, verdict, step):
             self._ordered_at = now
@@ -325,7 +325,7 @@ class Leader(Routing):
         if self._waited is None:
             if self._exchange is not None and self.unfinished:
                 return False
-            counted = {term.rank for term in verdict.outcome.terms}
+            counted = {summand.rank for summand in verdict.outcome.summands}
             wrong = self._exchange == 0 and (self._own[Own.PART] or self._own[Own.ALL] != counted)
             if self._exchange is None or wrong:
                 self._reduce(verdict, now)
@@ -362,7 +362,7 @@ class Leader(Routing):
 
     def _wanted(self) -> frozenset[int]:
         roster = self._roster
-        # Rank 0 relays the sums, so it is a member even on its way back.
+        # The coordinator relays the sums, so it is a member even on its way back.
         return (
             roster.live
             - roster.having(Reach.SILENT)
@@ -371,7 +371,7 @@ class Leader(Routing):
         )
 
     def _choose_group(self, now: float) -> None:
-        """Between two steps."""
+        """Between two steps: regroup now, prepare a group, or keep the one in use."""
         wanted, pending = self._wanted(), self._preparation
         can_wait = wanted >= self._members and wanted - self._members <= self._roster.having(Reach.WAITING)
         is_due = pending and pending.members == wanted and (pending.lacks_room or not pending.unready)
@@ -400,7 +400,7 @@ class Leader(Routing):
         self._actions.append(Send(self._roster.live, order))
 
     def _sideline_outsiders(self) -> None:
-        """Only members work."""
+        """A rank that waits for its group gets no share, as its gradient could not be summed."""
         roster = self._roster
         for rank in sorted(roster.having(Reach.WAITING) & self._members):
             roster.move(rank, Event.REACHED)
@@ -409,14 +409,14 @@ class Leader(Routing):
         self._outsiders -= roster.having(Reach.WAITING)
 
     def _reduce(self, verdict: Verdict, now: float) -> None:
-        needed = {term.rank for term in (*verdict.outcome.terms, *(verdict.exact or ()))}
+        needed = {summand.rank for summand in (*verdict.outcome.summands, *(verdict.exact or ()))}
         if not needed <= self._members:
             self._regroup(self._wanted() | needed)
         self._exchange = self._exchanges = self._exchanges + 1
         self.unfinished, self._ordered_at, self._scale = set(self._members), now, 1.0
         self._pinger.start(self._grace, now)
-        weights, exact = _by_rank(verdict.terms), _by_rank(verdict.exact or [])
-        audited = verdict.exact not in (None, verdict.terms)
+        weights, exact = _by_rank(verdict.summands), _by_rank(verdict.exact or [])
+        audited = verdict.exact not in (None, verdict.summands)
         buffer_bytes = verdict.decision.buffers[0] if verdict.decision.buffers else 0
         for rank in self._members:
             order = Reduce(
@@ -426,10 +426,10 @@ class Leader(Routing):
             self._actions.append(Send((rank,), order))
 
 
-def _by_rank(terms: list[Term]) -> dict[int, tuple[float, ...]]:
+def _by_rank(summands: list[Summand]) -> dict[int, tuple[float, ...]]:
     """Each rank's weights, one a round."""
     weights: dict[int, tuple[float, ...]] = {}
-    for rank, number, weight in terms:
+    for rank, number, weight in summands:
         earlier = weights.get(rank, ())
         weights[rank] = (*earlier, *[0.0] * (number - len(earlier)), weight)
     return weights

@@ -93,7 +93,7 @@ class Forget(NamedTuple):
 
 
 class StopUpload(NamedTuple):
-    """The star's only command: what is still on its way to rank 0 is of no use any more."""
+    """The star's only command: what is still on its way to the coordinator is of no use any more."""
 
 
 #: A `Ping` is answered by whoever knows how far the reducer has come.
@@ -102,7 +102,7 @@ Command = Form | Abandon | Submit | Keep | Forget | Ping | StopUpload
 
 class Member:
     def __init__(self, rank: int, guess: Guess, group: int | None, commands: list[Command]) -> None:
-        """Without a `group`, it waits for rank 0 to order one."""
+        """Without a `group`, it waits for the coordinator to order one."""
         self.group = group
         #: This rank's contributions to the open step, by round.
         self.rounds: dict[int, Contribution] = {}
@@ -156,7 +156,7 @@ class Member:
                 self._commands.append(message)
 
     def commit(self, decision: Decision, wanted: bool) -> None:
-        """The sum is `wanted` unless rank 0 sends it, or has given up keeping this rank current."""
+        """The sum is `wanted` unless the coordinator sends it, or has given up keeping this rank current."""
         total, self._total, self.rounds, self._guessed, self._newest = self._total, None, {}, None, None
         self._settled = self._decided = decision.step
         self._density = decision.density

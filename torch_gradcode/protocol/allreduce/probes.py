@@ -1,6 +1,6 @@
 """Finding what holds up an all-reduce: a member that is silent, or a slow link.
 
-Its own timing cannot show whose link that is, so rank 0 times an echo to each host in turn.
+Its own timing cannot show whose link that is, so the coordinator times an echo to each host in turn.
 """
 
 import math
@@ -16,7 +16,7 @@ from ..step.rounds import OpenStep
 PATIENCE = 0.5  # The least time, in seconds, that a process gets to answer.
 FIRST_PATIENCE = 3.0  # Before any exchange has shown how busy the links get.
 MAX_WIDENING = 8.0
-STRIKES = 3  # Answers in a row from a member that has not joined, while others have.
+UNJOINED_ANSWERS = 3  # Answers in a row from a member that has not joined, while others have.
 EXPOSED = 0.25  # A sum that takes this much of a pass beyond it, and `NOTICEABLE` seconds, is looked into.
 NOTICEABLE = 0.05
 SLOWER = 2.5  # A slow link's echo takes this many times the fastest's, and `NOTICEABLE` seconds more.
@@ -37,7 +37,7 @@ class Pinger:
         self._least = max(PATIENCE, regroup_seconds)
         self._actions = actions
         self._asked: dict[int, float] = {}
-        self._strikes: Counter[int] = Counter()
+        self._unjoined_answers: Counter[int] = Counter()
         self._someone_joined = False
         self._waits: deque[float] = deque(maxlen=8)
         self._widening = 1.0
@@ -55,7 +55,7 @@ class Pinger:
     def stop(self, waited: float | None = None) -> None:
         """`waited` is how long a step's sum took beyond its computation."""
         self.wake_at, self._someone_joined = math.inf, False
-        self._strikes.clear()
+        self._unjoined_answers.clear()
         if waited is not None:
             self._waits.append(waited)
             self._widening = max(1.0, self._widening * 0.99)
@@ -76,7 +76,9 @@ class Pinger:
             self._widening = min(MAX_WIDENING, 2 * self._widening)  # It was only slow to answer.
         self.heard(rank)
         self._someone_joined |= joined
-        self._strikes[rank] = 0 if joined or not self._someone_joined else self._strikes[rank] + 1
+        self._unjoined_answers[rank] = (
+            0 if joined or not self._someone_joined else self._unjoined_answers[rank] + 1
+        )
 
     def check(self, unfinished: Collection[int], computed: Collection[int], now: float) -> set[int]:
         """The members that have just turned silent. Those that `computed` have a working device."""
@@ -86,7 +88,7 @@ class Pinger:
             rank
             for rank in self._roster.having(Reach.NEAR).intersection(unfinished, self._roster.live)
             if now >= self._asked.get(rank, math.inf) + self._patience
-            or (self._strikes[rank] >= STRIKES and rank not in computed)
+            or (self._unjoined_answers[rank] >= UNJOINED_ANSWERS and rank not in computed)
         } - {self._roster.seat}  # Its process is this one.
         for rank in sorted(found):
             self._roster.move(rank, Event.UNANSWERED)
@@ -111,7 +113,7 @@ class Links:
         self._ranks: defaultdict[str, list[int]] = defaultdict(list)
         for rank, host in enumerate(fabric.hosts):
             self._ranks[host].append(rank)
-        #: For each host but rank 0's, the seconds of its best recent echo.
+        #: For each host but the coordinator's, the seconds of its best recent echo.
         self._seconds: dict[str, float] = {}
         self._queue: deque[str] = deque()
         self._repeated: set[str] = set()
@@ -235,8 +237,8 @@ class Links:
             self._actions.append(
                 Notice(
                     f"The link of {named(ranks)} carries about {rate:.3g} Mbit/s, and the fastest "
-                    f"{fastest:.3g}. The others go on without that host, and rank 0 sends it the gradients. "
-                    "If it falls max_backlog behind, it is given up. Repair the link, or pass grace=None to "
-                    "wait for it."
+                    f"{fastest:.3g}. The others go on without that host, and rank {self._roster.seat} "
+                    "sends it the gradients. If it falls max_backlog behind, it is given up. Repair the "
+                    "link, or pass grace=None to wait for it."
                 )
             )

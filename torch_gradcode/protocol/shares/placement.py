@@ -27,7 +27,7 @@ class Split(NamedTuple):
 
 
 class _LazyTasks(Mapping[int, tuple[Segment, ...]]):
-    """Spelt out only when asked for: a rank needs its own, and rank 0 those of late ranks."""
+    """Spelt out only when asked for: a rank needs its own, and the coordinator those of late ranks."""
 
     def __init__(self, loads: dict[int, int], task: Callable[[int], tuple[Segment, ...]]) -> None:
         self._loads, self._task = loads, task
@@ -101,7 +101,7 @@ class Placement:
         )
         self.max_rounds = rounds + SPARE_ROUNDS if on_demand else 1
         self.plan = lru_cache(maxsize=32)(self._plan)
-        # Rank 0 asks for these with every result.
+        # The coordinator asks for these with every result.
         self.sizes = lru_cache(maxsize=32)(self._sizes)
         self._offsets = lru_cache(maxsize=32)(
             lambda plain: np.fromiter((0, *self.sizes(plain)), int).cumsum()

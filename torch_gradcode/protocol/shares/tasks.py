@@ -10,7 +10,7 @@ from .batch import count, cut, grid_sizes
 from .placement import Placement
 
 MAX_REST = 64  # Steps. A slow probe of a rank that the others wait for holds up the whole job.
-#: Each with its one coefficient.
+#: The samples of each pass, with the code's coefficient for them.
 Passes = list[tuple[tuple[Segment, ...], float]]
 
 

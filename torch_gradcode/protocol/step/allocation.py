@@ -56,7 +56,7 @@ class Rotation:
             self._absences[rank].timed = result
 
     def settle(self, step: OpenStep, outcome: Outcome) -> Allotment:
-        """For the step after `step`."""
+        """Gives the allotment for the step after `step`."""
         number, roster, balancer = step.number, step.roster, self.balancer
         balancer.note(step.first)
         self.speeds.observe(step.timings, balancer.share, not step.batch.shapes[-1].costs)
@@ -199,7 +199,7 @@ class Allocator:
         self._newest = -1
 
     def resume(self, allotment: Allotment, previous: Allotment) -> None:
-        """Go on from what an earlier rank 0 dealt."""
+        """Go on from what an earlier coordinator dealt."""
         self.allotment, self._previous = allotment, previous
         self._restrictions.resume(allotment)
 
@@ -263,7 +263,7 @@ class Allocator:
             announced=announced,
         )
         if isinstance(step, StreamStep):
-            decision = self._stocks.settle(decision, step, step.taken(verdict.outcome.terms))
+            decision = self._stocks.settle(decision, step, step.taken(verdict.outcome.summands))
         self._previous, self.allotment = step.allotment, decision.allotment
         return decision
 

@@ -11,16 +11,16 @@ from msgspec.structs import replace
 from ..messages import Cover, Decision, Kind, Loading, Result, Segment
 from ..shares.batch import count, cut
 from ..shares.placement import Split
-from .rounds import OpenStep, Outcome, Round, Term
+from .rounds import OpenStep, Outcome, Round, Summand
 
 STEPS_OUT = 2  # A rank that was covered is out for at least this many further steps.
 LOADER_BOUND = 0.85  # Workers that are this busy have no queue to hide their bursts.
 
 
 @cache
-def _usual_terms(world_size: int) -> list[Term]:
+def _usual_summands(world_size: int) -> list[Summand]:
     """Making them anew takes milliseconds of every decision in a large job."""
-    return [Term(rank, 0, 1.0) for rank in range(world_size)]
+    return [Summand(rank, 0, 1.0) for rank in range(world_size)]
 
 
 class OnDemandStep(OpenStep):
@@ -43,17 +43,17 @@ class OnDemandStep(OpenStep):
             return None
         return self._outcome(min(range(len(self.rounds)), key=lambda index: self._shortfall(index)[0]))
 
-    def exact_terms(self) -> list[Term] | None:
+    def exact_summands(self) -> list[Summand] | None:
         if self.rounds[0].pending or self._planned_losses(0):
             return None
-        return self._outcome(0).terms
+        return self._outcome(0).summands
 
     def blockers(self) -> set[int]:
         return super().blockers() or (self._holders_of_lost() & self.roster.live) - self.free
 
     def hopeless(self) -> bool:
-        can_cover = self.has_covers and self.placement.max_rounds > 1
-        stuck = not can_cover and not all(map(self.roster.able, self.rounds[0].pending))
+        has_more_rounds = self.has_covers and self.placement.max_rounds > 1
+        stuck = not has_more_rounds and not all(map(self.roster.able, self.rounds[0].pending))
         return stuck or super().hopeless()
 
     def _price(self, quorum: list[Result]) -> tuple[float, float]:
@@ -73,7 +73,7 @@ class OnDemandStep(OpenStep):
         return cover, price
 
     def _loading(self, results: list[Result]) -> Loading | None:
-        """That of the rank with the median pace."""
+        """The loading of the rank with the median pace."""
         known = sorted(each.effort.loading for each in results if each.effort.loading)
         return known[(len(known) - 1) // 2] if known else None
 
@@ -166,16 +166,16 @@ class OnDemandStep(OpenStep):
         rescale = self.policy.unbiased or not self.has_covers
         weight = 1 / (1 - fraction) if rescale and fraction < 1 else 1.0
         late = set(self.out) | self.rounds[index].pending
-        terms: list[Term] = []
+        summands: list[Summand] = []
         for number, each in enumerate(self.rounds[: index + 1]):
             skipped = each.replaced if number < index else frozenset()
             late |= skipped
             ranks = sorted(each.results.keys() - skipped)
             if (number, weight) == (0, 1):
-                terms += map(_usual_terms(self.policy.world_size).__getitem__, ranks)
+                summands += map(_usual_summands(self.policy.world_size).__getitem__, ranks)
             else:
-                terms += [Term(rank, number, weight) for rank in ranks]
-        return Outcome(terms, tuple(sorted(late)), error)
+                summands += [Summand(rank, number, weight) for rank in ranks]
+        return Outcome(summands, tuple(sorted(late)), error)
 
 
 class Stocks:
@@ -248,11 +248,11 @@ class StreamStep(OnDemandStep):
             return None
         polled = super().poll(now)
         if isinstance(polled, dict):
-            skips = self.taken(self._outcome(len(self.rounds) - 1).terms)
+            skips = self.taken(self._outcome(len(self.rounds) - 1).summands)
             return {rank: replace(cover, skip=skips[rank]) for rank, cover in polled.items()}
         if isinstance(polled, Outcome):
             # Whether this is the epoch's last step may hang on a rank that has not been heard.
-            taken, heard = self.taken(polled.terms), self._stocks.left
+            taken, heard = self.taken(polled.summands), self._stocks.left
             able = set(filter(self.roster.able, self.roster.live))
             if able - heard.keys() and not any(
                 self._stocks.has_more(r, taken[r]) for r in able & heard.keys()
@@ -260,9 +260,9 @@ class StreamStep(OnDemandStep):
                 return None
         return polled
 
-    def taken(self, terms: list[Term]) -> Counter[int]:
+    def taken(self, summands: list[Summand]) -> Counter[int]:
         taken: Counter[int] = Counter()
-        for rank, number, _ in terms:
+        for rank, number, _ in summands:
             taken[rank] += self.rounds[number].results[rank].effort.samples
         return taken
 
@@ -282,7 +282,7 @@ class StreamStep(OnDemandStep):
         return bool(self.rounds[index].lost)
 
     def _suppliers(self) -> set[int]:
-        taken = self.taken(self._outcome(len(self.rounds) - 1).terms)
+        taken = self.taken(self._outcome(len(self.rounds) - 1).summands)
         return {r for r in self.roster.live if self.roster.able(r) and self._stocks.has_more(r, taken[r])}
 
     def _ready(self) -> set[int]:
@@ -312,4 +312,4 @@ class StreamStep(OnDemandStep):
         """Always the exact mean of the samples that count: none is lost, only put off."""
         outcome, samples = super()._outcome(index), self._samples(index)
         weight = sum(shape.size for shape in self.batch.shapes) / samples if samples else 1.0
-        return Outcome([term._replace(weight=weight) for term in outcome.terms], outcome.late, 0.0)
+        return Outcome([summand._replace(weight=weight) for summand in outcome.summands], outcome.late, 0.0)

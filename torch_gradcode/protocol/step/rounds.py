@@ -37,16 +37,16 @@ class Patience(NamedTuple):
 FOREVER = Patience(math.inf, math.inf)
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     rank: int
     round: int
     weight: float
 
 
 class Outcome(NamedTuple):
-    """The decoded gradient is the weighted sum of `terms`."""
+    """The decoded gradient is the weighted sum of `summands`."""
 
-    terms: list[Term]
+    summands: list[Summand]
     late: tuple[int, ...]
     error: float
 
@@ -200,7 +200,7 @@ class OpenStep(ABC):
         first.deadline = self.due + self.grace
 
     def _price(self, quorum: list[Result]) -> tuple[float, float]:
-        """The last fields of `Stakes`."""
+        """Gives the `cover` and the `price` of `Stakes`."""
         return 0.0, 0.0
 
     def longest_effort(self, loads: Mapping[int, int], splits: list[Split]) -> float:
@@ -228,7 +228,7 @@ class OpenStep(ABC):
         """An outcome, covers to send, or None to keep waiting."""
 
     @abstractmethod
-    def exact_terms(self) -> list[Term] | None:
+    def exact_summands(self) -> list[Summand] | None:
         """The exact gradient from round 0 alone, if all of it is in."""
 
     def can_spare(self, ranks: Set[int]) -> bool:
@@ -256,19 +256,19 @@ class EagerStep(OpenStep):
         error = self.placement.code.error(late)
         if self.policy.strict and error > EXACT:
             return None
-        return Outcome(self._terms(late, self.policy.unbiased), late, error)
+        return Outcome(self._summands(late, self.policy.unbiased), late, error)
 
-    def exact_terms(self) -> list[Term] | None:
+    def exact_summands(self) -> list[Summand] | None:
         if self.rounds[0].pending or self.placement.code.error(()) > EXACT:
             return None
-        return self._terms((), unbiased=False)
+        return self._summands((), unbiased=False)
 
     def hopeless(self) -> bool:
         unable = [rank for rank in self.rounds[0].pending if not self.roster.able(rank)]
         return self.placement.code.error(unable) > EXACT
 
-    def _terms(self, late: tuple[int, ...], unbiased: bool) -> list[Term]:
+    def _summands(self, late: tuple[int, ...], unbiased: bool) -> list[Summand]:
         if not self.rounds[0].results:
             return []
         weights = self.placement.code.decoding_vector(late, unbiased).tolist()
-        return [Term(rank, 0, weights[rank]) for rank in sorted(self.rounds[0].results) if weights[rank]]
+        return [Summand(rank, 0, weights[rank]) for rank in sorted(self.rounds[0].results) if weights[rank]]

@@ -1,6 +1,6 @@
-"""What rank 0 learns from the times in the results: the grace, the trace, and who keeps overrunning.
+"""What the coordinator learns from the times in the results: the grace, the trace, and who keeps overrunning.
 
-Deadlines use only rank 0's monotonic clock. Other ranks report durations.
+Deadlines use only the coordinator's monotonic clock. Other ranks report durations.
 """
 
 import math

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..messages import Change, Decision, Result
 from ..policy import EXACT, Policy
-from .rounds import OpenStep, Outcome, Term
+from .rounds import OpenStep, Outcome, Summand
 
 AUDIT_PATIENCE = 20  # In typical passes, on top of a second.
 
@@ -14,10 +14,10 @@ AUDIT_PATIENCE = 20  # In typical passes, on top of a second.
 class Verdict(NamedTuple):
     outcome: Outcome
     decision: Decision
-    #: The outcome's terms, with each rank's part of the batch's things if the passes were weighed.
-    terms: list[Term]
-    #: On an audited step, the terms of the exact gradient.
-    exact: list[Term] | None = None
+    #: The outcome's summands, reweighted by the passes' counts after `state.weigh`.
+    summands: list[Summand]
+    #: On an audited step, the summands of the exact gradient.
+    exact: list[Summand] | None = None
 
 
 def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
@@ -26,7 +26,7 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
     first_round: list[Result] = []
     skips: list[tuple[float, tuple[float, float, int]]] = []
     rounds, weighed = [each.results for each in step.rounds], False
-    for rank, number, weight in outcome.terms:
+    for rank, number, weight in outcome.summands:
         result = rounds[number][rank]
         if number == 0:
             first_round.append(result)
@@ -42,13 +42,13 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
             pair = sums.setdefault(name, [0.0, 0.0])
             pair[0] += weight * value
             pair[1] += weight * mass
-    givers = [term.rank for term in outcome.terms if term.round == 0]
+    givers = [summand.rank for summand in outcome.summands if summand.round == 0]
     if skips:
         outcome = _without_skipped(step, outcome, skips, weighed)
         # A skipped pass may have run no forward, or a bad one.
         givers.sort(key=lambda rank: bool(rounds[0][rank].offer.skipped))
         first_round.sort(key=lambda result: bool(result.offer.skipped))
-    terms, density = weigh(step, outcome.terms) if weighed else (outcome.terms, 1.0)
+    summands, density = weigh(step, outcome.summands) if weighed else (outcome.summands, 1.0)
     changes, private = _shared_changes(first_round)
     metrics = [(name, value / mass, mass) for name, (value, mass) in sorted(sums.items()) if mass]
     decision = Decision(
@@ -63,7 +63,7 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
         metrics=tuple((name, mean) for name, mean, _ in metrics),
         masses=tuple(mass for _, _, mass in metrics),
         dropped=tuple(sorted(set(outcome.late).difference(givers))),
-        covers=tuple((rank, number) for rank, number, _ in outcome.terms if number)
+        covers=tuple((rank, number) for rank, number, _ in outcome.summands if number)
         if len(rounds) > 1
         else (),
         repeat=step.batch.repeat,
@@ -74,36 +74,36 @@ def summarise(step: OpenStep, outcome: Outcome, slot: int) -> Verdict:
         unlike=_unlike_generators(first_round),
         giver=givers[0] if givers else None,
     )
-    return Verdict(outcome, decision, terms)
+    return Verdict(outcome, decision, summands)
 
 
 def _without_skipped(
     step: OpenStep, outcome: Outcome, skips: list[tuple[float, tuple[float, float, int]]], weighed: bool
 ) -> Outcome:
-    """The mean over the rest. Weighed passes count by their things, and so not by their pieces' weights."""
+    """The mean over the passes that were not skipped. After `state.weigh`, only their counts matter."""
     by_count, by_weight = (
         sum(weight * each[at] for weight, each in skips) / len(step.plans) for at in (0, 1)
     )
     rest, partitions = 1 - (by_count if weighed else by_weight), len(step.placement.holders)
-    terms = (
-        [term._replace(weight=term.weight / rest) for term in outcome.terms]
+    summands = (
+        [summand._replace(weight=summand.weight / rest) for summand in outcome.summands]
         if rest > EXACT
-        else outcome.terms
+        else outcome.summands
     )
-    return Outcome(terms, outcome.late, min(partitions, outcome.error + partitions * abs(by_count)))
+    return Outcome(summands, outcome.late, min(partitions, outcome.error + partitions * abs(by_count)))
 
 
-def weigh(step: OpenStep, terms: list[Term]) -> tuple[list[Term], float]:
-    """Turn a mean over samples into one over things. Also gives the batch's things a sample."""
-    weighings = [step.rounds[term.round].results[term.rank].offer.weighing for term in terms]
-    pairs = [(term, weighing) for term, weighing in zip(terms, weighings, strict=True) if weighing]
+def weigh(step: OpenStep, summands: list[Summand]) -> tuple[list[Summand], float]:
+    """Turn a mean over samples into one over what `state.weigh` counted. Also gives the count per sample."""
+    weighings = [step.rounds[summand.round].results[summand.rank].offer.weighing for summand in summands]
+    pairs = [(summand, weighing) for summand, weighing in zip(summands, weighings, strict=True) if weighing]
     if not pairs:
-        return terms, 1.0
-    samples, things = (sum(term.weight * weighing[at] for term, weighing in pairs) for at in (1, 2))
-    if samples <= 0 or things <= 0:
-        return terms, 0.0
-    density = things / samples
-    return [term._replace(weight=term.weight * own[0] / density) for term, own in pairs], density
+        return summands, 1.0
+    samples, counted = (sum(summand.weight * weighing[at] for summand, weighing in pairs) for at in (1, 2))
+    if samples <= 0 or counted <= 0:
+        return summands, 0.0
+    density = counted / samples
+    return [summand._replace(weight=summand.weight * own[0] / density) for summand, own in pairs], density
 
 
 def _shared_changes(results: list[Result]) -> tuple[tuple[Change, ...], tuple[str, ...]]:
@@ -154,18 +154,18 @@ class Audit:
             return -math.inf
         return self._until
 
-    def exact_terms(self, step: OpenStep, outcome: Outcome) -> list[Term] | None:
+    def exact_summands(self, step: OpenStep, outcome: Outcome) -> list[Summand] | None:
         """None if this step is not audited, or the point cannot be had."""
         if not self._policy.audits(step.number):
             return None
         if self._is_exact(step, outcome):
-            return outcome.terms
+            return outcome.summands
         self._silent = {rank: step.roster[rank].applied for rank in step.rounds[0].pending}
         # Without a skipped pass's samples, the sum of all results is not the exact gradient either.
         return (
             None
             if any(each.offer.skipped for each in step.rounds[0].results.values())
-            else step.exact_terms()
+            else step.exact_summands()
         )
 
     def _is_exact(self, step: OpenStep, outcome: Outcome) -> bool:

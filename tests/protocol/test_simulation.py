@@ -28,7 +28,9 @@ def test_a_fixed_set_of_seeds_passes_and_takes_every_transition():
         print("seed", seed)
         world = check(job(seed))
         taken, fired = taken | world.transitions, fired + world.fired
-    assert taken == TRANSITIONS.keys()
+    # Chance seldom lets a rank end its script after it has given notice.
+    (world := trio(steps=2, restarts=True)).preempt(2, 0.15, replaced=False)
+    assert taken | run(world).transitions == TRANSITIONS.keys()
     faults = {"death", "freeze", "hang", "preemption", "replacement", "duplicate", "partition"}
     moments = {f"fault at {name}" for name in ("Snapshot", "Regroup", "Decision", "Chunk", "Hello")}
     assert faults | moments | {"files", "rejoin", "relayed", "audit", "round 2", "calm"} <= fired.keys()

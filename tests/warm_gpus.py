@@ -6,6 +6,7 @@ from unittest import mock
 
 import softgpu
 import torch._dynamo
+import torch.distributed.fsdp
 import toy  # noqa: F401
 
 import torch_gradcode as gradcode

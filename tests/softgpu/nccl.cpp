@@ -36,7 +36,8 @@ struct ncclComm {
     std::atomic<int> callers{0}, kernels{0};
     ncclResult_t failure = ncclSuccess;
     uint64_t meetings = 0;
-    std::mutex order;
+    // Operations run in the order of their launches, whichever streams they are on.
+    std::pair<Stream*, uint64_t> latest{};
     std::once_flag unlinked;
     const double ready_at = seconds_now() + setting("SOFTGPU_INIT_MS", 0) / 1e3;
     // An algorithm, and so a connection, for each power of 16 bytes.
@@ -86,7 +87,6 @@ struct ncclComm {
     char* box(int of) { return memory + HEADER + of * PIECE; }
     // Every rank shows `bytes` of `own`, piece by piece, and `use` reads the boxes.
     void exchange(const void* own, size_t bytes, const std::function<void(size_t, size_t)>& use) {
-        std::lock_guard guard(order);
         for (size_t at = 0; at < bytes && !aborted; at += PIECE) {
             const size_t length = std::min(PIECE, bytes - at);
             if (own) memcpy(box(rank), static_cast<const char*>(own) + at, length);
@@ -201,10 +201,12 @@ ncclResult_t queue(ncclComm* comm, cudaStream_t stream, const void* own, size_t 
     comm->of(comm->rank).connections += first;
     const auto launch = [=, target = resolve(stream)] {
         ++comm->kernels;
-        target->push([=] {
+        const auto earlier = comm->latest;
+        comm->latest = {target, target->push([=] {
+            if (earlier.first) earlier.first->wait(earlier.second);
             comm->exchange(own, bytes, use);
             --comm->kernels;
-        });
+        })};
     };
     if (comm->blocking) return launch(), ncclSuccess;
     comm->launches.push_back(launch);

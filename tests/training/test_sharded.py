@@ -1,18 +1,18 @@
 """Replicas of several processes, against stock HSDP and against one process."""
 
 import pytest
-import sharded
+import replicas
 import torch
 import torch.distributed as dist
 import toy
 from ranks import launch, run
-from sharded import Net, assert_moved, loss_of, make_mesh, spread, train, train_alone
+from replicas import Net, assert_moved, loss_of, make_mesh, spread, train, train_alone
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
 import torch_gradcode as gradcode
 
-pytestmark = pytest.mark.skipif(torch.__version__ < "2.14", reason="needs FSDP2's reset_iter_state")
+pytestmark = pytest.mark.skipif(torch.__version__ < "2.14", reason=replicas.TOO_OLD)
 EXACT = {"rtol": 1e-10, "atol": 1e-12}
 
 
@@ -20,7 +20,7 @@ def test_a_stalled_members_batches_move_and_the_update_is_stock_hsdps():
     def job(rank, signals):
         mesh = make_mesh(replicate=3, shard=2)
         ours = train(spread(Net(checkpoints=True), mesh), mesh, signals, "", stall=(5, 1, 2))
-        return ours, sharded.train_stock(spread(Net(), mesh, stock=True), mesh)
+        return ours, replicas.train_stock(spread(Net(), mesh, stock=True), mesh)
 
     runs, stock = zip(*run(job, 6), strict=True)
     assert_moved(runs, 2, replica=2, step=1)
@@ -35,7 +35,7 @@ def test_mixed_precision_gives_stock_hsdps_update():
 
         mesh, policy = make_mesh(replicate=2, shard=2), MixedPrecisionPolicy(torch.float32, torch.float64)
         ours = train(spread(Net(), mesh, mp_policy=policy), mesh, signals, "", stall=(0, 1, 2))
-        return ours, sharded.train_stock(spread(Net(), mesh, stock=True, mp_policy=policy), mesh)
+        return ours, replicas.train_stock(spread(Net(), mesh, stock=True, mp_policy=policy), mesh)
 
     runs, stock = zip(*run(job, 4), strict=True)
     assert_moved(runs, 2, replica=0, step=1)
@@ -85,12 +85,12 @@ def test_weigh_record_and_skip_on_single_members_give_the_mean_of_one_process():
             for first, second in zip(*step, strict=True)
         ]
         assert {("after", None), (None, "before"), ("after", "after")} <= set(pairs)
-        loaders = [sharded.loader_of(4, rank) for rank in range(4)]
+        loaders = [replicas.loader_of(4, rank) for rank in range(4)]
         skipped = sum(len(batch[0]) for loader in loaders for batch in loader if fate(batch))
         for each in runs:
             assert_close(each.weights, weights, **EXACT)
             assert [step.metrics["loss"] for step in each.steps] == pytest.approx(losses, rel=1e-10)
-            assert sum(step.skipped for step in each.steps[: sharded.STEPS]) == skipped
+            assert sum(step.skipped for step in each.steps[: replicas.STEPS]) == skipped
 
 
 @pytest.mark.parametrize("sizes", [{"tensor": 2}, {"shard": 2, "tensor": 2}], ids=["alone", "with-fsdp"])
@@ -144,36 +144,36 @@ def test_a_checkpoint_from_mid_epoch_resumes_and_loads_into_stock_hsdp_and_one_p
     def job(rank, signals):
         mesh, weights = make_mesh(replicate=2, shard=2), []
         for resumes in (False, True):
-            net, loader = spread(Net(), mesh), sharded.loader_of(4, rank)
-            optimizer = sharded.optimizer_for(net)
+            net, loader = spread(Net(), mesh), replicas.loader_of(4, rank)
+            optimizer = replicas.optimizer_for(net)
             state = gradcode.attach(net, device_mesh=mesh["replicate"], grace=toy.GRACE)
             if resumes:
                 load(net, optimizer, gradcode=state)
-            for epoch in state.epochs(sharded.EPOCHS):
+            for epoch in state.epochs(replicas.EPOCHS):
                 loader.sampler.set_epoch(epoch)
-                for step in state.steps(loader, sharded.ACCUMULATE):
+                for step in state.steps(loader, replicas.ACCUMULATE):
                     for batch in step:
                         if (rank, step.number, resumes) == (3, 1, False):
                             signals.wait("updated-2")
                         loss_of(net, batch).backward()
-                    sharded.clip(net)
+                    replicas.clip(net)
                     optimizer.step()
                     optimizer.zero_grad()
                     signals.set(f"updated-{step.number}")
                     if step.number == 2:
                         assert state.last_step.late == (1,) and not resumes
                         dcp.save({**everything(net, optimizer), "gradcode": state}, checkpoint_id=tmp_path)
-                        weights.append(sharded.whole(net))
+                        weights.append(replicas.whole(net))
             state.close()
         stock = spread(Net(), mesh, stock=True)
-        load(stock, sharded.optimizer_for(stock))
-        return weights[0], sharded.whole(stock), sharded.whole(net)
+        load(stock, replicas.optimizer_for(stock))
+        return weights[0], replicas.whole(stock), replicas.whole(net)
 
     runs, alone = run(job, 4), Net()
     with pytest.warns(UserWarning, match="single process"):
-        load(alone, sharded.optimizer_for(alone))
+        load(alone, replicas.optimizer_for(alone))
     for saved, in_stock, resumed in runs:
-        assert_close([in_stock, sharded.whole(alone)], [saved, saved], rtol=0, atol=0)
+        assert_close([in_stock, replicas.whole(alone)], [saved, saved], rtol=0, atol=0)
         assert_close(resumed, train_alone(4)[0], **EXACT)
 
 
@@ -219,7 +219,7 @@ def test_what_cannot_work_is_refused_with_the_reason():
         ]:
             with pytest.raises((TypeError, ValueError), match=reason):
                 gradcode.attach(model, device_mesh=dimension, **options)
-        state, loader = gradcode.attach(net, device_mesh=replicate), sharded.loader_of(4, rank)
+        state, loader = gradcode.attach(net, device_mesh=replicate), replicas.loader_of(4, rank)
         with pytest.raises(ValueError, match="any_order"):
             state.steps(loader, any_order=True)
         with pytest.raises(ValueError, match="no CodedLoader"):
@@ -246,7 +246,7 @@ def test_members_that_do_not_run_the_same_passes_are_told_so(mistake, message):
         net, is_odd = spread(Net(), mesh), rank % 2
         state, batches = (
             gradcode.attach(net, device_mesh=mesh["replicate"]),
-            [*sharded.loader_of(4, rank)][:2],
+            [*replicas.loader_of(4, rank)][:2],
         )
         net.set_requires_gradient_sync(mistake != "no sync")
         with pytest.raises(RuntimeError, match=message):
@@ -271,7 +271,7 @@ def test_the_wrapper_takes_a_device_mesh_as_stock_ddp_does():
         model = wrap(net, device_mesh=mesh["replicate"])
         parameters = list(model.parameters())
         optimizer = torch.optim.SGD(parameters, lr=0.1)
-        for batch in sharded.loader_of(*sharded.readers(mesh)):
+        for batch in replicas.loader_of(*replicas.readers(mesh)):
             optimizer.zero_grad()
             torch.nn.functional.cross_entropy(model(batch[0]), batch[1]).backward()
             optimizer.step()

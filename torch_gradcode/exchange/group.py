@@ -100,7 +100,6 @@ class Meeting(NamedTuple):
     broadcast_bytes: int = 0
     #: For gloo, where it would announce a wrong one by itself.
     address: str | None = None
-    gloo_timeout: timedelta = GLOO_TIMEOUT
 
 
 class Group:
@@ -227,7 +226,7 @@ class Group:
             self._backend = new_nccl(meeting.nccl, store, self._rank, self._size, patience, meeting.device)
             self._call(partial(self._backend.eager_connect_single_device, meeting.device))
         else:
-            self._backend = new_gloo(store, self._rank, self._size, meeting.gloo_timeout, meeting.address)
+            self._backend = new_gloo(store, self._rank, self._size, GLOO_TIMEOUT, meeting.address)
 
     def _start(self, tensor: torch.Tensor, root: int | None) -> None:
         staged = tensor if self._meeting.nccl else tensor.cpu()

@@ -1,15 +1,14 @@
 """The processes that hold one replica of a sharded model, and how they agree among themselves."""
 
 import json
+import socket
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import torch
-
 from ..protocol.messages import GradCodeError
-from .group import Group, GroupError, Meeting
 
-ROW_BYTES = 160  # Nearly every value fits, and then takes a single exchange.
+LOOK_SECONDS = 0.25  # While a member waits, it checks this often whether the job has been stopped.
+_LENGTH_BYTES = 8
 
 
 class Grid(NamedTuple):
@@ -27,41 +26,63 @@ class Grid(NamedTuple):
 
 
 class Members:
-    """Each call must be made by all members. It runs on the host, and waits for no device."""
+    """Each call must be made by all members. It runs on the host, and waits for no device.
 
-    def __init__(self, meeting: Meeting, grid: Grid, check: Callable[[], None]) -> None:
-        """`check` raises if the job has been stopped."""
-        self.index, self.size, self._replica = grid.member, len(grid.members), grid.replica
-        self._check = check
-        self._group = Group(meeting, grid.replica, range(self.size), self.index)
-        self._group.form()
+    The first member has a socket to each of the others. They meet several times in a pass, and one of
+    gloo's collectives would cost many times as much.
+    """
+
+    def __init__(
+        self, grid: Grid, sockets: list[socket.socket], patience: float, check: Callable[[], None]
+    ) -> None:
+        """The first member's `sockets` are in the others' order. `check` raises if the job has stopped."""
+        self.index, self._size, self._replica = grid.member, len(grid.members), grid.replica
+        self._sockets, self._patience, self._check = sockets, patience, check
+        for each in sockets:
+            each.settimeout(LOOK_SECONDS)
 
     def gather(self, value: Any) -> list[Any]:
         """Every member's `value`, as JSON."""
-        texts = self.gather_bytes(json.dumps(value).encode())
-        return [json.loads(text) for text in texts]
+        return [json.loads(text) for text in self.gather_bytes(json.dumps(value).encode())]
 
     def gather_bytes(self, data: bytes) -> list[bytes]:
-        rows = self._exchange(len(data).to_bytes(8, "little") + data[: ROW_BYTES - 8], ROW_BYTES)
-        lengths, rows = [int.from_bytes(row[:8], "little") for row in rows], [row[8:] for row in rows]
-        if max(lengths) > ROW_BYTES - 8:
-            rows = self._exchange(data, max(lengths))
-        return [row[:length] for row, length in zip(rows, lengths, strict=True)]
-
-    def close(self) -> None:
-        self._group.dissolve()
-
-    def _exchange(self, data: bytes, width: int) -> list[bytes]:
-        """A sum in which each member fills only its own row."""
-        table = bytearray(self.size * width)
-        table[self.index * width : self.index * width + len(data)] = data
         try:
-            self._group.start(torch.frombuffer(table, dtype=torch.uint8))
-            self._group.finish(self._check)
-        except GroupError as error:
+            if self.index:
+                self._send(self._sockets[0], [data])
+                return [self._receive(self._sockets[0]) for _ in range(self._size)]
+            values = [data, *map(self._receive, self._sockets)]
+            for each in self._sockets:
+                self._send(each, values)
+            return values
+        except OSError as error:
             self._check()
+            self.close()  # So that the other members hear of it too.
             raise GradCodeError(
                 f"Another member of replica {self._replica} has left its steps ({error}). See its output, "
                 "and make all members of a replica run the same steps."
             ) from None
-        return [bytes(table[at : at + width]) for at in range(0, len(table), width)]
+
+    def close(self) -> None:
+        for each in self._sockets:
+            each.close()
+
+    def _send(self, connection: socket.socket, values: list[bytes]) -> None:
+        data = b"".join(len(value).to_bytes(_LENGTH_BYTES, "little") + value for value in values)
+        self._move(connection.send, memoryview(data))
+
+    def _receive(self, connection: socket.socket) -> bytes:
+        self._move(connection.recv_into, memoryview(length := bytearray(_LENGTH_BYTES)))
+        self._move(connection.recv_into, memoryview(value := bytearray(int.from_bytes(length, "little"))))
+        return bytes(value)
+
+    def _move(self, transfer: Callable[[memoryview], int], rest: memoryview) -> None:
+        silent = 0.0  # Counting the waits leaves out any time in which this process itself was frozen.
+        while rest:
+            try:
+                if not (count := transfer(rest)):
+                    raise ConnectionError("it has hung up")
+                rest = rest[count:]
+            except TimeoutError:
+                self._check()
+                if (silent := silent + LOOK_SECONDS) > self._patience:
+                    raise TimeoutError(f"it has said nothing for {self._patience:g} s") from None

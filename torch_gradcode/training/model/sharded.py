@@ -6,7 +6,7 @@ To the exchange, a member's shards are a small model of their own. FSDP reduces 
 import contextlib
 import io
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
@@ -118,36 +118,13 @@ class ShardedModel(Model):
         self, before_forward: Callable[[Any], object], before_backward: Callable[[], object]
     ) -> None:
         """Both are called ahead of the collectives of FSDP. The first is given the forward's inputs."""
-
-        @torch.compiler.disable
-        def forward_begins(_: nn.Module, args: Any, kwargs: Any) -> None:
-            if not in_backward():  # Activation checkpointing may run it again there.
-                before_forward((args, kwargs, torch.is_grad_enabled()))
-                if torch.is_grad_enabled():
-                    self.watcher.forward_began(will_arm=True)
-
-        @torch.compiler.disable
-        def forward_ends(_: nn.Module, __: Any, output: Any) -> None:
-            if torch.is_grad_enabled() and not in_backward():
-                self._outputs += [each for each in _tensors(output) if each.requires_grad]
-                self.watcher.arm()
-
-        @torch.compiler.disable
-        def backward(original: Callable[..., None], *args: Any, **kwargs: Any) -> None:
-            if not in_backward():
-                self._outputs = []
-                before_backward()
-            with self._scaling():
-                original(*args, **kwargs)
-
         self.end_pass()
         self._pass = undo = contextlib.ExitStack()
-        undo.enter_context(
-            self.root.register_forward_pre_hook(forward_begins, prepend=True, with_kwargs=True)
-        )
-        undo.enter_context(self.root.register_forward_hook(forward_ends))
+        begins = partial(self._forward_begins, before_forward)
+        undo.enter_context(self.root.register_forward_pre_hook(begins, prepend=True, with_kwargs=True))
+        undo.enter_context(self.root.register_forward_hook(self._forward_ends))
         # No hook of autograd's is sure to run before FSDP's first collective of a backward.
-        undo.enter_context(replaced(torch.autograd, "backward", backward))
+        undo.enter_context(replaced(torch.autograd, "backward", partial(self._backward, before_backward)))
 
     def end_pass(self) -> None:
         if self._pass is not None:
@@ -175,16 +152,34 @@ class ShardedModel(Model):
         outputs = self._outputs
         torch.autograd.backward(outputs, list(map(torch.zeros_like, outputs)))
 
-    @contextlib.contextmanager
-    def _scaling(self) -> Iterator[None]:
+    @torch.compiler.disable
+    def _forward_begins(self, tell: Callable[[Any], object], _: nn.Module, args: Any, kwargs: Any) -> None:
+        if not in_backward():  # Activation checkpointing may run the forward again there.
+            tell((args, kwargs, torch.is_grad_enabled()))
+            if torch.is_grad_enabled():
+                self.watcher.forward_began(will_arm=True)
+
+    @torch.compiler.disable
+    def _forward_ends(self, _: nn.Module, __: Any, output: Any) -> None:
+        if torch.is_grad_enabled() and not in_backward():
+            self._outputs += [each for each in _tensors(output) if each.requires_grad]
+            self.watcher.arm()
+
+    @torch.compiler.disable
+    def _backward(
+        self, tell: Callable[[], object], run: Callable[..., None], *args: Any, **kwargs: Any
+    ) -> None:
         with contextlib.ExitStack() as hooks:
-            if (factor := self._factor) != 1 and not in_backward():
+            if not in_backward():
+                self._outputs = []
+                tell()
+                factor = self._factor
                 # Zero times NaN would be NaN.
                 scale = (lambda gradient: gradient * factor) if factor else torch.zeros_like
-                for parameter in sharding.unsharded_parameters(self._fsdp):
+                for parameter in sharding.unsharded_parameters(self._fsdp) if factor != 1 else ():
                     if parameter.requires_grad:
                         hooks.enter_context(parameter.register_hook(scale))
-            yield
+            run(*args, **kwargs)
 
 
 def _tensors(output: Any) -> list[torch.Tensor]:

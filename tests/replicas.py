@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import torch_gradcode as gradcode
 
+TOO_OLD = "needs FSDP2's reset_iter_state"
 ACCUMULATE, BATCH, STEPS, EPOCHS = 2, 3, 4, 2
 
 

@@ -1,10 +1,13 @@
 """The processes that hold one replica of a sharded model, and how they agree among themselves."""
 
 import json
+import queue
 import socket
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
+from ..net.handshake import CONNECT_SECONDS, Listener, Purpose, dial
+from ..net.link import keep_from_children
 from ..protocol.messages import GradCodeError
 
 LOOK_SECONDS = 0.25  # While a member waits, it checks this often whether the job has been stopped.
@@ -23,6 +26,47 @@ class Grid(NamedTuple):
     @property
     def members(self) -> list[int]:
         return self.ranks[self.replica]
+
+
+class MemberSockets:
+    """Connects each member to the first, by the job's token. All call `listen`, `dial` and `take` in turn."""
+
+    def __init__(self, grid: Grid, token: str) -> None:
+        self._grid, self._token = grid, token
+        self._listener: Listener[socket.socket] | None = None
+        self._connected: queue.SimpleQueue[tuple[int, socket.socket]] = queue.SimpleQueue()
+
+    def listen(self, host: str | None) -> dict[str, Any] | None:
+        """Gives the first member's address. Without a `host`, all members are on this one."""
+        if not self._grid.member:
+            self._listener = Listener(self._token, len(self._grid.members), host, self, None)
+        return None if self._listener is None else self._listener.address
+
+    def dial(self, address: dict[str, Any]) -> None:
+        if member := self._grid.member:
+            with dial(address, "tcp" not in address, self._token, Purpose.LINK, member) as (connection, _):
+                keep_from_children(connection)
+                self.arrived(0, connection)
+
+    def take(self) -> list[socket.socket]:
+        count = 1 if self._grid.member else len(self._grid.members) - 1
+        connected = dict(self._connected.get(timeout=CONNECT_SECONDS) for _ in range(count))
+        return [connected[member] for member in sorted(connected)]
+
+    def close(self) -> None:
+        if self._listener is not None:
+            self._listener.close()
+
+    # For the listener.
+
+    def admit(self, connection: socket.socket, descriptor: int | None) -> tuple[socket.socket, None]:
+        return connection, None
+
+    def arrived(self, rank: int, link: socket.socket) -> None:
+        self._connected.put((rank, link))
+
+    def status(self) -> NoReturn:
+        raise ConnectionError("this is no coordinator")
 
 
 class Members:

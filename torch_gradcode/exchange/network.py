@@ -18,7 +18,7 @@ from ..net import handshake
 from ..net.agreement import FIRST_START, gather, require_same
 from ..net.handshake import CONNECT_SECONDS, Listener, Purpose, Refused, Replaced, gloo_address, own_address
 from ..net.life import SECRET, Event, Life, spans_launchers
-from ..net.link import Link, keep_from_children
+from ..net.link import Link
 from ..net.registry import UP, Registry
 from ..protocol.allreduce.leader import first_guess
 from ..protocol.coordinator import Coordinator
@@ -36,7 +36,7 @@ from .endpoint import Contact, Endpoint
 from .gradient import GradientFormat
 from .group import Clients, Group, Meeting
 from .hub import Hub, Observer
-from .members import Grid, Members
+from .members import Grid, Members, MemberSockets
 from .reception import Reception
 from .seeker import Address, Probes, Seeker
 from .star import StarRoute
@@ -258,36 +258,14 @@ class Network:
         return self._clients[store]
 
     def _meet_members(self, grid: Grid) -> Members:
-        """The other members of a replica dial its first."""
-        ranks, hosts, sockets = grid.members, self._plan.hosts, dict[int, socket.socket]()
-        listeners: list[Listener[socket.socket]] = []
-
-        def listen() -> object:
-            if grid.member:
-                return None
-            host = self._outward(own_address) if len({hosts[rank] for rank in ranks}) > 1 else None
-            host = host or (None if sys.platform == "linux" else "127.0.0.1")
-            listeners.append(Listener(self._token, len(ranks), host, lambda each, _: (each, None), None))
-            return listeners[0].address
-
-        def dial(address: dict[str, Any]) -> None:
-            is_local = sys.platform == "linux" and hosts[self._rank] == hosts[ranks[0]]
-            if grid.member:
-                with handshake.dial(address, is_local, self._token, Purpose.LINK, grid.member) as opened:
-                    sockets[0] = opened[0]
-                keep_from_children(sockets[0])
-
-        try:
-            address = self._together("listen", listen)[ranks[0]]
-            self._together("reach its replica's first member", partial(dial, address))
-            while listeners and len(sockets) < len(ranks) - 1:
-                sockets.update([listeners[0].arrivals.get(timeout=CONNECT_SECONDS)])
-        finally:
-            for listener in listeners:
-                listener.close()
-        # The first member may itself be waiting for rank 0, which acts on the timeout first.
-        patience = 2 * self._plan.policy.timeout
-        return Members(grid, [sockets[each] for each in sorted(sockets)], patience, self._connection.check)
+        hosts, first = self._plan.hosts, grid.members[0]
+        is_spread = len({hosts[rank] for rank in grid.members}) > 1 or sys.platform != "linux"
+        host = (self._outward(own_address) or "127.0.0.1") if is_spread else None
+        with contextlib.closing(MemberSockets(grid, self._token)) as sockets:
+            address = self._together("listen", partial(sockets.listen, host))[first]
+            self._together("reach its replica's first member", partial(sockets.dial, address))
+            # The first member may itself be waiting for rank 0, which acts on the timeout first.
+            return Members(grid, sockets.take(), 2 * self._plan.policy.timeout, self._connection.check)
 
     def _outward(self, address: Callable[..., str | None]) -> str | None:
         """For other hosts, if there are or may be any."""

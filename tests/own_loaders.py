@@ -3,10 +3,10 @@
 import contextlib
 import itertools
 import random
-import time
 from dataclasses import dataclass, field
 
 import numpy as np
+import patience
 import torch
 import toy
 from random_coupled import in_batch_negatives
@@ -135,13 +135,13 @@ def held(scene, rank, step, until=None):
     return lambda _: scene.stall(rank, step, until)
 
 
-def overrun(scene, rank, step, seconds=0.3):
-    """An `in_pass` for a rank that must be waited for, so that no signal could end its delay."""
+def overrun(scene, rank, step):
+    """An `in_pass` for a rank that must be waited for, and so stays away for as long as the others let it."""
 
     def in_pass(number):
         if (scene.rank, number) == (rank, step) and not scene.signals.is_set("overran"):
             scene.signals.set("overran")
-            time.sleep(seconds)
+            patience.overstay()
 
     return in_pass
 

@@ -21,6 +21,7 @@ from types import ModuleType
 from unittest import mock
 
 import cloudpickle
+import patience
 import psutil
 import torch
 import torch.distributed as dist
@@ -71,7 +72,8 @@ class Signals:
         return os.access(f"{self.folder}/signal-{name}", os.F_OK)
 
     def wait(self, *names):
-        until(lambda: all(map(self.is_set, names)), names)
+        with patience.held([self.folder / f"signal-{name}" for name in names]):
+            until(lambda: all(map(self.is_set, names)), names)
 
     def pid(self, rank):
         return int((self.folder / f"pid-{rank}").read_text())
@@ -169,6 +171,7 @@ def _rank_main(job, rank, world_size, folder, group_timeout, backend, prepare):
     # Or a DataLoader would inherit this process's way of starting, and its workers import torch again.
     multiprocessing.set_start_method("fork", force=True)
     overlook_a_slow_start()
+    patience.install(folder)
     value = error = None
     try:
         if prepare:

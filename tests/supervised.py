@@ -21,6 +21,7 @@ from pathlib import Path
 from unittest import mock
 
 import cloudpickle
+import patience
 import ranks
 import torch
 import torch.distributed as dist
@@ -145,6 +146,7 @@ def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, net
 
     def script():
         Path(f"{folder}/pid-{rank}").write_text(str(os.getpid()))
+        patience.install(folder)
         signals.set(f"life-{rank}-{life()}")
         torch.set_num_threads(1)
         if prepare:

@@ -5,6 +5,7 @@ import time
 from dataclasses import dataclass, field
 
 import numpy as np
+import patience
 import torch
 import torch.nn.functional as F
 from ranks import until
@@ -17,7 +18,7 @@ from torch_gradcode.exchange import stopwatch
 
 SAMPLES, BATCH = 167, 38  # Uneven partitions, and a last batch of 15.
 STEPS = 5  # In an epoch.
-GRACE = 0.4  # For tests that expect exact masks: a rank that is not held makes it, even on a busy machine.
+GRACE = patience.GRACE
 BUCKETS = {"bucket_cap_mb": 0.001}  # Small enough that DDP makes several.
 DEFAULTS = {}  # Options that a rank may set for all of its training.
 MODES = [(redundancy, loop) for redundancy in ("eager", "on_demand") for loop in ("plain", "steps")]

@@ -1,13 +1,9 @@
 """Step times that include the wait for the all-reduce get no advice, and compute times no warning."""
 
 import json
-import time
 
 import numpy as np
 import pytest
-import ranks
-import torch
-from torch.nn.parallel import DistributedDataParallel
 
 from torch_gradcode.cli import main
 from torch_gradcode.formats.trace import Times
@@ -71,15 +67,11 @@ def test_batches_that_vary_on_all_ranks_alike_are_no_waiting_if_a_rank_stands_ou
 
 
 def test_the_step_times_of_stock_ddp_get_no_advice(tmp_path, capsys):
-    def job(rank, signals):
-        model, ends = DistributedDataParallel(torch.nn.Linear(2, 2)), []
-        for step in range(21):
-            time.sleep((0.1 + 0.1 * (step % 3 == 0)) * (rank == 1))
-            model(torch.ones(2)).sum().backward()
-            ends.append(time.perf_counter())
-        return np.diff(ends)
-
-    path = write(tmp_path / "log.csv", np.transpose(ranks.run(job, world_size=3)), "iter,rank,step_time")
+    random = np.random.default_rng(0)
+    own = 0.001 + np.outer(0.1 + 0.1 * (np.arange(21) % 3 == 0), [0, 1, 0])
+    # Each rank leaves the all-reduce a moment after the slowest has entered it.
+    ends = own.max(axis=1).cumsum()[:, None] + random.exponential(0.0005, own.shape)
+    path = write(tmp_path / "log.csv", np.diff(ends, axis=0), "iter,rank,step_time")
     assert main(["plan", path, "--steps", "20"]) == 0
     output = capsys.readouterr().out
     assert "hide stragglers" in output and "TraceRecorder" in output and "is best" not in output

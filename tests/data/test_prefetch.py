@@ -2,17 +2,18 @@
 
 import multiprocessing
 import os
-import time
 from collections import Counter
+from types import SimpleNamespace
 
+import patience
 import psutil
 import pytest
 import torch
 from ranks import until
 from torch.utils.data import DataLoader, Subset, default_collate, get_worker_info
 
+from torch_gradcode.data import worker
 from torch_gradcode.data.feed import Feed, Forecast
-from torch_gradcode.data.worker import SLICE
 
 pytestmark = pytest.mark.filterwarnings("ignore:This DataLoader will create")
 
@@ -22,10 +23,10 @@ SIZE, BATCHES, WORKERS = 12, 20, 3
 class Logged:
     """Counts how often each sample is loaded. One of them can be held up, and one raises."""
 
-    def __init__(self, held=None, corrupt=None, seconds=0.0):
+    def __init__(self, held=None, corrupt=None, spend=lambda: None):
         self.loads = multiprocessing.RawArray("i", len(self))
         self.released = multiprocessing.RawValue("b", 0)
-        self.held, self.corrupt, self.seconds, self.mark = held, corrupt, seconds, 0
+        self.held, self.corrupt, self.spend, self.mark = held, corrupt, spend, 0
 
     def __len__(self):
         return 2 * SIZE * BATCHES
@@ -36,8 +37,16 @@ class Logged:
             until(lambda: self.released.value, "the release")
         if key == self.corrupt:
             raise OSError(f"sample {key} is corrupt")
-        time.sleep(self.seconds)
+        self.spend()
         return {"key": key, "worker": get_worker_info().id, "mark": self.mark, "noise": torch.rand(())}
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Stops the workers' clocks. A call moves one on so far that its worker looks at its inbox."""
+    now = [0.0]
+    monkeypatch.setattr(worker, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    return lambda: now.append(now.pop() + 2 * worker.SLICE)
 
 
 class Plan:
@@ -84,7 +93,7 @@ def test_no_more_is_loaded_ahead_than_prefetch_factor_says(prefetch_factor, take
     for index in range(6):
         plan.step(index)
     until(lambda: sum(dataset.loads[12 * SIZE :]) >= stock, "a full queue")
-    time.sleep(0.2)
+    patience.idle(0.1)
     assert sum(dataset.loads[12 * SIZE :]) <= stock + SIZE + taken
 
 
@@ -96,17 +105,17 @@ def test_a_fast_rank_loads_no_sample_twice_when_it_takes_tails_and_gives_them_ba
     assert max(dataset.loads) == 1
 
 
-def test_a_pass_that_shrinks_while_it_is_being_loaded_keeps_the_samples_that_it_has():
-    plan = Plan(dataset := Logged(held=SIZE // 2))
+def test_a_pass_that_shrinks_while_it_is_being_loaded_keeps_the_samples_that_it_has(clock):
+    plan = Plan(dataset := Logged(held=SIZE // 2, spend=clock))
     until(lambda: dataset.loads[SIZE // 2], "the worker's arrival")
     plan.kept = SIZE // 2 + 2
     plan.feed.reach(0)
     # A queue's thread writes in order, and other messages follow the new order.
     until(lambda: not plan.feed._prefetcher._inboxes[0]._buffer, "the new order")
-    time.sleep(SLICE)  # After which the worker looks at its inbox.
+    patience.idle(0.05)
     dataset.released.value = 1
     assert plan.feed.load(plan.passes(0)[0])["key"].tolist() == list(range(plan.kept))
-    assert max(dataset.loads[:SIZE]) == 1
+    assert dataset.loads[:SIZE] == [1] * plan.kept + [0] * (SIZE - plan.kept)
 
 
 def in_one_call(samples):
@@ -114,8 +123,13 @@ def in_one_call(samples):
 
 
 @pytest.mark.parametrize("wrap", [lambda data: data, lambda data: Subset(data, range(len(data)))])
-def test_a_surprise_is_loaded_by_all_workers_ahead_of_their_queues_and_collated_by_one(wrap):
-    plan = Plan(wrap(dataset := Logged(seconds=0.05)), collate_fn=in_one_call)
+def test_a_surprise_is_loaded_by_all_workers_ahead_of_their_queues_and_collated_by_one(wrap, clock):
+    def spend():
+        """A sample takes as long as any message that is on its way."""
+        clock()
+        patience.idle(0.04, job=[os.getppid()])
+
+    plan = Plan(wrap(dataset := Logged(spend=spend)), collate_fn=in_one_call)
     cover = list(range(SIZE, SIZE + 6))
     batch, size, in_a_worker = plan.feed.load(cover)
     assert (batch["key"].tolist(), size, in_a_worker) == (cover, 6, True)
@@ -157,8 +171,8 @@ def test_a_datasets_error_comes_with_its_pass_and_spoils_no_other(corrupt):
     assert plan.step(2)[0]["key"].tolist() == plan.passes(2)[0]
 
 
-def mark_own_copy(worker):
-    get_worker_info().dataset.mark += 10 + worker
+def mark_own_copy(number):
+    get_worker_info().dataset.mark += 10 + number
 
 
 @pytest.mark.parametrize("persistent", [False, True])
@@ -183,7 +197,7 @@ def test_timeout_ends_the_wait_for_a_sample():
     dataset.released.value = 1
 
 
-def failing_start(worker):
+def failing_start(_):
     raise KeyError("no credentials")
 
 

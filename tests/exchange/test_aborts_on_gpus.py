@@ -13,6 +13,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import gpus
+import patience
 import pytest
 import softgpu
 import torch
@@ -42,7 +43,7 @@ def loss_on_gpu(model, batch):
 
 
 def train(signals, net=None, **options):
-    options = {"quorum": 2, "grace": 1.0, "epochs": 1, "loss": loss_on_gpu, **options}
+    options = {"quorum": 2, "grace": patience.GRACE, "epochs": 1, "loss": loss_on_gpu, **options}
     options |= {"redundancy": "on_demand", "strict": True, "loader_options": {"whole_passes": False}}
     seen = toy.train(signals, "steps", net=net or toy.network().cuda(), **options)
     seen.weights = [weight.cpu() for weight in seen.weights]
@@ -159,7 +160,7 @@ def test_a_second_death_during_the_regroup_leaves_nothing_behind(moment):
     def job(rank, signals):
         def die(*_):
             signals.set("struck")
-            time.sleep(1.5)  # The others are waiting for it within NCCL by now.
+            patience.idle(0.3)  # Until the others wait for it within NCCL.
             signals.die()
 
         def doomed(communicator, *arguments):
@@ -198,7 +199,7 @@ def test_a_group_for_the_script_s_collectives_is_left_at_once_and_aborted_after_
             setattr(Group, "_create" if moment == "forming" else "start", stop)
         else:
             threading.Thread(
-                target=lambda: (signals.wait("stopped"), time.sleep(0.3), twin.abandon())
+                target=lambda: (signals.wait("stopped"), patience.idle(0.1), twin.abandon())
             ).start()
         with pytest.raises(GroupError, match="a member was lost"):
             twin.connect()

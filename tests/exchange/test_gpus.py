@@ -9,6 +9,7 @@ import time
 from datetime import timedelta
 
 import gpus
+import patience
 import pytest
 import torch
 import torch.distributed as dist
@@ -25,7 +26,7 @@ from torch_gradcode.protocol.allreduce import leader
 from torch_gradcode.torch_internals import groups
 
 pytestmark = pytest.mark.gpu
-GRACE = 1.0  # A simulated step passes through many threads, each of which may have to wait for a core.
+GRACE = patience.GRACE
 MODES = pytest.mark.parametrize(("redundancy", "loop"), toy.TWO_MODES)
 needs_counters = pytest.mark.skipif(not gpus.simulated, reason="only simulated GPUs count bytes and waits")
 
@@ -210,13 +211,14 @@ def test_the_script_s_own_nccl_calls_between_steps_come_in_one_order(loop):
 
         def in_pass(step, number):
             if (rank, step) == (1, 1):
-                signals.wait("decided-3")
-                time.sleep(0.3)  # The others are in their all-reduce by now.
+                signals.wait(*(f"summing-{other}" for other in (0, 2, 3)))
 
         def after_step(step, state):
             if step in (3, 4, 7):
                 calls.append(step)
-                dist.all_reduce(total := torch.ones(1).cuda())
+                summing = dist.all_reduce(total := torch.ones(1).cuda(), async_op=True)
+                signals.set(f"summing-{rank}")
+                summing.wait()
                 assert total.item() == 4
 
         return train(signals, loop, "on_demand", in_pass=in_pass, after_step=after_step), calls
@@ -350,10 +352,13 @@ def test_an_abort_that_hangs_holds_nobody():
         group.NcclGroup._abort = lambda self: abort(self) or signals.set("hung")
         # Without the warm-up, the first bucket's all-reduce is still connecting when rank 3 dies.
         group.Group.connect = lambda self: self.form() or 0.0
+        start = group.Group.start
+        group.Group.start = lambda *given: (signals.set(f"connecting-{rank}"), start(*given))[1]
 
         def in_pass(step, number):
             if rank == 3:
-                time.sleep(0.3)
+                signals.wait(*(f"connecting-{other}" for other in range(3)))
+                patience.idle(0.1)
                 signals.die()
 
         return train(signals, "steps", "on_demand", epochs=1, in_pass=in_pass), signals.wait("hung")
@@ -401,7 +406,7 @@ def test_ctrl_c_ends_the_plain_loop_s_wait():
         def in_pass(step, number):
             if rank == 1:
                 signals.wait("computed")
-                time.sleep(0.2)
+                patience.overstay()
                 os.kill(signals.pid(0), signal.SIGINT)
                 signals.wait("ended-0")
 
@@ -459,12 +464,12 @@ def test_the_death_of_rank_0_frees_a_gpu_that_waits_for_it():
         for step in gradcode.CodedLoader(toy.dataset(), model.gradcode, 8).steps():
             if rank == 0:
                 signals.wait("synchronising")
+                patience.idle(0.1)
                 signals.die()
             for batch in step:
                 sizes = count_all_reduces()
                 loss_on_gpu(model, batch).backward()
                 until(lambda: sizes, "an all-reduce")  # noqa: B023
-                time.sleep(0.1)
                 signals.set("synchronising")
                 torch.cuda.synchronize()
 

@@ -2,9 +2,9 @@
 
 import os
 import signal
-import time
 from importlib.util import find_spec
 
+import patience
 import pytest
 import torch
 import torch.distributed as dist
@@ -135,12 +135,12 @@ def scenarios(rank, signals):
         return lambda step: signals.wait(f"{name}-{LAST}") if rank == slow and step == 1 else None
 
     # A quorum of two makes both other ranks count while one is held.
-    dropping = dict(code="pairs", quorum=2, grace=0.05)
+    dropping = dict(code="pairs", quorum=2, grace=toy.GRACE)
     cramped = dict(max_backlog=1, rejoin=True, **dropping)
     found = {"slow": fit(signals, "slow", in_pass=hold("slow", 2), **dropping)}
     found["behind"] = fit(signals, "behind", in_pass=hold("behind", 1), decay=0.9, **cramped)
     found["saver"] = fit(
-        signals, "saver", in_pass=lambda step: time.sleep(0.2 * (rank == 0 < step < 4)), **cramped
+        signals, "saver", in_pass=lambda step: rank == 0 < step < 4 and patience.overstay(), **cramped
     )
     found["whole"] = fit(signals, "whole", grace=None, save={"every_n_train_steps": 1})
     found["epochs"] = fit(signals, "epochs", grace=None)

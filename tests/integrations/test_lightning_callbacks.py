@@ -3,10 +3,10 @@
 import importlib
 import os
 import pickle
-import time
 from importlib.metadata import version
 from importlib.util import find_spec
 
+import patience
 import pytest
 import torch
 import toy
@@ -22,7 +22,6 @@ import torch_gradcode as gradcode
 pytestmark = [pytest.mark.libraries, pytest.mark.skipif(not find_spec("lightning"), reason="needs lightning")]
 
 RANKS = 3
-SHORT_GRACE = 0.1  # For a rank that must be waited for.
 #: What becomes of a rank that stalls: the others cover for it, or else wait and name a cause.
 COVERED, BATCH = "covered", "uses its batch or outputs"
 
@@ -145,7 +144,7 @@ def fit(signals, name, coded, callbacks, fate, changes):
         def training_step(self, batch):
             if stall and (self.global_rank, len(late)) == (2, 1):
                 signals.set(f"{name}-stalled")
-                signals.wait(f"{name}-1") if stall.pop() == COVERED else time.sleep(2 * SHORT_GRACE)
+                signals.wait(f"{name}-1") if stall.pop() == COVERED else patience.overstay()
             loss = sum(coupled(self, each) for each in (batch if changes.get("pairs") else [batch]))
             self.log("loss", loss, on_step=True, on_epoch=True, sync_dist=True, batch_size=4)
             if changes.get("keeps"):
@@ -170,10 +169,10 @@ def fit(signals, name, coded, callbacks, fate, changes):
                 parameter.requires_grad_(False)
             return wrapped
 
-    grace, unused = toy.GRACE if fate == COVERED else SHORT_GRACE, bool(changes.get("thawed"))
+    unused = bool(changes.get("thawed"))
     folder, made = signals.folder / f"{name}-{coded}", callbacks(lightning.callbacks)
     trainer = lightning.Trainer(
-        strategy=GradCodeStrategy(grace=grace) if coded else Stock(find_unused_parameters=unused),
+        strategy=GradCodeStrategy(grace=toy.GRACE) if coded else Stock(find_unused_parameters=unused),
         accelerator="cpu",
         devices=RANKS,
         precision="64-true",
@@ -198,7 +197,8 @@ def fit(signals, name, coded, callbacks, fate, changes):
         trainer.fit(module)
     assert (module.lr != 0.1) == name.startswith(("Tuner", "LearningRateFinder"))
     assert changes.get("pairs") or trainer.train_dataloader.dataset is data
-    saved = {path.name: torch.load(path)["state_dict"] for path in folder.rglob("*.ckpt")}
+    files = folder.rglob("*.ckpt") if trainer.is_global_zero else ()  # Rank 0 may still be removing old ones.
+    saved = {path.name: torch.load(path)["state_dict"] for path in files}
     return module.state_dict(), logged, saved, late, " ".join(warnings), signals.is_set(f"{name}-stalled")
 
 

@@ -41,9 +41,7 @@ def fit(scene, coded, kind, resume=None):
             if coded and kind == "death":
                 scene.at(2, 2) and scene.signals.die()
             elif coded and not resume:
-                scene.stall(2, 2, until=3) if kind == "steps" else overrun(scene, 2, 2, 2 * toy.GRACE)(
-                    self.global_step
-                )
+                scene.stall(2, 2, until=3) if kind == "steps" else overrun(scene, 2, 2)(self.global_step)
             self.numbers(batch[2].double())
             # A metric's compute() needs every rank.
             numbers = batch[2].double().sum() if kind == "death" else self.numbers

@@ -2,15 +2,14 @@
 
 import os
 import random
-import time
 from functools import partial
 from importlib.util import find_spec
 
+import patience
 import pytest
 import torch
 import torch.nn.functional as F
 import toy
-from own_loaders import CALM
 from ranks import run, start_with_libraries
 from scenes import _collecting
 from torch import nn
@@ -23,7 +22,6 @@ pytestmark = [
 ]
 
 RANKS = 3
-SHORT_GRACE = 0.1  # For a rank that must be waited for.
 WORDS = ["<end>", "<unknown>", *"abcdefghijklmnop"]
 
 
@@ -301,7 +299,7 @@ def train(name, coded, signals):
             if stall and (self.args.process_index, self.state.global_step) == (2, 1):
                 signals.set(f"{name}-stalled")
                 # Those that cover go on past a log.
-                signals.wait(f"{name}-2") if stall.pop() == COVERED else time.sleep(2 * SHORT_GRACE)
+                signals.wait(f"{name}-2") if stall.pop() == COVERED else patience.overstay()
             return super().training_step(*given)
 
     class Watch(transformers.TrainerCallback):
@@ -316,8 +314,7 @@ def train(name, coded, signals):
     )
     settings |= dict(save_strategy="no", disable_tqdm=True, report_to=[], ddp_find_unused_parameters=False)
     settings |= {"num_train_epochs": 1} | getattr(config, "keywords", {})
-    grace = {COVERED: 2 * toy.GRACE, HEALTHY: CALM}.get(fate, SHORT_GRACE)
-    own = {"gradcode": {"grace": grace, **dict(*options)}} if coded else {}
+    own = {"gradcode": {"grace": toy.GRACE, **dict(*options)}} if coded else {}
     trainer = Mixed(
         args=config(str(signals.folder / name), **settings), callbacks=[Watch()], **arguments, **own
     )

@@ -4,11 +4,11 @@ import os
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import gpus
+import patience
 import pytest
 import ranks
 import torch
@@ -84,7 +84,7 @@ def test_a_rank_that_aborted_completes_no_collective_for_its_peer():
         if rank:
             aborting = threading.Thread(target=dist.group.WORLD.abort)
             aborting.start()
-            time.sleep(0.3)  # The abort frees memory, so it ends only once the device is idle.
+            patience.idle(0.1)  # The abort frees memory, so it ends only once the device is idle.
             release()
             aborting.join()
             torch.cuda.synchronize()

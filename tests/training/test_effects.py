@@ -258,7 +258,7 @@ def test_buffers_are_rank_0s_at_the_next_forward_and_each_ranks_own_until_then(t
                 if counts:
                     torch.distributed.all_reduce(net.tokens)
                 if scene.rank == 0 and len(trail) % 8 in (0, 3):
-                    overrun(scene, 0, 3, seconds=2 * toy.GRACE)(len(trail))
+                    overrun(scene, 0, 3)(len(trail))
                     net.temperature.data.mul_(2)
             if validates:
                 with torch.no_grad():

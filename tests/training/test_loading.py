@@ -64,7 +64,7 @@ def test_prefetched_passes_give_the_exact_gradient_while_shares_change_and_a_ran
             micro=micro,
             epochs=4,
             redundancy="on_demand",
-            grace=1.0,
+            grace=toy.GRACE,
             loss=toy.taking(0.03 if rank == 1 else 0.01, clock.spend),
             in_pass=toy.hold(signals, rank, {12: [2]} if loop == "steps" else {}),
             loader_options=WORKERS,

@@ -1,8 +1,8 @@
 """Passes that talk to other ranks."""
 
 import contextlib
-import time
 
+import patience
 import pytest
 import torch
 import torch.distributed as dist
@@ -64,8 +64,7 @@ def stock_steps(data):
 
 
 def overrun(scene, rank, update):
-    """Far beyond the grace. No signal could end it, since the others must wait."""
-    return lambda: time.sleep(0.2 * scene.at(rank, update))
+    return lambda: scene.at(rank, update) and patience.overstay(0.1)
 
 
 def assert_one_warning(scene):
@@ -209,7 +208,7 @@ def test_predictions_that_are_gathered_after_the_backward_keep_their_size():
     def script(scene, redundancy):
         model, gathered = scene.wrap(toy.network(), redundancy, grace=toy.GRACE), []
         for (batch,) in scene.steps("plain", data=data, batch=BATCH):
-            time.sleep(2 * toy.GRACE * scene.at(2, 2))
+            overrun(scene, 2, 2)()
             F.cross_entropy(model(batch[0]), batch[1]).backward()
             gathered.append(torch.cat(all_gather(batch[0])))
         assert_one_warning(scene)

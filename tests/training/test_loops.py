@@ -24,7 +24,7 @@ def set_up(samples=toy.SAMPLES, batch=toy.BATCH, **options):
 @MODES
 def test_a_scaler_skips_together_and_ignores_a_late_nan(redundancy, loop):
     def job(rank, signals):
-        model, loader, optimizer = set_up(**toy.trio(redundancy, grace=1))
+        model, loader, optimizer = set_up(**toy.trio(redundancy))
         scaler, scales = torch.amp.GradScaler("cpu", init_scale=8), []
         if rank == 2:
             signals.wait("decided-0")  # In the step loop, its scaler has then seen no pass.
@@ -223,7 +223,7 @@ def test_two_backwards_in_a_pass_both_count():
 @pytest.mark.parametrize(("redundancy", "loop"), toy.TWO_MODES)
 def test_recorded_scalars_are_the_global_mean_on_every_rank(redundancy, loop):
     def job(rank, signals):
-        model = gradcode.GradCodeDDP(net := toy.network(), **toy.trio(redundancy, grace=1))
+        model = gradcode.GradCodeDDP(net := toy.network(), **toy.trio(redundancy))
 
         def loss(model, batch):
             model.gradcode.record(first=batch[0][:, 0].mean(), one=1)

@@ -118,7 +118,7 @@ def test_a_parameter_that_only_other_ranks_use(redundancy, loop, before):
 
         # Rank 2 does not hold sample 0, but sees it in a discarded pass.
         held = toy.hold(signals, rank, {1: {2}, 2: {2}})
-        options = toy.trio(redundancy, find_unused_parameters=True, grace=1)
+        options = toy.trio(redundancy, find_unused_parameters=True)
         return toy.train(
             signals, loop, epochs=1, net=net, in_pass=held, after_step=after_step, **options
         ), used

@@ -179,9 +179,7 @@ def test_a_partition_with_no_holder_on_time(strict):
             if step == 0 and rank in holders:
                 signals.wait("covering" if strict and rank == holders[0] else "decided-0")
 
-        return toy.train(
-            signals, "steps", epochs=1, in_pass=in_pass, strict=strict, **{**FANO, "quorum": 4, "grace": 1}
-        )
+        return toy.train(signals, "steps", epochs=1, in_pass=in_pass, strict=strict, **{**FANO, "quorum": 4})
 
     runs = run(job)
     if strict:
@@ -228,7 +226,7 @@ def test_workers_and_collation_serve_covers_too(persistent):
             in_pass=toy.hold(signals, rank, {1: {2}}),
             redundancy="on_demand",
             quorum=2,
-            grace=0.2,
+            grace=toy.GRACE,
         )
 
     runs = run(job, 3)

@@ -311,7 +311,7 @@ def test_a_stall_outlasts_a_listing_and_memory_does_not_follow_the_epoch():
         for step in itertools.islice(steps, 120):
             optimizer.zero_grad()
             for batch in step:
-                overrun(Scene(rank, signals), 2, 3, seconds=2)(step.number)
+                overrun(Scene(rank, signals), 2, 3)(step.number)
                 (0.01 * coupled(model, batch)).backward()
             optimizer.step()
             assert sampler.drawn <= 50 * (step.number + 14)

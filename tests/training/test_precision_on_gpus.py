@@ -3,11 +3,11 @@
 import logging
 import os
 import signal
-import time
 from functools import partial
 from logging.handlers import BufferingHandler
 
 import gpus
+import patience
 import pytest
 import supervised
 import torch
@@ -23,7 +23,7 @@ RANKS, BATCH, WIDTH = 4, 8, 32
 STALLED, STALL = 1, 3
 FROZEN, FREEZE = 2, 6
 DEAD, DEATH = 3, 13
-IMPATIENT = {"quorum": 2, "grace": 1.0, "bucket_cap_mb": 0.004}
+IMPATIENT = {"quorum": 2, "grace": patience.GRACE, "bucket_cap_mb": 0.004}
 KINDS = ["bfloat16", "float16 with GradScaler", "compiled", "compiled with CUDA graphs", "graphed callables"]
 
 
@@ -211,9 +211,8 @@ def test_a_restart(kind):
                 signals.die()
             if supervised.life() and rank not in state.last_step.late:
                 signals.set("back")
-            deadline = time.monotonic() + 1  # Or the job might end before the rank computes again.
-            while signals.is_set("killed") and not signals.is_set("back") and time.monotonic() < deadline:
-                time.sleep(0.02)
+            # Or the job might end before the rank computes again.
+            patience.idle(0.2, unless=lambda: signals.is_set("back") or not signals.is_set("killed"))
         state.close()
         return script.result()
 

@@ -2,6 +2,7 @@
 
 import itertools
 
+import patience
 import pytest
 import torch
 import toy
@@ -190,7 +191,10 @@ def test_a_loss_on_two_loaders_is_ddps_with_a_slow_rank_and_each_counts_its_epoc
     def script(scene, redundancy, form):
         model = scene.wrap(toy.network(), redundancy, grace=0.0 if redundancy == "on_demand" else None)
         long, short = scene.loader(toy.dataset(96), 12), scene.loader(toy.dataset(18), 6, shuffle=True)
-        optimizer, slow = toy.optimizer_for(model), toy.taking(0.005 * (scene.rank == 2))
+        optimizer, slow = (
+            toy.optimizer_for(model),
+            toy.taking(0.005, lambda seconds: scene.rank == 2 and patience.overstay(seconds)),
+        )
         others = forever(short)
         pairs = {
             "short first": lambda: (([main], [other]) for other, main in zip(others, long, strict=False)),

@@ -142,7 +142,7 @@ def test_without_track_the_laggard_is_evicted_at_the_timeout():
             if (rank, step) == (2, 1):
                 signals.wait("decided-8")
 
-        return toy.train(signals, in_pass=in_pass, **toy.trio(max_backlog=BACKLOG, timeout=3))
+        return toy.train(signals, in_pass=in_pass, **toy.trio(max_backlog=BACKLOG, grace=0, timeout=3))
 
     ended = launch(job, 3)
     toy.assert_replays([each.value for each in ended[:2]])

@@ -188,7 +188,7 @@ def test_after_the_datasets_error_the_iterator_goes_on_and_the_pass_is_left_out(
 )
 def test_no_other_way_of_skipping_ends_in_silence(mistake, step, message):
     def job(rank, signals):
-        model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=2, check_every=None)
+        model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=toy.GRACE, check_every=None)
         optimizer = toy.optimizer_for(model)
         for number, batch in enumerate(gradcode.CodedLoader(numbered(), model.gradcode, BATCH)):
             optimizer.zero_grad()

@@ -1,6 +1,7 @@
 """Whole passes. random_coupled.py compares many more loops with DDP."""
 
 import numpy as np
+import patience
 import pytest
 import torch
 import toy
@@ -53,10 +54,12 @@ def test_pieces_follow_speed_and_cost():
 def test_the_plain_loop_waits_for_a_slow_rank():
     def script(scene, redundancy):
         model = scene.wrap(toy.network(), redundancy, grace=0.0, code="auto")
-        optimizer, loss = toy.optimizer_for(model), toy.taking(0.01 * (scene.rank == 2))
+        optimizer = toy.optimizer_for(model)
         for (batch,) in scene.steps("plain", epochs=2, whole_passes=True):
             optimizer.zero_grad()
-            (coupled(model, batch) + 0 * loss(model, batch)).backward()
+            if scene.rank == 2:
+                patience.overstay()
+            coupled(model, batch).backward()
             optimizer.step()
         assert not scene.was_late(2)
         return toy.weights_of(model)

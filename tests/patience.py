@@ -7,6 +7,7 @@
 | Other processes to get as far as they can | `idle(seconds)` |
 
 Time counts here only while the job is *idle*: no thread of it computes, or waits for a core to do so.
+A thread that spins, as in torch's NCCL backend, is never idle.
 """
 
 import contextlib

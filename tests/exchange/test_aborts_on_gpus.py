@@ -160,17 +160,23 @@ def test_a_second_death_during_the_regroup_leaves_nothing_behind(moment):
     def job(rank, signals):
         def die(*_):
             signals.set("struck")
-            patience.idle(0.3)  # Until the others wait for it within NCCL.
+            signals.wait("calling-0", "calling-1")
             signals.die()
 
         def doomed(communicator, *arguments):
             die() if moment == "forming" else create(communicator, *arguments)
             communicator.all_reduce = die
 
+        def announcing(method):
+            return lambda *arguments: (signals.set(f"calling-{rank}"), method(*arguments))[1]
+
+        def surviving(communicator, *arguments):
+            (announcing(create) if moment == "forming" else create)(communicator, *arguments)
+            communicator.all_reduce = announcing(communicator.all_reduce)
+
         def after_step(step, state):
             if step == 1:
-                if rank == 2:
-                    nccl.Communicator.__init__ = doomed
+                nccl.Communicator.__init__ = doomed if rank == 2 else surviving
                 signals.meet("doomed")
                 if rank == 3:
                     signals.die()
@@ -198,9 +204,16 @@ def test_a_group_for_the_script_s_collectives_is_left_at_once_and_aborted_after_
             stop = lambda *_: (signals.set("stopped"), signals.wait("over"), signals.die())  # noqa: E731
             setattr(Group, "_create" if moment == "forming" else "start", stop)
         else:
-            threading.Thread(
-                target=lambda: (signals.wait("stopped"), patience.idle(0.1), twin.abandon())
-            ).start()
+            name = "_create" if moment == "forming" else "_start"
+            method = getattr(Group, name)
+            setattr(Group, name, lambda *arguments: (signals.set("calling"), method(*arguments))[1])
+
+            def abandon_within_the_call():
+                signals.wait("stopped", "calling")
+                until(lambda: threads("gradcode-connect"), "the call")
+                twin.abandon()
+
+            threading.Thread(target=abandon_within_the_call).start()
         with pytest.raises(GroupError, match="a member was lost"):
             twin.connect()
         twin.dissolve()

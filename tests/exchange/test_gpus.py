@@ -353,12 +353,21 @@ def test_an_abort_that_hangs_holds_nobody():
         # Without the warm-up, the first bucket's all-reduce is still connecting when rank 3 dies.
         group.Group.connect = lambda self: self.form() or 0.0
         start = group.Group.start
-        group.Group.start = lambda *given: (signals.set(f"connecting-{rank}"), start(*given))[1]
+
+        def announce(before):
+            until(lambda: gpus.counters()["nccl_connections"] > before, "a connection")
+            signals.set(f"connecting-{rank}")
+
+        def first_start(*arguments):
+            group.Group.start = start
+            threading.Thread(target=announce, args=(gpus.counters()["nccl_connections"],)).start()
+            start(*arguments)
+
+        group.Group.start = first_start
 
         def in_pass(step, number):
             if rank == 3:
                 signals.wait(*(f"connecting-{other}" for other in range(3)))
-                patience.idle(0.1)
                 signals.die()
 
         return train(signals, "steps", "on_demand", epochs=1, in_pass=in_pass), signals.wait("hung")

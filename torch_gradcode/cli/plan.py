@@ -98,7 +98,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     shortened = args.steps is None and affordable_steps(args, size) < STEPS
     skip = settling_steps(steps) if shortened else 0
     best = recommend([each.prediction(skip) for each in winners.values()], max_error).method
-    # Times that hide stragglers always favour DDP.
+    # Times that include the wait for other ranks always favour DDP, so they give no advice.
     unfounded = best == "ddp" and trace is not None and trace["ranks_move_together"]
 
     def figures(each: Run) -> dict[str, Any]:

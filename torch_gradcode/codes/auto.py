@@ -20,7 +20,7 @@ from .design_families import DESIGN_FAMILIES, code_name, members
 from .placement import Hosts, confined_partitions, host_numbers, place_across_hosts
 
 PARTITIONS_PER_RANK = 4
-_CONTEST_UP_TO = 64  # ranks; beyond, random regular codes are too much alike to be worth comparing
+_COMPARED_UP_TO = 64  # For more ranks, random regular codes are too much alike to be worth comparing.
 
 
 def auto_code(world_size: int, budget: int, hosts: Iterable[Hashable] | None) -> GradientCode:
@@ -72,7 +72,7 @@ def _candidates(replication: int, hosts: Hosts) -> Iterator[GradientCode]:
         if grid is not None:
             yield named("grid", grid)
     shape, resolvable = (replication, PARTITIONS_PER_RANK), world_size % replication == 0
-    if world_size <= _CONTEST_UP_TO:
+    if world_size <= _COMPARED_UP_TO:
         for seed in range(3):
             if resolvable:
                 yield named("resolvable", sparse.resolvable_layout(*shape, seed, hosts))

@@ -25,12 +25,12 @@ def is_banded(matrix: Any) -> bool:
 
 
 def solve_banded(matrix: Any) -> Vector | None:
-    """The shortest weights that bring `matrix @ weights` nearest to 1. None if rounding hides them."""
+    """The shortest weights that bring `matrix @ weights` nearest to 1. None if they do not converge."""
     from scipy.sparse import bmat, identity
     from scipy.sparse.linalg import splu
 
     (rows, columns), damping = matrix.shape, _DAMPING * abs(matrix).max()
-    # Damping makes the system regular whatever the matrix's rank, and refinement takes its effect back.
+    # Damping makes the system regular whatever the matrix's rank, and refinement removes the bias.
     system = bmat([[damping * identity(rows), matrix], [matrix.T, -damping * identity(columns)]], "csc")
     try:
         factors = splu(system)

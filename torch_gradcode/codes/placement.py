@@ -62,7 +62,7 @@ def confined_partitions(code: GradientCode, hosts: Hosts) -> int:
 
 
 def _greedy(support: NDArray[np.bool_], slots: Hosts) -> Hosts:
-    """Colour the blocks with hosts, the most entangled block first."""
+    """Give each block a host in turn, first the block that shares most with those already placed."""
     shared = overlaps(support.T)
     room = np.bincount(slots)
     clashes = np.zeros((len(room), len(slots)), dtype=np.int64)
@@ -137,7 +137,7 @@ class _Crowding:
         return others + self._confinement * (others + 1 == self._holders[partition])
 
     def _staying(self, partition: NDArray, holders: NDArray) -> NDArray:
-        """The same, for one of so many holders."""
+        """What a holder costs on a host with so many holders, including itself."""
         return self._joining(partition, holders - 1)
 
     def _counts(self, placed: Hosts) -> NDArray[np.int_]:

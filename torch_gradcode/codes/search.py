@@ -18,7 +18,7 @@ from .least_squares import RANK_TOLERANCE, LeastSquares
 
 Ranks = NDArray[np.intp]
 
-_EFFORT = 10**8  # in units of some 10 ns
+_EFFORT = 10**8  # operations for one search, each of about 10 ns
 _QUICK_EFFORT = 10**6
 
 

@@ -108,7 +108,7 @@ def _evened(layout: Layout, hosts: list[int], random: np.random.RandomState, by_
         draws = random.randint(0, 2**30, (256, 4), dtype=np.int64).tolist()
         effort -= (len(rows) * replication // 2 + 16 * len(draws)) * replication
         for turn, (i, j, s, t) in enumerate(draws):
-            # Two trapped partitions on different hosts free each other.
+            # If two partitions each lie on one host, and the hosts differ, one exchange spreads both.
             firsts, seconds = (trapped, trapped) if trapped and turn % 2 else (crowded, rows)
             first, second = firsts[i % len(firsts)], seconds[j % len(seconds)]
             s, t = s % replication, (s if by_class else t) % replication

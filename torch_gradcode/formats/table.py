@@ -19,7 +19,7 @@ Cell = int | float | str  # an empty cell is ""
 T = TypeVar("T")
 
 GZIP = b"\x1f\x8b"  # the first bytes of a gzipped file
-UNDECODABLE = "\ufffd"  # harmless, unless it lands in a name that matters
+UNDECODABLE = "\ufffd"  # replaces a byte that the encoding lacks
 MISSING = frozenset({"", "NA", "<NA>", "NaN", "nan"})  # as R, pandas and MATLAB fill short rows
 SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
@@ -31,7 +31,7 @@ _TRUTH = {"true": 1, "false": 0}
 
 
 class Row(list[Cell]):
-    """Cells that know where they stood, such as "line 3", for messages."""
+    """A row's cells, with its place in the file for messages, such as "line 3"."""
 
     def __init__(self, where: str, cells: Iterable[Cell], line: int = 0) -> None:
         super().__init__(cells)
@@ -85,7 +85,7 @@ def read_chunks(
 
 
 def decode(chunks: Iterator[bytes], encoding: str | None, remedy: str) -> Iterator[str]:
-    """The lines of a text, without their ends and without what cannot be seen."""
+    """The lines of a text, without line ends, zero-width characters and terminal colours."""
     start = next(chunks, b"")
     # The json module tells the forms of Unicode apart in any text. "utf-16" leaves the byte order open.
     if not encoding or re.fullmatch(r"utf.?(16|32)", encoding, re.IGNORECASE):
@@ -133,7 +133,7 @@ def split_line(number: int, line: str, delimiter: str | None) -> list[str]:
 
 
 def parse_line(number: int, line: str, delimiter: str | None) -> Row:
-    """Without a delimiter, spaces, commas and semicolons all part cells."""
+    """Without a delimiter, spaces, commas and semicolons all separate cells."""
     if delimiter is None:
         return parse_row(number, re.findall(r'"[^"\s,;]+(?: [^"\s,;]+)*"|[^\s,;]+|^[,;]', line.strip()))
     if line.count('"') % 2 and re.search(rf'(^|[{delimiter}])\s*"[^"]*$', line):
@@ -191,7 +191,7 @@ def is_list_of(kind: type, values: Any) -> bool:
     return isinstance(values, list) and bool(values) and all(isinstance(value, kind) for value in values)
 
 
-def has(kind: type, values: Iterable[object]) -> bool:
+def any_is(kind: type, values: Iterable[object]) -> bool:
     return any(isinstance(value, kind) for value in values)
 
 

@@ -1,7 +1,7 @@
 """Telling a row or column of totals from data.
 
-Data may equal a sum by chance, and a label may say anything. So a line is left out on two signs that agree,
-and one sign alone is a doubt.
+Data may equal a sum by chance, and a label may say anything. So a row or column is left out only if two signs
+agree, such as its label and its values. One sign alone gives a warning.
 """
 
 import re
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .table import Cell, has, is_series
+from .table import Cell, any_is, is_series
 
 _NAME = re.compile(r"(?<![^\W\d_])((sub)?total[es]?|sums?|summ?[ae]|somme|gesamt|\u2211)(?![^\W\d_])", re.I)
 
@@ -32,12 +32,12 @@ def in_design(grid: NDArray, labels: Sequence[Sequence[Cell]], by_values: bool) 
 
     Args:
         labels: The first cell of each row, and that of each column.
-        by_values: Whether values that the rest of the table lacks may stand in for a label.
+        by_values: Whether sums that occur nowhere else in the table count as a second sign.
     """
     body, suspects = grid.copy(), []
     for axis, lines in enumerate((grid, grid.T)):
         numbers = lines[:, 0][~np.isnan(lines[:, 0])]
-        # Lines that are numbered number their totals too.
+        # A first column that counts the rows also counts the row of totals, so it is no sum.
         start = int(len(numbers) > 2 and (np.diff(numbers) == 1).all())
         summands = _summands(lines[:, start:])
         body.swapaxes(0, axis)[:, :start] = np.nan
@@ -52,11 +52,11 @@ def in_design(grid: NDArray, labels: Sequence[Sequence[Cell]], by_values: bool) 
         rest = _numbers(body)
         others = [labels[axis][other] for other in np.flatnonzero(~np.isnan(body).all(axis=1 - axis))[-3:]]
         named = names_totals(label)
-        worded = isinstance(label, str) and (label or has(str, others))
+        worded = isinstance(label, str) and (label or any_is(str, others))
         odd = worded and len(others) > 2 and is_series(others) and not is_series([*others, label])
-        # A rank that holds everything is the sum of ranks that share nothing.
+        # A line of 0 and 1 may be a sum by design: one rank may hold all that the others hold.
         counted = count and not np.isin(values, (0, 1)).all()
-        # Points recur, as do 0 and 1, and their sums are new to the table.
+        # Points and coefficients recur in a table, while their sums mostly occur nowhere else.
         recurring = not (rest % 1).any() and len(np.unique(rest)) < len(rest)
         new = recurring and len(values) > 1 and np.isin(values, rest).mean() < 0.5
         if (named and (count or new)) or (odd and counted):
@@ -70,7 +70,7 @@ def _numbers(cells: NDArray) -> NDArray:
 
 
 def _summands(lines: NDArray) -> NDArray:
-    """For each line that is the sum of the others, how many those are. Two at the start may be labels."""
+    """For each line that is the sum of the others, how many those are. The first two may be labels."""
     found = np.zeros(len(lines), dtype=int)
     for start in (2, 1, 0):
         part = lines[start:]

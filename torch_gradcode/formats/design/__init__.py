@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ...designs.limits import MAX_WORLD_SIZE
 from .. import arrays, totals
-from ..table import Cell, Row, cell, columns_of, decode, has, is_series, option, read_chunks, trimmed
+from ..table import Cell, Row, any_is, cell, columns_of, decode, is_series, option, read_chunks, trimmed
 from . import blocks, detection, literals, margins, printouts
 from .long_tables import read_long_table
 
@@ -35,7 +35,7 @@ _BLOCK_LABEL = re.compile(r"(block|blk|rank|worker)[ _.-]?\d*|b\d+", re.IGNORECA
 
 @dataclass
 class DesignFile:
-    """What the user says of one file, where None leaves it to be detected, and what `read` finds."""
+    """The user's options for one file, and what `read` finds out. An option that is None is detected."""
 
     format: str | None
     header: int | None
@@ -49,7 +49,7 @@ class DesignFile:
     modulus: int | None = None  # of base blocks
 
     def read(self, path: Path, encoding: str | None) -> NDArray:
-        self._trusts_names = self.format == "blocks"  # as the user said, not a key in JSON
+        self._trusts_names = self.format == "blocks"  # A key in JSON may set the format later.
         matrix = self._from_file(path, encoding)
         if self.found == "hadamard":
             matrix = blocks.hadamard_incidence(matrix)
@@ -122,7 +122,7 @@ class DesignFile:
         return self._from_rows(rows if names else self._without_totals(rows), tabular=bool(names))
 
     def _from_rows(self, rows: list[Row], tabular: bool) -> NDArray:
-        """Only a `tabular` file may have labels and rival layouts: nested lists say what they hold."""
+        """Only a `tabular` file may have labels or several readings. Nested lists are unambiguous."""
         format = self.format
         heading: list[Cell] = self.headings[-1] if self.headings else []
         may_be_long = format == "long" or (format is None and self.row_labels is None)
@@ -142,7 +142,7 @@ class DesignFile:
         elif format is None:
             format = detection.detect_format(body)
             if tabular or format == "columns":
-                self.doubts += detection.rivals(body, format, unlabelled=detect_labels and not labels)
+                self.doubts += detection.other_readings(body, format, unlabelled=detect_labels and not labels)
         if format == "blocks" and tabular and self.header is None:
             self.doubts += margins.doubt_first_block(rows, len(self.headings))
         if format in ("blocks", "columns"):
@@ -166,14 +166,14 @@ class DesignFile:
     def _without_totals(self, rows: list[Row]) -> list[Row]:
         """This comes before headings and labels are looked for, since totals disturb both."""
         width = blocks.usual_width(rows) if rows else 0
-        top = next((at for at, row in enumerate(rows) if len(row) >= width - 1 or not has(str, row)), 0)
+        top = next((at for at, row in enumerate(rows) if len(row) >= width - 1 or not any_is(str, row)), 0)
         table = rows[top:]
         if len(table) < 3 or width < 2:
             return rows
-        # Where spaces part the cells, a blank corner leaves no trace, and nor does the blank label of totals.
+        # Between spaces, a blank first cell vanishes. So a header or a row of totals may be one cell short.
         head, foot, shifts = table[0], table[-1], [0] * len(table)
-        shifts[0] = len(head) == width - 1 > 1 and not is_series(head[-2:]) and has(str, head[-1:])
-        shifts[-1] = len(foot) == width - 1 and has(str, table[-2][:1]) and not has(str, foot)
+        shifts[0] = len(head) == width - 1 > 1 and not is_series(head[-2:]) and any_is(str, head[-1:])
+        shifts[-1] = len(foot) == width - 1 and any_is(str, table[-2][:1]) and not any_is(str, foot)
         columns = columns_of([""] * shift + row for shift, row in zip(shifts, table, strict=True))
         grid = np.array(
             [[np.nan if isinstance(c, str) else c for c in column] for column in columns], float

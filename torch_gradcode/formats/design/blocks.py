@@ -28,7 +28,7 @@ def points_of(blocks: Blocks) -> set[Hashable]:
     return set(flat(blocks))
 
 
-def is_even(values: Sequence[Hashable]) -> bool:
+def has_equal_counts(values: Sequence[Hashable]) -> bool:
     return len(set(Counter(values).values())) == 1
 
 
@@ -42,7 +42,7 @@ def repeated_cell(row: Row) -> Cell | None:
 
 def is_regular(blocks: Blocks) -> bool:
     """Whether these are blocks in which every point occurs equally often."""
-    return not repeats_a_point(blocks) and is_even(flat(blocks))
+    return not repeats_a_point(blocks) and has_equal_counts(flat(blocks))
 
 
 def pairs_of(blocks: Blocks) -> Counter[frozenset[Hashable]]:

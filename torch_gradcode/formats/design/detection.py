@@ -1,7 +1,7 @@
 """Which format the body of a table is in, and which other readings it allows.
 
-A reading that balance speaks against is refused. Without such evidence the table is a valid code as it
-stands, so it loads, and each rival that fits it becomes a warning.
+A table is refused if another reading would make it a balanced design. Otherwise the table is a valid code as
+it stands, so it loads, with a warning for each other reading that fits.
 """
 
 from collections import Counter
@@ -11,12 +11,12 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from ..table import Cell, Row, columns_of, filled, flat, has, is_distinct, option
+from ..table import Cell, Row, any_is, columns_of, filled, flat, is_distinct, option
 from .blocks import (
     SIGNS,
     blocks_in_columns,
+    has_equal_counts,
     is_balanced,
-    is_even,
     is_incomplete_design,
     is_regular,
     points_of,
@@ -24,7 +24,7 @@ from .blocks import (
     repeats_a_point,
     usual_width,
 )
-from .long_tables import AS_LONG, unnamed_columns
+from .long_tables import AS_LONG, likely_key_columns
 
 _AS_BLOCKS, _AS_COLUMNS, _AS_MATRIX = (option("format", name) for name in ("blocks", "columns", "matrix"))
 _IF_LONG = f"It may have a row for each plot: pass {AS_LONG}."
@@ -33,7 +33,7 @@ _IF_LONG = f"It may have a row for each plot: pass {AS_LONG}."
 def detect_format(rows: list[Row]) -> str:
     counts = Counter(filled(flat(rows)))
     words = [c for c in counts if isinstance(c, str)]
-    _refuse_shapeless(rows)
+    _refuse_single_row_or_column(rows)
     if words and counts.keys() <= SIGNS.keys():
         return "hadamard"
     repeats = next((row for row in rows if repeated_cell(row) is not None), None)
@@ -42,12 +42,12 @@ def detect_format(rows: list[Row]) -> str:
     if (repeats or complete) and is_incomplete_design(blocks_in_columns(rows)):
         return "columns"
     if words:
-        _refuse_strays(rows, counts, words)
-    coefficients = has(float, counts) or (repeats and counts.keys() - words <= {-1, 0, 1})
+        _refuse_lone_cells(rows, counts, words)
+    coefficients = any_is(float, counts) or (repeats and counts.keys() - words <= {-1, 0, 1})
     if coefficients and 2 * sum(counts[word] for word in words) < counts.total():
         _refuse_stacked(rows)
         return "matrix"
-    if (fill := _filler(rows)) is not None and (repeats or fill < 0):
+    if (fill := _padding_value(rows)) is not None and (repeats or fill < 0):
         as_point = "" if repeats else f", or {_AS_BLOCKS} if it is a point"
         raise ValueError(
             f"{fill} seems to fill short rows. Leave those cells blank, or pass {_AS_MATRIX} "
@@ -76,7 +76,7 @@ def _ends_in_a_count(rows: list[Row]) -> bool:
 
 
 def _paragraphs(rows: list[Row]) -> list[list[Row]]:
-    """A catalogue lists its designs one below the other, with lines between them."""
+    """The groups of rows between blank lines. A catalogue lists its designs in that way."""
     starts = [at for at in range(1, len(rows)) if rows[at].line > rows[at - 1].line + 1]
     return [rows[start:end] for start, end in pairwise([0, *starts, len(rows)])]
 
@@ -91,7 +91,7 @@ def _refuse_stacked(rows: list[Row]) -> None:
         )
 
 
-def _filler(rows: list[Row]) -> int | None:
+def _padding_value(rows: list[Row]) -> int | None:
     """The 0 or -1 with which an array fills its short rows, if the table looks like such an array."""
     values = points_of(rows)
     numbers = sorted(c for c in values if isinstance(c, int))
@@ -133,7 +133,7 @@ def refuse_program(rows: list[Row]) -> None:
                 )
 
 
-def _refuse_shapeless(rows: list[Row]) -> None:
+def _refuse_single_row_or_column(rows: list[Row]) -> None:
     if len(rows) == 1:
         raise ValueError(
             f"{rows[0]} is the only row. Write one block a line, or give a base block its modulus, as in "
@@ -148,14 +148,14 @@ def _refuse_shapeless(rows: list[Row]) -> None:
 
 
 def _repetition(rows: list[Row], row: Row, has_words: bool) -> ValueError:
-    """Offers only the readings that the table allows."""
+    """The error for a row that repeats a point. It offers only the readings that the table allows."""
     columns, ways = columns_of(rows), []
     sized = all(each[:1] == [len(each) - 1] for each in rows)
     if (sized or is_distinct(columns[0])) and not repeats_a_point([each[1:] for each in rows]):
         ways.append(f"{option('row_labels', True)} if the first column holds no points")
     if not repeats_a_point(blocks_in_columns(rows)):
         ways.append(f"{_AS_COLUMNS} for a block a column")
-    if unnamed_columns(columns) or (len(columns) == 2 and not is_distinct(columns[0])):
+    if likely_key_columns(columns) or (len(columns) == 2 and not is_distinct(columns[0])):
         ways.append(AS_LONG)
     if not has_words and all(len(each) == len(columns) for each in rows):
         ways.append(f"{_AS_MATRIX} if the cells are coefficients")
@@ -165,7 +165,7 @@ def _repetition(rows: list[Row], row: Row, has_words: bool) -> ValueError:
     )
 
 
-def _refuse_strays(rows: list[Row], counts: Counter[Cell], words: list[str]) -> None:
+def _refuse_lone_cells(rows: list[Row], counts: Counter[Cell], words: list[str]) -> None:
     """A footer or a typing slip would otherwise pass for a block with points of its own."""
     numbered = 2 * sum(counts[word] for word in words) < counts.total()
     recurring = sum(any(counts[c] > 1 for c in row) for row in rows)
@@ -182,7 +182,7 @@ def _refuse_strays(rows: list[Row], counts: Counter[Cell], words: list[str]) -> 
 
 
 def _refuse_notes(rows: list[Row]) -> None:
-    """A last column that shares nothing with the balanced design before it is hardly part of it."""
+    """Refuse a last column that shares no point with the other columns, if those are a balanced design."""
     width = max(map(len, rows)) - 1
     blocks, notes = [row[:width] for row in rows], {c for row in rows for c in row[width:]}
     if width > 1 and len(rows) > 2 and all(map(notes.isdisjoint, blocks)) and is_balanced(blocks):
@@ -192,10 +192,10 @@ def _refuse_notes(rows: list[Row]) -> None:
         )
 
 
-def rivals(rows: list[Row], format: str, unlabelled: bool) -> Iterator[str]:
+def other_readings(rows: list[Row], format: str, unlabelled: bool) -> Iterator[str]:
     """Other readings of a table that was detected to be in `format`, each with its remedy."""
     if format == "matrix":
-        yield from _rivals_of_matrix(rows)
+        yield from _other_readings_of_matrix(rows)
     elif format == "columns" and not repeats_a_point(rows):
         yield (
             f"Every row holds every point, as in a Youden square. For {len(rows)} ranks that each hold "
@@ -203,7 +203,7 @@ def rivals(rows: list[Row], format: str, unlabelled: bool) -> Iterator[str]:
         )
     elif format == "blocks":
         yield from (f"{row.where} holds no point. If it is no rank, remove it." for row in rows if not row)
-        yield from _rivals_of_blocks(rows)
+        yield from _other_readings_of_blocks(rows)
         firsts, others = points_of([row[:1] for row in rows]), points_of([row[1:] for row in rows])
         if unlabelled and len(firsts) == len(rows) > 2 and firsts.isdisjoint(others) and not is_regular(rows):
             yield (
@@ -212,7 +212,7 @@ def rivals(rows: list[Row], format: str, unlabelled: bool) -> Iterator[str]:
             )
 
 
-def _rivals_of_blocks(rows: list[Row]) -> Iterator[str]:
+def _other_readings_of_blocks(rows: list[Row]) -> Iterator[str]:
     """Other layouts of a table that was taken for a block a row."""
     points, columns = points_of(rows), columns_of(rows)
     if all(len(block) == len(points) for block in rows):
@@ -223,7 +223,7 @@ def _rivals_of_blocks(rows: list[Row]) -> Iterator[str]:
         return
     if len(columns) == 2 and _may_be_plots(rows):
         yield _IF_LONG
-    if (fill := _filler(rows)) is not None and not is_regular(rows):
+    if (fill := _padding_value(rows)) is not None and not is_regular(rows):
         yield f"{fill} was taken for a point. If it only fills short rows, leave those cells blank."
     elif _ends_in_notes(rows):
         yield f"Column {len(columns)} shares no point with the others. If it holds notes, remove it."
@@ -235,12 +235,12 @@ def _rivals_of_blocks(rows: list[Row]) -> Iterator[str]:
         yield f"If {parts[1][0].where} starts a second design, keep only one."
 
 
-def _rivals_of_matrix(rows: list[Row]) -> Iterator[str]:
-    """Columns of numbers that count things, beside measurements, pass for coefficients."""
+def _other_readings_of_matrix(rows: list[Row]) -> Iterator[str]:
+    """A table of block numbers, point numbers and measurements also looks like a matrix of coefficients."""
     whole = [c for c in columns_of(rows) if all(isinstance(x, int) and x >= 0 for x in c) and set(c) - {0, 1}]
     if len(whole) < 2 or len(rows) < 4:
         return
-    if unnamed_columns(columns_of(rows)):
+    if likely_key_columns(columns_of(rows)):
         yield _IF_LONG
     elif not repeats_a_point(list(zip(*whole, strict=True))):
         yield "If its whole numbers are the points of a block a row, remove the other columns."
@@ -249,20 +249,20 @@ def _rivals_of_matrix(rows: list[Row]) -> Iterator[str]:
 def _may_be_plots(rows: list[Row]) -> bool:
     """Whether two columns look like blocks and their points, more than like a graph's edges."""
     columns = left, right = columns_of(rows)
-    if not unnamed_columns(columns):
+    if not likely_key_columns(columns):
         return False
     if set(left).isdisjoint(right):
         return len(rows) < len(set(left)) * len(set(right))
-    return not is_regular(rows) and (is_even(left) or is_even(right))
+    return not is_regular(rows) and (has_equal_counts(left) or has_equal_counts(right))
 
 
 def _ends_in_notes(rows: list[Row]) -> bool:
-    """Whether the last column keeps to itself, while points move between the others."""
+    """Whether the last column shares no value with the others, while those share points with each other."""
     *others, notes = (set(filled(column)) for column in columns_of(rows))
     points = set().union(*others)
     if not notes.isdisjoint(points) or len(points) == sum(map(len, others)) or is_regular(rows):
         return False
     # Sorting alone can keep the highest numbers to the last column.
-    numbered = not has(str, flat(rows))
+    numbered = not any_is(str, flat(rows))
     constant = len(set(columns_of(rows)[-1])) == 1
     return constant or not (numbered and all(row == sorted(row) for row in rows))

@@ -7,18 +7,25 @@ from ..table import (
     MISSING,
     Cell,
     Row,
+    any_is,
     columns_of,
     flat,
-    has,
     is_distinct,
     name_words,
     natural_order,
     option,
     shapes_of,
 )
-from .blocks import is_balanced, is_even, is_incomplete_design, is_regular, refuse_respelled, repeats_a_point
+from .blocks import (
+    has_equal_counts,
+    is_balanced,
+    is_incomplete_design,
+    is_regular,
+    refuse_respelled,
+    repeats_a_point,
+)
 
-# Where a table has both, a name from an earlier set wins.
+# If a table has names from several of these sets, the earliest set decides.
 _BLOCK_NAMES = (
     {"block", "blk", "iblock", "incblock", "rank", "worker"},
     {"site", "loc", "location", "judge", "panelist", "assessor", "subject", "batch", "day", "group"},
@@ -70,11 +77,13 @@ def read_long_table(body: list[Row], heading: list[Cell], certain: bool) -> tupl
     if replicate is not None and not is_incomplete_design(_group(keys, columns[point])):
         # Field plans number their blocks afresh in each replicate.
         nested = list(zip(columns[replicate], keys, strict=True))
-        if len(set(keys)) < len(set(nested)) < len(body) and is_even(nested):
+        if len(set(keys)) < len(set(nested)) < len(body) and has_equal_counts(nested):
             keys, how = nested, f"{how} within {titles[replicate]}"
     refuse_respelled(_group(columns[point], columns[block]), "block")
     blocks: dict[Hashable, Row] = {}
-    for key, row, member, held in zip(keys, body, columns[point], _held(columns, block, point), strict=True):
+    for key, row, member, held in zip(
+        keys, body, columns[point], _memberships(columns, block, point), strict=True
+    ):
         cells = blocks.setdefault(key, Row(f"the block that starts at {row.where}", []))
         if held:
             cells.append(member)
@@ -101,13 +110,17 @@ def _find_columns(
     announced = named is not None and not is_distinct(columns[named])
     if not (certain or announced) and (len(columns) > _MOST_COLUMNS or is_balanced(body)):
         return None
-    even = [at for at, column in enumerate(columns) if 2 < len(set(column)) < len(body) and is_even(column)]
+    even = [
+        at
+        for at, column in enumerate(columns)
+        if 2 < len(set(column)) < len(body) and has_equal_counts(column)
+    ]
     pairs = [
         (a, b)
         for a, b in permutations(even[:_MOST_COLUMNS], 2)
         if block in (None, a) and point in (None, b) and is_incomplete_design(_group(columns[a], columns[b]))
     ]
-    # A symmetric design is balanced both ways round. Its blocks are the column that is kept together.
+    # A symmetric design is balanced both ways round. The table is usually sorted by its blocks.
     pairs.sort(key=lambda pair: sum(x != y for x, y in pairwise(columns[pair[0]])))
     unlike = len({frozenset(shapes_of(column)) for column in columns[:_MOST_COLUMNS]}) > 1
     if len({frozenset(pair) for pair in pairs}) == 1 and (
@@ -126,7 +139,7 @@ def _find_columns(
     if len(columns) == 2:
         first = int(block == 1 or point == 0)
         if certain or (announced and not is_distinct(columns[first])):
-            if not certain and has(float, flat(columns)):  # Fractions are likelier yields than points.
+            if not certain and any_is(float, flat(columns)):  # Fractions are likelier yields than points.
                 raise ValueError(_UNCLEAR)
             return first, 1 - first
         series = all(len(shapes_of(column)) == 1 and not is_distinct(column) for column in columns)
@@ -135,7 +148,7 @@ def _find_columns(
                 f"{body[0]} may be a block and one of its points, or a block of two points. "
                 f"Pass {option('format', 'long')} or {option('format', 'blocks')}."
             )
-    elif certain and not pairs and (found := unnamed_columns(columns)):
+    elif certain and not pairs and (found := likely_key_columns(columns)):
         if not headed and _may_be_sparse_entries(columns, found) and set(columns[2]) == {1}:
             return 1, 0
         if named in (None, *found):
@@ -144,7 +157,7 @@ def _find_columns(
     elif certain or pairs or (announced and not _lists_blocks(body)):
         raise ValueError(_UNCLEAR)
     elif headed and even and _has_measurements(columns):
-        remedy = f"Pass {AS_LONG}" if unnamed_columns(columns) else _REMEDY
+        remedy = f"Pass {AS_LONG}" if likely_key_columns(columns) else _REMEDY
         raise ValueError(
             f"it may have a row for each plot. {remedy}. If the cells are all coefficients, pass "
             f"{option('format', 'matrix')}."
@@ -152,12 +165,12 @@ def _find_columns(
     return None
 
 
-def unnamed_columns(columns: Columns) -> tuple[int, int] | None:
+def likely_key_columns(columns: Columns) -> tuple[int, int] | None:
     """The only two columns that could name blocks and points: their values recur, and their pairs do not."""
     naming = [
         at
         for at, column in enumerate(columns)
-        if 1 < len(set(column)) < len(column) and not has(float, column) and "" not in column
+        if 1 < len(set(column)) < len(column) and not any_is(float, column) and "" not in column
     ]
     if len(naming) != 2 or repeats_a_point(_group(columns[naming[0]], columns[naming[1]])):
         return None
@@ -165,7 +178,7 @@ def unnamed_columns(columns: Columns) -> tuple[int, int] | None:
 
 
 def _may_be_sparse_entries(columns: Columns, pair: tuple[int, int]) -> bool:
-    return len(columns) == 3 and 2 not in pair and not has(str, flat(columns))
+    return len(columns) == 3 and 2 not in pair and not any_is(str, flat(columns))
 
 
 def _has_measurements(columns: Columns) -> bool:
@@ -173,7 +186,7 @@ def _has_measurements(columns: Columns) -> bool:
     numbering = [
         c for c in columns if all(isinstance(x, int) and x >= 0 for x in c) and 2 < len(set(c)) < len(c)
     ]
-    return len(numbering) > 1 and has(float, flat(columns))
+    return len(numbering) > 1 and any_is(float, flat(columns))
 
 
 def _lists_blocks(rows: list[Row]) -> bool:
@@ -188,7 +201,7 @@ def _group(keys: Column, members: Column) -> list[list[Hashable]]:
     return list(groups.values())
 
 
-def _held(columns: Columns, block: int, point: int) -> list[bool]:
+def _memberships(columns: Columns, block: int, point: int) -> list[bool]:
     """A melted incidence matrix pairs every block with every point, and says in 0 and 1 which belong."""
     count = len(columns[block])
     marks = [
@@ -200,7 +213,7 @@ def _held(columns: Columns, block: int, point: int) -> list[bool]:
 
 
 def _refuse_coefficients(names: list[str], columns: Columns, block: int) -> None:
-    """Beside a field's blocks a weight is the harvest, but beside ranks it belongs to the code."""
+    """In a field trial, a column "weight" is a measurement. In a table of ranks, it may be a coefficient."""
     at = _named(names, _COEFFICIENT_NAMES)
     if at is not None and {"rank", "worker"} & set(name_words(names[block])) and set(columns[at]) - {0, 1}:
         raise ValueError(

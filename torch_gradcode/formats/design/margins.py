@@ -1,7 +1,7 @@
 """Telling a table's body from the title and header above it, and from the labels down its side.
 
 The main evidence is recurrence: a design's points come back in other blocks, and a heading's words do
-not. Where the evidence is weak, the reader is asked.
+not. Where the evidence is weak, an error names the option that decides.
 """
 
 from collections import Counter
@@ -12,10 +12,10 @@ from ..table import (
     MISSING,
     Cell,
     Row,
+    any_is,
     columns_of,
     filled,
     flat,
-    has,
     is_distinct,
     is_list_of,
     is_series,
@@ -35,11 +35,11 @@ _MOST_HEADING_LINES = 20
 
 
 class _HeadingOrData(Exception):
-    """The first of some rows may be either. The argument, if any, says why."""
+    """A row may be a heading or data. The argument, if any, says why."""
 
 
 def count_headings(rows: list[Row], row_labels: bool | None, lines: Iterable[int]) -> int:
-    """How many rows stand above the data. A doubt counts `lines`, as the option does."""
+    """How many rows stand above the data. An error counts `lines`, as the option `header` does."""
     count = 0
     try:
         while count < min(len(rows) - 1, _MOST_HEADING_LINES) and _is_heading(rows[count:], row_labels):
@@ -93,7 +93,7 @@ def _is_heading(rows: list[Row], row_labels: bool | None) -> bool:
     # The last rows are free of further headings, and the columns after the first are free of labels.
     sample = rest[min(len(rest) // 2, _MOST_HEADING_LINES) :]
     points = filled(flat(row[len(row) > 1 :] for row in sample))
-    if not has(str, points):
+    if not any_is(str, points):
         if _has_word_labels(rows) and len(first) == len(rest[-1]) and own[1:] and not words[1:]:
             return _numbers_the_columns(first, own[1:], rest)
         if 2 * len(words) > len(own) or len(first) != len(rest[-1]):
@@ -111,7 +111,7 @@ def _is_heading(rows: list[Row], row_labels: bool | None) -> bool:
 def _has_a_column_of_numbers(rows: list[Row], headings: int) -> bool:
     columns = columns_of(rows)
     # Whole numbers in the first column may be labels.
-    start = not has(float, columns[0])
+    start = not any_is(float, columns[0])
     numeric = (all(not isinstance(c, str) or c in MISSING for c in column) for column in columns[start:])
     return len(rows) > 2 and len(columns) - headings in (0, 1) and any(numeric)
 
@@ -137,7 +137,7 @@ def _numbers_the_columns(first: Row, cells: list[Cell], rest: list[Row]) -> bool
     if all(isinstance(c, str) for c in flat(blocks)):
         return True
     upsets_balance = len(blocks) > 2 and is_balanced(blocks) and not is_balanced([cells, *blocks])
-    if upsets_balance or (len(cells) > 2 and has(float, flat(blocks))):
+    if upsets_balance or (len(cells) > 2 and any_is(float, flat(blocks))):
         raise _HeadingOrData
     return False
 
@@ -181,7 +181,7 @@ def _matches_sizes(cells: list[Cell], blocks: list[Row]) -> bool:
 
 
 def _passes_for_a_block(cells: list[Cell], blocks: list[Row]) -> bool:
-    """Whether nothing sets `cells` apart from `blocks`, which are no covering that they could describe."""
+    """Whether `cells` look like one more of the `blocks`, rather than like the sizes of a covering design."""
     points = points_of(blocks)
     if len(cells) != len(blocks[0]) or len(set(cells) & points) < len(cells):
         return False
@@ -200,7 +200,7 @@ def _has_labels(body: list[Row], heading: list[Cell]) -> bool:
     points = Counter(filled(flat(others)))
     if points.keys().isdisjoint(firsts) and is_list_of(str, firsts):
         if not shapes_of(firsts) & shapes_of(points):
-            if is_series(firsts) or not has(str, points):
+            if is_series(firsts) or not any_is(str, points):
                 return True
             if min(points.values()) > 1:
                 raise _labels_or_data(body)
@@ -236,7 +236,7 @@ def _labels_or_data(body: list[Row]) -> ValueError:
 
 
 def _has_word_labels(rows: list[Row]) -> bool:
-    return all(isinstance(row[0], str) for row in rows) and not has(str, rows[-1][1:])
+    return all(isinstance(row[0], str) for row in rows) and not any_is(str, rows[-1][1:])
 
 
 def _counts_up(cells: list[Cell]) -> bool:

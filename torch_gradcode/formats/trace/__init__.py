@@ -28,14 +28,14 @@ from .times import Times
 
 __all__ = ["Times", "read_times", "read_trace"]
 
-# Measuring a trace of these sizes takes well under a second.
+# Counting the lines of a trace of these sizes takes well under a second.
 MAX_BYTES, MAX_GZIPPED_BYTES = 2**30, 2**26
 MAX_BULK_BYTES = 2**27  # A JSON document is parsed whole, and a pipe cannot be measured beforehand.
 
 _SHORTEN = "Keep fewer steps or columns."
 _PLAUSIBLE = (1e-5, 3600.0)  # Seconds for a typical step.
-_POSSIBLE = 86_400.0  # Up to here, a file that says its unit is believed.
-_SURELY_SECONDS = 60.0  # Without a unit, a larger time is as likely in milliseconds.
+_MOST_WITH_UNIT = 86_400.0  # Seconds. Up to here, a file that names its unit only gets a warning.
+_MOST_WITHOUT_UNIT = 60.0  # Without a unit, a larger time is as likely in milliseconds.
 _RISING_ROWS = 4  # Times that rise for this many rows of every rank may be a running clock.
 _DOCUMENT = re.compile(rb'(?!\W*\{.*\}[^,\w]*\n)\W*\{\W*"')  # JSON whose first line is not a whole record
 _AS_RECORDED = re.compile(rb"step,rank,seconds\n\d+,\d+,\d+\.\d{6}\n")
@@ -76,12 +76,12 @@ def read_times(
             raise ValueError(
                 "torch.profiler's traces have no columns. Leave out --time-column and --time-unit."
             )
-        return read_profiles(_opened(sources, progress))
+        return read_profiles(_read_with_progress(sources, progress))
     files = [source.path for source in sources]
     lengths = _count_lines(sources)
     parts: list[TraceRows] = []
     count = 0
-    for source, chunks in _opened(sources, progress):
+    for source, chunks in _read_with_progress(sources, progress):
         with naming(source.path):
             parts.append(_read_table(source, chunks, encoding, time_column, lengths[source.path]))
             check_length(count := count + len(parts[-1].table))
@@ -96,10 +96,10 @@ def read_times(
     return replace(times, without_waits=all(source.is_recorded for source in sources))
 
 
-def _opened(
+def _read_with_progress(
     sources: list[TraceSource], progress: Callable[[float], None] | None
 ) -> Iterator[tuple[TraceSource, Iterator[bytes]]]:
-    """Each file with its bytes. Reading them moves the progress on."""
+    """Each file with its bytes. `progress` is called as they are read."""
     sizes = [source.path.stat().st_size for source in sources]
 
     def report(done: int, position: int) -> None:
@@ -126,7 +126,7 @@ def _read_table(
 
 
 def _count_lines(sources: list[TraceSource]) -> Counter[Path]:
-    """Refuses what is too large before any of it is parsed. A pipe cannot be read twice, so it has 0."""
+    """Refuses a trace that is too large before it is parsed. A pipe cannot be read twice, and counts 0."""
     if sum(source.path.stat().st_size for source in sources) > MAX_BYTES:
         raise ValueError(f"The trace is past the limit of {MAX_BYTES // 2**30} GiB. {_SHORTEN}")
     lengths: Counter[Path] = Counter()
@@ -159,7 +159,7 @@ def _merge(files: list[Path], parts: list[TraceRows], time_unit: str | None) -> 
     again = np.flatnonzero((steps[1:] == steps[:-1]) & (ranks[1:] == ranks[:-1])) + 1
     if (clashes := again[seconds[again] != seconds[again - 1]]).size:
         remedy = "Keep one row for each step and rank, and count steps on from one epoch to the next:"
-        raise ValueError(listing(remedy, _clashes(files, parts, np.sort(order[clashes]))))
+        raise ValueError(listing(remedy, _describe_duplicates(files, parts, np.sort(order[clashes]))))
     if again.size:
         steps, ranks, seconds = (np.delete(column, again) for column in (steps, ranks, seconds))
     readings = (
@@ -169,7 +169,7 @@ def _merge(files: list[Path], parts: list[TraceRows], time_unit: str | None) -> 
     return Times(steps, ranks, seconds, tuple(dict.fromkeys(readings)))
 
 
-def _clashes(files: list[Path], parts: list[TraceRows], places: NDArray) -> Iterator[str]:
+def _describe_duplicates(files: list[Path], parts: list[TraceRows], places: NDArray) -> Iterator[str]:
     for path, part in zip(files, parts, strict=True):
         for step, rank, _, line in part.table[places[(places >= 0) & (places < len(part.table))]]:
             yield f"{path}: line {line:.0f} is a second time for step {step:.0f} of rank {rank:.0f}"
@@ -183,14 +183,14 @@ def _check_plausible(
     typical, label = float(np.median(times.seconds)), parts[0].layout.label
     plausible = _PLAUSIBLE[0] <= typical <= _PLAUSIBLE[1]
     unitless = [part.layout for part in parts if part.layout.unit is None]
-    like_milliseconds = typical > _SURELY_SECONDS or (typical >= 10 and not (times.seconds % 1).any())
+    like_milliseconds = typical > _MOST_WITHOUT_UNIT or (typical >= 10 and not (times.seconds % 1).any())
     doubtful = not plausible or (bool(unitless) and like_milliseconds)
     same_rank = times.ranks[1:] == times.ranks[:-1]
     rises = np.diff(times.seconds)[same_rank]
     rank_count = len(times) - len(rises)
     rising = len(rises) >= _RISING_ROWS * rank_count and (rises > 0).all()
     firsts = times.seconds[np.r_[True, ~same_rank]]
-    believed = typical <= _POSSIBLE and all(layout == HEADERLESS for layout in unitless)
+    believed = typical <= _MOST_WITH_UNIT and all(layout == HEADERLESS for layout in unitless)
     if rising and (not plausible or rises.sum() > 2 * firsts.sum()):
         # Steps may grow, as sequences do in a curriculum. A clock begins with about one step's time.
         believed &= plausible and "elapsed" not in label.lower() and firsts.mean() > 1.5 * rises.mean()

@@ -45,7 +45,7 @@ _NO_COMPUTE = {"wait", "waiting", "idle", "comm", "allreduce", "sync", "data", "
 _FORWARD, _BACKWARD = {"forward", "fwd"}, {"backward", "bwd"}
 _WITHOUT = {"without", "no", "excl", "excluding", "minus"}
 _WHOLE_STEP = {"step", "iter", "iteration", "batch", "compute", "per", *_TIME, *_SPELLINGS}
-_CLOCK = 1e9  # Seconds since 1970 are larger, and the time of no step is.
+_LEAST_TIMESTAMP = 1e9  # A timestamp in seconds since 1970 is larger than this, and a step's time is not.
 
 Names = Sequence[Cell]
 
@@ -65,9 +65,9 @@ class TraceLayout:
     names: tuple[Cell, ...]
     step: int | None
     rank: int | None
-    times: tuple[tuple[int, int], ...]  # a column, and the rank or step that its name gives
+    times: tuple[tuple[int, int], ...]  # each column of times, with the rank or step that its name gives
     unit: str | None
-    label: str  # the time's columns, for people
+    label: str  # the columns of times, for messages
     rivals: tuple[str, ...] = ()  # other columns that are named as a step's time
 
     @property
@@ -244,7 +244,9 @@ def _times(names: Names, others: list[int], example: Names) -> list[int]:
     numeric = [at for at in others if not (isinstance(value := values.get(at, ""), str) and value)]
     found = [at for at in others if _is_duration(names[at])]
     if len(found) > 1:
-        clocks = [at for at in numeric if not unit_of(names[at]) and float(values.get(at) or 0) > _CLOCK]
+        clocks = [
+            at for at in numeric if not unit_of(names[at]) and float(values.get(at) or 0) > _LEAST_TIMESTAMP
+        ]
         found = [at for at in found if at in numeric and at not in clocks] or found
         # Beside "wait_seconds", "seconds" is the one that is meant, and so is "step_ms" beside "elapsed".
         whole = [at for at in found if not _is_part(names[at])]

@@ -35,7 +35,7 @@ _TEXTS = {
     r"\A(.*\n){0,3}.*(utilization\.gpu|NVIDIA-SMI \d|# gpu +(pwr|pid))": f"output of nvidia-smi, {_NO_STEPS}",
 }
 _JSON = re.compile(r'\s*((\[\s*)?\{\s*["}]|\[[][\d.,e\s]*\Z)')
-# What a line of a log has, if it is worth copying into a trace.
+# What a line of a log must hold for the user to make a trace of it.
 _IN_A_LOG = {
     "a step": re.compile(r"(step|iter|iteration|batch)\W{1,12}\d|\d/ *\d+[\] ]", re.IGNORECASE),
     "a step's time": re.compile(
@@ -46,7 +46,7 @@ _RANK_IN_A_LOG = re.compile(rf"{RANK_IN_NAME.pattern}|(?:rank|worker|gpu)\W{{1,3
 
 
 def diagnose(problem: ValueError, start: bytes, encoding: str | None, file_rank: int | None) -> str:
-    """The cause of `problem`, going by the start of the file. In a table of the right shape, it stands."""
+    """A better message for `problem`, from the start of the file. A table of the right shape keeps it."""
     if kind := next((kind for mark, kind in _BINARIES.items() if re.match(mark, start, re.DOTALL)), None):
         return f"it seems to be {kind}"
     try:

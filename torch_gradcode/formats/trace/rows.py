@@ -15,10 +15,10 @@ from .. import totals
 from ..table import (
     MISSING,
     Row,
+    any_is,
     cell,
     filled,
     frame_records,
-    has,
     may_have_comment,
     parse_json,
     parse_row,
@@ -44,7 +44,7 @@ class TraceRows:
         self.layout = layout
         self._values = array("d")
         self._keys = len(layout.columns) - len(layout.times)  # how many columns hold the step and the rank
-        self._bad: list[tuple[str, float]] = []  # each with its time, if only its step or rank is amiss
+        self._bad: list[tuple[str, float]] = []  # each fault, with the time of a row that may be a total
         self.doubts: list[str] = []
 
     @property
@@ -72,7 +72,7 @@ class TraceRows:
         valid = self._valid(values)
         kept = valid.all(axis=1) & np.array([not any(row[len(layout.names) :]) for _, row in rows])
         for at in np.flatnonzero(~kept).tolist():
-            kept[at] = self._admit(parse_row(*rows[at]), values[at], valid[at])
+            kept[at] = self._is_usable(parse_row(*rows[at]), values[at], valid[at])
         self._append(values[kept], np.array([line for line, _ in rows])[kept])
 
     def finish(self) -> None:
@@ -94,7 +94,7 @@ class TraceRows:
         whole = (keys >= 0) & (keys < 2**53) & (keys == keys.round())
         return np.hstack([whole, (times > 0) & (times < math.inf)])
 
-    def _admit(self, row: Row, values: NDArray, valid: NDArray[np.bool_]) -> bool:
+    def _is_usable(self, row: Row, values: NDArray, valid: NDArray[np.bool_]) -> bool:
         """Whether a row that is not all plain values has times all the same. Notes what is wrong with it."""
         layout, words = self.layout, filled(row)
         is_rule = all(isinstance(c, str) and len(c) > 1 and not c.strip("-=:") for c in words)
@@ -200,7 +200,7 @@ def _read_records(
     records: Iterator[tuple[int, dict[str, Any]]], time_column: str | None, file_rank: int | None
 ) -> TraceRows:
     head = list(islice(records, _HEAD_LINES))
-    if any(has(dict, record.values()) for _, record in head):
+    if any(any_is(dict, record.values()) for _, record in head):
         head, records = [(at, _flat(x)) for at, x in head], ((at, _flat(x)) for at, x in records)
     first = next((record for _, record in head if is_header(list(record), file_rank)), head[0][1])
     refuse_summary(list(first), ([str(record.get(key)) for key in first] for _, record in head))

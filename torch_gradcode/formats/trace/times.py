@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-_SLOWEST_RANK = 1.5  # A step of warm-up is this many times slower than nearly every later one,
-_EVERY_RANK = 3.0  # or even its fastest rank is this many times slower than usual.
-_PATIENCE = 3  # Warm-up is over after this many ordinary steps: a compiler may return in the next ones.
-_SAME_MEAN = 0.03  # Ranks that wait for each other have mean times this close,
-_NO_STRAGGLER = 1.1  # and a step's slowest is within this factor of the others.
-_CHANCE = 1e-3  # How often ranks that do not wait may seem to move together,
-_DEVIATIONS = 3.1  # and the same in standard deviations.
+_SLOWEST_RANK = 1.5  # A step is warm-up if its slowest rank takes this many times as long as later ones.
+_EVERY_RANK = 3.0  # A step is also warm-up if its fastest rank takes this many times as long as usual.
+_CALM_STEPS = 3  # Warm-up is over after this many ordinary steps: a compiler may return in the next ones.
+_SAME_MEAN = 0.03  # Ranks that wait for each other have mean times this close.
+_NO_STRAGGLER = 1.1  # If ranks wait for each other, a step's slowest is within this factor of the mean.
+_FALSE_ALARMS = 1e-3  # How often ranks that do not wait may seem to move together.
+_DEVIATIONS = 3.1  # The same probability, in standard deviations.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Times(Mapping[tuple[int, int], float]):
     def without_warm_up(self) -> tuple["Times", int]:
         """The trace without its first steps if they are slower than the rest, and how many those are."""
         numbers, places = np.unique(self.steps, return_inverse=True)
-        # Slowness that outlasts this window is the cluster's own, and raises the bar for the steps in it.
+        # Only the steps in this window can be warm-up. They are compared with the steps after it.
         window = min(len(numbers) // 2, max(5, len(numbers) // 10))
         if not window:
             return self, 0
@@ -62,7 +62,7 @@ class Times(Mapping[tuple[int, int], float]):
         slow |= fastest[:window] > _EVERY_RANK * np.median(self.seconds[places >= window])
         count = 0
         for at in np.flatnonzero(slow).tolist():
-            if at < count + _PATIENCE:
+            if at < count + _CALM_STEPS:
                 count = at + 1
         kept = places >= count
         # A rank with no later row was slow for good, not warming up.
@@ -90,14 +90,17 @@ class Times(Mapping[tuple[int, int], float]):
         size, slowest = len(table), table.max(axis=0).mean()
         if size < 2 or means.max() > 1 + _SAME_MEAN or slowest > _NO_STRAGGLER * table.mean():
             return False
-        # Either the ranks share most of the change from step to step,
+        # One sign of waiting: the ranks share most of the change from step to step.
         changes = np.diff(table)
         count = changes.shape[1]
         shared = size * np.mean(changes.mean(axis=0) ** 2)
         own = max(changes.var(axis=0, ddof=1).mean(), (1e-9 * table.mean()) ** 2)
-        if shared > (size + 1) * own and fdtrc(count / 2, count * (size - 1) / 2, shared / own) < _CHANCE:
+        if (
+            shared > (size + 1) * own
+            and fdtrc(count / 2, count * (size - 1) / 2, shared / own) < _FALSE_ALARMS
+        ):
             return True
-        # or a rank that falls behind in one step makes up for it in the next, in which it waits less.
+        # Another sign: a rank that falls behind in one step waits less in the next.
         behind = table - table.mean(axis=0)
         bound = max(0.25, _DEVIATIONS / np.sqrt(count * (size - 1)))
         return bool(np.sum(behind[:, 1:] * behind[:, :-1]) < -bound * np.sum(behind**2))

@@ -15,6 +15,7 @@ import torch
 import toy
 from packaging.version import Version
 from ranks import launch, run, start_with_libraries, values
+from torch.utils.data import DataLoader, DistributedSampler
 
 pytestmark = [
     pytest.mark.libraries,
@@ -47,7 +48,19 @@ def collate(samples, width=0):
     return {"input_ids": ids, "attention_mask": (ids > 0).long(), "labels": ids.masked_fill(ids == 0, -100)}
 
 
-def make_model(kind):
+def masking(samples):
+    batch = collate(samples)
+    return batch | {"input_ids": batch["input_ids"] * (torch.rand(batch["input_ids"].shape) > 0.3)}
+
+
+def dealt(trainer, uneven):
+    """With `uneven`, rank 0 has one batch more than the others, within the last accumulation."""
+    data, rank = trainer.train_dataset, trainer.args.process_index
+    sampler = range(rank * 12, rank * 12 + 10 + 2 * (rank == 0)) if uneven else DistributedSampler(data)
+    return DataLoader(data, 2, sampler=sampler, collate_fn=collate)
+
+
+def make_model(kind, dropout=0.0):
     import transformers
 
     torch.manual_seed(0)
@@ -56,11 +69,24 @@ def make_model(kind):
         config = transformers.T5Config(vocab_size=20, decoder_start_token_id=0, **sizes)
         return transformers.T5ForConditionalGeneration(config)
     sizes = dict(hidden_size=8, intermediate_size=8, num_hidden_layers=1, num_attention_heads=2)
-    return transformers.LlamaForCausalLM(transformers.LlamaConfig(vocab_size=20, **sizes))
+    return transformers.LlamaForCausalLM(
+        transformers.LlamaConfig(vocab_size=20, attention_dropout=dropout, **sizes)
+    )
 
 
 def train(
-    folder, *, coded=True, ranks=RANKS, kind="causal", stream=False, reseeds=False, signals=None, **run
+    folder,
+    *,
+    coded=True,
+    ranks=RANKS,
+    kind="causal",
+    stream=False,
+    reseeds=False,
+    lengths=False,
+    own_loader=None,
+    noisy=False,
+    signals=None,
+    **run,
 ):
     """`late=(rank, step, until)` holds a rank until the others have applied step `until`, or kills it."""
     import datasets
@@ -80,12 +106,16 @@ def train(
                 signals.wait(f"{folder.name}-{late[2]}")
             return super().training_step(*args)
 
+        def get_train_dataloader(self):
+            return own_loader(self) if own_loader else super().get_train_dataloader()
+
     class Watch(transformers.TrainerCallback):
         def on_step_end(self, args, state, control, **_):
             if coded and ranks > 1:
                 seen["late"].append(trainer.gradcode.last_step.late)
                 seen["stale"].append(trainer.gradcode.stale)
-                seen["costs"] = trainer._coded_loader is not None and trainer._coded_loader._schedule.costs(0)
+                seen["costs"] = lengths and trainer._run.batches.loader._schedule.costs(0)
+                seen["through"] = type(trainer._run.batches).__name__
                 signals.set(f"{folder.name}-{state.global_step - 1}")
 
     settings = dict(
@@ -106,10 +136,12 @@ def train(
     )
     arguments = transformers.Seq2SeqTrainingArguments if kind == "seq2seq" else transformers.TrainingArguments
     data = datasets.Dataset.from_list(rows()[: STREAMED if stream else SAMPLES])
+    data = data if lengths else data.remove_columns("length")
     trainer = Mixed(
-        make_model(kind),
+        make_model(kind, dropout=0.3 * noisy),
         arguments(str(folder), **{**settings, **run}),
-        data_collator=partial(collate, width=12 * bool(stream)),  # Accelerate dispatches only equal shapes.
+        # Accelerate dispatches only equal shapes.
+        data_collator=masking if noisy else partial(collate, width=12 * bool(stream)),
         train_dataset=data.to_iterable_dataset(num_shards=int(stream)) if stream else data,
         eval_dataset=data.select(range(6)),
         callbacks=[Watch()],
@@ -139,12 +171,27 @@ WORKERS = dict(dataloader_num_workers=1) | (
 #: The arguments of both runs, and the fault.
 CASES = {
     "stalled": (dict(save_strategy="steps", save_steps=1, save_total_limit=3), dict(late=(2, 1, STEPS - 1))),
+    "lengths": (dict(lengths=True), dict(late=(2, 1, STEPS - 1))),
+    "a random collator and dropout": (dict(noisy=True, save_strategy="steps", save_steps=5), {}),
+    "a DistributedSampler": (dict(own_loader=partial(dealt, uneven=False)), dict(late=(1, 1, 2))),
+    "loaders of different lengths": (
+        dict(
+            own_loader=partial(dealt, uneven=True),
+            include_num_input_tokens_seen="no",
+            num_train_epochs=1,
+            lr_scheduler_type="constant",
+        ),
+        {},
+    ),
     "behind": (
         dict(eval_strategy="epoch"),
         dict(late=(1, 1, 3), gradcode={"max_backlog": 1, "rejoin": True}),
     ),
     "seq2seq": (dict(kind="seq2seq", num_train_epochs=1), dict(late=(1, 1, 2))),
-    "rebalanced": (dict(train_sampling_strategy="batch_rebalance", num_train_epochs=1), dict(late=(1, 1, 2))),
+    "rebalanced": (
+        dict(train_sampling_strategy="batch_rebalance", lengths=True, num_train_epochs=1),
+        dict(late=(1, 1, 2)),
+    ),
     "stream": (
         dict(stream=True, max_steps=6, accelerator_config={"dispatch_batches": False}),
         dict(late=(1, 1, 4)),
@@ -174,7 +221,7 @@ CASES = {
 }
 if IS_EARLY:
     del CASES["rebalanced"]
-GROUPED = dict(train_sampling_strategy="group_by_length", save_strategy="steps", save_steps=5)
+GROUPED = dict(train_sampling_strategy="group_by_length", lengths=True, save_strategy="steps", save_steps=5)
 
 
 def on_three_ranks(rank, signals):
@@ -182,6 +229,7 @@ def on_three_ranks(rank, signals):
     cases = {name: {**both, **fault} for name, (both, fault) in CASES.items()}
     cases["resumed"] = dict(resume="stalled/checkpoint-6")
     cases["resumed stream"] = dict(stream=True, max_steps=6, resume="dispatched stream/checkpoint-5")
+    cases["resumed with dropout"] = dict(noisy=True, resume="a random collator and dropout/checkpoint-5")
     cases["grouped"] = GROUPED
     cases["regrouped"] = dict(GROUPED, resume="grouped/checkpoint-5")
     found = {}
@@ -192,6 +240,9 @@ def on_three_ranks(rank, signals):
         name: train(signals.folder / f"stock {name}", coded=False, **both)
         for name, (both, _) in CASES.items()
     }
+    found["stock"]["resumed with dropout"] = train(
+        signals.folder / "stock resumed", coded=False, **cases["resumed with dropout"]
+    )
     sys.argv = ["with_trainer.py", str(signals.folder / "example")]
     runpy.run_path(str(EXAMPLE), run_name="__main__")
     if rank == 0:
@@ -225,8 +276,10 @@ def test_parameters_and_logs_equal_trainers(results, name):
     for found in (each[name] for each in results):
         toy.assert_close(found["weights"], results[0][name]["weights"], 0)
         assert found["tokens"] == right["tokens"]
-        for key in ("weights", "loss", "eval_loss", "epoch"):
+        for key in ("weights", "loss", "eval_loss"):
             toy.assert_close(found[key], right[key], tolerance)
+    for each in results:
+        toy.assert_close(each[name]["epoch"], each["stock"][name]["epoch"], tolerance)
     toy.assert_close(results[2][name]["grad_norm"], right["grad_norm"], tolerance)
 
 
@@ -252,8 +305,19 @@ def test_resuming_within_an_epoch(results, resumed, whole, steps):
     toy.assert_close(results[0][resumed]["weights"], results[0][whole]["weights"], 1e-5)
 
 
+def test_a_resumed_run_has_trainers_random_numbers(results):
+    name = "resumed with dropout"
+    toy.assert_close(results[0][name]["weights"], results[0]["stock"][name]["weights"], 1e-5)
+
+
+def test_a_coded_loader_serves_only_where_the_own_one_cannot(results):
+    coded = {name for name in CASES if results[0][name]["through"] == "CodedBatches"}
+    streams = {"stream", "dispatched stream", "stream in workers"}
+    assert coded == {"lengths", "rebalanced", "cut anew", *streams} & CASES.keys()
+
+
 def test_the_length_column_becomes_costs(results):
-    costs = results[0]["stalled"]["costs"]
+    costs = results[0]["lengths"]["costs"]
     assert len(costs) == 12 and set(costs) <= {row["length"] for row in rows()}
 
 

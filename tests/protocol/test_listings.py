@@ -13,8 +13,8 @@ from torch_gradcode.protocol.ranks import Roster
 DATA = (96, 11, 12)
 
 
-def listing(rank, stop, first=0, total=None, pattern=0, data=DATA, epoch=0):
-    return Listing(rank, epoch, first, stop, 1, total, f"[{rank}]", rank, pattern, data)
+def listing(rank, stop, first=0, total=None, pattern=0, data=DATA, epoch=0, promised=False):
+    return Listing(rank, epoch, first, stop, 1, total, f"[{rank}]", rank, pattern, data, promised)
 
 
 class Desk:
@@ -22,7 +22,7 @@ class Desk:
 
     def __init__(self, strict=True):
         policy, self.actions = Policy(3, "on_demand", strict=strict, timeout=10), []
-        roster = Roster(3)
+        roster = self.roster = Roster(3)
         self.members = Membership(policy, roster, Backlog(4, False, roster, self.actions), self.actions)
         self.directory = Directory(policy, roster, self.members, self.actions)
 
@@ -88,6 +88,15 @@ def test_beyond_a_dead_ranks_listing_its_batches_are_derived_or_the_job_stops(de
         assert (last.stop, last.derived) == (16, (2,))
     else:
         assert isinstance(last, Stop) and "no other rank can load the batches of rank 2" in last.reason
+
+
+@pytest.mark.parametrize("promised", [True, False])
+def test_an_epoch_begins_without_a_late_rank_only_if_the_loader_promises_one_order(promised):
+    desk = Desk()
+    desk.hear(*[listing(rank, 4, total=4, pattern=1, promised=promised) for rank in range(3)])
+    desk.roster.step, desk.roster[2].missed_at = 4, 3
+    sent = desk.hear(*[listing(rank, 4, total=4, pattern=2, epoch=1, promised=promised) for rank in range(2)])
+    assert [(horizon.totals, horizon.derived) for _, horizon in sent] == [((4, 4, 4), (2,))] * promised
 
 
 def test_an_epoch_ends_only_when_all_ranks_have_run_dry():

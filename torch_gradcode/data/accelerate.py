@@ -4,10 +4,14 @@ Accelerate is never imported here: a script that uses it has done that.
 """
 
 import contextlib
+import copy
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import chain
 from typing import Any
+
+from torch.utils.data import BatchSampler, SequentialSampler
 
 
 def unprepared(loader: Any) -> tuple[Any, Callable[[Any], Any]]:
@@ -17,6 +21,39 @@ def unprepared(loader: Any) -> tuple[Any, Callable[[Any], Any]]:
         return loader, _unchanged
     move = _unchanged if loader.device is None else partial(module.send_to_device, device=loader.device)
     return getattr(loader, "base_dataloader", loader), move
+
+
+def is_seeded_shard(loader: Any) -> bool:
+    """Whether a prepared loader gives each rank full batches of one order, which follows from the epoch."""
+    module, (plain, _) = sys.modules.get("accelerate.data_loader"), unprepared(loader)
+    shard: Any = None if plain is loader else plain.batch_sampler
+    return (
+        module is not None
+        and type(shard) is module.BatchSamplerShard
+        and shard.even_batches
+        and type(shard.batch_sampler) is BatchSampler
+        and type(shard.batch_sampler.sampler) in (module.SeedableRandomSampler, SequentialSampler)
+    )
+
+
+def seeded_shards(loader: Any) -> tuple[object, int, Callable[[int], Iterable[int]]]:
+    """For such a loader's next epoch: its settings, the size of a batch, and each rank's indices."""
+    loader.set_epoch(loader.iteration)  # As it will when it begins.
+    shard = loader.batch_sampler
+    order = changed_copy(shard.batch_sampler.sampler, generator=None)
+
+    def indices(rank: int) -> Iterable[int]:
+        batches = changed_copy(shard.batch_sampler, sampler=copy.copy(order))
+        return chain.from_iterable(changed_copy(shard, batch_sampler=batches, process_index=rank))
+
+    seed = getattr(order, "initial_seed", None), getattr(order, "epoch", None)
+    size = shard.batch_size // (shard.num_processes if shard.split_batches else 1)
+    return (seed, len(order), size, shard.split_batches, shard.drop_last), size, indices
+
+
+def changed_copy(original: Any, **attributes: Any) -> Any:
+    vars(result := copy.copy(original)).update(attributes)
+    return result
 
 
 def accumulation() -> int:

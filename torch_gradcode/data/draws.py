@@ -12,7 +12,9 @@ import numpy as np
 import torch
 from torch.utils.data import BatchSampler, DistributedSampler
 
+from ..torch_internals.loaders import loads_by_index
 from ..torch_internals.tensors import version
+from .accelerate import changed_copy, is_seeded_shard, seeded_shards, unprepared
 from .randomness import generator_stamps
 
 #: A batch's indices, or the one key of a loader that does no batching.
@@ -143,45 +145,39 @@ def dealt_digest(sampler: Any) -> int:
 
 
 class DealtOrder:
-    """A DistributedSampler deals one order out by rank, so any rank can work out a dead one's batches."""
+    """Some samplers deal one order out by rank, so that any rank can work out an absent one's batches.
 
-    def __init__(self, sampler: Any, rank: int, ranks: int) -> None:
-        kind: Any = type(getattr(sampler, "sampler", None))
-        deals = (
-            type(sampler) is BatchSampler and getattr(kind, "__iter__", None) is DistributedSampler.__iter__
-        )
-        #: A digest of all its settings but the rank. 0 for any other sampler.
+    Those are a DistributedSampler, and Accelerate's shard of an order that follows from a seed and the epoch.
+    Make this before the epoch's first batch is drawn.
+    """
+
+    def __init__(self, loader: Any, rank: int, ranks: int) -> None:
+        #: A digest of all the sampler's settings but the rank. 0 for any other sampler.
         self.pattern = 0
         #: The order of all ranks together, and how many of its samples their batches of one number hold.
         self.whole: tuple[int, int] | None = None
-        #: How many of the sampler's ranks in a row belong to one of ours: the members of a sharded replica.
-        self._width: int = sampler.sampler.num_replicas // ranks if deals else 0
-        if (
-            deals
-            and self._width * ranks == sampler.sampler.num_replicas
-            and sampler.sampler.rank // self._width == rank
-        ):
-            self._sampler = BatchSampler(
-                own := copy.copy(sampler.sampler), sampler.batch_size, sampler.drop_last
-            )
-            settings = (
-                own.seed,
-                own.epoch,
-                own.shuffle,
-                own.total_size,
-                sampler.batch_size,
-                sampler.drop_last,
-                own.num_replicas,
-                own.rank % self._width,
-            )
-            self.pattern = 1 + zlib.crc32(repr(settings).encode())
-            self.whole = dealt_digest(own), sampler.batch_size * own.num_replicas
+        #: Whether the loader itself promises that all ranks share one dataset and one order.
+        self.is_promised = False
         self._orders: dict[int, np.ndarray] = {}
+        plain = unprepared(loader)[0]
+        batches: Any = plain.batch_sampler if loads_by_index(plain) else None
+        kind: Any = type(getattr(batches, "sampler", None))
+        settings: object
+        if is_seeded_shard(loader):
+            settings, self._size, self._sampler_of = seeded_shards(loader)
+            self.is_promised = True
+        elif type(batches) is BatchSampler and getattr(kind, "__iter__", None) is DistributedSampler.__iter__:
+            own, self._size = changed_copy(batches.sampler), batches.batch_size
+            if (own.rank, own.num_replicas) != (rank, ranks):
+                return
+            settings = own.seed, own.epoch, own.shuffle, own.total_size, self._size, batches.drop_last
+            self._sampler_of = lambda other: changed_copy(own, rank=other)
+            self.whole = dealt_digest(own), self._size * ranks
+        else:
+            return
+        self.pattern = 1 + zlib.crc32(repr(settings).encode())
 
     def indices(self, rank: int, number: int) -> list[int]:
         if rank not in self._orders:
-            other: Any = copy.copy(self._sampler.sampler)
-            other.rank = rank * self._width + other.rank % self._width
-            self._orders[rank] = np.fromiter(other, np.int64)
-        size = self._sampler.batch_size
-        return self._orders[rank][number * size : (number + 1) * size].tolist()
+            self._orders[rank] = np.fromiter(self._sampler_of(rank), np.int64)
+        return self._orders[rank][number * self._size : (number + 1) * self._size].tolist()

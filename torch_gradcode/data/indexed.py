@@ -45,8 +45,7 @@ class IndexedSource:
     def open(self, peers: Peers, start: Start) -> Epoch:
         self._schedule.set_epoch(start.epoch)
         kind = WholePasses if self._whole and isinstance(self._schedule, BatchSchedule) else CutAnew
-        self.epoch = kind(self._schedule, self._feed, peers, start, self._digest, self._catch_up)
-        return self.epoch
+        return kind(self._schedule, self._feed, peers, start, self._digest, self._catch_up)
 
     def read(self, part: ReadingShare, epoch: int, first: int, seed: int) -> Iterator[Any]:
         """One batch for each global one from `first` on. It changes nothing for a training loop."""
@@ -175,8 +174,7 @@ class WholePasses(IndexedEpoch):
     _schedule: BatchSchedule
     _loaded_ahead: dict[tuple[int, int], Any] = {}  # noqa: RUF012
 
-    def load_ahead(self, index: int) -> list[Any]:
-        """This rank's own whole pieces of a step that has yet to begin. Its passes get these very objects."""
+    def own_batches(self, index: int) -> list[Any]:
         self._feed.reach(index)
         pieces = self._pieces(index)
         own = shares(len(pieces), self._peers.policy.world_size, dealt=False)[self._peers.participant.rank]

@@ -84,7 +84,18 @@ class Lister:
     def _send(self, first: int, stop: int, batches: list[Indices], total: int | None) -> None:
         rank, order = self._participant.rank, 0 if self._draws is None else self._draws.order
         text, pattern = json.dumps(batches, separators=(",", ":")), self._dealt.pattern if self._dealt else 0
+        is_promised = self._dealt is not None and self._dealt.is_promised
         listing = Listing(
-            rank, self._epoch, first, stop, self._accumulate, total, text, order, pattern, self._data
+            rank,
+            self._epoch,
+            first,
+            stop,
+            self._accumulate,
+            total,
+            text,
+            order,
+            pattern,
+            self._data,
+            is_promised,
         )
         self._connection.call(self._participant.list_batches, listing)

@@ -21,9 +21,7 @@ from typing import Any
 import torch
 
 from ..protocol.messages import Allotment, Decision, Horizon, Loading, Shape
-from ..torch_internals.loaders import loads_by_index
 from ..torch_internals.tensors import tree_leaves
-from .accelerate import unprepared
 from .draws import DealtOrder, as_numbers, attributes
 from .feed import Feed, Forecast
 from .fingerprint import fingerprint
@@ -78,8 +76,7 @@ class OwnSource:
 
     def open(self, peers: Peers, start: Start) -> Epoch:
         rank, ranks = peers.participant.rank, peers.policy.world_size
-        loader = unprepared(self._loader)[0]
-        dealt_order = DealtOrder(loader.batch_sampler if loads_by_index(loader) else None, rank, ranks)
+        dealt_order = DealtOrder(self._loader, rank, ranks)
         dealt = dealt_order.whole and [dealt_order.whole[0], dealt_order.whole[1] * self._accumulate]
         if start.first:
             self._fit_checkpoint(start.first, ranks, dealt)
@@ -88,7 +85,7 @@ class OwnSource:
         self._dealt, self._saved_accumulation = dealt, None
         if self._close_epoch is not None:
             self._close_epoch()
-        epoch = OwnEpoch(self, peers, start, self._loader, self._accumulate, self._any_order)
+        epoch = OwnEpoch(self, peers, start, self._loader, dealt_order, self._accumulate, self._any_order)
         self._close_epoch = epoch.close
         return epoch
 
@@ -106,6 +103,10 @@ class OwnSource:
     def resume(self, saved: Mapping[str, Any]) -> None:
         self.counted, self._order = list(saved["counted"]), saved["order"]
         self._saved_accumulation, self._dealt = saved["accumulate"], saved.get("dealt")
+
+    def seek(self, batches: int, ranks: int) -> None:
+        """So many of each rank's batches have counted, in an order that nothing is known of."""
+        self.counted, self._order, self._saved_accumulation, self._dealt = [batches] * ranks, None, None, None
 
     def count(self, taken: Iterable[int]) -> None:
         self.counted = [before + more for before, more in zip(self.counted, taken, strict=True)]
@@ -167,11 +168,12 @@ class OwnEpoch(Epoch):
         peers: Peers,
         start: Start,
         loader: Iterable[Any],
+        dealt: DealtOrder,
         accumulate: int,
         any_order: bool,
     ) -> None:
         self.digest, self.limit = hash((accumulate, any_order)) & 0xFFFFFFFF, 1
-        self._source, self._peers, self._start = source, peers, start
+        self._source, self._peers, self._start, self._dealt = source, peers, start, dealt
         self._participant, self._tasks = peers.participant, peers.participant.tasks
         self._rank, self._accumulate, self._any_order = peers.participant.rank, accumulate, any_order
         self._index, self._is_open = start.first, True
@@ -196,6 +198,17 @@ class OwnEpoch(Epoch):
     @property
     def at_home(self) -> bool:
         return not (self._is_listed or self._takes_any_order)
+
+    @property
+    def is_undisturbed(self) -> bool:
+        return not self._participant.decided and self._feed is None and self._tasks.runs_own_share
+
+    def own_batches(self, index: int) -> list[Any]:
+        origins = ((self._rank, self._first_own + turn) for turn in range(self._accumulate))
+        batches = [self._loaded[origin] for origin in itertools.takewhile(self._fetch, origins)]
+        for failure in (batch for batch in batches if type(batch) is Failure):
+            raise failure.error
+        return batches
 
     def indices(self) -> Iterator[int]:
         while self._has_step():
@@ -298,8 +311,7 @@ class OwnEpoch(Epoch):
         if isinstance(own, Sampled):
             self._check_sampler(own)
             own.draws.forget(first)
-        is_disturbed = participant.decided or self._feed is not None or not self._tasks.runs_own_share
-        if self._is_listed and isinstance(own, Sampled) and is_disturbed:
+        if self._is_listed and isinstance(own, Sampled) and not self.is_undisturbed:
             has_batch = own.draws.has(first)
         else:
             has_batch = self._fetch((self._rank, first))
@@ -344,8 +356,7 @@ class OwnEpoch(Epoch):
             numbers = attempt(as_numbers, own.draws.indices(self._first_own))
             if type(numbers) is Failure or len(own.keys(numbers)) * self._accumulate > MOST_INDICES:
                 return "its sampler gives keys that are no whole numbers, or too many"
-        dealt = DealtOrder(own.loader.batch_sampler, self._rank, self._peers.policy.world_size)
-        lister.offer(self._source.fingerprint(own), dealt)
+        lister.offer(self._source.fingerprint(own), self._dealt)
         return "the ranks do not all make the same batch of the same indices"
 
     def _counts(self, index: int) -> list[int]:

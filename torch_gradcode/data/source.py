@@ -103,6 +103,15 @@ class Epoch(ABC):
         """Whether each rank must run its own passes of the step in hand."""
         return False
 
+    @property
+    def is_undisturbed(self) -> bool:
+        """Whether the script's own iterator is about to give all of this rank's batches of the step."""
+        return False
+
+    def own_batches(self, index: int) -> list[Any]:
+        """Load this rank's own whole batches before their step. Its passes get these very objects."""
+        raise NotImplementedError
+
     @abstractmethod
     def indices(self) -> Iterator[int]:
         """Of the steps. They end on all ranks together."""

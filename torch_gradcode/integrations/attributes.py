@@ -4,6 +4,7 @@ Only changes go to another rank: whatever stays as it was set up, such as a writ
 """
 
 import copy
+from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from enum import Enum
@@ -16,6 +17,7 @@ from ..training.model import snapshot
 
 SMALL = 64  # Elements. Larger tensors are not copied as a rule, and larger containers only shallowly.
 DATA = 4096  # Elements. A container that begins with more is taken for a dataset, and left alone.
+_WIDEST = 256  # Entries. A larger dict is taken for data, and not searched for counts.
 _CONTAINERS = (dict, list, set, tuple)
 _DECLARED = "state_dict()"
 
@@ -38,13 +40,13 @@ class Attributes:
                 if isinstance(each, _CONTAINERS) and len(each) > DATA
             ),
         }
-        #: Of those that have never changed.
+        #: Of the attributes that have never changed.
         self._stamps = {
             name: _stamp(value) for name, value in vars(owner).items() if name not in self._ignored
         }
 
     def changes(self, whole: bool) -> dict[str, Any]:
-        """A copy of each that has ever changed. As `copied`."""
+        """A copy of each attribute that has ever changed. `whole` is as for `copied`."""
         changes = {_DECLARED: self._owner.state_dict()} if self._declares else {}
         for name, value in vars(self._owner).items():
             if name not in self._ignored and (
@@ -81,7 +83,7 @@ def copied(value: Any, whole: bool = False) -> Any:
 
 
 def refilled(own: Any, value: Any) -> Any:
-    """In place where it can: others may hold the container, and a snapshot knows no defaultdict or Enum."""
+    """`value` within the container `own`, which others may hold. A snapshot keeps no defaultdict or Enum."""
     if isinstance(own, dict) and isinstance(value, dict):
         value = {key: refilled(own.get(key), item) for key, item in value.items()}
         own.clear()
@@ -113,6 +115,21 @@ def unpacked(values: Mapping[str, tuple[Any, bool] | None], device: torch.device
         for name, each in values.items()
         if each is not None
     }
+
+
+def count_stamps(owner: object, numbers: bool, lists: bool) -> dict[str, object]:
+    """For `Framework.watch`: the attributes in which a pass could keep a count, or collect its results."""
+
+    def stamp(value: object, depth: int) -> object:
+        if isinstance(value, list | deque) and lists:
+            return len(value)
+        if isinstance(value, dict) and depth and len(value) <= _WIDEST:
+            return [inner for each in value.values() if (inner := stamp(each, depth - 1))] or None
+        if isinstance(value, torch.Tensor) and numbers:
+            return _stamp(value)
+        return repr(value) if isinstance(value, int | float) and numbers else None
+
+    return {name: stamp(value, depth=2) for name, value in vars(owner).items()}
 
 
 @contextmanager

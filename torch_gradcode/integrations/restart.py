@@ -7,8 +7,8 @@ turn of an epoch. A new process enters at the start of the job's next step, or e
 - if the others wait for it in that tail, as for an evaluation's gather;
 - if its rank has not been through that tail, which on rank 0 would leave a gap in the files.
 
-No rank applies a step before rank 0 has begun it, so rank 0 lacks at most that one tail. What an earlier
-process of the rank has put out there is not put out again.
+No rank applies a step before rank 0 has begun it, so rank 0 lacks at most that one tail. A log or a
+checkpoint that an earlier process of the rank has written there is not written again.
 """
 
 import logging
@@ -19,24 +19,21 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import torch
-
 from ..net import life as lives
 from ..net.slots import Slot
-from ..protocol.messages import Call, GradCodeError
-from ..protocol.roll_call import MEETING
+from ..protocol.messages import GradCodeError
+from ..training.framework import Framework
 from ..training.restart import supervision
-from ..training.state import GradCodeState
 from .attributes import Attributes, copied, packed, replaced, unpacked
 
 logger = logging.getLogger("torch_gradcode")
 
 _WHOLE_TAIL = 1 << 62
 _PLAIN = "Keep state on every rank, and in tensors, numbers, strings, lists and dicts."
-_POSITION = struct.Struct("<qq")
+_OUTPUT_NUMBER = struct.Struct("<qq")
 
 #: The step that a tail precedes, and the number of an output within that tail.
-Position = tuple[int, int]
+OutputNumber = tuple[int, int]
 #: Named values by their owner: one of these, or a watched object.
 Mark = dict[str, dict[str, Any]]
 _OWN, _OUTCOME, _MODEL = "framework", "step", "model"
@@ -48,46 +45,45 @@ def is_returning() -> bool:
     return restarted and (supervision.active is None or supervision.active.script.setting_up)
 
 
-class Ledger:
-    """How far a rank's processes have come with their outputs."""
+class OutputLog:
+    """The last log or checkpoint that any process of this rank has written."""
 
     def __init__(self, slot: Slot) -> None:
-        #: By the earlier ones. None without any, as on another host.
-        self.earlier: Position | None = _POSITION.unpack(kept) if (kept := slot.read()) else None
+        #: The last one of the earlier processes. None if there were none on this host.
+        self.earlier: OutputNumber | None = _OUTPUT_NUMBER.unpack(kept) if (kept := slot.read()) else None
         self._slot = slot
 
-    def has(self, position: Position) -> bool:
-        return self.earlier is not None and position <= self.earlier
+    def has(self, number: OutputNumber) -> bool:
+        return self.earlier is not None and number <= self.earlier
 
-    def note(self, position: Position) -> None:
-        if not self.has(position):
-            self._slot.write(_POSITION.pack(*position))
+    def note(self, number: OutputNumber) -> None:
+        if not self.has(number):
+            self._slot.write(_OUTPUT_NUMBER.pack(*number))
 
 
 class Restart(ABC):
     """Make it on every rank once the framework's own start-up hooks have run. It tracks itself."""
 
-    def __init__(self, state: GradCodeState, watched: Sequence[Attributes], schedule: Sequence[Any]) -> None:
+    def __init__(self, framework: Framework, watched: Sequence[Attributes], schedule: Sequence[Any]) -> None:
         """`schedule` has the optimizers and schedulers, which a tail may move on."""
-        self._job = job = state._open_model()
+        self._framework, self._script = framework, framework.script
         self._schedule, self._watched, seen = schedule, dict[str, Attributes](), Counter[str]()
         for each in watched:
             seen[each.title] += 1
             self._watched[f"{each.title} {seen[each.title]}".removesuffix(" 1")] = each
         assert lives.current is not None
-        self._ledger = Ledger(lives.current.memory.outputs)
+        self._outputs = OutputLog(lives.current.memory.outputs)
         self._start: Mark | None = None
         self._end: Mark | None = None
-        self._position: Position = (job.participant.step, _WHOLE_TAIL)
+        self._output: OutputNumber = (self._framework.step, _WHOLE_TAIL)
         self._is_starting = False
-        self._numbers = job.script.numbering.saved()
+        self._numbers = self._script.numbering.saved()
         #: In a new process: the latest snapshot's part, and whether it enters at a step's end.
         self._given: dict[str, Any] | None = None
         self._runs_tail = False
         #: Whether this is a new process that has yet to `enter`.
-        self.is_outside = job.script.is_new
-        job.progress.hand_to_framework(self._starting_step)
-        state.track(self)
+        self.is_outside = self._script.is_new
+        framework.track_loop(self, self._starting_step)
 
     @abstractmethod
     def _read(self) -> dict[str, Any]:
@@ -100,35 +96,34 @@ class Restart(ABC):
 
     def end_step(self, **outcome: Any) -> None:
         """After the update. `outcome` is what the tail needs besides the state."""
-        job = self._job
-        if job.participant.step > self._position[0]:
-            self._end, self._position = (
+        if self._framework.step > self._output[0]:
+            self._end, self._output = (
                 {**self._mark(whole=True), _OUTCOME: outcome},
-                (job.participant.step, 0),
+                (self._framework.step, 0),
             )
             self._end[_OWN]["schedule"] = copied([_settings(each) for each in self._schedule])
-            job.script.begin_tail(job.participant.step)
+            self._script.begin_tail(self._framework.step)
 
     def preserve_parameters(self) -> None:
-        """Before the tail may change them, as an average that is swapped in for an evaluation does."""
-        if self._job.script.in_tail and self._end is not None and _MODEL not in self._end:
+        """Call it before the tail may change the parameters, as by swapping in an average."""
+        if self._script.in_tail and self._end is not None and _MODEL not in self._end:
             self._end[_MODEL] = {
-                "tensors": [each.detach().to("cpu", copy=True) for each in self._model_tensors()]
+                "tensors": [each.detach().to("cpu", copy=True) for each in self._framework.model_tensors()]
             }
 
     def before_step_hooks(self) -> None:
-        """If they precede a step's start, a new process runs them too, and so their collectives."""
-        self._numbers = self._job.script.numbering.saved()
+        """Call it before hooks that precede a step's start, whose collectives a new process repeats."""
+        self._numbers = self._script.numbering.saved()
 
     def next_output(self) -> bool:
-        """Whether to put out a log or a checkpoint, and then call `output_done`."""
-        if not self._job.script.in_tail:
+        """Whether the next log or checkpoint has yet to be written. Call `output_done` after it."""
+        if not self._script.in_tail:
             return True
-        self._position = (self._position[0], self._position[1] + 1)
-        return not self._ledger.has(self._position)
+        self._output = (self._output[0], self._output[1] + 1)
+        return not self._outputs.has(self._output)
 
     def output_done(self) -> None:
-        self._ledger.note(self._position)
+        self._outputs.note(self._output)
 
     @property
     def outcome(self) -> Mapping[str, Any]:
@@ -137,10 +132,7 @@ class Restart(ABC):
 
     def end_training(self) -> None:
         """Before the framework's last hooks, which may load other parameters."""
-        job = self._job
-        job.network.endpoint.connection.run(
-            job.script.roll_call(Call(MEETING, job.participant.step, None, True, site="training's end"))
-        )
+        self._framework.meet("training's end")
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -162,16 +154,12 @@ class Restart(ABC):
 
     @contextmanager
     def _starting_step(self) -> Iterator[None]:
-        job = self._job
-        self._start, self._position = self._mark(), (job.participant.step, _WHOLE_TAIL)
+        self._start, self._output = self._mark(), (self._framework.step, _WHOLE_TAIL)
         if self._end is not None:
             self._end.pop(_MODEL, None)
         self.output_done()
         with replaced(self, _is_starting=True):
             yield
-
-    def _model_tensors(self) -> list[torch.Tensor]:
-        return [*self._job.model.layout.parameters, *self._job.model.layout.module.buffers()]
 
     def _mark(self, whole: bool = False) -> Mark:
         return {_OWN: self._read(), **{owner: each.changes(whole) for owner, each in self._watched.items()}}
@@ -180,12 +168,11 @@ class Restart(ABC):
 
     def find_job(self) -> Mapping[str, Any]:
         """The framework's state at the mark where this process will `enter`."""
-        job = self._job
         if self._given is None:
-            awaited = job.network.endpoint.connection.run(job.script.join())
+            awaited = self._framework.join()
             assert self._given is not None
-            missed = self._ledger.earlier is not None and not self._ledger.has(
-                (job.participant.step, _WHOLE_TAIL)
+            missed = self._outputs.earlier is not None and not self._outputs.has(
+                (self._framework.step, _WHOLE_TAIL)
             )
             self._runs_tail = self._given["end"] is not None and (awaited or missed)
             self._report_losses(self._given["end" if self._runs_tail else "start"])
@@ -195,19 +182,19 @@ class Restart(ABC):
 
     def enter(self) -> Mapping[str, Any] | None:
         """Take the job's state. Gives the last step's outcome, if the caller must now run its tail."""
-        job, own = self._job, self.find_job()
+        own = self.find_job()
         assert self._given is not None
         self._restore(self._entry())
-        self._position = (job.participant.step, 0 if self._runs_tail else _WHOLE_TAIL)
+        self._output = (self._framework.step, 0 if self._runs_tail else _WHOLE_TAIL)
         numbers, self.is_outside, self._given = self._given["numbers"], False, None
-        job.script.begin_tail(job.participant.step)
+        self._script.begin_tail(self._framework.step)
         if not self._runs_tail:
-            job.script.numbering.catch_up(numbers)
+            self._script.numbering.catch_up(numbers)
             return None
         for each, settings in zip(self._schedule, own["schedule"], strict=True):
             _set(each, copied(settings))
         if (model := self._entry().get(_MODEL)) is not None:
-            for tensor, kept in zip(self._model_tensors(), model["tensors"], strict=True):
+            for tensor, kept in zip(self._framework.model_tensors(), model["tensors"], strict=True):
                 tensor.detach().copy_(kept)
         return self.outcome
 
@@ -217,7 +204,7 @@ class Restart(ABC):
         return mark
 
     def _unpack(self, mark: Mark) -> Mark:
-        return {owner: unpacked(values, self._job.model.layout.device) for owner, values in mark.items()}
+        return {owner: unpacked(values, self._framework.device) for owner, values in mark.items()}
 
     def _restore(self, mark: Mark) -> None:
         self._write(copied(mark[_OWN]))
@@ -236,7 +223,7 @@ class Restart(ABC):
         if lost := lost + [owner for owner in self._watched if owner not in mark]:
             logger.warning(
                 "Rank %d starts anew with %s, as no other rank could give that. %s",
-                *(self._job.participant.rank, ", ".join(lost), _PLAIN),
+                *(self._framework.rank, ", ".join(lost), _PLAIN),
             )
 
 

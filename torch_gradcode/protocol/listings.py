@@ -6,7 +6,8 @@
    listed. No rank begins a step beyond the horizon, so any rank can finish every step that has begun.
 3. A rank that must load another's batch gets the listing with a `Lookup`.
 4. A dead rank lists nothing. If its sampler differed from the others' only in the rank, they work out its
-   batches themselves. Otherwise the job waits for its restart, or stops.
+   batches themselves. Otherwise the job waits for its restart, or stops. They do the same for a late rank,
+   but only if the loader promises one dataset and one order: a living rank's script may have changed its own.
 5. Where batches cannot move, nobody knows how many are left. A rank that has run out says so with `Waiting`,
    and hears whether another rank has begun the step, or all have run out.
 """
@@ -116,7 +117,13 @@ class Directory:
         alike = len(patterns) == 1 and 0 not in patterns
         if heard_all := len(latest) == len(roster):
             self._dealt = alike
-        derived = roster.down.union(before.derived if before else ()) if self._dealt and alike else set()
+        derived = set[int]()
+        if self._dealt and alike:
+            derived = {*roster.down, *(before.derived if before else ())}
+            if all(each.is_promised for each in latest.values()):
+                derived.update(
+                    rank for rank in range(len(roster)) if 0 <= roster[rank].missed_at == roster.step - 1
+                )
         dropped = frozenset() if self._policy.strict else roster.having(Presence.GONE)
         if set(range(len(roster))).difference(latest, derived, dropped):
             return
@@ -193,7 +200,8 @@ class Directory:
             self._waiting_since = self.wake_at = now
 
     def _has_listed(self, rank: int, waiting: Waiting) -> bool:
-        if self._dealt and rank in self._roster.down:
+        horizon = self._horizons.get(waiting.epoch)
+        if (self._dealt and rank in self._roster.down) or (horizon is not None and rank in horizon.derived):
             return True
         listings = self._listings.get(rank) if waiting.epoch == self._epoch else None
         if not listings:

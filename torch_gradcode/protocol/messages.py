@@ -715,6 +715,8 @@ class Listing(Message):
     pattern: int
     #: The dataset's fingerprint. Empty if no other rank could rebuild these batches.
     data: tuple[int, ...]
+    #: The loader promises that all ranks share one dataset and one order, as Accelerate's does.
+    is_promised: bool = False
 
 
 # Both ways, with a payload.

@@ -38,7 +38,7 @@ from .loops.step_loop import StepLoop
 from .loops.switch import Loops
 from .model.buffer_sync import BufferSync
 from .model.ddp import DDPModel
-from .model.effects import WATCHED_PASSES, EffectWatch
+from .model.effects import WATCHED_PASSES, EffectWatch, Stamps
 from .model.model import Model
 from .model.replica import Fingerprints, Replica, snapshot_limit
 from .model.step_info import StepLog
@@ -168,6 +168,9 @@ class HookedModel:
     def track(self, objects: list[Stateful]) -> None:
         self.replica.tracked.track(objects)
         self._connection.call(self.participant.track, self.replica.tracked.rejoins)
+
+    def watch_effects(self, title: str, stamps: Callable[[], Stamps]) -> set[str]:
+        return self._effects.watch(title, stamps)
 
     def never_skip(self) -> None:
         """This rank saves a framework's files, so the job waits for it even with `rejoin=True`."""

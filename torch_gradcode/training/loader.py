@@ -199,6 +199,15 @@ class CodedLoader:
         self._resumed = dict(state_dict) if state_dict["index"] else None
         self._state._resume_epochs_at(self._place.epoch)
 
+    def _seek(self, epoch: int, index: int) -> None:
+        """Go to the step at which a framework's own counts say that a resumed run is."""
+        self._follow_outside_loops()
+        # A sampler has drawn once in each earlier epoch.
+        self.load_state_dict({**self.state_dict(), "epoch": epoch, "index": 0, "draws": epoch})
+        if index:
+            self._schedule.set_epoch(epoch)
+            self._place.load({**self.state_dict(), "index": index})
+
     def _follow(self) -> None:
         """Take on what the script has changed, as a DataLoader does when a loop begins."""
         batching, choices = self.batch_sampler, self._choices

@@ -111,6 +111,11 @@ class Options:
         return backend, "gloo, as the ranks are on several hosts"
 
 
+def is_coded(code: object, redundancy: object) -> bool:
+    """Whether these options ask for the paper's scheme."""
+    return code is not None or redundancy == "eager"
+
+
 def agree(
     code: str | GradientCode | None,
     group: dist.ProcessGroup | None,
@@ -127,7 +132,7 @@ def agree(
     ceiling = timeout_of(group)
     if timeout is None:
         timeout = ceiling or DEFAULT_TIMEOUT
-    coded = code is not None or rules["redundancy"] == "eager"
+    coded = is_coded(code, rules["redundancy"])
     unnamed = {"redundancy": "eager" if coded else "on_demand", "strict": not coded}
     rules = rules | {name: value for name, value in unnamed.items() if rules[name] is None}
     code = "auto" if code is None else code

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ..progress import Loader, add_to_totals, current_pass, take_totals
+from ...training.framework import Framework
 
 _HOOK = "training_step"
 _SHOWN = ("prog_bar", "logger", "on_step", "on_epoch")
@@ -18,10 +18,10 @@ class StepLogs:
     Those for all ranks travel with the gradient, so every rank then logs the same value without a collective.
     """
 
-    def __init__(self, trainer: Any, in_steps: bool) -> None:
+    def __init__(self, trainer: Any, framework: Framework, in_steps: bool) -> None:
         #: None before the first epoch.
         self._holds: bool | None = None
-        self._trainer = trainer
+        self._trainer, self._framework = trainer, framework
         self._in_steps = in_steps
         self._results = trainer.fit_loop.epoch_loop._results
         self._log, self._results.log = self._results.log, self._hold
@@ -39,31 +39,32 @@ class StepLogs:
             self._forget_names()
         self._holds = holds
 
-    def send(self, loader: Loader) -> None:
+    def send(self) -> None:
         """Between a `training_step` and its backward."""
         amounts: dict[str, Any] = {}
         for key, value, size in self._shared:
-            size = current_pass(loader).contents.rows if size is None else size
+            size = self._framework.contents.rows if size is None else size
             amount = value * size if json.loads(key)[1] == "mean" else value
             amounts[key] = amounts.get(key, 0) + amount
             amounts[f"size{key}"] = amounts.get(f"size{key}", 0) + size
         self._shared = []
         if amounts:
-            add_to_totals(loader, amounts)
+            self._framework.add_to_totals(amounts)
 
-    def flush(self, loader: Loader) -> None:
+    def flush(self) -> None:
         """After a batch."""
         for name, value, options in self._own:
-            if loader._state.discarded and _REDUCTIONS[options["reduce_fx"]] == "sum":
+            discarded = self._framework.state.discarded
+            if discarded and _REDUCTIONS[options["reduce_fx"]] == "sum":
                 value = torch.zeros_like(value)
-            elif loader._state.discarded:
+            elif discarded:
                 # A rank's own mean still needs a value if none of its batches count.
                 options["batch_size"] = 0 if options["sync_dist"] else 1e-9
             self._log(_HOOK, name, value, **options)
         self._own = []
         self._batches += 1
         if self._in_steps or not self._trainer.fit_loop._should_accumulate():
-            self._log_totals(take_totals(loader), self._batches)
+            self._log_totals(self._framework.take_totals(), self._batches)
             self._batches = 0
 
     def _forget_names(self) -> None:

@@ -7,10 +7,9 @@ from typing import Any, cast
 
 import torch
 
-from ...training.loader import CodedLoader, Step
-from ...training.state import GradCodeState
-from ..attributes import replaced
-from ..progress import KeptWatch, Loader, OwnLoader, batch_samples, seek
+from ...training.framework import Batches, CodedBatches, Framework
+from ...training.loader import Step
+from ..attributes import count_stamps, replaced
 from .logs import StepLogs
 from .packages import find
 from .restart import FitRestart
@@ -21,20 +20,22 @@ _LOSS = "training_step's loss"
 class FitLoop:
     """One fit, as a callback. It also ends the loader's loop, where a far-behind rank rejoins."""
 
-    def __init__(self, trainer: Any, state: GradCodeState, in_steps: bool, is_named: bool) -> None:
+    def __init__(self, trainer: Any, framework: Framework, in_steps: bool, is_named: bool) -> None:
         """`is_named` if the script has chosen the loop."""
         self.trainer = trainer
-        self.state = state
+        self.framework = framework
         self.in_steps, self._is_named = in_steps, is_named
         self.ended = False
         #: Under the supervisor, once training has started.
         self.restart: FitRestart | None = None
         #: Of the epoch in hand. None while Lightning runs its own loop on its own batches, as under DDP.
-        self._loader: Loader | None = None
+        self._source: Batches | None = None
         self._has_place = False
         self._batches: Generator[Any, None, None] | None = None
-        self._logs = StepLogs(trainer, in_steps)
-        self._kept = KeptWatch(state, trainer.lightning_module, numbers=False, lists=True)
+        self._logs = StepLogs(trainer, framework, in_steps)
+        if in_steps:  # The module's numbers are watched as the model's.
+            module = trainer.lightning_module
+            framework.watch(type(module).__name__, partial(count_stamps, module, numbers=False, lists=True))
         self._optimization = trainer.fit_loop.epoch_loop.automatic_optimization
         self._optimization._make_closure = self._make_closure
         # First, so that a rank has its snapshot and its logs before another callback validates or saves.
@@ -57,55 +58,53 @@ class FitLoop:
         if self.restart is not None:
             self.restart.remove()
 
-    def batches(self, loader: Loader) -> Iterator[Any]:
+    def batches(self, source: Batches) -> Iterator[Any]:
         # This runs at the first batch. When Lightning calls iter(), its counts are not yet restored.
         trainer = self.trainer
         epoch, done = trainer.current_epoch, trainer.fit_loop.epoch_loop.batch_progress.current.ready
         if done or not self._has_place:
-            seek(loader, epoch, done)
-        loader.set_epoch(epoch)
+            source.seek(epoch, done)
+        source.set_epoch(epoch)
         self._has_place = not self.searches
-        self._loader = loader if self._serves(loader) else None
-        self._logs.begin_epoch(holds=self._loader is not None)
-        hooked = self.state._open_model()
-        if self._loader is None:
-            if self.searches:  # Its batches are no steps of the job.
-                hooked.add_loader()
-                hooked.loops.plain.expect_outside_backwards()
-            yield from loader.stock if isinstance(loader, OwnLoader) else loader._read(None)
+        self._source = source if self._gives_steps(source) else None
+        self._logs.begin_epoch(holds=self._source is not None)
+        if self._source is None:
+            if self.searches:
+                self.framework.expect_outside_backwards()
+            yield from source.read()
             return
         # The wrapped forward is training_step itself, which also logs, and may run the optimizer.
-        hooked.loops.plain.forbid_shortcut()
-        batches = loader.steps() if self.in_steps or isinstance(loader, OwnLoader) else iter(loader)
-        self._batches = cast(Generator[Any, None, None], batches)
+        self.framework.forbid_shortcut()
+        self._batches = source.steps() if self.in_steps else cast(Any, iter(source.loader))
         for batch in self._batches:
             if self.in_steps:
                 _skip_next_transfer_hook(trainer.lightning_module)
             yield batch
 
-    def _serves(self, loader: Loader) -> bool:
+    def _gives_steps(self, source: Batches) -> bool:
+        """Whether this epoch's batches are the job's steps, and not left to Lightning's own loop."""
         if self._optimization._skip_backward:  # As in an epoch that only renews BatchNorm's statistics.
             return False
-        if isinstance(loader, CodedLoader):
+        if isinstance(source, CodedBatches):
             return True
         # A search goes by rank 0's own loss, and asks all ranks after each batch anyway.
-        is_alone = len(self.trainer.fit_loop._combined_loader.flattened) == 1
-        return is_alone and (self._is_named or not self.searches)
+        is_only_loader = len(self.trainer.fit_loop._combined_loader.flattened) == 1
+        return is_only_loader and (self._is_named or not self.searches)
 
     def training_step_ended(self) -> None:
-        if self._loader is not None:
-            self._logs.send(self._loader)
+        if self._source is not None:
+            self._logs.send()
 
-    def on_train_batch_start(self, *_: Any, **__: Any) -> None:
-        if self.restart is not None and self.in_steps and self._loader is not None:
-            self.restart.before_step_hooks()
-        if self.in_steps and self._loader is not None:
+    def on_train_batch_start(self, _: Any, __: Any, batch: Any, *___: Any) -> None:
+        if self.in_steps and self._source is not None:
+            if self.restart is not None:
+                self.restart.before_step_hooks()
             # Lightning cannot tell a step's size, which weighs what the batch hooks log.
-            self.trainer._results.batch_size = batch_samples(self._loader)
+            self.trainer._results.batch_size = self._source.samples(batch.index)
 
     def on_train_batch_end(self, trainer: Any, _: Any, outputs: Any, batch: Any, *__: Any) -> None:
-        if self._loader is not None:
-            self._logs.flush(self._loader)
+        if self._source is not None:
+            self._logs.flush()
         if self.restart is not None:
             self.restart.end_step(outputs=outputs, batch=batch)
         if trainer.is_last_batch:
@@ -113,8 +112,7 @@ class FitLoop:
 
     def on_validation_start(self, *_: Any, **__: Any) -> None:
         if self.restart is not None and not self.ended:
-            # A rank may lack a gradient that died with rank 0, and gets its parameters here.
-            self.state._open_model().loops.end_loop()
+            self.framework.catch_up()  # A rank may lack a gradient that died with rank 0.
             self.restart.preserve_parameters()
 
     def on_train_epoch_end(self, *_: Any, **__: Any) -> None:
@@ -154,15 +152,13 @@ class FitLoop:
                 batch = precision.convert_input(batch)
                 batch = module._on_before_batch_transfer(batch, dataloader_idx=0)
                 batch = trainer.strategy.batch_to_device(batch, dataloader_idx=0)
-                with self._kept.around_pass():
-                    result = optimization._training_step(OrderedDict({**kwargs, name: batch}))
-                self.state.record(**{_LOSS: result.loss})
+                result = optimization._training_step(OrderedDict({**kwargs, name: batch}))
+                self.framework.state.record(**{_LOSS: result.loss})
                 backward(result.closure_loss)
                 extra = result.extra
-        assert self.state.last_step is not None
         # The same on all ranks, also on one that had no pass.
         dtype = torch.promote_types(torch.float32, next(module.parameters()).dtype)
-        mean = self.state.last_step.metrics.pop(_LOSS, 0.0)
+        mean = self.framework.take_mean(_LOSS, 0.0)
         loss = torch.tensor(mean, dtype=dtype, device=trainer.strategy.root_device)
         precision.post_backward(loss, module)
         return optimization.output_result_cls(loss, extra=extra)
@@ -179,39 +175,37 @@ class StrategyBatches:
     As it is no DataLoader, Lightning adds no sampler. As it has a length, Lightning fetches nothing ahead.
     """
 
-    loader: Loader
+    source: Batches
     _loop: FitLoop
 
-    def __init__(self, loader: Loader, loop: FitLoop) -> None:
-        vars(self).update(loader=loader, _loop=loop)
+    def __init__(self, source: Batches, loop: FitLoop) -> None:
+        vars(self).update(source=source, _loop=loop)
 
     def __getattr__(self, name: str) -> Any:
         """Scripts read `trainer.train_dataloader.dataset`, and Lightning sets the epoch of its `sampler`."""
-        if name == "loader" or (name == "sampler" and not isinstance(self.loader, OwnLoader)):
+        if name == "source" or (name == "sampler" and isinstance(self.source, CodedBatches)):
             raise AttributeError(name)
-        return getattr(self._given(), name)
+        return getattr(self.source.loader, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Lightning sets `worker_init_fn`, and scripts may set `collate_fn`."""
-        setattr(self._given(), name, value)
-
-    def _given(self) -> Any:
-        return self.loader.stock if isinstance(self.loader, OwnLoader) else self.loader
+        setattr(self.source.loader, name, value)
 
     def __len__(self) -> int:
-        return len(self.loader)
+        return len(self.source.loader)
 
     def __iter__(self) -> Iterator[Any]:
-        return self._loop.batches(self.loader)
+        return self._loop.batches(self.source)
 
     def state_dict(self) -> dict[str, Any]:
         # Lightning asks every rank, and a stale one writes nothing.
-        loader = self.loader
-        return {} if self._loop.state.stale or isinstance(loader, OwnLoader) else loader.state_dict()
+        if isinstance(self.source, CodedBatches) and not self._loop.framework.state.stale:
+            return self.source.loader.state_dict()
+        return {}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        if state_dict and not (self._loop.trainer.is_last_batch or isinstance(self.loader, OwnLoader)):
-            self.loader.load_state_dict(state_dict)
+        if state_dict and isinstance(self.source, CodedBatches) and not self._loop.trainer.is_last_batch:
+            self.source.loader.load_state_dict(state_dict)
 
 
 def _skip_next_transfer_hook(module: Any) -> None:

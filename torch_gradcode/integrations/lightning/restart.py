@@ -8,9 +8,8 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
-from ...training.state import GradCodeState
+from ...training.framework import Framework
 from ..attributes import Attributes, copied, replaced
-from ..progress import seek
 from ..restart import Restart
 from .packages import find
 
@@ -31,7 +30,7 @@ _SUMS = ("value", "cumulated_batch_size", "_forward_cache", "has_reset", "_updat
 
 
 class FitRestart(Restart):
-    def __init__(self, trainer: Any, state: GradCodeState) -> None:
+    def __init__(self, trainer: Any, framework: Framework) -> None:
         self._trainer, self._loop = trainer, trainer.fit_loop
         self._counters = list(_counters(self._loop))
         self._bars = [
@@ -52,7 +51,7 @@ class FitRestart(Restart):
             for each in (module, *data, *callbacks)
         ]
         schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
-        super().__init__(state, watched, [*trainer.optimizers, *schedulers])
+        super().__init__(framework, watched, [*trainer.optimizers, *schedulers])
         trainer._logger_connector.log_metrics = self._log_once
         if self.is_outside:
             _instead_once(self._loop, "on_advance_start", self._enter_epoch)
@@ -83,7 +82,7 @@ class FitRestart(Restart):
             epoch.batch_progress.reset_on_restart()
             epoch.batch_progress.is_last_batch = False
         else:
-            seek(trainer.train_dataloader.loader, trainer.current_epoch, epoch.batch_progress.current.ready)
+            trainer.train_dataloader.source.seek(trainer.current_epoch, epoch.batch_progress.current.ready)
             # The rest of the epoch loop's `advance`.
             arguments = (outcome.get("outputs"), outcome.get("batch"), epoch.batch_idx)
             find(trainer, "trainer.call._call_callback_hooks")(trainer, "on_train_batch_end", *arguments)

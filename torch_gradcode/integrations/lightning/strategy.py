@@ -13,9 +13,10 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import IterableDataset
 
 from ...training.ddp import STATE_OPTIONS, attach
+from ...training.framework import CodedBatches, Framework, OwnBatches
 from ...training.loader import CodedLoader, Step
+from ...training.options import is_coded
 from ...training.state import GradCodeState
-from ..progress import OwnLoader
 from ..restart import is_returning
 from .folders import keep_log_folders
 from .loop import FitLoop, StrategyBatches
@@ -39,7 +40,7 @@ class _Coded(_Base):
     def __init__(self, *, loop: str | None = None, **options: Any) -> None:
         if loop not in (None, "plain", "steps"):
             raise ValueError(f'loop={loop!r} is not valid: use "plain" or "steps".')
-        coded = options.get("code") is not None or options.get("redundancy") == "eager"
+        coded = is_coded(options.get("code"), options.get("redundancy"))
         self._named_loop = "plain" if loop is None and coded else loop
         if hooks := [name for name in options if name.startswith("ddp_comm_")]:
             raise ValueError(f"DDP allows one communication hook, and this is one. Leave out {hooks[0]}.")
@@ -92,11 +93,11 @@ class _Coded(_Base):
         finally:
             for parameter in frozen:
                 parameter.requires_grad_(False)
-        if obstacle:
-            self._say_why(obstacle)
         # Here, because configure_optimizers may ask for the loader, to count its steps.
         in_steps = self._named_loop != "plain" and not obstacle
-        self._loop = FitLoop.of(trainer, self._state, in_steps, is_named=self._named_loop is not None)
+        self._loop = FitLoop.of(trainer, Framework(self._state), in_steps, self._named_loop is not None)
+        if obstacle:
+            _say_why(self._loop, obstacle)
         return ddp
 
     def setup_environment(self) -> None:
@@ -140,9 +141,6 @@ class _Coded(_Base):
                     )
         return None
 
-    def _say_why(self, cause: str) -> None:
-        self.gradcode._open_model().say_once(_OWN_LOOP.format(cause=cause))
-
     def process_dataloader(self, dataloader: object) -> object:
         loop = self._loop
         # No stage is running yet if configure_optimizers has asked.
@@ -155,10 +153,10 @@ class _Coded(_Base):
                 "Lightning fetches ahead from a loader without a length, so it cannot take each rank's own "
                 "stream. Use a map-style dataset, or PinnedShards with the streams' lengths."
             )
-        return StrategyBatches(dataloader, loop)
+        return StrategyBatches(CodedBatches(dataloader), loop)
 
     def _own_batches(self, dataloader: object, loop: FitLoop) -> object:
-        if not self.gradcode._open_options().policy.on_demand:
+        if not loop.framework.policy.on_demand:
             raise TypeError(
                 f"The training data is a {type(dataloader).__name__}, so ranks would not hold the code's "
                 "blocks. Return CodedLoader(dataset, self.trainer.strategy.gradcode, batch_size) from "
@@ -166,9 +164,9 @@ class _Coded(_Base):
             )
         # Lightning fetches ahead from a loader without a length, and saves the place of one with a state.
         if loop.in_steps and _has_length(dataloader) and not hasattr(dataloader, "state_dict"):
-            return StrategyBatches(OwnLoader(dataloader, self.gradcode), loop)
+            return StrategyBatches(OwnBatches(dataloader, self.gradcode), loop)
         if loop.in_steps:
-            self._say_why("The training loader has no length, or keeps its own place")
+            _say_why(loop, "The training loader has no length, or keeps its own place")
         return dataloader
 
     def batch_to_device(self, batch: Any, *args: Any, **kwargs: Any) -> Any:
@@ -183,24 +181,25 @@ class _Coded(_Base):
         if self._loop is None:
             return
         loaders = self._loop.trainer.fit_loop._combined_loader.flattened
-        ours = [each.loader for each in loaders if isinstance(each, StrategyBatches)]
+        ours = [each.source for each in loaders if isinstance(each, StrategyBatches)]
         if len(loaders) > 1 and ours:
-            if self._named_loop or any(isinstance(each, CodedLoader) for each in ours):
+            if self._named_loop or any(isinstance(each, CodedBatches) for each in ours):
                 raise TypeError(
                     "A step takes one batch: return a single CodedLoader or DataLoader, over a "
                     'ConcatDataset. Several DataLoaders work with loop="plain", at the pace of DDP.'
                 )
-            self._say_why("There are several training loaders")
+            _say_why(self._loop, "There are several training loaders")
         if self._loop.searches:
             self._loop.trainer.callbacks.append(self._loop)  # The search has put all callbacks aside.
             return
+        framework = self._loop.framework
         schedulers = [config.scheduler for config in self.lr_scheduler_configs]
         if self.is_global_zero:
-            self.gradcode._open_model().never_skip()
+            framework.never_skip()
         self.gradcode.track(*self.optimizers, *schedulers, self.precision_plugin)
-        if self.gradcode._open_model().policy.restarts:
+        if framework.policy.restarts:
             _find_files_without_broadcast(self._loop.trainer)
-            self._loop.restart = FitRestart(self._loop.trainer, self.gradcode)
+            self._loop.restart = FitRestart(self._loop.trainer, framework)
             self._owes_barrier = True  # A new process cannot know whether the others have saved.
 
     def on_train_end(self) -> None:
@@ -228,18 +227,15 @@ class _Coded(_Base):
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         super().load_optimizer_state_dict(checkpoint)
-        job = self.gradcode._open_model()
-        if job.participant.started:  # A search for a learning rate takes its steps back.
-            job.progress.count_from(checkpoint["gradcode"]["step"])
-        elif "gradcode" in checkpoint:
-            self.gradcode.load_state_dict(checkpoint["gradcode"])
+        if self._loop is not None and "gradcode" in checkpoint:
+            self._loop.framework.load_checkpoint(checkpoint["gradcode"])
 
     def teardown(self) -> None:
         loop, self._loop = self._loop, None
         try:
             if loop is not None:
                 loop.remove()
-                loop.state.close()
+                loop.framework.state.close()
         finally:
             super().teardown()
 
@@ -274,6 +270,10 @@ def _blank_strategy(package: str) -> Any:
     return object.__new__(_strategy_of(package))
 
 
+def _say_why(loop: FitLoop, cause: str) -> None:
+    loop.framework.say_once(_OWN_LOOP.format(cause=cause))
+
+
 def _has_length(loader: object) -> bool:
     try:
         len(cast(Sized, loader))
@@ -283,7 +283,10 @@ def _has_length(loader: object) -> bool:
 
 
 def _uses_arguments(hook: Any, places: range) -> bool:
-    """Whether the hook's code reads a positional argument in one of these places."""
+    """Whether the hook's code may read a positional argument in one of these places.
+
+    A wrong yes only costs the step loop's gain. A signature would not do: most hooks name the batch unused.
+    """
     code = getattr(inspect.unwrap(hook), "__code__", None)
     if code is None:
         return True

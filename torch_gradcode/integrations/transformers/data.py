@@ -1,4 +1,14 @@
-"""A CodedLoader with the global batches of the DataLoader that Trainer would have used."""
+"""How the batches of Trainer's own loader reach a step.
+
+As a rule through `state.steps`. A `CodedLoader` gets the same global batches where only it can do the job:
+
+| The run has | Since |
+|---|---|
+| `whole_passes=False`, a code or eager | Its passes are cut from the global batch |
+| A column of lengths | They become the `costs` |
+| A stream that every rank reads whole | A stream's batches could not move otherwise |
+| A sampler that draws from generators | A resumed or restarted rank must find the epoch's order again |
+"""
 
 import copy
 from collections.abc import Iterator
@@ -11,6 +21,7 @@ from torch.utils.data import IterableDataset
 from transformers import DataCollatorWithFlattening, trainer_pt_utils
 from transformers.trainer_utils import has_length
 
+from ...data.accelerate import is_seeded_shard, unprepared
 from ...data.arguments import DataDiffersError
 from ...data.randomness import SharedRandom
 from ...data.schedule import BatchSchedule, InPieces, Piece, Schedule
@@ -18,10 +29,17 @@ from ...data.shards import digest_of
 from ...data.worker import ChunkReader
 from ...net.agreement import gather
 from ...protocol.messages import Shape
+from ...torch_internals.loaders import loads_by_index
+from ...training.framework import Batches, CodedBatches, Framework, OwnBatches
 from ...training.loader import CodedLoader
-from ...training.state import GradCodeState
 
 _REBALANCING: Any = getattr(trainer_pt_utils, "BatchRebalanceSampler", ())  # Early versions lack it.
+_UNKNOWN_BATCHES = (
+    "No rank can tell another's batches, so {result}. All ranks need the same data and order: set data_seed "
+    "if the script seeds each rank differently. Return self.accelerator.prepare(DataLoader(...)) from "
+    "get_train_dataloader(), without a DistributedSampler or dispatch_batches. Accelerate must not split a "
+    "stream by its shards."
+)
 _WORKER_OPTIONS = (
     "num_workers",
     "persistent_workers",
@@ -31,30 +49,43 @@ _WORKER_OPTIONS = (
 )
 
 
-def coded_loader(
-    trainer: Any, stock: Any, state: GradCodeState, max_steps: int, whole: bool
-) -> CodedLoader | None:
-    """`stock` is what `get_train_dataloader` returned, so a subclass's dataset, order and collator hold.
+def batches_of(trainer: Any, stock: Any, framework: Framework, max_steps: int, whole: bool) -> Batches:
+    """`stock` is what `get_train_dataloader` returned, so a subclass's dataset, order and collator hold."""
+    state, accumulation = framework.state, trainer.args.gradient_accumulation_steps
+    cuts_passes = framework.options.coded or not (whole and framework.policy.on_demand)
+    if not cuts_passes and is_seeded_shard(stock) and _lengths(trainer, stock.dataset) is None:
+        # Accelerate would broadcast the sampler's generator in each epoch, only to seed it anew.
+        stock.rng_types = [kind for kind in stock.rng_types or () if kind != "generator"] or None
+        return OwnBatches(stock, state, accumulation)
+    if (loader := _coded_loader(trainer, stock, framework, max_steps, whole)) is not None:
+        return CodedBatches(loader, trainer._train_batch_size)
+    if cuts_passes:
+        raise TypeError(_UNKNOWN_BATCHES.format(result="these gradcode options cannot work"))
+    length = len(stock) if loads_by_index(unprepared(stock)[0]) and has_length(stock) else None
+    lengths = set(gather(length, framework.options.group))
+    if not (moves := len(lengths) == 1 and None not in lengths):
+        framework.say_once(_UNKNOWN_BATCHES.format(result="all wait for the slowest, as under Trainer"))
+    return OwnBatches(stock, state, accumulation, moves)
 
-    None if no rank can tell another's batches.
-    """
-    args = trainer.args
+
+def _coded_loader(
+    trainer: Any, stock: Any, framework: Framework, max_steps: int, whole: bool
+) -> CodedLoader | None:
+    """None if the ranks' loaders are no shards of one global order."""
+    args, state = trainer.args, framework.state
     dataset: Any = getattr(stock, "dataset", None)
     seed = args.seed if args.data_seed is None else args.data_seed
     is_dealt = isinstance(stock, DataLoaderDispatcher) or isinstance(dataset, IterableDatasetShard)
     if isinstance(dataset, IterableDataset) and is_dealt and stock.batch_size:
         schedule = StreamSchedule(stock, args, state.code.num_partitions, max_steps, seed)
-        if len(set(gather(schedule.first_digest(), state._open_options().group))) > 1:
+        if len(set(gather(schedule.first_digest(), framework.options.group))) > 1:
             return None
         options = dict(collate_fn=stock.collate_fn, pin_memory=stock.pin_memory)
         return CodedLoader(schedule, state, schedule.batch_size, whole_passes=whole, **options)
     shard = getattr(stock, "batch_sampler", None)
     if not isinstance(shard, BatchSamplerShard):
         return None
-    batches, costs = (
-        shard.batch_sampler,
-        _lengths(trainer.train_dataset, args.length_column_name, len(dataset)),
-    )
+    batches, costs = shard.batch_sampler, _lengths(trainer, dataset)
     if isinstance(batches, _REBALANCING):
         costs, batches = batches.lengths, _Rebalanced(batches)
     else:
@@ -74,7 +105,9 @@ def coded_loader(
         return None
 
 
-def _lengths(dataset: Any, column: str, samples: int) -> Any:
+def _lengths(trainer: Any, loaded: Any) -> Any:
+    """The loader's dataset, `loaded`, lacks the columns that the model does not take."""
+    dataset, column, samples = trainer.train_dataset, trainer.args.length_column_name, len(loaded)
     if column not in (getattr(dataset, "column_names", None) or ()) or len(dataset) != samples:
         return None
     lengths = dataset.with_format("numpy")[column][:]

@@ -6,6 +6,7 @@ from typing import Any
 
 from transformers import DefaultFlowCallback, ProgressCallback, TrainerControl
 
+from ...training.framework import Framework
 from ..attributes import Attributes, copied, refilled, replaced
 from ..restart import Restart
 from .logs import KEPT_FOR_LOGS
@@ -19,11 +20,12 @@ _WRITES = ("is_world_process_zero", "is_local_process_zero")
 
 
 class TrainerRestart(Restart):
-    def __init__(self, trainer: Any) -> None:
-        self._trainer = trainer
+    def __init__(self, trainer: Any, framework: Framework, counters: set[str]) -> None:
+        """`counters` name the trainer's attributes that each pass changes."""
+        self._trainer, self._counters = trainer, counters
         callbacks = [each for each in trainer.callback_handler.callbacks if not _only_reports(each)]
         watched = [Attributes(each, trainer.model) for each in callbacks]
-        super().__init__(trainer.gradcode, watched, [trainer.optimizer, trainer.lr_scheduler])
+        super().__init__(framework, watched, [trainer.optimizer, trainer.lr_scheduler])
 
     def call_event(self, call: Callable[..., Any], event: str, *args: Any, **named: Any) -> Any:
         """In place of the callback handler's."""
@@ -53,7 +55,7 @@ class TrainerRestart(Restart):
             "control": dict(vars(trainer.control)),
             "counters": {
                 name: each
-                for name in trainer._passes.kept.names
+                for name in self._counters
                 if isinstance(each := getattr(trainer, name), int | float)
             },
             **{name: copied(getattr(trainer, name)) for name in _COUNTS if hasattr(trainer, name)},
@@ -64,18 +66,18 @@ class TrainerRestart(Restart):
         vars(trainer.state).update(values["state"])
         vars(trainer.control).update(values["control"])
         vars(trainer).update(values["counters"])
-        trainer._passes.kept.names.update(values["counters"])
+        self._counters.update(values["counters"])
         for name in values.keys() & _COUNTS:
             setattr(trainer, name, refilled(getattr(trainer, name, None), values[name]))
 
 
 def muted(state: Any, is_repeat: bool) -> AbstractContextManager[None]:
-    """A repeated event still moves the callbacks on. They write only in process zero."""
+    """Callbacks must see a repeated event, but write nothing. They write only in process zero."""
     return replaced(state, **dict.fromkeys(_WRITES if is_repeat else (), False))
 
 
 def _only_reports(callback: object) -> bool:
-    """Such a one may be on rank 0 alone, and holds only its connection."""
+    """A progress bar or a logger may exist on rank 0 alone, and holds nothing that training changes."""
     return isinstance(callback, ProgressCallback) or type(callback).__module__.startswith(
         "transformers.integrations"
     )

@@ -12,15 +12,14 @@ The second is right only if the whole loss divides by the count, or none of it. 
 """
 
 import math
-from typing import Any, NamedTuple, cast
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 
-from ...data.indexed import IndexedSource, WholePasses
-from ...torch_internals.tensors import scale_each
-from ...training.loader import CodedLoader, Step
-from ..attributes import replaced
-from ..progress import KeptWatch, add_to_totals, current_pass, take_totals
+from ...training.framework import Batches, Framework
+from ...training.loader import Step
+from ..attributes import count_stamps, replaced
 from .logs import IGNORED_LABEL, PassLogs
 
 _LOSS = "Trainer's loss"
@@ -77,20 +76,41 @@ class _Count:
         return not bool(rest.isfinite() & (rest.abs() > self._tolerance * loss.abs()))
 
 
-class Passes:
-    def __init__(self, trainer: Any, loader: CodedLoader, whole: bool, local_gathers: bool) -> None:
-        self._trainer, self._loader, self._state = trainer, loader, trainer.gradcode
-        self._job = self._state._open_model()
-        self._whole, self._logs = whole, PassLogs(trainer, local_gathers, self._job.say_once)
-        self.kept = KeptWatch(self._state, trainer, numbers=True, lists=not local_gathers)
+class StepRunner:
+    """A step is `load`ed, and then `run`."""
+
+    def __init__(
+        self, trainer: Any, framework: Framework, batches: Batches, whole: bool, local_gathers: bool
+    ) -> None:
+        self._trainer, self._framework, self._state, self._batches = (
+            trainer,
+            framework,
+            framework.state,
+            batches,
+        )
+        self._whole, self._logs = whole, PassLogs(trainer, local_gathers, framework.say_once)
+        #: The trainer's attributes that each pass changes.
+        self.counters = framework.watch(
+            type(trainer).__name__, partial(count_stamps, trainer, numbers=True, lists=not local_gathers)
+        )
         #: Whether the loss has used the count that it is given. A compiled one cannot be watched.
         self._divides = bool(trainer.args.torch_compile)
         #: Of the step in hand: how many batches each rank accumulates, and whether it gathers its count.
         self.turns, self._gathers = 1, False
+        self._own: list[Any] = []
+
+    def load(self, step: Step) -> None:
+        """Trainer loads all of a step's batches before its first pass, which decides their random numbers."""
+        trainer, policy = self._trainer, self._framework.policy
+        is_first = policy.strict and trainer.state.global_step == trainer._initial_global_step
+        self._gathers = self._whole and policy.on_demand and (is_first or self._stays_home)
+        own = self._framework.own_batches(step, needed=self._gathers)
+        self.turns = self._batches.turns(step.index) if self._batches.moves or own is None else len(own)
+        self._own = own if own and self._gathers else []
 
     def run(self, model: torch.nn.Module, step: Step) -> StepTotals:
-        trainer, logs = self._trainer, self._logs
-        own, items = self._begin(step)
+        trainer, framework, logs = self._trainer, self._framework, self._logs
+        own, items = self._gather_count() if self._gathers else ({}, None)
         # A batch that is cut anew is no turn of an accumulation. Its loss is a mean.
         turns = trainer.current_gradient_accumulation_steps = self.turns if self._whole else 1
         with replaced(trainer.args, average_tokens_across_devices=self._whole and self._averages):
@@ -99,41 +119,34 @@ class Passes:
                     trainer.control = trainer.callback_handler.on_substep_end(
                         trainer.args, trainer.state, trainer.control
                     )
-                contents = current_pass(self._loader).contents
+                contents = framework.contents
                 trainer.accelerator.gradient_state._set_sync_gradients(contents.turn == turns - 1)
                 inputs, count = (own.pop(id(batch), batch), items) if self._gathers else self._prepare(batch)
-                with self.kept.around_pass(), logs.around_pass(contents.turn, contents.rows) as amounts:
+                with logs.around_pass(contents.turn, contents.rows) as amounts:
                     loss = self._train(model, inputs, count)
                 self._state.record(**{_LOSS: loss})
-                add_to_totals(self._loader, self._sizes(inputs) | amounts)
+                framework.add_to_totals(self._sizes(inputs) | amounts)
         trainer.accelerator.gradient_state._set_sync_gradients(True)
-        # The step's gradient is the mean over all passes, where Trainer adds up each rank's.
-        if turns > 1 and (
-            gradients := [each for each in self._job.model.layout.gradients() if each is not None]
-        ):
-            with torch.no_grad():
-                scale_each(gradients, turns)
-        totals = take_totals(self._loader)
+        factor = framework.sum_over_turns() if self._whole else 1
+        totals = framework.take_totals()
         logs.end_step(totals)
-        loss = turns * self._state.last_step.metrics.pop(_LOSS, math.nan)
+        loss = factor * framework.take_mean(_LOSS, math.nan)
         return StepTotals(loss, totals.get("operations", 0.0), round(totals.get("tokens", 0)))
 
     @property
     def _averages(self) -> bool:
         return bool(self._trainer.args.average_tokens_across_devices)
 
-    def _begin(self, step: Step) -> tuple[dict[int, Any], Any]:
-        """If the step gathers its count: the inputs for this rank's batches, by their ids, and that count."""
-        trainer, job, schedule = self._trainer, self._job, self._loader._schedule
-        ranks, size = job.policy.world_size, schedule.shape(step.index).size
-        self.turns = -(-len(schedule.pieces(step.index, size, ranks, None)) // ranks)
-        is_first = job.policy.strict and trainer.state.global_step == trainer._initial_global_step
-        stays_home = is_first or job.participant.tasks.allotment.home or job.participant.tasks.even
-        self._gathers = self._whole and job.policy.on_demand and stays_home
-        if not self._gathers:
-            return {}, None
-        batches = cast(WholePasses, cast(IndexedSource, self._loader._source).epoch).load_ahead(step.index)
-        inputs, items = trainer.get_batch_samples(iter(batches), len(batches), trainer.args.device)
+    @property
+    def _stays_home(self) -> bool:
+        return self._framework.stays_home or not self._batches.moves
+
+    def _gather_count(self) -> tuple[dict[int, Any], Any]:
+        """The inputs for this rank's own batches, by the batches' ids, and the count of all ranks' labels."""
+        batches, self._own = self._own, []
+        inputs, items = self._trainer.get_batch_samples(
+            iter(batches), len(batches), self._trainer.args.device
+        )
         return dict(zip(map(id, batches), inputs, strict=True)), items
 
     def _prepare(self, batch: Any) -> tuple[Any, Any]:
@@ -155,16 +168,12 @@ class Passes:
 
     def _train(self, model: torch.nn.Module, inputs: Any, items: Any) -> Any:
         """Gives the loss, as `training_step` does."""
-        trainer, job = self._trainer, self._job
+        trainer, framework = self._trainer, self._framework
         if not self._whole and (things := _loss_count(trainer, inputs, items)) is not None:
             self._state.weigh(things)
-        if (
-            not self._whole
-            or items is None
-            or (self._gathers and (job.participant.tasks.allotment.home or job.participant.tasks.even))
-        ):
+        if not self._whole or items is None or (self._gathers and self._stays_home):
             return trainer.training_step(model, inputs, items)
-        batches = 1 if self._gathers else self.turns * (job.policy.world_size if self._averages else 1)
+        batches = 1 if self._gathers else self.turns * (framework.policy.world_size if self._averages else 1)
         count, backward = _Count(items * batches), trainer.accelerator.backward
 
         def weigh_and_backward(loss: torch.Tensor, **options: Any) -> None:
@@ -178,9 +187,9 @@ class Passes:
             loss = trainer.training_step(model, inputs, count.given(watched=not self._divides))
         self._divides |= _Watched.used
         if self._divides and not self._averages and self.turns > 1:
-            job.job.stay_home(_OWN_COUNT)
+            framework.stay_home(_OWN_COUNT)
         elif self._divides and self._averages and not count.divides_all():
-            job.job.stay_home(_PARTLY_DIVIDED)
+            framework.stay_home(_PARTLY_DIVIDED)
         return loss
 
 

@@ -4,11 +4,11 @@ import contextlib
 import logging
 import math
 import os
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import takewhile
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 import torch.distributed as dist
@@ -16,14 +16,13 @@ from transformers import Trainer
 from transformers.optimization import GreedyLR
 
 from ...training.ddp import STATE_OPTIONS, attach
-from ...training.loader import CodedLoader, Step
+from ...training.framework import Batches, CodedBatches, Framework
 from ...training.state import GradCodeState
-from ..progress import seek
 from ..restart import is_returning
-from .data import StreamSchedule, coded_loader
+from .data import StreamSchedule, batches_of
 from .logs import without_gathering
 from .restart import TrainerRestart, muted
-from .step import Passes, StepTotals
+from .step import StepRunner, StepTotals
 
 logger = logging.getLogger("torch_gradcode")
 
@@ -34,12 +33,14 @@ _SHARDED = (
 )
 #: TRL's trainers whose data comes from a queue on rank 0 that is filled only once training has begun.
 _ASYNCHRONOUS = ("AsyncGRPOTrainer", "AsyncDistillationTrainer")
-_UNKNOWN_BATCHES = (
-    "No rank can tell another's batches, so {result}. All ranks need the same data and order: set data_seed "
-    "if the script seeds each rank differently. Return self.accelerator.prepare(DataLoader(...)) from "
-    "get_train_dataloader(), without a DistributedSampler or dispatch_batches. Accelerate must not split a "
-    "stream by its shards."
-)
+
+
+class _Run(NamedTuple):
+    """One train() on several ranks."""
+
+    framework: Framework
+    batches: Batches
+    steps: StepRunner
 
 
 class GradCodeTrainer(Trainer):
@@ -79,9 +80,8 @@ class GradCodeTrainer(Trainer):
         if getattr(arguments, "fsdp", None) or getattr(arguments, "deepspeed", None):
             raise ValueError(_SHARDED)
         self._gradcode: GradCodeState | None = None
-        #: Only during a train() on several ranks.
-        self._coded_loader: CodedLoader | None = None
-        #: The same, and only under the supervisor.
+        self._run: _Run | None = None
+        #: Only under the supervisor.
         self._restart: TrainerRestart | None = None
         #: The epoch in hand, and the global step at its first batch.
         self._epoch_start = (0, 0)
@@ -107,7 +107,7 @@ class GradCodeTrainer(Trainer):
             super().log(*args, **kwargs)
 
     def store_flos(self) -> None:
-        if self._coded_loader is None:  # Else each step has added its own.
+        if self._run is None:  # Else each step has added its own.
             super().store_flos()
 
     def _inner_training_loop(self, *args: Any, **kwargs: Any) -> Any:
@@ -116,7 +116,7 @@ class GradCodeTrainer(Trainer):
         finally:
             if self._gradcode is not None:
                 # A further train() wraps the model anew.
-                self._coded_loader, self.model_wrapped = None, cast(Any, self.model)
+                self._run, self.model_wrapped = None, cast(Any, self.model)
                 self._restart = self._steps_to_skip = None
                 vars(self.callback_handler).pop("call_event", None)
                 self._gradcode.close()
@@ -132,24 +132,19 @@ class GradCodeTrainer(Trainer):
             self._initial_global_step = self.state.global_step  # Early versions of Trainer do not note it.
             self._gradcode = state = attach(model, **self._gradcode_options)
             state.load_state_dict({**state.state_dict(), "step": self.state.global_step})
+            framework = Framework(state)
             if self.args.should_save or self.args.process_index == 0:
-                state._open_model().never_skip()
+                framework.never_skip()
             whole, local_gathers = self._own_options.values()
-            self._coded_loader = coded_loader(self, stock, state, max_steps, whole)
-            if self._coded_loader is None:
-                if state._open_options().coded or not (whole and state._open_options().policy.on_demand):
-                    raise TypeError(_UNKNOWN_BATCHES.format(result="these gradcode options cannot work"))
-                job = state._open_model()
-                job.say_once(_UNKNOWN_BATCHES.format(result="all wait for the slowest, as under Trainer"))
-                return model, stock
-            self._passes = Passes(self, self._coded_loader, whole, local_gathers)
+            batches = batches_of(self, stock, framework, max_steps, whole)
+            self._run = _Run(framework, batches, StepRunner(self, framework, batches, whole, local_gathers))
             tracked = (self.optimizer, self.lr_scheduler, self.accelerator.scaler)
             try:
                 state.track(*(each for each in tracked if each is not None))
             except TypeError as error:
                 logger.warning("No rank can rejoin or be restarted. %s", error)
             else:
-                if state._open_model().policy.restarts:
+                if framework.policy.restarts:
                     handler: Any = self.callback_handler
                     handler.call_event = partial(self._call_event, handler.call_event)
         return model, stock
@@ -158,8 +153,8 @@ class GradCodeTrainer(Trainer):
         if self._restart is not None:
             return self._restart.call_event(call, event, *args, **named)
         control = call(event, *args, **named)
-        if event == "on_train_begin":
-            self._restart = TrainerRestart(self)
+        if event == "on_train_begin" and self._run is not None:
+            self._restart = TrainerRestart(self, self._run.framework, self._run.steps.counters)
         return control
 
     def _evaluate(self, *args: Any, **kwargs: Any) -> Any:
@@ -175,25 +170,25 @@ class GradCodeTrainer(Trainer):
         return super()._finalize_training(*args, **kwargs)
 
     def _run_epoch(self, *args: Any, **run: Any) -> None:
-        loader = self._coded_loader
-        if loader is None:
+        if self._run is None:
             return super()._run_epoch(*args, **run)
+        framework, batches, runner = self._run
         model, epoch, restart = run["model"], run["epoch"], self._restart
         if restart and restart.is_outside and epoch < restart.find_job()["_epoch_start"][0]:
             return
         if epoch == run["epochs_trained"] and run["resume_from_checkpoint"] is not None:
             skipped = run["steps_trained_in_current_epoch"]
             self._steps_to_skip = skipped // self.args.gradient_accumulation_steps
-        if self._skips_epoch(loader, epoch):
+        if self._skips_epoch(getattr(batches.loader, "dataset", None), epoch):
             return
-        outcome = self._begin_epoch(loader, epoch, run)
+        checkpoint = run["resume_from_checkpoint"] if self._steps_to_skip else None
+        outcome = self._begin_epoch(batches, epoch, run)
         accumulation, micro_batches = self.args.gradient_accumulation_steps, run["steps_in_epoch"]
 
         def report() -> None:
             control = self.control
             if control.should_evaluate or control.should_save or control.should_training_stop:
-                # A rank past the backlog gets its parameters here.
-                loader._state._open_model().loops.end_loop()
+                framework.catch_up()
             norm, rate = map((restart.outcome if restart else outcome or {}).get, ("norm", "rate"))
             evaluation = (run["trial"], epoch, run["ignore_keys_for_eval"], run["start_time"])
             self._maybe_log_save_evaluate(self._tr_loss, norm, model, *evaluation, learning_rate=rate)
@@ -204,27 +199,31 @@ class GradCodeTrainer(Trainer):
             return bool(self.control.should_epoch_stop or self.control.should_training_stop)
 
         stopped = outcome is not None and stops_after_step()
-        with contextlib.closing(
-            cast(Generator[Step, None, None], loader.steps(self._train_batch_size))
-        ) as steps:
+        with contextlib.closing(batches.steps()) as steps:
             for step in () if stopped else steps:
+                runner.load(step)
+                if checkpoint is not None:  # Within an epoch, Trainer does this once it has loaded a step.
+                    self._load_rng_state(checkpoint)
+                    checkpoint = None
                 self.accelerator.gradient_state._set_sync_gradients(accumulation == 1)
                 self._call_back("on_step_begin")
-                with _at_end(run["train_dataloader"], step.index + 1 == len(loader)):
-                    self._add_totals(self._passes.run(model, step))
+                with _at_end(run["train_dataloader"], (step.index + 1) * accumulation >= micro_batches):
+                    self._add_totals(runner.run(model, step))
                 outcome = self._update(model)
                 self.state.global_step += 1
-                self.state.epoch = epoch + (step.index * accumulation + self._passes.turns) / micro_batches
+                self.state.epoch = epoch + (step.index * accumulation + runner.turns) / micro_batches
                 if restart is not None:
                     restart.end_step(**outcome)
                 if stops_after_step():
                     break
+        if self._epoch_start == (epoch, self.state.global_step):
+            logger.warning("The training loader gave no batch in epoch %d, so training stops.", epoch)
+            self.control.should_training_stop = True
         self._call_back("on_epoch_end")
         report()
 
-    def _skips_epoch(self, loader: CodedLoader, epoch: int) -> bool:
+    def _skips_epoch(self, schedule: object, epoch: int) -> bool:
         """Trainer takes a stream without a length for one epoch, so a resume may lie beyond its end."""
-        schedule = loader._schedule
         if not isinstance(schedule, StreamSchedule):
             return False
         schedule.set_epoch(epoch)
@@ -236,23 +235,27 @@ class GradCodeTrainer(Trainer):
         self._steps_to_skip -= steps
         return True
 
-    def _begin_epoch(self, loader: CodedLoader, epoch: int, run: dict[str, Any]) -> Mapping[str, Any] | None:
-        """Gives the last step's outcome, if its tail has yet to be run."""
+    def _begin_epoch(self, batches: Batches, epoch: int, run: dict[str, Any]) -> Mapping[str, Any] | None:
+        """Gives the last step's outcome, if a restarted process has yet to run the callbacks after it."""
         done, outcome, stock = 0, None, run["train_dataloader"]
-        if self._restart is not None and self._restart.is_outside:
-            outcome = self._restart.enter()
-            done = self.state.global_step - self._epoch_start[1]
-            seek(loader, epoch, done)
-        else:
-            if self._steps_to_skip is None:
-                loader.set_epoch(epoch)
-            else:
-                done, self._steps_to_skip = self._steps_to_skip, None
-                seek(loader, epoch, done)
+        returning = self._restart if self._restart is not None and self._restart.is_outside else None
+        if returning is not None:
+            outcome = returning.enter()
+            batches.seek(epoch, done := self.state.global_step - self._epoch_start[1])
+        elif self._steps_to_skip is not None:
+            done, self._steps_to_skip = self._steps_to_skip, None
+            batches.seek(epoch, done)
+            if not done:
                 self._load_rng_state(run["resume_from_checkpoint"])
+        else:
+            batches.set_epoch(epoch)
+        if not isinstance(batches, CodedBatches):
+            inner = getattr(getattr(stock, "batch_sampler", None), "batch_sampler", None)
+            for set_epoch in filter(None, (getattr(each, "set_epoch", None) for each in (stock, inner))):
+                set_epoch(epoch)
+        elif not (returning or done or (stock.persistent_workers and epoch > run["epochs_trained"])):
             # A DataLoader draws its workers' seed as it begins. Without that, dropout would not be Trainer's.
-            if not (done or (stock.persistent_workers and epoch > run["epochs_trained"])):
-                torch.empty((), dtype=torch.int64).random_(generator=stock.generator)
+            torch.empty((), dtype=torch.int64).random_(generator=stock.generator)
         self._epoch_start = (epoch, self.state.global_step - done)
         return outcome
 
@@ -283,7 +286,7 @@ class GradCodeTrainer(Trainer):
 
     def _maybe_log_save_evaluate(self, tr_loss: Any, grad_norm: Any, *args: Any, **kwargs: Any) -> None:
         steps = self.state.global_step - self._globalstep_last_logged
-        if self._coded_loader is not None and self.control.should_log and steps > 0:
+        if self._run is not None and self.control.should_log and steps > 0:
             # The loss is the global one already. Trainer then finds nothing to log, and so nothing to gather.
             logs, rate = {"loss": tr_loss.item() / steps}, kwargs.get("learning_rate")
             if grad_norm is not None:
@@ -314,14 +317,14 @@ class GradCodeTrainer(Trainer):
                 self.state.best_model_checkpoint = best
 
     def _save_rng_state(self, output_dir: str) -> None:
-        if self._coded_loader is None or self._gradcode is None:
+        if self._run is None:
             return super()._save_rng_state(output_dir)
         # A late rank that wrote to an old checkpoint would make it the newest, and a newer one be deleted.
         if not self.args.should_save:
             return
-        generators, own = self._gradcode._open_model().replica.generators, self.args.process_index
+        own = self.args.process_index
         for rank in set(range(self.args.world_size)) - {own}:
-            with generators.as_on(rank):
+            with self._run.framework.generators_of(rank):
                 super()._save_rng_state(output_dir)
             Path(output_dir, f"rng_state_{own}.pth").replace(Path(output_dir, f"rng_state_{rank}.pth"))
         super()._save_rng_state(output_dir)
@@ -329,8 +332,8 @@ class GradCodeTrainer(Trainer):
 
 @contextlib.contextmanager
 def _at_end(stock: Any, is_last: bool) -> Iterator[None]:
-    """In the last step, `gather_for_metrics` leaves out the samples that have filled it up."""
-    if not is_last:
+    """Tell Accelerate of the last step, in which `gather_for_metrics` leaves out the padding."""
+    if not (is_last and hasattr(stock, "end_of_dataloader")):
         yield
         return
     stock.begin()

@@ -127,9 +127,13 @@ class Place:
                     f"this loader has {value!r}. Use the saved value, or call set_epoch() instead of loading."
                 )
         self._source.resume(saved)
+        self.seek(saved["epoch"], saved["index"])
+
+    def seek(self, epoch: int, index: int) -> None:
+        """The next loop begins with this step. The source must be there already."""
         self._stop_run()
         self._begun = (-1, 0)
-        self.epoch, self.index, self.resume_at = saved["epoch"], saved["index"], saved["index"]
+        self.epoch, self.index, self.resume_at = epoch, index, index
 
     def _stop_run(self) -> None:
         if self._run is not None:

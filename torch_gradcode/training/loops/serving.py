@@ -36,10 +36,12 @@ class Batches:
 class Step:
     """One batch in the step loop. Each iteration over it gives one decided gradient."""
 
-    def __init__(self, passes: Callable[[bool], Iterator[Any]], index: int, number: int) -> None:
+    def __init__(
+        self, passes: Callable[[bool], Iterator[Any]], index: int, number: int, epoch: Epoch | None = None
+    ) -> None:
         #: Its place in the epoch, and in the job. Both count from 0.
         self.index, self.number = index, number
-        self._passes = passes
+        self._passes, self._epoch = passes, epoch
         self._current = Batches(self._run(repeat=False))
         self._decided = False
 
@@ -106,7 +108,9 @@ class Serving:
         """The step loop."""
         self._job.keep_own_shares(self._keeps_batches)
         for position in self._positions(plain=False, micro=micro):
-            yield Step(partial(self._passes, position, micro), position.batch, self._progress.number)
+            yield Step(
+                partial(self._passes, position, micro), position.batch, self._progress.number, self._epoch
+            )
 
     @property
     def _keeps_batches(self) -> bool:

@@ -31,6 +31,10 @@ WATCHED_PASSES = 2
 HASHED_BYTES = 1 << 24  # A larger tensor counts as changed if its version has.
 
 
+#: For each attribute of an object, a value that differs once the attribute has changed.
+Stamps = dict[str, object]
+
+
 class Origin(IntEnum):
     """What a tensor was computed from."""
 
@@ -104,6 +108,15 @@ class EffectWatch:
         self._before: _Before | None = None
         self._flow: Dataflow | None = None
         self._carries = False
+        #: A framework's object that is watched too, its stamps before the pass, and what each pass changes.
+        self._owner: tuple[str, Callable[[], Stamps]] = ("", dict)
+        self._owner_before: Stamps = {}
+        self._owner_counts: set[str] = set()
+
+    def watch(self, title: str, stamps: Callable[[], Stamps]) -> set[str]:
+        """Watch a framework's object too. The set is filled with the attributes that each pass changes."""
+        self._owner = title, stamps
+        return self._owner_counts
 
     @property
     def is_unknown(self) -> bool:
@@ -119,6 +132,7 @@ class EffectWatch:
         stamps = {name: _stamp(each) for name, each in values.items()}
         addresses = [layout.shard_of(parameter).data_ptr() for parameter in layout.replicated]
         self._before = _Before(values, stamps, layout.bit_sums(), addresses)
+        self._owner_before = self._owner[1]()
         if model is None:
             return
         norms = [list(each.buffers()) for each in layout.module.modules() if isinstance(each, Norm)]
@@ -139,11 +153,17 @@ class EffectWatch:
         self._passes_left -= 1
         changed = self._changed_attributes(before, flow)
         counts = sorted(changed & (self._changed or set()))
+        title, stamps = self._owner
+        in_owner = {name for name, stamp in stamps().items() if stamp != self._owner_before.get(name)}
+        self._owner_counts.update(name for name in in_owner if f"{title}:{name}" in (self._changed or ()))
+        changed |= {f"{title}:{name}" for name in in_owner}
         gradients = self._layout.gradients()
         if name := self._changed_parameter(before, flow):
             cause = f"A pass changes the parameter {name}"
         elif counts:
             cause = f"Each pass changes {', '.join(counts[:3])} in the model"
+        elif self._owner_counts:
+            cause = f"Each pass changes {', '.join(sorted(self._owner_counts)[:3])} in the {title}"
         elif self._carries or (flow is not None and flow.takes_in_earlier(gradients)):
             cause = (
                 "A pass takes in a tensor that is carried over from an earlier one, such as a hidden state"

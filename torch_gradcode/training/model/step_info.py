@@ -38,7 +38,6 @@ class EpochMeans:
             return
         if decision.position.epoch != self.epoch:
             self.epoch, self.sums = decision.position.epoch, {}
-        size = sum(decision.taken) or size
         for (name, mean), mass in zip(decision.metrics, decision.masses, strict=True):
             total, weight = self.sums.get(name, (0.0, 0.0))
             self.sums[name] = (total + mean * mass * size, weight + mass * size)
@@ -49,6 +48,8 @@ class StepLog:
 
     def __init__(self) -> None:
         self.means = EpochMeans()
+        #: The protocol's samples in the last decided step, and how many it would have had if it were full.
+        self.size = self.full_size = 0
         self._decided: StepInfo | None = None
         self._loaded: StepInfo | None = None
 
@@ -60,7 +61,16 @@ class StepLog:
         self._decided = StepInfo(
             number, decision.late, decision.error, dict(decision.metrics), decision.skipped
         )
-        self.means.add(decision, size)
+        self.size, self.full_size = sum(decision.taken) or size, size
+        self.means.add(decision, self.size)
+
+    def take(self, prefix: str) -> dict[str, float]:
+        """Remove the last step's metrics whose names begin with `prefix`, and give them without it."""
+        metrics = {} if self.last is None else self.last.metrics
+        names = [name for name in metrics if name.startswith(prefix)]
+        for name in names:
+            self.means.sums.pop(name, None)
+        return {name.removeprefix(prefix): metrics.pop(name) for name in names}
 
     def forget_warm_up(self) -> None:
         self._decided = None

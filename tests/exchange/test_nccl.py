@@ -3,7 +3,6 @@
 import ctypes
 import re
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -56,11 +55,10 @@ def test_a_gate_closes_by_itself_only_when_it_is_busy_and_heartbeats_have_stoppe
     gate = new_gate(NativeGate, events := [])
     gate.heartbeat(0.1)
     assert not gate.await_abort(0.5)
-    for _ in range(8):
-        gate.heartbeat(0.5)
-        gate.set_busy(True)
-        time.sleep(0.1)
-    assert events == ["device"]
+    gate.heartbeat(600)
+    gate.set_busy(True)
+    assert not gate.await_abort(0.5) and events == ["device"]
+    gate.heartbeat(0.1)
     assert gate.await_abort(60) and events == ["device", "abort 77"]
 
 

@@ -11,6 +11,7 @@ import signal
 import time
 import types
 
+import patience
 import pytest
 import random_lines
 import restartable
@@ -62,7 +63,7 @@ def test_a_save_that_is_cut_short_is_made_again(name, victims, how, stock_files,
         def failing(folder, saved, value):
             if saved == name and rank in victims and once(signals, "fired"):
                 (folder / name).write_bytes(b"half a file")
-                time.sleep(0.5)  # For the others to run on, if they could.
+                patience.idle(0.2)  # For the others to run on, if they could.
                 signals.die() if how == "die" else os.write(-1, b"")
             save(folder, saved, value)
 

@@ -132,3 +132,8 @@ def test_a_rank_with_an_old_coordinators_version_of_a_step_is_not_taken_for_leve
     world.when(Commit, 1, commit_reaches_only_rank_4, counts=is_past_step_3(4))
     world.when(Commit, 1, second_seat_dies, counts=lambda rank: world.hub.term and is_past_step_3(2)(rank))
     assert finish(world)[4] == 1 and world.fired["death"] == 2
+
+
+def test_a_seat_that_outlasts_the_other_ranks_may_still_save():
+    coordinator = run(world := job(3, steps=2)).coordinator
+    assert coordinator.roster.absent - {0} and coordinator.tenure.confirm(world.now + 1000)

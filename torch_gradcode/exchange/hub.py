@@ -11,7 +11,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from ..net.journal import MAX_BYTES
-from ..net.link import FLUSH_SECONDS, bounded_target
+from ..net.link import FLUSH_SECONDS, Sink, bounded_target
 from ..protocol.actions import Action, Notice, Publish, Send, StepReport, Timing
 from ..protocol.allreduce.probes import MAX_ECHO_BYTES
 from ..protocol.coordinator import Coordinator
@@ -20,6 +20,7 @@ from ..protocol.messages import (
     Detach,
     Echo,
     Edited,
+    GradCodeError,
     Heartbeat,
     Journaled,
     Message,
@@ -40,6 +41,7 @@ logger = logging.getLogger("torch_gradcode")
 
 QUIET_SECONDS = 5.0  # How long the coordinator lingers before it says why.
 CHECKSUM_SECONDS = 2.0  # How long it lingers for the last checksum of a rank that needs nothing more.
+NOTICE_SECONDS = 2.0  # Without a lease, notices wait this long for news of a later term.
 #: A nap blurs the arrivals from which the grace is learnt. That is a quarter of a step or more.
 NAP_PART, LONGEST_NAP = 1 / 12, 0.02
 FEW_RANKS = 3  # The hub takes no nap for fewer.
@@ -58,8 +60,8 @@ class Napper:
         self._heard_at: defaultdict[int, float] = defaultdict(float)
         self._steps: deque[float] = deque(maxlen=4)
 
-    def heard(self, rank: int, now: float) -> None:
-        self._heard_at[rank] = now
+    def heard(self, ranks: list[int], now: float) -> None:
+        self._heard_at.update(dict.fromkeys(ranks, now))
 
     def payload_arrived(self) -> None:
         """Bytes in bulk must keep moving."""
@@ -94,6 +96,8 @@ class Hub:
         self._links = Switchboard(self._seat)
         self.decoder = Decoder(layout, self._links, reception.decoded, observe, self._fail)
         self._combines = combines
+        self._notices: deque[tuple[float, Notice]] = deque()
+        self._sinks: dict[int, Sink] = {}
         self._limits: dict[type, int] = {Snapshot: snapshot_limit, Echo: MAX_ECHO_BYTES, Journaled: MAX_BYTES}
         self._limits[Edited] = self._limits[Reference] = snapshot_limit
         self._observe, self._standbys = observe, frozenset(standbys)
@@ -120,6 +124,10 @@ class Hub:
         return Role.RULING if self._coordinator.rules else Role.GATHERING
 
     @property
+    def has_resigned(self) -> bool:
+        return self._must_resign
+
+    @property
     def term(self) -> int:
         return self._coordinator.tenure.seating.term
 
@@ -143,11 +151,17 @@ class Hub:
         self._thread.join()
 
     def confirm(self) -> bool:
-        """Whether a quorum still follows. After a pause, that takes a round trip, or until the timeout."""
-        tenure, deadline = self._coordinator.tenure, time.monotonic() + self._coordinator.policy.timeout
+        """Whether a quorum still follows. After a pause, finding out takes a round trip."""
+        tenure, timeout = self._coordinator.tenure, self._coordinator.policy.timeout
+        deadline = time.monotonic() + timeout
         while (now := time.monotonic()) >= tenure.safe_until:
-            if self.role is Role.PASSIVE or now > deadline:
+            if self.role is Role.PASSIVE:
                 return False
+            if now > deadline:
+                raise GradCodeError(
+                    f"Rank {self._seat} could not tell whether it is still the main rank: no quorum answered "
+                    f"within timeout={timeout:g} s. Check the network, and the other ranks' output."
+                )
             if not tenure.wants_renewal:
                 tenure.renew()
                 self.wake()
@@ -185,8 +199,7 @@ class Hub:
                     return
                 wake_at = min(coordinator.wake_at, self._close_at, self._leave_at, self._heartbeat_at)
                 self._napper.nap(coordinator.unheard(), links, wake_at)
-                for rank in links.poller.poll(None if wake_at == math.inf else wake_at - time.monotonic()):
-                    self._read(rank)
+                self._read(links.poller.poll(None if wake_at == math.inf else wake_at - time.monotonic()))
                 if self._failure is not None:
                     raise self._failure
                 self._advance()
@@ -203,6 +216,7 @@ class Hub:
         finally:
             self.decoder.close()
             if not self._must_resign:
+                self._pass_on_notices(math.inf)
                 links.flush()
                 self._drain()
             links.poller.close()
@@ -216,10 +230,20 @@ class Hub:
                 self._disconnect(rank, "died or lost its connection")
             coordinator.relinked(rank, now)
             links.connect(rank, peer)
+            self._sinks[rank] = partial(self._target, rank)
         if coordinator.policy.restarts:
             self._keep_the_seat(now)
         for action in coordinator.advance(now):
             self._perform(action)
+        if self._notices:
+            self._pass_on_notices(now)
+
+    def _pass_on_notices(self, now: float) -> None:
+        """A deposed coordinator takes the ranks that left it for dead, until it hears of its successor."""
+        coordinator = self._coordinator
+        may_be_deposed = coordinator.policy.seat_moves and -math.inf < coordinator.tenure.safe_until < now
+        while self._notices and not (may_be_deposed and now < self._notices[0][0] + NOTICE_SECONDS):
+            self._observe(self._notices.popleft()[1])
 
     def _keep_the_seat(self, now: float) -> None:
         coordinator, links = self._coordinator, self._links
@@ -259,23 +283,30 @@ class Hub:
             for rank in links.open:
                 if not links.peers[rank].link.backed_up:
                     links.peers[rank].link.hang_up()
-            for rank in links.poller.poll(FLUSH_SECONDS):
-                self._read(rank)
+            self._read(links.poller.poll(FLUSH_SECONDS))
 
-    def _read(self, rank: int) -> None:
-        try:
-            for message, payload in self._links.peers[rank].link.receive(partial(self._target, rank)):
-                now = time.monotonic()
-                self._napper.heard(rank, now)
-                if isinstance(message, Journaled):
-                    self._links.send(self._standbys - {rank}, replace(message, rank=rank), payload)
-                elif not isinstance(message, Chunk):
-                    self._coordinator.receive(rank, message, now, payload)
-        except (EOFError, ProtocolError) as error:
-            reason = (
-                "died or lost its connection" if isinstance(error, EOFError) else f"was cut off ({error})"
-            )
-            self._disconnect(rank, reason)
+    def _read(self, ranks: list[int]) -> None:
+        peers, receive, now = self._links.peers, self._coordinator.receive, time.monotonic()
+        self._napper.heard(ranks, now)
+        for rank in ranks:
+            try:
+                for message, payload in peers[rank].link.receive(self._sinks[rank]):
+                    if payload is None and type(message) is not Journaled:
+                        receive(rank, message, now)
+                    else:
+                        self._take_payload(rank, message, payload)
+            except EOFError:
+                self._disconnect(rank, "died or lost its connection")
+            except ProtocolError as error:
+                self._disconnect(rank, f"was cut off ({error})")
+
+    def _take_payload(self, rank: int, message: Message, payload: memoryview | None) -> None:
+        if isinstance(message, Journaled):
+            if payload is None:
+                raise ProtocolError("a journal's entry has no result")
+            self._links.send(self._standbys - {rank}, replace(message, rank=rank), payload)
+        elif not isinstance(message, Chunk):
+            self._coordinator.receive(rank, message, time.monotonic(), payload)
 
     def _disconnect(self, rank: int, reason: str) -> None:
         self._coordinator.disconnected(rank, reason, time.monotonic())
@@ -290,6 +321,10 @@ class Hub:
     def _perform(self, action: Action) -> None:
         links = self._links
         match action:
+            case Timing():
+                self._observe(action)
+            case Notice():
+                self._notices.append((time.monotonic(), action))
             case Send(ranks, Echo() as echo):
                 links.send(ranks, echo, memoryview(bytes(echo.size)))
             case Send(ranks, message, payload):
@@ -302,11 +337,10 @@ class Hub:
                 self._publish(action)
             case Transition():
                 logger.debug("Step %d: %s", self._coordinator.step, action)
-            case _:
-                self._observe(action)
 
     def _publish(self, action: Publish) -> None:
         self._published = action.decision.step
+        self._pass_on_notices(math.inf)
         logger.debug("%s", action)
         self._heartbeat_at = max(self._heartbeat_at, time.monotonic() + HEARTBEAT_SECONDS)
         self._napper.step_ended(action.report.seconds)

@@ -33,11 +33,11 @@ class DeferredMonitor:
                 if not self.is_in_use:
                     self._opener.start()
 
-    def close(self) -> None:
+    def close(self, summarises: bool = True) -> None:
         if self.is_in_use:
             self._opener.join()
         if self._monitor is not None:
-            self._monitor.close()
+            self._monitor.close(summarises)
 
     def _open(self) -> None:
         try:

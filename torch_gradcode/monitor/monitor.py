@@ -61,12 +61,13 @@ class Monitor:
             if not self._busy.is_set():
                 self._busy.set()
 
-    def close(self) -> None:
+    def close(self, summarises: bool = True) -> None:
         self._closing.set()
         self._busy.set()
         self._thread.join(timeout=60)
-        summary, noteworthy = self._stragglers.summary()
-        logger.log(logging.WARNING if noteworthy else logging.INFO, "%s", summary)
+        if summarises:
+            summary, noteworthy = self._stragglers.summary()
+            logger.log(logging.WARNING if noteworthy else logging.INFO, "%s", summary)
 
     def _remember(self) -> None:
         if self._memory is not None:

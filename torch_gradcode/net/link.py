@@ -145,12 +145,11 @@ class Link:
             try:
                 if self._incoming is None:
                     data = self.socket.recv(READ_SIZE)
-                    self._buffer += data
                     got, wanted = len(data), READ_SIZE
                 else:
                     rest = self._incoming[1][self._filled :]
                     got, wanted = self.socket.recv_into(rest), len(rest)
-                    self._filled += got
+                    self._filled, data = self._filled + got, b""
             except BlockingIOError:
                 return
             except OSError as error:
@@ -159,7 +158,11 @@ class Link:
                 raise EOFError("connection closed")
             self.bytes_moved += got
             budget -= got
-            yield from self._parse(sink)
+            if not self._buffer and (message := wire.decode_whole(data)) is not None:
+                yield message, None  # Most reads bring just one small message.
+            else:
+                self._buffer += data
+                yield from self._parse(sink)
             if got < wanted:
                 return
 

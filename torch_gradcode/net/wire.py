@@ -43,3 +43,9 @@ def decode(header: bytes | bytearray) -> Message:
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
         raise ProtocolError(f"a malformed message ({error}) began {bytes(header[:40])!r}") from None
     return message
+
+
+def decode_whole(data: bytes) -> Message | None:
+    """None unless `data` is exactly one message, without a payload."""
+    size = len(data) - PREFIX.size
+    return decode(data[PREFIX.size :]) if size > 0 and PREFIX.unpack_from(data) == (size, 0) else None

@@ -188,11 +188,13 @@ class Coordinator:
         match message:
             case Result():
                 self._on_result(rank, message, now)
+            case Reduced():
+                if message.step == self.roster.step:
+                    self.tenure.heard(rank)
+                self._routing.reduced(rank, message)
             case Heartbeat():
                 self.tenure.answered(rank, message)
             case _ if isinstance(message, FromMember):
-                if isinstance(message, Reduced) and message.step == self.step:
-                    self.tenure.heard(rank)
                 self._routing.receive(rank, message, now)
             case Applied(step):
                 self._on_applied(rank, step, now)
@@ -214,6 +216,8 @@ class Coordinator:
             case Edited() if rank == 0:
                 self._actions.append(Send(self.roster.live - {0}, message, payload))
             case Bye(reason, failed, passed_over):
+                if not failed:
+                    self.tenure.finished(rank)
                 self.guard.passed_over(rank, passed_over)
                 self.members.remove(rank, reason, now, failed)
                 self.check_replicas(self.step)
@@ -334,7 +338,8 @@ class Coordinator:
             raise ProtocolError(f"Applied({step}) came while step {self.step} was undecided")
         if step > self.roster[rank].applied:
             self.backlog.applied(rank, step, now)
-            self.check_replicas(step)
+            if self.guard.has_doubts:
+                self.check_replicas(step)
 
     def _on_result(self, rank: int, result: Result, now: float) -> None:
         roster, record = self.roster, self.roster[rank]
@@ -350,7 +355,7 @@ class Coordinator:
         self._on_applied(rank, result.step - 1, now)
         self._timekeeper.note(rank, result, self._closed, now)
         self._audit.timed(rank, result)
-        self._routing.receive(rank, result, now)
+        self._routing.reported(rank, result)
         self._allocator.note(rank, result)
         if result.step == self.step:
             self.tenure.heard(rank)

@@ -42,7 +42,7 @@ class Agreement:
 
     def problem(self, rank: int, result: Result) -> str | None:
         other, first = self._first = self._first or (rank, result)
-        if _place(result) != _place(first):
+        if result.batch != first.batch and _place(result) != _place(first):
             return (
                 f"The ranks are out of step: at step {result.step}, rank {rank} {_describe(result)}, but "
                 f"rank {other} {_describe(first)}. {SAME_BATCHES}"
@@ -92,6 +92,11 @@ class Guard:
         self._remark: str | None = None
         #: The newest step, the first rank to report its buffers, and their checksum. None once they differed.
         self._buffers: tuple[int, int, int] | None = (-1, 0, 0)
+
+    @property
+    def has_doubts(self) -> bool:
+        """Whether there may be a remark or a problem."""
+        return bool(self._remark or self._passed_over or self._disputed)
 
     def compare_buffers(self, rank: int, step: int, checksum: int) -> None:
         if self._buffers is None:

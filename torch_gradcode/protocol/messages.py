@@ -762,5 +762,5 @@ class Echo(Message):
 
 
 #: About the all-reduce, in each direction.
-FromMember = BucketOrder | Began | Stalled | Reduced | Prepared | Pong | Echo
+FromMember = BucketOrder | Began | Stalled | Prepared | Pong | Echo
 ToMember = Guess | Release | Reduce | Prepare | Regroup | Ping | Echo

@@ -198,6 +198,7 @@ class Tenure:
         self._asked_at, self._has_news, self._questions = 0.0, False, 0
         #: New hosts that no quorum has heard of yet.
         self._unconfirmed_hosts: set[int] = set()
+        self._finished: set[int] = set()
 
     @property
     def lacks_answers(self) -> bool:
@@ -210,6 +211,7 @@ class Tenure:
     def admit(self, rank: int, host_number: int) -> None:
         """A new process has connected."""
         self._question = None
+        self._finished.discard(rank)
         if host_number == self.seating.host_number(rank):
             self._actions.append(Send((rank,), self.seating))
             return
@@ -217,6 +219,10 @@ class Tenure:
         if self._policy.seat_moves:  # The old host may be helping to move the seat.
             self._unconfirmed_hosts.add(rank)
             self._decided_at, self._answered, self.wants_renewal = -math.inf, {}, True
+
+    def finished(self, rank: int) -> None:
+        """`rank` has come to its script's end, so it will follow no other coordinator."""
+        self._finished.add(rank)
 
     def renew(self) -> None:
         self.wants_renewal = True
@@ -251,8 +257,8 @@ class Tenure:
         return False
 
     def _followers(self, now: float) -> dict[int, float]:
-        """When each live rank is last known to have heard this coordinator."""
+        """For each rank that may count, the last time at which it is known to have followed."""
         times = dict.fromkeys(self._roster.live, -math.inf)
         times.update((rank, time) for rank, time in self._answered.items() if rank in times)
         times.update(dict.fromkeys(self._unconfirmed_hosts.intersection(times), -math.inf))
-        return times | {self._roster.seat: now}
+        return times | dict.fromkeys((self._roster.seat, *self._finished), now)

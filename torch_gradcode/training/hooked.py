@@ -264,7 +264,8 @@ class HookedModel:
         try:
             return self.network.close(farewell, self.policy.timeout if failure is None else FAILING_PATIENCE)
         finally:
-            self._monitor.close()
+            # The job has gone on without a hub that has resigned, and its successor gives the summary.
+            self._monitor.close(summarises=not ((hub := self.network.hub) and hub.has_resigned))
 
     def _require_up_to_date(self) -> None:
         """The script is about to use this rank's parameters as the result of training."""

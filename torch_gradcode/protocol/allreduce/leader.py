@@ -71,8 +71,14 @@ class Routing:
     def take_over(self, first_group: int) -> None:
         """Earlier coordinators have given their groups lower numbers."""
 
-    def receive(self, rank: int, message: FromMember | Result, now: float) -> None:
-        pass
+    def reported(self, rank: int, result: Result) -> None:
+        """`rank` is through with a task."""
+
+    def reduced(self, rank: int, report: Reduced) -> None:
+        """`rank` is through with an exchange."""
+
+    def receive(self, rank: int, message: FromMember, now: float) -> None:
+        """Any other message about the all-reduce."""
 
     def watch(self, now: float) -> None:
         """Look after the open step's exchange."""
@@ -228,9 +234,29 @@ class Leader(Routing):
             pending.give_up_at if pending and pending.unready else math.inf,
         )
 
-    def receive(self, rank: int, message: FromMember | Result, now: float) -> None:
-        if isinstance(message, Reduced) and message.error.startswith(OUT_OF_MEMORY):
-            self._shortage = f"on rank {rank}, {message.error}"
+    def reported(self, rank: int, result: Result) -> None:
+        self._pinger.heard(rank)
+        if result.step == self._step:
+            self._computed.add(rank)
+            if not self._began and result.kind is Kind.GRADIENT:
+                self._begin()
+
+    def reduced(self, rank: int, report: Reduced) -> None:
+        is_current = report.step == self._step and report.group == self._group
+        if report.error:
+            if lacks_room := report.error.startswith(OUT_OF_MEMORY):
+                self._shortage = f"on rank {rank}, {report.error}"
+            if self._preparation is not None and report.group == self._preparation.group:
+                self._preparation.lacks_room |= lacks_room
+            elif is_current:
+                self._error = self._error or f"on rank {rank}, {report.error}"
+        elif is_current and report.exchange == self._exchange:
+            self.unfinished.discard(rank)
+            self._own[report.own].add(rank)
+            if rank == self._roster.seat:
+                self.distance = report.distance
+
+    def receive(self, rank: int, message: FromMember, now: float) -> None:
         match message:
             case Pong(joined):
                 self._pinger.answered(rank, joined, now)
@@ -238,12 +264,6 @@ class Leader(Routing):
                 self._preparation.unready.discard(rank)
             case Echo(number):
                 self._links.answered(rank, number, now)
-            case Result(step, _, kind):
-                self._pinger.heard(rank)
-                if step == self._step:
-                    self._computed.add(rank)
-                    if kind is Kind.GRADIENT:
-                        self._begin()
             case BucketOrder(order):
                 self._orders[rank] = order
             case Began(step) if step == self._step:
@@ -253,14 +273,6 @@ class Leader(Routing):
                 self._pinger.start(self._grace, now)
                 if self._policy.grace is not None and not self._roster.lockstep:
                     self._release(self._members)
-            case Reduced(_, group) if self._preparation is not None and group == self._preparation.group:
-                self._preparation.lacks_room |= message.error.startswith(OUT_OF_MEMORY)
-            case Reduced(step, group, exchange) if (step, group) == (self._step, self._group):
-                self._error = self._error or (message.error and f"on rank {rank}, {message.error}")
-                if exchange == self._exchange and not message.error:
-                    self.unfinished.discard(rank)
-                    self._own[message.own].add(rank)
-                    self.distance = message.distance if rank == self._roster.seat else self.distance
 
     def watch(self, now: float) -> None:
         self._links.expire(now)

@@ -1,5 +1,6 @@
 """Restarts on GPUs with NCCL, and across hosts."""
 
+import os
 from functools import partial
 
 import gpus
@@ -64,6 +65,34 @@ def test_ranks_return_to_the_nccl_group():
         prepare=gpus._take_gpu,
     )
     assert_both_returned(outcome, "Communicator")
+
+
+@pytest.mark.gpu
+def test_a_new_first_host_joins_the_nccl_groups():
+    def job(rank, signals):
+        os.environ["LOCAL_WORLD_SIZE"] = "1"
+
+        def after_step(step, _):
+            if (rank, step) == (0, 6) and supervised.once(signals, "cut"):
+                signals.wait("never")
+
+        def after_epoch(*_):
+            dist.all_reduce(total := torch.ones(1, device="cuda"))
+            return total.item()
+
+        return script(rank, signals, after_step=after_step, after_epoch=after_epoch, epochs=3, device="cuda")
+
+    def replace_first(supervisors, new_host, signals):
+        signals.wait("cut")
+        supervised.lose_host(supervisors, signals, 0)
+        supervisors[0] = new_host(0)
+
+    start = partial(gpus._server.start, variables=gpus.environment())
+    outcome = supervised.launch(
+        job, backend="nccl", start=start, prepare=gpus._take_gpu, agents=True, direct=replace_first
+    )
+    restartable.assert_exact(runs := outcome.succeeded(), epochs=3)
+    assert outcome.lives == [2, 1, 1] and [run.extra for run in runs] == [[3.0] * 2, [3.0] * 3, [3.0] * 3]
 
 
 def test_ranks_return_across_hosts():

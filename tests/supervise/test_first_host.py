@@ -200,3 +200,18 @@ def test_three_agents_lose_the_first_host_get_another_and_are_split_and_healed(t
     assert len(list(tmp_path.glob("step-*.pt"))) == results[0][0]
     for _, weights in results:
         toy.assert_close(weights, toy.weights_of(net))
+
+
+def test_ctrl_c_on_the_first_host_ends_the_job_for_all():
+    def job(rank, signals):
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        script(rank, signals, after_step=lambda step, _: (rank, step) == (0, 2) and signals.wait("never"))
+
+    def interrupt(supervisors, new_host, signals):
+        signals.wait("decided-2")
+        os.kill(supervisors[0].pid, signal.SIGINT)
+        for each in supervisors:
+            each.join(LIMIT)
+
+    outcome = supervised.launch(job, agents=True, direct=interrupt)
+    assert all(outcome.codes) and "it was interrupted on the first host" in outcome.output

@@ -1,12 +1,15 @@
 """Under Trainer and Lightning, a run with deaths ends as an undisturbed one: state, logs and files."""
 
+import os
 import shutil
 from importlib.util import find_spec
 
 import pytest
+import supervised
 import torch
 import torch.distributed as dist
-from framework_scripts import assert_alike, launch, with_lightning, with_trainer
+from framework_scripts import Faults, assert_alike, launch, with_lightning, with_trainer
+from ranks import start_with_libraries
 
 from torch_gradcode.protocol.messages import Moment
 from torch_gradcode.protocol.participant import Participant
@@ -164,3 +167,13 @@ def test_a_second_fit_follows_one_with_a_death(tmp_path):
 def test_a_hung_worker_and_a_lost_host_are_replaced(tmp_path, script, options, kind, rank):
     where = ("saving", 4 if script is with_trainer else 5) if (kind, rank) == ("host", 0) else ("pass", 6)
     compare(script, tmp_path, [(rank, *where)], kind=kind, **options)
+
+
+@needs_trainer
+def test_trainer_refuses_to_train_on_without_rank_0(tmp_path):
+    def job(rank, signals):
+        os.environ.update(TORCHELASTIC_RUN_ID="none", LOCAL_WORLD_SIZE="2", GROUP_RANK="0")
+        with_trainer(tmp_path, Faults(rank, signals, (), "death"))
+
+    outcome = supervised.launch(job, 2, backend=None, start=start_with_libraries, without_rank_0=True)
+    assert all(outcome.codes) and "Launch them without --without-rank-0" in outcome.output

@@ -41,8 +41,12 @@ class Journal:
         self._entries: dict[tuple[int, str], _Entry] = {}
         #: The bytes in each slot, by whether they are this rank's own.
         self._sizes = Counter[tuple[Slot, bool]]()
-        for slot in (set_up, recent, copies):
-            self._index(slot)
+        self._index(set_up)
+        self._index(recent)
+        #: One comes in each step, so they are held here as well, and their slot is only written.
+        self._copied = {
+            key: copies.read(offset, size) for (_, key), offset, size in _records(copies.read, len(copies))
+        }
 
     def __contains__(self, key: str) -> bool:
         return (_OWN, key) in self._entries or (_COMMON, key) in self._entries
@@ -57,7 +61,7 @@ class Journal:
             return entry and entry.read()
 
     def read_copy(self, name: str) -> memoryview | None:
-        return self.read(f"{COPIES}/{name}")
+        return self._copied.get(f"{COPIES}/{name}")
 
     def keys(self, section: str) -> list[str]:
         """Of this rank's entries."""
@@ -94,7 +98,7 @@ class Journal:
         """All entries, as a new host of `rank` should hold them. It may become a listener itself."""
         owners = {_OWN: own_rank, rank: _OWN}
         with self._lock:
-            return b"".join(
+            return self._copy_records() + b"".join(
                 _record((owners.get(owner, owner), key), each.read())
                 for (owner, key), each in self._entries.items()
             )
@@ -108,14 +112,17 @@ class Journal:
         slot = self._set_up if _section(key) == SET_UP else self._recent
         with self._lock:
             if _section(key) == COPIES:
-                copies = {label: each.read() for label, each in self._in(self._copies).items()}
-                self._rewrite(self._copies, copies | {(_COMMON, key): result})
+                self._copied[key] = memoryview(bytearray(result))
+                self._copies.write(self._copy_records())
             elif owner < 0 or (owner, key) not in self._entries:
                 if self._sizes[slot, owner < 0] + len(result) > MAX_BYTES:
                     return False
                 slot.append(_head((owner, key), len(result)), result)
                 self._add((owner, key), _Entry(slot, len(slot) - len(result), len(result)))
         return True
+
+    def _copy_records(self) -> bytes:
+        return b"".join(_record((_COMMON, key), value) for key, value in self._copied.items())
 
     def _in(self, slot: Slot) -> dict[tuple[int, str], _Entry]:
         return {label: each for label, each in self._entries.items() if each.slot is slot}

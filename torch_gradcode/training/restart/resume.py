@@ -271,15 +271,17 @@ class Resume:
             return
         self._search(is_set_up=True)
         own = self._own_top(news)
-        if own is None and self._is_mirrored and (news.at_rest or news.step != news.visit.first):
-            raise CannotResume(_NO_TOP)
         self._replica.load(own or snapshot.unpack(news.payload), is_new=True, is_early=True)
         if own is not None and self._participant.rank in own["generators"]:
             self._ran_top_as_main = self._is_main
             self._replica.generators.write(own["generators"][self._participant.rank])
-        for copy in self._copies("top", 2) if self._is_mirrored else ():
-            if copy["first"] == news.visit.first:
-                self._tracked.load_values(copy["values"])
+        elif self._is_mirrored:
+            # The state is a standby's, so rank 0's small objects go over it.
+            copies = [each for each in self._copies("top", 2) if each["first"] == news.visit.first]
+            if own is not None and copies:
+                self._tracked.load_values(copies[0]["values"])
+            elif news.at_rest or news.step != news.visit.first:
+                raise CannotResume(_NO_TOP)
 
     def _own_top(self, news: News) -> dict[str, Any] | None:
         for _ in self._tops:

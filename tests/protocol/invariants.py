@@ -46,8 +46,6 @@ def check_files(world, finished):
     """If rank 0 ends well, each file is that of a job in which no process was replaced."""
     if not world.saves or world.rejoins or not any(process.rank == 0 for process in finished):
         return
-    if world.fired["move"] and world.workload.steps > world.epochs * world.batches:
-        return  # The last of a batch's several gradients is not taken anew under another main rank.
     steps, ranks = 0, {process.rank for process in finished}
     # The job does not wait for a rank that has left with its host, or has been given up.
     ranks -= {each.rank for each in world.processes if each.preempted} | world.were_given_up

@@ -373,14 +373,10 @@ class Process(Freezable, VirtualRank):
         participant, world, at = self.participant, self.world, {"batch": 0}
         visit, self._boundary = Visit((0, epoch), at.copy), None
         at.update((yield from self.run(self.place.begin_loop(visit))) or {})
-        notes = world.notes if self.rank == 0 else set()
-        if (
-            visit.is_resumed
-            and self.rank == 0
-            and not world.policy.seat_moves
-            and (epoch, participant.step) not in notes
-        ):
-            raise CannotResume("rank 0 has not finished the code after an update")
+        notes, is_main = world.notes[self.rank], self.rank == participant.main
+        needs_note = is_main and not (world.policy.without_rank_0 and self.host.number)
+        if visit.is_resumed and needs_note and (epoch, participant.step) not in notes:
+            raise CannotResume("the main rank has not finished the code after an update")
         world.has_state.add(self.rank)
         notes.add((epoch, participant.step))
         yield from self.run(self.place.meet())

@@ -197,7 +197,7 @@ def _lose_seat_to_a_stale_rank(world, random, factors):
     def strike(stale):
         for rank, link in world.hub.links.items():
             link.cut_at = link.cut_at if rank == stale else min(link.cut_at, world.now)
-        world.kill(world.hub.process.rank, world.hub.links[stale].down_at)
+        world.kill(world.hub.process.rank, max(world.now, world.hub.links[stale].down_at))
 
     def is_stale(rank):
         return world.ranks[rank].stale and rank in world.hub.links and rank != world.hub.process.rank

@@ -260,8 +260,8 @@ class World(Simulation):
         #: The hosts that are cut off from the others, and what waits to cross between them.
         self.isolated, self._stalled = frozenset(), []
         self.were_given_up, self.writes, self.on_save = set(), Counter(), lambda name: None
-        #: The files, the places that rank 0 has noted, and the parameters after each count of steps.
-        self.files, self.notes, self.digests, self.loads = {}, set(), {}, Counter()
+        #: The files, the places that each rank has noted, and the parameters after each count of steps.
+        self.files, self.notes, self.digests, self.loads = {}, defaultdict(set), {}, Counter()
         self.hubs, self.rings, self.exchanges, self.triggers = [], {}, 0, []
         #: When the latest fault was over.
         self.last_fault = 0.0

@@ -12,6 +12,7 @@ from ranks import until
 from restartable import kill_at, on_route, script
 from supervised import life, once
 
+import torch_gradcode as gradcode
 from torch_gradcode.net import handshake
 from torch_gradcode.net.handshake import Purpose
 
@@ -67,6 +68,33 @@ def test_a_seat_that_wakes_before_its_save_is_not_main_and_reports_no_deaths():
     assert "woke-as-main-False" in outcome.signals and outcome.lives == [2, 1, 1]
     assert "Rank 1 died" not in outcome.output and "Rank 2 died" not in outcome.output
     assert "Rank 0 has lost its link to rank 1" in outcome.output
+
+
+def test_the_last_of_a_batchs_two_gradients_is_taken_anew_and_its_save_is_not_lost():
+    def job(rank, signals):
+        if life():
+            signals.wait("saved-2")
+        model = gradcode.GradCodeDDP(net := toy.network())
+        state, (optimizer, _) = model.gradcode, restartable.parts(net)
+        loader = gradcode.CodedLoader(toy.dataset(), state, toy.BATCH, whole_passes=False)
+        state.track(optimizer)
+        for _ in state.epochs(1):
+            for step in loader.steps():
+                for _ in range(2):
+                    optimizer.zero_grad()
+                    for batch in step:
+                        toy.loss_of(model, batch).backward()
+                optimizer.step()
+                if state.is_main:
+                    kill_at(signals, rank, {2: {0}})(step.index)
+                    signals.set(f"saved-{step.index}")
+        state.close()
+        return toy.weights_of(net)
+
+    outcome = supervised.launch(job, without_rank_0=True)
+    for weights in outcome.succeeded():
+        toy.assert_close(weights, restartable.replay(epochs=1))
+    assert outcome.lives == [2, 1, 1] and {f"saved-{index}" for index in range(toy.STEPS)} <= outcome.signals
 
 
 def test_a_standby_tells_strangers_nothing_and_takes_no_link_while_it_follows():

@@ -496,6 +496,8 @@ class Coordinator:
         backlog.plan(step.free)
         backlog.hold(decision.slot)
         self.members.announce_departures()
+        is_final = decision.repeat and not self.policy.seat_moves
+        decision = replace(decision, donor=backlog.donor, seat=roster.seat, is_final=is_final)
         down = tuple(sorted(self._were_down | roster.down)) if self.policy.restarts else None
         report = self._timekeeper.close_step(step, verdict.outcome, len(backlog) - 1, now)
         freedom = self._allocator.freedom(step.first)
@@ -503,7 +505,7 @@ class Coordinator:
         self._directory.step_decided(*step.batch.position[1:])
         self._actions.append(
             Publish(
-                replace(decision, donor=backlog.donor, seat=roster.seat),
+                decision,
                 *(roster.live, receivers, verdict.summands, verdict.exact),
                 report._replace(
                     measured_error=distance,

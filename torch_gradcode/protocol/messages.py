@@ -599,6 +599,9 @@ class Decision(Message):
     covers: tuple[tuple[int, int], ...] = ()
     #: The rank of the coordinator that made it.
     seat: int = 0
+    #: It is applied without waiting for a `Commit`, as nobody could take the step anew. A new process cannot
+    #: join between two gradients of a batch.
+    is_final: bool = False
 
     @property
     def allotment(self) -> Allotment:
@@ -694,8 +697,7 @@ class Commit(Message):
     step: int | None
 
     def holds(self, decision: Decision) -> bool:
-        """A further gradient of a batch is never held, as no new process could take that step again."""
-        return self.step is not None and decision.step >= self.step and not decision.repeat
+        return self.step is not None and decision.step >= self.step and not decision.is_final
 
 
 class Listing(Message):

@@ -23,6 +23,9 @@ from ranks import LIMIT, until
 from restartable import kill_at, script
 from supervised import life, once
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.data import DataLoader, DistributedSampler
+
+import torch_gradcode as gradcode
 
 TRAIN = Path(__file__).with_name("train_split.py")
 SPLIT = """table inet split {
@@ -215,3 +218,37 @@ def test_ctrl_c_on_the_first_host_ends_the_job_for_all():
 
     outcome = supervised.launch(job, agents=True, direct=interrupt)
     assert all(outcome.codes) and "it was interrupted on the first host" in outcome.output
+
+
+@pytest.mark.parametrize("sampler", ["distributed", "custom"])
+def test_the_next_seat_gets_at_the_batches_of_rank_0s_own_loader(sampler):
+    """The others derive a DistributedSampler's. For any other sampler they need the new process's word."""
+
+    def job(rank, signals):
+        if life() and sampler == "distributed":
+            signals.wait("decided-4")
+        model, data = gradcode.GradCodeDDP(toy.network()), toy.dataset(60)
+        state, optimizer = model.gradcode, toy.optimizer_for(model)
+        order = DistributedSampler(data, shuffle=False) if sampler == "distributed" else range(rank, 60, 3)
+        loader = DataLoader(data, 4, sampler=order)
+        state.track(optimizer)
+        for _ in state.epochs(1):
+            for step in state.steps(loader):
+                optimizer.zero_grad()
+                for batch in step:
+                    toy.loss_of(model, batch).backward()
+                optimizer.step()
+                signals.set(f"decided-{step.number}")
+                kill_at(signals, rank, {1: {0}})(step.number)
+        return toy.weights_of(model)
+
+    outcome = supervised.launch(job, without_rank_0=True)
+    net, data = toy.network(), toy.dataset(60)
+    optimizer = toy.optimizer_for(net)
+    for first in range(0, 60, 12):
+        optimizer.zero_grad()
+        toy.loss_of(net, data[first : first + 12]).backward()
+        optimizer.step()
+    for weights in outcome.succeeded():
+        toy.assert_close(weights, toy.weights_of(net))
+    assert outcome.lives == [2, 1, 1] and "Rank 1 is now the coordinator" in outcome.output

@@ -17,7 +17,7 @@ from ranks import LIMIT
 from restartable import kill_at, script
 from supervised import life, once
 
-from torch_gradcode.net.journal import SET_UP, Journal
+from torch_gradcode.net.journal import SET_UP, STAMP, Journal
 from torch_gradcode.net.slots import Slot
 from torch_gradcode.protocol.messages import Journaled
 from torch_gradcode.protocol.participant import Participant
@@ -77,6 +77,16 @@ def test_a_journal_outlives_its_process_and_frees_what_it_forgets():
     keys = (f"{SET_UP}/seed", "48/own", "49/own")
     assert list(map(later.read, keys)) == [b"seed", None, bytes([49]) * 1000]
     assert list(map(new_host.read, keys)) == [b"seed", None, b"rank 2's"]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_new_host_keeps_the_latest_copy_that_any_standby_has(order):
+    new_host, *standbys = (Journal(*map(Slot.create, "abc")) for _ in range(3))
+    for standby, stamp, value in zip(standbys, [(0, 0, 300), (0, 1, 2)], [b"old", b"new"], strict=True):
+        standby.keep_for(0, Journaled("copy/note", ""), memoryview(STAMP.pack(*stamp) + value))
+    for standby in standbys[::order]:
+        new_host.adopt(standby.archive_for(0, 1))
+    assert new_host.read_copy("note") == b"new"
 
 
 def test_a_model_that_is_slow_to_wrap_is_no_hang():

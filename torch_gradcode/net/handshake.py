@@ -47,6 +47,8 @@ class Purpose(IntEnum):
     #: Only to hear its `Status`.
     PROBE = 2
     TAKE_PLACE = 3
+    #: For a new host that has taken its place at another listener.
+    READ_JOURNAL = 4
 
 
 class _Reply(IntEnum):
@@ -259,17 +261,19 @@ class Listener(Generic[T]):
                 connection, ANSWER.pack(verdict, _proof(self._token, exchange + bytes([verdict]))), descriptor
             )
 
-        may_move = purpose != Purpose.TAKE_PLACE or (life is not None and life.secret)
+        may_move = purpose not in (Purpose.TAKE_PLACE, Purpose.READ_JOURNAL) or (
+            life is not None and life.secret
+        )
         if not (
             hmac.compare_digest(proof, _proof(self._token, exchange)) and rank < self._ranks and may_move
         ):
             connection.send(ANSWER.pack(_Reply.REFUSED, b""))
-        elif life is not None and purpose == Purpose.TAKE_PLACE:
-            life.set_host_number(rank, max(host_number, life.host_number(rank) + 1))
+        elif life is not None and purpose in (Purpose.TAKE_PLACE, Purpose.READ_JOURNAL):
+            is_first = purpose == Purpose.TAKE_PLACE
+            life.set_host_number(rank, max(host_number, life.host_number(rank) + is_first))
             say(_Reply.WELCOME)
-            threading.Thread(
-                target=_hand_over, args=(connection, life, rank, life.host_number(rank)), daemon=True
-            ).start()
+            arguments = (connection, life, rank, life.host_number(rank), is_first)
+            threading.Thread(target=_hand_over, args=arguments, daemon=True).start()
             return True
         elif life is not None and host_number < life.host_number(rank):
             say(_Reply.REPLACED)
@@ -297,10 +301,12 @@ class Listener(Generic[T]):
             connection.close()
 
 
-def _hand_over(connection: socket.socket, life: Life, rank: int, host_number: int) -> None:
+def _hand_over(connection: socket.socket, life: Life, rank: int, host_number: int, is_first: bool) -> None:
     with connection, contextlib.suppress(OSError):
         connection.settimeout(CONNECT_SECONDS)
-        journal = life.archive_for(rank)
+        journal = (
+            life.archive_for(rank) if is_first else life.journal.archive_for(rank, int(os.environ["RANK"]))
+        )
         connection.sendall(_HANDOVER.pack(host_number, len(journal)) + journal)
 
 
@@ -315,12 +321,14 @@ def answers(address: dict[str, Any]) -> bool:
     return False
 
 
-def take_place(address: dict[str, Any], token: str, rank: int, least: int) -> tuple[int, bytes]:
+def take_place(
+    address: dict[str, Any], token: str, rank: int, least: int, purpose: Purpose = Purpose.TAKE_PLACE
+) -> tuple[int, bytes]:
     """From now on, the rank's earlier hosts are turned away.
 
     Gives this host's number, which is at `least` the given one, and the journal.
     """
-    with dial(address, False, token, Purpose.TAKE_PLACE, rank, least) as (connection, _), connection:
+    with dial(address, False, token, purpose, rank, least) as (connection, _), connection:
         host_number, size = _HANDOVER.unpack(_receive(connection, _HANDOVER.size))
         return host_number, _receive(connection, size)
 

@@ -22,6 +22,8 @@ SET_UP, COPIES = "set-up", "copy"
 _COMMON, _OWN = -1, -2
 #: The sizes of an entry's label and of its result.
 _SIZES = struct.Struct("<IQ")
+#: A copy begins with its sender's term, process and count of copies. As bytes, a later stamp is the greater.
+STAMP = struct.Struct(">QQQ")
 
 
 class _Entry(NamedTuple):
@@ -61,7 +63,8 @@ class Journal:
             return entry and entry.read()
 
     def read_copy(self, name: str) -> memoryview | None:
-        return self._copied.get(f"{COPIES}/{name}")
+        copy = self._copied.get(f"{COPIES}/{name}")
+        return copy and copy[STAMP.size :]
 
     def keys(self, section: str) -> list[str]:
         """Of this rank's entries."""
@@ -106,14 +109,16 @@ class Journal:
     def adopt(self, archived: bytes | memoryview) -> None:
         data = memoryview(archived)
         for label, offset, size in _records(lambda at, count: data[at : at + count], len(data)):
-            self._keep(*label, data[offset : offset + size])
+            if label not in self._entries:
+                self._keep(*label, data[offset : offset + size])
 
     def _keep(self, owner: int, key: str, result: memoryview) -> bool:
         slot = self._set_up if _section(key) == SET_UP else self._recent
         with self._lock:
             if _section(key) == COPIES:
-                self._copied[key] = memoryview(bytearray(result))
-                self._copies.write(self._copy_records())
+                if bytes(result[: STAMP.size]) > bytes(self._copied.get(key, b"")[: STAMP.size]):
+                    self._copied[key] = memoryview(bytearray(result))
+                    self._copies.write(self._copy_records())
             elif owner < 0 or (owner, key) not in self._entries:
                 if self._sizes[slot, owner < 0] + len(result) > MAX_BYTES:
                     return False

@@ -20,11 +20,13 @@ import torch.distributed as dist
 
 from ..protocol.messages import GradCodeError
 from . import handshake
+from .handshake import Purpose
 from .life import AGENT, SECRET, Life, has_agent
 from .table import Entry, Table, exchange, key_for
 
 STORE_SECONDS = 20.0
 LOOK_SECONDS = 0.1
+FURTHER_ANSWER_SECONDS = 1.0  # For another listener to answer a new host, once one has.
 
 #: A rank has the job's state, or was killed with it; it has none, or has raised; it will not come again.
 UP, DOWN, GONE = "up", "down", "gone"
@@ -193,15 +195,18 @@ def _take_place(life: Life, rank: int, advert: Advert, copy: _Copy) -> bool:
     token = life.keep_token(advert.nonce or "") if may_join else ""
     table, key = copy.sync(), f"{advert.prefix}/host/{rank}"
     addresses = [each for at, each in _listeners(table, advert.prefix).items() if at != rank or not may_join]
-    for address in _answering(addresses):
+    answering = _answering(addresses)
+    for address in answering:
         try:
             number, archive = handshake.take_place(address, token, rank, table.get(key, 0) + 1)
         except OSError:
             continue
         except handshake.Refused:
-            raise GradCodeError(
-                f"the job is running already, and {_why_refused(life, rank, advert)}"
-            ) from None
+            why = _why_refused(life, rank, advert)
+            raise GradCodeError(f"the job is running already, and {why}") from None
+        for other in answering:  # The first listener has missed all that was sent while its rank was down.
+            with contextlib.suppress(OSError, handshake.Refused):
+                life.journal.adopt(handshake.take_place(other, token, rank, number, Purpose.READ_JOURNAL)[1])
         life.take_place(number, archive)
         copy.set(key, number, epoch=number)
         return True
@@ -210,14 +215,18 @@ def _take_place(life: Life, rank: int, advert: Advert, copy: _Copy) -> bool:
 
 def _answering(addresses: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
     """In the order in which they answer. All are called at once, since a lost or frozen one stays silent."""
-    answers = queue.SimpleQueue[dict[str, Any] | None]()
+    answers, patience = queue.SimpleQueue[dict[str, Any] | None](), None
 
     def call(address: dict[str, Any]) -> None:
         answers.put(address if handshake.answers(address) else None)
 
     for address in addresses:
         threading.Thread(target=call, args=(address,), daemon=True).start()
-    return filter(None, (answers.get() for _ in addresses))
+    with contextlib.suppress(queue.Empty):
+        for _ in addresses:
+            if (answer := answers.get(timeout=patience)) is not None:
+                patience = FURTHER_ANSWER_SECONDS
+                yield answer
 
 
 def _why_refused(life: Life, rank: int, advert: Advert) -> str:

@@ -29,6 +29,7 @@ from .messages import (
     FromMember,
     Heartbeat,
     Hello,
+    Horizon,
     Join,
     KeepWaiting,
     Kind,
@@ -211,7 +212,7 @@ class Coordinator:
                     self._start_over(self._open, now)
             case Paused() if self.policy.grace is not None:
                 self._pauses.add(rank, message, now)
-            case Listing() | Lookup() | Waiting():
+            case Listing() | Lookup() | Waiting() | Horizon():
                 self._directory.receive(rank, message, now)
             case Edited() if rank == 0:
                 self._actions.append(Send(self.roster.live - {0}, message, payload))
@@ -294,6 +295,8 @@ class Coordinator:
                 break
         if members.stopped is None:
             self._directory.advance(self._open is not None or self._is_begun, now)
+            if self._directory.awaited & roster.returning:
+                self.backlog.urge()  # A new process lists its batches only once it has the state.
             self._wake(min(self._routing.wake_at, self._directory.wake_at))
         if self.policy.restarts:
             self._wake(members.give_up_the_overdue(now))

@@ -67,8 +67,10 @@ class Directory:
         self._waiting: dict[int, Waiting] = {}
         self._waiting_since = 0.0
 
-    def receive(self, rank: int, message: Listing | Lookup | Waiting, now: float) -> None:
+    def receive(self, rank: int, message: Listing | Lookup | Waiting | Horizon, now: float) -> None:
         match message:
+            case Horizon():
+                self._dealt, self._basis = True, None
             case Listing():
                 self._add(rank, message)
             case Lookup():
@@ -76,6 +78,11 @@ class Directory:
             case Waiting():
                 self._waiting_since = self._waiting_since if self._waiting else now
                 self._waiting[rank] = message
+
+    @property
+    def awaited(self) -> set[int]:
+        """The ranks whose listing another rank needs for its pass, and that have yet to send it."""
+        return {lookup.rank for _, lookup in self._lookups}
 
     def step_decided(self, epoch: int, index: int) -> None:
         """Earlier steps' listings are of no more use. This step's is, should the script iterate it again."""
@@ -135,13 +142,15 @@ class Directory:
         for rank in dropped.intersection(latest).difference(derived):
             totals[rank] = latest[rank].stop * latest[rank].batches if totals[rank] is None else totals[rank]
         unfinished = [each.stop for each in sources if totals[each.rank] is None]
+        moves = before.moves if before else bool(same_data([each.data for each in latest.values()]))
         horizon = Horizon(
             self._epoch,
-            before.moves if before else bool(same_data([each.data for each in latest.values()])),
+            moves,
             max(min(unfinished), before.stop or 0 if before else 0) if unfinished else None,
             () if all(each is None for each in totals) else tuple(totals),
             tuple(sorted(derived)),
             sum(each.order for each in latest.values()) if heard_all else None,
+            can_derive=self._dealt and moves,
         )
         if horizon != before:
             self._horizons[self._epoch] = horizon
@@ -229,6 +238,11 @@ class Listings:
                 self.horizons[message.epoch] = message
             case Outlook():
                 self.outlook = message
+
+    def for_new_coordinator(self) -> list[Horizon | Listing | Lookup | Waiting]:
+        latest = self.horizons[max(self.horizons)] if self.horizons else None
+        known = [latest] if latest is not None and latest.can_derive else []
+        return [*known, *self.own, *filter(None, [self.question])]
 
     def add_own(self, listing: Listing) -> None:
         self.own.append(listing)

@@ -540,6 +540,9 @@ class Horizon(Message):
     derived: tuple[int, ...]
     #: A digest of all ranks' orders, if all have listed.
     order: int | None
+    #: Whether a dead rank's batches can be derived. Ranks repeat that to a new coordinator, which may never
+    #: hear the old one's rank.
+    can_derive: bool = False
 
     def covers(self, index: int) -> bool:
         return not self.moves or self.stop is None or index < self.stop

@@ -829,7 +829,7 @@ class Participant:
             self.send(self._commit)
         for call in self.attendance.calls.values():
             self.send(replace(call, answered=call.group in self.attendance.answers))
-        for message in (*self._said.values(), *self.listings.own, *filter(None, [self.listings.question])):
+        for message in (*self._said.values(), *self.listings.for_new_coordinator()):
             self.send(message)
 
     def _hello(self, host: str) -> Hello:

@@ -1,9 +1,10 @@
 """Sending other hosts what this host's successor would need, and no living rank's snapshot has."""
 
+import itertools
 import threading
 
 from ...exchange.connection import Connection
-from ...net.journal import COPIES
+from ...net.journal import COPIES, STAMP
 from ...net.life import MIRRORED, Life, has_agent
 from ...protocol.messages import Journaled
 
@@ -18,6 +19,7 @@ class Mirror:
         #: The link on which all results have been sent, and the version of each slot that was sent on it.
         self._link: object = None
         self._versions: dict[str, int] = {}
+        self._count = itertools.count()
 
     def send_result(self, key: str, result: memoryview) -> None:
         """Of a collective whose result differs by rank."""
@@ -25,7 +27,8 @@ class Mirror:
             self._connection.send(Journaled(key, ""), result)
 
     def send_copy(self, name: str, value: memoryview) -> None:
-        self._connection.send(Journaled(f"{COPIES}/{name}", ""), value)
+        stamp = STAMP.pack(self._participant.term, self._life.number, next(self._count))
+        self._connection.send(Journaled(f"{COPIES}/{name}", ""), memoryview(stamp + value))
 
     def flush(self) -> None:
         """Send the slots that have changed, and on a new link all results as well."""

@@ -153,9 +153,9 @@ def train_stock(net, mesh):
     return whole(net)
 
 
-def train_alone(count, weight_of=lambda batch: 1.0, update=clip):
+def train_alone(count, weight_of=lambda batch: 1.0, update=clip, make=Net):
     """The weighted mean over the batches of `count` readers. Gives the parameters and each step's loss."""
-    net, losses, loaders = Net(), [], [loader_of(count, rank) for rank in range(count)]
+    net, losses, loaders = make(), [], [loader_of(count, rank) for rank in range(count)]
     optimizer = optimizer_for(net)
     for epoch in range(EPOCHS):
         for loader in loaders:

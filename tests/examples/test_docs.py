@@ -44,6 +44,8 @@ def python_blocks():
 def kind_of(code):
     if "def test_" in code:
         return "test"
+    if "fully_shard" in code:
+        return "sharded"
     if "cuda" in code:
         return "gpu"
     return "script" if "init_process_group" in code else "fragment"
@@ -262,6 +264,20 @@ def test_the_code_for_gpus_trains_as_one_process_does(place):
         return run_fragment(place, code)
 
     check_fragment(code, gpus.run(job, 2, group_timeout=None))
+
+
+@pytest.mark.skipif(torch.__version__ < "2.14", reason="needs FSDP2's reset_iter_state")
+@pytest.mark.parametrize("place", blocks("sharded"))
+def test_the_code_for_sharded_models_trains_as_one_process_does(place):
+    code = blocks("sharded")[place]
+
+    def job(rank, signals):
+        (names := Prelude(code)).update(device="cpu", replicas=2, shards=2)
+        exec(compile(code, place, "exec"), names)
+        names["state"].close()
+        return [parameter.full_tensor().detach() for parameter in names["net"].parameters()]
+
+    check_fragment(code, ranks.run(job, 4))
 
 
 @pytest.mark.parametrize("place", blocks("test"))

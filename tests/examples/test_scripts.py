@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 import ranks
+import supervised
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
@@ -206,3 +207,24 @@ def test_the_image_folder_example_trains_both_contenders_on_both_clusters(tmp_pa
 def test_the_streams_example_takes_every_sample_in_full_steps():
     epochs = re.findall(r"epoch \d: (\d+) steps, loss (\S+)", run_script("streams.py", 3))
     assert [int(steps) for steps, _ in epochs] == [2400 // 48] * 2 and float(epochs[-1][1]) < 1e-3
+
+
+@pytest.mark.libraries
+@pytest.mark.skipif(not find_spec("transformers"), reason="needs Transformers")
+@pytest.mark.skipif(torch.__version__ < "2.14", reason="needs FSDP2's reset_iter_state")
+def test_the_sharded_llama_outlives_a_killed_member_and_ends_with_the_stock_parameters(tmp_path):
+    arguments = ["--steps", "4", "--folder", str(tmp_path)]
+
+    def job(rank, signals):
+        sys.argv = ["sharded_llama.py", *arguments]
+        runpy.run_path(str(EXAMPLES / "sharded_llama.py"), run_name="__main__")
+
+    run_script("sharded_llama.py", 6, "--stock", *arguments, start=ranks.start_with_libraries)
+    outcome = supervised.launch(job, 6, backend=None, start=ranks.start_with_libraries)
+    outcome.succeeded()
+    assert "rank 5 was killed by SIGKILL" in outcome.output and "differ from stock HSDP's" in outcome.output
+    weights, stock = (torch.load(tmp_path / name) for name in ("weights.pt", "stock.pt"))
+    torch.testing.assert_close(weights, stock, rtol=0, atol=1e-5)
+    events = EventAccumulator(str(tmp_path)).Reload()
+    assert [each.value for each in events.Scalars("gradcode/ranks_down")][-1] == 1
+    assert "gradcode/restarts/text_summary" in events.Tags()["tensors"]

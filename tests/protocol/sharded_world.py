@@ -139,6 +139,7 @@ class Member(Freezable, VirtualRank):
             cover = (yield from self.gather(cover))[0]
             task = cover and Task(Kind.GRADIENT, cover.round, cover.segments, cover.attempt)
         decision = yield from self.run(participant.decision(False))
+        assert len(participant.decisions) <= self.world.capacity + 1, "a backlog is too long"
         weights, label = self._sums.pop(step)
         assert not decision.relayed and np.allclose(weights * decision.scale, 1), (
             f"a shard's sum is {weights}"

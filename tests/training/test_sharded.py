@@ -9,6 +9,7 @@ from ranks import launch, run
 from replicas import Net, assert_moved, loss_of, make_mesh, spread, train, train_alone
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import torch_gradcode as gradcode
 
@@ -99,7 +100,10 @@ def test_tensor_parallelism_gives_the_update_of_one_process(sizes):
 
     def weighed(state, net, batch):
         state.weigh(tokens(batch))
-        loss_of(net, batch).backward()
+        # From step 4 on, a second backward adds to gradients whose buckets have left.
+        backwards = 2 if state.last_step and state.last_step.step >= 3 else 1
+        for _ in range(backwards):
+            (loss_of(net, batch) / backwards).backward()
 
     def job(rank, signals):
         mesh = make_mesh(replicate=2, **sizes)
@@ -111,6 +115,66 @@ def test_tensor_parallelism_gives_the_update_of_one_process(sizes):
     assert_moved(runs, members, replica=1, step=1)
     for each in runs:
         assert_close(each.weights, train_alone(members, tokens, update=id)[0], **EXACT)
+
+
+class Awkward(Net):
+    """With a tied, a frozen and an unused parameter, and reentrant checkpoints."""
+
+    def __init__(self):
+        super().__init__()
+        self.again, self.unused = torch.nn.Linear(5, 3).double(), torch.nn.Parameter(torch.ones(3).double())
+        self.again.weight = self.head.weight
+        self.blocks[0].up.bias.requires_grad_(False)
+
+    def forward(self, x):
+        for block in self.blocks:
+            x = checkpoint(block, x.detach().requires_grad_() if x.is_leaf else x, use_reentrant=True)
+        return self.head(x) * self.gate(x).sigmoid() + self.again(x.tanh())
+
+
+def test_an_awkward_model_whose_buckets_leave_during_the_backward():
+    def job(rank, signals):
+        from torch_gradcode.exchange.allreduce import CollectiveRoute
+        from torch_gradcode.training.model import sharded
+
+        sharded.BUCKET_CAPS, stage, early = (64, 64), CollectiveRoute.stage, []
+
+        def noting(*arguments):
+            early.append(net.blocks[0].norm.weight.grad is None)
+            stage(*arguments)
+
+        CollectiveRoute.stage, mesh = noting, make_mesh(replicate=2, shard=2)
+        net = spread(Awkward(), mesh)
+        return train(net, mesh, signals, "", stall=(2, 1, 2)), any(early)
+
+    runs, overlapped = zip(*run(job, 4), strict=True)
+    assert_moved(runs, 2, replica=1, step=1)
+    assert all(overlapped)
+    for each in runs:
+        assert_close(each.weights, train_alone(4, make=Awkward)[0], **EXACT)
+
+
+def test_a_step_can_be_iterated_twice_and_gradients_add_up_until_they_are_zeroed():
+    def job(rank, signals):
+        mesh, gradients = make_mesh(replicate=2, shard=2), []
+        net, stock = spread(Net(), mesh), spread(Net(), mesh, stock=True)
+        state, loader = gradcode.attach(net, device_mesh=mesh["replicate"]), replicas.loader_of(4, rank)
+        for step in state.steps(loader, 2):
+            for again in (False, True):
+                for batch in step:
+                    if (rank, step.index, again) == (3, 2, False):
+                        signals.wait("through-2")
+                    loss_of(net, batch).backward()
+            signals.set(f"through-{step.index}")
+        state.close()
+        for batch in loader:
+            loss_of(stock, batch).backward()
+        for model in (net, stock):
+            gradients.append([each.grad.full_tensor() for each in model.parameters()])
+        return gradients
+
+    for ours, stock in run(job, 4):
+        assert_close(ours, stock, **EXACT)
 
 
 def test_the_other_replicas_outlive_a_dead_member_into_the_next_epoch():
@@ -137,8 +201,8 @@ def test_a_checkpoint_from_mid_epoch_resumes_and_loads_into_stock_hsdp_and_one_p
     def everything(net, optimizer):
         return dict(zip(("model", "optimizer"), get_state_dict(net, optimizer), strict=True))
 
-    def load(net, optimizer, **more):
-        dcp.load(saved := {**everything(net, optimizer), **more}, checkpoint_id=tmp_path)
+    def load(net, optimizer, name, **more):
+        dcp.load(saved := {**everything(net, optimizer), **more}, checkpoint_id=tmp_path / name)
         set_state_dict(net, optimizer, model_state_dict=saved["model"], optim_state_dict=saved["optimizer"])
 
     def job(rank, signals):
@@ -148,7 +212,7 @@ def test_a_checkpoint_from_mid_epoch_resumes_and_loads_into_stock_hsdp_and_one_p
             optimizer = replicas.optimizer_for(net)
             state = gradcode.attach(net, device_mesh=mesh["replicate"], grace=toy.GRACE)
             if resumes:
-                load(net, optimizer, gradcode=state)
+                load(net, optimizer, "first", gradcode=state)
             for epoch in state.epochs(replicas.EPOCHS):
                 loader.sampler.set_epoch(epoch)
                 for step in state.steps(loader, replicas.ACCUMULATE):
@@ -162,16 +226,20 @@ def test_a_checkpoint_from_mid_epoch_resumes_and_loads_into_stock_hsdp_and_one_p
                     signals.set(f"updated-{step.number}")
                     if step.number == 2:
                         assert state.last_step.late == (1,) and not resumes
-                        dcp.save({**everything(net, optimizer), "gradcode": state}, checkpoint_id=tmp_path)
+                        saved = {**everything(net, optimizer), "gradcode": state}
+                        dcp.save(saved, checkpoint_id=tmp_path / "all")
+                        if rank < 2:
+                            group = mesh["shard"].get_group()
+                            dcp.save(saved, checkpoint_id=tmp_path / "first", process_group=group)
                         weights.append(replicas.whole(net))
             state.close()
         stock = spread(Net(), mesh, stock=True)
-        load(stock, replicas.optimizer_for(stock))
+        load(stock, replicas.optimizer_for(stock), "all")
         return weights[0], replicas.whole(stock), replicas.whole(net)
 
     runs, alone = run(job, 4), Net()
     with pytest.warns(UserWarning, match="single process"):
-        load(alone, replicas.optimizer_for(alone))
+        load(alone, replicas.optimizer_for(alone), "all")
     for saved, in_stock, resumed in runs:
         assert_close([in_stock, replicas.whole(alone)], [saved, saved], rtol=0, atol=0)
         assert_close(resumed, train_alone(4)[0], **EXACT)

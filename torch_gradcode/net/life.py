@@ -74,6 +74,8 @@ class Event(Enum):
     SET_UP_ENDED = auto()
     #: Some other rank has died, for the first time. The link's thread publishes this.
     RANK_DIED = auto()
+    #: The model turns out to be sharded, so that no process will ever be restarted.
+    SHARDED = auto()
 
 
 class Life:
@@ -191,6 +193,14 @@ class Life:
 
     def set_obstacle(self, obstacle: str | None) -> None:
         self._write("obstacle", obstacle)
+
+    @property
+    def is_expendable(self) -> bool:
+        """Whether the job goes on without this process, although it has an `obstacle`."""
+        return self._read("expendable", False)
+
+    def set_expendable(self, expendable: bool) -> None:
+        self._write("expendable", expendable)
 
     @property
     def must_leave(self) -> bool:

@@ -17,7 +17,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from .actions import Action, Publish, Send
+from .actions import Action, Notice, Publish, Send
 from .coordinator import Coordinator
 from .listings import listing_at
 from .messages import (
@@ -82,11 +82,12 @@ class ReplicaCoordinator(Coordinator):
 
     def receive(self, rank: int, message: Message, now: float, payload: Payload = None) -> None:
         process, (rank, member) = rank, self._places[rank]
-        if rank in self.roster.live and (merged := self._merge(process, rank, member, message)) is not None:
+        is_live = rank in self.roster.live
+        if is_live and (merged := self._merge(process, rank, member, message)) is not None:
             super().receive(rank, merged, now, payload)
         if isinstance(message, Bye):
             self._closed_processes.add(process)
-            if message.failed:
+            if message.failed and is_live:
                 self._stop_members(rank, member, message.reason)
 
     def disconnected(self, rank: int, reason: str, now: float) -> None:
@@ -184,6 +185,7 @@ class ReplicaCoordinator(Coordinator):
             for listings in self._listings.values():
                 while len(listings) > 1 and listings[0].epoch == epoch and listings[0].stop <= index:
                     del listings[0]
+            action = action._replace(report=action.report._replace(down=tuple(sorted(self.roster.absent))))
         elif not isinstance(action, Send):
             return action
         elif isinstance(action.message, Ping):
@@ -204,6 +206,7 @@ class ReplicaCoordinator(Coordinator):
 
     def _stop_members(self, rank: int, member: int, reason: str) -> None:
         text = f"Replica {rank} has lost its member {member}, which {reason}. See that member's output."
+        self._to_processes.append(Notice(text, self.step))
         self._to_processes.append(Send(self._grid[rank], Stop(text, urgent=True, evicted=True)))
 
     def _evict_the_silent(self, now: float) -> None:

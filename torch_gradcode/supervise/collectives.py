@@ -136,12 +136,15 @@ class Collectives:
         #: The kinds that followed a look at `loader.epoch`, and so may lie at the top of an epoch.
         self._late_kinds: set[str] = set()
         self._warned = False
-        self._is_full = False
+        self._is_full = self._stands_aside = False
+        life.subscribe(Event.SHARDED, self._stand_aside)
         if self._restarted:
             life.subscribe(Event.SET_UP_ENDED, self._require_same_set_up)
 
-    def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
-        call, job = Invocation(name, *args, **kwargs), _job()
+    def call(self, name: str, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        if self._stands_aside:
+            return original(*args, **kwargs)
+        call, job = Invocation(name, original, *args, **kwargs), _job()
         if call.group.size() == 1 or not call.group.group_name:
             return (
                 call.run_on(backend_of(call.group, call.device)) if self.groups.broken else call.run_as_ever()
@@ -199,6 +202,9 @@ class Collectives:
         if not call.is_barrier:
             self._keep(key, call)
         return work
+
+    def _stand_aside(self) -> None:
+        self._stands_aside = True
 
     def _require_same_set_up(self) -> None:
         """A framework is exempt, since it leaves out the end of its set-up, such as a first validation."""

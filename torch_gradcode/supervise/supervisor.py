@@ -139,6 +139,10 @@ class Supervisor:
         life, tries = self._life, 0
         while (code := self._live(life)) and self._ended_by is None:
             how = f"was killed by {_signal_name(-code)}" if code < 0 else f"exited with code {code}"
+            if life.is_expendable:
+                self._say(f"{how}. It is not restarted, as {life.obstacle}. The other replicas train on.")
+                code = 0  # Otherwise torchrun would end them. If they fail, their own supervisors say so.
+                break
             if (obstacle := life.obstacle) is not None:
                 self._say(f"{how}. It is not restarted, as {obstacle}.")
                 if not life.without_rank_0:
@@ -200,7 +204,7 @@ class Supervisor:
             if self._hung_after is not None and stopped > self._hung_after:
                 limit = self._hung_after  # A new process may compile for longer, but not stand still.
             how = f"has answered nothing for {limit:g} s" if silent > limit else life.reason_to_end
-            if self._ended_by is None and how and life.obstacle is None:
+            if self._ended_by is None and how and (life.obstacle is None or life.is_expendable):
                 self._say(f"on {socket.gethostname()} {how}, and is killed.\n{_stacks(life, worker)}")
                 return
             if self._terminate_at < math.inf and (how or time.monotonic() >= self._terminate_at):

@@ -16,6 +16,7 @@ from ..data.source import Peers, Source
 from ..exchange.network import Network, Plan
 from ..exchange.stopwatch import Stopwatch
 from ..monitor import DeferredMonitor, Monitor
+from ..net import life as lives
 from ..net.agreement import gather
 from ..net.life import Life
 from ..protocol.actions import Notice
@@ -45,6 +46,7 @@ from .model.step_info import StepLog
 from .model.tracking import Stateful
 from .options import Options
 from .progress import Progress
+from .restart.member_watch import MemberWatch
 from .restart.mirror import Mirror
 from .restart.reference import References
 from .restart.resume import Resume
@@ -59,7 +61,7 @@ class HookedModel:
     """Creating one is collective. Closing one is not."""
 
     def __init__(self, model: Model, options: Options, log: StepLog) -> None:
-        layout, life = model.layout, life_for(options.group)
+        layout, life = model.layout, life_for(options.group) if model.grid is None else None
         self.model = model
         #: The link's thread starts before the other parts are made.
         self._is_assembled = False
@@ -129,6 +131,11 @@ class HookedModel:
         self._has_taken_over = not in_backward()
         if self._has_taken_over:
             model.take_over(self.loops.current)
+        self._member_watch = None
+        if model.grid is not None and lives.current is not None:
+            self._member_watch = MemberWatch(
+                lives.current, connection, policy.timeout, lambda: self.pass_in_hand or stopwatch.wait
+            )
         self._is_assembled = True
         # Unlike atexit, this also runs in a child of multiprocessing, and never in a DataLoader worker.
         self._finalizer = Finalize(None, self._close_at_exit, exitpriority=100)
@@ -222,6 +229,8 @@ class HookedModel:
             self._effects.abandon_pass()
             self._buffers.take_pending()
             self.loops.plain.close()
+            if self._member_watch is not None:
+                self._member_watch.close(failed=failure is not None)
             stop = self._disconnect(failure)
             if self._supervision is not None and stop is not None:
                 self._supervision.stopped(stop)

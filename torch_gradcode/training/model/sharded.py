@@ -17,7 +17,6 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor
 
 from ...exchange.members import Grid
-from ...net import life as lives
 from ...net.agreement import gather, require_same
 from ...torch_internals import sharding
 from ...torch_internals.autograd import in_backward
@@ -211,11 +210,6 @@ def check(module: nn.Module, replicate: object) -> None:
         raise ValueError(
             "The mesh has a single replica, so no other could take over a slow one's batches. Give it two or "
             "more, or train without attach()."
-        )
-    if lives.current is not None:
-        raise ValueError(
-            "The supervisor cannot restart a member of a sharded replica. Launch with torchrun alone, and "
-            "let its --max-restarts resume from a checkpoint."
         )
     if names := lacking().get(SHARDING):
         raise RuntimeError(explain(SHARDING, names))

@@ -163,16 +163,19 @@ class DealtOrder:
         batches: Any = plain.batch_sampler if loads_by_index(plain) else None
         kind: Any = type(getattr(batches, "sampler", None))
         settings: object
-        if is_seeded_shard(loader):
+        if is_seeded_shard(loader) and loader.batch_sampler.num_processes == ranks:
             settings, self._size, self._sampler_of = seeded_shards(loader)
             self.is_promised = True
         elif type(batches) is BatchSampler and getattr(kind, "__iter__", None) is DistributedSampler.__iter__:
             own, self._size = changed_copy(batches.sampler), batches.batch_size
-            if (own.rank, own.num_replicas) != (rank, ranks):
+            # In a sharded replica, several of the sampler's ranks in a row are the members of one of ours.
+            width, rest = divmod(own.num_replicas, ranks)
+            if rest or own.rank // width != rank:
                 return
-            settings = own.seed, own.epoch, own.shuffle, own.total_size, self._size, batches.drop_last
-            self._sampler_of = lambda other: changed_copy(own, rank=other)
-            self.whole = dealt_digest(own), self._size * ranks
+            member = own.rank % width
+            settings = own.seed, own.epoch, own.shuffle, own.total_size, self._size, batches.drop_last, member
+            self._sampler_of = lambda other: changed_copy(own, rank=other * width + member)
+            self.whole = dealt_digest(own), self._size * own.num_replicas
         else:
             return
         self.pattern = 1 + zlib.crc32(repr(settings).encode())

@@ -172,7 +172,7 @@ WORKERS = dict(dataloader_num_workers=1) | (
 CASES = {
     "stalled": (dict(save_strategy="steps", save_steps=1, save_total_limit=3), dict(late=(2, 1, STEPS - 1))),
     "lengths": (dict(lengths=True), dict(late=(2, 1, STEPS - 1))),
-    "a random collator and dropout": (dict(noisy=True, save_strategy="steps", save_steps=5), {}),
+    "a random collator and dropout": (dict(noisy=True, save_strategy="steps", save_steps=3), {}),
     "a DistributedSampler": (dict(own_loader=partial(dealt, uneven=False)), dict(late=(1, 1, 2))),
     "loaders of different lengths": (
         dict(
@@ -229,7 +229,8 @@ def on_three_ranks(rank, signals):
     cases = {name: {**both, **fault} for name, (both, fault) in CASES.items()}
     cases["resumed"] = dict(resume="stalled/checkpoint-6")
     cases["resumed stream"] = dict(stream=True, max_steps=6, resume="dispatched stream/checkpoint-5")
-    cases["resumed with dropout"] = dict(noisy=True, resume="a random collator and dropout/checkpoint-5")
+    # In the first epoch, since early versions of Trainer resume any later one in the first one's order.
+    cases["resumed with dropout"] = dict(noisy=True, resume="a random collator and dropout/checkpoint-3")
     cases["grouped"] = GROUPED
     cases["regrouped"] = dict(GROUPED, resume="grouped/checkpoint-5")
     found = {}
@@ -311,7 +312,10 @@ def test_a_resumed_run_has_trainers_random_numbers(results):
 
 
 def test_a_coded_loader_serves_only_where_the_own_one_cannot(results):
-    coded = {name for name in CASES if results[0][name]["through"] == "CodedBatches"}
+    # Early versions of Accelerate split no stream by its shards.
+    coded = {name for name in CASES if results[0][name]["through"] == "CodedBatches"} - (
+        {"stream split by shards"} if IS_EARLY else set()
+    )
     streams = {"stream", "dispatched stream", "stream in workers"}
     assert coded == {"lengths", "rebalanced", "cut anew", *streams} & CASES.keys()
 

@@ -77,10 +77,10 @@ def test_a_resumed_trainer_loses_no_checkpoint_that_nobody_else_waits_for(tmp_pa
 @pytest.mark.parametrize("save_steps", [4, 1])
 def test_a_new_rank_0_whose_donor_dies_logs_and_saves_every_step(tmp_path, save_steps):
     def die_as_donor(_, faults):
-        def give(participant, moment, original=Participant._give, **options):
+        def give(participant, moment, *rest, original=Participant._give, **options):
             if moment is Moment.BEFORE_STEP:
                 faults.at("giving", participant.step)
-            return original(participant, moment, **options)
+            return original(participant, moment, *rest, **options)
 
         Participant._give = give
 

@@ -4,7 +4,6 @@ import os
 import shutil
 import signal
 import sys
-import time
 from functools import partial
 from pathlib import Path
 
@@ -19,6 +18,8 @@ import toy
 from ranks import LIMIT, until
 from restartable import script
 from supervised import SECRET, life
+
+from torch_gradcode.protocol.participant import Participant
 
 
 def pacing(rank, signals, **options):
@@ -141,10 +142,12 @@ def test_a_host_may_come_after_its_rank_was_given_up():
 @pytest.mark.parametrize(("loop", "variables"), [("plain", {}), ("steps", SECRET)])
 def test_sigterm_makes_a_hosts_worker_leave_cleanly_and_no_sample_is_lost(loop, variables):
     def job(rank, signals):
+        give_notice = Participant.give_notice
+        Participant.give_notice = lambda self: (give_notice(self), signals.set("gave notice"))[0]
+
         def after_step(step, _):
             if step == 3:
-                signals.wait("told")
-                time.sleep(0.6)
+                signals.wait("gave notice")
 
         options = {"after_step": after_step, "after_epoch": lambda *_: dist.barrier(), "grace": None}
         return script(rank, signals, loop, **options)
@@ -152,7 +155,6 @@ def test_sigterm_makes_a_hosts_worker_leave_cleanly_and_no_sample_is_lost(loop, 
     def direct(supervisors, new_host, signals):
         signals.wait("decided-3")
         (leaving := supervisors.pop()).terminate()
-        signals.set("told")
         leaving.join(LIMIT)
         assert leaving.exitcode == 128 + signal.SIGTERM
 

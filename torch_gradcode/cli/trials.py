@@ -131,8 +131,8 @@ class Checker:
         held, late = self._size - 1, []
         options = {"strict": True, "grace": 0.25, "quorum": max(1, self._size - 1), "bucket_cap_mb": 0.001}
         with self._coded(net.to(self._device), **options) as model:
-            job = model.gradcode._open_model()
-            self._facts["route"] = "star" if job.route == "star" else f"collective, on {job.route}"
+            route = model.gradcode._open_model().route
+            self._facts["route"] = "star" if route == "star" else f"collective, on {route}"
             for number, step in enumerate(CodedLoader(data, model.gradcode, batch).steps()):
                 until = time.monotonic() + HOLD_SECONDS * (number == HELD_STEP and 0 < held == self._rank)
                 while time.monotonic() < until and not store.check([f"gradcode-check/{number}"]):
@@ -140,7 +140,7 @@ class Checker:
                 _descend(model, step, self._device)
                 store.set(f"gradcode-check/{number}", "applied")
                 late.append(model.gradcode.last_step.late if model.gradcode.last_step else ())
-            own = zlib.crc32(job.model.layout.bit_sums().cpu().numpy().tobytes())
+        own = zlib.crc32(nn.utils.parameters_to_vector(net.parameters()).detach().cpu().numpy().tobytes())
         pairs = zip(net.parameters(), alone.parameters(), strict=True)
         distance = max(float((a.detach().cpu() - b.detach()).abs().max()) for a, b in pairs)
         found = gather([own, distance], self._group)

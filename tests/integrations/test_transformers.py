@@ -95,6 +95,8 @@ def train(
     from torch_gradcode.integrations.transformers import GradCodeTrainer
 
     late, resume, options, again = (run.pop(name, None) for name in ("late", "resume", "gradcode", "again"))
+    # Or a busy machine could make a rank seem slow, and its batch move and get other random numbers.
+    options = {"grace": None} if noisy else options
     seen = {"late": [], "stale": []}
     base = transformers.Seq2SeqTrainer if kind == "seq2seq" else transformers.Trainer
 

@@ -233,7 +233,8 @@ class OwnEpoch(Epoch):
         self._cursor = self._claimed = 0
         if not self._is_listed:
             return Shape(self._peers.policy.world_size * self._accumulate, streamed=True)
-        shares_change = self._peers.endpoint.outlook() != (Allotment(), None, False)
+        # While every rank must run its own batches, the script's own iterator goes on giving them.
+        shares_change = not self._tasks.own and self._peers.endpoint.outlook() != (Allotment(), None, False)
         if not repeat and (self._feed is not None or shares_change):
             self._prefetch()
         return Shape(sum(self._counts(index)))

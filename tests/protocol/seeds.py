@@ -11,7 +11,7 @@ from torch_gradcode.protocol import messages
 from torch_gradcode.protocol.messages import CLOSING
 
 from .invariants import binary_codes, run
-from .world import PASS, World
+from .world import PASS, TRIES, World
 
 #: Faults strike as one of these is sent, since chance alone would seldom hit those moments.
 MOMENTS = (
@@ -240,8 +240,9 @@ def _check_ending(world):
         if not world.policy.restarts or any(process.preempted == "for good" for process in world.processes):
             impossible.append("below the quorum")
     # A new host has no vote, and a rank that has left for good has none either.
-    lost = {each.rank for each in world.processes if each.preempted or each.fenced} | world.given_up
-    if lacks_majority := bool(lost) and len(world.ranks) - len(lost) < world.policy.majority:
+    lost = {each.rank for each in world.processes if each.preempted or each.fenced or each.starts == TRIES}
+    lost_a_seat = any(hub.process.rank in lost for hub in world.hubs)
+    if lacks_majority := lost_a_seat and len(world.ranks) - len(lost) < world.policy.majority:
         impossible += ["found no coordinator", "training has ended"]
     else:
         assert world.now < PATIENT, f"the job waited for its timeout: {reasons}"

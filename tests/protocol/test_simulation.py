@@ -37,7 +37,7 @@ def test_a_fixed_set_of_seeds_passes_and_takes_every_transition():
     assert {"move", "election", "resignation", "fault at Claim"} <= (+fired).keys()
 
 
-@pytest.mark.parametrize("name", list(BUGS)[:3])
+@pytest.mark.parametrize("name", [*list(BUGS)[:3], "a new coordinator is not offered the report again"])
 def test_these_seeds_find_a_planted_bug(name):
     assert first_to_find(BUGS[name])
 

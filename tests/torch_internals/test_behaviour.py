@@ -171,3 +171,16 @@ def test_a_restarted_process_makes_its_group_alone_and_its_collectives_can_be_tr
         return dist.get_world_size(), {"allreduce", "broadcast", "barrier"} <= {*restarts.COLLECTIVES}
 
     assert (gpus.run if nccl else run)(job, 1, group_timeout=None) == [(2, True)]
+
+
+def test_the_compiler_at_work_is_seen_from_another_thread():
+    seen = []
+
+    def backend(graph, _):
+        watcher = threading.Thread(target=lambda: seen.append(operations.is_compiling()))
+        watcher.start()
+        watcher.join()
+        return graph
+
+    assert torch.compile(lambda x: x + 1, backend=backend)(torch.zeros(1)) == 1
+    assert seen == [True] and not operations.is_compiling()

@@ -154,7 +154,9 @@ def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, net
         if backend:
             dist.init_process_group(backend, timeout=timedelta(seconds=ranks.LIMIT))
         value = pickle.loads(job)(rank, signals)
-        Path(f"{folder}/result-{rank}").write_bytes(cloudpickle.dumps(value))
+        # The process may be ended at any moment, so the file appears only when it is whole.
+        (draft := Path(f"{folder}/unfinished-result-{rank}")).write_bytes(cloudpickle.dumps(value))
+        draft.replace(f"{folder}/result-{rank}")
 
     sys.exit(_Forking(tries, flags, script).run())
 

@@ -109,16 +109,15 @@ def test_ddp_s_hooks_options_and_forward():
 
 def test_with_the_stand_in_ddp_reports_its_forward_and_reduces_nothing():
     def job(rank, signals):
-        model, began = DistributedDataParallel(nn.Linear(1, 1)), []
-        watcher = SimpleNamespace(armed=False, in_forward=False, forward_began=lambda: began.append(None))
+        model, heard = DistributedDataParallel(nn.Linear(1, 1)), []
+        watcher = SimpleNamespace(forward_began=heard.append, arm=lambda: heard.append("armed"))
         ddp.replace_reducer(model, watcher)
         with model.no_sync():
             model(torch.ones(1))
-        armed_without_sync = watcher.armed
         model(torch.tensor([float(rank)])).backward()
-        return len(began), armed_without_sync, watcher.armed, model.module.weight.grad.item()
+        return heard, model.module.weight.grad.item()
 
-    assert run(job, 2) == [(2, False, True, 0), (2, False, True, 1)]
+    assert run(job, 2) == [([False, True, "armed"], 0), ([False, True, "armed"], 1)]
 
 
 def groups_and_their_collectives(rank, signals):

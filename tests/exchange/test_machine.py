@@ -117,5 +117,5 @@ def test_rank_0_s_lack_of_room_for_another_rank_is_not_taken_for_a_network_fault
         return toy.train(signals)
 
     for ended in launch(job, 2):
-        assert "gradients in rank 0's process" in ended.error
+        assert "gradients in the coordinator's process" in ended.error
         assert "ulimit -v" in ended.error and "SOCKET_IFNAME" not in ended.error

@@ -10,7 +10,7 @@ from ..torch_internals.loaders import loads_by_index, sampler_of, sampling_throu
 from .accelerate import unprepared
 from .draws import Draws, Indices
 from .feed import LOADER_OPTIONS, Feed
-from .source import MISSING, attempt
+from .source import MISSING, Failure, attempt
 
 
 def open_epoch(loader: Iterable[Any], first: int, vets: bool) -> "Iterated":
@@ -112,9 +112,11 @@ class Sampled(Iterated):
 
     def _pull(self, number: int) -> Any:
         while self.will_give(number) and (batch := attempt(next, self._batches, MISSING)) is not MISSING:
-            if not self.draws.given:  # The sampler has raised, and not the dataset.
-                raise batch.error
-            if self.draws.given.popleft() == number:
+            if not self.draws.given:
+                if type(batch) is Failure:  # The sampler has raised, and not the dataset.
+                    raise batch.error
+                self.close()  # Without any batch left, the loader of an older Accelerate yields None.
+            elif self.draws.given.popleft() == number:
                 return batch
         return MISSING
 

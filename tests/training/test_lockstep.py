@@ -1,6 +1,7 @@
 """Passes that talk to other ranks."""
 
 import contextlib
+import math
 
 import patience
 import pytest
@@ -14,6 +15,8 @@ from torch import nn
 from torch.distributed.nn.functional import all_gather
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+from torch_gradcode.protocol.step import pauses
 
 BATCH = 12
 
@@ -47,6 +50,8 @@ KINDS = {"contrastive": (toy.network, contrastive), "codebook": (Codebook, toy.l
 
 
 def fit(model, steps, loss_of, before_step=lambda: None, divisor=1):
+    # Whether a wait lasts long enough for advice depends on the machine. test_true_causes.py covers that.
+    pauses.LEAST_SECONDS = math.inf
     optimizer = toy.optimizer_for(model)
     for step in steps:
         before_step()

@@ -195,11 +195,10 @@ def _inject(faults, rank, signals):
                 _strike(kind, delay)
         return at_line
 
-    names = {code.co_name for code in _TRACED}
+    # Not `__file__`: when this is the main script, its functions reach the ranks under another file name.
+    places = {(code.co_filename, code.co_name) for code in _TRACED}
     sys.settrace(
-        lambda frame, *_: (
-            at_line if frame.f_code.co_name in names and frame.f_code.co_filename == __file__ else None
-        )
+        lambda frame, *_: at_line if (frame.f_code.co_filename, frame.f_code.co_name) in places else None
     )
 
 

@@ -4,12 +4,16 @@ Device time is EMULATED: a pass sleeps 200 ms for each 64 samples. Starting Pyth
 contender first runs undisturbed, and its throughput under faults is given as a part of that. All contenders
 get kills. The supervisor then also gets a hang in a pass, two lost hosts, and a stopped rank 0.
 A fault for rank 0 strikes whichever rank is the main one.
+
+Two losses are beyond any supervisor, and one column leaves them out: the work of a lost host's ranks until
+they are back, and the time until a stopped main rank counts as hung.
 """
 
 import argparse
 import contextlib
 import importlib.util
 import itertools
+import math
 import os
 import secrets
 import signal
@@ -181,6 +185,17 @@ def measure(name: str, period: float, chosen: list[str]) -> Iterator[list[object
             strike(fault, folder)
             marks.append(pass_time(period))
         steps = progress(folder)
+        logged = [[float(line.split()[0]) for line in log.read_text().split("\n")[:-1]] for log in logs]
+
+    def unavoidable(fault: str, start: float, stop: float) -> float:
+        """In seconds of the whole job's work."""
+        if not fault.startswith("lose"):
+            return HUNG_AFTER * fault.startswith("stop")
+        spans = ([start, *(at for at in times if start < at < stop), stop] for times in logged)
+        absences = sorted(max(later - at for at, later in itertools.pairwise(span)) for span in spans)
+        away = sum(seconds > absences[-1] / 2 for seconds in absences) % RANKS  # All may have waited.
+        pace = 1 - away / RANKS if ENVIRONMENT["SPLIT_BATCHES"] else 1 / math.ceil(RANKS / (RANKS - away))
+        return absences[-away] * (1 - pace)
 
     def rate(start: float, stop: float) -> float:
         return RANKS * SHARE * sum(part for at, part in steps if start <= at < stop) / (stop - start)
@@ -192,12 +207,15 @@ def measure(name: str, period: float, chosen: list[str]) -> Iterator[list[object
             (later - earlier for (earlier, _), (later, _) in pairs if start <= later < stop), default=period
         )
         lost = sum(1 - part for at, part in steps if start <= at < stop) * RANKS * SHARE
+        seconds = (stop - start) * (1 - rate(start, stop) / healthy)
+        avoidable = f"{seconds - unavoidable(label, start, stop):.1f}" if label in faults else ""
         return [
             name,
             label,
             f"{healthy:.0f}",
             f"{rate(start, stop) / healthy:.1%}",
-            f"{(stop - start) * (1 - rate(start, stop) / healthy):.1f}",
+            f"{seconds:.1f}",
+            avoidable,
             f"{longest:.1f}",
             f"{lost:.0f}",
         ]
@@ -229,6 +247,7 @@ def main() -> None:
         "Samples/s, undisturbed",
         "Kept",
         "Seconds lost",
+        "Less the unavoidable",
         "Longest step, s",
         "Samples left out",
     ]

@@ -196,7 +196,8 @@ class Process(Freezable, VirtualRank):
             self.call(own.give_up, str(error))
             self.notify()
             return
-        if own.seeks_coordinator or is_silent or (own.lost and not own.started):
+        is_replaced_seat = self.fenced and self.hub is not None and self.hub.role is Role.RULING
+        if own.seeks_coordinator or is_silent or is_replaced_seat or (own.lost and not own.started):
             self.look_soon()
         else:
             self._looks_since = None
@@ -383,6 +384,9 @@ class Process(Freezable, VirtualRank):
         while at["batch"] < world.batches:
             yield from self._batch(Position(0, epoch, at["batch"]))
             at["batch"] += 1
+            if world.barriers_in_loop:
+                call = Call("all", self.place.numbering.take("all"), None, False, site="its loop's barrier")
+                yield from self.run(self.place.roll_call(call))
             if self.rank == participant.main and (yield from self._may_save()):
                 yield from self._save(("batch", epoch, at["batch"]))
             notes.add((epoch, participant.step))
@@ -419,7 +423,10 @@ class Process(Freezable, VirtualRank):
     def _may_save(self):
         """As `Network.may_save`."""
         hub, world = self.hub, self.world
+        deadline = world.now + world.policy.timeout
         while world.policy.seat_moves and not hub.dead and world.now >= hub.coordinator.tenure.safe_until:
+            if world.now > deadline:
+                raise GradCodeError("could not tell whether it is still the main rank")
             hub.coordinator.tenure.renew()
             hub.when_awake(hub.advance)
             if hub.coordinator.members.stopped:

@@ -106,6 +106,7 @@ def job(seed, transcribe=False):
         skips=lambda rank, step: (rank, step) in skipped,
         talks_from=random.randrange(span) if not (restarts or repeated) and chance(0.08) else math.inf,
         barriers=chance(0.4),
+        barriers_in_loop=restarts and not cramped and seed % 10 == 9,
         saves=random.choice([0.0, 0.01, 0.3]),
         rejoins=cramped or seed % 4 == 0,
         jitter=random.choice([0, 0.05, 0.6]),
@@ -236,6 +237,7 @@ def _check_ending(world):
     if world.fired["death"] and world.workload.steps > world.epochs * world.batches:
         impossible.append("the code after an update")  # Rank 0 may have died between two gradients.
     if any(world.fired[fault] for fault in ("death", "preemption", "replacement", "election")):
+        impossible += ["the code after an update"] * world.barriers_in_loop
         impossible += ["strict=True", "training state", "will not be restarted"]
         if not world.policy.restarts or any(process.preempted == "for good" for process in world.processes):
             impossible.append("below the quorum")

@@ -103,6 +103,26 @@ def test_a_new_host_takes_the_first_ones_place_while_that_lives_on(without_rank_
     assert world.hub.term == 1 and world.hubs[0].decided_in_vain == 0 and world.processes[0].error
 
 
+@pytest.mark.parametrize("without_rank_0", [False, True])
+def test_a_first_host_that_is_replaced_while_it_still_answers_yields(without_rank_0):
+    world = job(3, without_rank_0, steps=120)
+    world.replace(0, 0.55, 0.6)
+    assert finish(world) == [1, 0, 0] and "Another host" in world.processes[0].error
+
+
+def test_the_job_stops_if_the_main_rank_dies_in_a_save_that_follows_a_barrier():
+    world = job(3, barriers_in_loop=True)
+    world.on_save = lambda name: name == ("batch", 0, 4) and world.kill(0, world.now + 0.005)
+    assert all("a file of step 3 might be missing" in each.error for each in run(world).ranks[1:])
+    assert world.files["batch", 0, 4][1] is None
+
+
+def test_barriers_in_the_loop_do_not_keep_the_seat_from_moving_in_a_pass():
+    world = job(3, barriers_in_loop=True)
+    world.on_save = lambda name: name == ("batch", 0, 4) and world.kill(0, world.now + PASS / 2)
+    assert finish(world) == [1, 0, 0] and seats(world) == [0, 1]
+
+
 def test_of_two_hosts_the_first_cannot_be_replaced():
     world = job(4, timeout=30.0)
     world.replace(0, 0.55, 100)

@@ -227,7 +227,8 @@ class World(Simulation):
         slowness=lambda rank, step: 1, jitter=0.02, latency=0.001, duplicates=0.0, capacity=None,
         collective=False, hosts=None, regroup_seconds=0.0, bandwidth=lambda rank, now: 1e12, tracked=False,
         chosen=True, fixed=0.0, costs=None, padded=False, repeats=lambda batch: 0,
-        skips=lambda rank, step: False, talks_from=math.inf, barriers=False, saves=0.0, rejoins=True,
+        skips=lambda rank, step: False, talks_from=math.inf, barriers=False, barriers_in_loop=False,
+        saves=0.0, rejoins=True,
         restart_seconds=lambda rank, life: 0.5, hung_after=None, things=None, transcribe=False, **rules,
     ):  # fmt: skip
         self.code, self.random, policy = code, Random(seed), Policy(code.world_size, **rules)
@@ -236,6 +237,7 @@ class World(Simulation):
         self.epochs, self.batches, self.whole = epochs, steps, whole
         self.repeats, self.skips, self.talks_from = repeats, skips, talks_from
         self.barriers, self.saves, self.tracked = barriers, saves, tracked or policy.restarts
+        self.barriers_in_loop = barriers_in_loop
         self.rejoins = rejoins and self.tracked
         self.slowness, self.fixed, self.jitter, self.things = slowness, fixed, jitter, things
         self.latency, self.duplicates, self.bandwidth = latency, duplicates, bandwidth
@@ -314,7 +316,7 @@ class World(Simulation):
         route = f"collective (regroups take {self.regroup_seconds:g} s)" if self.fabric else "star"
         options = [
             name
-            for name in ("whole", "things", "tracked", "rejoins", "barriers", "saves")
+            for name in ("whole", "things", "tracked", "rejoins", "barriers", "barriers_in_loop", "saves")
             if getattr(self, name)
         ]
         return (

@@ -141,6 +141,42 @@ def test_a_first_host_that_cannot_restart_its_worker_ends_the_job_for_all():
     assert all(outcome.codes) and "rank 0 could not be restarted, as it is so" in outcome.output
 
 
+def test_a_first_host_that_is_replaced_while_it_lives_yields_to_the_new_one():
+    def job(rank, signals):
+        def after_step(step, everything):
+            if (rank, step) == (0, 8) and not life():
+                participant = everything["state"]._hooked.participant
+                until(lambda: participant._gave_up_because, "word of the new host")
+
+        return script(rank, signals, after_step=after_step, await_ranks=[0])
+
+    def direct(supervisors, new_host, signals):
+        signals.wait("decided-8")
+        signals.set("dead-0")
+        old, supervisors[0] = supervisors[0], new_host(0)
+        old.join(LIMIT)
+        assert old.exitcode == 1
+
+    outcome = supervised.launch(job, agents=True, direct=direct, without_rank_0=True)
+    restartable.assert_exact(outcome.succeeded())
+    assert outcome.lives == [2, 1, 1] and "Another host has taken the place of rank 0" in outcome.output
+
+
+def test_a_second_first_host_of_two_is_told_why_and_disturbs_nobody():
+    def job(rank, signals):
+        return script(rank, signals, after_step=lambda step, _: step == 2 and signals.wait("go"), epochs=2)
+
+    def direct(supervisors, new_host, signals):
+        signals.wait("decided-2")
+        (second := new_host(0, {**supervised.SECRET, "GROUP_RANK": "0", "LOCAL_WORLD_SIZE": "1"})).join(LIMIT)
+        assert second.exitcode == 1
+        signals.set("go")
+
+    outcome = supervised.launch(job, world_size=2, agents=True, direct=direct)
+    restartable.assert_exact(outcome.succeeded(), epochs=2)
+    assert outcome.lives == [1, 1] and "the other hosts have no majority" in outcome.output
+
+
 def test_three_agents_lose_the_first_host_get_another_and_are_split_and_healed(tmp_path):
     if reason := hosts.unavailable() or (not shutil.which("nft") and "needs nftables"):
         pytest.skip(reason)

@@ -7,6 +7,7 @@ import gpus
 import pytest
 import restartable
 import supervised
+import torch.distributed as dist
 import toy
 from ranks import until
 from restartable import kill_at, on_route, script
@@ -95,6 +96,20 @@ def test_the_last_of_a_batchs_two_gradients_is_taken_anew_and_its_save_is_not_lo
     for weights in outcome.succeeded():
         toy.assert_close(weights, restartable.replay(epochs=1))
     assert outcome.lives == [2, 1, 1] and {f"saved-{index}" for index in range(toy.STEPS)} <= outcome.signals
+
+
+def test_a_main_rank_that_dies_in_a_save_after_a_barrier_stops_the_job():
+    def job(rank, signals):
+        def after_step(step, everything):
+            dist.barrier()
+            if everything["state"].is_main:
+                kill_at(signals, rank, {2: {0}})(step)
+
+        script(rank, signals, after_step=after_step, epochs=1)
+
+    outcome = supervised.launch(job, without_rank_0=True)
+    assert "dead-0" in outcome.signals and "decided-3" not in outcome.signals and all(outcome.codes)
+    assert "a file of step 2 might be missing" in outcome.output
 
 
 def test_a_standby_tells_strangers_nothing_and_takes_no_link_while_it_follows():

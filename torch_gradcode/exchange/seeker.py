@@ -31,6 +31,7 @@ logger = logging.getLogger("torch_gradcode")
 #: Between two looks: without a link, and with one.
 SEEK_SECONDS, LOOK_SECONDS = 0.05, 0.25
 ANSWER_SECONDS = 0.3  # A standby that takes longer is heard in a later round.
+POLL_SECONDS = 2.0  # A coordinator that lacks no rank asks this often whether its host has been replaced.
 Address = dict[str, Any]
 
 
@@ -96,7 +97,7 @@ class Seeker:
         #: The standbys' addresses as last read, and the one at the other end of the link.
         self._addresses: dict[int, Address] = {}
         self._linked_at: Address = {}
-        self._deadline = math.inf
+        self._deadline, self._poll_at = math.inf, -math.inf
         self._news = threading.Event()
         self._is_closed = False
 
@@ -136,7 +137,11 @@ class Seeker:
             self._require_hope(now)
         else:
             self._deadline = math.inf
-        if hub is not None and (hub.role is Role.GATHERING or (hub.role is Role.RULING and hub.lacks_ranks)):
+        role = Role.PASSIVE if hub is None else hub.role
+        if hub and (
+            role is Role.GATHERING or (role is Role.RULING and (hub.lacks_ranks or now > self._poll_at))
+        ):
+            self._poll_at = now + POLL_SECONDS
             with contextlib.suppress(GradCodeError):  # Training itself needs no registry.
                 hub.give_up(self._registry.given_up(hub.missed))
             statuses = self._statuses()

@@ -32,6 +32,10 @@ FURTHER_ANSWER_SECONDS = 1.0  # For another listener to answer a new host, once 
 UP, DOWN, GONE = "up", "down", "gone"
 #: The one reason for a job's end that is no failure.
 FINISHED = "training has ended"
+_NO_MAJORITY = (
+    "the job is running already, and its first host cannot be replaced, as the other hosts have no majority "
+    "of the ranks. If that host is lost, end the job and resume from a checkpoint"
+)
 _ADVERT, _LOG = "job", "gradcode/table"
 
 
@@ -197,6 +201,8 @@ def _take_place(life: Life, rank: int, advert: Advert, copy: _Copy) -> bool:
     addresses = [each for at, each in _listeners(table, advert.prefix).items() if at != rank or not may_join]
     answering = _answering(addresses)
     for address in answering:
+        if may_join and _would_lack_majority(table, advert):
+            raise GradCodeError(_NO_MAJORITY)
         try:
             number, archive = handshake.take_place(address, token, rank, table.get(key, 0) + 1)
         except OSError:
@@ -211,6 +217,12 @@ def _take_place(life: Life, rank: int, advert: Advert, copy: _Copy) -> bool:
         copy.set(key, number, epoch=number)
         return True
     return False
+
+
+def _would_lack_majority(table: Table, advert: Advert) -> bool:
+    """Whether this host would depose a coordinator that nobody could succeed."""
+    takes_the_seat = os.environ.get("GROUP_RANK") == "0" and not table.get(f"{advert.prefix}/term")
+    return takes_the_seat and 2 * int(os.environ["LOCAL_WORLD_SIZE"]) >= int(os.environ["WORLD_SIZE"])
 
 
 def _answering(addresses: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:

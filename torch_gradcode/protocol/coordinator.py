@@ -73,6 +73,11 @@ _RESTART = "It gets the state anew once it is restarted."
 _OUT_OF_REACH = f"was at another step than the job when the coordinator was lost. {_RESTART}"
 _CUT_OFF = "Rank {rank} has lost its link to rank {seat}, and the job has gone on without it. " + _RESTART
 _REPLACED = "Another host has taken the place of rank {rank}. This one can be shut down."
+_CUT_SHORT = (
+    "Training stopped: the main rank, {rank}, was lost in the code after an update, when the others had been "
+    "let go on, so a file of step {step} might be missing. That happens after a collective in the loop over "
+    "batches, or after a `break`. Resume from the last checkpoint, and use state.record within the loop."
+)
 _NO_ANSWER = "did not answer for timeout={timeout:g} s at step {step}. Check its host and the network."
 _CANNOT_JOIN = (
     "Training stopped at step {step}: strict=True, the step is not exact without {ranks}, and no new process "
@@ -563,6 +568,9 @@ class Coordinator:
                     members.admit(rank, now)
         if furthest is None or furthest.step is None:
             members.stop(NO_STATE_LEFT, urgent=True)
+            return
+        if self.policy.seat_moves and all(hello.committed < furthest.step for hello in hellos.values()):
+            members.stop(_CUT_SHORT.format(rank=last_seat, step=furthest.step - 1), urgent=True)
             return
         self._on_start(seating.seat, furthest.step, now)
         self._tell_of_takeover(last_seat, furthest.down)

@@ -421,6 +421,8 @@ class Hello(Message):
     #: The fields of the rank's `Ballot`.
     term: int = 0
     seating: Seating = Seating()
+    #: As far as it has heard, the main rank's script is through with the steps before this one.
+    committed: int = 0
 
 
 class Leaving(Message):
@@ -698,6 +700,8 @@ class Commit(Message):
     """The coordinator lets the others apply the steps before `step`, or all if that is None."""
 
     step: int | None
+    #: The main rank must wait for them in a collective, and has yet to run the code that follows it.
+    is_early: bool = False
 
     def holds(self, decision: Decision) -> bool:
         return self.step is not None and decision.step >= self.step and not decision.is_final

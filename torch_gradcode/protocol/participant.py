@@ -220,6 +220,8 @@ class Participant:
         self._is_cramped = capacity < ROOMY_BACKLOG
         #: The latest commit of this rank's script, and the latest that the coordinator has passed on.
         self._commit = self._passed_on = Commit(None)
+        #: The step of the latest commit that it has heard, and that was not early.
+        self._committed = 0
         #: The call that it waits in.
         self._call: Call | None = None
 
@@ -369,10 +371,8 @@ class Participant:
                 self.send(Vote(term))
             case Seating():
                 self._on_seating(message)
-            case Commit() if self.rank == self.linked_to:
-                self._passed_on = message
             case Commit():
-                self._inbox.commit(message)
+                self._on_commit(message)
             case Answer() | Down() | Expected():
                 self.attendance.receive(message)
             case Awaited(step):
@@ -393,6 +393,14 @@ class Participant:
             self.member.commit(decision, not comes_in_chunks and decision.step >= self._inbox.lost_until)
         if self.standing not in _UNPROMISED and decision.step >= self.step:
             self._inbox.add(decision, comes_in_chunks)
+
+    def _on_commit(self, commit: Commit) -> None:
+        if commit.step is not None and not commit.is_early:
+            self._committed = commit.step
+        if self.rank == self.linked_to:
+            self._passed_on = commit
+        else:
+            self._inbox.commit(commit)
 
     def _on_seating(self, seating: Seating) -> None:
         self.ballot, self._has_coordinator = Ballot(max(seating.term, self.ballot.term), seating), True
@@ -505,11 +513,12 @@ class Participant:
         if decision.late or decision.donor is not None or self._is_cramped:
             self.idle()
 
-    def commit(self, step: int | None) -> None:
+    def commit(self, step: int | None, is_early: bool = False) -> None:
         """If this rank holds the seat, the others may apply the steps before this one, or all."""
         earlier = self._commit.step
-        if step != earlier and (step is None or earlier is None or step > earlier or self.is_new):
-            self._commit = Commit(step)
+        moves = step != earlier and (step is None or earlier is None or step > earlier or self.is_new)
+        if moves or (step == earlier and self._commit.is_early and not is_early):
+            self._commit = Commit(step, is_early and self.rank == self.main and not self.is_new)
             if self.rank == self.linked_to:
                 self.tasks.hold_others(step is not None)
                 self.send(self._commit)
@@ -833,7 +842,7 @@ class Participant:
             self.send(message)
 
     def _hello(self, host: str) -> Hello:
-        origin = (host, self._host_number, *self.ballot)
+        origin = (host, self._host_number, *self.ballot, self._committed)
         if self.standing is Standing.NEW:
             self._forget_orders()
             return Hello(None, True, (), Allotment(), Allotment(), *origin)

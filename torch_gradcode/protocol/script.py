@@ -21,7 +21,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .messages import Allotment, Call, GradCodeError, Moment, Payload, Snapshot
+from .messages import CLOSING, Allotment, Call, GradCodeError, Moment, Payload, Snapshot
 from .participant import Load, Participant, Procedure, Read
 from .roll_call import MEETING, first_number
 
@@ -219,15 +219,15 @@ class Script:
                 "before the first step; to roll back within a run, load only the model, optimizer and loader."
             )
 
-    def commit(self) -> None:
+    def commit(self, is_early: bool = False) -> None:
         """On rank 0: the script is through with the last step, or is about to wait for the other ranks."""
         participant = self._participant
         if participant.restarts and not self.seeks:
             ahead = self.in_framework and self._step_has_begun
-            participant.commit(participant.step + ahead if self.leads else None)
+            participant.commit(participant.step + ahead if self.leads else None, is_early)
 
     def roll_call(self, call: Call) -> Procedure[Any]:
-        self.commit()
+        self.commit(is_early=call.group not in (MEETING, CLOSING))
         return (yield from self._participant.roll_call(call))
 
     # Epochs.

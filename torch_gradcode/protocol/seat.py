@@ -9,8 +9,9 @@
 4. A coordinator decides a step only if a quorum has answered it within that step. A quorum and a majority
    always share a rank, so an earlier term decides no step that the later one does not take too.
 5. A host that replaces another has no vote until a `Seating` has named it, since the old host may be alive.
-6. The job goes on from the furthest step of any rank. A rank at another step is restarted.
-7. A coordinator that hears of a later term resigns.
+6. The job goes on from the furthest step of any rank. A rank at another step is restarted. If the main rank
+   had yet to finish the code after the step before, the job stops, as a file might be missing.
+7. A coordinator that hears of a later term resigns. One whose host has been replaced ends.
 """
 
 import math

@@ -569,9 +569,6 @@ class Coordinator:
         if furthest is None or furthest.step is None:
             members.stop(NO_STATE_LEFT, urgent=True)
             return
-        if self.policy.seat_moves and all(hello.committed < furthest.step for hello in hellos.values()):
-            members.stop(_CUT_SHORT.format(rank=last_seat, step=furthest.step - 1), urgent=True)
-            return
         self._on_start(seating.seat, furthest.step, now)
         self._tell_of_takeover(last_seat, furthest.down)
         self._allocator.resume(furthest.allotment, furthest.dealt)
@@ -589,6 +586,8 @@ class Coordinator:
             elif hello.step is not None and hello.stale:
                 self.backlog.detach(rank, now)
         self.tenure.begin(seating)
+        if self.policy.seat_moves and all(hello.committed < furthest.step for hello in hellos.values()):
+            members.stop(_CUT_SHORT.format(rank=last_seat, step=furthest.step - 1), urgent=True)
         for rank, message, payload in succession.postponed:
             self.receive(rank, message, now, payload)
 

@@ -253,6 +253,9 @@ class Process(Freezable, VirtualRank):
     def begin_term(self, term):
         self.world.term = max(self.world.term, term)
 
+    def latest_term(self):
+        return self.participant.term if self.world.isolated else self.world.term
+
     def end(self, reason):
         self.world.endings.setdefault(self.participant.term, reason)
 
@@ -557,7 +560,7 @@ class Process(Freezable, VirtualRank):
                 hub.released.get(self.rank, -1) >= decision.step or hub.links.get(self.rank) is not link
             )
             assert released, "a slot was reused before it was applied"
-            yield from self._wait(Until(lambda: participant.gradient_lost, "word of a lost gradient", True))
+            yield from self.run(participant.await_detachment())
         return None if participant.gradient_lost else hub.slots[decision.slot][1]
 
     def _finish(self, decision, lost):

@@ -41,7 +41,7 @@ def test_every_majority_meets_every_quorum():
     for size in range(1, 12):
         for quorum in (None, *range(1, size + 1)):
             policy = Policy(size, quorum=quorum)
-            assert policy.majority + policy.needed > size < 2 * policy.majority
+            assert policy.majority + policy.veto > size < 2 * policy.majority and policy.veto <= policy.needed
 
 
 @ROUTES

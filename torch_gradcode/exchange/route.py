@@ -107,8 +107,7 @@ class Route(ABC):
             return None
         buffers = slot.buffers(buffer_bytes).to(layout.device, copy=True) if buffer_bytes else None
         if self.peer.shared and slot.stamp[0] != decision.step:
-            # The slot was reused under our hands, so word of a detachment or eviction is on its way.
-            self._connection.wait(Until(lambda: participant.gradient_lost, what, outlasts_stop=True))
+            self._connection.run(participant.await_detachment())
             return None
         if layout.device.type == "cuda":
             return from_buckets(layout, tensors, buffers)

@@ -98,6 +98,7 @@ class Seeker:
         self._addresses: dict[int, Address] = {}
         self._linked_at: Address = {}
         self._deadline, self._poll_at = math.inf, -math.inf
+        self._latest_term = 0
         self._news = threading.Event()
         self._is_closed = False
 
@@ -144,8 +145,9 @@ class Seeker:
             self._poll_at = now + POLL_SECONDS
             with contextlib.suppress(GradCodeError):  # Training itself needs no registry.
                 hub.give_up(self._registry.given_up(hub.missed))
-            statuses = self._statuses()
-            if must_resign(participant.rank, statuses):
+                self._latest_term = self._registry.latest_term()
+            is_deposed = role is Role.RULING and self._latest_term > hub.term
+            if is_deposed or must_resign(participant.rank, self._statuses()):
                 hub.resign()
         if participant.lost and seeks:
             self._seek(now)

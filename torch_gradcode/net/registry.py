@@ -102,6 +102,10 @@ class Registry:
             self._life.begin_term(term)
             self._set("term", term, epoch=term)
 
+    def latest_term(self) -> int:
+        """It is known even when the ranks of that term have all ended."""
+        return self._get("term") or 0
+
     # The job's end.
 
     def end(self, reason: str) -> None:

@@ -499,6 +499,13 @@ class Participant:
         yield Until(lambda: self.decisions, f"step {self.step}")
         return self.decisions[0]
 
+    def await_detachment(self) -> Procedure[None]:
+        """The slot of this step's gradient has been reused, so word of that is on its way, or was lost."""
+        what = f"the gradient of step {self.step}"
+        yield Until(lambda: self.gradient_lost or self._relinked_at > self.step, what, outlasts_stop=True)
+        if not self.gradient_lost:
+            raise GradCodeError(f"Rank {self.rank} had fallen behind, and lost {what} with its coordinator.")
+
     def advance(self, lost: bool) -> None:
         """The oldest decision has been applied, or its gradient was `lost`."""
         decision = self.decisions.popleft()

@@ -85,6 +85,11 @@ class Policy:
         return max(self.world_size // 2, self.world_size - self.needed) + 1
 
     @property
+    def veto(self) -> int:
+        """So many ranks leave the others no majority. A quorum is never fewer."""
+        return self.world_size - self.majority + 1
+
+    @property
     def seat_moves(self) -> bool:
         """Whether the other ranks can take the seat from a rank that is away."""
         return self.restarts and self.without_rank_0 and self.majority < self.world_size

@@ -6,8 +6,8 @@
 3. A new process on the seat's own host resumes the *term*, as its predecessor is dead for certain. Any other
    candidate must `Claim` a later term, and needs the `Vote`s of a strict majority. A rank's supervisor
    remembers the vote, and the rank never again follows an earlier term.
-4. A coordinator decides a step only if a quorum has answered it within that step. A quorum and a majority
-   always share a rank, so an earlier term decides no step that the later one does not take too.
+4. A coordinator decides a step only if so many have answered it within that step that the rest are no
+   majority. So an earlier term decides no step that the later one does not take too.
 5. A host that replaces another has no vote until a `Seating` has named it, since the old host may be alive.
 6. The job goes on from the furthest step of any rank. A rank at another step is restarted. If the main rank
    had yet to finish the code after the step before, the job stops, as a file might be missing.
@@ -244,8 +244,8 @@ class Tenure:
         return {rank for rank, time in self._followers(now).items() if time <= now - LEASE_SECONDS}
 
     def confirm(self, now: float) -> bool:
-        """Whether a quorum follows. If that is not known, the ranks are asked."""
-        times, needed = sorted(self._followers(now).values(), reverse=True), self._policy.needed
+        """Whether so many follow that the rest are no majority. If that is not known, the ranks are asked."""
+        times, needed = sorted(self._followers(now).values(), reverse=True), self._policy.veto
         if len(times) >= needed and now < (until := times[needed - 1] + LEASE_SECONDS):
             self.safe_until, self.wants_renewal, self._question = until, False, None
             self._unconfirmed_hosts.clear()

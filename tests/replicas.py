@@ -1,13 +1,17 @@
 """One script on a sharded model: with our steps, under stock HSDP, and in one process."""
 
+import copy
 from dataclasses import dataclass, field
 
+import pytest
+import supervised
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 import toy
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
+from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
@@ -180,3 +184,102 @@ def assert_moved(runs, members, replica, step):
         assert sum(len(passes) for at, passes in enumerate(like) if at != replica) == len(like) * ACCUMULATE
     for first in range(0, len(runs), members):
         assert len({tuple(map(len, each.passes)) for each in runs[first : first + members]}) == 1
+
+
+# Under the supervisor.
+
+SUPERVISED_EPOCHS = 3
+
+
+def training_parts(net):
+    optimizer = optimizer_for(net)
+    return optimizer, torch.optim.lr_scheduler.StepLR(optimizer, 1, 0.7), {"validation": []}
+
+
+def saved_state(net, optimizer):
+    from torch.distributed.checkpoint.state_dict import get_state_dict
+
+    return dict(zip(("model", "optimizer"), get_state_dict(net, optimizer), strict=True))
+
+
+def restartable(folder, faults, device="cpu", **sizes):
+    """A script that saves on the first replica after each step, and on all ranks after each epoch.
+
+    `faults` has what a rank does, once, as it comes to a place in a step or an epoch of that number.
+    """
+
+    def job(rank, signals):
+        import torch.distributed.checkpoint as dcp
+
+        def reach(place, number):
+            if (rank, place, number) in faults and supervised.once(signals, f"fired-{rank}-{place}-{number}"):
+                faults[rank, place, number](signals)
+
+        mesh = make_mesh(device, **sizes)
+        net, loader = spread(Net(), mesh), loader_of(*readers(mesh))
+        state = gradcode.attach(net, device_mesh=mesh["replicate"], grace=toy.GRACE, check_every=1)
+        optimizer, scheduler, history = training_parts(net)
+        state.track(optimizer, scheduler, history)
+        is_first, own_group = not mesh["replicate"].get_local_rank(), mesh[list(sizes)[-1]].get_group()
+        everyone = None
+        if device == "cuda":  # Simulated GPUs cannot gather to one rank.
+            own_group, everyone = (
+                dist.new_subgroups(own_group.size(), backend="gloo")[0],
+                dist.new_group(backend="gloo"),
+            )
+        for epoch in state.epochs(SUPERVISED_EPOCHS):
+            loader.sampler.set_epoch(epoch)
+            for step in state.steps(loader, ACCUMULATE):
+                optimizer.zero_grad()
+                for batch in step:
+                    reach("pass", step.number)
+                    loss_of(net, batch).backward()
+                optimizer.step()
+                if is_first:
+                    reach("save", step.number)
+                    path = folder / f"step-{step.number}"
+                    dcp.save(saved_state(net, optimizer), checkpoint_id=path, process_group=own_group)
+            scheduler.step()
+            with torch.no_grad():
+                reach("validation", epoch)
+                dist.all_reduce(loss := loss_of(net, loader.dataset[:4]))
+            history["validation"].append(loss.item() / mesh.size())
+            dcp.save(
+                saved_state(net, optimizer), checkpoint_id=folder / f"epoch-{epoch}", process_group=everyone
+            )
+            reach("checkpoint", epoch)
+        state.close()
+        return whole(net), history
+
+    return job
+
+
+def assert_undisturbed(outcome, folder, faults, readers):
+    """Every fault has fired, and every file and every rank's result is that of one process."""
+    import torch.distributed.checkpoint as dcp
+
+    values, net, loaders = outcome.succeeded(), Net(), [loader_of(readers, each) for each in range(readers)]
+    assert {f"fired-{rank}-{place}-{number}" for rank, place, number in faults} <= outcome.signals
+    optimizer, scheduler, history = training_parts(net)
+
+    def compare(name):
+        found = copy.deepcopy(expected := saved_state(net, optimizer))
+        with pytest.warns(UserWarning, match="single process"):
+            dcp.load(found, checkpoint_id=folder / name)
+        assert found["optimizer"].pop("param_groups") == expected["optimizer"].pop("param_groups"), name
+        assert_close(found, expected, rtol=1e-9, atol=1e-11, msg=lambda text: f"{name}: {text}")
+
+    for epoch in range(SUPERVISED_EPOCHS):
+        for loader in loaders:
+            loader.sampler.set_epoch(epoch)
+        rows = list(zip(*loaders, strict=True))
+        for index in range(STEPS):
+            optimizer.zero_grad()
+            batches = [each for row in rows[index * ACCUMULATE : (index + 1) * ACCUMULATE] for each in row]
+            (sum(loss_of(net, each) for each in batches) / len(batches)).backward()
+            optimizer.step()
+            compare(f"step-{epoch * STEPS + index}")
+        scheduler.step()
+        history["validation"].append(loss_of(net, loaders[0].dataset[:4]).item())
+        compare(f"epoch-{epoch}")
+    assert_close(values, [(whole(net), history)] * len(values), rtol=1e-9, atol=1e-11)

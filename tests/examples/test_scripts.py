@@ -212,8 +212,8 @@ def test_the_streams_example_takes_every_sample_in_full_steps():
 @pytest.mark.libraries
 @pytest.mark.skipif(not find_spec("transformers"), reason="needs Transformers")
 @pytest.mark.skipif(torch.__version__ < "2.14", reason="needs FSDP2's reset_iter_state")
-def test_the_sharded_llama_outlives_a_killed_member_and_ends_with_the_stock_parameters(tmp_path):
-    arguments = ["--steps", "4", "--folder", str(tmp_path)]
+def test_the_sharded_llama_gets_its_killed_member_back_and_ends_with_the_stock_parameters(tmp_path):
+    arguments = ["--steps", "3", "--delay", "0.3", "--folder", str(tmp_path)]
 
     def job(rank, signals):
         sys.argv = ["sharded_llama.py", *arguments]
@@ -226,5 +226,6 @@ def test_the_sharded_llama_outlives_a_killed_member_and_ends_with_the_stock_para
     weights, stock = (torch.load(tmp_path / name) for name in ("weights.pt", "stock.pt"))
     torch.testing.assert_close(weights, stock, rtol=0, atol=1e-5)
     events = EventAccumulator(str(tmp_path)).Reload()
-    assert [each.value for each in events.Scalars("gradcode/ranks_down")][-1] == 1
+    down = [each.value for each in events.Scalars("gradcode/ranks_down")]
+    assert (max(down), down[-1]) == (1, 0) and outcome.lives == [1, 1, 1, 1, 2, 2]
     assert "gradcode/restarts/text_summary" in events.Tags()["tensors"]

@@ -1,40 +1,56 @@
-"""Sharded replicas under the supervisor: a lost member takes its replica along, and the others train on."""
+"""Sharded replicas under the supervisor: a lost member's replica starts again, and the others train on."""
 
 import threading
 
+import patience
 import pytest
 import replicas
 import supervised
 import torch
-from replicas import Net, loss_of, make_mesh, spread, train
-from torch.testing import assert_close
+from replicas import assert_undisturbed, restartable
 
 pytestmark = pytest.mark.skipif(torch.__version__ < "2.14", reason=replicas.TOO_OLD)
 
 
-def script(victim, fault):
-    def job(rank, signals):
-        def run_pass(state, net, batch):
-            if rank == victim and state.last_step and state.last_step.step == 1:
-                signals.set("fired")
-                fault(signals)
-            loss_of(net, batch).backward()
-
-        mesh = make_mesh(replicate=2, shard=2)
-        return train(spread(Net(), mesh), mesh, signals, "", run_pass=run_pass)
-
-    return job
+def die(signals):
+    signals.die()
 
 
-def test_a_hung_member_is_killed_and_the_other_replica_ends_with_the_exact_parameters():
-    outcome = supervised.launch(script(3, lambda _: threading.Event().wait()), 4, hung_after=5)
-    assert "fired" in outcome.signals and outcome.lives == [1] * 4
-    assert "hangs in a pass" in outcome.output and "The other replicas train on" in outcome.output
-    for each in outcome.succeeded()[:2]:
-        assert_close(each.weights, replicas.train_alone(4)[0], rtol=1e-10, atol=1e-12)
+def hang(signals):
+    threading.Event().wait()
 
 
-def test_the_job_fails_with_a_member_of_the_first_replica():
-    outcome = supervised.launch(script(1, lambda signals: signals.die()), 4)
-    assert "fired" in outcome.signals and outcome.codes[1] and outcome.values == [None] * 4
-    assert "It is not restarted, as a sharded replica cannot take another's state." in outcome.output
+def test_any_replica_returns_from_a_death_in_a_pass_a_save_or_between_epochs(tmp_path):
+    faults = {
+        (0, "save", 0): lambda signals: patience.idle(1.5),  # The first replica must still go first.
+        (3, "pass", 1): die,
+        (1, "save", 5): die,
+        (2, "validation", 1): die,
+        (0, "pass", 9): die,
+        (0, "checkpoint", 2): die,
+    }
+    outcome = supervised.launch(restartable(tmp_path, faults, replicate=2, shard=2), 4, limit=60)
+    assert_undisturbed(outcome, tmp_path, faults, readers=4)
+    assert outcome.lives == [4, 4, 3, 3]
+
+
+def test_tensor_parallel_replicas_return_from_a_hang_and_a_death(tmp_path):
+    faults = {(3, "pass", 1): hang, (1, "pass", 6): die}
+    job = restartable(tmp_path, faults, replicate=2, tensor=2)
+    outcome = supervised.launch(job, 4, hung_after=5, limit=60)
+    assert_undisturbed(outcome, tmp_path, faults, readers=2)
+    assert "hangs in a pass of step 1" in outcome.output and min(outcome.lives) > 1
+
+
+def test_a_lost_host_of_any_member_is_replaced(tmp_path):
+    def lose_hosts(supervisors, new_host, signals):
+        for rank, place, number in faults:
+            signals.wait(f"fired-{rank}-{place}-{number}")
+            supervised.lose_host(supervisors, signals, rank)
+            supervisors[rank] = new_host(rank)
+
+    faults = {(4, "pass", 2): hang, (1, "pass", 6): hang, (0, "pass", 10): hang}
+    job = restartable(tmp_path, faults, replicate=3, shard=2)
+    outcome = supervised.launch(job, 6, agents=True, direct=lose_hosts, limit=60)
+    assert_undisturbed(outcome, tmp_path, faults, readers=6)
+    assert outcome.lives[2:] == [1, 1, 2, 2] and "Died: rank 0 2 times, rank 2 once" in outcome.output

@@ -1,5 +1,7 @@
 """Replicas of several processes, against stock HSDP and against one process."""
 
+import itertools
+
 import pytest
 import replicas
 import torch
@@ -192,6 +194,33 @@ def test_the_other_replicas_outlive_a_dead_member_into_the_next_epoch():
     assert "Rank 2 " in ended[0].output and ended[0].value.steps[-1].late == (2,)
     for each in ended[:4]:
         assert_close(each.value.weights, train_alone(6)[0], **EXACT)
+
+
+def test_the_others_train_to_the_end_while_a_member_is_frozen_and_like_members_relay_its_sums():
+    def job(rank, signals):
+        from torch_gradcode.protocol.allreduce.probes import Pinger
+
+        def run_pass(state, net, batch):
+            if rank == 3 and state.last_step and state.last_step.step == 4 and not signals.is_set("frozen"):
+                signals.set("frozen")
+                signals.freeze(3)
+            loss_of(net, batch).backward()
+
+        def update(net):
+            replicas.clip(net)
+            if rank == 1 and next(updates) == 7:
+                signals.thaw(3)
+
+        # A member has as long to answer as the grace lasts, and this test's grace is never sat out.
+        Pinger.start = lambda self, grace, now, start=Pinger.start: start(self, 0.0, now)
+        mesh, updates = make_mesh(replicate=2, shard=2), itertools.count()
+        return train(spread(Net(), mesh), mesh, signals, "", run_pass=run_pass, update=update)
+
+    ended = launch(job, 4, fail_fast=True)
+    assert "The all-reduce is held up by rank 1" in ended[0].output
+    assert [step.late for step in ended[0].value.steps[5:]] == [(1,)] * 3
+    for each in ended:
+        assert_close(each.value.weights, train_alone(4)[0], **EXACT)
 
 
 def test_a_checkpoint_from_mid_epoch_resumes_and_loads_into_stock_hsdp_and_one_process(tmp_path):

@@ -1,9 +1,14 @@
 """Sharded replicas over NCCL."""
 
+import os
+from functools import partial
+
 import gpus
 import pytest
 import replicas
+import supervised
 import torch
+import torch.distributed as dist
 from replicas import Net, assert_moved, loss_of, make_mesh, spread, train
 from torch.testing import assert_close
 
@@ -31,3 +36,17 @@ def test_a_stalled_members_batches_move_and_no_gradient_crosses_to_the_host():
     if gpus.simulated:
         # The first passes are watched, which takes checksums to the host.
         assert counters[0][-1]["bytes_to_host"] == counters[0][3]["bytes_to_host"]
+
+
+def connect_eagerly(rank, signals):
+    gpus._take_gpu(rank, signals)
+    dist.init_process_group("nccl", device_id=torch.device("cuda", int(os.environ["LOCAL_RANK"])))
+
+
+def test_replicas_return_with_new_nccl_groups_although_their_first_were_split_from_the_world(tmp_path):
+    faults = {(3, "pass", 1): lambda signals: signals.die(), (0, "save", 6): lambda signals: signals.die()}
+    job = replicas.restartable(tmp_path, faults, "cuda", replicate=2, shard=2)
+    start = partial(gpus._server.start, variables=gpus.environment())
+    outcome = supervised.launch(job, 4, backend=None, start=start, prepare=connect_eagerly, limit=60)
+    replicas.assert_undisturbed(outcome, tmp_path, faults, readers=4)
+    assert outcome.lives == [2] * 4

@@ -13,6 +13,7 @@ from ..protocol.allreduce.member import Command, Contribution
 from ..protocol.messages import Heartbeat, Journaled, Message, Payload, Result
 from ..protocol.participant import Effect, OfferAgain, Participant, Procedure, Until
 from ..protocol.seat import Ballot
+from .shards import ShardExchange
 
 MARGIN_SECONDS = 5.0  # The coordinator acts on `timeout` first, since it can name the cause.
 WATCH_SECONDS = 0.5
@@ -64,6 +65,7 @@ class Connection:
         snapshot_limit: int,
         training: Training,
         memory: Memory | None,
+        shards: ShardExchange | None = None,
     ) -> None:
         self.participant, self.snapshot_limit = participant, snapshot_limit
         #: Guards the participant and all else that messages change.
@@ -71,7 +73,7 @@ class Connection:
         self.lock = threading.RLock()
         #: For how long nothing has come over the link, apart from any time that this process was frozen.
         self.silent_seconds = 0.0
-        self._training, self._memory = training, memory
+        self._training, self._memory, self._shards = training, memory, shards
         self._on_death = [] if memory is None else [memory.rank_died]
         self._ballot = participant.ballot
         self._thread: threading.Thread | None = None
@@ -91,6 +93,8 @@ class Connection:
             self._thread.join()
             self._poller.close()
         self.link, self._carrier, self._cut, self.silent_seconds = link, carrier, None, 0.0
+        if self._shards is not None:
+            self._shards.new_link()
         self._poller: Poller = Poller()
         self._poller.add(link, 0)
         self._thread = threading.Thread(target=self._run, name="gradcode-link", daemon=True)
@@ -138,6 +142,8 @@ class Connection:
 
     def send(self, message: Message, payload: Payload = None) -> None:
         """Any thread may call this."""
+        if self._shards is not None:
+            payload = self._shards.hold(message, payload)
         if payload is not None:
             self.link.queue(message, payload)
         elif self.link.write(wire.encode(message)):
@@ -175,6 +181,11 @@ class Connection:
                         reply = self._training.perform(effect)
         finally:
             procedure.close()
+
+    def run_errand(self) -> None:
+        """For a rank that waits for its replica's other members, which may be waiting for its errand."""
+        if (procedure := self.call(self.participant.errand, True)) is not None:
+            self.run(procedure)
 
     def wait(self, until: Until, patience: float | None = None) -> None:
         """Raises if the condition never can hold, or the coordinator is silent for too long."""
@@ -232,6 +243,10 @@ class Connection:
                 if isinstance(message, Journaled) and self._memory is not None:
                     self._memory.keep_entry(message, payload)
                     continue
+                if self._shards is not None:
+                    if (fetched := self._shards.receive(message, payload, carrier.target)) is None:
+                        continue
+                    message, payload = fetched
                 beats |= isinstance(message, Heartbeat)
                 self._traffic += not isinstance(message, Heartbeat)
                 self._tell(self.participant.receive, message, payload)

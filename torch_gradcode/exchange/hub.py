@@ -87,9 +87,12 @@ class Hub:
         combines: bool,
         snapshot_limit: int,
         observe: Observer,
-        standbys: Collection[int],
+        standbys: Callable[[int], Collection[int]],
     ) -> None:
-        """It `combines` on the star. The first coordinator's ranks must all have arrived."""
+        """It `combines` on the star. The first coordinator's ranks must all have arrived.
+
+        `standbys` gives those that keep a rank's journal.
+        """
         #: The ranks that may yet connect.
         self.missed: frozenset[int] = frozenset()
         self._coordinator, self._reception, self._seat = coordinator, reception, coordinator.roster.seat
@@ -100,7 +103,7 @@ class Hub:
         self._sinks: dict[int, Sink] = {}
         self._limits: dict[type, int] = {Snapshot: snapshot_limit, Echo: MAX_ECHO_BYTES, Journaled: MAX_BYTES}
         self._limits[Edited] = self._limits[Reference] = snapshot_limit
-        self._observe, self._standbys = observe, frozenset(standbys)
+        self._observe, self._standbys = observe, standbys
         #: What other threads have asked of this one.
         self._given_up: set[int] = set()
         self._must_resign = False
@@ -304,7 +307,7 @@ class Hub:
         if isinstance(message, Journaled):
             if payload is None:
                 raise ProtocolError("a journal's entry has no result")
-            self._links.send(self._standbys - {rank}, replace(message, rank=rank), payload)
+            self._links.send(set(self._standbys(rank)) - {rank}, replace(message, rank=rank), payload)
         elif not isinstance(message, Chunk):
             self._coordinator.receive(rank, message, time.monotonic(), payload)
 

@@ -1,7 +1,9 @@
 """The processes that hold one replica of a sharded model, and how they agree among themselves."""
 
+import contextlib
 import json
 import queue
+import select
 import socket
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
@@ -12,6 +14,14 @@ from ..protocol.messages import GradCodeError
 
 LOOK_SECONDS = 0.25  # While a member waits, it checks this often whether the job has been stopped.
 _LENGTH_BYTES = 8
+
+#: Gives a value of each member of this process's replica. All members must call it.
+Gather = Callable[[Any], list[Any]]
+
+
+def alone(value: Any) -> list[Any]:
+    """The `Gather` of a model that is not sharded."""
+    return [value]
 
 
 class Grid(NamedTuple):
@@ -27,31 +37,38 @@ class Grid(NamedTuple):
     def members(self) -> list[int]:
         return self.ranks[self.replica]
 
+    def like(self, process: int) -> list[int]:
+        """Each replica's member that holds the same shards as `process`."""
+        member = next(each.index(process) for each in self.ranks if process in each)
+        return [each[member] for each in self.ranks]
+
 
 class MemberSockets:
     """Connects each member to the first, by the job's token. All call `listen`, `dial` and `take` in turn."""
 
-    def __init__(self, grid: Grid, token: str) -> None:
-        self._grid, self._token = grid, token
+    def __init__(self, member: int, size: int, token: str) -> None:
+        self._member, self._size, self._token = member, size, token
         self._listener: Listener[socket.socket] | None = None
-        self._connected: queue.SimpleQueue[tuple[int, socket.socket]] = queue.SimpleQueue()
+        self._arrivals: queue.SimpleQueue[tuple[int, socket.socket]] = queue.SimpleQueue()
+        self._connected: dict[int, socket.socket] = {}
 
     def listen(self, host: str | None) -> dict[str, Any] | None:
         """Gives the first member's address. Without a `host`, all members are on this one."""
-        if not self._grid.member:
-            self._listener = Listener(self._token, len(self._grid.members), host, self, None)
+        if not self._member:
+            self._listener = Listener(self._token, self._size, host, self, None)
         return None if self._listener is None else self._listener.address
 
-    def dial(self, address: dict[str, Any]) -> None:
-        if member := self._grid.member:
-            with dial(address, "tcp" not in address, self._token, Purpose.LINK, member) as (connection, _):
+    def dial(self, address: dict[str, Any], is_local: bool) -> None:
+        if self._member:
+            with dial(address, is_local, self._token, Purpose.LINK, self._member) as (connection, _):
                 keep_from_children(connection)
                 self.arrived(0, connection)
 
-    def take(self) -> list[socket.socket]:
-        count = 1 if self._grid.member else len(self._grid.members) - 1
-        connected = dict(self._connected.get(timeout=CONNECT_SECONDS) for _ in range(count))
-        return [connected[member] for member in sorted(connected)]
+    def take(self, seconds: float) -> "Members":
+        """Raises `queue.Empty` if a member has yet to call. A member's later call replaces its earlier."""
+        while len(self._connected) < (1 if self._member else self._size - 1):
+            self._connected.update([self._arrivals.get(timeout=seconds)])
+        return Members(self._member, self._size, [each for _, each in sorted(self._connected.items())])
 
     def close(self) -> None:
         if self._listener is not None:
@@ -63,7 +80,7 @@ class MemberSockets:
         return connection, None
 
     def arrived(self, rank: int, link: socket.socket) -> None:
-        self._connected.put((rank, link))
+        self._arrivals.put((rank, link))
 
     def status(self) -> NoReturn:
         raise ConnectionError("this is no coordinator")
@@ -76,18 +93,30 @@ class Members:
     gloo's collectives would cost many times as much.
     """
 
-    def __init__(
-        self, grid: Grid, sockets: list[socket.socket], patience: float, check: Callable[[], None]
-    ) -> None:
-        """The first member's `sockets` are in the others' order. `check` raises if the job has stopped."""
-        self.index, self._size, self._replica = grid.member, len(grid.members), grid.replica
-        self._sockets, self._patience, self._check = sockets, patience, check
+    def __init__(self, index: int, size: int, sockets: list[socket.socket]) -> None:
+        """The first member's `sockets` are in the others' order."""
+        self.index, self._size, self._sockets = index, size, sockets
+        self._patience = CONNECT_SECONDS
+        self._check: Callable[[], None] = lambda: None
+        self._meanwhile: Callable[[], None] | None = None
         for each in sockets:
             each.settimeout(LOOK_SECONDS)
 
-    def gather(self, value: Any) -> list[Any]:
-        """Every member's `value`, as JSON."""
-        return [json.loads(text) for text in self.gather_bytes(json.dumps(value).encode())]
+    @property
+    def is_closed(self) -> bool:
+        return all(each.fileno() < 0 for each in self._sockets)
+
+    def set_patience(self, seconds: float, check: Callable[[], None]) -> None:
+        """A wait ends after so many `seconds`, or as soon as `check` raises."""
+        self._patience, self._check = seconds, check
+
+    def gather(self, value: Any, meanwhile: Callable[[], None] | None = None) -> list[Any]:
+        """Every member's `value`, as JSON. `meanwhile` is called now and then in a long wait."""
+        self._meanwhile = meanwhile
+        try:
+            return [json.loads(text) for text in self.gather_bytes(json.dumps(value).encode())]
+        finally:
+            self._meanwhile = None
 
     def gather_bytes(self, data: bytes) -> list[bytes]:
         try:
@@ -102,11 +131,24 @@ class Members:
             self._check()
             self.close()  # So that the other members hear of it too.
             raise GradCodeError(
-                f"Another member of replica {self._replica} has left its steps ({error}). See its output, "
-                "and make all members of a replica run the same steps."
+                f"Another member of this replica has left its steps ({error}). See its output, and make all "
+                "members of a replica run the same steps."
             ) from None
 
-    def close(self) -> None:
+    def await_hang_up(self, seconds: float) -> bool:
+        """Whether another member has ended, or this one has closed. Any thread may call it."""
+        poller = select.poll()
+        with contextlib.suppress(ValueError):
+            for each in self._sockets:
+                poller.register(each, getattr(select, "POLLRDHUP", select.POLLHUP))
+        return self.is_closed or bool(poller.poll(1000 * seconds))
+
+    def close(self, patience: float = 0.0) -> None:
+        """Wait for up to `patience` seconds, until the first member has closed too."""
+        if self.index and patience:
+            with contextlib.suppress(OSError):
+                self._sockets[0].shutdown(socket.SHUT_WR)
+            self.await_hang_up(patience)
         for each in self._sockets:
             each.close()
 
@@ -128,5 +170,7 @@ class Members:
                 rest = rest[count:]
             except TimeoutError:
                 self._check()
+                if self._meanwhile is not None:
+                    self._meanwhile()
                 if (silent := silent + LOOK_SECONDS) > self._patience:
                     raise TimeoutError(f"it has said nothing for {self._patience:g} s") from None

@@ -39,6 +39,7 @@ from .hub import Hub, Observer
 from .members import Grid, Members, MemberSockets
 from .reception import Reception
 from .seeker import Address, Probes, Seeker
+from .shards import ShardExchange
 from .star import StarRoute
 
 REDIAL_SECONDS = 3.0  # For a standby to answer. It may be frozen or cut off.
@@ -84,8 +85,12 @@ class Network:
         observe: Observer,
         life: Life | None,
         training: Training,
+        members: Members | None = None,
     ) -> None:
-        """`observe` hears of the steps while this rank holds the seat. A supervised process has a `life`."""
+        """`observe` hears of the steps while this rank holds the seat. A supervised process has a `life`.
+
+        The `members` of a restarted replica have met already.
+        """
         self._group, self._layout, self._plan, self._observe = group, layout, plan, observe
         self._rank = rank = dist.get_rank(group)
         replica = rank if plan.grid is None else plan.grid.replica
@@ -97,7 +102,10 @@ class Network:
         self.hub: Hub | None = None
         self._reception: Reception | None = None
         self._listener: Listener[Peer] | None = None
-        self._standbys = standbys(plan.hosts)
+        #: Of each of the protocol's ranks, the first process. And the processes that listen for others.
+        self._firsts = range(len(plan.hosts)) if plan.grid is None else plan.grid.like(0)
+        self._standby_ranks = standbys([plan.hosts[each] for each in self._firsts])
+        self._standbys = self._standbys_of(rank)
         #: For each store on which groups have been formed.
         self._clients: dict[dist.Store, Clients] = {}
         #: Held while a hub or a link is opened after the set-up, which must not follow `close`.
@@ -121,12 +129,18 @@ class Network:
         self._participant = Participant(
             replica, plan.placement, plan.backlog_slots, plan.policy.restarts, ballot, self._host_number
         )
+        self._shards = None
+        if plan.grid is not None:
+            # A fetch from a lost host holds up the link, which must be free to find the next coordinator.
+            patience = plan.policy.timeout if life is None else CONNECT_SECONDS
+            self._shards = ShardExchange(layout, self._token, self._host, self._tcp_host(), patience)
         self._connection = Connection(
             self._participant,
             plan.policy.timeout,
             plan.snapshot_limit,
             training,
             None if life is None else self,
+            self._shards,
         )
         self.endpoint = Endpoint(self._connection)
         self._seeker = None
@@ -138,12 +152,17 @@ class Network:
             self._start(nonce, is_new=ballot is not None)
         except BaseException:
             self._stop_listening()
+            if self._shards is not None:
+                self._shards.close()
             if self.hub is not None:
                 self.hub.resign()
             elif self._reception is not None:
                 self._reception.close()
             raise
-        self.members = None if plan.grid is None else self._meet_members(plan.grid)
+        self.members = None if plan.grid is None else members or self._meet_members(plan.grid)
+        if self.members is not None:
+            # The first member may itself be waiting for rank 0, which acts on the timeout first.
+            self.members.set_patience(2 * plan.policy.timeout, self._connection.check)
 
     def close(self, farewell: Bye, patience: float) -> Stop | None:
         """A hub serves late ranks for up to `patience` seconds. Returns why training stopped, if it did."""
@@ -151,10 +170,14 @@ class Network:
         try:
             self.endpoint.close(farewell)
         finally:
-            if self.members is not None:
+            if self.members is not None and farewell.failed:
                 self.members.close()
             if self.hub is not None:
                 self.hub.close(patience)
+            if self.members is not None and self._shards is not None:
+                # A late replica fetches its sums from here, for as long as the first member's hub serves it.
+                self.members.close(patience if self._shards.holds_sums else 0.0)
+                self._shards.close()
         return (self.hub and self.hub.stopped) or self._participant.stopped
 
     def may_save(self) -> bool:
@@ -169,6 +192,11 @@ class Network:
     def _host_number(self) -> int:
         return 0 if self._life is None else self._life.host_number(self._rank)
 
+    def _standbys_of(self, process: int) -> list[int]:
+        """In a sharded job they are its like members, since only those have state that it could use."""
+        like = self._firsts if self._plan.grid is None else self._plan.grid.like(process)
+        return [like[rank] for rank in self._standby_ranks]
+
     def _start(self, nonce: str, is_new: bool) -> None:
         life, registry = self._life, self.registry
         address = None if is_new else self._connect_all()
@@ -182,7 +210,8 @@ class Network:
         if self._listener is not None:
             registry.announce(self._address)
             if self._is_open and self._rank == 0:
-                registry.advertise(nonce if life.secret else None, self._plan.policy.timeout)
+                grid = self._plan.grid and self._plan.grid.ranks
+                registry.advertise(nonce if life.secret else None, self._plan.policy.timeout, grid)
         if address is not None:
             self._seeker.follow(address)
         self._seeker.start()
@@ -209,7 +238,7 @@ class Network:
             self._reception.await_ranks(len(plan.hosts), CONNECT_SECONDS)
             self.sharing = sum(peer.shared for _, peer in self._reception.arrivals)
             self._open_hub(self._reception, None)
-        self.endpoint.open(self._contact(peers[0], 0, everyone))
+        self._open(self._contact(peers[0], 0, everyone))
         return address
 
     def _together(self, stage: str, action: Callable[[], Any]) -> list[Any]:
@@ -229,10 +258,18 @@ class Network:
                 raise ConnectionError(each["error"])
         return [each["value"] for each in outcomes]
 
+    def _open(self, contact: Contact) -> None:
+        with self._connection.lock:
+            self.endpoint.open(contact)
+            if self._shards is not None:
+                self.endpoint.tell(self._shards.source)
+
     def _contact(self, peer: Peer, seat: int, group: Group | None) -> Contact:
         if self._fabric is None:
             return Contact(StarRoute(self._layout, peer, self._connection), None, None, self._host, seat)
         relay = self.hub.decoder.relay if self.hub is not None and seat == self._rank else None
+        if self._shards is not None and seat == self._participant.rank:
+            relay = self._shards.relay
         route = CollectiveRoute(self._layout, peer, self._connection, self._meeting(seat), group, relay)
         guess = first_guess(self._plan.placement, self._plan.policy, self._fabric)
         return Contact(route, guess, None if group is None else group.number, self._host, seat)
@@ -261,11 +298,10 @@ class Network:
         hosts, first = self._plan.hosts, grid.members[0]
         is_spread = len({hosts[rank] for rank in grid.members}) > 1 or sys.platform != "linux"
         host = (self._outward(own_address) or "127.0.0.1") if is_spread else None
-        with contextlib.closing(MemberSockets(grid, self._token)) as sockets:
+        with contextlib.closing(MemberSockets(grid.member, len(grid.members), self._token)) as sockets:
             address = self._together("listen", partial(sockets.listen, host))[first]
-            self._together("reach its replica's first member", partial(sockets.dial, address))
-            # The first member may itself be waiting for rank 0, which acts on the timeout first.
-            return Members(grid, sockets.take(), 2 * self._plan.policy.timeout, self._connection.check)
+            self._together("reach its replica's first member", partial(sockets.dial, address, host is None))
+            return sockets.take(CONNECT_SECONDS)
 
     def _outward(self, address: Callable[..., str | None]) -> str | None:
         """For other hosts, if there are or may be any."""
@@ -281,10 +317,13 @@ class Network:
         assert self._listener is not None
         return {**self._listener.address, "host": self._host}
 
-    def _listen(self) -> None:
+    def _tcp_host(self) -> str | None:
+        """Where a listener takes calls from other hosts, if there can be any."""
         takes_tcp = self._is_open or sys.platform != "linux" or set(self._plan.hosts) != {self._host}
-        host = (self._outward(own_address) or "127.0.0.1") if takes_tcp else None
-        self._listener = Listener(self._token, len(self._plan.hosts), host, self, self._life)
+        return (self._outward(own_address) or "127.0.0.1") if takes_tcp else None
+
+    def _listen(self) -> None:
+        self._listener = Listener(self._token, len(self._plan.hosts), self._tcp_host(), self, self._life)
 
     def _stop_listening(self) -> None:
         if self._seeker is not None:
@@ -308,7 +347,7 @@ class Network:
         if plan.grid is None or fabric is None:
             coordinator = Coordinator(*rules, fabric, candidate, time.monotonic())
         else:
-            coordinator = ReplicaCoordinator(*rules, fabric, plan.grid.ranks)
+            coordinator = ReplicaCoordinator(*rules, fabric, plan.grid.ranks, candidate, time.monotonic())
         self.hub = Hub(
             coordinator,
             reception,
@@ -316,7 +355,7 @@ class Network:
             not fabric,
             plan.snapshot_limit,
             self._observe,
-            self._standbys,
+            self._standbys_of,
         )
 
     def admit(self, connection: socket.socket, descriptor: int | None) -> tuple[Peer, int | None]:
@@ -352,14 +391,14 @@ class Network:
     def link(self, seat: int, address: Address) -> None:
         contact = self._contact(self._dial(address, REDIAL_SECONDS), seat, None)
         with self._while_open():
-            self.endpoint.open(contact)
+            self._open(contact)
 
     def keep_ballot(self, ballot: Ballot) -> None:
         assert self._life is not None and self._seeker is not None
         self._life.keep_seating(msgspec.to_builtins(ballot))
         for rank, number in ballot.seating.hosts:
-            if rank != self._rank and number > self._life.host_number(rank):
-                self._life.set_host_number(rank, number)
+            if (process := self._firsts[rank]) != self._rank and number > self._life.host_number(process):
+                self._life.set_host_number(process, number)
         self._seeker.wake()
 
     def keep_entry(self, entry: Journaled, result: memoryview | None) -> None:

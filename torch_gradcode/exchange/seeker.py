@@ -159,14 +159,14 @@ class Seeker:
             self._registry.begin_term(participant.term)
 
     def _statuses(self) -> dict[int, Status]:
-        rank = self._participant.rank
+        rank = self._registry.rank  # In a sharded job, the participant's is that of its whole replica.
         with contextlib.suppress(GradCodeError):
             self._addresses = self._registry.listeners()
         statuses = self._probes.ask({at: each for at, each in self._addresses.items() if at != rank})
         return statuses | {rank: self._site.status()}
 
     def _seek(self, now: float) -> None:
-        statuses, rank = self._statuses(), self._participant.rank
+        statuses, rank = self._statuses(), self._registry.rank
         chosen = choose(statuses)
         if chosen is None or (chosen != rank and statuses[chosen].role is Role.SEEKING):
             return

@@ -87,6 +87,12 @@ class Journal:
             if len(kept) < len(recent):
                 self._rewrite(self._recent, {label: each.read() for label, each in kept.items()})
 
+    def forget_set_up(self, is_needless: Callable[[str], bool]) -> None:
+        with self._lock:
+            entries = self._in(self._set_up)
+            kept = {label: each for label, each in entries.items() if not is_needless(label[1])}
+            self._rewrite(self._set_up, {label: each.read() for label, each in kept.items()})
+
     def own_results(self) -> dict[str, memoryview]:
         """Those that other ranks may lack."""
         with self._lock:

@@ -74,7 +74,7 @@ class Event(Enum):
     SET_UP_ENDED = auto()
     #: Some other rank has died, for the first time. The link's thread publishes this.
     RANK_DIED = auto()
-    #: The model turns out to be sharded, so that no process will ever be restarted.
+    #: The model turns out to be sharded, and `Life.members` has this process's replica.
     SHARDED = auto()
 
 
@@ -195,12 +195,13 @@ class Life:
         self._write("obstacle", obstacle)
 
     @property
-    def is_expendable(self) -> bool:
-        """Whether the job goes on without this process, although it has an `obstacle`."""
-        return self._read("expendable", False)
+    def members(self) -> list[int]:
+        """With a sharded model, the ranks of this one's replica. They are restarted together."""
+        return self._read("members", [])
 
-    def set_expendable(self, expendable: bool) -> None:
-        self._write("expendable", expendable)
+    def join_replica(self, members: list[int]) -> None:
+        self._write("members", members)
+        self.publish(Event.SHARDED)
 
     @property
     def must_leave(self) -> bool:

@@ -46,6 +46,8 @@ class Advert(NamedTuple):
     #: With the secret, it gives the token. None if the job has no secret.
     nonce: str | None
     timeout: float
+    #: With a sharded model, the ranks of each replica.
+    grid: list[list[int]] | None = None
 
 
 class Registry:
@@ -92,9 +94,9 @@ class Registry:
         with _reachable():
             return _client(*address)
 
-    def advertise(self, nonce: str | None, timeout: float) -> None:
+    def advertise(self, nonce: str | None, timeout: float, grid: list[list[int]] | None = None) -> None:
         """Let new hosts find the job."""
-        self._copy.set(_ADVERT, Advert(self.prefix, nonce, timeout))
+        self._copy.set(_ADVERT, Advert(self.prefix, nonce, timeout, grid))
 
     def begin_term(self, term: int) -> None:
         """This process holds the seat in `term`, or is linked to the rank that does."""
@@ -105,6 +107,17 @@ class Registry:
     def latest_term(self) -> int:
         """It is known even when the ranks of that term have all ended."""
         return self._get("term") or 0
+
+    # A sharded replica's new processes.
+
+    def invite(self, address: dict[str, Any]) -> None:
+        """Where this first member listens for the others, and the store on which they make their groups."""
+        self._set(
+            f"replica/{self.rank}", {**address, "store": _own_store()}, self._life.host_number(self.rank)
+        )
+
+    def invitation(self, first: int) -> dict[str, Any] | None:
+        return self._get(f"replica/{first}")
 
     # The job's end.
 
@@ -202,7 +215,12 @@ def _take_place(life: Life, rank: int, advert: Advert, copy: _Copy) -> bool:
     may_join = advert.nonce and life.secret and (rank or has_agent())
     token = life.keep_token(advert.nonce or "") if may_join else ""
     table, key = copy.sync(), f"{advert.prefix}/host/{rank}"
-    addresses = [each for at, each in _listeners(table, advert.prefix).items() if at != rank or not may_join]
+    listeners = _listeners(table, advert.prefix)
+    if members := next((each for each in advert.grid or () if rank in each), None):
+        life.join_replica(members)
+        like = {each[members.index(rank)] for each in advert.grid or ()}  # Only these keep its shards.
+        listeners = {at: each for at, each in listeners.items() if at in like}
+    addresses = [each for at, each in listeners.items() if at != rank or not may_join]
     answering = _answering(addresses)
     for address in answering:
         if may_join and _would_lack_majority(table, advert):
@@ -270,8 +288,9 @@ def _listeners(table: Table, prefix: str) -> dict[int, dict[str, Any]]:
     return {int(rank): address for rank, address in table.under(f"{prefix}/listener/").items()}
 
 
-def launcher_store(timeout: timedelta) -> dist.Store:
-    return dist.TCPStore(*_own_store(), timeout=timeout)
+def launcher_store(timeout: timedelta, address: tuple[str, int] | None = None) -> dist.Store:
+    """Without an `address`, this host's."""
+    return dist.TCPStore(*address or _own_store(), timeout=timeout)
 
 
 def _own_store() -> tuple[str, int]:

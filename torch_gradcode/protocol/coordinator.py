@@ -263,6 +263,9 @@ class Coordinator:
     def relinked(self, rank: int, now: float) -> None:
         """A rank has opened another link. The memory with the old one's contributions is gone."""
         self._calls.forget(rank)
+        self._withdraw(rank, now)
+
+    def _withdraw(self, rank: int, now: float) -> None:
         self._withheld.discard(rank)
         self._reports.pop(rank, None)
         if self._open is not None and any(rank in each.results for each in self._open.rounds):

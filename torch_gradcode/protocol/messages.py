@@ -696,6 +696,12 @@ class Restrict(Message):
     waits_anyway: bool = False
 
 
+class Source(Message):
+    """Where a member of a sharded replica holds its payloads. From the coordinator: the next message's."""
+
+    address: str
+
+
 class Commit(Message):
     """The coordinator lets the others apply the steps before `step`, or all if that is None."""
 

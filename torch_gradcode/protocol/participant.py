@@ -292,6 +292,10 @@ class Participant:
         return Tracked in self._said
 
     @property
+    def owes_snapshot(self) -> bool:
+        return self._donor.is_due(self.step)
+
+    @property
     def owes_reference(self) -> bool:
         return self._donor.owes_reference
 
@@ -429,14 +433,16 @@ class Participant:
                 f"Rank {self.seat} is gone ({self.lost}) while rank {self.rank} waited for {until.what}. See "
                 f"rank {self.seat}'s output, and restart from the last checkpoint.\n{self.describe()}"
             )
+        return self.errand(is_brief=until.is_brief)
+
+    def errand(self, is_urged: bool = False, is_brief: bool = False) -> Procedure[None] | None:
+        """What a rank can do for the others while it waits."""
         if self._owes_report and self._report is not None and not self.decided:
             self._owes_report = False
             return (each for each in [self._report])
         # A rank that this one waits for may be waiting for its state.
-        urged = self._donor.is_urged or self.listings.question is not None
-        may_give = (urged if self._call is None else self._call.patient) and not (
-            until.is_brief or self.stale
-        )
+        urged = is_urged or self._donor.is_urged or self.listings.question is not None
+        may_give = (urged if self._call is None else self._call.patient) and not (is_brief or self.stale)
         if not (may_give and self._donor.try_while_waiting(self.step)):
             return None
         return (
@@ -631,7 +637,7 @@ class Participant:
 
     def before_step(self) -> Procedure[None]:
         yield from self._skip_repeats(wait=False)
-        if self._donor.is_due(self.step) and not self.stale:
+        if self.owes_snapshot and not self.stale:
             yield from self._give(Moment.BEFORE_STEP)
 
     def after_loop(self) -> Procedure[None]:

@@ -4,15 +4,17 @@ Every member has a link and a participant of its own. The rules of `Coordinator`
 
 1. Whatever is sent to a replica goes to each of its members.
 2. A replica has done something once all its members have. So a sum counts only when every shard has it.
-3. A replica is lost with any one member, and its other members are stopped.
+3. A replica is lost with any one member, and its other members are stopped. It returns with all of them.
 4. A batch moves from a member to the like member of another replica, so each keeps its own listings.
-5. No member holds a whole gradient, so none can relay one. A replica that is silent in an all-reduce cannot
-   be left out of it for a while. It is waited for, and in the end evicted.
+5. Snapshots and relayed sums go from shard to shard. The coordinator only names each one's `Source`.
+6. A snapshot counts only if all members gave theirs at the same place.
+7. The first replica has committed a step once all its members have, since each saves a part of a file.
 """
 
+import math
 import zlib
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from msgspec.structs import replace
@@ -23,11 +25,19 @@ from .listings import listing_at
 from .messages import (
     Applied,
     Bye,
+    Call,
     Checksum,
+    Chunk,
+    Commit,
+    Give,
+    Heartbeat,
+    Hello,
+    Join,
     Kind,
     Listing,
     Lookup,
     Message,
+    Moment,
     Own,
     Paused,
     Payload,
@@ -35,16 +45,22 @@ from .messages import (
     Pong,
     Prepared,
     Reduced,
+    Reference,
     Result,
+    Seating,
     Sketch,
+    Snapshot,
+    Source,
     Stop,
+    Vote,
 )
 from .policy import Fabric, Policy
+from .roll_call import RollCall
+from .seat import Candidate, Succession
 from .shares.placement import Placement
 
 KEPT_INCOMPLETE = 64  # Of a replica's reports. Some are never completed, such as those of an abandoned sum.
-SILENT_PART = 1 / 3  # Of the timeout. It must be under the half after which an all-reduce counts as failed.
-_SILENT = "held up the all-reduce, as its member {member} answered nothing for {seconds:g} s."
+_SILENT = "held up the all-reduce, as a member answered nothing for timeout={timeout:g} s."
 _UNEVEN = (
     "The members of replica {rank} have {totals} batches in epoch {epoch}, but they must run the same "
     "passes. Give them loaders of one length, as a DistributedSampler does."
@@ -52,14 +68,22 @@ _UNEVEN = (
 
 
 class ReplicaCoordinator(Coordinator):
-    """`receive`, `disconnected` and the actions name processes, by their global ranks."""
+    """Its events and its actions name processes, by their global ranks."""
 
     def __init__(
-        self, placement: Placement, policy: Policy, capacity: int, fabric: Fabric, grid: list[list[int]]
+        self,
+        placement: Placement,
+        policy: Policy,
+        capacity: int,
+        fabric: Fabric,
+        grid: list[list[int]],
+        candidate: Candidate | None = None,
+        now: float = 0.0,
     ) -> None:
         """`grid` has each replica's processes."""
         # With all replicas on one host, none is ever left out for its slow link.
-        super().__init__(placement, policy, capacity, fabric._replace(hosts=("",) * policy.world_size))
+        fabric = fabric._replace(hosts=("",) * policy.world_size)
+        super().__init__(placement, policy, capacity, fabric, candidate, now)
         self._grid, self._size = grid, len(grid[0])
         #: For each process, its replica and its place among the members.
         self._places = {
@@ -67,80 +91,164 @@ class ReplicaCoordinator(Coordinator):
             for rank, members in enumerate(grid)
             for member, process in enumerate(members)
         }
+        self._to_processes: list[Action] = []
+        ranks = [self._places[process][0] for process in sorted(self._places)]
+        self._calls = RollCall(self.roster, self._to_processes, ranks)
         #: For each replica and report, what its members have sent so far.
         self._incomplete: defaultdict[int, dict[object, dict[int, Any]]] = defaultdict(dict)
-        #: By process: the last step that it applied, and since when it owes a `Pong`.
-        self._applied: dict[int, int] = {}
-        self._pinged: dict[int, float] = {}
-        self._closed_processes: set[int] = set()
+        #: For each process, its latest message of the kinds that each replace the one before.
+        self._latest: defaultdict[int, dict[type, Any]] = defaultdict(dict)
+        #: For each process whose replica has yet to be taken in, its `Hello` and all that it has said since.
+        self._arriving: dict[int, list[Any]] = {}
+        #: Since when the seat's replica owes a `Pong`. It relays the sums, so no group can leave it out.
+        self._seat_pinged_at = math.inf
+        #: Each donor's latest.
+        self._references: dict[int, Reference] = {}
         self._listings: defaultdict[int, list[Listing]] = defaultdict(list)
         self._lookups: list[tuple[int, Lookup]] = []
-        self._to_processes: list[Action] = []
+
+    @property
+    def awaited(self) -> frozenset[int]:
+        return frozenset(self._processes(super().awaited))
 
     def unheard(self) -> Collection[int]:
         return ()
 
     def receive(self, rank: int, message: Message, now: float, payload: Payload = None) -> None:
         process, (rank, member) = rank, self._places[rank]
-        is_live = rank in self.roster.live
-        if is_live and (merged := self._merge(process, rank, member, message)) is not None:
-            super().receive(rank, merged, now, payload)
-        if isinstance(message, Bye):
-            self._closed_processes.add(process)
-            if message.failed and is_live:
+        if isinstance(message, Hello):
+            self._greet(process, rank, message, now)
+        elif process in self._arriving and not isinstance(message, Vote):
+            self._arriving[process].append(message)
+        elif rank in self.roster.live:
+            self._latest[process][type(message)] = message
+            for merged in self._merge(process, message, now):
+                # The shards stay with their donor, so its rank stands for them.
+                super().receive(rank, merged, now, rank if isinstance(merged, Snapshot | Reference) else None)
+            if isinstance(message, Bye) and message.failed:
                 self._stop_members(rank, member, message.reason)
 
     def disconnected(self, rank: int, reason: str, now: float) -> None:
         process, (rank, member) = rank, self._places[rank]
-        if process not in self._closed_processes and rank in self.roster.live:
+        self._arriving.pop(process, None)
+        if Bye not in self._latest[process] and rank in self.roster.live:
             super().disconnected(rank, f"lost its member {member}, which {reason}", now)
             self._stop_members(rank, member, reason)
 
+    def relinked(self, rank: int, now: float) -> None:
+        self._latest[rank].clear()
+        self._calls.forget(rank)
+        self._withdraw(self._places[rank][0], now)
+
+    def give_up(self, ranks: set[int], now: float) -> None:
+        super().give_up({self._places[process][0] for process in ranks}, now)
+
     def advance(self, now: float) -> list[Action]:
-        self._evict_the_silent(now)
-        actions = [self._for_members(action, now) for action in super().advance(now)]
+        if now >= self._seat_pinged_at + (timeout := self.policy.timeout):
+            self._seat_pinged_at = math.inf
+            self.members.evict(self.roster.live & {self.roster.seat}, _SILENT.format(timeout=timeout), now)
+        actions = [each for action in super().advance(now) for each in self._for_members(action, now)]
         self._answer_lookups()
-        actions, self._to_processes = actions + self._to_processes, []
+        actions += self._to_processes
+        self._to_processes.clear()
         return actions
+
+    # Replicas that come back.
+
+    def _greet(self, process: int, rank: int, hello: Hello, now: float) -> None:
+        self._arriving[process] = [hello]
+        if all(each in self._arriving for each in self._grid[rank]):
+            self._incomplete[rank].clear()
+            self._references.pop(rank, None)
+            super().receive(rank, _merge_hellos([self._arriving[each][0] for each in self._grid[rank]]), now)
+            if self._succession is None:
+                self._take_in(rank, now)
+
+    def _take_over(self, succession: Succession, seating: Seating, now: float) -> None:
+        succession.postponed.clear()  # Only votes for an earlier claim.
+        super()._take_over(succession, seating, now)
+        for rank in succession.hellos:
+            self._take_in(rank, now)
+
+    def _take_in(self, rank: int, now: float) -> None:
+        for process in self._grid[rank]:
+            for message in self._arriving.pop(process)[1:]:
+                self.receive(process, message, now)
 
     # From the members.
 
-    def _merge(self, process: int, rank: int, member: int, message: Message) -> Message | None:
+    def _merge(self, process: int, message: Message, now: float) -> Iterator[Message]:
         """What the replica says, if `message` completes that."""
+        rank, member = self._places[process]
         match message:
             case Result():
-                self._applied[process] = message.step - 1
-                results = self._collect(rank, member, message, message.step, message.round, message.attempt)
-                return _merge_results(results) if results else None
+                self._latest[process][Applied] = Applied(message.step - 1)
+                if parts := self._collect(process, message, message.step, message.round, message.attempt):
+                    yield _merge_results(parts)
             case Reduced(step, group, exchange) if not message.error:
-                if not (reports := self._collect(rank, member, message, step, group, exchange)):
-                    return None
-                own = {each.own for each in reports}
-                return replace(reports[0], own=own.pop() if len(own) == 1 else Own.PART)
+                if parts := self._collect(process, message, step, group, exchange):
+                    own = {each.own for each in parts}
+                    yield replace(parts[0], own=own.pop() if len(own) == 1 else Own.PART)
             case Checksum(step=step, loop_ended=loop_ended):
-                parts = self._collect(rank, member, message, step, loop_ended)
-                return _merge_checksums(parts) if parts else None
-            case Prepared(group):
-                return message if self._collect(rank, member, message, group) else None
-            case Bye(failed=False):
-                return message if self._collect(rank, member, message) else None
-            case Applied(step):
-                self._applied[process] = step
-                return Applied(min(self._applied.get(each, -1) for each in self._grid[rank]))
+                if parts := self._collect(process, message, step, loop_ended):
+                    yield _merge_checksums(parts)
+            case Pong():
+                if parts := self._collect(process, message):
+                    self._seat_pinged_at = math.inf if rank == self.roster.seat else self._seat_pinged_at
+                    yield Pong(all(each.joined for each in parts))
+            case Prepared(number) | Heartbeat(number) | Vote(number):
+                yield from self._collect(process, message, number)[:1]
+            case Join() | Bye(failed=False):
+                yield from self._collect(process, message)[:1]
+            case Reference(step):
+                if self._collect(process, message, step):
+                    self._references[rank] = message
+                    yield message
+            case Snapshot():
+                yield from self._merge_snapshots(rank, message)
+            case Applied():
+                applied = self._latest_of(rank, Applied)
+                yield Applied(min(each.step for each in applied) if len(applied) == self._size else -1)
+            case Commit():
+                self._to_processes.append(Send((process,), message))
+                if (commit := _merge_commits(self._latest_of(rank, Commit))) != self.members.commit:
+                    yield commit
             case Listing():
-                return self._add_listing(process, rank, message)
+                yield from filter(None, [self._add_listing(process, rank, message)])
             case Lookup():
                 self._lookups.append((process, message))
-            case Pong():
-                self._pinged.pop(process, None)
-            case Paused() if member:
+            case Call():
+                self._calls.arrive(process, message, now)
+            case Source():
                 pass
-            case _:
-                return message
-        return None
+            case _ if not (member and isinstance(message, Paused)):
+                yield message
 
-    def _collect(self, rank: int, member: int, message: Message, *key: int) -> list[Any]:
+    def _latest_of(self, rank: int, kind: type) -> list[Any]:
+        return [self._latest[each][kind] for each in self._grid[rank] if kind in self._latest[each]]
+
+    def _merge_snapshots(self, rank: int, snapshot: Snapshot) -> Iterator[Message]:
+        given = self._latest_of(rank, Snapshot)
+        if given == [snapshot] * self._size:
+            self._forget_snapshots(rank)
+            yield snapshot
+            if (reference := self._references.get(rank)) and reference.step == snapshot.step:
+                yield reference  # The last member gave its shard only after that pass.
+            return
+        # Members agree on a snapshot before each step. At rest, one that gave earlier must be asked again.
+        rest = max((each.step for each in given if each.moment is Moment.AT_REST), default=-1)
+        for process in self._grid[rank]:
+            if (own := self._latest[process].get(Snapshot)) and own.step < rest:
+                del self._latest[process][Snapshot]
+                self._to_processes.append(Send((process,), Give(rest, at_once=False)))
+
+    def _forget_snapshots(self, rank: int) -> None:
+        for process in self._grid[rank]:
+            self._latest[process].pop(Snapshot, None)
+
+    def _collect(self, process: int, message: Message, *key: int) -> list[Any]:
         """The like messages of all members, or none until the last has come."""
+        rank, member = self._places[process]
         incomplete, name = self._incomplete[rank], (type(message), key)
         parts = incomplete.setdefault(name, {})
         parts[member] = message
@@ -179,20 +287,40 @@ class ReplicaCoordinator(Coordinator):
     def _processes(self, ranks: Collection[int]) -> list[int]:
         return [process for rank in ranks for process in self._grid[rank]]
 
-    def _for_members(self, action: Action, now: float) -> Action:
-        if isinstance(action, Publish):
-            _, epoch, index = action.decision.position
-            for listings in self._listings.values():
-                while len(listings) > 1 and listings[0].epoch == epoch and listings[0].stop <= index:
-                    del listings[0]
-            action = action._replace(report=action.report._replace(down=tuple(sorted(self.roster.absent))))
-        elif not isinstance(action, Send):
-            return action
-        elif isinstance(action.message, Ping):
-            for rank in action.ranks:
-                super().receive(rank, Pong(joined=True), now)
-            self._pinged = dict.fromkeys(self._processes(action.ranks), now) | self._pinged
-        return action._replace(ranks=self._processes(action.ranks))
+    def _for_members(self, action: Action, now: float) -> Iterator[Action]:
+        match action:
+            case Publish(decision, report=report):
+                self._forget_listings(*decision.position[1:])
+                down = tuple(sorted(self.roster.absent)) if report.down is None else report.down
+                yield action._replace(
+                    decision=replace(decision, donor=None),  # No replica skips steps, so none would fetch.
+                    ranks=self._processes(action.ranks),
+                    report=report._replace(down=down),
+                )
+                whole = Chunk(decision.step, decision.slot, 0, 0, last=True)
+                yield from self._from_like_members(decision.seat, decision.relayed, whole)
+            case Send(ranks, message, int(donor)):
+                yield from self._from_like_members(donor, ranks, message)
+            case Send(ranks, Commit() as commit):  # The seat's members hear their own.
+                yield Send(self._processes(set(ranks) - {self.roster.seat}), commit)
+            case Send(ranks, message):
+                if isinstance(message, Give):
+                    self._forget_snapshots(*ranks)
+                elif isinstance(message, Ping) and self.roster.seat in ranks:
+                    self._seat_pinged_at = now
+                yield Send(self._processes(ranks), message)
+            case _:
+                yield action
+
+    def _from_like_members(self, source: int, ranks: Collection[int], message: Message) -> Iterator[Send]:
+        for member, holder in enumerate(self._grid[source] if ranks else ()):
+            receivers = [self._grid[rank][member] for rank in ranks]
+            yield from (Send(receivers, self._latest[holder][Source]), Send(receivers, message))
+
+    def _forget_listings(self, epoch: int, index: int) -> None:
+        for listings in self._listings.values():
+            while len(listings) > 1 and listings[0].epoch == epoch and listings[0].stop <= index:
+                del listings[0]
 
     def _answer_lookups(self) -> None:
         lookups, self._lookups = self._lookups, []
@@ -206,17 +334,24 @@ class ReplicaCoordinator(Coordinator):
 
     def _stop_members(self, rank: int, member: int, reason: str) -> None:
         text = f"Replica {rank} has lost its member {member}, which {reason}. See that member's output."
-        self._to_processes.append(Notice(text, self.step))
+        self._to_processes += [] if self.policy.restarts else [Notice(text, self.step)]
         self._to_processes.append(Send(self._grid[rank], Stop(text, urgent=True, evicted=True)))
 
-    def _evict_the_silent(self, now: float) -> None:
-        seconds = SILENT_PART * self.policy.timeout
-        for process, since in list(self._pinged.items()):
-            rank, member = self._places[process]
-            if now >= since + seconds:
-                del self._pinged[process]
-                reason = _SILENT.format(member=member, seconds=seconds)
-                self.members.evict(self.roster.live & {rank}, reason, now)
+
+def _merge_hellos(hellos: Sequence[Hello]) -> Hello:
+    """Members that the last coordinator has left at different steps are at none of the job's."""
+    first, newest = hellos[0], max((each.seating for each in hellos), key=lambda each: each.reign)
+    is_whole = all((each.step, each.stale) == (first.step, first.step is None) for each in hellos)
+    hello = replace(first, host="", term=max(each.term for each in hellos), seating=newest)
+    return hello if is_whole else replace(hello, step=-1, stale=True)
+
+
+def _merge_commits(commits: Sequence[Commit]) -> Commit:
+    """A member that has to wait for the other replicas lets them go on at once."""
+    urgent = [each for each in commits if each.step is None or each.is_early]
+    return (max if urgent else min)(
+        urgent or commits, key=lambda each: math.inf if each.step is None else each.step
+    )
 
 
 def _merge_results(results: Sequence[Result]) -> Result:

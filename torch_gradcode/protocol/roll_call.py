@@ -5,7 +5,7 @@ A collective that a member never joins cannot be left again. A roll call can.
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 from msgspec.structs import replace
 
@@ -65,36 +65,38 @@ class Attendance:
 
 
 class RollCall:
-    """The coordinator's side."""
+    """The coordinator's side. Calls and their answers name processes, and all else names ranks."""
 
-    def __init__(self, roster: Roster, actions: list[Action]) -> None:
+    def __init__(self, roster: Roster, actions: list[Action], ranks: Sequence[int] = ()) -> None:
+        """`ranks` has each process's rank, if a rank is a replica of several."""
+        self._ranks = ranks or range(len(roster))
         #: Names the set of processes. It is 0 until one has been replaced.
         self.generation = 0
         #: The wait in the oldest open call, and when that began.
         self.longest_wait: tuple[Expected, float] | None = None
         self._roster = roster
         self._actions = actions
-        #: For each group, the number of each rank's latest call, and how many it has made.
+        #: For each group, the number of each process's latest call, and how many it has made.
         self._numbers: defaultdict[str, dict[int, int]] = defaultdict(dict)
         self._counts: defaultdict[str, Counter[int]] = defaultdict(Counter)
         #: For ranks that have returned, the first call that they are not sure to have jumped over.
         self._landed: dict[int, int] = {}
         self._waiting: dict[Call, set[int]] = {}
-        #: Each of those as its first rank made it, and when.
+        #: Each of those as its first process made it, and when.
         self._first: dict[Call, tuple[Call, float]] = {}
         #: Calls that an earlier coordinator has answered, though perhaps not to all.
         self._answered: set[Call] = set()
         #: Ranks that a call waits for while they have steps left: the last that they applied, and since when.
         self._lagging: dict[int, tuple[int, float]] = {}
 
-    def arrive(self, rank: int, made: Call, now: float) -> None:
+    def arrive(self, process: int, made: Call, now: float) -> None:
         call = replace(made, site="", patience=0.0, is_joint=False)  # Ranks may come from different lines.
-        self._numbers[call.group][rank] = call.number
-        self._counts[call.group][rank] += 1
+        self._numbers[call.group][process] = call.number
+        self._counts[call.group][process] += 1
         if call.answered:
             self._answered.add(replace(call, answered=False))
         else:
-            self._waiting.setdefault(call, set()).add(rank)
+            self._waiting.setdefault(call, set()).add(process)
             self._first.setdefault(call, (made, now))
 
     def take_over(self, generation: int) -> None:
@@ -109,13 +111,16 @@ class RollCall:
 
     def closers(self) -> dict[int, int]:
         """The live ranks that have come to their end, with their steps."""
-        return {rank: step for rank, step in self._numbers[CLOSING].items() if rank in self._roster.live}
+        if not (steps := self._numbers[CLOSING]):
+            return {}
+        busy = self._roster.absent | {rank for each, rank in enumerate(self._ranks) if each not in steps}
+        return {self._ranks[each]: step for each, step in steps.items() if self._ranks[each] not in busy}
 
-    def forget(self, rank: int) -> None:
+    def forget(self, process: int) -> None:
         for numbers in self._numbers.values():
-            numbers.pop(rank, None)
-        for ranks in self._waiting.values():
-            ranks.discard(rank)
+            numbers.pop(process, None)
+        for processes in self._waiting.values():
+            processes.discard(process)
 
     def waits_for(self, ranks: Collection[int]) -> set[int]:
         """Those of `ranks` that have yet to come to a call in which another waits."""
@@ -129,7 +134,7 @@ class RollCall:
                 del self._first[call]
                 answer = Answer(call.group, call.number, missing, self.generation)
                 self._actions.append(Send(self._waiting.pop(call), answer))
-            elif made.site and self.longest_wait is None and self._waiting[call] & roster.live:
+            elif made.site and self.longest_wait is None and any(map(self._is_live, self._waiting[call])):
                 self.longest_wait = Expected(tuple(awaited), made.site, made.patience, made.is_joint), since
             for rank in roster.settled.intersection(awaited):
                 if (applied := roster[rank].applied) < roster.step - 1:
@@ -146,21 +151,23 @@ class RollCall:
         return min((time for _, time in self._lagging.values()), default=math.inf)
 
     def _open_calls(self) -> Iterator[tuple[Call, tuple[int, ...], list[int]]]:
-        """Each with the members that are not in it, and those of them that will be."""
-        live = self._roster.live
-        for call, ranks in list(self._waiting.items()):
+        """Each with the processes that are not in it, and the ranks of those that will be."""
+        for call, waiting in list(self._waiting.items()):
             # Only a new process needs the numbers. Counting also suits scripts whose loops end unevenly.
             places = (self._numbers if self.generation or call.group == MEETING else self._counts)[call.group]
-            here = max((places[rank] for rank in ranks & live), default=-1)
-            members = range(len(self._roster)) if call.members is None else call.members
-            reached = {rank: places.get(rank, -1) if rank in live else -1 for rank in members}
-            missing = tuple(rank for rank in members if reached[rank] != here)
-            behind = [] if call in self._answered else [rank for rank in missing if reached[rank] < here]
-            yield call, missing, [rank for rank in behind if self._will_come(rank, call)]
+            here = max((places[each] for each in waiting if self._is_live(each)), default=-1)
+            members = range(len(self._ranks)) if call.members is None else call.members
+            reached = {each: places.get(each, -1) if self._is_live(each) else -1 for each in members}
+            missing = tuple(each for each in members if reached[each] != here)
+            behind = [] if call in self._answered else [each for each in missing if reached[each] < here]
+            yield call, missing, sorted({self._ranks[each] for each in behind if self._will_come(each, call)})
 
-    def _will_come(self, rank: int, call: Call) -> bool:
-        is_live = rank in self._roster.live
-        if is_live and rank in self._numbers[CLOSING]:
+    def _is_live(self, process: int) -> bool:
+        return self._ranks[process] in self._roster.live
+
+    def _will_come(self, process: int, call: Call) -> bool:
+        rank, is_live = self._ranks[process], self._is_live(process)
+        if is_live and process in self._numbers[CLOSING]:
             return False
         if self._roster[rank].presence is Presence.VACANT:
             return call.patient and call.needs_all

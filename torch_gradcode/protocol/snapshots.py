@@ -33,6 +33,7 @@ class Donor:
 
     def gave(self, answered: set[int], owes_reference: bool) -> None:
         self._steps -= answered
+        self._is_untried |= bool(self._steps)  # A request for a later step may have come meanwhile.
         self.owes_reference = owes_reference
 
     def requests(self, step: int) -> set[int]:

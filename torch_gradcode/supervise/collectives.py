@@ -6,6 +6,7 @@
 | Between loops | They wait for a rank on its way back. Those that it runs again give their old results |
 | In a framework's tail of a step | The same, as for an evaluation in mid-epoch |
 | Within a loop | A barrier leaves out a rank that is down. Any other would lack its part, and raises |
+| Within a sharded replica | They run as ever, also in a new process: all members run the same code again |
 """
 
 import contextlib
@@ -31,12 +32,12 @@ from ..protocol.messages import Answer, Call, GradCodeError
 from ..protocol.ranks import named
 from ..protocol.script import CannotResume
 from ..torch_internals import patching, restarts
-from ..torch_internals.groups import backend_of, devices_of, nccl_kind, timeout_of
+from ..torch_internals.groups import all_groups, backend_of, devices_of, nccl_kind, timeout_of
 from ..torch_internals.names import RESTARTS, lacking
 from ..torch_internals.operations import script_line, spelled
 from ..torch_internals.tensors import tree_flatten, tree_leaves, tree_unflatten
 from ..training.model import snapshot
-from .groups import BEYOND_REACH, DYING_SECONDS, Groups
+from .groups import BEYOND_REACH, DYING_SECONDS, Groups, name_of
 
 if TYPE_CHECKING:
     from ..training.restart.supervision import Supervision
@@ -95,7 +96,7 @@ class Invocation:
             for each in self.results
         )
         tensors = " and ".join(dict.fromkeys(forms))
-        return f"{agreement.caller.get()}'s {self.spelled} on {tensors} in group {self.group.group_name}"
+        return f"{agreement.caller.get()}'s {self.spelled} on {tensors} in group {name_of(self.group)}"
 
     def on_copies(self) -> "Invocation":
         """The same call with results of its own, so that one which fails half way spoils nothing."""
@@ -127,7 +128,7 @@ class Invocation:
 
 class Collectives:
     def __init__(self, life: Life) -> None:
-        self.groups = Groups(restarted=not life.is_first)
+        self.groups = Groups(life)
         life.subscribe(Event.RANK_DIED, self.groups.close_off)
         self._restarted = not life.is_first
         self._journal = life.journal
@@ -136,13 +137,15 @@ class Collectives:
         #: The kinds that followed a look at `loader.epoch`, and so may lie at the top of an epoch.
         self._late_kinds: set[str] = set()
         self._warned = False
-        self._is_full = self._stands_aside = False
-        life.subscribe(Event.SHARDED, self._stand_aside)
+        #: For each group, the warning about its first result that did not fit. And whether one was given.
+        self._unkept: dict[str, str] = {}
+        self._is_full = False
+        life.subscribe(Event.SHARDED, self._forget_inner_results)
         if self._restarted:
             life.subscribe(Event.SET_UP_ENDED, self._require_same_set_up)
 
     def call(self, name: str, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        if self._stands_aside:
+        if self.groups.is_inner(args[0]):
             return original(*args, **kwargs)
         call, job = Invocation(name, original, *args, **kwargs), _job()
         if call.group.size() == 1 or not call.group.group_name:
@@ -158,12 +161,12 @@ class Collectives:
         # The lockstep check must see these, and not every rank may come to them.
         if job.is_part_of_pass(call.is_barrier):
             return call.run_as_ever()
-        script, number = job.script, job.script.numbering.take(call.group.group_name)
+        script, number = job.script, job.script.numbering.take(group := name_of(call.group))
         if script.arriving and not script.in_tail:
             return self._replay(call, None)
         if script.top is None and call.kind in self._late_kinds:
             job.obstruct(_UNNAMED_TOP.format(name=call.spelled, site=script_line()))
-        key, passed = self._key(call, job, number), script.has_passed(call.group.group_name, number)
+        key, passed = self._key(call, job, number), script.has_passed(group, number)
         if passed or (passed is None and key in self._journal):
             return self._replay(call, key)
         return self._with_roll_call(call, job, number, key)
@@ -178,13 +181,19 @@ class Collectives:
         elif original.__name__ == "_broadcast_coalesced":
             _broadcast_each(*args, **kwargs)
 
+    def let_the_others_come(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """The peer of a send or a receive may be waiting for rank 0 to go first."""
+        if (job := _job()) is not None and not self.groups.is_inner(args[0]):
+            job.stop_leading()
+        return original(*args, **kwargs)
+
     def _key(self, call: Invocation, job: "Supervision", number: int) -> str:
         """Outside the set-up. Results that no process will ask for again are forgotten."""
         script = job.script
         if script.in_tail or not script.in_loop:
             epochs = (script.epoch, script.trained and script.trained.epoch)
             self._journal.keep_only({str(script.numbering.least), *(f"top {each}" for each in epochs)})
-        return _key_at_top(call, job) or f"{script.numbering.least}/{call.group.group_name}/{number}"
+        return _key_at_top(call, job) or f"{script.numbering.least}/{name_of(call.group)}/{number}"
 
     def _at_set_up(self, call: Invocation, job: "Supervision | None") -> Any:
         if agreement.caller.get() == agreement.FIRST_START:
@@ -203,8 +212,11 @@ class Collectives:
             self._keep(key, call)
         return work
 
-    def _stand_aside(self) -> None:
-        self._stands_aside = True
+    def _forget_inner_results(self) -> None:
+        """Tensor parallelism has sent all the weights through such collectives."""
+        inner = {name_of(group) for group in all_groups() if self.groups.is_inner(group)}
+        self._journal.forget_set_up(lambda key: key.split("/")[1].rpartition(" ")[2] in inner)
+        self._unkept = {group: text for group, text in self._unkept.items() if group not in inner}
 
     def _require_same_set_up(self) -> None:
         """A framework is exempt, since it leaves out the end of its set-up, such as a first validation."""
@@ -226,13 +238,17 @@ class Collectives:
         if packed is not None and self._journal.write(key, packed, is_common):
             if not is_common and (job := _job()) is not None:
                 job.mirror.send_result(key, packed)
-        elif not self._is_full:
+        elif call.group.rank() == 0:
+            self._unkept.setdefault(
+                name_of(call.group), _NO_ROOM.format(name=call.spelled, site=script_line())
+            )
+        # Only the model shows whether a group lies within a replica, where no result is needed.
+        if self._unkept and not self._is_full and (_job() or agreement.caller.get() == agreement.PACKAGE):
             self._is_full = True
-            if call.group.rank() == 0:
-                logger.warning(_NO_ROOM.format(name=call.spelled, site=script_line()))
+            logger.warning(next(iter(self._unkept.values())))
 
     def _replay(self, call: Invocation, key: str | None) -> Any:
-        if call.is_barrier:
+        if call.is_barrier or not call.results:
             return call.completed()
         blob = None if key is None else self._journal.read(key)
         kept = None if blob is None else snapshot.unpack(blob)
@@ -254,7 +270,7 @@ class Collectives:
         whole = group.size() == dist.get_world_size()
         members = None if whole else tuple(dist.get_process_group_ranks(group))
         made = Call(
-            *(group.group_name, number, members, patient, not call.is_barrier),
+            *(name_of(group), number, members, patient, not call.is_barrier),
             site=f"the {call.spelled} at {script_line()}",
             patience=timeout_of(group) or 0.0,
             is_joint=not (call.is_barrier or call.name in ("broadcast", "scatter")),
@@ -340,7 +356,7 @@ def install(life: Life) -> None:
     for name in restarts.DDP_SET_UP:
         patching.replace(dist, name, collectives.skip_at_set_up)
     for name in restarts.POINT_TO_POINT:
-        patching.replace(dist.ProcessGroup, name, _let_the_others_come)
+        patching.replace(dist.ProcessGroup, name, collectives.let_the_others_come)
 
     def destroy(original: Callable[..., None], group: object = None) -> None:
         if group in (None, dist.group.WORLD):
@@ -363,15 +379,8 @@ def close(failure: BaseException | None) -> None:
 
 def _key_at_top(call: Invocation, job: "Supervision") -> str | None:
     """For a call between the top of an epoch of `state.epochs` and its loop."""
-    script, group = job.script, call.group.group_name
+    script, group = job.script, name_of(call.group)
     return None if script.top is None else f"top {script.epoch}/{group}/{script.top.take(group)}"
-
-
-def _let_the_others_come(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """The peer of a send or a receive may be waiting for rank 0 to go first."""
-    if (job := _job()) is not None:
-        job.stop_leading()
-    return original(*args, **kwargs)
 
 
 def _job() -> "Supervision | None":

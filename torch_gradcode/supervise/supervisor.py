@@ -126,6 +126,11 @@ class Supervisor:
         #: When a SIGTERM that was held back is passed on.
         self._terminate_at = math.inf
 
+    @property
+    def _is_rank_0(self) -> bool:
+        """Whether its worker is rank 0, or a member of rank 0's replica."""
+        return 0 in (self._rank, *self._life.members)
+
     def run(self) -> int:
         self._bell, ringer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         signal.set_wakeup_fd(ringer, warn_on_full_buffer=False)
@@ -139,10 +144,6 @@ class Supervisor:
         life, tries = self._life, 0
         while (code := self._live(life)) and self._ended_by is None:
             how = f"was killed by {_signal_name(-code)}" if code < 0 else f"exited with code {code}"
-            if life.is_expendable:
-                self._say(f"{how}. It is not restarted, as {life.obstacle}. The other replicas train on.")
-                code = 0  # Otherwise torchrun would end them. If they fail, their own supervisors say so.
-                break
             if (obstacle := life.obstacle) is not None:
                 self._say(f"{how}. It is not restarted, as {obstacle}.")
                 if not life.without_rank_0:
@@ -204,7 +205,7 @@ class Supervisor:
             if self._hung_after is not None and stopped > self._hung_after:
                 limit = self._hung_after  # A new process may compile for longer, but not stand still.
             how = f"has answered nothing for {limit:g} s" if silent > limit else life.reason_to_end
-            if self._ended_by is None and how and (life.obstacle is None or life.is_expendable):
+            if self._ended_by is None and how and life.obstacle is None:
                 self._say(f"on {socket.gethostname()} {how}, and is killed.\n{_stacks(life, worker)}")
                 return
             if self._terminate_at < math.inf and (how or time.monotonic() >= self._terminate_at):
@@ -261,7 +262,7 @@ class Supervisor:
             life.take_secret()
             registry = Registry(life)
             registry.mark(GONE)
-            if self._rank == 0 and not life.without_rank_0:
+            if self._is_rank_0 and not life.without_rank_0:
                 registry.end("rank 0 kept dying, and was given up")
                 return code
             # Once all its workers have ended, torchrun waits only five minutes for the other hosts.
@@ -285,7 +286,7 @@ class Supervisor:
             if (
                 first
                 and number == signal.SIGTERM
-                and self._rank
+                and not self._is_rank_0
                 and life.training_since
                 and not life.obstacle
             ):

@@ -105,6 +105,10 @@ def _prepare(life: Life) -> None:
     atexit.register(gc.unfreeze)  # Or extension modules would report their objects as leaked.
     if not (life.is_first or _go_down(life)):
         sys.exit(1)
+    if life.members and not life.is_first:
+        from ..training.restart import reunion
+
+        reunion.reunite(life)
 
 
 def _note_restarts(life: Life, more: int) -> None:

@@ -46,12 +46,26 @@ def obstacle() -> str | None:
     return explain("a restart", names).rstrip(".") if names else None
 
 
-def trap_collectives(refuse: Callable[..., NoReturn]) -> torch.library.Library:
-    """While the result lives, `refuse(name, ...)` is called for any collective, also one from C++."""
+def trap_collectives(
+    refuse: Callable[..., NoReturn], spares: Callable[[dist.ProcessGroup], bool] | None = None
+) -> torch.library.Library:
+    """While the result lives, `refuse(name, ...)` is called for any collective, also one from C++.
+
+    Those on a group that it `spares` run as ever.
+    """
+
+    def check(name: str, keys: Any, *args: Any, **kwargs: Any) -> Any:
+        operator = getattr(torch.ops.c10d, name.removeprefix("c10d::")).default
+        group = next(each for each in args if isinstance(each, torch.ScriptObject))
+        if spares is not None and not spares(dist.ProcessGroup.unbox(group)):
+            refuse(name)
+        return operator.redispatch(keys.remove(torch.DispatchKey.BackendSelect), *args, **kwargs)
+
     trap = torch.library.Library("c10d", "IMPL")
     for name in _operators():
         if name.startswith("c10d::") and "check_for_nan" not in name:
-            trap.impl(name.removeprefix("c10d::"), partial(refuse, name), "BackendSelect")
+            kernel = partial(refuse if spares is None else check, name)
+            trap.impl(name.removeprefix("c10d::"), kernel, "BackendSelect", with_keyset=spares is not None)
     return trap
 
 
@@ -60,7 +74,7 @@ def meet_through(rendezvous: Callable[..., Any]) -> None:
 
 
 def connect_no_new_group(when: Callable[[], bool]) -> None:
-    """Groups that are made `when` that holds wait for no member."""
+    """Groups that are made `when` that holds wait for no member. They connect if they are ever used."""
 
     def make(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         if not when():

@@ -13,10 +13,10 @@ import torch.distributed as dist
 from torch import nn
 
 from ..data.source import Peers, Source
+from ..exchange.members import alone
 from ..exchange.network import Network, Plan
 from ..exchange.stopwatch import Stopwatch
 from ..monitor import DeferredMonitor, Monitor
-from ..net import life as lives
 from ..net.agreement import gather
 from ..net.life import Life
 from ..protocol.actions import Notice
@@ -46,7 +46,7 @@ from .model.step_info import StepLog
 from .model.tracking import Stateful
 from .options import Options
 from .progress import Progress
-from .restart.member_watch import MemberWatch
+from .restart import reunion
 from .restart.mirror import Mirror
 from .restart.reference import References
 from .restart.resume import Resume
@@ -61,7 +61,7 @@ class HookedModel:
     """Creating one is collective. Closing one is not."""
 
     def __init__(self, model: Model, options: Options, log: StepLog) -> None:
-        layout, life = model.layout, life_for(options.group) if model.grid is None else None
+        layout, life = model.layout, life_for(options.group)
         self.model = model
         #: The link's thread starts before the other parts are made.
         self._is_assembled = False
@@ -77,16 +77,21 @@ class HookedModel:
         self._connection = connection = endpoint.connection
         self.participant = participant = connection.participant
 
+        members = self.network.members
+        among_members = alone if members is None else members.gather
+        if life is not None and life.is_first and members is not None:
+            reunion.watch(life, members)
+
         counter = Counter(model.grid.members if model.grid else ())
         self._collectives, stopwatch = CollectiveWatch(connection, counter), Stopwatch(layout.device, counter)
         self.replica = replica = Replica(participant.rank, layout, limit, options.rejoin, log)
         self._buffers = buffers = BufferSync(layout, connection, policy, options.group)
         self.script = script = Script(participant)
-        references = References(layout, replica, connection)
+        references = References(layout, replica, connection, among_members)
         resume = self._supervision = None
         if life is not None and (registry := self.network.registry) is not None:
             mirror = Mirror(life, connection)
-            resume = Resume(life, script, replica, connection, mirror)
+            resume = Resume(life, script, replica, connection, mirror, among_members)
             self._supervision = Supervision(
                 life, registry, connection, mirror, script, replica.tracked, stopwatch, policy.timeout, self
             )
@@ -110,10 +115,10 @@ class HookedModel:
         # The others have been watched already, and a new process gets their verdict with its snapshot.
         self._effects = EffectWatch(layout, job.stay_home, 0 if participant.is_new else WATCHED_PASSES)
         parts = LoopParts(job, participant, model, self._collectives, self._effects, Readers(participant))
-        if (members := self.network.members) is None:
+        if members is None:
             steps = StepLoop(parts, self.progress, references)
         else:
-            steps = ShardedLoop(parts, self.progress, references, members)
+            steps = ShardedLoop(parts, self.progress, references, members, connection.run_errand)
         self.loops = Loops(job, PlainLoop(parts, options.group), steps, parts.readers)
         self._peers = Peers(
             policy,
@@ -131,11 +136,6 @@ class HookedModel:
         self._has_taken_over = not in_backward()
         if self._has_taken_over:
             model.take_over(self.loops.current)
-        self._member_watch = None
-        if model.grid is not None and lives.current is not None:
-            self._member_watch = MemberWatch(
-                lives.current, connection, policy.timeout, lambda: self.pass_in_hand or stopwatch.wait
-            )
         self._is_assembled = True
         # Unlike atexit, this also runs in a child of multiprocessing, and never in a DataLoader worker.
         self._finalizer = Finalize(None, self._close_at_exit, exitpriority=100)
@@ -229,8 +229,6 @@ class HookedModel:
             self._effects.abandon_pass()
             self._buffers.take_pending()
             self.loops.plain.close()
-            if self._member_watch is not None:
-                self._member_watch.close(failed=failure is not None)
             stop = self._disconnect(failure)
             if self._supervision is not None and stop is not None:
                 self._supervision.stopped(stop)
@@ -256,7 +254,8 @@ class HookedModel:
             options.addresses,
             self.model.grid,
         )
-        network = Network(options.group, gradient, plan, monitor.observe, life, self)
+        met = None if life is None or reunion.current is None else reunion.current.members
+        network = Network(options.group, gradient, plan, monitor.observe, life, self, met)
         if isinstance(monitor, Monitor):
             logger.info(
                 f"Training with {options.code.name}, {policy.redundancy}, on the "

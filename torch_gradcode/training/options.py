@@ -191,7 +191,7 @@ def check_for_sharding(options: dict[str, Any]) -> None:
         "strict": ((None, True), "its steps are always exact"),
         "transport": (("auto", "collective"), star),
         "payload_dtype": ((None,), star),
-        "rejoin": ((False,), "a replica cannot take another's state"),
+        "rejoin": ((False,), "its members could not agree on which steps to skip"),
         "process_group": ((None,), "device_mesh names the group"),
     }
     for name, (allowed, why) in obstacles.items():

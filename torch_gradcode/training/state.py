@@ -201,7 +201,7 @@ class GradCodeState:
         restored in place. A worker that `torch_gradcode.supervise` restarts gets them back. With
         `rejoin=True`, so does a rank that falls beyond the backlog.
         """
-        for each in () if self._is_sharded() else objects:  # A sharded replica never takes a snapshot.
+        for each in objects:
             tracked = stateful(each)
             if type(each).__module__.startswith(__package__) and not isinstance(each, torch.nn.Module):
                 continue  # The state and its loaders keep pace by themselves.

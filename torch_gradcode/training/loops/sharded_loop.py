@@ -12,6 +12,7 @@ decision at another moment, and so none may act on its own timing:
 """
 
 from collections.abc import Callable, Generator, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 from ...data.source import MISSING, Epoch, Segments
@@ -50,10 +51,17 @@ class ShardedLoop(StepLoop):
     _model: "ShardedModel"
 
     def __init__(
-        self, parts: LoopParts, progress: Progress, references: References, members: Members
+        self,
+        parts: LoopParts,
+        progress: Progress,
+        references: References,
+        members: Members,
+        run_errand: Callable[[], None],
     ) -> None:
         super().__init__(parts, progress, references)
         self._members = members
+        #: Between two passes, a member that waits for the others may give a snapshot or report anew.
+        self._gather = partial(members.gather, meanwhile=run_errand)
         #: Whether this member has skipped its batch of the pass in hand.
         self._skips = False
         #: Which members had skipped theirs by the pass's first backward. None before that.
@@ -63,7 +71,7 @@ class ShardedLoop(StepLoop):
 
     def passes(self, batch: Batch, epoch: Epoch) -> Iterator[Any]:
         yield from super().passes(batch, epoch)
-        self._model.reshard()
+        self._layout.reshard()
 
     # From the script.
 
@@ -83,12 +91,10 @@ class ShardedLoop(StepLoop):
 
     def _first_round(self, batch: Batch) -> Generator[Any, None, Gradients]:
         shape = batch.shapes[0]
-        places = self._members.gather(
-            [self._job.step, batch.position, batch.repeat, shape.size, shape.streamed]
-        )
+        own = self._job.first_task(shape)
+        places = self._gather([self._job.step, batch.position, batch.repeat, shape.size, shape.streamed])
         if any(each != places[0] for each in places):
             self._disagree("are at different steps. Make all run the same steps, on loaders of one length")
-        own = self._job.first_task(shape)
         task = self._told(lambda: own)
         assert task is not None
         return self._submit((yield from self._compute(task, batch, 1)), batch)
@@ -98,7 +104,7 @@ class ShardedLoop(StepLoop):
         return self._told(lambda: decide(batch))
 
     def _told(self, decide: Callable[[], Task | None]) -> Task | None:
-        if (told := self._members.gather(None if self._members.index else decide())[0]) is None:
+        if (told := self._gather(None if self._members.index else decide())[0]) is None:
             return None
         kind, number, segments, attempt = told
         return Task(Kind(kind), number, tuple(map(tuple, segments)), attempt)
@@ -106,7 +112,7 @@ class ShardedLoop(StepLoop):
     def _load(self, segments: Segments) -> list[Any]:
         loaded = super()._load(segments)
         lacks = bool(loaded) and loaded[0] is MISSING
-        decided, lacking = zip(*self._members.gather([self._job.decided, lacks]), strict=True)
+        decided, lacking = zip(*self._gather([self._job.decided, lacks]), strict=True)
         if any(decided):
             return []
         if any(lacking) and not all(lacking):

@@ -68,6 +68,13 @@ class Layout:
         """The values that this process holds."""
         return parameter
 
+    def all_parameters(self) -> list[nn.Parameter]:
+        """Those that an optimizer would hold."""
+        return list(self.module.parameters())
+
+    def reshard(self) -> None:
+        """Let go of any parameters that a forward has gathered from other processes."""
+
     def room_for(self, parameter: torch.Tensor) -> int:
         """The most elements of it that any process holds."""
         return parameter.numel()

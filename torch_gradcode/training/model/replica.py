@@ -53,7 +53,7 @@ def snapshot_limit(module: torch.nn.Module) -> int:
 
 class Replica:
     def __init__(self, rank: int, layout: Layout, limit: int, rejoins: bool, log: StepLog) -> None:
-        self.tracked = Tracked(layout.module, rejoins)
+        self.tracked = Tracked(layout, rejoins)
         #: The most bytes that a snapshot may have.
         self.limit = limit
         self.generators, self.counts = Generators(layout.device), Counts(layout.module)
@@ -74,6 +74,9 @@ class Replica:
                 f"Rank {self._rank} tracks {count} objects, but its snapshot has {given}. Call "
                 "state.track with the same objects on every rank, and outside the loop over batches."
             )
+
+    def reshard(self) -> None:
+        self._layout.reshard()
 
     def mark_boundary(self) -> None:
         gradients, copies = self._layout.gradients(), None

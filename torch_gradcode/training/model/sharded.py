@@ -17,6 +17,7 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor
 
 from ...exchange.members import Grid
+from ...net import life as lives
 from ...net.agreement import gather, require_same
 from ...torch_internals import sharding
 from ...torch_internals.autograd import in_backward
@@ -40,13 +41,21 @@ _OUTSIDE = (
 class ShardedLayout(Layout):
     """Its gradients are the plain tensors of this member's shards."""
 
-    def __init__(self, module: nn.Module, largest: dict[torch.Tensor, int]) -> None:
+    def __init__(self, module: nn.Module, fsdp: list[Any], largest: dict[torch.Tensor, int]) -> None:
         """`largest` has the most elements that any member holds of each parameter."""
-        self._largest = largest
+        self._fsdp, self._largest = fsdp, largest
         super().__init__(module, (), False, None, BUCKET_CAPS)
 
     def shard_of(self, parameter: torch.Tensor) -> torch.Tensor:
         return local(parameter)
+
+    def all_parameters(self) -> list[nn.Parameter]:
+        return self.replicated  # After a forward, the module may show gathered ones in their place.
+
+    def reshard(self) -> None:
+        """A forward without a backward leaves the root gathered, and an update would not reach that copy."""
+        for each in self._fsdp:
+            each.reshard()
 
     def room_for(self, parameter: torch.Tensor) -> int:
         return self._largest[parameter]
@@ -84,8 +93,12 @@ class ShardedModel(Model):
 
     def __init__(self, module: nn.Module, replicate: DeviceMesh) -> None:
         self._fsdp = [each for each in module.modules() if isinstance(each, sharding.FSDPModule or ())]
-        self.reshard()
+        for each in self._fsdp:
+            each.reshard()
         mesh = _mesh_of(module, self._fsdp)
+        sharding.remember_placements(module.parameters())
+        if lives.current is not None:
+            lives.current.join_replica(mesh.mesh.flatten().tolist())
         own = [mesh.mesh.flatten().tolist(), dist.get_process_group_ranks(replicate.get_group())]
         sizes, world = [local(each).numel() for each in module.parameters()], dist.group.WORLD
         assert world is not None
@@ -95,7 +108,7 @@ class ShardedModel(Model):
         #: How many members in a row share one batch, as tensor parallelism spreads each pass over them.
         self.tensor_parallel = mesh.size() // (mesh.size(0) if self._fsdp else 1)
         largest: dict[torch.Tensor, int] = dict(zip(module.parameters(), map(max, *all_sizes), strict=True))
-        self.root, self.layout = module, ShardedLayout(module, largest)
+        self.root, self.layout = module, ShardedLayout(module, self._fsdp, largest)
         self.on_gpus = self.layout.device.type == "cuda"
         self.watcher = PassWatcher(self.layout, held_back=lambda: False)
         #: Of the pass in hand: the outputs that await a backward, and what undoes its hooks.
@@ -105,11 +118,6 @@ class ShardedModel(Model):
 
     def take_over(self, listener: Callable[[], PassListener]) -> None:
         self.watcher.start(partial(_within_a_pass, weakref.ref(self), listener))
-
-    def reshard(self) -> None:
-        """A forward without a backward leaves the root gathered, and an update would not reach that copy."""
-        for each in self._fsdp:
-            each.reshard()
 
     # One pass.
 
@@ -210,6 +218,11 @@ def check(module: nn.Module, replicate: object) -> None:
         raise ValueError(
             "The mesh has a single replica, so no other could take over a slow one's batches. Give it two or "
             "more, or train without attach()."
+        )
+    if lives.current is not None and lives.current.without_rank_0:
+        raise ValueError(
+            "The first replica of a sharded model saves on its own process groups, so no other can take its "
+            "place. Launch without --without-rank-0."
         )
     if names := lacking().get(SHARDING):
         raise RuntimeError(explain(SHARDING, names))

@@ -42,6 +42,15 @@ def flatten(value: Any, tensors: list[torch.Tensor], path: str = "state") -> Any
         return {"bytes": base64.b64encode(value).decode()}
     if isinstance(value, np.ndarray):
         return {"array": flatten(torch.from_numpy(value.copy()), tensors, path)}
+    if type(value).__name__ == "DTensor":
+        from ...torch_internals import sharding  # It imports FSDP, which takes a while.
+
+        if (spread := sharding.describe_spread(value)) is None:
+            raise TypeError(
+                f"{path} is a DTensor that is not spread as any of the model's parameters, which a snapshot "
+                "cannot carry. Track its full_tensor() or its item()."
+            )
+        return {"shard": [flatten(sharding.local(value), tensors, path), *spread]}
     if isinstance(value, torch.Tensor) and value.layout == torch.strided:
         # In memory order, so that a channels_last optimizer state comes back as one.
         dense = torch.empty_like(value, device="meta")
@@ -93,6 +102,10 @@ def unpack(blob: memoryview, only: str | None = None) -> Any:
             return base64.b64decode(content)
         if kind == "array":
             return build(content).numpy()
+        if kind == "shard":
+            from ...torch_internals import sharding
+
+            return sharding.spread_as(build(content[0]), *content[1:])
         name, shape, order = content
         dtype = vars(torch)[name]
         size = math.prod(shape) * dtype.itemsize

@@ -23,6 +23,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from . import snapshot
+from .layout import Layout
 
 SMALL_BYTES = 1 << 20  # Of one object's tensors. A larger object must be the same on every rank.
 SEARCH_SHARE = 0.02  # Of the time, the most that goes into looking for untracked objects between epochs.
@@ -106,7 +107,7 @@ def _is_like(held: torch.Tensor, value: torch.Tensor) -> bool:
 
 
 class Tracked:
-    def __init__(self, model: nn.Module, rejoins: bool) -> None:
+    def __init__(self, layout: Layout, rejoins: bool) -> None:
         #: Whether this rank may skip steps once it is beyond the backlog.
         self.rejoins = rejoins
         #: What `state.track` was given.
@@ -115,7 +116,7 @@ class Tracked:
         self.found: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
         #: Those that are copied before each step, as they may be this rank's own.
         self.small: set[str] = set()
-        self._model = model
+        self._layout = layout
         self._ambiguous: str | None = None
         self._unfit: str | None = None
         self._from_set_up: set[str] = set()
@@ -152,10 +153,10 @@ class Tracked:
         began = time.monotonic()
         if not (is_set_up or at_once or began > self._search_at or len(self.found) < self._count):
             return
-        if _repeated(found := _find_untracked(self._model, self.named, copies=is_set_up)):
+        if _repeated(found := _find_untracked(self._layout, self.named, copies=is_set_up)):
             found.clear()
             gc.collect()  # The script may have dropped one of them.
-            found = _find_untracked(self._model, self.named, copies=is_set_up)
+            found = _find_untracked(self._layout, self.named, copies=is_set_up)
         twice = _repeated(found)
         self._ambiguous = f"the script has more than one untracked {twice[0]}. Track each" if twice else None
         owners = set(map(id, map(owner_of, self.named)))
@@ -187,7 +188,8 @@ class Tracked:
             if hasattr(each, "param_groups") or isinstance(each, LRScheduler | torch.amp.GradScaler):
                 continue  # The parameters would soon differ too.
             if isinstance(each, nn.Module):
-                tensors = list(each.parameters())  # Its buffers may be each rank's own.
+                # Its buffers may be each rank's own.
+                tensors = list(map(self._layout.shard_of, each.parameters()))
             elif sum(tensor.nbytes for tensor in tensors) <= SMALL_BYTES:
                 self.small.add(name)
                 continue
@@ -211,13 +213,15 @@ class Tracked:
                 each.load_state_dict(values[name])
 
 
-def _find_untracked(model: nn.Module, tracked: Iterable[object], copies: bool) -> list[tuple[str, Any]]:
-    """Optimizers, schedulers, scalers and averages that belong to `model`, each with a name for it.
+def _find_untracked(layout: Layout, tracked: Iterable[object], copies: bool) -> list[tuple[str, Any]]:
+    """Optimizers, schedulers, scalers and averages that belong to the model, each with a name for it.
 
     With `copies`, any module that has parameters of the model's shapes counts as an average.
     """
-    objects, places = gc.get_objects(), {id(each): at for at, each in enumerate(model.parameters())}
-    shapes = [each.shape for each in model.parameters()]
+    objects, model, parameters = gc.get_objects(), layout.module, layout.all_parameters()
+    # Sharded parameters have gathered copies, and a module that shows those is still the model.
+    places = {id(each): at for own in (model.parameters(), parameters) for at, each in enumerate(own)}
+    shapes = [each.shape for each in parameters]
     all_kinds = set(map(type, objects))
     kinds = set(filter(_is_named_kind, all_kinds))
     modules = {kind for kind in all_kinds - kinds if copies and issubclass(kind, nn.Module)}

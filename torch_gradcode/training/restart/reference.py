@@ -4,6 +4,8 @@ The rank that gave the state runs one further pass, on a batch that it has kept 
 It sends that batch and a sample of the gradient. The new process runs the same pass in the same step, before
 any that counts. If the gradients disagree, it runs the pass once more: where its own two differ about as
 much, the pass has chance in it that no global generator controls, and nothing is proved.
+
+The members of a sharded replica run these passes together, and each compares its own shards.
 """
 
 import logging
@@ -15,7 +17,9 @@ import torch
 
 from ...exchange.connection import Connection
 from ...exchange.gradient import real
+from ...exchange.members import Gather
 from ...protocol.guard import UNTRACKED
+from ...protocol.messages import Reference
 from ...protocol.script import CannotResume
 from ..model import snapshot
 from ..model.buffers import Packed
@@ -40,8 +44,8 @@ RunPass = Callable[[Any], Generator[Any, None, Gradients]]
 
 
 class References:
-    def __init__(self, layout: Layout, replica: Replica, connection: Connection) -> None:
-        self._layout, self._replica, self._connection = layout, replica, connection
+    def __init__(self, layout: Layout, replica: Replica, connection: Connection, gather: Gather) -> None:
+        self._layout, self._replica, self._connection, self._gather = layout, replica, connection, gather
         self._participant = connection.participant
         #: Whether this is a new process that has yet to be checked.
         self.is_due = self._participant.is_new
@@ -74,22 +78,26 @@ class References:
 
     def give(self, run: RunPass, can_repeat: bool) -> Generator[Any, None, None]:
         participant, payload = self._participant, None
-        if can_repeat and self._batch is not None and participant.attendance.down:
+        if all(self._gather(bool(can_repeat and self._batch is not None and participant.attendance.down))):
             buffers, values = self._layout.buffers.pack(), self._replica.tracked.small_states()
             inputs = snapshot.pack({"batch": self._batch, "buffers": tuple(buffers), "values": values})
             if (gradient := (yield from self._run(run, inputs))) is not None:
                 payload = snapshot.pack([torch.frombuffer(inputs, dtype=torch.uint8), gradient])
-        fits = payload is not None and len(payload) <= self._replica.limit
-        self._connection.call(participant.give_reference, payload if fits else None)
+        payload = payload if payload is not None and len(payload) <= self._replica.limit else None
+        if participant.owes_reference:
+            self._connection.call(participant.give_reference, payload)
+        else:  # This member has yet to give its part of the snapshot.
+            self._connection.call(participant.send, Reference(participant.step), payload)
 
     def check(self, run: RunPass) -> Generator[Any, None, None]:
         participant = self._participant
         self._connection.run(participant.await_reference())
         label, payload = participant.reference or (None, None)
-        if label is not None and payload is not None and label.step > participant.step:
+        step = -1 if label is None or payload is None or participant.stale else label.step
+        if (step := min(self._gather(step))) > participant.step:
             return
         self.is_due = False
-        if label is None or payload is None or label.step < participant.step or participant.stale:
+        if payload is None or step < participant.step:
             logger.info("Rank %d's loss could not be compared with a living rank's.", participant.rank)
             return
         packed, theirs = snapshot.unpack(payload)
@@ -97,10 +105,15 @@ class References:
         if self._layout.device.type != "cpu":
             tolerance = GPU_TOLERANCE
         own = yield from self._run(run, inputs)
-        if own is None or not (distance := _distance(own, theirs)) > tolerance:
+        distance = 0.0 if own is None else _distance(own, theirs)
+        if not any(self._gather(distance > tolerance)):
             return
         again = yield from self._run(run, inputs)
-        if again is not None and distance > BEYOND_CHANCE * _distance(own, again):
+        if (
+            own is not None
+            and again is not None
+            and distance > max(tolerance, BEYOND_CHANCE * _distance(own, again))
+        ):
             remedy = UNTRACKED.rstrip(".")
             raise CannotResume(_DIFFERS.format(step=participant.step, distance=distance, remedy=remedy))
 
@@ -124,7 +137,7 @@ class References:
             layout.buffers.unpack(buffers)
         if self._drew_own_noise or all(each is None for each in gradients):
             return None
-        return torch.cat(list(map(_sampled, layout.parameters, gradients)))
+        return torch.cat(list(map(_sampled, map(layout.shard_of, layout.parameters), gradients)))
 
 
 def _sampled(parameter: torch.Tensor, gradient: torch.Tensor | None) -> torch.Tensor:

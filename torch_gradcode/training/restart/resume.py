@@ -10,6 +10,8 @@ that it first ran on.
 
 A new first host has neither. For its sake rank 0 sends each note to the standbys, without the generators, and
 these keep the state at the top of the epoch too. "Rank 0" here is the main rank, should that have moved.
+
+In a sharded replica each member does all this for its own shards, and uses only what all members have.
 """
 
 import contextlib
@@ -19,8 +21,9 @@ from typing import Any, NamedTuple
 import torch
 
 from ...exchange.connection import Connection
+from ...exchange.members import Gather
 from ...net.life import Event, Life, has_agent
-from ...protocol.messages import GradCodeError
+from ...protocol.messages import Give, GradCodeError
 from ...protocol.script import CannotResume, News, Script, Visit
 from ..model import snapshot
 from ..model.replica import Replica
@@ -62,11 +65,17 @@ class _Note(NamedTuple):
 
 class Resume:
     def __init__(
-        self, life: Life, script: Script, replica: Replica, connection: Connection, mirror: Mirror
+        self,
+        life: Life,
+        script: Script,
+        replica: Replica,
+        connection: Connection,
+        mirror: Mirror,
+        gather: Gather,
     ) -> None:
         self._life, self._script, self._replica, self._connection = life, script, replica, connection
         self._participant, self._tracked = connection.participant, replica.tracked
-        self._mirror = mirror
+        self._mirror, self._gather = mirror, gather
         #: The state as of the last step, from a loop's end to the next step.
         self._kept: dict[str, snapshot.Frozen] | None = None
         #: By the loop's epoch and loader, and the step.
@@ -107,9 +116,13 @@ class Resume:
             raise ValueError(_FRAMEWORK)
 
     def open_step(self) -> None:
-        """Before the others may apply a step, they must know which files a framework has written."""
         if self._script.in_framework:
-            self._mirror.flush()
+            self._mirror.flush()  # Before the others apply a step, they must know which files it has written.
+        if self._life.members:
+            # A snapshot reshards the model, and a member that did so alone would later gather it alone.
+            self._replica.reshard()
+            if any(self._gather(self._participant.owes_snapshot)) and not self._participant.owes_snapshot:
+                self._connection.call(self._participant.receive, Give(self._participant.step, at_once=False))
 
     def begin_epoch(self) -> None:
         """The script is at the top of an epoch."""
@@ -262,7 +275,8 @@ class Resume:
             if key not in journal:
                 journal.write(key, memoryview(result.numpy()), is_common=True)
         # As the set-up left them, this rank's own generators would repeat what it has drawn before.
-        self._replica.generators.reseed_unlike((participant.rank, participant.step, self._life.number))
+        salt = (participant.rank, participant.step, max(self._gather(self._life.number)))
+        self._replica.generators.reseed_unlike(salt)
         self._life.publish(Event.SET_UP_ENDED)
 
     def _load_top(self) -> None:
@@ -271,6 +285,7 @@ class Resume:
             return
         self._search(is_set_up=True)
         own = self._own_top(news)
+        own = own if all(self._gather(own is not None)) else None
         self._replica.load(own or snapshot.unpack(news.payload), is_new=True, is_early=True)
         if own is not None and self._participant.rank in own["generators"]:
             self._ran_top_as_main = self._is_main
@@ -300,6 +315,8 @@ class Resume:
         except GradCodeError as error:
             raise CannotResume(str(error).rstrip(".").replace("Rank", "rank", 1)) from None
         of_loop = {at[2]: note for at, note in self._notes.items() if at[:2] == (visit.epoch, visit.key[0])}
+        common = set(of_loop).intersection(*self._gather(list(of_loop)))
+        of_loop = {step: of_loop[step] for step in common}
         note, self._generators = of_loop.get(news.step), generators.read()
         # A script that lets the main rank move keeps nothing on one rank alone, so a new host needs no note.
         if self._is_main and (self._notes or not self._life.without_rank_0):

@@ -87,7 +87,7 @@ class Supervision:
         #: False once rank 0 has waited for other ranks after an update.
         self._may_lead = True
         #: Counts the process's collectives, and their number as the step in hand began.
-        self._collectives, self._operations = Counter(), 0
+        self._collectives, self._operations = Counter(life.members), 0
         script.set_leading(self._obstacle is None)
         life.subscribe(Event.SET_UP_ENDED, lambda: self.registry.mark(UP))
         #: Once the host is being taken away: whether the script leaves SIGTERM to us.
@@ -132,6 +132,8 @@ class Supervision:
         call = Call(CLOSING, self._participant.step, None, True, site="the script's end", patience=math.inf)
         with contextlib.suppress(GradCodeError):
             self.last_answer = self.roll_call(call)
+        if self.last_answer is None and (stop := self._participant.stopped) is not None and stop.evicted:
+            raise GradCodeError(stop.reason)  # The others still wait for this rank, so it is restarted.
         self.last_answer = self.last_answer or Answer(
             CLOSING, 0, self.attendance.down, self.attendance.generation
         )
@@ -165,7 +167,7 @@ class Supervision:
         self._has_begun = True
         if self._may_exit and participant.should_leave:
             raise SystemExit(128 + signal.SIGTERM)
-        if script.leads:
+        if self._may_lead:  # Not only if it leads already, since it may begin to within this step.
             self._operations = self._collectives.count()
         if script.is_new:
             return
@@ -242,7 +244,8 @@ class Supervision:
             self._life.set_obstacle(obstacle)
 
     def _warn(self, obstacle: str | None) -> None:
-        if obstacle is not None and self._participant.is_seated and obstacle not in self._said:
+        speaks = self._participant.is_seated and self.registry.rank not in self._life.members[1:]
+        if obstacle is not None and speaks and obstacle not in self._said:
             self._said.add(obstacle)
             logger.warning("A dead worker cannot be restarted, as %s.", obstacle)
 

@@ -1,6 +1,7 @@
 """One process of a rank: a script of epochs on the real participant, with symbolic parameters."""
 
 import itertools
+import math
 import zlib
 from dataclasses import dataclass, field
 from functools import partial
@@ -469,7 +470,8 @@ class Process(Freezable, VirtualRank):
     def _stay_to_the_end(self):
         participant = self.participant
         try:
-            yield from self.run(self.place.roll_call(Call(CLOSING, participant.step, None, True)))
+            call = Call(CLOSING, participant.step, None, True, site="the script's end", patience=math.inf)
+            yield from self.run(self.place.roll_call(call))
         except GradCodeError:
             self.world.fired["unanswered end"] += 1
         if participant.is_seated:

@@ -141,7 +141,8 @@ class Hub(Freezable):
         world, coordinator = self.world, self.coordinator
         if self.dead:
             return
-        if gone := world.given_up and world.given_up & self.missed:
+        is_deposed = coordinator.rules and world.term > self.term
+        if gone := not is_deposed and world.given_up and world.given_up & self.missed:
             coordinator.give_up(gone, world.now)
         for action in coordinator.advance(world.now):
             self._perform(action)

@@ -98,7 +98,6 @@ class Seeker:
         self._addresses: dict[int, Address] = {}
         self._linked_at: Address = {}
         self._deadline, self._poll_at = math.inf, -math.inf
-        self._latest_term = 0
         self._news = threading.Event()
         self._is_closed = False
 
@@ -143,12 +142,7 @@ class Seeker:
             role is Role.GATHERING or (role is Role.RULING and (hub.lacks_ranks or now > self._poll_at))
         ):
             self._poll_at = now + POLL_SECONDS
-            with contextlib.suppress(GradCodeError):  # Training itself needs no registry.
-                hub.give_up(self._registry.given_up(hub.missed))
-                self._latest_term = self._registry.latest_term()
-            is_deposed = role is Role.RULING and self._latest_term > hub.term
-            if is_deposed or must_resign(participant.rank, self._statuses()):
-                hub.resign()
+            self._review(hub, rules=role is Role.RULING)
         if participant.lost and seeks:
             self._seek(now)
         elif not participant.lost and self._connection.silent_seconds >= SILENT_SECONDS:
@@ -157,6 +151,16 @@ class Seeker:
             self._probes.forget()
         with contextlib.suppress(GradCodeError):
             self._registry.begin_term(participant.term)
+
+    def _review(self, hub: Hub, rules: bool) -> None:
+        is_deposed = False
+        with contextlib.suppress(GradCodeError):  # Training itself needs no registry.
+            gone = self._registry.given_up(hub.missed)
+            # Ranks that have ended in a later term must not let this script pass a barrier, and save.
+            if not (is_deposed := rules and self._registry.latest_term() > hub.term):
+                hub.give_up(gone)
+        if is_deposed or must_resign(self._participant.rank, self._statuses()):
+            hub.resign()
 
     def _statuses(self) -> dict[int, Status]:
         rank = self._registry.rank  # In a sharded job, the participant's is that of its whole replica.

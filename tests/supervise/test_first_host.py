@@ -141,7 +141,8 @@ def test_a_first_host_that_cannot_restart_its_worker_ends_the_job_for_all():
     assert all(outcome.codes) and "rank 0 could not be restarted, as it is so" in outcome.output
 
 
-def test_a_first_host_that_is_replaced_while_it_lives_yields_to_the_new_one():
+@pytest.mark.parametrize("without_rank_0", [False, True])
+def test_a_first_host_that_is_replaced_while_it_lives_yields_to_the_new_one(without_rank_0):
     def job(rank, signals):
         def after_step(step, everything):
             if (rank, step) == (0, 8) and not life():
@@ -157,7 +158,7 @@ def test_a_first_host_that_is_replaced_while_it_lives_yields_to_the_new_one():
         old.join(LIMIT)
         assert old.exitcode == 1
 
-    outcome = supervised.launch(job, agents=True, direct=direct, without_rank_0=True)
+    outcome = supervised.launch(job, agents=True, direct=direct, without_rank_0=without_rank_0)
     restartable.assert_exact(outcome.succeeded())
     assert outcome.lives == [2, 1, 1] and "Another host has taken the place of rank 0" in outcome.output
 

@@ -392,6 +392,9 @@ class Network:
         contact = self._contact(self._dial(address, REDIAL_SECONDS), seat, None)
         with self._while_open():
             self._open(contact)
+        # A new first host got these as it started, but the old one may have gone on since.
+        for key, copy in self._life.journal.copies().items() if self._life else ():
+            self._connection.send(Journaled(key, ""), copy)
 
     def keep_ballot(self, ballot: Ballot) -> None:
         assert self._life is not None and self._seeker is not None

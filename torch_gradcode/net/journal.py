@@ -66,6 +66,10 @@ class Journal:
         copy = self._copied.get(f"{COPIES}/{name}")
         return copy and copy[STAMP.size :]
 
+    def copies(self) -> dict[str, memoryview]:
+        with self._lock:
+            return dict(self._copied)
+
     def keys(self, section: str) -> list[str]:
         """Of this rank's entries."""
         with self._lock:

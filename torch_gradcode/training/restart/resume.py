@@ -82,9 +82,6 @@ class Resume:
         self._notes: dict[tuple[int, int, int], _Note] = {}
         if earlier := life.memory.notes.read():
             self._notes = pickle.loads(earlier)
-        elif self._participant.rank == 0:
-            for note in self._copies("note", KEPT_NOTES):
-                self._notes[note["at"]] = _Note(None, None, pickle.dumps(note["values"]), note["facts"])
         self._opened = self._values = b""
         self._noted_facts: dict[str, Any] = {}
         self._noted_step = self._settles_at = -1
@@ -116,8 +113,7 @@ class Resume:
             raise ValueError(_FRAMEWORK)
 
     def open_step(self) -> None:
-        if self._script.in_framework:
-            self._mirror.flush()  # Before the others apply a step, they must know which files it has written.
+        self._mirror.flush()  # Before the others apply a step, they must know of the files and steps so far.
         if self._life.members:
             # A snapshot reshards the model, and a member that did so alone would later gather it alone.
             self._replica.reshard()
@@ -314,6 +310,9 @@ class Resume:
             self._replica.require_all_tracked()
         except GradCodeError as error:
             raise CannotResume(str(error).rstrip(".").replace("Rank", "rank", 1)) from None
+        if not self._notes and self._participant.rank == 0:
+            for copy in self._copies("note", KEPT_NOTES):
+                self._notes[copy["at"]] = _Note(None, None, pickle.dumps(copy["values"]), copy["facts"])
         of_loop = {at[2]: note for at, note in self._notes.items() if at[:2] == (visit.epoch, visit.key[0])}
         common = set(of_loop).intersection(*self._gather(list(of_loop)))
         of_loop = {step: of_loop[step] for step in common}

@@ -202,9 +202,10 @@ def saved_state(net, optimizer):
     return dict(zip(("model", "optimizer"), get_state_dict(net, optimizer), strict=True))
 
 
-def restartable(folder, faults, device="cpu", **sizes):
+def restartable(folder, faults, device="cpu", tracks_all=True, **sizes):
     """A script that saves on the first replica after each step, and on all ranks after each epoch.
 
+    As it starts, it loads the first epoch's checkpoint if there is one, which only a new process finds.
     `faults` has what a rank does, once, as it comes to a place in a step or an epoch of that number.
     """
 
@@ -219,7 +220,7 @@ def restartable(folder, faults, device="cpu", **sizes):
         net, loader = spread(Net(), mesh), loader_of(*readers(mesh))
         state = gradcode.attach(net, device_mesh=mesh["replicate"], grace=toy.GRACE, check_every=1)
         optimizer, scheduler, history = training_parts(net)
-        state.track(optimizer, scheduler, history)
+        state.track(history, *[optimizer, scheduler] * tracks_all)
         is_first, own_group = not mesh["replicate"].get_local_rank(), mesh[list(sizes)[-1]].get_group()
         everyone = None
         if device == "cuda":  # Simulated GPUs cannot gather to one rank.
@@ -227,6 +228,8 @@ def restartable(folder, faults, device="cpu", **sizes):
                 dist.new_subgroups(own_group.size(), backend="gloo")[0],
                 dist.new_group(backend="gloo"),
             )
+        if (folder / "epoch-0" / ".metadata").exists():
+            dcp.load(saved_state(net, optimizer), checkpoint_id=folder / "epoch-0", process_group=everyone)
         for epoch in state.epochs(SUPERVISED_EPOCHS):
             loader.sampler.set_epoch(epoch)
             for step in state.steps(loader, ACCUMULATE):
@@ -239,6 +242,8 @@ def restartable(folder, faults, device="cpu", **sizes):
                     reach("save", step.number)
                     path = folder / f"step-{step.number}"
                     dcp.save(saved_state(net, optimizer), checkpoint_id=path, process_group=own_group)
+                with torch.no_grad():  # It leaves the root's parameters gathered.
+                    loss_of(net, loader.dataset[:2])
             scheduler.step()
             with torch.no_grad():
                 reach("validation", epoch)

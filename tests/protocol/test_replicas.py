@@ -59,3 +59,10 @@ def test_the_others_train_on_while_a_member_is_frozen_unless_its_replica_relays_
     world.at(0.3, partial(frozen.freeze, 20))
     ended = world.run().latest[world.grid[1][0]].finished_at
     assert frozen.finished_at > 20 and (ended < 10 if replica else ended > 20)
+
+
+def test_a_member_of_the_first_replica_that_stays_frozen_ends_the_job_with_the_cause():
+    world = ShardedWorld(0, calm=True, timeout=30)
+    world.struck = {0, 1, 2}
+    world.at(0.3, partial(world.latest[1].freeze, 100))
+    assert "a member answered nothing for timeout=30 s" in world.run().latest[0].error

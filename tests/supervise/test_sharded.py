@@ -9,6 +9,8 @@ import supervised
 import torch
 from replicas import assert_undisturbed, restartable
 
+import torch_gradcode as gradcode
+
 pytestmark = pytest.mark.skipif(torch.__version__ < "2.14", reason=replicas.TOO_OLD)
 
 
@@ -50,7 +52,33 @@ def test_a_lost_host_of_any_member_is_replaced(tmp_path):
             supervisors[rank] = new_host(rank)
 
     faults = {(4, "pass", 2): hang, (1, "pass", 6): hang, (0, "pass", 10): hang}
-    job = restartable(tmp_path, faults, replicate=3, shard=2)
+    job = restartable(tmp_path, faults, tracks_all=False, replicate=3, shard=2)
     outcome = supervised.launch(job, 6, agents=True, direct=lose_hosts, limit=60)
     assert_undisturbed(outcome, tmp_path, faults, readers=6)
     assert outcome.lives[2:] == [1, 1, 2, 2] and "Died: rank 0 2 times, rank 2 once" in outcome.output
+
+
+def test_a_replica_whose_loss_needs_an_untracked_counter_stops_the_job():
+    def job(rank, signals):
+        def run_pass(state, net, batch):
+            if rank == 1 and len(updates) == 5 and supervised.once(signals, "fired"):
+                signals.die()
+            (replicas.loss_of(net, batch) * (1 + len(updates))).backward()
+
+        mesh, updates = replicas.make_mesh(replicate=2, shard=2), []
+        net = replicas.spread(replicas.Net(), mesh)
+        return replicas.train(net, mesh, signals, "", run_pass=run_pass, update=updates.append)
+
+    outcome = supervised.launch(job, 4)
+    assert "fired" in outcome.signals and outcome.values == [None] * 4
+    assert "depends on something that was not restored" in outcome.output
+
+
+def test_no_other_replica_can_take_the_place_of_the_first():
+    def job(rank, signals):
+        mesh = replicas.make_mesh(replicate=2, shard=1)
+        with pytest.raises(ValueError, match="Launch without --without-rank-0"):
+            gradcode.attach(replicas.spread(replicas.Net(), mesh), device_mesh=mesh["replicate"])
+        return True
+
+    assert supervised.launch(job, 2, without_rank_0=True).succeeded() == [True] * 2

@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("torch_gradcode")
 
+CHECKPOINTS = "torch.distributed.checkpoint"
 _SLICE = timedelta(seconds=0.2)
 _IN_LOOP = (
     "The script calls {name} within the loop over batches, where a rank that is down cannot take part. Log "
@@ -180,6 +181,20 @@ class Collectives:
             original(*args, **kwargs)
         elif original.__name__ == "_broadcast_coalesced":
             _broadcast_each(*args, **kwargs)
+
+    def load_checkpoint(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """`torch.distributed.checkpoint.load` is collective, and a new process may find a later checkpoint.
+
+        In the set-up, that process therefore reads its own parts alone. The job's state replaces them.
+        """
+        job = _job()
+        if job is not None and (job.last_answer or not job.script.setting_up or job.script.top):
+            return original(*args, **kwargs)
+        before = agreement.caller.set(agreement.FIRST_START)
+        try:
+            return original(*args, **kwargs | ({"no_dist": True} if self._restarted else {}))
+        finally:
+            agreement.caller.reset(before)
 
     def let_the_others_come(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """The peer of a send or a receive may be waiting for rank 0 to go first."""
@@ -364,6 +379,12 @@ def install(life: Life) -> None:
         original(group)
 
     patching.replace(dist, "destroy_process_group", destroy)
+
+
+def install_for_checkpoints() -> None:
+    """Once the script has imported `torch.distributed.checkpoint`."""
+    if _installed is not None:
+        patching.replace(sys.modules[CHECKPOINTS], "load", _installed.load_checkpoint)
 
 
 def close(failure: BaseException | None) -> None:

@@ -101,6 +101,7 @@ def _prepare(life: Life) -> None:
             sys.exit(1)
         _note_restarts(life, 0 if life.is_first else 1)
     collectives.install(life)
+    _after_import(collectives.CHECKPOINTS, collectives.install_for_checkpoints)
     gc.freeze()  # The search for untracked objects then passes over all that importing torch has made.
     atexit.register(gc.unfreeze)  # Or extension modules would report their objects as leaked.
     if not (life.is_first or _go_down(life)):

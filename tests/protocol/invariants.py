@@ -35,7 +35,12 @@ def run(world):
     """Run to the end, and return the world. The other checks are made as things happen."""
     world.seconds = world.run()
     finished = [process for process in world.processes if process.finished_at is not None]
-    assert len({process.digest for process in finished}) <= 1, "the replicas differ"
+    # A coordinator that is cut off in the last step ends on its own version of it. The job takes it anew.
+    reign = world.digests.get(world.workload.steps, (0,))[0]
+    deposed = [each for each in finished if each.reign < reign and each.hub not in (None, world.hub)]
+    assert len({each.digest for each in finished if each not in deposed}) <= 1, "the replicas differ"
+    for process in deposed:
+        assert process.digest_before == world.digests[world.workload.steps - 1][1], "there were two jobs"
     for process in finished:
         assert process.parameters == list(range(world.workload.steps)), f"rank {process.rank} lacks steps"
     check_files(world, finished)

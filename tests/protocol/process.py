@@ -100,6 +100,7 @@ class Process(Freezable, VirtualRank):
         self._sources = {}
         #: The steps whose gradients are in its parameters, and a digest of those gradients.
         self.parameters, self.digest = [], 0
+        self.digest_before = 0
         self.line = self.error = self.work = None
         #: What will never end: its next "pass", "save" or "validation".
         self.hangs = None
@@ -116,7 +117,7 @@ class Process(Freezable, VirtualRank):
         self._boundary = self._kept = None
         self._is_checked = not starts
         #: That of the hub which gave it its latest step or snapshot.
-        self._reign = 0
+        self.reign = 0
         self.place.leads = world.policy.restarts
         self._heard_at, self._timer_at = 0.0, None
 
@@ -301,7 +302,7 @@ class Process(Freezable, VirtualRank):
             case Read(payload):
                 return payload[1]
             case Load(((parameters, digest, epochs_ended), _), is_new):
-                self.epochs_ended, self._reign = epochs_ended, self.participant.ballot.seating.reign
+                self.epochs_ended, self.reign = epochs_ended, self.participant.ballot.seating.reign
                 self.world.loads[self] += 1
                 assert len(parameters) == self.participant.step, "a snapshot is of another step"
                 self.parameters, self.digest, self.detached = list(parameters), digest, False
@@ -413,7 +414,7 @@ class Process(Freezable, VirtualRank):
 
     def _save(self, name):
         """A death meanwhile leaves half a file."""
-        world, reign = self.world, self._reign
+        world, reign = self.world, self.reign
         if world.saves and not self.stale:
             invariants.record(world.files, name, reign, None)
             world.writes[name] += 1
@@ -537,10 +538,11 @@ class Process(Freezable, VirtualRank):
             fits = total.points <= {(decision.step, self.digest)}
             assert fits or self.stale, f"rank {self.rank} applied a gradient of other parameters"
             self.parameters.append(decision.step)
+            self.digest_before = self.digest
             self.digest = zlib.crc32(f"{self.digest} {total.rounding}".encode() + total.weights.tobytes())
             if not self.stale:
-                self._reign = self._sources[decision.step].hub.reign
-                invariants.record(self.world.digests, len(self.parameters), self._reign, self.digest)
+                self.reign = self._sources[decision.step].hub.reign
+                invariants.record(self.world.digests, len(self.parameters), self.reign, self.digest)
         self._finish(decision, lost=total is None)
 
     def _read(self, decision):

@@ -668,7 +668,9 @@ class Coordinator:
         behind = any(roster[rank].awaited_at == self.step for rank in roster.stale)
         if not (roster.returning or behind):
             return False
-        if roster.seat in roster.absent or (roster.returning and len(roster.live) < policy.needed):
+        if roster.seat in roster.absent or len(roster.live) < policy.needed <= len(
+            roster.live | roster.returning
+        ):
             return True
         if self._declined:
             return False

@@ -226,6 +226,7 @@ def test_the_sharded_llama_gets_its_killed_member_back_and_ends_with_the_stock_p
     weights, stock = (torch.load(tmp_path / name) for name in ("weights.pt", "stock.pt"))
     torch.testing.assert_close(weights, stock, rtol=0, atol=1e-5)
     events = EventAccumulator(str(tmp_path)).Reload()
-    down = [each.value for each in events.Scalars("gradcode/ranks_down")]
-    assert (max(down), down[-1]) == (1, 0) and outcome.lives == [1, 1, 1, 1, 2, 2]
-    assert "gradcode/restarts/text_summary" in events.Tags()["tensors"]
+    assert max(each.value for each in events.Scalars("gradcode/ranks_down")) == 1
+    assert outcome.lives == [1, 1, 1, 1, 2, 2]
+    texts = [each.tensor_proto.string_val[0] for each in events.Tensors("gradcode/restarts/text_summary")]
+    assert b"Rank 2 lost its member" in texts[0] and b"Rank 2 is back" in texts[-1]

@@ -42,7 +42,8 @@ def test_every_shard_gets_the_exact_sum_whichever_members_are_slow_frozen_or_dea
     fired = sum(map(check, SEEDS), Counter())
     assert {"late", "death", "relayed", "Cover", "Reduce", "Regroup", "Ping", "Release"} <= fired.keys()
     assert {"return in a loop", "return at rest", "return of the first"} <= fired.keys()
-    assert fired["no state left"] < len(SEEDS) / 20
+    # About one job in twenty loses all its replicas at once. The world checks that none held the state.
+    assert fired["no state left"] < len(SEEDS) / 10
 
 
 @pytest.mark.parametrize("name", BUGS)

@@ -259,7 +259,8 @@ class Process(Freezable, VirtualRank):
         return self.participant.term if self.world.isolated else self.world.term
 
     def end(self, reason):
-        self.world.endings.setdefault(self.participant.term, reason)
+        if not self.fenced:
+            self.world.endings.setdefault(self.participant.term, reason)
 
     def give_up_waiting(self, reason):
         self.host.ending = reason

@@ -18,7 +18,7 @@ from .seeds import CI_SEEDS, check, job
 from .world import World
 
 #: Each of these has found a bug.
-KNOWN = (1471, 1512, 2904, 6055, 7439, 8588, 32401)
+KNOWN = (1471, 1512, 2904, 6055, 7439, 8588, 32401, 46670, 92350, 93624)
 FOLDER = Path(__file__).with_name("transcripts")
 
 

@@ -259,7 +259,7 @@ class Process(Freezable, VirtualRank):
         return self.participant.term if self.world.isolated else self.world.term
 
     def end(self, reason):
-        if not self.fenced:
+        if reason == "training has ended" or not self.fenced:
             self.world.endings.setdefault(self.participant.term, reason)
 
     def give_up_waiting(self, reason):

@@ -258,8 +258,9 @@ def _check_ending(world):
             or (process.was_killed and CLOSING in process.participant.attendance.calls)
         }
         assert all(not process.error or process.rank in vacated for process in world.ranks), reasons
-    # A deposed coordinator may say so too, while the job finishes without it.
-    gave_up = any("training state" in each for each in reasons) and not world.hub.process.finished_at
+    # A deposed coordinator may say so too, while the job goes on without it.
+    last_words = [each.error or "" for each in world.ranks] + [world.stopped.reason if world.stopped else ""]
+    gave_up = any("training state" in each for each in last_words) and not world.hub.process.finished_at
     if gave_up and not any("Training stopped" in each for each in reasons):
         assert world.fired["no state left"] or lacks_majority, "the job gave up although a rank had the state"
 

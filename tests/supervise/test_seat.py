@@ -7,6 +7,7 @@ import gpus
 import pytest
 import restartable
 import supervised
+import torch
 import torch.distributed as dist
 import toy
 from ranks import until
@@ -16,6 +17,7 @@ from supervised import life, once
 import torch_gradcode as gradcode
 from torch_gradcode.net import handshake
 from torch_gradcode.net.handshake import Purpose
+from torch_gradcode.supervise.collectives import Collectives
 
 EPOCHS = 3
 
@@ -110,6 +112,33 @@ def test_a_main_rank_that_dies_in_a_save_after_a_barrier_stops_the_job():
     outcome = supervised.launch(job, without_rank_0=True)
     assert "dead-0" in outcome.signals and "decided-3" not in outcome.signals and all(outcome.codes)
     assert "a file of step 2 might be missing" in outcome.output
+
+
+def test_a_sum_between_epochs_that_the_main_rank_dies_in_is_begun_anew_under_the_next_seat():
+    """The others have had the old coordinator's answer, and tell the new one so before they try again."""
+
+    def job(rank, signals):
+        run = Collectives._run
+
+        def run_late(self, call, supervision, answer):
+            if not (life() or answer.generation):
+                signals.set(f"answered-{rank}")
+                if rank == 0:
+                    signals.wait("answered-1"), signals.wait("answered-2")
+                    signals.die()
+                until(lambda: supervision.connection.participant.seat == 1, "the takeover")
+            return run(self, call, supervision, answer)
+
+        def after_epoch(epoch, everything):
+            Collectives._run = run_late
+            dist.all_reduce(total := torch.tensor([rank + epoch]))
+            return total.item()
+
+        return script(rank, signals, after_epoch=after_epoch, epochs=2)
+
+    outcome = supervised.launch(job, without_rank_0=True)
+    restartable.assert_exact(runs := outcome.succeeded(), epochs=2)
+    assert outcome.lives == [2, 1, 1] and [each.extra for each in runs] == [[3, 6]] * 3
 
 
 def test_a_standby_tells_strangers_nothing_and_takes_no_link_while_it_follows():

@@ -123,7 +123,8 @@ class Registry:
 
     def end(self, reason: str) -> None:
         """No rank is to be restarted any more, unless a later term has begun. The first reason stands."""
-        if self.host_number(self.rank) <= self._life.host_number(self.rank):  # It has not been replaced.
+        is_replaced = self.host_number(self.rank) > self._life.host_number(self.rank)
+        if reason == FINISHED or not is_replaced:
             self._set_once(f"ended/{self._life.term}", reason)
 
     def give_up_waiting(self, reason: str) -> None:

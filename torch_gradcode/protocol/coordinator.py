@@ -507,7 +507,8 @@ class Coordinator:
         backlog.plan(step.free)
         backlog.hold(decision.slot)
         self.members.announce_departures()
-        is_final = decision.repeat and not self.policy.seat_moves
+        # A stale main rank may wait for a snapshot, which comes only after the batch's last gradient.
+        is_final = decision.repeat and (roster.seat in roster.stale or not self.policy.seat_moves)
         decision = replace(decision, donor=backlog.donor, seat=roster.seat, is_final=is_final)
         down = tuple(sorted(self._were_down | roster.down)) if self.policy.restarts else None
         report = self._timekeeper.close_step(step, verdict.outcome, len(backlog) - 1, now)

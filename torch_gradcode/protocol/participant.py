@@ -520,8 +520,6 @@ class Participant:
         self.stale |= lost
         self._applied, self._is_within_step, self.main = decision, False, decision.seat
         self._said.pop(SitsOut, None)
-        if lost and decision.repeat and self.owes_commit:
-            self.commit(self.step)  # Its script may never come to this gradient, and its donor must.
         while self._covers and self._covers[0].step < self.step:
             self._covers.popleft()
         # While nobody lags, the coordinator has no use for this message before the next result.

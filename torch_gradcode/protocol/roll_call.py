@@ -84,7 +84,7 @@ class RollCall:
         self._waiting: dict[Call, set[int]] = {}
         #: Each of those as its first process made it, and when.
         self._first: dict[Call, tuple[Call, float]] = {}
-        #: Calls that an earlier coordinator has answered, though perhaps not to all.
+        #: Barriers that an earlier coordinator has answered, though perhaps not to all.
         self._answered: set[Call] = set()
         #: Ranks that a call waits for while they have steps left: the last that they applied, and since when.
         self._lagging: dict[int, tuple[int, float]] = {}
@@ -93,11 +93,11 @@ class RollCall:
         call = replace(made, site="", patience=0.0, is_joint=False)  # Ranks may come from different lines.
         self._numbers[call.group][process] = call.number
         self._counts[call.group][process] += 1
-        if call.answered:
-            self._answered.add(replace(call, answered=False))
-        else:
+        if not call.answered:
             self._waiting.setdefault(call, set()).add(process)
             self._first.setdefault(call, (made, now))
+        elif not call.needs_all:  # Any other was cut short by the coordinator's loss, and is made again.
+            self._answered.add(replace(call, answered=False))
 
     def take_over(self, generation: int) -> None:
         """Earlier coordinators have named lower generations."""

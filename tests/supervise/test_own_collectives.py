@@ -127,6 +127,34 @@ def test_a_death_within_a_collective_in_the_loop_raises_with_the_remedy():
     assert any(outcome.codes) and {"raised-0", "raised-2"} <= outcome.signals
 
 
+def test_a_sum_that_a_death_lets_only_some_ranks_complete():
+    """Rank 0 has the result and goes on to the next loop. Rank 1 can get it only by a restart."""
+
+    def job(rank, signals):
+        run = collectives.Collectives._run
+
+        def run_partly(self, call, supervision, answer):
+            work = run(self, call, supervision, answer)
+            if rank and not life() and once(signals, f"struck-{rank}"):
+                if rank == 2:
+                    signals.wait("struck-1")
+                    signals.die()
+                until(lambda: supervision.attendance.down, "the death")
+                raise collectives._Interrupted
+            return work
+
+        def after_epoch(epoch, everything):
+            collectives.Collectives._run = run_partly
+            dist.all_reduce(total := torch.tensor([rank + epoch]))
+            return total.item()
+
+        return script(rank, signals, after_epoch=after_epoch, epochs=2)
+
+    outcome = supervised.launch(job)
+    restartable.assert_exact(runs := outcome.succeeded(), epochs=2)
+    assert outcome.lives == [1, 2, 2] and [each.extra for each in runs] == [[3, 6]] * 3
+
+
 def test_a_rank_that_dies_while_it_waits_in_a_collective_takes_part_again():
     def job(rank, signals):
         def after_epoch(epoch, everything):

@@ -153,6 +153,9 @@ class RollCall:
     def _open_calls(self) -> Iterator[tuple[Call, tuple[int, ...], list[int]]]:
         """Each with the processes that are not in it, and the ranks of those that will be."""
         for call, waiting in list(self._waiting.items()):
+            if call.needs_all and (passed := self._completed(call)):
+                yield call, passed, []  # Those that wait get its result with the job's state, by a restart.
+                continue
             # Only a new process needs the numbers. Counting also suits scripts whose loops end unevenly.
             places = (self._numbers if self.generation or call.group == MEETING else self._counts)[call.group]
             here = max((places[each] for each in waiting if self._is_live(each)), default=-1)
@@ -161,6 +164,14 @@ class RollCall:
             missing = tuple(each for each in members if reached[each] != here)
             behind = [] if call in self._answered else [each for each in missing if reached[each] < here]
             yield call, missing, sorted({self._ranks[each] for each in behind if self._will_come(each, call)})
+
+    def _completed(self, call: Call) -> tuple[int, ...]:
+        """The processes that have made `call` and a later one. A death has cut it short for the others."""
+        later = set().union(*(waiting for other, waiting in self._waiting.items() if other != call))
+        numbers = self._numbers[call.group]
+        return tuple(
+            each for each in sorted(later) if self._is_live(each) and numbers.get(each) == call.number
+        )
 
     def _is_live(self, process: int) -> bool:
         return self._ranks[process] in self._roster.live

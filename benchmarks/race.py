@@ -43,7 +43,7 @@ CONTENDERS: dict[str, contenders.Contender] = {
     "averaging": contenders.averaging,
     "torchft": contenders.torchft,
     "dropping": partial(contenders.coded, code="uncoded", unbiased=True),
-    "eager": partial(contenders.coded, micro=SHARE),
+    "eager": partial(contenders.coded, redundancy="eager", micro=SHARE),
     "on demand": partial(contenders.coded, redundancy="on_demand"),
 }
 HEADLINE = ("DDP", "eager", "on demand")

@@ -12,10 +12,10 @@ import socket
 import struct
 import threading
 import time
-from collections.abc import Callable
 from typing import Any, NoReturn
 
 from ..net.handshake import Listener, Purpose, dial
+from ..net.link import Sink
 from ..protocol.messages import Chunk, Decision, Down, Message, Payload, Reference, Snapshot, Source
 from .arena import STAMP_BYTES, Arena
 from .gradient import Decoded, GradientFormat, store
@@ -23,9 +23,6 @@ from .gradient import Decoded, GradientFormat, store
 KEPT_PAYLOADS = 3  # Snapshots and references. A donor may give again before its first has been fetched.
 _NAME_BYTES, _SIZE = 128, struct.Struct("<q")
 SUCCESSION_SECONDS = 10.0  # For the coordinator to end, once another member of its replica has died.
-
-#: Gives the memory for a message's payload of so many bytes.
-Target = Callable[[Message, int], memoryview]
 
 
 class ShardExchange:
@@ -104,7 +101,7 @@ class ShardExchange:
     def new_link(self) -> None:
         self._next, self._lacks_sum_since = None, math.inf
 
-    def receive(self, message: Message, payload: Payload, target: Target) -> tuple[Message, Payload] | None:
+    def receive(self, message: Message, payload: Payload, target: Sink) -> tuple[Message, Payload] | None:
         """A message that has just come, with its payload. None if it is not for the participant.
 
         An error ends the link, and with it the replica. But a replica that lacks only a sum or a reference
@@ -134,7 +131,7 @@ class ShardExchange:
                 return None
         return message, payload
 
-    def _fetch(self, address: dict[str, Any], message: Message, target: Target) -> Payload:
+    def _fetch(self, address: dict[str, Any], message: Message, target: Sink) -> Payload:
         is_local = address["host"] == self._host and "name" in address
         caller = dial(address, is_local, self._token, Purpose.LINK, 0, seconds=self._timeout)
         with caller as (connection, _), connection:

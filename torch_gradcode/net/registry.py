@@ -106,7 +106,7 @@ class Registry:
 
     def latest_term(self) -> int:
         """It is known even when the ranks of that term have all ended."""
-        return self._get("term") or 0
+        return _latest_term(self._copy.sync(), self.prefix)
 
     # A sharded replica's new processes.
 
@@ -245,7 +245,7 @@ def _take_place(life: Life, rank: int, advert: Advert, copy: _Copy) -> bool:
 
 def _would_lack_majority(table: Table, advert: Advert) -> bool:
     """Whether this host would depose a coordinator that nobody could succeed."""
-    takes_the_seat = os.environ.get("GROUP_RANK") == "0" and not table.get(f"{advert.prefix}/term")
+    takes_the_seat = os.environ.get("GROUP_RANK") == "0" and not _latest_term(table, advert.prefix)
     return takes_the_seat and 2 * int(os.environ["LOCAL_WORLD_SIZE"]) >= int(os.environ["WORLD_SIZE"])
 
 
@@ -279,8 +279,12 @@ def _statuses(table: Table, prefix: str) -> list[str]:
     return [table.get(f"{prefix}/rank/{rank}", UP) for rank in range(int(os.environ["WORLD_SIZE"]))]
 
 
+def _latest_term(table: Table, prefix: str) -> int:
+    return int(table.get(f"{prefix}/term", 0))
+
+
 def _why_ended(table: Table, prefix: str) -> str | None:
-    reason = table.get(f"{prefix}/ended/{table.get(f'{prefix}/term', 0)}")
+    reason = table.get(f"{prefix}/ended/{_latest_term(table, prefix)}")
     if reason is None and UP not in _statuses(table, prefix):
         return "no rank has the training state any more"
     return reason

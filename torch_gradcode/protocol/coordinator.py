@@ -669,9 +669,8 @@ class Coordinator:
         behind = any(roster[rank].awaited_at == self.step for rank in roster.stale)
         if not (roster.returning or behind):
             return False
-        if roster.seat in roster.absent or len(roster.live) < policy.needed <= len(
-            roster.live | roster.returning
-        ):
+        awaits_quorum = len(roster.live) < policy.needed <= len(roster.live | roster.returning)
+        if roster.seat in roster.absent or awaits_quorum:
             return True
         if self._declined:
             return False

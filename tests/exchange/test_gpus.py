@@ -363,11 +363,13 @@ def test_an_abort_that_hangs_holds_nobody():
             threading.Thread(target=announce, args=(gpus.counters()["nccl_connections"],)).start()
             start(*arguments)
 
-        group.Group.start = first_start
+        # Once its grace is over, rank 3 would join with zeros, and nobody would be left connecting.
+        group.Group.start = first_start if rank != 3 else lambda *_: threading.Event().wait()
 
         def in_pass(step, number):
             if rank == 3:
                 signals.wait(*(f"connecting-{other}" for other in range(3)))
+                patience.overstay()
                 signals.die()
 
         return train(signals, "steps", "on_demand", epochs=1, in_pass=in_pass), signals.wait("hung")

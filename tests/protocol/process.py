@@ -327,7 +327,7 @@ class Process(Freezable, VirtualRank):
                 return
             if (errand := participant.meanwhile(until)) is not None:
                 yield from self.run(errand)
-                if self._boundary is not None:
+                if self._boundary is not None and participant.owes_reference:
                     self.call(participant.give_reference, None)
                 continue
             if participant.seeks_coordinator:
@@ -522,7 +522,8 @@ class Process(Freezable, VirtualRank):
         if result.kind is Kind.GRADIENT:
             self.line.contributions[task.round] = self.gradient(task)
         super().offer(task, result)
-        self.call(self.participant.give_reference, None)
+        if self.participant.owes_reference:
+            self.call(self.participant.give_reference, None)
 
     def _upload(self, result, contribution):
         if contribution is not None:

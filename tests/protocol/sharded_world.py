@@ -25,7 +25,6 @@ from torch_gradcode.protocol.messages import (
     Call,
     Chunk,
     Effort,
-    Give,
     GlobalBatch,
     GradCodeError,
     Kind,
@@ -271,8 +270,8 @@ class Member(Freezable, VirtualRank):
 
     def _step(self, position):
         participant, shape, step = self.participant, Shape(self.world.size), self.participant.step
-        if any((yield from self.gather(participant.owes_snapshot))) and not participant.owes_snapshot:
-            self.call(participant.receive, Give(step, at_once=False))
+        if any((yield from self.gather(participant.owes_snapshot))):
+            self.call(participant.give_with_members)
         yield from self.run(self.place.begin_step(True))
         if not self._is_checked:
             self._is_checked = True
@@ -285,7 +284,7 @@ class Member(Freezable, VirtualRank):
         task = tasks[0]
         while task is not None:
             if task == "reference":
-                self.call(participant.give_reference if participant.owes_reference else self._refer, None)
+                self.call(participant.give_reference, None)
             else:
                 began, self._gradient = self.world.now, (yield from self._run_passes(task, shape))
                 effort = Effort(int(self._gradient.sum()), self.world.now - began)
@@ -305,9 +304,6 @@ class Member(Freezable, VirtualRank):
         self.place.step_ended(step)
         self.call(participant.advance, False)
         self.world.at(self.world.now + 0.5, partial(self.when_awake, partial(self.call, participant.idle)))
-
-    def _refer(self, payload):
-        self.participant.send(Reference(self.participant.step), payload)
 
     def _next_task(self):
         participant = self.participant

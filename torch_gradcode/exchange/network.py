@@ -16,7 +16,7 @@ import torch.distributed as dist
 
 from ..net import handshake
 from ..net.agreement import FIRST_START, gather, require_same
-from ..net.handshake import CONNECT_SECONDS, Listener, Purpose, Refused, Replaced, gloo_address, own_address
+from ..net.handshake import CONNECT_SECONDS, Listener, Purpose, Refused, Replaced, gloo_address, outward, own_address
 from ..net.life import SECRET, Event, Life, spans_launchers
 from ..net.link import Link
 from ..net.registry import UP, Registry
@@ -306,9 +306,7 @@ class Network:
     def _outward(self, address: Callable[..., str | None]) -> str | None:
         """For other hosts, if there are or may be any."""
         spans_hosts = set(self._plan.hosts) != {self._host}
-        with contextlib.suppress(*() if spans_hosts else (OSError,)):
-            return address(others=self._plan.addresses) if spans_hosts or self._is_open else None
-        return None
+        return outward(address, self._plan.addresses, spans_hosts) if spans_hosts or self._is_open else None
 
     # A standby's end.
 

@@ -17,7 +17,7 @@ import struct
 import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, Generic, Protocol, TypeVar
@@ -85,6 +85,13 @@ def gloo_address(others: Sequence[str]) -> str | None:
     if os.environ.get("GLOO_SOCKET_IFNAME") or _route_to(socket.gethostname()):
         return None
     return own_address(others=others)
+
+
+def outward(find: Callable[..., str | None], others: Sequence[str], is_required: bool) -> str | None:
+    """The address that `find` gives. Unless other hosts require one already, None if it finds none."""
+    with contextlib.suppress(*() if is_required else (OSError,)):
+        return find(others=others)
+    return None
 
 
 def select_interfaces(setting: str, names: list[str]) -> list[str]:

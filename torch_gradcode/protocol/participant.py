@@ -569,7 +569,8 @@ class Participant:
 
     def roll_call(self, call: Call) -> Procedure[Answer]:
         """Wait until every member has made `call`, or cannot."""
-        self.give_reference(None)
+        if self.owes_reference:
+            self.give_reference(None)
         answers, self._call = self.attendance.answers, call
         self.attendance.make(call)
         self.send(call)
@@ -672,10 +673,15 @@ class Participant:
             self._donor.gave(answered, owes_reference=self.restarts)
         self.send(Snapshot(self.step, moment), payload)
 
+    def give_with_members(self) -> None:
+        """Another member of this replica owes its shards before this step, so this one gives its own too."""
+        if not self.owes_snapshot:
+            self._donor.requested(Give(self.step, at_once=False))
+
     def give_reference(self, payload: Payload) -> None:
-        if self.owes_reference:
-            self._donor.gave_reference()
-            self.send(Reference(self.step), payload)
+        """A replica's members give theirs together, even one that has yet to give its shards."""
+        self._donor.gave_reference()
+        self.send(Reference(self.step), payload)
 
     def _skip_repeats(self, wait: bool) -> Procedure[None]:
         """Go on to the next batch's first step, and take the snapshot that precedes it, if one is owed."""

@@ -19,7 +19,6 @@ from ...exchange.connection import Connection
 from ...exchange.gradient import real
 from ...exchange.members import Gather
 from ...protocol.guard import UNTRACKED
-from ...protocol.messages import Reference
 from ...protocol.script import CannotResume
 from ..model import snapshot
 from ..model.buffers import Packed
@@ -84,10 +83,7 @@ class References:
             if (gradient := (yield from self._run(run, inputs))) is not None:
                 payload = snapshot.pack([torch.frombuffer(inputs, dtype=torch.uint8), gradient])
         payload = payload if payload is not None and len(payload) <= self._replica.limit else None
-        if participant.owes_reference:
-            self._connection.call(participant.give_reference, payload)
-        else:  # This member has yet to give its part of the snapshot.
-            self._connection.call(participant.send, Reference(participant.step), payload)
+        self._connection.call(participant.give_reference, payload)
 
     def check(self, run: RunPass) -> Generator[Any, None, None]:
         participant = self._participant

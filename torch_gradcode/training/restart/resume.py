@@ -23,7 +23,7 @@ import torch
 from ...exchange.connection import Connection
 from ...exchange.members import Gather
 from ...net.life import Event, Life, has_agent
-from ...protocol.messages import Give, GradCodeError
+from ...protocol.messages import GradCodeError
 from ...protocol.script import CannotResume, News, Script, Visit
 from ..model import snapshot
 from ..model.replica import Replica
@@ -117,8 +117,8 @@ class Resume:
         if self._life.members:
             # A snapshot reshards the model, and a member that did so alone would later gather it alone.
             self._replica.reshard()
-            if any(self._gather(self._participant.owes_snapshot)) and not self._participant.owes_snapshot:
-                self._connection.call(self._participant.receive, Give(self._participant.step, at_once=False))
+            if any(self._gather(self._participant.owes_snapshot)):
+                self._connection.call(self._participant.give_with_members)
 
     def begin_epoch(self) -> None:
         """The script is at the top of an epoch."""

@@ -19,7 +19,7 @@ import torch.distributed as dist
 
 from ...exchange.members import Members, MemberSockets
 from ...exchange.network import host_identity
-from ...net.handshake import Refused, own_address
+from ...net.handshake import Refused, outward, own_address
 from ...net.life import Life
 from ...net.registry import FINISHED, Registry, launcher_store
 from ...protocol.messages import GradCodeError
@@ -96,8 +96,5 @@ def watch(life: Life, members: Members) -> None:
 
 def _outward(registry: Registry) -> str | None:
     """This host's address for others. None if the job's listeners take calls only from their own host."""
-    if not (others := [each["tcp"][0] for each in registry.listeners().values() if "tcp" in each]):
-        return None
-    with contextlib.suppress(OSError):
-        return own_address(others=others)
-    return "127.0.0.1"
+    others = [each["tcp"][0] for each in registry.listeners().values() if "tcp" in each]
+    return (outward(own_address, others, is_required=False) or "127.0.0.1") if others else None

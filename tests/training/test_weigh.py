@@ -9,7 +9,7 @@ import torch.nn.functional as F
 import toy
 from ranks import run
 from scenes import EXACT_MODES, TRANSPORTS, assert_all_equal, batches, play
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 import torch_gradcode as gradcode
 
@@ -186,3 +186,22 @@ def test_a_new_gradient_at_the_address_of_the_decided_one_is_not_taken_for_it():
 
     loss, _ = loss_and_count(net := toy.network(), *tokens()[84:])
     assert_all_equal(run(job, 2), list(torch.autograd.grad(loss, list(net.parameters()))))
+
+
+def test_a_recorded_tensor_counts_as_it_was_although_the_script_then_changes_it():
+    def script(scene):
+        model = gradcode.GradCodeDDP(net := toy.network())
+        state, gaps = model.gradcode, []
+        for step, whole in zip(
+            state.steps(DataLoader(toy.dataset(48), 4), 2), batches(toy.dataset(48), 8), strict=True
+        ):
+            model.zero_grad()
+            for batch in step:
+                state.record(task=(loss := toy.loss_of(model, batch)))
+                loss += 5 + net[0].weight.square().sum()
+                loss.backward()
+            gaps.append(state.last_step.metrics["task"] - toy.loss_of(net, whole).item())
+        state.close()
+        return gaps
+
+    assert play(script, [()])[0] == (pytest.approx([0] * 6),) * 3

@@ -16,7 +16,16 @@ import torch.distributed as dist
 
 from ..net import handshake
 from ..net.agreement import FIRST_START, gather, require_same
-from ..net.handshake import CONNECT_SECONDS, Listener, Purpose, Refused, Replaced, gloo_address, outward, own_address
+from ..net.handshake import (
+    CONNECT_SECONDS,
+    Listener,
+    Purpose,
+    Refused,
+    Replaced,
+    gloo_address,
+    outward,
+    own_address,
+)
 from ..net.life import SECRET, Event, Life, spans_launchers
 from ..net.link import Link
 from ..net.registry import UP, Registry

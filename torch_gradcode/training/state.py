@@ -231,7 +231,8 @@ class GradCodeState:
                 raise ValueError(
                     f"{name} has shape {tuple(value.shape)}: record one number, such as its mean."
                 )
-            values[name] = value.detach() if isinstance(value, torch.Tensor) else float(value)
+            # A copy, since the script may go on with `loss += penalty`, and a CUDA graph reuses its outputs.
+            values[name] = value.detach().clone() if isinstance(value, torch.Tensor) else float(value)
         self._open_model().loops.current().record(values)
 
     @torch.compiler.disable

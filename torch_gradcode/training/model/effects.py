@@ -22,10 +22,10 @@ from torch import nn
 from torch.multiprocessing.reductions import StorageWeakRef
 
 from ...torch_internals.dispatch import CAN_OBSERVE, Operators, Tensors
+from ...torch_internals.metrics import is_metric
 from ...torch_internals.tensors import Norm, own_buffers, tree_leaves, version
 from .buffers import as_bytes
 from .layout import Layout
-from .meters import is_metric
 
 WATCHED_PASSES = 2
 HASHED_BYTES = 1 << 24  # A larger tensor counts as changed if its version has.

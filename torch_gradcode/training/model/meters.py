@@ -1,20 +1,15 @@
 """The model's torchmetrics, which must count each sample once although some passes are discarded."""
 
-import copy
 from typing import Any
 
 from torch import nn
 
 from ...protocol.messages import Decision, Kind
 from ...protocol.shares.tasks import Task
+from ...torch_internals.metrics import is_extreme, is_metric, read_states, write_state
 
-#: By metric and name.
+#: The metrics' states, by the metric's number and the state's name.
 States = dict[tuple[int, str], Any]
-
-
-def is_metric(module: nn.Module) -> bool:
-    """torchmetrics is never imported here: a script that uses it has done that."""
-    return any(kind.__module__ == "torchmetrics.metric" for kind in type(module).__mro__)
 
 
 class Meters:
@@ -35,7 +30,7 @@ class Meters:
         """Take back what the tasks that do not count have added."""
         tasks, self._tasks = self._tasks, []
         later_rounds: set[int] = set()
-        after = None  # Once a later task counts, the states after the task in hand.
+        after = None  # The states after the task in hand. None while no later task counts.
         for task, before in reversed(tasks):
             # A step that started over may have given this rank the same round again.
             counts = task.kind is Kind.GRADIENT and task.round not in later_rounds
@@ -44,25 +39,27 @@ class Meters:
             elif after is None:
                 self._write(before)
             else:
-                self._write(
-                    {key: _without(now, before[key], after[key]) for key, now in self._read().items()}
-                )
+                self._subtract(before, after)
                 after = before
             later_rounds |= {task.round} if task.kind is Kind.GRADIENT else set()
 
+    def _subtract(self, before: States, after: States) -> None:
+        """Take out what one task has added, and keep what later tasks have."""
+        states = self._read()
+        for key, now in states.items():
+            if isinstance(now, list):
+                states[key] = now[: len(before[key])] + now[len(after[key]) :]
+            elif not is_extreme(self._metrics[key[0]], key[1]):  # A sample that is seen twice changes none.
+                states[key] = now - (after[key] - before[key])
+        self._write(states)
+
     def _read(self) -> States:
         return {
-            (at, name): copy.copy(value) if isinstance(value, list | int) else value.clone()
+            (at, name): value
             for at, metric in enumerate(self._metrics)
-            for name, value in {**metric.metric_state, "_update_count": metric.update_count}.items()
+            for name, value in read_states(metric).items()
         }
 
     def _write(self, states: States) -> None:
         for (at, name), value in states.items():
-            setattr(self._metrics[at], name, value)
-            self._metrics[at]._computed = None
-
-
-def _without(now: Any, before: Any, after: Any) -> Any:
-    """A list or a sum, less what was added to it between `before` and `after`."""
-    return now[: len(before)] + now[len(after) :] if isinstance(now, list) else now - (after - before)
+            write_state(self._metrics[at], name, value)

@@ -60,6 +60,9 @@ def flatten(value: Any, tensors: list[torch.Tensor], path: str = "state") -> Any
     for name, kind in _SEQUENCES.items():
         if isinstance(value, kind):
             return {name: [flatten(item, tensors, f"{path}[{at}]") for at, item in enumerate(value)]}
+    if type(value) is OrderedDict and vars(value):
+        # A module's state dict has its layers' versions as an attribute, and loading depends on them.
+        return {"attributed": [flatten(each, tensors, path) for each in (OrderedDict(value), vars(value))]}
     for name, kind in _MAPPINGS.items():
         if isinstance(value, kind):
             items = value.items()
@@ -98,6 +101,10 @@ def unpack(blob: memoryview, only: str | None = None) -> Any:
             return _SEQUENCES[kind](map(build, content))
         if kind in _MAPPINGS:
             return _MAPPINGS[kind]({build(key): build(item) for key, item in content})
+        if kind == "attributed":
+            mapping, attributes = map(build, content)
+            vars(mapping).update(attributes)
+            return mapping
         if kind == "bytes":
             return base64.b64decode(content)
         if kind == "array":

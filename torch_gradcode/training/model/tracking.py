@@ -17,6 +17,7 @@ from itertools import compress
 from types import SimpleNamespace
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import nn
 from torch.optim import Optimizer
@@ -84,7 +85,7 @@ def _entries(owner: Any) -> dict[Any, Any]:
 
 
 def _refill(owner: Any, saved: dict[Any, Any]) -> None:
-    """The script may hold on to a list or a dict within, and a snapshot's tensors are all on the host."""
+    """Restore containers, tensors and arrays in place, as the script may have its own names for them."""
     own, is_mapping = _fields(owner), isinstance(owner, MutableMapping)
     for key in own.keys() - saved.keys():
         owner.pop(key) if is_mapping else object.__delattr__(owner, key)
@@ -95,15 +96,21 @@ def _refill(owner: Any, saved: dict[Any, Any]) -> None:
         elif isinstance(held, list | deque) and isinstance(value, list):
             held.clear()
             held.extend(value)
-        elif isinstance(held, torch.Tensor) and isinstance(value, torch.Tensor) and _is_like(held, value):
+        elif isinstance(held, set) and isinstance(value, set):
+            held.clear()
+            held.update(value)
+        elif isinstance(held, torch.Tensor) and _is_like(held, value) and not held.is_inference():
             held.detach().copy_(value)
+        elif isinstance(held, np.ndarray) and _is_like(held, value) and held.flags.writeable:
+            held[...] = value
         else:
+            # A snapshot's tensors are all in host memory.
             value = value.to(held.device) if torch.is_tensor(held) and torch.is_tensor(value) else value
             owner.__setitem__(key, value) if is_mapping else object.__setattr__(owner, key, value)
 
 
-def _is_like(held: torch.Tensor, value: torch.Tensor) -> bool:
-    return (held.shape, held.dtype) == (value.shape, value.dtype) and not held.is_inference()
+def _is_like(held: Any, value: Any) -> bool:
+    return (held.shape, held.dtype) == (getattr(value, "shape", None), getattr(value, "dtype", None))
 
 
 class Tracked:

@@ -47,6 +47,18 @@ def test_curves_of_one_chart_are_runs_with_a_common_tag(tmp_path, caplog):
     assert "even share: rank 1 on node (speed 0.50, share 0.60), rank 0" in caplog.text
 
 
+def test_a_monitor_without_events_leaves_no_files_and_no_summary(tmp_path, caplog):
+    with caplog.at_level(logging.INFO, "torch_gradcode"):
+        monitor_steps(tmp_path, 3, [])
+    assert not caplog.messages and not list(tmp_path.iterdir())
+
+
+def test_a_new_coordinator_that_cannot_write_its_files_still_gives_the_summary(tmp_path, caplog):
+    (tmp_path / "file").touch()
+    monitor_steps(tmp_path / "file" / "logs", 3, [{"late": (1,)}] * 4)
+    assert "Cannot write to log_dir" in caplog.text and "Late: rank 1 on node in 4 (100%)" in caplog.text
+
+
 def test_even_shares_are_not_worth_a_warning(tmp_path, caplog):
     monitor_steps(tmp_path, 3, [{"speeds": (1.0, 0.96, 1.03), "shares": (1.0, 1.0, 1.0)}] * 10)
     assert not caplog.messages and "gradcode_share/rank_0" in curves(tmp_path)[0]

@@ -1,6 +1,5 @@
-"""What rank 0 shows of a run: warnings, a summary, TensorBoard curves and a trace."""
+"""What the coordinator's rank shows of a run: warnings, a summary, TensorBoard curves and a trace."""
 
-from .deferred import DeferredMonitor
-from .monitor import Monitor
+from .monitor import Memory, Monitor
 
-__all__ = ["DeferredMonitor", "Monitor"]
+__all__ = ["Memory", "Monitor"]

@@ -1,20 +1,20 @@
 """What a job that waits for its slow ranks would gain by a change. It is said once, with the figure."""
 
 import heapq
-from statistics import median
+from statistics import median, median_low
 
 from ..protocol.actions import Freedom, StepReport
 
 WINDOW = 12  # Steps that one estimate goes by.
-WARM_UP = 3
-GAIN = 1.1
-LEAST_SECONDS = 0.25  # That a window must lose, so that the noise of very short steps says nothing.
-COVERS = 4  # Leaving a stalled rank behind costs about so many covers, with its grace.
-FINER = 4
+WARM_UP = 3  # The first steps, which no estimate uses.
+GAIN = 1.1  # The least speed-up that is worth a message.
+LEAST_SECONDS = 0.25  # A window must have lost this much, so that the noise of very short steps is ignored.
+COVERS = 4  # Leaving a stalled rank behind, with its grace, takes about as long as this many covers.
+FINER = 4  # The advice also tries this many times as many, smaller batches.
 
 
 def makespan(speeds: list[float], batches: int) -> float:
-    """The time for whole batches, where a typical rank takes 1 for all of its own."""
+    """A step's time if each batch goes to the rank that would end it first. At equal speeds, it is 1."""
     each = len(speeds) / batches
     ends, end = [(each / speed, each / speed) for speed in speeds], 0.0
     heapq.heapify(ends)
@@ -41,21 +41,17 @@ class Advisor:
         return self.conclude() if len(self._window) == WINDOW else None
 
     def conclude(self) -> str | None:
-        """From the steps since the last estimate."""
+        """The advice that follows from the steps since the last estimate, if there is any."""
         reports, self._window = self._window, []
         if not reports or (freedom := reports[0].freedom) is None:
             return None
         speeds = [median(each) for each in zip(*(report.speeds for report in reports), strict=True)]
-        batches, seconds = (
-            max(report.batches for report in reports),
-            sum(report.seconds for report in reports),
-        )
+        batches = max(report.batches for report in reports)
+        seconds = sum(report.seconds for report in reports)
         slowest = min(range(len(speeds)), key=speeds.__getitem__)
-        moving, finer, best = (
-            makespan(speeds, batches),
-            makespan(speeds, FINER * batches),
-            len(speeds) / sum(speeds),
-        )
+        # A step's time if whole batches moved, if smaller batches did, and if single samples did.
+        moving, finer = makespan(speeds, batches), makespan(speeds, FINER * batches)
+        best = len(speeds) / sum(speeds)
         who = f"Rank {slowest} on {self._hosts[slowest]} runs at {speeds[slowest]:.2f} of the typical speed"
         if freedom is Freedom.AT_HOME:
             gain = 1 / speeds[slowest] / moving
@@ -83,15 +79,11 @@ class Advisor:
                 if freedom is Freedom.PLAIN_LOOP
                 else "If it does not matter in which step a batch counts, state.steps(..., any_order=True)"
             )
-            gain, text = (
-                gains[1],
-                f"{who}, and all ranks wait for it. {change} would be about {gains[0]:.2f} times as fast",
-            )
-            text += (
-                f", or {gain:.2f} with {FINER} times as many, smaller batches."
-                if gain > GAIN * gains[0] or gains[0] < GAIN
-                else "."
-            )
+            gain = gains[1]
+            text = f"{who}, and all ranks wait for it. {change} would be about {gains[0]:.2f} times as fast"
+            if gain > GAIN * gains[0] or gains[0] < GAIN:
+                text += f", or {gain:.2f} with {FINER} times as many, smaller batches"
+            text += "."
         if gain < GAIN or seconds * (1 - 1 / gain) < LEAST_SECONDS:
             return None
         self._told.add(freedom)
@@ -106,8 +98,7 @@ class Advisor:
             if report.arrivals:
                 last = max(report.arrivals, key=report.arrivals.__getitem__)
                 # A delay of all ranks, as for a validation, is nobody's stall.
-                delay = report.arrivals[last] - max(
-                    usual, sorted(report.arrivals.values())[(len(report.arrivals) - 1) // 2]
-                )
+                typical = median_low(report.arrivals.values())
+                delay = report.arrivals[last] - max(usual, typical)
                 costs[last] += max(0.0, delay - COVERS * cover)
         return max(costs, key=costs.__getitem__), sum(costs.values())

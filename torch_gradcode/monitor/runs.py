@@ -8,7 +8,7 @@ from typing import Any
 
 
 def scalars(values: dict[str, float]) -> Any:
-    """The values as one summary: framing an event costs more than filling it."""
+    """The values as one summary, since writing an event for each value would be much slower."""
     from tensorboard.compat.proto.summary_pb2 import Summary
 
     return Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()])

@@ -8,7 +8,7 @@ import numpy as np
 from ..protocol.actions import StepReport
 
 WINDOW = 40  # A rank that is late in half of this many steps is a persistent straggler.
-NAMED = 5
+NAMED = 5  # The most ranks in one list of the summary.
 STARVED = 0.01  # A rank that waits for data for this part of the time is named.
 UNEVEN = 0.1  # A speed or share this far from 1 is more than noise.
 _NOTHING_SAVED: list[Any] = [None, 0, 0, [], []]
@@ -20,7 +20,7 @@ def is_uneven(ratio: float) -> bool:
 
 class Stragglers:
     def __init__(self, host_names: list[str], earlier: list[Any] | None = None) -> None:
-        """`earlier` is what an earlier process of rank 0 had `saved`."""
+        """`earlier` is the result of `saved` in the process that was the coordinator before."""
         self._hosts = host_names
         first, following, inexact, late, deaths = earlier or _NOTHING_SAVED
         self.first_step: int | None = first

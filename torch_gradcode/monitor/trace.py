@@ -7,7 +7,11 @@ from ..protocol.actions import Timing
 
 
 def even_share_seconds(timing: Timing, world_size: int) -> float:
-    """What a small task lacks is added at the better of two paces, or a stall would be multiplied."""
+    """The seconds that the rank would have taken for an even share of the batch.
+
+    A smaller task is scaled up at the better of its own pace and that of the rank's previous task. Scaling
+    at its own pace alone would multiply a stall.
+    """
     _, result, before = timing
     share = sum(shape.size for shape in result.batch.shapes) / world_size
     lacking = share - (result.effort.work or result.effort.samples)

@@ -16,7 +16,7 @@ from ..data.source import Peers, Source
 from ..exchange.members import alone
 from ..exchange.network import Network, Plan
 from ..exchange.stopwatch import Stopwatch
-from ..monitor import DeferredMonitor, Monitor
+from ..monitor import Memory, Monitor
 from ..net.agreement import gather
 from ..net.life import Life
 from ..protocol.actions import Notice
@@ -169,7 +169,7 @@ class HookedModel:
 
     def say_once(self, text: str) -> None:
         """On rank 0, for all."""
-        if isinstance(self._monitor, Monitor) or self._monitor.is_in_use:
+        if self._monitor.is_started:
             self._monitor.observe(Notice(text))
 
     def track(self, objects: list[Stateful]) -> None:
@@ -256,7 +256,7 @@ class HookedModel:
         )
         met = None if life is None or reunion.current is None else reunion.current.members
         network = Network(options.group, gradient, plan, monitor.observe, life, self, met)
-        if isinstance(monitor, Monitor):
+        if monitor.is_started:
             logger.info(
                 f"Training with {options.code.name}, {policy.redundancy}, on the "
                 f"{'star' if self.route == 'star' else 'collective'} transport ({why}). "
@@ -321,23 +321,21 @@ class HookedModel:
             logger.error("%s", error)
 
 
-def _start_monitor(options: Options, policy: Policy, life: Life | None) -> Monitor | DeferredMonitor:
+def _start_monitor(options: Options, policy: Policy, life: Life | None) -> Monitor:
     """Rank 0's monitor starts at once, and if it cannot, every rank raises. Another's starts with its hub."""
+    starts_now = dist.get_rank(options.group) == 0 and (
+        life is None or life.is_first or not policy.seat_moves
+    )
 
-    def open_monitor() -> Monitor:
-        memory = None if life is None else life.memory.summary
-        return Monitor(options.code, options.host_names, options.log_dir, memory)
+    def open_memory() -> Memory | None:
+        if life is not None and not starts_now:
+            life.restore_mirrored()
+        return None if life is None else life.memory.summary
 
-    def open_as_successor() -> Monitor:
-        assert life is not None
-        life.restore_mirrored()
-        return open_monitor()
-
-    monitor: Monitor | DeferredMonitor = DeferredMonitor(open_as_successor)
-    problem = None
-    if dist.get_rank(options.group) == 0 and (life is None or life.is_first or not policy.seat_moves):
+    monitor, problem = Monitor(options.code, options.host_names, options.log_dir, open_memory), None
+    if starts_now:
         try:
-            monitor = open_monitor()
+            monitor.start()
         except (ImportError, OSError) as error:
             problem = str(error)
     if problem := gather(problem, options.group)[0]:

@@ -19,6 +19,8 @@ from .randomness import generator_stamps
 
 #: A batch's indices, or the one key of a loader that does no batching.
 Indices = Any
+#: Reading more entries than this for a stamp would take too long.
+LARGEST_STAMPED = 1 << 21
 
 
 def chain(sampler: Any) -> list[Any]:
@@ -28,33 +30,48 @@ def chain(sampler: Any) -> list[Any]:
     return [sampler] if inner is None or inner is sampler else [sampler, *chain(inner)]
 
 
-def attributes(owner: Any) -> dict[str, object]:
-    """For each attribute, a stamp that changes when it is assigned, or as a tensor is changed in place."""
+def stamp(value: Any, contents: bool = False) -> object:
+    """Something that differs once `value` has been replaced, or changed in place if it is a tensor.
 
-    def stamp(value: Any) -> object:
-        if isinstance(value, torch.Tensor) and not value.is_inference():
-            return id(value), version(value)
-        return value if isinstance(value, int | float | str) else id(value)
+    With `contents`, it also differs once an array, a list or a dict has been changed in place.
+    """
+    if isinstance(value, torch.Tensor) and not value.is_inference():
+        return id(value), version(value)
+    if contents and isinstance(value, np.ndarray) and value.size <= LARGEST_STAMPED:
+        return id(value), zlib.crc32(value.tobytes())
+    if contents and isinstance(value, list | dict) and len(value) <= LARGEST_STAMPED:
+        entries = tuple(value.values() if isinstance(value, dict) else value)
+        try:
+            return id(value), hash(entries)
+        except TypeError:  # The entries are lists themselves, say.
+            return id(value), hash(tuple(map(id, entries)))
+    return value if isinstance(value, int | float | str) else id(value)
 
-    return {name: stamp(value) for name, value in getattr(owner, "__dict__", {}).items()}
+
+def attributes(owner: Any, contents: bool = False) -> dict[str, object]:
+    """The `stamp` of each attribute."""
+    return {name: stamp(value, contents) for name, value in getattr(owner, "__dict__", {}).items()}
 
 
 def as_numbers(indices: Indices) -> int | list[int]:
-    """As another rank gets them. Raises TypeError for any other kind of key."""
+    """The indices as plain integers, for another rank. Raises TypeError for any other kind of key."""
     if isinstance(indices, torch.Tensor | np.ndarray):
         indices = indices.tolist()
     return list(map(operator.index, indices)) if isinstance(indices, list) else operator.index(indices)
 
 
 class Draws:
-    """It takes the sampler's place for the DataLoader, and passes over the batches that are forgotten."""
+    """Stands in for the DataLoader's sampler, and keeps each batch's indices under the batch's number.
 
-    def __init__(self, sampler: Iterable[Indices], vets: bool) -> None:
-        """If it `vets`, it watches whether the sampler shares a global generator with the script."""
+    The DataLoader gets the batches in order, except for those that have been forgotten.
+    """
+
+    def __init__(self, sampler: Iterable[Indices], on_trial: bool) -> None:
+        """A sampler `on_trial` is watched closely until `obstacle` says whether it may be drawn ahead."""
         self._sampler = sampler
         #: How many batches have been drawn, and whether these are all.
         self.count, self.ended = 0, False
-        #: A digest of the first.
+        #: A digest of the first batch's indices, which stands for the epoch's order.
         self.order = 0
         #: The numbers of the batches that the DataLoader is loading, and of the next that it may get.
         self.given: deque[int] = deque()
@@ -62,11 +79,13 @@ class Draws:
         self._source: Iterator[Indices] = iter(())
         self._drawn: dict[int, Indices] = {}
         self._forgotten = 0
-        #: torch's own samplers settle their order as they begin.
+        #: torch's own samplers fix their order as they begin, so a later change to them does no harm.
         self._watched = [each for each in chain(sampler) if not type(each).__module__.startswith("torch.")]
+        self._on_trial = on_trial
+        #: The stamps of the watched samplers' attributes, and of the global generators, after the last draw.
         self._settings: list[dict[str, object]] = []
-        self._generators: list[bytes] | None = [] if vets else None
-        #: The global generators that the sampler has drawn from after its first batch, and that others have.
+        self._generators: list[bytes] = []
+        #: Which of those generators the sampler has used after its first batch, and which the script has.
         self._used_here, self._used_elsewhere = set[int](), set[int]()
 
     def __getattr__(self, name: str) -> Any:
@@ -80,6 +99,7 @@ class Draws:
         return self._give()
 
     def has(self, number: int) -> bool:
+        """Whether the epoch has that batch. The sampler is drawn as far as it takes to tell."""
         while self.count <= number and not self.ended:
             self._draw()
         return number < self.count
@@ -96,14 +116,15 @@ class Draws:
     def changed_setting(self) -> str | None:
         """An attribute of the sampler that the script has changed since the latest draw."""
         for sampler, before in zip(self._watched, self._settings, strict=False):
-            for name, stamp in attributes(sampler).items():
-                if name != "epoch" and before.get(name, stamp) != stamp:
+            for name, now in attributes(sampler, contents=self._on_trial).items():
+                if name != "epoch" and before.get(name, now) != now:
                     return f"{type(sampler).__name__}.{name}"
         return None
 
     def obstacle(self) -> str | None:
-        """Why drawing further ahead than the DataLoader does would change the run, if it would."""
-        self._generators = None
+        """End the trial. Returns why drawing further ahead than the DataLoader would change the run."""
+        self._on_trial = False
+        self._note_settings()
         if self._used_here & self._used_elsewhere:
             return "its sampler draws each batch from a global generator that the script uses too"
         if any(hasattr(each, "state_dict") for each in self._watched):
@@ -121,7 +142,7 @@ class Draws:
         self._note_generators(self._used_elsewhere)
         drawn = list(islice(self._source, 1))
         self._note_generators(self._used_here if self.count else set())
-        self._settings = list(map(attributes, self._watched))
+        self._note_settings()
         if not drawn:
             self.ended = True
             return
@@ -132,15 +153,19 @@ class Draws:
             self._drawn[self.count] = copy.copy(drawn[0])
         self.count += 1
 
+    def _note_settings(self) -> None:
+        self._settings = [attributes(each, contents=self._on_trial) for each in self._watched]
+
     def _note_generators(self, used: set[int]) -> None:
-        if self._generators is not None:
+        """Add to `used` the global generators that have moved since the last call."""
+        if self._on_trial:
             now = generator_stamps()
             used.update(at for at, before in enumerate(self._generators) if before != now[at])
             self._generators = now
 
 
 def dealt_digest(sampler: Any) -> int:
-    """Of the order that a DistributedSampler deals out. Only its padding depends on the number of ranks."""
+    """A digest of the order that a DistributedSampler deals out, whatever the number of ranks."""
     return zlib.crc32(repr((len(sampler.dataset), sampler.shuffle, sampler.seed + sampler.epoch)).encode())
 
 
@@ -154,7 +179,7 @@ class DealtOrder:
     def __init__(self, loader: Any, rank: int, ranks: int) -> None:
         #: A digest of all the sampler's settings but the rank. 0 for any other sampler.
         self.pattern = 0
-        #: The order of all ranks together, and how many of its samples their batches of one number hold.
+        #: For a DistributedSampler: its `dealt_digest`, and the batch size times the number of ranks.
         self.whole: tuple[int, int] | None = None
         #: Whether the loader itself promises that all ranks share one dataset and one order.
         self.is_promised = False
@@ -168,7 +193,7 @@ class DealtOrder:
             self.is_promised = True
         elif type(batches) is BatchSampler and getattr(kind, "__iter__", None) is DistributedSampler.__iter__:
             own, self._size = changed_copy(batches.sampler), batches.batch_size
-            # In a sharded replica, several of the sampler's ranks in a row are the members of one of ours.
+            # With a sharded model, `width` consecutive ranks of the sampler make one replica of the job.
             width, rest = divmod(own.num_replicas, ranks)
             if rest or own.rank // width != rank:
                 return

@@ -8,30 +8,33 @@ from ..protocol.messages import Horizon, Listing, Lookup
 from .draws import DealtOrder, Draws, Indices, as_numbers
 from .source import Peers
 
-#: A rank lists this far ahead, but at least the `FEWEST_STEPS`, and lists again when half of that is left.
+#: A rank lists ahead until it reaches one of the first three limits, but at least `FEWEST_STEPS`. It lists
+#: again when half of those steps are left.
 LISTED_STEPS, LISTED_INDICES, LISTING_SECONDS, FEWEST_STEPS = 1024, 1 << 15, 0.02, 8
 
 
 class Lister:
-    """For one epoch. `draws` is None if the loader has no sampler of ours."""
+    """One epoch's listings. `protocol/listings.py` has the rules."""
 
-    def __init__(self, peers: Peers, draws: Draws | None, epoch: int, first: int, accumulate: int) -> None:
+    def __init__(
+        self,
+        peers: Peers,
+        draws: Draws | None,
+        dealt: DealtOrder | None,
+        fingerprint: tuple[int, ...],
+        epoch: int,
+        first: int,
+        accumulate: int,
+    ) -> None:
+        """Without the dataset's `fingerprint`, it lists no indices, and the batches stay with this rank."""
         self._participant, self._connection = peers.participant, peers.endpoint.connection
-        self._stopwatch, self._draws, self._epoch, self._accumulate = (
-            peers.stopwatch,
-            draws,
-            epoch,
-            accumulate,
-        )
-        #: The steps up to which it has listed, and at which it lists further.
-        self.stop, self._renew_at = first, float(first)
+        self._stopwatch = peers.stopwatch
+        self._draws, self._dealt, self._fingerprint = draws, dealt, fingerprint
+        self._epoch, self._accumulate = epoch, accumulate
+        #: The first step that has not been listed, and the step at which to list further.
+        self._stop, self._renew_at = first, float(first)
+        #: For each other rank: the listing that was used last, with its indices decoded.
         self._parsed: dict[int, tuple[Listing, list[Indices]]] = {}
-        self._data: tuple[int, ...] = ()
-        self._dealt: DealtOrder | None = None
-
-    def offer(self, data: tuple[int, ...], dealt: DealtOrder) -> None:
-        """This rank's batches can be rebuilt from their indices."""
-        self._data, self._dealt = data, dealt
 
     def horizon(self, index: int) -> Horizon:
         """Waits until all ranks have listed this step of the epoch."""
@@ -42,7 +45,7 @@ class Lister:
             return self._connection.run(self._participant.horizon(self._epoch, index))
 
     def indices(self, rank: int, number: int) -> Indices | None:
-        """Of another rank's batch. None if they have ceased to matter, as the step in hand is decided."""
+        """The indices of another rank's batch. None if the step in hand is decided before they are known."""
         participant, index = self._participant, number // self._accumulate
         listing, batches = self._parsed.get(rank, (None, []))
         while listing is None or not listing.first <= index < listing.stop:
@@ -57,29 +60,26 @@ class Lister:
 
     def _list(self, index: int) -> None:
         draws, each, began = self._draws, self._accumulate, time.monotonic()
-        if draws is None or not self._data:
+        if draws is None or not self._fingerprint:
             self._renew_at = math.inf
             self._send(index, index, [], None)
             return
-        first, batches, size, total = self.stop, list[Indices](), 0, 0
-        while draws.has(self.stop * each):
-            draws.has((self.stop + 1) * each - 1)
-            step = [
-                as_numbers(draws.indices(n))
-                for n in range(self.stop * each, min(draws.count, (self.stop + 1) * each))
-            ]
+        first, batches, size, total = self._stop, list[Indices](), 0, 0
+        while draws.has(self._stop * each):
+            numbers = range(self._stop * each, (self._stop + 1) * each)
+            step = [as_numbers(draws.indices(number)) for number in numbers if draws.has(number)]
             batches += step
             size += sum(len(batch) if isinstance(batch, list) else 1 for batch in step)
-            self.stop += 1
-            is_far = self.stop - index >= LISTED_STEPS or time.monotonic() > began + LISTING_SECONDS
-            if self.stop - index >= FEWEST_STEPS and (is_far or total + size >= LISTED_INDICES):
+            self._stop += 1
+            is_far = self._stop - index >= LISTED_STEPS or time.monotonic() > began + LISTING_SECONDS
+            if self._stop - index >= FEWEST_STEPS and (is_far or total + size >= LISTED_INDICES):
                 break
-            if size >= LISTED_INDICES and not draws.ended:
-                self._send(first, self.stop, batches, None)
-                first, batches, size, total = self.stop, [], 0, total + size
-        is_whole = draws.ended and self.stop * each >= draws.count
-        self._renew_at = math.inf if is_whole else (index + self.stop) / 2
-        self._send(first, self.stop, batches, draws.count if is_whole else None)
+            if size >= LISTED_INDICES and not draws.ended:  # Steps this large go in several messages.
+                self._send(first, self._stop, batches, None)
+                first, batches, size, total = self._stop, [], 0, total + size
+        is_whole = draws.ended and self._stop * each >= draws.count
+        self._renew_at = math.inf if is_whole else (index + self._stop) / 2
+        self._send(first, self._stop, batches, draws.count if is_whole else None)
 
     def _send(self, first: int, stop: int, batches: list[Indices], total: int | None) -> None:
         rank, order = self._participant.rank, 0 if self._draws is None else self._draws.order
@@ -95,7 +95,7 @@ class Lister:
             text,
             order,
             pattern,
-            self._data,
+            self._fingerprint,
             is_promised,
         )
         self._connection.call(self._participant.list_batches, listing)

@@ -6,18 +6,11 @@ from typing import Any
 
 from torch.utils.data import DataLoader
 
-from ..torch_internals.loaders import loads_by_index, sampler_of, sampling_through
+from ..torch_internals.loaders import sampler_of, sampling_through
 from .accelerate import unprepared
 from .draws import Draws, Indices
 from .feed import LOADER_OPTIONS, Feed
 from .source import MISSING, Failure, attempt
-
-
-def open_epoch(loader: Iterable[Any], first: int, vets: bool) -> "Iterated":
-    """From the batch with the number `first` on. `vets` is for `Draws`."""
-    if loads_by_index(unprepared(loader)[0]):
-        return Sampled(loader, first, vets)
-    return Iterated(loader, first)
 
 
 def _yielded(state: dict[str, Any]) -> int | None:
@@ -31,15 +24,17 @@ class Iterated:
     """Any iterable. Only its own rank can get its batches, and only in order."""
 
     def __init__(self, loader: Iterable[Any], first: int) -> None:
-        # torchdata's loader goes to its place by itself, if the script has loaded its state.
+        """`first` is the number of the first batch that will be taken."""
+        # torchdata's StatefulDataLoader begins at its saved place by itself if the script has loaded its
+        # state. To skip batches as well would lose them.
         state: Any = getattr(loader, "next_iter_state", None)
         placed = state is not None
         if placed and first and _yielded(state) not in (None, first):
-            # It was saved with batches in hand that had not counted, as in an interrupted step.
+            # That place is past batches that had not counted yet, as in an interrupted step.
             vars(loader)["next_iter_state"], placed = None, False
         self._batches: Iterator[Any] = iter(loader)
         self._next = first if placed else 0
-        #: How many batches it had, once it has ended.
+        #: How many batches the loader had. None until it has ended.
         self.total: int | None = None
 
     def take(self, number: int) -> Any:
@@ -64,17 +59,18 @@ class Iterated:
 class Sampled(Iterated):
     """A DataLoader on a map-style dataset, whose batches can be rebuilt from their indices."""
 
-    def __init__(self, loader: Iterable[Any], first: int, vets: bool) -> None:
+    def __init__(self, loader: Iterable[Any], first: int, on_trial: bool) -> None:
+        #: The plain DataLoader, and what Accelerate's wrapper, if there is one, does to each of its batches.
         self.loader: DataLoader[Any]
         self.loader, self.finish_batch = unprepared(loader)
-        #: The first batch that a feed loads in the iterator's place.
+        #: The number of the first batch that a `Feed` loads in the iterator's place.
         self._handed_over = math.inf
-        self.draws = Draws(sampler_of(self.loader), vets)
+        self.draws = Draws(sampler_of(self.loader), on_trial)
         self.draws.forget(first)
         self.total = None
         with sampling_through(self.loader, self.draws):
             self._batches = iter(loader)
-            # Accelerate's loader comes to the sampler only now.
+            # Accelerate's iterator is a generator, which takes the sampler only with its first batch.
             self._first = [(first, self._pull(first))]
 
     @property
@@ -82,6 +78,7 @@ class Sampled(Iterated):
         return {name: getattr(self.loader, name) for name in LOADER_OPTIONS}
 
     def will_give(self, number: int) -> bool:
+        """Whether the script's own iterator has that batch still to come."""
         return number < self._handed_over and (number >= self.draws.cursor or number in self.draws.given)
 
     def take(self, number: int) -> Any:
@@ -99,7 +96,7 @@ class Sampled(Iterated):
             attempt(next, self._batches, MISSING)
 
     def hand_over(self) -> Feed:
-        """Its workers load all further batches, of any rank. The iterator gives only what it has begun."""
+        """A feed for all further batches, of any rank. The iterator gives only those that it has begun."""
         self._handed_over = self.draws.cursor
         if self.loader.batch_sampler is not None:
             return Feed(self.loader.dataset, self.options)
@@ -107,7 +104,7 @@ class Sampled(Iterated):
         return Feed(unbatched, {**self.options, "collate_fn": unbatched.collate})
 
     def keys(self, indices: Indices) -> list[Any]:
-        """As that feed takes them."""
+        """A batch's indices in the form that the feed of `hand_over` takes."""
         return [indices] if self.loader.batch_sampler is None else list(indices)
 
     def _pull(self, number: int) -> Any:

@@ -2,34 +2,35 @@
 
 To the protocol, one batch is one sample. A step takes its batches in one of three ways:
 
-| The ranks' loaders | The step |
-|---|---|
-| Load one dataset by index | Is listed beforehand, so that any rank can run any batch |
-| Any other | Has each rank's own next batches, and waits for all ranks |
-| Any other, with `any_order` | Has as many of each rank's next batches as that rank can run |
+| The ranks' loaders | `Mode` | The step |
+|---|---|---|
+| Load one dataset by index | `LISTED` | Is listed beforehand, so that any rank can run any batch |
+| Any other | `AT_HOME` | Has each rank's own next batches, and waits for all ranks |
+| Any other, with `any_order` | `ANY_ORDER` | Has as many of each rank's next batches as that rank can run |
 
-The job's first step is always of the second kind. It shows whether the sampler may be drawn ahead.
+A job that begins at the top of an epoch takes its first step at home. That step is the sampler's trial: it
+shows whether the sampler may be drawn ahead.
 """
 
 import copy
 import itertools
 import sys
 from bisect import bisect
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sized
+from enum import Enum, auto
 from typing import Any
 
-import torch
-
 from ..protocol.messages import Allotment, Decision, Horizon, Loading, Shape
-from ..torch_internals.tensors import tree_leaves
+from ..torch_internals.loaders import loads_by_index
+from .accelerate import unprepared
 from .draws import DealtOrder, as_numbers, attributes
 from .feed import Feed, Forecast
 from .fingerprint import fingerprint
 from .lister import Lister
-from .own_loader import Sampled, open_epoch
-from .source import MISSING, Contents, Epoch, Failure, Peers, Segments, Start, attempt
+from .own_loader import Iterated, Sampled
+from .source import MISSING, Contents, Epoch, Failure, Peers, Segments, Start, attempt, rows_of
 
-MOST_INDICES = 1 << 18  # Of one step, as they travel in one message.
+MOST_INDICES = 1 << 18  # A step's indices travel in one message, so a step may have no more than these.
 
 _OTHER_ORDER = (
     "The checkpoint is from the middle of an epoch whose batches came in another order. Begin with the saved "
@@ -50,28 +51,35 @@ _SAMPLER_CHANGED = (
 Origin = tuple[int, int]
 
 
+class Mode(Enum):
+    LISTED = auto()
+    AT_HOME = auto()
+    ANY_ORDER = auto()
+
+
 class OwnSource:
-    """What outlasts one loop. A state has one, for whichever loaders `steps` is given."""
+    """What outlasts one loop. A state has one source, whichever loaders its `steps` is given."""
 
     def __init__(self) -> None:
-        #: In the epoch: how many of each rank's batches have counted.
+        #: How many of each rank's batches have counted in the epoch.
         self.counted: list[int] = []
         self._loader: Iterable[Any] = ()
         self._accumulate, self._any_order = 1, False
         #: A digest of the ranks' orders in the epoch.
         self._order: int | None = None
-        #: That of the checkpoint, until the loop that resumes it has begun.
+        #: The checkpoint's `accumulate`, until the loop that resumes the checkpoint has begun.
         self._saved_accumulation: int | None = None
         #: With a DistributedSampler: a digest of its whole order, and the samples of all ranks in a step.
         self._dealt: list[int] | None = None
         #: The kinds of sampler that must not be drawn ahead, with the reason.
         self._obstacles: dict[type, str] = {}
+        #: A stamp of the dataset, and the fingerprint that was taken when it had that stamp.
         self._fingerprint: tuple[object, tuple[int, ...]] = (None, ())
         self._pace: Loading | None = None
-        self._close_epoch: Callable[[], None] | None = None
+        self._epoch: OwnEpoch | None = None
 
     def use(self, loader: Iterable[Any], accumulate: int, any_order: bool) -> None:
-        """For the next loop."""
+        """Name the loader and the settings of the loop that `open` begins next."""
         self._loader, self._accumulate, self._any_order = loader, accumulate, any_order
 
     def open(self, peers: Peers, start: Start) -> Epoch:
@@ -83,11 +91,12 @@ class OwnSource:
         else:
             self.counted, self._order = [0] * ranks, None
         self._dealt, self._saved_accumulation = dealt, None
-        if self._close_epoch is not None:
-            self._close_epoch()
-        epoch = OwnEpoch(self, peers, start, self._loader, dealt_order, self._accumulate, self._any_order)
-        self._close_epoch = epoch.close
-        return epoch
+        if self._epoch is not None:  # The script may have kept the iterator of a loop that it left.
+            self._epoch.close()
+        self._epoch = OwnEpoch(
+            self, peers, start, self._loader, dealt_order, self._accumulate, self._any_order
+        )
+        return self._epoch
 
     def end_epoch(self) -> None:
         pass
@@ -105,13 +114,14 @@ class OwnSource:
         self._saved_accumulation, self._dealt = saved["accumulate"], saved.get("dealt")
 
     def seek(self, batches: int, ranks: int) -> None:
-        """So many of each rank's batches have counted, in an order that nothing is known of."""
+        """Resume without a checkpoint of ours: a framework says how many batches each rank has had."""
         self.counted, self._order, self._saved_accumulation, self._dealt = [batches] * ranks, None, None, None
 
     def count(self, taken: Iterable[int]) -> None:
         self.counted = [before + more for before, more in zip(self.counted, taken, strict=True)]
 
-    def agree_on_order(self, order: int | None) -> None:
+    def require_order(self, order: int | None) -> None:
+        """Note the epoch's order, or raise if the checkpoint had another. None is an unknown order."""
         if None not in (self._order, order) and self._order != order:
             raise ValueError(_OTHER_ORDER)
         self._order = self._order if order is None else order
@@ -124,7 +134,7 @@ class OwnSource:
         return self._obstacles.get(kind)
 
     def fingerprint(self, own: Sampled) -> tuple[int, ...]:
-        """It is taken again once the script has assigned to the dataset, or added to it."""
+        """The dataset's fingerprint. It is taken anew only if the script has changed the dataset."""
         dataset = own.loader.dataset
         length = len(dataset) if isinstance(dataset, Sized) else None
         if self._fingerprint[0] != (
@@ -139,6 +149,7 @@ class OwnSource:
         return self._pace
 
     def _fit_checkpoint(self, first: int, ranks: int, dealt: list[int] | None) -> None:
+        """Raise unless this loop can go on from the middle of the saved epoch, at step `first`."""
         saved = self._saved_accumulation
         in_order = len(set(self.counted)) == 1 and self.counted[0] == first * (saved or 0)
         if in_order and dealt is not None and dealt == self._dealt:
@@ -160,7 +171,7 @@ class OwnSource:
 
 
 class OwnEpoch(Epoch):
-    """It is also the `Supply` of the steps that are not listed."""
+    """One loop over the script's loader. It is also the `Supply` of the steps that are not listed."""
 
     def __init__(
         self,
@@ -177,8 +188,12 @@ class OwnEpoch(Epoch):
         self._participant, self._tasks = peers.participant, peers.participant.tasks
         self._rank, self._accumulate, self._any_order = peers.participant.rank, accumulate, any_order
         self._index, self._is_open = start.first, True
+        self._has_trial = not start.first and not (start.epoch and peers.participant.started)
+        first, is_sampled = source.counted[self._rank], loads_by_index(unprepared(loader)[0])
         with peers.stopwatch.data_wait(for_workers=True):
-            self._own = open_epoch(loader, source.counted[self._rank], vets=not (start.epoch or start.first))
+            self._own = Sampled(loader, first, self._has_trial) if is_sampled else Iterated(loader, first)
+        #: The same object, if the batches can be rebuilt from their indices.
+        self._sampled = self._own if isinstance(self._own, Sampled) else None
         self._lister: Lister | None = None
         self._horizon: Horizon | None = None
         self._feed: Feed | None = None
@@ -186,7 +201,7 @@ class OwnEpoch(Epoch):
         self._loaded: dict[Origin, Any] = {}
         self._used: set[Origin] = set()
         self._latest: Origin = (0, 0)
-        #: For all gradients of the step in hand: its first own batch, and whether no batch may move.
+        #: Fixed as a step begins: the number of this rank's first batch in it, and whether no batch may move.
         self._first_own, self._stays_home = 0, False
         #: In a step that is not listed, counted from `_first_own`: the task's next batch, and its end.
         self._cursor = self._claimed = 0
@@ -197,7 +212,7 @@ class OwnEpoch(Epoch):
 
     @property
     def at_home(self) -> bool:
-        return not (self._is_listed or self._takes_any_order)
+        return self._mode is Mode.AT_HOME
 
     @property
     def is_undisturbed(self) -> bool:
@@ -224,7 +239,7 @@ class OwnEpoch(Epoch):
             )
         if not repeat:
             self._list()
-        elif not (self._is_listed or self.at_home):
+        elif self._mode is Mode.ANY_ORDER:
             raise RuntimeError(
                 "With any_order=True a step cannot be iterated again, as its batches are not settled. Leave "
                 "any_order out."
@@ -251,15 +266,14 @@ class OwnEpoch(Epoch):
             return MISSING
         self._used.add(origin)
         self._latest, batch = origin, self._loaded[origin]
-        if self._is_listed or self.at_home or type(batch) is Failure:
+        if self._mode is not Mode.ANY_ORDER or type(batch) is Failure:
             return batch
         # In any order, a late pass's batch is run again in a later step, and a pass may change its batch.
         return attempt(copy.deepcopy, batch)
 
     def contents(self, segments: Segments) -> Contents:
-        leaves = tree_leaves(self._loaded[self._latest])
-        rows = next((len(leaf) for leaf in leaves if isinstance(leaf, torch.Tensor) and leaf.dim()), 1)
-        return Contents(rows if segments else 0, turn=self._latest[1] % self._accumulate)
+        rows = next(rows_of(self._loaded[self._latest]), 1) if segments else 0
+        return Contents(rows, turn=self._latest[1] % self._accumulate)
 
     def loading(self) -> Loading | None:
         return None if self._feed is None else self._source.pace(self._feed.loading(whole=True))
@@ -274,7 +288,7 @@ class OwnEpoch(Epoch):
     # As a `Supply`.
 
     def claim(self, count: int, skip: int | None) -> int:
-        """Whether the loader has so many batches shows only as the passes ask for them."""
+        """It grants them all. If the loader has fewer, `load` ends the task early."""
         self._cursor = self._claimed if skip is None else skip
         self._claimed = self._cursor + count
         return count
@@ -290,18 +304,25 @@ class OwnEpoch(Epoch):
     # Which batches a step has.
 
     @property
-    def _is_listed(self) -> bool:
-        return self._horizon is not None and self._horizon.moves and not self._stays_home
+    def _mode(self) -> Mode:
+        if self._horizon is None or self._stays_home:
+            return Mode.AT_HOME
+        if self._horizon.moves:
+            return Mode.LISTED
+        policy = self._peers.policy
+        shares_vary = policy.on_demand and policy.grace is not None and not self._tasks.even
+        return Mode.ANY_ORDER if self._any_order and shares_vary else Mode.AT_HOME
 
     @property
-    def _takes_any_order(self) -> bool:
-        policy = self._peers.policy
-        agreed = self._horizon is not None and policy.on_demand and policy.grace is not None
-        return self._any_order and agreed and not (self._stays_home or self._tasks.even)
+    def _is_listed(self) -> bool:
+        return self._mode is Mode.LISTED
 
     def _has_step(self) -> bool:
-        """It loads the step's first batch if it can, since a script's own loop would have done so by now."""
-        own, participant = self._own, self._participant
+        """Begin the next step, if any rank has a batch for it.
+
+        This loads the step's first batch if it can, since a script's own loop would have done so by now.
+        """
+        sampled = self._sampled
         self._stays_home = self._tasks.allotment.home
         self._first_own = first = self._source.counted[self._rank]
         self._loaded = {
@@ -309,11 +330,11 @@ class OwnEpoch(Epoch):
             for (rank, number), batch in self._loaded.items()
             if rank == self._rank and number >= first
         }
-        if isinstance(own, Sampled):
-            self._check_sampler(own)
-            own.draws.forget(first)
-        if self._is_listed and isinstance(own, Sampled) and not self.is_undisturbed:
-            has_batch = own.draws.has(first)
+        if sampled is not None:
+            self._check_sampler(sampled)
+            sampled.draws.forget(first)
+        if sampled is not None and self._is_listed and not self.is_undisturbed:
+            has_batch = sampled.draws.has(first)  # Another rank may run it, so loading it could be a waste.
         else:
             has_batch = self._fetch((self._rank, first))
         if has_batch:
@@ -323,42 +344,43 @@ class OwnEpoch(Epoch):
             return any(self._counts(self._index))
         with self._peers.stopwatch.paused():
             return self._peers.endpoint.connection.run(
-                participant.epoch_goes_on(self._start.epoch, self._index)
+                self._participant.epoch_goes_on(self._start.epoch, self._index)
             )
 
-    def _check_sampler(self, own: Sampled) -> None:
-        if (setting := own.draws.changed_setting()) is None:
+    def _check_sampler(self, sampled: Sampled) -> None:
+        if (setting := sampled.draws.changed_setting()) is None:
             return
         if self._is_listed:
             raise RuntimeError(_SAMPLER_CHANGED.format(setting=setting))
-        self._source.obstacle(own, f"the script changes {setting} within an epoch")
+        self._source.obstacle(sampled, f"the script changes {setting} within an epoch")
 
     def _list(self) -> None:
         """Agree with the other ranks on the step in hand."""
-        peers, own, epoch = self._peers, self._own, self._start.epoch
-        if (epoch, self._index) == (0, 0) or (self._horizon is not None and not self._is_listed):
+        if (self._has_trial and self._index == 0) or (self._horizon is not None and not self._is_listed):
             return
         obstacle = None
         if self._lister is None:
-            draws = own.draws if isinstance(own, Sampled) else None
-            self._lister = Lister(peers, draws, epoch, self._index, self._accumulate)
-            with peers.stopwatch.paused():
-                obstacle = self._offer(self._lister, own) if isinstance(own, Sampled) else None
+            with self._peers.stopwatch.paused():
+                self._lister, obstacle = self._make_lister()
         self._horizon = horizon = self._lister.horizon(self._index)
-        self._source.agree_on_order(horizon.order)
-        if obstacle and not (horizon.moves or self._any_order or peers.policy.grace is None):
-            peers.say_once(_STAYS.format(obstacle=obstacle))
+        self._source.require_order(horizon.order)
+        if obstacle and not (horizon.moves or self._any_order or self._peers.policy.grace is None):
+            self._peers.say_once(_STAYS.format(obstacle=obstacle))
 
-    def _offer(self, lister: Lister, own: Sampled) -> str:
-        """Let other ranks have this loader's batches if that is safe. Gives why they may yet stay at home."""
-        if obstacle := self._source.obstacle(own, own.draws.obstacle()):
-            return obstacle
-        if own.draws.has(self._first_own):
-            numbers = attempt(as_numbers, own.draws.indices(self._first_own))
-            if type(numbers) is Failure or len(own.keys(numbers)) * self._accumulate > MOST_INDICES:
-                return "its sampler gives keys that are no whole numbers, or too many"
-        lister.offer(self._source.fingerprint(own), self._dealt)
-        return "the ranks do not all make the same batch of the same indices"
+    def _make_lister(self) -> tuple[Lister, str | None]:
+        """For a DataLoader, it also returns the cause to name if the batches turn out to stay at home."""
+        sampled, steps = self._sampled, (self._start.epoch, self._index, self._accumulate)
+        if sampled is None:
+            return Lister(self._peers, None, None, (), *steps), None
+        obstacle = self._source.obstacle(sampled, sampled.draws.obstacle())
+        if not obstacle and sampled.draws.has(self._first_own):
+            numbers = attempt(as_numbers, sampled.draws.indices(self._first_own))
+            if type(numbers) is Failure or len(sampled.keys(numbers)) * self._accumulate > MOST_INDICES:
+                obstacle = "its sampler gives keys that are no whole numbers, or too many"
+        if obstacle:
+            return Lister(self._peers, sampled.draws, None, (), *steps), obstacle
+        lister = Lister(self._peers, sampled.draws, self._dealt, self._source.fingerprint(sampled), *steps)
+        return lister, "the ranks do not all make the same batch of the same indices"
 
     def _counts(self, index: int) -> list[int]:
         """How many batches each rank's loader has in a listed step."""
@@ -367,6 +389,7 @@ class OwnEpoch(Epoch):
         return [each if total is None else max(0, min(each, total - index * each)) for total in totals]
 
     def _origins(self, index: int, segments: Segments) -> list[Origin]:
+        """Which batches of a listed step these are. The protocol numbers them rank after rank."""
         starts = [0, *itertools.accumulate(self._counts(index))]
         places = self._tasks.placement.samples(Shape(starts[-1]), segments)
         ranks = [bisect(starts, place) - 1 for place in places]
@@ -389,41 +412,41 @@ class OwnEpoch(Epoch):
         """Bring a batch into `_loaded`. False if there is none, or none is needed any more."""
         if origin in self._loaded:
             return True
-        own, (rank, number) = self._own, origin
+        sampled, (rank, number) = self._sampled, origin
         # Until our workers can tell their pace, a slow loader shows as this rank's own time.
         with self._peers.stopwatch.data_wait(for_workers=self.loading() is not None):
-            batch = own.take(number) if rank == self._rank else MISSING
-            keys = self._keys(own, origin) if batch is MISSING and isinstance(own, Sampled) else None
-            if keys is not None and isinstance(own, Sampled):
+            batch = self._own.take(number) if rank == self._rank else MISSING
+            if batch is MISSING and sampled is not None and (keys := self._keys(sampled, origin)) is not None:
                 feed = self._feed or self._prefetch()
-                batch = attempt(lambda: own.finish_batch(feed.load(keys)))
+                batch = attempt(lambda: sampled.finish_batch(feed.load(keys)))
         if batch is not MISSING:
             self._loaded[origin] = batch
         return batch is not MISSING
 
-    def _keys(self, own: Sampled, origin: Origin) -> list[Any] | None:
+    def _keys(self, sampled: Sampled, origin: Origin) -> list[Any] | None:
         rank, number = origin
         if rank == self._rank:
-            return own.keys(own.draws.indices(number)) if own.draws.has(number) else None
+            return sampled.keys(sampled.draws.indices(number)) if sampled.draws.has(number) else None
         assert self._lister is not None
         indices = self._lister.indices(rank, number)
-        return None if indices is None else own.keys(indices)
+        return None if indices is None else sampled.keys(indices)
 
     def _prefetch(self) -> Feed:
         """Once batches move, workers of our own take the place of the script's for the rest of the epoch."""
-        own = self._own
-        assert isinstance(own, Sampled)
+        sampled = self._sampled
+        assert sampled is not None
 
         def passes(later: int) -> list[list[Any]]:
             origins = [
                 (rank, number)
                 for rank, number in self._expected(later)
-                if (rank, number) not in self._loaded and not (rank == self._rank and own.will_give(number))
+                if (rank, number) not in self._loaded
+                and not (rank == self._rank and sampled.will_give(number))
             ]
-            return [keys for origin in origins if (keys := self._keys(own, origin)) is not None]
+            return [keys for origin in origins if (keys := self._keys(sampled, origin)) is not None]
 
         if self._feed is None:
-            self._feed = own.hand_over()
+            self._feed = sampled.hand_over()
             forecast = Forecast(passes, self._peers.endpoint.outlook)
             self._feed.begin(self._start.seed, self._index, sys.maxsize, forecast)
         self._feed.reach(self._index)

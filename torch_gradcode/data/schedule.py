@@ -16,7 +16,7 @@ from torch.utils.data import DistributedSampler
 
 from ..protocol.messages import Segment, Shape
 from ..protocol.shares.batch import even_sizes
-from .draws import attributes, chain, dealt_digest
+from .draws import attributes, chain, dealt_digest, stamp
 from .randomness import SharedRandom
 
 SAME_ORDER = (
@@ -361,7 +361,9 @@ class SampledSchedule(BatchSchedule):
 
     def _read_settings(self) -> list[object]:
         return [
-            len(each) if isinstance(each, list) else {**attributes(each), "epoch": None}
+            (len(each), stamp(each, contents=True))
+            if isinstance(each, list | np.ndarray | torch.Tensor)
+            else {**attributes(each, contents=True), "epoch": None}
             for each in chain(self._sampler)
         ]
 

@@ -1,12 +1,22 @@
 """The one way in which batches reach a step.
 
-A `Source` lasts as long as its loader, and holds what a checkpoint needs. Each loop opens one `Epoch` of it,
-reaches the steps in order, and loads a batch for each pass.
+A `Source` lasts as long as its loader, and holds what a checkpoint needs. Each loop opens one `Epoch` of the
+source, reaches the steps in order, and loads a batch for each pass.
+
+| The script trains on | Its epoch | What the protocol takes for one sample |
+|---|---|---|
+| Its own loader | `own_source.OwnEpoch` | A batch |
+| A `CodedLoader` with whole passes | `indexed.WholePasses` | A batch |
+| A `CodedLoader` that cuts batches anew | `indexed.CutAnew` | A sample |
+| A `CodedLoader` on each rank's own stream | `stream.OwnStream` | A sample |
 """
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
+
+import torch
 
 from ..exchange.endpoint import Endpoint
 from ..exchange.stopwatch import Stopwatch
@@ -14,6 +24,7 @@ from ..protocol.messages import Decision, Loading, Segment, Shape
 from ..protocol.participant import Participant
 from ..protocol.policy import Policy
 from ..protocol.shares.placement import Placement
+from ..torch_internals.tensors import tree_leaves
 
 #: A pass's samples. A pass without any is a spare one, whose gradient is discarded.
 Segments = tuple[Segment, ...]
@@ -28,21 +39,35 @@ class Failure(NamedTuple):
 
 
 def attempt(load: Callable[..., Any], *arguments: Any) -> Any:
+    """An error comes back as a `Failure`, since raising it would end the generator that runs the loop."""
     try:
         return load(*arguments)
     except Exception as error:
         return Failure(error)
 
 
-class Contents(NamedTuple):
-    """What a pass holds of the data. With whole passes, the protocol counts a whole batch as one sample."""
+def rows_of(batch: Any) -> Iterator[int]:
+    """The length of each tensor in a batch."""
+    # To torch, a tokenizer's BatchEncoding and a dataclass are leaves.
+    for leaf in tree_leaves(batch):
+        if isinstance(leaf, torch.Tensor) and leaf.dim():
+            yield len(leaf)
+        elif isinstance(leaf, Mapping):
+            yield from rows_of(list(leaf.values()))
+        elif dataclasses.is_dataclass(leaf):
+            yield from rows_of([getattr(leaf, field.name, None) for field in dataclasses.fields(leaf)])
 
+
+class Contents(NamedTuple):
+    """What a pass holds of the data."""
+
+    #: How many of the dataset's samples.
     rows: int
-    #: Its weight under DDP, over that of an average pass.
+    #: The pass's weight under DDP, divided by that of an average pass.
     emphasis: float = 1.0
     #: How often the batch holds each row.
     copies: int = 1
-    #: How many passes its own rank would have run before it in the step.
+    #: The batch's place in its own rank's accumulation, from 0.
     turn: int = 0
 
     @classmethod
@@ -54,15 +79,21 @@ class Contents(NamedTuple):
 class Supply(Protocol):
     """A rank's own stream, which may have fewer samples than a task asks for."""
 
-    def claim(self, count: int, skip: int | None) -> int: ...
+    def claim(self, count: int, skip: int | None) -> int:
+        """Set up to `count` samples aside for a task, and return how many there are.
 
-    def stock(self, computed: int) -> int | None: ...
+        They follow the step's first `skip` samples, or without `skip` those of the step's earlier tasks.
+        """
 
-    def settle(self, decision: Decision) -> None: ...
+    def stock(self, computed: int) -> int | None:
+        """How many samples were left as the step began. None if the stream's end is not in sight."""
+
+    def settle(self, decision: Decision) -> None:
+        """Move past the samples that have counted. The others stay for a later step."""
 
 
 class Peers(NamedTuple):
-    """What an epoch is given of the running job."""
+    """The parts of the running job that an epoch works with."""
 
     policy: Policy
     participant: Participant
@@ -78,24 +109,27 @@ class Start(NamedTuple):
     """Where and how a loop begins."""
 
     epoch: int
-    #: The index of its first step, which is not 0 after a resume.
+    #: The index of the loop's first step, which is above 0 after a resume within the epoch.
     first: int
     #: For the loader's workers.
     seed: int
+    #: Whether this is the plain loop, and not the step loop.
     plain: bool
     #: The script's `micro_batch_size`.
     micro: int | None
 
 
 class Epoch(ABC):
-    #: Of all that the ranks must agree on, and that the loader's settings do not fix.
+    """One loop's view of a source."""
+
+    #: A digest of all that the ranks must agree on, beyond the loader's settings. They compare it each step.
     digest: int
-    #: The most of the protocol's samples in one pass, if that is bound.
+    #: The most of the protocol's samples in one pass. None if the loader sets no limit.
     limit: int | None
 
     @property
     def supply(self) -> Supply | None:
-        """For a loader that may have fewer samples than a task asks for."""
+        """None if the loader always has the samples that a task asks for."""
         return None
 
     @property
@@ -114,11 +148,11 @@ class Epoch(ABC):
 
     @abstractmethod
     def indices(self) -> Iterator[int]:
-        """Of the steps. They end on all ranks together."""
+        """The index of each step in the epoch. The iterator ends at the same step on all ranks."""
 
     @abstractmethod
     def reach(self, index: int, repeat: bool) -> Shape:
-        """Take this step in hand, for the first time unless it is a `repeat`."""
+        """Make this the step in hand, and return its size. A `repeat` is a further gradient of the step."""
 
     @abstractmethod
     def load(self, segments: Segments) -> Any:
@@ -126,7 +160,7 @@ class Epoch(ABC):
 
     @abstractmethod
     def contents(self, segments: Segments) -> Contents:
-        """Of the pass that was loaded last."""
+        """What the pass that was loaded last holds."""
 
     @abstractmethod
     def loading(self) -> Loading | None:
@@ -139,9 +173,11 @@ class Epoch(ABC):
 class Source(Protocol):
     def open(self, peers: Peers, start: Start) -> Epoch: ...
 
-    def end_epoch(self) -> None: ...
+    def end_epoch(self) -> None:
+        """The next loop begins another epoch."""
 
-    def saved(self, epoch: int) -> dict[str, Any]: ...
+    def saved(self, epoch: int) -> dict[str, Any]:
+        """What a checkpoint in `epoch` must hold besides the loader's settings and the step's index."""
 
     def resume(self, saved: Mapping[str, Any]) -> None: ...
 

@@ -24,7 +24,7 @@ from torch_gradcode.protocol.messages import Allotment, Cover, Message, Shape
 from torch_gradcode.protocol.policy import Policy
 from torch_gradcode.protocol.shares.batch import with_costs
 from torch_gradcode.protocol.shares.placement import Placement
-from torch_gradcode.simulate import DescribedCluster
+from torch_gradcode.simulate.clusters import DescribedCluster
 from torch_gradcode.simulate.costs import MachineCost
 from torch_gradcode.simulate.rank import Workload
 from torch_gradcode.simulate.simulation import Simulation

@@ -21,9 +21,10 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from harness import launch, machine, spread, table
+from predictions import predict_scenario
 from torch import nn
 
-from torch_gradcode.simulate import METHODS, predict_scenario
+from torch_gradcode.simulate.job import METHODS
 
 SHARE, SHARE_SECONDS, WARM_UP = 64, 0.1, 8
 #: Timed steps for contenders that wait for the slow rank, for eager, and for the rest. Under a steady

@@ -20,11 +20,12 @@ import torch
 import torch.distributed as dist
 from contenders import Rows
 from harness import launch, machine, spread, table
+from predictions import predict
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_gradcode as gradcode
-from torch_gradcode.simulate import DescribedCluster, predict
+from torch_gradcode.simulate.clusters import DescribedCluster
 
 SHARE_SECONDS, WARM_UP = 0.2, 10
 COSTS_SEED = 5  # A draw that leaves less to gain than most: the mean limits are 1.55 and 3.7.

@@ -8,8 +8,7 @@ import pickle
 import zipfile
 
 import pytest
-
-from torch_gradcode.simulate import read_trace
+from traces import read_trace
 
 
 def log(line, header=""):

@@ -18,6 +18,7 @@ import torch
 from torch import nn, profiler
 from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
+from traces import read_trace
 
 from torch_gradcode.cli import main, plan_inputs
 from torch_gradcode.formats.trace import read_times
@@ -82,7 +83,7 @@ def test_stock_ddp_with_a_slow_rank(tmp_path, capsys):
     # These bounds hold however busy the machine is. The exact figures are tested on written traces.
     for name in measured[0]:
         times = read_times(tmp_path / name)
-        assert len(times) == 3 * (STEPS + (name == "bare"))
+        assert len(times.seconds) == 3 * (STEPS + (name == "bare"))
         own = [times.seconds[times.ranks == rank][-STEPS:] for rank in range(3)]
         assert min(own[1]) >= FAST + SLOW
         for rank in (0, 2):
@@ -205,14 +206,14 @@ def test_kinetos_slips_from_json_cost_nothing(tmp_path, caplog):
         )
 
     broken, valid = save(tmp_path / "a", gpu_job(), slips), save(tmp_path / "b", gpu_job())
-    assert read_times(broken) == read_times(valid) and not caplog.messages
+    assert read_trace(broken) == read_trace(valid) and not caplog.messages
     read_times(save(tmp_path / "c", gpu_job(), lambda text: text.replace("aten::mm", 'aten"mm', 2)))
     assert "2 malformed events were left out" in caplog.text
 
 
 def test_a_large_trace_is_streamed_with_a_progress_bar(tmp_path, capsys, monkeypatch):
     traces, noise = gpu_job((1000, 4000)), np.random.default_rng(0)
-    expected = read_times(save(tmp_path / "small", traces))
+    expected = read_trace(save(tmp_path / "small", traces))
     for rank, trace in enumerate(traces):
         calls = [
             {"ph": "X", "cat": "python_function", "name": noise.bytes(20).hex() * 50}
@@ -224,7 +225,7 @@ def test_a_large_trace_is_streamed_with_a_progress_bar(tmp_path, capsys, monkeyp
     fractions = []
     tracemalloc.start()
     try:
-        assert read_times(tmp_path, progress=fractions.append) == expected
+        assert read_trace(tmp_path, progress=fractions.append) == expected
         assert tracemalloc.get_traced_memory()[1] < len(content) / 3
     finally:
         tracemalloc.stop()

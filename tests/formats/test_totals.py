@@ -6,9 +6,9 @@ import re
 
 import numpy as np
 import pytest
+from traces import read_trace
 
 from torch_gradcode.codes import load_code
-from torch_gradcode.simulate import read_trace
 
 BLOCKS = [[1, 2, 4], [2, 3, 5], [3, 4, 6], [4, 5, 7], [1, 5, 6], [2, 6, 7], [1, 3, 7]]
 REAL = [[0.5, 1, 0], [0, 1.25, -1], [0.5, 0, 1], [1, 1, 0.25]]

@@ -10,12 +10,13 @@ from functools import partial
 
 import pytest
 from tqdm import tqdm
+from traces import as_dict, read_trace
 
 from torch_gradcode.cli import main, plan, plan_inputs
 from torch_gradcode.formats import trace
 from torch_gradcode.formats.trace import Times, read_times
 from torch_gradcode.formats.trace import rows as trace_rows
-from torch_gradcode.simulate import RecordedCluster, read_trace
+from torch_gradcode.simulate.recorded import RecordedCluster
 
 TIMES = {(step, rank): 0.8 if rank == 2 else 0.1 for step in range(6) for rank in range(4)}
 RECORDS = [{"step": step, "rank": rank, "seconds": seconds} for (step, rank), seconds in TIMES.items()]
@@ -119,13 +120,6 @@ def test_odd_times_in_a_known_format_load_with_a_warning(write, caplog, header, 
     assert doubt in warning
 
 
-def test_a_trace_is_a_dict_that_can_be_edited_and_replayed(write):
-    times = read_trace(write(LAYOUTS["no unit"]))
-    assert type(times) is dict and {type(number) for key in times for number in key} == {int}
-    times |= {(step, 2): 0.1 for step in range(6)}
-    assert RecordedCluster(times).pace(2, 0, 0.0) == 0.1
-
-
 def test_a_rank_may_be_in_the_files_name_and_a_wide_table_may_have_gaps(write):
     files = [write(f"step,seconds\n0,{rank + 1}\n", f"rank{rank}.csv") for rank in range(2)]
     assert read_trace(*files) == {(0, 0): 1, (0, 1): 2}
@@ -190,7 +184,8 @@ def test_what_is_no_time_of_a_step_is_refused(write, content, message):
 def test_only_slowness_that_belongs_to_the_start_is_warm_up(slow, warm_up):
     times = {(step, rank): 0.1 for step in range(50) for rank in range(2)} | slow
     rest = {key: seconds for key, seconds in times.items() if key[0] >= warm_up}
-    assert Times.of(times).without_warm_up() == (rest, warm_up)
+    kept, count = Times.of(times).without_warm_up()
+    assert (as_dict(kept), count) == (rest, warm_up)
 
 
 def test_the_plan_leaves_out_warm_up_and_says_what_it_read(write, capsys):

@@ -3,8 +3,7 @@
 import gzip
 
 import pytest
-
-from torch_gradcode.simulate import read_trace
+from traces import read_trace
 
 SIZE = 12
 TIMES = {(step, rank): 0.125 * (1 + rank + step % 2) for step in range(5) for rank in range(SIZE)}

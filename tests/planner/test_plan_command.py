@@ -5,11 +5,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from predictions import predict, predict_scenario
 
 from torch_gradcode.cli import main, plan_inputs
 from torch_gradcode.cli import plan as command
 from torch_gradcode.codes import make_code
-from torch_gradcode.simulate import DescribedCluster, predict, predict_scenario
+from torch_gradcode.simulate.clusters import DescribedCluster
 
 SEVEN = "--ranks 7 --seconds 0.1 --steps 30"
 

@@ -7,17 +7,12 @@ from itertools import product
 
 import numpy as np
 import pytest
+from predictions import SCENARIOS, predict, predict_scenario
 
 from torch_gradcode.codes import make_code
-from torch_gradcode.simulate import (
-    SCENARIOS,
-    DescribedCluster,
-    Prediction,
-    predict,
-    predict_scenario,
-    recommend,
-)
-from torch_gradcode.simulate.job import PlannedJob, Settings
+from torch_gradcode.simulate.clusters import DescribedCluster
+from torch_gradcode.simulate.job import PlannedJob, Prediction, Settings
+from torch_gradcode.simulate.planner import recommend
 from torch_gradcode.simulate.rank import Workload
 
 FANO = make_code("pg", 7)

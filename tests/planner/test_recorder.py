@@ -11,9 +11,9 @@ import toy
 from torch import nn
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 from torch.nn.parallel import DistributedDataParallel
+from traces import read_trace
 
 from torch_gradcode.monitor import recorder
-from torch_gradcode.simulate import read_trace
 
 STEPS, PASSES = 3, 2
 LOADING, FORWARD, BACKWARD, WAITING = 1.0, 10.0, 100.0, 1e4

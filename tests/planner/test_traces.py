@@ -1,15 +1,18 @@
 """Reading traces, and replaying them in spite of their gaps."""
 
 import pytest
+from predictions import SCENARIOS, predict
+from traces import read_trace
 
 from torch_gradcode.codes import make_code
+from torch_gradcode.formats.trace import Times, read_times
 from torch_gradcode.monitor.trace import even_share_seconds
 from torch_gradcode.protocol.actions import Timing
 from torch_gradcode.protocol.policy import Policy
 from torch_gradcode.protocol.shares.batch import count
 from torch_gradcode.protocol.shares.placement import Placement
-from torch_gradcode.simulate import SCENARIOS, RecordedCluster, predict, read_trace
 from torch_gradcode.simulate.costs import MachineCost, share_seconds
+from torch_gradcode.simulate.recorded import RecordedCluster
 from torch_gradcode.simulate.simulation import Simulation, Workload
 
 CLEAN = "step,rank,seconds\n0,0,0.5\n0,1,1.25\n1,0,2\n1,1,0.75\n"
@@ -65,13 +68,13 @@ def test_a_bad_row_is_named(tmp_path, row, message):
 def test_a_file_that_is_no_trace_is_refused(tmp_path, content, message):
     (tmp_path / "trace.csv").write_bytes(content)
     with pytest.raises(ValueError, match=message):
-        RecordedCluster(read_trace(tmp_path))
+        RecordedCluster(read_times(tmp_path))
 
 
 def replayed(rows, steps=30):
     """Rank 2's times, when it has only `rows` and the other two have a row of 0.1 for every step."""
     times = {(step, rank): 0.1 for step in range(steps) for rank in (0, 1)}
-    cluster = RecordedCluster(times | {(step, 2): seconds for step, seconds in rows.items()})
+    cluster = RecordedCluster(Times.of(times | {(step, 2): seconds for step, seconds in rows.items()}))
     return [share_seconds(cluster, step, 0)[2] for step in range(steps)]
 
 
@@ -87,7 +90,7 @@ def test_a_rank_that_is_slow_in_every_row_is_slow_in_its_gaps():
 
 def test_a_long_trace_is_sampled_from_end_to_end():
     times = {(step, rank): 1 + step / 1000 for step in range(1000) for rank in (0, 1)}
-    cluster = RecordedCluster(times, max_steps=50)
+    cluster = RecordedCluster(Times.of(times), max_steps=50)
     assert (cluster.steps, cluster.pace(0, 0, 0), cluster.pace(0, 49, 0)) == (50, 1, 1.999)
     assert predict(cluster, "ddp", steps=50).step_seconds == pytest.approx(1.5, rel=0.01)
 
@@ -106,7 +109,7 @@ def test_the_trace_of_a_coded_run_predicts_what_its_cluster_does(name):
     run = Recording(Placement(code, True), Policy(7, "on_demand"), workload, MachineCost(cluster, 448))
     run.times = {}
     seconds = run.run() / steps
-    replay = RecordedCluster(run.times)
+    replay = RecordedCluster(Times.of(run.times))
     # A rank that is merely slower keeps a share, and so misses few steps.
     assert replay.gaps > 0 or name == "slow2x"
     assert predict(replay, "on_demand", steps=steps, code=code).step_seconds == pytest.approx(

@@ -11,10 +11,10 @@ from tqdm import tqdm
 
 from ..codes import GradientCode, make_code
 from ..formats.trace.columns import UNITS
-from ..simulate import METHODS, Cluster, DescribedCluster, recommend
+from ..simulate.clusters import Cluster, DescribedCluster
 from ..simulate.costs import KnownCost, share_seconds
-from ..simulate.job import PlannedJob, Run, Settings, default_code
-from ..simulate.planner import MAX_ERROR
+from ..simulate.job import METHODS, PlannedJob, Run, Settings, default_code
+from ..simulate.planner import MAX_ERROR, recommend
 from ..simulate.rank import Workload
 from ..simulate.search import SettingsSearch, settling_steps, trial_steps
 from . import plan_rules
@@ -85,8 +85,9 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     if max_error is None:
         # Losing the slowest samples every time is a bias, however few they are.
         max_error = 0.0 if args.follows_data or args.costs else MAX_ERROR
+    elif not 0 <= max_error <= 1:
+        raise ValueError(f"--max-error {max_error:g} is not valid: use 0 to 1, such as 0.01 for 1%.")
     defaults = {"ddp": job.run_ddp()}
-    recommend([defaults["ddp"].prediction()], max_error)  # Refuses a bad bound before the long part.
     if args.coded_overhead is not None:
         job = replace(job, workload=replace(job.workload, overhead=args.coded_overhead))
     simulate = _simulator(job, args)

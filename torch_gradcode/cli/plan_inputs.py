@@ -9,13 +9,14 @@ from tqdm import tqdm
 
 from ..formats.costs import read_sample_costs
 from ..formats.trace import read_times
-from ..simulate import Cluster, DescribedCluster, RecordedCluster
+from ..simulate.clusters import Cluster, DescribedCluster
 from ..simulate.job import SAMPLES_PER_RANK
+from ..simulate.recorded import RecordedCluster
 
 STEPS = 400  # Enough for the first steps' long grace not to matter.
 MAX_BATCH_WITH_COSTS = 32_768
 _FEWEST_STEPS = 10
-_RUN_EFFORT = 24_000  # For one run, unless --steps says otherwise.
+_RUN_EFFORT = 24_000  # The most `step_effort` for one run, unless --steps says otherwise.
 _COSTED_SAMPLES = 16  # So many samples with costs take as long to simulate as a rank.
 _DESCRIPTION = ("ranks", "seconds", "slow", "roam_every", "stalls", "jitter")
 
@@ -25,7 +26,7 @@ def batch_size(args: argparse.Namespace, world_size: int) -> int:
 
 
 def step_effort(args: argparse.Namespace, world_size: int) -> int:
-    """What it takes to simulate a step, where one rank's part is 1."""
+    """The work of simulating one step, in units of one rank's step without costs or an exchange."""
     effort = world_size + (max(0, batch_size(args, world_size)) // _COSTED_SAMPLES if args.costs else 0)
     return effort * 3 // 2 if args.exchange else effort
 
@@ -42,7 +43,7 @@ def read_cluster(args: argparse.Namespace) -> tuple[Cluster, int, dict[str, Any]
 
 
 def read_costs(args: argparse.Namespace, world_size: int) -> np.ndarray:
-    """In a shuffled order, as the loader would draw them."""
+    """The samples' costs in a shuffled order, as the loader would draw them."""
     if (size := batch_size(args, world_size)) > MAX_BATCH_WITH_COSTS and args.steps is None:
         raise ValueError(
             f"With --costs, a batch of {size:,} is past the limit of {MAX_BATCH_WITH_COSTS:,} samples. Give "

@@ -12,7 +12,7 @@ from ..protocol.policy import is_count, is_seconds
 
 
 class Cluster(Protocol):
-    """Answers must depend on the arguments alone, so that every method meets the same stragglers."""
+    """The answers must depend on the arguments alone, so that every method meets the same stragglers."""
 
     @property
     def world_size(self) -> int: ...
@@ -75,7 +75,7 @@ class DescribedCluster:
         return 0.0
 
 
-# Seeding is slow, and every method asks for the same draws.
+# Seeding a generator is slow, and every method asks for the same draws, so they are cached.
 @lru_cache(maxsize=1 << 16)
 def _lognormal(seed: int, sigma: float) -> float:
     return Random(seed).lognormvariate(0, sigma)
@@ -88,14 +88,3 @@ def _uniform(seed: int) -> float:
 
 def _positive(value: float) -> bool:
     return is_seconds(value) and value > 0
-
-
-#: The straggler benchmark: 7 ranks at 100 ms for 64 samples, which is a global batch of 448.
-SCENARIOS = {
-    "healthy": DescribedCluster(7, 0.1),
-    "slow": DescribedCluster(7, 0.1, slow={4: 8}),
-    "slow0": DescribedCluster(7, 0.1, slow={0: 8}),
-    "slow2x": DescribedCluster(7, 0.1, slow={4: 2}),
-    "roaming": DescribedCluster(7, 0.1, slow={4: 8}, roam_every=5),
-    "stalls": DescribedCluster(7, 0.1, stall_seconds=1, stall_probability=0.02),
-}

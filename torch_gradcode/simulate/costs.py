@@ -19,10 +19,8 @@ class MachineCost:
         self._share = batch_size / cluster.world_size
 
     def __call__(self, rank: int, step: int, number: int, now: float, segments: tuple[Segment, ...]) -> float:
-        cluster = self._cluster
-        return cluster.pace(rank, step, now) * count(segments) / self._share + cluster.stall(
-            rank, step, number
-        )
+        stall = self._cluster.stall(rank, step, number)
+        return self._cluster.pace(rank, step, now) * count(segments) / self._share + stall
 
 
 class DataCost:
@@ -61,22 +59,15 @@ class DataCost:
 
 
 class KnownCost:
-    """Samples whose costs the loader is told.
+    """The loader is told each sample's cost, and a pass takes time in proportion to its samples' costs.
 
-    A rank's pace is that for samples of the mean cost or, `as_timed`, for a DDP share with its padding.
+    The cluster's pace is the time for an even share of samples of the mean cost. With `as_timed`, it is the
+    time that a trace of DDP shows, which includes the share's padding.
     """
 
     def __init__(
         self, cluster: Cluster, batch_size: int, costs: np.ndarray, padded: bool, as_timed: bool = False
     ) -> None:
-        if (
-            costs.ndim != 1
-            or not len(costs)
-            or not np.isfinite(costs).all()
-            or costs.min() < 0
-            or not costs.any()
-        ):
-            raise ValueError("costs is not valid: give one finite number, 0 or more, for each sample.")
         self._cluster = cluster
         self._batch_size = batch_size
         self._costs = costs / costs.mean()

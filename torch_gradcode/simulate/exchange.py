@@ -9,7 +9,7 @@ from ..protocol.allreduce.member import Abandon, Command, Exchange, Form, Guesse
 from ..protocol.messages import Began, Own, Ping, Pong, Prepared, Reduced
 from .rank import BUCKETS, Surroundings, VirtualRank
 
-LAST_BUCKET = 0.1  # Of an exchange: it has no backward left to hide behind.
+LAST_BUCKET = 0.1  # The last bucket's part of an exchange, which no backward is left to hide.
 
 
 def summed_at(first_bucket: float, last_bucket: float, exchange: float) -> float:
@@ -18,7 +18,7 @@ def summed_at(first_bucket: float, last_bucket: float, exchange: float) -> float
 
 
 class Ring:
-    """One group. It is there `regroup_seconds` after its last member has come."""
+    """The all-reduce of one group. It can be used `regroup_seconds` after its last member has come."""
 
     def __init__(
         self, simulation: Surroundings, members: tuple[int, ...], seconds: float, regroup_seconds: float
@@ -37,7 +37,7 @@ class Ring:
                 self.simulation.at(self._free_at, each.formed)
 
     def join(self, reducer: "VirtualReducer") -> None:
-        """It has handed over its last bucket."""
+        """The reducer has handed over its last bucket."""
         self.joined.append(reducer)
         if len(self.joined) == len(self.members):
             joined, self.joined = self.joined, []

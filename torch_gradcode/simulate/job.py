@@ -1,4 +1,4 @@
-"""One job on one cluster, run in any way of training."""
+"""One job on one cluster, which can be simulated with each of the methods."""
 
 import gc
 from collections.abc import Callable, Iterator
@@ -50,7 +50,7 @@ class Run(NamedTuple):
     steps: list[tuple[float, float, int]]
 
     def prediction(self, skip: int = 0) -> Prediction:
-        """Of the whole run, or with `skip` of the steps after so many, as if the run went on."""
+        """The means over the run. With `skip`, the first steps and the last ranks' finish are left out."""
         ends, errors, late = zip(*self.steps[skip:], strict=True)
         seconds = ends[-1] - self.steps[skip - 1][0] if skip else self.seconds
         return Prediction(self.settings.method, self.code, seconds / len(ends), fmean(errors), fmean(late))
@@ -79,7 +79,11 @@ class PlannedJob:
         return Run(Settings("ddp"), None, now, steps)
 
     def run(
-        self, settings: Settings, code: GradientCode, binds: bool, on_step: Callable[[], None] | None = None
+        self,
+        settings: Settings,
+        code: GradientCode,
+        binds: bool,
+        on_step: Callable[[], object] = lambda: None,
     ) -> Run:
         """If the code `binds`, ranks compute only their own blocks, also on demand."""
         size, workload = self.cluster.world_size, self.workload
@@ -98,8 +102,7 @@ class PlannedJob:
         elif self.follows_data:
             cost = DataCost(self.cluster, workload.batch_size, placement)
         with _rare_collections():
-            simulation = Simulation(placement, policy, workload, cost, self.exchange)
-            simulation.on_step = on_step
+            simulation = Simulation(placement, policy, workload, cost, self.exchange, on_step)
             seconds = simulation.run()
         steps = [
             (end, report.error / code.num_partitions, len(report.late))

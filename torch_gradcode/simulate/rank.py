@@ -24,9 +24,9 @@ from ..protocol.shares.batch import count
 from ..protocol.shares.tasks import Task
 
 T = TypeVar("T")
-#: It yields seconds of work, or a condition to wait for.
+#: A program yields seconds of work, or a condition to wait for.
 Program = Generator[float | Callable[[], object], None, T]
-BACKWARD = 2 / 3  # Of a pass.
+BACKWARD = 2 / 3  # The backward's part of a pass.
 BUCKETS = 2  # The first is ready as the backward begins, and the last as it ends.
 _CATCH_UP_BATCH = ((0, 0, 2),)  # What the plain loop computes when it has no samples.
 #: Seconds for a pass, from the rank, the step, the pass's number in the step, the time, and the samples.
@@ -80,7 +80,7 @@ class VirtualRank:
         self.participant = participant
         self.rank = participant.rank
         self.finished_at: float | None = None
-        #: The part of its reducer, if the ranks all-reduce.
+        #: Carries out the participant's commands for the all-reduce, if the ranks have one.
         self.command: Callable[[Command], None] = lambda _: None
         self._program = self.script()
         self._condition: Callable[[], object] | None = None
@@ -179,7 +179,7 @@ class VirtualRank:
         self.call(self.participant.advance, False)
 
     def _compute(self, task: Task) -> Program[tuple[int, float]]:
-        """Gives the task's samples and seconds, also if it was cut short."""
+        """Run the task's passes. Gives its samples and seconds, scaled up if it was cut short."""
         participant, planned, done = self.participant, count(task.segments), 0
         if step_loop := self.simulation.workload.step_loop:
             passes = [

@@ -1,7 +1,5 @@
 """A cluster that replays a trace, step by step."""
 
-from collections.abc import Mapping
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,7 +15,7 @@ STRETCHES = 10  # A long trace is sampled in this many runs of consecutive steps
 
 
 class RecordedCluster:
-    """Replays `times`, the seconds for an even share by (step, rank), and starts over at their end.
+    """Replays `times`, each rank's seconds for an even share in each step, and starts over at their end.
 
     Slowness that lasts over several rows is a rank's pace, and fills the steps that the rank skipped
     between them. A lone slow row is a stall, which says nothing of the steps after it.
@@ -26,14 +24,13 @@ class RecordedCluster:
         max_steps: Of a longer trace, only this many steps are kept, in evenly spaced stretches.
     """
 
-    def __init__(self, times: Mapping[tuple[int, int], float], max_steps: int | None = None) -> None:
-        times = Times.of(times)
+    def __init__(self, times: Times, max_steps: int | None = None) -> None:
         ranks, starts = np.unique(times.ranks, return_index=True)
         _check_ranks(ranks)
         self.world_size = len(ranks)
         numbers, places = np.unique(times.steps, return_inverse=True)
         #: How many steps the trace has, and how many (step, rank) pairs it has no row for.
-        self.recorded_steps, self.gaps = len(numbers), len(ranks) * len(numbers) - len(times)
+        self.recorded_steps, self.gaps = len(numbers), len(ranks) * len(numbers) - len(times.seconds)
         kept = _stretches(len(numbers), max_steps)
         self.steps = len(kept)
         if self.world_size * self.steps > MAX_ENTRIES:
@@ -74,7 +71,10 @@ def _check_ranks(ranks: NDArray[np.int64]) -> None:
 
 
 def _shortest_spell(times: Times) -> int:
-    """How many slow rows running are more than chance: 3 where most stand alone, since stalls pair up."""
+    """How many slow rows in succession make a slow spell.
+
+    It is 3 if most slow rows stand alone. Those are stalls, and two stalls may follow each other by chance.
+    """
     slow = times.seconds > SLOW * np.median(times.seconds)
     paired = slow[1:] & slow[:-1] & (times.ranks[1:] == times.ranks[:-1])
     return 3 if 4 * paired.sum() < slow.sum() else 2
@@ -85,7 +85,7 @@ def _separate(
 ) -> tuple[Vector, Vector, Mask]:
     """One rank's pace and stall at the `kept` steps, and whether each is among the `seen` ones."""
     spell = min(spell, len(values))
-    # A row's level is the most that some `spell` rows running, itself among them, all reach.
+    # A row's level is the highest time that it and its neighbours keep up for `spell` successive rows.
     floors = np.lib.stride_tricks.sliding_window_view(values, spell).min(axis=1)
     level = np.lib.stride_tricks.sliding_window_view(np.pad(floors, spell - 1), spell).max(axis=1)
     lasting = np.where(values > SLOW * level, level, values)

@@ -27,7 +27,7 @@ def trial_steps(steps: int) -> int:
 class SettingsSearch:
     """For each method that might win: short trials of a few graces, then of a few quorums with the best."""
 
-    #: Simulates so many steps.
+    #: Simulates the job with these settings, for so many steps.
     run: Callable[[Settings, int], Run]
     world_size: int
     #: A typical rank's time for an even share, by which graces are chosen.
@@ -57,6 +57,7 @@ class SettingsSearch:
         return winners
 
     def _best_of(self, holder: Run, rivals: list[Settings]) -> Run:
+        """Try as many `rivals` as the budget allows. One replaces `holder` only if it wins clearly."""
         affordable = rivals[: self.budget - len(self.tried)]
         self.cut_short |= len(affordable) < len(rivals)
         self.tried += affordable

@@ -22,9 +22,18 @@ class Simulation:
     """Messages take no time and keep their order. Only passes, sums and the workload's overhead take any."""
 
     def __init__(
-        self, placement: Placement, policy: Policy, workload: Workload, cost: Cost, exchange: float = 0.0
+        self,
+        placement: Placement,
+        policy: Policy,
+        workload: Workload,
+        cost: Cost,
+        exchange: float = 0.0,
+        on_step: Callable[[], object] = lambda: None,
     ) -> None:
-        """With an `exchange`, the ranks all-reduce, which takes so many seconds if nothing hides it."""
+        """With an `exchange`, the ranks all-reduce, which takes so many seconds if nothing hides it.
+
+        `on_step` is called whenever a step is decided.
+        """
         policy.check_code(placement.code)
         self.placement, self.policy, self.exchange = placement, policy, exchange
         self.workload = workload
@@ -34,14 +43,13 @@ class Simulation:
         #: When each step's decoded gradient is in place.
         self.ready_at: list[float] = []
         self._events: list[tuple[float, int, Callable[[], None]]] = []
-        #: Called whenever a step is decided.
-        self.on_step: Callable[[], None] | None = None
+        self._on_step = on_step
         self._order = itertools.count()
         self.begin()
 
     def begin(self) -> None:
         size, capacity = self.policy.world_size, self.workload.steps + 1
-        # All on one host, so that no link is ever suspected.
+        # All ranks are on one host, so that no link is ever suspected.
         fabric = Fabric(("",) * size, gradient_bytes=1, buckets=BUCKETS) if self.exchange else None
         guess = None if fabric is None else first_guess(self.placement, self.policy, fabric)
         ring = Ring(self, tuple(range(size)), self.exchange, regroup_seconds=0.0)
@@ -85,8 +93,7 @@ class Simulation:
             self.reports.append(action.report)
             self.ready_at.append(self.now + self.workload.overhead)
             action = Send(action.ranks, action.decision)
-            if self.on_step:
-                self.on_step()
+            self._on_step()
         if isinstance(action, Send):
             for rank in sorted(action.ranks):
                 self.at(self.now, partial(self.ranks[rank].receive, action.message))

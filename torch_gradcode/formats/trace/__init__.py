@@ -13,7 +13,6 @@ from dataclasses import replace
 from functools import partial
 from itertools import accumulate, chain, islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,7 +25,7 @@ from .rows import TraceRows, check_length, listing, read_rows
 from .sources import TraceSource, find_sources
 from .times import Times
 
-__all__ = ["Times", "read_times", "read_trace"]
+__all__ = ["Times", "read_times"]
 
 # Counting the lines of a trace of these sizes takes well under a second.
 MAX_BYTES, MAX_GZIPPED_BYTES = 2**30, 2**26
@@ -43,12 +42,6 @@ _AS_RECORDED = re.compile(rb"step,rank,seconds\n\d+,\d+,\d+\.\d{6}\n")
 logger = logging.getLogger("torch_gradcode")
 
 
-def read_trace(*paths: str | os.PathLike[str], **options: Any) -> dict[tuple[int, int], float]:
-    """Seconds by (step, rank), as a dict. The arguments are those of `read_times`."""
-    times = read_times(*paths, **options)
-    return dict(zip(times, times.seconds.tolist(), strict=True))
-
-
 def read_times(
     *paths: str | os.PathLike[str],
     encoding: str | None = None,
@@ -56,7 +49,7 @@ def read_times(
     time_unit: str | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Times:
-    """Seconds by (step, rank), from tables or torch.profiler's traces, or from folders of them.
+    """Each rank's seconds for each step, from tables or torch.profiler's traces, or from folders of them.
 
     Rows may come in any order, and be spread over the files. Raises ValueError naming bad rows, or the
     option that settles a doubt. A lesser doubt is logged as a warning.
@@ -66,11 +59,7 @@ def read_times(
         time_unit: "s", "ms", "us", "ns" or "min". Default: the one in the column's name.
         progress: Called now and then with the fraction that has been read.
     """
-    if time_unit not in (None, *UNITS):
-        raise ValueError(f"There is no unit {time_unit!r}. Use one of {', '.join(UNITS)}.")
     sources = find_sources(list(map(Path, paths)), time_column)
-    if not sources:
-        return Times.of({})
     if any(source.is_profile for source in sources):
         if time_column or time_unit:
             raise ValueError(
@@ -187,7 +176,7 @@ def _check_plausible(
     doubtful = not plausible or (bool(unitless) and like_milliseconds)
     same_rank = times.ranks[1:] == times.ranks[:-1]
     rises = np.diff(times.seconds)[same_rank]
-    rank_count = len(times) - len(rises)
+    rank_count = len(times.seconds) - len(rises)
     rising = len(rises) >= _RISING_ROWS * rank_count and (rises > 0).all()
     firsts = times.seconds[np.r_[True, ~same_rank]]
     believed = typical <= _MOST_WITH_UNIT and all(layout == HEADERLESS for layout in unitless)

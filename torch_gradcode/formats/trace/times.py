@@ -1,6 +1,6 @@
 """Each rank's seconds for each step, and what their pattern says: warm-up, and waiting for other ranks."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,8 +16,8 @@ _DEVIATIONS = 3.1  # The same probability, in standard deviations.
 
 
 @dataclass(frozen=True, eq=False)
-class Times(Mapping[tuple[int, int], float]):
-    """The rows are sorted by rank, then by step."""
+class Times:
+    """A trace as three columns, whose rows are sorted by rank and then by step."""
 
     steps: NDArray[np.int64]
     ranks: NDArray[np.int64]
@@ -28,25 +28,10 @@ class Times(Mapping[tuple[int, int], float]):
 
     @classmethod
     def of(cls, times: Mapping[tuple[int, int], float]) -> "Times":
-        if isinstance(times, Times):
-            return times
+        """The trace that has these seconds for each (step, rank)."""
         steps, ranks = np.array(list(times), dtype=np.int64).reshape(-1, 2).T
         order = np.lexsort((steps, ranks))
         return cls(steps[order], ranks[order], np.array(list(times.values()), dtype=np.float64)[order])
-
-    def __len__(self) -> int:
-        return len(self.seconds)
-
-    def __iter__(self) -> Iterator[tuple[int, int]]:
-        return zip(map(int, self.steps), map(int, self.ranks), strict=True)
-
-    def __getitem__(self, key: tuple[int, int]) -> float:
-        step, rank = key
-        start, end = np.searchsorted(self.ranks, [rank, rank + 1])
-        at = start + np.searchsorted(self.steps[start:end], step)
-        if at == end or self.steps[at] != step:
-            raise KeyError(key)
-        return float(self.seconds[at])
 
     def without_warm_up(self) -> tuple["Times", int]:
         """The trace without its first steps if they are slower than the rest, and how many those are."""
@@ -68,9 +53,8 @@ class Times(Mapping[tuple[int, int], float]):
         # A rank with no later row was slow for good, not warming up.
         if not count or len(np.unique(self.ranks[kept])) < len(np.unique(self.ranks)):
             return self, 0
-        return replace(
-            self, steps=self.steps[kept], ranks=self.ranks[kept], seconds=self.seconds[kept]
-        ), count
+        rest = replace(self, steps=self.steps[kept], ranks=self.ranks[kept], seconds=self.seconds[kept])
+        return rest, count
 
     def ranks_move_together(self) -> bool:
         """Whether the times seem to include the wait for the all-reduce, so that all show the slowest rank's.
@@ -90,7 +74,7 @@ class Times(Mapping[tuple[int, int], float]):
         size, slowest = len(table), table.max(axis=0).mean()
         if size < 2 or means.max() > 1 + _SAME_MEAN or slowest > _NO_STRAGGLER * table.mean():
             return False
-        # One sign of waiting: the ranks share most of the change from step to step.
+        # One sign of waiting: the ranks share most of the change from step to step, by an F-test.
         changes = np.diff(table)
         count = changes.shape[1]
         shared = size * np.mean(changes.mean(axis=0) ** 2)

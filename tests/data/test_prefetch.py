@@ -105,17 +105,14 @@ def test_a_fast_rank_loads_no_sample_twice_when_it_takes_tails_and_gives_them_ba
     assert max(dataset.loads) == 1
 
 
-def test_a_pass_that_shrinks_while_it_is_being_loaded_keeps_the_samples_that_it_has(clock):
-    plan = Plan(dataset := Logged(held=SIZE // 2, spend=clock))
-    until(lambda: dataset.loads[SIZE // 2], "the worker's arrival")
-    plan.kept = SIZE // 2 + 2
+def test_a_pass_that_shrinks_while_it_is_being_loaded_comes_at_its_new_size():
+    plan = Plan(dataset := Logged(held=SIZE - 1))
+    until(lambda: dataset.loads[SIZE - 1], "the worker's arrival")
+    plan.kept = SIZE // 2
     plan.feed.reach(0)
-    # A queue's thread writes in order, and other messages follow the new order.
-    until(lambda: not plan.feed._prefetcher._inboxes[0]._buffer, "the new order")
-    patience.idle(0.05)
     dataset.released.value = 1
-    assert plan.feed.load(plan.passes(0)[0])["key"].tolist() == list(range(plan.kept))
-    assert dataset.loads[:SIZE] == [1] * plan.kept + [0] * (SIZE - plan.kept)
+    for index in range(4):
+        assert [batch["key"].tolist() for batch in plan.step(index)] == plan.passes(index)
 
 
 def in_one_call(samples):

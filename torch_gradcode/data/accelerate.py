@@ -15,7 +15,10 @@ from torch.utils.data import BatchSampler, SequentialSampler
 
 
 def unprepared(loader: Any) -> tuple[Any, Callable[[Any], Any]]:
-    """The DataLoader within a prepared one, and what that does to each batch. Any other loader is its own."""
+    """The DataLoader within a prepared one, and what the prepared one does to each batch.
+
+    Any other loader comes back as it is.
+    """
     module = sys.modules.get("accelerate.data_loader")
     if module is None or type(loader) is not module.DataLoaderShard or loader.skip_batches:
         return loader, _unchanged
@@ -38,7 +41,7 @@ def is_seeded_shard(loader: Any) -> bool:
 
 def seeded_shards(loader: Any) -> tuple[object, int, Callable[[int], Iterable[int]]]:
     """For such a loader's next epoch: its settings, the size of a batch, and each rank's indices."""
-    loader.set_epoch(loader.iteration)  # As it will when it begins.
+    loader.set_epoch(loader.iteration)  # Accelerate does the same as the epoch begins.
     shard = loader.batch_sampler
     order = changed_copy(shard.batch_sampler.sampler, generator=None)
 
@@ -76,7 +79,7 @@ def without_accumulation() -> Iterator[None]:
 
 def _settings() -> dict[str, Any]:
     module = sys.modules.get("accelerate.state")
-    # All of its instances share one state.
+    # All instances of GradientState share their attributes, so a new one shows the script's.
     return {} if module is None else module.GradientState().plugin_kwargs
 
 

@@ -22,11 +22,11 @@ _RANK_COUNTS = ("num_replicas", "world_size", "num_processes")
 
 
 class DataDiffersError(ValueError):
-    """The ranks have no one dataset and order. It is raised on all of them."""
+    """The ranks' datasets or orders differ. All ranks raise it."""
 
 
 class Choices(NamedTuple):
-    """The arguments of a loader that are too large for a checkpoint."""
+    """A loader's arguments that no checkpoint holds. The others are its `settings`."""
 
     sampler: Any
     batch_sampler: Any
@@ -36,6 +36,8 @@ class Choices(NamedTuple):
 
 
 class JobOptions(Protocol):
+    """What this file needs of the training layer's options, which lie above it."""
+
     @property
     def group(self) -> dist.ProcessGroup: ...
 
@@ -123,7 +125,7 @@ def make_schedule(
             "whole_passes": choices.whole_passes,
         }
     except ValueError as error:
-        own["error"] = str(error)
+        own["error"] = str(error)  # All ranks raise it below, or the others would wait for this one.
     # Later loaders must not wait for late ranks. Their settings are compared with each step instead.
     ranks = gather(own, group) if pinned or first else [own]
     for each in ranks:

@@ -1,4 +1,9 @@
-"""Loading a rank's passes: in its own process, or ahead of time in workers, although forecasts may change."""
+"""Loading a rank's passes: in its own process, or ahead of time in workers.
+
+A DataLoader cannot prefetch them, because a rank's share of a later step may still change. So the workers
+load a forecast, and what turns out to be wrong is cancelled. A pass that nobody foresaw is urgent: all
+workers load it together, ahead of their queues.
+"""
 
 import copy
 import itertools
@@ -6,31 +11,33 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from multiprocessing.util import Finalize
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 from ..protocol.messages import Loading
-from ..torch_internals.tensors import tree_leaves
-from .worker import Cancel, Keys, Loaded, LoadMeter, Request, Split, Worker
+from ..torch_internals.tensors import pin_memory, tree_leaves
+from .meter import LoadMeter
+from .source import rows_of
+from .worker import Cancel, Keys, Loaded, Request, Split, Worker
 
 #: DataLoader's options that say how samples are loaded, with their defaults.
 LOADER_OPTIONS = {
     **{"num_workers": 0, "pin_memory": False, "collate_fn": default_collate, "timeout": 0},
     **dict.fromkeys(("worker_init_fn", "prefetch_factor", "multiprocessing_context")),
 }
-#: The inner DataLoader's. A worker can give a result only while it has an index from that loader. Each comes
-#: back at once, but on torch 2.6 to the workers in turn.
+#: For the DataLoader that runs the workers. A worker can deliver only while it holds an index from that
+#: loader, and torch 2.6 hands indices to the workers in turn, whichever has delivered. So each needs a stock.
 _PREFETCH_FACTOR = 32
-#: Once prefetched work was lost, the workers share each pass, less and less over this many batches a worker.
+#: After prefetched work was lost, passes are urgent. That fades over this many steps for each worker.
 RECOVERY = 8
 
 
 class Forecast(NamedTuple):
-    #: This rank's passes in the batch with some index, as far as is known now.
+    #: Gives this rank's passes in the step with some index, as far as is known now.
     passes: Callable[[int], list[Keys]]
-    #: Changes whenever those may have.
+    #: Gives a value that changes whenever those passes may have.
     basis: Callable[[], object]
 
 
@@ -38,20 +45,21 @@ class Forecast(NamedTuple):
 class _ExpectedPass:
     index: int
     keys: Keys
-    #: Its part of the prefetch depth: 1 for the largest pass of its batch.
+    #: How much of the prefetch depth it takes up: 1 for the largest pass of its step.
     weight: float = 1.0
-    #: Once it is requested.
+    #: Its request's number and worker. The number is None until it is requested.
     number: int | None = None
     worker: int = 0
 
 
 class _Deliveries:
-    """Filled by a thread, which must not keep the prefetcher alive."""
+    """What the workers have delivered. It is apart from the prefetcher, which its thread would keep alive."""
 
     def __init__(self) -> None:
         self.arrived = threading.Condition(threading.Lock())
-        #: By the number of each request that is still wanted.
+        #: For each request that is still wanted: its result, or None until that has arrived.
         self.wanted: dict[int | None, Loaded | None] = {}
+        #: For each of those that has yet to arrive: its number of samples.
         self.sizes: dict[int | None, int] = {}
         self.failure: BaseException | None = None
 
@@ -64,7 +72,7 @@ class _Deliveries:
                         self.wanted[loaded.number] = loaded
                         meter.add(self.sizes.pop(loaded.number), loaded.seconds, loaded.serial)
                         self.arrived.notify()
-                del loaded
+                del loaded  # Or this would hold the batch's memory until the next one arrives.
         except Exception as error:
             failure = error
         with self.arrived:
@@ -95,26 +103,30 @@ class Prefetcher:
         thread.start()
         self.close = Finalize(self, _stop, (self._inboxes, thread), exitpriority=50)
         self._numbers = itertools.count()
+        #: How many samples each worker has been given in requests that were not urgent.
         self._assigned = [0] * loader.num_workers
-        #: In the order of their batches. What each batch's passes were based on, up to the last one planned.
+        #: In the order of their steps.
         self._passes: list[_ExpectedPass] = []
+        #: For each planned step: the forecast's basis when its passes were planned.
         self._bases: dict[int, object] = {}
         self.rest()
 
     def rest(self) -> None:
+        """Cancel all work, and keep the workers."""
         self.begin(0, 0, Forecast(lambda _: [], lambda: None))
 
     def begin(self, first: int, length: int, forecast: Forecast) -> None:
-        """Start on the batches `first:length`."""
+        """Start on the steps `first:length`."""
         self._cancel(self._passes)
         self._passes, self._bases = [], {}
+        #: The step in hand, the first that is not planned, and the one at which the basis last changed.
         self._index = self._next = self._changed_at = first
         self._length, self._forecast, self._basis = length, forecast, forecast.basis()
         self._lost_at = -float("inf")
         self._top_up()
 
     def reach(self, index: int) -> None:
-        """The loop has come to this batch."""
+        """The loop has come to this step."""
         self._index, self._next = index, max(self._next, index)
         skipped = [each for each in self._passes if each.index < index]
         lost = any(each.number in self._deliveries.sizes for each in skipped)
@@ -123,7 +135,7 @@ class Prefetcher:
         self._bases = {at: basis for at, basis in self._bases.items() if at >= index}
         if (basis := self._forecast.basis()) != self._basis:
             self._basis, self._changed_at = basis, index
-        # A change may soon be taken back, so it is trusted as far ahead as it has lasted.
+        # A change of shares may soon be taken back, so it is applied only as far ahead as it has lasted.
         for at in range(index, min(self._next, 2 * index - self._changed_at + 2)):
             if self._bases[at] != basis:
                 lost |= self._revise(at)
@@ -135,7 +147,7 @@ class Prefetcher:
         self._top_up()
 
     def load(self, keys: Keys) -> Any:
-        """A pass of the batch in hand, expected or not."""
+        """A pass of the step in hand, expected or not."""
         expected = (each for each in self._passes if each.index == self._index and each.keys == keys)
         if (wanted := next(expected, None)) is None:
             self._passes.insert(0, wanted := _ExpectedPass(self._index, keys))
@@ -167,7 +179,7 @@ class Prefetcher:
         return [_ExpectedPass(index, keys, len(keys) / largest) for keys in passes]
 
     def _revise(self, index: int) -> bool:
-        """Bring a batch's passes up to date. True if one had to be loaded again."""
+        """Bring a step's passes up to date. True if a requested pass had to make way for another."""
         old, new = [each for each in self._passes if each.index == index], self._planned(index)
         under_way, changed = any(each.number is not None for each in old), []
         for at, each in enumerate(new):
@@ -178,14 +190,13 @@ class Prefetcher:
                 new[at], same.weight = same, each.weight
         others = [each for each in self._passes if each.index != index]
         self._passes = sorted(others + new, key=lambda each: each.index)
-        void = sorted((each for each in old if each.number is not None), key=lambda each: len(each.keys))
-        reloads = bool(void and changed)
-        for each in sorted(changed, key=lambda each: -len(each.keys))[: self._depth] if under_way else ():
-            self._request(each, 1.0, void.pop() if void else None)
-        self._cancel(void)
-        return reloads
+        self._cancel(old)
+        for each in changed[: self._depth] if under_way else ():
+            self._request(each, 1.0)
+        return bool(changed) and any(each.number is not None for each in old)
 
     def _top_up(self) -> None:
+        """Request further passes, until as many are on their way as a DataLoader would have."""
         requested = sum(each.weight for each in self._passes if each.number is not None)
         waiting = [each for each in self._passes if each.number is None]
         while requested < self._depth:
@@ -200,25 +211,22 @@ class Prefetcher:
                 break
 
     def _urgency(self, index: int) -> float:
-        """A lone worker takes several steps over a pass, which only a full queue hides."""
+        """One worker may need several steps for a pass, so all share each until the queue has refilled."""
         return max(0.0, 1 - (index - self._lost_at) / (RECOVERY * len(self._inboxes)))
 
-    def _request(self, wanted: _ExpectedPass, urgency: float, replaced: _ExpectedPass | None = None) -> None:
-        # Unless it is urgent, no timing decides which worker, and so which random numbers, a pass gets.
+    def _request(self, wanted: _ExpectedPass, urgency: float) -> None:
+        # Only an urgent pass goes to the least busy worker. The others go round as under a DataLoader, so
+        # that timing does not decide which worker's random numbers a pass gets.
         busy = [0] * len(self._inboxes)
         for each in self._passes if urgency else ():
             busy[each.worker] += self._deliveries.sizes.get(each.number, 0)
         freest = min(range(len(busy)), key=lambda worker: (busy[worker], self._assigned[worker]))
-        wanted.number, wanted.worker = next(self._numbers), freest if replaced is None else replaced.worker
+        wanted.number, wanted.worker = next(self._numbers), freest
         self._assigned[wanted.worker] += 0 if urgency else len(wanted.keys)
         with self._deliveries.arrived:
             self._deliveries.wanted[wanted.number] = None
             self._deliveries.sizes[wanted.number] = len(wanted.keys)
-        request = Request(
-            wanted.number, wanted.index, wanted.keys, urgency, replaced.number if replaced else None
-        )
-        self._inboxes[wanted.worker].put(request)
-        self._cancel([replaced] if replaced else [])
+        self._inboxes[wanted.worker].put(Request(wanted.number, wanted.index, wanted.keys, urgency))
 
     def _cancel(self, passes: list[_ExpectedPass]) -> None:
         for number in (each.number for each in passes if each.number is not None):
@@ -241,25 +249,16 @@ def _stop(inboxes: list[Any], thread: threading.Thread) -> None:
         thread.join(5.0)
 
 
-class _NextKeys:
-    """An endless batch sampler that gives whatever was asked for last."""
-
-    keys: Keys
-
-    def __iter__(self) -> Iterator[Keys]:
-        while True:
-            yield self.keys
-
-
 class Feed:
+    """Loads passes of one dataset by their keys, with workers or without."""
+
     def __init__(self, dataset: Any, options: dict[str, Any]) -> None:
         """`options` are a DataLoader's."""
         self._generator = torch.Generator()
         # With its own generator, a DataLoader leaves the model's random numbers alone.
         self._options = {**options, "generator": self._generator}
-        self._next_keys = _NextKeys()
-        self._loader = DataLoader(dataset, batch_sampler=self._next_keys, **self._options)
-        self._batches: Iterator[Any] | None = None
+        #: It checks the options and fills in their defaults, and is never iterated.
+        self._loader = DataLoader(dataset, batch_sampler=[], **self._options)
         self._meter = LoadMeter(self._loader.num_workers)
         self._prefetcher: Prefetcher | None = None
         self._spare: list[Any] = []
@@ -269,7 +268,7 @@ class Feed:
         return self._loader.num_workers > 0
 
     def begin(self, seed: int, first: int, length: int, forecast: Forecast) -> None:
-        """Start on the batches `first:length`."""
+        """Start on the steps `first:length`."""
         self.end()
         self._generator.manual_seed(seed)
         if self.has_workers:
@@ -280,6 +279,7 @@ class Feed:
         self._spare.clear()
 
     def end(self) -> None:
+        """A loop has ended. Only persistent workers outlast it."""
         if self._prefetcher is not None and self._loader.persistent_workers:
             self._prefetcher.rest()
         else:
@@ -291,12 +291,12 @@ class Feed:
             self._prefetcher = None
 
     def reach(self, index: int) -> None:
-        """The loop has come to this batch."""
+        """The loop has come to this step."""
         if self._prefetcher is not None:
             self._prefetcher.reach(index)
 
     def loading(self, whole: bool) -> Loading | None:
-        """With `whole` passes, the protocol takes each for one sample."""
+        """The workers' speed. With `whole` passes it is for a pass, which is the protocol's sample."""
         loading = None if self._prefetcher is None else self._prefetcher.loading()
         unit = self._meter.usual_size if whole else 1
         return loading and loading._replace(pace=loading.pace * unit, rush=loading.rush * unit)
@@ -306,18 +306,17 @@ class Feed:
             return self._prefetcher.load(keys)
         if self.has_workers:  # For a step that the script kept beyond its loop.
             return next(self.read([keys], self._generator.initial_seed()))
-        if _can_take_rows(self._loader, keys):
+        loader, dataset = self._loader, cast(Any, self._loader.dataset)
+        if _can_take_rows(loader, keys):
             # Indexing and stacking each sample takes ten times as long, while the device waits.
-            rows, dataset = torch.tensor(keys, device="cpu"), self._loader.dataset
-            assert isinstance(dataset, TensorDataset)
+            rows = torch.tensor(keys, device="cpu")
             return [tensor.index_select(0, rows) for tensor in dataset.tensors]
-        self._next_keys.keys = keys
-        if self._batches is None:
-            self._batches = iter(self._loader)
-        return next(self._batches)
+        fetch = getattr(dataset, "__getitems__", None)
+        batch = loader.collate_fn(fetch(keys) if fetch else [dataset[key] for key in keys])
+        return pin_memory(batch) if loader.pin_memory and torch.cuda.is_available() else batch
 
     def read(self, batches: Iterable[Keys], seed: int) -> Iterator[Any]:
-        """Beside any prefetching, with workers of its own."""
+        """Load these batches with a DataLoader of their own, which leaves any prefetching alone."""
         options = {
             **self._options,
             "generator": torch.Generator().manual_seed(seed),
@@ -328,7 +327,8 @@ class Feed:
     def spare(self, candidates: Iterable[tuple[Keys, bool]]) -> Any:
         """The batch for discarded passes: loaded once, and copied in case the loop changes it.
 
-        It is the first that loads and, where its flag asks, still holds several samples after `collate_fn`.
+        It is the first candidate that loads. One whose flag is set must also have several samples left
+        after `collate_fn`, which may filter.
         """
         for keys, needs_several in () if self._spare else candidates:
             try:
@@ -364,6 +364,6 @@ def _can_take_rows(loader: DataLoader[Any], keys: Keys) -> bool:
 
 
 def _holds_several(batch: Any) -> bool:
-    leaves = [leaf for leaf in tree_leaves(batch) if leaf is not None]
-    lengths = [len(leaf) for leaf in leaves if isinstance(leaf, torch.Tensor) and leaf.dim()]
-    return max(lengths) > 1 if lengths else bool(leaves)
+    """A batch without tensors gets the benefit of the doubt, unless it is empty."""
+    rows = list(rows_of(batch))
+    return max(rows) > 1 if rows else any(leaf is not None for leaf in tree_leaves(batch))

@@ -1,7 +1,7 @@
-"""A few numbers that tell whether two ranks hold the same dataset.
+"""Digests of samples, and the fingerprint that tells whether two ranks hold the same dataset.
 
-Some samples are loaded twice under one seed. A part of a sample that differs between the two is random, and
-is left out of the comparison.
+For a fingerprint, some samples are loaded twice under one seed. A part of a sample that differs between
+the two is random, and is left out of the comparison.
 """
 
 import contextlib
@@ -10,8 +10,10 @@ import io
 import pickle
 import random
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
+from itertools import islice
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -19,20 +21,20 @@ import torch
 from torch.utils.data import DataLoader
 
 from .randomness import SharedRandom, seed_all
+from .source import Failure, attempt
 
-SAMPLES = 5
-PARTS = 8  # Of a sample.
-DEPTH, WIDTH = 5, 32  # Of the search for a dataset's own generators.
+SAMPLES, PARTS = 5, 8  # A fingerprint covers the first parts of a few samples.
+DEPTH, WIDTH = 5, 32  # How far a dataset's attributes are searched for generators of its own.
 
 
 def fingerprint(dataset: Any, options: Mapping[str, Any], collated: bool = False) -> tuple[int, ...]:
-    """As `same_data` takes it, or empty if the dataset cannot be indexed by number.
+    """The numbers that `same_data` compares. There are none if the dataset cannot be indexed by number.
 
     `options` are the script's DataLoader's. A dataset that it reads in workers is read in one here too, since
     it may open files that must not be shared. If `collated`, `collate_fn` is applied and compared too.
     """
     collate = options["collate_fn"] if collated else None
-    # One that counts its calls, as for a schedule of image sizes, must not count these.
+    # A collate_fn may count its calls, as for a schedule of image sizes, so its attributes are put back.
     owner = getattr(collate, "__self__", collate)
     before = dict(getattr(owner, "__dict__", {}))
     workers = min(1, options.get("num_workers", 0))
@@ -46,68 +48,65 @@ def fingerprint(dataset: Any, options: Mapping[str, Any], collated: bool = False
         probe = DataLoader(
             dataset,
             batch_sampler=batches,
-            collate_fn=partial(_digests, collate),
+            collate_fn=partial(_digest_and_reseed, collate),
             num_workers=workers,
             generator=torch.Generator(),
             **context,
         )
         with SharedRandom(0), _own_generators_kept([dataset, owner]):
-            _, *loaded = _leaving_out_errors(iter(probe), len(batches))
+            # A sample that does not load is left out here. The script deals with it when it comes to it.
+            samples = iter(probe)
+            outcomes = [attempt(next, samples) for _ in batches]
     except Exception:
         return ()
     finally:
         if before:
             vars(owner).update(before)
+    _, *loaded = ([0] * 2 * PARTS if type(each) is Failure else each for each in outcomes)
     pairs = zip(loaded[:SAMPLES], loaded[SAMPLES:], strict=True)
     return len(dataset), *(a * (a == b) for one, other in pairs for a, b in zip(one, other, strict=True))
 
 
-def _leaving_out_errors(samples: Iterator[list[int]], count: int) -> Iterator[list[int]]:
-    """A sample that does not load is the script's to deal with, when it comes to it."""
-    for _ in range(count):
-        try:
-            yield next(samples)
-        except Exception:
-            yield [0] * 2 * PARTS
-
-
-class _Bytes(pickle.Pickler):
-    """Equal values give equal bytes. A tensor's own pickle holds its address."""
-
-    def reducer_override(self, value: Any) -> Any:
-        if not isinstance(value, torch.Tensor):
-            return NotImplemented
-        dense = value.detach().to_dense().cpu().resolve_conj().flatten().clone()
-        return tuple, ((tuple(value.shape), dense.view(torch.uint8).numpy().tobytes()),)
-
-
-def _digests(collate: Callable[[Any], Any] | None, samples: Any) -> list[int]:
+def _digest_and_reseed(collate: Callable[[Any], Any] | None, samples: Any) -> list[int]:
+    """The probe's `collate_fn`: `PARTS` digests of the sample, and as many of a batch of that sample."""
     sample = samples[0] if isinstance(samples, list) else samples
-    digests, of_batch = _digests_of_parts(sample), [0] * PARTS
+    of_sample, of_batch = list(islice(_digests_of_parts(sample), PARTS)), []
     if collate is not None:
         with contextlib.suppress(Exception):
-            of_batch = _digests_of_parts(collate([copy.copy(sample), copy.copy(sample)]))
+            of_batch = list(islice(_digests_of_parts(collate([copy.copy(sample), copy.copy(sample)])), PARTS))
     seed_all(0)
-    return digests + of_batch
+    return [digest for found in (of_sample, of_batch) for digest in (found + [0] * PARTS)[:PARTS]]
 
 
-def _digests_of_parts(sample: Any) -> list[int]:
+def digest_of(samples: Iterable[Any]) -> int:
+    """A digest that is the same in any process for equal samples."""
+    return zlib.crc32(repr([list(_digests_of_parts(sample)) for sample in samples]).encode())
+
+
+def _digests_of_parts(sample: Any) -> Iterator[int]:
+    """One for each entry of a mapping, tuple or list. It is 0 for an entry that cannot be pickled."""
     parts = sample.values() if isinstance(sample, Mapping) else sample
-    digests = [0] * PARTS
-    for at, part in zip(
-        range(PARTS), parts if isinstance(sample, Mapping | tuple | list) else [sample], strict=False
-    ):
-        with contextlib.suppress(Exception):
-            pickler = _Bytes(file := io.BytesIO())
-            pickler.fast = True
-            pickler.dump(part)
-            digests[at] = 1 + zlib.crc32(file.getvalue())
-    return digests
+    for part in parts if isinstance(sample, Mapping | tuple | list) else [sample]:
+        pickler = _ValuePickler(file := io.BytesIO())
+        pickler.fast = True  # Without a memo, it does not matter whether two equal objects are one.
+        yield 0 if type(attempt(pickler.dump, part)) is Failure else 1 + zlib.crc32(file.getvalue())
+
+
+class _ValuePickler(pickle.Pickler):
+    """Equal values give equal bytes, which are never loaded."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, torch.Tensor):  # A tensor's own pickle holds its address.
+            dense = value.detach().to_dense().cpu().resolve_conj().flatten().clone()
+            return tuple, ((tuple(value.shape), dense.view(torch.uint8).numpy().tobytes()),)
+        if isinstance(value, type | FunctionType) and "<" in value.__qualname__:  # A local class, a lambda.
+            return str, (value.__qualname__,)
+        return NotImplemented
 
 
 @contextlib.contextmanager
 def _own_generators_kept(dataset: Any) -> Iterator[None]:
-    """Or the script's augmentation would go on with other numbers than under DDP."""
+    """Put a dataset's own generators back afterwards, so that its augmentation stays that of a DDP run."""
     with contextlib.ExitStack() as stack:
         for each in _reachable(dataset, DEPTH):
             match each:

@@ -15,10 +15,12 @@ from .schedule import BatchSchedule, Piece, Schedule, shares
 from .source import Contents, Epoch, Peers, ReadingShare, Segments, Start, attempt
 from .worker import Keys
 
-SPARE_BATCHES = 64  # So many are searched for samples that load.
+SPARE_BATCHES = 64  # If the dataset raises, a spare pass looks this many batches further for its samples.
 
 
 class IndexedSource:
+    """A schedule says which samples each step has, and a feed loads them."""
+
     def __init__(self, schedule: Schedule, options: dict[str, Any], catch_up: bool, whole: bool) -> None:
         self.samples: int | None = schedule.samples
         self._schedule = schedule
@@ -73,8 +75,11 @@ class IndexedSource:
 
 
 class IndexedEpoch(Epoch):
+    """What both kinds of pass have in common. They differ in how a step's segments become keys."""
+
     #: Whether the protocol takes a whole pass for one sample.
     _is_whole: bool
+    #: The shape of the step in hand.
     _in_hand: Shape
 
     def __init__(
@@ -85,6 +90,7 @@ class IndexedEpoch(Epoch):
         self.limit = 1 if self._is_whole else start.micro
         self._schedule, self._feed, self._peers, self._start = schedule, feed, peers, start
         self._tasks, self._catch_up, self._index = peers.participant.tasks, catch_up, start.first
+        #: The index of the job's first step, if that lies in this loop.
         self._first_of_job = None if peers.participant.started else start.first
         feed.forget_spare()  # The script may have changed the samples or the size of a pass.
         with peers.stopwatch.data_wait(feed.has_workers):
@@ -129,6 +135,7 @@ class IndexedEpoch(Epoch):
         return ((self._index + ahead) % length for ahead in range(1, min(length, SPARE_BATCHES)))
 
     def _expect(self, index: int) -> list[Keys]:
+        """The passes that this rank is likely to run in a later step."""
         shape, tasks, plain = self._shape(index), self._tasks, self._start.plain
         task = self._peers.endpoint.forecast(shape, index - self._index)
         if plain and not (task or self._catch_up):
@@ -138,7 +145,7 @@ class IndexedEpoch(Epoch):
 
 
 class CutAnew(IndexedEpoch):
-    """Any samples make a pass."""
+    """A pass may hold any samples of the global batch."""
 
     _is_whole = False
 
@@ -156,7 +163,7 @@ class CutAnew(IndexedEpoch):
         return self._schedule.keys(index, shape.plain, segments) * self.contents(segments).copies
 
     def _spares(self) -> Iterator[tuple[Keys, bool]]:
-        """Two samples, as BatchNorm refuses one. More if `collate_fn` needs them, others if one is bad."""
+        """First two samples, as BatchNorm refuses one. Then more, if `collate_fn` drops some, then others."""
         schedule = self._schedule
         usual = self._keys(self._index, self._in_hand, self._tasks.usual_share(self._in_hand))
         for power in range(1, max(2, len(usual).bit_length())):
@@ -172,6 +179,7 @@ class WholePasses(IndexedEpoch):
 
     _is_whole = True
     _schedule: BatchSchedule
+    #: What `own_batches` has loaded, by the step's index and the piece's number.
     _loaded_ahead: dict[tuple[int, int], Any] = {}  # noqa: RUF012
 
     def own_batches(self, index: int) -> list[Any]:
@@ -198,7 +206,8 @@ class WholePasses(IndexedEpoch):
 
     def _shape(self, index: int) -> Shape:
         pieces, schedule = self._pieces(index), self._schedule
-        # Should the job's first passes turn out to call a collective, each must have been on its own rank.
+        # Costs move pieces between ranks. The job's first passes must stay with their own ranks, in case
+        # they turn out to call a collective.
         if self._tasks.own or index == self._first_of_job or (costs := schedule.costs(index)) is None:
             return Shape(len(pieces))
         works = [pass_work(costs.take(piece.places, mode="wrap"), schedule.pads) for piece in pieces]

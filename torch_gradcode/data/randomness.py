@@ -9,9 +9,10 @@ import torch
 
 
 class SharedRandom:
-    """Within it, the global generators of Python, numpy and torch follow `seed`, from where they left off.
+    """A context in which the global generators give the same numbers on all ranks.
 
-    Outside it they differ between ranks, if only because late ranks run other passes.
+    They start from `seed`, and go on from where they were each time the context is entered again. The
+    script's own generator states are put back on leaving.
     """
 
     def __init__(self, seed: int) -> None:
@@ -37,7 +38,7 @@ def seed_all(seed: int) -> None:
 
 
 def generator_stamps() -> list[bytes]:
-    """Each differs once its generator has been drawn from."""
+    """One stamp for each global generator. It changes whenever that generator is drawn from."""
     python, numpy, own = _states()
     return [pickle.dumps(python), pickle.dumps(numpy), own.numpy().tobytes()]
 

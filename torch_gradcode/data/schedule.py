@@ -1,4 +1,4 @@
-"""The order of the samples: the same on every rank, given a seed and an epoch."""
+"""The order of a `CodedLoader`'s samples. It is the same on every rank, given a seed and an epoch."""
 
 import contextlib
 import copy
@@ -24,16 +24,18 @@ SAME_ORDER = (
     "generator=torch.Generator().manual_seed(0). To keep a sampler that splits by rank, keep your DataLoader "
     "too, and loop over state.steps(loader)."
 )
-#: A sampler without a length is taken to be endless once it is this far beyond ten times the dataset.
+#: A sampler without a length is taken to be endless after ten times the dataset and this many more keys.
 ENDLESS = 1 << 22
 
 
 class Piece(NamedTuple):
-    #: In the global batch.
+    """The part of a global batch that one of DDP's ranks would run in one pass."""
+
+    #: Where its samples lie in the global batch.
     places: range
-    #: Its weight under DDP, over that of an average piece.
+    #: Its weight under DDP, divided by that of an average piece.
     emphasis: float
-    #: How many pieces its rank would have run before it in the step.
+    #: Its place in its own rank's accumulation, from 0.
     turn: int
 
 
@@ -50,7 +52,7 @@ class InPieces(list[Any]):
 
 
 def shares(size: int, ranks: int, dealt: bool) -> list[range]:
-    """As `tensor_split` gives them or, if `dealt`, a DistributedSampler."""
+    """Each rank's places in a batch: slices as from `tensor_split` or, if `dealt`, every N-th place."""
     if dealt:
         return [range(rank, size, ranks) for rank in range(ranks)]
     sizes = even_sizes(size, ranks)
@@ -59,7 +61,7 @@ def shares(size: int, ranks: int, dealt: bool) -> list[range]:
 
 @lru_cache(maxsize=16)
 def cut_as_ddp(size: int, ranks: int, micro: int | None, dealt: bool) -> tuple[Piece, ...]:
-    """Rank after rank. DDP weighs the ranks alike, whatever their shares' sizes."""
+    """A batch's pieces, rank after rank. DDP weighs the ranks alike, whatever their shares' sizes."""
     own = [share for share in shares(size, ranks, dealt) if share]
     cuts = [(share, turn, part) for share in own for turn, part in enumerate(_split(share, micro or size))]
     return tuple(
@@ -98,16 +100,18 @@ def checked_costs(costs: Any, padded: bool, samples: int | None) -> np.ndarray |
 
 
 class Schedule(ABC):
+    """Which of the dataset's keys make each global batch of an epoch."""
+
     #: What the DataLoader indexes with the keys.
     dataset: Any
     #: Each sample's relative work, and whether a pass costs its count times its largest, not its sum.
     sample_costs: np.ndarray | None = None
     pads = False
-    #: Of the epoch's order, where the settings alone do not fix that.
+    #: A digest of the epoch's order. None if the loader's settings alone fix the order.
     order_digest: int | None = None
     #: Whether DDP's ranks would take every N-th sample of a batch, and not a slice of it.
     dealt = False
-    #: Whether the script has changed what the epoch's order was drawn from.
+    #: Whether the script has changed the sampler or the dataset since the epoch's order was drawn.
     is_outdated = False
 
     def __init__(self, samples: int, batch_size: int, drop_last: bool, shuffle: bool, seed: int) -> None:
@@ -115,6 +119,7 @@ class Schedule(ABC):
         self.epoch = -1
         self._shuffle = shuffle
         self._seed = seed
+        #: The epoch's permutations: one for a whole dataset, or one for each shard.
         self._orders: dict[int, torch.Tensor] = {}
 
     def set_epoch(self, epoch: int) -> None:
@@ -144,7 +149,7 @@ class Schedule(ABC):
         return False
 
     def for_reading(self, epoch: int) -> "Schedule":
-        """One that no training loop changes, and that changes none."""
+        """A copy for an iteration that only reads, which must not disturb a training loop beside it."""
         reading = copy.copy(self)
         Schedule.set_epoch(reading, epoch)
         return reading
@@ -154,7 +159,8 @@ class Schedule(ABC):
         """The size of the epoch's batch number `index`."""
 
     @abstractmethod
-    def keys(self, index: int, shape: Shape, segments: Iterable[Segment]) -> list[Any]: ...
+    def keys(self, index: int, shape: Shape, segments: Iterable[Segment]) -> list[Any]:
+        """The dataset's keys for these segments of the batch."""
 
     @abstractmethod
     def spare_keys(self, count: int) -> list[Any]:
@@ -181,7 +187,7 @@ class Schedule(ABC):
             )
 
     def padded(self, shape: Shape, ranks: int) -> Shape:
-        """A short last batch, filled up to equal shares with the epoch's first samples where that can be."""
+        """The shape of a short last batch once the epoch's first samples have filled it to equal shares."""
         return shape
 
     def _resize(self, samples: int, batch_size: int, drop_last: bool) -> None:
@@ -189,6 +195,7 @@ class Schedule(ABC):
         self.length = samples // batch_size if drop_last else -(-samples // batch_size)
 
     def _ordered(self, start: int, stop: int, length: int, stream: int = 0) -> list[int]:
+        """A slice of the epoch's order of `length` samples. Each `stream` is shuffled differently."""
         if not self._shuffle:
             return list(range(start, stop))
         if stream not in self._orders:
@@ -228,7 +235,7 @@ class BatchSchedule(Schedule):
         return Shape(min(self.batch_size, self.samples - index * self.batch_size))
 
     def padded(self, shape: Shape, ranks: int) -> Shape:
-        # As DistributedSampler does. Other batch sizes have no counterpart in DDP.
+        # DistributedSampler pads like this. A batch size that the ranks do not divide has no match in DDP.
         return shape if self.batch_size % ranks else Shape(-(-shape.size // ranks) * ranks)
 
     def keys(self, index: int, shape: Shape, segments: Iterable[Segment]) -> list[Any]:
@@ -240,7 +247,7 @@ class BatchSchedule(Schedule):
         return keys
 
     def pieces(self, index: int, size: int, ranks: int, micro: int | None) -> tuple[Piece, ...]:
-        """Of the batch, at this `size` after any padding."""
+        """The pieces of the batch, which has `size` samples after any padding."""
         return cut_as_ddp(size, ranks, micro, self.dealt)
 
     def keys_at(self, index: int, places: range) -> list[Any]:
@@ -262,7 +269,10 @@ class BatchSchedule(Schedule):
 
 
 class SampledSchedule(BatchSchedule):
-    """`sampler` yields the dataset's keys or, if `batched`, lists of them."""
+    """The order comes from a sampler, which yields the dataset's keys or, if `batched`, lists of them.
+
+    It is drawn a whole epoch at a time, since any rank may need any batch.
+    """
 
     def __init__(
         self, dataset: Any, partitions: int, sampler: Iterable[Any], batched: bool, **settings: Any
@@ -275,11 +285,15 @@ class SampledSchedule(BatchSchedule):
         self._sampler, self._batched = sampler, batched
         # A BatchSampler has no set_epoch, but the sampler within it may.
         outer = (sampler, getattr(sampler, "sampler", None))
-        self._dated: Any = next((each for each in outer if hasattr(each, "set_epoch")), None)
-        self._its_epoch = getattr(self._dated, "epoch", None)
+        self._epoch_sampler: Any = next((each for each in outer if hasattr(each, "set_epoch")), None)
+        #: That sampler's `epoch` after the latest draw.
+        self._drawn_epoch = getattr(self._epoch_sampler, "epoch", None)
         self.dealt = type(sampler).__iter__ is DistributedSampler.__iter__
-        self._given: list[tuple[Piece, ...] | None] = []
+        #: For each batch: its pieces, if a framework has cut it.
+        self._given_pieces: list[tuple[Piece, ...] | None] = []
+        #: How many epochs the sampler has been drawn for.
         self._draws = 0
+        #: The epoch's keys, and where each batch begins among them.
         self._keys: list[Any] = []
         self._starts = [0]
         #: The samplers' attributes after the latest draw, and their own generators before it.
@@ -296,14 +310,17 @@ class SampledSchedule(BatchSchedule):
     def set_epoch(self, epoch: int) -> None:
         if epoch == self.epoch and not (self.is_outdated or self.set_by_user()):
             return
-        if epoch == self.epoch and self.is_outdated:  # Under a DataLoader, the last draw would not have been.
+        if epoch == self.epoch and self.is_outdated:
+            # A DataLoader would not have drawn before the script's change, so that draw is taken back.
             self._draws -= 1
             for generator, state in self._generators:
                 generator.set_state(state)
         drawn = self._draw(epoch)
         if self._batched:
             sizes = [len(batch) for batch in drawn if batch]
-            self._given = [batch.pieces if isinstance(batch, InPieces) else None for batch in drawn if batch]
+            self._given_pieces = [
+                batch.pieces if isinstance(batch, InPieces) else None for batch in drawn if batch
+            ]
             drawn = [key for batch in drawn for key in batch]
             if self._most not in (None, 1) and max(sizes, default=0) > self._most:
                 raise ValueError(
@@ -321,13 +338,14 @@ class SampledSchedule(BatchSchedule):
         self.epoch, self.length, self.is_outdated = epoch, len(sizes), False
         self._keys, self._starts = [_plain(key) for key in drawn], [0, *accumulate(sizes)]
         self.order_digest = zlib.crc32(repr((self._keys, sizes)).encode())
+        # A checkpoint's digest leaves out the padding, so that it resumes on another number of ranks.
         self._saved_digest = dealt_digest(self._sampler) if self.dealt else self.order_digest
 
     def shape(self, index: int) -> Shape:
         return Shape(self._starts[index + 1] - self._starts[index])
 
     def pieces(self, index: int, size: int, ranks: int, micro: int | None) -> tuple[Piece, ...]:
-        return (self._batched and self._given[index]) or super().pieces(index, size, ranks, micro)
+        return (self._batched and self._given_pieces[index]) or super().pieces(index, size, ranks, micro)
 
     def padded(self, shape: Shape, ranks: int) -> Shape:
         return shape if self._batched else super().padded(shape, ranks)
@@ -342,7 +360,7 @@ class SampledSchedule(BatchSchedule):
     def resume(self, saved: Mapping[str, Any]) -> None:
         epoch, draws = saved["epoch"], saved.get("draws", 0)
         # Without set_epoch, an order may depend on all earlier ones, as through the sampler's generator.
-        while self._dated is None and self._draws < draws:
+        while self._epoch_sampler is None and self._draws < draws:
             self._draw(max(0, epoch - draws + self._draws))
             self.epoch = -1
         if saved["index"]:
@@ -356,8 +374,7 @@ class SampledSchedule(BatchSchedule):
         return [self._keys[at % len(self._keys)] for at in range(offset + start, offset + stop)]
 
     def set_by_user(self) -> bool:
-        """The script still calls the sampler's own set_epoch, and that takes precedence."""
-        return bool(getattr(self._dated, "epoch", None) != self._its_epoch)
+        return bool(getattr(self._epoch_sampler, "epoch", None) != self._drawn_epoch)
 
     def _read_settings(self) -> list[object]:
         return [
@@ -368,11 +385,12 @@ class SampledSchedule(BatchSchedule):
         ]
 
     def _draw(self, epoch: int) -> list[Any]:
+        """All that the sampler yields for `epoch`. If the script has set another epoch, that one holds."""
         own = [getattr(each, "generator", None) for each in chain(self._sampler)]
         self._generators = [(each, each.get_state()) for each in own if isinstance(each, torch.Generator)]
         with SharedRandom(self._seed + epoch):
-            if self._dated is not None and not self.set_by_user():
-                self._dated.set_epoch(epoch)
+            if self._epoch_sampler is not None and not self.set_by_user():
+                self._epoch_sampler.set_epoch(epoch)
             sampler = _whole(self._sampler)
             limit = ENDLESS + 10 * self.samples
             with contextlib.suppress(TypeError):  # A BatchSampler has a length only if its sampler does.
@@ -389,7 +407,7 @@ class SampledSchedule(BatchSchedule):
                         "worth, and loop over epochs. If it does end, give it a __len__."
                     )
         self._draws += 1
-        self._its_epoch, self._settings = getattr(self._dated, "epoch", None), self._read_settings()
+        self._drawn_epoch, self._settings = getattr(self._epoch_sampler, "epoch", None), self._read_settings()
         return drawn
 
 

@@ -1,29 +1,29 @@
 """Data that stays where it is: one shard a partition, each on its holders only."""
 
-import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate, groupby, islice
 from operator import itemgetter
 from typing import Any
 
-import torch
 from torch.utils.data import IterableDataset
 
 from ..codes import GradientCode
 from ..protocol.messages import Segment, Shape
 from ..protocol.policy import is_count
 from ..protocol.ranks import named
+from .fingerprint import digest_of
 from .randomness import SharedRandom
 from .schedule import Schedule
 
-PROBED_SAMPLES = 16
+PROBED_SAMPLES = 16  # So many of a stream's first samples are compared between its holders.
 
 
 class Cursor:
-    """Reads forward only, and keeps `window` samples twice over.
+    """Lets a deterministic stream be indexed.
 
-    A cover may ask for the latest ones, and a discarded pass asks for the first ones.
+    It keeps the latest `window` samples, which a cover may ask for, and the first `window`, which a
+    discarded pass asks for. For any other earlier sample, it reads the stream from its start again.
     """
 
     def __init__(self, stream: Iterable[Any], name: str, length: int, window: int, seed: int) -> None:
@@ -138,6 +138,7 @@ def survey(
 
 
 def agreed_lengths(surveys: list[dict[str, Any]], code: GradientCode) -> list[int]:
+    """Each shard's length, from the `survey` of every rank. Raises if a shard's holders disagree."""
     lengths = []
     for partition in range(code.num_partitions):
         holders = code.holders(partition)
@@ -217,15 +218,18 @@ class ShardSchedule(Schedule):
         return [(self._spare, at % self._lengths[self._spare]) for at in range(count)]
 
     def _read_sizes(self) -> list[int]:
-        """Of the shards that this rank holds, unless the script has stated their lengths."""
+        """The lengths of the shards that this rank holds. Empty if the script has stated the lengths."""
         shards = [self._pinned._shards[partition] for partition in self.dataset.shards]
         return list(map(len, shards)) if self._pinned._lengths is None else []
 
     def _taken(self, batches: int, length: int) -> int:
+        """How many samples the epoch's first `batches` take from a shard of this `length`."""
         return min(self.samples, batches * self.batch_size) * length // self.samples
 
 
 class _Held:
+    """A rank's shards as one dataset. A key is a partition and an index within that partition's shard."""
+
     def __init__(self, shards: dict[int, Any]) -> None:
         self.shards = shards
 
@@ -241,20 +245,4 @@ class _Held:
 
 def _probe(stream: Iterable[Any]) -> int:
     with SharedRandom(0):
-        return digest_of(list(islice(stream, PROBED_SAMPLES)))
-
-
-def digest_of(value: Any, running: int = 0) -> int:
-    if isinstance(value, Mapping):
-        value = list(value.items())
-    if isinstance(value, list | tuple):
-        for item in value:
-            running = digest_of(item, running)
-        return running
-    if isinstance(value, torch.Tensor):
-        value = value.detach().cpu().flatten().contiguous().view(torch.uint8).numpy()
-    if hasattr(value, "tobytes"):
-        return zlib.crc32(value.tobytes(), running)
-    if hasattr(value, "__dict__"):
-        return digest_of(vars(value), running)
-    return zlib.crc32(repr(value).encode(), running)
+        return digest_of(islice(stream, PROBED_SAMPLES))

@@ -13,16 +13,18 @@ from torch.utils.data import DataLoader, IterableDataset, default_collate
 from ..protocol.messages import Decision, Loading, Shape
 from ..protocol.shares.batch import count
 from ..torch_internals.tensors import pin_memory
-from .shards import digest_of
+from .chunks import ChunkReader
+from .fingerprint import digest_of
 from .source import Contents, Epoch, Peers, ReadingShare, Segments, Start, attempt
-from .worker import ChunkReader
 
-PLAIN_BOUND = 2  # In even shares. As others run out, the plain loop's one pass must still fit in memory.
-UNDECIDED_BATCHES = 4096  # No accumulation is this long.
+#: The most even shares in a pass of the plain loop, which must fit in memory when other streams run out.
+PLAIN_BOUND = 2
+#: No accumulation is this long. A loop that takes more batches without a step is not training.
+UNDECIDED_BATCHES = 4096
 
 
 class Anchor(NamedTuple):
-    """The dataset's own state, from which it may go on."""
+    """A point of the stream at which the dataset gave its `state_dict`, so that a resume can begin there."""
 
     #: How many samples had been read by then.
     read: int
@@ -32,7 +34,10 @@ class Anchor(NamedTuple):
 
 
 class OwnStream(Epoch):
-    """A `Source` that is its own `Epoch` and `Supply`, as a loop that only takes a look leaves it open."""
+    """A `Source` that is its own `Epoch` and `Supply`.
+
+    It outlasts a loop, so that one which only looks at a first batch takes no samples from the next.
+    """
 
     samples: int | None = None
     _peers: Peers
@@ -49,11 +54,13 @@ class OwnStream(Epoch):
         self._rank = rank
         self._configure(batch_size, options)
         self._samples: Iterator[Any] | None = None
+        #: The samples that have been read and have yet to count.
         self._head: list[Any] = []
         self._exhausted = False
         #: Within `_head`: the next sample of the task in hand, and that task's end.
         self._cursor = self._claimed = 0
         self._anchors: deque[Anchor] = deque()
+        #: Two samples for discarded passes, and whether they are from an earlier epoch.
         self._spare: list[Any] = []
         self._has_old_spare = False
 
@@ -117,7 +124,7 @@ class OwnStream(Epoch):
         return attempt(self._collated, count(segments), self.contents(segments).copies)
 
     def read(self, part: ReadingShare, epoch: int, first: int, seed: int) -> Iterator[Any]:
-        """From its beginning, as a DataLoader would. The copy leaves the stream's own place alone."""
+        """Read from the beginning as a DataLoader would, on a copy that leaves the stream's place alone."""
         options = {
             **self._options,
             "generator": torch.Generator().manual_seed(seed),
@@ -136,12 +143,11 @@ class OwnStream(Epoch):
         return self
 
     def loading(self) -> Loading | None:
-        """Whatever its share, a rank's next samples are the prefetched ones, so no change spoils any."""
+        """A change of shares costs no loading here: a rank's next samples are always the prefetched ones."""
         loading = self._reader.meter.loading(0)
         return loading and loading._replace(rush=0.0)
 
     def claim(self, count: int, skip: int | None) -> int:
-        """Set up to `count` samples aside for a task: after `skip` of them, or else after earlier tasks'."""
         self._cursor = self._claimed if skip is None else skip
         count = min(count, PLAIN_BOUND * self._share) if self._start.plain else count
         self._fill(self._cursor + count + 1)  # With one more, the stream's end is seen in time.
@@ -149,7 +155,7 @@ class OwnStream(Epoch):
         return max(0, self._claimed - self._cursor)
 
     def stock(self, computed: int) -> int | None:
-        """Samples left at the step's beginning, if the end is in sight. Less any that the loop skipped."""
+        # A plain loop may have taken batches that got no backward. Their samples are used up too.
         skipped = max(0, self._claimed - computed) if self._start.plain and computed else 0
         return len(self._head) - skipped if self._exhausted else None
 
@@ -182,7 +188,7 @@ class OwnStream(Epoch):
         return pin_memory(batch) if self._pins else batch
 
     def saved(self, epoch: int) -> dict[str, Any]:
-        """Any rank's counts resume all ranks. The dataset's state spares its own rank the reading."""
+        """The counts let every rank read up to its place. The saving rank can begin at its anchor instead."""
         saved: dict[str, Any] = {"counted": list(self.counted), "ended": self.ended}
         self._drop_old_anchors()
         if self._anchors and self._anchors[0].read <= self.counted[self._rank]:
@@ -216,30 +222,31 @@ class OwnStream(Epoch):
         self._is_stateful = hasattr(self._dataset, "state_dict") and not own.get("num_workers")
 
     def _read_from(self, anchor: Anchor, seed: int) -> Iterator[Any] | None:
-        """None unless the stream really goes on from there. Its state may lack a shuffle buffer."""
+        """The samples from `anchor` on. None if they differ from before, as after a lost shuffle buffer."""
         dataset: Any = self._dataset
         expected = anchor.next_digest()
-        if expected is None and hasattr(dataset, "shuffle"):
+        if expected is None and hasattr(dataset, "shuffle"):  # An old checkpoint, which cannot be checked.
             return None
         before = copy.deepcopy(dataset.state_dict())
         dataset.load_state_dict(copy.deepcopy(anchor.state))
         samples = self._reader.read(seed)
         first = list(itertools.islice(samples, 1))
-        if expected in (None, _digest(first)):
+        if expected in (None, digest_of(first)):
             return itertools.chain(first, samples)
         dataset.load_state_dict(before)
         return None
 
     def _fill(self, size: int) -> None:
+        """Read until the head has `size` samples, or the stream ends."""
         if self._exhausted or self._samples is None or len(self._head) >= size:
             return
-        # Only once it is under way: before that, a stream's state is still that of its last epoch.
+        # No anchor is set before the first sample, where a stream's state is still that of its last epoch.
         held, anchors = len(self._head), self._is_stateful and self._head
         state = copy.deepcopy(self._dataset.state_dict()) if anchors else None  # type: ignore[attr-defined]
         with self._peers.stopwatch.data_wait(self._reader.has_workers):
             self._head += itertools.islice(self._samples, size - held)
         if state is not None:
-            next_digest = partial(_digest, self._head[held : held + 1])
+            next_digest = partial(digest_of, self._head[held : held + 1])
             self._anchors.append(Anchor(self.counted[self._rank] + held, state, next_digest))
             self._drop_old_anchors()
         self._exhausted = len(self._head) < size
@@ -247,13 +254,6 @@ class OwnStream(Epoch):
             self._spare, self._has_old_spare = self._head[:2] or self._spare, False
 
     def _drop_old_anchors(self) -> None:
-        """The first is then the latest from which no sample that has yet to count would be missed."""
+        """Begin with the latest anchor that lies before all samples that have yet to count."""
         while len(self._anchors) > 1 and self._anchors[1].read <= self.counted[self._rank]:
             self._anchors.popleft()
-
-
-def _digest(samples: list[Any]) -> int:
-    try:
-        return digest_of(samples)
-    except RecursionError:  # A sample that refers to itself.
-        return 0

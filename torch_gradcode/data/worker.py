@@ -10,125 +10,32 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from multiprocessing.reduction import ForkingPickler
-from statistics import median
 from typing import Any, NamedTuple
 
-import torch
-from torch.utils.data import DataLoader, IterableDataset, Subset, get_worker_info
+from torch.utils.data import IterableDataset, Subset, get_worker_info
 
-from ..protocol.messages import Loading
-from ..torch_internals.tensors import WorkerError, tree_flatten, tree_unflatten
+from ..torch_internals.tensors import WorkerError
+from .chunks import pack, unpack
 
-_ALIGNMENT = 16
-
-#: The samples' structure and leaves, where in `memory` each tensor lies, and `memory`.
-SampleChunk = tuple[Any, list[Any], dict[int, tuple[int, torch.dtype, torch.Size]], torch.Tensor]
+#: The dataset's keys for the samples of one pass.
 Keys = list[Any]
 
 SLICE = 0.005  # Seconds of loading between two looks at the inbox.
 IDLE = 0.5  # An idle worker returns to torch's loop this often, which notices a dead parent.
 
 
-class LoadMeter:
-    """Medians, so that one slow file moves no shares."""
-
-    def __init__(self, workers: int) -> None:
-        self._workers = workers
-        self._passes: deque[tuple[int, float, float]] = deque(maxlen=2 * workers + 3)
-
-    def add(self, samples: int, seconds: float, serial: float) -> None:
-        """`serial` is the part of `seconds` that workers cannot share."""
-        self._passes.append((samples, seconds, serial))
-
-    @property
-    def usual_size(self) -> float:
-        return median([samples for samples, _, _ in self._passes.copy()] or [1])
-
-    def loading(self, lookahead: int) -> Loading | None:
-        if not (passes := self._passes.copy()):
-            return None
-        # What a pass costs besides its samples would weigh too much in a small one.
-        largest = max(samples for samples, _, _ in passes)
-        usual = [each for each in passes if 2 * each[0] > largest]
-        whole, serial = (median(each[at] / each[0] for each in usual) for at in (1, 2))
-        rush = serial + (whole - serial) / self._workers
-        return Loading(whole / self._workers, whole * largest, rush, lookahead)
-
-
-class ChunkReader:
-    """Workers send chunks, not batches: a pass's size is settled only when its step begins."""
-
-    def __init__(self, dataset: IterableDataset[Any], size: int, options: dict[str, Any]) -> None:
-        self._dataset = dataset
-        self._generator = torch.Generator()
-        # Made in any case, so that DataLoader checks the options.
-        self._loader = DataLoader(dataset, size, collate_fn=_Packer(), generator=self._generator, **options)
-        self.has_workers = self._loader.num_workers > 0
-        self.meter = LoadMeter(self._loader.num_workers)
-
-    def read(self, seed: int) -> Iterator[Any]:
-        self._generator.manual_seed(seed)
-        if not self.has_workers:
-            yield from self._dataset
-            return
-        chunks, depth = iter(self._loader), self._loader.num_workers * (self._loader.prefetch_factor or 1)
-        # A worker begins a chunk when it has ended its last, and the DataLoader has asked for another.
-        asked = deque([time.monotonic()] * depth)
-        for chunk, free_since, ended in chunks:
-            asked.append(time.monotonic())
-            samples = unpack(chunk)
-            self.meter.add(len(samples), max(0.0, ended - max(free_since, asked.popleft())), 0.0)
-            yield from samples
-
-
-class _Packer:
-    _ended = 0.0
-
-    def __call__(self, samples: list[Any]) -> tuple[SampleChunk, float, float]:
-        chunk, before, self._ended = pack(samples), self._ended, time.monotonic()
-        return chunk, before, self._ended
-
-
-def unpack(chunk: SampleChunk) -> list[Any]:
-    structure, leaves, places, memory = chunk
-    for at, (start, dtype, shape) in places.items():
-        leaves[at] = memory[start : start + shape.numel() * dtype.itemsize].view(dtype).view(shape)
-    samples: list[Any] = tree_unflatten(leaves, structure)
-    return samples
-
-
-def pack(samples: list[Any]) -> SampleChunk:
-    """All tensors in one: each would otherwise hold a file descriptor on its way."""
-    leaves, structure = tree_flatten(samples)
-    places, size = {}, 0
-    for at, leaf in enumerate(leaves):
-        if (
-            type(leaf) is torch.Tensor
-            and leaf.layout == torch.strided
-            and leaf.numel()
-            and not leaf.is_quantized
-        ):
-            places[at] = (size, leaf.dtype, leaf.shape)
-            size += -(-leaf.nbytes // _ALIGNMENT) * _ALIGNMENT
-    memory = torch.empty(size, dtype=torch.uint8)
-    for at, (start, dtype, shape) in places.items():
-        memory[start : start + leaves[at].nbytes].view(dtype).view(shape).copy_(leaves[at].detach())
-        leaves[at] = None
-    return structure, leaves, places, memory
-
-
 class Request(NamedTuple):
+    """Load and collate a pass. The worker that gets this is the pass's owner."""
+
     number: int
     batch_index: int
     keys: Keys
-    #: From 0 for this worker alone, to 1 for equal parts on all workers.
+    #: At 0 the owner loads all the samples, and at 1 all workers load equal parts.
     urgency: float
-    #: A request to this worker that is void now. Its samples are used again where they fit.
-    replaces: int | None = None
 
 
 class Split(NamedTuple):
-    """A request has become urgent."""
+    """A request has become urgent, so its owner should share out the samples that it has yet to load."""
 
     number: int
     urgency: float
@@ -148,6 +55,8 @@ class Subrequest(NamedTuple):
 
 
 class Subresult(NamedTuple):
+    """The answer to a `Subrequest`."""
+
     number: int
     places: list[int]
     #: None if they could not be loaded or sent. The owner then tries, and reports any error.
@@ -156,18 +65,23 @@ class Subresult(NamedTuple):
 
 
 class Loaded(NamedTuple):
+    """The answer to a `Request`."""
+
     number: int
     batch: Any
     #: A `WorkerError`, or None.
     error: Any
-    #: Of all workers together, and the part of it that only one worker can do.
+    #: The time of all workers together, and the part of it that only one worker could spend.
     seconds: float
     serial: float
 
 
 class _OpenRequest:
+    """A request or, if it has an `owner`, a subrequest."""
+
     def __init__(self, number: int, index: int, keys: dict[int, Any], owner: int | None = None) -> None:
         self.number, self.index, self.keys, self.owner = number, index, keys, owner
+        #: The places of the samples that this worker has yet to load itself.
         self.missing = deque(keys)
         self.samples: dict[int, Any] = {}
         self.seconds = 0.0
@@ -178,7 +92,7 @@ class _OpenRequest:
 
 
 class Worker(IterableDataset[Loaded | None]):
-    """A dataset only so that a DataLoader starts, seeds, watches and ends its processes."""
+    """It poses as a dataset, so that a DataLoader starts, seeds, watches and ends the worker processes."""
 
     def __init__(
         self,
@@ -194,7 +108,7 @@ class Worker(IterableDataset[Loaded | None]):
     def __iter__(self) -> Iterator[Loaded | None]:
         info = get_worker_info()
         assert info is not None
-        # The script's code looks for its own dataset there.
+        # A script's worker_init_fn expects to find its own dataset in get_worker_info().
         object.__setattr__(info, "dataset", self._dataset)
         self._id = info.id
         for inbox in self._inboxes:
@@ -218,11 +132,8 @@ class Worker(IterableDataset[Loaded | None]):
     def _receive(self, message: Request | Split | Cancel | Subrequest | Subresult) -> None:
         own = {task.number: task for task in self._tasks if task.owner is None}
         match message:
-            case Request(number, index, keys, urgency, replaces):
+            case Request(number, index, keys, urgency):
                 self._tasks.append(task := _OpenRequest(number, index, dict(enumerate(keys))))
-                if replaces in own:
-                    self._tasks.remove(own[replaces])
-                    _reuse_samples(task, own[replaces])
                 self._split(task, urgency)
             case Split(number, urgency) if number in own:
                 self._split(own[number], urgency)
@@ -248,6 +159,7 @@ class Worker(IterableDataset[Loaded | None]):
             self._inboxes[(self._id + 1 + other) % count].put(part)
 
     def _work(self, task: _OpenRequest) -> Iterator[Loaded]:
+        """Load for one slice of time, and deliver the task if that completes it."""
         began = time.monotonic()
         try:
             if _fetches_batches(self._dataset):
@@ -273,16 +185,6 @@ class Worker(IterableDataset[Loaded | None]):
             yield Loaded(task.number, outcome, error, task.seconds + serial, serial)
         else:
             self._inboxes[task.owner].put(Subresult(task.number, list(task.keys), outcome, task.seconds))
-
-
-def _reuse_samples(task: _OpenRequest, old: _OpenRequest) -> None:
-    # Keys need not be hashable.
-    loaded = {pickle.dumps(old.keys[place]): sample for place, sample in old.samples.items()}
-    for place, key in task.keys.items():
-        if (name := pickle.dumps(key)) in loaded:
-            task.samples[place] = loaded.pop(name)
-    task.missing = deque(place for place in task.keys if place not in task.samples)
-    task.seconds = old.seconds * len(task.samples) / max(1, len(old.samples))
 
 
 def _fetches_batches(dataset: Any) -> bool:

@@ -23,10 +23,10 @@ from transformers.trainer_utils import has_length
 
 from ...data.accelerate import is_seeded_shard, unprepared
 from ...data.arguments import DataDiffersError
+from ...data.chunks import ChunkReader
+from ...data.fingerprint import digest_of
 from ...data.randomness import SharedRandom
 from ...data.schedule import BatchSchedule, InPieces, Piece, Schedule
-from ...data.shards import digest_of
-from ...data.worker import ChunkReader
 from ...net.agreement import gather
 from ...protocol.messages import Shape
 from ...torch_internals.loaders import loads_by_index

@@ -42,6 +42,20 @@ def test_a_bad_first_cost_is_not_taken_for_a_heading(tmp_path, content):
         read_sample_costs(tmp_path / "costs")
 
 
+@pytest.mark.parametrize(
+    ("content", "doubt"),
+    [
+        ("length\n12\n1.300\n45\n", "1.300 was read as a decimal"),
+        ("length\nabout 12\n45\n", "line 2 (about 12) was skipped"),
+        ("lengths = [12, 1300,\n45, 7]", "line 1 (lengths = [12, 1300) was skipped"),
+    ],
+)
+def test_a_doubtful_reading_is_named_in_a_warning(tmp_path, caplog, content, doubt):
+    (tmp_path / "costs").write_text(content)
+    read_sample_costs(tmp_path / "costs")
+    assert doubt in caplog.text
+
+
 def npy(descr, shape):
     np.lib.format.write_array_header_1_0(
         stream := io.BytesIO(), {"descr": descr, "fortran_order": False, "shape": shape}

@@ -133,6 +133,11 @@ def test_data_that_resembles_headings_is_kept(load):
     assert load("inf,0\ninf,1\n0,1\n") == [[1, 0, 1], [0, 1, 1], [1, 1, 0]]
 
 
+def test_points_that_are_named_like_the_columns_of_a_long_table_are_kept(load):
+    names = ["age", "brand", "colour", "product", "quality", "region", "site"]
+    assert load(text([[names[point] for point in block] for block in BLOCKS])) == MATRIX
+
+
 def test_unbalanced_real_and_dual_designs(load):
     assert load("a b c\na\nb c\n") == [[1, 1, 0], [1, 0, 1], [1, 0, 1]]
     assert load("0,5;1\n-1,5;0\n") == [[0.5, 1], [-1.5, 0]]

@@ -103,6 +103,8 @@ BLOCK_LAYOUTS = {
     "MATLAB display": lambda b: ">> B\n\nB =\n\n" + lines(b, "     {}", "     "),
     "pandas print": lambda b: "   0  1  2\n" + lines(b, "{n}  {}") + f"\n\n[{len(b)} rows x 3 columns]",
     "pandas lists": lambda b: ",points\n" + lines(b, '{n},"[{}]"', ", "),
+    "pandas Series": lambda b: ",0\n" + lines(b, '{n},"[{}]"', ", "),
+    "pandas Series without an index": lambda b: "0\n" + lines(b, '"[{}]"', ", "),
     "pandas JSON": lambda b: json.dumps({at: dict(enumerate(c)) for at, c in enumerate(transposed(b))}),
     "pandas split": lambda b: json.dumps({"columns": [0, 1, 2], "index": list(range(len(b))), "data": b}),
     "pandas records": lambda b: json.dumps([{"block": n, "points": block} for n, block in enumerate(b)]),
@@ -119,6 +121,9 @@ BLOCK_LAYOUTS = {
     "a count": lambda b: f"{len(b)}\n" + lines(b),
     "named parameters": lambda b: "v = 7\nk = 3\n" + lines(b),
     "long": lambda b: "site,variety\n" + plots(b, "S{b},V{p}"),
+    "long under a title": lambda b: (
+        "Spring trial\nsite,variety,yield\n" + plots(b, 'S{b},V{p},"1,2{n:02}.5"')
+    ),
     "long by point": lambda b: "treatment,block\n" + plots(b, "{p},{b}", by_point=True),
     "long with yields": lambda b: '"","loc","gen","yield"\n' + plots(b, '"{m}","B{b}","G{p}",{y}'),
     "long field book": lambda b: "   plots block trt\n" + plots(b, "{m} 1{m:02} {b} {p}"),

@@ -120,6 +120,35 @@ def test_odd_times_in_a_known_format_load_with_a_warning(write, caplog, header, 
     assert doubt in warning
 
 
+@pytest.mark.parametrize(
+    ("gap", "fast", "slow", "warns"),
+    [
+        (",", "659", '"1,318"', True),
+        ("\t", "1,100", "2,318", True),
+        (";", "659", "1.318", True),
+        (";", "1,100", "2,318", False),
+        (",", "1.100", "2.318", False),
+        (",", "0.659", "1.318", False),
+        ("\t", "6,5", "1,318", False),
+    ],
+)
+def test_what_may_be_a_thousands_separator_is_named(write, caplog, gap, fast, slow, warns):
+    rows = [("step", "rank", "time_ms"), *((step, rank, slow if rank == 2 else fast) for step, rank in TIMES)]
+    read_trace(write("\n".join(gap.join(map(str, row)) for row in rows)))
+    assert ("thousands separator" in caplog.text) == warns
+
+
+@pytest.mark.parametrize(("gap", "end"), [(",", "\n"), (",", "\r\n"), (";", "\r\n")])
+def test_a_runs_own_trace_is_believed_however_it_was_saved(write, caplog, gap, end):
+    rows = [
+        "step,rank,seconds,data_wait",
+        *(f"{step},{rank},{step + 1:.6f},0.000000" for step, rank in TIMES),
+    ]
+    times = read_times(write(end.join(rows).replace(",", gap)))
+    assert times.without_waits and as_dict(times) == {(step, rank): step + 1 for step, rank in TIMES}
+    assert "running clock" in caplog.text
+
+
 def test_a_rank_may_be_in_the_files_name_and_a_wide_table_may_have_gaps(write):
     files = [write(f"step,seconds\n0,{rank + 1}\n", f"rank{rank}.csv") for rank in range(2)]
     assert read_trace(*files) == {(0, 0): 1, (0, 1): 2}

@@ -61,6 +61,19 @@ def test_downloads_that_name_no_rank_are_numbered_in_order(tmp_path, caplog):
     assert "Dec24_host0a.csv as rank 0" in caplog.text
 
 
+def test_a_later_run_in_the_same_log_dir_is_pointed_out(tmp_path, caplog):
+    for name, seconds in [("trace.csv", 1), ("trace-1.csv", 2)]:
+        (tmp_path / name).write_text(f"step,rank,seconds,data_wait\n0,0,{seconds},0\n")
+    assert read_trace(tmp_path / "trace-1.csv") == {(0, 0): 2} and not caplog.messages
+    assert read_trace(tmp_path) == {(0, 0): 1} and "For a later run" in caplog.text
+
+
+def test_a_column_that_overrules_the_files_names_is_named(tmp_path):
+    fill(tmp_path, {"rank{}.csv": lambda rank: f"step,local_rank,seconds\n0,{rank % 4},{1 + rank}\n"})
+    with pytest.raises(ValueError, match="going by column 'local_rank'"):
+        read_trace(tmp_path)
+
+
 def test_a_tag_is_chosen_like_a_column(tmp_path):
     fill(tmp_path, {"run-rank{}-tag-loss.csv": lambda rank: download(rank, 7)})
     with pytest.raises(ValueError, match=r"TensorBoard.*no column is named as a step's time"):

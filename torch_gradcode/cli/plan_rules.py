@@ -9,6 +9,8 @@ further columns do not matter.
   - Times over an hour, under 10 microseconds, or rising like a clock are an
     error. They get only a warning if the file is ours, or if they may be true.
   - A bad cell, or two times for one step and rank, is an error.
+  - A mark in a number is a decimal mark. One that may separate thousands, as in
+    1,318 beside 659, is named in a warning.
   - Totals are left out, or named in a warning if they may be data.
   - A summary with one row for each rank is refused.
   - The most is 20 million times or 1 GiB. For JSON documents and pipes it is

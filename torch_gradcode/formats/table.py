@@ -166,6 +166,23 @@ def cell(value: object) -> Cell:
     return _TRUTH.get(text.lower(), text)
 
 
+def doubt_thousands(numbers: Sequence[str], delimiter: str | None) -> str | None:
+    """A warning if the numbers of a column, which are read as decimals, may have thousands separators.
+
+    They may if none has more than three digits before its mark, and every mark has three digits after it.
+    Decimals such as 1.318 look like that too, so a second sign is needed: a number without a mark, or a comma
+    in a file that does not have the semicolons which go with decimal commas.
+    """
+    marked = [text for text in numbers if not re.fullmatch(r"\d{1,3}", text)]
+    if not marked or not all(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text) for text in marked):
+        return None
+    if len(marked) == len(numbers) and (delimiter == ";" or "," not in marked[0]):
+        return None
+    return (
+        f"{marked[0]} was read as a decimal. If it has a thousands separator, save the numbers without one."
+    )
+
+
 def parse_json(text: str, what: str, remedy: str) -> Any:
     try:
         return json.loads(text)

@@ -94,6 +94,12 @@ def read_long_table(body: list[Row], heading: list[Cell], certain: bool) -> tupl
     return [blocks[key] for key in order], f"{how}, points from column {titles[point]}"
 
 
+def names_blocks_and_points(row: Row) -> bool:
+    """Whether the row is the header of a long table."""
+    names = [c for c in row if isinstance(c, str)]
+    return _named(names, _BLOCK_NAMES) is not None and _named(names, _POINT_NAMES) is not None
+
+
 def _named(names: list[str], vocabularies: Sequence[set[str]]) -> int | None:
     plain = ["".join(w for w in name_words(name) if w not in _FILLER).removesuffix("s") for name in names]
     for vocabulary in vocabularies:

@@ -25,6 +25,7 @@ from ..table import (
     shapes_of,
 )
 from .blocks import is_balanced, is_incomplete_design, is_regular, pairs_of, points_of, repeats_a_point
+from .long_tables import names_blocks_and_points
 
 _LABEL_HEADINGS = {
     *("", "unnamed: 0", "id", "index", "name", "row"),
@@ -40,7 +41,7 @@ class _HeadingOrData(Exception):
 
 def count_headings(rows: list[Row], row_labels: bool | None, lines: Iterable[int]) -> int:
     """How many rows stand above the data. An error counts `lines`, as the option `header` does."""
-    count = 0
+    count = _through_long_header(rows)
     try:
         while count < min(len(rows) - 1, _MOST_HEADING_LINES) and _is_heading(rows[count:], row_labels):
             count += 1
@@ -75,6 +76,15 @@ def doubt_first_block(rows: list[Row], headings: int) -> Iterator[str]:
     else:
         return
     yield f"The first block is {first}. If it {role} instead, pass {option('header', headings + 1)}."
+
+
+def _through_long_header(rows: list[Row]) -> int:
+    """How many rows there are up to and including a long table's header, or 0 if there is none."""
+    for count, row in enumerate(rows[:-1][:_MOST_HEADING_LINES], 1):
+        # Points may be called "site" and "product" too, but points recur in other rows.
+        if names_blocks_and_points(row) and points_of(rows[count:]).isdisjoint(filled(row)):
+            return count if points_of(rows[: count - 1]).isdisjoint(filled(row)) else 0
+    return 0
 
 
 def _is_heading(rows: list[Row], row_labels: bool | None) -> bool:
@@ -124,6 +134,8 @@ def _is_title_over_header(rows: list[Row]) -> bool:
 
 def _numbers_the_columns(first: Row, cells: list[Cell], rest: list[Row]) -> bool:
     """Whether a row such as 0, 1, 2 is the header that a data frame writes, and not a block."""
+    if cells == [0]:  # pandas writes this above a single column, here one with a list in each cell
+        return all(str(row[-1]).endswith("]") for row in rest)
     if not _counts_up(cells):
         return False
     if first[0] == "" or _is_labelled_incidence(rest, len(cells) + 1):

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ..table import GZIP, decode, naming, option, read_chunks
+from ..table import GZIP, decode, filled, name_words, naming, option, read_chunks
 from .columns import HEADERLESS, UNITS, unit_of
 from .diagnosis import diagnose
 from .profiles import read_profiles
@@ -37,6 +37,7 @@ _MOST_WITH_UNIT = 86_400.0  # Seconds. Up to here, a file that names its unit on
 _MOST_WITHOUT_UNIT = 60.0  # Without a unit, a larger time is as likely in milliseconds.
 _RISING_ROWS = 4  # Times that rise for this many rows of every rank may be a running clock.
 _DOCUMENT = re.compile(rb'(?!\W*\{.*\}[^,\w]*\n)\W*\{\W*"')  # JSON whose first line is not a whole record
+# The first releases recorded no `data_wait`, so their files are known only by how the times are written.
 _AS_RECORDED = re.compile(rb"step,rank,seconds\n\d+,\d+,\d+\.\d{6}\n")
 
 logger = logging.getLogger("torch_gradcode")
@@ -81,8 +82,16 @@ def read_times(
         if rivals:
             others = " or ".join(option("time_column", name) for name in rivals)
             logger.warning("Took the trace's times from %s. For another column, pass %s.", label, others)
+    times = replace(times, without_waits=all(map(_is_recorded, files, parts)))
     _check_plausible(sources, times, parts, time_unit)
-    return replace(times, without_waits=all(source.is_recorded for source in sources))
+    return times
+
+
+def _is_recorded(path: Path, part: TraceRows) -> bool:
+    """Whether `TraceRecorder` or a run with `log_dir` wrote the file, however it has been saved since."""
+    names = {"_".join(name_words(name)) for name in filled(part.layout.names)}
+    further = set() if path.name.startswith("trace-rank") else {"data_wait"}
+    return names == {"step", "rank", "seconds", *further}
 
 
 def _read_with_progress(
@@ -160,8 +169,11 @@ def _merge(files: list[Path], parts: list[TraceRows], time_unit: str | None) -> 
 
 def _describe_duplicates(files: list[Path], parts: list[TraceRows], places: NDArray) -> Iterator[str]:
     for path, part in zip(files, parts, strict=True):
+        # A column such as "local_rank" is trusted over the rank in the file's name, so the message names it.
+        column = "" if part.layout.rank is None else part.layout.names[part.layout.rank]
+        by = "" if column in ("", "rank") else f", going by column {column!r}"
         for step, rank, _, line in part.table[places[(places >= 0) & (places < len(part.table))]]:
-            yield f"{path}: line {line:.0f} is a second time for step {step:.0f} of rank {rank:.0f}"
+            yield f"{path}: line {line:.0f} is a second time for step {step:.0f} of rank {rank:.0f}{by}"
         places = places - len(part.table)
 
 
@@ -197,7 +209,7 @@ def _check_plausible(
         )
     else:
         return
-    if not (believed or all(_AS_RECORDED.match(source.start) for source in sources)):
+    if not (believed or times.without_waits or all(_AS_RECORDED.match(source.start) for source in sources)):
         raise ValueError(f"{sources[0].path}: {doubt}")
     unit = time_unit or parts[0].layout.unit or "s"
     logger.warning("Read %s as each step's time in %s, but %s", sources[0].path, unit, doubt)

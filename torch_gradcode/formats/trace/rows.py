@@ -17,6 +17,7 @@ from ..table import (
     Row,
     any_is,
     cell,
+    doubt_thousands,
     filled,
     frame_records,
     may_have_comment,
@@ -148,6 +149,8 @@ def read_rows(lines: Iterator[str], time_column: str | None, file_rank: int | No
         layout, above, delimiter = find_header(head, time_column, file_rank)
         check_length((length - above) * len(layout.times))
         rows, lines = TraceRows(layout), chain(head[above:], lines)
+        if doubt := doubt_thousands(_time_texts(head, above, delimiter, layout), delimiter):
+            rows.doubts.append(doubt)
         while batch := list(islice(lines, _BATCH_LINES)):
             rows.add_lines(batch, above + 1, delimiter)
             above += len(batch)
@@ -165,6 +168,13 @@ def check_length(count: int) -> None:
 def listing(remedy: str, faults: Iterable[str]) -> str:
     named = list(islice(faults, _MAX_NAMED + 1))
     return "\n  ".join([remedy, *named[:_MAX_NAMED], *["and more"] * (len(named) > _MAX_NAMED)])
+
+
+def _time_texts(head: list[str], above: int, delimiter: str | None, layout: TraceLayout) -> list[str]:
+    """The times in the first rows, as they are written."""
+    rows = (split_line(number, line, delimiter) for number, line in enumerate(head[above:], above + 1))
+    texts = (row[at].strip() for row in rows for at, _ in layout.times if at < len(row))
+    return [text for text in texts if text[:1].isdigit()]
 
 
 def _plain_values(lines: list[str], delimiter: str | None, layout: TraceLayout) -> NDArray | None:

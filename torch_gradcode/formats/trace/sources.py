@@ -40,12 +40,6 @@ class TraceSource:
     def is_profile(self) -> bool:
         return bool(_PROFILE.match(self.start))
 
-    @property
-    def is_recorded(self) -> bool:
-        """Whether a coded run or `TraceRecorder` wrote it."""
-        rest = b",data_wait\n" if not self.path.name.startswith("trace-rank") else b"\n"
-        return self.start.startswith(b"step,rank,seconds" + rest)
-
 
 def find_sources(paths: list[Path], time_column: str | None) -> list[TraceSource]:
     sources = []
@@ -55,6 +49,10 @@ def find_sources(paths: list[Path], time_column: str | None) -> list[TraceSource
         found = next(filter(None, _candidates(path)), []) if path.is_dir() else [TraceSource.at(path)]
         if not found:
             raise ValueError(f"{path} holds no files. {RECORD}")
+        if [each.path for each in found] == [path / "trace.csv"] and (path / "trace-1.csv").exists():
+            logger.warning(
+                "Read the first run's trace.csv in %s. For a later run, give its trace-N.csv.", path
+            )
         sources += found
     if tags := sorted({source.tag for source in sources if source.tag}):
         try:

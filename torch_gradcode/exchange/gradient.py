@@ -1,5 +1,6 @@
 """A gradient's layout in buckets and slots, and its forms on the way out of a rank and back."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -23,6 +24,15 @@ class Entry(NamedTuple):
     shape: torch.Size
     strides: tuple[int, ...]
     is_complex: bool
+
+
+class _Run(NamedTuple):
+    """Gradients of one form at equal distances in a bucket, as those of a model's repeated layers are."""
+
+    entry: Entry
+    #: Their places among the bucket's parameters, and the elements from the start of one to the next.
+    places: list[int]
+    distance: int = 0
 
 
 class Bucket(NamedTuple):
@@ -94,17 +104,33 @@ class GradientFormat:
         self.slot = SlotFormat(tuple(sections.values()), end, end + room)
         #: The usual size of a gradient with the buffers.
         self.size = end + self.buffer_bytes
+        self._runs = {bucket.start: _runs(self.entries[bucket.span]) for bucket in self.buckets}
 
     def views(self, bucket: Bucket, tensor: torch.Tensor) -> list[torch.Tensor]:
-        entries = self.entries[bucket.span]
-        cut, first = tensor.as_strided, tensor.storage_offset()
+        """Each parameter's gradient within the bucket's `tensor`. One call makes all the views of a run."""
+        views, first = [tensor] * len(bucket.parameters), tensor.storage_offset()
         with untracked_views():
-            return [
-                torch.view_as_complex(cut(shape, strides, first + offset))
-                if is_complex
-                else cut(shape, strides, first + offset)
-                for offset, shape, strides, is_complex in entries
-            ]
+            for (offset, shape, strides, is_complex), places, distance in self._runs[bucket.start]:
+                stack = tensor.as_strided((len(places), *shape), (distance, *strides), first + offset)
+                pieces = (torch.view_as_complex(stack) if is_complex else stack).unbind()
+                for place, view in zip(places, pieces, strict=True):
+                    views[place] = view
+        return views
+
+
+def _runs(entries: Sequence[Entry]) -> list[_Run]:
+    by_form: defaultdict[object, list[_Run]] = defaultdict(list)
+    for place, entry in enumerate(entries):
+        runs = by_form[entry.shape, entry.strides, entry.is_complex]
+        if runs:
+            first, places, distance = runs[-1]
+            distance = distance or entry.offset - first.offset
+            if entry.offset == first.offset + len(places) * distance:
+                places.append(place)
+                runs[-1] = _Run(first, places, distance)
+                continue
+        runs.append(_Run(entry, [place]))
+    return [run for runs in by_form.values() for run in runs]
 
 
 class Part(NamedTuple):

@@ -2,9 +2,6 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import filterfalse
-from operator import attrgetter
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,8 +10,6 @@ from . import fallback, native
 from .contiguous import describe
 from .native import DTYPE_CODES
 from .spans import checked_bounds
-
-_KIND = attrgetter("dtype", "layout", "device")
 
 
 def gather_into(
@@ -64,40 +59,33 @@ def _checked_addresses(
     """Where each tensor's memory starts, or 0 if there is nothing to read."""
     if len(term) != len(counts):
         raise ValueError(f"a term has {len(term)} tensors for {len(counts)} spans: pass one, or None, a span")
-    spans = [span for span, tensor in enumerate(term) if tensor is not None]
-    tensors: Sequence[Any] = term if len(spans) == len(term) else [term[span] for span in spans]
-    sizes = counts if tensors is term else [counts[span] for span in spans]
-    if not _fit(tensors, sizes, dtype, out.device):
-        span, tensor = next(
-            (span, tensor)
-            for span, tensor in zip(spans, tensors, strict=True)
-            if not _fit([tensor], [counts[span]], dtype, out.device)
-        )
-        raise ValueError(
-            f"the source of span {span} ({describe(tensor)}) does not fit: "
-            f"pass a dense {dtype} tensor of {counts[span]} elements on {out.device}"
-        )
-    addresses, itemsize, out_start = [0] * len(term), dtype.itemsize, out.data_ptr()
+    addresses, device, is_cpu = [0] * len(term), out.device, out.is_cpu
+    out_start, itemsize, strided = out.data_ptr(), dtype.itemsize, torch.strided
     out_end = out_start + out.nbytes
-    for span, address, count in zip(spans, map(Tensor.data_ptr, tensors), sizes, strict=True):
+    # One visit to each tensor: with thousands of them, fetching them from memory takes most of the time.
+    for span, (tensor, count) in enumerate(zip(term, counts, strict=True)):
+        if tensor is None:
+            continue
+        if not (
+            tensor.dtype is dtype
+            and tensor.layout is strided
+            and (tensor.is_cpu if is_cpu else tensor.device == device)
+            and tensor.numel() == count
+            and not tensor.is_neg()
+            and (tensor.is_contiguous() or _is_dense(tensor.shape, tensor.stride()))
+        ):
+            raise ValueError(
+                f"the source of span {span} ({describe(tensor)}) does not fit: "
+                f"pass a dense {dtype} tensor of {count} elements on {device}"
+            )
         if not count:
             continue
-        if not address:
+        if not (address := tensor.data_ptr()):
             raise ValueError(f"the source of span {span} has no memory: pass an allocated one")
         if address < out_end and out_start < address + count * itemsize:
             raise ValueError(f"the source of span {span} overlaps out: pass memory apart from it")
         addresses[span] = address
     return addresses
-
-
-def _fit(tensors: Sequence[Tensor], sizes: list[int], dtype: torch.dtype, device: torch.device) -> bool:
-    """Checks one property of all tensors at a time, which takes half as long as a loop over the tensors."""
-    return (
-        set(map(_KIND, tensors)) <= {(dtype, torch.strided, device)}
-        and list(map(Tensor.numel, tensors)) == sizes
-        and not any(map(Tensor.is_neg, tensors))
-        and all(_is_dense(each.shape, each.stride()) for each in filterfalse(Tensor.is_contiguous, tensors))
-    )
 
 
 @lru_cache(maxsize=4096)

@@ -28,8 +28,9 @@ from ..training.ddp import GradCodeDDP
 from ..training.loader import CodedLoader
 
 TIMEOUT = 20.0  # Seconds for anything that waits, so that a broken network ends the check too.
-HOLD_SECONDS = 10.0
-STEPS, HELD_STEP, SHARE = 6, 2, 8
+HOLD_SECONDS = 10.0  # The longest that the last rank is held back, until another has applied `HELD_STEP`.
+STEPS, HELD_STEP = 6, 2
+SHARE = 8  # Samples for each rank and step.
 WARM_UP, TIMED_STEPS, TIMED_WIDTH = 3, 10, 1024
 SHARED = (
     "SHARED, as there are fewer GPUs than ranks. NCCL runs over sockets, no link between GPUs is tested, and "
@@ -38,7 +39,7 @@ SHARED = (
 
 
 class Failed(Exception):
-    pass
+    """A trial found a fault, which its message describes."""
 
 
 class Skipped(Exception):
@@ -70,6 +71,8 @@ def run_trials(device_type: str | None, transport: str) -> dict[str, Any]:
 
 
 class Checker:
+    """Each public method is a trial, and returns what to print. `ranks` must run before those below it."""
+
     def __init__(self, device: torch.device, transport: str, facts: dict[str, str]) -> None:
         self._device = device
         self._transport = transport

@@ -38,7 +38,10 @@ def _library_errors(kind: str, remedy: str) -> Iterator[None]:
 
 
 def read_npy(data: bytes, remedy: str) -> NDArray:
-    """An array of real numbers. Memory that a false header claims is never touched, so it costs nothing."""
+    """The array of real numbers in a .npy file.
+
+    A header that claims a huge array does no harm, since numpy never touches the memory that it reserves.
+    """
     with _library_errors(".npy file of numbers", f"Nothing pickled is loaded. {remedy}"):
         array = np.load(io.BytesIO(data), allow_pickle=False)
     if array.dtype.kind not in "biuf":
@@ -111,7 +114,7 @@ def read_matrix_market(text: str) -> NDArray:
     with _library_errors(*errors):
         height, width, entries, *_ = mminfo(io.BytesIO(data))
     check_entries("the matrix", height, width)
-    if entries > len(data):
+    if entries > len(data):  # scipy would reserve memory for all the entries that the header claims
         raise ValueError(f"it is cut short. {errors[1]}")
     # scipy reads a number up to its first odd character, so that 0,5 would pass for 0.
     if odd := re.search(rb"^(?!%).*[^-+.\deE\s].*", data, re.MULTILINE):

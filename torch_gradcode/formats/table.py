@@ -87,7 +87,8 @@ def read_chunks(
 def decode(chunks: Iterator[bytes], encoding: str | None, remedy: str) -> Iterator[str]:
     """The lines of a text, without line ends, zero-width characters and terminal colours."""
     start = next(chunks, b"")
-    # The json module tells the forms of Unicode apart in any text. "utf-16" leaves the byte order open.
+    # The json module tells the forms of Unicode apart in any text. It also supplies the byte order, which a
+    # name such as "utf-16" leaves open.
     if not encoding or re.fullmatch(r"utf.?(16|32)", encoding, re.IGNORECASE):
         encoding = json.detect_encoding(start)
     try:
@@ -112,7 +113,7 @@ def uncommented(line: str) -> str:
 
 
 def is_filled(line: str) -> bool:
-    """Whether it holds more than delimiters, or the line in which Excel names one."""
+    """Whether the line holds more than delimiters. Excel's first line "sep=;" counts as empty too."""
     return not re.fullmatch(r'[,; \t]*|"?sep=.?"?[,;\s]*', line, re.IGNORECASE)
 
 
@@ -142,7 +143,7 @@ def parse_line(number: int, line: str, delimiter: str | None) -> Row:
 
 
 def parse_row(number: int, texts: Iterable[object]) -> Row:
-    # "1,<tab>2" has a comma left over in its first cell.
+    # Where cells are parted by a comma and a tab, each has a comma left over at its end.
     cells = ["" if text is None else cell(str(text).rstrip(",; ")) for text in texts]
     return Row(f"line {number}", trimmed(cells), number)
 
@@ -248,6 +249,7 @@ def shapes_of(names: Iterable[Cell]) -> set[str]:
 
 
 def is_series(names: Iterable[Cell]) -> bool:
+    """Whether the names differ only in their numbers, as G1 and G12 do, or are all single letters."""
     shapes = shapes_of(names)
     return len(shapes) == 1 and "#" in shapes.pop()
 

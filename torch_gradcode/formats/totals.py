@@ -19,8 +19,8 @@ _NAME = re.compile(r"(?<![^\W\d_])((sub)?total[es]?|sums?|summ?[ae]|somme|gesamt
 class Totals(NamedTuple):
     axis: int  # 0 for a row or a step, 1 for a column or a rank
     at: int
-    sure: bool
-    labelled: bool = False
+    sure: bool  # whether two signs agree, so that the line is left out
+    labelled: bool = False  # whether its label is one of the signs
 
 
 def names_totals(label: Cell) -> bool:
@@ -28,12 +28,13 @@ def names_totals(label: Cell) -> bool:
 
 
 def in_design(grid: NDArray, labels: Sequence[Sequence[Cell]], by_values: bool) -> Iterator[Totals]:
-    """The totals in `grid`, which has NaN for words and blanks.
+    """The lines of `grid` that hold totals, or may. A line is a row or a column. Words and blanks are NaN.
 
     Args:
         labels: The first cell of each row, and that of each column.
         by_values: Whether sums that occur nowhere else in the table count as a second sign.
     """
+    # First find the suspects, and blank them in `body`. Then compare each with what is left there.
     body, suspects = grid.copy(), []
     for axis, lines in enumerate((grid, grid.T)):
         numbers = lines[:, 0][~np.isnan(lines[:, 0])]
@@ -41,7 +42,7 @@ def in_design(grid: NDArray, labels: Sequence[Sequence[Cell]], by_values: bool) 
         start = int(len(numbers) > 2 and (np.diff(numbers) == 1).all())
         summands = _summands(lines[:, start:])
         body.swapaxes(0, axis)[:, :start] = np.nan
-        # A lone number may match its column by chance.
+        # A lone number may match its column by chance, so totals must span over half of the table.
         given = ~np.isnan(lines[:, start:])
         spanning = 2 * given.sum(axis=1) > given.any(axis=0).sum()
         for at, label in enumerate(labels[axis]):
@@ -53,16 +54,17 @@ def in_design(grid: NDArray, labels: Sequence[Sequence[Cell]], by_values: bool) 
         others = [labels[axis][other] for other in np.flatnonzero(~np.isnan(body).all(axis=1 - axis))[-3:]]
         named = names_totals(label)
         worded = isinstance(label, str) and (label or any_is(str, others))
-        odd = worded and len(others) > 2 and is_series(others) and not is_series([*others, label])
+        # The label breaks a series, as "All" does after B5, B6 and B7.
+        odd_label = worded and len(others) > 2 and is_series(others) and not is_series([*others, label])
         # A line of 0 and 1 may be a sum by design: one rank may hold all that the others hold.
-        counted = count and not np.isin(values, (0, 1)).all()
+        adds_up = count and not np.isin(values, (0, 1)).all()
         # Points and coefficients recur in a table, while their sums mostly occur nowhere else.
         recurring = not (rest % 1).any() and len(np.unique(rest)) < len(rest)
-        new = recurring and len(values) > 1 and np.isin(values, rest).mean() < 0.5
-        if (named and (count or new)) or (odd and counted):
+        has_new_values = recurring and len(values) > 1 and np.isin(values, rest).mean() < 0.5
+        if (named and (count or has_new_values)) or (odd_label and adds_up):
             yield Totals(axis, at, sure=True, labelled=True)
-        elif named or odd or (counted and (count > 2 or len(set(values)) > 3)):
-            yield Totals(axis, at, sure=bool(by_values and new and count > 2))
+        elif named or odd_label or (adds_up and (count > 2 or len(set(values)) > 3)):
+            yield Totals(axis, at, sure=bool(by_values and has_new_values and count > 2))
 
 
 def _numbers(cells: NDArray) -> NDArray:
@@ -70,7 +72,10 @@ def _numbers(cells: NDArray) -> NDArray:
 
 
 def _summands(lines: NDArray) -> NDArray:
-    """For each line that is the sum of the others, how many those are. The first two may be labels."""
+    """For each line, the number of other lines that it is the sum of, or 0.
+
+    The first one or two lines may be labels, so the sums are tried without them too.
+    """
     found = np.zeros(len(lines), dtype=int)
     for start in (2, 1, 0):
         part = lines[start:]

@@ -44,12 +44,13 @@ class DesignFile:
     found: str = "matrix"  # the format that it was read in
     points: tuple[str, ...] | None = None  # the names in a block list
     headings: list[Row] = field(default_factory=list)
-    remarks: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)  # on how the cells were understood
     doubts: list[str] = field(default_factory=list)  # less likely readings, each with its remedy
-    modulus: int | None = None  # of base blocks
+    modulus: int | None = None  # that the file gives its base blocks, as in "0 1 3 mod 7"
 
     def read(self, path: Path, encoding: str | None) -> NDArray:
-        self._trusts_names = self.format == "blocks"  # A key in JSON may set the format later.
+        # Only the user's own format="blocks" allows names such as G8 and g8. A key "blocks" in JSON does not.
+        self._keeps_spellings_apart = self.format == "blocks"
         matrix = self._from_file(path, encoding)
         if self.found == "hadamard":
             matrix = blocks.hadamard_incidence(matrix)
@@ -100,7 +101,7 @@ class DesignFile:
         return self._from_rows(rows[count:], tabular=True)
 
     def _from_array(self, array: NDArray, dense: bool) -> NDArray:
-        # Whichever side holds the ranks, one more line may hold totals.
+        # The ranks are on one side or the other, and that side may have one more line, of totals.
         if (least := min(array.shape)) > MAX_WORLD_SIZE + 1:
             raise ValueError(f"it has {least:,} ranks or more, past the limit of {MAX_WORLD_SIZE:,}.")
         if array.dtype.kind in "iuf" and array.max(initial=0) > 1:
@@ -156,7 +157,7 @@ class DesignFile:
 
     def _from_blocks(self, rows: list[Row], format: str) -> NDArray:
         self.found = format
-        if not self._trusts_names:
+        if not self._keeps_spellings_apart:
             blocks.refuse_respelled(rows, "point")
         incidence, self.points = blocks.read_blocks(rows)
         for point in filter(totals.names_totals, self.points):
@@ -164,7 +165,7 @@ class DesignFile:
         return incidence
 
     def _without_totals(self, rows: list[Row]) -> list[Row]:
-        """This comes before headings and labels are looked for, since totals disturb both."""
+        """The rows without any row or column of totals, which would pass for headings, labels or points."""
         width = blocks.usual_width(rows) if rows else 0
         top = next((at for at, row in enumerate(rows) if len(row) >= width - 1 or not any_is(str, row)), 0)
         table = rows[top:]
@@ -202,7 +203,10 @@ class DesignFile:
         return found
 
     def _doubt_orientation(self, row_names: list[Cell], heading: list[Cell], width: int) -> None:
-        """A matrix has a partition a row. Where labels disagree, the number of ranks must not be guessed."""
+        """Object to a matrix whose rows are labelled as blocks or ranks, since rows are read as partitions.
+
+        A square one has the same number of ranks either way, so it gets only a warning.
+        """
         side, corner, top = (
             bool(names) and all(_BLOCK_LABEL.fullmatch(str(name)) for name in names)
             for names in (row_names, heading[:-width], heading[-width:])

@@ -19,8 +19,8 @@ Blocks = Sequence[Sequence[Hashable]]
 
 SIGNS: dict[Cell, Cell] = {"+": 1, 1: 1, "-": -1}
 
-_MOST_PAIRS = 10**7
-# Leading zeros, and the gaps in a name unless they part two numbers.
+_MOST_PAIRS = 10**7  # A design with more pairs in its blocks is not counted, and passes for unbalanced.
+# What two spellings of one name may differ in: leading zeros, and gaps that do not part two numbers.
 _SPELLING = re.compile(r"(?<![\d.])0+(?=\d)|(?<!\d)[ _.-]|[ _.-](?!\d)")
 
 
@@ -71,7 +71,10 @@ def usual_width(rows: Blocks) -> int:
 
 
 def refuse_respelled(groups: Blocks, noun: str) -> None:
-    """Two spellings of one name would count as two. They are two if a group holds both, as it may a and A."""
+    """Refuse two spellings of one name, such as Alder and ALDER, which would count as two names.
+
+    If some group holds both spellings of a name, as it may a and A, then all differences are taken as meant.
+    """
     counts = Counter(name for name in flat(groups) if isinstance(name, str) and name)
     plain: dict[Hashable, str] = {name: _SPELLING.sub("", name).casefold() for name in counts}
     usual = {plain[name]: name for name, _ in reversed(counts.most_common())}
@@ -157,7 +160,10 @@ def develop(rows: list[Row], modulus: int | None) -> tuple[list[Row], int] | Non
 
 
 def _implied_modulus(base: list[int]) -> int | None:
-    """The modulus for which `base` is a difference set that leaves out two points or more, if only one is."""
+    """The modulus for which `base` is a difference set, if there is exactly one.
+
+    Moduli that leave out fewer than two points do not count, since such a set is trivially balanced.
+    """
     size = len(base)
     if not 2 < size < MAX_WORLD_SIZE or min(base) < 0 or max(base) > MAX_WORLD_SIZE:
         return None

@@ -31,6 +31,7 @@ _IF_LONG = f"It may have a row for each plot: pass {AS_LONG}."
 
 
 def detect_format(rows: list[Row]) -> str:
+    """The format of a table without headings and labels. The tests go from the surest to the weakest."""
     counts = Counter(filled(flat(rows)))
     words = [c for c in counts if isinstance(c, str)]
     _refuse_single_row_or_column(rows)
@@ -72,6 +73,7 @@ def detect_format(rows: list[Row]) -> str:
 
 
 def _ends_in_a_count(rows: list[Row]) -> bool:
+    """Whether the last row starts with the number of blocks or points above it, as a footer may."""
     return bool(rows[-1]) and rows[-1][0] in (len(rows) - 1, len(points_of(rows[:-1])))
 
 
@@ -82,6 +84,7 @@ def _paragraphs(rows: list[Row]) -> list[list[Row]]:
 
 
 def _refuse_stacked(rows: list[Row]) -> None:
+    """Refuse a matrix that consists of several balanced designs, with blank lines between them."""
     parts = _paragraphs(rows)
     designs = ([[at for at, c in enumerate(x) if c] for x in blocks_in_columns(part)] for part in parts)
     if len(parts) > 1 and all(map(is_incomplete_design, designs)):
@@ -101,13 +104,13 @@ def _padding_value(rows: list[Row]) -> int | None:
     for row, block in zip(rows, blocks, strict=True):
         if not block or row != block + [fill] * (len(rows[0]) - len(block)):
             return None
-    # Among shuffled points, a rare one may come last by chance.
-    filled = sum(fill in row for row in rows)
-    return fill if fill < 0 or filled > 3 or all(block == sorted(block) for block in blocks) else None
+    # If the points are shuffled, a point 0 that is in few blocks may come last in each of them by chance.
+    padded = sum(fill in row for row in rows)
+    return fill if fill < 0 or padded > 3 or all(block == sorted(block) for block in blocks) else None
 
 
 def refuse_array_of_points(array: NDArray) -> None:
-    """Unlike a sparse matrix, an array of whole numbers may list blocks."""
+    """Refuse a dense array of whole numbers that may list the points of blocks, and not coefficients."""
     if array.dtype.kind not in "iuf" or array.max(initial=0) <= 1 or (array != np.abs(array.round())).any():
         return
     as_rows, as_columns = (np.diff(np.sort(blocks)).all() for blocks in (array, array.T))
@@ -172,9 +175,13 @@ def _refuse_lone_cells(rows: list[Row], counts: Counter[Cell], words: list[str])
     width = usual_width(rows)
     lone_numbers = not numbered and all(count == 1 for c, count in counts.items() if not isinstance(c, str))
     for row in rows:
-        isolated = recurring > 2 and not any(counts[c] > 1 for c in row if isinstance(c, str))
+        # A footer has another width than the blocks, and shares no word with them.
+        is_footer = (
+            recurring > 2 and len(row) != width and all(counts[c] <= 1 for c in row if isinstance(c, str))
+        )
         for lone in (c for c in row if counts[c] == 1 and c != ""):
-            if (numbered or (isolated and len(row) != width)) if isinstance(lone, str) else lone_numbers:
+            # Among numbers, a word that occurs once is odd. Among words, numbers are odd if none recurs.
+            if (numbered or is_footer) if isinstance(lone, str) else lone_numbers:
                 raise ValueError(
                     f"{lone!r} in {row} is unlike the other cells. "
                     f"Correct or remove it, or pass {_AS_BLOCKS} if it is a point of its own."
@@ -230,7 +237,7 @@ def _other_readings_of_blocks(rows: list[Row]) -> Iterator[str]:
     if _ends_in_a_count(rows) and len(rows[-1]) < min(map(len, rows[:-1])) == max(map(len, rows[:-1])):
         yield f"The last block is {rows[-1]}. If it is a footer, remove it."
     parts = _paragraphs(rows)
-    # A parallel class also holds every point, but only once.
+    # Paragraphs may also be parallel classes, but those hold each point only once.
     if len(parts) > 1 and all(len(part) > len(set(part)) == len(points) for part in map(flat, parts)):
         yield f"If {parts[1][0].where} starts a second design, keep only one."
 

@@ -23,6 +23,8 @@ _MOST_DEPTH = 20
 
 @dataclass
 class _List:
+    """What stands between a pair of brackets of any kind."""
+
     key: str = ""  # what it is assigned to
     call: str = ""  # the function whose arguments it holds
     items: list["Cell | _List"] = field(default_factory=list)
@@ -59,6 +61,7 @@ def read_json(text: str, format: str | None) -> tuple[Lists, list[Cell], str | N
     if records := frame_records(content):
         return *_frame_lists(records), format
     if isinstance(content, dict):
+        # Without a known key, either one key holds the list of blocks, or each key names one block.
         tables = [value for value in content.values() if is_list_of(list, value)]
         if len(tables) != 1 and (tables or len(content) < 3 or not is_list_of(list, list(content.values()))):
             raise ValueError(f"it has no key {' or '.join(map(repr, keys))}. {_EXAMPLE}")
@@ -103,7 +106,7 @@ def read_literal(text: str) -> tuple[Lists, list[Cell]] | None:
 
 
 def _read_matlab(text: str) -> tuple[Lists, list[Cell]] | None:
-    """As in `A = [1 2; 3 4]`."""
+    """A matrix such as `A = [1 2; 3 4]`, if it is the only one and holds most of the text's numbers."""
     matrices = [m for m in re.findall(r"\[([^\[\](){}]*)\]", text) if re.search(r"\d[\s,]*[;\n]\s*[-\d]", m)]
     if len(matrices) != 1 or 2 * len(re.findall(r"\d+", matrices[0])) <= len(re.findall(r"\d+", text)):
         return None
@@ -148,6 +151,8 @@ def _flatten(groups: list[Lists]) -> Lists:
 
 
 def _parse(text: str) -> _List | None:
+    """The text as a tree of brackets. None if they do not match, or are nested too deep."""
+    # Reduce np.int64(3) and R's 3L to 3, set([1, 2]) to [1, 2], and ranges such as [1 .. 3] or 1:3 to lists.
     text = re.sub(r"\b(?:np|numpy)\.(?:u?int|float|str|bool)\w*\(([^()\[]*)\)", r"\1", text)
     text = re.sub(
         r"\b(?:frozenset|set|Set|array)\(\s*([\[{][^\[\]{}()]*[\]}])(?:, dtype=\w+)?\s*\)", r"\1", text
@@ -182,6 +187,7 @@ def _expand_range(found: re.Match[str]) -> str:
 
 
 def _tables(outer: _List) -> Iterator[tuple[_List, Lists]]:
+    """Each list of lists in the tree, with its rows."""
     for each in outer.lists:
         if (matrix := _r_matrix(each)) is not None:
             yield each, matrix

@@ -51,7 +51,10 @@ Columns = list[list[Cell]]
 
 
 def read_long_table(body: list[Row], heading: list[Cell], certain: bool) -> tuple[list[Row], str] | None:
-    """The blocks, and which columns gave them. None for another kind of table, unless `certain`."""
+    """The blocks, and a remark on which columns gave them. None for another kind of table.
+
+    `certain` means that the user has named this format, so that the result is never None.
+    """
     columns = columns_of(body)
     names = list(map(str, heading))
     if len(names) == len(columns) - 1 and is_distinct(columns[0]):
@@ -101,6 +104,7 @@ def names_blocks_and_points(row: Row) -> bool:
 
 
 def _named(names: list[str], vocabularies: Sequence[set[str]]) -> int | None:
+    """The column whose name is in the earliest vocabulary that has any. None if that has several."""
     plain = ["".join(w for w in name_words(name) if w not in _FILLER).removesuffix("s") for name in names]
     for vocabulary in vocabularies:
         if found := [at for at, name in enumerate(plain) if name in vocabulary]:
@@ -111,8 +115,13 @@ def _named(names: list[str], vocabularies: Sequence[set[str]]) -> int | None:
 def _find_columns(
     body: list[Row], columns: Columns, block: int | None, point: int | None, certain: bool, headed: bool
 ) -> tuple[int, int] | None:
-    """The columns of blocks and points, where the header names at most one of them."""
+    """The columns of blocks and points, where the header names at most one of them.
+
+    The best evidence is a pair of columns that makes a balanced design. Without that, the user must have
+    named the format, or the header one of two columns. A table that may be long all the same is refused.
+    """
     named = next((at for at in (block, point) if at is not None), None)
+    # The header names one of the two, and its values recur as they do in a long table.
     announced = named is not None and not is_distinct(columns[named])
     if not (certain or announced) and (len(columns) > _MOST_COLUMNS or is_balanced(body)):
         return None
@@ -128,6 +137,7 @@ def _find_columns(
     ]
     # A symmetric design is balanced both ways round. The table is usually sorted by its blocks.
     pairs.sort(key=lambda pair: sum(x != y for x, y in pairwise(columns[pair[0]])))
+    # In a list of blocks, all columns hold names of the same kind.
     unlike = len({frozenset(shapes_of(column)) for column in columns[:_MOST_COLUMNS]}) > 1
     if len({frozenset(pair) for pair in pairs}) == 1 and (
         certain or headed or unlike or repeats_a_point(body)
@@ -208,7 +218,11 @@ def _group(keys: Column, members: Column) -> list[list[Hashable]]:
 
 
 def _memberships(columns: Columns, block: int, point: int) -> list[bool]:
-    """A melted incidence matrix pairs every block with every point, and says in 0 and 1 which belong."""
+    """For each row, whether its block holds its point.
+
+    That is always so, except in a melted incidence matrix. It pairs every block with every point, and has a
+    further column of 0 and 1.
+    """
     count = len(columns[block])
     marks = [
         column for at, column in enumerate(columns) if at not in (block, point) and set(column) == {0, 1}

@@ -40,7 +40,10 @@ class _HeadingOrData(Exception):
 
 
 def count_headings(rows: list[Row], row_labels: bool | None, lines: Iterable[int]) -> int:
-    """How many rows stand above the data. An error counts `lines`, as the option `header` does."""
+    """How many rows stand above the data.
+
+    `lines` are the numbers of the non-blank lines. An error counts those, as the option `header` does.
+    """
     count = _through_long_header(rows)
     try:
         while count < min(len(rows) - 1, _MOST_HEADING_LINES) and _is_heading(rows[count:], row_labels):
@@ -65,7 +68,7 @@ def count_label_columns(body: list[Row], heading: list[Cell]) -> int:
 
 
 def doubt_first_block(rows: list[Row], headings: int) -> Iterator[str]:
-    """A line of numbers above the data looks like one more block."""
+    """A warning if the first block may be a line of sizes or of column numbers."""
     first, *rest = rows
     if len(rest) < 3 or len(first) < 2 or is_regular(rows):
         return
@@ -88,6 +91,7 @@ def _through_long_header(rows: list[Row]) -> int:
 
 
 def _is_heading(rows: list[Row], row_labels: bool | None) -> bool:
+    """Whether the first of `rows` is a title or a header. Raises `_HeadingOrData` if that is unclear."""
     first, rest = rows[0], rows[1:]
     own = filled(first[1 if row_labels else 0 :])
     below = Counter(filled(flat(rest)))
@@ -95,20 +99,22 @@ def _is_heading(rows: list[Row], row_labels: bool | None) -> bool:
     if not words:
         return not own or _numbers_the_columns(first, own, rest) or _gives_sizes(first, rest)
     if any("=" in word for word in words) and not any("=" in str(c) for c in rest[-1]):
-        return True
+        return True  # parameters, such as "v = 7"
     if own[:1] == words and _counts_up(own[1:]) and _is_labelled_incidence(rest, len(own)):
-        return True
+        return True  # a header such as "partition,0,1,2"
     if any(word in below for word in words) and not _is_title_over_header(rows):
         return False
     # The last rows are free of further headings, and the columns after the first are free of labels.
     sample = rest[min(len(rest) // 2, _MOST_HEADING_LINES) :]
     points = filled(flat(row[len(row) > 1 :] for row in sample))
     if not any_is(str, points):
+        # Above numbers, a row with words is a heading, unless its words may be a label or a typing slip.
         if _has_word_labels(rows) and len(first) == len(rest[-1]) and own[1:] and not words[1:]:
             return _numbers_the_columns(first, own[1:], rest)
         if 2 * len(words) > len(own) or len(first) != len(rest[-1]):
             return True
         raise _HeadingOrData(f"has {words[0]!r} among numbers, so it ")
+    # The points are names too. The row is data if its cells look like theirs, as G1 looks like G7.
     if shapes_of(own) <= shapes_of(flat(sample)):
         return False
     if len(words) == len(own) and _has_a_column_of_numbers(sample, len(own)):
@@ -160,7 +166,7 @@ def _is_labelled_incidence(rows: list[Row], width: int) -> bool:
 
 
 def _has_index(heading: list[Cell], rows: list[Row]) -> bool:
-    """R and pandas print no heading over the rows' numbers."""
+    """Whether the rows start with their own numbers, over which R and pandas print no heading."""
     width = max(map(len, rows))
     return len(rows) > 2 and width == len(heading) + 1 and _counts_up([row[0] for row in rows])
 
@@ -187,7 +193,10 @@ def _gives_sizes(sizes: Row, rest: list[Row]) -> bool:
 
 
 def _matches_sizes(cells: list[Cell], blocks: list[Row]) -> bool:
-    """Whether `cells` start with a count of the points or blocks, and go on with another or their size."""
+    """Whether `cells` could be the design's sizes, such as "v k" or "v b".
+
+    The first must count the points or the blocks. Any second must do so too, or be the size of a block.
+    """
     counts, width = {len(points_of(blocks)), len(blocks)}, len(blocks[-1])
     return cells[0] in counts and bool({width, *counts} & set(cells[1:2]) or len(cells) == 1 < width)
 
@@ -203,6 +212,7 @@ def _passes_for_a_block(cells: list[Cell], blocks: list[Row]) -> bool:
 
 
 def _has_labels(body: list[Row], heading: list[Cell]) -> bool:
+    """Whether the first column names the rows. Raises ValueError if that is unclear."""
     firsts, others = [row[0] for row in body], [row[1:] for row in body]
     if len(body) < 2 or not all(others) or not is_distinct(firsts):
         return False
@@ -211,6 +221,7 @@ def _has_labels(body: list[Row], heading: list[Cell]) -> bool:
         return True
     points = Counter(filled(flat(others)))
     if points.keys().isdisjoint(firsts) and is_list_of(str, firsts):
+        # Words that occur nowhere else are labels if they are unlike the points, as B1 is unlike G7.
         if not shapes_of(firsts) & shapes_of(points):
             if is_series(firsts) or not any_is(str, points):
                 return True

@@ -61,7 +61,7 @@ def take_modulus(lines: Lines) -> tuple[Lines, int | None]:
 
 
 def refuse_abridged(lines: Lines) -> None:
-    """A console leaves out the middle of a large table."""
+    """Refuse a table whose middle a console has left out. A sentence that ends in dots is no such gap."""
     for at, line in lines.items():
         if _ELLIPSIS.search(line) and not re.search(r"[^\W\d]{4}.*(\.{3}|\u2026)\s*$", line):
             raise ValueError(
@@ -71,7 +71,7 @@ def refuse_abridged(lines: Lines) -> None:
 
 
 def refuse_catalogue(lines: Lines) -> None:
-    """A catalogue may give each design one line. Its lines would pass for blocks, or for one large design."""
+    """Refuse a file with a whole design on each line. Its lines would otherwise pass for blocks."""
     firsts: dict[frozenset, tuple[int, list]] = {}
     for (at, line), pattern in product(islice(lines.items(), 30), _INLINE_BLOCKS):
         if re.search(r"[\[({]\s*[\[({]", line):
@@ -117,7 +117,7 @@ def read_rows(lines: Lines) -> list[Row]:
 
 
 def _bare_lines(lines: Lines) -> Lines:
-    """Without the brackets around a block, or its name before a colon."""
+    """The lines without the brackets around a block, and without its name before a colon."""
     brackets = r"^(\s*\w[\w ]*[:=])?\s*[\[{(]+(.*?)[\]})]+[,;\s]*$"
     lines = {at: re.sub(brackets, r"\1 \2", line).rstrip(",; \t") for at, line in lines.items()}
     lines = {at: line for at, line in lines.items() if line.strip()}
@@ -127,7 +127,8 @@ def _bare_lines(lines: Lines) -> Lines:
 
 
 def _plain_lines(lines: Lines) -> Lines:
-    """Lines with nothing but a table's cells."""
+    """The lines without prompts, rules, R's indices and LaTeX's marks, and with wrapped rows joined."""
+    # In a matrix of signs, a row of minus signs is no rule.
     signs = all(re.fullmatch(r"[-+\s]+", line) for line in list(lines.values())[-3:])
     lines = {at: line for at, line in lines.items() if signs or not _DECORATION.fullmatch(line)}
     lines = _join_r_vectors(_r_element(lines))
@@ -163,6 +164,7 @@ def _join_r_vectors(lines: Lines) -> Lines:
 
 
 def _join_matlab_panels(lines: Lines) -> Lines:
+    """MATLAB wraps a wide matrix into panels, each under a line such as "Columns 1 through 5"."""
     panels: list[Lines] = [{}]
     for at, line in lines.items():
         if _PANEL.fullmatch(line):

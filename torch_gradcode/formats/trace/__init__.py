@@ -124,7 +124,10 @@ def _read_table(
 
 
 def _count_lines(sources: list[TraceSource]) -> Counter[Path]:
-    """Refuses a trace that is too large before it is parsed. A pipe cannot be read twice, and counts 0."""
+    """Each file's number of lines. This refuses a trace that is too large before it is parsed.
+
+    A pipe cannot be read twice, so it is not counted.
+    """
     if sum(source.path.stat().st_size for source in sources) > MAX_BYTES:
         raise ValueError(f"The trace is past the limit of {MAX_BYTES // 2**30} GiB. {_SHORTEN}")
     lengths: Counter[Path] = Counter()
@@ -180,7 +183,11 @@ def _describe_duplicates(files: list[Path], parts: list[TraceRows], places: NDAr
 def _check_plausible(
     sources: list[TraceSource], times: Times, parts: list[TraceRows], time_unit: str | None
 ) -> None:
-    """Refuses odd times, or only warns of them where the file says its unit and they may be true."""
+    """Object to times that rise like a clock, or whose size leaves their unit in doubt.
+
+    That is only a warning if the file is ours, or if the times may be true and the file names their unit or
+    has no header. Otherwise it is an error.
+    """
     typical, label = float(np.median(times.seconds)), parts[0].layout.label
     plausible = _PLAUSIBLE[0] <= typical <= _PLAUSIBLE[1]
     unitless = [part.layout for part in parts if part.layout.unit is None]
@@ -193,7 +200,7 @@ def _check_plausible(
     firsts = times.seconds[np.r_[True, ~same_rank]]
     believed = typical <= _MOST_WITH_UNIT and all(layout == HEADERLESS for layout in unitless)
     if rising and (not plausible or rises.sum() > 2 * firsts.sum()):
-        # Steps may grow, as sequences do in a curriculum. A clock begins with about one step's time.
+        # Steps may grow, as sequences do in a curriculum. A clock starts at about its own rise.
         believed &= plausible and "elapsed" not in label.lower() and firsts.mean() > 1.5 * rises.mean()
         doubt = (
             f"the times in {label} rise at every step, like a running clock. Give each step's own duration, "

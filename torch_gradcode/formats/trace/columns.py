@@ -60,7 +60,10 @@ class NoLayout(ValueError):
 
 @dataclass(frozen=True)
 class TraceLayout:
-    """Where a row keeps its values. A step or rank without a column is in `times`, or is the row's number."""
+    """Where a row keeps its values.
+
+    A step or rank that has no column comes from `times`. If neither has one, the rows are the steps in order.
+    """
 
     names: tuple[Cell, ...]
     step: int | None
@@ -204,6 +207,7 @@ def _wide_layout(
 
 
 def _keys(names: Names, vocabularies: Sequence[set[str]]) -> list[int]:
+    """The columns that are named as the step, or as the rank. Only the closest kind of match counts."""
     words = [set(name_words(name)) for name in names]
     shapes = Counter(map(name_shape, set(names)))  # rank0 beside rank1 holds times, not ranks
     plain = [
@@ -222,7 +226,7 @@ def _keys(names: Names, vocabularies: Sequence[set[str]]) -> list[int]:
 
 
 def _numbered(names: Names, vocabularies: Sequence[set[str]], bare: bool) -> list[tuple[int, int]]:
-    """Columns such as rank0 and rank1, with their numbers. With `bare`, 0 and 1, r0 or R's X0 will do."""
+    """Columns such as rank0 and rank1, with their numbers. With `bare`, 0, r0 and X0 count too."""
     found, known = [], set().union(*vocabularies)
     for at, name in enumerate(names):
         words = name_words(name)
@@ -239,7 +243,7 @@ def _numbered(names: Names, vocabularies: Sequence[set[str]], bare: bool) -> lis
 
 
 def _times(names: Names, others: list[int], example: Names) -> list[int]:
-    """The column of times, and then those that are less likely to be it."""
+    """The column of times, and then those that are less likely to be it. Raises ValueError in doubt."""
     values = dict(enumerate(example))
     numeric = [at for at in others if not (isinstance(value := values.get(at, ""), str) and value)]
     found = [at for at in others if _is_duration(names[at])]
@@ -285,13 +289,14 @@ def _outranks(name: Cell, rivals: list[Cell]) -> bool:
 
 
 def _is_part(name: Cell) -> bool:
+    """Whether the name is that of a part of a step, as "data_time" is and "time without wait" is not."""
     words = set(takewhile(lambda word: word not in _WITHOUT, name_words(name)))
     return bool(_NO_COMPUTE & words) and "compute" not in words
 
 
 def _is_duration(name: Cell) -> bool:
     words = name_words(name)
-    # "end to end" is a span, and so is "seconds for 64 samples".
+    # "end to end" and "seconds for 64 samples" are durations, in spite of their words "end" and "samples".
     is_span = "to" in words or (any(map(str.isdigit, words)) and words[0] in _SPELLINGS)
     if set(words) & (_NO_DURATION | _COUNTED) and not is_span:
         return False

@@ -46,7 +46,7 @@ _RANK_IN_A_LOG = re.compile(rf"{RANK_IN_NAME.pattern}|(?:rank|worker|gpu)\W{{1,3
 
 
 def diagnose(problem: ValueError, start: bytes, encoding: str | None, file_rank: int | None) -> str:
-    """A better message for `problem`, from the start of the file. A table of the right shape keeps it."""
+    """A message that says what the file is, from its start. For a bad row in a table, `problem`'s stays."""
     if kind := next((kind for mark, kind in _BINARIES.items() if re.match(mark, start, re.DOTALL)), None):
         return f"it seems to be {kind}"
     try:
@@ -72,13 +72,13 @@ def diagnose(problem: ValueError, start: bytes, encoding: str | None, file_rank:
 
 
 def _as_table(lines: list[str]) -> tuple[Row | None, bool]:
-    """Its header if it has one, and whether most of its lines are rows of numbers."""
+    """The header of the table in `lines` if there is one, and whether most lines are rows of numbers."""
     kept = {at: line for at, line in enumerate(map(uncommented, lines), 1) if is_filled(line)}
     delimiter = find_delimiter(list(kept.values()))
     rows = [Row(f"line {at}", map(cell, line.split(delimiter))) for at, line in kept.items()]
     counts = [sum(not isinstance(c, str) for c in row) for row in rows]
     full = [2 * n > len(row) or bool(delimiter and n > 2) for n, row in zip(counts, rows, strict=True)]
-    # Between spaces, a log has some numbers too.
+    # A line of a log has some numbers too. So without a delimiter, a row must be mostly numbers.
     widths = [len(row) * bool(n if delimiter else f) for row, n, f in zip(rows, counts, full, strict=True)]
     headers = (
         row

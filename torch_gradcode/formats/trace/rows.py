@@ -45,7 +45,8 @@ class TraceRows:
         self.layout = layout
         self._values = array("d")
         self._keys = len(layout.columns) - len(layout.times)  # how many columns hold the step and the rank
-        self._bad: list[tuple[str, float]] = []  # each fault, with the time of a row that may be a total
+        #: Each bad row's fault. A row without a step or rank comes with its time, which may be a grand total.
+        self._bad: list[tuple[str, float]] = []
         self.doubts: list[str] = []
 
     @property
@@ -54,6 +55,7 @@ class TraceRows:
         return np.frombuffer(self._values).reshape(-1, 4)
 
     def add_lines(self, lines: list[str], first: int, delimiter: str | None) -> None:
+        """Add lines from number `first` on: all at once if they are plain numbers, or else one by one."""
         numbers = range(first, first + len(lines))
         if not self._keys:
             lines = ["" if totals.names_totals(line) else line for line in lines]
@@ -96,7 +98,10 @@ class TraceRows:
         return np.hstack([whole, (times > 0) & (times < math.inf)])
 
     def _is_usable(self, row: Row, values: NDArray, valid: NDArray[np.bool_]) -> bool:
-        """Whether a row that is not all plain values has times all the same. Notes what is wrong with it."""
+        """Whether to keep a row that has a bad or a further cell, as a wide row with a gap is kept.
+
+        Rules, repeated headers and labelled totals are dropped. Any other fault is noted for `finish`.
+        """
         layout, words = self.layout, filled(row)
         is_rule = all(isinstance(c, str) and len(c) > 1 and not c.strip("-=:") for c in words)
         # Files that were joined end to end repeat their header.
@@ -140,7 +145,7 @@ class TraceRows:
 
 
 def read_rows(lines: Iterator[str], time_column: str | None, file_rank: int | None, length: int) -> TraceRows:
-    """`length` is the number of lines, or 0 if that is unknown."""
+    """The rows of one file. `length` is its number of lines, or 0 if that is unknown."""
     head = list(islice(lines, _HEAD_LINES))
     start = next((line.strip() for line in head if uncommented(line).strip()), "")
     if re.match(r'\[?\s*\{\s*("|$)|\[$', start):
@@ -223,7 +228,7 @@ def _read_records(
 
 
 def _flat(record: dict[str, Any]) -> dict[str, Any]:
-    """With {"time": {"step": 1}} as {"time.step": 1}."""
+    """The record with its nested keys joined, so that {"time": {"step": 1}} becomes {"time.step": 1}."""
     inner = {
         f"{a}.{b}": x for a, group in record.items() if isinstance(group, dict) for b, x in group.items()
     }

@@ -70,7 +70,10 @@ def find_sources(paths: list[Path], time_column: str | None) -> list[TraceSource
 
 
 def _candidates(folder: Path) -> Iterator[list[TraceSource]]:
-    """What the trace in a folder may be, the likeliest first. The last is read only to say what it is."""
+    """The sets of files that may be the folder's trace, the likeliest first.
+
+    The last set is any files at all, so that an error can say what the folder holds.
+    """
     for pattern in ("trace.csv", "trace-rank*.csv"):
         yield [
             TraceSource.at(path) for path in _visible(folder, pattern) or _visible(folder, f"{pattern}.gz")

@@ -1,3 +1,4 @@
+import math
 from itertools import combinations
 
 import numpy as np
@@ -91,13 +92,13 @@ def test_the_threshold_equals_enumeration(seed):
     holders = [set(code.holders(p)) for p in range(12)]
     for eta in range(1, 13):
         fewest = min(len(set().union(*chosen)) for chosen in combinations(holders, eta))
-        assert code.adversarial_threshold(eta) == fewest
+        assert code.adversarial_threshold(eta, time_limit=math.inf) == fewest
 
 
 def test_reference_thresholds_and_the_spectral_bound():
     small, large = make_code("pg", q=3), make_code("pg", q=5)
-    assert [small.adversarial_threshold(eta) for eta in (1, 2, 3)] == [4, 7, 9]
-    assert [large.adversarial_threshold(eta) for eta in (1, 2, 3, 4)] == [6, 11, 15, 18]
+    assert [small.adversarial_threshold(eta, time_limit=math.inf) for eta in (1, 2, 3)] == [4, 7, 9]
+    assert [large.adversarial_threshold(eta, time_limit=math.inf) for eta in (1, 2, 3, 4)] == [6, 11, 15, 18]
     bounds = [codes.threshold_lower_bound(small, eta) for eta in (1, 2, 3)]
     assert bounds == pytest.approx([1.79, 3.58, 5.37], abs=0.005)
     assert codes.threshold_lower_bound(small, 4) is None

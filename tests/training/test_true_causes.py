@@ -14,7 +14,18 @@ from scenes import play
 import torch_gradcode as gradcode
 from torch_gradcode.protocol.messages import Paused
 from torch_gradcode.protocol.step.pauses import Pauses
+from torch_gradcode.torch_internals import operations
 from torch_gradcode.training import lockstep
+
+
+class Clock(toy.Clock):
+    """It also times the way to a pass's collective. The flight recorder keeps the real time."""
+
+    time_ns, sleep = staticmethod(time.time_ns), staticmethod(time.sleep)
+
+    def __init__(self):
+        super().__init__()
+        lockstep.time = operations.time = self
 
 
 def next_line():
@@ -35,14 +46,16 @@ def updates(model, loader, loss=coupled):
 def test_a_rank_that_stops_alone_says_so_and_rank_0_fails():
     def script(scene, leaver):
         lockstep.STRANDED_SECONDS = 0.0
-        model, loader = gradcode.GradCodeDDP(toy.network(), grace=0.05), dealt()
+        model, loader = gradcode.GradCodeDDP(toy.network(), grace=toy.GRACE), dealt()
         for step in updates(model, loader):
             if (scene.rank, step.number) == (leaver, 3):
                 break
         if scene.rank != leaver:
             scene.signals.wait("told")
         else:
-            lockstep.logger.addFilter(lambda _: scene.signals.set("told") or True)
+            lockstep.logger.addFilter(
+                lambda record: ("has left" in record.msg and scene.signals.set("told")) or True
+            )
         line = next_line()
         dist.barrier()
         lockstep.logger.filters.clear()
@@ -54,7 +67,8 @@ def test_a_rank_that_stops_alone_says_so_and_rank_0_fails():
 
     for leaver, results in zip((0, 2), play(script, [(0,), (2,)]), strict=True):
         line, said, error = results[leaver]
-        assert f"Rank {leaver} has left the steps, and waits in its barrier at {line}." in said[0]
+        (stranded,) = [each for each in said if "has left" in each]
+        assert f"Rank {leaver} has left the steps, and waits in its barrier at {line}." in stranded
         assert f"Rank {leaver} ended early, before step 4" in (said[-1] if leaver else error)
         assert [each[2] is None for each in results] == [bool(leaver), True, True]
 
@@ -86,22 +100,28 @@ def test_an_export_after_the_last_step_is_no_divergence():
 
 def test_a_collective_that_cancels_the_gain_is_named_with_its_line_and_cost():
     def script(scene, where):
-        model, lines = gradcode.GradCodeDDP(toy.network(), grace=0.02), []
+        clock, model, lines = Clock(), gradcode.GradCodeDDP(toy.network(), grace=toy.GRACE), []
 
         def talk(call):
             lines.append(next_line())
             dist.barrier() if call == "barrier" else dist.all_reduce(torch.ones(()))
+            clock.spend(0.001 if scene.rank == 2 else 100)
 
         def loss(model, batch):
-            time.sleep(0.7 * (scene.rank == 2 and model.gradcode.last_step is not None))
             if where == "pass":
+                clock.spend(100 if scene.rank == 2 else 0.001)
                 talk("all_reduce")
+            else:
+                scene.stall(rank=2, update=1)
             return coupled(model, batch)
 
-        for _ in updates(model, dealt(Numbered(48)), loss):
+        for step in updates(model, dealt(Numbered(48)), loss):
+            scene.signals.set(f"updated-{step.number}")
+            scene.history.append(model.gradcode.last_step)
             if where != "pass":
                 talk(where)
         model.gradcode.close()
+        assert where == "pass" or scene.history[1].late == (2,)
         return lines[0], scene.warnings
 
     cases = [("barrier",), ("all_reduce",), ("pass",)]

@@ -10,7 +10,7 @@ from .names import find
 
 #: Calls its argument when the backward in hand ends, and drops it uncalled if that raises.
 at_end_of_backward = find("torch.autograd:Variable._execution_engine.queue_callback")
-#: The node whose backward is running. In such a call, it is None unless that backward was a nested one.
+#: The node whose backward is running. At the end of a backward, it is None unless that was a nested one.
 current_node = find("torch._C:_current_autograd_node")
 _task = find("torch._C:_current_graph_task_id")
 
@@ -19,7 +19,7 @@ _task = find("torch._C:_current_graph_task_id")
 not_compiled = find("torch._dynamo.decorators:skip")
 
 find("torch:Tensor._post_accumulate_grad_hooks")
-#: Those that may run an optimizer within the backward.
+#: A parameter's hooks that follow its accumulation, and so may run an optimizer within the backward.
 gradient_hooks: Callable[[torch.Tensor], Any] = operator.attrgetter("_post_accumulate_grad_hooks")
 
 

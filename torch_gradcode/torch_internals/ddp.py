@@ -32,7 +32,7 @@ def ignored(module: nn.Module) -> Collection[str]:
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
-    """Without torch.compile's wrapper."""
+    """The model without torch.compile's wrapper."""
     return getattr(model, "_orig_mod", model)
 
 
@@ -43,7 +43,7 @@ def bucket_caps(model: DistributedDataParallel) -> tuple[int, int]:
 
 
 def check_options(model: DistributedDataParallel) -> None:
-    """Refuse those with which gradients bypass a hook."""
+    """Refuse the options of DDP with which gradients bypass a hook."""
     if getattr(model, "_use_python_reducer", False):
         raise ValueError(
             "torch.compile's Python reducer bypasses DDP's buckets, which the hook needs. Set "
@@ -79,11 +79,13 @@ class Watcher(Protocol):
 
 
 class StandIn:
-    """For `model.reducer`, and for `model.logger`, which would keep the reducer's memory alive."""
+    """Replaces `model.reducer`, and also `model.logger`, which would keep the reducer's memory alive."""
 
     def __init__(self, watcher: Watcher, logging_data: object) -> None:
         self._watcher = watcher
         self._logging_data = logging_data
+        #: Whether DDP has just called `prepare_for_forward`, which it does only outside `no_sync()`.
+        self._starting = False
 
     @torch.compiler.disable
     def _rebuild_buckets(self) -> bool:
@@ -91,8 +93,6 @@ class StandIn:
         will_arm, self._starting = self._starting, False
         self._watcher.forward_began(will_arm)
         return False
-
-    _starting = False
 
     @torch.compiler.disable
     def prepare_for_forward(self) -> None:
@@ -123,7 +123,7 @@ def watcher_of(model: DistributedDataParallel) -> Watcher | None:
 
 
 def replace_reducer(model: DistributedDataParallel, watcher: Watcher) -> None:
-    """Not from within a hook, where the reducer holds its lock."""
+    """It must not be called from within a hook, where the reducer holds its lock."""
     ddp: Any = model
     stand_in = StandIn(watcher, ddp.logger._get_ddp_logging_data())
     ddp.reducer._remove_autograd_hooks()

@@ -30,7 +30,7 @@ def devices_of(group: dist.ProcessGroup) -> list[torch.device]:
 
 
 def backend_of(group: dist.ProcessGroup, device: torch.device) -> Any:
-    """Calls on it bypass the dispatcher, and whatever wraps the group's own methods."""
+    """Calls on a backend bypass the dispatcher, and whatever wraps the group's own methods."""
     return group._get_backend(device)
 
 
@@ -45,7 +45,7 @@ def nccl_kind(group: dist.ProcessGroup) -> Any:
 
 
 def timeout_of(group: dist.ProcessGroup) -> float | None:
-    """In seconds, where its backend tells."""
+    """The group's timeout in seconds. None if no backend of it tells that."""
     for device in ("cpu", "cuda"):
         with contextlib.suppress(AttributeError, RuntimeError):
             return float(backend_of(group, torch.device(device)).options._timeout.total_seconds())
@@ -65,7 +65,7 @@ def new_gloo(store: dist.Store, rank: int, size: int, timeout: timedelta, addres
 def new_nccl(
     kind: Any, store: dist.Store, rank: int, size: int, timeout: timedelta, device: torch.device
 ) -> Any:
-    """Not yet connected. A call that waits for a peer fails after `timeout`, or `limit_nccl_waits`."""
+    """A backend that has yet to connect. `timeout` or `limit_nccl_waits` bounds its waits for a peer."""
     options: Any = dist.ProcessGroupNCCL.Options()
     options.is_high_priority_stream, options._timeout = True, timeout
     options.config.blocking = 0  # Or it would wait for a dead peer for good.
@@ -82,15 +82,15 @@ def new_nccl(
 
 
 def limit_nccl_waits(seconds: float) -> None:
-    """For the older backend, whose non-blocking communicators otherwise wait for half an hour.
+    """Bound the waits of the older backend, whose non-blocking communicators otherwise wait for half an hour.
 
-    It reads the limit only once, and at the latest in the process's first abort.
+    That backend reads the limit only once, and at the latest in the process's first abort.
     """
     os.environ.setdefault("TORCH_NCCL_NONBLOCKING_TIMEOUT", str(round(seconds)))
 
 
 def abort_nccl(backend: Any, device: torch.device) -> None:
-    """Only once, as the older backend crashes on a second call, and never during another call."""
+    """Call it only once, as the older backend crashes on a second abort, and never during another call."""
     torch.cuda.set_device(device)
     backend.abort()
     if type(backend).__name__ != "ProcessGroupNCCL":
@@ -99,6 +99,7 @@ def abort_nccl(backend: Any, device: torch.device) -> None:
 
 @contextlib.contextmanager
 def variable(name: str, value: str) -> Iterator[None]:
+    """Set an environment variable for the duration."""
     with _environment_lock:
         before, os.environ[name] = os.environ.get(name), value
         try:

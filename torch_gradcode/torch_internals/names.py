@@ -14,7 +14,7 @@ _features: dict[str, str] = {}
 
 
 def find(path: str, feature: str = TRAINING) -> Any:
-    """None if this torch lacks it."""
+    """The object at `path`, or None if this torch lacks it. `lacking` then reports that under `feature`."""
     _features[path] = feature
     try:
         return pkgutil.resolve_name(path)

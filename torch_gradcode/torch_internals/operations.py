@@ -28,8 +28,9 @@ from .tensors import tree_leaves
 #: A collective's name, and its inputs' shapes.
 Operation = tuple[str, list[list[int]]]
 
-#: Methods, their operations, and the input's position. Our notes of them have the script's line, for which
-#: the flight recorder needs many seconds. They also stand in for a recorder that knows only NCCL.
+#: The methods of `ProcessGroup` whose calls we note, each with its operation and the position of its input.
+#: A note has the script's line, which the flight recorder would take many seconds to give. On a torch whose
+#: recorder knows only NCCL, the notes also take the recorder's place.
 _NOTED_METHODS = {
     "allreduce": ("all_reduce", 0),
     "broadcast": ("broadcast", 0),
@@ -44,7 +45,7 @@ _FUNCTIONS = (
     *("all_reduce", "all_gather", "all_to_all", "reduce_scatter"),
     *("reduce", "broadcast", "gather", "scatter", "send", "recv", "barrier"),
 )
-#: With the separator, or one package's folder would match another whose name begins alike.
+#: Folders that hold none of the script's code. Each ends with a separator, so that it matches no longer name.
 _LIBRARIES = tuple(
     f"{folder}{os.sep}"
     for folder in (
@@ -79,7 +80,7 @@ class Counter:
 def _counting(
     groups: list[weakref.ref[dist.ProcessGroup]], replica: set[int]
 ) -> Iterator[tuple[weakref.ref[dist.ProcessGroup], torch.device]]:
-    """A device for each backend that counts."""
+    """Each group that reaches beyond the replica, with one device for each backend that keeps a count."""
     for reference in groups:
         group, backends = reference(), list[Any]()
         if group is None or group.size() == 1 or replica.issuperset(dist.get_process_group_ranks(group)):
@@ -103,7 +104,7 @@ def start_recording() -> None:
 
 
 def recorded(since: int, thread: int, count: int) -> list[Operation] | None:
-    """The collectives of `thread` and of autograd, among the `count` since that time. None if unknown."""
+    """Of the `count` collectives since the time `since`, those of `thread` and autograd. None if unknown."""
     for _ in range(2):
         # The package's own groups have no name.
         recent = [
@@ -130,12 +131,10 @@ def latest_call(thread: int, name: str = "") -> str | None:
     return None
 
 
-def first_call_after(since: int, thread: int) -> int:
-    """Nanoseconds from then to the thread's next collective, or 0 if it has called none."""
-    recent = takewhile(lambda note: note["time_created_ns"] >= since, reversed(_notes.copy()))
-    return min(
-        (note["time_created_ns"] - since for note in recent if note["thread_id"] == str(thread)), default=0
-    )
+def seconds_to_first_call(since: float, thread: int) -> float:
+    """From the monotonic time `since` to the thread's next collective, or 0 if it has called none."""
+    recent = takewhile(lambda note: note["monotonic"] >= since, reversed(_notes.copy()))
+    return min((note["monotonic"] - since for note in recent if note["thread_id"] == str(thread)), default=0)
 
 
 def script_line() -> str:
@@ -147,6 +146,7 @@ def script_line() -> str:
 
 
 def is_in_collective(thread: int) -> bool:
+    """For a warning: whether that thread is inside one of `torch.distributed`'s functions."""
     frame = sys._current_frames().get(thread)
     return frame is not None and frame.f_globals is vars(dist.distributed_c10d)
 
@@ -181,7 +181,7 @@ def _note(
     *args: Any,
     **kwargs: Any,
 ) -> Any:
-    """Call the method, and make a note in the recorder's form."""
+    """Call the method, and make a note that has the keys of a flight recorder's entry, and two more."""
     work = method(group, *args, **kwargs)
     if group.size() < 2 or not group.group_name:  # The package's own groups have no name.
         return work
@@ -195,6 +195,7 @@ def _note(
             "thread_id": str(threading.get_ident()),
             "thread_name": "autograd" if in_backward() else "",
             "line": script_line(),
+            "monotonic": time.monotonic(),
         }
     )
     return work

@@ -31,7 +31,7 @@ DDP_SET_UP = [
     for name in ("_verify_params_across_processes", "_broadcast_coalesced")
     if find(f"torch.distributed:{name}", RESTARTS)
 ]
-#: What a collective returns, from a future.
+#: Turns a future into the `Work` that a collective returns.
 work_from = find("torch._C._distributed_c10d:_create_work_from_future", RESTARTS)
 _operators = find("torch._C:_dispatch_get_all_op_names", RESTARTS)
 _MAKER = "_new_process_group_helper"
@@ -74,7 +74,7 @@ def meet_through(rendezvous: Callable[..., Any]) -> None:
 
 
 def connect_no_new_group(when: Callable[[], bool]) -> None:
-    """Groups that are made `when` that holds wait for no member. They connect if they are ever used."""
+    """While `when()` is true, making a group waits for no member. Such a group connects on its first use."""
 
     def make(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         if not when():

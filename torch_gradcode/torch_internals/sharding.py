@@ -62,12 +62,12 @@ def sharded_parameters(modules: list[nn.Module]) -> set[torch.Tensor]:
 
 
 def unsharded_parameters(modules: list[nn.Module]) -> list[torch.Tensor]:
-    """Those that autograd accumulates into before the reduce-scatter. Each is made by its first forward."""
+    """The gathered parameters, which autograd accumulates into. A module's first forward makes them."""
     return [each._unsharded_param for each in _managed(modules) if hasattr(each, "_unsharded_param")]
 
 
 def forget_forwards(modules: list[nn.Module]) -> None:
-    """After forwards that will get no backward."""
+    """Reset FSDP after forwards that will get no backward."""
     for module in modules:
         if FSDPModule._get_fsdp_state(module)._is_root:
             FSDPModule.reset_iter_state(module)

@@ -13,7 +13,7 @@ find("torch:Tensor._version")
 #: Counts a tensor's changes in place, which shows without a look at its values that a script has touched it.
 version: Callable[[torch.Tensor], int] = operator.attrgetter("_version")
 
-#: Within this, a view is none to autograd: it has its own version, and can be detached in place.
+#: Autograd does not know that a view made within this is one. It has its own version, and detaches in place.
 untracked_views = find("torch._C:_AutoDispatchBelowADInplaceOrView")
 
 #: One launch for a list of tensors.

@@ -54,7 +54,7 @@ def _refuse_join(**_: object) -> NoReturn:
 
 @torch.compiler.disable
 def _before_forward(model: DistributedDataParallel, _: object) -> None:
-    """Models that were saved whole refer to this by its name too. A copy has DDP's own reducer again."""
+    """Models that were saved whole refer to this by its name too. A loaded one has no watcher."""
     if (watcher := watcher_of(model)) is not None:
         watcher.any_forward()
 

@@ -14,7 +14,6 @@ from ..protocol.messages import Call
 from ..protocol.roll_call import MEETING
 from ..torch_internals.tensors import scale_each
 from .loader import CodedLoader, Step
-from .model.effects import Stamps
 from .state import GradCodeState
 
 T = TypeVar("T")
@@ -23,7 +22,7 @@ _TOTAL = "total:"
 
 
 class Framework:
-    """For one run of a framework's loop, on a state that has its model."""
+    """A job as one run of a framework's loop sees it. The state must have its model already."""
 
     def __init__(self, state: GradCodeState) -> None:
         self.state, self.options = state, state._open_options()
@@ -33,10 +32,10 @@ class Framework:
         self.policy, self.rank, self.device = hooked.policy, hooked.job.rank, self._layout.device
         #: Where a restarted process stands.
         self.script = hooked.script
-        self.say_once, self.never_skip, self.stay_home = (
+        self.say_once, self.stay_home, self.watch = (
             hooked.say_once,
-            hooked.never_skip,
             hooked.job.stay_home,
+            hooked.effects.watch,
         )
 
     # The job.
@@ -53,14 +52,14 @@ class Framework:
         return tasks.allotment.home or tasks.even
 
     def load_checkpoint(self, saved: Mapping[str, Any]) -> None:
-        """After a search for a learning rate, which has taken steps, only the count of steps goes back."""
+        """If steps have been taken, as in a search for a learning rate, only the count of steps is loaded."""
         if self._participant.started:
             self._progress.count_from(saved["step"])
         else:
             self.state.load_state_dict(saved)
 
     def catch_up(self) -> None:
-        """Before an evaluation or a save. A rank that has skipped steps gets its parameters here."""
+        """Call it before an evaluation or a save. A rank that has skipped steps gets its parameters here."""
         self._loops.end_loop()
 
     def expect_outside_backwards(self) -> None:
@@ -72,9 +71,9 @@ class Framework:
         """The wrapped forward does more than run the model, so a rank that is catching up must run it too."""
         self._loops.plain.forbid_shortcut()
 
-    def watch(self, title: str, stamps: Callable[[], Stamps]) -> set[str]:
-        """As `EffectWatch.watch`."""
-        return self._hooked.watch_effects(title, stamps)
+    def never_skip(self) -> None:
+        """This rank saves the framework's files, so the job waits for it even with `rejoin=True`."""
+        self._hooked.replica.tracked.never_rejoin()
 
     def generators_of(self, rank: int) -> AbstractContextManager[None]:
         """Within it, the global generators are those that a checkpoint should hold for that rank."""
@@ -92,14 +91,15 @@ class Framework:
 
     @property
     def contents(self) -> Contents:
-        """Of the pass in hand. It has no rows if it only keeps this rank in step."""
+        """What the pass in hand holds. A spare pass has no rows."""
         return self._loops.current().current_pass("record").contents
 
     def add_to_totals(self, amounts: Mapping[str, float | torch.Tensor]) -> None:
         """Send a pass's amounts with its gradient. Call it after any `weigh`, while the pass is in hand."""
         current = self._loops.current().current_pass("record")
         if things := current.samples * current.contents.emphasis if current.count is None else current.count:
-            # `record` gives means over things. The value without a name turns those into sums.
+            # `record` takes means over the things that weigh a pass, such as tokens. The entry without
+            # a name lets `take_totals` work out the step's number of things, and so turn the means into sums.
             scaled = {_TOTAL + name: amount / things for name, amount in amounts.items()}
             self.state.record(**scaled, **{_TOTAL: current.samples / current.batch_size / things})
 
@@ -111,7 +111,7 @@ class Framework:
         return {name: mean / unit * self._log.size for name, mean in means.items()}
 
     def take_mean(self, name: str, default: float) -> float:
-        """The same, for a value that the framework has given to `record`."""
+        """The decided step's mean of a value that the framework has recorded. The script never sees it."""
         return self._log.take(name).get("", default)
 
     def sum_over_turns(self) -> float:
@@ -175,7 +175,7 @@ class OwnBatches:
         return min(self._accumulate, len(self.loader) - index * self._accumulate)
 
     def samples(self, index: int) -> int:
-        """Of all ranks in that step. A short batch is taken for a full one."""
+        """The samples of all ranks in that step. A short batch is taken for a full one."""
         return (
             (getattr(self.loader, "batch_size", None) or 1) * self._accumulate * self._state.code.world_size
         )
@@ -194,7 +194,7 @@ class CodedBatches:
         return cast(Generator[Step, None, None], self.loader.steps(self._micro))
 
     def read(self) -> Iterator[Any]:
-        return self.loader._read(None)
+        return self.loader._read()
 
     def turns(self, index: int) -> int:
         ranks = self.loader._state.code.world_size

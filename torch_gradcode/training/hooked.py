@@ -39,9 +39,10 @@ from .loops.step_loop import StepLoop
 from .loops.switch import Loops
 from .model.buffer_sync import BufferSync
 from .model.ddp import DDPModel
-from .model.effects import WATCHED_PASSES, EffectWatch, Stamps
+from .model.effects import WATCHED_PASSES, EffectWatch
+from .model.fingerprints import Fingerprints
 from .model.model import Model
-from .model.replica import Fingerprints, Replica, snapshot_limit
+from .model.replica import Replica, snapshot_limit
 from .model.step_info import StepLog
 from .model.tracking import Stateful
 from .options import Options
@@ -63,7 +64,7 @@ class HookedModel:
     def __init__(self, model: Model, options: Options, log: StepLog) -> None:
         layout, life = model.layout, life_for(options.group)
         self.model = model
-        #: The link's thread starts before the other parts are made.
+        #: The link's thread and the watchdog start before the last parts are made, and call this object.
         self._is_assembled = False
         self.policy = policy = dataclasses.replace(
             options.policy, restarts=life is not None, without_rank_0=life is not None and life.without_rank_0
@@ -112,9 +113,9 @@ class HookedModel:
             supervision=self._supervision,
         )
 
-        # The others have been watched already, and a new process gets their verdict with its snapshot.
-        self._effects = EffectWatch(layout, job.stay_home, 0 if participant.is_new else WATCHED_PASSES)
-        parts = LoopParts(job, participant, model, self._collectives, self._effects, Readers(participant))
+        # A new process watches no pass. Its snapshot says whether the other ranks have found effects.
+        self.effects = EffectWatch(layout, job.stay_home, 0 if participant.is_new else WATCHED_PASSES)
+        parts = LoopParts(job, participant, model, self._collectives, self.effects, Readers(participant))
         if members is None:
             steps = StepLoop(parts, self.progress, references)
         else:
@@ -131,8 +132,7 @@ class HookedModel:
         )
         if names := lacking().get(SHORTCUT):
             self.say_once(f"A rank that is catching up will run the model: {explain('not doing so', names)}")
-        #: The script's count of the first step.
-        self._first_number = 0
+        #: DDP's reducer cannot be replaced within its own backward, so `_end_first_backward` does it then.
         self._has_taken_over = not in_backward()
         if self._has_taken_over:
             model.take_over(self.loops.current)
@@ -142,7 +142,7 @@ class HookedModel:
 
     @property
     def pass_in_hand(self) -> object:
-        return self.loops.current().pass_in_hand
+        return self.loops.current().pass_in_hand if self._is_assembled else None
 
     @property
     def in_step_loop(self) -> bool:
@@ -150,7 +150,7 @@ class HookedModel:
 
     @property
     def stale(self) -> bool:
-        """A restarted process lacks the job's state too at first, but skips no step."""
+        """Whether this rank skips steps. A new process that has yet to get the job's state does not."""
         return self.participant.stale and not self.progress.seeks
 
     def perform(self, effect: Effect) -> Any:
@@ -168,7 +168,7 @@ class HookedModel:
         return not self.progress.repeats_anothers_work and self.network.may_save()
 
     def say_once(self, text: str) -> None:
-        """On rank 0, for all."""
+        """Log a warning once for the whole job. Only the rank that runs the monitor does so."""
         if self._monitor.is_started:
             self._monitor.observe(Notice(text))
 
@@ -176,25 +176,14 @@ class HookedModel:
         self.replica.tracked.track(objects)
         self._connection.call(self.participant.track, self.replica.tracked.rejoins)
 
-    def watch_effects(self, title: str, stamps: Callable[[], Stamps]) -> set[str]:
-        return self._effects.watch(title, stamps)
-
-    def never_skip(self) -> None:
-        """This rank saves a framework's files, so the job waits for it even with `rejoin=True`."""
-        self.replica.tracked.never_rejoin()
-
-    def go_to(self, number: int) -> None:
-        self._first_number = number
-        self.progress.go_to(number)
-
     def add_loader(self) -> None:
         """From now on a loader of ours gives the steps. Any so far were a warm-up."""
         if self.loops.plain.has_loader:
             return
         self.loops.plain.add_loader()
-        self.job.keep_own_shares(False)
+        self.participant.tasks.keep_own_shares(False)
         if self.participant.started and self.policy.on_demand and not self.policy.restarts:
-            self.progress.count_from(self._first_number)
+            self.progress.count_from()
         modules = self.model.layout.module.named_modules() if self.policy.world_size > 1 else ()
         if names := [name for name, layer in modules if isinstance(layer, nn.SyncBatchNorm)]:
             self._collectives.declare(f"The layer {names[0]!r} is a SyncBatchNorm")
@@ -226,7 +215,7 @@ class HookedModel:
             raise
         finally:
             self.model.watcher.stop()
-            self._effects.abandon_pass()
+            self.effects.abandon_pass()
             self._buffers.take_pending()
             self.loops.plain.close()
             stop = self._disconnect(failure)
@@ -276,7 +265,7 @@ class HookedModel:
             self._monitor.close(summarises=not ((hub := self.network.hub) and hub.has_resigned))
 
     def _require_up_to_date(self) -> None:
-        """The script is about to use this rank's parameters as the result of training."""
+        """Warn or raise if this rank lacks an update, as the script is about to use its parameters."""
         job = self.job
         if self.in_step_loop:
             logger.warning(
@@ -302,7 +291,7 @@ class HookedModel:
                 f"Rank {job.rank} ended early, before step {self.progress.number}. The others ran its "
                 f"batches and trained on, so its parameters are out of date. {STOP_TOGETHER}"
             )
-            if job.rank == self.participant.main:  # Scripts save its model.
+            if job.rank == self.participant.main:  # Scripts save this rank's model.
                 raise GradCodeError(ended)
             logger.warning(ended)
 

@@ -41,10 +41,11 @@ from ..torch_internals.operations import phase
 from .lockstep import CollectiveWatch
 from .model import snapshot
 from .model.buffer_sync import BufferSync
+from .model.fingerprints import Fingerprints
 from .model.layout import Gradients
 from .model.meters import Meters
 from .model.model import Model
-from .model.replica import Fingerprints, Replica
+from .model.replica import Replica
 from .model.step_info import StepLog
 from .model.tally import Tally
 from .progress import Progress
@@ -53,23 +54,24 @@ from .restart.supervision import Supervision
 
 logger = logging.getLogger("torch_gradcode")
 
-ORDER_STEPS = (4, 100)  # The buckets' order is reported in the first few steps, and then every so many.
+#: A rank tells the order in which its buckets finish with its first few gradients, and then now and then.
+FIRST_ORDER_REPORTS, ORDER_REPORT_EVERY = 4, 100
 
 
 @dataclass
 class Batch:
-    """What a step is about."""
+    """The global batch of a step, as this rank's loop has taken it."""
 
     position: Position
-    #: Several if gradients are accumulated over batches.
+    #: One for each of the loader's batches. The plain loop may accumulate several in a step.
     shapes: list[Shape]
     #: The rank held its samples before the step began, so it can take on no others.
     preloaded: bool
-    #: A further gradient of the previous step's batch.
+    #: The step takes a further gradient of the previous step's batch.
     repeat: bool = False
     #: The ranks hold its samples as they were shared out before the shares became even.
     predates_lockstep: bool = False
-    #: Its passes are whole pieces.
+    #: Each pass is one of the batches that a rank would run under DDP.
     whole: bool = False
     #: Its loss also takes another loader's batch, so none of its passes may move.
     paired: bool = False
@@ -110,12 +112,14 @@ class Job:
         self._collectives, self._stopwatch, self._log = collectives, stopwatch, log
         self._resume, self._supervision = resume, supervision
         self._meters = Meters(self.rank, model.layout.module)
-        #: Of the loader that gave the batch in hand.
+        #: The epoch of the loader that gave the batch in hand, and its `supply`.
         self._epoch: Epoch | None = None
         self._supply: Supply | None = None
+        #: Whether the loop has called `open_step` ahead of the next `begin_step`.
         self._is_open = False
-        self._reports = 0
-        if not model.layout.has_batch_norm:  # There, a very small pass does harm.
+        self._gradients_offered = 0
+        # Full passes may leave a very small one for the rest, whose batch statistics would be poor.
+        if not model.layout.has_batch_norm:
             self._tasks.end_with_full_passes()
 
     @property
@@ -142,10 +146,6 @@ class Job:
 
     # How the work is shared out.
 
-    def keep_own_shares(self, keep: bool) -> None:
-        """Whether the loop in hand has no place for another rank's samples."""
-        self._tasks.keep_own_shares(keep)
-
     def stay_home(self, cause: str = "", counts: Collection[str] = ()) -> None:
         """No batch may move from now on or, without a `cause`, in this step.
 
@@ -155,15 +155,13 @@ class Job:
         self._endpoint.tell(Restrict(self.step, Level.HOME if cause else Level.THIS_STEP, cause))
 
     def start_over_with_even_shares(self) -> None:
+        """Take back the passes of the step in hand, so that it can be run again in lockstep."""
         self._replica.undo_passes()
         self._tasks.use_even_shares()
 
     def draw_from(self, epoch: Epoch) -> None:
-        """The loader of the step in hand. Another loader's loop may run beside this one's."""
+        """Name the loader of the step in hand. Each step does so, as two loaders' loops may take turns."""
         self._epoch, self._supply = epoch, epoch.supply
-
-    def limit_passes(self, shape: Shape, micro: int | None) -> int | None:
-        return self._tasks.limit_passes(shape, micro)
 
     # Loops.
 
@@ -171,6 +169,7 @@ class Job:
         self._meters.begin_loop()
 
     def end_loop(self, abandoned: bool) -> None:
+        """Give or take a last snapshot, and compare the replicas. An `abandoned` loop may lack its update."""
         self._connection.run(self._participant.after_loop())
         self._replica.generators.end_loop()
         if not self.stale and (fingerprint := self._fingerprints.end_loop()) is not None:
@@ -186,7 +185,7 @@ class Job:
         self._progress.open_step(in_step_loop)
 
     def begin_step(self, repeat: bool = False) -> None:
-        """Between two steps, or for a `repeat` within an optimizer's, where parameters may be displaced."""
+        """A `repeat` takes no snapshot or checksum, as an optimizer may have displaced the parameters."""
         self._connection.check()
         self._layout.require_unchanged()
         if repeat:
@@ -210,7 +209,10 @@ class Job:
         self._replica.begin_step()
 
     def discount_collectives(self) -> None:
-        """Before a task's first forward. A wait in the script's collectives is not this rank's time."""
+        """Call it before a task's first forward. A wait in the script's collectives is not this rank's time.
+
+        While some rank lags, the coordinator hears of the wait, and can then name the collective's cost.
+        """
         seconds, last = self._stopwatch.skip_collectives(), self._log.last
         if seconds and last is not None and (last.late or self._tasks.allotment.out):
             self._endpoint.tell(Paused(self.step, False, -seconds, self._collectives.latest()))
@@ -226,6 +228,7 @@ class Job:
         self._buffers.mend()
 
     def first_task(self, shape: Shape) -> Task:
+        """A stale rank takes no samples from its stream, unless it is a new process that looks at a batch."""
         task = self._endpoint.first_task(shape, only_looks := self._script.only_looks)
         return task if self.stale and not only_looks else self._supplied(task, None)
 
@@ -238,34 +241,35 @@ class Job:
         return task
 
     def _supplied(self, task: Task, skip: int | None) -> Task:
-        """A rank's own stream may have fewer samples than `task` asks for."""
+        """Cut `task` down to the samples that this rank's own stream has."""
         if self._supply is None:
             return task
         return task._replace(segments=cut(task.segments, [self._supply.claim(count(task.segments), skip)])[0])
 
     def keep_contributions(self) -> None:
-        """Before any further pass of the step, which may overwrite the gradients that were submitted."""
+        """Call it before any further pass of the step, which may overwrite the submitted gradients."""
         self._endpoint.keep_contributions()
 
     def begin_task(self, task: Task) -> Tally:
         self._meters.begin_task(task)
         return Tally(task, self._layout)
 
-    def guesses(self, batch: Batch) -> bool:
-        """A stale rank cannot know if the others take this gradient too. It neither reports nor waits."""
+    def sits_out(self, batch: Batch) -> bool:
+        """A stale rank cannot know if the others repeat the batch too, so it neither reports nor waits."""
         return self.stale and batch.repeat
 
     def wants(self, tally: Tally) -> bool:
+        """Whether this task's gradient may still count."""
         return tally.task.kind is Kind.GRADIENT and not self.decided
 
     def send_bucket(self, tally: Tally, index: int) -> None:
-        """The task's last pass has finished a bucket."""
+        """The task's last pass has finished a bucket. Send it while the backward goes on, if that can be."""
         self._model.run_hook(index)
         if not (self.wants(tally) and tally.counted and self._endpoint.overlaps(tally.task.round)):
             return
         if not tally.sent:
-            self._collectives.look()
-        # NCCL needs one order of calls on all ranks, which a thread beside the pass's own cannot keep.
+            self._collectives.check()
+        # NCCL needs one order of calls on all ranks. So while a pass has collectives, the buckets wait.
         if index not in tally.sent and not (self._participant.talked and self._layout.device.type == "cuda"):
             self._endpoint.stage(tally.task.round, index, tally.send(index))
 
@@ -279,9 +283,10 @@ class Job:
         planned: int = 0,
         spoiled: bool = False,
     ) -> bool:
-        """Report a task that was to have `planned` samples, and left `gradients` in `.grad`.
+        """Report a task that has left `gradients` in `.grad`. Returns whether the gradients were offered.
 
-        `order` has the buckets that its last backward finished. Returns whether the gradients were offered.
+        `order` has the buckets that its last backward finished. If the task ended before it had run its
+        `planned` samples, its time is scaled up to these. `spoiled` says that buckets sent so far are void.
         """
         task, generators = tally.task, self._replica.generators
         self._script.require_place()
@@ -289,13 +294,13 @@ class Job:
         for index in order if tally.passes else ():
             self._model.run_hook(index)
         self._model.end_task()
-        if self.guesses(batch):
+        if self.sits_out(batch):
             return False
         skipped = tally.skipped()
         offers, first = self.wants(tally) and bool(tally.counted or skipped), task.round == 0
         parts, changed = tally.parts(gradients) if offers else ([], False)
         buffers = self._buffers.end_task(sends_buffers=offers and first)
-        # Copied behind the computation, so that the one wait below serves them all.
+        # The copy is queued behind the passes, so that the one wait below covers it too.
         recorded = _Recorded(tally) if offers else None
         # A task takes as long as the GPU needs. Waiting also keeps a late host from queueing without end.
         self._stopwatch.await_device()
@@ -327,14 +332,14 @@ class Job:
         return offers
 
     def _tell_checks(self, is_first_task: bool, offers: bool, order: list[int]) -> None:
-        """What the coordinator hears only now and then, ahead of a task's result."""
+        """Send the messages that are due only now and then. They must precede the task's result."""
         tell = self._endpoint.tell
         if (digest := self._buffers.digest()) is not None and offers:
             tell(BufferChecksum(self.step, digest))
         if is_first_task and (fingerprint := self._fingerprints.taken) is not None:
             tell(Checksum(self.step, *fingerprint.read()))
-        self._reports += offers
-        if offers and (self._reports <= ORDER_STEPS[0] or self._reports % ORDER_STEPS[1] == 0):
+        self._gradients_offered = offered = self._gradients_offered + offers
+        if offers and (offered <= FIRST_ORDER_REPORTS or offered % ORDER_REPORT_EVERY == 0):
             tell(BucketOrder(tuple(order)))
         if arrival := self._collectives.take_arrival():
             tell(Paused(self.step, True, arrival, self._collectives.latest()))
@@ -348,7 +353,7 @@ class Job:
             self._check_place(decision, batch)
             with phase("take gradient"):
                 decoded = self._endpoint.gradient(decision, spare)
-        if decision is None or decoded is None:
+        if decision is None or decoded is None:  # This rank is stale. Its update is void, but must not raise.
             layout.set_gradients(list(map(torch.zeros_like, layout.parameters)))
         else:
             gradients: Gradients = list(decoded.gradients)
@@ -369,6 +374,7 @@ class Job:
             )
 
     def perform(self, effect: Effect) -> Any:
+        """Carry out an effect of one of the participant's procedures."""
         match effect:
             case Save(within_step, at_rest):
                 with phase("give snapshot"), self._buffers.as_synced():
@@ -418,7 +424,7 @@ class _Recorded:
         self._copied = torch.stack(stacked).to("cpu", non_blocking=True) if remote else torch.empty(0)
 
     def sums(self) -> tuple[tuple[str, float, float], ...]:
-        """Once the device has come this far."""
+        """Each name with its weighted sum and its weight. Call it once the device has made the copy."""
         copied, sums = iter(self._copied.tolist()), dict[str, tuple[float, float]]()
         for name, value, weight in self._rows:
             number = next(copied) if isinstance(value, torch.Tensor) and value.is_cuda else float(value)

@@ -1,9 +1,7 @@
 """The loader that gives each rank its part of every global batch."""
 
-import contextlib
 import weakref
 from collections.abc import Generator, Iterable, Iterator, Mapping
-from functools import partial
 from typing import Any
 
 import torch
@@ -20,12 +18,16 @@ from ..data.stream import OwnStream
 from ..protocol.policy import is_count
 from .loops.place import Place
 from .loops.readers import Reading, orphans
-from .loops.serving import Batches, Serving, Step
+from .loops.serving import BatchIterator, Serving, Step
+from .loops.steps import only_reading
 from .state import GradCodeState
+
+#: The batches of a plain loop.
+PlainBatches = Generator[Any, None, None]
 
 _END = object()
 _ONLY_FOR_WORKERS = ("timeout", "prefetch_factor", "multiprocessing_context", "persistent_workers")
-#: An assignment to one of these would change nothing.
+#: An assignment to one of these attributes would change nothing, and so is refused.
 _FIXED = (
     *("dataset", "batch_size", "drop_last", "sampler", "batch_sampler", "persistent_workers", "generator"),
     *("shuffle", "seed", "costs", "padded", "whole_passes", "catch_up"),
@@ -89,7 +91,7 @@ class CodedLoader:
         vars(self).update({name: options.get(name) or usual for name, usual in LOADER_OPTIONS.items()})
         self.sampler: Any = _EpochOrder(self) if sampler is None else sampler
         self._state = state
-        job, first = state._open_options(), not state._loaders
+        job, first = state._open_options(), not state._has_loader
         if state._is_sharded():
             raise ValueError("A sharded model takes no CodedLoader. Pass a DataLoader to state.steps().")
         cuts_anew = job.coded or costs is not None or isinstance(dataset, IterableDataset | PinnedShards)
@@ -112,11 +114,11 @@ class CodedLoader:
             size = max(1, batch_size // getattr(sampler, "num_replicas", 1))
             self.batch_sampler = BatchSampler(self.sampler, int(size), self.drop_last)
         self._even_part = ReadingShare(dist.get_rank(job.group), job.placement().even)
-        #: The place shares the first. They follow what the script changes between epochs.
+        #: `_follow` keeps the settings up to date with the script's changes. The place has the same dict.
         self._settings, self._options = {"samples": self._source.samples, **settings}, options
         self._choices, self._first_size = choices, getattr(self.batch_sampler, "batch_size", None)
         self._first_batch_size, self._has_changed = batch_size, False
-        #: A checkpoint from within an epoch, until a loop has begun.
+        #: A loaded checkpoint from within an epoch, until a loop has begun.
         self._resumed: Mapping[str, Any] | None = None
         self._place = Place(self._source, self._settings, self._even_part.rank)
         self._catch_up = catch_up
@@ -164,7 +166,7 @@ class CodedLoader:
                     f"{self._state.code.name} weighs a rank's partitions differently, which takes a pass for "
                     "each. Use the step loop: `for step in loader.steps(): for x, y in step: ...`."
                 )
-        return Batches(self._iterate())
+        return BatchIterator(self._iterate())
 
     def steps(self, micro_batch_size: int | None = None) -> Iterator[Step]:
         """The step loop. Each step yields zero or more passes, of at most `micro_batch_size` samples.
@@ -176,7 +178,7 @@ class CodedLoader:
         if micro_batch_size is not None and not is_count(micro_batch_size):
             raise ValueError(f"micro_batch_size={micro_batch_size!r} is not valid: use 1 or more, or None.")
         if self._state._is_closed() or not torch.is_grad_enabled():
-            return self._read_steps()
+            return only_reading(self._read(), 1, self._state._next_step())
         self._follow_for_loop()
         return self._serve().steps(micro_batch_size)
 
@@ -209,7 +211,7 @@ class CodedLoader:
             self._place.load({**self.state_dict(), "index": index})
 
     def _follow(self) -> None:
-        """Take on what the script has changed, as a DataLoader does when a loop begins."""
+        """Take on the attributes that the script has changed, as a DataLoader does when a loop begins."""
         batching, choices = self.batch_sampler, self._choices
         batch_size, drop_last = self._first_batch_size, self.drop_last
         if choices.batch_sampler is None:
@@ -229,10 +231,8 @@ class CodedLoader:
         for name, usual in LOADER_OPTIONS.items():
             if (value := getattr(self, name)) != (options.get(name) or usual):
                 options[name] = value
-        for name in (
-            _ONLY_FOR_WORKERS if self._options.get("num_workers") and not options["num_workers"] else ()
-        ):
-            options.pop(name, None)
+        if self._options.get("num_workers") and not options["num_workers"]:
+            options = {name: value for name, value in options.items() if name not in _ONLY_FOR_WORKERS}
         self._has_changed |= self._source.follow(batch_size, drop_last, options)
         vars(self).update(batch_size=batch_size, drop_last=drop_last)
         self._settings.update(samples=self._source.samples, batch_size=batch_size, drop_last=drop_last)
@@ -264,7 +264,7 @@ class CodedLoader:
         return self._state._open_model().serve(self._source, self._place, self._whole, require_same_size)
 
     def _is_beside(self) -> bool:
-        """Whether an iteration that begins now may be no training loop, but one within or next to that."""
+        """Whether an iteration that begins now runs beside a training loop, and so begins as a reading."""
         hooked = self._state._open_model()
         if self._place.run is None:
             return hooked.loops.awaits_gradient
@@ -273,24 +273,17 @@ class CodedLoader:
         restarted = hooked.progress.is_new and not hooked.in_step_loop
         return not (new_epoch or restarted or (self._abandons and not hooked.loops.awaits_gradient))
 
-    def _iterate(self) -> Generator[Any, None, None]:
-        training: list[Generator[Any, None, None]] = []
+    def _iterate(self) -> PlainBatches:
         if self._state._is_closed() or not torch.is_grad_enabled() or self._is_beside():
-            yield from self._read(training)
+            yield from (yield from self._read(may_take_over=True)) or ()
         else:
             self._follow_for_loop()
-            training.append(self._serve().batches(self._catch_up))
-        if training:
-            yield from training.pop()
+            yield from self._serve().batches(self._catch_up)
 
-    def _read_steps(self) -> Generator[Step, None, None]:
-        with contextlib.closing(self._read(None)) as batches:
-            for index, batch in enumerate(batches):
-                yield Step(partial(lambda own, _: iter([own]), batch), index, self._state._next_step())
-
-    def _read(self, training: list[Generator[Any, None, None]] | None) -> Generator[Any, None, None]:
-        """Should a backward show this to be a training loop, the rest of that is put in `training`."""
+    def _read(self, may_take_over: bool = False) -> Generator[Any, None, PlainBatches | None]:
+        """Yield a reading's batches. If a backward makes it a training loop, return the rest of that."""
         hooked, place = self._state._running(), self._place
+        training: PlainBatches | None = None
         self._follow_outside_loops()
         beside, may_train, part, index = place.run, torch.is_grad_enabled(), self._even_part, 0
         if hooked is not None and may_train and beside is None:
@@ -302,16 +295,17 @@ class CodedLoader:
                 self._schedule.set_epoch(place.epoch)
 
         def take_over() -> None:
-            assert hooked is not None and training is not None
+            nonlocal training
+            assert hooked is not None
             self._abandons |= beside is not None and beside.first < hooked.job.step
             place.go_on_from(index)
-            training.append(self._serve().batches(self._catch_up, has_first=True))
-            next(training[0])
+            training = self._serve().batches(self._catch_up, has_first=True)
+            next(training)  # This begins the step of the batch that the script already has.
 
         def on_use() -> None:
             place.count_as_trained(index + 1)
 
-        reading = Reading(beside, may_train, None if training is None else take_over, on_use)
+        reading = Reading(beside, may_train, take_over if may_take_over else None, on_use)
         batches = self._source.read(part, place.epoch, index, place.seed)
         try:
             while not training and (batch := attempt(next, batches, _END)) is not _END:
@@ -322,6 +316,7 @@ class CodedLoader:
             orphans.discard(reading) if hooked is None else hooked.loops.readers.ended(reading)
         if reading.used and not training:
             place.leave()
+        return training
 
 
 class _EpochOrder:

@@ -1,26 +1,32 @@
-"""Noticing the script's own collectives. One within a pass makes all ranks go on in lockstep."""
+"""Noticing the script's own collectives. One within a pass makes all ranks go on in lockstep.
+
+A collective is *light* if it exchanges so few numbers that it is taken to be for a log. Any other is *heavy*:
+its result may enter the gradient, so all ranks need even shares. Counting collectives is cheap, but looking
+them up in torch's flight recorder takes milliseconds, so that is done only when the count has grown.
+"""
 
 import logging
 import math
 import threading
 import time
+from enum import Enum, auto
 from functools import partial
 
 from ..exchange.connection import Connection
 from ..torch_internals.operations import (
     Counter,
     Operation,
-    first_call_after,
     is_in_collective,
     latest_call,
     recorded,
+    seconds_to_first_call,
     spelled,
     start_recording,
 )
 
-LIGHT_NUMBERS = 4  # A sum of so few is taken for a log's, or a count's, which no choice of shares changes.
-FRUITLESS_LOOKS = 3  # After so many, what a plain loop exchanges after its backward is left alone.
-STRANDED_SECONDS = 2.0
+LIGHT_NUMBERS = 4  # The most numbers in a light collective. A light gather has one.
+GATHER_CHECKS = 3  # In how many steps the collectives after a plain loop's backward are looked up.
+STRANDED_SECONDS = 2.0  # A rank that waits in a collective for this long, while steps go on, warns of that.
 STOP_TOGETHER = (
     "To stop early, every rank must stop at the same step: decide by state.epoch_metrics or "
     "state.last_step, or broadcast the decision."
@@ -32,134 +38,154 @@ EAGER_COLLECTIVE = (
 logger = logging.getLogger("torch_gradcode")
 
 
+class Span(Enum):
+    """The part of the script that is being watched."""
+
+    NONE = auto()
+    STEP_LOOP_PASS = auto()
+    #: From a plain loop's batch to its forward. Scripts evaluate and save there, so all counts as light.
+    BEFORE_FORWARD = auto()
+    #: Every rank runs a pass for each batch of the plain loop, so a barrier within it does no harm.
+    PLAIN_LOOP_PASS = auto()
+    #: From a plain loop's backward to its next batch. Only a gather with a row for each sample matters there.
+    AFTER_BACKWARD = auto()
+
+
 class CollectiveWatch:
     def __init__(self, connection: Connection, collectives: Counter) -> None:
-        self._heavy = False
         self._participant, self._tasks = connection.participant, connection.participant.tasks
         self._report = partial(connection.call, connection.participant.report_collective)
+        self._count_now = collectives.count
+        #: The link's thread checks too, since the script may be stuck in its collective.
         self._lock = threading.Lock()
-        self._operations = collectives.count
-        self._watching = False
-        self._count = self._since = self._began = 0
-        #: Whether nothing but the passes' collectives keeps the job from leaving a rank behind.
-        self._hinders, self._arrival = False, 0.0
-        self._thread = threading.get_ident()
-        self._every_rank_runs_it = self._lenient = self._in_gradient = False
-        #: The count at the pass's beginning, and the most operations of any pass that was studied.
-        self._first_count = self._studied = 0
-        #: After a plain loop's backward, how many samples the pass had.
-        self._aftermath: int | None = None
-        self._looks_left = FRUITLESS_LOOKS
-        start_recording()
-        #: Since when the script has been in a collective with steps to apply, and whether it has been told.
+        #: Whether a heavy collective is known, and whether one was seen within a pass.
+        self._is_heavy = self._is_heavy_in_pass = False
+        #: The span in hand, the thread that runs it, and the time and the count at which it began.
+        self._span, self._thread, self._began, self._first_count = Span.NONE, threading.get_ident(), 0.0, 0
+        #: The count and the flight recorder's time up to which the span has been checked.
+        self._checked_count = self._checked_until = 0
+        #: The most collectives in any pass that has been looked up.
+        self._most_in_a_pass = 0
+        #: Whether the job could leave a rank behind if the passes had no collectives.
+        self._costs_speed = False
+        self._seconds_before_collectives = 0.0
+        #: For `AFTER_BACKWARD`: the samples of the pass that has ended.
+        self._samples, self._gather_checks = 0, GATHER_CHECKS
+        #: The count and the time at which the script was first seen in a collective, with steps to apply.
         self._stranded: tuple[int, float] | None = None
-        self._told_stranded = False
+        self._has_warned = False
+        start_recording()
 
     @property
     def counts_twice(self) -> bool:
-        """Whether what passes tell each other holds a sample more than once."""
+        """Whether the passes' collectives see a sample more than once, because eager blocks overlap."""
         placement = self._tasks.placement
-        return self._in_gradient and not placement.on_demand and max(map(len, placement.holders)) > 1
+        return self._is_heavy_in_pass and not placement.on_demand and max(map(len, placement.holders)) > 1
 
     def is_heavy(self) -> bool:
-        """Whether some pass has exchanged more than a few sums."""
-        return self._heavy
+        return self._is_heavy
 
     def declare(self, cause: str) -> None:
-        """Known before the first step."""
-        self._heavy = True
+        """Report a heavy collective that is known before the first step, such as a SyncBatchNorm's."""
+        self._is_heavy = True
         self._tasks.use_even_shares()
         self._report(cause, False)
 
     def begin_pass(self, plain: bool) -> None:
-        if self._heavy:
-            return
-        with self._lock:
-            self._mark(None)
-            # In the plain loop every rank gets here, and scripts evaluate or save before their forward.
-            self._every_rank_runs_it = self._lenient = plain
-
-    def begin_aftermath(self, samples: int) -> None:
-        """Up to the next batch. A gather of a row a sample, such as predictions, needs equal shares."""
-        if self._looks_left and not self._heavy and samples > 1:
-            with self._lock:
-                self._mark(samples)
+        if not self._is_heavy:
+            self._begin(Span.BEFORE_FORWARD if plain else Span.STEP_LOOP_PASS)
 
     def forward_began(self) -> None:
-        if self._lenient:
-            self.look()
-            self._lenient = False
+        if self._span is Span.BEFORE_FORWARD:
+            self.check()
+            self._span = Span.PLAIN_LOOP_PASS
 
-    def end_pass(self) -> None:
-        self.look()
-        if self._watching and self._hinders and not (self._heavy or self._aftermath):
-            self._arrival += first_call_after(self._began, self._thread) / 1e9
+    def after_backward(self, samples: int) -> None:
+        """Watch a plain loop up to its next batch. A gather of predictions there needs even shares."""
+        if self._gather_checks and not self._is_heavy and samples > 1:
+            self._samples = samples
+            self._begin(Span.AFTER_BACKWARD)
+
+    def end_span(self) -> None:
+        self.check()
         with self._lock:
-            samples = self._aftermath
-            count = self._operations() - self._count if samples else 0
-            self._watching, self._aftermath = False, None
-            if not count:
-                return
-            self._looks_left -= 1
-            for name, sizes in recorded(self._since, self._thread, count) or ():
-                if "gather" in name and sizes and sizes[0][:1] == [samples] and not self._heavy:
-                    call = latest_call(self._thread, spelled(name)) or spelled(name)
-                    cause = f"The loop calls {call} on a tensor with a row for each sample"
-                    self._report(cause, True, self._tasks.own)
-                    self._heavy = True
+            span, self._span = self._span, Span.NONE
+        if span is Span.AFTER_BACKWARD:
+            self._check_gathers()
+        elif span is not Span.NONE and self._costs_speed and not self._is_heavy:
+            self._seconds_before_collectives += seconds_to_first_call(self._began, self._thread)
 
     def latest(self) -> str:
+        """For a message: the script's latest collective, with its line."""
         return latest_call(self._thread) or "collective"
 
     def take_arrival(self) -> float:
-        """The seconds that the latest passes ran before their collectives, if these are only for a log."""
-        arrival, self._arrival = self._arrival, 0.0
-        return arrival
+        """The seconds that the passes since the last call ran before their light collectives."""
+        seconds, self._seconds_before_collectives = self._seconds_before_collectives, 0.0
+        return seconds
 
-    def look(self) -> None:
+    def check(self) -> None:
+        """Tell the coordinator if the pass has called the job's first collective, or first heavy one."""
         with self._lock:
-            if self._aftermath or not self._watching or (count := self._operations()) == self._count:
+            span, talked = self._span, self._participant.talked
+            if (
+                span in (Span.NONE, Span.AFTER_BACKWARD)
+                or (count := self._count_now()) == self._checked_count
+            ):
                 return
-            # Each look at the recorder takes milliseconds, so only a pass that talks more is studied.
-            if self._participant.talked and self._tasks.even and count - self._first_count <= self._studied:
+            # Once the job is in lockstep, only a pass with more collectives than any before can show more.
+            if talked and self._tasks.even and count - self._first_count <= self._most_in_a_pass:
                 return
-            self._studied = max(self._studied, count - self._first_count)
-            now, operations = time.time_ns(), recorded(self._since, self._thread, count - self._count)
-            self._count, self._since = count, now
-            if operations is not None and self._every_rank_runs_it:
+            self._most_in_a_pass = max(self._most_in_a_pass, count - self._first_count)
+            now = time.time_ns()
+            operations = recorded(self._checked_until, self._thread, count - self._checked_count)
+            self._checked_count, self._checked_until = count, now
+            if operations is not None and span is not Span.STEP_LOOP_PASS:
                 operations = [each for each in operations if "barrier" not in each[0]]
             if operations == []:
                 return
-            heavy = not self._lenient and (operations is None or not all(map(_is_light, operations)))
-            if not self._participant.talked or (heavy and not self._heavy):
-                self._hinders = not (self._every_rank_runs_it and self._tasks.own)
+            is_light = span is Span.BEFORE_FORWARD or (
+                operations is not None and all(map(_is_light, operations))
+            )
+            if not talked or not (is_light or self._is_heavy):
+                self._costs_speed = span is Span.STEP_LOOP_PASS or not self._tasks.own
                 name = spelled(operations[-1][0]) if operations else "a collective"
-                self._report(
-                    f"A pass calls {latest_call(self._thread, name) or name}", not heavy, not self._hinders
-                )
-            self._heavy |= heavy
-            self._in_gradient |= heavy
+                call = latest_call(self._thread, name) or name
+                self._report(f"A pass calls {call}", is_light, not self._costs_speed)
+            if not is_light:
+                self._is_heavy = self._is_heavy_in_pass = True
 
     def watch(self) -> None:
-        """From the link's thread, since the script may be waiting in a collective that nobody else calls."""
-        self.look()
+        """The link's thread calls this, as the script may wait in a collective that no other rank calls."""
+        self.check()
         participant, now = self._participant, time.monotonic()
-        if self._told_stranded or not (participant.decided and is_in_collective(self._thread)):
+        if self._has_warned or not (participant.decided and is_in_collective(self._thread)):
             self._stranded = None
-        elif self._stranded is None or self._stranded[0] != self._operations():
-            self._stranded = (self._operations(), now)
+        elif self._stranded is None or self._stranded[0] != self._count_now():
+            self._stranded = (self._count_now(), now)
         elif now > self._stranded[1] + STRANDED_SECONDS:
-            self._told_stranded = True
+            self._has_warned = True
             logger.warning(
                 "Rank %d has left the steps, and waits in its %s. The others train on without it. %s",
                 *(participant.rank, self.latest(), STOP_TOGETHER),
             )
 
-    def _mark(self, aftermath: int | None) -> None:
-        self._watching, self._thread = True, threading.get_ident()
-        self._count = self._first_count = self._operations()
-        self._began = self._since = time.time_ns()
-        self._aftermath = aftermath
+    def _begin(self, span: Span) -> None:
+        with self._lock:
+            self._span, self._thread, self._began = span, threading.get_ident(), time.monotonic()
+            self._checked_count = self._first_count = self._count_now()
+            self._checked_until = time.time_ns()
+
+    def _check_gathers(self) -> None:
+        if not (count := self._count_now() - self._checked_count):
+            return
+        self._gather_checks -= 1
+        for name, sizes in recorded(self._checked_until, self._thread, count) or ():
+            if "gather" in name and sizes and sizes[0][:1] == [self._samples] and not self._is_heavy:
+                call = latest_call(self._thread, spelled(name)) or spelled(name)
+                cause = f"The loop calls {call} on a tensor with a row for each sample"
+                self._report(cause, True, self._tasks.own)
+                self._is_heavy = True
 
 
 def _is_light(operation: Operation) -> bool:

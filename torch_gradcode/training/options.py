@@ -75,20 +75,20 @@ class Options:
     check_every: int | None
     rejoin: bool
     log_dir: str | None
-    #: For each rank: which ranks can share memory, and what people call that machine.
+    #: For each rank: a label that is equal for ranks that can share memory, and its host's name.
     hosts: list[str]
     host_names: list[str]
-    #: Of the hosts that know theirs, if there are several.
+    #: The addresses of the hosts that know theirs. Empty if there is only one host.
     addresses: list[str]
     #: The least host memory that any rank has, if those of a host share equally.
     memory: int
-    #: The least that any rank may still map.
+    #: The least address space that any rank has left.
     address_space: int
 
     def backlog_slots(self, used_bytes: int, mapped_bytes: int) -> int:
-        """Of a slot that takes `mapped_bytes` of addresses, a step fills `used_bytes`."""
+        """How many steps the backlog holds. A step fills `used_bytes` of a slot that maps `mapped_bytes`."""
         if self.max_backlog is None:
-            # An eighth of the addresses, as rank 0 maps the backlog twice.
+            # A quarter of the memory, and of the address space. Rank 0 maps the backlog twice.
             slots = min(self.memory // 4 // used_bytes, self.address_space // 8 // mapped_bytes)
         else:
             slots = self.max_backlog // used_bytes
@@ -98,7 +98,7 @@ class Options:
         return Placement(self.code, self.policy.on_demand, self.chosen)
 
     def choose_route(self, on_gpus: bool) -> tuple[str, str]:
-        """ "star" or the all-reduce's backend, and why."""
+        """The route, which is "star" or the all-reduce's backend, and the reason for it."""
         backend = "nccl" if on_gpus and nccl_kind(self.group) else "gloo"
         if self.transport != "auto":
             return ("star", "as asked") if self.transport == "star" else (backend, f"{backend}, as asked")
@@ -123,7 +123,10 @@ def agree(
     rules: dict[str, Any],
     **given: Any,
 ) -> Options:
-    """`rules` are the fields of a `Policy`, and `given` the other fields of `Options`. None is unnamed."""
+    """Check the options, compare them between the ranks, and fill in the defaults for those that are None.
+
+    `rules` are the fields of a `Policy`, and `given` the other fields of `Options`.
+    """
     require()
     if not dist.is_initialized():
         raise RuntimeError("Call torch.distributed.init_process_group() first, and launch with torchrun.")
@@ -156,7 +159,7 @@ def agree(
         code = make_code(code, policy.world_size, hosts=machines["hosts"], **params)
         require_same(gather({"the code's matrix": _label(code)}, group), "versions of the libraries")
     policy.check_code(code)
-    # Also readies the decoder, which would otherwise cost the first step.
+    # This call also readies the decoder, which would otherwise cost the first step.
     if (error := code.error(())) > EXACT and dist.get_rank(group) == 0:
         logger.warning(
             "The code %s is inexact even with nobody late (error %.3g of %d partitions).",
@@ -170,7 +173,7 @@ def _survey_hosts(group: dist.ProcessGroup) -> dict[str, Any]:
     own = [host_identity(), socket.gethostname(), memory_limit(), address_space_left()]
     hosts, names, memories, address_spaces = map(list, zip(*gather(own, group), strict=True))
     neighbours = Counter(hosts)
-    # Only with several hosts, as it may have to wait for DNS.
+    # A single host is spared the look-up, which may have to wait for DNS.
     addresses = gather(routed_address(), group) if len(neighbours) > 1 else []
     return {
         "hosts": hosts,
@@ -200,7 +203,7 @@ def check_for_sharding(options: dict[str, Any]) -> None:
 
 
 def for_all_members(options: Options, grid: Grid) -> Options:
-    """From the options that like members have agreed on, to the group and hosts of all processes."""
+    """Widen the options that like members have agreed on to the group and the hosts of all processes."""
     world = dist.group.WORLD
     assert world is not None
     settings = {**dataclasses.asdict(options.policy), "max_backlog": options.max_backlog}

@@ -32,6 +32,8 @@ class Progress:
         self._connection, self._participant, self._script = connection, connection.participant, script
         self._resume, self._replica, self._buffers = resume, replica, buffers
         self._references, self._stopwatch, self._log = references, stopwatch, log
+        #: The script's number for its first step: 0, or that of its checkpoint.
+        self._first_number = 0
         #: The protocol's steps that the script does not count, as they were its warm-up.
         self._uncounted = 0
         self._around_snapshots: Callable[[], AbstractContextManager[None]] = nullcontext
@@ -46,7 +48,7 @@ class Progress:
 
     @property
     def epoch(self) -> int | None:
-        """The one in progress, or else the next. None before the first."""
+        """The epoch in progress, or else the next. None before the first."""
         return self._script.epoch
 
     @property
@@ -66,6 +68,7 @@ class Progress:
 
     @property
     def repeats_anothers_work(self) -> bool:
+        """As `Resume.repeats_anothers_work`."""
         return self._resume is not None and self._resume.repeats_anothers_work
 
     def epoch_of_job(self, loader_digest: int) -> int | None:
@@ -75,7 +78,7 @@ class Progress:
         return news.visit.key[1] if news is not None and is_known else None
 
     def hand_to_framework(self, around_snapshots: Callable[[], AbstractContextManager[None]]) -> None:
-        """A framework restores its own loop. It is entered where a step gives or takes a snapshot."""
+        """A framework restores its own loop. Snapshots are given and taken within `around_snapshots`."""
         if self._resume is not None:
             self._resume.hand_to_framework()
         self._around_snapshots = around_snapshots
@@ -88,14 +91,15 @@ class Progress:
 
     def go_to(self, number: int) -> None:
         """The script has loaded a checkpoint, perhaps after a warm-up."""
+        self._first_number = number
         if self._participant.started and not (self._script.visit or self._participant.restarts):
             self.count_from(number)
         else:
             self._script.go_to(number + self._participant.step - self.number)
 
-    def count_from(self, number: int) -> None:
-        """The steps so far were a warm-up on data of the script's own."""
-        self._uncounted = self._participant.step - number
+    def count_from(self, number: int | None = None) -> None:
+        """The steps so far were a warm-up, and the next one has that `number`, or else the run's first."""
+        self._uncounted = self._participant.step - (self._first_number if number is None else number)
         self._log.forget_warm_up()
 
     # Epochs.
@@ -116,7 +120,7 @@ class Progress:
         self._script.end_epochs(next_epoch)
 
     def trained(self) -> object:
-        """It compares unequal once the script has trained further."""
+        """A value that differs from an earlier one if the script has trained in between."""
         return self._participant.step, self._script.trained
 
     # Loops.
@@ -145,7 +149,7 @@ class Progress:
         self._script.end_loop(visit, exhausted)
 
     def keep_state(self) -> None:
-        """As a loop ends, for a process that has to run the code after it again."""
+        """Copy the state as a loop ends, for a new process that has to run the code after that loop again."""
         if self._resume is not None and self._resume.is_possible and self._script.keep():
             with phase("keep state"), self._buffers.as_synced():
                 self._resume.keep()

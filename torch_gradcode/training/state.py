@@ -63,11 +63,12 @@ class GradCodeState:
             the guard off.
     """
 
+    #: The next step while there is no job: before the model is hooked, and once the state is closed.
     _first_step: int
     _hooked: HookedModel | None
     _tracked: list[Stateful]
     _log: StepLog
-    #: The epoch of this state's checkpoint, and that of a CodedLoader's.
+    #: The epochs of two loaded checkpoints: this state's, and a CodedLoader's.
     _loaded_epoch: int | None
     _loaders_epoch: int
     #: Where `steps` stood when the state was closed.
@@ -278,7 +279,7 @@ class GradCodeState:
         step, last = state_dict["step"], state_dict.get("last_step")
         last = json.loads(last) if isinstance(last, str) else last  # Version 1 has the mapping itself.
         if self._hooked is not None:
-            self._hooked.go_to(step)
+            self._hooked.progress.go_to(step)
         if last and last.get("place"):
             self._place.load(last["place"])
         info = last and StepInfo(
@@ -297,7 +298,7 @@ class GradCodeState:
         try:
             self._hooked.close(None if isinstance(failure, SystemExit) and not failure.code else failure)
         finally:
-            # So that a script which keeps the state for its last step does not keep the model.
+            # What can still be read is copied, so that keeping the state does not keep the model alive.
             self._first_step, self._loaded_epoch = self._next_step(), self._epoch()
             self._ended_stale, self._last_place = self.stale, self._saved_place()
             self._was_main = self.is_main
@@ -316,13 +317,13 @@ class GradCodeState:
         self._options = None
         self._hooked = None
         self._tracked = []
-        self._loaders = 0
+        self._has_loader = False
         self._can_rejoin, self._ended_stale, self._was_main = True, False, False
         self._last_place = None
         self._forget_loader()
 
     def _forget_loader(self) -> None:
-        #: Those of `steps`, whichever loader it is given.
+        #: The source and the place of `steps`. They go on from one loader to the next.
         self._own_source = OwnSource()
         self._place = Place(self._own_source, {}, dist.get_rank() if dist.is_initialized() else 0)
 
@@ -331,7 +332,7 @@ class GradCodeState:
         return place.saved(place.counted(step)) if place.epoch or place.index else self._last_place
 
     def _epoch(self) -> int:
-        """The one in progress, or else the next."""
+        """The epoch in progress, or else the next."""
         jobs = self._hooked.progress.epoch if self._hooked else None
         known = (jobs, self._loaded_epoch, self._loaders_epoch)
         return next(each for each in known if each is not None)
@@ -355,6 +356,7 @@ class GradCodeState:
         return self._options
 
     def _bind(self, model: DistributedDataParallel) -> None:
+        # The script may have registered a hook of its own that calls `gradcode_hook`.
         wrappers = [partial(hook, self) for hook, _ in hooks(model) if hook is not gradcode_hook]
         options = self._open_options()
         wrapped = DDPModel(model, options.group, options.payload_dtype, wrappers[0] if wrappers else None)
@@ -362,7 +364,7 @@ class GradCodeState:
 
     def _start(self, model: Model, options: Options) -> None:
         self._options, self._hooked = options, HookedModel(model, options, self._log)
-        self._hooked.go_to(self._first_step)
+        self._hooked.progress.go_to(self._first_step)
         self.track()
 
     def _running(self) -> HookedModel | None:
@@ -372,7 +374,7 @@ class GradCodeState:
         return self._hooked is not None and self._hooked.model.grid is not None
 
     def _add_loader(self) -> None:
-        self._loaders += 1
+        self._has_loader = True
         self._find_model()
 
     def _resume_epochs_at(self, epoch: int) -> None:
@@ -380,9 +382,10 @@ class GradCodeState:
         self._loaders_epoch = epoch
 
     def _find_model(self) -> bool:
+        """Take over the stock model that this state has been registered on. False if there is none yet."""
         if self._hooked is None and (model := adopt.find_model(self)) is not None:
             self._bind(model)
-        if self._hooked is not None and self._loaders:
+        if self._hooked is not None and self._has_loader:
             self._hooked.add_loader()
         return self._hooked is not None
 

@@ -34,7 +34,7 @@ class Epochs(Sequence[int]):
             for epoch in self._range:
                 self._progress.begin_epoch(epoch)
                 yield epoch
-            # Without any training meanwhile, the script has only listed the epochs.
+            # A script that has not trained meanwhile has only listed the epochs, so they all still lie ahead.
             next_epoch = self.start if before == self._progress.trained() else self.stop
         finally:
             self._progress.end_epochs(next_epoch)

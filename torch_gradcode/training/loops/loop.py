@@ -35,11 +35,12 @@ class GradientStamp(NamedTuple):
         return cls(parameter, parameter.grad, 0 if parameter.grad is None else version(parameter.grad))
 
     def replaced(self) -> bool:
-        # With create_graph, autograd itself replaces it.
+        # With create_graph, autograd itself puts a new tensor in `.grad`, which then requires a gradient.
         now = self.parameter.grad
         return now is not self.gradient and not (now is not None and now.requires_grad)
 
     def changed(self, just_accumulated: torch.Tensor | None = None) -> bool:
+        """Whether the script has touched the gradient. Autograd has just added to `just_accumulated`'s."""
         allowed = self.version + (just_accumulated is self.parameter)
         return self.replaced() or (self.gradient is not None and version(self.gradient) > allowed)
 
@@ -63,13 +64,15 @@ class Loop(ABC):
         self._batch: Batch | None = None
         self._tally: Tally | None = None
         self._pass: Pass | None = None
+        #: Whether the script's GradScalers have set themselves up.
         self._scalers_ready = False
-        #: Whether `.grad` held anything that a retry must not lose.
+        #: Whether `.grad` held anything before the latest backward, which a retry must not lose.
         self._held_gradients = False
-        #: Of the latest backward's first parameter: at its beginning, and again once it has ended.
+        #: The gradient that the latest backward reached first: as that began, and again once it has ended.
         self._stamp: GradientStamp | None = None
         #: The buffers before a pass that is discarded.
         self._saved_buffers: Packed | None = None
+        #: For how many more backwards gradient hooks are checked, and the parameters' bit sums before one.
         self._hook_checks = HOOK_CHECKS
         self._bit_sums: torch.Tensor | None = None
 
@@ -101,7 +104,7 @@ class Loop(ABC):
         self._weight_changed()
 
     def describe(self, contents: Contents) -> None:
-        """Of the pass that has just begun."""
+        """Say what the pass that has just begun holds of the data."""
         assert self._pass is not None
         self._pass.describe(contents)
         if contents.emphasis != 1:
@@ -130,7 +133,8 @@ class Loop(ABC):
             self._bit_sums = self._layout.bit_sums()
 
     @abstractmethod
-    def _weight_changed(self) -> None: ...
+    def _weight_changed(self) -> None:
+        """Make the tally follow the weight of the pass in hand."""
 
     def _begin_pass(
         self, tally: Tally, samples: int, share: float, fullness: float = 1.0, under_way: bool = False
@@ -146,25 +150,27 @@ class Loop(ABC):
     def _end_pass(self) -> None:
         self._pass = None
         self._effects.end_pass()
-        self._collectives.end_pass()
-        # In lockstep a spare pass takes part in the others' collectives, and what it learns there is real.
+        self._collectives.end_span()
+        # In lockstep a spare pass takes part in collectives, so its buffers have the statistics of all ranks.
         if self._saved_buffers is not None and not self._participant.talked:
             self._layout.buffers.unpack(self._saved_buffers)
         self._saved_buffers = None
 
     def _ready_scalers(self) -> None:
-        """A GradScaler sets itself up for its first backward, and this rank may have had none."""
+        """A GradScaler sets itself up in `scale`, and `step` needs that. This rank may have had no pass."""
         if not self._scalers_ready:
             for scaler in instances(torch.amp.GradScaler):
                 scaler.scale(torch.zeros((), device=self._layout.device))
             self._scalers_ready = True
 
-    def _note_backward(self, first: int) -> None:
+    def _stamp_backward(self, first: int) -> None:
+        """A backward has begun, with the gradient of parameter number `first`."""
         if self._watcher.failed:
             self._recover(self._layout.parameters[first])
         self._stamp = GradientStamp.of(self._layout.parameters[first])
 
-    def _note_end(self) -> None:
+    def _check_backward(self) -> None:
+        """A backward has ended. Raise if a hook has run an optimizer within it."""
         self._held_gradients = self._scalers_ready = True
         if self._stamp is not None:
             self._stamp = GradientStamp.of(self._stamp.parameter)

@@ -1,4 +1,11 @@
-"""Plain loops that would train wrongly: by fetching ahead, bypassing DDP, or weighing a decided gradient."""
+"""Plain loops that would train wrongly, and how each is noticed.
+
+| The loop | It shows in |
+|---|---|
+| Fetches batches ahead | The thread that takes them, a forward without its backward, or the first inputs |
+| Bypasses DDP | An update, or a cleared gradient, after a backward that did not synchronise |
+| Weighs batches on top of a decided gradient | That gradient, which is still in `.grad` |
+"""
 
 import threading
 from typing import Any
@@ -13,7 +20,7 @@ from ...torch_internals.tensors import tree_leaves, version
 from ..model.model import Model
 
 PREFETCH_DEPTH = 4  # More batches than this without a forward were skipped on purpose.
-VALUE_CHECKS = 3  # Batches without any synchronising backward after which the parameters are looked at.
+VALUE_CHECKS = 3  # For so many batches before the first synchronising backward, parameters are compared.
 
 _AHEAD = (
     "The loop {what}. A backward belongs to the batch that was taken last, since timing decides which "
@@ -30,33 +37,42 @@ _BYPASS = (
 class Misuse:
     def __init__(self, model: Model) -> None:
         self._model, self._layout, self._watcher = model.root, model.layout, model.watcher
+        #: The forward hook that compares the model's inputs with the loop's first batches.
         self._hook: RemovableHandle | None = None
+        #: How many comparisons of the parameters are left, and how many in a row have found them changed.
         self._value_checks, self._moves = VALUE_CHECKS, 0
-        self._dropped = False
+        #: The parameters' bit sums at the latest comparison.
         self._values: torch.Tensor | None = None
+        #: Whether the loop has ever cleared a gradient that was not synchronised.
+        self._dropped = False
         #: A parameter, with the storage and version of the gradient that the last step left it.
         self._decided: tuple[torch.Tensor, StorageWeakRef, int] | None = None
         self.begin_loop()
 
     def begin_loop(self) -> None:
         self._unhook()
+        #: The thread that took the latest batch.
         self._thread: int | None = None
         #: Whether the batch in hand was taken between a forward and its backward.
         self._carried_over = False
         #: The parameters' version after the batch's backward, if that did not synchronise.
         self._local_version: int | None = None
-        #: Whether the latest such batch looked like training without DDP, and how many were then cleared.
-        self._suspect, self._strikes = False, 0
+        #: Whether the latest such batch bypassed the wrapper or was followed by an update.
+        self._suspect = False
+        #: How many suspect gradients the loop has cleared since its last synchronising backward.
+        self._suspects_dropped = 0
+        #: Whether this loop has had a synchronising backward.
         self._synchronised = False
         #: The loop's first batches, for as long as none has been used.
         self._leading: list[Any] | None = []
-        #: Whether those leave it open if the loop fetches ahead.
-        self._doubt = False
+        #: Whether the first forward came after several batches, and its inputs did not show which one it had.
+        self._may_fetch_ahead = False
+        #: The latest batch, with this rank's share. A loop that fetches ahead is right until shares change.
         self._last: tuple[Shape, tuple[Segment, ...]] | None = None
 
     def batch_taken(self, shape: Shape, segments: tuple[Segment, ...]) -> None:
         last, self._last = self._last, (shape, segments)
-        if self._doubt and last is not None and last[0] == shape and last[1] != segments:
+        if self._may_fetch_ahead and last is not None and last[0] == shape and last[1] != segments:
             raise RuntimeError(
                 _AHEAD.format(what="took more than one batch before its first forward, as a prefetcher does")
                 + " To start within an epoch, use loader.load_state_dict()."
@@ -76,7 +92,7 @@ class Misuse:
     def forward_began(self) -> None:
         if self._thread not in (None, threading.get_ident()):
             raise RuntimeError(_AHEAD.format(what="takes its batches on another thread than it trains on"))
-        self._doubt |= self._hook is not None
+        self._may_fetch_ahead |= self._hook is not None
         self._unhook()
 
     def backward_began(self) -> None:
@@ -87,7 +103,7 @@ class Misuse:
     def backward_ended(self, synchronising: bool) -> None:
         self._local_version = None if synchronising else self._layout.version()
         if synchronising:
-            self._synchronised, self._suspect, self._strikes = True, False, 0
+            self._synchronised, self._suspect, self._suspects_dropped = True, False, 0
             self._value_checks = 0
 
     def gradient_decided(self) -> None:
@@ -118,7 +134,7 @@ class Misuse:
         if updated and bypassed:
             raise RuntimeError(_BYPASS)
         # Fused optimizers and `.data` leave the versions alone, so the first such batches compare values.
-        # Not for an ordinary accumulation on a GPU, whose host must not wait.
+        # An ordinary accumulation on a GPU is spared that, since the host would wait for the device.
         if self._value_checks and (self._layout.device.type == "cpu" or bypassed or self._dropped):
             self._value_checks -= 1
             before, self._values = self._values, self._layout.bit_sums()
@@ -128,8 +144,8 @@ class Misuse:
 
     def gradient_dropped(self) -> None:
         self._dropped = True
-        self._strikes += self._suspect
-        if self._strikes >= 2:
+        self._suspects_dropped += self._suspect
+        if self._suspects_dropped >= 2:
             raise RuntimeError(_BYPASS)
 
     def loop_exhausted(self) -> None:

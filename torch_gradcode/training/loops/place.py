@@ -40,7 +40,7 @@ class Place:
         self.digest = zlib.crc32(repr(settings).encode())
         self._source, self._settings, self._rank = source, settings, rank
         self._run: TrainingRun | None = None
-        #: While the epoch has a loop that has not reached its end: whether that has trained on anything.
+        #: Tells whether the epoch's unfinished loop has trained on anything. None if there is no such loop.
         self._trained: Callable[[], bool] | None = None
         self._has_ever_trained = False
         #: The step in hand, and the index of its first batch.
@@ -53,7 +53,7 @@ class Place:
 
     @property
     def seed(self) -> int:
-        """For this epoch's workers."""
+        """The seed of this epoch's DataLoader workers."""
         return hash((torch.initial_seed(), self.epoch, self._rank)) % 2**63
 
     def counted(self, step: int | None) -> int:
@@ -77,19 +77,21 @@ class Place:
         return Start(self.epoch, self.resume_at, self.seed, run.plain, micro)
 
     def give(self, index: int, step: int) -> None:
+        """The loop gets the epoch's batch number `index`, for that step."""
         self.index = index + 1
         self._begun = self._begun if self._begun[0] == step else (step, index)
 
     def finish(self, trained: bool, could_be_reading: bool) -> None:
         """The loop has reached the end of its epoch."""
-        # Without a step, it was read for a score, say. Before any training, a script may be skipping ahead.
+        # A loop without a step has only read the data, as for a score, and uses up no epoch. But before any
+        # training, such loops are how a resumed script skips ahead.
         only_read = could_be_reading and self._has_ever_trained and not (trained or self.resume_at)
         self._has_ever_trained |= trained
         self._stop_run()
         self._begin_epoch(self.epoch if only_read else self.epoch + 1)
 
     def leave(self) -> None:
-        """Close a loop that was broken out of. One that took no step, only a look, uses up no epoch."""
+        """Close a loop that the script has broken out of. If it took no step, it uses up no epoch."""
         if self._run is not None:
             self._run.end_visit(exhausted=False)
         if self._trained is not None:
@@ -102,11 +104,11 @@ class Place:
     # An iteration that began as a reading.
 
     def count_as_trained(self, batches: int) -> None:
-        """These were read, and trained on together with another loader's."""
+        """So many batches have been read, and trained on together with another loader's."""
         self.index, self._trained = batches, lambda: True
 
     def go_on_from(self, index: int) -> None:
-        """The reading has turned out to be a training loop."""
+        """The reading has turned out to be a training loop, whose first batch is the one at `index`."""
         if self.run is None:
             self._trained = None
         self.leave()
@@ -130,7 +132,7 @@ class Place:
         self.seek(saved["epoch"], saved["index"])
 
     def seek(self, epoch: int, index: int) -> None:
-        """The next loop begins with this step. The source must be there already."""
+        """The next loop begins with the step at `index`. The caller must have moved the source there."""
         self._stop_run()
         self._begun = (-1, 0)
         self.epoch, self.index, self.resume_at = epoch, index, index

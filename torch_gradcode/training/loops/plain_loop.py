@@ -22,8 +22,8 @@ from .readers import CLOSED, orphans
 
 logger = logging.getLogger("torch_gradcode")
 
-OUTSIDE_BACKWARDS = 8  # More than this in a row are no warm-up.
-_OWN_DATA = Position(0, 0, 0)
+OUTSIDE_BACKWARDS = 8  # So many backwards in a row that belong to no step are no warm-up, and get a warning.
+_OWN_DATA = Position(0, 0, 0)  # The position of every batch that the script feeds without a loader of ours.
 
 _TOO_LATE = (
     "state.{caller}() came outside a pass. What it is given travels with the gradient, so call it between "
@@ -62,12 +62,14 @@ class PlainLoop(Loop):
         super().__init__(parts)
         #: Without a loader of ours, each synchronising backward is a step on the script's own batches.
         self.has_loader = False
-        #: The step in which the loop last went on to another batch without a backward, and after an error.
+        #: The latest step in which the loop went on to another batch without a backward.
         self.passed_over: int | None = None
+        #: The latest step in which it did so after the forward or the backward had raised.
         self.gave_up_at: int | None = None
         self._group = group
         self._misuse, self._shortcut = Misuse(self._model), Shortcut(self._model)
         self._held: _Held | None = None
+        #: What that batch holds, for a further gradient of it.
         self._contents = Contents(0)
         #: Whether the latest loop ran to its end, so that a further backward may be on one of its batches.
         self._exhausted = False
@@ -77,18 +79,19 @@ class PlainLoop(Loop):
         self._left_out = False
         #: Whether the step's first forward has yet to come.
         self._awaits_forward = False
-        #: That of the step's first batch.
+        #: The size of the step's first batch.
         self._first_size = 0
         #: Autograd's own setting, while it is overridden.
         self._multithreading: bool | None = None
 
     @property
     def discarded(self) -> bool:
-        """It outlasts the backward, since that is where loops update their meters."""
+        """It stays true after the backward, since that is where loops update their meters."""
         return self._left_out if self._tally is None else super().discarded
 
     @property
     def accumulating(self) -> bool:
+        """Whether a step has begun, and has yet to get its synchronising backward."""
         return self._tally is not None
 
     @property
@@ -98,7 +101,7 @@ class PlainLoop(Loop):
 
     @property
     def awaits_backward(self) -> bool:
-        """Whether the loader's latest batch has had none."""
+        """Whether the loader's latest batch has yet to get its backward."""
         return self._held is not None and self._pass is not None and not self._watcher.backwards
 
     # From the loader.
@@ -107,11 +110,11 @@ class PlainLoop(Loop):
         self.has_loader = True
 
     def expect_outside_backwards(self) -> None:
-        """Up to the next batch, backwards that belong to no step are meant so, however many."""
+        """Up to the next batch, give no warning about backwards that belong to no step."""
         self._outside_backwards = OUTSIDE_BACKWARDS
 
     def forbid_shortcut(self) -> None:
-        """The model's forward does more than give its output."""
+        """The model's forward does more than give its output, so even a spare pass must run it."""
         self._shortcut.forbid()
 
     def begin_loop(self) -> None:
@@ -140,7 +143,7 @@ class PlainLoop(Loop):
         return segments
 
     def describe(self, contents: Contents) -> None:
-        self._contents = contents  # A further gradient of the batch has the same.
+        self._contents = contents
         super().describe(contents)
 
     def batch_loaded(self, batch: Any) -> None:
@@ -158,11 +161,11 @@ class PlainLoop(Loop):
         self._shortcut.end_pass()
         tally, batch, last, self._held, self._left_out = self._tally, self._batch, self._pass, None, False
         if tally is None or batch is None:
-            self._collectives.end_pass()
+            self._collectives.end_span()
             return
         self._misuse.batch_ended()
         self._close_pass(tally)
-        if last is not None and not watcher.backwards and last.skipped is None:
+        if last is not None and not watcher.backwards and last.skipped is None:  # The batch went unused.
             if watcher.phase in (Phase.FAILED, Phase.FORWARD):
                 self.gave_up_at = self._job.step
             del tally.passes[-1], batch.shapes[-1]
@@ -176,7 +179,7 @@ class PlainLoop(Loop):
             self._tally = self._stamp = None
 
     def make_way(self) -> None:
-        """For a step of the step loop."""
+        """A step of the step loop begins, so no accumulation of this loop may be open."""
         self.put_down_batch()
         self._exhausted = False
         if self.accumulating:
@@ -212,7 +215,7 @@ class PlainLoop(Loop):
         return self._pass
 
     def skip(self) -> None:
-        """In place of the backward, so it ends the step if that would have."""
+        """A skip stands for the backward, so it ends the step if that backward would have synchronised."""
         watcher = self._watcher
         watcher.notice_failure()
         if watcher.backwards and not watcher.forward_is_open and (self._held or self._tally):
@@ -234,7 +237,7 @@ class PlainLoop(Loop):
     # From the model.
 
     def adopt_backward(self) -> None:
-        """DDP's own reducer has run the first one, and left this rank's own gradients in `.grad`."""
+        """Make a step of the first backward, in which DDP's own reducer left this rank's gradients alone."""
         self._job.begin_step()
         self._watcher.assume_backward(synchronising=True)
         self.backward_began(0)
@@ -278,7 +281,7 @@ class PlainLoop(Loop):
             self._forget_if_cleared(keep=1, just_accumulated=parameter)
         if not watcher.synchronising and len(tally.passes) == 1 and tally.passes[0].count is not None:
             self._misuse.weighed_accumulation_began(parameter)
-        self._note_backward(first)
+        self._stamp_backward(first)
         watcher.count_anew()
 
     def bucket_finished(self, index: int) -> None:
@@ -286,17 +289,18 @@ class PlainLoop(Loop):
             self._job.send_bucket(self._tally, index)
 
     def backward_ended(self, watched: bool = True) -> None:
+        """Unless it was `watched`, the backward shows nothing of how often each parameter gets a gradient."""
         tally, batch, job, watcher = self._tally, self._batch, self._job, self._watcher
         if tally is None or batch is None:
             if watcher.synchronising:
                 self._end_outside_backward()
             return
         watched &= not self._shortcut.in_use
-        self._note_end()
+        self._check_backward()
         self._misuse.backward_ended(watcher.synchronising)
         if not watcher.synchronising:
             self._effects.end_pass()
-            self._collectives.end_pass()  # What the loop does from here on is no part of the gradient.
+            self._collectives.end_span()  # What the loop does from here on is no part of the gradient.
             return
         self._close_pass(tally)
         self._shortcut.end_pass()
@@ -310,17 +314,17 @@ class PlainLoop(Loop):
         job.apply(batch, gradients)
         self._left_out = not offered or job.was_late
         self._misuse.gradient_decided()
-        self._collectives.begin_aftermath(tally.passes[-1].samples)
+        self._collectives.after_backward(tally.passes[-1].samples)
 
     # Backwards for which no batch was taken.
 
     @property
     def _feeds_own_batches(self) -> bool:
-        """Whether only the wrapper was changed. Not under the supervisor, where a warm-up is no step."""
+        """Whether the script has changed only the wrapper. Under the supervisor, it is taken to warm up."""
         return not (self.has_loader or self._job.policy.restarts) and self._job.policy.on_demand
 
     def _belongs_to_no_batch(self) -> bool:
-        """Without a loader, an eager script feeds each rank's block itself."""
+        """Whether a backward that comes now is no step. Raises if the script must have meant it to be one."""
         if self._held is not None:
             return False
         if orphans:
@@ -328,10 +332,12 @@ class PlainLoop(Loop):
         if self._exhausted:
             raise RuntimeError(_AFTER_THE_LOOP)
         placement = self._tasks.placement
+        # Without a loader of ours, an eager script feeds each rank's block itself.
         feeds_blocks = not (self.has_loader or placement.on_demand) and placement.code.is_binary
         return not (feeds_blocks or self._feeds_own_batches)
 
     def _end_outside_backward(self) -> None:
+        """A synchronising backward that belongs to no step waits for all ranks, as under DDP."""
         self._outside_backwards += 1
         average_gradients(self._layout, self._group)
         self._misuse.begin_loop()
@@ -348,12 +354,18 @@ class PlainLoop(Loop):
             computes = held.segments and not (job.decided or job.stale)
             task, shape = Task(Kind.GRADIENT, 0, held.segments) if computes else Task(Kind.IDLE), held.shape
             self._batch = Batch(
-                held.position, [shape], True, True, not held.is_even, before.whole, before.paired
+                held.position,
+                [shape],
+                preloaded=True,
+                repeat=True,
+                predates_lockstep=not held.is_even,
+                whole=before.whole,
+                paired=before.paired,
             )
             contents = self._contents
         else:
             if self._feeds_own_batches:
-                job.keep_own_shares(True)
+                self._tasks.keep_own_shares(True)
                 shape = Shape(job.policy.world_size)
             else:  # The script is trusted to feed this rank's block, in equal partitions.
                 shape = Shape(self._tasks.placement.code.num_partitions)
@@ -370,7 +382,7 @@ class PlainLoop(Loop):
             self._first_size = shape.size
         samples, fullness = count(segments), shape.size / self._first_size
         self._begin_pass(tally, samples, samples / shape.size, fullness, under_way)
-        if not weighed or not segments:  # Else `weigh` will say how.
+        if not weighed or not segments:  # Otherwise the weight is known only once the script calls `weigh`.
             self._weight_changed()
 
     def _close_pass(self, tally: Tally) -> None:
@@ -378,11 +390,12 @@ class PlainLoop(Loop):
         self._end_pass()
 
     def _forget_if_cleared(self, keep: int, just_accumulated: torch.Tensor | None = None) -> None:
-        """zero_grad() has ended an accumulation that was never synchronised. `keep` passes came since."""
+        """If zero_grad() has ended an unsynchronised accumulation, forget all but its last `keep` passes."""
         tally, batch = self._tally, self._batch
         if not (tally and batch and len(tally.passes) > keep and self._stamp):
             return
-        # Zeros in place take a look at the device, and matter only for the counts of weighed passes.
+        # Seeing that gradients were zeroed in place takes a wait for the device. Only weighed passes need
+        # that, since their counts would otherwise stay in the step's total.
         if self._stamp.replaced() or (
             tally.passes[0].count is not None
             and self._stamp.changed(just_accumulated)

@@ -1,6 +1,7 @@
-"""Iterations over a loader that only read it, as far as can be told when they begin.
+"""Telling a training loop over a `CodedLoader` from an iteration that only reads it.
 
-Each gives a rank DDP's share and talks to nobody. What the script then does with a batch may show more:
+An iteration begins as a *reading* if gradients are disabled, or if another loop is under way. A reading gives
+the rank DDP's share of each batch, and sends no message. What the script does with a batch may show more:
 
 | A backward comes | The iteration is |
 |---|---|
@@ -36,7 +37,7 @@ class TrainingRun:
 
     def __init__(self, plain: bool, participant: Participant, progress: Progress, visit: Visit) -> None:
         self.plain, self.running = plain, True
-        #: The step at its beginning, and when it last gave a batch.
+        #: The step at its beginning, and the step in which it last gave a batch.
         self.first, self.latest = participant.step, -1
         self._participant, self._progress, self._visit = participant, progress, visit
         self._stopped_at = self.first
@@ -65,12 +66,13 @@ class Reading:
     beside: TrainingRun | None
     #: Whether gradients were enabled.
     may_train: bool
-    #: Makes it a training loop, from the batch in hand on. None for the step loop.
+    #: Makes it a training loop, from the batch in hand on. None if it gives steps, which cannot become one.
     take_over: Callable[[], None] | None
-    #: Told that the batch in hand has been trained on, beside another loader's.
+    #: Is called when the batch in hand has been trained on, beside another loader's.
     on_use: Callable[[], None]
     #: The step in which it last gave a batch.
     latest: int = -1
+    #: Whether `on_use` has been called.
     used: bool = False
     #: How many of its batches were read beside passes that had moved.
     misweighed: int = 0
@@ -79,7 +81,7 @@ class Reading:
         self.latest = step
 
     def join_loss(self, is_misweighed: bool) -> None:
-        """A single batch with another weight than under DDP may be only a look, and no part of the loss."""
+        """One batch that would get another weight than under DDP is let pass, as it may only be looked at."""
         self.on_use()
         self.used = True
         if is_misweighed:
@@ -88,7 +90,7 @@ class Reading:
                 raise RuntimeError(_CANNOT_PAIR)
 
 
-#: Of loaders whose state is closed. A model that was wrapped anew must not train on them.
+#: The open readings of loaders whose state is closed. A model that was wrapped anew must not train on them.
 orphans: weakref.WeakSet[Reading] = weakref.WeakSet()
 
 
@@ -116,11 +118,14 @@ class Readers:
         self._newest = None if self._newest is reading else self._newest
 
     def take_over(self, unused_batch: bool) -> None:
-        """A backward is coming in the plain loop. If it is for a reading's batch, that reading now trains."""
+        """A backward is coming in the plain loop. If it is for a reading's batch, that reading now trains.
+
+        `unused_batch` says that a training loop's batch still awaits its backward, so this may be that one.
+        """
         reading, run = self._newest, self.run if self.run is not None and self.run.running else None
         if reading is None or reading.latest != self._participant.step:
             return
-        # A loop over the same loader that has taken no step was only a look, which the script has kept.
+        # A loop over the same loader that has taken no step is an iterator that the script has peeked into.
         only_looked = run is not None and run is reading.beside and run.first == self._participant.step
         eligible = reading.may_train or run is reading.beside
         if run is not None and not (eligible and (only_looked or not unused_batch)):
@@ -131,12 +136,12 @@ class Readers:
         reading.take_over()
 
     def pair(self, whole: bool) -> bool:
-        """A pass runs its forward. True if every rank must run its own passes in this step."""
+        """A pass runs its forward. True if it has a second loader's batch too, so that no pass may move."""
         step, tasks = self._participant.step, self._participant.tasks
         second = [
             each for each in self._open if each.may_train and each.beside is None and each.latest == step
         ]
         for reading in second:
-            # Eager blocks never change.
+            # Under an eager code a reading gives the rank's block, which never changes and so weighs right.
             reading.join_loss(not tasks.runs_own_share and (whole or tasks.placement.on_demand))
         return bool(second) and tasks.runs_own_share

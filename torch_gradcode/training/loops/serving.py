@@ -15,13 +15,13 @@ from .readers import TrainingRun
 from .switch import Loops
 
 
-class Batches:
-    """A generator's batches. As a DataLoader's iterator does, it outlives the dataset's errors."""
+class BatchIterator:
+    """Raises the dataset's errors and then goes on, as a DataLoader's iterator does. A generator cannot."""
 
     def __init__(self, batches: Generator[Any, None, None]) -> None:
         self._batches = batches
 
-    def __iter__(self) -> "Batches":
+    def __iter__(self) -> "BatchIterator":
         return self
 
     def __next__(self) -> Any:
@@ -42,12 +42,12 @@ class Step:
         #: Its place in the epoch, and in the job. Both count from 0.
         self.index, self.number = index, number
         self._passes, self._epoch = passes, epoch
-        self._current = Batches(self._run(repeat=False))
+        self._current = BatchIterator(self._run(repeat=False))
         self._decided = False
 
     def __iter__(self) -> Iterator[Any]:
         if self._decided:
-            self._current, self._decided = Batches(self._run(repeat=True)), False
+            self._current, self._decided = BatchIterator(self._run(repeat=True)), False
         return self._current
 
     def __next__(self) -> Any:
@@ -79,12 +79,12 @@ class Serving:
 
     def batches(self, catch_up: bool, has_first: bool = False) -> Generator[Any, None, None]:
         """The plain loop. If it `has_first`, the script holds DDP's share of the first batch already."""
-        loop, job = self._loops.plain, self._job
-        job.keep_own_shares(self._whole)
+        loop = self._loops.plain
+        self._tasks.keep_own_shares(self._whole)
         for position in self._positions(plain=True, micro=None):
             self._loops.require_open()
             self._loops.steps.require_idle()
-            job.keep_own_shares(self._whole or has_first)
+            self._tasks.keep_own_shares(self._whole or has_first)
             shape = self._reach(position, repeat=False)
             segments = loop.begin_batch(position, shape, self._whole, under_way=has_first)
             if not segments and not catch_up:
@@ -106,7 +106,7 @@ class Serving:
 
     def steps(self, micro: int | None) -> Generator[Step, None, None]:
         """The step loop."""
-        self._job.keep_own_shares(self._keeps_batches)
+        self._tasks.keep_own_shares(self._keeps_batches)
         for position in self._positions(plain=False, micro=micro):
             yield Step(
                 partial(self._passes, position, micro), position.batch, self._progress.number, self._epoch
@@ -120,15 +120,16 @@ class Serving:
     def _passes(self, position: Position, micro: int | None, repeat: bool) -> Iterator[Any]:
         loops, job = self._loops, self._job
         loops.require_open()
-        job.keep_own_shares(self._keeps_batches)
+        self._tasks.keep_own_shares(self._keeps_batches)
         # A plain loop has given a batch beside this step, as in zip(other, loader.steps()).
         paired = loops.plain.awaits_backward and self._tasks.runs_own_share
         loops.plain.make_way()
         if job.policy.restarts and not repeat:
             loops.steps.require_idle()
-            job.open_step(in_step_loop=True)  # Now, as it may be asked for its state while it lists batches.
+            # Before `_reach`, which may wait for a new process that in turn waits for this rank's snapshot.
+            job.open_step(in_step_loop=True)
         shape = self._reach(position, repeat)
-        job.keep_own_shares(self._keeps_batches or self._epoch.at_home)
+        self._tasks.keep_own_shares(self._keeps_batches or self._epoch.at_home)
         batch = Batch(
             position,
             [shape],
@@ -146,6 +147,7 @@ class Serving:
         return self._epoch.reach(position.batch, repeat)
 
     def _positions(self, plain: bool, micro: int | None) -> Iterator[Position]:
+        """The position of each batch of the epoch, with all that begins and ends a loop of either kind."""
         job, progress, loops, place = self._job, self._progress, self._loops, self._place
         loops.plain.begin_loop()
         place.leave()
@@ -156,7 +158,7 @@ class Serving:
         run = TrainingRun(plain, self._peers.participant, progress, visit)
         start = place.begin_loop(run, micro)
         self._epoch = self._source.open(self._peers, start)
-        # Ranks compare positions with each step, and so their settings and orders too.
+        # The coordinator compares the ranks' positions in each step, and so their settings and orders.
         digest = place.digest ^ self._epoch.digest
         try:
             progress.next_batch(visit)
@@ -189,13 +191,14 @@ class Serving:
         run.end_visit(exhausted=False)
         # Nothing can be raised from here. The next step or close() raises it again.
         with contextlib.suppress(RuntimeError):
-            # It may be left through an error before the update, which a restart will mend.
+            # An error may have ended the loop before its update. Then the replicas differ until the restart.
             self._loops.end_loop(abandoned=self._job.policy.restarts and not self._job.was_updated)
             if not self._loops.steps.active:
                 self._progress.keep_state()
 
 
 def _for_other_ranks(place: Place, job: Job) -> dict[str, Any]:
+    """The loader's state for a snapshot, without the state of this rank's own stream."""
     saved = place.saved(place.counted(job.step))
     saved.get("streams", {}).pop("own", None)
     return saved

@@ -41,8 +41,10 @@ _NO_SYNC = (
 class _Status(NamedTuple):
     """What a member says where the members meet."""
 
+    #: What it has come to: `FORWARD`, `BACKWARD` or `END`.
     place: str
     skips: bool
+    #: The count that it has given to `state.weigh`.
     weighed: float | None
     rows: int
 
@@ -66,7 +68,7 @@ class ShardedLoop(StepLoop):
         self._skips = False
         #: Which members had skipped theirs by the pass's first backward. None before that.
         self._settled: list[bool] | None = None
-        #: Whether this member is following the others, whose forwards and backwards it has met them for.
+        #: Whether this member has ended its pass and follows the others. Its hooks then call no meeting.
         self._follows = False
 
     def passes(self, batch: Batch, epoch: Epoch) -> Iterator[Any]:
@@ -104,6 +106,7 @@ class ShardedLoop(StepLoop):
         return self._told(lambda: decide(batch))
 
     def _told(self, decide: Callable[[], Task | None]) -> Task | None:
+        """The task that the first member gets from `decide`. The other members do not call that."""
         if (told := self._gather(None if self._members.index else decide())[0]) is None:
             return None
         kind, number, segments, attempt = told
@@ -207,4 +210,5 @@ class ShardedLoop(StepLoop):
 
 
 def _first_at_work(statuses: list[_Status]) -> int | None:
+    """The first member that has not come to the end of its pass."""
     return next((at for at, each in enumerate(statuses) if each.place != END), None)

@@ -20,7 +20,7 @@ from ..progress import Progress
 from ..restart.reference import References
 from .loop import GradientStamp, Loop, LoopParts
 
-SECOND_BACKWARD_CHECKS = 3  # Passes in which changes through `.data` are looked for.
+SECOND_BACKWARD_CHECKS = 3  # So many passes with a second backward are checked for changes through `.data`.
 
 _CLEARED = (
     "Gradients were cleared inside a step's inner loop. Call zero_grad() before the inner loop, and "
@@ -45,15 +45,14 @@ class StepLoop(Loop):
     def __init__(self, parts: LoopParts, progress: Progress, references: References) -> None:
         super().__init__(parts)
         self._progress, self._references = progress, references
-        #: Of the step in hand: the most samples in a pass, and how many passes this rank has run.
-        self._limit: int | None = None
+        #: How many passes this rank has run in the step in hand.
         self._passes_run = 0
         #: Whether the pass in hand sends each bucket as it finishes, and the order in which they last did.
         self._sends_buckets = False
         self._order: list[int] = []
         #: The parameters' version after the pass's latest backward.
         self._version: int | None = None
-        #: The parameters' bit sums after a pass's second backward, and for how many more passes.
+        #: The parameters' bit sums after a pass's second backward, and how many more passes get that check.
         self._after_second: torch.Tensor | None = None
         self._second_checks = SECOND_BACKWARD_CHECKS
         #: Gradients that are carried into the step are set aside, where no zero_grad() reaches them. One
@@ -70,11 +69,11 @@ class StepLoop(Loop):
         """The batch of each pass that this rank runs in a step. After the last, `.grad` is decided."""
         job, layout, shape = self._job, self._layout, batch.shapes[0]
         self.require_idle()
-        self._limit = job.limit_passes(shape, epoch.limit)
+        self._tasks.limit_passes(shape, epoch.limit)
         job.begin_step(batch.repeat)
         job.sync_buffers()
         if batch.whole and job.policy.strict and self._effects.is_unknown:
-            job.stay_home()
+            job.stay_home()  # No batch may move before a pass has been watched for effects.
         self._batch, self._epoch, self._passes_run, carried = batch, epoch, 0, layout.gradients()
         holders = [p for p, gradient in zip(layout.parameters, carried, strict=True) if gradient is not None]
         self._placeholder = min(holders, key=torch.Tensor.numel, default=None)
@@ -82,18 +81,18 @@ class StepLoop(Loop):
             layout.set_gradients(None)
 
         if self._references.is_due and not batch.repeat and self._progress.is_in_own_loop:
-            yield from self._references.check(self._reference_pass)
+            yield from self._references.check(self._discarded_pass)
             job.restart_clock()
         submitted = yield from self._first_round(batch)
         while (task := self._next_task(batch)) is not None:
-            # Otherwise the originals would stay in memory beside their copies.
+            # The exchange now copies the submitted gradients. A cover needs the memory of the originals.
             submitted = [] if task.kind is Kind.GRADIENT else submitted
             job.keep_contributions()
             if task.kind is Kind.GRADIENT:
                 submitted = self._submit((yield from self._compute(task, batch, 1)), batch)
             elif task.kind is Kind.PROBE:
                 can_repeat = not (batch.repeat or self._tasks.allotment.home)
-                yield from self._references.give(self._reference_pass, can_repeat)
+                yield from self._references.give(self._discarded_pass, can_repeat)
             else:
                 yield from self._spare_pass()
         job.apply(batch, submitted)
@@ -133,7 +132,7 @@ class StepLoop(Loop):
         if self._placeholder_stamp is not None and self._placeholder_stamp.changed():
             if watcher.phase is Phase.IDLE:
                 raise RuntimeError(_CLEARED)
-            self._placeholder_stamp = None  # After a forward that got no backward, so for a retry.
+            self._placeholder_stamp = None  # An earlier forward got no backward, so this is a retry.
         if watcher.synchronised and not watcher.failed and self._stamp and self._stamp.changed():
             # A forward that never returned ran out of memory, say, and the pass is being tried again.
             if watcher.phase is not Phase.FORWARD:
@@ -145,22 +144,23 @@ class StepLoop(Loop):
         stamp, self._placeholder_stamp = self._placeholder_stamp, None
         if stamp is not None and not self._watcher.failed and stamp.changed(self._layout.parameters[first]):
             raise RuntimeError(_CLEARED)
-        self._note_backward(first)
+        self._stamp_backward(first)
 
     def bucket_finished(self, index: int) -> None:
         if self._tally is not None and self._sends_buckets:
             self._job.send_bucket(self._tally, index)
 
     def backward_ended(self) -> None:
-        self._note_end()
+        self._check_backward()
         watcher, version = self._watcher, self._layout.version()
+        # Under DDP, an earlier backward of this pass would have left the shared gradient in `.grad`.
         follows_sync = watcher.synchronised > watcher.synchronising
         moved = watcher.backwards > 1 and version != self._version
         if moved and follows_sync:
             raise RuntimeError(_OWN_GRADIENT.format(what="updated the parameters"))
         if follows_sync and self._second_checks:
             self._after_second = self._layout.bit_sums()
-        # A pass that moves them by its own gradient on purpose, as a local SAM does, will move them back.
+        # A pass that moves the parameters by its own gradient, as a local SAM does, will move them back.
         self._version = None if moved else version
 
     # Tasks.
@@ -169,18 +169,18 @@ class StepLoop(Loop):
         """Whether this rank must run as many passes as any other, and can know how many that is."""
         return self._participant.in_lockstep and not (batch.whole and batch.shapes[0].streamed)
 
+    def _common_passes(self, batch: Batch) -> int:
+        return self._tasks.common_passes(batch.shapes[0], self._tasks.limit)
+
     def _next_task(self, batch: Batch) -> Task | None:
         """A cover, a `PROBE` for a new process's reference, or an `IDLE` spare pass. None ends the step."""
         job, participant = self._job, self._participant
 
         def owes_a_pass() -> bool:
-            shape = batch.shapes[0]
-            return self._matches_passes(batch) and self._passes_run < self._tasks.common_passes(
-                shape, self._limit
-            )
+            return self._matches_passes(batch) and self._passes_run < self._common_passes(batch)
 
         while not participant.owes_reference:
-            if job.decided or job.guesses(batch):
+            if job.decided or job.sits_out(batch):
                 return None
             if cover := job.next_cover(unless=lambda: owes_a_pass() or participant.owes_reference):
                 return cover
@@ -189,13 +189,14 @@ class StepLoop(Loop):
         return Task(Kind.PROBE)
 
     def _first_round(self, batch: Batch) -> Generator[Any, None, Gradients]:
+        """Run and submit this rank's first task of the step."""
         job, participant, tasks, shape = self._job, self._participant, self._tasks, batch.shapes[0]
         is_first = not participant.started
         buffers = self._layout.buffers.pack() if is_first and not tasks.placement.on_demand else None
         spoiled = False
         while True:
-            # Should the passes turn out to call a collective, all ranks must have as many.
-            common = tasks.common_passes(shape, self._limit) if is_first or participant.in_lockstep else 1
+            # The first step's passes may turn out to call a collective, so all ranks must run equally many.
+            common = self._common_passes(batch) if is_first or participant.in_lockstep else 1
             tally = yield from self._compute(job.first_task(shape), batch, common)
             if not self._collectives.counts_twice:
                 break
@@ -213,8 +214,9 @@ class StepLoop(Loop):
         return self._submit(tally, batch, spoiled)
 
     def _compute(self, task: Task, batch: Batch, at_least: int) -> Generator[Any, None, Tally]:
+        """Run the task in `at_least` so many passes, or until the step is decided."""
         tally, shape, self._order = self._job.begin_task(task), batch.shapes[0], []
-        passes = self._tasks.passes(task.segments, self._limit, at_least)
+        passes = self._tasks.passes(task.segments, self._tasks.limit, at_least)
         untraced = self._passes_without_trace(batch, len(passes))
         buffers = self._layout.buffers.pack() if untraced else None
         for number, (segments, coefficient) in enumerate(passes):
@@ -235,7 +237,7 @@ class StepLoop(Loop):
         return tally
 
     def _passes_without_trace(self, batch: Batch, passes: int) -> int:
-        """So many of a task's first passes leave the buffers alone, as DDP would not run them here."""
+        """How many of a task's first passes must leave the buffers alone, as DDP would not run them here."""
         shape = batch.shapes[0]
         if not self._layout.buffers or passes < 2 or self._tasks.allotment.home:
             return 0
@@ -254,6 +256,7 @@ class StepLoop(Loop):
         return gradients
 
     def _add(self, carried: Gradients) -> None:
+        """Add the decided gradients to those that the script has carried into the step."""
         decoded = self._layout.gradients()
         if all(new is None for new in decoded) and not any(old is not None and old.any() for old in carried):
             return  # All passes were skipped, and zeros would still let momentum move the parameters.
@@ -270,14 +273,15 @@ class StepLoop(Loop):
         return [] if self._job.decided else [self._epoch.load(segments)]
 
     def _spare_pass(self) -> Iterator[Any]:
-        tally, self._sends_buckets = self._job.begin_task(Task(Kind.IDLE)), False
+        """Run a pass only to take part in the collectives of the other ranks' passes."""
         if (loaded := self._load(())) and loaded[0] is not MISSING:
-            yield from self._run_pass(tally, loaded, (), 0.0)
-        self._layout.set_gradients(None)
+            yield from self._discarded_pass(loaded.pop(), ())
 
-    def _reference_pass(self, batch: Any) -> Generator[Any, None, Gradients]:
+    def _discarded_pass(
+        self, batch: Any, segments: Segments | None = None
+    ) -> Generator[Any, None, Gradients]:
         tally, self._sends_buckets = self._job.begin_task(Task(Kind.IDLE)), False
-        yield from self._run_pass(tally, [batch], None, 0.0)
+        yield from self._run_pass(tally, [batch], segments, 0.0)
         gradients = self._layout.gradients()
         self._layout.set_gradients(None)
         return gradients
@@ -285,7 +289,7 @@ class StepLoop(Loop):
     def _run_pass(
         self, tally: Tally, loaded: list[Any], segments: Segments | None, share: float
     ) -> Iterator[Any]:
-        """`segments` is None for a batch that is not the loader's."""
+        """Give the script the batch in `loaded`. `segments` is None for a batch that is not the loader's."""
         self._begin_pass(tally, count(segments or ()), share)
         tally.own_gradients()
         self._held_gradients, self._stamp, self._after_second = False, None, None
@@ -312,6 +316,7 @@ class StepLoop(Loop):
         self._passes_run += 1
 
     def _check_pass(self) -> None:
+        """Raise unless the pass has had a whole backward, and has left its gradient and the model alone."""
         watcher = self._watcher
         if not watcher.backwards:
             self._layout.require_unchanged()

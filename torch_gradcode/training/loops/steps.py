@@ -24,7 +24,7 @@ class Steps:
         return -(-len(self._loader) // self._accumulate)
 
     def __bool__(self) -> bool:
-        return True
+        return True  # Otherwise a test for truth would ask for the length, which may raise.
 
     def __iter__(self) -> Iterator[Step]:
         begun, self._begun = self._begun, None
@@ -40,7 +40,7 @@ class Steps:
 
 
 def only_reading(loader: Iterable[Any], accumulate: int, number: int) -> Generator[Step, None, None]:
-    """Without gradients, a step has this rank's own batches and talks to nobody."""
+    """The steps of a loop without gradients. Each has this rank's own batches, and sends no message."""
     batches, index = iter(loader), 0
     while own := list(islice(batches, accumulate)):
         yield Step(partial(lambda kept, _: iter(kept), own), index, number)

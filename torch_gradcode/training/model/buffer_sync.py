@@ -3,8 +3,8 @@
 DDP broadcasts them there, which would wait for every rank. Here they travel with the step's gradient and are
 held until that forward. If rank 0 is late, the lowest rank that is on time stands in for it.
 
-The script may edit rank 0's buffers in between. So where a forward may read them, rank 0 says before each
-step whether that has happened, and the others wait for its word.
+The script may edit rank 0's buffers in between. So if a forward may read any buffer, rank 0 announces before
+each step whether that has happened, and the others wait for its `Edited` message.
 """
 
 import contextlib
@@ -20,7 +20,8 @@ from ...protocol.policy import Policy
 from .buffers import Packed, take_from_rank_0
 from .layout import Layout
 
-SMALL_BUFFERS = 1 << 22  # Bytes. Unsynced buffers up to this are copied in each step, in case of a skip.
+#: Buffers that DDP does not sync are copied in each step for `mend`, unless they have more bytes than this.
+SMALL_BUFFERS = 1 << 22
 
 
 class BufferSync:
@@ -35,13 +36,13 @@ class BufferSync:
         #: As the last step left them: this rank's own, and those that it has yet to take in their place.
         self._own = layout.buffers.pack() if layout.syncs_buffers else None
         self._pending: Packed | None = None
-        #: The buffers before the step in hand, as far as that costs nothing or little.
+        #: The buffers before the step in hand, for `mend`. None if they are too large to copy.
         self._earlier = self._own
-        #: The latest steps before which it has synced, and of which rank 0 has sent word.
-        self._synced = self._told = -1
+        #: The latest step before which this rank has synced, and the latest that rank 0 has announced.
+        self._synced = self._announced = -1
+        #: Without announcements, the ranks compare this sample of the buffers instead.
         self._sample: torch.Tensor | None = None
-        #: On rank 0: what a forward may read, if the script has edited that and the others may not have
-        #: heard.
+        #: On rank 0, after an edit: the buffers that a forward may read. A step may go on without the edit.
         self._unheard: torch.Tensor | None = None
         #: The buffers after this rank's first task of the step, and whether no pass has run since.
         self._reported: Packed | None = None
@@ -58,28 +59,28 @@ class BufferSync:
             take_from_rank_0(new, self._group, self._layout.device)
 
     def before_forward(self) -> None:
-        """Also as the step loop's step begins, which may have no forward."""
+        """The step loop also calls it as a step begins, since this rank may get no pass."""
         participant, step = self._participant, self._participant.step
         if not self._layout.syncs_buffers or participant.stale:
             return
-        has_word = self._has_word()
-        if has_word and participant.rank == 0 and self._told != step:
-            self._told = step
-            self._tell()
+        announces = self._rank_0_announces()
+        if announces and participant.rank == 0 and self._announced != step:
+            self._announced = step
+            self._announce()
         if self._synced == step:
             return
         self._synced = step
-        if has_word and participant.rank:
+        if announces and participant.rank:
             waits = participant.tasks.own or self._between_loops or 0 not in participant.tasks.allotment.out
-            if word := self._connection.run(participant.rank_0s_buffers(waits)):
-                self._take(*word)
+            if announcement := self._connection.run(participant.rank_0s_buffers(waits)):
+                self._take(*announcement)
                 return
         self.take_pending()
-        if not has_word:
+        if not announces:
             self._sample = self._buffers.sample()
 
     def take_pending(self) -> None:
-        """Without rank 0's word, an edit of this rank's buffers is taken to be the same on every rank."""
+        """Take the last step's buffers, unless the script has edited them, presumably on all ranks."""
         pending, own, self._pending = self._pending, self._own, None
         if pending is None or own is None or (now := self._buffers.pack()).label != own.label:
             return
@@ -95,7 +96,7 @@ class BufferSync:
 
     @contextlib.contextmanager
     def as_synced(self) -> Iterator[None]:
-        """For a snapshot, which a new rank 0 may take."""
+        """Within this, the model has rank 0's buffers, since a snapshot may go to a new rank 0."""
         if (pending := self._pending) is None:
             yield
             return
@@ -113,7 +114,7 @@ class BufferSync:
         self._own = self._buffers.pack() if self._layout.syncs_buffers else None
 
     def digest(self) -> int | None:
-        """Of those that a forward may read, as the step began. Call it once the device has come so far."""
+        """A checksum of the step's sample of the buffers. Call it once the device has copied that."""
         sample, self._sample = self._sample, None
         return None if sample is None else zlib.crc32(sample.numpy().tobytes())
 
@@ -129,10 +130,8 @@ class BufferSync:
                 f"{slot.size - slot.buffers_start:,} that can follow another rank. Run one forward before "
                 "wrapping the model, so that they have their size, or turn DDP's buffer sync off."
             )
-        self._reported, self._untouched = (
-            packed,
-            packed.data is not None and not self._participant.in_lockstep,
-        )
+        self._reported = packed
+        self._untouched = packed.data is not None and not self._participant.in_lockstep
         return packed
 
     def step_decided(self, decision: Decision, data: torch.Tensor | None) -> None:
@@ -154,16 +153,16 @@ class BufferSync:
             )
 
     def mend(self) -> None:
-        """After a skipped pass, whose forward may have spoilt running statistics for good."""
+        """Call it after a skipped pass, whose forward may have filled running statistics with NaN."""
         if self._earlier is not None:
             self._buffers.mend(self._earlier)
 
-    def _has_word(self) -> bool:
+    def _rank_0_announces(self) -> bool:
         """A buffer outside the state dict is taken for a constant or a cache, unless waiting is free."""
         buffers, is_free = self._buffers, self._participant.tasks.own or self._between_loops
         return self._policy.strict and (buffers.has_persistent_inputs or (buffers.has_inputs and is_free))
 
-    def _tell(self) -> None:
+    def _announce(self) -> None:
         participant, now, own = self._participant, self._buffers.pack(), self._own
         assert own is not None
         edited = now.label != own.label or not (
@@ -175,10 +174,9 @@ class BufferSync:
             participant.send, Edited(participant.step, now.reshaped if edited else None), payload
         )
 
-    def _take(self, word: Edited, payload: memoryview | None) -> None:
+    def _take(self, edited: Edited, payload: memoryview | None) -> None:
         buffers, self._pending = self._pending or self._own, None
-        if word.shapes is not None:
-            data = torch.frombuffer(payload, dtype=torch.uint8).to(self._layout.device) if payload else None
-            buffers = Packed(data, word.shapes)
+        if edited.shapes is not None:
+            buffers = Packed(torch.frombuffer(payload, dtype=torch.uint8) if payload else None, edited.shapes)
         if buffers is not None:
             self._buffers.unpack(buffers)

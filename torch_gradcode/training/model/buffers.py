@@ -45,11 +45,12 @@ class Buffers:
         self._inputs: list[str] = []
         #: Whether any such buffer is in the state dict.
         self.has_persistent_inputs = False
+        #: All modules' dicts of buffers and of children, and their total length. A new buffer changes that.
         self._stores: list[Collection[object]] = []
         self._stored = -1
         self._flat: _ByteViews | None = None
-        self._initial: dict[str, Spec] = {}
         self.find_new()
+        #: The buffers as they were at set-up, and their bytes in all.
         self._initial = {name: _spec(self._get(name)) for name in self._places}
         self.size = sum(map(_bytes, self._initial.values()))
 
@@ -87,7 +88,7 @@ class Buffers:
         flat = self._flat if just_packed else self._flat_views()
         if flat is not None and flat.reshaped == packed.reshaped:
             if packed.data is not None:
-                torch.split_with_sizes_copy(packed.data, flat.sizes, out=flat.views)
+                torch.split_with_sizes_copy(packed.data.to(self._device), flat.sizes, out=flat.views)
             return
         shapes = dict(self._initial)
         for name, shape in json.loads(packed.reshaped or "{}").items():
@@ -163,7 +164,7 @@ class Buffers:
     def _flat_views(self) -> _ByteViews | None:
         """None if some buffer cannot be viewed as bytes on the model's device."""
         buffers = [b for store, key in self._places.values() if (b := store.get(key)) is not None]
-        # The old views keep their memory, so no other tensor can have its address.
+        # Addresses can be compared, since the old views keep their memory from being given to another tensor.
         placements: list[object] = [list(map(read, buffers)) for read in _PLACEMENT]
         if (
             (flat := self._flat) is None

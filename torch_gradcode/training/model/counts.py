@@ -15,10 +15,11 @@ class Counts:
         self._model = model
         #: The dict and the key of each count, by its name.
         self._places: dict[str, tuple[dict[str, Any], str]] = {}
+        #: The counts as the step in hand began.
         self._before: dict[str, Any] = {}
 
     def follow(self, names: Collection[str]) -> None:
-        """The names are those of `effects.attributes`."""
+        """Include these counts from now on. They are named as by `effects.attributes`."""
         if names:
             self._places |= {
                 name: (held, key) for name, held, key in attributes(self._model) if name in names

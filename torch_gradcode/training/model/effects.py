@@ -59,10 +59,11 @@ class Dataflow:
         #: What the pass has written to, and what it has read as it found it.
         self.written, self.found = set[StorageWeakRef](), set[StorageWeakRef]()
         self._ignored = ignored
-        # A loader may fill the same memory again.
+        # The batch overrides what an earlier pass left, since a loader may fill the same memory again.
         self._origins = dict.fromkeys(earlier, Origin.EARLIER_PASS) | dict.fromkeys(
             _storages(batch), Origin.BATCH
         )
+        #: The model's outputs that no observed operator has made.
         self._results = set[StorageWeakRef]()
 
     def operator(self, read: Tensors, changed: Tensors, results: Tensors) -> None:
@@ -76,7 +77,7 @@ class Dataflow:
             self._origins[storage] = origin
 
     def forward(self, inputs: Any, outputs: Any) -> None:
-        """For a model whose operators are not seen, as a compiled one's are not."""
+        """Note the outputs of a model whose operators cannot be seen, such as a compiled one."""
         for storage in set(_storages(outputs)) - set(_storages(inputs)) - self.written - self._ignored:
             self._results.add(storage)
 
@@ -90,27 +91,33 @@ class Dataflow:
 
 
 class _Before(NamedTuple):
-    """The model as a pass began: the modules' attributes by name, and the parameters."""
+    """As a pass began: the modules' attributes by name, the parameters, and the framework's object."""
 
     values: dict[str, Any]
     stamps: dict[str, object]
     bit_sums: torch.Tensor
     addresses: list[int]
+    owner_stamps: Stamps
 
 
 class EffectWatch:
     def __init__(self, layout: Layout, report: Callable[[str, list[str]], None], passes: int) -> None:
-        """`report` is told the cause, or "" while there may yet be one, and what each pass changes."""
+        """`report` is given the cause and the attributes that each pass changes.
+
+        The cause is "" after a first pass that has changed something, as only the second will show an effect.
+        """
         self._layout, self._report, self._passes_left = layout, report, passes
-        self._changed: set[str] | None = None
+        #: The attributes that the previous pass has changed, in the model and in the framework's object.
+        self._changed, self._changed_in_owner = set[str](), set[str]()
+        #: What the previous pass has computed from its batch, and whether a forward has been given any of it.
         self._leftovers: set[StorageWeakRef] = set()
-        self._stack = contextlib.ExitStack()
+        self._carries = False
+        #: For the pass in hand: its hooks, the state before it, and its operators' dataflow.
+        self._hooks = contextlib.ExitStack()
         self._before: _Before | None = None
         self._flow: Dataflow | None = None
-        self._carries = False
-        #: A framework's object that is watched too, its stamps before the pass, and what each pass changes.
+        #: The title and the stamps of a framework's object that is watched too, and what each pass changes.
         self._owner: tuple[str, Callable[[], Stamps]] = ("", dict)
-        self._owner_before: Stamps = {}
         self._owner_counts: set[str] = set()
 
     def watch(self, title: str, stamps: Callable[[], Stamps]) -> set[str]:
@@ -124,25 +131,24 @@ class EffectWatch:
         return self._passes_left == WATCHED_PASSES
 
     def begin_pass(self, batch: Any = None, model: nn.Module | None = None) -> None:
-        """A pass that may move to another rank is also followed, from its `batch` through the `model`."""
+        """With a `batch` and its `model`, which the step loop gives, the dataflow is followed too."""
         if not self._passes_left or self._before is not None:
             return
         layout = self._layout
         values = {name: store[key] for name, store, key in attributes(layout.module)}
         stamps = {name: _stamp(each) for name, each in values.items()}
         addresses = [layout.shard_of(parameter).data_ptr() for parameter in layout.replicated]
-        self._before = _Before(values, stamps, layout.bit_sums(), addresses)
-        self._owner_before = self._owner[1]()
+        self._before = _Before(values, stamps, layout.bit_sums(), addresses, self._owner[1]())
         if model is None:
             return
         norms = [list(each.buffers()) for each in layout.module.modules() if isinstance(each, Norm)]
         self._flow = Dataflow(self._leftovers, batch, set(_storages(norms)))
-        self._stack.enter_context(model.register_forward_hook(self._after_forward, with_kwargs=True))
+        self._hooks.enter_context(model.register_forward_hook(self._after_forward, with_kwargs=True))
         if CAN_OBSERVE:
-            self._stack.enter_context(Operators(self._flow.operator))
+            self._hooks.enter_context(Operators(self._flow.operator))
 
     def abandon_pass(self) -> None:
-        self._stack.close()
+        self._hooks.close()
         self._before = self._flow = None
 
     def end_pass(self) -> None:
@@ -152,11 +158,11 @@ class EffectWatch:
             return
         self._passes_left -= 1
         changed = self._changed_attributes(before, flow)
-        counts = sorted(changed & (self._changed or set()))
+        counts = sorted(changed & self._changed)
         title, stamps = self._owner
-        in_owner = {name for name, stamp in stamps().items() if stamp != self._owner_before.get(name)}
-        self._owner_counts.update(name for name in in_owner if f"{title}:{name}" in (self._changed or ()))
-        changed |= {f"{title}:{name}" for name in in_owner}
+        in_owner = {name for name, stamp in stamps().items() if stamp != before.owner_stamps.get(name)}
+        self._owner_counts |= in_owner & self._changed_in_owner
+        self._changed, self._changed_in_owner = changed, in_owner
         gradients = self._layout.gradients()
         if name := self._changed_parameter(before, flow):
             cause = f"A pass changes the parameter {name}"
@@ -170,11 +176,11 @@ class EffectWatch:
             )
         else:
             cause = ""
-        if cause or (changed and self._passes_left):
+        if cause or ((changed or in_owner) and self._passes_left):
             self._report(cause, counts)
-        self._changed = changed
-        keeps = flow is not None and self._passes_left
-        self._leftovers = flow.leftovers() - set(_storages(gradients)) if flow and keeps else set()
+        self._leftovers = (
+            flow.leftovers() - set(_storages(gradients)) if flow and self._passes_left else set()
+        )
 
     @torch.compiler.disable
     def _after_forward(self, _: nn.Module, args: Any, kwargs: Any, outputs: Any) -> None:
@@ -183,7 +189,7 @@ class EffectWatch:
             self._flow.forward((args, kwargs), outputs)
 
     def _changed_parameter(self, before: _Before, flow: Dataflow | None) -> str | None:
-        """Also one that was written to in vain, as by a clamp that does not bite yet."""
+        """The name of a parameter that the pass has written to, even by a clamp that changed no value."""
         layout, differs = self._layout, (before.bit_sums != self._layout.bit_sums()).tolist()
         # cuDNN moves a recurrent layer's weights together in its forward.
         packed = {
@@ -202,24 +208,19 @@ class EffectWatch:
         for name, store, key in attributes(self._layout.module):
             if name in before.stamps and _stamp(store[key]) != before.stamps[name]:
                 old = _storages(before.values[name])
-                # A tensor that replaces one which nobody has read is only a note of the latest pass.
-                is_note = (
-                    flow
-                    and CAN_OBSERVE
-                    and old
-                    and old != _storages(store[key])
-                    and flow.found.isdisjoint(old)
-                )
-                changed |= set() if is_note else {name}
+                is_replaced = bool(old) and old != _storages(store[key])
+                # A pass that replaces a tensor without reading it only stores a result, such as its loss.
+                if not (is_replaced and flow and CAN_OBSERVE and flow.found.isdisjoint(old)):
+                    changed.add(name)
         return changed
 
 
 def attributes(model: nn.Module) -> Iterator[tuple[str, dict[str, Any], str]]:
     """The name, dict and key of each number, buffer and plain tensor in which a module could keep a count."""
     for path, module in model.named_modules():
-        for store in (
-            () if isinstance(module, Norm) or is_metric(module) else (vars(module), own_buffers(module))
-        ):
+        if isinstance(module, Norm) or is_metric(module):
+            continue
+        for store in (vars(module), own_buffers(module)):
             for key, value in store.items():
                 is_plain = type(value) is torch.Tensor and value.layout == torch.strided and not value.is_meta
                 if type(value) in (int, float) or (is_plain and not value.requires_grad):

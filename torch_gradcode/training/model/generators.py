@@ -39,13 +39,13 @@ class Generators:
             self._all["cuda"] = _of_torch(torch.cuda.default_generators[device.index])
         self._all["random"] = _Generator(_read_python, _write_python, random.seed)
         self._all["numpy"] = _Generator(_read_numpy, _write_numpy, np.random.seed)
-        #: The generators that are each rank's own, in this loop and in the last.
+        #: The generators that differ between ranks in this loop, and those that did in the last.
         self._private, self._were_private = set[str](), set[str]()
         #: The generators that have ever differed between ranks. No rank gets another's.
         self.unlike: set[str] = set()
-        #: Whether the ranks have yet to compare them in this loop.
+        #: Whether the ranks have yet to compare their generators in this loop.
         self._compares = True
-        #: Those that are not private, as the step in hand began.
+        #: The states of the generators that are not private, as the step in hand began.
         self._before: States = {}
 
     def read(self, without: Collection[str] = ()) -> States:
@@ -64,17 +64,17 @@ class Generators:
     def changes(self, samples: int) -> tuple[Change, ...]:
         """What this rank has drawn since the step began, in passes over so many `samples`."""
         return tuple(
-            Change(name, zlib.crc32(before), samples, _text(now))
+            Change(name, zlib.crc32(before), samples, base64.b64encode(now).decode())
             for name, before in self._before.items()
             if (now := self._all[name].read()) and now != before
         )
 
     def digests(self) -> tuple[tuple[str, int], ...]:
-        """In a loop's first step, of the states as it began, since no pass may ever draw from one."""
+        """Checksums for a loop's first step, which also cover the generators that no pass draws from."""
         return tuple((name, zlib.crc32(state)) for name, state in self._before.items() if self._compares)
 
     def adopt(self, decision: Decision) -> None:
-        # Without a late rank's word, nothing shows that a new epoch has seeded them alike.
+        # A late rank has sent no checksums, so a generator that was private in the last loop may still be.
         self._private.update(decision.private, self._were_private if decision.late else ())
         self.unlike.update(decision.private, decision.unlike)
         self._compares, self._were_private = False, set()
@@ -88,14 +88,14 @@ class Generators:
         self.write(self._before)
 
     def end_loop(self) -> None:
-        """A new epoch may seed the ranks alike."""
+        """The next loop compares the generators anew, since a new epoch may seed the ranks alike."""
         self._were_private |= self._private
         self._private, self._compares = set(), True
 
     # For another process.
 
     def shared(self, before_step: bool) -> States:
-        """All that are not known to be this rank's own: now, or as the step began."""
+        """The generators that have never differed between ranks: now, or as the step began."""
         now = self.read(without=self._private | self.unlike)
         return {name: self._before.get(name, state) for name, state in now.items()} if before_step else now
 
@@ -104,7 +104,7 @@ class Generators:
         self.unlike = unlike
 
     def seed(self, salt: int) -> None:
-        """Alike on every rank."""
+        """Seed all generators from `salt` alone, and so alike on every rank."""
         for name in self.read():
             self._all[name].seed(zlib.crc32(f"{name} {salt}".encode()))
 
@@ -115,7 +115,10 @@ class Generators:
 
     @contextlib.contextmanager
     def as_on(self, rank: int) -> Iterator[None]:
-        """States for another rank to resume from: its own for the `unlike`, and on whichever GPU it has."""
+        """Within this, the generators have states from which `rank` could resume.
+
+        Each `unlike` one is seeded apart for that rank. All GPUs have this one's state, as it may use any.
+        """
         states, on_gpus = self.read(), "cuda" in self._all
         devices = torch.cuda.get_rng_state_all() if on_gpus else []
         self.reseed_unlike(rank)
@@ -157,7 +160,3 @@ def _write_numpy(state: bytes) -> None:
     words, tail = state[: -_NUMPY_TAIL.size], state[-_NUMPY_TAIL.size :]
     position, has_normal, normal = _NUMPY_TAIL.unpack(tail)
     np.random.set_state(("MT19937", np.frombuffer(words, np.uint32), position, has_normal, normal))
-
-
-def _text(state: bytes) -> str:
-    return base64.b64encode(state).decode()

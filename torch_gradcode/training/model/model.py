@@ -19,7 +19,7 @@ class Model(ABC):
     watcher: PassWatcher
     #: Whether all ranks have their parameters on GPUs.
     on_gpus: bool
-    #: If a replica is spread over several processes.
+    #: The processes of each replica, if a replica is spread over several.
     grid: Grid | None = None
 
     @property

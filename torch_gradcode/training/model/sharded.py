@@ -114,6 +114,7 @@ class ShardedModel(Model):
         #: Of the pass in hand: the outputs that await a backward, and what undoes its hooks.
         self._outputs: list[torch.Tensor] = []
         self._pass: contextlib.ExitStack | None = None
+        #: What `scale_gradients` was given.
         self._factor = 1.0
 
     def take_over(self, listener: Callable[[], PassListener]) -> None:
@@ -124,7 +125,7 @@ class ShardedModel(Model):
     def begin_pass(
         self, before_forward: Callable[[Any], object], before_backward: Callable[[], object]
     ) -> None:
-        """Both are called ahead of the collectives of FSDP. The first is given the forward's inputs."""
+        """Both callbacks run ahead of FSDP's collectives. The first is given the forward's inputs."""
         self.end_pass()
         self._pass = undo = contextlib.ExitStack()
         begins = partial(self._forward_begins, before_forward)
@@ -139,7 +140,7 @@ class ShardedModel(Model):
         self._pass, self._outputs, self._factor = None, [], 1.0
 
     def scale_gradients(self, factor: float) -> None:
-        """This member's own in the pass, before FSDP averages them with the other members'."""
+        """Scale this member's gradients in the pass, before FSDP averages them with the other members'."""
         self._factor = factor
 
     def abandon_forwards(self) -> None:
@@ -230,7 +231,7 @@ def check(module: nn.Module, replicate: object) -> None:
 
 
 def _mesh_of(module: nn.Module, fsdp: list[Any]) -> DeviceMesh:
-    """That of one replica."""
+    """The mesh of this process's replica."""
     spread = [each for each in module.parameters() if isinstance(each, DTensor)]
     if not spread:
         raise ValueError(
@@ -255,7 +256,7 @@ def _mesh_of(module: nn.Module, fsdp: list[Any]) -> DeviceMesh:
 
 
 def _grid(members: list[list[int]], columns: list[list[int]]) -> Grid:
-    """From each process's replica, and its like members in all replicas."""
+    """For each process, `members` has the ranks of its replica, and `columns` those of its like members."""
     own, ranks = dist.get_rank(), [members[rank] for rank in columns[0]]
     if len(set(members[0]).intersection(columns[0])) > 1:
         raise ValueError(

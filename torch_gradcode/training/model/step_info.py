@@ -23,7 +23,7 @@ class StepInfo:
 
 @dataclass
 class EpochMeans:
-    """Of what `state.record` was given, over the latest epoch that has had a step."""
+    """The means of what `state.record` was given, over the latest epoch that has had a step."""
 
     epoch: int = 0
     #: By name: the weighted sum, and the weight.
@@ -44,12 +44,13 @@ class EpochMeans:
 
 
 class StepLog:
-    """It is the state's own, so that it is there before the job and after it."""
+    """The last step and the epoch's means. The state owns it, so it can be read before and after the job."""
 
     def __init__(self) -> None:
         self.means = EpochMeans()
         #: The protocol's samples in the last decided step, and how many it would have had if it were full.
         self.size = self.full_size = 0
+        #: The last step that this process has applied, and the last one of a loaded checkpoint.
         self._decided: StepInfo | None = None
         self._loaded: StepInfo | None = None
 
@@ -65,7 +66,7 @@ class StepLog:
         self.means.add(decision, self.size)
 
     def take(self, prefix: str) -> dict[str, float]:
-        """Remove the last step's metrics whose names begin with `prefix`, and give them without it."""
+        """Remove the last step's metrics whose names begin with `prefix`, and give them by their rest."""
         metrics = {} if self.last is None else self.last.metrics
         names = [name for name in metrics if name.startswith(prefix)]
         for name in names:

@@ -121,18 +121,20 @@ class Tracked:
         self.named: list[Stateful] = []
         #: Under the supervisor, what the script has not tracked, by the name of its class.
         self.found: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
-        #: Those that are copied before each step, as they may be this rank's own.
+        #: The names of the objects that are copied before each step. Only these may differ by rank.
         self.small: set[str] = set()
         self._layout = layout
+        #: The two kinds of `obstacle`: objects that cannot be told apart, and one that no snapshot can hold.
         self._ambiguous: str | None = None
         self._unfit: str | None = None
+        #: What the search at the set-up's end has found.
         self._from_set_up: set[str] = set()
         #: When the next search is due, and how many objects the last one found.
         self._search_at, self._count = 0.0, 0
 
     @property
     def obstacle(self) -> str | None:
-        """Why no snapshot could hold all of it."""
+        """Why no snapshot could hold all of the training state."""
         return self._ambiguous or self._unfit
 
     @property
@@ -151,12 +153,17 @@ class Tracked:
         self.rejoins = False
 
     def by_name(self) -> dict[str, Stateful]:
+        """The script's own objects are named by their numbers, and the others by their classes."""
         return {str(at): each for at, each in enumerate(self.named)} | dict(sorted(self.found.items()))
 
     def title(self, name: str) -> str:
         return type(owner_of(self.named[int(name)])).__name__ if name.isdigit() else name
 
-    def search(self, is_set_up: bool, at_once: bool) -> None:
+    def search(self, is_set_up: bool, at_once: bool = False) -> None:
+        """Look for untracked objects, unless that has been done a moment ago and none has vanished since.
+
+        Copies of the model are looked for only at the set-up's end, which is when `is_set_up` is true.
+        """
         began = time.monotonic()
         if not (is_set_up or at_once or began > self._search_at or len(self.found) < self._count):
             return
@@ -175,7 +182,7 @@ class Tracked:
         self._search_at, self._count = began + (time.monotonic() - began) / SEARCH_SHARE, len(self.found)
 
     def check(self) -> dict[str, list[torch.Tensor]]:
-        """Gives each object's tensors. The script may have put anything into one since it was tracked."""
+        """Check that a snapshot can still hold each object, which may have grown. Gives their tensors."""
         self._unfit, tensors = None, dict[str, list[torch.Tensor]]()
         for name, each in self.by_name().items():
             try:
@@ -188,14 +195,14 @@ class Tracked:
         return tensors
 
     def classify(self) -> dict[str, float]:
-        """Settle which objects are `small`. Gives a sum over each other one that may differ between ranks."""
+        """Settle which objects are `small`. Gives a sum over each large one, to compare between ranks."""
         self.small, sums, objects = set(), {}, self.by_name()
         for name, tensors in self.check().items():
             each = objects[name]
             if hasattr(each, "param_groups") or isinstance(each, LRScheduler | torch.amp.GradScaler):
-                continue  # The parameters would soon differ too.
+                continue  # If these differed between ranks, the parameters' checksums would soon show it.
             if isinstance(each, nn.Module):
-                # Its buffers may be each rank's own.
+                # Only its parameters are summed, as its buffers may differ between ranks.
                 tensors = list(map(self._layout.shard_of, each.parameters()))
             elif sum(tensor.nbytes for tensor in tensors) <= SMALL_BYTES:
                 self.small.add(name)
@@ -258,6 +265,7 @@ def _optimized(candidate: Any, places: dict[int, int]) -> list[int] | None:
 
 
 def _belongs(candidate: Any, places: dict[int, int]) -> bool:
+    """Whether it is state of this model's training. `places` has the model's parameters, by their ids."""
     if isinstance(candidate, nn.Module):
         return not any(id(each) in places for each in candidate.parameters())
     if isinstance(candidate, torch.amp.GradScaler):
@@ -283,5 +291,6 @@ def _parts(whole: Any) -> list[object]:
 
 
 def _name(found: Any, places: dict[int, int]) -> str:
+    """A name that is the same in every process. It tells apart optimizers of different parts of the model."""
     first = (_optimized(found, places) or [0])[0] if not isinstance(found, nn.Module) else 0
     return type(found).__name__ + (f" (from parameter {first} on)" if first else "")

@@ -1,4 +1,4 @@
-"""Sending other hosts what this host's successor would need, and no living rank's snapshot has."""
+"""Sending other hosts what a replacement of this host would need, and would find in no rank's snapshot."""
 
 import itertools
 import threading
@@ -12,6 +12,7 @@ from ...protocol.messages import Journaled
 class Mirror:
     def __init__(self, life: Life, connection: Connection) -> None:
         self._life, self._connection, self._participant = life, connection, connection.participant
+        #: Whether a new host could replace this one, and whether another could take over the seat from it.
         self._is_replaceable = bool(life.secret and (self._participant.rank or has_agent()))
         self._has_successor = has_agent() or life.without_rank_0
         #: The watchdog flushes too, and an older copy must not overtake a newer one.
@@ -22,7 +23,7 @@ class Mirror:
         self._count = itertools.count()
 
     def send_result(self, key: str, result: memoryview) -> None:
-        """Of a collective whose result differs by rank."""
+        """Send the result of a collective, if that differs by rank so that no other rank has it."""
         if self._is_replaceable:
             self._connection.send(Journaled(key, ""), result)
 

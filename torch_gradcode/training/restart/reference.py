@@ -31,6 +31,7 @@ logger = logging.getLogger("torch_gradcode")
 SAMPLED = 1024  # Entries of each parameter's gradient.
 #: Relative distances that count as equal. On a GPU, two processes may choose different kernels.
 TOLERANCE, GPU_TOLERANCE = 1e-3, 0.1
+#: The distance to the other rank must be so many times that between two runs of the new process's own.
 BEYOND_CHANCE = 4.0
 _DIFFERS = (
     "in step {step} its gradient of a living rank's batch was {distance:.1%} off that rank's, so the loss "
@@ -72,20 +73,22 @@ class References:
         try:
             self._batch = snapshot.Frozen.of(described := _described(batch))
             _rebuilt(described, self._layout.device)
-        except Exception:  # It is of the script's own classes.
+        except Exception:  # The batch holds objects of the script's own classes, which cannot be sent.
             self._batch = None
 
     def give(self, run: RunPass, can_repeat: bool) -> Generator[Any, None, None]:
+        """On the rank that gave the state. Without a pass to compare, it sends an empty reference."""
         participant, payload = self._participant, None
         if all(self._gather(bool(can_repeat and self._batch is not None and participant.attendance.down))):
             buffers, values = self._layout.buffers.pack(), self._replica.tracked.small_states()
-            inputs = snapshot.pack({"batch": self._batch, "buffers": tuple(buffers), "values": values})
+            inputs = snapshot.pack({"batch": self._batch, "buffers": buffers, "values": values})
             if (gradient := (yield from self._run(run, inputs))) is not None:
                 payload = snapshot.pack([torch.frombuffer(inputs, dtype=torch.uint8), gradient])
         payload = payload if payload is not None and len(payload) <= self._replica.limit else None
         self._connection.call(participant.give_reference, payload)
 
     def check(self, run: RunPass) -> Generator[Any, None, None]:
+        """In the new process, before each step until it has come to the step of the reference."""
         participant = self._participant
         self._connection.run(participant.await_reference())
         label, payload = participant.reference or (None, None)
@@ -97,9 +100,8 @@ class References:
             logger.info("Rank %d's loss could not be compared with a living rank's.", participant.rank)
             return
         packed, theirs = snapshot.unpack(payload)
-        inputs, tolerance = memoryview(packed.numpy()), TOLERANCE
-        if self._layout.device.type != "cpu":
-            tolerance = GPU_TOLERANCE
+        inputs = memoryview(packed.numpy())
+        tolerance = TOLERANCE if self._layout.device.type == "cpu" else GPU_TOLERANCE
         own = yield from self._run(run, inputs)
         distance = 0.0 if own is None else _distance(own, theirs)
         if not any(self._gather(distance > tolerance)):
@@ -114,13 +116,12 @@ class References:
             raise CannotResume(_DIFFERS.format(step=participant.step, distance=distance, remedy=remedy))
 
     def _run(self, run: RunPass, packed: memoryview) -> Generator[Any, None, torch.Tensor | None]:
-        """The pass leaves no trace in buffers, generators or tracked values. None if it proves nothing."""
+        """Run the pass, and undo its traces. Gives a sample of its gradient, if that can be compared."""
         layout, generators, tracked = self._layout, self._replica.generators, self._replica.tracked
         inputs = snapshot.unpack(packed)
         buffers, states = layout.buffers.pack(), generators.read()
         values = snapshot.unpack(snapshot.pack(tracked.small_states()))
-        data, reshaped = inputs["buffers"]
-        layout.buffers.unpack(Packed(None if data is None else data.to(layout.device), reshaped))
+        layout.buffers.unpack(Packed(*inputs["buffers"]))
         tracked.load_values(inputs["values"])
         generators.seed(self._participant.step)
         self._seeded, self._drew_own_noise = generators.read(), False
@@ -150,7 +151,7 @@ def _distance(own: torch.Tensor, other: torch.Tensor) -> float:
 
 
 def _described(batch: Any) -> Any:
-    """Each container with the name of its class, and each tensor with whether it is on the host."""
+    """The batch for a snapshot: each container with its class's name, and each leaf with "is on the host"."""
     kind = [type(batch).__module__, type(batch).__name__]
     if isinstance(batch, Mapping):
         return kind, {key: _described(each) for key, each in batch.items()}
@@ -160,7 +161,7 @@ def _described(batch: Any) -> Any:
 
 
 def _rebuilt(described: Any, device: torch.device) -> Any:
-    """Only from containers' classes that this process has imported."""
+    """The inverse of `_described`. It imports nothing, and calls only classes of containers."""
     label, content = described
     if isinstance(label, bool):
         return content if label else content.to(device)

@@ -55,11 +55,13 @@ _ONLY_RANK_0 = (
 class _Note(NamedTuple):
     """Its bytes are pickles, which only this rank's processes on this host ever read."""
 
-    #: The generators before the loop's loader was opened, and before the step unless the loader is not open.
-    #: A note from an earlier host has neither.
+    #: The generators before the loop's loader was opened. None in a note from an earlier host.
     opened: bytes | None
+    #: The generators before the step. None there too, and in the note from before the loader was opened.
     generators: bytes | None
+    #: The small tracked objects.
     values: bytes
+    #: As `Resume._facts` gives them.
     facts: dict[str, Any]
 
 
@@ -78,20 +80,27 @@ class Resume:
         self._mirror, self._gather = mirror, gather
         #: The state as of the last step, from a loop's end to the next step.
         self._kept: dict[str, snapshot.Frozen] | None = None
-        #: By the loop's epoch and loader, and the step.
+        #: The latest notes, by the loop's epoch, its loader's digest, and the step.
         self._notes: dict[tuple[int, int, int], _Note] = {}
         if earlier := life.memory.notes.read():
             self._notes = pickle.loads(earlier)
+        #: The parts of the latest note, and the step that has had its note.
         self._opened = self._values = b""
         self._noted_facts: dict[str, Any] = {}
-        self._noted_step = self._settles_at = -1
+        self._noted_step = -1
+        #: The step by which the script has made what it makes on first use. The heap is searched again then.
+        self._settles_at = -1
         #: A step, with a sum over each tracked object that is too large for a note.
         self._sums: tuple[int, dict[str, float]] = (-1, {})
-        #: The slot with the state at the top of the latest epoch, the other one, and that step.
+        #: The supervisor's two slots for the state at an epoch's top, the latest first, and that top's step.
+        #: The job may still be in the previous epoch when rank 0 has begun the next.
         self._tops, self._top_step = [life.memory.epoch_top, life.memory.earlier_epoch_top], -1
-        #: In a new process: its generators once its loader is open, and what it has loaded so far.
+        #: In a new process: the states that its generators get once its loader is open.
         self._generators: dict[str, Any] | None = None
-        self._has_top_state = self._has_job_state = self._ran_top_as_main = False
+        #: In a new process: whether it has loaded the state for the epoch's top, and that for the job's loop.
+        self._has_top_state = self._has_job_state = False
+        #: Whether its predecessor ran the epoch's top as the main rank, and on the state that it has loaded.
+        self._ran_top_as_main = False
 
     @property
     def is_possible(self) -> bool:
@@ -121,7 +130,7 @@ class Resume:
                 self._connection.call(self._participant.give_with_members)
 
     def begin_epoch(self) -> None:
-        """The script is at the top of an epoch."""
+        """At the top of an epoch, a new process loads the state, and the main rank keeps a copy of it."""
         script = self._script
         if script.in_framework or (script.news is not None and script.news.in_framework):
             return
@@ -133,7 +142,7 @@ class Resume:
             self._search(is_set_up=script.trained is None)
             self._top_step = self._participant.step
             self._tops.reverse()
-            self._tops[0].write(b"")
+            self._tops[0].write(b"")  # Should no state be captured, an old one must not be taken for this.
             own = {
                 "first": self._top_step,
                 "generators": {self._participant.rank: self._replica.generators.read()},
@@ -166,6 +175,7 @@ class Resume:
         return place
 
     def next_batch(self, visit: Visit) -> None:
+        """Leave the note for the next step."""
         step, generators = self._participant.step, self._replica.generators
         if self._script.in_framework or self._script.seeks or self._noted_step == step:
             return
@@ -174,10 +184,10 @@ class Resume:
         self._generators, self._noted_step = None, step
         if step == self._settles_at:
             self._search(is_set_up=False, at_once=True)
-        if step == self._settles_at or not step & (step - 1):  # Less and less often.
+        if step == self._settles_at or not step & (step - 1):  # At powers of two, as it takes a while.
             self._update_facts()
         if step == visit.first + SETTLED_STEPS and len(self._tops[1]):
-            self._tops[1].write(b"")
+            self._tops[1].write(b"")  # The job has left the previous epoch for good.
         self._note(visit, pickle.dumps(generators.read()))
 
     def step_ended(self) -> None:
@@ -190,10 +200,10 @@ class Resume:
         self._kept = state and {name: snapshot.Frozen.of(value) for name, value in state.items()}
 
     def give(self, within_step: bool, at_rest: bool) -> memoryview | None:
-        """None if the state before the step in hand is lost."""
+        """A snapshot for another rank. None if it is to be from before the step in hand, and that is lost."""
         script, news = self._script, self._script.news
         if script.arriving and news is not None and not news.at_rest:
-            return news.payload
+            return news.payload  # This process is new itself, and has taken no step since its own snapshot.
         if within_step and not self._replica.knows_boundary:
             return None
         if not script.in_framework:
@@ -213,10 +223,12 @@ class Resume:
 
     @property
     def _keeps_top(self) -> bool:
+        """True on the main rank, and on the standbys if they may have to serve a new first host."""
         return self._is_main or (has_agent() and self._life.listens and not self._life.without_rank_0)
 
     @property
     def _is_mirrored(self) -> bool:
+        """True on rank 0 if its host can be replaced, so that the standbys need its small objects."""
         return has_agent() and self._participant.rank == 0 and not self._life.without_rank_0
 
     def _send_values(self, name: str, **facts: Any) -> None:
@@ -242,6 +254,7 @@ class Resume:
         self._noted_facts = self._facts()
 
     def _facts(self) -> dict[str, Any]:
+        """What shows whether rank 0 has objects that no other rank has: their names, and sums over them."""
         return {"found": set(self._tracked.found), "late": self._tracked.late, "sums": self._sums}
 
     def _note(self, visit: Visit, generators: bytes | None) -> None:
@@ -256,7 +269,11 @@ class Resume:
     # In a new process.
 
     def load(self, blob: memoryview) -> None:
-        """In the step loop it is called again after the step's opening lines. Small objects then stay."""
+        """Load the job's state.
+
+        The step loop loads it a second time, after the script's lines before the step's passes, since the
+        donor had run those already. The small objects are then spared, as they may have come from a note.
+        """
         state, participant, journal = snapshot.unpack(blob), self._participant, self._life.journal
         is_first, self._has_job_state = not self._has_job_state, True
         self._replica.load(state, is_new=True, spared=() if is_first else self._tracked.small)
@@ -276,6 +293,7 @@ class Resume:
         self._life.publish(Event.SET_UP_ENDED)
 
     def _load_top(self) -> None:
+        """Load the state that the epoch's top first ran on, if this host has it, and otherwise the job's."""
         news, has_it, self._has_top_state = self._script.news, self._has_top_state, True
         if news is None or has_it:
             return
@@ -303,7 +321,7 @@ class Resume:
         return None
 
     def _enter(self, visit: Visit) -> None:
-        """The job's state has been loaded. This puts the rank's own over it, as far as a note has that."""
+        """Put what the predecessor's note has over the job's state, which has just been loaded."""
         news, generators = self._script.news, self._replica.generators
         assert news is not None
         try:
@@ -329,9 +347,10 @@ class Resume:
         if note is not None and note.opened is not None:
             self._generators = None if note.generators is None else pickle.loads(note.generators)
         if of_loop and (opened := of_loop[max(of_loop)].opened) is not None:
-            generators.write(pickle.loads(opened))  # A sampler may draw its order there.
+            generators.write(pickle.loads(opened))  # A sampler may draw its order as the loader opens.
 
     def _require_nothing_alone(self, own: dict[str, Any], donors: dict[str, Any], noted: set[str]) -> None:
+        """Raise if the predecessor had state that is neither in the donor's snapshot nor `noted`."""
         if lacked := own["found"].difference(self._tracked.found):
             raise CannotResume(_LACKS.format(names=_listed(lacked)))
         (step, sums), (donors_step, donors_sums) = own["sums"], donors["sums"]

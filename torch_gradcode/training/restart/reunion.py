@@ -24,15 +24,17 @@ from ...net.life import Life
 from ...net.registry import FINISHED, Registry, launcher_store
 from ...protocol.messages import GradCodeError
 
-LOOK_SECONDS = 0.05
-REUNION_SECONDS = 600.0  # Then the process fails, so that its supervisor gives up in the end.
-ENDING_SECONDS = 1.0  # For a member that has lost another to end by itself, or to finish with the job.
-HOSTS_SECONDS = 3.0  # Between two looks for a member's new host. A lost host closes no socket.
+LOOK_SECONDS = 0.05  # Between two attempts to reach the first member.
+REUNION_SECONDS = (
+    600.0  # A process fails if the others take longer, so that its supervisor gives up in the end.
+)
+ENDING_SECONDS = 1.0  # The time that a member which has lost another gets to end by itself.
+HOSTS_SECONDS = 3.0  # Between two checks for a member's new host. A lost host closes no socket.
 
 
 class Reunion(NamedTuple):
     members: Members
-    #: The first member's, as it announced that.
+    #: The address that the first member has announced.
     address: dict[str, Any]
 
     def store(self, timeout: timedelta) -> dist.Store:
@@ -44,10 +46,11 @@ current: Reunion | None = None
 
 
 def reunite(life: Life) -> None:
+    """In a new process: wait for the new processes of all other members, and connect to them."""
     global current
     registry, deadline = Registry(life), time.monotonic() + REUNION_SECONDS
 
-    def require_hope() -> None:
+    def give_up_if_due() -> None:
         if (reason := registry.ended()) is not None:
             life.set_obstacle(f"the job has ended: {reason}")
             sys.exit(int(reason != FINISHED))
@@ -59,7 +62,7 @@ def reunite(life: Life) -> None:
         if (address := sockets.listen(None if member else _outward(registry))) is not None:
             registry.invite({**address, "host": host})
         while members is None:
-            require_hope()
+            give_up_if_due()
             time.sleep(LOOK_SECONDS)
             # Until the first member's new process has announced itself, this is its predecessor's address.
             with contextlib.suppress(OSError, Refused, queue.Empty):
@@ -67,13 +70,13 @@ def reunite(life: Life) -> None:
                     sockets.dial(address, address["host"] == host)
                     members = sockets.take(LOOK_SECONDS)
     assert address is not None
-    members.set_patience(REUNION_SECONDS, require_hope)
+    members.set_patience(REUNION_SECONDS, give_up_if_due)
     watch(life, members)
     current = Reunion(members, address)
 
 
 def watch(life: Life, members: Members) -> None:
-    """All members call this."""
+    """Have this process ended once another member is lost. All members must call this together."""
     registry = Registry(life)
     hosts = members.gather(life.host_number(registry.rank))
 

@@ -7,7 +7,6 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
 from typing import Protocol
 
 import torch.distributed as dist
@@ -35,6 +34,8 @@ _SEVERAL_JOBS = "the script hooks more than one model, or one on only some of th
 
 
 class Loops(Protocol):
+    """The hooked model, as far as the supervisor needs it."""
+
     @property
     def pass_in_hand(self) -> object: ...
 
@@ -45,7 +46,7 @@ class Loops(Protocol):
 
 
 def life_for(group: dist.ProcessGroup) -> Life | None:
-    """This process's, if a job on `group` can be supervised."""
+    """This process's link to its supervisor, if it has one and a job on `group` can be supervised."""
     life = lives.current
     if life is None or (active is None and group.size() == dist.get_world_size()):
         return life
@@ -80,25 +81,25 @@ class Supervision:
         #: Once the job is closed: who was there at its end.
         self.last_answer: Answer | None = None
         self._life = life
+        #: Why no worker could be restarted now, as the supervisor was last told, and a cause that will last.
         self._obstacle = life.obstacle
         self._fixed_obstacle = restarts.obstacle()
-        self._trains = False
+        #: The obstacles that have been warned of.
         self._said: set[str] = set()
+        #: Whether the supervisor knows that training has begun, and that the first task has ended.
+        self._trains = self._is_warm = False
         #: False once rank 0 has waited for other ranks after an update.
         self._may_lead = True
-        #: Counts the process's collectives, and their number as the step in hand began.
+        #: The counter of the process's collectives, and its count as the step in hand began.
         self._collectives, self._operations = Counter(life.members), 0
         script.set_leading(self._obstacle is None)
         life.subscribe(Event.SET_UP_ENDED, lambda: self.registry.mark(UP))
-        #: Once the host is being taken away: whether the script leaves SIGTERM to us.
-        self._may_exit = False
+        #: Whether this process may leave between two steps, which it may unless the script handles SIGTERM
+        #: itself. None until the host is being taken away.
+        self._may_exit: bool | None = None
         mirror.flush()  # Before any step: the host may be lost at once.
         self._hung_after = life.hung_after or timeout
-        #: Until its first step, a process may be compiling.
-        self._is_warm = False
-        #: The loops are made after this object, so the watchdog looks at them only once a step has begun.
-        self._has_begun = False
-        life.allow_silence(max(self._hung_after, timeout))
+        life.allow_silence(max(self._hung_after, timeout))  # The first task may take long to compile.
         threading.Thread(target=self._watch, name="gradcode-watchdog", daemon=True).start()
 
     def is_part_of_pass(self, barrier: bool) -> bool:
@@ -106,12 +107,13 @@ class Supervision:
         return self.loops.pass_in_hand is not None and (self.loops.in_step_loop or not barrier)
 
     def obstruct(self, obstacle: str) -> None:
+        """From now on no worker can be restarted, for this reason."""
         self._fixed_obstacle = obstacle
         self._set_obstacle(obstacle)
         self._warn(obstacle)
 
     def roll_call(self, call: Call) -> Answer:
-        """Meanwhile this rank may be asked for its state."""
+        """Wait until all ranks have made `call`. Meanwhile this rank may be asked for its state."""
         self.mirror.flush()
         patience = call.patience if call.patience < math.inf else None
         return self.connection.run(self.script.roll_call(call), patience)
@@ -128,7 +130,7 @@ class Supervision:
         if self.script.seeks:
             self.failed(failure := CannotResume(_NO_LOOP))
             raise failure
-        # The others may leave, so that a rank which takes its time here holds up nobody for good.
+        # If this wait fails, the rank leaves anyway, so that one which never ends holds up nobody for good.
         call = Call(CLOSING, self._participant.step, None, True, site="the script's end", patience=math.inf)
         with contextlib.suppress(GradCodeError):
             self.last_answer = self.roll_call(call)
@@ -144,6 +146,7 @@ class Supervision:
             self.registry.mark(GONE)
 
     def failed(self, failure: BaseException) -> None:
+        """The script has raised. End the job if no restart could help, or else name a likely cause."""
         visit = self.script.trained
         if isinstance(failure, CannotResume):
             self._life.set_obstacle(failure.cause)
@@ -163,11 +166,11 @@ class Supervision:
                 self.registry.end(stop.reason.rstrip("."))
 
     def begin_step(self) -> None:
+        """Leave if the host is being taken away. Otherwise tell the supervisor if a restart could work."""
         script, participant = self.script, self._participant
-        self._has_begun = True
         if self._may_exit and participant.should_leave:
             raise SystemExit(128 + signal.SIGTERM)
-        if self._may_lead:  # Not only if it leads already, since it may begin to within this step.
+        if self._may_lead:  # Even if it does not lead yet, since it may begin to within this step.
             self._operations = self._collectives.count()
         if script.is_new:
             return
@@ -179,56 +182,49 @@ class Supervision:
             self._life.allow_silence(self._hung_after)
         visit, trained = script.visit, script.trained
         missing = _UNTRACKED if not participant.tracked else _NO_LOADER if visit is None else None
-        if missing is None or participant.started:  # Before that, this may be only a look at a batch.
+        # Before its first step, the script may only be looking at a batch, and call `track` later.
+        if missing is None or participant.started:
             lasting = self._fixed_obstacle or (_LOCKSTEP if participant.talked else missing)
             lasting = lasting or self._tracked.obstacle
             self._set_obstacle(lasting or (None if visit is None else visit.obstacle))
             self._warn(lasting or (None if trained is None else trained.obstacle))
 
     def _watch(self) -> None:
-        beats = self._beats()
-        try:
-            self._keep_watch(beats)
-        except Exception:
-            logger.exception(
-                "Rank %d's watchdog has failed, so a hang will go unnoticed.", self._participant.rank
-            )
-        for _ in beats:  # Or the supervisor would take a healthy process for hung.
-            pass
-
-    def _beats(self) -> Iterator[None]:
+        """The watchdog's thread. It beats on after a failure, or the process would be taken for hung."""
+        has_failed = False
         for count in itertools.count():
             self._life.beat(count)
             time.sleep(BEAT_SECONDS)
             if self.last_answer is not None:
                 return
-            yield
+            try:
+                if not has_failed:
+                    self._check_health()
+            except Exception:
+                has_failed = True
+                logger.exception(
+                    "Rank %d's watchdog has failed, so a hang will go unnoticed.", self._participant.rank
+                )
 
-    def _keep_watch(self, beats: Iterator[None]) -> None:
-        """Tell the supervisor what this process can see for itself."""
-        life, participant = self._life, self._participant
-        limit, noticed = self._hung_after, False
-        for _ in beats:
-            self.mirror.flush()
-            work = (self._has_begun and self.loops.pass_in_hand) or self._stopwatch.wait
-            if how := self.connection.call(participant.hang, work, limit, time.monotonic()):
-                if is_compiling():
-                    self.connection.call(participant.hang, None, limit, time.monotonic())
-                else:
-                    life.ask_to_be_ended(how)
-            self._watch_waits()
-            if not noticed and (noticed := life.must_leave):
-                self._give_notice()
-            if noticed and (participant.lost or not self._may_exit):
-                life.ask_to_be_ended("has given notice")
-
-    def _watch_waits(self) -> None:
-        life, participant = self._life, self._participant
+    def _check_health(self) -> None:
+        """Ask the supervisor to end this process if it hangs, holds up the others, or has to leave."""
+        life, participant, call = self._life, self._participant, self.connection.call
+        self.mirror.flush()
+        work = self.loops.pass_in_hand or self._stopwatch.wait
+        if how := call(participant.hang, work, self._hung_after, time.monotonic()):
+            if is_compiling():
+                call(participant.hang, None, self._hung_after, time.monotonic())  # This restarts its clock.
+            else:
+                life.ask_to_be_ended(how)
         if self.attendance.expected.ranks and self._collectives.count() != self._operations:
             self.stop_leading()
-        limits = (life.hung_after, self._timeout, time.monotonic())
-        if (how := self.connection.call(participant.holds_up, *limits)) and not is_compiling():
+        how = call(participant.holds_up, life.hung_after, self._timeout, time.monotonic())
+        if how and not is_compiling():
             life.ask_to_be_ended(how)
+        if self._may_exit is None and life.must_leave:
+            self._give_notice()
+        if self._may_exit is not None and (participant.lost or not self._may_exit):
+            life.ask_to_be_ended("has given notice")
 
     def _give_notice(self) -> None:
         self._may_exit = signal.getsignal(signal.SIGTERM) is signal.SIG_DFL

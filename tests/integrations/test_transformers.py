@@ -60,6 +60,24 @@ def dealt(trainer, uneven):
     return DataLoader(data, 2, sampler=sampler, collate_fn=collate)
 
 
+class Buckets:
+    """It states a `batch_size`, but each bucket ends with a short batch. Accelerate drops some of those."""
+
+    batch_size, drop_last = 2, False
+
+    def __len__(self):
+        return 16
+
+    def __iter__(self):
+        for first in range(0, 28, 7):
+            yield from (list(range(at, min(at + 2, first + 7))) for at in range(first, first + 7, 2))
+
+
+def bucketed(trainer):
+    loader = DataLoader(trainer.train_dataset, batch_sampler=Buckets(), collate_fn=collate)
+    return trainer.accelerator.prepare(loader)
+
+
 def make_model(kind, dropout=0.0):
     import transformers
 
@@ -184,6 +202,10 @@ CASES = {
             lr_scheduler_type="constant",
         ),
         {},
+    ),
+    "short batches within an epoch": (
+        dict(own_loader=bucketed, gradient_accumulation_steps=1, num_train_epochs=1),
+        dict(late=(1, 1, 2)),
     ),
     "behind": (
         dict(eval_strategy="epoch"),
@@ -319,7 +341,8 @@ def test_a_coded_loader_serves_only_where_the_own_one_cannot(results):
         {"stream split by shards"} if IS_EARLY else set()
     )
     streams = {"stream", "dispatched stream", "stream in workers"}
-    assert coded == {"lengths", "rebalanced", "cut anew", *streams} & CASES.keys()
+    samplers = {"rebalanced", "short batches within an epoch"}
+    assert coded == {"lengths", "cut anew", *samplers, *streams} & CASES.keys()
 
 
 def test_the_length_column_becomes_costs(results):

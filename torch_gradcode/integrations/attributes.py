@@ -1,12 +1,12 @@
-"""What training changes in callbacks and the like, most of which declare no state.
+"""The state of a framework's callbacks and modules, which a restarted process needs.
 
-Only changes go to another rank: whatever stays as it was set up, such as a writer, is each rank's own.
+Most of them declare no state. So an attribute counts as state once training has changed it. One that stays
+as it was set up, such as a writer, is each rank's own and is never sent.
 """
 
 import copy
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping
 from enum import Enum
 from typing import Any
 
@@ -15,14 +15,16 @@ import torch
 from ..torch_internals.tensors import tree_map_only, version
 from ..training.model import snapshot
 
-SMALL = 64  # Elements. Larger tensors are not copied as a rule, and larger containers only shallowly.
-DATA = 4096  # Elements. A container that begins with more is taken for a dataset, and left alone.
-_WIDEST = 256  # Entries. A larger dict is taken for data, and not searched for counts.
+SMALL = 64  # A quick copy shares a tensor with more elements, and the entries of a container with more.
+DATA = 4096  # A container that has more entries when training begins is taken for a dataset, and left alone.
+_WIDEST = 256  # A dict with more entries is taken for data, and not searched for counts.
 _CONTAINERS = (dict, list, set, tuple)
 _DECLARED = "state_dict()"
 
 
 class Attributes:
+    """Tells which attributes of one object have changed since this was made."""
+
     def __init__(
         self, owner: Any, model: torch.nn.Module, ignored: Collection[str] = (), declares: bool = False
     ) -> None:
@@ -30,7 +32,7 @@ class Attributes:
         self.title = type(owner).__name__
         self._owner, self._declares = owner, declares
         self._modules = {name for name, value in vars(owner).items() if isinstance(value, torch.nn.Module)}
-        trained = set(model.parameters())
+        trained = set(model.parameters())  # The job's snapshot has these already.
         self._ignored = {
             *ignored,
             *(name for name in self._modules if trained.intersection(vars(owner)[name].parameters())),
@@ -40,7 +42,7 @@ class Attributes:
                 if isinstance(each, _CONTAINERS) and len(each) > DATA
             ),
         }
-        #: Of the attributes that have never changed.
+        #: The stamps of the attributes that have never changed.
         self._stamps = {
             name: _stamp(value) for name, value in vars(owner).items() if name not in self._ignored
         }
@@ -69,7 +71,10 @@ class Attributes:
 
 
 def copied(value: Any, whole: bool = False) -> Any:
-    """Cheap enough for every step. A `whole` copy also has large tensors that are updated in place."""
+    """A copy that is cheap enough for every step, as it shares what is large.
+
+    A `whole` copy also clones the large tensors that get updated in place, such as an average of the model.
+    """
     if isinstance(value, torch.Tensor):
         is_updated = not value.is_inference() and version(value) > 0
         return value.detach().clone() if value.numel() <= SMALL or (whole and is_updated) else value
@@ -83,7 +88,10 @@ def copied(value: Any, whole: bool = False) -> Any:
 
 
 def refilled(own: Any, value: Any) -> Any:
-    """`value` within the container `own`, which others may hold. A snapshot keeps no defaultdict or Enum."""
+    """Put `value` into the existing container `own`, and return that.
+
+    Other objects may refer to the container, and a snapshot does not keep types such as defaultdict or Enum.
+    """
     if isinstance(own, dict) and isinstance(value, dict):
         value = {key: refilled(own.get(key), item) for key, item in value.items()}
         own.clear()
@@ -96,7 +104,7 @@ def refilled(own: Any, value: Any) -> Any:
 
 
 def packed(values: Mapping[str, Any]) -> dict[str, tuple[Any, bool] | None]:
-    """Each value with whether it is on an accelerator. None if no snapshot can carry it."""
+    """Pair each value with whether it is on an accelerator. One that no snapshot can carry becomes None."""
 
     def pack(value: Any) -> tuple[Any, bool] | None:
         tensors: list[torch.Tensor] = []
@@ -118,7 +126,7 @@ def unpacked(values: Mapping[str, tuple[Any, bool] | None], device: torch.device
 
 
 def count_stamps(owner: object, numbers: bool, lists: bool) -> dict[str, object]:
-    """For `Framework.watch`: the attributes in which a pass could keep a count, or collect its results."""
+    """Stamps that show whether a pass keeps a count in the owner's `numbers`, or adds to its `lists`."""
 
     def stamp(value: object, depth: int) -> object:
         if isinstance(value, list | deque) and lists:
@@ -132,20 +140,8 @@ def count_stamps(owner: object, numbers: bool, lists: bool) -> dict[str, object]
     return {name: stamp(value, depth=2) for name, value in vars(owner).items()}
 
 
-@contextmanager
-def replaced(owner: Any, **values: Any) -> Iterator[None]:
-    before = {name: getattr(owner, name) for name in values}
-    for name, value in values.items():
-        setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            setattr(owner, name, value)
-
-
 def _stamp(value: Any) -> object:
-    """It changes when the value does, and never waits for a device."""
+    """Something that changes when the value does. Taking it never waits for a device."""
     if isinstance(value, torch.nn.Module):
         return _stamp([*value.parameters(), *value.buffers()])
     if isinstance(value, torch.Tensor):

@@ -24,17 +24,18 @@ from ..net.slots import Slot
 from ..protocol.messages import GradCodeError
 from ..training.framework import Framework
 from ..training.restart import supervision
-from .attributes import Attributes, copied, packed, replaced, unpacked
+from .attributes import Attributes, copied, packed, unpacked
+from .patching import replaced
 
 logger = logging.getLogger("torch_gradcode")
 
-_WHOLE_TAIL = 1 << 62
+_WHOLE_TAIL = 1 << 62  # The number of an output that follows all others of its tail.
 _PLAIN = "Keep state on every rank, and in tensors, numbers, strings, lists and dicts."
 _OUTPUT_NUMBER = struct.Struct("<qq")
 
 #: The step that a tail precedes, and the number of an output within that tail.
 OutputNumber = tuple[int, int]
-#: Named values by their owner: one of these, or a watched object.
+#: A copy of the state: named values by their owner, which is a watched object or one of the three below.
 Mark = dict[str, dict[str, Any]]
 _OWN, _OUTCOME, _MODEL = "framework", "step", "model"
 
@@ -49,7 +50,7 @@ class OutputLog:
     """The last log or checkpoint that any process of this rank has written."""
 
     def __init__(self, slot: Slot) -> None:
-        #: The last one of the earlier processes. None if there were none on this host.
+        #: The last output of this rank's earlier processes. None if nothing is known of any.
         self.earlier: OutputNumber | None = _OUTPUT_NUMBER.unpack(kept) if (kept := slot.read()) else None
         self._slot = slot
 
@@ -62,7 +63,7 @@ class OutputLog:
 
 
 class Restart(ABC):
-    """Make it on every rank once the framework's own start-up hooks have run. It tracks itself."""
+    """Make it on every rank once the framework's start-up hooks have run. It joins the tracked objects."""
 
     def __init__(self, framework: Framework, watched: Sequence[Attributes], schedule: Sequence[Any]) -> None:
         """`schedule` has the optimizers and schedulers, which a tail may move on."""
@@ -73,12 +74,15 @@ class Restart(ABC):
             self._watched[f"{each.title} {seen[each.title]}".removesuffix(" 1")] = each
         assert lives.current is not None
         self._outputs = OutputLog(lives.current.memory.outputs)
+        #: The marks at the latest step's start, and at the latest step's end.
         self._start: Mark | None = None
         self._end: Mark | None = None
+        #: The output that this process has come to.
         self._output: OutputNumber = (self._framework.step, _WHOLE_TAIL)
         self._is_starting = False
+        #: How many collectives the script had made before the hooks of the latest step's start.
         self._numbers = self._script.numbering.saved()
-        #: In a new process: the latest snapshot's part, and whether it enters at a step's end.
+        #: In a new process: what the job's snapshot held for this object, and whether it enters at an end.
         self._given: dict[str, Any] | None = None
         self._runs_tail = False
         #: Whether this is a new process that has yet to `enter`.
@@ -90,17 +94,16 @@ class Restart(ABC):
         """A copy of the framework's own state."""
 
     @abstractmethod
-    def _write(self, values: dict[str, Any]) -> None: ...
+    def _write(self, values: dict[str, Any]) -> None:
+        """Give the framework the state that `_read` returned."""
 
     # On every rank.
 
     def end_step(self, **outcome: Any) -> None:
-        """After the update. `outcome` is what the tail needs besides the state."""
+        """Call it right after the update. `outcome` is what the tail needs besides the state."""
         if self._framework.step > self._output[0]:
-            self._end, self._output = (
-                {**self._mark(whole=True), _OUTCOME: outcome},
-                (self._framework.step, 0),
-            )
+            self._end = {**self._mark(whole=True), _OUTCOME: outcome}
+            self._output = (self._framework.step, 0)
             self._end[_OWN]["schedule"] = copied([_settings(each) for each in self._schedule])
             self._script.begin_tail(self._framework.step)
 
@@ -127,11 +130,11 @@ class Restart(ABC):
 
     @property
     def outcome(self) -> Mapping[str, Any]:
-        """The last step's. If this rank skipped its gradient and has had a snapshot since, the donor's."""
+        """What `end_step` was given last. After a snapshot, it is what the donor's was given."""
         return {} if self._end is None else self._end[_OUTCOME]
 
     def end_training(self) -> None:
-        """Before the framework's last hooks, which may load other parameters."""
+        """Wait for all ranks. Call it before the framework's last hooks, which may load other parameters."""
         self._framework.meet("training's end")
 
     def state_dict(self) -> dict[str, Any]:
@@ -147,8 +150,8 @@ class Restart(ABC):
             return
         self._end = given["end"] and self._unpack(given["end"])
         if self._is_starting:
-            # The donor is at this very point. A new process has run hooks that it had run already, and a
-            # rank that skipped gradients has logged and averaged what the job never had.
+            # The donor is at the start of this same step, and its state is the right one. A new process has
+            # run some hooks a second time, and a rank that skipped gradients has logged wrong values.
             self._restore(self._unpack(given["start"]))
             self._start = self._mark()
 

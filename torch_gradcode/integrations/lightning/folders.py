@@ -4,13 +4,13 @@ import csv
 from typing import Any
 
 from ...net import life as lives
-from ..attributes import replaced
+from ..patching import replaced
 from ..restart import is_returning
 from .packages import find
 
 
 def keep_log_folders(trainer: Any) -> None:
-    """Before Lightning opens the loggers."""
+    """Call it before Lightning opens the loggers."""
     if lives.current is None or not trainer.is_global_zero:
         return
     table, board = find(trainer, "loggers.CSVLogger"), find(trainer, "loggers.TensorBoardLogger")
@@ -19,7 +19,7 @@ def keep_log_folders(trainer: Any) -> None:
     if not is_returning():
         slot.store(versions | {each.root_dir: each.version for each in loggers})
         return
-    # All that comes before training has been logged, such as the results of a validate().
+    # The first process has logged all that comes before training, such as the results of a validate().
     trainer.enable_autolog_hparams = False
     trainer._logger_connector.log_metrics = lambda *_, **__: None
     for logger in loggers:

@@ -15,16 +15,17 @@ _REDUCTIONS = {"mean": "mean", "avg": "mean", torch.mean: "mean", "sum": "sum", 
 class StepLogs:
     """Holds means and sums back until their step is decided.
 
-    Those for all ranks travel with the gradient, so every rank then logs the same value without a collective.
+    Values for all ranks travel with the gradient, so that every rank logs the same without a collective.
     """
 
     def __init__(self, trainer: Any, framework: Framework, in_steps: bool) -> None:
-        #: None before the first epoch.
+        #: Whether values are held back in this epoch. None before the first.
         self._holds: bool | None = None
         self._trainer, self._framework = trainer, framework
         self._in_steps = in_steps
         self._results = trainer.fit_loop.epoch_loop._results
         self._log, self._results.log = self._results.log, self._hold
+        #: What has been held back: values for all ranks, and values for this rank's own log.
         self._shared: list[tuple[str, torch.Tensor, int | None]] = []
         self._own: list[tuple[str, torch.Tensor, dict[str, Any]]] = []
         self._batches = 0
@@ -34,13 +35,13 @@ class StepLogs:
         vars(self._results).pop("log", None)
 
     def begin_epoch(self, holds: bool) -> None:
-        """It holds nothing back while Lightning runs its own loop."""
+        """`holds` is false while Lightning runs its own loop."""
         if self._holds not in (None, holds):
             self._forget_names()
         self._holds = holds
 
     def send(self) -> None:
-        """Between a `training_step` and its backward."""
+        """Put the pass's values with its gradient. Call it between a `training_step` and its backward."""
         amounts: dict[str, Any] = {}
         for key, value, size in self._shared:
             size = self._framework.contents.rows if size is None else size
@@ -52,7 +53,7 @@ class StepLogs:
             self._framework.add_to_totals(amounts)
 
     def flush(self) -> None:
-        """After a batch."""
+        """Log what was held back. Call it after each of Lightning's batches."""
         for name, value, options in self._own:
             discarded = self._framework.state.discarded
             if discarded and _REDUCTIONS[options["reduce_fx"]] == "sum":

@@ -9,7 +9,8 @@ import torch
 
 from ...training.framework import Batches, CodedBatches, Framework
 from ...training.loader import Step
-from ..attributes import count_stamps, replaced
+from ..attributes import count_stamps
+from ..patching import replace_once, replaced
 from .logs import StepLogs
 from .packages import find
 from .restart import FitRestart
@@ -18,22 +19,27 @@ _LOSS = "training_step's loss"
 
 
 class FitLoop:
-    """One fit, as a callback. It also ends the loader's loop, where a far-behind rank rejoins."""
+    """One fit, as a callback.
+
+    In the step loop, Lightning's "batch" is a `Step`, and the closure that Lightning gives the optimizer runs
+    the step's passes. Lightning never exhausts a loader with a length, so this closes it at the epoch's end.
+    """
 
     def __init__(self, trainer: Any, framework: Framework, in_steps: bool, is_named: bool) -> None:
-        """`is_named` if the script has chosen the loop."""
+        """`is_named` says whether the script has chosen the loop with `loop=`."""
         self.trainer = trainer
         self.framework = framework
         self.in_steps, self._is_named = in_steps, is_named
         self.ended = False
-        #: Under the supervisor, once training has started.
+        #: Set under the supervisor, once training has started.
         self.restart: FitRestart | None = None
-        #: Of the epoch in hand. None while Lightning runs its own loop on its own batches, as under DDP.
+        #: The epoch's batches. None while Lightning runs its own loop on its own batches, as under DDP.
         self._source: Batches | None = None
+        #: Whether the loader's place has been set from Lightning's counts.
         self._has_place = False
         self._batches: Generator[Any, None, None] | None = None
         self._logs = StepLogs(trainer, framework, in_steps)
-        if in_steps:  # The module's numbers are watched as the model's.
+        if in_steps:  # Counts on the module need no watch here, since the module is the model.
             module = trainer.lightning_module
             framework.watch(type(module).__name__, partial(count_stamps, module, numbers=False, lists=True))
         self._optimization = trainer.fit_loop.epoch_loop.automatic_optimization
@@ -43,7 +49,7 @@ class FitLoop:
 
     @staticmethod
     def of(trainer: Any, *args: Any, **kwargs: Any) -> "FitLoop":
-        """One that derives from the `Callback` of the trainer's package."""
+        """Make a FitLoop that derives from the `Callback` of the trainer's package."""
         return cast(FitLoop, _as_callback(find(trainer, "Callback"))(trainer, *args, **kwargs))
 
     @property
@@ -77,8 +83,8 @@ class FitLoop:
         self.framework.forbid_shortcut()
         self._batches = source.steps() if self.in_steps else cast(Any, iter(source.loader))
         for batch in self._batches:
-            if self.in_steps:
-                _skip_next_transfer_hook(trainer.lightning_module)
+            if self.in_steps:  # The module's transfer hook is for each pass, and not for the whole step.
+                replace_once(trainer.lightning_module, "_on_before_batch_transfer", lambda step, **_: step)
             yield batch
 
     def _gives_steps(self, source: Batches) -> bool:
@@ -156,7 +162,7 @@ class FitLoop:
                 self.framework.state.record(**{_LOSS: result.loss})
                 backward(result.closure_loss)
                 extra = result.extra
-        # The same on all ranks, also on one that had no pass.
+        # The loss is the same on all ranks, also on one that had no pass.
         dtype = torch.promote_types(torch.float32, next(module.parameters()).dtype)
         mean = self.framework.take_mean(_LOSS, 0.0)
         loss = torch.tensor(mean, dtype=dtype, device=trainer.strategy.root_device)
@@ -206,13 +212,3 @@ class StrategyBatches:
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         if state_dict and isinstance(self.source, CodedBatches) and not self._loop.trainer.is_last_batch:
             self.source.loader.load_state_dict(state_dict)
-
-
-def _skip_next_transfer_hook(module: Any) -> None:
-    """The module's hook is for the passes, and not for the step that holds them."""
-
-    def once(step: Step, **_: Any) -> Step:
-        del module._on_before_batch_transfer
-        return step
-
-    module._on_before_batch_transfer = once

@@ -2,21 +2,22 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from functools import partial
 from typing import Any
 
 from ...training.framework import Framework
-from ..attributes import Attributes, copied, replaced
+from ..attributes import Attributes, copied
+from ..patching import replace_once, replaced
 from ..restart import Restart
 from .packages import find
 
 logger = logging.getLogger("torch_gradcode")
 
-#: Readings of a host's own clock.
+#: Attributes of callbacks that hold a reading of their host's clock, which means nothing on another.
 _CLOCKS = ("_start_time", "_end_time", "_last_time_checked")
+#: The attributes that training changes on the trainer, on its logger connector and on each logged result.
 _TRAINER = ("should_stop", "accumulate_grad_batches")
 _CONNECTOR = (
     "_progress_bar_metrics",
@@ -25,8 +26,8 @@ _CONNECTOR = (
     "_current_fx",
     "_first_loop_iter",
 )
-_CONNECTORS = "trainer.connectors.logger_connector"
 _SUMS = ("value", "cumulated_batch_size", "_forward_cache", "has_reset", "_update_count")
+_CONNECTORS = "trainer.connectors.logger_connector"
 
 
 class FitRestart(Restart):
@@ -36,6 +37,7 @@ class FitRestart(Restart):
         self._bars = [
             each for each in trainer.callbacks if isinstance(each, find(trainer, "callbacks.ProgressBar"))
         ]
+        # The first callback is our own FitLoop.
         callbacks = [each for each in trainer.callbacks[1:] if each not in self._bars]
         stock = {
             *vars(find(trainer, "LightningModule")()),
@@ -54,17 +56,16 @@ class FitRestart(Restart):
         super().__init__(framework, watched, [*trainer.optimizers, *schedulers])
         trainer._logger_connector.log_metrics = self._log_once
         if self.is_outside:
-            _instead_once(self._loop, "on_advance_start", self._enter_epoch)
+            replace_once(self._loop, "on_advance_start", self._enter_epoch)
 
     def remove(self) -> None:
         del self._trainer._logger_connector.log_metrics
 
     def _enter_epoch(self) -> None:
-        """The job's epoch has had its hooks."""
+        """In place of the hooks at an epoch's start, which the job has run already."""
         trainer, loop = self._trainer, self._loop
         validates, outcome = self.find_job()["validates"], self.enter()
-        with _without_others(trainer):
-            _load_data(trainer, validates)
+        _load_data(trainer, validates)
         if meters := [each.meta.name for each in loop.epoch_loop._results.values() if not each.is_tensor]:
             logger.warning(
                 "In this epoch, the torchmetrics %s lack what rank %d had counted before it died. Means and "
@@ -73,17 +74,18 @@ class FitRestart(Restart):
             )
         for bar in self._bars:
             bar.on_train_epoch_start(trainer, trainer.lightning_module)
-        _instead_once(loop.epoch_loop, "reset", partial(self._enter_batch, outcome))
+        replace_once(loop.epoch_loop, "reset", partial(self._enter_batch, outcome))
 
     def _enter_batch(self, outcome: Mapping[str, Any] | None) -> None:
+        """In place of resetting the epoch's counts. With an `outcome`, it runs the last step's tail."""
         trainer, epoch = self._trainer, self._loop.epoch_loop
         if outcome is None:
-            # The step loop's step starts within a batch, which this process must begin itself.
+            # The mark was taken after Lightning had counted the batch as begun. This process begins it anew.
             epoch.batch_progress.reset_on_restart()
             epoch.batch_progress.is_last_batch = False
         else:
             trainer.train_dataloader.source.seek(trainer.current_epoch, epoch.batch_progress.current.ready)
-            # The rest of the epoch loop's `advance`.
+            # This repeats what Lightning's `advance` does after the optimizer's step.
             arguments = (outcome.get("outputs"), outcome.get("batch"), epoch.batch_idx)
             find(trainer, "trainer.call._call_callback_hooks")(trainer, "on_train_batch_end", *arguments)
             find(trainer, "trainer.call._call_lightning_module_hook")(
@@ -120,6 +122,7 @@ class FitRestart(Restart):
         results.batch_size = values["batch_size"]
 
     def _log_once(self, metrics: dict[str, Any], step: int | None = None) -> None:
+        """Lightning's `log_metrics`, unless an earlier process of this rank has written that line."""
         trainer = self._trainer
         if not (metrics and trainer.loggers):
             return
@@ -144,18 +147,21 @@ def skip_to_training(trainer: Any) -> None:
                 each.on_iteration_done()
             elif not vars(each).keys() & {"total", "step", "optimizer"}:
                 each.reset()
-        with _without_others(trainer):
-            _load_data(trainer, validates=True)
+        _load_data(trainer, validates=True)
         loop.run()
 
-    _instead_once(trainer, "_run_sanity_check", lambda: None)
-    _instead_once(loop, "run", run)
+    replace_once(trainer, "_run_sanity_check", lambda: None)
+    replace_once(loop, "run", run)
 
 
 def _load_data(trainer: Any, validates: bool) -> None:
-    """Loading is collective, so a process that has entered must do it exactly when the others do."""
+    """Make the loaders alone. Lightning would do it later, with collectives that the other ranks have passed.
+
+    Unless the job `validates` already, all ranks will make the validation loaders together.
+    """
     loop, validation = trainer.fit_loop, trainer.fit_loop.epoch_loop.val_loop
     with (
+        replaced(trainer.strategy, reduce=lambda value, *_, **__: value, barrier=lambda *_, **__: None),
         replaced(loop, _last_train_dl_reload_epoch=-math.inf),
         replaced(validation, _last_val_dl_reload_epoch=-math.inf),
     ):
@@ -166,24 +172,6 @@ def _load_data(trainer: Any, validates: bool) -> None:
             trainer.training = True
         else:
             validation._combined_loader = None
-
-
-@contextmanager
-def _without_others(trainer: Any) -> Iterator[None]:
-    """The others have checked long ago that no rank's loader is empty."""
-    vars(trainer.strategy).update(reduce=lambda value, *_, **__: value, barrier=lambda *_, **__: None)
-    try:
-        yield
-    finally:
-        del trainer.strategy.reduce, trainer.strategy.barrier
-
-
-def _instead_once(owner: object, name: str, action: Callable[[], None]) -> None:
-    def once() -> None:
-        delattr(owner, name)
-        action()
-
-    setattr(owner, name, once)
 
 
 def _counters(owner: Any) -> Iterator[Any]:

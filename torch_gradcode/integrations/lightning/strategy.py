@@ -2,7 +2,7 @@
 
 import dis
 import inspect
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping
 from datetime import timedelta
 from functools import cache, partial
 from types import FrameType
@@ -49,6 +49,7 @@ class _Coded(_Base):
         super().__init__(**options)
         self._state: GradCodeState | None = None
         self._loop: FitLoop | None = None
+        #: Whether the barrier after some save was left out, so that the fit must end with one.
         self._owes_barrier = False
         for package in imported():
             named(package, "strategies.DDPStrategy").register(type(self))  # So that its Trainer accepts this.
@@ -59,7 +60,7 @@ class _Coded(_Base):
 
     @accelerator.setter
     def accelerator(self, accelerator: Any) -> None:
-        """A Trainer sets it first of all, and so shows which package the script uses."""
+        """A Trainer sets this first, which shows whether the script uses lightning or pytorch_lightning."""
         if accelerator is not None and (package := package_of(accelerator)) != package_of(self):
             if type(self) is not GradCodeStrategy:
                 raise TypeError(
@@ -82,7 +83,7 @@ class _Coded(_Base):
     def _setup_model(self, model: nn.Module) -> DistributedDataParallel:
         trainer = cast(Any, model).trainer
         obstacle = self._obstacle_to_steps(trainer)
-        # Only what is trainable as the model is wrapped gets a shared gradient, and these unfreeze later.
+        # DDP exchanges only what is trainable when it wraps the model, and fine-tuning unfreezes more later.
         thaws = any(isinstance(each, find(self, "callbacks.BaseFinetuning")) for each in trainer.callbacks)
         frozen = [p for p in model.parameters() if thaws and p.is_floating_point() and not p.requires_grad]
         try:
@@ -93,7 +94,7 @@ class _Coded(_Base):
         finally:
             for parameter in frozen:
                 parameter.requires_grad_(False)
-        # Here, because configure_optimizers may ask for the loader, to count its steps.
+        # The loop is needed this early because configure_optimizers may ask for the loader, to count steps.
         in_steps = self._named_loop != "plain" and not obstacle
         self._loop = FitLoop.of(trainer, Framework(self._state), in_steps, self._named_loop is not None)
         if obstacle:
@@ -131,7 +132,7 @@ class _Coded(_Base):
             return "training_step steps the optimizer or fetches batches itself"
         if type(module).backward is not find(self, "LightningModule").backward:
             return f"{type(module).__name__} has a backward of its own"
-        # Where each hook has its first argument that belongs to one batch, and how many there are.
+        # A callback's hook gets the trainer and the module first. Then come the batch, or outputs and batch.
         for owner, first in ((module, 0), *((each, 2) for each in trainer.callbacks)):
             for hook, count in (("on_train_batch_start", 1), ("on_train_batch_end", 2)):
                 if _uses_arguments(getattr(owner, hook), range(first, first + count)):
@@ -143,7 +144,7 @@ class _Coded(_Base):
 
     def process_dataloader(self, dataloader: object) -> object:
         loop = self._loop
-        # No stage is running yet if configure_optimizers has asked.
+        # It does not ask for `trainer.training`, which is still false if configure_optimizers is the caller.
         if loop is None or loop.trainer.validating or loop.trainer.sanity_checking:
             return dataloader
         if not isinstance(dataloader, CodedLoader):
@@ -163,7 +164,8 @@ class _Coded(_Base):
                 "train_dataloader()."
             )
         # Lightning fetches ahead from a loader without a length, and saves the place of one with a state.
-        if loop.in_steps and _has_length(dataloader) and not hasattr(dataloader, "state_dict"):
+        has_length = find(self, "utilities.data.sized_len")(dataloader) is not None
+        if loop.in_steps and has_length and not hasattr(dataloader, "state_dict"):
             return StrategyBatches(OwnBatches(dataloader, self.gradcode), loop)
         if loop.in_steps:
             _say_why(loop, "The training loader has no length, or keeps its own place")
@@ -212,7 +214,7 @@ class _Coded(_Base):
 
     def barrier(self, *args: Any, **kwargs: Any) -> None:
         if args == ("Trainer.save_checkpoint",) and self._loop is not None and not self._loop.ended:
-            # It lets the other ranks read the file, and one at the end of the fit does that.
+            # This barrier only lets the other ranks read the file, so one at the fit's end takes its place.
             self._owes_barrier = True
         else:
             super().barrier(*args, **kwargs)
@@ -272,14 +274,6 @@ def _blank_strategy(package: str) -> Any:
 
 def _say_why(loop: FitLoop, cause: str) -> None:
     loop.framework.say_once(_OWN_LOOP.format(cause=cause))
-
-
-def _has_length(loader: object) -> bool:
-    try:
-        len(cast(Sized, loader))
-    except (TypeError, NotImplementedError):
-        return False
-    return True
 
 
 def _uses_arguments(hook: Any, places: range) -> bool:

@@ -1,6 +1,6 @@
 """How the batches of Trainer's own loader reach a step.
 
-As a rule through `state.steps`. A `CodedLoader` gets the same global batches where only it can do the job:
+As a rule they go through `state.steps`. In these cases a `CodedLoader` loads the same batches instead:
 
 | The run has | Since |
 |---|---|
@@ -12,7 +12,7 @@ As a rule through `state.steps`. A `CodedLoader` gets the same global batches wh
 
 import copy
 from collections.abc import Iterator
-from itertools import chain, cycle, islice
+from itertools import cycle, islice, tee, zip_longest
 from typing import Any
 
 import torch
@@ -21,12 +21,12 @@ from torch.utils.data import IterableDataset
 from transformers import DataCollatorWithFlattening, trainer_pt_utils
 from transformers.trainer_utils import has_length
 
-from ...data.accelerate import is_seeded_shard, unprepared
+from ...data.accelerate import changed_copy, is_seeded_shard, unprepared
 from ...data.arguments import DataDiffersError
 from ...data.chunks import ChunkReader
 from ...data.fingerprint import digest_of
 from ...data.randomness import SharedRandom
-from ...data.schedule import BatchSchedule, InPieces, Piece, Schedule
+from ...data.schedule import BatchSchedule, InPieces, Piece
 from ...net.agreement import gather
 from ...protocol.messages import Shape
 from ...torch_internals.loaders import loads_by_index
@@ -106,7 +106,10 @@ def _coded_loader(
 
 
 def _lengths(trainer: Any, loaded: Any) -> Any:
-    """The loader's dataset, `loaded`, lacks the columns that the model does not take."""
+    """Each sample's length, or None without such a column.
+
+    It is read from the trainer's dataset, since the loader's, `loaded`, has only the model's columns.
+    """
     dataset, column, samples = trainer.train_dataset, trainer.args.length_column_name, len(loaded)
     if column not in (getattr(dataset, "column_names", None) or ()) or len(dataset) != samples:
         return None
@@ -121,33 +124,32 @@ class _Merged:
     def __init__(self, shard: Any, accumulation: int) -> None:
         self._shard, self._accumulation = shard, accumulation
         batches = shard.batch_sampler
-        #: The loader calls its set_epoch, if it has one.
+        #: A CodedLoader calls `set_epoch` on this attribute, if that has the method.
         self.sampler = batches if hasattr(batches, "set_epoch") else getattr(batches, "sampler", None)
 
     def __len__(self) -> int:
         return -(-len(self._shard) // self._accumulation)
 
     def __iter__(self) -> Iterator[InPieces]:
-        turns = self._turns()
+        # Each rank's shard reads the same draw of the sampler. Accelerate then pads and drops as ever.
+        draws = tee(map(list, self._shard.batch_sampler), self._shard.num_processes)
+        shards = [
+            changed_copy(self._shard, batch_sampler=_Copies(draw, self._shard.batch_size), process_index=rank)
+            for rank, draw in enumerate(draws)
+        ]
+        turns = zip_longest(*shards, fillvalue=())
         while step := list(islice(turns, self._accumulation)):
             yield InPieces(list(zip(*step, strict=True)))
 
-    def _turns(self) -> Iterator[list[list[Any]]]:
-        """A batch for each rank. The last are filled up with the epoch's first samples."""
-        shard, first = self._shard, list[list[Any]]()
-        ranks, batches = shard.num_processes, iter(shard.batch_sampler)
-        size = shard.batch_size // ranks if shard.split_batches else shard.batch_size
-        while turn := [list(batch) for batch in islice(batches, 1 if shard.split_batches else ranks)]:
-            first, samples = first or turn, list(chain(*turn))
-            short = len(samples) < size * ranks if shard.split_batches else len(turn) < ranks
-            if short and shard.drop_last:
-                return
-            if size is None:
-                turn += islice(cycle(first if shard.even_batches else [[]]), ranks - len(turn))
-            elif shard.split_batches or (shard.even_batches and (short or len(turn[-1]) < size)):
-                samples += islice(cycle(chain(*first)), (size * ranks - len(samples)) * shard.even_batches)
-                turn = [samples[rank * size : (rank + 1) * size] for rank in range(ranks)]
-            yield turn + [[]] * (ranks - len(turn))
+
+class _Copies:
+    """A batch sampler that gives copies of `batches`, since Accelerate pads a batch in place."""
+
+    def __init__(self, batches: Iterator[list[Any]], batch_size: int | None) -> None:
+        self._batches, self.batch_size = batches, batch_size
+
+    def __iter__(self) -> Iterator[list[Any]]:
+        return map(list, self._batches)
 
 
 class _Rebalanced:
@@ -155,7 +157,7 @@ class _Rebalanced:
 
     def __init__(self, sampler: Any) -> None:
         self.sampler = copy.copy(sampler)
-        # It then yields each batch's indices, before it has shared them out.
+        # The copy then yields each global batch's indices, before they are shared out among the ranks.
         self.sampler._yield_global_batch = lambda indices: [indices]
 
     def __len__(self) -> int:
@@ -185,8 +187,8 @@ class StreamSchedule(BatchSchedule):
         )
         steps = -(-len(stock) // self._accumulation) if has_length(stock) else max_steps
         size = self._turn * self._accumulation
-        Schedule.__init__(self, steps * size, size, drop_last=False, shuffle=False, seed=seed)
-        self.dataset, self._partitions = _Samples(), partitions
+        settings = dict(batch_size=size, drop_last=False, shuffle=False, seed=seed)
+        super().__init__(_Samples(steps * size), partitions, **settings)
         self.set_epoch(0)
 
     def first_digest(self) -> int:
@@ -196,9 +198,6 @@ class StreamSchedule(BatchSchedule):
         if epoch != self.epoch:
             self.epoch = epoch
             self._rewind()
-
-    def follow(self, batch_size: int | None, drop_last: bool) -> bool:
-        return False
 
     def has(self, index: int) -> bool:
         return index < self.length and bool(self._step(index))
@@ -250,6 +249,12 @@ class StreamSchedule(BatchSchedule):
 
 class _Samples:
     """A dataset whose keys are its samples."""
+
+    def __init__(self, length: int) -> None:
+        self._length = length
+
+    def __len__(self) -> int:
+        return self._length
 
     def __getitem__(self, sample: Any) -> Any:
         return sample

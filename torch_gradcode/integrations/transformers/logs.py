@@ -21,7 +21,7 @@ from typing import Any
 import torch
 
 from ...torch_internals.tensors import tree_map_only
-from ..attributes import replaced
+from ..patching import replaced
 
 #: The attributes in which TRL and sentence-transformers add up their logs.
 KEPT_FOR_LOGS = ("_metrics", "_total_train_tokens", "accum_loss_components")
@@ -109,7 +109,7 @@ class PassLogs:
 
     @contextlib.contextmanager
     def _loss_parts(self, amounts: dict[str, Any]) -> Iterator[None]:
-        """sentence-transformers sums the parts of a loss."""
+        """sentence-transformers adds up each part of a loss for the log. This takes the pass's own parts."""
         parts = getattr(self._trainer, "accum_loss_components", {}).get("train", {})
         earlier = parts.copy()
         parts.clear()
@@ -120,15 +120,13 @@ class PassLogs:
 
     @contextlib.contextmanager
     def _trl_metrics(self, amounts: dict[str, Any], turn: int, rows: int) -> Iterator[None]:
+        """Have TRL log into an empty dict, and turn what it logs there into sums and counts."""
         if self._trl is None:
             yield
             return
         trainer, (method, counts) = self._trainer, _TRL[self._trl.__module__]
-        original, earlier, tokens = (
-            vars(self._trl)[method],
-            trainer._metrics["train"],
-            trainer._total_train_tokens,
-        )
+        original = vars(self._trl)[method]
+        earlier, tokens = trainer._metrics["train"], trainer._total_train_tokens
         logged = trainer._metrics["train"] = defaultdict[str, list[float]](list)
         self._counts = {}
         with replaced(
@@ -150,7 +148,10 @@ class PassLogs:
     def _call_trl(
         self, method: Any, counts: Any, trainer: Any, model: Any, inputs: Any, *args: Any, **named: Any
     ) -> Any:
-        """The model and `compute_loss_func` are the script's code, which may gather for the loss."""
+        """Run TRL's method with local gathers, and note the denominators of what it logs.
+
+        The model and `compute_loss_func` are the script's code, whose gathers may serve the loss.
+        """
         logged, loss_function, outputs = trainer._metrics["train"], trainer.compute_loss_func, None
 
         def before_forward(*_: Any) -> None:
@@ -190,15 +191,6 @@ class PassLogs:
         return tree_map_only(torch.Tensor, lambda tensor: torch.atleast_1d(tensor.detach().clone()), values)
 
 
-@contextlib.contextmanager
-def without_gathering(trainer: Any) -> Iterator[None]:
-    """sentence-transformers gathers a loss's parts through this method. All ranks have the same already."""
-    vars(trainer)["_nested_gather"] = partial(tree_map_only, torch.Tensor, torch.clone)
-    try:
-        yield
-    finally:
-        del vars(trainer)["_nested_gather"]
-
-
 def _key(*parts: object) -> str:
+    """The name under which an amount travels. `end_step` parses it."""
     return json.dumps(parts)

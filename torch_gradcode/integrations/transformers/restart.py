@@ -7,15 +7,18 @@ from typing import Any
 from transformers import DefaultFlowCallback, ProgressCallback, TrainerControl
 
 from ...training.framework import Framework
-from ..attributes import Attributes, copied, refilled, replaced
+from ..attributes import Attributes, copied, refilled
+from ..patching import replaced
 from ..restart import Restart
 from .logs import KEPT_FOR_LOGS
 
+#: The trainer's own attributes that training changes.
 _COUNTS = (
     *("_tr_loss", "_total_loss_scalar", "_globalstep_last_logged"),
     *("_initial_global_step", "_initial_num_input_tokens_seen", "_epoch_start"),
     *KEPT_FOR_LOGS,
 )
+#: The fields of TrainerState that say whether this process writes logs. They are each rank's own.
 _WRITES = ("is_world_process_zero", "is_local_process_zero")
 
 
@@ -28,12 +31,12 @@ class TrainerRestart(Restart):
         super().__init__(framework, watched, [trainer.optimizer, trainer.lr_scheduler])
 
     def call_event(self, call: Callable[..., Any], event: str, *args: Any, **named: Any) -> Any:
-        """In place of the callback handler's."""
+        """Wraps the callback handler's `call_event`, which is `call`."""
         state = self._trainer.state
         if self.is_outside:
-            return self._trainer.control  # An epoch begins that the job has begun already.
+            return self._trainer.control  # The job has had this event already.
         if event in ("on_step_end", "on_epoch_end"):
-            # Known before any callback can prepare for it.
+            # A callback may swap in other parameters as soon as it sees that an evaluation is due.
             flow = getattr(DefaultFlowCallback(), event)(self._trainer.args, state, TrainerControl())
             if flow.should_evaluate:
                 self.preserve_parameters()

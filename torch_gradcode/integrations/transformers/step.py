@@ -1,7 +1,7 @@
 """One of Trainer's steps as passes, with the loss and the counts that Trainer would gather from all ranks.
 
-Each pass is to Trainer one of the batches that it accumulates. Only its count of the step's labels needs all
-ranks. So a step runs in one of two ways:
+To Trainer, each pass is one of the batches that it accumulates. Trainer needs all ranks for only one thing:
+`num_items_in_batch`, its count of the step's labels. So a step runs in one of two ways:
 
 | The step | The count |
 |---|---|
@@ -19,11 +19,12 @@ import torch
 
 from ...training.framework import Batches, Framework
 from ...training.loader import Step
-from ..attributes import count_stamps, replaced
+from ..attributes import count_stamps
+from ..patching import replaced
 from .logs import IGNORED_LABEL, PassLogs
 
 _LOSS = "Trainer's loss"
-_ROUNDING = 1e-5  # Of a loss in fp32, with room for sums of many terms.
+_ROUNDING = 1e-5  # The relative error of a loss in fp32, with room for sums of many terms.
 _PARTLY_DIVIDED = "The loss depends on num_items_in_batch, but not just by dividing all of its terms by it"
 _OWN_COUNT = "With average_tokens_across_devices=False, a batch's weight depends on its rank's other batches"
 
@@ -36,7 +37,7 @@ class StepTotals(NamedTuple):
 
 
 class _Watched(torch.Tensor):
-    """A count that notes whether anything is computed from it."""
+    """A count that notes whether anything is computed from it. Moving it to a device is no use of it."""
 
     used = False
 
@@ -59,6 +60,7 @@ class _Count:
         self._tolerance = _ROUNDING
 
     def given(self, watched: bool) -> torch.Tensor:
+        """The tensor that the loss gets as `num_items_in_batch`."""
         _Watched.used = False
         return self._leaf.clone().as_subclass(_Watched) if watched else self._leaf.clone()
 
@@ -68,7 +70,10 @@ class _Count:
             loss.register_hook(lambda factor: self._losses.append(factor * value))
 
     def divides_all(self) -> bool:
-        """If loss = sum / count, then loss = -count * dloss/dcount. An overflow shows nothing."""
+        """Whether the whole loss is some sum divided by the count.
+
+        If it is, then loss = -count * dloss/dcount. A pass that overflowed is no evidence against that.
+        """
         if self._leaf.grad is None or not self._losses:
             return False
         loss = torch.stack(self._losses).sum()
@@ -82,21 +87,18 @@ class StepRunner:
     def __init__(
         self, trainer: Any, framework: Framework, batches: Batches, whole: bool, local_gathers: bool
     ) -> None:
-        self._trainer, self._framework, self._state, self._batches = (
-            trainer,
-            framework,
-            framework.state,
-            batches,
-        )
+        self._trainer, self._framework, self._batches = trainer, framework, batches
+        self._state = framework.state
         self._whole, self._logs = whole, PassLogs(trainer, local_gathers, framework.say_once)
         #: The trainer's attributes that each pass changes.
         self.counters = framework.watch(
             type(trainer).__name__, partial(count_stamps, trainer, numbers=True, lists=not local_gathers)
         )
-        #: Whether the loss has used the count that it is given. A compiled one cannot be watched.
+        #: Whether the loss has used the count. A compiled loss cannot be watched, and is taken to use it.
         self._divides = bool(trainer.args.torch_compile)
-        #: Of the step in hand: how many batches each rank accumulates, and whether it gathers its count.
+        #: For the step in hand: how many batches each rank accumulates, and whether it gathers its count.
         self.turns, self._gathers = 1, False
+        #: This rank's batches of a step that gathers its count.
         self._own: list[Any] = []
 
     def load(self, step: Step) -> None:
@@ -111,7 +113,7 @@ class StepRunner:
     def run(self, model: torch.nn.Module, step: Step) -> StepTotals:
         trainer, framework, logs = self._trainer, self._framework, self._logs
         own, items = self._gather_count() if self._gathers else ({}, None)
-        # A batch that is cut anew is no turn of an accumulation. Its loss is a mean.
+        # Trainer must not divide the loss of a pass that is cut anew, since the step loop weighs it.
         turns = trainer.current_gradient_accumulation_steps = self.turns if self._whole else 1
         with replaced(trainer.args, average_tokens_across_devices=self._whole and self._averages):
             for number, batch in enumerate(step):
@@ -157,6 +159,7 @@ class StepRunner:
         return inputs, items
 
     def _sizes(self, inputs: Any) -> dict[str, Any]:
+        """The pass's operations and tokens as Trainer counts them, but without its gather."""
         trainer = self._trainer
         with (
             replaced(trainer.accelerator, gather=lambda own: own),
@@ -167,7 +170,7 @@ class StepRunner:
         return {"operations": trainer.floating_point_ops(inputs), "tokens": tokens}
 
     def _train(self, model: torch.nn.Module, inputs: Any, items: Any) -> Any:
-        """Gives the loss, as `training_step` does."""
+        """Run `training_step`, and return its loss. `items` is Trainer's count of labels, or None."""
         trainer, framework = self._trainer, self._framework
         if not self._whole and (things := _loss_count(trainer, inputs, items)) is not None:
             self._state.weigh(things)

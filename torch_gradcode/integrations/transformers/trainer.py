@@ -15,12 +15,13 @@ import torch.distributed as dist
 from transformers import Trainer
 from transformers.optimization import GreedyLR
 
+from ...torch_internals.tensors import tree_map_only
 from ...training.ddp import STATE_OPTIONS, attach
 from ...training.framework import Batches, CodedBatches, Framework
 from ...training.state import GradCodeState
+from ..patching import replaced
 from ..restart import is_returning
 from .data import StreamSchedule, batches_of
-from .logs import without_gathering
 from .restart import TrainerRestart, muted
 from .step import StepRunner, StepTotals
 
@@ -81,11 +82,11 @@ class GradCodeTrainer(Trainer):
             raise ValueError(_SHARDED)
         self._gradcode: GradCodeState | None = None
         self._run: _Run | None = None
-        #: Only under the supervisor.
+        #: Set under the supervisor, once training has begun.
         self._restart: TrainerRestart | None = None
         #: The epoch in hand, and the global step at its first batch.
         self._epoch_start = (0, 0)
-        #: After a resume, the steps that the data has yet to be advanced by.
+        #: After a resume: how many steps' batches have yet to be skipped.
         self._steps_to_skip: int | None = None
         super().__init__(*args, **kwargs)
         loaded_sharded = getattr(self, "is_distributed_loading_by_transformers", False)
@@ -103,11 +104,11 @@ class GradCodeTrainer(Trainer):
         return super().train(None if is_returning() else resume_from_checkpoint, *args, **kwargs)
 
     def log(self, *args: Any, **kwargs: Any) -> None:
-        with muted(self.state, is_returning()):  # As for an evaluate() before train().
+        with muted(self.state, is_returning()):  # The first process has logged any evaluate() before train().
             super().log(*args, **kwargs)
 
     def store_flos(self) -> None:
-        if self._run is None:  # Else each step has added its own.
+        if self._run is None:  # During a run, each step has added the operations of all ranks already.
             super().store_flos()
 
     def _inner_training_loop(self, *args: Any, **kwargs: Any) -> Any:
@@ -160,7 +161,7 @@ class GradCodeTrainer(Trainer):
     def _evaluate(self, *args: Any, **kwargs: Any) -> Any:
         if self._restart is not None:
             if self._restart.is_outside:
-                return {}  # The job has had its eval_on_start.
+                return {}  # The job has run its eval_on_start already.
             self._restart.preserve_parameters()
         return super()._evaluate(*args, **kwargs)
 
@@ -236,7 +237,10 @@ class GradCodeTrainer(Trainer):
         return True
 
     def _begin_epoch(self, batches: Batches, epoch: int, run: dict[str, Any]) -> Mapping[str, Any] | None:
-        """Gives the last step's outcome, if a restarted process has yet to run the callbacks after it."""
+        """Bring the data to the place at which the epoch begins, or goes on after a resume or a restart.
+
+        Returns the last step's outcome if a restarted process has yet to run the callbacks after that step.
+        """
         done, outcome, stock = 0, None, run["train_dataloader"]
         returning = self._restart if self._restart is not None and self._restart.is_outside else None
         if returning is not None:
@@ -268,7 +272,7 @@ class GradCodeTrainer(Trainer):
         self.state.num_input_tokens_seen += totals.tokens
 
     def _update(self, model: Any) -> dict[str, Any]:
-        """Gives the gradient's norm, unless this rank has skipped it, and the learning rate, for the log."""
+        """Step the optimizer. Returns the learning rate for the log and, unless it is stale, the norm."""
         clipped = self._clip_grad_norm(model) if self.args.max_grad_norm > 0 else None
         norm = self._get_grad_norm(model, grad_norm=clipped)
         self._call_back("on_pre_optimizer_step")
@@ -296,7 +300,8 @@ class GradCodeTrainer(Trainer):
             tr_loss.zero_()
             self._globalstep_last_logged = self.state.global_step
             *_, start_time = args
-            with without_gathering(self):
+            # sentence-transformers gathers a loss's parts through this method. They are global too.
+            with replaced(self, _nested_gather=partial(tree_map_only, torch.Tensor, torch.clone)):
                 self.log(logs, start_time)
         super()._maybe_log_save_evaluate(tr_loss, grad_norm, *args, **kwargs)
 
@@ -319,7 +324,8 @@ class GradCodeTrainer(Trainer):
     def _save_rng_state(self, output_dir: str) -> None:
         if self._run is None:
             return super()._save_rng_state(output_dir)
-        # A late rank that wrote to an old checkpoint would make it the newest, and a newer one be deleted.
+        # The saving rank writes every rank's file. A late rank that wrote into an old checkpoint would make
+        # that look like the newest, and Trainer would delete a newer one.
         if not self.args.should_save:
             return
         own = self.args.process_index

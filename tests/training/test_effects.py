@@ -1,5 +1,6 @@
 """Passes that do more than give a gradient: their batches stay at home, and only theirs do."""
 
+import numpy as np
 import pytest
 import torch
 import toy
@@ -21,6 +22,7 @@ class Model(nn.Module):
         super().__init__()
         self.body, self.before = toy.network(), before
         self.calls, self.heat, self.length, self.ready = 0, torch.ones(()), 0, False
+        self.temperature, self.usage, self.scale = 1.0, np.ones(2), None
         self.register_buffer("queue", torch.zeros(6).double())
 
     def forward(self, x, hidden=0):
@@ -35,6 +37,27 @@ def count(model, _):
 
 def cool(model, _):
     model.heat = model.heat * 0.99
+    return model.heat
+
+
+def anneal(model, _):
+    model.temperature = np.maximum(model.temperature * np.exp(-0.01), 0.5)
+    return model.temperature
+
+
+def tally(model, _):
+    model.usage[0] += 0.01
+    return model.usage[0]
+
+
+def average(model, x):
+    size = x.abs().mean().item()
+    model.scale = size if model.scale is None else 0.9 * model.scale + 0.1 * size
+    return model.scale
+
+
+def cool_on_the_host(model, _):
+    model.heat = torch.tensor(model.heat.item() * 0.99)
     return model.heat
 
 
@@ -100,6 +123,10 @@ def plain():
 EFFECTS = {
     "count": (lambda: Model(count), lambda: coupled, "changes calls"),
     "tensor": (lambda: Model(cool), lambda: coupled, "changes heat"),
+    "numpy number": (lambda: Model(anneal), lambda: coupled, "changes temperature"),
+    "numpy array": (lambda: Model(tally), lambda: coupled, "changes usage"),
+    "average from None": (lambda: Model(average), lambda: coupled, "changes scale"),
+    "item": (lambda: Model(cool_on_the_host), lambda: coupled, "changes heat"),
     "buffer": (lambda: Model(enqueue), lambda: coupled, "changes queue"),
     "spectral norm": (normed, lambda: coupled, "_u"),
     "assignment": (lambda: Model(assign), lambda: coupled, "parameter body.0.weight"),
@@ -128,6 +155,21 @@ def test_a_pass_with_effects_keeps_every_batch_at_home_and_is_named(transport, a
     cases = [(kind, number % 3) for number, kind in enumerate(EFFECTS)]
     for results in play(script, cases):
         assert_stock(results)
+
+
+def test_a_parameter_that_ddp_ignores_learns_from_its_own_ranks_batches():
+    def net():
+        model = toy.network()
+        DistributedDataParallel._set_params_and_buffers_to_ignore_for_model(model, ["4.bias"])
+        return model
+
+    def script(scene, accumulate):
+        result = ours(scene, dealt, accumulate, net=net, in_pass=overrun(scene, 2, 3), grace=0.01)
+        toy.assert_close(result.weights, stock(dealt, accumulate, net=net).weights)
+        assert scene.signals.is_set("overran")
+        assert sum("4.bias" in each for each in scene.warnings) == (scene.rank == 0)
+
+    play(script, [(1,), (3,)])
 
 
 def test_meters_caches_notes_and_running_statistics_are_no_effects():

@@ -10,6 +10,7 @@ from torch import nn
 from torch_gradcode.protocol.messages import Kind
 from torch_gradcode.protocol.shares.tasks import Task
 from torch_gradcode.training.model import snapshot, tracking
+from torch_gradcode.training.model.counts import Counts
 from torch_gradcode.training.model.meters import Meters
 
 
@@ -53,3 +54,12 @@ def test_a_tracked_set_and_array_are_restored_where_the_script_holds_them():
     recipient = tracking.stateful({"seen": seen, "confusion": confusion})
     recipient.load_state_dict(snapshot.unpack(snapshot.pack(donor.state_dict())))
     assert seen == {1, 2} and confusion.tolist() == [[1, 0], [0, 1]]
+
+
+def test_a_new_process_gets_the_counts_that_a_module_keeps_in_numpy():
+    donor, recipient = nn.Identity(), nn.Identity()
+    donor.temperature, donor.usage = np.float64(0.5), np.arange(3)
+    recipient.temperature, recipient.usage = 1.0, np.zeros(3, int)
+    (counts := Counts(donor)).follow(["temperature", "usage"])
+    Counts(recipient).write(snapshot.unpack(snapshot.pack(counts.read(before_step=False))))
+    assert recipient.temperature == 0.5 and recipient.usage.tolist() == [0, 1, 2]

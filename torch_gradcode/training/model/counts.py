@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 
 from .effects import attributes
@@ -39,6 +40,8 @@ class Counts:
         for name, (held, key) in self._places.items():
             if type(value := held.get(key)) in (int, float, bool):
                 values[name] = value
+            elif isinstance(value, np.number | np.ndarray) and value.nbytes <= MAX_TENSOR_BYTES:
+                values[name] = value.copy()
             elif isinstance(value, torch.Tensor) and value.nbytes <= MAX_TENSOR_BYTES:
                 values[name] = value.detach().clone()
         return values | self._before if before_step else values

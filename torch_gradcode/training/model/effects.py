@@ -3,9 +3,9 @@
 Some scripts break it unawares. So a job's first passes are watched, and if they have any of these effects,
 every batch stays with its own rank:
 
-- A pass changes a parameter.
-- Each pass changes a number, a buffer or a tensor that a module keeps. Running statistics follow DDP's rule
-  for buffers instead, and torchmetrics are dealt with in `meters`.
+- A pass changes a parameter, or gives a gradient to one that DDP is told to ignore.
+- Each pass changes a number, a buffer, a tensor or an array that a module keeps. Running statistics follow
+  DDP's rule for buffers instead, and torchmetrics are dealt with in `meters`.
 - A pass's gradient depends on a tensor that an earlier pass computed from its batch.
 
 A pass that calls a collective is noticed in `lockstep`, at any time.
@@ -17,6 +17,7 @@ from collections.abc import Callable, Iterator
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import nn
 from torch.multiprocessing.reductions import StorageWeakRef
@@ -69,9 +70,9 @@ class Dataflow:
     def operator(self, read: Tensors, changed: Tensors, results: Tensors) -> None:
         sources, targets = set(_storages(read)), _storages(changed)
         origin = max((self._origins.get(each, Origin.CONSTANT) for each in sources), default=Origin.CONSTANT)
-        # A result that shares an argument's memory is only a view of it.
+        # A result that shares an argument's memory is only a view of it. `item()` has no tensor as a result.
         fresh = [each for each in _storages(results) if each not in sources]
-        self.found |= sources - self.written if fresh or targets else set()
+        self.found |= sources - self.written if fresh or targets or not results else set()
         for storage in {*targets, *fresh} - self._ignored:
             self.written.add(storage)
             self._origins[storage] = origin
@@ -166,6 +167,10 @@ class EffectWatch:
         gradients = self._layout.gradients()
         if name := self._changed_parameter(before, flow):
             cause = f"A pass changes the parameter {name}"
+        elif names := [
+            name for name, each in ignored_parameters(self._layout).items() if each.grad is not None
+        ]:
+            cause = f"A pass trains the parameter {names[0]}, which DDP ignores"
         elif counts:
             cause = f"Each pass changes {', '.join(counts[:3])} in the model"
         elif self._owner_counts:
@@ -206,7 +211,10 @@ class EffectWatch:
     def _changed_attributes(self, before: _Before, flow: Dataflow | None) -> set[str]:
         changed = set()
         for name, store, key in attributes(self._layout.module):
-            if name in before.stamps and _stamp(store[key]) != before.stamps[name]:
+            if name not in before.stamps:
+                # A running average often starts as None. A new tensor or whole number is taken for a cache.
+                changed |= {name} if isinstance(store[key], float | np.floating) else set()
+            elif _stamp(store[key]) != before.stamps[name]:
                 old = _storages(before.values[name])
                 is_replaced = bool(old) and old != _storages(store[key])
                 # A pass that replaces a tensor without reading it only stores a result, such as its loss.
@@ -215,19 +223,29 @@ class EffectWatch:
         return changed
 
 
+def ignored_parameters(layout: Layout) -> dict[str, nn.Parameter]:
+    """The trained parameters that DDP is told to ignore, and that each rank therefore trains for itself."""
+    ignored = set(layout.all_parameters()).difference(layout.replicated)
+    named = layout.module.named_parameters()
+    return {name: each for name, each in named if each in ignored and each.requires_grad}
+
+
 def attributes(model: nn.Module) -> Iterator[tuple[str, dict[str, Any], str]]:
-    """The name, dict and key of each number, buffer and plain tensor in which a module could keep a count."""
+    """The name, dict and key of each number, tensor and array in which a module could keep a count."""
     for path, module in model.named_modules():
         if isinstance(module, Norm) or is_metric(module):
             continue
         for store in (vars(module), own_buffers(module)):
             for key, value in store.items():
                 is_plain = type(value) is torch.Tensor and value.layout == torch.strided and not value.is_meta
-                if type(value) in (int, float) or (is_plain and not value.requires_grad):
+                is_numpy = isinstance(value, np.number | np.ndarray) and value.dtype.kind in "iuf"
+                if type(value) in (int, float) or is_numpy or (is_plain and not value.requires_grad):
                     yield f"{path}.{key}".lstrip("."), store, key
 
 
 def _stamp(value: Any) -> object:
+    if isinstance(value, np.ndarray):
+        return id(value) if value.nbytes > HASHED_BYTES else zlib.crc32(value.tobytes())
     if not isinstance(value, torch.Tensor):
         return repr(value)
     if value.nbytes > HASHED_BYTES or value.is_quantized:

@@ -1,5 +1,7 @@
 """Passes that do more than give a gradient: their batches stay at home, and only theirs do."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -23,6 +25,8 @@ class Model(nn.Module):
         self.body, self.before = toy.network(), before
         self.calls, self.heat, self.length, self.ready = 0, torch.ones(()), 0, False
         self.temperature, self.usage, self.scale = 1.0, np.ones(2), None
+        self.seen, self.visits, self.schedule = {"calls": 0}, [0], SimpleNamespace(calls=0)
+        self.history = []
         self.register_buffer("queue", torch.zeros(6).double())
 
     def forward(self, x, hidden=0):
@@ -33,6 +37,13 @@ class Model(nn.Module):
 def count(model, _):
     model.calls += 1
     return 1 + 0.01 * model.calls
+
+
+def count_within(model, _):
+    model.seen["calls"] += 1
+    model.visits[0] += 1
+    model.schedule.calls += 1
+    return 1 + 0.01 * (model.seen["calls"] + model.visits[0] + model.schedule.calls)
 
 
 def cool(model, _):
@@ -77,7 +88,8 @@ def assign(model, _):
 def take_notes(model, x):
     model.ready, model.length = True, len(x)
     if CAN_OBSERVE:
-        model.heat = x.mean().detach()
+        model.heat = model.seen["mean"] = x.mean().detach()
+    model.history.append(x.mean().item())
     if not hasattr(model, "table"):
         model.table = torch.arange(3.0).cos()
     return model.table
@@ -122,6 +134,7 @@ def plain():
 #: The model, the loss, and what the warning names.
 EFFECTS = {
     "count": (lambda: Model(count), lambda: coupled, "changes calls"),
+    "containers": (lambda: Model(count_within), lambda: coupled, "schedule.calls, seen.calls, visits.0"),
     "tensor": (lambda: Model(cool), lambda: coupled, "changes heat"),
     "numpy number": (lambda: Model(anneal), lambda: coupled, "changes temperature"),
     "numpy array": (lambda: Model(tally), lambda: coupled, "changes usage"),

@@ -56,10 +56,11 @@ def test_a_tracked_set_and_array_are_restored_where_the_script_holds_them():
     assert seen == {1, 2} and confusion.tolist() == [[1, 0], [0, 1]]
 
 
-def test_a_new_process_gets_the_counts_that_a_module_keeps_in_numpy():
+def test_a_new_process_gets_the_counts_that_a_module_keeps_in_numpy_and_in_containers():
     donor, recipient = nn.Identity(), nn.Identity()
-    donor.temperature, donor.usage = np.float64(0.5), np.arange(3)
-    recipient.temperature, recipient.usage = 1.0, np.zeros(3, int)
-    (counts := Counts(donor)).follow(["temperature", "usage"])
+    vars(donor).update(temperature=np.float64(0.5), usage=np.arange(3), visits=[4], scale=2.0)
+    vars(recipient).update(temperature=1.0, usage=np.zeros(3, int), visits=[0], scale=None)
+    (counts := Counts(donor)).follow(["temperature", "usage", "visits.0", "scale"])
     Counts(recipient).write(snapshot.unpack(snapshot.pack(counts.read(before_step=False))))
-    assert recipient.temperature == 0.5 and recipient.usage.tolist() == [0, 1, 2]
+    assert (recipient.temperature, recipient.visits, recipient.scale) == (0.5, [4], 2.0)
+    assert recipient.usage.tolist() == [0, 1, 2]

@@ -22,7 +22,8 @@ from .layout import Layout
 class Phase(Enum):
     #: The pass has had no forward and no backward.
     IDLE = auto()
-    #: A forward has begun. Seen from the loop, it has raised. One under `no_sync()` skips this phase.
+    #: A forward has begun and not returned, so a loop that sees this phase knows that it has raised. A
+    #: forward under `no_sync()` skips this phase, as DDP does not tell when that one returns.
     FORWARD = auto()
     PRE_BACKWARD = auto()
     BACKWARD = auto()
@@ -35,13 +36,13 @@ _BACKWARD = Phase.BACKWARD  # Looking it up in the enum takes as long as the res
 
 
 class PassListener(Protocol):
-    """Each event is told before the watcher moves on to its phase, except for the end of a backward."""
+    """It hears of each event before the phase changes, except for the end of a backward."""
 
     def any_forward(self) -> None:
-        """With or without gradients. It precedes `forward_began`."""
+        """A forward begins, with or without gradients. This call precedes `forward_began`."""
 
     def forward_began(self) -> None:
-        """With gradients on."""
+        """A forward begins with gradients enabled."""
 
     def backward_began(self, first: int) -> None:
         """Parameter number `first` has just had its gradient."""
@@ -69,9 +70,11 @@ class PassWatcher:
         #: How often each parameter gets a gradient: never, or twice under reentrant checkpoints, say.
         self._expected: list[int] = [1] * len(self._bucket_of)
         self._learned = False
+        #: How many parameters of each bucket are expected to get a gradient.
         self._awaited = [len(bucket.parameters) for bucket in self._buckets]
         #: Gives None once autograd has dropped the callback for the end of the backward.
         self._end: Callable[[], object] = lambda: None
+        #: After a reentrant checkpoint's own backward: hooks on the nodes with which the outer one goes on.
         self._followers: list[RemovableHandle] = []
         # Keeping autograd's nodes also keeps all accumulation on one stream, as in DDP. They refer to the
         # watcher weakly, since the collector cannot see a cycle that runs through a node.
@@ -115,18 +118,18 @@ class PassWatcher:
         self.count_anew()
 
     def count_anew(self) -> None:
-        """Towards the ends of the buckets."""
+        """Start counting each parameter's gradients, and each bucket's missing ones, from the beginning."""
         self._counts, self._missing = [0] * len(self._expected), self._awaited.copy()
         self.finished = []
 
     def assume_backward(self, synchronising: bool) -> None:
-        """In place of one that the script skips, or that DDP's own reducer has run."""
+        """Count a backward that was not seen: the script has skipped it, or DDP's own reducer has run it."""
         self.synchronising, self._armed = synchronising, False
         self.count_anew()
         self._end_backward()
 
     def learn(self) -> None:
-        """Expect no fewer gradients than have been counted. A wrong expectation only costs an exchange."""
+        """Expect as many gradients as any pass has had. A bucket that leaves too early is only sent again."""
         if self._counts != self._expected:
             self._expected = (
                 list(map(max, self._counts, self._expected)) if self._learned else self._counts.copy()
@@ -135,7 +138,7 @@ class PassWatcher:
         self._learned = True
 
     def notice_failure(self) -> None:
-        """Call it from outside any backward of this model."""
+        """Find out if the latest backward has raised. Call it from outside any backward of this model."""
         if self.phase is Phase.BACKWARD and (self._end() is None or not in_backward()):
             self.phase = Phase.FAILED
             self._drop_followers()

@@ -1,5 +1,6 @@
 """The counts that passes keep in modules. No state dict has them, but a new process needs them."""
 
+import contextlib
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -14,8 +15,8 @@ MAX_TENSOR_BYTES = 1 << 16
 class Counts:
     def __init__(self, model: torch.nn.Module) -> None:
         self._model = model
-        #: The dict and the key of each count, by its name.
-        self._places: dict[str, tuple[dict[str, Any], str]] = {}
+        #: The dict or list that holds each count, and its key there, by the count's name.
+        self._places: dict[str, tuple[Any, Any]] = {}
         #: The counts as the step in hand began.
         self._before: dict[str, Any] = {}
 
@@ -38,7 +39,7 @@ class Counts:
     def read(self, before_step: bool) -> dict[str, Any]:
         values = {}
         for name, (held, key) in self._places.items():
-            if type(value := held.get(key)) in (int, float, bool):
+            if type(value := _get(held, key)) in (int, float, bool):
                 values[name] = value
             elif isinstance(value, np.number | np.ndarray) and value.nbytes <= MAX_TENSOR_BYTES:
                 values[name] = value.copy()
@@ -50,7 +51,13 @@ class Counts:
         self.follow(values.keys() - self._places.keys())
         for name in values.keys() & self._places.keys():
             (held, key), value = self._places[name], values[name]
-            if not (torch.is_tensor(own := held.get(key)) and torch.is_tensor(value)):
+            if not (torch.is_tensor(own := _get(held, key)) and torch.is_tensor(value)):
                 held[key] = value
             elif own.shape == value.shape:
                 own.data.copy_(value)
+
+
+def _get(held: Any, key: Any) -> Any:
+    with contextlib.suppress(LookupError):
+        return held[key]
+    return None

@@ -28,7 +28,7 @@ class DDPModel(Model):
         payload_dtype: torch.dtype | None,
         hook: Callable[[Any], Any] | None,
     ) -> None:
-        """`hook` is one of the user's around `gradcode_hook`."""
+        """`hook` is the script's own communication hook, if it has one that calls `gradcode_hook`."""
         adopt.check_model(ddp)
         if dist.get_process_group_ranks(ddp.process_group) != dist.get_process_group_ranks(group):
             raise ValueError(
@@ -45,6 +45,7 @@ class DDPModel(Model):
         self._ddp, self._hook = ddp, hook
         #: The buckets of the task in hand that the user's hook has had.
         self._shown: set[int] = set()
+        #: How many parameters DDP's own reducer has handed over, before ours has replaced it.
         self._reduced = 0
 
     @property
@@ -56,7 +57,7 @@ class DDPModel(Model):
         return not self._ddp.require_backward_grad_sync
 
     def take_over(self, listener: Callable[[], PassListener]) -> None:
-        """Not from within DDP's own hook, where its reducer holds a lock."""
+        """It must not be called from within DDP's own hook, where its reducer holds a lock."""
         ddp = self._ddp
         if self.layout.syncs_buffers:
             ddp.register_forward_pre_hook(adopt._before_forward, prepend=True)

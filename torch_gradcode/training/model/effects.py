@@ -15,6 +15,7 @@ import contextlib
 import zlib
 from collections.abc import Callable, Iterator
 from enum import IntEnum
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from .buffers import as_bytes
 from .layout import Layout
 
 WATCHED_PASSES = 2
+MAX_ENTRIES = 1024  # A module's list or dict with more is taken for data, such as a vocabulary.
 HASHED_BYTES = 1 << 24  # A larger tensor counts as changed if its version has.
 
 
@@ -211,10 +213,10 @@ class EffectWatch:
     def _changed_attributes(self, before: _Before, flow: Dataflow | None) -> set[str]:
         changed = set()
         for name, store, key in attributes(self._layout.module):
-            if name not in before.stamps:
+            if before.values.get(name) is None:
                 # A running average often starts as None. A new tensor or whole number is taken for a cache.
                 changed |= {name} if isinstance(store[key], float | np.floating) else set()
-            elif _stamp(store[key]) != before.stamps[name]:
+            elif store[key] is not None and _stamp(store[key]) != before.stamps[name]:
                 old = _storages(before.values[name])
                 is_replaced = bool(old) and old != _storages(store[key])
                 # A pass that replaces a tensor without reading it only stores a result, such as its loss.
@@ -230,17 +232,33 @@ def ignored_parameters(layout: Layout) -> dict[str, nn.Parameter]:
     return {name: each for name, each in named if each in ignored and each.requires_grad}
 
 
-def attributes(model: nn.Module) -> Iterator[tuple[str, dict[str, Any], str]]:
-    """The name, dict and key of each number, tensor and array in which a module could keep a count."""
+def attributes(model: nn.Module) -> Iterator[tuple[str, Any, Any]]:
+    """Each place in which a module could keep a count: its name, container and key. It may hold None yet."""
     for path, module in model.named_modules():
         if isinstance(module, Norm) or is_metric(module):
             continue
-        for store in (vars(module), own_buffers(module)):
-            for key, value in store.items():
-                is_plain = type(value) is torch.Tensor and value.layout == torch.strided and not value.is_meta
-                is_numpy = isinstance(value, np.number | np.ndarray) and value.dtype.kind in "iuf"
-                if type(value) in (int, float) or is_numpy or (is_plain and not value.requires_grad):
-                    yield f"{path}.{key}".lstrip("."), store, key
+        for prefix, store in _stores(path, module):
+            for key, value in list(enumerate(store) if isinstance(store, list) else store.items()):
+                if value is None or _could_count(value):
+                    yield f"{prefix}.{key}".lstrip("."), store, key
+
+
+def _stores(path: str, module: nn.Module) -> Iterator[tuple[str, Any]]:
+    """A module's attributes and buffers, and those of its lists, dicts and helper objects."""
+    yield path, vars(module)
+    yield path, own_buffers(module)
+    for name, value in vars(module).items():
+        if issubclass(kind := type(value), dict | list):
+            if value is not own_buffers(module) and len(value) <= MAX_ENTRIES:
+                yield f"{path}.{name}", value
+        elif kind.__dictoffset__ and not issubclass(kind, nn.Module | torch.Tensor | ModuleType | type):
+            yield f"{path}.{name}", vars(value)
+
+
+def _could_count(value: Any) -> bool:
+    if (kind := type(value)) is torch.Tensor:
+        return value.layout == torch.strided and not (value.is_meta or value.requires_grad)
+    return kind in (int, float) or (issubclass(kind, np.number | np.ndarray) and value.dtype.kind in "iuf")
 
 
 def _stamp(value: Any) -> object:

@@ -69,14 +69,14 @@ class Layout:
         return parameter
 
     def all_parameters(self) -> list[nn.Parameter]:
-        """Those that an optimizer would hold."""
+        """The parameters that an optimizer would hold, including any that DDP ignores."""
         return list(self.module.parameters())
 
     def reshard(self) -> None:
         """Let go of any parameters that a forward has gathered from other processes."""
 
     def room_for(self, parameter: torch.Tensor) -> int:
-        """The most elements of it that any process holds."""
+        """The most elements of that parameter that any process holds."""
         return parameter.numel()
 
     def hook_gradients(self, hook: Callable[..., None]) -> list[Any]:
@@ -111,7 +111,7 @@ class Layout:
         return sum(map(version, self.parameters))
 
     def bit_sums(self) -> torch.Tensor:
-        """Of each parameter, on the device. Integer sums do not depend on the order of addition."""
+        """Each parameter's bits, summed as integers on the device. The order of addition changes nothing."""
         sums = []
         for parameter in self.replicated:
             values = real(self.shard_of(parameter).detach())

@@ -1,4 +1,4 @@
-"""A spare pass of the plain loop without the model, for a rank that could not catch up otherwise."""
+"""Running a spare pass of the plain loop without the model, so that a slow rank can catch up."""
 
 import contextlib
 from typing import Any
@@ -72,7 +72,7 @@ class Shortcut:
             kept = [leaf.detach() if isinstance(leaf, torch.Tensor) else leaf for leaf in leaves]
             self._outputs[key] = (kept, structure, trained)
             for node in self._nodes:
-                self._undo.enter_context(node.register_prehook(self._notice_other_ways))
+                self._undo.enter_context(node.register_prehook(self._check_for_other_paths))
         kept, structure, trained = self._outputs[key]
         return tree_unflatten(list(map(self._copy, kept, trained)), structure)
 
@@ -81,7 +81,7 @@ class Shortcut:
             return _Linked.apply(leaf, *self._layout.parameters)
         return leaf.clone() if isinstance(leaf, torch.Tensor) else leaf
 
-    def _notice_other_ways(self, gradients: tuple[torch.Tensor | None, ...]) -> None:
-        """Only zeros come through the output. Anything else needs a graph that no shortcut would make."""
+    def _check_for_other_paths(self, gradients: tuple[torch.Tensor | None, ...]) -> None:
+        """The copied output gives only zeros. Any other gradient shows that the loss needs the real graph."""
         if self._allowed and any(each is not None and each.any() for each in gradients):
             self._allowed = False

@@ -9,6 +9,7 @@ from torch_gradcode.protocol.allreduce.leader import Leader
 from torch_gradcode.protocol.backlog import Backlog
 from torch_gradcode.protocol.coordinator import Coordinator
 from torch_gradcode.protocol.inbox import Inbox
+from torch_gradcode.protocol.messages import Seating
 from torch_gradcode.protocol.participant import Participant
 from torch_gradcode.protocol.seat import Succession
 from torch_gradcode.protocol.step.on_demand import OnDemandStep
@@ -43,6 +44,9 @@ BUGS = {
         Coordinator._complete, "not self.tenure.confirm(now)", "False"
     ),
     "a new host resumes the old host's term": Bug(Succession.advance, " and seat in voters", ""),
+    "a new host votes before a quorum has heard of it": Bug(
+        Seating.has_vote, " and rank not in self.unconfirmed", ""
+    ),
     "a rank from an earlier reign counts as level": Bug(
         Coordinator._take_over, "(hello.seating.reign, hello.step)", "(furthest.seating.reign, hello.step)"
     ),

@@ -139,7 +139,7 @@ class Process(Freezable, VirtualRank):
         own, self._silent_since = self.participant, None
         self._seeker.follow({"id": link.hub.process})
         if own.has_state and not (own.stale or own.gradient_lost):
-            link.true_step = own.step + len(own.decisions)
+            link.true_step, link.reign = own.step + len(own.decisions), own.ballot.seating.reign
         self.call(own.linked, self.world.guess, group, self.world.hosts[self.rank], seat)
         self.notify()
 

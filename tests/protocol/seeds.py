@@ -18,7 +18,8 @@ MOMENTS = (
     "Decision Chunk Result Cover Snapshot Promise Give Regroup Reduce Prepare Hello Join Call Detach Fetch "
     "Commit Answer Reference Claim Vote Seating Heartbeat"
 )
-CI_SEEDS = range(600)
+#: Each of the later ones has found a bug.
+CI_SEEDS = (*range(600), 662, 782, 1471, 1512, 2904, 6055, 7439, 8588, 32401, 46670, 92350, 93624)
 PATIENT = 500.0  # A timeout that no passing fault comes near.
 CALM_STEPS = 30
 
@@ -51,12 +52,18 @@ def job(seed, transcribe=False):
     size = random.randint(9, 64) if chance(0.006) else random.choice([2, 3, 3, 3, 4, 4, 5])
     # Some jobs aim at a moment that needs several things to coincide.
     aim = {7: _start_over_with_covers_out, 13: _lose_seat_to_a_stale_rank}.get(seed % 20)
+    aim = {3: _stall_in_a_backward, 16: _restart_a_new_first_host, 22: _fork_a_step}.get(seed % 40, aim)
     if aim is _start_over_with_covers_out:
         cramped, on_demand, step_loop, collective, size = False, True, True, True, random.choice([4, 5])
     elif aim is _lose_seat_to_a_stale_rank:
         cramped, restarts, size = True, True, max(3, size)
-    without_rank_0 = restarts and chance(0.5)
-    code = _auto(size)
+    elif aim is _stall_in_a_backward:
+        cramped, on_demand, collective, size = False, False, True, max(3, size)
+    elif aim in (_restart_a_new_first_host, _fork_a_step):
+        cramped, restarts, size = False, True, max(3, size)
+    without_rank_0 = restarts and (chance(0.5) or aim is _fork_a_step)
+    # Without redundancy, a rank's weight does not depend on who is late.
+    code = make_code("uncoded", size) if aim is _stall_in_a_backward else _auto(size)
     if cramped and size == 3 and chance(0.5):
         code = _pairs()  # Samples then often have one able holder.
     if chosen := size < 9 and not aim and chance(0.15):
@@ -207,6 +214,33 @@ def _lose_seat_to_a_stale_rank(world, random, factors):
     world.when(messages.Commit, random.randint(1, 2), strike, counts=is_stale)
 
 
+def _stall_in_a_backward(world, random, factors):
+    """A rank is dropped when some of its buckets are in the all-reduce already."""
+    for step in range(1, world.workload.steps, 2):
+        factors[random.randrange(len(world.ranks)), step] = random.uniform(1.2, 2)
+
+
+def _restart_a_new_first_host(world, random, factors):
+    """The first host is cut off, and its successor's first process dies before it has the seat."""
+    world.replace(0, time := random.uniform(1.5 * PASS, 5 * PASS), random.choice([6, 12]))
+    world.kill(0, time + random.uniform(0.5, 1))
+
+
+def _fork_a_step(world, random, factors):
+    """Rank 0 is cut off as it decides a step. It is back when its successor has taken that anew, and dies."""
+
+    def has_taken_it_anew(rank):
+        return world.hub.decided is not None and world.hub.process.rank not in (0, rank)
+
+    def strike(_):
+        world.kill(world.hub.process.rank, world.now + world.latency)
+        world.at(world.now + world.latency, world.heal)
+
+    split = lambda _: world.split({0}, world.now, 12)  # noqa: E731
+    world.when(messages.Decision, random.randint(1, 3), split, counts=lambda rank: rank == 0)
+    world.when(messages.Commit, 1, strike, counts=has_taken_it_anew)
+
+
 def check(world):
     run(world)
     _check_ending(world)
@@ -238,14 +272,14 @@ def _check_ending(world):
         impossible.append("the code after an update")  # Rank 0 may have died between two gradients.
     if any(world.fired[fault] for fault in ("death", "preemption", "replacement", "election")):
         impossible += ["the code after an update"] * world.barriers_in_loop
-        impossible += ["strict=True", "training state", "will not be restarted"]
+        impossible.append("strict=True")
         if not world.policy.restarts or any(process.preempted == "for good" for process in world.processes):
-            impossible.append("below the quorum")
+            impossible += ["below the quorum", "will not be restarted"]
     # A new host has no vote, and a rank that has left for good has none either.
     lost = {each.rank for each in world.processes if each.preempted or each.fenced or each.starts == TRIES}
     lost_a_seat = any(hub.process.rank in lost for hub in world.hubs)
-    if lacks_majority := lost_a_seat and len(world.ranks) - len(lost) < world.policy.majority:
-        impossible += ["found no coordinator", "training has ended"]
+    if lost_a_seat and len(world.ranks) - len(lost) < world.policy.majority:
+        impossible += ["found no coordinator", "training has ended", "training state"]
     else:
         assert world.now < PATIENT, f"the job waited for its timeout: {reasons}"
     doomed = world.lacks_a_rank() or world.fired["no state left"]
@@ -258,11 +292,6 @@ def _check_ending(world):
             or (process.was_killed and CLOSING in process.participant.attendance.calls)
         }
         assert all(not process.error or process.rank in vacated for process in world.ranks), reasons
-    # A deposed coordinator may say so too, while the job goes on without it.
-    last_words = [each.error or "" for each in world.ranks] + [world.stopped.reason if world.stopped else ""]
-    gave_up = any("training state" in each for each in last_words) and not world.hub.process.finished_at
-    if gave_up and not any("Training stopped" in each for each in reasons):
-        assert world.fired["no state left"] or lacks_majority, "the job gave up although a rank had the state"
 
 
 def _check_return_to_work(world):

@@ -12,19 +12,17 @@ from torch_gradcode.codes import make_code
 from torch_gradcode.protocol import messages
 from torch_gradcode.protocol.ranks import TRANSITIONS, Event, ImpossibleTransition, Roster
 
-from .bugs import BUGS, first_to_find, planted
+from .bugs import BUGS, first_to_find
 from .invariants import run
 from .seeds import CI_SEEDS, check, job
 from .world import World
 
-#: Each of these has found a bug.
-KNOWN = (1471, 1512, 2904, 6055, 7439, 8588, 32401, 46670, 92350, 93624)
 FOLDER = Path(__file__).with_name("transcripts")
 
 
 def test_a_fixed_set_of_seeds_passes_and_takes_every_transition():
     taken, fired = set(), Counter()
-    for seed in (*CI_SEEDS, *KNOWN):
+    for seed in CI_SEEDS:
         print("seed", seed)
         world = check(job(seed))
         taken, fired = taken | world.transitions, fired + world.fired
@@ -37,17 +35,9 @@ def test_a_fixed_set_of_seeds_passes_and_takes_every_transition():
     assert {"move", "election", "resignation", "fault at Claim"} <= (+fired).keys()
 
 
-@pytest.mark.parametrize("name", [*list(BUGS)[:3], "a new coordinator is not offered the report again"])
+@pytest.mark.parametrize("name", BUGS)
 def test_these_seeds_find_a_planted_bug(name):
     assert first_to_find(BUGS[name])
-
-
-def test_every_bug_can_still_be_planted():
-    for bug in BUGS.values():
-        right = bug.function.__code__
-        with planted(bug):
-            assert bug.function.__code__ is not right
-        assert bug.function.__code__ is right
 
 
 def test_a_seed_replays_exactly_in_another_process_and_from_any_folder(tmp_path):

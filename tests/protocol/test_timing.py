@@ -195,3 +195,17 @@ def test_a_rank_that_has_just_got_its_share_back_has_its_grace():
     world = run(Dawdling(make_code("pairs", 3), slowness=slow({1}, 10, {2}), **options))
     assert world.fired["dawdled"] and world.late[-1] == ()
     assert [step for step, weights in enumerate(world.decoded) if (weights != 1).any()] == [2]
+
+
+def test_a_restart_does_not_lengthen_the_grace():
+    def graces(dies):
+        options = {"redundancy": "on_demand", "chosen": False, "whole": True, "batch": 4, "jitter": 0}
+        world = World(
+            make_code("auto", 4), steps=40, restarts=True, restart_seconds=lambda *_: PASS, **options
+        )
+        for time in (8.5 * PASS, 20.5 * PASS) if dies else ():
+            world.kill(2, time)
+        assert run(world).fired["death"] == 2 * dies
+        return [report.grace for report in world.reports[-5:]]
+
+    assert graces(dies=True) == pytest.approx(graces(dies=False), rel=0.05)

@@ -60,8 +60,9 @@ class Link:
     #: On the star, the rank's latest gradient of each round. And how many pieces of each sum have come down.
     contributions: dict = field(default_factory=dict)
     pieces: Counter = field(default_factory=Counter)
-    #: The step of its `Hello`, if the rank then had the true parameters.
+    #: The step of its `Hello`, if the rank then had the true parameters, and the reign that it had followed.
     true_step: int | None = None
+    reign: int = 0
 
 
 class Hub(Freezable):
@@ -406,7 +407,7 @@ class World(Simulation):
     def between(self, processes, event):
         """Once these can all reach each other."""
         if self.are_apart(*processes):
-            self._stalled.append(event)
+            self._stalled.append((processes, event))
         else:
             event()
 
@@ -473,7 +474,9 @@ class World(Simulation):
         process.resume()
 
     def note_lost_state(self):
-        self.fired["no state left"] += not any(map(self._holds_state, self.ranks))
+        """Once the job has ended for another cause, its ranks leave, and that excuses nothing."""
+        has_ended = self.term in self.endings or (self.stopped and self.stopped.reason != NO_STATE_LEFT)
+        self.fired["no state left"] += not (has_ended or any(map(self._holds_state, self.ranks)))
 
     def _holds_state(self, process):
         sits_out = self.coordinator.roster[process.rank].sits_out_at == self.coordinator.step
@@ -486,7 +489,8 @@ class World(Simulation):
             or process.detached
         )
         evicted = own.stopped and own.stopped.evicted
-        return not (process.dead or process.fenced or evicted or lacks or sits_out)
+        is_deposed = own.term < self.hub.term and process.rank not in self.coordinator.roster.settled
+        return not (process.dead or process.fenced or evicted or lacks or sits_out or is_deposed)
 
     # Faults.
 
@@ -580,14 +584,18 @@ class World(Simulation):
         self.at(time, lambda: self.isolated or begin())
 
     def _isolate(self, hosts, seconds):
-        def heal():
-            self.isolated, stalled, self._stalled = frozenset(), self._stalled, []
-            for event in stalled:
-                event()
-            self.look_around()
+        self.last_fault = max(self.last_fault, self.now + seconds)
+        self.at(self.now + seconds, self.heal)
+        self._set_apart(hosts)
 
-        self.isolated, self.last_fault = frozenset(hosts), max(self.last_fault, self.now + seconds)
-        self.at(self.now + seconds, heal)
+    def heal(self):
+        self._set_apart(())
+
+    def _set_apart(self, hosts):
+        """What has waited between hosts that now reach each other comes first, as a link keeps its order."""
+        self.isolated, stalled, self._stalled = frozenset(hosts), self._stalled, []
+        for processes, event in stalled:
+            self.between(processes, event)
         self.look_around()
 
     def _kill(self, process, how):

@@ -556,6 +556,7 @@ class Coordinator:
             self.members.admit(rank, now)
             self.tenure.admit(rank, hello.host_number)
             self._calls.process_replaced()
+            self._timekeeper.process_replaced(rank)
             self._routing.replace(rank, hello.host)
         down = Down(tuple(sorted(self._announced)))
         greetings: list[Message] = [down, self.members.commit, self._expected]

@@ -218,6 +218,8 @@ class Seating(Message):
     life: int = 0
     #: Each rank whose first host has been replaced, with the number of its present one.
     hosts: tuple[tuple[int, int], ...] = ()
+    #: Those of these ranks whose new host no quorum has heard of yet. They have no vote.
+    unconfirmed: tuple[int, ...] = ()
 
     @property
     def reign(self) -> int:
@@ -227,10 +229,17 @@ class Seating(Message):
     def host_number(self, rank: int) -> int:
         return dict(self.hosts).get(rank, 0)
 
-    def with_host(self, rank: int, number: int) -> "Seating":
+    def has_vote(self, rank: int, host_number: int) -> bool:
+        return host_number == self.host_number(rank) and rank not in self.unconfirmed
+
+    def with_host(self, rank: int, number: int, needs_confirming: bool) -> "Seating":
         if number <= self.host_number(rank):
             return self
-        return Seating(self.term, self.seat, self.life, tuple({**dict(self.hosts), rank: number}.items()))
+        hosts, unconfirmed = (
+            {**dict(self.hosts), rank: number},
+            {*self.unconfirmed, *[rank] * needs_confirming},
+        )
+        return Seating(self.term, self.seat, self.life, tuple(hosts.items()), tuple(sorted(unconfirmed)))
 
 
 class Status(Message):

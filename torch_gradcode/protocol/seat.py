@@ -9,6 +9,8 @@
 4. A coordinator decides a step only if so many have answered it within that step that the rest are no
    majority. So an earlier term decides no step that the later one does not take too.
 5. A host that replaces another has no vote until a `Seating` has named it, since the old host may be alive.
+   Where the seat can move, it also waits until enough other ranks have heard that `Seating`. The coordinator
+   may have been deposed, and the old host may have voted for the successor.
 6. The job goes on from the furthest step of any rank. A rank at another step is restarted. If the main rank
    had yet to finish the code after the step before, the job stops, as a file might be missing.
 7. A coordinator that hears of a later term resigns. One whose host has been replaced ends.
@@ -136,7 +138,11 @@ class Succession:
         """With the newest host of each rank that any seating names."""
         seatings = [hello.seating for hello in self.hellos.values()]
         hosts = dict(sorted(pair for seating in seatings for pair in seating.hosts))
-        return replace(max(seatings, key=lambda each: each.reign), hosts=tuple(hosts.items()))
+        unconfirmed = tuple(
+            rank for rank in hosts if not any(s.has_vote(rank, hosts[rank]) for s in seatings)
+        )
+        latest = max(seatings, key=lambda each: each.reign)
+        return replace(latest, hosts=tuple(hosts.items()), unconfirmed=unconfirmed)
 
     def advance(self, now: float) -> Seating | None:
         """The new seating, once the candidate has won."""
@@ -144,7 +150,7 @@ class Succession:
         if seat not in hellos:
             return None
         last, promised = self.last_seating(), max(hello.term for hello in hellos.values())
-        voters = {rank for rank, hello in hellos.items() if hello.host_number == last.host_number(rank)}
+        voters = {rank for rank, hello in hellos.items() if last.has_vote(rank, hello.host_number)}
         is_successor = last.seat == seat and seat in voters and life > last.life
         resumes = is_successor and promised == last.term and not self._claim
         has_majority = len(voters) >= self._policy.majority
@@ -156,9 +162,9 @@ class Succession:
             return None
         if not (resumes or self._wins(promised, voters)):
             return None
-        seating = Seating(last.term if resumes else self._claim, seat, life, last.hosts)
+        seating = replace(last, term=last.term if resumes else self._claim, seat=seat, life=life)
         for rank, hello in hellos.items():
-            seating = seating.with_host(rank, hello.host_number)
+            seating = seating.with_host(rank, hello.host_number, self._policy.seat_moves)
         return seating
 
     def _due(self, last_seat: int, has_majority: bool) -> float:
@@ -197,8 +203,7 @@ class Tenure:
         #: The heartbeat that no quorum has answered yet, when it was sent, and whether answers keep coming.
         self._question: Heartbeat | None = None
         self._asked_at, self._has_news, self._questions = 0.0, False, 0
-        #: New hosts that no quorum has heard of yet.
-        self._unconfirmed_hosts: set[int] = set()
+        #: The ranks that have come to their scripts' ends.
         self._finished: set[int] = set()
 
     @property
@@ -208,6 +213,8 @@ class Tenure:
     def begin(self, seating: Seating) -> None:
         self.seating = seating
         self._actions.append(Send(self._roster.live, seating))
+        if seating.unconfirmed:  # Only an answer that follows this message shows that a rank has heard it.
+            self._decided_at, self._answered, self.wants_renewal = -math.inf, {}, True
 
     def admit(self, rank: int, host_number: int) -> None:
         """A new process has connected."""
@@ -215,11 +222,8 @@ class Tenure:
         self._finished.discard(rank)
         if host_number == self.seating.host_number(rank):
             self._actions.append(Send((rank,), self.seating))
-            return
-        self.begin(self.seating.with_host(rank, host_number))
-        if self._policy.seat_moves:  # The old host may be helping to move the seat.
-            self._unconfirmed_hosts.add(rank)
-            self._decided_at, self._answered, self.wants_renewal = -math.inf, {}, True
+        else:
+            self.begin(self.seating.with_host(rank, host_number, self._policy.seat_moves))
 
     def finished(self, rank: int) -> None:
         """`rank` has come to its script's end, so it will follow no other coordinator."""
@@ -248,7 +252,8 @@ class Tenure:
         times, needed = sorted(self._followers(now).values(), reverse=True), self._policy.veto
         if len(times) >= needed and now < (until := times[needed - 1] + LEASE_SECONDS):
             self.safe_until, self.wants_renewal, self._question = until, False, None
-            self._unconfirmed_hosts.clear()
+            if self.seating.unconfirmed:
+                self.begin(replace(self.seating, unconfirmed=()))
             return True
         if self._question is None or (self._has_news and now > self._asked_at + LEASE_SECONDS / 2):
             self._questions += 1
@@ -261,5 +266,5 @@ class Tenure:
         """For each rank that may count, the last time at which it is known to have followed."""
         times = dict.fromkeys(self._roster.live, -math.inf)
         times.update((rank, time) for rank, time in self._answered.items() if rank in times)
-        times.update(dict.fromkeys(self._unconfirmed_hosts.intersection(times), -math.inf))
-        return times | dict.fromkeys((self._roster.seat, *self._finished), now)
+        times |= dict.fromkeys((self._roster.seat, *self._finished), now)
+        return times | {rank: -math.inf for rank in self.seating.unconfirmed if rank in times}

@@ -97,6 +97,10 @@ class Timekeeper:
         """The first step began no later than `time`."""
         self.since = min(self.since, time)
 
+    def process_replaced(self, rank: int) -> None:
+        """The time that a restart takes is no delay that a longer grace could have waited out."""
+        self._awaited.pop(rank, None)
+
     def note(self, rank: int, result: Result, closed: OpenStep | None, now: float) -> None:
         """`closed` is the step that was decided last."""
         self._samples += result.effort.samples
@@ -142,7 +146,7 @@ class Timekeeper:
             if number - self._overdue_at.get(rank, -math.inf) > HABIT_STEPS:
                 if rank in step.arrivals:
                     self.grace.delayed(step.arrivals[rank] - step.due)
-                else:
+                elif rank in roster.settled:
                     self._awaited[rank] = (number, step.due)
             self._overdue_at[rank] = number
         for rank in outcome.late:

@@ -13,6 +13,7 @@ from concurrent.futures import Future, wait
 from typing import Any, Protocol
 
 from ..net.handshake import Refused
+from ..net.life import has_agent
 from ..net.registry import Registry
 from ..protocol.messages import GradCodeError, ProtocolError, Role, Status
 from ..protocol.policy import Policy
@@ -98,6 +99,8 @@ class Seeker:
         self._addresses: dict[int, Address] = {}
         self._linked_at: Address = {}
         self._deadline, self._poll_at = math.inf, -math.inf
+        #: Whether another host can take the seat from this one. Otherwise there is nothing to poll for.
+        self._polls = has_agent() or policy.seat_moves
         self._news = threading.Event()
         self._is_closed = False
 
@@ -138,9 +141,8 @@ class Seeker:
         else:
             self._deadline = math.inf
         role = Role.PASSIVE if hub is None else hub.role
-        if hub and (
-            role is Role.GATHERING or (role is Role.RULING and (hub.lacks_ranks or now > self._poll_at))
-        ):
+        is_due = self._polls and now > self._poll_at
+        if hub and (role is Role.GATHERING or (role is Role.RULING and (hub.lacks_ranks or is_due))):
             self._poll_at = now + POLL_SECONDS
             self._review(hub, rules=role is Role.RULING)
         if participant.lost and seeks:

@@ -7,6 +7,14 @@
 | In a framework's tail of a step | The same, as for an evaluation in mid-epoch |
 | Within a loop | A barrier leaves out a rank that is down. Any other would lack its part, and raises |
 | Within a sharded replica | They run as ever, also in a new process: all members run the same code again |
+
+The old results lie in the journal, which the supervisor holds. A result's key says where the call was made:
+
+| Key | For a call |
+|---|---|
+| `SET_UP/kind/n` | Before training: the n-th of its `Invocation.kind` |
+| `top EPOCH/group/n` | Between the top of an epoch of `state.epochs` and that epoch's loop |
+| `NUMBERING/group/n` | Anywhere else: the n-th on its group, by the script's `Numbering` |
 """
 
 import contextlib
@@ -45,7 +53,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger("torch_gradcode")
 
 CHECKPOINTS = "torch.distributed.checkpoint"
-_SLICE = timedelta(seconds=0.2)
+_SLICE = timedelta(seconds=0.2)  # A wait for a collective looks this often whether a member has died.
 _IN_LOOP = (
     "The script calls {name} within the loop over batches, where a rank that is down cannot take part. Log "
     "through state.record() instead, or move the call to where an epoch ends."
@@ -79,9 +87,10 @@ class Invocation:
         self.name, self.group, self.args, self.kwargs = name, group, args, kwargs
         self._original = original
         self.run_as_ever = partial(original, group, *args, **kwargs)
-        #: As the script spells it.
+        #: The operation's name as a script spells it, such as all_reduce.
         self.spelled = spelled(name)
         self.is_barrier = "barrier" in name
+        #: The tensors that the call writes, which torch passes as the first argument.
         self.results = [leaf for leaf in tree_leaves(args[:1]) if isinstance(leaf, torch.Tensor)]
         tensors = [leaf for leaf in tree_leaves(args) if isinstance(leaf, torch.Tensor)]
         on_host = any(device.type == "cpu" for device in devices_of(group))
@@ -91,7 +100,7 @@ class Invocation:
 
     @property
     def kind(self) -> str:
-        """The operation, group and tensors. A pickled object's length may differ between starts."""
+        """The operation, group and tensors. Bytes have no shape here, as a pickle's length may vary."""
         forms = (
             "bytes" if each.dtype is torch.uint8 else f"{each.dtype}{list(each.shape)}"
             for each in self.results
@@ -111,10 +120,10 @@ class Invocation:
             result.detach().copy_(value)
 
     def run_on(self, backend: Any) -> Any:
-        """On the group itself if `backend` is None."""
+        """Start the call on `backend`, or on the group itself if that is None."""
         for options in (*self.args, *self.kwargs.values()):
             if hasattr(options, "asyncOp"):
-                options.asyncOp = True  # Or NCCL gives nothing to look at while it runs.
+                options.asyncOp = True  # Otherwise NCCL returns no work that could be polled.
         if backend is None:
             return self.run_as_ever()
         if not hasattr(backend, self.name):
@@ -122,6 +131,7 @@ class Invocation:
         return getattr(backend, self.name)(*self.args, **self.kwargs)
 
     def completed(self) -> Any:
+        """What the call returns once its results are in place."""
         future: torch.futures.Future[Any] = torch.futures.Future()
         future.set_result(self.results)
         return None if self.name == "monitored_barrier" else restarts.work_from(future)
@@ -135,17 +145,18 @@ class Collectives:
         self._journal = life.journal
         #: How many of each kind the set-up has made.
         self._made: Counter[str] = Counter()
-        #: The kinds that followed a look at `loader.epoch`, and so may lie at the top of an epoch.
+        #: The set-up's kinds after the script read `loader.epoch`. They may lie at the top of an epoch.
         self._late_kinds: set[str] = set()
-        self._warned = False
-        #: For each group, the warning about its first result that did not fit. And whether one was given.
+        self._has_warned_of_loop = False
+        #: For each group, the warning about its first result that did not fit into the journal.
         self._unkept: dict[str, str] = {}
-        self._is_full = False
+        self._has_warned_of_room = False
         life.subscribe(Event.SHARDED, self._forget_inner_results)
         if self._restarted:
             life.subscribe(Event.SET_UP_ENDED, self._require_same_set_up)
 
     def call(self, name: str, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """It stands in for each collective method of `ProcessGroup`."""
         if self.groups.is_inner(args[0]):
             return original(*args, **kwargs)
         call, job = Invocation(name, original, *args, **kwargs), _job()
@@ -155,11 +166,11 @@ class Collectives:
             )
         if job is None or (job.last_answer is None and job.script.setting_up):
             return self._at_set_up(call, job)
-        if (last := job.last_answer) is not None:
+        if (last := job.last_answer) is not None:  # Training has ended.
             return self._run_once(call, job, last) if self.groups.broken else call.run_as_ever()
         if threading.current_thread() is not threading.main_thread():
-            return call.run_as_ever()  # It has no fixed place among the steps.
-        # The lockstep check must see these, and not every rank may come to them.
+            return call.run_as_ever()  # Another thread's call has no fixed place among the steps.
+        # A pass's collectives get no roll call: not every rank may come, and the lockstep check sees to that.
         if job.is_part_of_pass(call.is_barrier):
             return call.run_as_ever()
         script, number = job.script, job.script.numbering.take(group := name_of(call.group))
@@ -173,7 +184,7 @@ class Collectives:
         return self._with_roll_call(call, job, number, key)
 
     def skip_at_set_up(self, original: Callable[..., None], *args: Any, **kwargs: Any) -> None:
-        """DDP's own checks and broadcasts. The snapshot brings what they would."""
+        """A new process skips DDP's own checks and broadcasts. The snapshot brings what they would."""
         job = _job()
         if self._restarted and (job is None or job.script.setting_up):
             return
@@ -203,7 +214,7 @@ class Collectives:
         return original(*args, **kwargs)
 
     def _key(self, call: Invocation, job: "Supervision", number: int) -> str:
-        """Outside the set-up. Results that no process will ask for again are forgotten."""
+        """The key of a call after the set-up. It also drops results that no process will ask for again."""
         script = job.script
         if script.in_tail or not script.in_loop:
             epochs = (script.epoch, script.trained and script.trained.epoch)
@@ -228,13 +239,16 @@ class Collectives:
         return work
 
     def _forget_inner_results(self) -> None:
-        """Tensor parallelism has sent all the weights through such collectives."""
+        """Calls within a replica are never replayed, and under tensor parallelism they carry all weights."""
         inner = {name_of(group) for group in all_groups() if self.groups.is_inner(group)}
         self._journal.forget_set_up(lambda key: key.split("/")[1].rpartition(" ")[2] in inner)
         self._unkept = {group: text for group, text in self._unkept.items() if group not in inner}
 
     def _require_same_set_up(self) -> None:
-        """A framework is exempt, since it leaves out the end of its set-up, such as a first validation."""
+        """A new process must make all of a kind's calls, or none. Otherwise the n-th is another call.
+
+        A framework is exempt, since it leaves out the end of its set-up, such as a first validation.
+        """
         if (job := _job()) is None or job.script.in_framework:
             return
         kept = Counter(key.split("/")[1] for key in self._journal.keys(SET_UP))
@@ -257,9 +271,13 @@ class Collectives:
             self._unkept.setdefault(
                 name_of(call.group), _NO_ROOM.format(name=call.spelled, site=script_line())
             )
-        # Only the model shows whether a group lies within a replica, where no result is needed.
-        if self._unkept and not self._is_full and (_job() or agreement.caller.get() == agreement.PACKAGE):
-            self._is_full = True
+        # The warning waits for the model, which shows whether the group lies within a replica.
+        if (
+            self._unkept
+            and not self._has_warned_of_room
+            and (_job() or agreement.caller.get() == agreement.PACKAGE)
+        ):
+            self._has_warned_of_room = True
             logger.warning(next(iter(self._unkept.values())))
 
     def _replay(self, call: Invocation, key: str | None) -> Any:
@@ -277,9 +295,10 @@ class Collectives:
         return call.completed()
 
     def _with_roll_call(self, call: Invocation, job: "Supervision", number: int, key: str) -> Any:
+        """Run the call once all members have come to it. A `patient` one waits for a rank that is down."""
         group, patient = call.group, job.script.in_tail or not job.script.in_loop
-        if not (patient or call.is_barrier or self._warned):
-            self._warned = True
+        if not (patient or call.is_barrier or self._has_warned_of_loop):
+            self._has_warned_of_loop = True
             if dist.get_rank() == 0:
                 logger.warning("%s A death may otherwise end the job.", _IN_LOOP.format(name=call.spelled))
         whole = group.size() == dist.get_world_size()
@@ -315,7 +334,7 @@ class Collectives:
             raise GradCodeError(BEYOND_REACH.format(what=f"the {call.spelled} that it died in")) from None
 
     def _run(self, call: Invocation, job: "Supervision", answer: Answer) -> Any:
-        """Returns once it is complete, also on a GPU: only while it waits can a rank notice a death."""
+        """Return only once the call is complete, also on a GPU, so that a death within it is noticed."""
         members = dist.get_process_group_ranks(call.group)
         if (missing := set(members).intersection(answer.missing)) and not call.is_barrier:
             what = f"{call.spelled} without {named(missing)}, which is gone or has passed this point,"
@@ -335,7 +354,7 @@ class Collectives:
 
     def _complete(self, call: Invocation, work: Any, job: "Supervision") -> None:
         started, deadline = time.monotonic(), math.inf
-        # On NCCL, a wait that expires would abort it.
+        # On NCCL, a wait that expires would abort the communicator.
         polls = call.device.type == "cuda" and nccl_kind(call.group)
         while time.monotonic() < deadline:
             if job.attendance.died_since_answer:
@@ -411,7 +430,7 @@ def _job() -> "Supervision | None":
 
 
 def _broadcast_each(group: dist.ProcessGroup, tensors: list[torch.Tensor], _: int, src: int = 0) -> None:
-    """After training, as in Lightning's test(). From C++ it would use the group that has lost a member."""
+    """For a model wrapped after training. DDP's own broadcast would use the group that lost a member."""
     for tensor in tensors:
         dist.broadcast(tensor, dist.get_global_rank(group, src), group)
 

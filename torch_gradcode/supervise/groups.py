@@ -1,5 +1,7 @@
-"""The script's process groups once a rank has died: the old ones are closed off, and twins take over.
+"""The script's process groups once a rank has died.
 
+A group cannot take in a new process. So the old groups are closed off, and the script's collectives run on
+*twins*: groups of our own with the same ranks, which are formed anew whenever a process has been replaced.
 A group within one sharded replica is left alone, since its members die and return together.
 """
 
@@ -38,7 +40,7 @@ _names: weakref.WeakKeyDictionary[dist.ProcessGroup, str] = weakref.WeakKeyDicti
 
 
 def name_of(group: dist.ProcessGroup) -> str:
-    """The same in every process. Torch's own name depends on whether the group was split from another."""
+    """A name that is the same in every process. torch's depends on whether the group was made by a split."""
     if group not in _names:
         ranks = dist.get_process_group_ranks(group)
         earlier = takewhile(lambda other: other is not group, all_groups())
@@ -57,8 +59,10 @@ class Groups:
         self.broken = False
         self._trap: torch.library.Library | None = None
         self._twins: dict[str, Group] = {}
+        #: torch's names of the NCCL groups that have been aborted.
         self._aborted: set[str] = set()
         self._clients: dict[dist.Store, Clients] = {}
+        #: Names the set of processes that the twins connect.
         self._generation = 0
         restarts.connect_no_new_group(when=lambda: self.broken)
         if not life.is_first:
@@ -103,7 +107,7 @@ class Groups:
                 with job.connection.watching_deaths(twin.abandon):
                     twin.connect()
                 if twin.abandoned.is_set():
-                    raise Abandoned  # Just as it was ready.
+                    raise Abandoned  # A member died just as the twin became ready.
             except (Abandoned, GroupError) as error:
                 twin.dissolve()
                 if job.connection.await_death(DYING_SECONDS):
@@ -113,7 +117,7 @@ class Groups:
         return self._twins[name]
 
     def release(self) -> None:
-        """Destroying an NCCL communicator waits for its members, so those with dead ones are aborted."""
+        """Drop the twins. Abort broken NCCL groups, since destroying one would wait for its dead member."""
         if self.broken or self._twins:
             limit_nccl_waits(FORMING_SECONDS)
         while self._twins:
@@ -128,7 +132,7 @@ class Groups:
 def _meet_nobody(
     _: object, url: str, rank: int = -1, world_size: int = -1, timeout: timedelta = timedelta(minutes=5)
 ) -> Iterator[tuple[dist.Store, int, int]]:
-    """The others met long ago, so this only connects to a store. A replica's new members share one."""
+    """A new process's rendezvous only connects to a store. The new members of a replica share one."""
     store = launcher_store(timeout) if reunion.current is None else reunion.current.store(timeout)
     yield store, int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
 

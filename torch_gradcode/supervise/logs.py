@@ -16,10 +16,13 @@ MAX_BYTES = 1 << 26  # A larger file is no log.
 
 
 class Logs:
+    """It sees each file that is opened for truncation, through an audit hook."""
+
     def __init__(self, slot: Slot) -> None:
-        #: The supervisor holds them too, as this process may die before it has put them back.
+        #: The supervisor holds the old contents too, as this process may die before it has put them back.
         self._slot = slot
         self._contents: dict[str, bytes] = pickle.loads(earlier) if (earlier := slot.read()) else {}
+        #: Only this process is watched, and not its forks. None afterwards, as no hook can be removed.
         self._process: int | None = os.getpid()
         sys.addaudithook(self._on_event)
 
@@ -55,7 +58,7 @@ class Logs:
 
 
 def _open_files() -> dict[int, str]:
-    """Those that are open for writing."""
+    """The path of each descriptor that is open for writing."""
     found = {}
     for link in Path("/proc/self/fd").iterdir():
         with contextlib.suppress(OSError):

@@ -16,7 +16,7 @@ OWN_IMPORTS = ("..training.ddp", "..training.loader", ".collectives")
 
 
 class ImportRecorder:
-    """A finder for `sys.meta_path` that finds nothing."""
+    """Notes the environment at each slow import. It is a finder in `sys.meta_path` that finds nothing."""
 
     def __init__(self, slot: Slot) -> None:
         self._slot = slot
@@ -28,7 +28,8 @@ class ImportRecorder:
             return
         records = self._slot.load({})
         if name == "torch" and _installed_libraries() - self._libraries - {"numpy"}:
-            # That library may have to come before torch, and may take GPU memory if the spare imported it.
+            # The script has imported another library first, which may have to precede torch. A spare cannot
+            # import that too, since it might take GPU memory. So there is no spare.
             sys.meta_path = [finder for finder in sys.meta_path if finder is not self]
             self._slot.store({})
             return
@@ -46,7 +47,7 @@ def is_possible(slot: Slot) -> bool:
 
 
 def preload(slot: Slot) -> None:
-    """The script will make its changes to the environment again, so they are undone here."""
+    """Repeat the recorded imports. The script will set its variables again, so they are reset here."""
     own_path = sys.path[:]
     for name, (changes, path) in slot.load({}).items():
         before = {each: os.environ.get(each) for each in changes}

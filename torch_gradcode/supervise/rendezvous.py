@@ -52,7 +52,7 @@ class Host(NamedTuple):
     address: str
     table_port: int
     store_port: int
-    #: Its --nnodes.
+    #: The --nnodes that it was launched with.
     hosts: int
 
 
@@ -73,6 +73,7 @@ class Rendezvous(RendezvousHandler):
         self._port = parse_rendezvous_endpoint(names[0], DEFAULT_PORT)[1]
         self._endpoints = [parse_rendezvous_endpoint(name, self._port) for name in names]
         self._key, self._table = key_for(secret, self._run_id), Table()
+        #: Whether some host has answered, whether all have met, and whether this torchrun is ending.
         self._answered, self._met, self._closed = threading.Event(), threading.Event(), threading.Event()
         #: An endpoint that has another key, and when it first said so.
         self._refusal: tuple[Address, float] | None = None
@@ -100,7 +101,7 @@ class Rendezvous(RendezvousHandler):
         self._closed.set()
 
     def shutdown(self) -> bool:
-        """The other hosts may not have heard how this one's workers ended."""
+        """It exchanges once more, as the other hosts may not have heard how this one's workers ended."""
         self.set_closed()
         self._met.set()
         last = [_start(self._exchange, self._hub_address(hub)) for hub in range(min(HUBS, self._hosts))]
@@ -240,7 +241,7 @@ class _AgentStore:
         self.multi_get(keys)
 
     def add(self, *_: object) -> int:
-        """This counts the agents at their last barrier. None needs another's store, so none has to wait."""
+        """torchrun counts the agents at its exit barrier with this. None has to wait for another."""
         return self._hosts
 
 

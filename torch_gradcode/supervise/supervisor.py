@@ -25,10 +25,10 @@ FIRST_BACK_OFF, MAX_BACK_OFF = 0.5, 30.0  # Seconds before the second try. They 
 SETTLED_SECONDS = 30.0  # After so much training, a worker's earlier deaths are forgotten.
 LEAVING_SECONDS = 5.0  # After SIGTERM, for a worker to finish the step that counts on it.
 SPARE_SECONDS = 5.0  # After so much training, a spare process starts. Sooner, it would slow the start.
-LOOK_SECONDS = 0.25
+LOOK_SECONDS = 0.25  # Between two looks at the worker.
 _ENDING = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")
 _PR_SET_PDEATHSIG = 1
-_SPARE_SIGNALS = 8  # For threads that another signal interrupts while they stand still.
+_EXTRA_SIGNALS = 8  # For threads that another signal wakes after they have been made to stand still.
 _PASSED_ON = ("SIGUSR1", "SIGUSR2")
 
 
@@ -105,7 +105,7 @@ class _Process(NamedTuple):
     gate: int | None
 
     def reap(self) -> int:
-        """Ends all that it has started too. Gives its exit code."""
+        """Kill the worker and all that it has started, and return its exit code."""
         with contextlib.suppress(ProcessLookupError):
             os.killpg(self.pid, signal.SIGKILL)
         for descriptor in filter(None, (self.tether, self.gate)):
@@ -118,9 +118,11 @@ class Supervisor:
         self._command = command
         self._keeps_spare = keeps_spare and tries > 0
         self._spare: _Process | None = None
-        self._tries, self._hung_after = tries, first.hung_after
+        self._tries = tries
         self._rank = int(os.environ["RANK"])
+        #: The running worker's process id.
         self._worker: int | None = None
+        #: The signal that has asked this supervisor to end.
         self._ended_by: int | None = None
         self._life = first
         #: When a SIGTERM that was held back is passed on.
@@ -132,11 +134,12 @@ class Supervisor:
         return 0 in (self._rank, *self._life.members)
 
     def run(self) -> int:
-        self._bell, ringer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
-        signal.set_wakeup_fd(ringer, warn_on_full_buffer=False)
+        # Python writes a byte to this pipe for each signal, which ends a wait in `_await_signal`.
+        self._wakeups, writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+        signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
         for name in (*_ENDING, *_PASSED_ON):
             signal.signal(signal.Signals[name], self._pass_on)
-        signal.signal(signal.SIGCHLD, lambda *_: None)  # It only rings the bell.
+        signal.signal(signal.SIGCHLD, lambda *_: None)  # Only a signal with a handler gets that byte.
         if "TORCHELASTIC_RUN_ID" in os.environ:
             # A torchrun that is killed takes the store with it, and would leave this process behind.
             ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGTERM))
@@ -188,22 +191,23 @@ class Supervisor:
         return spare._replace(gate=None)
 
     def _watch(self, life: Life, worker: int) -> None:
-        """Until it has ended or hangs. It is not reaped, so that its group's number cannot go to another."""
+        """Return once the worker has ended, or hangs.
+
+        The worker is not reaped here, so that no other process can get its group's id before the kill.
+        """
         heartbeat, silent, stopped = None, 0.0, 0.0
         while not _has_ended(worker):
             if self._wants_spare(life):
                 self._spare = self._spawn(life.successor(), is_spare=True)
-            if select.select([self._bell], [], [], LOOK_SECONDS)[0]:
-                os.read(self._bell, 4096)
-            else:
-                # Counting looks leaves out any time in which the whole host stood still.
+            if not self._await_signal(LOOK_SECONDS):
+                # Unlike a clock, a count of looks leaves out any time in which the whole host stood still.
                 silent += LOOK_SECONDS
                 stopped = stopped + LOOK_SECONDS if _is_stopped(worker) else 0.0
             if heartbeat != (heartbeat := life.heartbeat):
                 silent = 0.0
             limit = life.longest_silence
-            if self._hung_after is not None and stopped > self._hung_after:
-                limit = self._hung_after  # A new process may compile for longer, but not stand still.
+            if life.hung_after is not None and stopped > life.hung_after:
+                limit = life.hung_after  # A new process may compile for longer, but not stand still.
             how = f"has answered nothing for {limit:g} s" if silent > limit else life.reason_to_end
             if self._ended_by is None and how and life.obstacle is None:
                 self._say(f"on {socket.gethostname()} {how}, and is killed.\n{_stacks(life, worker)}")
@@ -221,14 +225,14 @@ class Supervisor:
     def _spawn(self, life: Life, is_spare: bool) -> _Process:
         (tether, own_tether), (gate, own_gate) = os.pipe(), os.pipe()
         if not is_spare:
-            os.close(own_gate)
+            os.close(own_gate)  # The worker then runs the script at once.
         pid = self._start(life, tether, gate)
         os.close(tether)
         os.close(gate)
         return _Process(pid, own_tether, own_gate if is_spare else None)
 
     def _start(self, life: Life, tether: int, gate: int) -> int:
-        """The worker leads a process group."""
+        """Start a worker as the leader of a new process group, and return its process id."""
         descriptors = [slot.descriptor for slot in life.memory]
         for descriptor in (tether, gate, *descriptors):
             os.set_inheritable(descriptor, True)
@@ -246,7 +250,7 @@ class Supervisor:
         return os.posix_spawn(sys.executable, command, os.environ, setpgroup=0)
 
     def _end_job(self, life: Life, reason: str) -> None:
-        """Where the job can outlive its first host, the others would wait for a new one."""
+        """On the first host, tell the others that the job is over. They would wait for a new first host."""
         if self._rank == 0 and has_agent() and life.token is not None:
             from ..net.registry import Registry
 
@@ -254,7 +258,10 @@ class Supervisor:
             Registry(life).end(reason)
 
     def _resign(self, life: Life, code: int) -> int:
-        """Tell the others, and end as the job does. Failing any sooner would have torchrun end them too."""
+        """Tell the job that this rank is given up, wait for the job's end, and return the code to exit with.
+
+        If this supervisor failed any sooner, torchrun would end the host's other workers too.
+        """
         from ..net.registry import FINISHED, GONE, UP, Registry
         from ..protocol.messages import GradCodeError
 
@@ -276,21 +283,19 @@ class Supervisor:
         """False if a signal has ended the job."""
         deadline = time.monotonic() + seconds
         while self._ended_by is None and (left := deadline - time.monotonic()) > 0:
-            if select.select([self._bell], [], [], left)[0]:
-                os.read(self._bell, 4096)
+            self._await_signal(left)
         return self._ended_by is None
+
+    def _await_signal(self, seconds: float) -> bool:
+        """False if none came in that time."""
+        return bool(select.select([self._wakeups], [], [], seconds)[0] and os.read(self._wakeups, 4096))
 
     def _pass_on(self, number: int, _: object) -> None:
         if signal.Signals(number).name in _ENDING:
             first, self._ended_by, life = self._ended_by is None, number, self._life
-            if (
-                first
-                and number == signal.SIGTERM
-                and not self._is_rank_0
-                and life.training_since
-                and not life.obstacle
-            ):
-                life.ask_to_leave()  # The rest of the job may go on.
+            job_may_go_on = not self._is_rank_0 and life.training_since and not life.obstacle
+            if first and number == signal.SIGTERM and job_may_go_on:
+                life.ask_to_leave()
                 self._terminate_at = time.monotonic() + LEAVING_SECONDS
             else:
                 self._signal(number)
@@ -317,7 +322,7 @@ def _is_stopped(worker: int) -> bool:
 
 
 def _stacks(life: Life, worker: int) -> str:
-    """Of the worker and then of its children, as a hang in loading lies in a DataLoader's process.
+    """The stacks of the worker and of its children, since a hang in loading lies in a DataLoader's process.
 
     A stopped process must be woken for that. Each of its threads first takes a signal whose handler never
     returns, or it could run on into a collective, or act on timeouts that passed while it stood still.
@@ -328,7 +333,7 @@ def _stacks(life: Life, worker: int) -> str:
         with contextlib.suppress(OSError):
             os.ftruncate(file, 0)
             os.lseek(file, 0, os.SEEK_SET)
-            for _ in range(len(os.listdir(f"/proc/{process}/task")) + _SPARE_SIGNALS):
+            for _ in range(len(os.listdir(f"/proc/{process}/task")) + _EXTRA_SIGNALS):
                 os.kill(process, STAND_STILL)
             os.kill(process, SHOW_STACKS)
             os.kill(process, signal.SIGCONT)
@@ -347,7 +352,7 @@ def _words(path: Path) -> list[str]:
 
 
 def _rendezvous_backend() -> str:
-    """torchrun tells its workers nothing of that, so this reads its command line."""
+    """torchrun does not tell its workers which rendezvous it uses, so this reads its command line."""
     own = " ".join(_words(Path(f"/proc/{os.getppid()}/cmdline"))).partition(str(__package__))[0]
     given = re.search(r"--rdzv[-_]backend[= ](\S+)", own)
     return given[1] if given else os.environ.get("PET_RDZV_BACKEND", "static")
@@ -361,7 +366,7 @@ def _signal_name(number: int) -> str:
 
 
 def _host_store() -> object:
-    """Where the launcher keeps none, the store would live in rank 0's worker, and die with it."""
+    """Keep the job's store in rank 0's supervisor. Left to rank 0's worker, it would die with that."""
     store = None
     if os.environ["RANK"] == "0":
         from torch.distributed import TCPStore

@@ -24,12 +24,13 @@ from .logs import Logs
 from .preload import ImportRecorder, preload
 
 EXIT_SECONDS = 20  # A failed process may hang in a destructor that waits for the others.
-#: Real-time signals queue up, so that each thread can be given its own.
+#: The supervisor sends these to a hung worker. Real-time signals queue up, so each thread can be sent one.
 STAND_STILL, SHOW_STACKS = (getattr(signal, "SIGRTMIN", 0) + offset for offset in (6, 7))
 RESTART_COUNT = "TORCHELASTIC_RESTART_COUNT"
 
 
 def main(arguments: Sequence[str]) -> None:
+    """The arguments are those of `Supervisor._start`."""
     descriptors, number, hung_after, without_rank_0, tether, gate, kind, script, *rest = arguments
     tie(int(tether))
     sys.argv = [script, *rest]
@@ -44,7 +45,7 @@ def main(arguments: Sequence[str]) -> None:
     memory = Memory(*(Slot(int(each)) for each in descriptors.split(",")))
     for slot in memory:
         os.set_inheritable(slot.descriptor, False)
-    if not select.select([int(gate)], [], [], 0)[0]:
+    if not select.select([int(gate)], [], [], 0)[0]:  # This is a spare, which waits until the pipe closes.
         preload(memory.imports)
         os.read(int(gate), 1)
     os.close(int(gate))
@@ -52,7 +53,7 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def tie(tether: int) -> None:
-    """Have the kernel kill this process group when the supervisor's end closes, even if it is frozen."""
+    """Have the kernel kill this process group, even a frozen one, once the supervisor closes the pipe."""
     fcntl.fcntl(tether, fcntl.F_SETOWN, -os.getpgrp())
     fcntl.fcntl(tether, fcntl.F_SETSIG, signal.SIGKILL)
     fcntl.fcntl(tether, fcntl.F_SETFL, os.O_ASYNC)
@@ -65,7 +66,7 @@ def run(life: Life, script: Callable[[], object]) -> None:
     life.take_secret()
     faulthandler.register(SHOW_STACKS, life.memory.stacks.descriptor)
     library = ctypes.CDLL(None)
-    library.signal(STAND_STILL, library.pause)
+    library.signal(STAND_STILL, library.pause)  # A thread that takes this signal waits in its handler.
     _note_restarts(life, life.number)
     sys.meta_path.insert(0, ImportRecorder(life.memory.imports))
     try:
@@ -83,13 +84,14 @@ def run(life: Life, script: Callable[[], object]) -> None:
             _print(failure)
         _go_down(life)
         _close(failure)
-        _go_down(life)
+        _go_down(life)  # Closing may have ended the job, and then no restart must follow.
         if isinstance(failure, SystemExit):
             raise
         sys.exit(128 + signal.SIGINT if isinstance(failure, KeyboardInterrupt) else 1)
 
 
 def _prepare(life: Life) -> None:
+    """It runs as soon as the script has imported torch."""
     from ..net.registry import join_running_job
     from . import collectives
 
@@ -120,7 +122,7 @@ def _note_restarts(life: Life, more: int) -> None:
 
 
 def _go_down(life: Life) -> bool:
-    """This rank has no state to give. Returns whether the job can go on all the same."""
+    """Tell the job that this rank has no training state. Returns whether the job can go on all the same."""
     if life.token is None or life.obstacle is not None:
         return False
     from ..net.registry import DOWN, Registry
@@ -137,13 +139,13 @@ def _go_down(life: Life) -> bool:
 
 
 def _close(failure: BaseException | None) -> None:
-    """Now, and not at exit, where no thread can be started and no error would reach the supervisor."""
+    """Close the job now. At exit no thread could be started, and no error would reach the supervisor."""
     if (collectives := sys.modules.get(f"{__package__}.collectives")) is not None:
         collectives.close(failure)
 
 
 def _print(failure: BaseException) -> None:
-    """As Python would, from the script's own frames on."""
+    """Print the traceback as Python would, without the frames that ran the script."""
     frames = failure.__traceback__
     while (
         frames and frames.tb_next and frames.tb_frame.f_globals.get("__file__") in (__file__, runpy.__file__)
@@ -154,7 +156,7 @@ def _print(failure: BaseException) -> None:
 
 
 def _after_import(name: str, call: Callable[[], None]) -> None:
-    """A script may set variables before it imports torch, so that must not happen sooner."""
+    """Call once the script has imported that module. It may set variables first, so we must not import it."""
     if name in sys.modules:
         call()
         return

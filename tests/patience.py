@@ -5,6 +5,7 @@
 | Late ranks to be just those that it holds | `grace=GRACE`, with `signals.wait` or `signals.freeze` |
 | A rank to be as slow as the others will let it be | `overstay()` |
 | Other processes to get as far as they can | `idle(seconds)` |
+| Only the worker that it hangs to count as hung | `supervised.launch(hung_after=...)`, and its `dawdle` |
 
 Time counts here only while the job is *idle*: no thread of it computes, or waits for a core to do so.
 A thread that spins, as in torch's NCCL backend, is never idle.

@@ -1,9 +1,9 @@
 """A small script for supervised ranks, and its replay in one process."""
 
-import time
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import patience
 import torch
 import toy
 from supervised import life, once
@@ -111,12 +111,12 @@ def script(
 
 
 def _linger(signals, rank, awaited):
-    deadline = time.monotonic() + 0.4
-    while time.monotonic() < deadline and any(
-        other != rank and signals.is_set(f"dead-{other}") and not signals.is_set(f"back-{other}")
-        for other in awaited
-    ):
-        time.sleep(0.01)
+    """Give a rank on its way back all the time that it can use before the next step."""
+
+    def is_away(other):
+        return other != rank and signals.is_set(f"dead-{other}") and not signals.is_set(f"back-{other}")
+
+    patience.idle(0.4, unless=lambda: not any(map(is_away, awaited)))
 
 
 def kill_at(signals, rank, plan):

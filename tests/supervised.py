@@ -11,6 +11,7 @@ import signal
 import socket
 import sys
 import tempfile
+import threading
 import time
 import traceback
 from concurrent.futures import ThreadPoolExecutor
@@ -28,6 +29,7 @@ import torch.distributed as dist
 from torch.distributed.elastic.rendezvous import RendezvousParameters
 
 from torch_gradcode.net import life as lives
+from torch_gradcode.protocol.watchdog import Watchdog
 from torch_gradcode.supervise import rendezvous, supervisor, worker
 
 SECRET = {"GRADCODE_SECRET": "correct horse battery staple"}
@@ -67,6 +69,46 @@ def lose_host(supervisors, signals, rank):
     supervisors[rank].join()
 
 
+def _is_at_work(pid):
+    """Whether a thread of that process or of its children runs, or waits for a core or a disk."""
+    with contextlib.suppress(OSError):  # A thread has just ended, which is work too.
+        for task in Path(f"/proc/{pid}/task").iterdir():
+            state = (task / "stat").read_text().rpartition(") ")[2][0]
+            if state in "RD" and int(task.name) != threading.get_native_id():
+                return True
+            if any(map(_is_at_work, (task / "children").read_text().split())):
+                return True
+        return False
+    return True
+
+
+class _IdleClock:
+    """A worker's watchdog goes by this under `hung_after`, so that a busy machine makes no worker hang."""
+
+    seconds = 0.0
+
+    @classmethod
+    def install(cls):
+        def by_this_clock(method):
+            return lambda *arguments: method(*arguments[:-1], cls.seconds)
+
+        Watchdog.has_lasted, Watchdog.holds_up = map(by_this_clock, (Watchdog.has_lasted, Watchdog.holds_up))
+        threading.Thread(target=cls._run, daemon=True).start()
+
+    @classmethod
+    def _run(cls, tick=0.1):
+        while True:
+            time.sleep(tick)
+            cls.seconds += tick * (not _is_at_work(os.getpid()))
+
+
+def dawdle(seconds):
+    """Do nothing until so much time has passed for this worker's watchdog. It needs `hung_after`."""
+    end = _IdleClock.seconds + seconds
+    while _IdleClock.seconds < end:
+        time.sleep(0.1)
+
+
 def _close_other_end(pipe):
     """A spawned worker never has it."""
     name = os.readlink(f"/proc/self/fd/{pipe}")
@@ -80,6 +122,10 @@ class _Forking(supervisor.Supervisor):
     def __init__(self, tries, flags, script):
         super().__init__([], lives.Life(lives.Memory.create(), 0, **flags), tries, keeps_spare=False)
         self._script = script
+
+    def _await_signal(self, seconds):
+        """Under `hung_after`, a look at a worker that waits for a core does not count as its silence."""
+        return super()._await_signal(seconds) or bool(self._life.hung_after and _is_at_work(self._worker))
 
     def _start(self, life, tether, gate):
         if pid := os.fork():
@@ -147,6 +193,8 @@ def _supervise(job, rank, world_size, folder, port, tries, backend, prepare, net
     def script():
         Path(f"{folder}/pid-{rank}").write_text(str(os.getpid()))
         patience.install(folder)
+        if flags["hung_after"]:
+            _IdleClock.install()
         signals.set(f"life-{rank}-{life()}")
         torch.set_num_threads(1)
         if prepare:

@@ -12,7 +12,7 @@ import restartable
 import supervised
 import toy
 from restartable import script
-from supervised import once
+from supervised import dawdle, once
 from torch.utils.data import TensorDataset
 
 LIMIT = 2.0
@@ -114,11 +114,13 @@ def test_a_first_pass_an_evaluation_and_a_delay_of_all_ranks_are_no_hang(loop):
     def job(rank, signals):
         def in_pass(step):
             if ((rank, step) == (1, 0) or step == 6) and once(signals, f"slow-{rank}-{step}"):
-                time.sleep(LONG)
+                dawdle(LONG)
+                if step:
+                    signals.meet("delayed")  # Or the first to go on could find the others overdue.
 
         def after_step(step, _):
             if (rank, step) == (0, 3):
-                time.sleep(LONG)
+                dawdle(LONG)
 
         return script(rank, signals, loop, in_pass=in_pass, after_step=after_step, epochs=2, grace=None)
 

@@ -5,7 +5,6 @@ import signal
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import pytest
@@ -92,8 +91,8 @@ def test_a_new_host_keeps_the_latest_copy_that_any_standby_has(order):
 def test_a_model_that_is_slow_to_wrap_is_no_hang():
     def job(rank, signals):
         loops = hooked.Loops
-        hooked.Loops = lambda *arguments: time.sleep(1) or loops(*arguments)
-        return script(rank, signals, after_step=lambda *_: time.sleep(0.6), epochs=1)
+        hooked.Loops = lambda *arguments: supervised.dawdle(1) or loops(*arguments)
+        return script(rank, signals, after_step=lambda *_: supervised.dawdle(0.6), epochs=1)
 
     outcome = supervised.launch(job, hung_after=2)
     restartable.assert_exact(outcome.succeeded(), epochs=1)
@@ -103,7 +102,7 @@ def test_a_model_that_is_slow_to_wrap_is_no_hang():
 def test_a_watchdog_that_fails_says_so_and_gets_nobody_killed():
     def job(rank, signals):
         Participant.hang = lambda *_: 1 / 0
-        return script(rank, signals, after_step=lambda *_: time.sleep(0.6), epochs=1)
+        return script(rank, signals, after_step=lambda *_: supervised.dawdle(0.6), epochs=1)
 
     outcome = supervised.launch(job, hung_after=1)
     assert outcome.lives == [1, 1, 1] and "Rank 1's watchdog has failed" in outcome.output

@@ -1,9 +1,9 @@
 """Training with DataLoader workers, and telling a slow loader from a slow device."""
 
+import copy
 import csv
 import logging
 import re
-import time
 
 import pytest
 import torch
@@ -14,13 +14,15 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.data import IterableDataset
 
 import torch_gradcode as gradcode
+from torch_gradcode.data import chunks, worker
+from torch_gradcode.data.feed import Feed
 from torch_gradcode.monitor.board import RANK_STEPS
 
 WORKERS = {"num_workers": 2, "multiprocessing_context": "fork"}
 
 
 class Slow:
-    def __init__(self, data, seconds, spend=time.sleep):
+    def __init__(self, data, seconds, spend):
         self.data, self.seconds, self.spend = data, seconds, spend
 
     def __len__(self):
@@ -37,6 +39,17 @@ class SlowStream(IterableDataset):
 
     def __iter__(self):
         return iter(self.data)
+
+
+def time_the_workers(clock, wait):
+    """A worker's clock moves only by what its samples spend. The rank spends `wait` on each delivery."""
+    worker.time = chunks.time = own = copy.copy(clock)
+
+    def after_the_wait(receive):
+        return lambda *arguments: clock.spend(wait) or receive(*arguments)
+
+    Feed.load, chunks.unpack = map(after_the_wait, (Feed.load, chunks.unpack))
+    return own.spend
 
 
 def traced_waits(log_dir, steps=1):
@@ -79,7 +92,8 @@ def test_prefetched_passes_give_the_exact_gradient_while_shares_change_and_a_ran
 def test_a_slow_loader_gets_a_smaller_share_and_is_named_as_such(tmp_path, stream):
     def job(rank, signals):
         logging.basicConfig()
-        data = Slow(toy.dataset(48 * 30), 0.1 if rank == 2 else 0.001)
+        spend = time_the_workers(clock := toy.Clock(), wait=0.5 if rank == 2 else 0.0)
+        data = Slow(toy.dataset(48 * 30), 0.1 if rank == 2 else 0.001, spend)
         model = gradcode.GradCodeDDP(toy.network(), redundancy="on_demand", grace=20, log_dir=tmp_path)
         loader = gradcode.CodedLoader(
             SlowStream(data) if stream else data, model.gradcode, 48, whole_passes=False, **WORKERS
@@ -88,7 +102,7 @@ def test_a_slow_loader_gets_a_smaller_share_and_is_named_as_such(tmp_path, strea
         for _, step in zip(range(30), loader.steps(), strict=False):
             shares.append(0)
             for batch in step:
-                toy.taking(0.003)(model, batch).backward()
+                toy.taking(0.003, clock.spend)(model, batch).backward()
                 shares[-1] += len(batch[0])
         model.gradcode.close()
         return shares
@@ -97,9 +111,8 @@ def test_a_slow_loader_gets_a_smaller_share_and_is_named_as_such(tmp_path, strea
     assert max(values(ended)[2][-5:]) <= 8
     loaders = first_points(tmp_path, "loader_speed")
     assert loaders[2] < 0.6 < min(loaders[:2])
-    # On a busy machine every rank waits for its workers, so the seconds are the next test's.
     first = traced_waits(tmp_path)
-    assert first[2] > max(first[:2])
+    assert first[2] >= 0.5 and first[:2] == [0, 0]
     assert first_points(tmp_path, "data_wait") == pytest.approx(traced_waits(tmp_path, RANK_STEPS), abs=1e-5)
     uneven, _, starved = ended[0].output.splitlines()[-1].partition("Waited for data")
     assert "loader speed 0." in uneven and "rank 2 on" in starved

@@ -1,4 +1,4 @@
-"""What is read from the machine: its network handshake, and its limits on memory."""
+"""What is read from the machine: its network addresses, and its limits on memory."""
 
 import os
 import resource
@@ -12,7 +12,7 @@ from ranks import launch, run
 
 import torch_gradcode as gradcode
 from torch_gradcode.exchange import reception
-from torch_gradcode.net import handshake
+from torch_gradcode.net import addresses
 from torch_gradcode.training import options
 from torch_gradcode.training.options import memory_limit
 
@@ -33,7 +33,7 @@ ADDRESSES = {"lo": "127.0.0.1", **{name: f"192.0.2.{at + 1}" for at, name in enu
     ],
 )
 def test_nccl_s_syntax_for_interfaces(setting, selected):
-    assert handshake.select_interfaces(setting, list(ADDRESSES)) == selected
+    assert addresses.select_interfaces(setting, list(ADDRESSES)) == selected
 
 
 @pytest.mark.parametrize(
@@ -48,9 +48,9 @@ def test_nccl_s_syntax_for_interfaces(setting, selected):
     ],
 )
 def test_rank_0_listens_where_the_user_said_and_else_on_its_route(environment, interface, monkeypatch):
-    monkeypatch.setattr(handshake, "_addresses", lambda: ADDRESSES)
-    monkeypatch.setattr(handshake, "routed_address", lambda *_: ADDRESSES["eth1"])
-    assert handshake.own_address(environment) == ADDRESSES[interface]
+    monkeypatch.setattr(addresses, "_addresses", lambda: ADDRESSES)
+    monkeypatch.setattr(addresses, "routed_address", lambda *_: ADDRESSES["eth1"])
+    assert addresses.own_address(environment) == ADDRESSES[interface]
 
 
 @pytest.mark.parametrize(

@@ -15,17 +15,9 @@ import msgspec
 import torch.distributed as dist
 
 from ..net import handshake
+from ..net.addresses import LOOPBACK, gloo_needs_address, outward_address
 from ..net.agreement import FIRST_START, gather, require_same
-from ..net.handshake import (
-    CONNECT_SECONDS,
-    Listener,
-    Purpose,
-    Refused,
-    Replaced,
-    gloo_address,
-    outward,
-    own_address,
-)
+from ..net.handshake import CONNECT_SECONDS, Listener, Purpose, Refused, Replaced
 from ..net.life import SECRET, Event, Life, spans_launchers
 from ..net.link import Link
 from ..net.registry import UP, Registry
@@ -131,10 +123,12 @@ class Network:
         self._life, self._token = life, nonce if life is None else life.keep_token(nonce)
         self.registry = None if life is None else Registry(life)
         #: Whether a caller may come from a host that the job does not know yet.
-        self._is_open = life is not None and spans_launchers()
+        self._admits_new_hosts = life is not None and spans_launchers()
         self._host, ballot = plan.hosts[rank], None
         if life is not None and not life.is_first:
             self._host, ballot = host_identity(), msgspec.convert(life.seating or Ballot(), Ballot)
+        self._spans_hosts = set(plan.hosts) != {self._host}
+        self._expects_other_hosts = self._spans_hosts or self._admits_new_hosts
         self._participant = Participant(
             replica, plan.placement, plan.backlog_slots, plan.policy.restarts, ballot, self._host_number
         )
@@ -218,7 +212,7 @@ class Network:
             self._listen()
         if self._listener is not None:
             registry.announce(self._address)
-            if self._is_open and self._rank == 0:
+            if self._admits_new_hosts and self._rank == 0:
                 grid = self._plan.grid and self._plan.grid.ranks
                 registry.advertise(nonce if life.secret else None, self._plan.policy.timeout, grid)
         if address is not None:
@@ -290,7 +284,8 @@ class Network:
             self._clients_at(seat), prefix, layout.device, None, max(30.0, 2 * plan.policy.timeout)
         )
         if plan.route != "nccl":
-            return meeting._replace(address=self._outward(gloo_address))
+            needs_address = self._expects_other_hosts and gloo_needs_address()
+            return meeting._replace(address=self._outward_address() if needs_address else None)
         sums = dict.fromkeys((bucket.elements, bucket.wire_dtype) for bucket in layout.buckets)
         return meeting._replace(
             nccl=nccl_kind(self._group), sums=list(sums), broadcast_bytes=layout.buffer_bytes
@@ -306,16 +301,14 @@ class Network:
     def _meet_members(self, grid: Grid) -> Members:
         hosts, first = self._plan.hosts, grid.members[0]
         is_spread = len({hosts[rank] for rank in grid.members}) > 1 or sys.platform != "linux"
-        host = (self._outward(own_address) or "127.0.0.1") if is_spread else None
+        host = self._tcp_host() if is_spread else None
         with contextlib.closing(MemberSockets(grid.member, len(grid.members), self._token)) as sockets:
             address = self._together("listen", partial(sockets.listen, host))[first]
             self._together("reach its replica's first member", partial(sockets.dial, address, host is None))
             return sockets.take(CONNECT_SECONDS)
 
-    def _outward(self, address: Callable[..., str | None]) -> str | None:
-        """For other hosts, if there are or may be any."""
-        spans_hosts = set(self._plan.hosts) != {self._host}
-        return outward(address, self._plan.addresses, spans_hosts) if spans_hosts or self._is_open else None
+    def _outward_address(self) -> str | None:
+        return outward_address(self._plan.addresses, is_required=self._spans_hosts)
 
     # A standby's end.
 
@@ -326,8 +319,9 @@ class Network:
 
     def _tcp_host(self) -> str | None:
         """Where a listener takes calls from other hosts, if there can be any."""
-        takes_tcp = self._is_open or sys.platform != "linux" or set(self._plan.hosts) != {self._host}
-        return (self._outward(own_address) or "127.0.0.1") if takes_tcp else None
+        if self._expects_other_hosts:
+            return self._outward_address() or LOOPBACK
+        return None if sys.platform == "linux" else LOOPBACK  # Only Linux has abstract Unix sockets.
 
     def _listen(self) -> None:
         self._listener = Listener(self._token, len(self._plan.hosts), self._tcp_host(), self, self._life)

@@ -7,7 +7,6 @@
 
 import contextlib
 import hmac
-import ipaddress
 import logging
 import os
 import secrets
@@ -17,7 +16,7 @@ import struct
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, Generic, Protocol, TypeVar
@@ -29,7 +28,6 @@ from .link import keep_from_children
 
 logger = logging.getLogger("torch_gradcode")
 
-_SIOCGIFADDR = 0x8915
 MAGIC = b"gradcode"
 #: The magic and a nonce; the purpose, the rank, its host's number and a proof; the verdict and a proof.
 KNOCK, GREETING, ANSWER = struct.Struct("<8s16s"), struct.Struct("<BII32s"), struct.Struct("<B32s")
@@ -64,77 +62,6 @@ class Refused(Exception):
 
 class Replaced(Exception):
     """A later host has proved that it has the caller's rank."""
-
-
-def own_address(environment: Mapping[str, str] = os.environ, others: Sequence[str] = ()) -> str:
-    """That of the interface which the user named for gloo or NCCL, or else of a route to the other hosts."""
-    routed = routed_address(environment, others)
-    for variable, prefix in (("GLOO_SOCKET_IFNAME", "="), ("NCCL_SOCKET_IFNAME", "")):
-        if setting := environment.get(variable):
-            known = _addresses()
-            named = [known[name] for name in select_interfaces(prefix + setting, list(known))]
-            if outward := [each for each in named if not ipaddress.ip_address(each).is_loopback] or named:
-                return routed if routed in outward else outward[0]
-    if routed is None:
-        raise OSError("this host's name and MASTER_ADDR lead only to the loopback interface")
-    return routed
-
-
-def gloo_address(others: Sequence[str]) -> str | None:
-    """Gloo goes by the host's name, which on Debian leads to 127.0.1.1. None where the name is fine."""
-    if os.environ.get("GLOO_SOCKET_IFNAME") or _route_to(socket.gethostname()):
-        return None
-    return own_address(others=others)
-
-
-def outward(find: Callable[..., str | None], others: Sequence[str], is_required: bool) -> str | None:
-    """The address that `find` gives. Unless other hosts require one already, None if it finds none."""
-    with contextlib.suppress(*() if is_required else (OSError,)):
-        return find(others=others)
-    return None
-
-
-def select_interfaces(setting: str, names: list[str]) -> list[str]:
-    """NCCL's syntax: prefixes between commas, after `^` to leave them out, and after `=` for whole names."""
-    excludes = setting.startswith("^")
-    exact = setting.removeprefix("^").startswith("=")
-    patterns = [each.partition(":")[0].strip() for each in setting.lstrip("^=").split(",") if each.strip()]
-    matched = [
-        name for each in patterns for name in names if name == each or (not exact and name.startswith(each))
-    ]
-    return [name for name in names if name not in matched] if excludes else list(dict.fromkeys(matched))
-
-
-def _addresses() -> dict[str, str]:
-    """Each interface's IPv4 address, or else a global IPv6 one."""
-    import fcntl
-
-    found = {}
-    for _, name in socket.if_nameindex():
-        with socket.socket(type=socket.SOCK_DGRAM) as probe, contextlib.suppress(OSError):
-            reply = fcntl.ioctl(probe, _SIOCGIFADDR, struct.pack("256s", name.encode()))
-            found[name] = socket.inet_ntoa(reply[20:24])
-    with contextlib.suppress(OSError), open("/proc/thread-self/net/if_inet6") as table:
-        for digits, _, _, scope, _, name in map(str.split, table):
-            if int(scope, 16) == 0:
-                found.setdefault(name, str(ipaddress.IPv6Address(int(digits, 16))))
-    return found
-
-
-def routed_address(environment: Mapping[str, str] = os.environ, others: Sequence[str] = ()) -> str | None:
-    """On the host of the rendezvous, both names may lead to loopback. The `others` then guide."""
-    names = filter(None, (environment.get("MASTER_ADDR"), socket.gethostname(), *others))
-    return next(filter(None, map(_route_to, names)), None)
-
-
-def _route_to(name: str) -> str | None:
-    with contextlib.suppress(OSError):
-        family, kind, _, _, address = socket.getaddrinfo(name, 1, type=socket.SOCK_DGRAM)[0]
-        with socket.socket(family, kind) as probe:
-            probe.connect(address)  # Sends nothing: it only picks a route.
-            own: str = probe.getsockname()[0]
-        return None if ipaddress.ip_address(own).is_loopback else own
-    return None
 
 
 @dataclass

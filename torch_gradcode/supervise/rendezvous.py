@@ -172,7 +172,7 @@ class Rendezvous(RendezvousHandler):
             )
 
     def _own_address(self, others: Sequence[Host]) -> str:
-        from ..net.handshake import own_address  # Every torchrun loads this module, so it imports little.
+        from ..net.addresses import own_address  # Every torchrun loads this module, so it imports little.
 
         names = [*(host.address for host in others), *(name for name, _ in self._endpoints)]
         with contextlib.suppress(OSError):

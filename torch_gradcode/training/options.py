@@ -20,8 +20,8 @@ import torch.distributed as dist
 from ..codes import GradientCode, make_code
 from ..exchange.members import Grid
 from ..exchange.network import host_identity
+from ..net.addresses import routed_address
 from ..net.agreement import gather, require_same
-from ..net.handshake import routed_address
 from ..protocol.policy import EXACT, Policy, is_count
 from ..protocol.shares.placement import Placement
 from ..torch_internals.groups import nccl_kind, timeout_of

@@ -19,7 +19,8 @@ import torch.distributed as dist
 
 from ...exchange.members import Members, MemberSockets
 from ...exchange.network import host_identity
-from ...net.handshake import Refused, outward, own_address
+from ...net.addresses import LOOPBACK, outward_address
+from ...net.handshake import Refused
 from ...net.life import Life
 from ...net.registry import FINISHED, Registry, launcher_store
 from ...protocol.messages import GradCodeError
@@ -100,4 +101,4 @@ def watch(life: Life, members: Members) -> None:
 def _outward(registry: Registry) -> str | None:
     """This host's address for others. None if the job's listeners take calls only from their own host."""
     others = [each["tcp"][0] for each in registry.listeners().values() if "tcp" in each]
-    return (outward(own_address, others, is_required=False) or "127.0.0.1") if others else None
+    return (outward_address(others, is_required=False) or LOOPBACK) if others else None

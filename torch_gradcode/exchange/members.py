@@ -6,9 +6,9 @@ import queue
 import select
 import socket
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
-from ..net.handshake import CONNECT_SECONDS, Listener, Purpose, dial
+from ..net.handshake import CONNECT_SECONDS, Listener, Owner, Purpose, dial
 from ..net.link import keep_from_children
 from ..protocol.messages import GradCodeError
 
@@ -43,7 +43,7 @@ class Grid(NamedTuple):
         return [each[member] for each in self.ranks]
 
 
-class MemberSockets:
+class MemberSockets(Owner[socket.socket]):
     """Connects each member to the first, by the job's token. All call `listen`, `dial` and `take` in turn."""
 
     def __init__(self, member: int, size: int, token: str) -> None:
@@ -74,16 +74,8 @@ class MemberSockets:
         if self._listener is not None:
             self._listener.close()
 
-    # For the listener.
-
-    def admit(self, connection: socket.socket, descriptor: int | None) -> tuple[socket.socket, None]:
-        return connection, None
-
     def arrived(self, rank: int, link: socket.socket) -> None:
         self._arrivals.put((rank, link))
-
-    def status(self) -> NoReturn:
-        raise ConnectionError("this is no coordinator")
 
 
 class Members:

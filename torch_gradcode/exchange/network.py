@@ -17,7 +17,7 @@ import torch.distributed as dist
 from ..net import handshake
 from ..net.addresses import LOOPBACK, gloo_needs_address, outward_address
 from ..net.agreement import FIRST_START, gather, require_same
-from ..net.handshake import CONNECT_SECONDS, Listener, Purpose, Refused, Replaced
+from ..net.handshake import CONNECT_SECONDS, Listener, Owner, Purpose, Refused, Replaced
 from ..net.life import SECRET, Event, Life, spans_launchers
 from ..net.link import Link
 from ..net.registry import UP, Registry
@@ -75,7 +75,7 @@ class Plan(NamedTuple):
     grid: Grid | None = None
 
 
-class Network:
+class Network(Owner[Peer]):
     """Creating one is collective. Closing one is not."""
 
     def __init__(

@@ -12,9 +12,9 @@ import socket
 import struct
 import threading
 import time
-from typing import Any, NoReturn
+from typing import Any
 
-from ..net.handshake import Listener, Purpose, dial
+from ..net.handshake import Listener, Owner, Purpose, dial, receive, receive_into
 from ..net.link import Sink
 from ..protocol.messages import Chunk, Decision, Down, Message, Payload, Reference, Snapshot, Source
 from .arena import STAMP_BYTES, Arena
@@ -25,7 +25,7 @@ _NAME_BYTES, _SIZE = 128, struct.Struct("<q")
 SUCCESSION_SECONDS = 10.0  # For the coordinator to end, once another member of its replica has died.
 
 
-class ShardExchange:
+class ShardExchange(Owner[socket.socket]):
     def __init__(
         self, layout: GradientFormat, token: str, host: str, address: str | None, timeout: float
     ) -> None:
@@ -76,7 +76,7 @@ class ShardExchange:
     def _serve(self, connection: socket.socket) -> None:
         with connection, contextlib.suppress(OSError):
             connection.settimeout(self._timeout)
-            name = bytes(_read_into(connection, memoryview(bytearray(_NAME_BYTES))))
+            name = receive(connection, _NAME_BYTES)
             step = int(name) if name.strip().isdigit() else None
             with self._changed:
                 self._changed.wait_for(lambda: step is None or step <= self._last_relayed, self._timeout)
@@ -87,14 +87,8 @@ class ShardExchange:
                 if step is not None and (held := self._sums.pop(step, None)) and held[2] > 1:
                     self._sums[step] = (*held[:2], held[2] - 1)
 
-    def admit(self, connection: socket.socket, descriptor: int | None) -> tuple[socket.socket, None]:
-        return connection, None
-
     def arrived(self, rank: int, link: socket.socket) -> None:
         threading.Thread(target=self._serve, args=(link,), name="gradcode-shards", daemon=True).start()
-
-    def status(self) -> NoReturn:
-        raise ConnectionError("this is no coordinator")
 
     # The receiver.
 
@@ -136,20 +130,11 @@ class ShardExchange:
         caller = dial(address, is_local, self._token, Purpose.LINK, 0, seconds=self._timeout)
         with caller as (connection, _), connection:
             connection.sendall(_name(message))
-            (size,) = _SIZE.unpack(_read_into(connection, memoryview(bytearray(_SIZE.size))))
+            (size,) = _SIZE.unpack(receive(connection, _SIZE.size))
             if size < 0:
                 raise ConnectionError(f"the like member no longer has its part of {message}")
-            return _read_into(connection, target(message, size)) or None
+            return receive_into(connection, target(message, size)) or None
 
 
 def _name(message: Message) -> bytes:
     return str(message.step if isinstance(message, Chunk) else message).encode().ljust(_NAME_BYTES)
-
-
-def _read_into(connection: socket.socket, target: memoryview) -> memoryview:
-    rest = target
-    while rest:
-        if not (count := connection.recv_into(rest)):
-            raise ConnectionError("the like member has hung up")
-        rest = rest[count:]
-    return target

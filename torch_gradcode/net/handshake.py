@@ -16,10 +16,11 @@ import struct
 import sys
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 from ..protocol.messages import ProtocolError, Status
 from . import wire
@@ -72,16 +73,23 @@ class _Caller:
     descriptors: list[int] = field(default_factory=list)
 
 
-class Owner(Protocol[T]):
-    """Whom a listener serves. Only a caller with the token gets this far."""
+class Owner(ABC, Generic[T]):
+    """The object that a listener hands its callers to, once they have proved that they have the token."""
 
     def admit(self, connection: socket.socket, descriptor: int | None) -> tuple[T, int | None]:
-        """Make a link, and give a descriptor to pass back. Raises ConnectionError if none is wanted now."""
+        """Make the caller's link, by default its bare socket, and return it with a descriptor for the caller.
 
+        Raises ConnectionError if the owner takes no links now.
+        """
+        return cast(T, connection), None
+
+    @abstractmethod
     def arrived(self, rank: int, link: T) -> None:
-        """Its caller has been welcomed."""
+        """Take over a link that `admit` made. Its caller has now been welcomed."""
 
-    def status(self) -> Status: ...
+    def status(self) -> Status:
+        """The answer to a rank that looks for the coordinator. By default the listener hangs up on it."""
+        raise ConnectionError("this is no coordinator")
 
 
 class Listener(Generic[T]):
@@ -263,8 +271,8 @@ def take_place(
     Gives this host's number, which is at `least` the given one, and the journal.
     """
     with dial(address, False, token, purpose, rank, least) as (connection, _), connection:
-        host_number, size = _HANDOVER.unpack(_receive(connection, _HANDOVER.size))
-        return host_number, _receive(connection, size)
+        host_number, size = _HANDOVER.unpack(receive(connection, _HANDOVER.size))
+        return host_number, receive(connection, size)
 
 
 @contextlib.contextmanager
@@ -288,12 +296,12 @@ def dial(
             connection = on_failure.enter_context(socket.create_connection(tuple(address["tcp"]), seconds))
         _tuned(connection).sendall(knock := KNOCK.pack(MAGIC, secrets.token_bytes(16)))
         facts = GREETING.pack(purpose, rank, host_number, b"")[:-32]
-        exchange = _receive(connection, 16) + knock + facts
+        exchange = receive(connection, 16) + knock + facts
         _send(connection, facts + _proof(token, exchange), descriptor)
         first, passed, _, _ = socket.recv_fds(connection, 1, 1)
         for each in passed:
             descriptors.callback(os.close, each)
-        verdict, proof = ANSWER.unpack(first + _receive(connection, ANSWER.size - len(first)))
+        verdict, proof = ANSWER.unpack(first + receive(connection, ANSWER.size - len(first)))
         if not hmac.compare_digest(proof, _proof(token, exchange + bytes([verdict]))):
             raise Refused
         if verdict != _Reply.WELCOME:
@@ -304,8 +312,8 @@ def dial(
 
 def read_status(connection: socket.socket) -> Status:
     """What follows the welcome of a `PROBE`."""
-    size, _ = wire.PREFIX.unpack(_receive(connection, wire.PREFIX.size))
-    if size > wire.MAX_HEADER or not isinstance(status := wire.decode(_receive(connection, size)), Status):
+    size, _ = wire.PREFIX.unpack(receive(connection, wire.PREFIX.size))
+    if size > wire.MAX_HEADER or not isinstance(status := wire.decode(receive(connection, size)), Status):
         raise ProtocolError("a listener answered a probe with no status")
     return status
 
@@ -314,13 +322,18 @@ def _proof(token: str, exchange: bytes) -> bytes:
     return hmac.digest(token.encode(), exchange, "sha256")
 
 
-def _receive(connection: socket.socket, size: int) -> bytes:
-    data = bytearray()
-    while len(data) < size:
-        if not (piece := connection.recv(min(size - len(data), 1 << 20))):
-            raise ConnectionError("the listener hung up")
-        data += piece
-    return bytes(data)
+def receive_into(connection: socket.socket, target: memoryview) -> memoryview:
+    """Fill all of `target` from a blocking socket, and return it."""
+    rest = target
+    while rest:
+        if not (count := connection.recv_into(rest)):
+            raise ConnectionError("the other end hung up")
+        rest = rest[count:]
+    return target
+
+
+def receive(connection: socket.socket, size: int) -> bytes:
+    return bytes(receive_into(connection, memoryview(bytearray(size))))
 
 
 def _send(connection: socket.socket, data: bytes, descriptor: int | None) -> None:

@@ -10,30 +10,26 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from ..net.journal import MAX_BYTES
 from ..net.link import FLUSH_SECONDS, Sink, bounded_target
 from ..protocol.actions import Action, Notice, Publish, Send, StepReport, Timing
-from ..protocol.allreduce.probes import MAX_ECHO_BYTES
 from ..protocol.coordinator import Coordinator
 from ..protocol.messages import (
     Chunk,
     Detach,
     Echo,
-    Edited,
     GradCodeError,
     Heartbeat,
     Journaled,
     Message,
     ProtocolError,
-    Reference,
     Role,
-    Snapshot,
     Stop,
 )
 from ..protocol.ranks import Transition, named
 from ..protocol.seat import HEARTBEAT_SECONDS
 from .gradient import GradientFormat
 from .reception import Reception
+from .route import payload_limit
 from .star import Decoder
 from .switchboard import Switchboard
 
@@ -101,8 +97,7 @@ class Hub:
         self._combines = combines
         self._notices: deque[tuple[float, Notice]] = deque()
         self._sinks: dict[int, Sink] = {}
-        self._limits: dict[type, int] = {Snapshot: snapshot_limit, Echo: MAX_ECHO_BYTES, Journaled: MAX_BYTES}
-        self._limits[Edited] = self._limits[Reference] = snapshot_limit
+        self._snapshot_limit = snapshot_limit
         self._observe, self._standbys = observe, standbys
         #: What other threads have asked of this one.
         self._given_up: set[int] = set()
@@ -319,7 +314,7 @@ class Hub:
         self._napper.payload_arrived()
         if isinstance(message, Chunk):
             return self._links.peers[rank].contributions.target(message, length)
-        return bounded_target(length, self._limits.get(type(message), 0))
+        return bounded_target(length, payload_limit(message, self._snapshot_limit))
 
     def _perform(self, action: Action) -> None:
         links = self._links

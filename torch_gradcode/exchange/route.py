@@ -18,6 +18,18 @@ from .connection import Connection
 from .gradient import Decoded, Entry, GradientFormat, Part, from_buckets
 
 
+def payload_limit(message: Message, snapshot_limit: int) -> int:
+    """The most bytes that may come with a message other than a `Chunk`, at either end of a link."""
+    match message:
+        case Snapshot() | Edited() | Reference():
+            return snapshot_limit
+        case Journaled():
+            return MAX_BYTES
+        case Echo():
+            return MAX_ECHO_BYTES
+    return 0
+
+
 class _Lost(Exception):
     """The gradient left the backlog while it was being read."""
 
@@ -55,11 +67,7 @@ class Route(ABC):
         if isinstance(message, Chunk):
             with self._connection.lock:
                 return self.peer.decoded.target(message, length)
-        if isinstance(message, Journaled):
-            return bounded_target(length, MAX_BYTES)
-        if isinstance(message, Snapshot | Edited | Reference):
-            return bounded_target(length, self._connection.snapshot_limit)
-        return bounded_target(length, MAX_ECHO_BYTES if isinstance(message, Echo) else 0)
+        return bounded_target(length, payload_limit(message, self._connection.snapshot_limit))
 
     def keep_contributions(self) -> None:  # noqa: B027
         """Another forward is about to run. Under CUDA graphs, it reuses the memory of the last gradients."""

@@ -18,7 +18,6 @@ from supervised import life, once
 
 from torch_gradcode.net.journal import SET_UP, STAMP, Journal
 from torch_gradcode.net.slots import Slot
-from torch_gradcode.protocol.messages import Journaled
 from torch_gradcode.protocol.participant import Participant
 from torch_gradcode.training import hooked
 
@@ -69,7 +68,7 @@ def test_a_journal_outlives_its_process_and_frees_what_it_forgets():
     for section in range(50):
         journal.keep_only({str(section)})
         journal.write(f"{section}/own", memoryview(bytes([section]) * 1000), is_common=False)
-        journal.keep_for(2, Journaled(f"{section}/own", ""), memoryview(b"rank 2's"))
+        journal.keep_for(2, f"{section}/own", memoryview(b"rank 2's"))
     assert os.fstat(slots[1].descriptor).st_size < 2000
     later, new_host = Journal(*slots), Journal(*map(Slot.create, "abc"))
     new_host.adopt(later.archive_for(2, 0))
@@ -82,7 +81,7 @@ def test_a_journal_outlives_its_process_and_frees_what_it_forgets():
 def test_a_new_host_keeps_the_latest_copy_that_any_standby_has(order):
     new_host, *standbys = (Journal(*map(Slot.create, "abc")) for _ in range(3))
     for standby, stamp, value in zip(standbys, [(0, 0, 300), (0, 1, 2)], [b"old", b"new"], strict=True):
-        standby.keep_for(0, Journaled("copy/note", ""), memoryview(STAMP.pack(*stamp) + value))
+        standby.keep_for(0, "copy/note", memoryview(STAMP.pack(*stamp) + value))
     for standby in standbys[::order]:
         new_host.adopt(standby.archive_for(0, 1))
     assert new_host.read_copy("note") == b"new"

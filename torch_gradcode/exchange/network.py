@@ -395,7 +395,7 @@ class Network(Owner[Peer]):
             self._open(contact)
         # A new first host got these as it started, but the old one may have gone on since.
         for key, copy in self._life.journal.copies().items() if self._life else ():
-            self._connection.send(Journaled(key, ""), copy)
+            self._connection.send(Journaled(key), copy)
 
     def keep_ballot(self, ballot: Ballot) -> None:
         assert self._life is not None and self._seeker is not None
@@ -406,8 +406,8 @@ class Network(Owner[Peer]):
         self._seeker.wake()
 
     def keep_entry(self, entry: Journaled, result: memoryview | None) -> None:
-        assert self._life is not None
-        self._life.journal.keep_for(entry.rank, entry, result)
+        assert self._life is not None and result is not None  # The hub passes on no entry without a result.
+        self._life.journal.keep_for(entry.rank, entry.key, result)
 
     def rank_died(self) -> None:
         assert self._life is not None and self._seeker is not None

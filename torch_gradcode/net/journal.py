@@ -12,7 +12,6 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
-from ..protocol.messages import Journaled, ProtocolError
 from .slots import Slot
 
 #: For a rank's own results: those of the set-up, and the others. A listener has as much again for others'.
@@ -102,10 +101,9 @@ class Journal:
         with self._lock:
             return {key: each.read() for (owner, key), each in self._entries.items() if owner == _OWN}
 
-    def keep_for(self, rank: int, entry: Journaled, result: memoryview | None) -> None:
-        if result is None:
-            raise ProtocolError("a journal's entry has no result")
-        self._keep(rank, entry.key, result)
+    def keep_for(self, rank: int, key: str, result: memoryview) -> None:
+        """Keep another rank's result or copy, for a host that may replace that rank."""
+        self._keep(rank, key, result)
 
     def archive_for(self, rank: int, own_rank: int) -> bytes:
         """All entries, as a new host of `rank` should hold them. It may become a listener itself."""

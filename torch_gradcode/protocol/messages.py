@@ -442,7 +442,6 @@ class Journaled(Message):
     """The result of one of the script's collectives, which standbys keep for a host that replaces `rank`."""
 
     key: str
-    digest: str
     #: The coordinator fills it in.
     rank: int = 0
 

@@ -25,11 +25,11 @@ class Mirror:
     def send_result(self, key: str, result: memoryview) -> None:
         """Send the result of a collective, if that differs by rank so that no other rank has it."""
         if self._is_replaceable:
-            self._connection.send(Journaled(key, ""), result)
+            self._connection.send(Journaled(key), result)
 
     def send_copy(self, name: str, value: memoryview) -> None:
         stamp = STAMP.pack(self._participant.term, self._life.number, next(self._count))
-        self._connection.send(Journaled(f"{COPIES}/{name}", ""), memoryview(stamp + value))
+        self._connection.send(Journaled(f"{COPIES}/{name}"), memoryview(stamp + value))
 
     def flush(self) -> None:
         """Send the slots that have changed, and on a new link all results as well."""

@@ -27,6 +27,7 @@ from torch.distributed.elastic.rendezvous.api import (
 )
 from torch.distributed.elastic.rendezvous.utils import parse_rendezvous_endpoint
 
+from ..net.addresses import own_address
 from ..net.life import AGENT, SECRET, SHORTEST_SECRET
 from ..net.table import Address, Table, WrongKey, exchange, key_for, serve
 
@@ -172,8 +173,6 @@ class Rendezvous(RendezvousHandler):
             )
 
     def _own_address(self, others: Sequence[Host]) -> str:
-        from ..net.addresses import own_address  # Every torchrun loads this module, so it imports little.
-
         names = [*(host.address for host in others), *(name for name, _ in self._endpoints)]
         with contextlib.suppress(OSError):
             if self._given_address or not all(map(_is_loopback, names)):

@@ -1,5 +1,6 @@
 """Samplers, batches and loaders that keep their state where `state.steps` could overlook it."""
 
+import math
 from collections import UserDict
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -9,7 +10,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import toy
-from own_loaders import CALM, Numbered, assert_stock, coupled, dealt, ours, stock
+from own_loaders import CALM, Numbered, assert_stock, coupled, dealt, held, ours, stock
 from scenes import play
 from torch.utils.data import DataLoader, default_collate
 
@@ -34,15 +35,15 @@ SCORES = {"array": np.array, "list": list, "dict": lambda scores: dict(enumerate
 
 def test_a_sampler_whose_array_or_list_the_script_changes_in_each_step_is_not_drawn_ahead():
     def script(scene, kind):
-        held = SimpleNamespace()
+        kept = SimpleNamespace()
 
         def make():
-            held.scores = SCORES[kind]([float((at + 32 * scene.rank) % 96) for at in range(96)])
-            return DataLoader(Numbered(), batch_sampler=Hardest(held.scores))
+            kept.scores = SCORES[kind]([float((at + 32 * scene.rank) % 96) for at in range(96)])
+            return DataLoader(Numbered(), batch_sampler=Hardest(kept.scores))
 
         def loss(model, batch):
             for number in batch[2].tolist():
-                held.scores[number] -= 100
+                kept.scores[number] -= 100
             return coupled(model, batch)
 
         return ours(scene, make, loss=loss, grace=CALM), stock(make, loss=loss)
@@ -89,6 +90,54 @@ def test_a_coded_loader_follows_a_change_in_place_before_its_first_epoch():
 
     for results in play(script, [(kind,) for kind in (*SCORES, "indices")]):
         assert [number for seen, _ in results for number in seen] == results[0][1]
+
+
+class Listed:
+    """A rank's batches of four samples, of which those with the numbers in `empty` have none."""
+
+    def __init__(self, rank, empty=()):
+        firsts = range(4 * rank, 96, 12)
+        self.batches = [[] if at in empty else list(range(n, n + 4)) for at, n in enumerate(firsts)]
+
+    def __len__(self):
+        return len(self.batches)
+
+    def __iter__(self):
+        return iter(self.batches)
+
+
+def test_batches_move_although_an_attribute_of_the_sampler_is_nan():
+    def script(scene):
+        def make():
+            sampler = Listed(scene.rank)
+            sampler.last_loss = math.nan
+            return DataLoader(Numbered(), batch_sampler=sampler)
+
+        return ours(scene, make, in_pass=held(scene, 2, 3)), stock(make)
+
+    (results,) = play(script, [()])
+    assert 2 in results[0][0].late[3]
+    assert_stock(results)
+
+
+def collate_or_empty(samples):
+    return default_collate(samples) if samples else [each[:0] for each in default_collate([Numbered()[0]])]
+
+
+def test_workers_load_empty_batches_as_from_poisson_sampling_while_batches_move():
+    def loss(model, batch):
+        return model(batch[0]).square().sum() / 16
+
+    def script(scene):
+        def make():
+            sampler = Listed(scene.rank, empty=range(3, 7))
+            return DataLoader(Numbered(), batch_sampler=sampler, collate_fn=collate_or_empty, num_workers=1)
+
+        return ours(scene, make, loss=loss, in_pass=held(scene, 2, 2)), stock(make, loss=loss)
+
+    (results,) = play(script, [()])
+    assert 2 in results[0][0].late[2]
+    assert_stock(results)
 
 
 @dataclass

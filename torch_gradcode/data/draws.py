@@ -1,6 +1,7 @@
 """One epoch of the script's sampler, drawn ahead of the DataLoader that reads it."""
 
 import copy
+import math
 import operator
 import zlib
 from collections import deque
@@ -45,6 +46,8 @@ def stamp(value: Any, contents: bool = False) -> object:
             return id(value), hash(entries)
         except TypeError:  # The entries are lists themselves, say.
             return id(value), hash(tuple(map(id, entries)))
+    if isinstance(value, float) and math.isnan(value):
+        return "nan"  # NaN differs from itself, and would always look changed.
     return value if isinstance(value, int | float | str) else id(value)
 
 

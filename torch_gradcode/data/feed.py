@@ -175,7 +175,7 @@ class Prefetcher:
     def _planned(self, index: int) -> list[_ExpectedPass]:
         passes = self._forecast.passes(index)
         self._bases[index] = self._basis
-        largest = max(map(len, passes), default=1)
+        largest = max(map(len, passes), default=0) or 1  # A sampler may give empty batches.
         return [_ExpectedPass(index, keys, len(keys) / largest) for keys in passes]
 
     def _revise(self, index: int) -> bool:

@@ -16,7 +16,8 @@ class LoadMeter:
 
     def add(self, samples: int, seconds: float, serial: float) -> None:
         """`serial` is the part of `seconds` that workers cannot share, such as collating."""
-        self._passes.append((samples, seconds, serial))
+        if samples:  # An empty batch says nothing about the time that a sample takes.
+            self._passes.append((samples, seconds, serial))
 
     @property
     def usual_size(self) -> float:

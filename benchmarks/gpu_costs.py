@@ -22,7 +22,7 @@ from harness import spread, table
 
 from torch_gradcode import ops
 from torch_gradcode.exchange.device import has_passed
-from torch_gradcode.exchange.group import Clients, Meeting, NcclGroup
+from torch_gradcode.exchange.group import Clients, GroupConfig, NcclGroup
 from torch_gradcode.torch_internals.groups import nccl_kind, store_of
 from torch_gradcode.torch_internals.libraries import function
 
@@ -88,7 +88,7 @@ def group_row(rank: int, signals: Any) -> list[object]:
     world, size = dist.group.WORLD, dist.get_world_size()
     elements = int(MEGABYTES[0] * 1e6) // 4
     sums = [(elements, torch.float32)]
-    meeting = Meeting(Clients(store_of(world)), "costs", gpus.device(), nccl_kind(world), 30, sums)
+    config = GroupConfig(Clients(store_of(world)), "costs", gpus.device(), nccl_kind(world), 30, sums)
     neighbours = len(range(gpus.device().index, size, torch.cuda.device_count()))
     torch.zeros(elements, device="cuda")  # The trial's tensor is then in torch's cache.
     rounds = []
@@ -100,7 +100,7 @@ def group_row(rank: int, signals: Any) -> list[object]:
         return megabytes
 
     for number in range(GROUPS + 1):
-        group, before = NcclGroup(meeting, number, range(size), rank), free(f"forming-{number}")
+        group, before = NcclGroup(config, number, range(size), rank), free(f"forming-{number}")
         forming = group.connect()
         taken = before - free(f"aborting-{number}")
         if rank < size - 1:

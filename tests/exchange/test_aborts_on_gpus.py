@@ -23,7 +23,7 @@ from ranks import until
 
 from torch_gradcode.exchange import allreduce, nccl
 from torch_gradcode.exchange import group as groups
-from torch_gradcode.exchange.group import Abandoned, Clients, Group, GroupError, Meeting, NcclGroup
+from torch_gradcode.exchange.group import Abandoned, Clients, Group, GroupConfig, GroupError, NcclGroup
 from torch_gradcode.ops import native
 from torch_gradcode.protocol.allreduce import leader, probes
 from torch_gradcode.torch_internals.groups import limit_nccl_waits, nccl_kind, store_of
@@ -35,7 +35,7 @@ KILLED = -signal.SIGKILL
 
 def meeting(timeout=60):
     world = dist.group.WORLD
-    return Meeting(Clients(store_of(world)), "aborts", gpus.device(), nccl_kind(world), timeout)
+    return GroupConfig(Clients(store_of(world)), "aborts", gpus.device(), nccl_kind(world), timeout)
 
 
 def loss_on_gpu(model, batch):

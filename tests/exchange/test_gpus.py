@@ -144,7 +144,7 @@ def test_a_slow_gpu_whose_host_has_run_ahead_holds_nobody(moment, loop):
     def job(rank, signals):
         from torch_gradcode.training.model import tally
 
-        mark, marks = tally.mark, []
+        mark, marks = tally.record_event, []
 
         def held_back(device):
             """The bucket's event follows a computation that ends only when the others are two steps on."""
@@ -157,7 +157,7 @@ def test_a_slow_gpu_whose_host_has_run_ahead_holds_nobody(moment, loop):
 
         def after_step(step, state):
             if (rank, step) == (2, 1):
-                tally.mark = held_back
+                tally.record_event = held_back
 
         return train(signals, loop, "on_demand", after_step=after_step), signals.is_set("held")
 

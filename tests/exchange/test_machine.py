@@ -11,7 +11,7 @@ import toy
 from ranks import launch, run
 
 import torch_gradcode as gradcode
-from torch_gradcode.exchange import reception
+from torch_gradcode.exchange import acceptor
 from torch_gradcode.net import addresses
 from torch_gradcode.training import options
 from torch_gradcode.training.options import memory_limit
@@ -108,11 +108,11 @@ def test_a_backlog_beyond_the_address_space_is_refused_on_all_ranks(limited_rank
 
 def test_rank_0_s_lack_of_room_for_another_rank_is_not_taken_for_a_network_fault():
     def job(rank, signals):
-        def without_room(layout, count, descriptor=None, arena=reception.Arena):
+        def without_room(layout, count, descriptor=None, arena=acceptor.Arena):
             on_listener = threading.current_thread() is not threading.main_thread()
             return arena(layout, 1 << 40 if on_listener else count, descriptor)
 
-        reception.Arena = without_room
+        acceptor.Arena = without_room
         toy.over_links()
         return toy.train(signals)
 

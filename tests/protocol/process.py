@@ -83,7 +83,7 @@ class Host:
 
 
 class Process(Freezable, VirtualRank):
-    """It also stands for the real `Seeker`'s site, connection, registry and probes."""
+    """It also stands for the real `Seeker`'s node, connection, registry and status queries."""
 
     def __init__(self, world, host, starts=0):
         """`starts` counts the rank's earlier processes, on all its hosts."""
@@ -219,7 +219,7 @@ class Process(Freezable, VirtualRank):
             return Status(role, self.hub.term)
         return own.status(role, self.rank in candidates(self.world.policy, self.world.standbys))
 
-    def gather(self):
+    def start_hub(self):
         if self.hub is None or self.hub.dead:
             self.hub = self.world.gather(self)
         return {"id": self}

@@ -16,7 +16,7 @@ from torch import nn
 from torch.utils.data import IterableDataset
 
 import torch_gradcode as gradcode
-from torch_gradcode.exchange import group, switchboard
+from torch_gradcode.exchange import group, hub_links
 from torch_gradcode.protocol.messages import Commit
 from torch_gradcode.training.restart.resume import Resume
 
@@ -47,13 +47,13 @@ def test_a_step_that_only_one_rank_got_from_rank_0_counts_for_all(route, step):
 
     def job(rank, signals):
         if rank == 0 and not life():
-            send = switchboard.Switchboard.send
+            send = hub_links.HubLinks.send
 
             def only_to_rank_1(links, ranks, message, payload=None):
                 is_cut = isinstance(message, Commit) and (message.step or 0) > step
                 send(links, {1} & set(ranks) if is_cut else ranks, message, payload)
 
-            switchboard.Switchboard.send = only_to_rank_1
+            hub_links.HubLinks.send = only_to_rank_1
 
         def after_step(number, everything):
             assert not everything["state"].stale

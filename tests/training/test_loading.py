@@ -14,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.data import IterableDataset
 
 import torch_gradcode as gradcode
-from torch_gradcode.data import chunks, worker
+from torch_gradcode.data import packing, worker
 from torch_gradcode.data.feed import Feed
 from torch_gradcode.monitor.board import RANK_STEPS
 
@@ -43,12 +43,12 @@ class SlowStream(IterableDataset):
 
 def time_the_workers(clock, wait):
     """A worker's clock moves only by what its samples spend. The rank spends `wait` on each delivery."""
-    worker.time = chunks.time = own = copy.copy(clock)
+    worker.time = packing.time = own = copy.copy(clock)
 
     def after_the_wait(receive):
         return lambda *arguments: clock.spend(wait) or receive(*arguments)
 
-    Feed.load, chunks.unpack = map(after_the_wait, (Feed.load, chunks.unpack))
+    Feed.load, packing.unpack = map(after_the_wait, (Feed.load, packing.unpack))
     return own.spend
 
 

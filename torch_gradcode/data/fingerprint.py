@@ -45,7 +45,7 @@ def fingerprint(dataset: Any, options: Mapping[str, Any], collated: bool = False
         places = np.linspace(0, len(dataset) - 1, SAMPLES).round().astype(int).tolist()
         # Each sample's collation seeds the generators for the next, so the first is only a start.
         batches = [[place] for place in (0, *places, *places)]
-        probe = DataLoader(
+        loader = DataLoader(
             dataset,
             batch_sampler=batches,
             collate_fn=partial(_digest_and_reseed, collate),
@@ -55,7 +55,7 @@ def fingerprint(dataset: Any, options: Mapping[str, Any], collated: bool = False
         )
         with SharedRandom(0), _own_generators_kept([dataset, owner]):
             # A sample that does not load is left out here. The script deals with it when it comes to it.
-            samples = iter(probe)
+            samples = iter(loader)
             outcomes = [attempt(next, samples) for _ in batches]
     except Exception:
         return ()

@@ -16,10 +16,10 @@ from .fingerprint import digest_of
 from .randomness import SharedRandom
 from .schedule import Schedule
 
-PROBED_SAMPLES = 16  # So many of a stream's first samples are compared between its holders.
+COMPARED_SAMPLES = 16  # So many of a stream's first samples are compared between its holders.
 
 
-class Cursor:
+class IndexedStream:
     """Lets a deterministic stream be indexed.
 
     It keeps the latest `window` samples, which a cover may ask for, and the first `window`, which a
@@ -124,7 +124,7 @@ def survey(
                     f"Shard {partition} is a stream, which all its holders must read in one order. Use "
                     "shuffle=False and num_workers=0, and shuffle inside it with a seed from its set_epoch."
                 )
-            digest, again = _probe(shard), _probe(shard)
+            digest, again = _digest_of_start(shard), _digest_of_start(shard)
             if digest != again:
                 raise ValueError(
                     f"Shard {partition} is not deterministic: read twice, it gave different samples, so its "
@@ -171,9 +171,9 @@ class ShardSchedule(Schedule):
             window = self.batch_size * lengths[partition] // max(1, self.samples) + 2
             if isinstance(shard, IterableDataset):
                 seed = self._seed + (partition + 1) * 0x9E3779B1
-                shard = Cursor(shard, f"Shard {partition}", lengths[partition], window, seed)
+                shard = IndexedStream(shard, f"Shard {partition}", lengths[partition], window, seed)
             held[partition] = shard
-        self.dataset = _Held(held)
+        self.dataset = _HeldShards(held)
         self._sizes = self._read_sizes()
         self._spare = max(block, key=lengths.__getitem__, default=None)
 
@@ -188,7 +188,7 @@ class ShardSchedule(Schedule):
     def set_epoch(self, epoch: int) -> None:
         super().set_epoch(epoch)
         for shard in self.dataset.shards.values():
-            if isinstance(shard, Cursor):
+            if isinstance(shard, IndexedStream):
                 shard.rewind(epoch)
 
     def shape(self, index: int) -> Shape:
@@ -227,7 +227,7 @@ class ShardSchedule(Schedule):
         return min(self.samples, batches * self.batch_size) * length // self.samples
 
 
-class _Held:
+class _HeldShards:
     """A rank's shards as one dataset. A key is a partition and an index within that partition's shard."""
 
     def __init__(self, shards: dict[int, Any]) -> None:
@@ -238,11 +238,13 @@ class _Held:
         for partition, run in groupby(keys, itemgetter(0)):
             shard, indices = self.shards[partition], [index for _, index in run]
             samples += (
-                shard.__getitems__(indices) if isinstance(shard, Cursor) else [shard[at] for at in indices]
+                shard.__getitems__(indices)
+                if isinstance(shard, IndexedStream)
+                else [shard[at] for at in indices]
             )
         return samples
 
 
-def _probe(stream: Iterable[Any]) -> int:
+def _digest_of_start(stream: Iterable[Any]) -> int:
     with SharedRandom(0):
-        return digest_of(islice(stream, PROBED_SAMPLES))
+        return digest_of(islice(stream, COMPARED_SAMPLES))

@@ -13,8 +13,8 @@ from torch.utils.data import DataLoader, IterableDataset, default_collate
 from ..protocol.messages import Decision, Loading, Shape
 from ..protocol.shares.batch import count
 from ..torch_internals.tensors import pin_memory
-from .chunks import ChunkReader
 from .fingerprint import digest_of
+from .packing import StreamReader
 from .source import Contents, Epoch, Peers, ReadingShare, Segments, Start, attempt
 
 #: The most even shares in a pass of the plain loop, which must fit in memory when other streams run out.
@@ -23,7 +23,7 @@ PLAIN_BOUND = 2
 UNDECIDED_BATCHES = 4096
 
 
-class Anchor(NamedTuple):
+class ResumePoint(NamedTuple):
     """A point of the stream at which the dataset gave its `state_dict`, so that a resume can begin there."""
 
     #: How many samples had been read by then.
@@ -59,7 +59,7 @@ class OwnStream(Epoch):
         self._exhausted = False
         #: Within `_head`: the next sample of the task in hand, and that task's end.
         self._cursor = self._claimed = 0
-        self._anchors: deque[Anchor] = deque()
+        self._resume_points: deque[ResumePoint] = deque()
         #: Two samples for discarded passes, and whether they are from an earlier epoch.
         self._spare: list[Any] = []
         self._has_old_spare = False
@@ -86,11 +86,14 @@ class OwnStream(Epoch):
             return self
         if hasattr(self._dataset, "set_epoch"):
             self._dataset.set_epoch(start.epoch)
-        if self._anchors and (samples := self._read_from(self._anchors[0], start.seed)) is not None:
-            passed = self._anchors[0].read
+        if (
+            self._resume_points
+            and (samples := self._read_from(self._resume_points[0], start.seed)) is not None
+        ):
+            passed = self._resume_points[0].read
         else:
             passed, samples = 0, self._reader.read(start.seed)
-            self._anchors.clear()
+            self._resume_points.clear()
         self._samples = itertools.islice(samples, self.counted[self._rank] - passed, None)
         return self
 
@@ -135,7 +138,7 @@ class OwnStream(Epoch):
     def end_epoch(self) -> None:
         self._samples, self._head, self._exhausted, self.ended = None, [], False, False
         self.counted = [0] * len(self.counted)
-        self._anchors.clear()
+        self._resume_points.clear()
         self._has_old_spare = True  # The script may change the samples' shapes.
 
     @property
@@ -190,9 +193,9 @@ class OwnStream(Epoch):
     def saved(self, epoch: int) -> dict[str, Any]:
         """The counts let every rank read up to its place. The saving rank can begin at its anchor instead."""
         saved: dict[str, Any] = {"counted": list(self.counted), "ended": self.ended}
-        self._drop_old_anchors()
-        if self._anchors and self._anchors[0].read <= self.counted[self._rank]:
-            read, state, next_digest = self._anchors[0]
+        self._drop_old_points()
+        if self._resume_points and self._resume_points[0].read <= self.counted[self._rank]:
+            read, state, next_digest = self._resume_points[0]
             saved["own"] = {"rank": self._rank, "read": read, "state": state, "next": next_digest()}
         return {"streams": saved}
 
@@ -210,25 +213,25 @@ class OwnStream(Epoch):
         self.end_epoch()
         self.counted, self.ended = list(saved["counted"]), saved["ended"]
         if (own := saved.get("own")) and own["rank"] == self._rank and self._is_stateful:
-            self._anchors.append(Anchor(own["read"], own["state"], partial(own.get, "next")))
+            self._resume_points.append(ResumePoint(own["read"], own["state"], partial(own.get, "next")))
 
     def _configure(self, batch_size: int, options: Mapping[str, Any]) -> None:
         self._batch_size, self._options, own = batch_size, dict(options), dict(options)
         self._share = -(-batch_size // len(self.counted))
         self._collate = own.pop("collate_fn", None) or default_collate
         self._pins = own.pop("pin_memory", False) and torch.cuda.is_available()
-        self._reader = ChunkReader(self._dataset, self._share, own)
+        self._reader = StreamReader(self._dataset, self._share, own)
         # Workers have copies of the dataset, whose state is out of reach.
         self._is_stateful = hasattr(self._dataset, "state_dict") and not own.get("num_workers")
 
-    def _read_from(self, anchor: Anchor, seed: int) -> Iterator[Any] | None:
+    def _read_from(self, point: ResumePoint, seed: int) -> Iterator[Any] | None:
         """The samples from `anchor` on. None if they differ from before, as after a lost shuffle buffer."""
         dataset: Any = self._dataset
-        expected = anchor.next_digest()
+        expected = point.next_digest()
         if expected is None and hasattr(dataset, "shuffle"):  # An old checkpoint, which cannot be checked.
             return None
         before = copy.deepcopy(dataset.state_dict())
-        dataset.load_state_dict(copy.deepcopy(anchor.state))
+        dataset.load_state_dict(copy.deepcopy(point.state))
         samples = self._reader.read(seed)
         first = list(itertools.islice(samples, 1))
         if expected in (None, digest_of(first)):
@@ -241,19 +244,19 @@ class OwnStream(Epoch):
         if self._exhausted or self._samples is None or len(self._head) >= size:
             return
         # No anchor is set before the first sample, where a stream's state is still that of its last epoch.
-        held, anchors = len(self._head), self._is_stateful and self._head
-        state = copy.deepcopy(self._dataset.state_dict()) if anchors else None  # type: ignore[attr-defined]
+        held, sets_point = len(self._head), self._is_stateful and self._head
+        state = copy.deepcopy(self._dataset.state_dict()) if sets_point else None  # type: ignore[attr-defined]
         with self._peers.stopwatch.data_wait(self._reader.has_workers):
             self._head += itertools.islice(self._samples, size - held)
         if state is not None:
             next_digest = partial(digest_of, self._head[held : held + 1])
-            self._anchors.append(Anchor(self.counted[self._rank] + held, state, next_digest))
-            self._drop_old_anchors()
+            self._resume_points.append(ResumePoint(self.counted[self._rank] + held, state, next_digest))
+            self._drop_old_points()
         self._exhausted = len(self._head) < size
         if len(self._spare) < 2 or self._has_old_spare:
             self._spare, self._has_old_spare = self._head[:2] or self._spare, False
 
-    def _drop_old_anchors(self) -> None:
+    def _drop_old_points(self) -> None:
         """Begin with the latest anchor that lies before all samples that have yet to count."""
-        while len(self._anchors) > 1 and self._anchors[1].read <= self.counted[self._rank]:
-            self._anchors.popleft()
+        while len(self._resume_points) > 1 and self._resume_points[1].read <= self.counted[self._rank]:
+            self._resume_points.popleft()

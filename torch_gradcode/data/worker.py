@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from torch.utils.data import IterableDataset, Subset, get_worker_info
 
 from ..torch_internals.tensors import WorkerError
-from .chunks import pack, unpack
+from .packing import pack, unpack
 
 #: The dataset's keys for the samples of one pass.
 Keys = list[Any]

@@ -34,9 +34,9 @@ from ..protocol.allreduce.member import (
 from ..protocol.messages import Began, Decision, Overflow, Own, Ping, Pong, Prepared, Reduced, Result, Stalled
 from .arena import Peer, Slot
 from .connection import Connection
-from .device import Background, SideStream, has_passed, mark, nap, unused_memory
+from .device import Background, SideStream, has_passed, poll_interval, record_event, unused_memory
 from .gradient import Decoded, GradientFormat, Part, combine, from_buckets, store
-from .group import Abandoned, Group, GroupError, Meeting, free_parked, gradient_group, is_nearly_full
+from .group import Abandoned, Group, GroupConfig, GroupError, free_parked, gradient_group, is_nearly_full
 from .route import Route
 
 #: Seconds that a GPU's all-reduces wait, with all buckets in or with only some, before rank 0 hears of it.
@@ -191,7 +191,7 @@ class Reducer:
         return self._finish(sums)
 
     def _finish(self, sums: "_Sums") -> Decoded:
-        self._poll(partial(has_passed, mark(self._layout.device)), self._report_stall)
+        self._poll(partial(has_passed, record_event(self._layout.device)), self._report_stall)
         self._started = True
         self.group.finish(self._report_stall)
         return sums.decoded()
@@ -231,7 +231,7 @@ class Reducer:
         """Wait for a condition on the device."""
         started = time.monotonic()
         while not condition():
-            if self.group.abandoned.wait(nap(time.monotonic() - started)):
+            if self.group.abandoned.wait(poll_interval(time.monotonic() - started)):
                 raise Abandoned
             meanwhile()
 
@@ -361,9 +361,9 @@ class HeldSums:
         return future
 
 
-def first_group(meeting: Meeting, world_size: int, rank: int) -> tuple[Group, float]:
+def first_group(config: GroupConfig, world_size: int, rank: int) -> tuple[Group, float]:
     """Form the group of all ranks. Also returns the seconds that this took."""
-    group = gradient_group(meeting, 0, range(world_size), rank)
+    group = gradient_group(config, 0, range(world_size), rank)
     try:
         return group, group.connect()
     except GroupError as error:
@@ -372,7 +372,7 @@ def first_group(meeting: Meeting, world_size: int, rank: int) -> tuple[Group, fl
             raise torch.OutOfMemoryError(f"On rank {rank}, {error}. {MEMORY_ADVICE}") from None
         raise ConnectionError(
             f"Rank {rank} could not all-reduce with the others: {error}. Set "
-            f"{'NCCL' if meeting.nccl else 'GLOO'}_SOCKET_IFNAME to the network interface that they share, "
+            f"{'NCCL' if config.nccl else 'GLOO'}_SOCKET_IFNAME to the network interface that they share, "
             'or pass transport="star".'
         ) from None
 
@@ -383,14 +383,14 @@ class CollectiveRoute(Route):
         layout: GradientFormat,
         peer: Peer,
         connection: Connection,
-        meeting: Meeting,
+        config: GroupConfig,
         group: Group | None,
         relay: Relay | None,
     ) -> None:
         super().__init__(layout, peer, connection)
         #: Held while a bucket is gathered.
         self.gathering = threading.Lock()
-        self._meeting = meeting
+        self._config = config
         self._stream = SideStream(layout.device)
         self._sums = HeldSums(layout, relay, connection.fail)
         #: By their groups' numbers: the one in use, and any that is being prepared.
@@ -414,7 +414,7 @@ class CollectiveRoute(Route):
         fresh, self._uncopied = self._uncopied, []
         for tensors in (term for each in fresh for part in each.parts for term in part.sources):
             copies = [None if tensor is None else tensor.detach().clone() for tensor in tensors]
-            if (copied := mark(self._layout.device)) is not None:
+            if (copied := record_event(self._layout.device)) is not None:
                 copied.synchronize()
             with self.gathering:
                 self._stream.finish()  # A gather may still be reading the originals.
@@ -434,7 +434,7 @@ class CollectiveRoute(Route):
             case Forget(before):
                 self._sums.forget(before)
             case Form(number, members, in_advance):
-                group = gradient_group(self._meeting, number, members, self._participant.rank)
+                group = gradient_group(self._config, number, members, self._participant.rank)
                 self._start(group, partial(self._form, group, in_advance, list(self._retired)))
             case Abandon(number):
                 self._retired.append(self._reducers.pop(number))
@@ -468,7 +468,7 @@ class CollectiveRoute(Route):
         )
 
     def _form(self, group: Group, in_advance: bool, retired: list[Reducer]) -> None:
-        if self._meeting.nccl and is_nearly_full(self._layout.device):
+        if self._config.nccl and is_nearly_full(self._layout.device):
             for reducer in retired:
                 reducer.join()  # The new group needs the memory that their aborts free.
         retired.clear()  # Otherwise each reducer would keep all earlier ones alive.

@@ -30,7 +30,7 @@ class Training(Protocol):
         """Now and then from the link's thread, for what a blocked training thread cannot notice."""
 
 
-class Carrier(Protocol):
+class LinkRoute(Protocol):
     """The route over which gradients travel while one link lasts."""
 
     def target(self, message: Message, length: int) -> memoryview:
@@ -46,7 +46,7 @@ class Carrier(Protocol):
         """From the link's thread, at least every `WATCH_SECONDS` unless something blocks that thread."""
 
 
-class Memory(Protocol):
+class RestartHooks(Protocol):
     """What a supervised process keeps and tells beyond the protocol."""
 
     def keep_ballot(self, ballot: Ballot) -> None: ...
@@ -64,7 +64,7 @@ class Connection:
         timeout: float,
         snapshot_limit: int,
         training: Training,
-        memory: Memory | None,
+        restart_hooks: RestartHooks | None,
         shards: ShardExchange | None = None,
     ) -> None:
         self.participant, self.snapshot_limit = participant, snapshot_limit
@@ -73,8 +73,8 @@ class Connection:
         self.lock = threading.RLock()
         #: For how long nothing has come over the link, apart from any time that this process was frozen.
         self.silent_seconds = 0.0
-        self._training, self._memory, self._shards = training, memory, shards
-        self._on_death = [] if memory is None else [memory.rank_died]
+        self._training, self._restart_hooks, self._shards = training, restart_hooks, shards
+        self._on_death = [] if restart_hooks is None else [restart_hooks.rank_died]
         self._ballot = participant.ballot
         self._thread: threading.Thread | None = None
         #: Why the link is to be given up.
@@ -87,12 +87,12 @@ class Connection:
         self._closing = False
         self._deaths = 0
 
-    def open(self, link: Link, carrier: Carrier) -> None:
+    def open(self, link: Link, route: LinkRoute) -> None:
         """Serve the first link, or the next once the last is lost."""
         if self._thread is not None:
             self._thread.join()
             self._poller.close()
-        self.link, self._carrier, self._cut, self.silent_seconds = link, carrier, None, 0.0
+        self.link, self._route, self._cut, self.silent_seconds = link, route, None, 0.0
         if self._shards is not None:
             self._shards.new_link()
         self._poller: Poller = Poller()
@@ -114,9 +114,9 @@ class Connection:
     def offer(self, result: Result, contribution: Contribution | None) -> None:
         """Upload and report over the same link, although another thread may open the next at any moment."""
         while True:
-            (carrier := self._carrier).upload(result, contribution)
+            (route := self._route).upload(result, contribution)
             with self.lock:
-                if carrier is self._carrier:
+                if route is self._route:
                     return self.call(self.participant.offer, result, contribution)
 
     def give_up(self, reason: str) -> None:
@@ -130,11 +130,11 @@ class Connection:
             try:
                 return method(*arguments)
             finally:
-                if participant.ballot is not self._ballot and self._memory is not None:
+                if participant.ballot is not self._ballot and self._restart_hooks is not None:
                     self._ballot = participant.ballot
-                    self._memory.keep_ballot(self._ballot)
+                    self._restart_hooks.keep_ballot(self._ballot)
                 while participant.commands:
-                    self._carrier.perform(participant.commands.pop(0))
+                    self._route.perform(participant.commands.pop(0))
                 while participant.outbox:
                     self.send(*participant.outbox[0])
                     # Only now: after a Ctrl-C, a repeat does no harm, but a gap would.
@@ -234,17 +234,17 @@ class Connection:
                     call()
             self._news.notify_all()
 
-    def _serve(self, link: Link, carrier: Carrier) -> None:
+    def _serve(self, link: Link, route: LinkRoute) -> None:
         """Wait for the link, and pass on what it has."""
         began, moved, beats = time.monotonic(), link.bytes_moved, False
         if self._poller.poll(FLUSH_SECONDS if self._closing else WATCH_SECONDS):
             self.silent_seconds = 0.0
-            for message, payload in link.receive(carrier.target):
-                if isinstance(message, Journaled) and self._memory is not None:
-                    self._memory.keep_entry(message, payload)
+            for message, payload in link.receive(route.target):
+                if isinstance(message, Journaled) and self._restart_hooks is not None:
+                    self._restart_hooks.keep_entry(message, payload)
                     continue
                 if self._shards is not None:
-                    if (fetched := self._shards.receive(message, payload, carrier.target)) is None:
+                    if (fetched := self._shards.receive(message, payload, route.target)) is None:
                         continue
                     message, payload = fetched
                 beats |= isinstance(message, Heartbeat)
@@ -256,14 +256,14 @@ class Connection:
         self._traffic += moved != link.bytes_moved and not beats
 
     def _run(self) -> None:
-        link, carrier, participant = self.link, self._carrier, self.participant
+        link, route, participant = self.link, self._route, self.participant
         moved, until = -1, math.inf
         try:
             while time.monotonic() < until:
-                carrier.heartbeat()
+                route.heartbeat()
                 if self._cut is not None:
                     raise EOFError(self._cut)
-                self._serve(link, carrier)
+                self._serve(link, route)
                 if not self._closing:
                     self._training.watch()
                 if self._closing and moved != link.bytes_moved:

@@ -11,11 +11,11 @@ import torch
 
 from ..torch_internals.libraries import function
 
-MIN_NAP, MAX_NAP = 5e-5, 1e-3
+MIN_POLL_SECONDS, MAX_POLL_SECONDS = 5e-5, 1e-3
 _NOT_READY, _CAPTURE_RELAXED = 600, 2  # From CUDA's driver_types.h.
 
 
-def mark(device: torch.device) -> "torch.cuda.Event | None":
+def record_event(device: torch.device) -> "torch.cuda.Event | None":
     """An event that passes once all that this thread has queued so far is done."""
     if device.type != "cuda":
         return None
@@ -34,9 +34,9 @@ def has_passed(event: "torch.cuda.Event | None") -> bool:
     return not status
 
 
-def nap(waited: float) -> float:
+def poll_interval(waited: float) -> float:
     """Seconds to sleep between polls of the device. A blocking wait could not be cancelled."""
-    return min(MAX_NAP, max(MIN_NAP, waited / 16))
+    return min(MAX_POLL_SECONDS, max(MIN_POLL_SECONDS, waited / 16))
 
 
 def unused_memory(device: torch.device) -> int:

@@ -16,7 +16,7 @@ import torch.distributed as dist
 from ..protocol.allreduce.member import OUT_OF_MEMORY
 from ..torch_internals.groups import abort_nccl, new_gloo, new_nccl
 from . import nccl
-from .device import Background, has_passed, nap
+from .device import Background, has_passed, poll_interval
 
 TIMEOUT = timedelta(seconds=60)
 #: Gloo cannot call an operation off, so this bounds how long an abandoned one keeps its memory. One that
@@ -84,7 +84,7 @@ class Pending(NamedTuple):
     staged: Any
 
 
-class Meeting(NamedTuple):
+class GroupConfig(NamedTuple):
     """Where and how the groups of one job are formed."""
 
     clients: Clients
@@ -108,11 +108,11 @@ class Group:
     Torch's NCCL backends serve only for the script's own collectives, of which `NcclGroup` lacks most.
     """
 
-    def __init__(self, meeting: Meeting, number: int, members: Sequence[int], rank: int) -> None:
+    def __init__(self, config: GroupConfig, number: int, members: Sequence[int], rank: int) -> None:
         self.number = number
         self.members, self.own_rank = members, rank
         self.abandoned = threading.Event()
-        self._meeting = meeting
+        self._config = config
         self._rank, self._size = members.index(rank), len(members)
         self._backend: Any = None
         self._pending: list[Pending] = []
@@ -121,13 +121,13 @@ class Group:
         self._all_came = time.monotonic()
 
     def form(self) -> None:
-        meeting = self._meeting
-        if self._size == 1 and not meeting.nccl:
+        config = self._config
+        if self._size == 1 and not config.nccl:
             return
-        with _as_group_error(), meeting.clients.borrow() as client:
-            if meeting.nccl and is_nearly_full(meeting.device):
+        with _as_group_error(), config.clients.borrow() as client:
+            if config.nccl and is_nearly_full(config.device):
                 torch.cuda.empty_cache()  # NCCL allocates beside torch's cache, and cannot ask for any of it.
-            store = dist.PrefixStore(f"{meeting.prefix}/{self.number}", client)
+            store = dist.PrefixStore(f"{config.prefix}/{self.number}", client)
             # A backend's own wait for a frozen member could not be called off.
             store.add("present", 1)
             self._await_store(lambda: store.add("present", 0) >= self._size)
@@ -140,13 +140,13 @@ class Group:
         NCCL connects for each algorithm at the first message that needs it, where an abort may hang.
         """
         self.form()
-        meeting = self._meeting
-        for size, dtype in meeting.sums:
-            self.start(torch.zeros(size, dtype=dtype, device=meeting.device))
+        config = self._config
+        for size, dtype in config.sums:
+            self.start(torch.zeros(size, dtype=dtype, device=config.device))
             self.finish(lambda: None)
-        if meeting.broadcast_bytes:
+        if config.broadcast_bytes:
             self.start(
-                torch.zeros(meeting.broadcast_bytes, dtype=torch.uint8, device=meeting.device),
+                torch.zeros(config.broadcast_bytes, dtype=torch.uint8, device=config.device),
                 self.members[0],
             )
             self.finish(lambda: None)
@@ -186,12 +186,12 @@ class Group:
                 continue
             self._check_time(started)
             while_waiting()
-            if self._meeting.nccl:
-                time.sleep(nap(time.monotonic() - started))  # A wait that expires would abort it.
+            if self._config.nccl:
+                time.sleep(poll_interval(time.monotonic() - started))  # A wait that expires would abort it.
             else:
                 with contextlib.suppress(RuntimeError):
                     work.wait(_SLICE)
-        if self._backend is None and self._meeting.device.type == "cuda":
+        if self._backend is None and self._config.device.type == "cuda":
             torch.cuda.current_stream().synchronize()
 
     def abandon(self) -> None:
@@ -206,11 +206,11 @@ class Group:
 
     def dissolve(self) -> None:
         """For the group's thread, once it is abandoned: let go of the backend and of its memory."""
-        if self._meeting.nccl:
+        if self._config.nccl:
             stuck = self._backend is not None and not self._abort()
         else:
             stuck = not all(each.work.is_completed() for each in self._pending)
-        if stuck and self._meeting.nccl:
+        if stuck and self._config.nccl:
             # Its kernels may still write to these tensors.
             ctypes.pythonapi.Py_IncRef(ctypes.py_object((self._backend, self._pending)))
         elif stuck:
@@ -220,23 +220,23 @@ class Group:
         self._backend, self._pending = None, []
 
     def _create(self, store: dist.Store) -> None:
-        meeting = self._meeting
-        if meeting.nccl:
-            patience = timedelta(seconds=meeting.timeout)
-            self._backend = new_nccl(meeting.nccl, store, self._rank, self._size, patience, meeting.device)
-            self._call(partial(self._backend.eager_connect_single_device, meeting.device))
+        config = self._config
+        if config.nccl:
+            patience = timedelta(seconds=config.timeout)
+            self._backend = new_nccl(config.nccl, store, self._rank, self._size, patience, config.device)
+            self._call(partial(self._backend.eager_connect_single_device, config.device))
         else:
-            self._backend = new_gloo(store, self._rank, self._size, GLOO_TIMEOUT, meeting.address)
+            self._backend = new_gloo(store, self._rank, self._size, GLOO_TIMEOUT, config.address)
 
     def _start(self, tensor: torch.Tensor, root: int | None) -> None:
-        staged = tensor if self._meeting.nccl else tensor.cpu()
+        staged = tensor if self._config.nccl else tensor.cpu()
         if root is None:
             operation = partial(self._backend.allreduce, [staged])
         else:
             options = dist.BroadcastOptions()
             options.rootRank = root
             operation = partial(self._backend.broadcast, [staged], options)
-        work = self._call(operation) if self._meeting.nccl else operation()
+        work = self._call(operation) if self._config.nccl else operation()
         self._pending.append(Pending(work, tensor, staged))
 
     def _is_complete(self, work: Any) -> bool:
@@ -249,7 +249,7 @@ class Group:
     def _abort(self) -> bool:
         """Whether the abort has ended. A call that waits for a dead peer must expire first."""
         is_free = self._caller.idle
-        self._caller.submit(partial(abort_nccl, self._backend, self._meeting.device))
+        self._caller.submit(partial(abort_nccl, self._backend, self._config.device))
         self._caller.close(ABORT_SECONDS if is_free else 0)
         return self._caller.idle
 
@@ -259,7 +259,7 @@ class Group:
 
         def run() -> None:
             try:
-                torch.cuda.set_device(self._meeting.device)
+                torch.cuda.set_device(self._config.device)
                 outcome.set_result(operation())
             except Exception as error:
                 outcome.set_exception(error)
@@ -286,8 +286,8 @@ class Group:
             self._check_time(started)
 
     def _check_time(self, started: float) -> None:
-        if time.monotonic() > started + self._meeting.timeout:
-            raise GroupError(f"the other ranks did not join within {self._meeting.timeout:g} s")
+        if time.monotonic() > started + self._config.timeout:
+            raise GroupError(f"the other ranks did not join within {self._config.timeout:g} s")
 
 
 class NcclGroup(Group):
@@ -310,7 +310,7 @@ class NcclGroup(Group):
             communicator.gate.heartbeat(SILENT_SECONDS)
 
     def _create(self, store: dist.Store) -> None:
-        device = self._meeting.device
+        device = self._config.device
         with torch.cuda.device(device):
             if self._rank == 0:
                 store.set("name", nccl.unique_id().hex())
@@ -324,11 +324,11 @@ class NcclGroup(Group):
 
     def _start(self, tensor: torch.Tensor, root: int | None) -> None:
         communicator, done = self._backend, torch.cuda.Event()
-        self._stream.wait_stream(torch.cuda.current_stream(self._meeting.device))
+        self._stream.wait_stream(torch.cuda.current_stream(self._config.device))
         # First, so that the tensor outlives the abort if a call below fails.
         self._pending.append(Pending(done, tensor, tensor))
         communicator.gate.set_busy(True)
-        with torch.cuda.device(self._meeting.device):
+        with torch.cuda.device(self._config.device):
             if root is None:
                 communicator.all_reduce(tensor, self._stream)
             else:
@@ -350,13 +350,13 @@ class NcclGroup(Group):
     def _await_ready(self) -> None:
         started = time.monotonic()
         while not self._backend.is_ready():
-            if self.abandoned.wait(nap(time.monotonic() - started)):
+            if self.abandoned.wait(poll_interval(time.monotonic() - started)):
                 raise Abandoned
             self._check_time(started)
 
 
-def gradient_group(meeting: Meeting, number: int, members: Sequence[int], rank: int) -> Group:
-    return (NcclGroup if meeting.nccl else Group)(meeting, number, members, rank)
+def gradient_group(config: GroupConfig, number: int, members: Sequence[int], rank: int) -> Group:
+    return (NcclGroup if config.nccl else Group)(config, number, members, rank)
 
 
 def is_nearly_full(device: torch.device) -> bool:

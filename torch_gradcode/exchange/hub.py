@@ -27,11 +27,11 @@ from ..protocol.messages import (
 )
 from ..protocol.ranks import Transition, named
 from ..protocol.seat import HEARTBEAT_SECONDS
+from .acceptor import Acceptor
 from .gradient import GradientFormat
-from .reception import Reception
+from .hub_links import HubLinks
 from .route import payload_limit
 from .star import Decoder
-from .switchboard import Switchboard
 
 logger = logging.getLogger("torch_gradcode")
 
@@ -39,13 +39,13 @@ QUIET_SECONDS = 5.0  # How long the coordinator lingers before it says why.
 CHECKSUM_SECONDS = 2.0  # How long it lingers for the last checksum of a rank that needs nothing more.
 NOTICE_SECONDS = 2.0  # Without a lease, notices wait this long for news of a later term.
 #: A nap blurs the arrivals from which the grace is learnt. That is a quarter of a step or more.
-NAP_PART, LONGEST_NAP = 1 / 12, 0.02
+SLEEP_PART, LONGEST_SLEEP = 1 / 12, 0.02
 FEW_RANKS = 3  # The hub takes no nap for fewer.
 
 Observer = Callable[[StepReport | Timing | Notice], None]
 
 
-class Napper:
+class WakeupCoalescer:
     """Waking up costs far more than a message does. So the hub sleeps through messages that decide nothing.
 
     While a step waits for several ranks, the hub watches only the one that is likely to come last, and then
@@ -66,10 +66,10 @@ class Napper:
     def step_ended(self, seconds: float) -> None:
         self._steps.append(seconds)
 
-    def nap(self, unheard: Collection[int], links: Switchboard, wake_at: float) -> None:
+    def sleep(self, unheard: Collection[int], links: HubLinks, wake_at: float) -> None:
         if len(unheard) < FEW_RANKS or links.poller.is_sending:
             return
-        seconds = min(LONGEST_NAP, NAP_PART * min(self._steps, default=0.0), wake_at - time.monotonic())
+        seconds = min(LONGEST_SLEEP, SLEEP_PART * min(self._steps, default=0.0), wake_at - time.monotonic())
         if seconds > 0 and (last := max(unheard, key=self._heard_at.__getitem__)) in links.open:
             links.peers[last].link.await_input(seconds)
 
@@ -78,7 +78,7 @@ class Hub:
     def __init__(
         self,
         coordinator: Coordinator,
-        reception: Reception,
+        acceptor: Acceptor,
         layout: GradientFormat,
         combines: bool,
         snapshot_limit: int,
@@ -91,9 +91,9 @@ class Hub:
         """
         #: The ranks that may yet connect.
         self.missed: frozenset[int] = frozenset()
-        self._coordinator, self._reception, self._seat = coordinator, reception, coordinator.roster.seat
-        self._links = Switchboard(self._seat)
-        self.decoder = Decoder(layout, self._links, reception.decoded, observe, self._fail)
+        self._coordinator, self._acceptor, self._seat = coordinator, acceptor, coordinator.roster.seat
+        self._links = HubLinks(self._seat)
+        self.decoder = Decoder(layout, self._links, acceptor.decoded, observe, self._fail)
         self._combines = combines
         self._notices: deque[tuple[float, Notice]] = deque()
         self._sinks: dict[int, Sink] = {}
@@ -105,7 +105,7 @@ class Hub:
         self._heartbeat_at = time.monotonic() if coordinator.policy.restarts else math.inf
         self._failure: Exception | None = None
         self._published = -1
-        self._napper = Napper()
+        self._coalescer = WakeupCoalescer()
         self._close_at = self._leave_at = math.inf
         self._waiting: set[int] = set()
         self._thread = threading.Thread(target=self._run, name="gradcode-hub", daemon=True)
@@ -196,7 +196,7 @@ class Hub:
                     self._must_resign = True
                     return
                 wake_at = min(coordinator.wake_at, self._close_at, self._leave_at, self._heartbeat_at)
-                self._napper.nap(coordinator.unheard(), links, wake_at)
+                self._coalescer.sleep(coordinator.unheard(), links, wake_at)
                 self._read(links.poller.poll(None if wake_at == math.inf else wake_at - time.monotonic()))
                 if self._failure is not None:
                     raise self._failure
@@ -218,19 +218,19 @@ class Hub:
                 links.flush()
                 self._drain()
             links.poller.close()
-            self._reception.close()
+            self._acceptor.close()
 
     def _advance(self) -> None:
         coordinator, links, now = self._coordinator, self._links, time.monotonic()
-        while self._reception.arrivals and self._close_at == math.inf:
-            rank, peer = self._reception.arrivals.popleft()
+        while self._acceptor.arrivals and self._close_at == math.inf:
+            rank, peer = self._acceptor.arrivals.popleft()
             if rank in links.open:
                 self._disconnect(rank, "died or lost its connection")
             coordinator.relinked(rank, now)
             links.connect(rank, peer)
             self._sinks[rank] = partial(self._target, rank)
         if coordinator.policy.restarts:
-            self._keep_the_seat(now)
+            self._tend_restarts(now)
         for action in coordinator.advance(now):
             self._perform(action)
         if self._notices:
@@ -243,7 +243,7 @@ class Hub:
         while self._notices and not (may_be_deposed and now < self._notices[0][0] + NOTICE_SECONDS):
             self._observe(self._notices.popleft()[1])
 
-    def _keep_the_seat(self, now: float) -> None:
+    def _tend_restarts(self, now: float) -> None:
         coordinator, links = self._coordinator, self._links
         if now >= self._heartbeat_at:
             self._heartbeat_at = now + HEARTBEAT_SECONDS
@@ -285,7 +285,7 @@ class Hub:
 
     def _read(self, ranks: list[int]) -> None:
         peers, receive, now = self._links.peers, self._coordinator.receive, time.monotonic()
-        self._napper.heard(ranks, now)
+        self._coalescer.heard(ranks, now)
         for rank in ranks:
             try:
                 for message, payload in peers[rank].link.receive(self._sinks[rank]):
@@ -311,7 +311,7 @@ class Hub:
         self._links.disconnect(rank)
 
     def _target(self, rank: int, message: Message, length: int) -> memoryview:
-        self._napper.payload_arrived()
+        self._coalescer.payload_arrived()
         if isinstance(message, Chunk):
             return self._links.peers[rank].contributions.target(message, length)
         return bounded_target(length, payload_limit(message, self._snapshot_limit))
@@ -341,12 +341,12 @@ class Hub:
         self._pass_on_notices(math.inf)
         logger.debug("%s", action)
         self._heartbeat_at = max(self._heartbeat_at, time.monotonic() + HEARTBEAT_SECONDS)
-        self._napper.step_ended(action.report.seconds)
+        self._coalescer.step_ended(action.report.seconds)
         self._links.send(action.ranks, action.decision)
         if self._combines:
             self.decoder.decode(action)
         else:
             self._links.flush()
             self._observe(action.report)
-        if (decoded := self._reception.decoded).tick():
+        if (decoded := self._acceptor.decoded).tick():
             decoded.trim(self._coordinator.backlog.slots())

@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..net.handshake import CONNECT_SECONDS, Listener, Owner, Purpose, dial
-from ..net.link import keep_from_children
+from ..net.link import close_on_fork
 from ..protocol.messages import GradCodeError
 
-LOOK_SECONDS = 0.25  # While a member waits, it checks this often whether the job has been stopped.
+POLL_SECONDS = 0.25  # While a member waits, it checks this often whether the job has been stopped.
 _LENGTH_BYTES = 8
 
 #: Gives a value of each member of this process's replica. All members must call it.
@@ -61,7 +61,7 @@ class MemberSockets(Owner[socket.socket]):
     def dial(self, address: dict[str, Any], is_local: bool) -> None:
         if self._member:
             with dial(address, is_local, self._token, Purpose.LINK, self._member) as (connection, _):
-                keep_from_children(connection)
+                close_on_fork(connection)
                 self.arrived(0, connection)
 
     def take(self, seconds: float) -> "Members":
@@ -92,7 +92,7 @@ class Members:
         self._check: Callable[[], None] = lambda: None
         self._meanwhile: Callable[[], None] | None = None
         for each in sockets:
-            each.settimeout(LOOK_SECONDS)
+            each.settimeout(POLL_SECONDS)
 
     @property
     def is_closed(self) -> bool:
@@ -164,5 +164,5 @@ class Members:
                 self._check()
                 if self._meanwhile is not None:
                     self._meanwhile()
-                if (silent := silent + LOOK_SECONDS) > self._patience:
+                if (silent := silent + POLL_SECONDS) > self._patience:
                     raise TimeoutError(f"it has said nothing for {self._patience:g} s") from None

@@ -30,16 +30,16 @@ from ..protocol.replicas import ReplicaCoordinator
 from ..protocol.seat import Ballot, Candidate, candidates, standbys
 from ..protocol.shares.placement import Placement
 from ..torch_internals.groups import nccl_kind, store_of
+from .acceptor import Acceptor
 from .allreduce import CollectiveRoute, first_group
 from .arena import Arena, NoAddressSpace, Peer, new_segment
 from .connection import Connection, Training
 from .endpoint import Contact, Endpoint
 from .gradient import GradientFormat
-from .group import Clients, Group, Meeting
+from .group import Clients, Group, GroupConfig
 from .hub import Hub, Observer
 from .members import Grid, Members, MemberSockets
-from .reception import Reception
-from .seeker import Address, Probes, Seeker
+from .seeker import Address, Seeker, StatusQueries
 from .shards import ShardExchange
 from .star import StarRoute
 
@@ -101,7 +101,7 @@ class Network(Owner[Peer]):
         #: On rank 0, how many ranks share memory with it.
         self.sharing = 0
         self.hub: Hub | None = None
-        self._reception: Reception | None = None
+        self._acceptor: Acceptor | None = None
         self._listener: Listener[Peer] | None = None
         #: Of each of the protocol's ranks, the first process. And the processes that listen for others.
         self._firsts = range(len(plan.hosts)) if plan.grid is None else plan.grid.like(0)
@@ -149,7 +149,12 @@ class Network(Owner[Peer]):
         self._seeker = None
         if self.registry is not None:
             self._seeker = Seeker(
-                self, self._connection, self.registry, Probes(self._probe), plan.policy, self._standbys
+                self,
+                self._connection,
+                self.registry,
+                StatusQueries(self._query_status),
+                plan.policy,
+                self._standbys,
             )
         try:
             self._start(nonce, is_new=ballot is not None)
@@ -159,8 +164,8 @@ class Network(Owner[Peer]):
                 self._shards.close()
             if self.hub is not None:
                 self.hub.resign()
-            elif self._reception is not None:
-                self._reception.close()
+            elif self._acceptor is not None:
+                self._acceptor.close()
             raise
         self.members = None if plan.grid is None else members or self._meet_members(plan.grid)
         if self.members is not None:
@@ -205,8 +210,8 @@ class Network(Owner[Peer]):
         address = None if is_new else self._connect_all()
         if life is None or registry is None or self._seeker is None:
             self._stop_listening()
-            if self._reception is not None:
-                self._reception.stop_sharing()
+            if self._acceptor is not None:
+                self._acceptor.stop_sharing()
             return
         if is_new and self._rank in self._standbys:
             self._listen()
@@ -225,22 +230,24 @@ class Network(Owner[Peer]):
         if self.registry is not None:
             self.registry.mark(UP)
         if self._fabric is not None:
-            everyone, seconds = first_group(self._meeting(0), plan.policy.world_size, self._participant.rank)
+            everyone, seconds = first_group(
+                self._group_config(0), plan.policy.world_size, self._participant.rank
+            )
             self._fabric = self._fabric._replace(regroup_seconds=seconds)
 
         def listen() -> Address | None:
             if self._rank == 0:
-                self._open_reception()
+                self._open_acceptor()
             if self._rank == 0 or (self._life is not None and self._rank in self._standbys):
                 self._listen()
             return self._address if self._rank == 0 else None
 
         address = self._together("listen", listen)[0]
         self._together("reach rank 0", lambda: peers.append(self._dial(address, CONNECT_SECONDS)))
-        if self._reception is not None:
-            self._reception.await_ranks(len(plan.hosts), CONNECT_SECONDS)
-            self.sharing = sum(peer.shared for _, peer in self._reception.arrivals)
-            self._open_hub(self._reception, None)
+        if self._acceptor is not None:
+            self._acceptor.await_ranks(len(plan.hosts), CONNECT_SECONDS)
+            self.sharing = sum(peer.shared for _, peer in self._acceptor.arrivals)
+            self._open_hub(self._acceptor, None)
         self._open(self._contact(peers[0], 0, everyone))
         return address
 
@@ -273,21 +280,21 @@ class Network(Owner[Peer]):
         relay = self.hub.decoder.relay if self.hub is not None and seat == self._rank else None
         if self._shards is not None and seat == self._participant.rank:
             relay = self._shards.relay
-        route = CollectiveRoute(self._layout, peer, self._connection, self._meeting(seat), group, relay)
+        route = CollectiveRoute(self._layout, peer, self._connection, self._group_config(seat), group, relay)
         guess = first_guess(self._plan.placement, self._plan.policy, self._fabric)
         return Contact(route, guess, None if group is None else group.number, self._host, seat)
 
-    def _meeting(self, seat: int) -> Meeting:
+    def _group_config(self, seat: int) -> GroupConfig:
         layout, plan, prefix = self._layout, self._plan, f"gradcode/{self._name}"
         prefix += "" if plan.grid is None else f"/shard {plan.grid.member}"
-        meeting = Meeting(
+        config = GroupConfig(
             self._clients_at(seat), prefix, layout.device, None, max(30.0, 2 * plan.policy.timeout)
         )
         if plan.route != "nccl":
             needs_address = self._expects_other_hosts and gloo_needs_address()
-            return meeting._replace(address=self._outward_address() if needs_address else None)
+            return config._replace(address=self._outward_address() if needs_address else None)
         sums = dict.fromkeys((bucket.elements, bucket.wire_dtype) for bucket in layout.buckets)
-        return meeting._replace(
+        return config._replace(
             nccl=nccl_kind(self._group), sums=list(sums), broadcast_bytes=layout.buffer_bytes
         )
 
@@ -335,14 +342,14 @@ class Network(Owner[Peer]):
             self._listener.close()
             self._listener = None
 
-    def _open_reception(self) -> Reception:
+    def _open_acceptor(self) -> Acceptor:
         plan, shares_memory = self._plan, self._fabric is None and sys.platform == "linux"
-        self._reception = Reception(
+        self._acceptor = Acceptor(
             self._layout.slot, plan.backlog_slots, plan.placement.max_rounds, shares_memory
         )
-        return self._reception
+        return self._acceptor
 
-    def _open_hub(self, reception: Reception, candidate: Candidate | None) -> None:
+    def _open_hub(self, acceptor: Acceptor, candidate: Candidate | None) -> None:
         plan, fabric = self._plan, self._fabric
         rules = (plan.placement, plan.policy, plan.backlog_slots)
         if plan.grid is None or fabric is None:
@@ -351,7 +358,7 @@ class Network(Owner[Peer]):
             coordinator = ReplicaCoordinator(*rules, fabric, plan.grid.ranks, candidate, time.monotonic())
         self.hub = Hub(
             coordinator,
-            reception,
+            acceptor,
             self._layout,
             not fabric,
             plan.snapshot_limit,
@@ -360,13 +367,13 @@ class Network(Owner[Peer]):
         )
 
     def admit(self, connection: socket.socket, descriptor: int | None) -> tuple[Peer, int | None]:
-        if self._reception is None:
+        if self._acceptor is None:
             raise ConnectionError("this rank does not hold the seat")
-        return self._reception.admit(connection, descriptor)
+        return self._acceptor.admit(connection, descriptor)
 
     def arrived(self, rank: int, link: Peer) -> None:
-        assert self._reception is not None
-        self._reception.add(rank, link)
+        assert self._acceptor is not None
+        self._acceptor.add(rank, link)
         if self.hub is not None:
             self.hub.wake()
 
@@ -376,17 +383,17 @@ class Network(Owner[Peer]):
             return Status(role, self.hub.term)
         return participant.status(role, self._rank in candidates(self._plan.policy, self._standbys))
 
-    def gather(self) -> Address:
+    def start_hub(self) -> Address:
         assert self._life is not None
         with self._while_open():
             if self.hub is None or self.hub.role is Role.PASSIVE:
-                self._open_hub(self._open_reception(), Candidate(self._rank, self._life.number))
+                self._open_hub(self._open_acceptor(), Candidate(self._rank, self._life.number))
             return self._address
 
     # A rank's end.
 
-    def _probe(self, address: Address) -> Status:
-        with self._call(address, Purpose.PROBE, None, REDIAL_SECONDS) as (connection, _), connection:
+    def _query_status(self, address: Address) -> Status:
+        with self._call(address, Purpose.STATUS, None, REDIAL_SECONDS) as (connection, _), connection:
             return handshake.read_status(connection)
 
     def link(self, seat: int, address: Address) -> None:

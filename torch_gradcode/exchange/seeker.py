@@ -32,11 +32,11 @@ logger = logging.getLogger("torch_gradcode")
 #: Between two looks: without a link, and with one.
 SEEK_SECONDS, LOOK_SECONDS = 0.05, 0.25
 ANSWER_SECONDS = 0.3  # A standby that takes longer is heard in a later round.
-POLL_SECONDS = 2.0  # A coordinator that lacks no rank asks this often whether its host has been replaced.
+REVIEW_SECONDS = 2.0  # A coordinator that lacks no rank asks this often whether its host has been replaced.
 Address = dict[str, Any]
 
 
-class Site(Protocol):
+class LocalNode(Protocol):
     """This process's ends of the links."""
 
     @property
@@ -44,17 +44,17 @@ class Site(Protocol):
 
     def status(self) -> Status: ...
 
-    def gather(self) -> Address:
+    def start_hub(self) -> Address:
         """Start a hub, and give its address."""
 
     def link(self, seat: int, address: Address) -> None: ...
 
 
-class Probes:
+class StatusQueries:
     """Asks all standbys at once. A silent one holds up only the first round."""
 
-    def __init__(self, probe: Callable[[Address], Status]) -> None:
-        self._probe = probe
+    def __init__(self, query: Callable[[Address], Status]) -> None:
+        self._query = query
         self._open: dict[int, tuple[Address, Future[Status | None]]] = {}
 
     def ask(self, addresses: dict[int, Address]) -> dict[int, Status]:
@@ -75,7 +75,7 @@ class Probes:
 
     def _run(self, address: Address, answer: "Future[Status | None]") -> None:
         try:
-            answer.set_result(self._probe(address))
+            answer.set_result(self._query(address))
         except (OSError, Refused, ProtocolError):
             answer.set_result(None)
         except Exception as error:
@@ -85,22 +85,22 @@ class Probes:
 class Seeker:
     def __init__(
         self,
-        site: Site,
+        node: LocalNode,
         connection: Connection,
         registry: Registry,
-        probes: Probes,
+        queries: StatusQueries,
         policy: Policy,
         standbys: Collection[int],
     ) -> None:
-        self._site, self._connection, self._participant = site, connection, connection.participant
+        self._node, self._connection, self._participant = node, connection, connection.participant
         self._registry, self._policy, self._standbys = registry, policy, standbys
-        self._probes = probes
+        self._queries = queries
         #: The standbys' addresses as last read, and the one at the other end of the link.
         self._addresses: dict[int, Address] = {}
         self._linked_at: Address = {}
-        self._deadline, self._poll_at = math.inf, -math.inf
+        self._deadline, self._review_at = math.inf, -math.inf
         #: Whether another host can take the seat from this one. Otherwise there is nothing to poll for.
-        self._polls = has_agent() or policy.seat_moves
+        self._can_be_replaced = has_agent() or policy.seat_moves
         self._news = threading.Event()
         self._is_closed = False
 
@@ -135,22 +135,22 @@ class Seeker:
             self._connection.fail(error)
 
     def look(self, now: float) -> None:
-        participant, hub = self._participant, self._site.hub
+        participant, hub = self._participant, self._node.hub
         if seeks := participant.seeks_coordinator:
-            self._require_hope(now)
+            self._check_can_go_on(now)
         else:
             self._deadline = math.inf
         role = Role.PASSIVE if hub is None else hub.role
-        is_due = self._polls and now > self._poll_at
+        is_due = self._can_be_replaced and now > self._review_at
         if hub and (role is Role.GATHERING or (role is Role.RULING and (hub.lacks_ranks or is_due))):
-            self._poll_at = now + POLL_SECONDS
+            self._review_at = now + REVIEW_SECONDS
             self._review(hub, rules=role is Role.RULING)
         if participant.lost and seeks:
             self._seek(now)
         elif not participant.lost and self._connection.silent_seconds >= SILENT_SECONDS:
             self._watch_silence()
         elif hub is None or not hub.lacks_ranks:
-            self._probes.forget()
+            self._queries.forget()
         with contextlib.suppress(GradCodeError):
             self._registry.begin_term(participant.term)
 
@@ -168,17 +168,17 @@ class Seeker:
         rank = self._registry.rank  # In a sharded job, the participant's is that of its whole replica.
         with contextlib.suppress(GradCodeError):
             self._addresses = self._registry.listeners()
-        statuses = self._probes.ask({at: each for at, each in self._addresses.items() if at != rank})
-        return statuses | {rank: self._site.status()}
+        statuses = self._queries.ask({at: each for at, each in self._addresses.items() if at != rank})
+        return statuses | {rank: self._node.status()}
 
     def _seek(self, now: float) -> None:
         statuses, rank = self._statuses(), self._registry.rank
         chosen = choose(statuses)
         if chosen is None or (chosen != rank and statuses[chosen].role is Role.SEEKING):
             return
-        address = self._site.gather() if chosen == rank else self._addresses[chosen]
+        address = self._node.start_hub() if chosen == rank else self._addresses[chosen]
         with contextlib.suppress(OSError, Refused):
-            self._site.link(chosen, address)
+            self._node.link(chosen, address)
             self.follow(address)
             self._deadline = now + self._policy.timeout + CLAIM_SECONDS
 
@@ -194,7 +194,7 @@ class Seeker:
         is_open = status is not None and status.role in (Role.GATHERING, Role.RULING)
         return is_open and self._addresses[seat]["id"] != self._linked_at["id"]
 
-    def _require_hope(self, now: float) -> None:
+    def _check_can_go_on(self, now: float) -> None:
         """Raises if no coordinator will come."""
         participant, registry, policy = self._participant, self._registry, self._policy
         seat, timeout = participant.seat, policy.timeout

@@ -15,8 +15,8 @@ from .arena import CHUNK_BYTES, STAMP_BYTES, Arena, Peer, Slot
 from .connection import Connection
 from .device import Background, SideStream
 from .gradient import Decoded, GradientFormat, Part, combine, store
+from .hub_links import HubLinks
 from .route import Route
-from .switchboard import Switchboard
 
 
 class StarRoute(Route):
@@ -95,7 +95,7 @@ class Decoder:
     def __init__(
         self,
         layout: GradientFormat,
-        links: Switchboard,
+        links: HubLinks,
         decoded: Arena,
         report: Callable[[StepReport], None],
         on_error: Callable[[Exception], None],

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 
 from ..torch_internals.operations import Counter
-from .device import mark
+from .device import record_event
 
 
 class Stopwatch:
@@ -47,7 +47,7 @@ class Stopwatch:
             self._since += time.monotonic() - began
 
     def await_device(self) -> None:
-        if (through := mark(self._device)) is not None:
+        if (through := record_event(self._device)) is not None:
             self.wait = through
             through.synchronize()
             self.wait = None
@@ -56,7 +56,7 @@ class Stopwatch:
         """If the script has called one, the time so far was mostly the slowest rank's. Gives that time."""
         if (count := self._collectives.count()) == self._count:
             return 0.0
-        if (through := mark(self._device)) is not None:
+        if (through := record_event(self._device)) is not None:
             through.synchronize()  # It holds up the stream, and not the host.
         began, self._since, self._count = self._since, time.monotonic(), count
         return self._since - began

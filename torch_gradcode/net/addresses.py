@@ -57,8 +57,8 @@ def _addresses() -> dict[str, str]:
 
     found = {}
     for _, name in socket.if_nameindex():
-        with socket.socket(type=socket.SOCK_DGRAM) as probe, contextlib.suppress(OSError):
-            reply = fcntl.ioctl(probe, _SIOCGIFADDR, struct.pack("256s", name.encode()))
+        with socket.socket(type=socket.SOCK_DGRAM) as udp, contextlib.suppress(OSError):
+            reply = fcntl.ioctl(udp, _SIOCGIFADDR, struct.pack("256s", name.encode()))
             found[name] = socket.inet_ntoa(reply[20:24])
     with contextlib.suppress(OSError), open("/proc/thread-self/net/if_inet6") as table:
         for digits, _, _, scope, _, name in map(str.split, table):
@@ -79,8 +79,8 @@ def routed_address(environment: Mapping[str, str] = os.environ, others: Sequence
 def _route_to(name: str) -> str | None:
     with contextlib.suppress(OSError):
         family, kind, _, _, address = socket.getaddrinfo(name, 1, type=socket.SOCK_DGRAM)[0]
-        with socket.socket(family, kind) as probe:
-            probe.connect(address)  # Sends nothing: it only picks a route.
-            own: str = probe.getsockname()[0]
+        with socket.socket(family, kind) as udp:
+            udp.connect(address)  # Sends nothing: it only picks a route.
+            own: str = udp.getsockname()[0]
         return None if ipaddress.ip_address(own).is_loopback else own
     return None

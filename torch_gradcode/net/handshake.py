@@ -25,7 +25,7 @@ from typing import Any, Generic, TypeVar, cast
 from ..protocol.messages import ProtocolError, Status
 from . import wire
 from .life import Life
-from .link import keep_from_children
+from .link import close_on_fork
 
 logger = logging.getLogger("torch_gradcode")
 
@@ -37,14 +37,14 @@ _HANDOVER = struct.Struct("<IQ")
 GREETING_SECONDS = 5.0
 CONNECT_SECONDS = 30.0
 SPARE_CALLERS = 64  # Beyond the ranks, so many may be silent at once. Then the oldest is hung up on.
-_LOOK_SECONDS = 0.25
+_POLL_SECONDS = 0.25
 T = TypeVar("T")
 
 
 class Purpose(IntEnum):
     LINK = 1
     #: Only to hear its `Status`.
-    PROBE = 2
+    STATUS = 2
     TAKE_PLACE = 3
     #: For a new host that has taken its place at another listener.
     READ_JOURNAL = 4
@@ -107,8 +107,8 @@ class Listener(Generic[T]):
         self._token, self._ranks, self._owner, self._life = token, ranks, owner, life
         self._callers: dict[socket.socket, _Caller] = {}
         self._selector = selectors.DefaultSelector()
-        self._bell, self._ringer = socket.socketpair()
-        self._selector.register(self._bell, selectors.EVENT_READ)
+        self._wakeup_reader, self._wakeup_writer = socket.socketpair()
+        self._selector.register(self._wakeup_reader, selectors.EVENT_READ)
         if sys.platform == "linux":
             self.address["name"] = name = f"\0gradcode-{self.address['id']}"
             listener = socket.socket(socket.AF_UNIX)
@@ -124,17 +124,17 @@ class Listener(Generic[T]):
         self._thread.start()
 
     def close(self) -> None:
-        self._ringer.send(b"!")
+        self._wakeup_writer.send(b"!")
         self._thread.join()
         for caller in list(self._callers):
             self._dismiss(caller)
         for key in self._selector.get_map().values():
             key.fileobj.close()  # type: ignore[union-attr]
         self._selector.close()
-        self._ringer.close()
+        self._wakeup_writer.close()
 
     def _listen(self, listener: socket.socket) -> None:
-        keep_from_children(listener)
+        close_on_fork(listener)
         listener.listen(self._ranks + SPARE_CALLERS)
         listener.setblocking(False)
         self._selector.register(listener, selectors.EVENT_READ)
@@ -147,10 +147,10 @@ class Listener(Generic[T]):
 
     def _serve(self) -> None:
         while True:
-            for key, _ in self._selector.select(_LOOK_SECONDS):
+            for key, _ in self._selector.select(_POLL_SECONDS):
                 ready = key.fileobj
                 assert isinstance(ready, socket.socket)
-                if ready is self._bell:
+                if ready is self._wakeup_reader:
                     return
                 if key.data is None:
                     self._accept(ready)
@@ -169,7 +169,7 @@ class Listener(Generic[T]):
             time.sleep(0.01)  # Out of descriptors, the listener would stay ready for ever.
             return
         connection.setblocking(False)
-        keep_from_children(connection)
+        close_on_fork(connection)
         caller = self._callers[connection] = _Caller(time.monotonic() + GREETING_SECONDS)
         self._selector.register(connection, selectors.EVENT_READ, caller)
         self._hear(connection)
@@ -219,7 +219,7 @@ class Listener(Generic[T]):
             return True
         elif life is not None and host_number < life.host_number(rank):
             say(_Reply.REPLACED)
-        elif purpose == Purpose.PROBE:
+        elif purpose == Purpose.STATUS:
             say(_Reply.WELCOME)
             connection.send(wire.encode(self._owner.status()))
         else:
@@ -311,10 +311,10 @@ def dial(
 
 
 def read_status(connection: socket.socket) -> Status:
-    """What follows the welcome of a `PROBE`."""
+    """What follows the welcome of a `STATUS`."""
     size, _ = wire.PREFIX.unpack(receive(connection, wire.PREFIX.size))
     if size > wire.MAX_HEADER or not isinstance(status := wire.decode(receive(connection, size)), Status):
-        raise ProtocolError("a listener answered a probe with no status")
+        raise ProtocolError("a listener answered a status query with no status")
     return status
 
 

@@ -37,7 +37,7 @@ def _close_inherited() -> None:
 os.register_at_fork(after_in_child=_close_inherited)
 
 
-def keep_from_children(connection: socket.socket) -> None:
+def close_on_fork(connection: socket.socket) -> None:
     _sockets.add(connection)
 
 
@@ -60,7 +60,7 @@ class Link:
 
     def __init__(self, connection: socket.socket) -> None:
         connection.setblocking(False)
-        keep_from_children(connection)
+        close_on_fork(connection)
         self.socket = connection
         self.bytes_moved = 0
         #: Its poller's, which so need not ask every link whether it has anything to send.
@@ -212,9 +212,9 @@ class Link:
 class Poller:
     def __init__(self) -> None:
         self._selector = selectors.DefaultSelector()
-        self._bell, self._ringer = socket.socketpair()
-        self._ringer.setblocking(False)
-        self._selector.register(self._bell, selectors.EVENT_READ)
+        self._wakeup_reader, self._wakeup_writer = socket.socketpair()
+        self._wakeup_writer.setblocking(False)
+        self._selector.register(self._wakeup_reader, selectors.EVENT_READ)
         self._writing: dict[Link, bool] = {}
         self._senders: set[Link] = set()
 
@@ -233,7 +233,7 @@ class Poller:
 
     def wake(self) -> None:
         with contextlib.suppress(OSError):
-            self._ringer.send(b"!")
+            self._wakeup_writer.send(b"!")
 
     def poll(self, seconds: float | None) -> list[int]:
         """Flush the links that can take more, and return the labels of those with input."""
@@ -249,7 +249,7 @@ class Poller:
         readable = []
         for key, events in self._selector.select(seconds):
             if key.data is None:
-                self._bell.recv(4096)
+                self._wakeup_reader.recv(4096)
                 continue
             if events & selectors.EVENT_WRITE:
                 key.data[1].flush()
@@ -261,5 +261,5 @@ class Poller:
         for link in self._writing:
             link.close()
         self._selector.close()
-        self._bell.close()
-        self._ringer.close()
+        self._wakeup_reader.close()
+        self._wakeup_writer.close()

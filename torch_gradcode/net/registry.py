@@ -25,7 +25,7 @@ from .life import AGENT, SECRET, Life, has_agent
 from .table import Entry, Table, exchange, key_for
 
 STORE_SECONDS = 20.0
-LOOK_SECONDS = 0.1
+POLL_SECONDS = 0.1
 FURTHER_ANSWER_SECONDS = 1.0  # For another listener to answer a new host, once one has.
 
 #: A rank has the job's state, or was killed with it; it has none, or has raised; it will not come again.
@@ -55,13 +55,13 @@ class Registry:
         self.rank = int(os.environ["RANK"])
         # Whoever can reach the launcher's store can list it, so the token itself is never there.
         self.prefix = f"gradcode/{hashlib.sha256(str(life.token).encode()).hexdigest()[:16]}"
-        self._life, self._copy = life, _copy(life.secret)
+        self._life, self._local = life, _local_table(life.secret)
 
     def mark(self, status: str) -> None:
         self._set(f"rank/{self.rank}", status, self._life.host_number(self.rank))
 
     def statuses(self) -> list[str]:
-        return _statuses(self._copy.sync(), self.prefix)
+        return _statuses(self._local.sync(), self.prefix)
 
     def given_up(self, ranks: Collection[int]) -> set[int]:
         """Those of `ranks` that no supervisor will start again."""
@@ -82,7 +82,7 @@ class Registry:
 
     def listeners(self) -> dict[int, dict[str, Any]]:
         """The newest address of each rank that has announced one."""
-        return _listeners(self._copy.sync(), self.prefix)
+        return _listeners(self._local.sync(), self.prefix)
 
     def store_of(self, seat: int) -> dist.Store:
         """One that lives as long as the host of rank `seat`. Call this only once that rank has answered."""
@@ -96,7 +96,7 @@ class Registry:
 
     def advertise(self, nonce: str | None, timeout: float, grid: list[list[int]] | None = None) -> None:
         """Let new hosts find the job."""
-        self._copy.set(_ADVERT, Advert(self.prefix, nonce, timeout, grid))
+        self._local.set(_ADVERT, Advert(self.prefix, nonce, timeout, grid))
 
     def begin_term(self, term: int) -> None:
         """This process holds the seat in `term`, or is linked to the rank that does."""
@@ -106,7 +106,7 @@ class Registry:
 
     def latest_term(self) -> int:
         """It is known even when the ranks of that term have all ended."""
-        return _latest_term(self._copy.sync(), self.prefix)
+        return _latest_term(self._local.sync(), self.prefix)
 
     # A sharded replica's new processes.
 
@@ -133,7 +133,7 @@ class Registry:
 
     def ended(self) -> str | None:
         """Why the job, or this host's part in it, cannot go on. None if it can."""
-        table = self._copy.sync()
+        table = self._local.sync()
         return table.get(f"{self.prefix}/{self._own_end()}") or _why_ended(table, self.prefix)
 
     def _own_end(self) -> str:
@@ -146,13 +146,13 @@ class Registry:
             self._set(key, value)
 
     def _set(self, key: str, value: Any, epoch: int = 0) -> None:
-        self._copy.set(f"{self.prefix}/{key}", value, epoch)
+        self._local.set(f"{self.prefix}/{key}", value, epoch)
 
     def _get(self, key: str) -> Any:
-        return self._copy.sync().get(f"{self.prefix}/{key}")
+        return self._local.sync().get(f"{self.prefix}/{key}")
 
 
-class _Copy:
+class _LocalTable:
     """This process's copy of the table."""
 
     def __init__(self, secret: str | None) -> None:
@@ -195,28 +195,28 @@ def join_running_job(life: Life) -> None:
     if not has_agent():
         with _reachable():  # As init_process_group would, this waits for a first host that starts late.
             launcher_store(dist.constants.default_pg_timeout)
-    copy, is_next_job = _copy(life.secret), int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)) > 0
-    while (found := copy.sync().get(_ADVERT)) is not None:
-        if _take_place(life, rank, advert := Advert(*found), copy):
+    local, is_next_job = _local_table(life.secret), int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)) > 0
+    while (found := local.sync().get(_ADVERT)) is not None:
+        if _take_place(life, rank, advert := Advert(*found), local):
             return
         if rank == 0 and (is_next_job or not has_agent()):
-            copy.set(_ADVERT, None)
-        elif has_agent() and not is_next_job and (reason := _why_ended(copy.sync(), advert.prefix)):
+            local.set(_ADVERT, None)
+        elif has_agent() and not is_next_job and (reason := _why_ended(local.sync(), advert.prefix)):
             raise GradCodeError(f"the job that this host came to join has ended: {reason}")
         elif time.monotonic() > began + advert.timeout:
-            addresses = {each["tcp"][0] for each in _listeners(copy.sync(), advert.prefix).values()}
+            addresses = {each["tcp"][0] for each in _listeners(local.sync(), advert.prefix).values()}
             raise GradCodeError(
                 f"the job that runs here does not answer at {' or '.join(sorted(addresses))}. Check that it "
                 "still runs, and that this host can reach it"
             )
-        time.sleep(LOOK_SECONDS)
+        time.sleep(POLL_SECONDS)
 
 
-def _take_place(life: Life, rank: int, advert: Advert, copy: _Copy) -> bool:
+def _take_place(life: Life, rank: int, advert: Advert, local: _LocalTable) -> bool:
     """False if nobody answers."""
     may_join = advert.nonce and life.secret and (rank or has_agent())
     token = life.keep_token(advert.nonce or "") if may_join else ""
-    table, key = copy.sync(), f"{advert.prefix}/host/{rank}"
+    table, key = local.sync(), f"{advert.prefix}/host/{rank}"
     listeners = _listeners(table, advert.prefix)
     if members := next((each for each in advert.grid or () if rank in each), None):
         life.join_replica(members)
@@ -238,7 +238,7 @@ def _take_place(life: Life, rank: int, advert: Advert, copy: _Copy) -> bool:
             with contextlib.suppress(OSError, handshake.Refused):
                 life.journal.adopt(handshake.take_place(other, token, rank, number, Purpose.READ_JOURNAL)[1])
         life.take_place(number, archive)
-        copy.set(key, number, epoch=number)
+        local.set(key, number, epoch=number)
         return True
     return False
 
@@ -305,7 +305,7 @@ def _own_store() -> tuple[str, int]:
     return os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
 
 
-_copy = functools.cache(_Copy)
+_local_table = functools.cache(_LocalTable)
 
 
 @functools.cache

@@ -32,7 +32,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 import torch.distributed as dist
 
-from ..exchange.device import nap
+from ..exchange.device import poll_interval
 from ..net import agreement
 from ..net.journal import MAX_BYTES, SET_UP
 from ..net.life import Event, Life
@@ -360,7 +360,7 @@ class Collectives:
             if job.attendance.died_since_answer:
                 deadline = min(deadline, time.monotonic() + DYING_SECONDS)
             if polls and not work.is_completed():
-                time.sleep(nap(time.monotonic() - started))
+                time.sleep(poll_interval(time.monotonic() - started))
                 continue
             try:
                 # Some of gloo's works complete only within a wait.

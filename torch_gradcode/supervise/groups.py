@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, NoReturn
 import torch
 import torch.distributed as dist
 
-from ..exchange.group import Abandoned, Clients, Group, GroupError, Meeting
+from ..exchange.group import Abandoned, Clients, Group, GroupConfig, GroupError
 from ..net.life import Life
 from ..net.registry import launcher_store
 from ..protocol.messages import GradCodeError
@@ -101,8 +101,10 @@ class Groups:
         if name not in self._twins:
             store = job.registry.store_of(job.connection.participant.seat)
             clients = self._clients[store] = self._clients.get(store) or Clients(store)
-            meeting = Meeting(clients, name, device if nccl else torch.device("cpu"), nccl, FORMING_SECONDS)
-            twin = Group(meeting, generation, members, dist.get_rank())
+            config = GroupConfig(
+                clients, name, device if nccl else torch.device("cpu"), nccl, FORMING_SECONDS
+            )
+            twin = Group(config, generation, members, dist.get_rank())
             try:
                 with job.connection.watching_deaths(twin.abandon):
                     twin.connect()

@@ -23,8 +23,8 @@ from transformers.trainer_utils import has_length
 
 from ...data.accelerate import changed_copy, is_seeded_shard, unprepared
 from ...data.arguments import DataDiffersError
-from ...data.chunks import ChunkReader
 from ...data.fingerprint import digest_of
+from ...data.packing import StreamReader
 from ...data.randomness import SharedRandom
 from ...data.schedule import BatchSchedule, InPieces, Piece
 from ...net.agreement import gather
@@ -182,7 +182,7 @@ class StreamSchedule(BatchSchedule):
         #: The samples of all ranks in one turn of an accumulation.
         self._turn = dealer.batch_size * (1 if dealer.split_batches else self._ranks)
         workers = {name: getattr(stock, name) for name in _WORKER_OPTIONS}
-        self._reader = ChunkReader(
+        self._reader = StreamReader(
             self._stream, stock.batch_size if self._dispatches else self._turn, workers
         )
         steps = -(-len(stock) // self._accumulation) if has_length(stock) else max_steps

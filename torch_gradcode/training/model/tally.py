@@ -9,7 +9,7 @@ import torch
 from torch.utils.hooks import RemovableHandle
 
 from ...data.source import Contents
-from ...exchange.device import mark
+from ...exchange.device import record_event
 from ...exchange.gradient import Entry, Part, real
 from ...protocol.shares.batch import cut
 from ...protocol.shares.tasks import Task
@@ -186,7 +186,7 @@ class Tally:
 
     def send(self, index: int) -> Part:
         gradients = self._layout.gradients(self._layout.format.buckets[index].span)
-        part = self._part(index, gradients)._replace(computed=mark(self._layout.device))
+        part = self._part(index, gradients)._replace(computed=record_event(self._layout.device))
         self.sent[index] = (part, gradients, _versions(gradients))
         return part
 

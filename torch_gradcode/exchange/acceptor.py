@@ -9,7 +9,7 @@ from ..net.link import Link
 from .arena import Arena, Peer, SlotFormat, new_segment
 
 
-class Reception:
+class Acceptor:
     """The listener's thread fills it, and the hub's empties it."""
 
     def __init__(self, slot: SlotFormat, backlog_slots: int, rounds: int, shares_memory: bool) -> None:

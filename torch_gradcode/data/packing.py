@@ -14,10 +14,10 @@ from .meter import LoadMeter
 _ALIGNMENT = 16
 
 #: The samples' structure and leaves, where in `memory` each tensor lies, and `memory`.
-SampleChunk = tuple[Any, list[Any], dict[int, tuple[int, torch.dtype, torch.Size]], torch.Tensor]
+PackedSamples = tuple[Any, list[Any], dict[int, tuple[int, torch.dtype, torch.Size]], torch.Tensor]
 
 
-class ChunkReader:
+class StreamReader:
     """Reads a stream in workers. They cannot collate, as a pass's size is fixed only when its step begins."""
 
     def __init__(self, dataset: IterableDataset[Any], size: int, options: dict[str, Any]) -> None:
@@ -33,12 +33,12 @@ class ChunkReader:
         if not self.has_workers:
             yield from self._dataset
             return
-        chunks, depth = iter(self._loader), self._loader.num_workers * (self._loader.prefetch_factor or 1)
+        packs, depth = iter(self._loader), self._loader.num_workers * (self._loader.prefetch_factor or 1)
         # A worker begins a chunk when it has ended its last, and the DataLoader has asked for another.
         asked = deque([time.monotonic()] * depth)
-        for chunk, free_since, ended in chunks:
+        for packed, free_since, ended in packs:
             asked.append(time.monotonic())
-            samples = unpack(chunk)
+            samples = unpack(packed)
             self.meter.add(len(samples), max(0.0, ended - max(free_since, asked.popleft())), 0.0)
             yield from samples
 
@@ -48,20 +48,20 @@ class _Packer:
 
     _ended = 0.0
 
-    def __call__(self, samples: list[Any]) -> tuple[SampleChunk, float, float]:
-        chunk, before, self._ended = pack(samples), self._ended, time.monotonic()
-        return chunk, before, self._ended
+    def __call__(self, samples: list[Any]) -> tuple[PackedSamples, float, float]:
+        packed, before, self._ended = pack(samples), self._ended, time.monotonic()
+        return packed, before, self._ended
 
 
-def unpack(chunk: SampleChunk) -> list[Any]:
-    structure, leaves, places, memory = chunk
+def unpack(packed: PackedSamples) -> list[Any]:
+    structure, leaves, places, memory = packed
     for at, (start, dtype, shape) in places.items():
         leaves[at] = memory[start : start + shape.numel() * dtype.itemsize].view(dtype).view(shape)
     samples: list[Any] = tree_unflatten(leaves, structure)
     return samples
 
 
-def pack(samples: list[Any]) -> SampleChunk:
+def pack(samples: list[Any]) -> PackedSamples:
     """Copy all tensors into one, since each tensor that is sent holds a file descriptor on its way."""
     leaves, structure = tree_flatten(samples)
     places, size = {}, 0

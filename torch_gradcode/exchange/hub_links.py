@@ -9,7 +9,7 @@ from ..protocol.messages import Chunk, Message
 from .arena import Peer, Slot
 
 
-class Switchboard:
+class HubLinks:
     def __init__(self, seat: int) -> None:
         self._seat = seat
         self.peers: dict[int, Peer] = {}

@@ -13,7 +13,6 @@ from concurrent.futures import Future, wait
 from typing import Any, Protocol
 
 from ..net.handshake import Refused
-from ..net.life import has_agent
 from ..net.registry import Registry
 from ..protocol.messages import GradCodeError, ProtocolError, Role, Status
 from ..protocol.policy import Policy
@@ -100,7 +99,7 @@ class Seeker:
         self._linked_at: Address = {}
         self._deadline, self._review_at = math.inf, -math.inf
         #: Whether another host can take the seat from this one. Otherwise there is nothing to poll for.
-        self._can_be_replaced = has_agent() or policy.seat_moves
+        self._can_be_replaced = registry.outlives_first_host or policy.seat_moves
         self._news = threading.Event()
         self._is_closed = False
 

@@ -365,7 +365,6 @@ class Coordinator:
             self._fitting = (result.batch.shapes, result.round)
         self._on_applied(rank, result.step - 1, now)
         self._timekeeper.note(rank, result, self._closed, now)
-        self._audit.timed(rank, result)
         self._routing.reported(rank, result)
         self._allocator.note(rank, result)
         if result.step == self.step:
@@ -426,7 +425,7 @@ class Coordinator:
                 self._wake(members.retry_at)
                 return self._is_overdue(now) and self._evict(laggards, _BACKLOG_FULL, now)
             self._verdict = summarise(step, polled, self.backlog.take_slot())
-            self._audit.begin(step, now)
+            self._audit.begin(step, self._timekeeper.latest, now)
             self._routing.release(roster.live.difference(step.arrivals), step, now)
             return True
         if polled:

@@ -784,6 +784,5 @@ class Echo(Message):
     size: int
 
 
-#: About the all-reduce, in each direction.
+#: What members say about the all-reduce, besides `Reduced`.
 FromMember = BucketOrder | Began | Stalled | Prepared | Pong | Echo
-ToMember = Guess | Release | Reduce | Prepare | Regroup | Ping | Echo

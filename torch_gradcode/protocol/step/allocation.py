@@ -14,7 +14,7 @@ from ..shares.placement import Placement
 from ..shares.speeds import Speeds
 from .on_demand import OnDemandStep, Stocks, StreamStep
 from .restrictions import Restrictions
-from .rounds import FOREVER, EagerStep, OpenStep, Outcome, Patience, Stakes
+from .rounds import EagerStep, OpenStep, Outcome, Patience, Stakes
 from .verdict import Verdict
 
 RELAPSE_STEPS = 8  # Late again this soon after returning, a rank must pass more probes next time.
@@ -216,17 +216,16 @@ class Allocator:
             self._stocks.note(rank, result)
 
     def open(self, first: Result) -> OpenStep:
-        policy, placement, measure = self._policy, self._placement, self._measure_grace
+        policy, placement = self._policy, self._placement
         if self._roster.lockstep:
-            policy, measure = policy.in_lockstep(first.batch.even), lambda _: FOREVER
+            policy = policy.in_lockstep(first.batch.even)
             placement = placement.even if first.batch.even else placement
         # A further gradient of a preloaded batch comes from the samples that the ranks already hold.
         allotment = self._previous if first.batch.repeat and first.batch.preloaded else self.allotment
         if first.batch.own:
-            policy, measure = policy.in_lockstep(even=True), lambda _: FOREVER
-            placement, allotment = placement.anywhere, Allotment()
+            policy, placement, allotment = policy.in_lockstep(even=True), placement.anywhere, Allotment()
         if self._restrictions.waits_for_all:
-            policy, measure = policy.without_grace(), lambda _: FOREVER
+            policy = policy.without_grace()
         stays = self._restrictions.at_home or (first.batch.own and first.batch.shapes[-1].streamed)
         has_covers = not (first.batch.preloaded or stays)
         arguments = (
@@ -237,7 +236,7 @@ class Allocator:
             policy,
             self._roster,
             self._rotation.speeds,
-            measure,
+            self._measure_grace,
         )
         if first.batch.shapes[-1].streamed:
             return StreamStep(self._stocks, *arguments)

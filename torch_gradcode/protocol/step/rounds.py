@@ -195,7 +195,7 @@ class OpenStep(ABC):
             self.duration = self.scale * max(typical, self.longest_effort(self._able_loads(), self.plans))
             now, slack = self.arrivals[quorum[-1]], self.duration - self.scale * typical
         stakes = Stakes(spread, self.duration, *self._price([first.results[rank] for rank in quorum]))
-        self.tolerance, self.grace = self._measure_grace(stakes)
+        self.tolerance, self.grace = FOREVER if self.policy.grace is None else self._measure_grace(stakes)
         self.due = now + slack
         first.deadline = self.due + self.grace
 

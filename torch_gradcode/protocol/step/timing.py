@@ -12,7 +12,7 @@ from ..actions import Action, StepReport, Timing
 from ..messages import Result
 from ..policy import Policy
 from ..ranks import Roster
-from .rounds import FOREVER, OpenStep, Outcome, Patience, Stakes
+from .rounds import OpenStep, Outcome, Patience, Stakes
 
 FLOOR = 0.02  # Scheduler and garbage-collector noise, in seconds.
 WARM_UP_STEPS = 2  # Lazy initialisation makes the first steps uneven.
@@ -39,9 +39,8 @@ class GraceTimer:
         self._delays: deque[tuple[int, float]] = deque(maxlen=32)
 
     def measure(self, stakes: Stakes) -> Patience:
-        grace = self._policy.grace
-        if grace != "auto":
-            return FOREVER if grace is None else Patience(float(grace), float(grace))
+        if isinstance(grace := self._policy.grace, int | float):
+            return Patience(float(grace), float(grace))
         self._steps += 1
         self._spreads.append(stakes.spread)
         self._durations.append(stakes.duration)
@@ -86,7 +85,7 @@ class Timekeeper:
         self._roster = roster
         self._actions = actions
         #: Each rank's latest timed task.
-        self._latest: dict[int, Result] = {}
+        self.latest: dict[int, Result] = {}
         self._samples = 0
         self._waits: dict[int, float] = {}
         #: The last step that each rank was overdue in. If it has yet to answer, also when it was due.
@@ -106,9 +105,9 @@ class Timekeeper:
         self._samples += result.effort.samples
         if result.effort.waited:
             self._waits[rank] = self._waits.get(rank, 0.0) + result.effort.waited
-        before = self._latest.get(rank)
+        before = self.latest.get(rank)
         if result.round == 0 and result.effort.samples and (before is None or result.step > before.step):
-            self._latest[rank] = result
+            self.latest[rank] = result
             # A fixed grace is a promise, and on demand a slow rank is out anyway.
             if closed is not None and self._policy.grace == "auto" and not self._policy.on_demand:
                 overran = result.step <= closed.number and closed.overran(result)
@@ -158,10 +157,6 @@ class Timekeeper:
         slowness, typical = step.speeds.slowness.copy(), step.speeds.typical
         # What is believed of a rank stands still while it is out.
         for rank in step.out if step.speeds.scale else ():
-            if (
-                (result := self._latest.get(rank)) is not None
-                and result.effort.work
-                and result.effort.seconds
-            ):
+            if (result := self.latest.get(rank)) is not None and result.effort.work and result.effort.seconds:
                 slowness[rank] = step.speeds.implied(result)
         return tuple([typical / each for each in slowness])

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from ..messages import Change, Decision, Result
@@ -131,20 +132,16 @@ class Audit:
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
         self._until = 0.0
-        self._paces: dict[int, float] = {}
         #: Ranks that an audit waited for in vain, and what they had applied by then.
         self._silent: dict[int, int] = {}
 
-    def begin(self, step: OpenStep, now: float) -> None:
+    def begin(self, step: OpenStep, latest: Mapping[int, Result], now: float) -> None:
+        """`latest` has each rank's latest timed task."""
         # A straggler has to end the pass that it is in, and then make another.
-        slowest = max((self._paces.get(rank, 0.0) for rank in step.rounds[0].pending), default=0.0)
+        slowest = max((latest[r].effort.seconds for r in step.rounds[0].pending if r in latest), default=0.0)
         self._until = now + min(
             1 + max(AUDIT_PATIENCE * step.duration, 2 * slowest), self._policy.timeout / 2
         )
-
-    def timed(self, rank: int, result: Result) -> None:
-        if result.round == 0 and result.effort.samples:
-            self._paces[rank] = result.effort.seconds
 
     def wait_until(self, step: OpenStep, outcome: Outcome) -> float:
         roster, pending = step.roster, step.rounds[0].pending

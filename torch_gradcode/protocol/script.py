@@ -77,6 +77,21 @@ class Visit:
     is_resumed: bool = False
     is_over: bool = False
 
+    def set_epoch(self, named: int | None) -> None:
+        """`named` is the epoch that `state.epochs` gave. Without one, the loader's own epoch counts."""
+        self.is_named, self.epoch = named is not None, self.key[1] if named is None else named
+
+    def begin(self, step: int, looks: int, obstacle: str | None) -> None:
+        self.first, self.looks, self.obstacle = step, looks, obstacle
+
+    def resume(self, job: "Visit", is_over: bool) -> None:
+        """In a new process: this loop takes the place of the `job`'s."""
+        self.key, self.looks, self.first = job.key, job.looks, job.first
+        self.is_resumed, self.is_over, self.exhausted = True, is_over, job.exhausted
+
+    def end(self, exhausted: bool, place: dict[str, Any]) -> None:
+        self.exhausted, self.place = exhausted, place.copy
+
     def saved(self) -> list[Any]:
         facts = (self.epoch, self.is_named, self.looks, self.first, self.exhausted, self.obstacle)
         return [self.key, self.place(), *facts]
@@ -253,8 +268,7 @@ class Script:
 
     def begin_loop(self, visit: Visit) -> Procedure[dict[str, Any] | None]:
         """Gives the loader's state, if it must go on from another rank's place."""
-        visit.is_named = self._named is not None
-        visit.epoch = visit.key[1] if self._named is None else self._named
+        visit.set_epoch(self._named)
         self._paused_top, self.top = self.top, None
         if self.seeks:
             job = (news := (yield from self._find_job())).visit
@@ -262,8 +276,8 @@ class Script:
             if self._looks >= job.looks and (visit.is_named or not job.is_named):
                 return (yield from self._enter(visit, news))
         last = self.trained
-        visit.looks = self._looks if visit.is_named or last is None else last.looks
-        visit.first, visit.obstacle = self._participant.step, self._obstacle_to(visit)
+        looks = self._looks if visit.is_named or last is None else last.looks
+        visit.begin(self._participant.step, looks, self._obstacle_to(visit))
         self._open.append(visit)
         self.visit = visit
         return None
@@ -280,9 +294,8 @@ class Script:
 
     def end_loop(self, visit: Visit, exhausted: bool) -> None:
         participant = self._participant
-        place = visit.place() if participant.restarts else {}
+        visit.end(exhausted, visit.place() if participant.restarts else {})
         self._open.remove(visit)
-        visit.exhausted, visit.place = exhausted, place.copy
         if visit is not self.trained:
             self._looks += 1
             self.top, self._paused_top = self._paused_top, None
@@ -377,8 +390,7 @@ class Script:
         job = news.visit
         if (visit.key[0], visit.epoch) != (job.key[0], job.epoch):
             raise CannotResume(_OTHER_LOOP.format(epoch=job.epoch))
-        visit.key, visit.looks, visit.first = job.key, job.looks, job.first
-        visit.is_resumed, visit.is_over, visit.exhausted = True, news.at_rest, job.exhausted
+        visit.resume(job, is_over=news.at_rest)
         self._open.append(visit)
         self.visit = self.trained = visit
         self.epoch, self.numbering = job.epoch, Numbering(news.numbers)

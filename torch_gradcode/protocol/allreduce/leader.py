@@ -174,6 +174,12 @@ class _Preparation:
     give_up_at: float
     lacks_room: bool = False
 
+    def prepared(self, rank: int) -> None:
+        self.unready.discard(rank)
+
+    def failed(self, lacks_room: bool) -> None:
+        self.lacks_room |= lacks_room
+
 
 class Leader(Routing):
     def __init__(
@@ -247,7 +253,7 @@ class Leader(Routing):
             if lacks_room := report.error.startswith(OUT_OF_MEMORY):
                 self._shortage = f"on rank {rank}, {report.error}"
             if self._preparation is not None and report.group == self._preparation.group:
-                self._preparation.lacks_room |= lacks_room
+                self._preparation.failed(lacks_room)
             elif is_current:
                 self._error = self._error or f"on rank {rank}, {report.error}"
         elif is_current and report.exchange == self._exchange:
@@ -261,7 +267,7 @@ class Leader(Routing):
             case Pong(joined):
                 self._pinger.answered(rank, joined, now)
             case Prepared(group) if self._preparation is not None and group == self._preparation.group:
-                self._preparation.unready.discard(rank)
+                self._preparation.prepared(rank)
             case Echo(number):
                 self._links.answered(rank, number, now)
             case BucketOrder(order):

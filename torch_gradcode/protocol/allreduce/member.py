@@ -45,6 +45,15 @@ class Guessed:
     #: Nothing more is to be waited for.
     released: bool = False
 
+    def stage(self, bucket: int, part: Any) -> None:
+        self.parts[bucket] = part
+
+    def fill(self, contribution: Contribution) -> None:
+        self.parts, self.buffers = dict(enumerate(contribution.parts)), contribution.buffers
+
+    def release(self) -> None:
+        self.released = True
+
 
 @dataclass
 class Ordered:
@@ -119,7 +128,7 @@ class Member:
 
     def stage(self, step: int, bucket: int, part: Any) -> None:
         if (guessed := self._guess_for(step)) is not None and guessed.weight:
-            guessed.parts[bucket] = part
+            guessed.stage(bucket, part)
             self._start(None)
 
     def offer(self, result: Result, contribution: Contribution | None) -> None:
@@ -128,7 +137,7 @@ class Member:
         # A rank whose weight is zero waits to be released: the others may not have begun this step.
         if result.round == 0 and (guessed := self._guess_for(result.step)) is not None and guessed.weight:
             if contribution is not None:
-                guessed.parts, guessed.buffers = dict(enumerate(contribution.parts)), contribution.buffers
+                guessed.fill(contribution)
             self._release(result.step)
 
     def finished(self, exchange: Exchange, total: Any) -> None:
@@ -189,7 +198,7 @@ class Member:
 
     def _release(self, step: int) -> None:
         if (guessed := self._guess_for(step)) is not None:
-            guessed.released = True
+            guessed.release()
             self._start(None)
 
     def _start(self, exchange: Exchange | None) -> None:

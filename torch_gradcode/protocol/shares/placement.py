@@ -87,7 +87,14 @@ def _split_from_homes(samples: Samples, takers: list[int], weights: Sequence[int
 class Placement:
     """A code's partitions and holders, and the tasks that follow from them."""
 
-    def __init__(self, code: GradientCode, on_demand: bool, chosen: bool = True, free: bool = False) -> None:
+    def __init__(
+        self,
+        code: GradientCode,
+        on_demand: bool,
+        chosen: bool = True,
+        free: bool = False,
+        max_rounds: int | None = None,
+    ) -> None:
         """A code that the user has not `chosen` binds only pinned shards. If `free`, all hold everything."""
         self.code = code
         self.on_demand = on_demand
@@ -99,7 +106,7 @@ class Placement:
         rounds = (
             max(map(len, self.holders)) if chosen else max(code.replication, min(len(ranks), FREE_ROUNDS))
         )
-        self.max_rounds = rounds + SPARE_ROUNDS if on_demand else 1
+        self.max_rounds: int = max_rounds or (rounds + SPARE_ROUNDS if on_demand else 1)
         self.plan = lru_cache(maxsize=32)(self._plan)
         # The coordinator asks for these with every result.
         self.sizes = lru_cache(maxsize=32)(self._sizes)
@@ -113,18 +120,14 @@ class Placement:
     @cached_property
     def even(self) -> "Placement":
         """The placement of lockstep, where each sample is computed once."""
-        if self.on_demand:
-            return self
-        placement = Placement(self.code, True, self._chosen)
-        placement.max_rounds = self.max_rounds
-        return placement
+        return (
+            self if self.on_demand else Placement(self.code, True, self._chosen, max_rounds=self.max_rounds)
+        )
 
     @cached_property
     def anywhere(self) -> "Placement":
         """The placement in which any rank can take any sample."""
-        placement = Placement(self.code, True, chosen=False, free=True)
-        placement.max_rounds = self.max_rounds
-        return placement
+        return Placement(self.code, True, chosen=False, free=True, max_rounds=self.max_rounds)
 
     def of(self, shape: Shape) -> "Placement":
         """The one that holds for a batch. Pinned shards give the size of each partition."""

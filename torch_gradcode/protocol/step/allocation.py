@@ -23,15 +23,54 @@ CONFIRMING_PROBES = 3  # Fewer failures may be passing, and exactness is worth a
 
 
 @dataclass
-class _Absence:
-    probes_left: int
-    #: Its latest pass, unless that showed a stall to be over. Also its seconds a sample, and the samples of
-    #: the next probe.
-    shown: Result | None = None
-    pace: float = 0.0
-    load: int | None = None
-    timed: Result | None = None
+class _Probation:
+    """What the probes have shown of a rank that is out."""
+
+    #: How many probes in a row the rank must pass, and how many in a row it has passed or failed.
+    required: int
+    passes: int = 0
     failures: int = 0
+    #: The latest result that shows the rank's speed. None if that result only showed a stall to be over.
+    evidence: Result | None = None
+    #: The samples of the next probe.
+    load: int | None = None
+    _seconds_a_sample: float = 0.0
+    _unjudged: Result | None = None
+
+    def add(self, result: Result) -> None:
+        self._unjudged = result
+
+    def judge(self, step: OpenStep, span: float, balancer: Balancer) -> bool | None:
+        """Whether the newest result passes, or None if it proves nothing. Also sizes the next probe.
+
+        `span` is the seconds in which a typical rank does its share, or 0 if that is unknown.
+        """
+        if (result := self._unjudged) is None or not span:
+            return None
+        self._unjudged = None
+        batches, is_probe = len(result.batch.shapes), result.kind is Kind.PROBE
+        work, seconds = result.effort.work / batches, result.effort.seconds / batches
+        fits = is_probe and result.effort.seconds <= span * batches + step.tolerance / 2
+        # Time is taken as proportional to work. Fixed costs only make a small probe slower than that.
+        earlier_pace, pace = self._seconds_a_sample, seconds / work
+        recovered = fits and pace <= 0.6 * earlier_pace and work < balancer.share / 2
+        self.evidence, self._seconds_a_sample = None if recovered else result, pace
+        earned = balancer.share if recovered else balancer.on_grid(span / pace)
+        useful = earned >= balancer.least
+        confirmed = is_probe and (fits or pace <= 1.3 * earlier_pace)
+        self.load = earned if useful and confirmed else max(1, balancer.on_grid(2 * span / pace))
+        if result.effort.loading and result.effort.loading.pace:
+            # The rank's workers should fill their queue meanwhile, with about the passes that it will get.
+            fed = max(balancer.least, balancer.on_grid(span / result.effort.loading.pace))
+            self.load, earned = min(self.load, fed), min(earned, fed)
+        # A grace that the user fixed says by itself who is on time.
+        if recovered or (fits and work >= 0.75 * earned and (useful or step.policy.grace != "auto")):
+            self.passes, self.failures = self.passes + 1, 0
+            return True
+        if (is_probe or result.round) and not (fits and useful):
+            self.passes, self.failures = 0, self.failures + 1
+            return False
+        return None
 
 
 class Rotation:
@@ -46,14 +85,14 @@ class Rotation:
     def __init__(self, world_size: int) -> None:
         self.speeds = Speeds(world_size)
         self.balancer = Balancer(world_size, self.speeds)
-        self._absences: dict[int, _Absence] = {}
+        self._probations: dict[int, _Probation] = {}
         self._required: dict[int, int] = {}
         self._overdue: set[int] = set()
 
     def timed(self, rank: int, result: Result) -> None:
         """A result that does not count: a probe, or one that came too late."""
-        if rank in self._absences and result.effort.work and result.effort.seconds:
-            self._absences[rank].timed = result
+        if rank in self._probations and result.effort.work and result.effort.seconds:
+            self._probations[rank].add(result)
 
     def settle(self, step: OpenStep, outcome: Outcome) -> Allotment:
         """Gives the allotment for the step after `step`."""
@@ -65,23 +104,23 @@ class Rotation:
         if step.policy.strict and not step.has_covers:
             slow |= step.overdue
         self._overdue = step.overdue - slow
-        for rank in list(self._absences) if step.batch.own else ():
+        for rank in list(self._probations) if step.batch.own else ():
             self._take_back(rank, roster)
-        if self._absences:
+        if self._probations:
             self._judge_all(step)
-        for rank, absence in list(self._absences.items()):
-            if absence.probes_left <= 0 and rank in step.free:
+        for rank, probation in list(self._probations.items()):
+            if probation.passes >= probation.required and rank in step.free:
                 self._take_back(rank, roster)
                 roster[rank].regain_share(number)
-                if absence.shown is not None:
-                    self.speeds.believe(rank, absence.shown)
-        for rank in sorted(slow.difference(self._absences)):
+                if probation.evidence is not None:
+                    self.speeds.believe(rank, probation.evidence)
+        for rank in sorted(slow.difference(self._probations)):
             relapse = 0 <= roster[rank].returned_at >= number - RELAPSE_STEPS
             self._required[rank] = min(MAX_PROBES, 2 * self._required[rank]) if relapse else 1
-            self._absences[rank] = _Absence(self._required[rank])
+            self._probations[rank] = _Probation(self._required[rank])
             roster.move(rank, Event.LATE)
         out = {
-            *self._absences,
+            *self._probations,
             *roster.down,
             *roster.detached,
             *roster.sidelined,
@@ -92,7 +131,7 @@ class Rotation:
         return self._allot(out, step)
 
     def _take_back(self, rank: int, roster: Roster) -> None:
-        del self._absences[rank]
+        del self._probations[rank]
         if roster[rank].duty is Duty.OUT:
             roster.move(rank, Event.PASSED)
         roster.move(rank, Event.RETURNED)
@@ -106,56 +145,28 @@ class Rotation:
             return Allotment(tuple(absent))
         loads = balanced.tolist()
         for rank in absent:
-            absence = self._absences.get(rank)
-            loads[rank] = (absence and absence.load) or self.balancer.share
+            probation = self._probations.get(rank)
+            loads[rank] = (probation and probation.load) or self.balancer.share
         return Allotment(tuple(absent), tuple(loads))
 
     def _judge_all(self, step: OpenStep) -> None:
         counted, changes = list(step.rounds[0].results), []
         span = self.balancer.span(counted) * self.speeds.scale if counted else 0.0
         if counted and step.batch.limit == 1:
-            span = max(
-                span, step.duration
-            )  # Whole pieces leave most ranks idle while one runs a further one.
-        for rank, absence in self._absences.items():
-            before = absence.shown
-            self._judge(rank, absence, step, span)
-            if before and absence.shown and absence.shown is not before:
-                changes.append((before, absence.shown))
+            # With whole batches, most ranks are idle while one runs a further batch.
+            span = max(span, step.duration)
+        for rank, probation in self._probations.items():
+            before, duty = probation.evidence, step.roster[rank].duty
+            passed = probation.judge(step, span, self.balancer)
+            is_hopeless = probation.failures >= CONFIRMING_PROBES and not step.policy.strict
+            if passed and duty is Duty.OUT:
+                step.roster.move(rank, Event.PASSED)
+            elif passed is False and is_hopeless and duty is Duty.PROBING:
+                step.roster.move(rank, Event.FAILED)
+            if before and probation.evidence and probation.evidence is not before:
+                changes.append((before, probation.evidence))
         if changes and not step.batch.shapes[-1].costs:
             self.speeds.compare(changes, self.balancer.share)
-
-    def _judge(self, rank: int, absence: _Absence, step: OpenStep, span: float) -> None:
-        """`span` is the seconds in which a typical rank does its share, or 0 if that is unknown."""
-        result, balancer = absence.timed, self.balancer
-        if result is None or not span:
-            return
-        absence.timed = None
-        batches, tolerance = len(result.batch.shapes), step.tolerance
-        work, seconds = result.effort.work / batches, result.effort.seconds / batches
-        fits = result.kind is Kind.PROBE and result.effort.seconds <= span * batches + tolerance / 2
-        # In plain proportion: fixed costs only make a slow rank's small probe slower than that.
-        seemed, absence.pace = absence.pace, seconds / work
-        recovered = fits and absence.pace <= 0.6 * seemed and work < balancer.share / 2
-        absence.shown = None if recovered else result
-        earned = balancer.share if recovered else balancer.on_grid(span / absence.pace)
-        useful = earned >= balancer.least
-        confirmed = result.kind is Kind.PROBE and (fits or absence.pace <= 1.3 * seemed)
-        absence.load = earned if useful and confirmed else max(1, balancer.on_grid(2 * span / absence.pace))
-        if result.effort.loading and result.effort.loading.pace:
-            # Its workers should fill their queue meanwhile, with about the passes that it will get.
-            fed = max(balancer.least, balancer.on_grid(span / result.effort.loading.pace))
-            absence.load, earned = min(absence.load, fed), min(earned, fed)
-        # A grace that the user fixed says by itself who is on time.
-        if recovered or (fits and work >= 0.75 * earned and (useful or step.policy.grace != "auto")):
-            absence.probes_left, absence.failures = absence.probes_left - 1, 0
-            if step.roster[rank].duty is Duty.OUT:
-                step.roster.move(rank, Event.PASSED)
-        elif (result.kind is Kind.PROBE or result.round) and not (fits and useful):
-            absence.probes_left, absence.failures = self._required[rank], absence.failures + 1
-            hopeless = absence.failures >= CONFIRMING_PROBES and not step.policy.strict
-            if hopeless and step.roster[rank].duty is Duty.PROBING:
-                step.roster.move(rank, Event.FAILED)
 
     def _recall(self, out: set[int], step: OpenStep) -> None:
         """Take ranks back out of turn, where the quorum or a partition cannot do without them."""

@@ -106,7 +106,7 @@ class OnDemandStep(OpenStep):
         split = self.placement.split(shape, wanted, takers, weights, ready, self.placement.cover_unit(shape))
         if not split.tasks:
             return {}
-        last.replaced = frozenset(last.pending)
+        last.replace_pending()
         self.free.difference_update(split.tasks)
         # A pass has fixed costs, so a small cover is allowed the time of a whole share.
         longest = self.longest_effort(split.loads, [split])
@@ -238,9 +238,9 @@ class StreamStep(OnDemandStep):
         if current is not None and result.kind is Kind.GRADIENT and rank in current.pending:
             task = current.tasks.get(rank, ())
             if self.has_covers and result.effort.samples < count(task):
-                current.lost += cut(task, [result.effort.samples, count(task) - result.effort.samples])[1]
+                current.lose(cut(task, [result.effort.samples, count(task) - result.effort.samples])[1])
             if not result.effort.samples:
-                current.pending.remove(rank)
+                current.finish(rank, None)
         super().add(rank, result, now)
 
     def poll(self, now: float) -> Outcome | dict[int, Cover] | None:

@@ -62,6 +62,21 @@ class Round:
     #: Ranks whose tasks the next round took over.
     replaced: frozenset[int] = frozenset()
 
+    def set_deadline(self, deadline: float) -> None:
+        self.deadline = deadline
+
+    def finish(self, rank: int, result: Result | None) -> None:
+        """`result` is None if the rank's stream had no sample left."""
+        self.pending.remove(rank)
+        if result is not None:
+            self.results[rank] = result
+
+    def lose(self, segments: tuple[Segment, ...]) -> None:
+        self.lost += segments
+
+    def replace_pending(self) -> None:
+        self.replaced = frozenset(self.pending)
+
 
 class OpenStep(ABC):
     """Collects results from the first report of a step until `poll` returns an `Outcome`."""
@@ -126,8 +141,7 @@ class OpenStep(ABC):
             return
         current = self.rounds[result.round]
         if result.kind is Kind.GRADIENT and rank in current.pending:
-            current.pending.remove(rank)
-            current.results[rank] = result
+            current.finish(rank, result)
             # A wait for its workers says nothing of a rank's device.
             if (
                 result.round == 0
@@ -197,7 +211,7 @@ class OpenStep(ABC):
         stakes = Stakes(spread, self.duration, *self._price([first.results[rank] for rank in quorum]))
         self.tolerance, self.grace = FOREVER if self.policy.grace is None else self._measure_grace(stakes)
         self.due = now + slack
-        first.deadline = self.due + self.grace
+        first.set_deadline(self.due + self.grace)
 
     def _price(self, quorum: list[Result]) -> tuple[float, float]:
         """Gives the `cover` and the `price` of `Stakes`."""

@@ -8,7 +8,7 @@ import pytest
 
 from torch_gradcode.codes import make_code
 from torch_gradcode.protocol.policy import Policy
-from torch_gradcode.protocol.step.rounds import Stakes
+from torch_gradcode.protocol.step.rounds import QuorumTimes
 from torch_gradcode.protocol.step.timing import GraceTimer
 
 from .invariants import FANO, MODES, binary_codes, run
@@ -175,7 +175,8 @@ def test_an_eager_rank_that_keeps_overrunning_costs_no_grace_until_it_recovers()
 def test_steps_that_lengthen_while_a_rank_is_out_do_not_widen_the_grace():
     timer = GraceTimer(Policy(7, "on_demand"))
     graces = [
-        timer.measure(Stakes(0.0, duration)).grace for duration in ([0.1] * 5 + [0.12] * 5 + [0.15] * 5) * 3
+        timer.measure(QuorumTimes(0.0, duration)).grace
+        for duration in ([0.1] * 5 + [0.12] * 5 + [0.15] * 5) * 3
     ]
     assert max(graces[3:]) <= 0.25 * 0.15
 

@@ -92,7 +92,7 @@ class Hub(Freezable):
     def role(self):
         if self.dead or self.close_at < math.inf:
             return Role.PASSIVE
-        return Role.RULING if self.coordinator.rules else Role.GATHERING
+        return Role.RULING if self.coordinator.is_ruling else Role.GATHERING
 
     @property
     def missed(self):
@@ -142,7 +142,7 @@ class Hub(Freezable):
         world, coordinator = self.world, self.coordinator
         if self.dead:
             return
-        is_deposed = coordinator.rules and world.term > self.term
+        is_deposed = coordinator.is_ruling and world.term > self.term
         if gone := not is_deposed and world.given_up and world.given_up & self.missed:
             coordinator.give_up(gone, world.now)
         for action in coordinator.advance(world.now):

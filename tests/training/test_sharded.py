@@ -198,7 +198,7 @@ def test_the_other_replicas_outlive_a_dead_member_into_the_next_epoch():
 
 def test_the_others_train_to_the_end_while_a_member_is_frozen_and_like_members_relay_its_sums():
     def job(rank, signals):
-        from torch_gradcode.protocol.allreduce.probes import Pinger
+        from torch_gradcode.protocol.allreduce.health import Pinger
 
         def run_pass(state, net, batch):
             if rank == 3 and state.last_step and state.last_step.step == 4 and not signals.is_set("frozen"):

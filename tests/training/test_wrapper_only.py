@@ -13,7 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torch_gradcode as gradcode
 from torch_gradcode.monitor.advice import WARM_UP, WINDOW, Advisor
-from torch_gradcode.protocol.actions import Freedom, StepReport
+from torch_gradcode.protocol.actions import Constraint, StepReport
 
 
 def network():
@@ -103,29 +103,35 @@ def test_a_warm_up_before_the_first_loader_is_no_step():
     ]
 
 
-def advice(freedom, speeds, batches, stall=0.0):
+def advice(constraint, speeds, batches, stall=0.0):
     advisor, said = Advisor(["host"] * len(speeds)), []
     for step in range(WARM_UP + 3 * WINDOW):
         arrivals = {rank: 1 / speed + stall * ((rank, step) == (1, 20)) for rank, speed in enumerate(speeds)}
         report = StepReport(step, (), 0.0, max(arrivals.values()), 0.0, arrivals, [], 0, 1.0)
-        said.append(advisor.add(report._replace(speeds=speeds, freedom=freedom, batches=batches)))
+        said.append(advisor.add(report._replace(speeds=speeds, constraint=constraint, batches=batches)))
     return [each for each in said if each]
 
 
 @pytest.mark.parametrize(
-    ("freedom", "speeds", "batches", "stall", "words"),
+    ("constraint", "speeds", "batches", "stall", "words"),
     [
         # Three ranks take 4/3 of their batches each, in whole ones: 2 of 1, and 6 of 4.
-        (Freedom.PLAIN_LOOP, (1, 1, 1, 0.125), 4, 0, ["Rank 3", "state.steps(loader)", "4.00", "5.33"]),
-        (Freedom.IN_ORDER, (1, 0.25, 1), 12, 0, ["Rank 1", "any_order=True", "2.67"]),
-        (Freedom.WHOLE_BATCHES, (1, 1, 1, 0.5), 4, 0, ["Accumulating", "1.60", "whole_passes=False", "1.75"]),
-        (Freedom.PLAIN_LOOP, (1, 1, 1), 3, 16, ["Rank 1 on host has stalled", "1.75"]),
-        (Freedom.AT_HOME, (1, 0.25, 1), 12, 0, ["Rank 1", "cost about 30.0 s of the last 48.0 s"]),
-        (Freedom.WHOLE_BATCHES, (1, 1, 1, 0.5), 32, 0, None),
-        (Freedom.PLAIN_LOOP, (1, 1, 0.95), 3, 0, None),
+        (Constraint.PLAIN_LOOP, (1, 1, 1, 0.125), 4, 0, ["Rank 3", "state.steps(loader)", "4.00", "5.33"]),
+        (Constraint.IN_ORDER, (1, 0.25, 1), 12, 0, ["Rank 1", "any_order=True", "2.67"]),
+        (
+            Constraint.WHOLE_BATCHES,
+            (1, 1, 1, 0.5),
+            4,
+            0,
+            ["Accumulating", "1.60", "whole_passes=False", "1.75"],
+        ),
+        (Constraint.PLAIN_LOOP, (1, 1, 1), 3, 16, ["Rank 1 on host has stalled", "1.75"]),
+        (Constraint.AT_HOME, (1, 0.25, 1), 12, 0, ["Rank 1", "cost about 30.0 s of the last 48.0 s"]),
+        (Constraint.WHOLE_BATCHES, (1, 1, 1, 0.5), 32, 0, None),
+        (Constraint.PLAIN_LOOP, (1, 1, 0.95), 3, 0, None),
         (None, (1, 1, 0.1), 3, 0, None),
     ],
 )
-def test_a_gain_of_a_tenth_is_said_once_with_its_figure(freedom, speeds, batches, stall, words):
-    said = advice(freedom, speeds, batches, stall)
+def test_a_gain_of_a_tenth_is_said_once_with_its_figure(constraint, speeds, batches, stall, words):
+    said = advice(constraint, speeds, batches, stall)
     assert len(said) == bool(words) and all(word in said[0] for word in words or ()), said

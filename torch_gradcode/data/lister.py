@@ -38,7 +38,7 @@ class Lister:
 
     def horizon(self, index: int) -> Horizon:
         """Waits until all ranks have listed this step of the epoch."""
-        self._connection.call(self._participant.listings.reach, self._epoch, index)
+        self._connection.call(self._participant.listings.forget_before, self._epoch, index)
         if index >= self._renew_at:
             self._list(index)
         with self._stopwatch.paused():

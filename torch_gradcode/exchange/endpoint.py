@@ -89,7 +89,7 @@ class Endpoint:
     def outlook(self) -> object:
         """Changes whenever forecasts may have."""
         with self.connection.lock:
-            return self._tasks.outlook(self._participant.decisions)
+            return self._tasks.forecast_basis(self._participant.decisions)
 
     # One gradient's way.
 

@@ -119,7 +119,7 @@ class Hub:
     def role(self) -> Role:
         if self._must_resign or self._close_at < math.inf or not self._thread.is_alive():
             return Role.PASSIVE
-        return Role.RULING if self._coordinator.rules else Role.GATHERING
+        return Role.RULING if self._coordinator.is_ruling else Role.GATHERING
 
     @property
     def has_resigned(self) -> bool:
@@ -209,7 +209,7 @@ class Hub:
                 f"Rank {self._seat} failed while it decided a step: {type(error).__name__}: {error}",
                 urgent=True,
             )
-            coordinator.members.stopped = stop
+            coordinator.members.stop(stop.reason, urgent=True)
             links.send(links.open, stop)
         finally:
             self.decoder.close()

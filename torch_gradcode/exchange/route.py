@@ -8,8 +8,8 @@ import torch
 
 from ..net.journal import MAX_BYTES
 from ..net.link import bounded_target
+from ..protocol.allreduce.health import MAX_ECHO_BYTES
 from ..protocol.allreduce.member import Command, Contribution
-from ..protocol.allreduce.probes import MAX_ECHO_BYTES
 from ..protocol.messages import Chunk, Decision, Echo, Edited, Journaled, Message, Reference, Result, Snapshot
 from ..protocol.participant import Until
 from ..torch_internals.tensors import copy_each

@@ -3,7 +3,7 @@
 import heapq
 from statistics import median, median_low
 
-from ..protocol.actions import Freedom, StepReport
+from ..protocol.actions import Constraint, StepReport
 
 WINDOW = 12  # Steps that one estimate goes by.
 WARM_UP = 3  # The first steps, which no estimate uses.
@@ -29,13 +29,13 @@ class Advisor:
         self._hosts = host_names
         self._steps = 0
         self._window: list[StepReport] = []
-        self._told: set[Freedom] = set()
+        self._told: set[Constraint] = set()
 
     def add(self, report: StepReport) -> str | None:
         self._steps += 1
-        if report.freedom in (None, *self._told) or not report.speeds or self._steps <= WARM_UP:
+        if report.constraint in (None, *self._told) or not report.speeds or self._steps <= WARM_UP:
             return None
-        if self._window and self._window[0].freedom is not report.freedom:
+        if self._window and self._window[0].constraint is not report.constraint:
             self._window = []
         self._window.append(report)
         return self.conclude() if len(self._window) == WINDOW else None
@@ -43,7 +43,7 @@ class Advisor:
     def conclude(self) -> str | None:
         """The advice that follows from the steps since the last estimate, if there is any."""
         reports, self._window = self._window, []
-        if not reports or (freedom := reports[0].freedom) is None:
+        if not reports or (constraint := reports[0].constraint) is None:
             return None
         speeds = [median(each) for each in zip(*(report.speeds for report in reports), strict=True)]
         batches = max(report.batches for report in reports)
@@ -53,13 +53,13 @@ class Advisor:
         moving, finer = makespan(speeds, batches), makespan(speeds, FINER * batches)
         best = len(speeds) / sum(speeds)
         who = f"Rank {slowest} on {self._hosts[slowest]} runs at {speeds[slowest]:.2f} of the typical speed"
-        if freedom is Freedom.AT_HOME:
+        if constraint is Constraint.AT_HOME:
             gain = 1 / speeds[slowest] / moving
             text = (
                 f"{who}, and all ranks wait for it, which has cost about {seconds * (1 - 1 / gain):.1f} s of "
-                f"the last {seconds:.1f} s. {reports[-1].hindrance}, so no batch can move."
+                f"the last {seconds:.1f} s. {reports[-1].pass_effect}, so no batch can move."
             )
-        elif freedom is Freedom.WHOLE_BATCHES:
+        elif constraint is Constraint.WHOLE_BATCHES:
             gain = moving / best
             text = (
                 f"{who}, and whole batches are too coarse to even that out. Accumulating {FINER} times as "
@@ -76,7 +76,7 @@ class Advisor:
                 who = f"Rank {stalled} on {self._hosts[stalled]} has stalled"
             change = (
                 "The step loop, `for step in state.steps(loader): for batch in step: ...`,"
-                if freedom is Freedom.PLAIN_LOOP
+                if constraint is Constraint.PLAIN_LOOP
                 else "If it does not matter in which step a batch counts, state.steps(..., any_order=True)"
             )
             gain = gains[1]
@@ -86,7 +86,7 @@ class Advisor:
             text += "."
         if gain < GAIN or seconds * (1 - 1 / gain) < LEAST_SECONDS:
             return None
-        self._told.add(freedom)
+        self._told.add(constraint)
         return text
 
     def _stalls(self, reports: list[StepReport], own_batches: float) -> tuple[int, float]:

@@ -15,7 +15,7 @@ class Send(NamedTuple):
     payload: Payload = None
 
 
-class Freedom(Enum):
+class Constraint(Enum):
     """What keeps a step's work from following the ranks' speeds."""
 
     PLAIN_LOOP = "the loop has no place for another rank's batch"
@@ -49,11 +49,11 @@ class StepReport(NamedTuple):
     loaders: tuple[float, ...] = ()
     #: Under supervision, the ranks that have been dead or on their way back since the previous decision.
     down: tuple[int, ...] | None = None
-    freedom: Freedom | None = None
+    constraint: Constraint | None = None
     #: If batches stay whole, how many all ranks together have in the step.
     batches: int = 0
     #: What the passes do that keeps every batch with its own rank.
-    hindrance: str = ""
+    pass_effect: str = ""
 
 
 class Publish(NamedTuple):

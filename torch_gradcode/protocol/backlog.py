@@ -21,8 +21,8 @@ from .actions import Action, Send
 from .messages import Detach, Give, Moment, Payload, Promise, Reference, Snapshot
 from .ranks import Event, Reach, ReplicaState, Roster
 
-NEAR = 2  # A detached rank is promised a snapshot once it has skipped to within this many steps.
-PATIENCE = 1.0  # Seconds that a full backlog waits for a rank that is loading its snapshot.
+REJOIN_STEPS = 2  # A detached rank is promised a snapshot once it has skipped to within this many steps.
+LOADING_SECONDS = 1.0  # Seconds that a full backlog waits for a rank that is loading its snapshot.
 
 
 class Backlog:
@@ -33,8 +33,8 @@ class Backlog:
         #: Whether ranks have reported the open step, so that no loop has ended for good.
         self._is_under_way = False
         #: For each detached rank, when it last skipped a step or else was detached. And who has skipped any.
-        self._moved_at: dict[int, float] = {}
-        self._moving: set[int] = set()
+        self._progress_at: dict[int, float] = {}
+        self._skipping: set[int] = set()
         self._failed_rejoins = Counter[int]()
         #: The step before which each rank asked for a snapshot at a loop's end, and was answered.
         self._fetches_at: dict[int, int] = {}
@@ -83,15 +83,15 @@ class Backlog:
         record.apply(step, caught_up=step >= self._roster.step - 1)
         # Behind a slow link a rank cannot come back, so running empty steps is no progress.
         if record.replica is ReplicaState.DETACHED and record.reach is not Reach.DISTANT:
-            self._moved_at[rank] = now
-            self._moving.add(rank)
+            self._progress_at[rank] = now
+            self._skipping.add(rank)
         elif record.replica is ReplicaState.LOADING and step >= record.resumes_at:
             del self._failed_rejoins[rank]
             self._roster.move(rank, Event.RESUMED)
 
     def stuck(self, since: float) -> set[int]:
         """The detached ranks that have skipped no step since then, besides new processes."""
-        return {r for r in self._roster.detached - self._roster.returning if self._moved_at[r] < since}
+        return {r for r in self._roster.detached - self._roster.returning if self._progress_at[r] < since}
 
     def laggards(self) -> set[int]:
         """The ranks that keep the backlog full; none if there is room."""
@@ -111,7 +111,7 @@ class Backlog:
         self._full_since = now if self._full_since is None else self._full_since
         if record.replica is ReplicaState.CURRENT or record.reach is Reach.DISTANT:
             return now
-        return self._full_since + PATIENCE * 2 ** self._failed_rejoins[rank]
+        return self._full_since + LOADING_SECONDS * 2 ** self._failed_rejoins[rank]
 
     def detach(self, rank: int, now: float, tell: bool = True) -> None:
         roster = self._roster
@@ -122,8 +122,8 @@ class Backlog:
             if record.replica is not ReplicaState.DETACHED:
                 self._failed_rejoins[each] += record.replica is not ReplicaState.CURRENT
                 roster.move(each, Event.DETACHED)
-            self._moved_at[each] = now
-            self._moving.discard(each)
+            self._progress_at[each] = now
+            self._skipping.discard(each)
             if tell or each != rank:
                 self._actions.append(Send(roster.live & {each}, Detach()))
         self._answer_fetches()
@@ -135,7 +135,7 @@ class Backlog:
 
     def admit(self, rank: int, now: float) -> None:
         """A new process has connected."""
-        self._moved_at[rank] = now
+        self._progress_at[rank] = now
 
     # Snapshots.
 
@@ -179,7 +179,9 @@ class Backlog:
         roster = self._roster
         self.donor = self.choose_donor(on_time) if roster.stale else None
         if self.donor in on_time:
-            near = [r for r in roster.detached & self._moving if roster.step - roster[r].applied <= NEAR]
+            near = [
+                r for r in roster.detached & self._skipping if roster.step - roster[r].applied <= REJOIN_STEPS
+            ]
             self.promise(near, roster.step + 1, on_time)
 
     def receivers(self, donor: int) -> list[int]:

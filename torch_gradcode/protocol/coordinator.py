@@ -169,7 +169,7 @@ class Coordinator:
         return self.roster.returning if self._succession is None else self.roster.live
 
     @property
-    def rules(self) -> bool:
+    def is_ruling(self) -> bool:
         return self._succession is None and not self.has_resigned
 
     def unheard(self) -> Collection[int]:
@@ -511,7 +511,7 @@ class Coordinator:
         decision = replace(decision, donor=backlog.donor, seat=roster.seat, is_final=is_final)
         down = tuple(sorted(self._were_down | roster.down)) if self.policy.restarts else None
         report = self._timekeeper.close_step(step, verdict.outcome, len(backlog) - 1, now)
-        freedom = self._allocator.freedom(step.first)
+        constraint = self._allocator.constraint(step.first)
         batches = sum(shape.size for shape in step.batch.shapes)
         self._directory.step_decided(*step.batch.position[1:])
         self._actions.append(
@@ -521,9 +521,9 @@ class Coordinator:
                 report._replace(
                     measured_error=distance,
                     down=down,
-                    freedom=freedom,
+                    constraint=constraint,
                     batches=batches,
-                    hindrance=self._restrictions.cause,
+                    pass_effect=self._restrictions.cause,
                 ),
             )
         )
@@ -575,7 +575,7 @@ class Coordinator:
             return
         self._on_start(seating.seat, furthest.step, now)
         self._tell_of_takeover(last_seat, furthest.down)
-        self._allocator.resume(furthest.allotment, furthest.dealt)
+        self._allocator.resume(furthest.allotment, furthest.batch_allotment)
         self._attempt = first_number = seating.reign * _NUMBERS
         self._calls.take_over(first_number)
         self._routing.take_over(first_number)
@@ -679,7 +679,7 @@ class Coordinator:
         if self._verdict is not None:
             return False
         # An epoch on the ranks' own streams must not end while samples are left in a dead rank's.
-        epoch_ends = any(result.stock is not None for result, _ in self._reports.values())
+        epoch_ends = any(result.samples_left is not None for result, _ in self._reports.values())
         short = len(roster.live - roster.returning) < policy.needed
         # A step that has had to wait anyway may as well be exact.
         return short or epoch_ends or ((policy.strict or self._held) and step.hopeless())

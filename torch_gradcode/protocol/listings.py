@@ -61,7 +61,7 @@ class Directory:
         self._listings: dict[int, list[Listing]] = {}
         self._horizons: dict[int, Horizon] = {}
         #: Whether all ranks' samplers differed only in the rank, when all were last heard.
-        self._dealt = False
+        self._can_derive = False
         self._basis: object = None
         self._lookups: list[tuple[int, Lookup]] = []
         self._waiting: dict[int, Waiting] = {}
@@ -70,7 +70,7 @@ class Directory:
     def receive(self, rank: int, message: Listing | Lookup | Waiting | Horizon, now: float) -> None:
         match message:
             case Horizon():
-                self._dealt, self._basis = True, None
+                self._can_derive, self._basis = True, None
             case Listing():
                 self._add(rank, message)
             case Lookup():
@@ -123,9 +123,9 @@ class Directory:
         patterns = {each.pattern for each in latest.values()}
         alike = len(patterns) == 1 and 0 not in patterns
         if heard_all := len(latest) == len(roster):
-            self._dealt = alike
+            self._can_derive = alike
         derived = set[int]()
-        if self._dealt and alike:
+        if self._can_derive and alike:
             derived = {*roster.down, *(before.derived if before else ())}
             if all(each.is_promised for each in latest.values()):
                 derived.update(
@@ -150,7 +150,7 @@ class Directory:
             () if all(each is None for each in totals) else tuple(totals),
             tuple(sorted(derived)),
             sum(each.order for each in latest.values()) if heard_all else None,
-            can_derive=self._dealt and moves,
+            can_derive=self._can_derive and moves,
         )
         if horizon != before:
             self._horizons[self._epoch] = horizon
@@ -210,7 +210,9 @@ class Directory:
 
     def _has_listed(self, rank: int, waiting: Waiting) -> bool:
         horizon = self._horizons.get(waiting.epoch)
-        if (self._dealt and rank in self._roster.down) or (horizon is not None and rank in horizon.derived):
+        if (self._can_derive and rank in self._roster.down) or (
+            horizon is not None and rank in horizon.derived
+        ):
             return True
         listings = self._listings.get(rank) if waiting.epoch == self._epoch else None
         if not listings:
@@ -253,7 +255,7 @@ class Listings:
     def find(self, lookup: Lookup) -> Listing | None:
         return listing_at(self._others.get((lookup.epoch, lookup.rank), ()), lookup.batch)
 
-    def reach(self, epoch: int, index: int) -> None:
+    def forget_before(self, epoch: int, index: int) -> None:
         """Forget all that precedes this step of the epoch."""
 
         def is_ahead(listing: Listing) -> bool:

@@ -28,7 +28,7 @@ class Message(Struct, frozen=True, array_like=True, tag=True, forbid_unknown_fie
     """Each direct subclass can cross the wire, where its name is its tag."""
 
 
-class Part(Struct, frozen=True, array_like=True, forbid_unknown_fields=True, gc=False):
+class FieldGroup(Struct, frozen=True, array_like=True, forbid_unknown_fields=True, gc=False):
     """A group of fields within a message."""
 
 
@@ -155,7 +155,7 @@ class Sketch(NamedTuple):
     edited: bool
 
 
-class GlobalBatch(Part):
+class GlobalBatch(FieldGroup):
     """What a step is about, and how a rank came by its samples."""
 
     position: Position
@@ -173,7 +173,7 @@ class GlobalBatch(Part):
     limit: int = 0
 
 
-class Effort(Part):
+class Effort(FieldGroup):
     """What a task took."""
 
     samples: int
@@ -188,7 +188,7 @@ class Effort(Part):
     loading: Loading | None = None
 
 
-class Offer(Part):
+class Offer(FieldGroup):
     """What comes with a task's gradient."""
 
     unused: tuple[int, ...] = ()
@@ -294,7 +294,7 @@ class Result(Message):
     #: The attempt of the `Cover` that this answers.
     attempt: int = 0
     #: On its own stream: the samples that the rank had left at the step's beginning, once it sees the end.
-    stock: int | None = None
+    samples_left: int | None = None
 
 
 class Applied(Message):
@@ -422,7 +422,7 @@ class Hello(Message):
     down: tuple[int, ...] = ()
     #: The allotment of that step, and the allotment by which the rank took its latest batch.
     allotment: Allotment = Allotment()
-    dealt: Allotment = Allotment()
+    batch_allotment: Allotment = Allotment()
     #: As in `Fabric.hosts`.
     host: str = ""
     #: How many hosts had the rank before this one.

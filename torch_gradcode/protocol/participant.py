@@ -1,6 +1,6 @@
 """A rank's side of the protocol: what it has been told, what it computes next, and what it says.
 
-A process has one `Standing` in the job, and `TRANSITIONS` lists every change of it.
+A process has one `ProcessState` in the job, and `TRANSITIONS` lists every change of it.
 
 Whoever drives it passes on messages, sends the `outbox` and carries out the `commands`. Where a rank has to
 wait, the rule is a procedure: a generator of effects, each of which the driver performs before it goes on.
@@ -79,7 +79,7 @@ from .watchdog import EVICTED_SECONDS, Watchdog
 ROOMY_BACKLOG = 8  # Steps. In a smaller backlog, each slot is wanted back at once.
 
 
-class Standing(Enum):
+class ProcessState(Enum):
     #: A rank's first process, which has not said at which step its run starts.
     STARTING = "starting"
     #: A process that replaces a dead one. The coordinator keeps nothing for it.
@@ -103,20 +103,20 @@ class Event(Enum):
 
 
 TRANSITIONS = {
-    (Standing.STARTING, Event.STARTED): Standing.WORKING,
-    (Standing.NEW, Event.ASKED): Standing.ASKING,
-    (Standing.NEW, Event.LINKED): Standing.NEW,
-    (Standing.ASKING, Event.PROMISED): Standing.PROMISED,
-    (Standing.ASKING, Event.LINKED): Standing.NEW,
-    (Standing.PROMISED, Event.ASKED): Standing.ASKING,
-    (Standing.PROMISED, Event.RESTORED): Standing.RESTORED,
-    (Standing.PROMISED, Event.LINKED): Standing.NEW,
-    (Standing.RESTORED, Event.REPORTED): Standing.WORKING,
-    (Standing.RESTORED, Event.LINKED): Standing.RESTORED,
-    (Standing.WORKING, Event.LINKED): Standing.WORKING,
+    (ProcessState.STARTING, Event.STARTED): ProcessState.WORKING,
+    (ProcessState.NEW, Event.ASKED): ProcessState.ASKING,
+    (ProcessState.NEW, Event.LINKED): ProcessState.NEW,
+    (ProcessState.ASKING, Event.PROMISED): ProcessState.PROMISED,
+    (ProcessState.ASKING, Event.LINKED): ProcessState.NEW,
+    (ProcessState.PROMISED, Event.ASKED): ProcessState.ASKING,
+    (ProcessState.PROMISED, Event.RESTORED): ProcessState.RESTORED,
+    (ProcessState.PROMISED, Event.LINKED): ProcessState.NEW,
+    (ProcessState.RESTORED, Event.REPORTED): ProcessState.WORKING,
+    (ProcessState.RESTORED, Event.LINKED): ProcessState.RESTORED,
+    (ProcessState.WORKING, Event.LINKED): ProcessState.WORKING,
 }
-_UNPROMISED = (Standing.NEW, Standing.ASKING)
-_WITHOUT_STATE = (*_UNPROMISED, Standing.PROMISED)
+_UNPROMISED = (ProcessState.NEW, ProcessState.ASKING)
+_WITHOUT_STATE = (*_UNPROMISED, ProcessState.PROMISED)
 
 
 class Until(NamedTuple):
@@ -180,7 +180,7 @@ class Participant:
         """`capacity` is the backlog's. A process that replaces a dead one is given that one's `ballot`."""
         is_new = ballot is not None
         self.rank, self.restarts = rank, restarts
-        self.standing = Standing.NEW if is_new else Standing.STARTING
+        self.state = ProcessState.NEW if is_new else ProcessState.STARTING
         #: The step that it applies next.
         self.step = 0
         #: It has skipped a gradient, and has had no snapshot since.
@@ -217,7 +217,7 @@ class Participant:
         self._owes_report = False
         #: An `Applied` that the next `Result` would imply, and whether the backlog is too small for that.
         self._unsent: Applied | None = None
-        self._is_cramped = capacity < ROOMY_BACKLOG
+        self._has_small_backlog = capacity < ROOMY_BACKLOG
         #: The latest commit of this rank's script, and the latest that the coordinator has passed on.
         self._commit = self._passed_on = Commit(None)
         #: The step of the latest commit that it has heard, and that was not early.
@@ -252,17 +252,17 @@ class Participant:
     @property
     def started(self) -> bool:
         """Whether the coordinator knows where its run begins."""
-        return self.standing is not Standing.STARTING
+        return self.state is not ProcessState.STARTING
 
     @property
     def is_new(self) -> bool:
         """Whether it has yet to report a step after a restart."""
-        return self.standing not in (Standing.STARTING, Standing.WORKING)
+        return self.state not in (ProcessState.STARTING, ProcessState.WORKING)
 
     @property
     def has_state(self) -> bool:
         """False in a new process before its first snapshot."""
-        return self.standing not in _WITHOUT_STATE
+        return self.state not in _WITHOUT_STATE
 
     @property
     def decisions(self) -> deque[Decision]:
@@ -318,11 +318,11 @@ class Participant:
         return f"Rank {self.rank} is at step {self.step} and {state}, and last heard: {heard}."
 
     def _move(self, event: Event) -> None:
-        if (after := TRANSITIONS.get((self.standing, event))) is None:
+        if (after := TRANSITIONS.get((self.state, event))) is None:
             raise ImpossibleTransition(
-                f"Rank {self.rank} cannot take the event {event.name} while it is {self.standing.name}."
+                f"Rank {self.rank} cannot take the event {event.name} while it is {self.state.name}."
             )
-        self.standing = after
+        self.state = after
 
     # Messages.
 
@@ -394,8 +394,8 @@ class Participant:
         if self.member is None:
             self.commands.append(StopUpload())
         else:
-            self.member.commit(decision, not comes_in_chunks and decision.step >= self._inbox.lost_until)
-        if self.standing not in _UNPROMISED and decision.step >= self.step:
+            self.member.decided(decision, not comes_in_chunks and decision.step >= self._inbox.lost_until)
+        if self.state not in _UNPROMISED and decision.step >= self.step:
             self._inbox.add(decision, comes_in_chunks)
 
     def _on_commit(self, commit: Commit) -> None:
@@ -523,7 +523,7 @@ class Participant:
         while self._covers and self._covers[0].step < self.step:
             self._covers.popleft()
         # While nobody lags, the coordinator has no use for this message before the next result.
-        if decision.late or decision.donor is not None or self._is_cramped:
+        if decision.late or decision.donor is not None or self._has_small_backlog:
             self.idle()
 
     def commit(self, step: int | None, is_early: bool = False) -> None:
@@ -722,11 +722,11 @@ class Participant:
         self._inbox.lose_gradients(math.inf)
 
     def _on_promise(self, step: int) -> None:
-        if self.standing is Standing.ASKING:
+        if self.state is ProcessState.ASKING:
             self._move(Event.PROMISED)
             self.step = step
             self._recipient.reset()
-        if self.standing is not Standing.NEW:
+        if self.state is not ProcessState.NEW:
             self._recipient.expect(step)
             self._inbox.lose_gradients(step)
 
@@ -739,7 +739,7 @@ class Participant:
             self._move(Event.ASKED)
             self._forget_orders()
             self.send(Join())
-            yield Until(lambda: self.standing is not Standing.ASKING, "the job's state")
+            yield Until(lambda: self.state is not ProcessState.ASKING, "the job's state")
             yield Until(lambda: recipient.promised is None or recipient.snapshots, "a snapshot")
         step, payload = recipient.take(moment := next(reversed(recipient.snapshots)))
         return Snapshot(step, moment), payload
@@ -862,16 +862,16 @@ class Participant:
 
     def _hello(self, host: str) -> Hello:
         origin = (host, self._host_number, *self.ballot, self._committed)
-        if self.standing is Standing.NEW:
+        if self.state is ProcessState.NEW:
             self._forget_orders()
             return Hello(None, True, (), Allotment(), Allotment(), *origin)
         if stale := self.stale or self.gradient_lost or self._recipient.promised is not None:
             self._detach()
-        allotment, dealt = self.tasks.allotment, self.tasks.dealt
+        allotment, batch_allotment = self.tasks.allotment, self.tasks.batch_allotment
         for decision in self.decisions:
-            allotment, dealt = decision.allotment, dealt if decision.repeat else allotment
+            allotment, batch_allotment = decision.allotment, batch_allotment if decision.repeat else allotment
         self._relinked_at = self.step + len(self.decisions)
-        return Hello(self._relinked_at, stale, self.attendance.down, allotment, dealt, *origin)
+        return Hello(self._relinked_at, stale, self.attendance.down, allotment, batch_allotment, *origin)
 
     def close(self, farewell: Bye) -> None:
         self.send(farewell)

@@ -129,7 +129,7 @@ class Numbering:
         return dict(self._next)
 
 
-class News:
+class Handover:
     """A snapshot, and what it says of the donor's script."""
 
     def __init__(self, label: Snapshot, payload: Payload, script: dict[str, Any]) -> None:
@@ -169,7 +169,7 @@ class Script:
         #: Whether this is a new process that has yet to come to the job's loop.
         self.seeks = participant.is_new
         #: In a new process: the job's state until the first step, and whether that step is the next thing.
-        self.news: News | None = None
+        self.handover: Handover | None = None
         self.arriving = False
         self._participant = participant
         self._open: list[Visit] = []
@@ -250,9 +250,9 @@ class Script:
     def ask(self) -> Procedure[None]:
         """The script wants to know where the job is. Only a new process must hear that from another rank."""
         self.has_asked |= self.trained is None
-        if self.seeks and not (news := (yield from self._find_job())).in_framework:
-            _require_way_in(news)
-            self.epoch = news.visit.epoch
+        if self.seeks and not (handover := (yield from self._find_job())).in_framework:
+            _require_way_in(handover)
+            self.epoch = handover.visit.epoch
 
     def begin_epoch(self, epoch: int) -> None:
         self._names_all = self.trained is None or (self._names_all and self._named is not None)
@@ -271,10 +271,10 @@ class Script:
         visit.set_epoch(self._named)
         self._paused_top, self.top = self.top, None
         if self.seeks:
-            job = (news := (yield from self._find_job())).visit
-            _require_way_in(news)
+            job = (handover := (yield from self._find_job())).visit
+            _require_way_in(handover)
             if self._looks >= job.looks and (visit.is_named or not job.is_named):
-                return (yield from self._enter(visit, news))
+                return (yield from self._enter(visit, handover))
         last = self.trained
         looks = self._looks if visit.is_named or last is None else last.looks
         visit.begin(self._participant.step, looks, self._obstacle_to(visit))
@@ -327,10 +327,15 @@ class Script:
             return
         arriving, self.arriving, self.in_tail = self.arriving, False, False
         self._step_has_begun = in_step_loop or self.in_framework
-        if arriving and (news := self.news) is not None and news.step_has_begun and not news.at_rest:
+        if (
+            arriving
+            and (handover := self.handover) is not None
+            and handover.step_has_begun
+            and not handover.at_rest
+        ):
             # The donor took it here, after whatever the loop does before a step's first pass.
-            self.numbering = Numbering(news.numbers)
-            yield Load(news.payload, is_new=True)
+            self.numbering = Numbering(handover.numbers)
+            yield Load(handover.payload, is_new=True)
         self._numbers_before_step = self.numbering.saved()
         self.commit()
         yield from self._participant.before_step()
@@ -338,10 +343,10 @@ class Script:
     def require_place(self) -> None:
         """A new process may report a step only from within the job's loop."""
         if self.seeks:
-            raise CannotResume(_OTHER_LOOP.format(epoch=self.news.visit.epoch if self.news else 0))
+            raise CannotResume(_OTHER_LOOP.format(epoch=self.handover.visit.epoch if self.handover else 0))
 
     def step_ended(self, step: int) -> None:
-        self.news = self.top = self._as_of_last_step = None
+        self.handover = self.top = self._as_of_last_step = None
         self._step_has_begun = False
         if (visit := self.visit) is None:
             # Without a loader of ours, a checkpoint can only stand for the end of its epoch.
@@ -358,10 +363,10 @@ class Script:
 
     def join(self) -> Procedure[bool]:
         """Take the job's state, wherever it is. True if the others wait for this process in a tail."""
-        _require_way_in(news := (yield from self._find_job()))
+        _require_way_in(handover := (yield from self._find_job()))
         self.seeks, self.arriving = False, True
-        yield Load(news.payload, is_new=True)
-        return news.at_rest
+        yield Load(handover.payload, is_new=True)
+        return handover.at_rest
 
     def begin_tail(self, step: int) -> None:
         """The update before `step` is made. A process that joins can run all from here to that step."""
@@ -372,33 +377,33 @@ class Script:
 
     def has_passed(self, group: str, number: int) -> bool | None:
         """Whether the others have completed this collective. None if only they and the journal can tell."""
-        if (news := self.news) is None:
+        if (handover := self.handover) is None:
             return False
-        if not news.at_rest:
+        if not handover.at_rest:
             return self.in_tail
-        return number < news.reached[group] if group in news.reached else None
+        return number < handover.reached[group] if group in handover.reached else None
 
-    def _find_job(self) -> Procedure[News]:
+    def _find_job(self) -> Procedure[Handover]:
         """From here on, the job's gradients are kept for this process."""
-        if self.news is None:
+        if self.handover is None:
             label, payload = yield from self._participant.fetch_state()
-            self.news = News(label, payload, (yield Read(payload)))
-            self._participant.jump(label.step, self.news.allotment, self.news.main)
-        return self.news
+            self.handover = Handover(label, payload, (yield Read(payload)))
+            self._participant.jump(label.step, self.handover.allotment, self.handover.main)
+        return self.handover
 
-    def _enter(self, visit: Visit, news: News) -> Procedure[dict[str, Any]]:
-        job = news.visit
+    def _enter(self, visit: Visit, handover: Handover) -> Procedure[dict[str, Any]]:
+        job = handover.visit
         if (visit.key[0], visit.epoch) != (job.key[0], job.epoch):
             raise CannotResume(_OTHER_LOOP.format(epoch=job.epoch))
-        visit.resume(job, is_over=news.at_rest)
+        visit.resume(job, is_over=handover.at_rest)
         self._open.append(visit)
         self.visit = self.trained = visit
-        self.epoch, self.numbering = job.epoch, Numbering(news.numbers)
+        self.epoch, self.numbering = job.epoch, Numbering(handover.numbers)
         self.seeks, self.arriving = False, True
-        yield Load(news.payload, is_new=True)
+        yield Load(handover.payload, is_new=True)
         return job.place()
 
 
-def _require_way_in(news: News) -> None:
-    if obstacle := news.visit.obstacle or news.obstacle:
+def _require_way_in(handover: Handover) -> None:
+    if obstacle := handover.visit.obstacle or handover.obstacle:
         raise CannotResume(obstacle)

@@ -42,8 +42,8 @@ class Progress:
     def number(self) -> int:
         """The next step, as the script counts. A new process is at the top of the job's epoch at first."""
         script = self._script
-        if script.seeks and script.news is not None:
-            return script.news.visit.first
+        if script.seeks and script.handover is not None:
+            return script.handover.visit.first
         return self._participant.step - self._uncounted
 
     @property
@@ -73,9 +73,10 @@ class Progress:
 
     def epoch_of_job(self, loader_digest: int) -> int | None:
         """While this process `seeks`: that loader's epoch, if the job is in a loop over it."""
-        news = self._script.news if self.seeks else None
-        is_known = news is not None and news.visit.key[0] == loader_digest and not news.in_framework
-        return news.visit.key[1] if news is not None and is_known else None
+        handover = self._script.handover if self.seeks else None
+        if handover is None or handover.in_framework or handover.visit.key[0] != loader_digest:
+            return None
+        return handover.visit.key[1]
 
     def hand_to_framework(self, around_snapshots: Callable[[], AbstractContextManager[None]]) -> None:
         """A framework restores its own loop. Snapshots are given and taken within `around_snapshots`."""

@@ -43,8 +43,8 @@ from ..ranks import Event, Reach, Roster, named
 from ..shares.placement import Placement
 from ..step.rounds import OpenStep, Summand
 from ..step.verdict import Verdict
+from .health import Links, Pinger
 from .member import MEMORY_ADVICE, OUT_OF_MEMORY
-from .probes import Links, Pinger
 
 #: A guess that is further off in scale than this may have overflowed half precision, or lost its digits.
 MAX_SCALE = 16.0

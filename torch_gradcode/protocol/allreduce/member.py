@@ -164,7 +164,7 @@ class Member:
             case Ping():
                 self._commands.append(message)
 
-    def commit(self, decision: Decision, wanted: bool) -> None:
+    def decided(self, decision: Decision, wanted: bool) -> None:
         """The sum is `wanted` unless the coordinator sends it, or has given up keeping this rank current."""
         total, self._total, self.rounds, self._guessed, self._newest = self._total, None, {}, None, None
         self._settled = self._decided = decision.step

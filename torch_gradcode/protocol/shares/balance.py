@@ -21,7 +21,7 @@ MINOR, EARLY = 0.04, 0.8
 WORTH_ADVICE, ADVICE_STEPS, STEPS_BETWEEN_LOOKS = 1.08, 12, 4
 
 
-class Fleet(NamedTuple):
+class TimeModel(NamedTuple):
     """Times are efforts at slowness 1, as in `Speeds`."""
 
     #: For each rank: its device's, and its workers' time for a sample, which runs beside the device's.
@@ -61,8 +61,8 @@ class Fleet(NamedTuple):
         most = self.batch if self.limit else max(needed, int(PLAIN_BOUND * self.share))
         least = min(max(1, self.share // COARSE_GRID), self.batch // ranks)
 
-        def loads_at(fleet: Fleet, time: float | np.ndarray) -> np.ndarray:
-            return np.maximum(least, np.minimum(most, fleet._most(time)).astype(int) // unit * unit)
+        def loads_at(model: TimeModel, time: float | np.ndarray) -> np.ndarray:
+            return np.maximum(least, np.minimum(most, model._most(time)).astype(int) // unit * unit)
 
         # Most ranks are alike, so each kind is tried once, and at several times together.
         pairs, numbers = np.unique(self.slowness + 1j * self.loading, return_counts=True)
@@ -128,8 +128,8 @@ class Balancer:
         """The effort at slowness 1 in which the typical one of `ranks` does its share."""
         at = np.array(ranks)
         loads = np.zeros(len(at)) if self._loads is None else self._loads[at]
-        fleet = self._fleet(at, np.take(self._speeds.slowness, at))
-        times = np.sort(fleet.times(np.where(loads, loads, self.share)))
+        model = self._time_model(at, np.take(self._speeds.slowness, at))
+        times = np.sort(model.times(np.where(loads, loads, self.share)))
         return float(times[len(times) // 2])
 
     def on_grid(self, samples: float) -> int:
@@ -153,68 +153,71 @@ class Balancer:
         if same_ranks and self._speeds.unchanged:
             return self._loads
         ranks = np.array(working)
-        fleet, everyone = self._fleet(ranks, self._speeds.relative(ranks)), len(ranks) == self._world_size
-        if (everyone and fleet.alike and self._loads is None) or self.batch < 2 * len(ranks):
+        model, everyone = (
+            self._time_model(ranks, self._speeds.relative(ranks)),
+            len(ranks) == self._world_size,
+        )
+        if (everyone and model.alike and self._loads is None) or self.batch < 2 * len(ranks):
             self._loads = None
             return None
         if step % STEPS_BETWEEN_LOOKS == 0 and self._limit == self.share:
-            self._consider_larger_passes(fleet, step)
-        setting = (self._working, self.batch, self._limit, fleet.per_step, fleet.per_pass)
+            self._consider_larger_passes(model, step)
+        setting = (self._working, self.batch, self._limit, model.per_step, model.per_pass)
         # Whatever moves all ranks alike changes nothing.
         ratios = (
-            np.concatenate((fleet.slowness, np.maximum(fleet.loading, fleet.slowness))) / fleet.slowness[0]
+            np.concatenate((model.slowness, np.maximum(model.loading, model.slowness))) / model.slowness[0]
         )
         if setting != self._tried[0] or np.abs(ratios / self._tried[1] - 1).max() >= 0.01:
             self._tried = (setting, ratios)
-            self._rebalance(ranks, fleet, step)
+            self._rebalance(ranks, model, step)
         return self._loads
 
-    def _rebalance(self, ranks: np.ndarray, fleet: Fleet, step: int) -> None:
+    def _rebalance(self, ranks: np.ndarray, model: TimeModel, step: int) -> None:
         everyone, even = len(ranks) == self._world_size, np.full(len(ranks), self.batch / len(ranks))
         current = even if everyone else None
         if self._loads is not None:
             own = self._loads[ranks]
             current = own if own.all() and own.sum() == self._loads.sum() == self.batch else None
-        alike, fleet = fleet.alike, fleet._replace(slowness=_with_caution(fleet.slowness))
-        best = fleet.best_loads()
-        effort = fleet.time(best)
+        alike, model = model.alike, model._replace(slowness=_with_caution(model.slowness))
+        best = model.best_loads()
+        effort = model.time(best)
 
         def pays_over(loads: np.ndarray, margin: float) -> bool:
-            saved = fleet.time(loads) - effort
+            saved = model.time(loads) - effort
             return saved > margin * effort and saved * self._speeds.scale > TICK
 
         if everyone and (alike or not pays_over(even, GAIN / 2)):
             wanted, best = None, even
-        elif current is None or pays_over(current, GAIN + self._speeds.doubt(ranks)):
+        elif current is None or pays_over(current, GAIN + self._speeds.uncertainty(ranks)):
             wanted = np.zeros(self._world_size, dtype=int)
             wanted[ranks] = best
         else:
             if pays_over(current, GAIN):
                 self._tried = (None, self._tried[1])  # The doubt will shrink.
             return
-        notice = (
+        warning = (
             0
             if current is None or wanted is self._loads
-            else self._notice(fleet.time(current) - fleet.time(best))
+            else self._steps_of_warning(model.time(current) - model.time(best))
         )
-        if notice:
-            self.announced = (step + notice, () if wanted is None else tuple(wanted.tolist()))
+        if warning:
+            self.announced = (step + warning, () if wanted is None else tuple(wanted.tolist()))
         else:
             self._loads = wanted
 
-    def _notice(self, saved: float) -> int:
+    def _steps_of_warning(self, saved: float) -> int:
         """Steps after which a change that saves this effort spoils nothing. 0 if it pays even at once."""
         if (loading := self._speeds.loaders.latest) is None or not loading.rush:
             return 0
         pays = saved * self._speeds.scale * loading.lookahead > 2 * loading.rush * self.share
         return 0 if pays else -(-loading.lookahead // self._batches_a_step) + 1
 
-    def _consider_larger_passes(self, fleet: Fleet, step: int) -> None:
-        if self._looks is None or not fleet.per_pass:
+    def _consider_larger_passes(self, model: TimeModel, step: int) -> None:
+        if self._looks is None or not model.per_pass:
             return
-        larger = fleet._replace(limit=self.share * 3 // 2)
+        larger = model._replace(limit=self.share * 3 // 2)
         loads = larger.best_loads()
-        gain = fleet.time(fleet.best_loads()) / larger.time(loads)
+        gain = model.time(model.best_loads()) / larger.time(loads)
         if gain < WORTH_ADVICE:
             return
         first = self._looks[0] if self._looks[1] == step - STEPS_BETWEEN_LOOKS else step
@@ -229,10 +232,12 @@ class Balancer:
                 f"about {gain:.2f} times as fast."
             )
 
-    def _fleet(self, ranks: np.ndarray, slowness: np.ndarray) -> Fleet:
+    def _time_model(self, ranks: np.ndarray, slowness: np.ndarray) -> TimeModel:
         speeds = self._speeds
         loading = speeds.loaders.paces()[ranks] / (speeds.scale or np.inf)
-        return Fleet(slowness, loading, speeds.per_step, speeds.per_pass, self.batch, self.share, self._limit)
+        return TimeModel(
+            slowness, loading, speeds.per_step, speeds.per_pass, self.batch, self.share, self._limit
+        )
 
 
 def _with_caution(slowness: np.ndarray) -> np.ndarray:

@@ -77,10 +77,10 @@ class Speeds:
         #: Seconds for a unit of effort at slowness 1, in the latest step.
         self.scale = 0.0
         self.per_step = self.per_pass = 0.0
-        #: The standard deviation of a rank's time, in logarithms, as are beliefs, paces and jumps.
+        #: The standard deviation of a rank's time, in logarithms, as are estimates, paces and jumps.
         self.noise = 0.0
         self.loaders = Loaders(world_size)
-        self._beliefs = np.zeros(world_size)
+        self._estimates = np.zeros(world_size)
         self._counts = np.full(world_size, 3)
         #: Each rank's paces, the newest first, and its latest passes, work and seconds. NaN for none.
         self._recent = np.full((world_size, WINDOWS[-1]), np.nan)
@@ -93,7 +93,7 @@ class Speeds:
         self._least = SAME
         self._steps, self._seconds = 0, math.inf
         self._queued: list[tuple[Sequence[float], float, bool]] = []
-        self._show_beliefs()
+        self._expose_estimates()
 
     @property
     def unchanged(self) -> bool:
@@ -107,19 +107,19 @@ class Speeds:
         """The slowness that one result shows."""
         return result.effort.seconds / self.scale / self.effort(result.effort.passes, result.effort.work)
 
-    def believe(self, rank: int, probe: Result) -> None:
+    def reestimate(self, rank: int, probe: Result) -> None:
         """For a rank that returns."""
-        belief = math.log(self.implied(probe))
-        if abs(belief - self._beliefs[rank]) > max(0.15, 3 * self.noise):
-            self._beliefs[rank], self._counts[rank] = belief, 2
+        estimate = math.log(self.implied(probe))
+        if abs(estimate - self._estimates[rank]) > max(0.15, 3 * self.noise):
+            self._estimates[rank], self._counts[rank] = estimate, 2
             self._points[rank], self._recent[rank] = _point(probe), np.nan
-            self._show_beliefs()
+            self._expose_estimates()
 
     def compare(self, probes: list[tuple[Result, Result]], share: float) -> None:
         """Each pair is from a rank that is out. Its tasks differ far more than shares do, and tell more."""
         old, new = np.array([list(map(_point, pair)) for pair in probes]).swapaxes(0, 1)
         self._fit_fixed_parts(old, new, share)
-        self._show_beliefs()
+        self._expose_estimates()
 
     def observe(self, timings: Sequence[float], share: float, comparable: bool) -> None:
         """A step's `timings`. `share` is an even one. Work is `comparable` between steps, or is not."""
@@ -134,11 +134,11 @@ class Speeds:
         if not (calm and steady and len(self._queued) < QUEUED_STEPS and self._steps > MEMORY):
             while self._queued:
                 self._observe(*self._queued.pop(0))
-            self._show_beliefs()
+            self._expose_estimates()
 
-    def _show_beliefs(self) -> None:
+    def _expose_estimates(self) -> None:
         """As plain numbers, so that a calm step touches no array."""
-        slowness = np.exp(self._beliefs)
+        slowness = np.exp(self._estimates)
         #: By rank, and the median.
         self.slowness: list[float] = slowness.tolist()
         self.typical = _middle(slowness)
@@ -151,7 +151,7 @@ class Speeds:
             self._fit_fixed_parts(self._points[ranks], points, share)
         passes, work, seconds = points.T
         paces = np.log(seconds / self.effort(passes, work))
-        common = _middle(paces - self._beliefs[ranks])
+        common = _middle(paces - self._estimates[ranks])
         self.scale = math.exp(common)
         if self._steps == 1:
             return  # Lazy initialisation makes it no measure of anything.
@@ -166,26 +166,26 @@ class Speeds:
 
     def relative(self, ranks: np.ndarray) -> np.ndarray:
         """Each rank's slowness, but the typical one's for all that have not been shown to differ."""
-        beliefs = self._beliefs[ranks]
-        typical = np.sort(beliefs)[(len(ranks) - 1) // 2]
-        gaps = np.abs(beliefs - typical)
+        estimates = self._estimates[ranks]
+        typical = np.sort(estimates)[(len(ranks) - 1) // 2]
+        gaps = np.abs(estimates - typical)
         shown = gaps > self._sigmas * self.noise / np.sqrt(self._counts[ranks])
         distinct = self._distinct[ranks] = (gaps >= self._least) & (shown | self._distinct[ranks])
-        return np.exp(np.where(distinct, beliefs, typical))
+        return np.exp(np.where(distinct, estimates, typical))
 
-    def doubt(self, ranks: np.ndarray) -> float:
+    def uncertainty(self, ranks: np.ndarray) -> float:
         """How far off the least certain slowness may be."""
         return self.noise / math.sqrt(self._counts[ranks].min())
 
     def _measure_noise(self, jumps: np.ndarray) -> None:
-        kept = max(256, 2 * len(self._beliefs))
+        kept = max(256, 2 * len(self._estimates))
         self._jumps = np.concatenate((self._jumps, jumps[~np.isnan(jumps)]))[-kept:]
         if len(self._jumps) and (self._steps < MEMORY or self._steps % 4 == 0):
             # Few samples may understate it.
             self.noise = _middle(self._jumps) / 0.954 * (1 + 3 / math.sqrt(len(self._jumps)))
 
     def _update(self, ranks: np.ndarray) -> None:
-        gaps = self._recent[ranks] - self._beliefs[ranks, None]
+        gaps = self._recent[ranks] - self._estimates[ranks, None]
         latest = np.abs(gaps[:, 0])
         suspect, usual = latest > self._least / 2, latest <= max(self._least, 3 * self.noise)
         for window in WINDOWS if suspect.any() else ():
@@ -195,12 +195,12 @@ class Speeds:
             clear = np.abs(shifts) > max(self._least, self._sigmas * self.noise / math.sqrt(window))
             if (changed := suspect & clear & ~np.isnan(ordered[:, -1])).any():
                 anew = ranks[changed]
-                self._beliefs[anew] += shifts[changed]
+                self._estimates[anew] += shifts[changed]
                 self._counts[anew], self._recent[anew, window:] = window, np.nan
                 suspect, usual = suspect & ~changed, usual & ~changed
         steady = ranks[usual]
         counts = self._counts[steady] = np.minimum(MEMORY, self._counts[steady] + 1)
-        self._beliefs[steady] += gaps[usual, 0] / counts
+        self._estimates[steady] += gaps[usual, 0] / counts
 
     def _fit_fixed_parts(self, old: np.ndarray, new: np.ndarray, share: float) -> None:
         """They show in how a rank's time changes when its task does."""
@@ -228,5 +228,5 @@ class Speeds:
         self.per_pass = float(_PER_PASS[0, column, 0]) * share
         # The same times, explained anew.
         shifts = np.log(efforts / self.effort(passes, work))
-        self._beliefs += shifts
+        self._estimates += shifts
         self._recent += shifts[:, None]

@@ -28,7 +28,7 @@ class Tasks:
         self._rank = rank
         self._placement = placement
         #: How this step is shared out, and how the step was in which it took its latest batch.
-        self.allotment = self.dealt = Allotment()
+        self.allotment = self.batch_allotment = Allotment()
         #: Whether the loop in hand has no place for another rank's batches.
         self._keeps_own = False
         #: Whether this step's shares are the even ones of lockstep.
@@ -89,7 +89,7 @@ class Tasks:
             self.use_even_shares()
 
     def first(self, shape: Shape, idle: bool) -> Task:
-        self.dealt = self.allotment
+        self.batch_allotment = self.allotment
         if idle:
             return Task(Kind.IDLE)
         if self._rest and not self.own and self._rank in self.allotment.out:
@@ -107,7 +107,7 @@ class Tasks:
         """This rank's share on a healthy cluster."""
         return self._task(shape, Allotment()).segments
 
-    def outlook(
+    def forecast_basis(
         self, decided: Sequence[Decision]
     ) -> tuple[Allotment, tuple[int, tuple[int, ...]] | None, bool]:
         """All that `forecast` goes by, besides the number of steps that are `decided`."""
@@ -121,7 +121,7 @@ class Tasks:
         self, shape: Shape, batches: int, step: int, decided: Sequence[Decision]
     ) -> tuple[Segment, ...]:
         """The best guess at this rank's first task, so many batches after the one of `step`."""
-        (allotment, announced, _), steps = self.outlook(decided), batches // self._batches_a_step
+        (allotment, announced, _), steps = self.forecast_basis(decided), batches // self._batches_a_step
         if steps < len(decided):
             return ()
         if announced and step + steps >= announced[0] and self._rank not in allotment.out:

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from ..actions import Action, Freedom, Notice
+from ..actions import Action, Constraint, Notice
 from ..messages import Allotment, Decision, Kind, Result
 from ..policy import Policy
 from ..ranks import Duty, Event, Presence, Roster
 from ..shares.balance import Balancer
 from ..shares.placement import Placement
 from ..shares.speeds import Speeds
-from .on_demand import OnDemandStep, Stocks, StreamStep
+from .on_demand import OnDemandStep, Remainders, StreamStep
 from .restrictions import Restrictions
-from .rounds import EagerStep, OpenStep, Outcome, Patience, Stakes
+from .rounds import EagerStep, OpenStep, Outcome, QuorumTimes, TimeLimits
 from .verdict import Verdict
 
 RELAPSE_STEPS = 8  # Late again this soon after returning, a rank must pass more probes next time.
@@ -113,7 +113,7 @@ class Rotation:
                 self._take_back(rank, roster)
                 roster[rank].regain_share(number)
                 if probation.evidence is not None:
-                    self.speeds.believe(rank, probation.evidence)
+                    self.speeds.reestimate(rank, probation.evidence)
         for rank in sorted(slow.difference(self._probations)):
             relapse = 0 <= roster[rank].returned_at >= number - RELAPSE_STEPS
             self._required[rank] = min(MAX_PROBES, 2 * self._required[rank]) if relapse else 1
@@ -193,7 +193,7 @@ class Allocator:
         policy: Policy,
         roster: Roster,
         restrictions: Restrictions,
-        measure_grace: Callable[[Stakes], Patience],
+        measure_grace: Callable[[QuorumTimes], TimeLimits],
         actions: list[Action],
     ) -> None:
         #: For the step that is to be decided next.
@@ -205,7 +205,7 @@ class Allocator:
         self._measure_grace = measure_grace
         self._actions = actions
         self._rotation = Rotation(policy.world_size)
-        self._stocks = Stocks()
+        self._remainders = Remainders()
         self._previous = self.allotment
         self._newest = -1
 
@@ -223,8 +223,8 @@ class Allocator:
         if result.batch.shapes[-1].streamed:
             if result.step == step > self._newest:
                 self._newest = step
-                self._stocks.begin(result)
-            self._stocks.note(rank, result)
+                self._remainders.begin(result)
+            self._remainders.note(rank, result)
 
     def open(self, first: Result) -> OpenStep:
         policy, placement = self._policy, self._placement
@@ -250,7 +250,7 @@ class Allocator:
             self._measure_grace,
         )
         if first.batch.shapes[-1].streamed:
-            return StreamStep(self._stocks, *arguments)
+            return StreamStep(self._remainders, *arguments)
         return OnDemandStep(*arguments) if placement.on_demand else EagerStep(*arguments)
 
     def settle(self, step: OpenStep, verdict: Verdict) -> Decision:
@@ -273,18 +273,18 @@ class Allocator:
             announced=announced,
         )
         if isinstance(step, StreamStep):
-            decision = self._stocks.settle(decision, step, step.taken(verdict.outcome.summands))
+            decision = self._remainders.settle(decision, step, step.taken(verdict.outcome.summands))
         self._previous, self.allotment = step.allotment, decision.allotment
         return decision
 
-    def freedom(self, first: Result) -> Freedom | None:
+    def constraint(self, first: Result) -> Constraint | None:
         """None if the script has asked for what it gets. In lockstep, all ranks seem equally fast."""
         if self._roster.lockstep or self._policy.grace is None or not self._policy.strict:
             return None
         if self._restrictions.at_home:
-            return Freedom.AT_HOME
+            return Constraint.AT_HOME
         if first.batch.own and first.batch.preloaded:
-            return Freedom.PLAIN_LOOP
+            return Constraint.PLAIN_LOOP
         if first.batch.shapes[-1].streamed:
-            return Freedom.IN_ORDER if first.batch.own else None
-        return Freedom.WHOLE_BATCHES if first.batch.limit == 1 and not first.batch.own else None
+            return Constraint.IN_ORDER if first.batch.own else None
+        return Constraint.WHOLE_BATCHES if first.batch.limit == 1 and not first.batch.own else None

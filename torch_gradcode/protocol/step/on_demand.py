@@ -106,7 +106,7 @@ class OnDemandStep(OpenStep):
         split = self.placement.split(shape, wanted, takers, weights, ready, self.placement.cover_unit(shape))
         if not split.tasks:
             return {}
-        last.replace_pending()
+        last.cover_pending()
         self.free.difference_update(split.tasks)
         # A pass has fixed costs, so a small cover is allowed the time of a whole share.
         longest = self.longest_effort(split.loads, [split])
@@ -168,7 +168,7 @@ class OnDemandStep(OpenStep):
         late = set(self.out) | self.rounds[index].pending
         summands: list[Summand] = []
         for number, each in enumerate(self.rounds[: index + 1]):
-            skipped = each.replaced if number < index else frozenset()
+            skipped = each.covered if number < index else frozenset()
             late |= skipped
             ranks = sorted(each.results.keys() - skipped)
             if (number, weight) == (0, 1):
@@ -178,7 +178,7 @@ class OnDemandStep(OpenStep):
         return Outcome(summands, tuple(sorted(late)), error)
 
 
-class Stocks:
+class Remainders:
     """What is left of each rank's stream in this epoch."""
 
     def __init__(self) -> None:
@@ -197,9 +197,9 @@ class Stocks:
         if (
             result.step >= self._since
             and not result.batch.repeat
-            and (result.stock is not None or rank not in self.left)
+            and (result.samples_left is not None or rank not in self.left)
         ):
-            self.left[rank] = result.stock
+            self.left[rank] = result.samples_left
 
     def has_more(self, rank: int, taken: int = 0) -> bool:
         left = self.left.get(rank)
@@ -229,9 +229,9 @@ class Stocks:
 class StreamStep(OnDemandStep):
     """What one stream lacks, the next round takes from the others, just as a late rank's share."""
 
-    def __init__(self, stocks: Stocks, *arguments: Any) -> None:
+    def __init__(self, remainders: Remainders, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._stocks = stocks
+        self._remainders = remainders
 
     def add(self, rank: int, result: Result, now: float) -> None:
         current = self.rounds[result.round] if result.round < len(self.rounds) else None
@@ -252,10 +252,10 @@ class StreamStep(OnDemandStep):
             return {rank: replace(cover, skip=skips[rank]) for rank, cover in polled.items()}
         if isinstance(polled, Outcome):
             # Whether this is the epoch's last step may hang on a rank that has not been heard.
-            taken, heard = self.taken(polled.summands), self._stocks.left
+            taken, heard = self.taken(polled.summands), self._remainders.left
             able = set(filter(self.roster.able, self.roster.live))
             if able - heard.keys() and not any(
-                self._stocks.has_more(r, taken[r]) for r in able & heard.keys()
+                self._remainders.has_more(r, taken[r]) for r in able & heard.keys()
             ):
                 return None
         return polled
@@ -273,7 +273,7 @@ class StreamStep(OnDemandStep):
         """No other rank can read a stream, so an exact job cannot do without a rank that has samples left."""
         roster = self.roster
         unable = (roster.down | roster.detached | roster.sidelined) if self.policy.strict else ()
-        return any(not roster.able(rank) and self._stocks.has_more(rank) for rank in unable)
+        return any(not roster.able(rank) and self._remainders.has_more(rank) for rank in unable)
 
     def can_spare(self, ranks: Set[int]) -> bool:
         return not self.policy.strict and super().can_spare(ranks)
@@ -283,7 +283,7 @@ class StreamStep(OnDemandStep):
 
     def _suppliers(self) -> set[int]:
         taken = self.taken(self._outcome(len(self.rounds) - 1).summands)
-        return {r for r in self.roster.live if self.roster.able(r) and self._stocks.has_more(r, taken[r])}
+        return {r for r in self.roster.live if self.roster.able(r) and self._remainders.has_more(r, taken[r])}
 
     def _ready(self) -> set[int]:
         # In lockstep, a pass on some ranks only would wait for the others for ever.
@@ -305,7 +305,7 @@ class StreamStep(OnDemandStep):
             result.effort.samples
             for number, each in enumerate(self.rounds[: index + 1])
             for rank, result in each.results.items()
-            if number == index or rank not in each.replaced
+            if number == index or rank not in each.covered
         )
 
     def _outcome(self, index: int) -> Outcome:

@@ -75,7 +75,7 @@ class Restrictions:
     def _why_too_late(self, message: Restrict, allotment: Allotment, step: OpenStep | None) -> str | None:
         """A collective is wrong only in this step, but an effect has also been wrong in earlier ones."""
         if message.level is Level.LOCKSTEP and not message.is_harmless:
-            if absent := set(allotment.out) | (step.rounds[0].replaced if step else set()):
+            if absent := set(allotment.out) | (step.rounds[0].covered if step else set()):
                 return f"{named(absent)} had been left behind"
             return "the shares had become uneven" if allotment.loads else None
         moved = self._has_moved or allotment != Allotment() or (step and step.rounds[1:])

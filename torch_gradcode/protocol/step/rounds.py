@@ -16,7 +16,7 @@ from ..shares.placement import Placement, Split
 from ..shares.speeds import Speeds
 
 
-class Stakes(NamedTuple):
+class QuorumTimes(NamedTuple):
     """What a step shows once its quorum is in. All are seconds."""
 
     #: Of the quorum's arrivals, and the time in which all ranks should be through.
@@ -27,14 +27,14 @@ class Stakes(NamedTuple):
     price: float = 0.0
 
 
-class Patience(NamedTuple):
+class TimeLimits(NamedTuple):
     #: A rank that takes this much longer than expected is slow, and not just unlucky.
     tolerance: float
     #: No less than that.
     grace: float
 
 
-FOREVER = Patience(math.inf, math.inf)
+FOREVER = TimeLimits(math.inf, math.inf)
 
 
 class Summand(NamedTuple):
@@ -60,7 +60,7 @@ class Round:
     deadline: float = math.inf
     results: dict[int, Result] = field(default_factory=dict)
     #: Ranks whose tasks the next round took over.
-    replaced: frozenset[int] = frozenset()
+    covered: frozenset[int] = frozenset()
 
     def set_deadline(self, deadline: float) -> None:
         self.deadline = deadline
@@ -74,8 +74,8 @@ class Round:
     def lose(self, segments: tuple[Segment, ...]) -> None:
         self.lost += segments
 
-    def replace_pending(self) -> None:
-        self.replaced = frozenset(self.pending)
+    def cover_pending(self) -> None:
+        self.covered = frozenset(self.pending)
 
 
 class OpenStep(ABC):
@@ -90,7 +90,7 @@ class OpenStep(ABC):
         policy: Policy,
         roster: Roster,
         speeds: Speeds,
-        measure_grace: Callable[[Stakes], Patience],
+        measure_grace: Callable[[QuorumTimes], TimeLimits],
     ) -> None:
         #: The result that opened it.
         self.first, self.number, self.batch = first, first.step, first.batch
@@ -208,13 +208,13 @@ class OpenStep(ABC):
             typical = median(efforts)
             self.duration = self.scale * max(typical, self.longest_effort(self._able_loads(), self.plans))
             now, slack = self.arrivals[quorum[-1]], self.duration - self.scale * typical
-        stakes = Stakes(spread, self.duration, *self._price([first.results[rank] for rank in quorum]))
-        self.tolerance, self.grace = FOREVER if self.policy.grace is None else self._measure_grace(stakes)
+        times = QuorumTimes(spread, self.duration, *self._price([first.results[rank] for rank in quorum]))
+        self.tolerance, self.grace = FOREVER if self.policy.grace is None else self._measure_grace(times)
         self.due = now + slack
         first.set_deadline(self.due + self.grace)
 
     def _price(self, quorum: list[Result]) -> tuple[float, float]:
-        """Gives the `cover` and the `price` of `Stakes`."""
+        """Gives the `cover` and the `price` of `QuorumTimes`."""
         return 0.0, 0.0
 
     def longest_effort(self, loads: Mapping[int, int], splits: list[Split]) -> float:

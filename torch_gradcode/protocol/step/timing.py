@@ -12,7 +12,7 @@ from ..actions import Action, StepReport, Timing
 from ..messages import Result
 from ..policy import Policy
 from ..ranks import Roster
-from .rounds import OpenStep, Outcome, Patience, Stakes
+from .rounds import OpenStep, Outcome, QuorumTimes, TimeLimits
 
 FLOOR = 0.02  # Scheduler and garbage-collector noise, in seconds.
 WARM_UP_STEPS = 2  # Lazy initialisation makes the first steps uneven.
@@ -38,24 +38,24 @@ class GraceTimer:
         #: When a usually punctual rank was overdue, and by how many seconds.
         self._delays: deque[tuple[int, float]] = deque(maxlen=32)
 
-    def measure(self, stakes: Stakes) -> Patience:
+    def measure(self, times: QuorumTimes) -> TimeLimits:
         if isinstance(grace := self._policy.grace, int | float):
-            return Patience(float(grace), float(grace))
+            return TimeLimits(float(grace), float(grace))
         self._steps += 1
-        self._spreads.append(stakes.spread)
-        self._durations.append(stakes.duration)
+        self._spreads.append(times.spread)
+        self._durations.append(times.duration)
         # On demand, one more step shows which ranks are merely slower.
         if self._steps <= WARM_UP_STEPS + self._policy.on_demand:
-            tolerance = max(WARM_UP_FLOOR, stakes.duration)
+            tolerance = max(WARM_UP_FLOOR, times.duration)
         else:
             typical = median(self._durations)
             # From one step to the next, so that a rank's going out or coming back is not taken for noise.
             wobble = median(abs(new - old) for old, new in pairwise(self._durations)) / math.sqrt(2)
             wide = sorted(self._spreads)[(len(self._spreads) - 1) * 3 // 4]
-            tolerance = max(FLOOR, typical / 4, stakes.cover, 3 * wide, 4 * wobble)
+            tolerance = max(FLOOR, typical / 4, times.cover, 3 * wide, 4 * wobble)
         # Dropping a rank takes no time, but an exact step is worth the tolerance too.
-        grace = self._cheapest(max(tolerance, stakes.price))
-        return Patience(*(min(seconds, self._policy.timeout / 2) for seconds in (tolerance, grace)))
+        grace = self._cheapest(max(tolerance, times.price))
+        return TimeLimits(*(min(seconds, self._policy.timeout / 2) for seconds in (tolerance, grace)))
 
     def delayed(self, seconds: float) -> None:
         """A rank that is usually on time came this much later than expected."""

@@ -24,7 +24,7 @@ from ...exchange.connection import Connection
 from ...exchange.members import Gather
 from ...net.life import Event, Life, has_agent
 from ...protocol.messages import GradCodeError
-from ...protocol.script import CannotResume, News, Script, Visit
+from ...protocol.script import CannotResume, Handover, Script, Visit
 from ..model import snapshot
 from ..model.replica import Replica
 from .mirror import Mirror
@@ -132,7 +132,7 @@ class Resume:
     def begin_epoch(self) -> None:
         """At the top of an epoch, a new process loads the state, and the main rank keeps a copy of it."""
         script = self._script
-        if script.in_framework or (script.news is not None and script.news.in_framework):
+        if script.in_framework or (script.handover is not None and script.handover.in_framework):
             return
         if script.seeks:
             self._load_top()
@@ -201,9 +201,10 @@ class Resume:
 
     def give(self, within_step: bool, at_rest: bool) -> memoryview | None:
         """A snapshot for another rank. None if it is to be from before the step in hand, and that is lost."""
-        script, news = self._script, self._script.news
-        if script.arriving and news is not None and not news.at_rest:
-            return news.payload  # This process is new itself, and has taken no step since its own snapshot.
+        script, handover = self._script, self._script.handover
+        if script.arriving and handover is not None and not handover.at_rest:
+            # This process is new itself, and has taken no step since its own snapshot.
+            return handover.payload
         if within_step and not self._replica.knows_boundary:
             return None
         if not script.in_framework:
@@ -294,36 +295,36 @@ class Resume:
 
     def _load_top(self) -> None:
         """Load the state that the epoch's top first ran on, if this host has it, and otherwise the job's."""
-        news, has_it, self._has_top_state = self._script.news, self._has_top_state, True
-        if news is None or has_it:
+        handover, has_it, self._has_top_state = self._script.handover, self._has_top_state, True
+        if handover is None or has_it:
             return
         self._search(is_set_up=True)
-        own = self._own_top(news)
+        own = self._own_top(handover)
         own = own if all(self._gather(own is not None)) else None
-        self._replica.load(own or snapshot.unpack(news.payload), is_new=True, is_early=True)
+        self._replica.load(own or snapshot.unpack(handover.payload), is_new=True, is_early=True)
         if own is not None and self._participant.rank in own["generators"]:
             self._ran_top_as_main = self._is_main
             self._replica.generators.write(own["generators"][self._participant.rank])
         elif self._is_mirrored:
             # The state is a standby's, so rank 0's small objects go over it.
-            copies = [each for each in self._copies("top", 2) if each["first"] == news.visit.first]
+            copies = [each for each in self._copies("top", 2) if each["first"] == handover.visit.first]
             if own is not None and copies:
                 self._tracked.load_values(copies[0]["values"])
-            elif news.at_rest or news.step != news.visit.first:
+            elif handover.at_rest or handover.step != handover.visit.first:
                 raise CannotResume(_NO_TOP)
 
-    def _own_top(self, news: News) -> dict[str, Any] | None:
+    def _own_top(self, handover: Handover) -> dict[str, Any] | None:
         for _ in self._tops:
-            if (blob := self._tops[0].read()) and snapshot.unpack(blob, only="first") == news.visit.first:
-                self._top_step = news.visit.first
+            if (blob := self._tops[0].read()) and snapshot.unpack(blob, only="first") == handover.visit.first:
+                self._top_step = handover.visit.first
                 return snapshot.unpack(blob)
             self._tops.reverse()
         return None
 
     def _enter(self, visit: Visit) -> None:
         """Put what the predecessor's note has over the job's state, which has just been loaded."""
-        news, generators = self._script.news, self._replica.generators
-        assert news is not None
+        handover, generators = self._script.handover, self._replica.generators
+        assert handover is not None
         try:
             self._replica.require_all_tracked()
         except GradCodeError as error:
@@ -334,13 +335,13 @@ class Resume:
         of_loop = {at[2]: note for at, note in self._notes.items() if at[:2] == (visit.epoch, visit.key[0])}
         common = set(of_loop).intersection(*self._gather(list(of_loop)))
         of_loop = {step: of_loop[step] for step in common}
-        note, self._generators = of_loop.get(news.step), generators.read()
+        note, self._generators = of_loop.get(handover.step), generators.read()
         # A script that lets the main rank move keeps nothing on one rank alone, so a new host needs no note.
         if self._is_main and (self._notes or not self._life.without_rank_0):
             # After a `break`, an empty loop may not lead the script to where its predecessor went.
             if note is None or (visit.is_over and not visit.exhausted):
                 raise CannotResume(_CUT_SHORT)
-            donors = snapshot.unpack(news.payload, only="script")["facts"]
+            donors = snapshot.unpack(handover.payload, only="script")["facts"]
             self._require_nothing_alone(note.facts, donors, set(pickle.loads(note.values)))
         if note is not None:
             self._tracked.load_values(pickle.loads(note.values))

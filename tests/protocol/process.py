@@ -85,8 +85,6 @@ class Host:
 class Process(Freezable, VirtualRank):
     """It also stands for the real `Seeker`'s node, connection, registry and status queries."""
 
-    outlives_first_host = True
-
     def __init__(self, world, host, starts=0):
         """`starts` counts the rank's earlier processes, on all its hosts."""
         rules = (world.placement, world.capacity, world.policy.restarts)

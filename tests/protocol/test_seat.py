@@ -4,6 +4,7 @@ import pytest
 
 from torch_gradcode.codes import make_code
 from torch_gradcode.protocol.messages import Claim, Commit, Seating, Vote
+from torch_gradcode.protocol.participant import Participant
 from torch_gradcode.protocol.policy import Policy
 from torch_gradcode.protocol.seat import SILENT_SECONDS, standbys
 
@@ -130,6 +131,47 @@ def test_of_two_hosts_the_first_cannot_be_replaced():
     run(world)
     assert world.fired["replacement"] == 2 and not world.fired["election"]
     assert "needs 3 of the 4 ranks" in world.ranks[0].error and all(process.error for process in world.ranks)
+
+
+@pytest.mark.parametrize("without_rank_0", [False, True])
+@pytest.mark.parametrize("across", [[1], [1, 2]])
+def test_hosts_that_are_replaced_on_both_sides_of_a_split_make_no_second_job(across, without_rank_0):
+    world = job(3, without_rank_0, steps=200, timeout=30.0)
+    world.replace(0, 0.55, 200)
+    for rank in across:
+        world.replace_across(rank, 8)
+    assert finish(world) == [1, 0, 0] and world.fired["replacement across a split"] == len(across)
+    cause = "too few are left" if len(across) == 2 else "below the quorum"
+    assert world.hubs[0].decided_in_vain == 0 and cause in world.processes[0].error
+
+
+@pytest.mark.parametrize("replaces_first_host", [False, True])
+def test_the_loss_of_all_other_hosts_is_outlived_only_if_the_first_cannot_be_replaced(replaces_first_host):
+    world = job(3, False, replaces_first_host=replaces_first_host)
+    world.replace(1, 0.55, 100)
+    world.replace(2, 0.55, 100, together=True)
+    if replaces_first_host:
+        assert all("new hosts of ranks 1, 2" in each.error for each in run(world).ranks)
+    else:
+        assert finish(world) == [0, 1, 1]
+
+
+@pytest.mark.parametrize("without_rank_0", [False, True])
+@pytest.mark.parametrize("notices", [[1], [2], [1, 2]])
+def test_most_hosts_can_be_replaced_at_once_if_enough_gave_notice(notices, without_rank_0):
+    world = job(3, without_rank_0, steps=60, restart_seconds=lambda rank, life: 3.0)
+    for rank in (1, 2):
+        world.preempt(rank, 0.55, replaced=True) if rank in notices else world.replace(rank, 0.9, 6)
+    assert finish(world) == [0, 1, 1] and [each.host.number for each in world.ranks] == [0, 1, 1]
+
+
+def test_a_rank_that_has_given_notice_does_not_vote():
+    world = job(3, timeout=30.0)
+    world.at(0.55, lambda: world.ranks[2].call(world.ranks[2].participant.give_notice))
+    world.ranks[2].participant.__class__ = type("Staying", (Participant,), {"should_leave": False})
+    world.replace(0, 0.6, 100)
+    run(world)
+    assert world.fired["Claim"] and not world.fired["election"]
 
 
 def test_a_rank_with_an_old_coordinators_version_of_a_step_is_not_taken_for_level():

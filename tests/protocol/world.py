@@ -233,6 +233,7 @@ class World(Simulation):
         saves=0.0, rejoins=True,
         restart_seconds=lambda rank, life: 0.5, hung_after=None, things=None, transcribe=False, **rules,
     ):  # fmt: skip
+        rules.setdefault("replaces_first_host", rules.get("restarts", False))
         self.code, self.random, policy = code, Random(seed), Policy(code.world_size, **rules)
         self.batch = batch or 12 * max(code.matrix.shape)
         self.parts = np.array_split(np.arange(self.batch), code.num_partitions)
@@ -457,16 +458,16 @@ class World(Simulation):
             return
         if returns and process.starts < TRIES and process.preempted != "for good":
             self._living += 1
-            self.at(
-                self.now + self.restart_seconds(process.rank, process.starts), partial(self._start, process)
-            )
+            host = Host(process.rank, process.host.number + 1) if process.preempted else process.host
+            pause = self.restart_seconds(process.rank, process.starts)
+            self.at(self.now + pause, partial(self._start, process, host))
         else:
             self.given_up.add(process.rank)
             for hub in self.hubs:
                 hub.when_awake(hub.advance)
 
-    def _start(self, last, host=None):
-        process = self.ranks[last.rank] = self.process_type(self, host or last.host, last.starts + 1)
+    def _start(self, last, host):
+        process = self.ranks[last.rank] = self.process_type(self, host, last.starts + 1)
         self.processes.append(process)
         self.has_state.discard(process.rank)
         self.note(process, "starts anew")
@@ -573,6 +574,21 @@ class World(Simulation):
 
         self.at(time, lambda: (self.isolated and not together) or cut_off())
 
+    def replace_across(self, rank, time):
+        """Its host goes on outside the hosts that are cut off, and another takes its place among them."""
+
+        def begin():
+            if not (process := self.ranks[rank]).dead and self.isolated and process.host not in self.isolated:
+                self.fired["replacement across a split"] += 1
+                self.note(process, "is replaced on the other side")
+                self.isolated |= {host := Host(rank, process.host.number + 1)}
+                self._living += 1
+                self.processes.append(new := self.process_type(self, host, process.starts + 1))
+                new.fenced, new.listeners = True, partial(dict, self.listeners_at_split)
+                new.resume()
+
+        self.at(time, begin)
+
     def split(self, ranks, time, seconds):
         """Their hosts and the others cannot reach each other for `seconds`. Nothing tells them so."""
 
@@ -584,6 +600,7 @@ class World(Simulation):
         self.at(time, lambda: self.isolated or begin())
 
     def _isolate(self, hosts, seconds):
+        self.listeners_at_split = self.ranks[0].listeners()
         self.last_fault = max(self.last_fault, self.now + seconds)
         self.at(self.now + seconds, self.heal)
         self._set_apart(hosts)

@@ -163,6 +163,32 @@ def test_a_first_host_that_is_replaced_while_it_lives_yields_to_the_new_one(with
     assert outcome.lives == [2, 1, 1] and "Another host has taken the place of rank 0" in outcome.output
 
 
+@pytest.mark.parametrize("notice", [False, True])
+def test_all_other_hosts_can_be_replaced_at_once_only_if_they_gave_notice(notice):
+    def job(rank, signals):
+        def after_step(step, _):
+            if rank and step == 8 and not life():
+                signals.set(f"held-{rank}")
+                signals.wait("never")
+
+        return script(rank, signals, after_step=after_step)
+
+    def direct(supervisors, new_host, signals):
+        signals.wait("held-1", "held-2")
+        for rank in (1, 2):
+            supervisors[rank].terminate() if notice else supervised.lose_host(supervisors, signals, rank)
+        for rank in (1, 2):
+            supervisors[rank].join(LIMIT)
+        supervisors[1:] = new_host(1), new_host(2)
+
+    outcome = supervised.launch(job, agents=True, direct=direct)
+    if notice:
+        restartable.assert_exact(outcome.succeeded())
+        assert outcome.lives == [1, 2, 2]
+    else:
+        assert outcome.codes[0] and "too few are left to admit the new hosts of ranks 1, 2" in outcome.output
+
+
 def test_a_second_first_host_of_two_is_told_why_and_disturbs_nobody():
     def job(rank, signals):
         return script(rank, signals, after_step=lambda step, _: step == 2 and signals.wait("go"), epochs=2)

@@ -98,8 +98,6 @@ class Seeker:
         self._addresses: dict[int, Address] = {}
         self._linked_at: Address = {}
         self._deadline, self._review_at = math.inf, -math.inf
-        #: Whether another host can take the seat from this one. Otherwise there is nothing to poll for.
-        self._can_be_replaced = registry.outlives_first_host or policy.seat_moves
         self._news = threading.Event()
         self._is_closed = False
 
@@ -140,7 +138,7 @@ class Seeker:
         else:
             self._deadline = math.inf
         role = Role.PASSIVE if hub is None else hub.role
-        is_due = self._can_be_replaced and now > self._review_at
+        is_due = self._policy.seat_changes_host and now > self._review_at
         if hub and (role is Role.GATHERING or (role is Role.RULING and (hub.lacks_ranks or is_due))):
             self._review_at = now + REVIEW_SECONDS
             self._review(hub, rules=role is Role.RULING)
@@ -210,7 +208,7 @@ class Seeker:
                 )
         if is_hopeless(policy, seat, self._standbys, registry.given_up(range(policy.world_size))):
             registry.end(f"rank {seat} is gone, and will not be restarted")
-        elif now > self._deadline:
+        if now > self._deadline:  # The registry ignores an ending from a rank that has missed a term.
             registry.give_up_waiting(self._why_too_late())
         if (reason := registry.ended()) is not None:
             raise GradCodeError(

@@ -55,8 +55,6 @@ class Registry:
         self.rank = int(os.environ["RANK"])
         # Whoever can reach the launcher's store can list it, so the token itself is never there.
         self.prefix = f"gradcode/{hashlib.sha256(str(life.token).encode()).hexdigest()[:16]}"
-        #: Whether the table survives the loss of the first host, so that a new host can replace that one.
-        self.outlives_first_host = has_agent()
         self._life, self._local = life, _local_table(life.secret)
 
     def mark(self, status: str) -> None:

@@ -73,6 +73,12 @@ _RESTART = "It gets the state anew once it is restarted."
 _OUT_OF_REACH = f"was at another step than the job when the coordinator was lost. {_RESTART}"
 _CUT_OFF = "Rank {rank} has lost its link to rank {seat}, and the job has gone on without it. " + _RESTART
 _REPLACED = "Another host has taken the place of rank {rank}. This one can be shut down."
+_TOO_MANY_NEW = (
+    "Training stopped at step {step}: most hosts were lost without notice, so too few are left to admit the "
+    "new hosts of {ranks}. The lost ones may only be cut off, and be training on with a new first host. If "
+    "they are not, restart from the last checkpoint. Under the static rendezvous and without "
+    "--without-rank-0, the first host outlives all others, but cannot be replaced itself."
+)
 _CUT_SHORT = (
     "Training stopped: the main rank, {rank}, was lost in the code after an update, when the others had been "
     "let go on, so a file of step {step} might be missing. That happens after a collective in the loop over "
@@ -223,7 +229,7 @@ class Coordinator:
                 self._actions.append(Send(self.roster.live - {0}, message, payload))
             case Bye(reason, failed, passed_over):
                 if not failed:
-                    self.tenure.finished(rank)
+                    self.tenure.retire(rank)
                 self.guard.passed_over(rank, passed_over)
                 self.members.remove(rank, reason, now, failed)
                 self.check_replicas(self.step)
@@ -249,8 +255,11 @@ class Coordinator:
                 self._declined |= step == self.step
             case Join() if record.presence is Presence.ARRIVING:
                 self.members.ask_to_join(rank, now)
-            case Leaving() if record.presence is Presence.CONNECTED:
-                self.roster.move(rank, Event.GAVE_NOTICE)
+            case Leaving(gives_up_vote):
+                if gives_up_vote:
+                    self.tenure.retire(rank)
+                if record.presence is Presence.CONNECTED:
+                    self.roster.move(rank, Event.GAVE_NOTICE)
             case Call():
                 self._calls.arrive(rank, message, now)
 
@@ -290,6 +299,9 @@ class Coordinator:
         if self.policy.restarts:
             if self.tenure.wants_renewal:
                 self.tenure.confirm(now)
+            if self.tenure.lacks_voters:
+                ranks = named(self.tenure.seating.unconfirmed)
+                members.stop(_TOO_MANY_NEW.format(step=self.step, ranks=ranks), urgent=True)
             self._check_loops(now)
             members.evict(self._calls.stuck(now - timeout + 1e-6), NO_PROGRESS.format(timeout=timeout), now)
             members.give_up_the_overdue(now)

@@ -437,6 +437,9 @@ class Hello(Message):
 class Leaving(Message):
     """This rank's host is being taken away."""
 
+    #: Whether its host will never again vote in the rank's name.
+    gives_up_vote: bool = True
+
 
 class Journaled(Message):
     """The result of one of the script's collectives, which standbys keep for a host that replaces `rank`."""

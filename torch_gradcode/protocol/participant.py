@@ -370,7 +370,7 @@ class Participant:
             case Heartbeat(number):
                 if number:
                     self.send(message)
-            case Claim(term) if term > self.ballot.term:
+            case Claim(term) if term > self.ballot.term and Leaving not in self._said:
                 self.ballot = self.ballot._replace(term=term)
                 self.send(Vote(term))
             case Seating():

@@ -44,6 +44,8 @@ class Policy:
     restarts: bool = False
     #: The script's promise that any rank can save and log in rank 0's place.
     without_rank_0: bool = False
+    #: Whether the rendezvous lets another machine take the first host's place.
+    replaces_first_host: bool = False
 
     def __post_init__(self) -> None:
         if self.redundancy not in ("eager", "on_demand"):
@@ -93,6 +95,11 @@ class Policy:
     def seat_moves(self) -> bool:
         """Whether the other ranks can take the seat from a rank that is away."""
         return self.restarts and self.without_rank_0 and self.majority < self.world_size
+
+    @property
+    def seat_changes_host(self) -> bool:
+        """Whether another host can win the seat, and so depose a coordinator that is still alive."""
+        return self.seat_moves or (self.replaces_first_host and self.majority < self.world_size)
 
     def in_lockstep(self, even: bool) -> "Policy":
         """Nobody is left behind. With `even` shares, each sample is computed once, also in an eager job."""

@@ -34,6 +34,7 @@ from .messages import (
     Hello,
     Join,
     Kind,
+    Leaving,
     Listing,
     Lookup,
     Message,
@@ -219,6 +220,8 @@ class ReplicaCoordinator(Coordinator):
                 self._lookups.append((process, message))
             case Call():
                 self._calls.arrive(process, message, now)
+            case Leaving():
+                yield Leaving(gives_up_vote=not member)  # The first member's host stands for the replica.
             case Source():
                 pass
             case _ if not (member and isinstance(message, Paused)):

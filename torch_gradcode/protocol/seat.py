@@ -9,8 +9,9 @@
 4. A coordinator decides a step only if so many have answered it within that step that the rest are no
    majority. So an earlier term decides no step that the later one does not take too.
 5. A host that replaces another has no vote until a `Seating` has named it, since the old host may be alive.
-   Where the seat can move, it also waits until enough other ranks have heard that `Seating`. The coordinator
-   may have been deposed, and the old host may have voted for the successor.
+   Where another host can win the seat, the new host also waits until enough other ranks have heard that
+   `Seating`. The coordinator may have been deposed, and the old host may have voted for the successor. A host
+   that has given notice votes no more, so it counts as having heard.
 6. The job goes on from the furthest step of any rank. A rank at another step is restarted. If the main rank
    had yet to finish the code after the step before, the job stops, as a file might be missing.
 7. A coordinator that hears of a later term resigns. One whose host has been replaced ends.
@@ -164,7 +165,7 @@ class Succession:
             return None
         seating = replace(last, term=last.term if resumes else self._claim, seat=seat, life=life)
         for rank, hello in hellos.items():
-            seating = seating.with_host(rank, hello.host_number, self._policy.seat_moves)
+            seating = seating.with_host(rank, hello.host_number, self._policy.seat_changes_host)
         return seating
 
     def _due(self, last_seat: int, has_majority: bool) -> float:
@@ -203,12 +204,20 @@ class Tenure:
         #: The heartbeat that no quorum has answered yet, when it was sent, and whether answers keep coming.
         self._question: Heartbeat | None = None
         self._asked_at, self._has_news, self._questions = 0.0, False, 0
-        #: The ranks that have come to their scripts' ends.
-        self._finished: set[int] = set()
+        #: The ranks whose hosts will never vote for another coordinator, and so always count as followers.
+        self._retired: set[int] = set()
 
     @property
     def lacks_answers(self) -> bool:
         return self._question is not None
+
+    @property
+    def lacks_voters(self) -> bool:
+        """Whether too few of the earlier hosts are left to confirm the new ones."""
+        if not self.seating.unconfirmed:
+            return False
+        voters = (self._roster.live | self._roster.returning).difference(self.seating.unconfirmed)
+        return len(voters | self._retired) < self._policy.veto
 
     def begin(self, seating: Seating) -> None:
         self.seating = seating
@@ -219,15 +228,17 @@ class Tenure:
     def admit(self, rank: int, host_number: int) -> None:
         """A new process has connected."""
         self._question = None
-        self._finished.discard(rank)
+        if self.seating.has_vote(rank, host_number) or not self._policy.seat_changes_host:
+            self._retired.discard(rank)
         if host_number == self.seating.host_number(rank):
             self._actions.append(Send((rank,), self.seating))
         else:
-            self.begin(self.seating.with_host(rank, host_number, self._policy.seat_moves))
+            self.begin(self.seating.with_host(rank, host_number, self._policy.seat_changes_host))
 
-    def finished(self, rank: int) -> None:
-        """`rank` has come to its script's end, so it will follow no other coordinator."""
-        self._finished.add(rank)
+    def retire(self, rank: int) -> None:
+        """`rank` has come to its script's end or has given notice, so its host will vote no more."""
+        if rank not in self.seating.unconfirmed:  # Otherwise the vote still lies with an earlier host.
+            self._retired.add(rank)
 
     def renew(self) -> None:
         self.wants_renewal = True
@@ -253,6 +264,7 @@ class Tenure:
         if len(times) >= needed and now < (until := times[needed - 1] + LEASE_SECONDS):
             self.safe_until, self.wants_renewal, self._question = until, False, None
             if self.seating.unconfirmed:
+                self._retired.difference_update(self.seating.unconfirmed)
                 self.begin(replace(self.seating, unconfirmed=()))
             return True
         if self._question is None or (self._has_news and now > self._asked_at + LEASE_SECONDS / 2):
@@ -266,5 +278,6 @@ class Tenure:
         """For each rank that may count, the last time at which it is known to have followed."""
         times = dict.fromkeys(self._roster.live, -math.inf)
         times.update((rank, time) for rank, time in self._answered.items() if rank in times)
-        times |= dict.fromkeys((self._roster.seat, *self._finished), now)
-        return times | {rank: -math.inf for rank in self.seating.unconfirmed if rank in times}
+        times[self._roster.seat] = now
+        times |= {rank: -math.inf for rank in self.seating.unconfirmed if rank in times}
+        return times | dict.fromkeys(self._retired, now)

@@ -18,7 +18,7 @@ from ..exchange.network import Network, Plan
 from ..exchange.stopwatch import Stopwatch
 from ..monitor import Memory, Monitor
 from ..net.agreement import gather
-from ..net.life import Life
+from ..net.life import Life, has_agent
 from ..protocol.actions import Notice
 from ..protocol.messages import Bye, GradCodeError, Stop
 from ..protocol.participant import Effect
@@ -67,7 +67,10 @@ class HookedModel:
         #: The link's thread and the watchdog start before the last parts are made, and call this object.
         self._is_assembled = False
         self.policy = policy = dataclasses.replace(
-            options.policy, restarts=life is not None, without_rank_0=life is not None and life.without_rank_0
+            options.policy,
+            restarts=life is not None,
+            without_rank_0=life is not None and life.without_rank_0,
+            replaces_first_host=life is not None and has_agent(),
         )
         self._monitor = _start_monitor(options, policy, life)
         #: "star", or the backend of the all-reduce.

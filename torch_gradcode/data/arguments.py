@@ -4,14 +4,13 @@ import zlib
 from typing import Any, NamedTuple, Protocol
 
 import torch.distributed as dist
-from torch.utils.data import DistributedSampler
 
 from ..codes import GradientCode
 from ..net.agreement import gather, require_same
 from ..protocol.listings import same_data
 from ..protocol.policy import Policy, is_count
 from ..protocol.ranks import named
-from .draws import chain
+from .draws import chain, is_distributed
 from .fingerprint import fingerprint
 from .schedule import SAME_ORDER, BatchSchedule, SampledSchedule, Schedule, checked_costs
 from .shards import PinnedShards, ShardSchedule, agreed_lengths, survey
@@ -176,7 +175,7 @@ def _check_sampler(choices: Choices, settings: dict[str, Any], pinned: bool) -> 
         return
     for each in chain(choices.sampler if choices.batch_sampler is None else choices.batch_sampler):
         ranks = max(n if is_count(n := getattr(each, name, 1)) else 1 for name in _RANK_COUNTS)
-        if ranks > 1 and not (each is choices.sampler and type(each).__iter__ is DistributedSampler.__iter__):
+        if ranks > 1 and not (each is choices.sampler and is_distributed(each)):
             raise ValueError(
                 f"The {type(each).__name__} splits the data among {ranks} ranks already, but a CodedLoader "
                 "needs the order of all ranks together. Keep your DataLoader, and loop over "

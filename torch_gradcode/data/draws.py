@@ -31,6 +31,11 @@ def chain(sampler: Any) -> list[Any]:
     return [sampler] if inner is None or inner is sampler else [sampler, *chain(inner)]
 
 
+def is_distributed(sampler: Any) -> bool:
+    """Whether the sampler deals out its order exactly as a DistributedSampler does."""
+    return getattr(type(sampler), "__iter__", None) is DistributedSampler.__iter__
+
+
 def stamp(value: Any, contents: bool = False) -> object:
     """Something that differs once `value` has been replaced, or changed in place if it is a tensor.
 
@@ -189,12 +194,11 @@ class DealtOrder:
         self._orders: dict[int, np.ndarray] = {}
         plain = unprepared(loader)[0]
         batches: Any = plain.batch_sampler if loads_by_index(plain) else None
-        kind: Any = type(getattr(batches, "sampler", None))
         settings: object
         if is_seeded_shard(loader) and loader.batch_sampler.num_processes == ranks:
             settings, self._size, self._sampler_of = seeded_shards(loader)
             self.is_promised = True
-        elif type(batches) is BatchSampler and getattr(kind, "__iter__", None) is DistributedSampler.__iter__:
+        elif type(batches) is BatchSampler and is_distributed(batches.sampler):
             own, self._size = changed_copy(batches.sampler), batches.batch_size
             # With a sharded model, `width` consecutive ranks of the sampler make one replica of the job.
             width, rest = divmod(own.num_replicas, ranks)

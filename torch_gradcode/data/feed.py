@@ -317,11 +317,7 @@ class Feed:
 
     def read(self, batches: Iterable[Keys], seed: int) -> Iterator[Any]:
         """Load these batches with a DataLoader of their own, which leaves any prefetching alone."""
-        options = {
-            **self._options,
-            "generator": torch.Generator().manual_seed(seed),
-            "persistent_workers": False,
-        }
+        options = one_off_options(self._options, seed)
         return iter(DataLoader(self._loader.dataset, batch_sampler=batches, **options))
 
     def spare(self, candidates: Iterable[tuple[Keys, bool]]) -> Any:
@@ -342,6 +338,11 @@ class Feed:
         if not self._spare:
             raise failure
         return copy.deepcopy(self._spare[0])
+
+
+def one_off_options(options: dict[str, Any], seed: int) -> dict[str, Any]:
+    """The options for a DataLoader that is read once, and must not draw from the global generator."""
+    return {**options, "generator": torch.Generator().manual_seed(seed), "persistent_workers": False}
 
 
 def _can_take_rows(loader: DataLoader[Any], keys: Keys) -> bool:

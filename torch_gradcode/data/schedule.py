@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch.utils.data import DistributedSampler
 
 from ..protocol.messages import Segment, Shape
 from ..protocol.shares.batch import even_sizes
-from .draws import attributes, chain, dealt_digest, stamp
+from .accelerate import changed_copy
+from .draws import attributes, chain, dealt_digest, is_distributed, stamp
 from .randomness import SharedRandom
 
 SAME_ORDER = (
@@ -288,7 +288,7 @@ class SampledSchedule(BatchSchedule):
         self._epoch_sampler: Any = next((each for each in outer if hasattr(each, "set_epoch")), None)
         #: That sampler's `epoch` after the latest draw.
         self._drawn_epoch = getattr(self._epoch_sampler, "epoch", None)
-        self.dealt = type(sampler).__iter__ is DistributedSampler.__iter__
+        self.dealt = is_distributed(sampler)
         #: For each batch: its pieces, if a framework has cut it.
         self._given_pieces: list[tuple[Piece, ...] | None] = []
         #: How many epochs the sampler has been drawn for.
@@ -391,7 +391,9 @@ class SampledSchedule(BatchSchedule):
         with SharedRandom(self._seed + epoch):
             if self._epoch_sampler is not None and not self.set_by_user():
                 self._epoch_sampler.set_epoch(epoch)
-            sampler = _whole(self._sampler)
+            sampler: Any = self._sampler
+            if self.dealt:  # As the only rank, a DistributedSampler yields the whole order that it deals out.
+                sampler = changed_copy(sampler, num_replicas=1, rank=0, num_samples=sampler.total_size)
             limit = ENDLESS + 10 * self.samples
             with contextlib.suppress(TypeError):  # A BatchSampler has a length only if its sampler does.
                 limit += len(sampler) if isinstance(sampler, Sized) else 0
@@ -409,15 +411,6 @@ class SampledSchedule(BatchSchedule):
         self._draws += 1
         self._drawn_epoch, self._settings = getattr(self._epoch_sampler, "epoch", None), self._read_settings()
         return drawn
-
-
-def _whole(sampler: Any) -> Any:
-    """For a DistributedSampler, the order that it deals out to the ranks."""
-    if type(sampler).__iter__ is not DistributedSampler.__iter__:
-        return sampler
-    whole = copy.copy(sampler)
-    whole.num_replicas, whole.rank, whole.num_samples = 1, 0, sampler.total_size
-    return whole
 
 
 def _plain(key: Any) -> Any:

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, IterableDataset, default_collate
 from ..protocol.messages import Decision, Loading, Shape
 from ..protocol.shares.batch import count
 from ..torch_internals.tensors import pin_memory
+from .feed import one_off_options
 from .fingerprint import digest_of
 from .packing import StreamReader
 from .source import Contents, Epoch, Peers, ReadingShare, Segments, Start, attempt
@@ -128,12 +129,7 @@ class OwnStream(Epoch):
 
     def read(self, part: ReadingShare, epoch: int, first: int, seed: int) -> Iterator[Any]:
         """Read from the beginning as a DataLoader would, on a copy that leaves the stream's place alone."""
-        options = {
-            **self._options,
-            "generator": torch.Generator().manual_seed(seed),
-            "persistent_workers": False,
-        }
-        return iter(DataLoader(copy.copy(self._dataset), self._share, **options))
+        return iter(DataLoader(copy.copy(self._dataset), self._share, **one_off_options(self._options, seed)))
 
     def end_epoch(self) -> None:
         self._samples, self._head, self._exhausted, self.ended = None, [], False, False

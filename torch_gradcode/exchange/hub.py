@@ -169,7 +169,7 @@ class Hub:
     def close(self, patience: float) -> None:
         """Give late ranks up to `patience` seconds to take their last steps."""
         self._close_at = time.monotonic() + patience
-        self._links.poller.wake()
+        self.wake()
         try:
             self._thread.join(QUIET_SECONDS)
             if self._thread.is_alive() and (waiting := self._waiting):
@@ -179,13 +179,13 @@ class Hub:
             self._thread.join()
         except KeyboardInterrupt:
             self._close_at = 0.0
-            self._links.poller.wake()
+            self.wake()
             self._thread.join()
             raise
 
     def _fail(self, error: Exception) -> None:
         self._failure = error
-        self._links.poller.wake()
+        self.wake()
 
     def _run(self) -> None:
         links, coordinator = self._links, self._coordinator

@@ -48,7 +48,7 @@ class StarRoute(Route):
         self._connection.check()
 
     def perform(self, command: Command) -> None:
-        if isinstance(command, StopUpload) and self.peer.link.carries_payload:
+        if isinstance(command, StopUpload):
             self.peer.link.drop_chunks()
 
     def close(self) -> None:
@@ -153,9 +153,8 @@ class Decoder:
             self._links.poller.wake()
 
     def _sources(self, summands: list[Summand]) -> tuple[list[Slot], list[float]]:
-        return [self._links.peers[t.rank].contributions[t.round] for t in summands], [
-            t.weight for t in summands
-        ]
+        slots = [self._links.peers[each.rank].contributions[each.round] for each in summands]
+        return slots, [each.weight for each in summands]
 
     def _measure(self, decoded: Slot, exact_summands: list[Summand]) -> float | None:
         """The relative distance from the exact gradient, without a third copy of either."""

@@ -75,11 +75,6 @@ class Link:
     def backed_up(self) -> bool:
         return bool(self._outbox)
 
-    @property
-    def carries_payload(self) -> bool:
-        with self._lock:
-            return any(frame.payload is not None for frame in self._outbox)
-
     def queue(self, message: Message, payload: memoryview | None = None, header: bytes | None = None) -> None:
         """`payload` is not copied: it must stay as it is until it has been sent or dropped."""
         header = header or wire.encode(message, 0 if payload is None else len(payload))

@@ -77,7 +77,7 @@ class Registry:
     def announce(self, address: dict[str, Any]) -> None:
         """Where this process listens."""
         self._life.begin_listening()
-        store = json.loads(os.environ[AGENT])["store"] if has_agent() else None
+        store = _own_store() if has_agent() else None
         self._set(f"listener/{self.rank}", {**address, "store": store}, self._life.host_number(self.rank))
 
     def listeners(self) -> dict[int, dict[str, Any]]:
@@ -139,7 +139,7 @@ class Registry:
     def _own_end(self) -> str:
         if not has_agent():  # A host that is cut off from the launcher's store cannot write to it.
             return f"ended/{self._life.term}"
-        return f"left/{json.loads(os.environ[AGENT])['store']}"
+        return f"left/{_own_store()}"
 
     def _set_once(self, key: str, value: str) -> None:
         if self._get(key) is None:
@@ -310,7 +310,7 @@ _local_table = functools.cache(_LocalTable)
 
 @functools.cache
 def _client(host: str, port: int) -> dist.Store:
-    return dist.TCPStore(host, port, timeout=timedelta(seconds=STORE_SECONDS))
+    return launcher_store(timedelta(seconds=STORE_SECONDS), (host, port))
 
 
 @contextlib.contextmanager

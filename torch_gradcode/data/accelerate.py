@@ -40,7 +40,10 @@ def is_seeded_shard(loader: Any) -> bool:
 
 
 def seeded_shards(loader: Any) -> tuple[object, int, Callable[[int], Iterable[int]]]:
-    """For such a loader's next epoch: its settings, the size of a batch, and each rank's indices."""
+    """Describe the next epoch of a loader for which `is_seeded_shard` holds.
+
+    Returns the settings that fix its order, a rank's batch size, and a function that gives a rank's indices.
+    """
     loader.set_epoch(loader.iteration)  # Accelerate does the same as the epoch begins.
     shard = loader.batch_sampler
     order = changed_copy(shard.batch_sampler.sampler, generator=None)
@@ -55,6 +58,7 @@ def seeded_shards(loader: Any) -> tuple[object, int, Callable[[int], Iterable[in
 
 
 def changed_copy(original: Any, **attributes: Any) -> Any:
+    """A shallow copy with other values for some attributes."""
     vars(result := copy.copy(original)).update(attributes)
     return result
 
@@ -66,7 +70,10 @@ def accumulation() -> int:
 
 @contextlib.contextmanager
 def without_accumulation() -> Iterator[None]:
-    """The step loop takes the mean over its passes, so `accelerator.backward` must not divide them too."""
+    """Turn Accelerate's accumulation off within the context.
+
+    The step loop takes the mean over its passes, so `accelerator.backward` must not divide the losses too.
+    """
     if (steps := accumulation()) == 1:
         yield
         return

@@ -16,7 +16,7 @@ from .schedule import SAME_ORDER, BatchSchedule, SampledSchedule, Schedule, chec
 from .shards import PinnedShards, ShardSchedule, agreed_lengths, survey
 from .stream import OwnStream
 
-#: What samplers call the number of ranks that they split the data among.
+#: The attributes in which samplers keep the number of ranks that they split the data among.
 _RANK_COUNTS = ("num_replicas", "world_size", "num_processes")
 
 
@@ -35,7 +35,7 @@ class Choices(NamedTuple):
 
 
 class JobOptions(Protocol):
-    """What this file needs of the training layer's options, which lie above it."""
+    """What this file needs of the training layer's options, which it must not import."""
 
     @property
     def group(self) -> dist.ProcessGroup: ...

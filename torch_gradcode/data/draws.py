@@ -20,7 +20,7 @@ from .randomness import generator_stamps
 
 #: A batch's indices, or the one key of a loader that does no batching.
 Indices = Any
-#: Reading more entries than this for a stamp would take too long.
+#: `stamp` ignores the contents of containers with more entries than this, which would take too long to read.
 LARGEST_STAMPED = 1 << 21
 
 
@@ -37,9 +37,9 @@ def is_distributed(sampler: Any) -> bool:
 
 
 def stamp(value: Any, contents: bool = False) -> object:
-    """Something that differs once `value` has been replaced, or changed in place if it is a tensor.
+    """A value that changes when `value` is replaced or, if it is a tensor, changed in place.
 
-    With `contents`, it also differs once an array, a list or a dict has been changed in place.
+    With `contents`, the stamp also changes when an array, a list or a dict is changed in place.
     """
     if isinstance(value, torch.Tensor) and not value.is_inference():
         return id(value), version(value)
@@ -49,7 +49,7 @@ def stamp(value: Any, contents: bool = False) -> object:
         entries = tuple(value.values() if isinstance(value, dict) else value)
         try:
             return id(value), hash(entries)
-        except TypeError:  # The entries are lists themselves, say.
+        except TypeError:  # The entries cannot be hashed, as when they are lists themselves.
             return id(value), hash(tuple(map(id, entries)))
     if isinstance(value, float) and math.isnan(value):
         return "nan"  # NaN differs from itself, and would always look changed.
@@ -75,25 +75,27 @@ class Draws:
     """
 
     def __init__(self, sampler: Iterable[Indices], on_trial: bool) -> None:
-        """A sampler `on_trial` is watched closely until `obstacle` says whether it may be drawn ahead."""
+        """While `on_trial`, each draw is checked for reasons not to draw ahead. `obstacle` ends the trial."""
         self._sampler = sampler
         #: How many batches have been drawn, and whether these are all.
         self.count, self.ended = 0, False
         #: A digest of the first batch's indices, which stands for the epoch's order.
         self.order = 0
-        #: The numbers of the batches that the DataLoader is loading, and of the next that it may get.
+        #: The numbers of the batches that the DataLoader is loading, and the number of the next one for it.
         self.given: deque[int] = deque()
         self.cursor = 0
         self._source: Iterator[Indices] = iter(())
         self._drawn: dict[int, Indices] = {}
         self._forgotten = 0
-        #: torch's own samplers fix their order as they begin, so a later change to them does no harm.
+        #: The samplers whose attributes are watched. Torch's own are not, since they fix their order as they
+        #: begin, and a later change to them does no harm.
         self._watched = [each for each in chain(sampler) if not type(each).__module__.startswith("torch.")]
         self._on_trial = on_trial
         #: The stamps of the watched samplers' attributes, and of the global generators, after the last draw.
         self._settings: list[dict[str, object]] = []
         self._generators: list[bytes] = []
-        #: Which of those generators the sampler has used after its first batch, and which the script has.
+        #: The global generators that the sampler has used after its first batch, and those that the script
+        #: has used between two draws.
         self._used_here, self._used_elsewhere = set[int](), set[int]()
 
     def __getattr__(self, name: str) -> Any:
@@ -107,7 +109,7 @@ class Draws:
         return self._give()
 
     def has(self, number: int) -> bool:
-        """Whether the epoch has that batch. The sampler is drawn as far as it takes to tell."""
+        """Whether the epoch has this batch. The sampler is drawn as far as it takes to tell."""
         while self.count <= number and not self.ended:
             self._draw()
         return number < self.count
@@ -116,7 +118,7 @@ class Draws:
         return self._drawn[number]
 
     def forget(self, before: int) -> None:
-        """No batch with a lower number will be asked for."""
+        """Drop the indices of the batches below `before`, which will not be asked for again."""
         for number in range(self._forgotten, min(before, self.count)):
             del self._drawn[number]
         self._forgotten = max(self._forgotten, before)
@@ -178,10 +180,11 @@ def dealt_digest(sampler: Any) -> int:
 
 
 class DealtOrder:
-    """Some samplers deal one order out by rank, so that any rank can work out an absent one's batches.
+    """Works out other ranks' batches, for samplers that deal one shared order out by rank.
 
-    Those are a DistributedSampler, and Accelerate's shard of an order that follows from a seed and the epoch.
-    Make this before the epoch's first batch is drawn.
+    Such samplers are a DistributedSampler, and Accelerate's shard of an order that follows from a seed and
+    the epoch. With them, the job can go on with a dead rank's batches. Create this object before the epoch's
+    first batch is drawn.
     """
 
     def __init__(self, loader: Any, rank: int, ranks: int) -> None:

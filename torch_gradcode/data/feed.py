@@ -27,15 +27,19 @@ LOADER_OPTIONS = {
     **{"num_workers": 0, "pin_memory": False, "collate_fn": default_collate, "timeout": 0},
     **dict.fromkeys(("worker_init_fn", "prefetch_factor", "multiprocessing_context")),
 }
-#: For the DataLoader that runs the workers. A worker can deliver only while it holds an index from that
-#: loader, and torch 2.6 hands indices to the workers in turn, whichever has delivered. So each needs a stock.
+#: The `prefetch_factor` of the DataLoader that runs the workers. A worker can deliver only while it holds an
+#: index from that loader, and torch 2.6 hands indices to the workers in turn, whichever of them has
+#: delivered. So each worker needs many indices in stock.
 _PREFETCH_FACTOR = 32
-#: After prefetched work was lost, passes are urgent. That fades over this many steps for each worker.
+#: After prefetched work has been lost, requests are urgent. The urgency fades to zero over this many steps
+#: times the number of workers.
 RECOVERY = 8
 
 
 class Forecast(NamedTuple):
-    #: Gives this rank's passes in the step with some index, as far as is known now.
+    """What a `Feed` is told of the passes to come."""
+
+    #: Takes a step's index, and returns this rank's passes in that step, as far as they are known now.
     passes: Callable[[int], list[Keys]]
     #: Gives a value that changes whenever those passes may have.
     basis: Callable[[], object]
@@ -45,21 +49,24 @@ class Forecast(NamedTuple):
 class _ExpectedPass:
     index: int
     keys: Keys
-    #: How much of the prefetch depth it takes up: 1 for the largest pass of its step.
+    #: How much of the prefetch depth the pass takes up. That is 1 for the largest pass of its step.
     weight: float = 1.0
-    #: Its request's number and worker. The number is None until it is requested.
+    #: The number and the worker of the pass's request. The number is None until the pass is requested.
     number: int | None = None
     worker: int = 0
 
 
 class _Deliveries:
-    """What the workers have delivered. It is apart from the prefetcher, which its thread would keep alive."""
+    """What the workers have delivered. The collecting thread holds this object and not the prefetcher.
+
+    Otherwise the thread would keep a dropped prefetcher, and so its workers, alive.
+    """
 
     def __init__(self) -> None:
         self.arrived = threading.Condition(threading.Lock())
         #: For each request that is still wanted: its result, or None until that has arrived.
         self.wanted: dict[int | None, Loaded | None] = {}
-        #: For each of those that has yet to arrive: its number of samples.
+        #: For each wanted request that has yet to arrive: its number of samples.
         self.sizes: dict[int | None, int] = {}
         self.failure: BaseException | None = None
 
@@ -72,7 +79,7 @@ class _Deliveries:
                         self.wanted[loaded.number] = loaded
                         meter.add(self.sizes.pop(loaded.number), loaded.seconds, loaded.serial)
                         self.arrived.notify()
-                del loaded  # Or this would hold the batch's memory until the next one arrives.
+                del loaded  # Otherwise the batch's memory would be held until the next one arrives.
         except Exception as error:
             failure = error
         with self.arrived:
@@ -81,7 +88,7 @@ class _Deliveries:
 
 
 class Prefetcher:
-    """The worker processes of `loader`, from their start to their end."""
+    """Runs worker processes with the options of `loader`, and keeps them loading the forecast's passes."""
 
     def __init__(self, loader: DataLoader[Any], options: dict[str, Any], meter: LoadMeter) -> None:
         self._depth = loader.num_workers * (loader.prefetch_factor or 1)
@@ -105,7 +112,7 @@ class Prefetcher:
         self._numbers = itertools.count()
         #: How many samples each worker has been given in requests that were not urgent.
         self._assigned = [0] * loader.num_workers
-        #: In the order of their steps.
+        #: The passes that are expected and have not been taken, in the order of their steps.
         self._passes: list[_ExpectedPass] = []
         #: For each planned step: the forecast's basis when its passes were planned.
         self._bases: dict[int, object] = {}
@@ -147,7 +154,7 @@ class Prefetcher:
         self._top_up()
 
     def load(self, keys: Keys) -> Any:
-        """A pass of the step in hand, expected or not."""
+        """Wait for a pass of the current step. If it was not expected, it is requested now, as urgent."""
         expected = (each for each in self._passes if each.index == self._index and each.keys == keys)
         if (wanted := next(expected, None)) is None:
             self._passes.insert(0, wanted := _ExpectedPass(self._index, keys))
@@ -211,7 +218,10 @@ class Prefetcher:
                 break
 
     def _urgency(self, index: int) -> float:
-        """One worker may need several steps for a pass, so all share each until the queue has refilled."""
+        """How far the workers share a pass of this step: 1 just after prefetched work was lost, and later 0.
+
+        One worker alone may need several steps for a pass, so all help until the queue has refilled.
+        """
         return max(0.0, 1 - (index - self._lost_at) / (RECOVERY * len(self._inboxes)))
 
     def _request(self, wanted: _ExpectedPass, urgency: float) -> None:
@@ -296,7 +306,7 @@ class Feed:
             self._prefetcher.reach(index)
 
     def loading(self, whole: bool) -> Loading | None:
-        """The workers' speed. With `whole` passes it is for a pass, which is the protocol's sample."""
+        """The workers' speed for each of the protocol's samples. With `whole` passes, a sample is a pass."""
         loading = None if self._prefetcher is None else self._prefetcher.loading()
         unit = self._meter.usual_size if whole else 1
         return loading and loading._replace(pace=loading.pace * unit, rush=loading.rush * unit)
@@ -304,7 +314,7 @@ class Feed:
     def load(self, keys: Keys) -> Any:
         if self._prefetcher is not None:
             return self._prefetcher.load(keys)
-        if self.has_workers:  # For a step that the script kept beyond its loop.
+        if self.has_workers:  # The script has kept a step beyond its loop, whose workers have ended.
             return next(self.read([keys], self._generator.initial_seed()))
         loader, dataset = self._loader, cast(Any, self._loader.dataset)
         if _can_take_rows(loader, keys):
@@ -321,10 +331,10 @@ class Feed:
         return iter(DataLoader(self._loader.dataset, batch_sampler=batches, **options))
 
     def spare(self, candidates: Iterable[tuple[Keys, bool]]) -> Any:
-        """The batch for discarded passes: loaded once, and copied in case the loop changes it.
+        """The batch for passes that are discarded. It is loaded once, and copied in case a pass changes it.
 
-        It is the first candidate that loads. One whose flag is set must also have several samples left
-        after `collate_fn`, which may filter.
+        Each candidate is some keys and a flag, and the first candidate that loads is used. If its flag is
+        set, its batch must also have several samples left after `collate_fn`, which may filter them.
         """
         for keys, needs_several in () if self._spare else candidates:
             try:
@@ -365,6 +375,6 @@ def _can_take_rows(loader: DataLoader[Any], keys: Keys) -> bool:
 
 
 def _holds_several(batch: Any) -> bool:
-    """A batch without tensors gets the benefit of the doubt, unless it is empty."""
+    """Whether a batch has more than one sample. One without tensors is taken to, unless it is empty."""
     rows = list(rows_of(batch))
     return max(rows) > 1 if rows else any(leaf is not None for leaf in tree_leaves(batch))

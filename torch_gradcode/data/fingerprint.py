@@ -23,7 +23,7 @@ from torch.utils.data import DataLoader
 from .randomness import SharedRandom, seed_all
 from .source import Failure, attempt
 
-SAMPLES, PARTS = 5, 8  # A fingerprint covers the first parts of a few samples.
+SAMPLES, PARTS = 5, 8  # A fingerprint covers this many samples, and this many parts of each.
 DEPTH, WIDTH = 5, 32  # How far a dataset's attributes are searched for generators of its own.
 
 
@@ -43,7 +43,8 @@ def fingerprint(dataset: Any, options: Mapping[str, Any], collated: bool = False
     }
     try:
         places = np.linspace(0, len(dataset) - 1, SAMPLES).round().astype(int).tolist()
-        # Each sample's collation seeds the generators for the next, so the first is only a start.
+        # Collating a sample seeds the generators for the next one. So the first batch only sets the seed, and
+        # is left out of the result.
         batches = [[place] for place in (0, *places, *places)]
         loader = DataLoader(
             dataset,
@@ -68,7 +69,7 @@ def fingerprint(dataset: Any, options: Mapping[str, Any], collated: bool = False
 
 
 def _digest_and_reseed(collate: Callable[[Any], Any] | None, samples: Any) -> list[int]:
-    """The probe's `collate_fn`: `PARTS` digests of the sample, and as many of a batch of that sample."""
+    """A `collate_fn` that returns `PARTS` digests of the sample, and as many of a batch of that sample."""
     sample = samples[0] if isinstance(samples, list) else samples
     of_sample, of_batch = list(islice(_digests_of_parts(sample), PARTS)), []
     if collate is not None:
@@ -84,7 +85,7 @@ def digest_of(samples: Iterable[Any]) -> int:
 
 
 def _digests_of_parts(sample: Any) -> Iterator[int]:
-    """One for each entry of a mapping, tuple or list. It is 0 for an entry that cannot be pickled."""
+    """A digest of each entry of a mapping, tuple or list, or else of the whole. 0 if it cannot be pickled."""
     parts = sample.values() if isinstance(sample, Mapping) else sample
     for part in parts if isinstance(sample, Mapping | tuple | list) else [sample]:
         pickler = _ValuePickler(file := io.BytesIO())
@@ -93,13 +94,14 @@ def _digests_of_parts(sample: Any) -> Iterator[int]:
 
 
 class _ValuePickler(pickle.Pickler):
-    """Equal values give equal bytes, which are never loaded."""
+    """A pickler for digests: equal values give equal bytes. Nothing ever unpickles them."""
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, torch.Tensor):  # A tensor's own pickle holds its address.
             dense = value.detach().to_dense().cpu().resolve_conj().flatten().clone()
             return tuple, ((tuple(value.shape), dense.view(torch.uint8).numpy().tobytes()),)
-        if isinstance(value, type | FunctionType) and "<" in value.__qualname__:  # A local class, a lambda.
+        # Local classes and lambdas cannot be pickled.
+        if isinstance(value, type | FunctionType) and "<" in value.__qualname__:
             return str, (value.__qualname__,)
         return NotImplemented
 

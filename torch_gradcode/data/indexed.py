@@ -19,7 +19,7 @@ SPARE_BATCHES = 64  # If the dataset raises, a spare pass looks this many batche
 
 
 class IndexedSource:
-    """A schedule says which samples each step has, and a feed loads them."""
+    """The `Source` of an indexed dataset. A schedule says which samples a step has, and a feed loads them."""
 
     def __init__(self, schedule: Schedule, options: dict[str, Any], catch_up: bool, whole: bool) -> None:
         self.samples: int | None = schedule.samples
@@ -33,7 +33,7 @@ class IndexedSource:
         return self._schedule.length
 
     def follow(self, batch_size: int | None, drop_last: bool, options: dict[str, Any]) -> bool:
-        """Between two loops, take on what the script has changed. True if the batches are others now."""
+        """Between two loops, adopt what the script has changed. Returns True if that changes the batches."""
         schedule = self._schedule
         changed = schedule.follow(batch_size, drop_last)
         if schedule.samples != self.samples or options != self._options:
@@ -50,13 +50,13 @@ class IndexedSource:
         return kind(self._schedule, self._feed, peers, start, self._digest, self._catch_up)
 
     def read(self, part: ReadingShare, epoch: int, first: int, seed: int) -> Iterator[Any]:
-        """One batch for each global one from `first` on. It changes nothing for a training loop."""
+        """Yield this rank's part of each batch from `first` on, without disturbing a training loop."""
         schedule, ranks = self._schedule.for_reading(epoch), part.placement.code.world_size
 
         def keys(index: int) -> Keys:
             shape = schedule.shape(index)
             if isinstance(schedule, BatchSchedule) and part.placement.on_demand:
-                # As DistributedSampler pads, so that every rank has as many batches.
+                # Pad as DistributedSampler does, so that every rank has the same number of batches.
                 places = shares(max(shape.size, ranks), ranks, schedule.dealt)[part.rank]
                 return schedule.keys_at(index, places)
             segments = part.placement.plan(shape, Allotment()).tasks.get(part.rank, ())
@@ -130,7 +130,7 @@ class IndexedEpoch(Epoch):
         """Candidates for the batch of a spare pass, as `Feed.spare` takes them."""
 
     def _others(self) -> Iterator[int]:
-        """The steps to try if this one's samples do not load."""
+        """The indices of the steps whose samples a spare pass tries if this step's do not load."""
         length = self._schedule.length
         return ((self._index + ahead) % length for ahead in range(1, min(length, SPARE_BATCHES)))
 
@@ -145,7 +145,7 @@ class IndexedEpoch(Epoch):
 
 
 class CutAnew(IndexedEpoch):
-    """A pass may hold any samples of the global batch."""
+    """An epoch in which a pass may hold any samples of the global batch."""
 
     _is_whole = False
 
@@ -163,7 +163,10 @@ class CutAnew(IndexedEpoch):
         return self._schedule.keys(index, shape.plain, segments) * self.contents(segments).copies
 
     def _spares(self) -> Iterator[tuple[Keys, bool]]:
-        """First two samples, as BatchNorm refuses one. Then more, if `collate_fn` drops some, then others."""
+        """Try two samples first, since BatchNorm refuses one.
+
+        Then try more, in case `collate_fn` drops some, and last the samples of other steps.
+        """
         schedule = self._schedule
         usual = self._keys(self._index, self._in_hand, self._tasks.usual_share(self._in_hand))
         for power in range(1, max(2, len(usual).bit_length())):
@@ -175,7 +178,7 @@ class CutAnew(IndexedEpoch):
 
 
 class WholePasses(IndexedEpoch):
-    """A pass is one of DDP's own batches."""
+    """An epoch in which each pass is one of the batches that DDP's ranks would run."""
 
     _is_whole = True
     _schedule: BatchSchedule

@@ -8,8 +8,8 @@ from ..protocol.messages import Horizon, Listing, Lookup
 from .draws import DealtOrder, Draws, Indices, as_numbers
 from .source import Peers
 
-#: A rank lists ahead until it reaches one of the first three limits, but at least `FEWEST_STEPS`. It lists
-#: again when half of those steps are left.
+#: A rank lists ahead until it has reached `LISTED_STEPS`, `LISTED_INDICES` or `LISTING_SECONDS`, but at least
+#: for `FEWEST_STEPS`. It lists again when half of the listed steps are left.
 LISTED_STEPS, LISTED_INDICES, LISTING_SECONDS, FEWEST_STEPS = 1024, 1 << 15, 0.02, 8
 
 
@@ -26,7 +26,7 @@ class Lister:
         first: int,
         accumulate: int,
     ) -> None:
-        """Without the dataset's `fingerprint`, it lists no indices, and the batches stay with this rank."""
+        """Without the dataset's `fingerprint`, no indices are listed, and this rank's batches stay home."""
         self._participant, self._connection = peers.participant, peers.endpoint.connection
         self._stopwatch = peers.stopwatch
         self._draws, self._dealt, self._fingerprint = draws, dealt, fingerprint
@@ -37,7 +37,7 @@ class Lister:
         self._parsed: dict[int, tuple[Listing, list[Indices]]] = {}
 
     def horizon(self, index: int) -> Horizon:
-        """Waits until all ranks have listed this step of the epoch."""
+        """List further if that is due, and wait until all ranks have listed this step of the epoch."""
         self._connection.call(self._participant.listings.forget_before, self._epoch, index)
         if index >= self._renew_at:
             self._list(index)

@@ -7,15 +7,15 @@ from ..protocol.messages import Loading
 
 
 class LoadMeter:
-    """It takes medians over the latest passes, so that one slow file moves no shares."""
+    """Takes medians over the latest passes, so that one slow file does not change the ranks' shares."""
 
     def __init__(self, workers: int) -> None:
         self._workers = workers
-        #: Another thread adds to these, so they are copied before they are read.
+        #: The arguments of `add` for the latest passes. Another thread appends, so readers take a copy.
         self._passes: deque[tuple[int, float, float]] = deque(maxlen=2 * workers + 3)
 
     def add(self, samples: int, seconds: float, serial: float) -> None:
-        """`serial` is the part of `seconds` that workers cannot share, such as collating."""
+        """Record a pass. `serial` is the part of `seconds` that workers cannot share, such as collating."""
         if samples:  # An empty batch says nothing about the time that a sample takes.
             self._passes.append((samples, seconds, serial))
 

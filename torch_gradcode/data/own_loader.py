@@ -21,7 +21,7 @@ def _yielded(state: dict[str, Any]) -> int | None:
 
 
 class Iterated:
-    """Any iterable. Only its own rank can get its batches, and only in order."""
+    """An epoch of any iterable. Only its own rank can get its batches, and only in order."""
 
     def __init__(self, loader: Iterable[Any], first: int) -> None:
         """`first` is the number of the first batch that will be taken."""
@@ -38,7 +38,7 @@ class Iterated:
         self.total: int | None = None
 
     def take(self, number: int) -> Any:
-        """The batch, a `Failure`, or `MISSING` after the last. Any that precede it are dropped."""
+        """The batch with this number, its `Failure`, or `MISSING` past the end. Earlier ones are dropped."""
         while self.total is None and self._next <= number:
             if (batch := attempt(next, self._batches, MISSING)) is MISSING:
                 self.total = self._next
@@ -82,7 +82,7 @@ class Sampled(Iterated):
         return number < self._handed_over and (number >= self.draws.cursor or number in self.draws.given)
 
     def take(self, number: int) -> Any:
-        """Also `MISSING` for a batch that the iterator has passed over, or handed over."""
+        """As in `Iterated`, but also `MISSING` for a batch that the iterator has skipped or handed over."""
         first, batch = self._first.pop() if self._first else (None, None)
         batch = batch if first == number else self._pull(number)
         if batch is MISSING and not self.draws.has(number):
@@ -96,7 +96,7 @@ class Sampled(Iterated):
             attempt(next, self._batches, MISSING)
 
     def hand_over(self) -> Feed:
-        """A feed for all further batches, of any rank. The iterator gives only those that it has begun."""
+        """Make a feed for all further batches of any rank. The iterator gives only those it has begun."""
         self._handed_over = self.draws.cursor
         if self.loader.batch_sampler is not None:
             return Feed(self.loader.dataset, self.options)
@@ -112,14 +112,14 @@ class Sampled(Iterated):
             if not self.draws.given:
                 if type(batch) is Failure:  # The sampler has raised, and not the dataset.
                     raise batch.error
-                self.close()  # Without any batch left, the loader of an older Accelerate yields None.
+                self.close()  # The loader of an older Accelerate yields None when no batch is left.
             elif self.draws.given.popleft() == number:
                 return batch
         return MISSING
 
 
 class _Unbatched:
-    """With `batch_size=None`, one key of the dataset makes a whole batch."""
+    """Lets a `Feed` load a dataset with `batch_size=None`, where one key makes a whole batch."""
 
     def __init__(self, dataset: Any, convert: Callable[[Any], Any]) -> None:
         self._dataset, self._convert = dataset, convert

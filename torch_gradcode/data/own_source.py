@@ -58,7 +58,7 @@ class Mode(Enum):
 
 
 class OwnSource:
-    """What outlasts one loop. A state has one source, whichever loaders its `steps` is given."""
+    """The `Source` of the script's own loaders. A state has one, whichever loaders `steps` is given."""
 
     def __init__(self) -> None:
         #: How many of each rank's batches have counted in the epoch.
@@ -127,7 +127,7 @@ class OwnSource:
         self._order = self._order if order is None else order
 
     def obstacle(self, own: Sampled, found: str | None) -> str | None:
-        """Why this kind of sampler must not be drawn ahead. What was `found` holds in later epochs too."""
+        """Why this kind of sampler must not be drawn ahead, or None. A `found` reason is kept for good."""
         kind = type(own.loader.batch_sampler)
         if found:
             self._obstacles[kind] = found
@@ -144,7 +144,7 @@ class OwnSource:
         return self._fingerprint[1]
 
     def pace(self, measured: Loading | None) -> Loading | None:
-        """An epoch's new workers are taken to be as fast as the last ones, until they are `measured`."""
+        """The workers' speed. Until an epoch's new workers are `measured`, the last ones' speed stands."""
         self._pace = measured or self._pace
         return self._pace
 
@@ -192,18 +192,19 @@ class OwnEpoch(Epoch):
         first, is_sampled = source.counted[self._rank], loads_by_index(unprepared(loader)[0])
         with peers.stopwatch.data_wait(for_workers=True):
             self._own = Sampled(loader, first, self._has_trial) if is_sampled else Iterated(loader, first)
-        #: The same object, if the batches can be rebuilt from their indices.
+        #: `_own` again, if its batches can be rebuilt from their indices, and otherwise None.
         self._sampled = self._own if isinstance(self._own, Sampled) else None
         self._lister: Lister | None = None
         self._horizon: Horizon | None = None
         self._feed: Feed | None = None
-        #: The batches that have been loaded for the step in hand, those that a pass has had, and the latest.
+        #: The batches that have been loaded for the current step, those of them that a pass has been given,
+        #: and the one that was given last.
         self._loaded: dict[Origin, Any] = {}
         self._used: set[Origin] = set()
         self._latest: Origin = (0, 0)
         #: Fixed as a step begins: the number of this rank's first batch in it, and whether no batch may move.
         self._first_own, self._stays_home = 0, False
-        #: In a step that is not listed, counted from `_first_own`: the task's next batch, and its end.
+        #: In a step that is not listed: the task's next batch and the task's end, counted from `_first_own`.
         self._cursor = self._claimed = 0
 
     @property
@@ -285,10 +286,10 @@ class OwnEpoch(Epoch):
         self._own.close()
         self._loaded.clear()
 
-    # As a `Supply`.
+    # The methods of a `Supply`.
 
     def claim(self, count: int, skip: int | None) -> int:
-        """It grants them all. If the loader has fewer, `load` ends the task early."""
+        """Grant all `count` batches. If the loader has fewer, `load` ends the task early."""
         self._cursor = self._claimed if skip is None else skip
         self._claimed = self._cursor + count
         return count
@@ -368,7 +369,7 @@ class OwnEpoch(Epoch):
             self._peers.say_once(_STAYS.format(obstacle=obstacle))
 
     def _make_lister(self) -> tuple[Lister, str | None]:
-        """For a DataLoader, it also returns the cause to name if the batches turn out to stay at home."""
+        """Make the epoch's lister. For a DataLoader, also return the reason to give if batches stay home."""
         sampled, steps = self._sampled, (self._start.epoch, self._index, self._accumulate)
         if sampled is None:
             return Lister(self._peers, None, None, (), *steps), None
@@ -413,7 +414,7 @@ class OwnEpoch(Epoch):
         if origin in self._loaded:
             return True
         sampled, (rank, number) = self._sampled, origin
-        # Until our workers can tell their pace, a slow loader shows as this rank's own time.
+        # Until the feed's workers have been measured, a slow loader counts as this rank's own time.
         with self._peers.stopwatch.data_wait(for_workers=self.loading() is not None):
             batch = self._own.take(number) if rank == self._rank else MISSING
             if batch is MISSING and sampled is not None and (keys := self._keys(sampled, origin)) is not None:
@@ -432,7 +433,7 @@ class OwnEpoch(Epoch):
         return None if indices is None else sampled.keys(indices)
 
     def _prefetch(self) -> Feed:
-        """Once batches move, workers of our own take the place of the script's for the rest of the epoch."""
+        """Start or advance the feed, which replaces the script's workers for the rest of the epoch."""
         sampled = self._sampled
         assert sampled is not None
 

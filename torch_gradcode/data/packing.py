@@ -1,4 +1,4 @@
-"""Moving samples between processes in chunks, uncollated."""
+"""Moving uncollated samples between processes, with all their tensors packed into one."""
 
 import time
 from collections import deque
@@ -18,12 +18,16 @@ PackedSamples = tuple[Any, list[Any], dict[int, tuple[int, torch.dtype, torch.Si
 
 
 class StreamReader:
-    """Reads a stream in workers. They cannot collate, as a pass's size is fixed only when its step begins."""
+    """Reads a stream's samples, in DataLoader workers if the options ask for any.
+
+    The workers send packs of `size` samples. They cannot collate, since the size of a pass is fixed only when
+    its step begins.
+    """
 
     def __init__(self, dataset: IterableDataset[Any], size: int, options: dict[str, Any]) -> None:
         self._dataset = dataset
         self._generator = torch.Generator()
-        # It is made without workers too, so that DataLoader checks the options.
+        # The DataLoader is made even without workers, because it checks the options.
         self._loader = DataLoader(dataset, size, collate_fn=_Packer(), generator=self._generator, **options)
         self.has_workers = self._loader.num_workers > 0
         self.meter = LoadMeter(self._loader.num_workers)
@@ -34,7 +38,8 @@ class StreamReader:
             yield from self._dataset
             return
         packs, depth = iter(self._loader), self._loader.num_workers * (self._loader.prefetch_factor or 1)
-        # A worker begins a chunk when it has ended its last, and the DataLoader has asked for another.
+        # A worker begins a pack once it has ended its last one and the DataLoader has asked for another.
+        # `asked` holds the times of those requests.
         asked = deque([time.monotonic()] * depth)
         for packed, free_since, ended in packs:
             asked.append(time.monotonic())
@@ -44,7 +49,7 @@ class StreamReader:
 
 
 class _Packer:
-    """A worker's `collate_fn`. With each chunk, it sends when the worker ended its last and this one."""
+    """A worker's `collate_fn`. It sends each pack with the times at which the last and this one were done."""
 
     _ended = 0.0
 

@@ -33,9 +33,9 @@ class Piece(NamedTuple):
 
     #: Where its samples lie in the global batch.
     places: range
-    #: Its weight under DDP, divided by that of an average piece.
+    #: The piece's weight under DDP, divided by that of an average piece.
     emphasis: float
-    #: Its place in its own rank's accumulation, from 0.
+    #: The piece's place in its own rank's accumulation, from 0.
     turn: int
 
 
@@ -127,7 +127,7 @@ class Schedule(ABC):
             self.epoch, self._orders = epoch, {}
 
     def follow(self, batch_size: int | None, drop_last: bool) -> bool:
-        """Between two loops, take on what the script has changed. True if there was anything."""
+        """Between two loops, adopt what the script has changed. Returns True if anything has changed."""
         return False
 
     def set_costs(self, costs: np.ndarray | None, padded: bool) -> None:
@@ -206,7 +206,7 @@ class Schedule(ABC):
 
 
 class BatchSchedule(Schedule):
-    """Every rank can read the whole dataset. Partitions are consecutive slices of each batch."""
+    """The order of a dataset that every rank can read. Partitions are consecutive slices of each batch."""
 
     def __init__(self, dataset: Any, partitions: int, **settings: Any) -> None:
         if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):
@@ -271,7 +271,7 @@ class BatchSchedule(Schedule):
 class SampledSchedule(BatchSchedule):
     """The order comes from a sampler, which yields the dataset's keys or, if `batched`, lists of them.
 
-    It is drawn a whole epoch at a time, since any rank may need any batch.
+    The sampler is drawn a whole epoch at a time, since any rank may need any batch.
     """
 
     def __init__(
@@ -286,7 +286,7 @@ class SampledSchedule(BatchSchedule):
         # A BatchSampler has no set_epoch, but the sampler within it may.
         outer = (sampler, getattr(sampler, "sampler", None))
         self._epoch_sampler: Any = next((each for each in outer if hasattr(each, "set_epoch")), None)
-        #: That sampler's `epoch` after the latest draw.
+        #: The `epoch` attribute of `_epoch_sampler` after the latest draw.
         self._drawn_epoch = getattr(self._epoch_sampler, "epoch", None)
         self.dealt = is_distributed(sampler)
         #: For each batch: its pieces, if a framework has cut it.
@@ -414,7 +414,7 @@ class SampledSchedule(BatchSchedule):
 
 
 def _plain(key: Any) -> Any:
-    """Integers of numpy and torch as Python's. A dataset may have keys of other kinds too."""
+    """Turn an integer of numpy or torch into Python's, and leave any other kind of key as it is."""
     try:
         return operator.index(key)
     except TypeError:

@@ -16,13 +16,13 @@ from .fingerprint import digest_of
 from .randomness import SharedRandom
 from .schedule import Schedule
 
-COMPARED_SAMPLES = 16  # So many of a stream's first samples are compared between its holders.
+COMPARED_SAMPLES = 16  # How many of a stream's first samples are compared between its holders.
 
 
 class IndexedStream:
     """Lets a deterministic stream be indexed.
 
-    It keeps the latest `window` samples, which a cover may ask for, and the first `window`, which a
+    It keeps the latest `window` samples, which a cover may ask for, and the first `window` samples, which a
     discarded pass asks for. For any other earlier sample, it reads the stream from its start again.
     """
 
@@ -158,7 +158,7 @@ def agreed_lengths(surveys: list[dict[str, Any]], code: GradientCode) -> list[in
 
 
 class ShardSchedule(Schedule):
-    """Each batch takes from every shard in proportion to its length, so that all end together."""
+    """The order of `PinnedShards`. A batch takes from each in proportion, so that all end together."""
 
     def __init__(
         self, pinned: PinnedShards, lengths: list[int], block: Sequence[int], **settings: Any

@@ -28,18 +28,18 @@ from ..torch_internals.tensors import tree_leaves
 
 #: A pass's samples. A pass without any is a spare one, whose gradient is discarded.
 Segments = tuple[Segment, ...]
-#: In place of a batch that a loader does not have.
+#: Stands in for a batch that a loader does not have.
 MISSING: Any = object()
 
 
 class Failure(NamedTuple):
-    """In place of a batch for which the dataset raised."""
+    """Stands in for a batch whose loading raised an error."""
 
     error: Exception
 
 
 def attempt(load: Callable[..., Any], *arguments: Any) -> Any:
-    """An error comes back as a `Failure`, since raising it would end the generator that runs the loop."""
+    """Call `load`, and return any error as a `Failure`. Raising it would end the loop's generator."""
     try:
         return load(*arguments)
     except Exception as error:
@@ -61,7 +61,7 @@ def rows_of(batch: Any) -> Iterator[int]:
 class Contents(NamedTuple):
     """What a pass holds of the data."""
 
-    #: How many of the dataset's samples.
+    #: How many of the dataset's samples the pass has.
     rows: int
     #: The pass's weight under DDP, divided by that of an average pass.
     emphasis: float = 1.0
@@ -72,7 +72,7 @@ class Contents(NamedTuple):
 
     @classmethod
     def of_samples(cls, count: int, batch_norm: bool) -> "Contents":
-        # BatchNorm refuses a lone sample. Twice the same one has the same mean loss.
+        # BatchNorm refuses a lone sample, so that is doubled, which leaves the mean loss as it is.
         return cls(count, copies=2 if count == 1 and batch_norm else 1)
 
 
@@ -111,7 +111,7 @@ class Start(NamedTuple):
     epoch: int
     #: The index of the loop's first step, which is above 0 after a resume within the epoch.
     first: int
-    #: For the loader's workers.
+    #: The seed for the loader's workers.
     seed: int
     #: Whether this is the plain loop, and not the step loop.
     plain: bool
@@ -129,7 +129,7 @@ class Epoch(ABC):
 
     @property
     def supply(self) -> Supply | None:
-        """None if the loader always has the samples that a task asks for."""
+        """The epoch's `Supply`, or None if the loader always has the samples that a task asks for."""
         return None
 
     @property
@@ -174,7 +174,7 @@ class Source(Protocol):
     def open(self, peers: Peers, start: Start) -> Epoch: ...
 
     def end_epoch(self) -> None:
-        """The next loop begins another epoch."""
+        """End the epoch, so that the next loop begins another."""
 
     def saved(self, epoch: int) -> dict[str, Any]:
         """What a checkpoint in `epoch` must hold besides the loader's settings and the step's index."""

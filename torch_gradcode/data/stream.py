@@ -18,26 +18,27 @@ from .fingerprint import digest_of
 from .packing import StreamReader
 from .source import Contents, Epoch, Peers, ReadingShare, Segments, Start, attempt
 
-#: The most even shares in a pass of the plain loop, which must fit in memory when other streams run out.
+#: A pass of the plain loop takes at most this many times an even share, since it must fit in memory when the
+#: other ranks' streams run out.
 PLAIN_BOUND = 2
-#: No accumulation is this long. A loop that takes more batches without a step is not training.
+#: A loop that takes more batches than this without a step is not training, as no accumulation is so long.
 UNDECIDED_BATCHES = 4096
 
 
 class ResumePoint(NamedTuple):
     """A point of the stream at which the dataset gave its `state_dict`, so that a resume can begin there."""
 
-    #: How many samples had been read by then.
+    #: How many samples had been read at this point.
     read: int
     state: Any
-    #: Gives a digest of the sample that came next. None in the checkpoints of earlier releases.
+    #: Returns a digest of the sample that came next, or None if it is from an earlier release's checkpoint.
     next_digest: Callable[[], int | None]
 
 
 class OwnStream(Epoch):
     """A `Source` that is its own `Epoch` and `Supply`.
 
-    It outlasts a loop, so that one which only looks at a first batch takes no samples from the next.
+    It outlasts a loop, so that a loop which only looks at a first batch takes no samples from the next loop.
     """
 
     samples: int | None = None
@@ -71,7 +72,7 @@ class OwnStream(Epoch):
         )
 
     def follow(self, batch_size: int | None, drop_last: bool, options: dict[str, Any]) -> bool:
-        """Between two loops, take on what the script has changed. True if the batches are others now."""
+        """Between two loops, adopt what the script has changed. Returns True if that changes the batches."""
         if drop_last:
             raise ValueError("drop_last needs to know a stream's samples beforehand. Leave it False.")
         changed = batch_size != self._batch_size
@@ -80,7 +81,7 @@ class OwnStream(Epoch):
         return changed
 
     def open(self, peers: Peers, start: Start) -> Epoch:
-        """Read on from `counted`."""
+        """Begin a loop at the first sample that has yet to count."""
         self._peers, self._start, self._cursor, self._claimed = peers, start, 0, 0
         self.digest, self.limit = self._batch_size, start.micro
         if self._samples is not None:
@@ -142,7 +143,7 @@ class OwnStream(Epoch):
         return self
 
     def loading(self) -> Loading | None:
-        """A change of shares costs no loading here: a rank's next samples are always the prefetched ones."""
+        """The workers' speed, with no `rush`: whatever its share, a rank's next samples are prefetched."""
         loading = self._reader.meter.loading(0)
         return loading and loading._replace(rush=0.0)
 
@@ -170,7 +171,7 @@ class OwnStream(Epoch):
         self.ended = decision.last
 
     def _collated(self, count: int, copies: int) -> Any:
-        """The task's next `count` samples, or where there are none a batch for a discarded pass."""
+        """Collate the task's next `count` samples or, if it has none, spare samples for a discarded pass."""
         if count and self._cursor + count <= self._claimed:
             samples = self._head[self._cursor : self._cursor + count]
             self._cursor += count
@@ -187,7 +188,7 @@ class OwnStream(Epoch):
         return pin_memory(batch) if self._pins else batch
 
     def saved(self, epoch: int) -> dict[str, Any]:
-        """The counts let every rank read up to its place. The saving rank can begin at its anchor instead."""
+        """Save the counts, by which each rank can read up to its place, and this rank's resume point."""
         saved: dict[str, Any] = {"counted": list(self.counted), "ended": self.ended}
         self._drop_old_points()
         if self._resume_points and self._resume_points[0].read <= self.counted[self._rank]:
@@ -221,10 +222,11 @@ class OwnStream(Epoch):
         self._is_stateful = hasattr(self._dataset, "state_dict") and not own.get("num_workers")
 
     def _read_from(self, point: ResumePoint, seed: int) -> Iterator[Any] | None:
-        """The samples from `anchor` on. None if they differ from before, as after a lost shuffle buffer."""
+        """The samples from `point` on. None if they differ from before, as after a lost shuffle buffer."""
         dataset: Any = self._dataset
         expected = point.next_digest()
-        if expected is None and hasattr(dataset, "shuffle"):  # An old checkpoint, which cannot be checked.
+        # An old checkpoint has no digest to check a shuffled stream by.
+        if expected is None and hasattr(dataset, "shuffle"):
             return None
         before = copy.deepcopy(dataset.state_dict())
         dataset.load_state_dict(copy.deepcopy(point.state))
@@ -239,7 +241,7 @@ class OwnStream(Epoch):
         """Read until the head has `size` samples, or the stream ends."""
         if self._exhausted or self._samples is None or len(self._head) >= size:
             return
-        # No anchor is set before the first sample, where a stream's state is still that of its last epoch.
+        # No resume point is set before the first sample, where the stream still has its last epoch's state.
         held, sets_point = len(self._head), self._is_stateful and self._head
         state = copy.deepcopy(self._dataset.state_dict()) if sets_point else None  # type: ignore[attr-defined]
         with self._peers.stopwatch.data_wait(self._reader.has_workers):
@@ -253,6 +255,6 @@ class OwnStream(Epoch):
             self._spare, self._has_old_spare = self._head[:2] or self._spare, False
 
     def _drop_old_points(self) -> None:
-        """Begin with the latest anchor that lies before all samples that have yet to count."""
+        """Drop the resume points before the latest one that precedes all samples that have yet to count."""
         while len(self._resume_points) > 1 and self._resume_points[1].read <= self.counted[self._rank]:
             self._resume_points.popleft()

@@ -21,7 +21,7 @@ from .packing import pack, unpack
 Keys = list[Any]
 
 SLICE = 0.005  # Seconds of loading between two looks at the inbox.
-IDLE = 0.5  # An idle worker returns to torch's loop this often, which notices a dead parent.
+IDLE = 0.5  # An idle worker returns to torch's loop this often, so that the loop can notice a dead parent.
 
 
 class Request(NamedTuple):
@@ -59,7 +59,8 @@ class Subresult(NamedTuple):
 
     number: int
     places: list[int]
-    #: None if they could not be loaded or sent. The owner then tries, and reports any error.
+    #: The pickled samples. None if they could not be loaded or pickled: the owner then tries itself, and
+    #: reports any error.
     samples: bytes | None
     seconds: float
 
@@ -92,7 +93,7 @@ class _OpenRequest:
 
 
 class Worker(IterableDataset[Loaded | None]):
-    """It poses as a dataset, so that a DataLoader starts, seeds, watches and ends the worker processes."""
+    """A worker's loop. It poses as a dataset, so that a DataLoader starts, seeds, watches and ends it."""
 
     def __init__(
         self,
@@ -148,6 +149,7 @@ class Worker(IterableDataset[Loaded | None]):
                 own[number].seconds += seconds
 
     def _split(self, task: _OpenRequest, urgency: float) -> None:
+        """Hand some of a request's missing samples to the other workers, and more the more urgent it is."""
         count = len(self._inboxes)
         given = (
             0 if _fetches_batches(self._dataset) else int(urgency * len(task.missing) * (count - 1) / count)
@@ -188,7 +190,7 @@ class Worker(IterableDataset[Loaded | None]):
 
 
 def _fetches_batches(dataset: Any) -> bool:
-    """`__getitems__` may pad, filter or stack what it is given, so it gets each pass in one call."""
+    """Whether the dataset has `__getitems__`. That may pad, filter or stack, so it gets each pass whole."""
     while type(dataset) is Subset:
         dataset = dataset.dataset
     return bool(getattr(dataset, "__getitems__", None))

@@ -10,7 +10,7 @@ from .arena import Arena, Peer, SlotFormat, new_segment
 
 
 class Acceptor:
-    """The listener's thread fills it, and the hub's empties it."""
+    """A queue of new links. The listener's thread fills it, and the hub's thread empties it."""
 
     def __init__(self, slot: SlotFormat, backlog_slots: int, rounds: int, shares_memory: bool) -> None:
         self.arrivals: deque[tuple[int, Peer]] = deque()
@@ -21,7 +21,10 @@ class Acceptor:
         self._is_open = True
 
     def admit(self, connection: socket.socket, descriptor: int | None) -> tuple[Peer, int | None]:
-        """`descriptor` is the memory of the caller's contributions. Also gives that of the sums."""
+        """Make a caller's `Peer`. `descriptor` is the shared memory of the caller's contributions, if any.
+
+        If the two ends share memory, this also returns the descriptor of the sums, for the caller to map.
+        """
         if not self._is_open:
             raise ConnectionError("the coordinator has ended")
         shared = descriptor is not None and self._segment is not None
@@ -41,7 +44,7 @@ class Acceptor:
                 raise ConnectionError(f"Only {len(self.arrivals)} of {count} ranks have reached rank 0.")
 
     def stop_sharing(self) -> None:
-        """No further rank will need the descriptor."""
+        """Close the descriptor of the sums, once no further rank will need it. Their mapping stays."""
         with self._changed:
             segment, self._segment = self._segment, None
         if segment is not None:

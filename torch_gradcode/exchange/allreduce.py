@@ -1,9 +1,10 @@
 """A rank's side of the collective route. It carries out what the participant's `Member` commands.
 
-A thread that loads a kernel waits for the device, and so for an all-reduce that a frozen peer holds up. Any
-other thread's CUDA call may then wait too, and only an abort ends all that. So the link thread, which hears
-the order to abort, makes no CUDA call, though it frees a step's tensors and events once its sum is complete.
-The reducer makes none under the GIL, or under that thread's locks. For other code, see `SILENT_SECONDS`.
+A thread that loads a kernel waits for the device, and so for any all-reduce that a frozen peer holds up.
+Every other thread's CUDA calls may then wait too, and only an abort frees them. The link thread hears the
+order to abort, so it makes no CUDA call, though it does free a step's tensors and events once the sum is
+complete. The reducer makes no CUDA call while it holds the GIL, or a lock that the link thread takes. If
+other code blocks the link thread, the group aborts by itself after `group.SILENT_SECONDS`.
 """
 
 import contextlib
@@ -39,12 +40,13 @@ from .gradient import Decoded, GradientFormat, Part, combine, from_buckets, stor
 from .group import Abandoned, Group, GroupConfig, GroupError, free_parked, gradient_group, is_nearly_full
 from .route import Route
 
-#: Seconds that a GPU's all-reduces wait, with all buckets in or with only some, before rank 0 hears of it.
+#: How many seconds a GPU's all-reduces may wait before the coordinator is told: once all buckets have been
+#: started, and while only some have.
 STALLED_AFTER_ALL, STALLED_AFTER_SOME = 0.5, 10.0
 CLOSE_SECONDS = 5.0
 OVERFLOW_SECONDS = 0.2  # The total time for which a late rank's spills may hold up the other ranks.
 
-#: On rank 0: sends a sum to the ranks that are outside the group.
+#: On the seat's rank, this sends a sum to the ranks that are outside the group.
 Relay = Callable[[Decision, Decoded], None]
 
 
@@ -70,7 +72,7 @@ class Reducer:
         self._queue: deque[Exchange] = deque()
         #: Whether all of the first exchange in the queue has been gathered, and is under way.
         self._started = False
-        #: When rank 0 should hear that the guess's all-reduces are stuck, unless they have ended by then.
+        #: When to tell the coordinator that the guess's all-reduces are stuck, unless they end first.
         self._stalled_at = math.inf
         self._thread = threading.Thread(target=self._run, args=(stream,), name="gradcode-reduce", daemon=True)
         self._thread.start()
@@ -80,16 +82,16 @@ class Reducer:
         self.notify()
 
     def notify(self) -> None:
-        """An exchange has changed."""
+        """Wake the thread, because an exchange has been queued or has changed."""
         with self._changed:
             self._changed.notify()
 
     def has_joined(self) -> bool:
-        """False if others may be waiting for something that this rank should have done by now."""
+        """False if the current exchange has been released, but this rank has yet to start all of it."""
         return self._started or not any(exchange.released for exchange in list(self._queue)[:1])
 
     def heartbeat(self) -> None:
-        """Called from the link thread, since the reducer's own may be stuck in a CUDA call."""
+        """The link thread calls this, since the reducer's own thread may be stuck in a CUDA call."""
         self.group.heartbeat()
         self._report_stall()
 
@@ -146,6 +148,10 @@ class Reducer:
         self._connection.send(report)
 
     def _reduce_guess(self, exchange: Guessed) -> tuple[Decoded, Own]:
+        """Sum each bucket as the backward gives it. Also returns how much of its own this rank put in.
+
+        Once the guess is released, the first bucket that is not ready and all later ones go as zeros.
+        """
         sums, guess, own = _Sums(self._layout, self.group, self._route.gathering), exchange.guess, 0
         for position, index in enumerate(guess.order):
             part = self._await_part(exchange, index) if own == position else None
@@ -169,7 +175,11 @@ class Reducer:
         return decoded, Own.ALL if whole else Own.PART if own else Own.NONE
 
     def _await_part(self, exchange: Guessed, index: int) -> Part | None:
-        """Only a bucket that the GPU has finished may go: an all-reduce behind it could not be taken back."""
+        """Wait until a bucket has been computed. Returns None if the guess is released before that.
+
+        The GPU must have finished the bucket, since an all-reduce that is queued behind a slow backward could
+        not be taken back.
+        """
 
         def computed() -> bool:
             part = exchange.parts.get(index)
@@ -180,6 +190,7 @@ class Reducer:
         return exchange.parts.get(index) if computed() else None
 
     def _reduce_rounds(self, exchange: Ordered, weights: tuple[float, ...], buffer_bytes: int) -> Decoded:
+        """Sum this rank's contributions of all rounds with the others', each with its real weight."""
         sums = _Sums(self._layout, self.group, self._route.gathering)
         counted = [(exchange.rounds[number], weight) for number, weight in enumerate(weights) if weight]
         for index in range(len(self._layout.buckets)):
@@ -206,9 +217,10 @@ class Reducer:
         self._report_stall()
 
     def _report_stall(self) -> None:
-        """A pass that synchronises the device or loads a kernel waits for these all-reduces.
+        """Tell the coordinator once if the guess's all-reduces have waited for too long.
 
-        No result would then come, and rank 0 would not know that the step has begun.
+        A pass that synchronises the device or loads a kernel waits for those all-reduces. No result would
+        then come, and the coordinator would not know that the step has begun.
         """
         for exchange in list(self._queue)[:1]:
             if time.monotonic() > self._stalled_at and not exchange.released:
@@ -255,7 +267,7 @@ class _Sums:
         self._buckets[index] = (tensor, self._layout.views(bucket, tensor))
 
     def start_buffers(self, own: torch.Tensor | None, size: int, giver: int | None) -> None:
-        """If the `giver` is no member, the guess is wrong anyway."""
+        """Broadcast the `giver`'s buffers. If it has left the group, the guess is wrong and any will do."""
         device = self._layout.device
         self._buffers = torch.zeros(size, dtype=torch.uint8, device=device) if own is None else own.clone()
         members = self._group.members
@@ -268,6 +280,7 @@ class _Sums:
 
 
 def _distance(decoded: Decoded, exact: Decoded) -> float | None:
+    """The relative distance of `decoded` from `exact`. None if `exact` is zero, or either is not finite."""
     pairs = list(zip(decoded.storage, exact.storage, strict=True))
     norm = math.hypot(*(float(right.double().norm()) for _, right in pairs))
     distance = math.hypot(*(float((got.double() - right).norm()) for got, right in pairs))
@@ -275,7 +288,11 @@ def _distance(decoded: Decoded, exact: Decoded) -> float | None:
 
 
 class HeldSums:
-    """A GPU keeps sums in half of the memory that the job has never needed. The rest spill to host memory.
+    """The decided sums that this rank has yet to apply, and the copies that relay or spill them.
+
+    A GPU keeps sums in up to half of the memory that the job has never needed, and only the rest spill to
+    host memory. A copy to the host and back can take longer than a step, so a rank that spilled every sum
+    might never catch up.
 
     A copy to the host and back can take longer than a step. A rank would then never catch up.
     """
@@ -362,7 +379,7 @@ class HeldSums:
 
 
 def first_group(config: GroupConfig, world_size: int, rank: int) -> tuple[Group, float]:
-    """Form the group of all ranks. Also returns the seconds that this took."""
+    """Form and try the group of all ranks. Returns the group, and the seconds that this took."""
     group = gradient_group(config, 0, range(world_size), rank)
     try:
         return group, group.connect()
@@ -378,6 +395,8 @@ def first_group(config: GroupConfig, world_size: int, rank: int) -> tuple[Group,
 
 
 class CollectiveRoute(Route):
+    """The route on which the ranks all-reduce their gradients. It has one `Reducer` for each group."""
+
     def __init__(
         self,
         layout: GradientFormat,
@@ -388,12 +407,12 @@ class CollectiveRoute(Route):
         relay: Relay | None,
     ) -> None:
         super().__init__(layout, peer, connection)
-        #: Held while a bucket is gathered.
+        #: Held while a bucket is gathered, so that `keep_contributions` does not swap its sources meanwhile.
         self.gathering = threading.Lock()
         self._config = config
         self._stream = SideStream(layout.device)
         self._sums = HeldSums(layout, relay, connection.fail)
-        #: By their groups' numbers: the one in use, and any that is being prepared.
+        #: The reducers by group number: that of the group in use, and of any that is being prepared.
         self._reducers: dict[int, Reducer] = {}
         self._retired: deque[Reducer] = deque(maxlen=2)
         #: This step's contributions whose tensors are still autograd's own.

@@ -20,16 +20,16 @@ from ..ops import combine_into
 from ..protocol.messages import Chunk, ProtocolError
 
 ALIGNMENT = 64
-#: A slot opens with its step, so that a reader can tell that it was reused meanwhile.
+#: A slot begins with the number of its step, so that a reader can tell if the slot was reused meanwhile.
 STAMP_BYTES = ALIGNMENT
 CHUNK_BYTES = 1 << 22
 HOT_SLOTS = 2  # The first slots serve most steps. They are never trimmed.
-IDLE_USES = 64  # A slot that stays unused for this long gives its pages back.
+IDLE_USES = 64  # A slot that stays unused for this many steps gives its pages back.
 _NO_RESERVE = 0x4000 if sys.platform == "linux" else 0  # mmap.MAP_NORESERVE, from Python 3.13 on.
 
 
 class NoAddressSpace(MemoryError):
-    """Not an OSError, since callers take those for faults of the network, and retry."""
+    """A mapping was refused. This is no OSError, since callers take those for network faults, and retry."""
 
     def __init__(self, what: str) -> None:
         super().__init__(
@@ -39,6 +39,8 @@ class NoAddressSpace(MemoryError):
 
 
 class Section(NamedTuple):
+    """The bytes of a slot that hold the gradients of one dtype."""
+
     dtype: torch.dtype
     start: int
     stop: int
@@ -60,6 +62,8 @@ class SlotFormat(NamedTuple):
 
 
 class Slot:
+    """Room for one gradient and the model's buffers, in an `Arena`."""
+
     def __init__(self, memory: memoryview, layout: SlotFormat) -> None:
         self.memory = memory
         self.format = layout
@@ -121,6 +125,7 @@ class Arena:
         return slot
 
     def target(self, chunk: Chunk, length: int) -> memoryview:
+        """The memory for a chunk that is arriving. Raises if the chunk does not fit a slot."""
         if (
             not STAMP_BYTES <= chunk.start < chunk.stop <= self.format.size
             or length != chunk.stop - chunk.start
@@ -129,7 +134,7 @@ class Arena:
         return self[chunk.slot].memory[chunk.start : chunk.stop]
 
     def tick(self) -> bool:
-        """Count a step. True when it is time to `trim`."""
+        """Count a step. Returns True when it is time to `trim`."""
         self._clock += 1
         return self._clock % IDLE_USES == 0
 

@@ -15,43 +15,47 @@ from ..protocol.participant import Effect, OfferAgain, Participant, Procedure, U
 from ..protocol.seat import Ballot
 from .shards import ShardExchange
 
-MARGIN_SECONDS = 5.0  # The coordinator acts on `timeout` first, since it can name the cause.
+#: A rank waits this much longer than `timeout`, so that the coordinator, which can name the cause, acts
+#: first.
+MARGIN_SECONDS = 5.0
 WATCH_SECONDS = 0.5
 T = TypeVar("T")
 
 
 class Training(Protocol):
-    """The side that has the training state."""
+    """What a connection needs of the training layer."""
 
     def perform(self, effect: Effect) -> Any:
-        """On the thread that runs the procedure."""
+        """Carry out an effect. This is called on the thread that runs the procedure."""
 
     def watch(self) -> None:
-        """Now and then from the link's thread, for what a blocked training thread cannot notice."""
+        """Check for what a blocked training thread cannot notice. The link's thread calls it regularly."""
 
 
 class LinkRoute(Protocol):
     """The route over which gradients travel while one link lasts."""
 
     def target(self, message: Message, length: int) -> memoryview:
-        """Where a message's payload goes."""
+        """The memory into which a message's payload is read."""
 
     def perform(self, command: Command) -> None:
-        """With the lock held."""
+        """Carry out a command of the participant. The connection's lock is held."""
 
     def upload(self, result: Result, contribution: Contribution | None) -> None:
-        """Without the lock, before `result` is reported."""
+        """Hand over a task's gradient before `result` is reported. The connection's lock is not held."""
 
     def heartbeat(self) -> None:
-        """From the link's thread, at least every `WATCH_SECONDS` unless something blocks that thread."""
+        """The link's thread calls this at least every `WATCH_SECONDS`, unless that thread is blocked."""
 
 
 class RestartHooks(Protocol):
-    """What a supervised process keeps and tells beyond the protocol."""
+    """What a supervised process does, beyond the protocol, so that ranks can be restarted."""
 
-    def keep_ballot(self, ballot: Ballot) -> None: ...
+    def keep_ballot(self, ballot: Ballot) -> None:
+        """Store this rank's vote where its next process finds it, before the vote is sent."""
 
-    def keep_entry(self, entry: Journaled, result: Payload) -> None: ...
+    def keep_entry(self, entry: Journaled, result: Payload) -> None:
+        """Store another rank's journal entry."""
 
     def rank_died(self) -> None:
         """Some rank has died, or the link has ended."""
@@ -68,8 +72,8 @@ class Connection:
         shards: ShardExchange | None = None,
     ) -> None:
         self.participant, self.snapshot_limit = participant, snapshot_limit
-        #: Guards the participant and all else that messages change.
-        #: It is not entered through the Condition, whose `__enter__` leaves it held after a Ctrl-C.
+        #: Guards the participant, and all else that messages change. Code takes this lock directly and not
+        #: through `_news`, because a Ctrl-C in a Condition's `__enter__` can leave the lock held.
         self.lock = threading.RLock()
         #: For how long nothing has come over the link, apart from any time that this process was frozen.
         self.silent_seconds = 0.0
@@ -77,9 +81,9 @@ class Connection:
         self._on_death = [] if restart_hooks is None else [restart_hooks.rank_died]
         self._ballot = participant.ballot
         self._thread: threading.Thread | None = None
-        #: Why the link is to be given up.
+        #: The reason that was given to `cut`, if the link is to be given up.
         self._cut: str | None = None
-        #: It changes whenever the link carries anything but heartbeats.
+        #: A count that rises whenever the link carries anything but heartbeats.
         self._traffic = 0
         self._timeout = timeout
         self._news = threading.Condition(self.lock)
@@ -101,6 +105,7 @@ class Connection:
         self._thread.start()
 
     def cut(self, why: str) -> None:
+        """Have the link's thread give up the link, as if the coordinator had hung up."""
         self._cut = why
         self._poller.wake()
 
@@ -112,7 +117,7 @@ class Connection:
             self._poller.close()
 
     def offer(self, result: Result, contribution: Contribution | None) -> None:
-        """Upload and report over the same link, although another thread may open the next at any moment."""
+        """Upload a gradient and report it, and start over if another thread opens a new link in between."""
         while True:
             (route := self._route).upload(result, contribution)
             with self.lock:
@@ -120,7 +125,7 @@ class Connection:
                     return self.call(self.participant.offer, result, contribution)
 
     def give_up(self, reason: str) -> None:
-        """No coordinator will come."""
+        """Tell the participant that no coordinator will come."""
         self._tell(self.participant.give_up, reason)
 
     def call(self, method: Callable[..., T], *arguments: Any) -> T:
@@ -137,11 +142,11 @@ class Connection:
                     self._route.perform(participant.commands.pop(0))
                 while participant.outbox:
                     self.send(*participant.outbox[0])
-                    # Only now: after a Ctrl-C, a repeat does no harm, but a gap would.
+                    # It leaves the outbox only now: after a Ctrl-C a repeat does no harm, but a gap would.
                     del participant.outbox[0]
 
     def send(self, message: Message, payload: Payload = None) -> None:
-        """Any thread may call this."""
+        """Send a message to the coordinator, without blocking. Any thread may call this."""
         if self._shards is not None:
             payload = self._shards.hold(message, payload)
         if payload is not None:
@@ -163,7 +168,10 @@ class Connection:
         self.participant.check()
 
     def run(self, procedure: Procedure[T], patience: float | None = None) -> T:
-        """Call it without the lock. `patience` takes the place of the job's timeout."""
+        """Run a procedure of the participant to its end, and perform its effects.
+
+        The caller must not hold the lock. `patience`, in seconds, takes the place of the job's timeout.
+        """
         reply = None
         try:
             while True:
@@ -183,12 +191,15 @@ class Connection:
             procedure.close()
 
     def run_errand(self) -> None:
-        """For a rank that waits for its replica's other members, which may be waiting for its errand."""
+        """Do what the coordinator has asked of this rank meanwhile, such as giving a snapshot.
+
+        A rank calls this while it waits for its replica's other members, which may be waiting for just that.
+        """
         if (procedure := self.call(self.participant.errand, True)) is not None:
             self.run(procedure)
 
     def wait(self, until: Until, patience: float | None = None) -> None:
-        """Raises if the condition never can hold, or the coordinator is silent for too long."""
+        """Wait for a condition. Raises if it never can hold, or if the coordinator is silent for too long."""
         participant, timeout = self.participant, patience or self._timeout
         silent, traffic = 0.0, self._traffic
         while True:
@@ -199,7 +210,7 @@ class Connection:
                 if (procedure := participant.meanwhile(until)) is None:
                     if silent > timeout + min(MARGIN_SECONDS, timeout):
                         raise participant.silence(until, timeout)
-                    # Counting slices leaves out any time that this process itself was frozen.
+                    # Counting short waits leaves out any time in which this process itself was frozen.
                     silent += 0.0 if self._news.wait(0.25) else 0.25
             if procedure is not None:
                 self.run(procedure)
@@ -208,7 +219,7 @@ class Connection:
 
     @contextlib.contextmanager
     def watching_deaths(self, call: Callable[[], None]) -> Iterator[None]:
-        """Within this, `call` follows any death since the latest roll call."""
+        """Within this context, run `call` when a rank dies, and at once if one has since the roll call."""
         with self.lock:
             self._on_death.append(call)
             if self.participant.attendance.died_since_answer:
@@ -220,12 +231,16 @@ class Connection:
                 self._on_death.remove(call)
 
     def await_death(self, seconds: float) -> bool:
-        """Whether a rank has died since the latest roll call. A backend may be the first to notice."""
+        """Whether a rank has died since the latest roll call, or is reported dead within `seconds`.
+
+        A collective's backend may notice a death before the coordinator does.
+        """
         heard = threading.Event()
         with self.watching_deaths(heard.set):
             return heard.wait(seconds)
 
     def _tell(self, method: Callable[..., None], *arguments: Any) -> None:
+        """Like `call`, for news from outside. It also runs the callbacks for deaths, and wakes any waits."""
         with self.lock:
             self.call(method, *arguments)
             if self._deaths != (deaths := self.participant.attendance.deaths):
@@ -235,7 +250,7 @@ class Connection:
             self._news.notify_all()
 
     def _serve(self, link: Link, route: LinkRoute) -> None:
-        """Wait for the link, and pass on what it has."""
+        """Wait briefly for input on the link, and pass each message on to the participant."""
         began, moved, beats = time.monotonic(), link.bytes_moved, False
         if self._poller.poll(FLUSH_SECONDS if self._closing else WATCH_SECONDS):
             self.silent_seconds = 0.0

@@ -1,4 +1,4 @@
-"""Working beside the training thread and its device: events, a stream, and a thread."""
+"""Tools for work beside the training thread: CUDA events, a side stream, and a background thread."""
 
 import contextlib
 import ctypes
@@ -16,7 +16,7 @@ _NOT_READY, _CAPTURE_RELAXED = 600, 2  # From CUDA's driver_types.h.
 
 
 def record_event(device: torch.device) -> "torch.cuda.Event | None":
-    """An event that passes once all that this thread has queued so far is done."""
+    """An event that passes once the current stream has done all its work so far. None on the CPU."""
     if device.type != "cuda":
         return None
     event = torch.cuda.Event()
@@ -25,7 +25,10 @@ def record_event(device: torch.device) -> "torch.cuda.Event | None":
 
 
 def has_passed(event: "torch.cuda.Event | None") -> bool:
-    """Torch's own query holds the GIL, and may wait for another thread that loads a kernel."""
+    """Whether the event has passed. This asks CUDA directly, and releases the GIL meanwhile.
+
+    Torch's own query holds the GIL, and may wait with it for another thread that loads a kernel.
+    """
     if event is None:
         return True
     if status := function("cudaEventQuery", ctypes.c_void_p)(event.cuda_event):
@@ -35,12 +38,12 @@ def has_passed(event: "torch.cuda.Event | None") -> bool:
 
 
 def poll_interval(waited: float) -> float:
-    """Seconds to sleep between polls of the device. A blocking wait could not be cancelled."""
+    """Seconds to sleep between polls of the device, which is polled since a blocking wait cannot be ended."""
     return min(MAX_POLL_SECONDS, max(MIN_POLL_SECONDS, waited / 16))
 
 
 def unused_memory(device: torch.device) -> int:
-    """Bytes beyond the most that the process's tensors have needed, and that no other process holds."""
+    """The device's bytes that neither this process's tensors at their peak nor other processes take."""
     free, _ = torch.cuda.mem_get_info(device)
     return max(0, free + torch.cuda.memory_reserved(device) - torch.cuda.max_memory_allocated(device))
 
@@ -60,7 +63,8 @@ class SideStream:
         if self._stream is None:
             yield
             return
-        # Only our own threads come here. Restoring their device would create a context on GPU 0.
+        # Only the package's threads come here, so the device is not restored afterwards. Restoring it would
+        # create a context on GPU 0.
         torch.cuda.check_error(function("cudaSetDevice", ctypes.c_int)(self._stream.device.index))
         # Otherwise this thread's queries and allocations would spoil a CUDA graph that the script captures.
         mode = ctypes.c_int(_CAPTURE_RELAXED)
@@ -83,7 +87,7 @@ class Background:
         return self._last is None or self._last.done()
 
     def submit(self, call: Callable[[], object]) -> Future[None]:
-        """The future never holds an error: that goes to `on_error`."""
+        """Queue a call. Its future never holds an error, since errors go to `on_error`."""
         if self._last is None:
             self._thread.start()
         future = self._last = Future()
@@ -91,7 +95,7 @@ class Background:
         return future
 
     def close(self, seconds: float | None = None) -> None:
-        """The thread ends after its calls. This waits for that, or for `seconds`."""
+        """Let the thread end after its queued calls, and wait for that, for at most `seconds`."""
         if self._last is not None:
             self._calls.put(None)
             self._thread.join(seconds)
@@ -105,4 +109,4 @@ class Background:
                 except Exception as error:
                     self._on_error(error)
                 future.set_result(None)
-            del item, call  # They may hold a gradient.
+            del item, call  # The call may hold a gradient, which must not stay alive while this waits.

@@ -41,7 +41,8 @@ class Endpoint:
         self.connection = connection
         self._participant = connection.participant
         self._tasks = connection.participant.tasks
-        #: Each link's route, with the first step that it serves. An old one has decided steps' gradients.
+        #: Each link's route, with the first step that it serves. An old route is kept while it holds the
+        #: gradients of decided steps that this rank has yet to apply.
         self._routes: list[tuple[int, Route]] = []
         self._closer = Background("gradcode-close", connection.fail)
 
@@ -51,7 +52,7 @@ class Endpoint:
         return self._routes[-1][1]
 
     def open(self, contact: Contact) -> None:
-        """Any thread may call this, also while the training thread is in a pass."""
+        """Begin to use a new link. Any thread may call this, also while training is in a pass."""
         connection, participant = self.connection, self._participant
         with connection.lock:
             first = participant.step + len(participant.decisions) if participant.has_state else 0
@@ -87,7 +88,7 @@ class Endpoint:
             return self._tasks.forecast(shape, batches, self._participant.step, self._participant.decisions)
 
     def outlook(self) -> object:
-        """Changes whenever forecasts may have."""
+        """A value that changes whenever the results of `forecast` may have changed."""
         with self.connection.lock:
             return self._tasks.forecast_basis(self._participant.decisions)
 
@@ -101,7 +102,7 @@ class Endpoint:
         self.route.stage(number, bucket, part)
 
     def keep_contributions(self) -> None:
-        """Another forward is about to run, which may reuse the memory of the last gradients."""
+        """Copy the gradients that the step may still need, since the next forward may reuse their memory."""
         for _, route in self._routes:
             route.keep_contributions()
 
@@ -111,7 +112,7 @@ class Endpoint:
         self.connection.offer(result, contribution if result.kind is Kind.GRADIENT else None)
 
     def gradient(self, decision: Decision, spare: Sequence[torch.Tensor | None]) -> Decoded | None:
-        """None if it has left the backlog. It may be written to the tensors in `spare`."""
+        """A decided step's sum, or None if it has left the backlog. It may be written into `spare`."""
         route = next(route for first, route in reversed(self._routes) if first <= decision.step)
         decoded = None if self._participant.gradient_lost else route.gradient(decision, spare)
         if decoded is not None and decision.scale != 1:
@@ -119,12 +120,13 @@ class Endpoint:
         return decoded
 
     def acknowledge(self, decision: Decision, lost: bool) -> None:
-        """This step has been applied."""
+        """Move on to the next step, and free what only earlier steps needed."""
         peer = self.route.peer
         with self.connection.lock:
             self.connection.call(self._participant.advance, lost)
             while len(self._routes) > 1 and self._routes[1][0] <= self._participant.step:
                 (_, old), *self._routes = self._routes
-                self._closer.submit(old.close)  # Its threads may be waiting for a lost host.
+                # Close it in the background, since its threads may be waiting for a lost host.
+                self._closer.submit(old.close)
             if peer.decoded.tick():
                 peer.decoded.trim({each.slot for each in self._participant.decisions}, not peer.shared)

@@ -18,7 +18,7 @@ def real(tensor: torch.Tensor) -> torch.Tensor:
 
 
 class Entry(NamedTuple):
-    """A gradient as real numbers in its parameter's memory order, from element `offset` of its bucket."""
+    """Where a parameter's gradient lies in its bucket: as real numbers, in the parameter's memory order."""
 
     offset: int
     shape: torch.Size
@@ -27,7 +27,7 @@ class Entry(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """Gradients of one form at equal distances in a bucket, as those of a model's repeated layers are."""
+    """Gradients of one shape at equal distances in a bucket, as those of a model's repeated layers are."""
 
     entry: Entry
     #: Their places among the bucket's parameters, and the elements from the start of one to the next.
@@ -44,13 +44,13 @@ class Bucket(NamedTuple):
     #: The gradients' real dtype, and the one that they travel in.
     dtype: torch.dtype
     wire_dtype: torch.dtype
-    #: Its bytes in a slot.
+    #: The range of bytes that the bucket takes in a slot.
     start: int
     stop: int
 
     @property
     def span(self) -> slice:
-        """Of any list with an item for each parameter."""
+        """This bucket's slice of any list that has an item for each parameter."""
         return slice(self.parameters.start, self.parameters.stop)
 
     @property
@@ -75,9 +75,11 @@ class GradientFormat:
     ) -> None:
         """As in DDP, a bucket is closed once it has reached its cap: one for the first, one for the rest.
 
-        Buckets follow the parameters, and only their order is learnt: DDP's may differ between ranks.
-        `rooms` are the elements that each parameter takes up, if that is more than it has. They give the
-        uneven shards of a model the same buckets.
+        Buckets follow the order of the parameters, because DDP's own buckets may differ between ranks. Only
+        the order in which they are sent is learnt from the backward.
+
+        `rooms` gives the number of elements to reserve for each parameter, which may be more than it has.
+        That gives the uneven shards of a model the same buckets.
         """
         self.device = parameters[0].device
         self.buffer_bytes = buffer_bytes or 0
@@ -92,7 +94,7 @@ class GradientFormat:
             offset = (end - start) // wire.itemsize
             self.entries.append(Entry(offset, tensor.shape, tensor.stride(), parameters[index].is_complex()))
             spans.append((offset, tensor.numel()))
-            # The same alignment on every rank: CUDA's reductions choose their rounding by it.
+            # Gradients are aligned alike on all ranks, since CUDA's reductions round by alignment.
             room = rooms[index] * (1 + parameters[index].is_complex()) if rooms else tensor.numel()
             end += -(-max(1, room) * wire.itemsize // ALIGNMENT) * ALIGNMENT
             if end - start >= caps[bool(self.buckets)] or kinds[index + 1 : index + 2] != [(dtype, wire)]:
@@ -156,7 +158,10 @@ class Decoded(NamedTuple):
 
 
 def combine(out: torch.Tensor, bucket: Bucket, parts: Iterable[tuple[Part, float]]) -> torch.Tensor:
-    """One call of the fused kernel. Scaling before the exchange keeps half precision from overflowing."""
+    """Write the weighted sum of `parts` into `out`, with one call of the fused kernel.
+
+    Scaling before the exchange keeps half precision from overflowing.
+    """
     sources, weights = [], []
     for part, factor in parts:
         sources += part.sources

@@ -19,8 +19,8 @@ from . import nccl
 from .device import Background, has_passed, poll_interval
 
 TIMEOUT = timedelta(seconds=60)
-#: Gloo cannot call an operation off, so this bounds how long an abandoned one keeps its memory. One that
-#: waits this long for a rank that is merely slow fails too, which costs a regroup and nothing else.
+#: Gloo cannot cancel an operation, so this bounds how long an abandoned one keeps its memory. An operation
+#: that waits this long for a rank that is merely slow fails too, which costs a regroup and nothing else.
 GLOO_TIMEOUT = timedelta(seconds=60)
 _SLICE = timedelta(seconds=0.2)
 ABORT_SECONDS = 5.0  # An abort can hang while NCCL connects. The group is then left as it is.
@@ -28,6 +28,7 @@ ABORT_SECONDS = 5.0  # An abort can hang while NCCL connects. The group is then 
 SILENT_SECONDS = 5.0
 NCCL_ROOM = 2 << 30  # With fewer bytes free on the device, torch's cache is emptied for a new communicator.
 _parking_lock = threading.Lock()
+# Abandoned gloo backends whose operations have yet to end. `free_parked` destroys them later.
 _parked: list[tuple[Any, list["Pending"]]] = []
 
 
@@ -53,7 +54,7 @@ class Clients:
         try:
             yield client
         except RuntimeError:
-            is_sound = False  # After a wait that expired, its late answer may still come.
+            is_sound = False  # The answer to an expired wait may still come, so the client is dropped.
             raise
         finally:
             if is_sound:
@@ -69,7 +70,7 @@ class Clients:
 
 
 class Abandoned(Exception):
-    """Rank 0 has ordered another group, or this rank is closing."""
+    """The coordinator has ordered another group, or this rank is closing."""
 
 
 class GroupError(Exception):
@@ -77,6 +78,8 @@ class GroupError(Exception):
 
 
 class Pending(NamedTuple):
+    """An operation that has been started, with the tensors that must outlive it."""
+
     #: Torch's work, or the event behind an operation of an `NcclGroup`.
     work: Any
     tensor: Any
@@ -88,24 +91,25 @@ class GroupConfig(NamedTuple):
     """Where and how the groups of one job are formed."""
 
     clients: Clients
-    #: Unique to the job.
+    #: The prefix of the groups' keys in the store, which is unique to the job.
     prefix: str
     device: torch.device
     #: The class of the script's own NCCL backend, or None for gloo.
     nccl: Any
-    #: Seconds after which a wait ends even without word from rank 0.
+    #: Seconds after which a wait ends, even without word from the coordinator.
     timeout: float
     #: The sizes and dtypes that will be summed, and the bytes that will be broadcast.
     sums: Sequence[tuple[int, torch.dtype]] = ((1, torch.float32),)
     broadcast_bytes: int = 0
-    #: For gloo, where it would announce a wrong one by itself.
+    #: The address that gloo must announce, on a host where it would pick a wrong one by itself.
     address: str | None = None
 
 
 class Group:
-    """On one of torch's backends. One thread forms and uses it. Any thread may `abandon` it.
+    """A group on one of torch's backends. One thread forms and uses it, and any thread may `abandon` it.
 
-    Torch's NCCL backends serve only for the script's own collectives, of which `NcclGroup` lacks most.
+    Gradients on NCCL use the subclass `NcclGroup`. Torch's NCCL backends serve only for the script's own
+    collectives, most of which that subclass does not offer.
     """
 
     def __init__(self, config: GroupConfig, number: int, members: Sequence[int], rank: int) -> None:
@@ -128,16 +132,17 @@ class Group:
             if config.nccl and is_nearly_full(config.device):
                 torch.cuda.empty_cache()  # NCCL allocates beside torch's cache, and cannot ask for any of it.
             store = dist.PrefixStore(f"{config.prefix}/{self.number}", client)
-            # A backend's own wait for a frozen member could not be called off.
+            # Meet in the store first, since a backend's own wait for a frozen member cannot be cancelled.
             store.add("present", 1)
             self._await_store(lambda: store.add("present", 0) >= self._size)
             self._all_came = time.monotonic()
             self._create(store)
 
     def connect(self) -> float:
-        """Form it and try it, so that a network that cannot work shows at once. Gives the seconds for that.
+        """Form the group and try it out, so that a network that cannot work shows at once.
 
-        NCCL connects for each algorithm at the first message that needs it, where an abort may hang.
+        NCCL connects for each algorithm at the first message that needs it, and an abort may hang then. So
+        each size is tried here. Returns the seconds from the last member's arrival until the group was ready.
         """
         self.form()
         config = self._config
@@ -153,15 +158,15 @@ class Group:
         return time.monotonic() - self._all_came
 
     def start(self, tensor: torch.Tensor, source: int | None = None) -> None:
-        """Begin to sum `tensor` in place, or to take rank `source`'s, after what the current stream holds."""
+        """Queue an in-place sum of `tensor`, or a broadcast from `source`, behind the stream's other work."""
         with self._unless_abandoned():
             if self._backend is not None:
                 self._start(tensor, None if source is None else self.members.index(source))
 
     def launch(self, operation: Callable[[Any], Any]) -> Any:
-        """Begin any operation, once the last is complete. The caller waits for the work that it gives.
+        """Begin any operation on the backend, and return its work, for which the caller must wait.
 
-        Only for a group that no other thread can abandon any more.
+        The last operation must be complete, and no other thread may abandon the group any more.
         """
         work = operation(self._backend)
         self._pending = [] if work is None else [Pending(work, None, None)]
@@ -187,7 +192,8 @@ class Group:
             self._check_time(started)
             while_waiting()
             if self._config.nccl:
-                time.sleep(poll_interval(time.monotonic() - started))  # A wait that expires would abort it.
+                # Torch's NCCL backend aborts the group if a wait with a timeout expires, so this polls.
+                time.sleep(poll_interval(time.monotonic() - started))
             else:
                 with contextlib.suppress(RuntimeError):
                     work.wait(_SLICE)
@@ -199,22 +205,22 @@ class Group:
         self.release_device()
 
     def release_device(self) -> None:
-        """From any thread: end the kernels that wait for a peer, and so hold up the whole device."""
+        """End the kernels that wait for a peer, and so hold up the whole device. Any thread may call this."""
 
     def heartbeat(self) -> None:
-        """From the thread that would abandon the group, to show that it still can."""
+        """The thread that would abandon the group calls this, to show that it is still running."""
 
     def dissolve(self) -> None:
-        """For the group's thread, once it is abandoned: let go of the backend and of its memory."""
+        """Free the backend and its memory. The group's own thread calls this once the group is abandoned."""
         if self._config.nccl:
             stuck = self._backend is not None and not self._abort()
         else:
             stuck = not all(each.work.is_completed() for each in self._pending)
         if stuck and self._config.nccl:
-            # Its kernels may still write to these tensors.
+            # Leak the backend and its tensors, since its kernels may still write to them.
             ctypes.pythonapi.Py_IncRef(ctypes.py_object((self._backend, self._pending)))
         elif stuck:
-            # Destroying it would join its threads, at exit too, and so hang on a frozen peer.
+            # Destroying the backend would join its threads, at exit too, and so hang on a frozen peer.
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._backend))
             _parked.append((self._backend, self._pending))
         self._backend, self._pending = None, []
@@ -243,18 +249,18 @@ class Group:
         return bool(work.is_completed())
 
     def _conclude(self, work: Any) -> None:
-        """Raises if complete work has failed."""
+        """Raise if `work`, which is complete, has failed."""
         work.wait()
 
     def _abort(self) -> bool:
-        """Whether the abort has ended. A call that waits for a dead peer must expire first."""
+        """Abort the backend, and return whether that is done. It queues behind any call that is stuck."""
         is_free = self._caller.idle
         self._caller.submit(partial(abort_nccl, self._backend, self._config.device))
         self._caller.close(ABORT_SECONDS if is_free else 0)
         return self._caller.idle
 
     def _call(self, operation: Callable[[], Any]) -> Any:
-        """If the group is abandoned meanwhile, the call goes on, but nobody waits for it."""
+        """Run a call that waits for peers on another thread, and stop waiting if the group is abandoned."""
         outcome: Future[Any] = Future()
 
         def run() -> None:
@@ -291,7 +297,7 @@ class Group:
 
 
 class NcclGroup(Group):
-    """For gradients, on a communicator of our own. Abandoning it aborts it, whatever its thread is doing."""
+    """A group for gradients, on our own communicator. Abandoning it aborts it, whatever its thread does."""
 
     #: False until the first heartbeat, since a job's first group forms before there is a link thread.
     _is_watched = False
@@ -325,7 +331,7 @@ class NcclGroup(Group):
     def _start(self, tensor: torch.Tensor, root: int | None) -> None:
         communicator, done = self._backend, torch.cuda.Event()
         self._stream.wait_stream(torch.cuda.current_stream(self._config.device))
-        # First, so that the tensor outlives the abort if a call below fails.
+        # The operation is noted first, so that its tensor outlives the abort if a call below fails.
         self._pending.append(Pending(done, tensor, tensor))
         communicator.gate.set_busy(True)
         with torch.cuda.device(self._config.device):
@@ -337,7 +343,7 @@ class NcclGroup(Group):
         done.record(self._stream)
 
     def _is_complete(self, work: Any) -> bool:
-        # In this order, as an aborted operation looks complete.
+        # An aborted operation looks complete, so the communicator is checked after the event.
         return has_passed(work) & self._backend.is_ready()
 
     def _conclude(self, work: Any) -> None:

@@ -35,18 +35,21 @@ from .star import Decoder
 
 logger = logging.getLogger("torch_gradcode")
 
-QUIET_SECONDS = 5.0  # How long the coordinator lingers before it says why.
-CHECKSUM_SECONDS = 2.0  # How long it lingers for the last checksum of a rank that needs nothing more.
-NOTICE_SECONDS = 2.0  # Without a lease, notices wait this long for news of a later term.
-#: A nap blurs the arrivals from which the grace is learnt. That is a quarter of a step or more.
+QUIET_SECONDS = 5.0  # How long a closing coordinator waits for late ranks before it says so in the log.
+#: How long a closing coordinator waits for the last checksum of a rank that has applied all steps.
+CHECKSUM_SECONDS = 2.0
+#: How long a coordinator that may have been deposed holds back a notice, in case it hears of a later term.
+NOTICE_SECONDS = 2.0
+#: The hub sleeps for at most this part of a step, and this many seconds. A sleep blurs the arrival times from
+#: which the grace is learnt, but the grace is a quarter of a step or more.
 SLEEP_PART, LONGEST_SLEEP = 1 / 12, 0.02
-FEW_RANKS = 3  # The hub takes no nap for fewer.
+FEW_RANKS = 3  # The hub sleeps only while a step waits for at least this many ranks.
 
 Observer = Callable[[StepReport | Timing | Notice], None]
 
 
 class WakeupCoalescer:
-    """Waking up costs far more than a message does. So the hub sleeps through messages that decide nothing.
+    """Lets the hub sleep through messages that decide nothing, as a wake-up costs far more than a message.
 
     While a step waits for several ranks, the hub watches only the one that is likely to come last, and then
     reads all links. That delays no healthy step. Other news waits for a small part of a step at most.
@@ -60,7 +63,7 @@ class WakeupCoalescer:
         self._heard_at.update(dict.fromkeys(ranks, now))
 
     def payload_arrived(self) -> None:
-        """Bytes in bulk must keep moving."""
+        """Suspend the sleeps for a few steps, since a payload moves only while the hub reads it."""
         self._steps.append(0.0)
 
     def step_ended(self, seconds: float) -> None:
@@ -85,11 +88,12 @@ class Hub:
         observe: Observer,
         standbys: Callable[[int], Collection[int]],
     ) -> None:
-        """It `combines` on the star. The first coordinator's ranks must all have arrived.
+        """Start the thread. For the job's first coordinator, all ranks must be in the `acceptor` already.
 
-        `standbys` gives those that keep a rank's journal.
+        `combines` is True on the star, where the hub sums the gradients. `standbys` gives the ranks that keep
+        a given rank's journal.
         """
-        #: The ranks that may yet connect.
+        #: The ranks that the coordinator waits for, and that have no link to it.
         self.missed: frozenset[int] = frozenset()
         self._coordinator, self._acceptor, self._seat = coordinator, acceptor, coordinator.roster.seat
         self._links = HubLinks(self._seat)
@@ -99,7 +103,7 @@ class Hub:
         self._sinks: dict[int, Sink] = {}
         self._snapshot_limit = snapshot_limit
         self._observe, self._standbys = observe, standbys
-        #: What other threads have asked of this one.
+        #: Requests from other threads, which `give_up` and `resign` set.
         self._given_up: set[int] = set()
         self._must_resign = False
         self._heartbeat_at = time.monotonic() if coordinator.policy.restarts else math.inf
@@ -137,7 +141,7 @@ class Hub:
         self._links.poller.wake()
 
     def give_up(self, ranks: set[int]) -> None:
-        """No supervisor will start these again."""
+        """Tell the coordinator that no supervisor will start these ranks again."""
         if ranks:
             self._given_up = ranks
             self.wake()
@@ -149,7 +153,7 @@ class Hub:
         self._thread.join()
 
     def confirm(self) -> bool:
-        """Whether a quorum still follows. After a pause, finding out takes a round trip."""
+        """Whether a quorum still follows this coordinator. After a pause, finding out takes a round trip."""
         tenure, timeout = self._coordinator.tenure, self._coordinator.policy.timeout
         deadline = time.monotonic() + timeout
         while (now := time.monotonic()) >= tenure.safe_until:
@@ -167,7 +171,7 @@ class Hub:
         return self.role is Role.RULING
 
     def close(self, patience: float) -> None:
-        """Give late ranks up to `patience` seconds to take their last steps."""
+        """End the thread, once late ranks have had up to `patience` seconds to take their last steps."""
         self._close_at = time.monotonic() + patience
         self.wake()
         try:
@@ -221,6 +225,7 @@ class Hub:
             self._acceptor.close()
 
     def _advance(self) -> None:
+        """Take in new links, give the coordinator the time, and perform its actions."""
         coordinator, links, now = self._coordinator, self._links, time.monotonic()
         while self._acceptor.arrivals and self._close_at == math.inf:
             rank, peer = self._acceptor.arrivals.popleft()
@@ -237,13 +242,17 @@ class Hub:
             self._pass_on_notices(now)
 
     def _pass_on_notices(self, now: float) -> None:
-        """A deposed coordinator takes the ranks that left it for dead, until it hears of its successor."""
+        """Pass the notices to the observer, but hold them back while this coordinator may have been deposed.
+
+        A deposed coordinator takes the ranks that left it for dead, and would report that falsely.
+        """
         coordinator = self._coordinator
         may_be_deposed = coordinator.policy.seat_moves and -math.inf < coordinator.tenure.safe_until < now
         while self._notices and not (may_be_deposed and now < self._notices[0][0] + NOTICE_SECONDS):
             self._observe(self._notices.popleft()[1])
 
     def _tend_restarts(self, now: float) -> None:
+        """Under the supervisor: send heartbeats, and keep track of the ranks that are yet to return."""
         coordinator, links = self._coordinator, self._links
         if now >= self._heartbeat_at:
             self._heartbeat_at = now + HEARTBEAT_SECONDS
@@ -270,7 +279,7 @@ class Hub:
         return urgent or now >= self._leave_at or not coordinator.guard.awaited(coordinator.step)
 
     def _drain(self) -> None:
-        """A stale rank's last snapshot may still be on its way out."""
+        """Send what is left and hang up, since a stale rank's last snapshot may still be on its way out."""
         links = self._links
         moved, until = -1, 0.0
         while links.open:

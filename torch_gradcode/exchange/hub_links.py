@@ -1,4 +1,4 @@
-"""The coordinator's ends of all links. Any of its threads may send."""
+"""The coordinator's ends of all links. Any thread of its process may send on them."""
 
 import threading
 from collections.abc import Collection
@@ -16,8 +16,10 @@ class HubLinks:
         self.open: set[int] = set()
         self.poller = Poller()
         self._lock = threading.RLock()
-        #: Messages without a payload that wait for `flush`, joined where they go to the same ranks.
+        #: Encoded messages without a payload that wait for `flush`. Consecutive ones for the same ranks are
+        #: joined, so that each rank gets them in one write.
         self._unwritten: list[tuple[set[int], bytes]] = []
+        #: The ranks whose links have queued output for `flush`.
         self._queued: set[int] = set()
         #: For each rank, the first step whose gradient it may still be sent.
         self._wants_from: dict[int, float] = {}
@@ -31,7 +33,7 @@ class HubLinks:
             self.poller.add(peer.link, rank)
 
     def send(self, ranks: Collection[int], message: Message, payload: memoryview | None = None) -> None:
-        """Queue it until `flush`."""
+        """Queue a message for those of `ranks` that have an open link. `flush` sends it."""
         if not ranks:
             return
         header = wire.encode(message, 0 if payload is None else len(payload))
@@ -48,6 +50,7 @@ class HubLinks:
                 self._unwritten.append((linked, header))
 
     def send_chunk(self, ranks: Collection[int], chunk: Chunk, slot: Slot) -> None:
+        """Queue a chunk of a sum. Ranks that share the slot's memory get the message without the bytes."""
         with self._lock:
             wanted = [
                 rank for rank in self.open.intersection(ranks) if chunk.step >= self._wants_from.get(rank, 0)
@@ -57,14 +60,17 @@ class HubLinks:
             self.send(far, chunk, slot.memory[chunk.start : chunk.stop])
 
     def drop_gradients(self, ranks: Collection[int], before: float) -> None:
-        """Their slots are about to be reused."""
+        """Drop these ranks' queued chunks, and send them none of steps below `before`.
+
+        The slots that those chunks point into are about to be reused.
+        """
         with self._lock:
             for rank in self.open.intersection(ranks):
                 self._wants_from[rank] = before
                 self.peers[rank].link.drop_chunks()
 
     def flush(self) -> bool:
-        """True if anything is left for the poller."""
+        """Write what has been queued. Returns True if some of it is left for the poller."""
         with self._lock:
             self._write()
             queued, self._queued = self._queued, set()
@@ -80,7 +86,10 @@ class HubLinks:
                     self._queued.add(rank)
 
     def _seat_last(self, ranks: set[int]) -> list[int]:
-        """Should this process die at once, it has then saved or logged no step that the others lack."""
+        """Order the ranks so that the seat's own rank is sent a message last.
+
+        If this process dies in between, it has then saved or logged no step that the others lack.
+        """
         return [*sorted(ranks - {self._seat}, reverse=True), *ranks & {self._seat}]
 
     def disconnect(self, rank: int) -> None:

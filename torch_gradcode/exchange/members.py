@@ -15,7 +15,7 @@ from ..protocol.messages import GradCodeError
 POLL_SECONDS = 0.25  # While a member waits, it checks this often whether the job has been stopped.
 _LENGTH_BYTES = 8
 
-#: Gives a value of each member of this process's replica. All members must call it.
+#: Takes this member's value, and returns the values of all members of its replica. All of them must call it.
 Gather = Callable[[Any], list[Any]]
 
 
@@ -44,7 +44,7 @@ class Grid(NamedTuple):
 
 
 class MemberSockets(Owner[socket.socket]):
-    """Connects each member to the first, by the job's token. All call `listen`, `dial` and `take` in turn."""
+    """Connects each member to the first one. All members call `listen`, `dial` and `take`, in that order."""
 
     def __init__(self, member: int, size: int, token: str) -> None:
         self._member, self._size, self._token = member, size, token
@@ -53,7 +53,7 @@ class MemberSockets(Owner[socket.socket]):
         self._connected: dict[int, socket.socket] = {}
 
     def listen(self, host: str | None) -> dict[str, Any] | None:
-        """Gives the first member's address. Without a `host`, all members are on this one."""
+        """On the first member: listen, and return the address. Without a `host`, only this host can call."""
         if not self._member:
             self._listener = Listener(self._token, self._size, host, self, None)
         return None if self._listener is None else self._listener.address
@@ -65,7 +65,10 @@ class MemberSockets(Owner[socket.socket]):
                 self.arrived(0, connection)
 
     def take(self, seconds: float) -> "Members":
-        """Raises `queue.Empty` if a member has yet to call. A member's later call replaces its earlier."""
+        """Return the connected members. Raises `queue.Empty` if one does not call within `seconds`.
+
+        If a member calls twice, its later connection replaces the earlier.
+        """
         while len(self._connected) < (1 if self._member else self._size - 1):
             self._connected.update([self._arrivals.get(timeout=seconds)])
         return Members(self._member, self._size, [each for _, each in sorted(self._connected.items())])
@@ -79,10 +82,10 @@ class MemberSockets(Owner[socket.socket]):
 
 
 class Members:
-    """Each call must be made by all members. It runs on the host, and waits for no device.
+    """Gathers among a replica's members, all of which must make each call. No call waits for a device.
 
-    The first member has a socket to each of the others. They meet several times in a pass, and one of
-    gloo's collectives would cost many times as much.
+    The first member has a socket to each of the others. The members gather several times in each pass, and
+    one of gloo's collectives would cost many times as much.
     """
 
     def __init__(self, index: int, size: int, sockets: list[socket.socket]) -> None:
@@ -99,7 +102,7 @@ class Members:
         return all(each.fileno() < 0 for each in self._sockets)
 
     def set_patience(self, seconds: float, check: Callable[[], None]) -> None:
-        """A wait ends after so many `seconds`, or as soon as `check` raises."""
+        """Make a wait fail after `seconds` of silence, or as soon as `check` raises."""
         self._patience, self._check = seconds, check
 
     def gather(self, value: Any, meanwhile: Callable[[], None] | None = None) -> list[Any]:
@@ -136,7 +139,7 @@ class Members:
         return self.is_closed or bool(poller.poll(1000 * seconds))
 
     def close(self, patience: float = 0.0) -> None:
-        """Wait for up to `patience` seconds, until the first member has closed too."""
+        """Close the sockets, after waiting up to `patience` seconds for the first member to close its own."""
         if self.index and patience:
             with contextlib.suppress(OSError):
                 self._sockets[0].shutdown(socket.SHUT_WR)

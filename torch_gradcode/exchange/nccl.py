@@ -1,7 +1,8 @@
 """An NCCL communicator that can be aborted at any moment, also while it forms or connects.
 
-Torch's backends cannot: they wait for their peers within one call, and NCCL forbids an abort during a call.
-This one follows the recipe in NCCL's guide. It is non-blocking, so the caller waits, between calls.
+Torch's backends cannot be: they wait for their peers within one call, and NCCL forbids an abort during a
+call. This communicator follows the recipe in NCCL's guide. It is non-blocking, so that the caller does its
+waiting between calls, where an abort is allowed.
 """
 
 import ctypes
@@ -33,19 +34,19 @@ class _Config(ctypes.Structure):
 
 
 def unique_id() -> bytes:
-    """One member makes it, and all need it."""
+    """The name of a new communicator. One member makes it, and passes it to the others."""
     made = _UniqueId()
     _check(function("ncclGetUniqueId", POINTER(_UniqueId))(byref(made)))
     return bytes(made)
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """Also for an error of torch's NCCL backends, which quote NCCL."""
+    """Whether NCCL ran out of memory. This also reads the errors of torch's backends, which quote NCCL."""
     return bool(re.search(r"out of memory|Failed to CUDA [mc]alloc", str(error)))
 
 
 class Communicator:
-    """On the calling thread's device. After its creation and after each operation, wait for `is_ready`."""
+    """A communicator on the current device. After its creation and each operation, wait for `is_ready`."""
 
     def __init__(self, name: bytes, size: int, rank: int, device: torch.device) -> None:
         handle, config = c_void_p(), _Config(ctypes.sizeof(_Config), 0xCAFEBEEF, 21400, 0)
@@ -53,7 +54,7 @@ class Communicator:
         result = create(byref(handle), size, _UniqueId.from_buffer_copy(name), rank, byref(config))
         if not handle.value:
             raise _error(result)
-        self._handle = handle.value  # If it has failed already, `is_ready` says so.
+        self._handle = handle.value  # If the creation has failed already, `is_ready` will raise.
         kind = getattr(native.extension, "Gate", PythonGate)
         self.gate = kind(self._handle, address("ncclCommAbort"), address("cudaSetDevice"), device.index)
 
@@ -78,7 +79,10 @@ class Communicator:
 
 
 class PythonGate:
-    """The gate of csrc/gate.h, for an install without the extension. It cannot act while the GIL is held."""
+    """Keeps NCCL calls and the abort apart, like csrc/gate.h, for an install without the extension.
+
+    It cannot abort while another thread holds the GIL, so it ignores heartbeats.
+    """
 
     def __init__(self, communicator: int, abort: int, set_device: int, device: int) -> None:
         self._calling, self._closed = threading.Lock(), threading.Event()

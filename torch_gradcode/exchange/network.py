@@ -69,14 +69,18 @@ class Plan(NamedTuple):
     route: str
     backlog_slots: int
     snapshot_limit: int
-    #: Where the hosts can be reached, as far as they know.
+    #: The addresses of the hosts that know their own. They show which interface leads to the other hosts.
     addresses: list[str]
-    #: For a sharded model. The group, `hosts` and the links are then of all processes, and not of replicas.
+    #: Set for a sharded model. The process group, `hosts` and the links then cover every process, while the
+    #: protocol counts each replica as one rank.
     grid: Grid | None = None
 
 
 class Network(Owner[Peer]):
-    """Creating one is collective. Closing one is not."""
+    """A rank's link and route, and on a standby also its listener and any hub.
+
+    All ranks create theirs together, but each closes its own alone.
+    """
 
     def __init__(
         self,
@@ -103,19 +107,21 @@ class Network(Owner[Peer]):
         self.hub: Hub | None = None
         self._acceptor: Acceptor | None = None
         self._listener: Listener[Peer] | None = None
-        #: Of each of the protocol's ranks, the first process. And the processes that listen for others.
+        #: The first process of each of the protocol's ranks. Without sharding, that is the rank itself.
         self._firsts = range(len(plan.hosts)) if plan.grid is None else plan.grid.like(0)
         self._standby_ranks = standbys([plan.hosts[each] for each in self._firsts])
+        #: The processes that listen for this one, should it lose its link or its host.
         self._standbys = self._standbys_of(rank)
-        #: For each store on which groups have been formed.
+        #: A pool of clients for each store on which groups have been formed.
         self._clients: dict[dist.Store, Clients] = {}
-        #: Held while a hub or a link is opened after the set-up, which must not follow `close`.
+        #: The lock is held while a hub or a link is opened after the set-up, so that none opens after
+        #: `close`.
         self._opening, self._is_closed = threading.Lock(), False
         settings = {
             SECRET: "set" if life and life.secret else "not set",
             "--without-rank-0": "set" if plan.policy.without_rank_0 else "not set",
         }
-        # The name is for the store, which anyone who can reach it may list.
+        # The job's name is apart from the nonce, because it goes into the store, which anyone may list.
         (nonce, self._name, _), *_ = ranks = gather(
             [secrets.token_hex(16), secrets.token_hex(8), settings], group
         )
@@ -173,7 +179,10 @@ class Network(Owner[Peer]):
             self.members.set_patience(2 * plan.policy.timeout, self._connection.check)
 
     def close(self, farewell: Bye, patience: float) -> Stop | None:
-        """A hub serves late ranks for up to `patience` seconds. Returns why training stopped, if it did."""
+        """Take everything down, and return why training was stopped, if it was.
+
+        A hub first serves late ranks for up to `patience` seconds.
+        """
         self._stop_listening()
         try:
             self.endpoint.close(farewell)
@@ -201,7 +210,7 @@ class Network(Owner[Peer]):
         return 0 if self._life is None else self._life.host_number(self._rank)
 
     def _standbys_of(self, process: int) -> list[int]:
-        """In a sharded job they are its like members, since only those have state that it could use."""
+        """The standbys of a process. In a sharded job they are its like members, which hold its shards."""
         like = self._firsts if self._plan.grid is None else self._plan.grid.like(process)
         return [like[rank] for rank in self._standby_ranks]
 
@@ -225,7 +234,7 @@ class Network(Owner[Peer]):
         self._seeker.start()
 
     def _connect_all(self) -> Address:
-        """Link all ranks to rank 0, and give its address. A failure raises on all."""
+        """Link all ranks to rank 0, and return rank 0's address. If one rank fails, all ranks raise."""
         plan, everyone, peers = self._plan, None, list[Peer]()
         if self.registry is not None:
             self.registry.mark(UP)
@@ -252,6 +261,7 @@ class Network(Owner[Peer]):
         return address
 
     def _together(self, stage: str, action: Callable[[], Any]) -> list[Any]:
+        """Run `action` on every rank, and return all results. If it fails on one rank, all ranks raise."""
         try:
             outcome = {"value": action()}
         except NoAddressSpace as error:
@@ -299,7 +309,7 @@ class Network(Owner[Peer]):
         )
 
     def _clients_at(self, seat: int) -> Clients:
-        """Of the store on which the ranks of that coordinator form their groups."""
+        """The clients of the store on which the ranks form their groups while `seat` holds the seat."""
         store = store_of(self._group) if self.registry is None else self.registry.store_of(seat)
         if store not in self._clients:
             self._clients[store] = Clients(store)
@@ -325,7 +335,7 @@ class Network(Owner[Peer]):
         return {**self._listener.address, "host": self._host}
 
     def _tcp_host(self) -> str | None:
-        """Where a listener takes calls from other hosts, if there can be any."""
+        """The address at which a listener takes TCP calls. None if a Unix socket serves every caller."""
         if self._expects_other_hosts:
             return self._outward_address() or LOOPBACK
         return None if sys.platform == "linux" else LOOPBACK  # Only Linux has abstract Unix sockets.
@@ -400,7 +410,9 @@ class Network(Owner[Peer]):
         contact = self._contact(self._dial(address, REDIAL_SECONDS), seat, None)
         with self._while_open():
             self._open(contact)
-        # A new first host got these as it started, but the old one may have gone on since.
+        # Pass this standby's copies on to the seat's rank. A new first host got them as it started, but the
+        # old one may have sent later ones since. The new host reads them as it resumes, so they are sent at
+        # once and not with the next `Mirror.flush`.
         for key, copy in self._life.journal.copies().items() if self._life else ():
             self._connection.send(Journaled(key), copy)
 

@@ -51,17 +51,17 @@ class Route(ABC):
 
     @abstractmethod
     def upload(self, result: Result, contribution: Contribution | None) -> None:
-        """A task's computation has ended, and is about to be reported."""
+        """Take the gradient of a task that has ended, just before the task is reported."""
 
     @abstractmethod
     def perform(self, command: Command) -> None:
-        """With the lock held."""
+        """Carry out a command of the participant. The connection's lock is held."""
 
     @abstractmethod
     def close(self) -> None: ...
 
     def heartbeat(self) -> None:  # noqa: B027
-        """From the link's thread."""
+        """The link's thread calls this regularly, to show that it is still running."""
 
     def target(self, message: Message, length: int) -> memoryview:
         if isinstance(message, Chunk):
@@ -70,7 +70,7 @@ class Route(ABC):
         return bounded_target(length, payload_limit(message, self._connection.snapshot_limit))
 
     def keep_contributions(self) -> None:  # noqa: B027
-        """Another forward is about to run. Under CUDA graphs, it reuses the memory of the last gradients."""
+        """Copy any gradients that are still needed, as under CUDA graphs the next forward overwrites them."""
 
     def gradient(self, decision: Decision, spare: Sequence[torch.Tensor | None]) -> Decoded | None:
         """The sum of a decided step, or None if it is lost. It may be written to the tensors in `spare`."""
@@ -79,7 +79,7 @@ class Route(ABC):
     def _read(
         self, decision: Decision, spare: Sequence[torch.Tensor | None], in_place: bool
     ) -> Decoded | None:
-        """From the decision's slot, as the bytes come in unless they are `in_place`."""
+        """Read a sum from the decision's slot, as its chunks arrive. If it is `in_place`, it is all there."""
         layout, participant = self._layout, self._participant
         what = f"the gradient of step {decision.step}"
 
@@ -109,7 +109,7 @@ class Route(ABC):
                     tensors += _copies(
                         self._views(slot)[span], spare[span], layout.entries[span], bucket.dtype
                     )
-            # Always wait for the end: until then, rank 0 may be reading this rank's contribution.
+            # Always wait for the last byte: until then, the decoder may be reading this rank's contribution.
             await_bytes(layout.slot.buffers_start + buffer_bytes)
         except _Lost:
             return None
@@ -134,7 +134,7 @@ def _copies(
     entries: list[Entry],
     dtype: torch.dtype,
 ) -> list[torch.Tensor]:
-    """Into the `spare` tensors that fit, since fresh memory costs a page fault for every page."""
+    """Copy `sources`, into the `spare` tensors where they fit, as fresh memory faults on every page."""
     targets = [
         torch.empty_like(source, dtype=None if entry.is_complex else dtype)
         if old is None or entry.is_complex or old.requires_grad or old.stride() != entry.strides

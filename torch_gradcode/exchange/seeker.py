@@ -28,7 +28,7 @@ from .hub import Hub
 
 logger = logging.getLogger("torch_gradcode")
 
-#: Between two looks: without a link, and with one.
+#: The seconds between two calls of `look`: while the rank seeks a coordinator, and while it has one.
 SEEK_SECONDS, LOOK_SECONDS = 0.05, 0.25
 ANSWER_SECONDS = 0.3  # A standby that takes longer is heard in a later round.
 REVIEW_SECONDS = 2.0  # A coordinator that lacks no rank asks this often whether its host has been replaced.
@@ -36,7 +36,7 @@ Address = dict[str, Any]
 
 
 class LocalNode(Protocol):
-    """This process's ends of the links."""
+    """What the seeker needs of this process's `Network`."""
 
     @property
     def hub(self) -> Hub | None: ...
@@ -44,20 +44,20 @@ class LocalNode(Protocol):
     def status(self) -> Status: ...
 
     def start_hub(self) -> Address:
-        """Start a hub, and give its address."""
+        """Start a hub that gathers the ranks, unless one is running, and return its address."""
 
     def link(self, seat: int, address: Address) -> None: ...
 
 
 class StatusQueries:
-    """Asks all standbys at once. A silent one holds up only the first round."""
+    """Asks all standbys for their `Status` at once. A silent standby holds up only the first round."""
 
     def __init__(self, query: Callable[[Address], Status]) -> None:
         self._query = query
         self._open: dict[int, tuple[Address, Future[Status | None]]] = {}
 
     def ask(self, addresses: dict[int, Address]) -> dict[int, Status]:
-        """Raises if an answer says that this host has been replaced."""
+        """The statuses that have come so far, by rank. Raises if this host turns out to be replaced."""
         new = []
         for rank, address in addresses.items():
             if rank not in self._open or self._open[rank][0] != address:
@@ -69,7 +69,7 @@ class StatusQueries:
         return {rank: status for rank, answer in answers.items() if (status := answer.result()) is not None}
 
     def forget(self) -> None:
-        """An answer that has yet to be read would be out of date at the next round."""
+        """Drop the open queries, whose answers would be out of date by the next round."""
         self._open = {}
 
     def _run(self, address: Address, answer: "Future[Status | None]") -> None:
@@ -102,11 +102,11 @@ class Seeker:
         self._is_closed = False
 
     def follow(self, address: Address) -> None:
-        """The link leads there."""
+        """Note the address of the listener that this rank's link leads to."""
         self._linked_at = address
 
     def start(self) -> None:
-        """A new process has no link, and waits here for one."""
+        """Start the thread. A new process has no link yet, and first waits here until it has one."""
         while not self._linked_at:
             self.look(time.monotonic())
             time.sleep(0 if self._linked_at else SEEK_SECONDS)
@@ -116,7 +116,7 @@ class Seeker:
         self._news.set()
 
     def close(self) -> None:
-        """The thread may be waiting for a lost host, so it is left to end by itself."""
+        """Ask the thread to end. This does not join it, since it may be waiting for a lost host."""
         self._is_closed = True
         self.wake()
 
@@ -132,6 +132,7 @@ class Seeker:
             self._connection.fail(error)
 
     def look(self, now: float) -> None:
+        """Run one round: check that this rank's hub may go on, and seek a coordinator if the link is lost."""
         participant, hub = self._participant, self._node.hub
         if seeks := participant.seeks_coordinator:
             self._check_can_go_on(now)
@@ -152,23 +153,26 @@ class Seeker:
             self._registry.begin_term(participant.term)
 
     def _review(self, hub: Hub, rules: bool) -> None:
+        """Make the hub resign if it has been deposed, and tell it of ranks that will not return."""
         is_deposed = False
         with contextlib.suppress(GradCodeError):  # Training itself needs no registry.
             gone = self._registry.given_up(hub.missed)
-            # Ranks that have ended in a later term must not let this script pass a barrier, and save.
+            # A deposed coordinator must not give up ranks that ended in a later term. Its script would then
+            # pass a barrier without them, and save.
             if not (is_deposed := rules and self._registry.latest_term() > hub.term):
                 hub.give_up(gone)
         if is_deposed or must_resign(self._participant.rank, self._statuses()):
             hub.resign()
 
     def _statuses(self) -> dict[int, Status]:
-        rank = self._registry.rank  # In a sharded job, the participant's is that of its whole replica.
+        rank = self._registry.rank  # In a sharded job, `participant.rank` would name the whole replica.
         with contextlib.suppress(GradCodeError):
             self._addresses = self._registry.listeners()
         statuses = self._queries.ask({at: each for at, each in self._addresses.items() if at != rank})
         return statuses | {rank: self._node.status()}
 
     def _seek(self, now: float) -> None:
+        """Link to the best standby once it gathers or rules. If that is this rank, start a hub first."""
         statuses, rank = self._statuses(), self._registry.rank
         chosen = choose(statuses)
         if chosen is None or (chosen != rank and statuses[chosen].role is Role.SEEKING):
@@ -180,7 +184,7 @@ class Seeker:
             self._deadline = now + self._policy.timeout + CLAIM_SECONDS
 
     def _watch_silence(self) -> None:
-        """Where only rank 0 can hold the seat, it is left only for its successor."""
+        """Cut the link to a silent coordinator. If only rank 0 can hold the seat, wait for its successor."""
         if (seat := self._participant.linked_to) == self._participant.rank:
             return
         if self._policy.seat_moves or self._has_successor(seat):

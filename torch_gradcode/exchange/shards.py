@@ -1,8 +1,9 @@
 """Snapshots and relayed sums of a sharded model, on their way from shard to shard.
 
-Through the coordinator they would all meet in one process. So a member holds on to its payload, and sends the
-bare message. The like member of another replica gets that message behind a `Source`, and fetches the payload
-before it reads on. To its participant, the payload has then come over the link.
+If these went through the coordinator, all shards would meet in one process. So a member keeps its payload,
+and sends only the message. The coordinator passes that message on to the like member of another replica,
+behind a `Source` that names the holder. The receiver fetches the payload before it reads further messages, so
+that its participant sees the payload as if it had come over the link.
 """
 
 import contextlib
@@ -20,24 +21,26 @@ from ..protocol.messages import Chunk, Decision, Down, Message, Payload, Referen
 from .arena import STAMP_BYTES, Arena
 from .gradient import Decoded, GradientFormat, store
 
-KEPT_PAYLOADS = 3  # Snapshots and references. A donor may give again before its first has been fetched.
+#: How many snapshots and references are kept. A donor may give again before its first has been fetched.
+KEPT_PAYLOADS = 3
 _NAME_BYTES, _SIZE = 128, struct.Struct("<q")
-SUCCESSION_SECONDS = 10.0  # For the coordinator to end, once another member of its replica has died.
+#: After a sum's fetch has failed, the coordinator gets this long to end, as it will if the holder has died.
+SUCCESSION_SECONDS = 10.0
 
 
 class ShardExchange(Owner[socket.socket]):
     def __init__(
         self, layout: GradientFormat, token: str, host: str, address: str | None, timeout: float
     ) -> None:
-        """Other hosts than `host` call at `address`."""
+        """`host` identifies this host. Other hosts call at `address`, which is None if there are none."""
         self._layout, self._token, self._host, self._timeout = layout, token, host, timeout
         self._sum_ends_at = layout.slot.buffers_start
         self._changed = threading.Condition()
         self._payloads: dict[bytes, memoryview] = {}
-        #: By its step: a sum, its slot of the backlog, and how many members have yet to fetch it.
+        #: For each step: its sum, its slot of the backlog, and how many members have yet to fetch it.
         self._sums: dict[int, tuple[memoryview, int, int]] = {}
         self._last_relayed = -1
-        #: Where the next message's payload is.
+        #: The address of the member that holds the next message's payload.
         self._next: dict[str, Any] | None = None
         self._lacks_sum_since = math.inf
         self._listener = Listener(token, 1, address, self, None)
@@ -54,7 +57,7 @@ class ShardExchange(Owner[socket.socket]):
     # The holder.
 
     def hold(self, message: Message, payload: Payload) -> Payload:
-        """Gives the payload that is to go over the link with `message`."""
+        """Keep a snapshot's or a reference's payload here. Returns any other payload, for the link."""
         if not isinstance(message, Snapshot | Reference):
             return payload
         with self._changed:
@@ -96,11 +99,11 @@ class ShardExchange(Owner[socket.socket]):
         self._next, self._lacks_sum_since = None, math.inf
 
     def receive(self, message: Message, payload: Payload, target: Sink) -> tuple[Message, Payload] | None:
-        """A message that has just come, with its payload. None if it is not for the participant.
+        """Fetch the payload of a message that has just come. None if the message is not for the participant.
 
-        An error ends the link, and with it the replica. But a replica that lacks only a sum or a reference
-        may be the last with the training state. If the sum's holder has died, the next coordinator takes
-        that step anew.
+        An error here ends the link, and with it the replica. A failed fetch of a sum or a reference does not
+        raise at once, since this replica may be the last that has the training state. If the sum's holder has
+        died, the next coordinator takes that step anew.
         """
         if time.monotonic() > self._lacks_sum_since + SUCCESSION_SECONDS:
             raise ConnectionError("a relayed sum could not be fetched from the first replica")
@@ -118,7 +121,9 @@ class ShardExchange(Owner[socket.socket]):
                     return message, self._fetch(address, message, target)
             case Chunk(step, slot) if address:
                 with contextlib.suppress(OSError):
-                    if self._lacks_sum_since == math.inf:  # A later sum would stand for the earlier too.
+                    # After a gap, a later sum must not arrive, as it would mark the missing one as complete
+                    # too.
+                    if self._lacks_sum_since == math.inf:
                         self._fetch(address, Chunk(step, slot, STAMP_BYTES, self._sum_ends_at), target)
                         return message, None
                 self._lacks_sum_since = min(self._lacks_sum_since, time.monotonic())

@@ -20,6 +20,8 @@ from .route import Route
 
 
 class StarRoute(Route):
+    """A rank's end of the star. It writes each bucket to host memory, and sends it unless that is shared."""
+
     def __init__(self, layout: GradientFormat, peer: Peer, connection: Connection) -> None:
         super().__init__(layout, peer, connection)
         self._on_gpu = layout.device.type == "cuda"
@@ -92,6 +94,8 @@ class StarRoute(Route):
 
 
 class Decoder:
+    """The hub's end of the star: it sums the contributions. On the all-reduce, it only relays sums."""
+
     def __init__(
         self,
         layout: GradientFormat,
@@ -107,7 +111,7 @@ class Decoder:
         self._worker = Background("gradcode-decoder", on_error)
 
     def decode(self, action: Publish) -> None:
-        """A large gradient is combined on a thread of its own, so that messages keep moving."""
+        """Combine and send a step's sum. A large one takes another thread, so that messages keep moving."""
         call = partial(self._decode, action, self._decoded[action.decision.slot])
         if self._layout.size <= CHUNK_BYTES and self._worker.idle:
             call()
@@ -124,7 +128,7 @@ class Decoder:
         self._worker.close()
 
     def _decode(self, action: Publish, slot: Slot) -> None:
-        """Chunk by chunk, so that the ranks take one while the next is combined."""
+        """Combine the sum chunk by chunk, so that the ranks read one chunk while the next is combined."""
         decision, report = action.decision, action.report
         sources, weights = self._sources(action.summands)
         rank = action.decision.giver
@@ -133,7 +137,7 @@ class Decoder:
         for chunk in self._chunks(decision):
             slot.combine(sources, weights, chunk.start, chunk.stop)
             slot.copy_buffers(giver, chunk.start, chunk.stop)
-            # Until the last chunk is announced, no rank rewrites its contribution.
+            # Measure before the last chunk is sent, since the ranks may then overwrite their contributions.
             if chunk.last and action.exact is not None and report.measured_error is None:
                 report = report._replace(measured_error=self._measure(slot, action.exact))
             self._send(action.receivers, chunk, slot)

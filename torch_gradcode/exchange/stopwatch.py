@@ -16,7 +16,8 @@ class Stopwatch:
         self._collectives = collectives
         self._count = 0
         self._since = self._waited = 0.0
-        #: Stands for the wait for data or for the device that is going on.
+        #: While the rank waits for data or for its device, an object that is unique to that wait. The
+        #: watchdog tells a hang by seeing the same object for too long.
         self.wait: object = None
 
     def restart(self) -> None:
@@ -28,7 +29,7 @@ class Stopwatch:
 
     @contextlib.contextmanager
     def data_wait(self, for_workers: bool) -> Iterator[None]:
-        """Without workers, loading is part of the rank's own work."""
+        """Time a wait for data. It counts as the task's own time unless it is a wait `for_workers`."""
         began, self.wait = time.monotonic(), object()
         try:
             yield
@@ -39,7 +40,7 @@ class Stopwatch:
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
-        """For a wait for other ranks, which says nothing of this one's speed."""
+        """Leave a wait for other ranks out of the task's time."""
         began = time.monotonic()
         try:
             yield
@@ -53,10 +54,13 @@ class Stopwatch:
             self.wait = None
 
     def skip_collectives(self) -> float:
-        """If the script has called one, the time so far was mostly the slowest rank's. Gives that time."""
+        """If the script has called a collective in this task, restart the time and return what had passed.
+
+        That time was mostly spent waiting for the slowest rank.
+        """
         if (count := self._collectives.count()) == self._count:
             return 0.0
         if (through := record_event(self._device)) is not None:
-            through.synchronize()  # It holds up the stream, and not the host.
+            through.synchronize()  # A collective on a GPU holds up the stream, and not the host.
         began, self._since, self._count = self._since, time.monotonic(), count
         return self._since - began

@@ -1,4 +1,4 @@
-"""Set-up talk over the user's process group: the only collectives that wait for everybody."""
+"""The set-up's exchanges over the script's process group. Only these collectives wait for every rank."""
 
 import json
 from contextvars import ContextVar
@@ -11,8 +11,8 @@ from ..protocol.messages import ProtocolError
 from ..protocol.ranks import named
 
 MAX_BYTES = 1 << 26
-#: Who makes the collective in hand. The supervisor keeps the package's results apart from the script's, and
-#: keeps none of an exchange that only the job's first start makes.
+#: Who calls the current collective. The supervisor journals the package's results apart from the script's. It
+#: keeps no result of a collective that only the job's first start makes, since no new process repeats that.
 SCRIPT, PACKAGE, FIRST_START = "the script", "the package", "the first start"
 caller = ContextVar("caller", default=SCRIPT)
 
@@ -38,7 +38,7 @@ def _gather(value: Any, group: dist.ProcessGroup) -> list[Any]:
             "The ranks are in different collectives. Create the model and the loader in the same order on "
             "every rank."
         )
-    # In a new host's replay of this, its own value may be longer than any was.
+    # A new host reads `lengths` from the journal, and its own value may be longer than all of them.
     padded = torch.frombuffer(bytearray(own.ljust(longest)[:longest]), dtype=torch.uint8).to(device)
     received = [torch.empty_like(padded) for _ in ranks]
     dist.all_gather(received, padded, group)
@@ -46,7 +46,10 @@ def _gather(value: Any, group: dist.ProcessGroup) -> list[Any]:
 
 
 def own_gpu() -> torch.device:
-    """Where the model is. Many scripts never call set_device, and NCCL refuses two ranks on one GPU."""
+    """Guess the model's GPU from where this process has allocated memory.
+
+    Many scripts never call `set_device`, and NCCL refuses two ranks on one GPU.
+    """
     used = [index for index in range(torch.cuda.device_count()) if torch.cuda.memory_allocated(index)]
     return torch.device("cuda", used[0] if len(used) == 1 else torch.cuda.current_device())
 

@@ -30,23 +30,26 @@ from .link import close_on_fork
 logger = logging.getLogger("torch_gradcode")
 
 MAGIC = b"gradcode"
-#: The magic and a nonce; the purpose, the rank, its host's number and a proof; the verdict and a proof.
+#: A knock holds the magic and a nonce. A greeting holds the purpose, the caller's rank, its host's number and
+#: a proof. An answer holds the verdict and a proof.
 KNOCK, GREETING, ANSWER = struct.Struct("<8s16s"), struct.Struct("<BII32s"), struct.Struct("<B32s")
-#: For a new host: its number among the rank's hosts, and the size of the journal that follows.
+#: What a new host gets first: its number among the rank's hosts, and the size of the journal that follows.
 _HANDOVER = struct.Struct("<IQ")
 GREETING_SECONDS = 5.0
 CONNECT_SECONDS = 30.0
-SPARE_CALLERS = 64  # Beyond the ranks, so many may be silent at once. Then the oldest is hung up on.
+#: This many callers, plus one for each rank, may be in the handshake at once. Then the oldest is dropped.
+SPARE_CALLERS = 64
 _POLL_SECONDS = 0.25
 T = TypeVar("T")
 
 
 class Purpose(IntEnum):
     LINK = 1
-    #: Only to hear its `Status`.
+    #: The caller only wants the listener's `Status`.
     STATUS = 2
+    #: The caller is a new host that replaces the rank's earlier one.
     TAKE_PLACE = 3
-    #: For a new host that has taken its place at another listener.
+    #: The caller is a new host that has taken its place at another listener, and wants this journal too.
     READ_JOURNAL = 4
 
 
@@ -67,6 +70,8 @@ class Replaced(Exception):
 
 @dataclass
 class _Caller:
+    """A connection whose handshake has not ended."""
+
     deadline: float
     said: bytes = b""
     challenge: bytes = field(default_factory=lambda: secrets.token_bytes(16))
@@ -93,6 +98,8 @@ class Owner(ABC, Generic[T]):
 
 
 class Listener(Generic[T]):
+    """A thread that accepts connections, authenticates them, and hands them to its owner."""
+
     def __init__(
         self,
         token: str,
@@ -101,7 +108,7 @@ class Listener(Generic[T]):
         owner: Owner[T],
         life: Life | None,
     ) -> None:
-        """It takes calls from this host, and with `host` from others too."""
+        """Listen on a Unix socket for this host's processes and, given a `host`, on TCP at that address."""
         #: What a rank needs to get here, besides the token.
         self.address: dict[str, Any] = {"id": secrets.token_hex(8)}
         self._token, self._ranks, self._owner, self._life = token, ranks, owner, life
@@ -166,7 +173,7 @@ class Listener(Generic[T]):
         try:
             connection = listener.accept()[0]
         except OSError:
-            time.sleep(0.01)  # Out of descriptors, the listener would stay ready for ever.
+            time.sleep(0.01)  # Without free descriptors the socket stays readable, and this would spin.
             return
         connection.setblocking(False)
         close_on_fork(connection)
@@ -175,6 +182,7 @@ class Listener(Generic[T]):
         self._hear(connection)
 
     def _hear(self, connection: socket.socket) -> None:
+        """Read what a caller has sent, and take its handshake as far as that allows."""
         caller, keeps = self._callers[connection], False
         wanted = KNOCK.size + GREETING.size * (len(caller.said) >= KNOCK.size)
         try:
@@ -194,7 +202,7 @@ class Listener(Generic[T]):
         self._dismiss(connection, hang_up=not keeps)
 
     def _answer(self, connection: socket.socket, caller: _Caller) -> bool:
-        """True if the connection stays open."""
+        """Check a complete greeting, and serve its purpose. Returns True if the connection stays open."""
         purpose, rank, host_number, proof = GREETING.unpack_from(caller.said, KNOCK.size)
         exchange, life = caller.challenge + caller.said[: -len(proof)], self._life
 
@@ -253,7 +261,7 @@ def _hand_over(connection: socket.socket, life: Life, rank: int, host_number: in
 
 
 def answers(address: dict[str, Any]) -> bool:
-    """Whether some listener's thread is running there."""
+    """Whether a listener's thread is running at `address`. This needs no token."""
     with (
         contextlib.suppress(OSError),
         socket.create_connection(tuple(address["tcp"]), GREETING_SECONDS) as connection,
@@ -266,9 +274,9 @@ def answers(address: dict[str, Any]) -> bool:
 def take_place(
     address: dict[str, Any], token: str, rank: int, least: int, purpose: Purpose = Purpose.TAKE_PLACE
 ) -> tuple[int, bytes]:
-    """From now on, the rank's earlier hosts are turned away.
+    """Tell a listener that this host replaces the rank's earlier ones, which it then turns away.
 
-    Gives this host's number, which is at `least` the given one, and the journal.
+    Returns this host's number, which is not below `least`, and the listener's journal.
     """
     with dial(address, False, token, purpose, rank, least) as (connection, _), connection:
         host_number, size = _HANDOVER.unpack(receive(connection, _HANDOVER.size))
@@ -286,7 +294,12 @@ def dial(
     descriptor: int | None = None,
     seconds: float = CONNECT_SECONDS,
 ) -> Iterator[tuple[socket.socket, int | None]]:
-    """Gives the socket, and any descriptor that came back. Raises OSError if nobody is there."""
+    """Connect and authenticate. Yields the socket, and any descriptor that the listener passed back.
+
+    The descriptor is closed when the context ends, but the socket only if the context raises. Raises OSError
+    if nobody listens, `Refused` or `Replaced` if the listener turns this caller away, and MemoryError if it
+    has no room for the link.
+    """
     with contextlib.ExitStack() as descriptors, contextlib.ExitStack() as on_failure:
         if local:
             connection = on_failure.enter_context(socket.socket(socket.AF_UNIX))
@@ -311,7 +324,7 @@ def dial(
 
 
 def read_status(connection: socket.socket) -> Status:
-    """What follows the welcome of a `STATUS`."""
+    """Read the listener's answer on a connection that was dialled with `Purpose.STATUS`."""
     size, _ = wire.PREFIX.unpack(receive(connection, wire.PREFIX.size))
     if size > wire.MAX_HEADER or not isinstance(status := wire.decode(receive(connection, size)), Status):
         raise ProtocolError("a listener answered a status query with no status")

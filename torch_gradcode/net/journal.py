@@ -1,8 +1,8 @@
 """The results of a script's collectives outside its loops, kept for a process that runs that code again.
 
-A key is `section/name`. The set-up's section is kept for good, and any other until the job is past its code.
-Where hosts can be replaced, the ranks that listen for new hosts also keep the results that differ by rank,
-and the latest *copy* of each value that the seat's rank would need on another host.
+A key is `section/name`. The set-up's section is kept for good, and any other section until the job has passed
+that part of the script. Where hosts can be replaced, the standbys also keep the other ranks' results that
+differ by rank, and the latest *copy* of each value that the seat's rank would need on another host.
 """
 
 import json
@@ -14,14 +14,17 @@ from typing import NamedTuple
 
 from .slots import Slot
 
-#: For a rank's own results: those of the set-up, and the others. A listener has as much again for others'.
+#: The limit on a rank's own results of the set-up, and again on its later results. A standby may keep as much
+#: again of other ranks' results.
 MAX_BYTES = 1 << 28
 SET_UP, COPIES = "set-up", "copy"
-#: The owners of this rank's entries: those that all ranks have, and the rest. Any other owner is a rank.
+#: Each entry has an owner. This rank's results are `_COMMON` if all ranks have the same, and otherwise
+#: `_OWN`. A result that is kept for another rank has that rank's number as its owner.
 _COMMON, _OWN = -1, -2
 #: The sizes of an entry's label and of its result.
 _SIZES = struct.Struct("<IQ")
-#: A copy begins with its sender's term, process and count of copies. As bytes, a later stamp is the greater.
+#: A copy begins with its sender's term, process number and count of copies sent. These are big-endian, so
+#: that a later stamp compares as greater.
 STAMP = struct.Struct(">QQQ")
 
 
@@ -40,11 +43,12 @@ class Journal:
         #: The link, the hub and the listener use the journal from their own threads.
         self._lock = threading.RLock()
         self._entries: dict[tuple[int, str], _Entry] = {}
-        #: The bytes in each slot, by whether they are this rank's own.
+        #: The bytes that the results in each slot take, counted apart for this rank (True) and the others.
         self._sizes = Counter[tuple[Slot, bool]]()
         self._index(set_up)
         self._index(recent)
-        #: One comes in each step, so they are held here as well, and their slot is only written.
+        #: The latest copies, by key. One arrives in every step, so they are held in memory too, and their
+        #: slot is read only by a new process.
         self._copied = {
             key: copies.read(offset, size) for (_, key), offset, size in _records(copies.read, len(copies))
         }
@@ -53,7 +57,7 @@ class Journal:
         return (_OWN, key) in self._entries or (_COMMON, key) in self._entries
 
     def write(self, key: str, result: memoryview, is_common: bool) -> bool:
-        """False if there is no room for it."""
+        """Keep a result of this rank's. Returns False if there is no room for it."""
         return self._keep(_COMMON if is_common else _OWN, key, result)
 
     def read(self, key: str) -> memoryview | None:
@@ -70,7 +74,7 @@ class Journal:
             return dict(self._copied)
 
     def keys(self, section: str) -> list[str]:
-        """Of this rank's entries."""
+        """The keys of this rank's results in a section."""
         with self._lock:
             return [key for owner, key in self._entries if owner < 0 and _section(key) == section]
 
@@ -97,7 +101,7 @@ class Journal:
             self._rewrite(self._set_up, {label: each.read() for label, each in kept.items()})
 
     def own_results(self) -> dict[str, memoryview]:
-        """Those that other ranks may lack."""
+        """This rank's results that differ by rank, and that it therefore sends to the standbys."""
         with self._lock:
             return {key: each.read() for (owner, key), each in self._entries.items() if owner == _OWN}
 
@@ -106,7 +110,10 @@ class Journal:
         self._keep(rank, key, result)
 
     def archive_for(self, rank: int, own_rank: int) -> bytes:
-        """All entries, as a new host of `rank` should hold them. It may become a listener itself."""
+        """Serialise all entries with the owners that they have on a new host of `rank`.
+
+        The other ranks' entries are included, since the new host may become a standby itself.
+        """
         owners = {_OWN: own_rank, rank: _OWN}
         with self._lock:
             return self._copy_records() + b"".join(
@@ -115,6 +122,7 @@ class Journal:
             )
 
     def adopt(self, archived: bytes | memoryview) -> None:
+        """Add the entries of another rank's `archive_for` that this journal lacks."""
         data = memoryview(archived)
         for label, offset, size in _records(lambda at, count: data[at : at + count], len(data)):
             if label not in self._entries:

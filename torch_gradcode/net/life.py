@@ -16,11 +16,12 @@ from .journal import Journal
 from .slots import Slot
 
 SECRET, SHORTEST_SECRET = "GRADCODE_SECRET", 16
-#: Set by `--rdzv-backend=gradcode`: where this host's torchrun keeps its table and its store.
+#: The variable in which `--rdzv-backend=gradcode` gives the addresses of this host's table and store.
 AGENT = "GRADCODE_AGENT"
 #: The slots of the seat's rank that other hosts keep a copy of, for its successor.
 MIRRORED = ("outputs", "log_folders", "summary")
-#: The sizes of the two epochs' tops with which an archive begins. The journal's entries follow them.
+#: An archive begins with the sizes of `epoch_top` and `earlier_epoch_top`. Those two states follow, and then
+#: the journal's entries.
 _ARCHIVE = struct.Struct("<QQ")
 
 
@@ -35,24 +36,25 @@ def spans_launchers() -> bool:
 
 
 class Memory(NamedTuple):
-    """All that a supervisor holds. Only `notice` is written by the supervisor itself."""
+    """The shared memory that a supervisor keeps for its workers. The supervisor writes only `notice`."""
 
     #: The values behind the properties of `Life`.
     status: Slot
+    # True once the host is being taken away.
     notice: Slot
     #: Where a worker writes its threads' stacks, as to a plain file.
     stacks: Slot
-    #: The results of the script's collectives: before training, and of late.
+    #: The journal of the script's collectives: those before training, and the recent ones.
     set_up_results: Slot
     recent_results: Slot
-    #: What the seat's rank has sent of its own slots and notes.
+    #: On a standby: the copies that the seat's rank has sent of its own slots and notes.
     copies: Slot
-    #: What only this rank's own processes know of its script.
+    #: This rank's notes: its small tracked objects and its generators, as they were before recent steps.
     notes: Slot
     #: On the main rank and the standbys: the training state at the top of the two latest epochs.
     epoch_top: Slot
     earlier_epoch_top: Slot
-    #: What the files held that a new process has opened anew.
+    #: The earlier contents of the log files that a new process has opened again.
     logs: Slot
     #: How far a framework has come with its outputs, and the folders of its logs.
     outputs: Slot
@@ -68,7 +70,7 @@ class Memory(NamedTuple):
 
 
 class Event(Enum):
-    """Each happens at most once in a process."""
+    """Events that other layers subscribe to. Each happens at most once in a process."""
 
     #: A new process has the job's state, and has come to its epoch.
     SET_UP_ENDED = auto()
@@ -89,7 +91,7 @@ class Life:
         self.number = number
         self.hung_after, self.without_rank_0 = hung_after, without_rank_0
         self.secret: str | None = None
-        #: Whether new hosts can call this process.
+        #: Whether this process has announced a listener, which new hosts can call.
         self.listens = False
         self._subscribers: dict[Event, list[Callable[[], None]]] = {event: [] for event in Event}
         self._lock = threading.Lock()
@@ -100,7 +102,7 @@ class Life:
         return Life(self.memory, self.number + 1, self.hung_after, self.without_rank_0)
 
     def take_secret(self) -> None:
-        """Out of the environment, or a script that logs its environment would show it."""
+        """Move the secret out of the environment, so that a script which logs that does not show it."""
         self.secret = os.environ.pop(SECRET, self.secret)
 
     def begin_listening(self) -> None:
@@ -119,18 +121,21 @@ class Life:
 
     @property
     def is_first(self) -> bool:
-        """Whether it starts together with the other ranks."""
+        """Whether this is the rank's first process, which starts together with the other ranks."""
         return not (self.number or self.host_number(int(os.environ["RANK"])))
 
-    # For all processes of this supervisor.
+    # Values that last through all processes of this supervisor.
 
     @property
     def token(self) -> str | None:
-        """What the job's links are opened with, once the ranks have agreed on it."""
+        """The token that authenticates the job's links. None until the ranks have agreed on it."""
         return self._read("token")
 
     def keep_token(self, nonce: str) -> str:
-        """Without a secret, the nonce is the token, and must stay out of the store."""
+        """Derive the token from the job's nonce and the secret, keep it, and return it.
+
+        Without a secret the nonce itself is the token, and must then stay out of the store.
+        """
         token = (
             hashlib.pbkdf2_hmac("sha256", self.secret.encode(), nonce.encode(), 50_000).hex()
             if self.secret
@@ -153,7 +158,7 @@ class Life:
         return b"".join([_ARCHIVE.pack(*map(len, tops)), *tops, entries])
 
     def take_place(self, host_number: int, archive: bytes) -> None:
-        """This host replaces the rank's earlier one, with what another host has kept for it."""
+        """Replace the rank's earlier host, from the `archive_for` that a listener has sent."""
         rank, rest = int(os.environ["RANK"]), memoryview(archive)[_ARCHIVE.size :]
         for slot, size in zip(self._tops, _ARCHIVE.unpack_from(archive), strict=True):
             slot.write(rest[:size])
@@ -165,14 +170,14 @@ class Life:
         self.set_obstacle(None)
 
     def restore_mirrored(self) -> None:
-        """Go on from what the last seat's rank has put out and counted."""
+        """Fill the `MIRRORED` slots from the copies that the seat's last rank has sent."""
         for name in MIRRORED:
             if (copy := self.journal.read_copy(name)) is not None:
                 getattr(self.memory, name).write(copy)
 
     @property
     def term(self) -> int:
-        """The latest in which this rank took part."""
+        """The latest term in which this rank took part."""
         return self._read("term", 0)
 
     def begin_term(self, term: int) -> None:
@@ -180,7 +185,7 @@ class Life:
 
     @property
     def seating(self) -> Any:
-        """What this rank must not forget of the coordinator's seat. None on a new host."""
+        """This rank's `Ballot` as plain data, so that a restart forgets no vote. None on a new host."""
         return self._read("seating")
 
     def keep_seating(self, seating: Any) -> None:
@@ -211,11 +216,11 @@ class Life:
     def ask_to_leave(self) -> None:
         self.memory.notice.store(True)
 
-    # For this process alone.
+    # Values of this process alone. Those that an earlier process wrote read as None.
 
     @property
     def training_since(self) -> float | None:
-        """The wall-clock time at which it began to train."""
+        """The wall-clock time at which this process began to train."""
         return self._read_own("training")
 
     def begin_training(self, now: float) -> None:
@@ -231,6 +236,7 @@ class Life:
 
     @property
     def longest_silence(self) -> float:
+        """The seconds without a heartbeat after which the supervisor kills this process."""
         return self._read_own("silence") or float("inf")
 
     def allow_silence(self, seconds: float) -> None:
@@ -269,5 +275,5 @@ class Life:
             self.memory.status.store({**self._read_all(), name: value})
 
 
-#: This process's, if a supervisor started it.
+#: This process's `Life`, if a supervisor started it.
 current: Life | None = None

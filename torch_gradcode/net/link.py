@@ -1,6 +1,7 @@
-"""Non-blocking, framed connections, and sleeping until one can move.
+"""Non-blocking connections that carry framed messages, and a poller that waits on several of them.
 
-They are plain sockets, as a gloo receive cannot be polled or cancelled, and an expired wait closes its group.
+They are plain sockets, because a gloo receive cannot be polled or cancelled, and a wait for one that times
+out closes the whole group.
 """
 
 import contextlib
@@ -20,9 +21,10 @@ from . import wire
 READ_SIZE = 1 << 14
 #: Bytes moved for one peer before the others get their turn.
 TURN = 1 << 22
-FLUSH_SECONDS = 2.0  # For the last messages, when a peer does not read them.
+FLUSH_SECONDS = 2.0  # How long a closing end waits for a peer that does not read its last messages.
 
-#: Where a message's payload goes, given its length. It must check that length before allocating.
+#: Returns the memory for a message's payload, given the payload's length. A peer names that length, so a sink
+#: must check it before allocating.
 Sink = Callable[[Message, int], memoryview]
 
 _sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
@@ -63,7 +65,7 @@ class Link:
         close_on_fork(connection)
         self.socket = connection
         self.bytes_moved = 0
-        #: Its poller's, which so need not ask every link whether it has anything to send.
+        #: The poller's set of links with queued output. A link adds itself, so the poller need not ask each.
         self.senders: set[Link] = set()
         self._lock = threading.Lock()
         self._outbox: deque[_Frame] = deque()
@@ -76,7 +78,10 @@ class Link:
         return bool(self._outbox)
 
     def queue(self, message: Message, payload: memoryview | None = None, header: bytes | None = None) -> None:
-        """`payload` is not copied: it must stay as it is until it has been sent or dropped."""
+        """Queue a message for `flush`. `header` is the encoded message, if the caller has that already.
+
+        `payload` is not copied, so it must stay as it is until it has been sent or dropped.
+        """
         header = header or wire.encode(message, 0 if payload is None else len(payload))
         with self._lock:
             self._outbox.append(_Frame(header, payload, payload is not None and type(message) is Chunk))
@@ -100,7 +105,7 @@ class Link:
         return False
 
     def drop_chunks(self) -> None:
-        """Let go of all gradient payloads. One that is half sent has to be finished, from a copy."""
+        """Drop all queued gradient payloads. One that is half sent has to be finished, from a copy."""
         with self._lock:
             self._outbox = deque(frame for frame in self._outbox if frame.started or not frame.is_chunk)
             if self._outbox and (first := self._outbox[0]).is_chunk and first.payload is not None:
@@ -194,7 +199,7 @@ class Link:
         watcher.poll(1000 * seconds)
 
     def hang_up(self) -> None:
-        """Send no more. Read on until the peer does the same: closing sooner can lose what was sent."""
+        """Stop sending. The caller reads on until the peer hangs up too, as closing sooner can lose data."""
         with self._lock, contextlib.suppress(OSError):
             self.socket.shutdown(socket.SHUT_WR)
 
@@ -205,6 +210,8 @@ class Link:
 
 
 class Poller:
+    """Waits until one of its links has input or can take output, or until another thread calls `wake`."""
+
     def __init__(self) -> None:
         self._selector = selectors.DefaultSelector()
         self._wakeup_reader, self._wakeup_writer = socket.socketpair()
@@ -233,7 +240,7 @@ class Poller:
     def poll(self, seconds: float | None) -> list[int]:
         """Flush the links that can take more, and return the labels of those with input."""
         for link in list(self._senders):
-            # In this order, as another thread may be queueing.
+            # Discard first and check afterwards, so that a frame which another thread queues is not missed.
             self._senders.discard(link)
             if (backed_up := link.backed_up) and link in self._writing:
                 self._senders.add(link)

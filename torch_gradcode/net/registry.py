@@ -1,7 +1,8 @@
 """What a supervised job's processes know of each other without a link: who has the state, and who listens.
 
-It is a table that outlives any one of them. Under `--rdzv-backend=gradcode` each host's torchrun keeps a
-copy, and a process talks only to its own host's. Otherwise the table is a log in the launcher's store.
+The registry is a table that outlives any one process. Under `--rdzv-backend=gradcode` each host's torchrun
+keeps a copy, and a process talks only to the copy on its own host. Otherwise the table is a log in the
+launcher's store.
 """
 
 import contextlib
@@ -26,9 +27,11 @@ from .table import Entry, Table, exchange, key_for
 
 STORE_SECONDS = 20.0
 POLL_SECONDS = 0.1
-FURTHER_ANSWER_SECONDS = 1.0  # For another listener to answer a new host, once one has.
+#: Once one listener has answered a new host, the host waits this long for each further one.
+FURTHER_ANSWER_SECONDS = 1.0
 
-#: A rank has the job's state, or was killed with it; it has none, or has raised; it will not come again.
+#: A rank is UP if it has the job's state, or was killed while it had it. It is DOWN if it has no state or has
+#: raised, and GONE if no supervisor will start it again.
 UP, DOWN, GONE = "up", "down", "gone"
 #: The one reason for a job's end that is no failure.
 FINISHED = "training has ended"
@@ -40,10 +43,10 @@ _ADVERT, _LOG = "job", "gradcode/table"
 
 
 class Advert(NamedTuple):
-    """What a new host needs to find a running job. Nothing in it is secret, or can evict a rank."""
+    """What a new host needs to find a running job. Nothing in it is secret, or is enough to evict a rank."""
 
     prefix: str
-    #: With the secret, it gives the token. None if the job has no secret.
+    #: The token is derived from this nonce and the secret. None if the job has no secret.
     nonce: str | None
     timeout: float
     #: With a sharded model, the ranks of each replica.
@@ -51,6 +54,8 @@ class Advert(NamedTuple):
 
 
 class Registry:
+    """One job's entries in the table, as a process of one rank reads and writes them."""
+
     def __init__(self, life: Life) -> None:
         self.rank = int(os.environ["RANK"])
         # Whoever can reach the launcher's store can list it, so the token itself is never there.
@@ -58,6 +63,7 @@ class Registry:
         self._life, self._local = life, _local_table(life.secret)
 
     def mark(self, status: str) -> None:
+        """Publish this rank's status: UP, DOWN or GONE."""
         self._set(f"rank/{self.rank}", status, self._life.host_number(self.rank))
 
     def statuses(self) -> list[str]:
@@ -69,13 +75,13 @@ class Registry:
         return {rank for rank in ranks if statuses[rank] == GONE}
 
     def host_number(self, rank: int) -> int:
-        """The highest that any host of `rank` has published."""
+        """The highest host number that any host of `rank` has published."""
         return self._get(f"host/{rank}") or 0
 
     # Finding the coordinator.
 
     def announce(self, address: dict[str, Any]) -> None:
-        """Where this process listens."""
+        """Publish the address at which this process listens."""
         self._life.begin_listening()
         store = _own_store() if has_agent() else None
         self._set(f"listener/{self.rank}", {**address, "store": store}, self._life.host_number(self.rank))
@@ -85,7 +91,7 @@ class Registry:
         return _listeners(self._local.sync(), self.prefix)
 
     def store_of(self, seat: int) -> dist.Store:
-        """One that lives as long as the host of rank `seat`. Call this only once that rank has answered."""
+        """A store that lives as long as the host of rank `seat`. Call it only once that rank has answered."""
         address = _own_store()
         if has_agent() and seat != self.rank:
             # As the job starts, rank 0 has yet to announce itself.
@@ -99,19 +105,19 @@ class Registry:
         self._local.set(_ADVERT, Advert(self.prefix, nonce, timeout, grid))
 
     def begin_term(self, term: int) -> None:
-        """This process holds the seat in `term`, or is linked to the rank that does."""
+        """Record that this process holds the seat in `term`, or is linked to the rank that does."""
         if term > self._life.term:
             self._life.begin_term(term)
             self._set("term", term, epoch=term)
 
     def latest_term(self) -> int:
-        """It is known even when the ranks of that term have all ended."""
+        """The latest term that any rank has begun. It is known even if that term's ranks have all ended."""
         return _latest_term(self._local.sync(), self.prefix)
 
     # A sharded replica's new processes.
 
     def invite(self, address: dict[str, Any]) -> None:
-        """Where this first member listens for the others, and the store on which they make their groups."""
+        """On a replica's first member: publish its listener, and the store for the members' new groups."""
         self._set(
             f"replica/{self.rank}", {**address, "store": _own_store()}, self._life.host_number(self.rank)
         )
@@ -122,13 +128,16 @@ class Registry:
     # The job's end.
 
     def end(self, reason: str) -> None:
-        """No rank is to be restarted any more, unless a later term has begun. The first reason stands."""
+        """Record that no rank is to be restarted any more, unless a later term has begun.
+
+        The first reason stands. A host that has been replaced cannot end the job with a failure.
+        """
         is_replaced = self.host_number(self.rank) > self._life.host_number(self.rank)
         if reason == FINISHED or not is_replaced:
             self._set_once(f"ended/{self._life.term}", reason)
 
     def give_up_waiting(self, reason: str) -> None:
-        """As `end`, but only for this host, which may have been cut off from a job that goes on."""
+        """Like `end`, but only for this host, which may have been cut off from a job that goes on."""
         self._set_once(self._own_end(), reason)
 
     def ended(self) -> str | None:
@@ -137,7 +146,7 @@ class Registry:
         return table.get(f"{self.prefix}/{self._own_end()}") or _why_ended(table, self.prefix)
 
     def _own_end(self) -> str:
-        if not has_agent():  # A host that is cut off from the launcher's store cannot write to it.
+        if not has_agent():  # The store is shared, so a host that can still write to it is not cut off.
             return f"ended/{self._life.term}"
         return f"left/{_own_store()}"
 
@@ -160,7 +169,7 @@ class _LocalTable:
         if has_agent():
             self._key = key_for(secret or "", os.environ["TORCHELASTIC_RUN_ID"])
             self._agent = tuple(json.loads(os.environ[AGENT])["table"])
-        #: What the store's log has, and how many of its bytes have been read.
+        #: The entries that are in the store's log, and how many bytes of the log have been read.
         self._logged, self._read = Table(), 0
 
     def set(self, key: str, value: Any, epoch: int = 0) -> None:
@@ -168,8 +177,10 @@ class _LocalTable:
         self.sync()
 
     def sync(self) -> Table:
+        """Exchange entries with this host's agent or with the store's log, and return the table."""
         if has_agent():
-            with contextlib.suppress(OSError):  # What it misses now, the agent gets with the next call.
+            # If this exchange fails, the next one carries the same entries.
+            with contextlib.suppress(OSError):
                 exchange(self._table, self._agent, self._key)
         else:
             with self._lock, _reachable():
@@ -189,7 +200,7 @@ class _LocalTable:
 def join_running_job(life: Life) -> None:
     """Before a first process runs its script: if the job is running already, take a lost host's place.
 
-    The table may still advertise a job that has ended. The next job's rank 0 takes that down.
+    The table may still advertise a job that has ended. The next job's rank 0 removes that advert.
     """
     rank, began = int(os.environ["RANK"]), time.monotonic()
     if not has_agent():
@@ -213,14 +224,15 @@ def join_running_job(life: Life) -> None:
 
 
 def _take_place(life: Life, rank: int, advert: Advert, local: _LocalTable) -> bool:
-    """False if nobody answers."""
+    """Register this host with the job's listeners, and fetch its journal. False if none of them answers."""
     may_join = advert.nonce and life.secret and (rank or has_agent())
     token = life.keep_token(advert.nonce or "") if may_join else ""
     table, key = local.sync(), f"{advert.prefix}/host/{rank}"
     listeners = _listeners(table, advert.prefix)
     if members := next((each for each in advert.grid or () if rank in each), None):
         life.join_replica(members)
-        like = {each[members.index(rank)] for each in advert.grid or ()}  # Only these keep its shards.
+        # Only these like members keep the results of this rank.
+        like = {each[members.index(rank)] for each in advert.grid or ()}
         listeners = {at: each for at, each in listeners.items() if at in like}
     addresses = [each for at, each in listeners.items() if at != rank or not may_join]
     answering = _answering(addresses)
@@ -250,7 +262,10 @@ def _would_lack_majority(table: Table, advert: Advert) -> bool:
 
 
 def _answering(addresses: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
-    """In the order in which they answer. All are called at once, since a lost or frozen one stays silent."""
+    """Yield the addresses at which a listener answers, in the order of the answers.
+
+    All are called at once, since a lost or frozen listener would hold up the rest.
+    """
     answers, patience = queue.SimpleQueue[dict[str, Any] | None](), None
 
     def call(address: dict[str, Any]) -> None:
@@ -295,7 +310,7 @@ def _listeners(table: Table, prefix: str) -> dict[int, dict[str, Any]]:
 
 
 def launcher_store(timeout: timedelta, address: tuple[str, int] | None = None) -> dist.Store:
-    """Without an `address`, this host's."""
+    """A new client of the launcher's store at `address`, or by default of the one that this host uses."""
     return dist.TCPStore(*address or _own_store(), timeout=timeout)
 
 

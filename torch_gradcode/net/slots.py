@@ -9,7 +9,7 @@ import os
 import struct
 from typing import Any
 
-#: A count of the changes, and where the value starts and ends.
+#: A slot's header holds the number of changes so far, and the offsets at which the value starts and ends.
 _HEADER = struct.Struct("<QQQ")
 _CLOSE_ON_EXEC = 1
 Data = bytes | bytearray | memoryview
@@ -26,7 +26,10 @@ def memory_file(name: str) -> int:
 
 
 class Slot:
-    """One value, which one process at a time changes. Should it die meanwhile, the earlier value stands."""
+    """A byte string in shared memory, which one process at a time may change.
+
+    If the writer dies during a change, the earlier value stands.
+    """
 
     def __init__(self, descriptor: int) -> None:
         self.descriptor = descriptor
@@ -43,10 +46,11 @@ class Slot:
 
     @property
     def version(self) -> int:
-        """How often it has been changed."""
+        """How often the value has been changed."""
         return self._header()[0]
 
     def read(self, offset: int = 0, size: int | None = None) -> memoryview:
+        """Copy a range of the value. The read starts again if a writer has changed the value meanwhile."""
         while True:
             header = _, start, end = self._header()
             value, done = memoryview(bytearray(end - start - offset if size is None else size)), 0
@@ -71,7 +75,7 @@ class Slot:
         self._write_at(0, _HEADER.pack(changes + 1, start, end))
 
     def load(self, default: Any = None) -> Any:
-        """What `store` was given last."""
+        """The JSON value that was last stored, or `default` if the slot is empty."""
         return json.loads(bytes(text)) if (text := self.read()) else default
 
     def store(self, value: Any) -> None:

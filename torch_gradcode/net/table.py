@@ -19,11 +19,11 @@ from typing import Any, BinaryIO
 EXCHANGE_SECONDS = 1.0  # The longest wait for the other end's next bytes.
 MAX_BYTES = 1 << 24
 _NONCE_BYTES = 16
-_GREETING_BYTES = 128  # All that is read from a caller who has not yet shown that it has the key.
+_GREETING_BYTES = 128  # The most that is read from a caller who has not yet shown that it has the key.
 #: A message's length and signature.
 _HEADER = struct.Struct("<I32s")
 
-#: The version, which is an epoch and a count of the writes, and the value as JSON.
+#: An entry is an epoch, a count of the writes, and the value as JSON. The first two are its version.
 Entry = tuple[int, int, str]
 Address = tuple[str, int]
 
@@ -33,7 +33,7 @@ class WrongKey(Exception):
 
 
 class Table:
-    """Any thread may use it."""
+    """Versioned JSON values by key. Any thread may use a table."""
 
     def __init__(self) -> None:
         self._entries: dict[str, Entry] = {}
@@ -80,18 +80,19 @@ def key_for(secret: str, run_id: str) -> bytes:
 
 
 def exchange(table: Table, address: Address, key: bytes) -> None:
-    """With the copy that is served at `address`. Raises OSError if nobody answers there in time."""
+    """Make `table` and the copy at `address` equal. Raises OSError if nobody answers there in time."""
     with socket.create_connection(address, EXCHANGE_SECONDS) as connection, _open(connection) as stream:
         session = _Session(stream, key, is_caller=True)
         session.send(table.digest)
         if (theirs := session.receive(MAX_BYTES)) is not None:
             table.merge(theirs)
             session.send(table.newer_than(theirs))
-            session.receive(_GREETING_BYTES)  # The caller may be about to end, and must know that they came.
+            # Wait until the entries have been merged, since this process may be about to end.
+            session.receive(_GREETING_BYTES)
 
 
 def serve(table: Table, listener: socket.socket, key: bytes) -> None:
-    """Until `listener` is closed. Each caller has a thread, so a silent one holds up no other."""
+    """Answer exchanges until `listener` is closed. Each has a thread, so a silent caller delays no other."""
     while listener.fileno() >= 0:
         try:
             connection = listener.accept()[0]

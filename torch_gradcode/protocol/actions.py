@@ -45,7 +45,7 @@ class StepReport(NamedTuple):
     #: On demand, for each rank: its speed over the typical rank's, and its share over an even one.
     speeds: tuple[float, ...] = ()
     shares: tuple[float, ...] = ()
-    #: With workers too: the speed of each rank's over the typical rank's.
+    #: With loader workers: the speed of each rank's workers over that of the typical rank's.
     loaders: tuple[float, ...] = ()
     #: Under supervision, the ranks that have been dead or on their way back since the previous decision.
     down: tuple[int, ...] | None = None
@@ -57,7 +57,7 @@ class StepReport(NamedTuple):
 
 
 class Publish(NamedTuple):
-    """Send `decision` to `ranks`. On the star, combine `summands` for `receivers`."""
+    """Send `decision` to `ranks`. On the star, also add up `summands` and send the sum to `receivers`."""
 
     decision: Decision
     ranks: Collection[int]
@@ -81,7 +81,7 @@ class Publish(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """A rank's first task of a step, and of the step that it timed before."""
+    """The result of a rank's first task in a step, and its last timed result `before` that."""
 
     rank: int
     result: Result

@@ -21,8 +21,8 @@ from .actions import Action, Send
 from .messages import Detach, Give, Moment, Payload, Promise, Reference, Snapshot
 from .ranks import Event, Reach, ReplicaState, Roster
 
-REJOIN_STEPS = 2  # A detached rank is promised a snapshot once it has skipped to within this many steps.
-LOADING_SECONDS = 1.0  # Seconds that a full backlog waits for a rank that is loading its snapshot.
+REJOIN_STEPS = 2  # A detached rank is promised a snapshot once it is within this many steps of the job.
+LOADING_SECONDS = 1.0  # How long a full backlog waits for a rank that is loading its snapshot.
 
 
 class Backlog:
@@ -30,13 +30,13 @@ class Backlog:
         self.capacity = capacity
         #: Who gives a snapshot if the loop ends before the open step.
         self.donor: int | None = None
-        #: Whether ranks have reported the open step, so that no loop has ended for good.
+        #: Whether any rank has reported the open step, which shows that training has not ended.
         self._is_under_way = False
-        #: For each detached rank, when it last skipped a step or else was detached. And who has skipped any.
+        #: When each detached rank last skipped a step or was detached, and the ranks that have skipped any.
         self._progress_at: dict[int, float] = {}
         self._skipping: set[int] = set()
         self._failed_rejoins = Counter[int]()
-        #: The step before which each rank asked for a snapshot at a loop's end, and was answered.
+        #: The step of each rank's unanswered `Fetch`, and the step of its last answered one.
         self._fetches_at: dict[int, int] = {}
         self._fetched_at: dict[int, int] = {}
         #: The last step in which each donor was told to give at once.
@@ -44,12 +44,12 @@ class Backlog:
         self._restarts = restarts
         self._roster = roster
         self._actions = actions
-        #: Steps and their slots. The lowest free slot goes first, so that few are ever touched.
+        #: The decided steps with their slots. The lowest free slot is used first, so few are ever touched.
         self._held: deque[tuple[int, int]] = deque()
         self._free: list[int] = []
         self._made = 0
         self._full_since: float | None = None
-        #: The first snapshot before the open step. It is kept for a stale rank whose loop ends there.
+        #: The first snapshot that was taken before the open step, kept for stale ranks whose loops end there.
         self._kept: tuple[Snapshot, Payload] | None = None
 
     def __len__(self) -> int:
@@ -90,7 +90,7 @@ class Backlog:
             self._roster.move(rank, Event.RESUMED)
 
     def stuck(self, since: float) -> set[int]:
-        """The detached ranks that have skipped no step since then, besides new processes."""
+        """The detached ranks, other than new processes, that have skipped no step `since` that time."""
         return {r for r in self._roster.detached - self._roster.returning if self._progress_at[r] < since}
 
     def laggards(self) -> set[int]:
@@ -106,7 +106,7 @@ class Backlog:
         return {r for r, step in needs.items() if step < roster.step and roster[r].overflowing}
 
     def detach_at(self, rank: int, now: float) -> float:
-        """When to give up on a laggard. One that is rejoining gets longer each time, so it ends well."""
+        """When to detach a laggard. Each failed rejoin doubles its time, so that one succeeds at last."""
         record = self._roster[rank]
         self._full_since = now if self._full_since is None else self._full_since
         if record.replica is ReplicaState.CURRENT or record.reach is Reach.DISTANT:
@@ -116,7 +116,7 @@ class Backlog:
     def detach(self, rank: int, now: float, tell: bool = True) -> None:
         roster = self._roster
         self.reference_arrived(rank, Reference(roster.step), None)
-        # The snapshots that it owes will not come, so no step may count on their receivers.
+        # The snapshots that the rank owes will not come, so their receivers are detached too.
         for each in (rank, *self.receivers(rank)):
             record = roster[each]
             if record.replica is not ReplicaState.DETACHED:
@@ -129,7 +129,7 @@ class Backlog:
         self._answer_fetches()
 
     def remove(self, rank: int, now: float) -> None:
-        """Its process has ended."""
+        """The rank's process has ended."""
         self._fetches_at.pop(rank, None)
         self.detach(rank, now)
 
@@ -145,7 +145,7 @@ class Backlog:
             self.donor = self.choose_donor(on_time)
 
     def choose_donor(self, on_time: Collection[int] = ()) -> int | None:
-        """The rank with the newest state. One that lags or has just been sent it will have it in the end."""
+        """The rank with the newest state. A rank that lags or loads a snapshot will have it in the end."""
         roster = self._roster
         able = roster.live - roster.detached - roster.having(ReplicaState.PROMISED)
 
@@ -156,7 +156,7 @@ class Backlog:
         return min((rank for rank in able if roster[rank].tracked), key=drawbacks, default=None)
 
     def promise(self, ranks: Collection[int], step: int, on_time: Collection[int] | None = None) -> bool:
-        """Promise the state before `step`. False without a donor, who must be in any given `on_time`."""
+        """Promise `ranks` the state before `step`. False if there is no donor, or it is not `on_time`."""
         roster, donor = self._roster, self.choose_donor(on_time or ())
         if not ranks or donor is None or (on_time and (donor in roster.stale or donor not in on_time)):
             return False
@@ -189,7 +189,7 @@ class Backlog:
         return sorted(r for r in self._roster.having(ReplicaState.PROMISED) if self._roster[r].donor == donor)
 
     def urge(self) -> None:
-        """The open step waits for ranks that wait for a snapshot, so their donors cannot finish it first."""
+        """Tell the donors to give at once, since the open step waits for their receivers."""
         roster = self._roster
         for donor in sorted({roster[rank].donor for rank in roster.having(ReplicaState.PROMISED)}):
             if self._urged_at[donor] != roster.step:

@@ -65,8 +65,9 @@ from .step.rounds import OpenStep, Outcome
 from .step.timing import Timekeeper
 from .step.verdict import Audit, Verdict, summarise, weigh
 
-AWAITED_SECONDS = 0.5  # With restarts, a step or a rank that takes this long is said to be awaited.
-_NUMBERS = 1 << 20  # Each coordinator has so many of its own, for groups, attempts and sets of processes.
+#: With restarts, ranks are told of a wait that lasts this long, so that they can watch for a hang.
+AWAITED_SECONDS = 0.5
+_NUMBERS = 1 << 20  # Each coordinator has so many numbers for its groups, attempts and generations.
 _NO_RESULT = "sent no result for step {step} within timeout={timeout:g} s. Raise timeout if it was only slow."
 _BACKLOG_FULL = "was more than max_backlog behind for timeout={timeout:g} s at step {step}. " + LET_IT_REJOIN
 _RESTART = "It gets the state anew once it is restarted."
@@ -108,11 +109,11 @@ class Coordinator:
         candidate: Candidate | None = None,
         now: float = 0.0,
     ) -> None:
-        """With a `fabric`, the ranks all-reduce. Only the first coordinator is no `candidate`."""
+        """With a `fabric`, the ranks all-reduce. Each coordinator but the first starts as a `candidate`."""
         self.placement = placement
         self.policy = policy
         self.wake_at = math.inf
-        #: It has heard of a later term, and must be heard no more.
+        #: The coordinator has heard of a later term, and must send nothing more.
         self.has_resigned = False
         actions = self._actions = list[Action]()
         roster = self.roster = Roster(policy.world_size, candidate.rank if candidate else 0)
@@ -131,10 +132,11 @@ class Coordinator:
         self._pauses = Pauses(actions)
         self._calls = RollCall(roster, actions)
         self.tenure = Tenure(policy, roster, actions)
-        #: Until a candidate has won the seat.
+        #: The election, until the candidate has won the seat.
         self._succession = None if candidate is None else Succession(candidate, policy, actions, now)
         #: The first rank that said where the run starts, and that step.
         self._start: tuple[int, int] | None = None
+        #: The step that was decided last, and the shapes and round that last passed `check_fit`.
         self._closed: OpenStep | None = None
         self._fitting: object = None
         #: Who the ranks were last told is down, and who has been down since the last decision.
@@ -148,20 +150,21 @@ class Coordinator:
 
     def _begin_step(self) -> None:
         self._open: OpenStep | None = None
-        #: Whether a rank that cannot open the step has come to it.
+        #: Whether a stale rank has come to the step. Only a rank that gets gradients can open a step.
         self._is_begun = False
         self._agreement = Agreement()
-        #: The first-round results with their times, from which the step can start over, and how often it has.
+        #: The first-round results with their times, from which the step can start over.
         self._reports: dict[int, tuple[Result, float]] = {}
         self._attempt = self.tenure.seating.reign * _NUMBERS
-        #: Those of the reports whose ranks cannot be reached, or are sidelined.
+        #: The ranks whose reports are held back, because the ranks are unreachable or sidelined.
         self._withheld: set[int] = set()
-        #: An outcome that is fixed, and whether its sum has been ordered: an audit may hold that back.
+        #: The outcome once it is fixed, and whether its sum has been ordered. An audit may delay the order.
         self._verdict: Verdict | None = None
         self._ordered = False
         self._blocked_since = 0.0
-        #: Whether it waits for ranks on their way back, and whether a donor has said that it cannot.
+        #: Whether the step waits for returning ranks, and whether their donor has declined the snapshot.
         self._held = self._declined = False
+        #: When to send `Awaited`, and whether that time has been set in this step.
         self._remind_at, self._reminded = math.inf, False
 
     @property
@@ -179,7 +182,7 @@ class Coordinator:
         return self._succession is None and not self.has_resigned
 
     def unheard(self) -> Collection[int]:
-        """Ranks without any of which a healthy step cannot go on before `wake_at`. Else empty."""
+        """The ranks that must all answer before a healthy step can go on. Empty if the step is unusual."""
         step = self._open
         if step is None or step.out or len(step.rounds) > 1 or self.roster.down or self.roster.stale:
             return ()
@@ -270,7 +273,7 @@ class Coordinator:
             self._succession.lose(rank)
 
     def relinked(self, rank: int, now: float) -> None:
-        """A rank has opened another link. The memory with the old one's contributions is gone."""
+        """A rank has opened another link, so the contributions that came over its old link are gone."""
         self._calls.forget(rank)
         self._withdraw(rank, now)
 
@@ -281,7 +284,7 @@ class Coordinator:
             self._start_over(self._open, now)
 
     def give_up(self, ranks: set[int], now: float) -> None:
-        """No supervisor will start these again."""
+        """No supervisor will start `ranks` again."""
         if self._succession is None:
             self.members.give_up(ranks - self.roster.live, "will not be restarted again", now)
         else:
@@ -386,12 +389,12 @@ class Coordinator:
         record.release_step()
         if record.replica in (ReplicaState.DETACHED, ReplicaState.PROMISED) and result.kind is Kind.IDLE:
             self._is_begun = True
-            return  # Without gradients, its loop may not do what the others' do.
+            return  # Without gradients, the rank's loop may differ, so its result is not compared.
         if problem := self._agreement.problem(rank, result):
             self.members.stop(problem, urgent=True)
             return
         if self._open is None:
-            # Their snapshot comes only before the next batch.
+            # A promised snapshot comes only before the next batch, so its receivers sit a repeat out.
             for other in roster.having(ReplicaState.PROMISED) if result.batch.repeat else ():
                 roster[other].sit_out(self.step)
             self._open, self._blocked_since = self._allocator.open(result), now
@@ -415,7 +418,7 @@ class Coordinator:
     # Deciding a step.
 
     def _decide(self, step: OpenStep, now: float) -> bool:
-        """Move the open step on. True if it should be looked at again."""
+        """Move the open step on. Returns True if the caller should call again at once."""
         roster, members = self.roster, self.members
         if self.policy.restarts and (again := self._hold(step, now)) is not None:
             return again
@@ -468,7 +471,7 @@ class Coordinator:
                 self._open.add(rank, result, time)
 
     def _recall_sidelined(self, step: OpenStep) -> None:
-        """If the step cannot do without them."""
+        """Take the sidelined ranks back if the step cannot do without them."""
         roster = self.roster
         for reach in (Reach.WAITING, Reach.DISTANT) if roster.sidelined else ():
             ranks, spared = roster.having(reach), roster.having(reach) | roster.having(Reach.DISTANT)
@@ -493,7 +496,7 @@ class Coordinator:
         return True
 
     def _complete(self, step: OpenStep, verdict: Verdict, now: float) -> bool:
-        """The mask is fixed: publish once the audit and the exchange are through. Otherwise as `_decide`."""
+        """Publish the fixed outcome once the audit and the exchange are through. Returns as `_decide`."""
         if not self._ordered:
             if (until := self._audit.wait_until(step, verdict.outcome)) > now:
                 self._wake(until)
@@ -619,7 +622,7 @@ class Coordinator:
         )
 
     def _name_the_awaited(self, now: float) -> None:
-        """Each then watches itself for a hang, as only it knows whether it is still making progress."""
+        """Tell the ranks who is being waited for. Only that rank can tell whether it hangs."""
         uncommitted = (
             Expected((self.roster.seat,), f"the end of step {self.step - 1}"),
             self._uncommitted_since,
@@ -633,7 +636,7 @@ class Coordinator:
             self._actions.append(Send(self.roster.live, expected))
 
     def _check_loops(self, now: float) -> None:
-        """Some ranks have opened a step, while others wait in a collective or at their end."""
+        """Deal with ranks that wait in a collective or at their end while others have opened a step."""
         if self._open is None:
             return
         restarted = {rank for rank in self._reports if self.roster[rank].restarted}
@@ -643,15 +646,15 @@ class Coordinator:
                 f"collective or have ended. {UNTRACKED}",
                 urgent=True,
             )
-        # A rank stays at its end in case another needs its state, but not while the others train on.
+        # A rank waits at its end in case another needs its state, but is let go if the others train on.
         for rank, step in self._calls.closers().items():
             self._actions.append(Send((rank,), Answer(CLOSING, step, (), self._calls.generation)))
             self.members.remove(rank, f"closed at step {step}", now, failed=False)
 
     def _hold(self, step: OpenStep, now: float) -> bool | None:
-        """A step that cannot do without a returning rank waits, and the snapshot comes from within it.
+        """Hold the step if it needs a returning rank, whose donor then gives the snapshot in mid-step.
 
-        None if the step may go on. Otherwise as `_decide`.
+        Returns None if the step may go on, and otherwise as `_decide`.
         """
         roster = self.roster
         if self._must_hold(step):

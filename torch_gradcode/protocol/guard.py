@@ -9,7 +9,7 @@ SAME_BATCHES = (
     "backward, or else state.skip(), for the same batches. A sampler must give all ranks the same order: "
     "seed it alike, and do not split it by rank. To read the loader on one rank, use torch.no_grad()."
 )
-TIE_STEPS = 2  # How long a tie waits for a late rank's vote.
+TIE_STEPS = 2  # For how many steps a tie between checksums waits for a late rank's vote.
 MOST_SLACK = 8  # Rounding may add up over a run, to this many times that of one check.
 
 UNTRACKED = (
@@ -79,18 +79,21 @@ class Guard:
         self._roster = roster
         #: For each point, the ranks that reported each checksum.
         self._votes: dict[Point, dict[int, set[int]]] = {}
+        #: The first point at which the checksums differed.
         self._disputed: Point | None = None
         #: The latest point at which a difference proves nothing. Any further step is checked anew.
         self._abandoned: Point | None = None
         #: The first checksum and sketch of each point, and the largest gap that was taken for rounding.
         self._sketches: dict[Point, tuple[int, Sketch]] = {}
         self._gap: float | None = None
-        #: What the latest sketches say may be the cause of a difference.
+        #: Likely causes of a difference: the ranks whose scripts edited parameters, and a skipped pass.
         self._editors: set[int] = set()
         self._after_skip = False
+        #: For each rank that ended after a batch without a backward, that batch's step.
         self._passed_over: dict[int, int] = {}
         self._remark: str | None = None
-        #: The newest step, the first rank to report its buffers, and their checksum. None once they differed.
+        #: The newest step whose buffers were reported, the first rank to report them, and its checksum. None
+        #: once two ranks' buffers have differed, as the user is told only once.
         self._buffers: tuple[int, int, int] | None = (-1, 0, 0)
 
     @property
@@ -143,7 +146,7 @@ class Guard:
             self._passed_over[rank] = step
 
     def missed_update(self, begun: int) -> str | None:
-        """If a rank has ended without a step that the others took. They have `begun` all steps up to that."""
+        """The error if a rank has ended without a step that the others took. `begun` is their latest step."""
         for rank, step in self._passed_over.items():
             if step <= begun:
                 return (
@@ -173,7 +176,7 @@ class Guard:
         return set(self._roster.live).difference(*votes.values()) if votes else set()
 
     def problem(self, newest: float) -> str | None:
-        """What is wrong, once the odd ranks are known or step `newest` is too far on to wait for that."""
+        """The error for diverged replicas, once the odd ranks are known or a tie lasts until `newest`."""
         if self._disputed is None:
             return None
         roster, (step, _), votes = self._roster, self._disputed, self._votes[self._disputed]

@@ -15,12 +15,12 @@ class Inbox:
         self.lost_until = math.inf if is_new else 0
         #: The newest step of which the coordinator has sent any bytes, and how many.
         self.arrived: tuple[int, float] = (-1, 0)
-        #: The latest commit of the main rank's script. On that rank itself, it holds nothing back.
+        #: The latest commit of the main rank's script. The main rank's own inbox holds nothing back for it.
         self._commit = Commit(None)
         self._restarts = restarts
-        #: Decisions that lack their `Commit` or their whole gradient, each with whether that comes in chunks.
+        #: Decisions that lack their `Commit` or their whole gradient, and whether that comes in chunks.
         self._held: deque[tuple[Decision, bool]] = deque()
-        #: A `Stop` that counts once they have been delivered.
+        #: A `Stop` that takes effect once the held decisions have been delivered.
         self._stop: Stop | None = None
 
     def add(self, decision: Decision, comes_in_chunks: bool) -> None:
@@ -55,7 +55,7 @@ class Inbox:
         self._deliver()
 
     def linked(self) -> None:
-        """The decisions that are ready have their whole gradients."""
+        """Count the bytes of a new link afresh. The decisions that are ready have their whole gradients."""
         self.arrived = (self.ready[-1].step, math.inf) if self.ready else (-1, 0)
 
     def _deliver(self) -> None:
@@ -68,7 +68,7 @@ class Inbox:
             self.stopped, self._stop = self._stop, None
 
     def _must_hold(self, decision: Decision, comes_in_chunks: bool) -> bool:
-        """With restarts, a decision counts only with its whole gradient, which no later coordinator has."""
+        """With restarts, a decision waits for its whole gradient, as no later coordinator has the rest."""
         is_whole = not comes_in_chunks or self.arrived >= (decision.step, math.inf)
         lacks_gradient = self._restarts and decision.step >= self.lost_until and not is_whole
         return lacks_gradient or self._commit.holds(decision)

@@ -60,8 +60,9 @@ class Directory:
         #: The newest epoch's listings, by rank. The last of a rank's listings says how far it has come.
         self._listings: dict[int, list[Listing]] = {}
         self._horizons: dict[int, Horizon] = {}
-        #: Whether all ranks' samplers differed only in the rank, when all were last heard.
+        #: Whether all ranks' samplers differed only in the rank, when all ranks last listed.
         self._can_derive = False
+        #: The ranks that were down and absent for the last `Horizon`. None if it must be worked out anew.
         self._basis: object = None
         self._lookups: list[tuple[int, Lookup]] = []
         self._waiting: dict[int, Waiting] = {}
@@ -85,7 +86,7 @@ class Directory:
         return {lookup.rank for _, lookup in self._lookups}
 
     def step_decided(self, epoch: int, index: int) -> None:
-        """Earlier steps' listings are of no more use. This step's is, should the script iterate it again."""
+        """Drop the listings of earlier steps. This step's are kept, as the script may iterate it again."""
         for listings in self._listings.values() if epoch == self._epoch else ():
             while len(listings) > 1 and listings[0].stop <= index:
                 del listings[0]
@@ -157,7 +158,7 @@ class Directory:
             self._actions.append(Send(roster.live, horizon))
 
     def _answer_lookups(self) -> None:
-        """One that stays open is for a step that has been decided, or for a rank that has yet to list."""
+        """Answer what can be. A lookup stays open until its rank has listed, or is dropped if it is old."""
         lookups, self._lookups = self._lookups, []
         for asker, lookup in lookups:
             rank, epoch, index = lookup.rank, lookup.epoch, lookup.batch
@@ -190,7 +191,7 @@ class Directory:
             self._actions.append(Send((rank,), answer))
 
     def _chase(self, now: float) -> None:
-        """Stop for a rank that will never come, and evict one that takes too long."""
+        """Stop the job if an awaited rank will never come, and evict a rank that takes too long."""
         roster, timeout = self._roster, self._policy.timeout
         waiting = next(iter(self._waiting.values()))
         awaited = {
@@ -224,7 +225,7 @@ class Listings:
     """What one rank has listed, and has heard of the others' listings."""
 
     def __init__(self) -> None:
-        #: Its own from the step in hand on, which a new coordinator must be told again.
+        #: This rank's listings from the step in hand on, which a new coordinator must be sent again.
         self.own: list[Listing] = []
         #: The question that the coordinator has yet to answer.
         self.question: Lookup | Waiting | None = None

@@ -107,7 +107,7 @@ class Membership:
             self._actions.append(Notice(report))
 
     def evict_the_stuck(self, now: float) -> None:
-        """Detached ranks that have skipped no step for the timeout."""
+        """Evict the detached ranks that have skipped no step for the whole timeout."""
         roster, timeout = self._roster, self._policy.timeout
         stuck = self._backlog.stuck(now - timeout)
         distant = stuck & roster.having(Reach.DISTANT)
@@ -126,7 +126,7 @@ class Membership:
         self._unannounced.clear()
 
     def make_room(self, on_time: set[int], can_spare: Callable[[set[int]], bool], now: float) -> set[int]:
-        """Detach what laggards can be detached. Returns those that still keep the backlog full."""
+        """Detach the laggards that can rejoin later. Returns the ranks that still keep the backlog full."""
         roster, backlog, self.retry_at = self._roster, self._backlog, math.inf
         while laggards := backlog.laggards():
             tracked = {rank for rank in roster.live if roster[rank].tracked}
@@ -141,7 +141,7 @@ class Membership:
                 self._actions.append(Notice(f"{waits}, as DDP would. {LET_IT_REJOIN}"))
                 break
             if self._policy.grace is None and any(map(roster.able, laggards - roster.stale)):
-                break  # It lags only because steps gave it no samples, and none may be left behind.
+                break  # With grace=None, a rank lags only for lack of samples, and none is left behind.
             # A rank that cannot take part in this step gets its snapshot only after it.
             able = set(filter(roster.able, laggards.union(*map(backlog.receivers, laggards))))
             if self._policy.strict and able and not can_spare(able):
@@ -171,7 +171,7 @@ class Membership:
     # Coming back.
 
     def admit(self, rank: int, now: float) -> None:
-        """A new process has connected. It gets no gradients until it asks."""
+        """A new process has connected. It gets no gradients until it asks for the job's state."""
         roster, record = self._roster, self._roster[rank]
         if record.presence is Presence.GONE:
             self._down_since[rank] = now
@@ -199,14 +199,14 @@ class Membership:
             self.require_state()
 
     def require_state(self) -> None:
-        """Some rank must be able to take the open step on true parameters."""
+        """Stop the job unless some rank can take the open step on true parameters."""
         roster = self._roster
         holders = roster.having(ReplicaState.CURRENT) | roster.having(ReplicaState.LOADING)
         if self.stopped is None and all(roster[rank].sits_out_at == roster.step for rank in holders):
             self.stop(NO_STATE_LEFT, urgent=True)
 
     def reported(self, rank: int, step: int, now: float) -> bool:
-        """True if `rank` is back with this."""
+        """`rank` has sent a result for `step`. Returns True if that completes its return from a restart."""
         record = self._roster[rank]
         if record.presence is not Presence.ARRIVING or not 0 <= record.resumes_at <= step:
             return False
@@ -217,7 +217,7 @@ class Membership:
         return True
 
     def give_up(self, ranks: Collection[int], reason: str, now: float) -> None:
-        """Nothing waits for these any more. They are still taken back, should they come."""
+        """Stop waiting for `ranks`. They are still taken back, should they come."""
         roster = self._roster
         for rank in self._seat_last(roster.returning.intersection(ranks)):
             self.evict(roster.live & {rank}, reason, now)
@@ -229,7 +229,7 @@ class Membership:
                 self.stop(f"Rank {rank} {reason}", urgent=True)
 
     def give_up_the_overdue(self, now: float) -> float:
-        """Dead ranks of which no new process has been heard in time. Gives when to look again."""
+        """Give up on dead ranks that have not reconnected in time. Returns when to look again."""
         roster, timeout = self._roster, self._policy.timeout
         if not roster.expected:
             return math.inf

@@ -39,10 +39,10 @@ class Kind(str, Enum):
     """What became of a task."""
 
     GRADIENT = "gradient"
-    #: It was only timed.
+    #: The task was only timed.
     PROBE = "probe"
     IDLE = "idle"
-    #: Its gradient came after the decision.
+    #: The task's gradient came after the decision.
     LATE = "late"
 
 
@@ -59,16 +59,16 @@ class Moment(str, Enum):
 
     BEFORE_STEP = "before a step"
     LOOP_END = "at a loop's end"
-    #: Waiting in a collective outside all loops.
+    #: The donor was waiting in a collective, outside all loops.
     AT_REST = "at rest"
 
 
 class Role(str, Enum):
-    """A standby's, towards the coordinator's seat."""
+    """What a standby is doing about the coordinator's seat."""
 
-    #: It follows another rank, or may not hold the seat.
+    #: The standby follows another rank, or may not hold the seat.
     PASSIVE = "passive"
-    #: It has no coordinator, and would take the seat.
+    #: The standby has no coordinator, and would take the seat.
     SEEKING = "seeking"
     GATHERING = "gathering"
     RULING = "ruling"
@@ -83,7 +83,7 @@ class Level(str, Enum):
 
 
 class Shape(NamedTuple):
-    """A global batch."""
+    """The size of a global batch, and what else decides how it is shared out."""
 
     size: int
     #: The size of each partition, unless the batch is split evenly.
@@ -91,19 +91,19 @@ class Shape(NamedTuple):
     #: If samples differ in cost: a byte for each, and whether a pass is padded to its costliest.
     costs: bytes = b""
     padded: bool = False
-    #: Its samples come from the ranks' own streams.
+    #: The batch's samples come from the ranks' own streams.
     streamed: bool = False
 
     @property
     def plain(self) -> "Shape":
-        """Only its sizes."""
+        """This shape with only its sizes."""
         return Shape(self.size, self.parts) if self.costs or self.streamed else self
 
 
 class Position(NamedTuple):
     """Which batch a step used."""
 
-    #: A digest of its settings.
+    #: A digest of the loader's settings.
     loader: int
     epoch: int
     batch: int
@@ -114,7 +114,7 @@ class Allotment(NamedTuple):
 
     #: Ranks without a share.
     out: tuple[int, ...] = ()
-    #: For each rank its samples of a full batch, or those of its probe if it is out. Empty for even shares.
+    #: How many samples of a full batch each rank gets, or probes if it is out. Empty for even shares.
     loads: tuple[int, ...] = ()
     #: Passes have effects besides their gradients, so from now on each rank runs its own batches.
     home: bool = False
@@ -124,7 +124,7 @@ class Change(NamedTuple):
     """The draws that passes made from a global generator."""
 
     name: str
-    #: A digest of its value before the step, and the amount of work that the change should depend on.
+    #: A digest of the generator's state before the step, and the number of samples in the passes.
     before: int
     work: int
     after: str
@@ -133,25 +133,25 @@ class Change(NamedTuple):
 class Loading(NamedTuple):
     """How fast a rank's workers are."""
 
-    #: Seconds a sample, with all workers busy.
+    #: The seconds for each sample, while all workers are busy.
     pace: float
     #: Seconds that one worker takes over a usual pass.
     latency: float
-    #: Seconds a sample, for a pass that was not expected.
+    #: The seconds for each sample of a pass that was not prefetched.
     rush: float
-    #: How many batches they are working ahead.
+    #: How many batches the workers load ahead.
     lookahead: int
 
 
 class Sketch(NamedTuple):
-    """Beside a checksum of the parameters: enough to tell rounding from a real difference."""
+    """Sums over the parameters. Unlike a checksum, they tell rounding from a real difference."""
 
     sums: tuple[float, ...]
     #: How far rounding may move the sums.
     slack: float
     #: A pass was just skipped, so a missing update is likelier than rounding.
     exact: bool
-    #: The script has changed them since its last loop ended.
+    #: The script has changed the parameters since its last loop ended.
     edited: bool
 
 
@@ -161,13 +161,13 @@ class GlobalBatch(FieldGroup):
     position: Position
     #: One shape, or several when gradients were accumulated over batches.
     shapes: tuple[Shape, ...]
-    #: A further gradient of the previous step's batch.
+    #: The step takes a further gradient of the previous step's batch, as a line search does.
     repeat: bool = False
     #: Each rank held its samples before the step began, so that no others can be given to it in this step.
     preloaded: bool = False
-    #: It was shared out evenly, in lockstep.
+    #: The batch was shared out evenly, in lockstep.
     even: bool = False
-    #: Every rank runs its own share of it, as under DDP, and is waited for.
+    #: Every rank runs its own share of the batch, as under DDP, and is waited for.
     own: bool = False
     #: The most samples in one pass, or 0 without a bound.
     limit: int = 0
@@ -177,8 +177,8 @@ class Effort(FieldGroup):
     """What a task took."""
 
     samples: int
-    #: From the end of this rank's previous task to now, without waits for its workers or for other ranks. It
-    #: is a duration, so clocks need not agree.
+    #: The time since this rank's previous task ended, less any waits for its workers or for other ranks.
+    #: Ranks report only durations, so their clocks need not agree.
     seconds: float
     #: The task's passes, and their cost in samples of the batch's mean cost.
     passes: int = 1
@@ -191,14 +191,15 @@ class Effort(FieldGroup):
 class Offer(FieldGroup):
     """What comes with a task's gradient."""
 
+    #: The parameters that no pass of the task used.
     unused: tuple[int, ...] = ()
-    #: Name, weighted sum, and weight.
+    #: For each value given to `state.record`: its name, its weighted sum, and the sum of the weights.
     metrics: tuple[tuple[str, float, float], ...] = ()
     #: After `state.weigh`: the count for each sample, and the task's samples and count over the batch size.
     weighing: tuple[float, float, float] | None = None
-    #: After `state.skip`: the part of the batch by count and by weight, and the samples.
+    #: After `state.skip`: the skipped part of the batch by count and by weight, and the skipped samples.
     skipped: tuple[float, float, int] | None = None
-    #: The size of the model's buffers, and their shapes unless these are as at set-up.
+    #: The bytes of the model's buffers, and their shapes if these have changed since the set-up.
     buffers: tuple[int, str] = (0, "")
     changes: tuple[Change, ...] = ()
     #: In a loop's first step, each global generator's name and a digest of its state.
@@ -223,7 +224,7 @@ class Seating(Message):
 
     @property
     def reign(self) -> int:
-        """It is 0 for the job's first coordinator, and greater for each later one."""
+        """A number that is 0 for the job's first coordinator, and greater for each later one."""
         return (self.term << 20) + self.life
 
     def host_number(self, rank: int) -> int:
@@ -246,9 +247,9 @@ class Status(Message):
     """A standby's answer to a rank that looks for the coordinator."""
 
     role: Role
-    #: The term in which it rules, or else the latest that it has voted for or followed.
+    #: The term in which the standby rules, or else the latest that it has voted for or followed.
     term: int
-    #: The candidate with the greatest is the best.
+    #: Ranks go to the candidate whose progress is the greatest.
     progress: tuple[int, ...] = ()
 
 
@@ -278,7 +279,7 @@ class Start(Message):
 class Tracked(Message):
     """This rank can give and take snapshots."""
 
-    #: Whether it may skip steps once it is beyond the backlog.
+    #: Whether the rank may skip steps once it is further behind than the backlog reaches.
     rejoins: bool = False
 
 
@@ -302,29 +303,30 @@ class Applied(Message):
 
 
 class Checksum(Message):
-    """Of the parameters before `step`: as that began, or else where a loop had ended."""
+    """A checksum of the parameters before `step`, taken as that step began or as the last loop ended."""
 
     step: int
     value: int
     sketch: Sketch | None = None
     loop_ended: bool = False
-    #: The loop was still open when the job closed, so the script may have changed them since its last step.
+    #: The job closed within a loop, so the script may have changed the parameters since its last step.
     abandoned: bool = False
 
 
 class BufferChecksum(Message):
-    """Of the buffers that a forward may read, as `step` began."""
+    """A checksum of the buffers that a forward may read, taken as `step` began."""
 
     step: int
     value: int
 
 
 class Paused(Message):
-    """The script has called a collective before `step`, or else `in_pass`, in that step's passes."""
+    """The script has called a collective before `step`, or within that step's passes if `in_pass`."""
 
     step: int
     in_pass: bool
-    #: In seconds from a moment that all ranks share: their leaving the collective, or the pass's beginning.
+    #: When the rank came to the collective, in seconds from a moment that all ranks share. That is the pass's
+    #: beginning if `in_pass`, and otherwise the collective's end.
     arrival: float
     #: The collective, with the script's line.
     call: str
@@ -373,7 +375,7 @@ class Reduced(Message):
     exchange: int
     own: Own = Own.ALL
     error: str = ""
-    #: On the coordinator, after an audit: the relative distance from the exact gradient.
+    #: After an audit, the coordinator's rank gives the sum's relative distance from the exact gradient.
     distance: float | None = None
 
 
@@ -408,29 +410,29 @@ class Bye(Message):
     reason: str
     #: The script raised, so that a supervisor would start it again.
     failed: bool = False
-    #: The step whose batch it went past, without a backward or a skip.
+    #: The step whose batch the rank went past, without a backward or a skip.
     passed_over: int | None = None
 
 
 class Hello(Message):
     """The first message on a link that was opened after the set-up."""
 
-    #: The step after all the decisions that it has, or None if it is a new process without the job's state.
+    #: The first step for which the rank has no decision. None in a new process without the job's state.
     step: int | None = None
     stale: bool = True
-    #: The ranks that it last heard to be down.
+    #: The ranks that were down, as this rank last heard.
     down: tuple[int, ...] = ()
     #: The allotment of that step, and the allotment by which the rank took its latest batch.
     allotment: Allotment = Allotment()
     batch_allotment: Allotment = Allotment()
-    #: As in `Fabric.hosts`.
+    #: The label of the rank's host, as in `Fabric.hosts`.
     host: str = ""
     #: How many hosts had the rank before this one.
     host_number: int = 0
     #: The fields of the rank's `Ballot`.
     term: int = 0
     seating: Seating = Seating()
-    #: As far as it has heard, the main rank's script is through with the steps before this one.
+    #: As far as the rank has heard, the main rank's script is through with the steps before this one.
     committed: int = 0
 
 
@@ -445,7 +447,7 @@ class Journaled(Message):
     """The result of one of the script's collectives, which standbys keep for a host that replaces `rank`."""
 
     key: str
-    #: The coordinator fills it in.
+    #: The rank that made the entry. The coordinator fills this in.
     rank: int = 0
 
 
@@ -464,15 +466,15 @@ class Call(Message):
 
     group: str
     number: int
-    #: None for all ranks.
+    #: The group's processes, or None for all.
     members: tuple[int, ...] | None
     #: Whether to wait for ranks that are on their way back. Within a loop they would never come.
     patient: bool
-    #: It needs every member's part, unlike a barrier.
+    #: The collective needs every member's data, unlike a barrier.
     needs_all: bool = False
-    #: It only tells a new coordinator how far this rank has come.
+    #: The call has been answered already, and only tells a new coordinator how far this rank has come.
     answered: bool = False
-    #: As in `Expected`. Without a `site`, nobody is told that it is waited for.
+    #: These three are passed on in `Expected`. Without a `site`, nobody is told that it is waited for.
     site: str = ""
     patience: float = 0.0
     is_joint: bool = False
@@ -485,7 +487,7 @@ class Cover(Message):
     step: int
     round: int
     segments: tuple[Segment, ...]
-    #: It changes whenever the step has to start over, also under another coordinator.
+    #: This number changes whenever the step has to start over, also under another coordinator.
     attempt: int = 0
     #: On its own stream: how many of the rank's samples count before these.
     skip: int = 0
@@ -587,7 +589,8 @@ class Decision(Message):
     #: corrects this step's sum for a wrong assumption.
     density: float = 1.0
     scale: float = 1.0
-    #: Changes that ranks which were equal before adopt, and the names of those that are each rank's own.
+    #: Draws that each rank adopts if its generator was in the same state, and the names of the generators
+    #: that are each rank's own.
     changes: tuple[Change, ...] = ()
     private: tuple[str, ...] = ()
     #: The generators that were not alike on all ranks as the step began.
@@ -597,13 +600,13 @@ class Decision(Message):
     last: bool = False
     #: Ranks outside the all-reduce's group, to which the coordinator sends the gradient.
     relayed: tuple[int, ...] = ()
-    #: For the next step: the fields of its `Allotment`, and whether it is in lockstep.
+    #: The fields of the next step's `Allotment`, and whether that step is in lockstep.
     out: tuple[int, ...] = ()
     loads: tuple[int, ...] = ()
     lockstep: bool = False
     #: While some rank is stale: who gives a snapshot, should the loop end after this step.
     donor: int | None = None
-    #: A step from which other loads are expected, and those. It only tells the ranks what to prefetch.
+    #: A later step and the loads that are expected from there on. Ranks use this only for prefetching.
     announced: tuple[int, tuple[int, ...]] | None = None
     #: The rank whose buffers everyone takes.
     giver: int | None = None
@@ -613,10 +616,10 @@ class Decision(Message):
     #: The ranks whose first tasks do not count, and the rank and round of each cover that does.
     dropped: tuple[int, ...] = ()
     covers: tuple[tuple[int, int], ...] = ()
-    #: The rank of the coordinator that made it.
+    #: The rank of the coordinator that made the decision.
     seat: int = 0
-    #: It is applied without waiting for a `Commit`, as nobody could take the step anew. A new process cannot
-    #: join between two gradients of a batch.
+    #: Ranks apply the decision without waiting for a `Commit`, as nobody could take the step anew: a new
+    #: process cannot join between two gradients of a batch.
     is_final: bool = False
 
     @property
@@ -639,7 +642,7 @@ class Promise(Message):
 
 
 class Give(Message):
-    """Give a snapshot before `step` or a later one. If `at_once`, that step waits for it."""
+    """Give a snapshot before `step` or a later step. If `at_once`, `step` waits for the snapshot."""
 
     step: int
     at_once: bool
@@ -651,7 +654,7 @@ class Answer(Message):
     group: str
     number: int
     missing: tuple[int, ...]
-    #: Names the set of processes. It is 0 until a process has been replaced.
+    #: A number for the present set of processes. It is 0 until a process has been replaced.
     generation: int
 
 
@@ -668,14 +671,14 @@ class Awaited(Message):
 
 
 class Expected(Message):
-    """Some ranks have been waiting for `ranks` outside the passes. Without any, that wait is over."""
+    """Some ranks have been waiting for `ranks` outside the passes. With no `ranks`, that wait is over."""
 
     ranks: tuple[int, ...] = ()
-    #: Where they wait, for a message.
+    #: Where in the script the other ranks wait, for an error message.
     site: str = ""
-    #: For how many seconds they will, or 0 for the job's timeout.
+    #: For how many seconds they will wait, or 0 for the job's timeout.
     patience: float = 0.0
-    #: Whether they bring their parts of a joint work there, as opposed to waiting for one rank's own.
+    #: Whether every rank brings data to the collective, unlike to a barrier or a broadcast.
     is_joint: bool = False
 
 
@@ -688,7 +691,7 @@ class Stop(Message):
 
     reason: str
     urgent: bool
-    #: It is meant for this rank alone.
+    #: Only this rank must stop, and the job goes on without it.
     evicted: bool = False
 
 
@@ -701,14 +704,17 @@ class Restrict(Message):
     step: int
     level: Level
     cause: str = ""
-    #: Its collective only sums a few numbers, as for a log, which is right with any shares.
+    #: The pass's collective only sums a few numbers, as for a log, which is right with any shares.
     is_harmless: bool = False
     #: The loop waits for every rank in any case, so the restriction costs nothing.
     waits_anyway: bool = False
 
 
 class Source(Message):
-    """Where a member of a sharded replica holds its payloads. From the coordinator: the next message's."""
+    """Where a member of a sharded replica serves its payloads.
+
+    From the coordinator, it says where to fetch the payload of the next message.
+    """
 
     address: str
 
@@ -717,7 +723,7 @@ class Commit(Message):
     """The coordinator lets the others apply the steps before `step`, or all if that is None."""
 
     step: int | None
-    #: The main rank must wait for them in a collective, and has yet to run the code that follows it.
+    #: The main rank is about to wait for the others in a collective, and has yet to run the code after it.
     is_early: bool = False
 
     def holds(self, decision: Decision) -> bool:
@@ -731,10 +737,10 @@ class Listing(Message):
     epoch: int
     first: int
     stop: int
-    #: How many make a step, and how many the epoch has, once its end is in sight.
+    #: How many batches make a step, and how many the epoch has, once its end is in sight.
     batches: int
     total: int | None
-    #: The indices of each, as JSON.
+    #: The indices of each batch, as JSON.
     indices: str
     #: A digest of the epoch's first batch, and one of the sampler if that deals one order out by rank.
     order: int
@@ -763,7 +769,7 @@ class Chunk(Message):
     slot: int
     start: int
     stop: int
-    #: With this, a decoded gradient is whole.
+    #: This chunk completes a decoded gradient.
     last: bool = False
 
 
@@ -775,7 +781,7 @@ class Snapshot(Message):
 
 
 class Reference(Message):
-    """A donor's batch and its gradient in `step`, for a new process to check. It may have no payload."""
+    """A donor's batch and gradient in `step`, for a new process to check. The payload may be missing."""
 
     step: int
 

@@ -1,6 +1,6 @@
 """A rank's side of the protocol: what it has been told, what it computes next, and what it says.
 
-A process has one `ProcessState` in the job, and `TRANSITIONS` lists every change of it.
+A process has one `ProcessState`, and `TRANSITIONS` lists every change of it.
 
 Whoever drives it passes on messages, sends the `outbox` and carries out the `commands`. Where a rank has to
 wait, the rule is a procedure: a generator of effects, each of which the driver performs before it goes on.
@@ -76,19 +76,19 @@ from .shares.tasks import Task, Tasks
 from .snapshots import Donor, Recipient
 from .watchdog import EVICTED_SECONDS, Watchdog
 
-ROOMY_BACKLOG = 8  # Steps. In a smaller backlog, each slot is wanted back at once.
+ROOMY_BACKLOG = 8  # With a backlog of fewer steps, ranks send `Applied` at once, to free its slots.
 
 
 class ProcessState(Enum):
     #: A rank's first process, which has not said at which step its run starts.
     STARTING = "starting"
-    #: A process that replaces a dead one. The coordinator keeps nothing for it.
+    #: The process replaces a dead one. The coordinator keeps no gradients for it yet.
     NEW = "new"
-    #: It has asked for the job's state.
+    #: The process has asked for the job's state.
     ASKING = "asking"
-    #: It gets the decisions from some step on, and waits for the snapshot that precedes them.
+    #: The process gets the decisions from some step on, and waits for the snapshot that precedes them.
     PROMISED = "promised"
-    #: It has the job's state, and has yet to report a task.
+    #: The process has the job's state, and has yet to report a task.
     RESTORED = "restored"
     WORKING = "working"
 
@@ -120,17 +120,21 @@ _WITHOUT_STATE = (*_UNPROMISED, ProcessState.PROMISED)
 
 
 class Until(NamedTuple):
-    """Wait, and ask `meanwhile` after each message. A `Stop` ends the wait, unless it `outlasts_stop`."""
+    """Wait for `condition`, and call `Participant.meanwhile` after each message."""
 
     condition: Callable[[], object]
     what: str
+    #: Whether the wait goes on after a `Stop`, for as long as the link lasts.
     outlasts_stop: bool = False
-    #: No other rank has a part in it, so any errand can be left for later.
+    #: The wait depends on no other rank, so a snapshot that is owed can be left for later.
     is_brief: bool = False
 
 
 class Save(NamedTuple):
-    """Give the training state as a payload. If `within_step`, as it was before, or None if that is lost."""
+    """Return the training state as a payload.
+
+    If `within_step`, return the state from before the step in hand, or None if that state is lost.
+    """
 
     within_step: bool = False
     #: This rank waits between two loops, or in a framework's tail.
@@ -138,7 +142,7 @@ class Save(NamedTuple):
 
 
 class Read(NamedTuple):
-    """Give what a payload says of its donor's script."""
+    """Return what a snapshot's payload says of the donor's script."""
 
     payload: Payload
 
@@ -156,7 +160,7 @@ class Skip(NamedTuple):
 
 
 class OfferAgain(NamedTuple):
-    """Give a new coordinator the report that the last one took with it."""
+    """Give a new coordinator the report that was lost with the last coordinator."""
 
     result: Result
     contribution: Contribution | None
@@ -177,24 +181,24 @@ class Participant:
         ballot: Ballot | None = None,
         host_number: int = 0,
     ) -> None:
-        """`capacity` is the backlog's. A process that replaces a dead one is given that one's `ballot`."""
+        """`capacity` is the backlog's, in steps. A restarted process is given its predecessor's `ballot`."""
         is_new = ballot is not None
         self.rank, self.restarts = rank, restarts
         self.state = ProcessState.NEW if is_new else ProcessState.STARTING
-        #: The step that it applies next.
+        #: The step that this rank applies next.
         self.step = 0
-        #: It has skipped a gradient, and has had no snapshot since.
+        #: Whether this rank has skipped a gradient, and has had no snapshot since.
         self.stale = is_new
-        #: How its link to the coordinator has ended.
+        #: How the link to the coordinator ended, or None while the link is up.
         self.lost: str | None = "it has had none" if is_new else None
-        #: The driver must see that it is kept before the `outbox` is sent.
+        #: The driver must store the ballot before it sends the `outbox`, so that a restart forgets no vote.
         self.ballot = ballot or Ballot()
-        #: The seat in the step that it applied last. That rank runs the script's saving and logging.
+        #: The main rank runs the script's saving and logging. It held the seat in the last applied step.
         self.main = self.seat
-        #: The rank at the other end of its link, and whether that is known to hold the seat.
+        #: The rank at the other end of the link, and whether that rank is known to hold the seat.
         self.linked_to, self._has_coordinator = self.seat, not is_new
         self._host_number = host_number
-        #: Why it has stopped looking for a coordinator.
+        #: Why this rank has stopped looking for a coordinator.
         self._gave_up_because: str | None = None
         #: Whether some pass has talked to other ranks, and the step from which all run as many passes.
         self.talked = False
@@ -205,24 +209,24 @@ class Participant:
         self.tasks = Tasks(rank, placement)
         self.attendance = Attendance()
         self.listings = Listings()
-        #: On the all-reduce's route.
+        #: This rank's part in the all-reduce. None on the star.
         self.member: Member | None = None
         self._inbox = Inbox(restarts, is_new)
         self._donor, self._recipient = Donor(), Recipient()
         self._watchdog = Watchdog()
 
-        #: What it has said and a new coordinator must hear again, and the report to offer that one.
+        #: The messages that a new coordinator must be sent again, and the report to offer it.
         self._said: dict[type, Message] = {}
         self._report: OfferAgain | None = None
         self._owes_report = False
-        #: An `Applied` that the next `Result` would imply, and whether the backlog is too small for that.
+        #: An `Applied` that is held back, because the next `Result` would imply it.
         self._unsent: Applied | None = None
         self._has_small_backlog = capacity < ROOMY_BACKLOG
         #: The latest commit of this rank's script, and the latest that the coordinator has passed on.
         self._commit = self._passed_on = Commit(None)
-        #: The step of the latest commit that it has heard, and that was not early.
+        #: The step of the latest commit that this rank has heard, not counting early commits.
         self._committed = 0
-        #: The call that it waits in.
+        #: The roll call in which this rank waits.
         self._call: Call | None = None
 
         self._heard: deque[Message] = deque(maxlen=4)
@@ -231,10 +235,10 @@ class Participant:
         self._edited: tuple[Edited, Payload] | None = None
         #: The last step that other ranks finished first.
         self._awaited = -1
-        #: The decision that it applied last, until its loop ends. And whether it has begun the next step.
+        #: The last applied decision, until its loop ends, and whether the next step has begun.
         self._applied: Decision | None = None
         self._is_within_step = False
-        #: The step in its latest `Hello`.
+        #: The step in this rank's latest `Hello`.
         self._relinked_at = -1
 
     @property
@@ -251,12 +255,12 @@ class Participant:
 
     @property
     def started(self) -> bool:
-        """Whether the coordinator knows where its run begins."""
+        """Whether the coordinator knows at which step this rank's run begins."""
         return self.state is not ProcessState.STARTING
 
     @property
     def is_new(self) -> bool:
-        """Whether it has yet to report a step after a restart."""
+        """Whether this is a restarted process that has yet to report a step."""
         return self.state not in (ProcessState.STARTING, ProcessState.WORKING)
 
     @property
@@ -266,7 +270,7 @@ class Participant:
 
     @property
     def decisions(self) -> deque[Decision]:
-        """From its step on."""
+        """The decisions that this rank may apply, from its own step on."""
         return self._inbox.ready
 
     @property
@@ -288,7 +292,7 @@ class Participant:
 
     @property
     def tracked(self) -> bool:
-        """Whether it can give and take snapshots."""
+        """Whether this rank can give and take snapshots."""
         return Tracked in self._said
 
     @property
@@ -328,7 +332,7 @@ class Participant:
 
     def send(self, message: Message, payload: Payload = None) -> None:
         if isinstance(message, Result):
-            self._unsent = None  # It is implied.
+            self._unsent = None  # A result implies that the step before it was applied.
         self.idle()
         self.outbox.append((message, payload))
 
@@ -338,7 +342,7 @@ class Participant:
         self.send(message)
 
     def idle(self) -> None:
-        """Call it when the link has been quiet for a moment."""
+        """Send the `Applied` that was held back. Call this when the link has been quiet for a moment."""
         if self._unsent is not None:
             self.outbox.append((self._unsent, None))
             self._unsent = None
@@ -421,13 +425,13 @@ class Participant:
             raise GradCodeError(self.stopped.reason)
 
     def meanwhile(self, until: Until) -> Procedure[None] | None:
-        """What to do while the condition does not hold. Raises if it never will."""
+        """What to do while the condition does not hold. Raises if the condition can never hold."""
         if self.stopped is not None and (self.lost or not until.outlasts_stop):
             raise GradCodeError(self.stopped.reason)
         if self._gave_up_because is not None:
             raise GradCodeError(self._gave_up_because)
         if self.lost and not self.started:
-            self._move(Event.STARTED)  # It can load no checkpoint while it waits.
+            self._move(Event.STARTED)  # The script can load no checkpoint while it waits.
         if self.lost and not self.seeks_coordinator:
             raise GradCodeError(
                 f"Rank {self.seat} is gone ({self.lost}) while rank {self.rank} waited for {until.what}. See "
@@ -436,11 +440,11 @@ class Participant:
         return self.errand(is_brief=until.is_brief)
 
     def errand(self, is_urged: bool = False, is_brief: bool = False) -> Procedure[None] | None:
-        """What a rank can do for the others while it waits."""
+        """What a waiting rank can do for the others: offer its report again, or give a snapshot."""
         if self._owes_report and self._report is not None and not self.decided:
             self._owes_report = False
             return (each for each in [self._report])
-        # A rank that this one waits for may be waiting for its state.
+        # The rank that this one waits for may itself be waiting for this rank's snapshot.
         urged = is_urged or self._donor.is_urged or self.listings.question is not None
         may_give = (urged if self._call is None else self._call.patient) and not (is_brief or self.stale)
         if not (may_give and self._donor.try_while_waiting(self.step)):
@@ -467,13 +471,13 @@ class Participant:
             self.member.stage(self.step, bucket, part)
 
     def start(self) -> None:
-        # Not at set-up: a script may look at a batch before it loads its checkpoint.
+        # `Start` is not sent at set-up, as a script may look at a batch before it loads its checkpoint.
         if not self.started:
             self._move(Event.STARTED)
             self.send(Start(self.step))
 
     def offer(self, result: Result, contribution: Contribution | None) -> None:
-        """On the star, once the contribution has been uploaded."""
+        """Report a task. On the star, call this only once the contribution has been uploaded."""
         self.start()
         if self.is_new:
             self._move(Event.REPORTED)
@@ -486,14 +490,15 @@ class Participant:
         self.send(result)
 
     def next_cover(self, unless: Callable[[], bool] = lambda: False) -> Procedure[Cover | None]:
-        """None once the step is decided, or `unless` holds."""
+        """Wait for a cover. Returns None once the step is decided, or `unless` holds."""
         yield Until(lambda: self.decisions or self._covers or unless(), f"step {self.step}")
         return self._covers.popleft() if self._covers and not self.decisions else None
 
     def decision(self, repeat: bool) -> Procedure[Decision | None]:
-        """On the task that was just reported, which may `repeat` the last batch. None if there is none.
+        """Wait for the decision on the task that was just reported, which may `repeat` the last batch.
 
-        Without real gradients, a line search takes another number of them than on the other ranks.
+        A stale rank has no real gradients, so its line search may ask for more or fewer of them than the
+        other ranks' did. If it asks for more, the result is None.
         """
         if self.stale and repeat:
             return self.decisions[0] if self.decisions and self.decisions[0].repeat else None
@@ -506,7 +511,7 @@ class Participant:
         return self.decisions[0]
 
     def await_detachment(self) -> Procedure[None]:
-        """The slot of this step's gradient has been reused, so word of that is on its way, or was lost."""
+        """This step's slot has been reused. Wait for the `Detach`, and raise if that was lost."""
         what = f"the gradient of step {self.step}"
         yield Until(lambda: self.gradient_lost or self._relinked_at > self.step, what, outlasts_stop=True)
         if not self.gradient_lost:
@@ -537,7 +542,10 @@ class Participant:
                 self.send(self._commit)
 
     def await_commit(self) -> Procedure[None]:
-        """Should the seat be lost when only some ranks have its `Commit`, the rest would need a restart."""
+        """Wait until the coordinator has passed this rank's `Commit` on.
+
+        If the seat were lost while only some ranks had the `Commit`, the rest would need a restart.
+        """
 
         def is_through() -> object:
             is_in_vain = self.stopped or self.lost or not (self.is_seated and self._has_coordinator)
@@ -588,7 +596,7 @@ class Participant:
         self.send(listing)
 
     def horizon(self, epoch: int, index: int) -> Procedure[Horizon]:
-        """Once all ranks have listed this step of the epoch."""
+        """Wait until all ranks have listed this step of the epoch."""
 
         def found() -> Horizon | None:
             horizon = self.listings.horizons.get(epoch)
@@ -598,7 +606,7 @@ class Participant:
         return self.listings.horizons[epoch]
 
     def look_up(self, lookup: Lookup) -> Procedure[Listing | None]:
-        """None if the step in hand is decided first, or the rank has died and its batches are derived."""
+        """Wait for a listing. None if the step is decided first, or the ranks now derive the batches."""
         listings = self.listings
         derived = listings.horizons[lookup.epoch].derived
         yield from self._ask(
@@ -642,7 +650,7 @@ class Participant:
             yield from self._give(Moment.BEFORE_STEP)
 
     def after_loop(self) -> Procedure[None]:
-        """This may be the end of training, so that no later snapshot would come."""
+        """Give or fetch a snapshot as a loop ends, since training may end here and no later one come."""
         if self._applied is None:
             return
         if self._applied.donor == self.rank and not self.stale:
@@ -690,7 +698,7 @@ class Participant:
                 yield from self._take_snapshot()
             elif (wait or self.decisions) and (yield from self._next_decision()).repeat:
                 yield Skip(self.decisions[0])
-                if wait:  # It has reported its batch under an earlier step, and will not again.
+                if wait:  # This rank reported its batch under an earlier step, and will not again.
                     self._declare(SitsOut(self.step))
             else:
                 break
@@ -733,7 +741,7 @@ class Participant:
     # A new process.
 
     def fetch_state(self) -> Procedure[tuple[Snapshot, Payload]]:
-        """The next snapshot of a donor that is at rest or before a step."""
+        """Ask for the job's state, and wait for a snapshot of a donor that is at rest or before a step."""
         recipient = self._recipient
         while recipient.promised is None or not recipient.snapshots:
             self._move(Event.ASKED)
@@ -755,7 +763,7 @@ class Participant:
             self.send(Applied(step - 1))
 
     def await_reference(self) -> Procedure[None]:
-        """A donor sends it after its own passes. A new coordinator would not know who waits for one."""
+        """Wait for the donor's `Reference`, which follows its passes. Losing the link ends the wait."""
         yield Until(lambda: self.reference or self.stale or self.gradient_lost, "its donor's gradient")
 
     def _forget_orders(self) -> None:
@@ -767,7 +775,7 @@ class Participant:
     # The end of a process.
 
     def hang(self, work: object, limit: float, now: float) -> str | None:
-        """Ask now and then. `work` stands for the pass or the loading in hand, if any. Says how it hangs."""
+        """Poll this for how the rank hangs in `work`, the pass or loading in hand. None if it does not."""
         watchdog = self._watchdog
         if self.stopped is not None and self.stopped.evicted:
             return "was evicted" if watchdog.has_lasted(self.stopped, EVICTED_SECONDS, now) else None
@@ -775,15 +783,16 @@ class Participant:
         if watchdog.longest_task is None or self._call is not None or not (overdue or self.lost):
             work = None  # A first pass may be compiling, and a delay of all ranks is nobody's hang.
         elif not overdue:
-            limit += watchdog.longest_task  # Without a coordinator, it cannot know how far the others are.
+            limit += watchdog.longest_task  # Without a coordinator, nobody says how far the others are.
         if watchdog.has_lasted(work, limit, now):
             return f"hangs in a pass of step {self.step}, {limit:.3g} s behind its peers"
         return None
 
     def holds_up(self, hung_after: float | None, timeout: float, now: float) -> str | None:
-        """Ask now and then. Says how it hangs outside its passes, while other ranks wait for it."""
+        """Poll this for how the rank hangs outside its passes while others wait. None if it does not."""
         expected = self.attendance.expected
-        # The main rank saves, and may evaluate alone. So `hung_after` binds it only in work that all had.
+        # The main rank saves, and may evaluate alone. So `hung_after` applies to it only before a collective
+        # to which every rank brings data.
         limit = (
             (hung_after or timeout) if expected.is_joint else None if self.rank == self.main else hung_after
         )
@@ -791,7 +800,7 @@ class Participant:
         return self._watchdog.holds_up(expected if is_expected else None, self.step, limit, timeout, now)
 
     def silence(self, until: Until, seconds: float) -> GradCodeError:
-        """For a wait in which nothing has come from the coordinator."""
+        """The error for a wait in which nothing has come from the coordinator."""
         if (expected := self.attendance.expected).ranks:
             return GradCodeError(
                 f"Rank {self.rank} waited at {expected.site} for {named(expected.ranks)}, for {seconds:g} s. "
@@ -809,7 +818,7 @@ class Participant:
 
     @property
     def should_leave(self) -> bool:
-        """Before a step: whether it has given notice, and nobody counts on it any more."""
+        """Before a step: whether this rank has given notice, and nobody counts on it any more."""
         counted = self.tasks.placement.on_demand and not (
             self.decided or self.rank in self.tasks.allotment.out
         )
@@ -819,12 +828,12 @@ class Participant:
 
     @property
     def seeks_coordinator(self) -> bool:
-        """Whether it has no link or one to a mere candidate, and could go on under a new coordinator."""
+        """Whether this rank has no coordinator, or only a candidate, and could go on under a new one."""
         is_over = self.stopped or self._gave_up_because or self.talked or CLOSING in self.attendance.answers
         return self.restarts and self.started and not (self._has_coordinator or is_over)
 
     def status(self, role: Role, is_candidate: bool) -> Status:
-        """`role` is its hub's. The best candidate is the seat's own successor, and next the furthest."""
+        """Answer as a standby. The best candidate is the seat's restarted rank, and next the furthest."""
         if role is Role.PASSIVE and is_candidate and self.lost and self.seeks_coordinator:
             role = Role.SEEKING
         term, seating = self.ballot
@@ -835,13 +844,13 @@ class Participant:
         return Status(role, term, (int(resumes), int(has_state and not self.stale), seating.reign, step))
 
     def give_up(self, reason: str) -> None:
-        """No coordinator will come. It raises once it has to wait."""
+        """No coordinator will come, so the rank's next wait raises."""
         self._gave_up_because = reason
 
     def linked(self, guess: Guess | None, group: int | None, host: str = "", seat: int = 0) -> None:
         """With a `guess`, the ranks all-reduce: in `group`, or else in one that the coordinator will order.
 
-        A new coordinator is told all that the last one knew of this rank. That may be in mid-pass.
+        A new coordinator is told all that the last one knew of this rank, even in the middle of a pass.
         """
         self.member = None if guess is None else Member(self.rank, guess, group, self.commands)
         if not self.lost:

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 class Presence(str, Enum):
     CONNECTED = "connected"
-    #: Its host is being taken away. It gets no further share.
+    #: The rank's host is being taken away, so the rank gets no further share.
     LEAVING = "leaving"
-    #: It has left with its host. Only what cannot do without it waits for another host to take its place.
+    #: The rank has left with its host. Only work that needs this rank waits for a replacement host.
     VACANT = "vacant"
-    #: Its process has died, and a supervisor is starting another.
+    #: The rank's process has died, and a supervisor is starting another.
     RESTARTING = "restarting"
     #: The new process has connected, and has yet to report a step.
     ARRIVING = "arriving"
@@ -26,32 +26,32 @@ class Presence(str, Enum):
 
 
 class ReplicaState(str, Enum):
-    #: It gets every gradient, although it may be some steps behind with applying them.
+    #: The rank gets every gradient, although it may be some steps behind with applying them.
     CURRENT = "current"
-    #: It gets no gradients, and needs a snapshot.
+    #: The rank gets no gradients, and needs a snapshot.
     DETACHED = "detached"
-    #: Gradients are kept for it again, and a donor owes it the snapshot.
+    #: Gradients are kept for the rank again, and a donor owes it the snapshot.
     PROMISED = "promised"
-    #: The snapshot has been sent, and it has applied no step since.
+    #: The snapshot has been sent, and the rank has applied no step since.
     LOADING = "loading"
 
 
 class Duty(str, Enum):
     WORKING = "working"
-    #: It has no share, and times passes whose gradients nobody needs.
+    #: The rank has no share, and times passes whose gradients nobody needs.
     PROBING = "probing"
-    #: As probing, but so clearly slow that it is not even asked for a cover.
+    #: The rank probes too, but is so clearly slow that it is not even asked for a cover.
     OUT = "out"
 
 
 class Reach(str, Enum):
-    """Whether the all-reduce can include it."""
+    """Whether the all-reduce can include the rank."""
 
     NEAR = "near"
     SILENT = "silent"
-    #: Behind a link that would slow all the others.
+    #: The rank is behind a link that would slow all the others.
     DISTANT = "distant"
-    #: Groups are slow to form, and it does no work until one with it is ready.
+    #: Groups are slow to form, so the rank does no work until a group that includes it is ready.
     WAITING = "waiting"
 
 
@@ -140,30 +140,30 @@ class RankRecord:
     replica: ReplicaState = ReplicaState.CURRENT
     duty: Duty = Duty.WORKING
     reach: Reach = Reach.NEAR
-    #: Its latest messages and transitions, for an error report.
+    #: The rank's latest messages and transitions, for an error report.
     history: deque[object] = field(default_factory=lambda: deque(maxlen=4))
 
-    #: Why it is not connected, and whether its process is not its first.
+    #: Why the rank is not connected, and whether it has ever been restarted.
     reason: str = ""
     restarted: bool = False
 
-    #: The last step that it has applied.
+    #: The last step that the rank has applied.
     applied: int = -1
-    #: Whether it can give and take snapshots, and may skip steps until it has one.
+    #: Whether the rank can give and take snapshots, and whether it may skip steps until it gets one.
     tracked: bool = False
     rejoins: bool = False
-    #: Whether the backlog counts as full for it until it has applied all of that.
+    #: The rank's device is full, so the backlog counts as full until the rank has caught up.
     overflowing: bool = False
-    #: Of its latest promise: who gives the snapshot, and the first step that it applies after that.
+    #: The donor of the snapshot that was last promised, and the first step that follows that snapshot.
     donor: int = -1
     resumes_at: int = -1
 
-    #: The last steps in which it was late, got a share again, lacked the samples, and had to be waited for.
+    #: The last steps in which the rank was late, got a share again, lacked samples, and was waited for.
     missed_at: int = -1
     returned_at: int = -1
     sits_out_at: int = -1
     awaited_at: int = -1
-    #: When eager, how many of its results in a row took far longer than any grace.
+    #: In an eager job, how many of the rank's results in a row took far longer than any grace.
     overruns: int = 0
 
     @property
@@ -171,7 +171,7 @@ class RankRecord:
         return self.presence, self.replica, self.duty, self.reach
 
     def enter(self, transition: Transition) -> None:
-        """For `Roster.move`, which keeps the sets of ranks in step."""
+        """Only `Roster.move` may call this, since it also updates the sets of ranks."""
         setattr(self, _FIELDS[transition.event], transition.after)
         self.history.append(transition)
         match transition.event:
@@ -191,7 +191,7 @@ class RankRecord:
         self.tracked, self.rejoins = True, rejoins
 
     def apply(self, step: int, caught_up: bool = True) -> None:
-        """It has applied all steps up to `step`, or its snapshot will hold them."""
+        """The rank has applied all steps up to `step`, or its snapshot will hold them."""
         self.applied = step
         self.overflowing &= not caught_up
 
@@ -234,7 +234,7 @@ class Roster:
         self.step = 0
         #: Whether passes talk to other ranks, so that nobody may be left behind.
         self.lockstep = False
-        #: Since the coordinator last passed them on.
+        #: The transitions that the coordinator has yet to pass on as actions.
         self.transitions: list[Transition] = []
         self._records = [RankRecord() for _ in range(world_size)]
         self._in: dict[State, frozenset[int]] = {state: frozenset() for state, _ in TRANSITIONS}
@@ -293,7 +293,7 @@ class Roster:
     def worth_waiting(self, rank: int) -> bool:
         """False for a rank that was late last time and has not even begun this step, or keeps overrunning."""
         record, last = self._records[rank], self.step - 1
-        # One that has just returned was listed as late, but had reported in time.
+        # A rank that has just got its share back was listed as late, although it had reported in time.
         behind = record.missed_at == last != record.returned_at and record.applied < last
         return self.able(rank) and not behind and record.overruns < 2
 
@@ -325,19 +325,19 @@ class Roster:
 
     def _derive(self) -> None:
         having = self._in
-        #: With a link to the coordinator: those that take part in steps, and all.
+        #: The ranks that take part in steps, and all ranks that have a link to the coordinator.
         self.settled = having[Presence.CONNECTED] | having[Presence.LEAVING]
         self.live = self.settled | having[Presence.ARRIVING]
-        #: Without one: those that may get one, and all.
+        #: The ranks without a link that are expected back, and all ranks without a link.
         self.expected = having[Presence.RESTARTING] | having[Presence.VACANT]
         self.absent = self.expected | having[Presence.GONE]
-        #: On their way back, and those together with the ranks that are gone.
+        #: The ranks that are on their way back. `down` adds the ranks that are gone.
         self.returning = self.expected | having[Presence.ARRIVING]
         self.down = self.returning | having[Presence.GONE]
         #: Live ranks that get no gradients, and those whose parameters may be out of date.
         self.detached = self.live & having[ReplicaState.DETACHED]
         self.stale = self.live - having[ReplicaState.CURRENT]
-        #: Their gradients could be had, but would cost the others more than they are worth.
+        #: Ranks whose gradients could be had, but would cost the others more than they are worth.
         self.sidelined = having[Reach.DISTANT] | having[Reach.WAITING]
         self._able = self.settled - self.detached - self.sidelined
 

@@ -60,7 +60,8 @@ from .roll_call import RollCall
 from .seat import Candidate, Succession
 from .shares.placement import Placement
 
-KEPT_INCOMPLETE = 64  # Of a replica's reports. Some are never completed, such as those of an abandoned sum.
+#: How many incomplete reports are kept for a replica. Some never complete, such as an abandoned sum's.
+KEPT_INCOMPLETE = 64
 _SILENT = "held up the all-reduce, as a member answered nothing for timeout={timeout:g} s."
 _UNEVEN = (
     "The members of replica {rank} have {totals} batches in epoch {epoch}, but they must run the same "
@@ -69,7 +70,7 @@ _UNEVEN = (
 
 
 class ReplicaCoordinator(Coordinator):
-    """Its events and its actions name processes, by their global ranks."""
+    """A coordinator whose events and actions name processes, by their global ranks."""
 
     def __init__(
         self,
@@ -97,13 +98,13 @@ class ReplicaCoordinator(Coordinator):
         self._calls = RollCall(self.roster, self._to_processes, ranks)
         #: For each replica and report, what its members have sent so far.
         self._incomplete: defaultdict[int, dict[object, dict[int, Any]]] = defaultdict(dict)
-        #: For each process, its latest message of the kinds that each replace the one before.
+        #: For each process, its latest message of each type.
         self._latest: defaultdict[int, dict[type, Any]] = defaultdict(dict)
         #: For each process whose replica has yet to be taken in, its `Hello` and all that it has said since.
         self._arriving: dict[int, list[Any]] = {}
-        #: Since when the seat's replica owes a `Pong`. It relays the sums, so no group can leave it out.
+        #: Since when the seat's replica owes a `Pong`. That replica relays the sums, so it is in every group.
         self._seat_pinged_at = math.inf
-        #: Each donor's latest.
+        #: Each donor's latest `Reference`.
         self._references: dict[int, Reference] = {}
         self._listings: defaultdict[int, list[Listing]] = defaultdict(list)
         self._lookups: list[tuple[int, Lookup]] = []
@@ -166,7 +167,7 @@ class ReplicaCoordinator(Coordinator):
                 self._take_in(rank, now)
 
     def _take_over(self, succession: Succession, seating: Seating, now: float) -> None:
-        succession.postponed.clear()  # Only votes for an earlier claim.
+        succession.postponed.clear()  # These can only be votes for an earlier claim.
         super()._take_over(succession, seating, now)
         for rank in succession.hellos:
             self._take_in(rank, now)
@@ -179,7 +180,7 @@ class ReplicaCoordinator(Coordinator):
     # From the members.
 
     def _merge(self, process: int, message: Message, now: float) -> Iterator[Message]:
-        """What the replica says, if `message` completes that."""
+        """The messages of the whole replica, if this member's `message` completes any."""
         rank, member = self._places[process]
         match message:
             case Result():
@@ -263,7 +264,7 @@ class ReplicaCoordinator(Coordinator):
         return []
 
     def _add_listing(self, process: int, rank: int, listing: Listing) -> Listing | None:
-        """Gives how far all members have listed, without the indices."""
+        """Returns a listing without indices that says how far all members have listed, once they all have."""
         kept = [each for each in self._listings[process] if each.epoch == listing.epoch]
         self._listings[process] = [*kept, listing]
         latest = [each for other in self._grid[rank] for each in self._listings[other][-1:]]
@@ -342,7 +343,7 @@ class ReplicaCoordinator(Coordinator):
 
 
 def _merge_hellos(hellos: Sequence[Hello]) -> Hello:
-    """Members that the last coordinator has left at different steps are at none of the job's."""
+    """One `Hello` for a replica. If its members are at different steps, it matches no step of the job."""
     first, newest = hellos[0], max((each.seating for each in hellos), key=lambda each: each.reign)
     is_whole = all((each.step, each.stale) == (first.step, first.step is None) for each in hellos)
     hello = replace(first, host="", term=max(each.term for each in hellos), seating=newest)
@@ -350,7 +351,7 @@ def _merge_hellos(hellos: Sequence[Hello]) -> Hello:
 
 
 def _merge_commits(commits: Sequence[Commit]) -> Commit:
-    """A member that has to wait for the other replicas lets them go on at once."""
+    """The members' earliest commit counts, unless a member must wait for the other replicas."""
     urgent = [each for each in commits if each.step is None or each.is_early]
     return (max if urgent else min)(
         urgent or commits, key=lambda each: math.inf if each.step is None else each.step
@@ -389,5 +390,5 @@ def _merge_checksums(parts: Sequence[Checksum]) -> Checksum:
 
 
 def _digest(numbers: list[int]) -> int:
-    """Never 0."""
+    """A digest that is never 0, as 0 stands for none in a `Listing`."""
     return 1 + zlib.crc32(repr(numbers).encode())

@@ -18,7 +18,7 @@ MEETING = "meeting"
 
 
 def first_number(step: int, loop_ended: bool) -> int:
-    """Of the calls that follow the step before `step`: within its loop, or once that has ended."""
+    """The number of the first call after the step before `step`, within that step's loop or after it."""
     return (2 * step + loop_ended) << 24
 
 
@@ -60,7 +60,7 @@ class Attendance:
             self.generation, self.died_since_answer = message.generation, False
 
     def _note_death(self) -> None:
-        if CLOSING not in self.answers:  # After that, ranks simply leave.
+        if CLOSING not in self.answers:  # After the closing call, ranks simply leave.
             self.deaths, self.died_since_answer = self.deaths + 1, True
 
 
@@ -70,7 +70,7 @@ class RollCall:
     def __init__(self, roster: Roster, actions: list[Action], ranks: Sequence[int] = ()) -> None:
         """`ranks` has each process's rank, if a rank is a replica of several."""
         self._ranks = ranks or range(len(roster))
-        #: Names the set of processes. It is 0 until one has been replaced.
+        #: A number for the present set of processes. It is 0 until a process has been replaced.
         self.generation = 0
         #: The wait in the oldest open call, and when that began.
         self.longest_wait: tuple[Expected, float] | None = None
@@ -79,14 +79,15 @@ class RollCall:
         #: For each group, the number of each process's latest call, and how many it has made.
         self._numbers: defaultdict[str, dict[int, int]] = defaultdict(dict)
         self._counts: defaultdict[str, Counter[int]] = defaultdict(Counter)
-        #: For ranks that have returned, the first call that they are not sure to have jumped over.
+        #: For each restarted rank, a call number. The rank has skipped the loop's calls below that number.
         self._landed: dict[int, int] = {}
+        #: The processes that wait in each open call.
         self._waiting: dict[Call, set[int]] = {}
-        #: Each of those as its first process made it, and when.
+        #: Each open call as its first process made it, and the time of that.
         self._first: dict[Call, tuple[Call, float]] = {}
         #: Barriers that an earlier coordinator has answered, though perhaps not to all.
         self._answered: set[Call] = set()
-        #: Ranks that a call waits for while they have steps left: the last that they applied, and since when.
+        #: For each awaited rank that has steps left to apply: its last applied step, and since when.
         self._lagging: dict[int, tuple[int, float]] = {}
 
     def arrive(self, process: int, made: Call, now: float) -> None:
@@ -96,11 +97,11 @@ class RollCall:
         if not call.answered:
             self._waiting.setdefault(call, set()).add(process)
             self._first.setdefault(call, (made, now))
-        elif not call.needs_all:  # Any other was cut short by the coordinator's loss, and is made again.
+        elif not call.needs_all:  # Any other collective was cut short with the link, and is made again.
             self._answered.add(replace(call, answered=False))
 
     def take_over(self, generation: int) -> None:
-        """Earlier coordinators have named lower generations."""
+        """Start at `generation`, which is above those of all earlier coordinators."""
         self.generation = generation
 
     def process_replaced(self) -> None:
@@ -143,7 +144,7 @@ class RollCall:
                     )
 
     def stuck(self, since: float) -> set[int]:
-        """Ranks that have held up a call since then, without applying any of their remaining steps."""
+        """Ranks that have held up a call `since` that time, without applying any of their remaining steps."""
         return {rank for rank, (_, time) in self._lagging.items() if time <= since} & self._roster.settled
 
     @property
@@ -151,12 +152,14 @@ class RollCall:
         return min((time for _, time in self._lagging.values()), default=math.inf)
 
     def _open_calls(self) -> Iterator[tuple[Call, tuple[int, ...], list[int]]]:
-        """Each with the processes that are not in it, and the ranks of those that will be."""
+        """Each open call, with the processes that are not in it, and the ranks that are still to come."""
         for call, waiting in list(self._waiting.items()):
             if call.needs_all and (passed := self._completed(call)):
-                yield call, passed, []  # Those that wait get its result with the job's state, by a restart.
+                # The waiting ranks are restarted, and get the collective's result with the job's state.
+                yield call, passed, []
                 continue
-            # Only a new process needs the numbers. Counting also suits scripts whose loops end unevenly.
+            # Only a new process needs calls matched by number. Until there is one, they are matched by count,
+            # which also suits scripts whose loops end unevenly.
             places = (self._numbers if self.generation or call.group == MEETING else self._counts)[call.group]
             here = max((places[each] for each in waiting if self._is_live(each)), default=-1)
             members = range(len(self._ranks)) if call.members is None else call.members

@@ -65,15 +65,15 @@ class Visit:
     #: The job's epoch, and whether `state.epochs` gave it.
     epoch: int = 0
     is_named: bool = False
-    #: How many loops before it only took a look at a batch: in its named epoch, or else in the set-up.
+    #: How many earlier loops only took a look at a batch: in the same named epoch, or else in the set-up.
     looks: int = 0
-    #: The step at which it began.
+    #: The step at which the loop began.
     first: int = 0
-    #: Whether it ran to its end, as opposed to being left.
+    #: Whether the loop ran to its end, as opposed to being left.
     exhausted: bool = False
-    #: Why no new process could enter it.
+    #: Why no new process could enter the loop.
     obstacle: str | None = None
-    #: In a new process: this is the job's loop, and the job is past all its steps.
+    #: In a new process: whether this is the job's loop, and whether the job is past all its steps.
     is_resumed: bool = False
     is_over: bool = False
 
@@ -157,18 +157,19 @@ class Script:
         self.visit: Visit | None = None
         self.trained: Visit | None = None
         self.numbering = Numbering()
-        #: From the top of an epoch of `state.epochs` to its loop, a count of the collectives there.
+        #: Numbers the collectives between the top of an epoch of `state.epochs` and that epoch's loop.
         self.top: Numbering | None = None
-        #: From `begin_tail` to the next step. As between loops, collectives then wait for a new process.
+        #: Whether a framework runs its tail: the code from an update to the next step. Collectives there wait
+        #: for a new process, as they do between loops.
         self.in_tail = False
         self.in_framework = False
-        #: On rank 0: whether it goes first, which is of use only while it could be restarted.
+        #: On rank 0: whether this rank goes first, which is of use only while it could be restarted.
         self.leads = False
         #: Whether the script asked for the job's epoch before it trained.
         self.has_asked = False
         #: Whether this is a new process that has yet to come to the job's loop.
         self.seeks = participant.is_new
-        #: In a new process: the job's state until the first step, and whether that step is the next thing.
+        #: In a new process: the job's state until its first step ends, and whether that step comes next.
         self.handover: Handover | None = None
         self.arriving = False
         self._participant = participant
@@ -287,7 +288,7 @@ class Script:
         self.visit = visit
 
     def meet(self) -> Procedure[None]:
-        """As a loop begins. Once all ranks have come here, none will run the code after the last again."""
+        """Meet all ranks as a loop begins. After that, none will run the code after the last loop again."""
         owed, self._owes_meeting = self._owes_meeting, False
         if owed:
             yield from self.roll_call(Call(MEETING, self._participant.step, None, True, site="the next loop"))
@@ -305,7 +306,7 @@ class Script:
         self._owes_meeting = participant.restarts and not self.in_framework
 
     def keep(self) -> bool:
-        """No line of the script has run since a loop ended. True if a new process may need this state."""
+        """Call this just as a loop has ended. True if the state must be copied for a new process."""
         if not self._owes_meeting or self.trained is None or self._participant.stale:
             return False
         self._as_of_last_step = {"loop": self.trained.saved(), "numbers": self.numbering.saved()}
@@ -322,7 +323,7 @@ class Script:
     # Steps.
 
     def begin_step(self, in_step_loop: bool) -> Procedure[None]:
-        """In the step loop, the script has run some lines since it was given the step."""
+        """A step's passes begin. In the step loop, the script has run some lines since it got the step."""
         if self.only_looks:
             return
         arriving, self.arriving, self.in_tail = self.arriving, False, False
@@ -333,7 +334,7 @@ class Script:
             and handover.step_has_begun
             and not handover.at_rest
         ):
-            # The donor took it here, after whatever the loop does before a step's first pass.
+            # The donor took its snapshot here, after whatever the loop does before a step's first pass.
             self.numbering = Numbering(handover.numbers)
             yield Load(handover.payload, is_new=True)
         self._numbers_before_step = self.numbering.saved()
@@ -369,7 +370,7 @@ class Script:
         return handover.at_rest
 
     def begin_tail(self, step: int) -> None:
-        """The update before `step` is made. A process that joins can run all from here to that step."""
+        """The update before `step` is made. A process that joins can run the code from here to that step."""
         self.in_tail = True
         self.numbering.leap(step, loop_ended=True)
 
@@ -384,7 +385,7 @@ class Script:
         return number < handover.reached[group] if group in handover.reached else None
 
     def _find_job(self) -> Procedure[Handover]:
-        """From here on, the job's gradients are kept for this process."""
+        """Fetch the job's state, once. From then on, the job's gradients are kept for this process."""
         if self.handover is None:
             label, payload = yield from self._participant.fetch_state()
             self.handover = Handover(label, payload, (yield Read(payload)))

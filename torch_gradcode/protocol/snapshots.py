@@ -11,7 +11,7 @@ class Donor:
         self.owes_reference = False
         #: Whether a step waits for the snapshot, so that this rank should give it even within that step.
         self.is_urged = False
-        #: Whether this rank has yet to try to give it while it waits.
+        #: Whether this rank has yet to try to give the snapshot during a wait.
         self._is_untried = False
         self._steps: set[int] = set()
 

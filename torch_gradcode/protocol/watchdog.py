@@ -2,7 +2,7 @@
 
 from .messages import Expected
 
-EVICTED_SECONDS = 2.0  # For an evicted rank to end by itself.
+EVICTED_SECONDS = 2.0  # How long an evicted rank gets to end by itself.
 
 
 class Watchdog:
@@ -11,7 +11,7 @@ class Watchdog:
         self.longest_task: float | None = None
         #: What the script has been busy with while it was overdue, and since when.
         self._busy: tuple[object, float] = (None, 0.0)
-        #: The point at which other ranks wait for this one, and since when. And the longest wait that ended.
+        #: Where other ranks wait for this one and since when, and the longest such wait that has ended.
         self._delay: tuple[object, float] = (None, 0.0)
         self._longest_delay = 0.0
 
@@ -19,7 +19,7 @@ class Watchdog:
         self.longest_task = max(seconds, self.longest_task or 0.0)
 
     def has_lasted(self, work: object, seconds: float, now: float) -> bool:
-        """Whether every call for so long has named the same `work`, other than None."""
+        """Whether all calls in the last `seconds` have named the same `work`, other than None."""
         if work is not self._busy[0]:
             self._busy = (work, now)
         return work is not None and now >= self._busy[1] + seconds

@@ -1,6 +1,6 @@
 """Finding what holds up an all-reduce: a member that is silent, or a slow link.
 
-Its own timing cannot show whose link that is, so the coordinator times an echo to each host in turn.
+The all-reduce's own timing cannot show which link is slow, so the coordinator times an echo to each host.
 """
 
 import math
@@ -14,10 +14,13 @@ from ..ranks import Event, Reach, Roster, named
 from ..step.rounds import OpenStep
 
 PATIENCE = 0.5  # The least time, in seconds, that a process gets to answer.
-FIRST_PATIENCE = 3.0  # Before any exchange has shown how busy the links get.
+FIRST_PATIENCE = 3.0  # The time to answer, until an exchange has shown how busy the links get.
+#: Each false alarm doubles the time to answer, up to this factor.
 MAX_WIDENING = 8.0
-UNJOINED_ANSWERS = 3  # Answers in a row from a member that has not joined, while others have.
-EXPOSED = 0.25  # A sum that takes this much of a pass beyond it, and `NOTICEABLE` seconds, is looked into.
+#: A member counts as silent after so many answers in a row that it has not joined, while others have.
+UNJOINED_ANSWERS = 3
+#: The links are timed if a sum outlasts the passes by this part of their time, and by `NOTICEABLE` seconds.
+EXPOSED = 0.25
 NOTICEABLE = 0.05
 SLOWER = 2.5  # A slow link's echo takes this many times the fastest's, and `NOTICEABLE` seconds more.
 LINK_GAIN = 1.3  # Leaving a host out may end in its eviction, so it must pay clearly.
@@ -44,7 +47,7 @@ class Pinger:
         self._patience = PATIENCE
 
     def start(self, grace: float, now: float) -> None:
-        """All members should be through soon. A healthy exchange ends before anyone is asked."""
+        """Start the clock, as all members should finish soon. A healthy exchange ends before any ping."""
         if self.wake_at == math.inf:
             # An answer queues behind the all-reduce's own bytes.
             busy = 2 * max(self._waits) if self._waits else FIRST_PATIENCE
@@ -73,7 +76,7 @@ class Pinger:
         if asked is None:
             return
         if self._roster[rank].reach is Reach.SILENT and now < asked + 2 * self._patience:
-            self._widening = min(MAX_WIDENING, 2 * self._widening)  # It was only slow to answer.
+            self._widening = min(MAX_WIDENING, 2 * self._widening)  # The rank was only slow to answer.
         self.heard(rank)
         self._someone_joined |= joined
         self._unjoined_answers[rank] = (
@@ -89,7 +92,7 @@ class Pinger:
             for rank in self._roster.having(Reach.NEAR).intersection(unfinished, self._roster.live)
             if now >= self._asked.get(rank, math.inf) + self._patience
             or (self._unjoined_answers[rank] >= UNJOINED_ANSWERS and rank not in computed)
-        } - {self._roster.seat}  # Its process is this one.
+        } - {self._roster.seat}  # The seat's rank runs this very code, so it is not silent.
         for rank in sorted(found):
             self._roster.move(rank, Event.UNANSWERED)
         if ask := set(unfinished).difference(self._asked, found):
@@ -104,6 +107,8 @@ def echo_bytes(gradient_bytes: int) -> int:
 
 
 class Links:
+    """Finds the hosts whose links slow the all-reduce. A survey times one echo to each host in turn."""
+
     def __init__(self, fabric: Fabric, roster: Roster, actions: list[Action]) -> None:
         self.wake_at = math.inf
         self._fabric = fabric
@@ -148,7 +153,7 @@ class Links:
                 self._roster.move(neighbour, Event.REACHED)
 
     def busy(self, step: OpenStep, members: frozenset[int], waited: float, now: float) -> bool:
-        """Call once a step's sum is complete, `waited` after it was wanted, until this returns False."""
+        """Whether a survey holds the step up. Poll this once the sum is complete, which took `waited`."""
         if not self._surveying and not self._begin_survey(step, members, waited):
             return False
         if now < self.wake_at < math.inf:
@@ -212,7 +217,7 @@ class Links:
             return []
         now = step.duration + waited
         predicted = self._exchange_seconds(self._seconds[slow[0]], len(present))
-        # Else the all-reduce takes another network than these links, or something else is slow.
+        # If the echo does not explain the wait, the all-reduce takes another network or has another cause.
         if not waited / 3 <= predicted <= 3 * now:
             return []
         best, chosen = now / LINK_GAIN, []

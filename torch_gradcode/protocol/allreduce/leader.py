@@ -48,19 +48,19 @@ from .member import MEMORY_ADVICE, OUT_OF_MEMORY
 
 #: A guess that is further off in scale than this may have overflowed half precision, or lost its digits.
 MAX_SCALE = 16.0
-ATTEMPTS = 3  # For one step's sum among the same members.
-QUICK_REGROUP = 0.25  # Seconds. A group that forms within them is not worth preparing.
+ATTEMPTS = 3  # How often the same members try for one step's sum.
+QUICK_REGROUP = 0.25  # A group that forms within these seconds is not worth preparing.
 _LINK_ADVICE = (
     'Check the links between the hosts, or pass transport="star", which needs only those to rank 0.'
 )
 
 
 class Routing:
-    """The star needs no rules of its own."""
+    """What the coordinator asks of a route. These defaults are the star's, which needs no rules."""
 
     #: When `watch` and `finished` should be called again.
     wake_at = math.inf
-    #: After an audited step, what the route measured by itself.
+    #: After an audited step, the sum's distance from the exact gradient, if the route measured that.
     distance: float | None = None
     #: The members that have yet to finish the exchange in hand.
     unfinished: Collection[int] = ()
@@ -69,7 +69,7 @@ class Routing:
         """The roster has come to a new step."""
 
     def take_over(self, first_group: int) -> None:
-        """Earlier coordinators have given their groups lower numbers."""
+        """Number the groups from `first_group`, which is above those of all earlier coordinators."""
 
     def reported(self, rank: int, result: Result) -> None:
         """`rank` is through with a task."""
@@ -94,7 +94,7 @@ class Routing:
         """Nobody waits for these ranks' first round any more."""
 
     def order(self, verdict: Verdict | None, step: OpenStep, now: float) -> None:
-        """Bring about `verdict`'s sum. None takes the last one back."""
+        """Have the ranks compute `verdict`'s sum. None cancels the last order."""
 
     def finished(self, step: OpenStep, now: float) -> bool:
         return True
@@ -112,7 +112,7 @@ def first_guess(placement: Placement, policy: Policy, fabric: Fabric) -> Guess:
 def next_guess(
     guess: Guess, decision: Decision, verdict: Verdict, step: OpenStep, orders: Mapping[int, tuple[int, ...]]
 ) -> Guess:
-    """Expect whoever is out, or when eager whoever was just late, to be late again."""
+    """The next guess expects the ranks that are out to be late again, or if eager those just late."""
     if step.placement.on_demand or decision.lockstep:
         summands = verdict.outcome.summands
         lasts = summands and decision.late == decision.out == step.out and not decision.skipped
@@ -170,7 +170,7 @@ class _Preparation:
     group: int
     members: frozenset[int]
     unready: set[int]
-    #: A member that freezes meanwhile would leave the others' trial sums waiting on their devices.
+    #: The group is given up then, or a frozen member would leave the others' devices waiting for ever.
     give_up_at: float
     lacks_room: bool = False
 
@@ -202,7 +202,7 @@ class Leader(Routing):
         self._group, self._members = 0, frozenset(range(policy.world_size))
         self._groups, self._regroup_seconds = 0, fabric.regroup_seconds
         self._preparation: _Preparation | None = None
-        #: Where groups are slow to form: ranks outside it that have yet to be reached, and will then wait.
+        #: Where groups are slow to form: the ranks outside the group that have yet to become `Reach.WAITING`.
         self._outsiders: frozenset[int] = frozenset()
         #: Members with a new process, which has neither its end of the group nor the group's last sum.
         self._replaced: frozenset[int] = frozenset()
@@ -215,7 +215,7 @@ class Leader(Routing):
         self._exchanges = self._failures = 0
         self.unfinished: set[int] = set(self._members)
         self._released: set[int] = set()
-        #: Who put all of its own into the guess, and who only a part.
+        #: The members by how much of their own contributions they put into the guess.
         self._own: dict[Own, set[int]] = {own: set() for own in Own}
         self._computed: set[int] = set()
         self._orders: dict[int, tuple[int, ...]] = {}
@@ -223,7 +223,7 @@ class Leader(Routing):
         self._error, self._grace, self._scale = "", 0.0, 1.0
         #: The error of a member whose device was full. The others' errors are then only its consequence.
         self._shortage = ""
-        #: When the verdict's sum was wanted, and how long it then took.
+        #: When the verdict's sum was ordered, and how long it then took.
         self._ordered_at = math.inf
         self._waited: float | None = None
         self.distance = None
@@ -350,14 +350,14 @@ class Leader(Routing):
                 return False
             self._waited = now - self._ordered_at
             self._pinger.stop(self._waited)
-        # A second exchange has no backward to hide behind, so its wait says little of the links.
+        # A second exchange does not overlap a backward, so its duration says little about the links.
         return bool(self._exchange) or not self._links.busy(step, self._members, self._waited, now)
 
     def close_step(self, decision: Decision, step: OpenStep, now: float) -> Decision:
         assert self._verdict is not None
         roster = self._roster
         relayed = tuple(sorted(roster.live - roster.detached - (self._members - self._replaced)))
-        # Told in full each time: ranks that worked it out from their own past could differ after a restart.
+        # Each decision states the density. Ranks that kept it themselves could differ after a restart.
         self._density = decision.density or self._density
         decision = replace(decision, relayed=relayed, density=self._density, scale=self._scale)
         self._links.retry(self._step, now)
@@ -368,7 +368,8 @@ class Leader(Routing):
         return decision
 
     def _begin(self) -> None:
-        # Not sooner: only now have all ranks joined the collectives that the script ran between the steps.
+        # Ranks without a weight are released no sooner, because only now have all ranks joined the
+        # collectives that the script ran between the steps.
         if not self._began:
             self._began = True
             self._release([rank for rank, weight in enumerate(self._guess.weights) if not weight])
@@ -380,7 +381,7 @@ class Leader(Routing):
 
     def _wanted(self) -> frozenset[int]:
         roster = self._roster
-        # The coordinator relays the sums, so it is a member even on its way back.
+        # The seat's rank relays the sums, so it is a member even on its way back.
         return (
             roster.live
             - roster.having(Reach.SILENT)
@@ -445,7 +446,7 @@ class Leader(Routing):
 
 
 def _by_rank(summands: list[Summand]) -> dict[int, tuple[float, ...]]:
-    """Each rank's weights, one a round."""
+    """Each rank's weights, one for each round."""
     weights: dict[int, tuple[float, ...]] = {}
     for rank, number, weight in summands:
         earlier = weights.get(rank, ())

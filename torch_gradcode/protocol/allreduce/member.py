@@ -16,7 +16,7 @@ from ..messages import (
     Result,
 )
 
-#: Begins the error of a member whose device has no room for a group. Its remedy is not a link's.
+#: The start of the error of a member whose device has no room for a group, which needs other advice.
 OUT_OF_MEMORY = "the GPU has no memory left for NCCL"
 MEMORY_ADVICE = (
     "NCCL allocates beside torch, commonly some hundred MB. Leave it that much, with a smaller batch or "
@@ -37,12 +37,12 @@ class Guessed:
 
     step: int
     guess: Guess
-    #: This rank's weight, over the density that all ranks expect.
+    #: This rank's weight, divided by the `Decision.density` that all ranks expect.
     weight: float
     gives_buffers: bool
     parts: dict[int, Any] = field(default_factory=dict)
     buffers: Any = None
-    #: Nothing more is to be waited for.
+    #: Whether the reducer should stop waiting for parts, and send zeros for any that are missing.
     released: bool = False
 
     def stage(self, bucket: int, part: Any) -> None:
@@ -69,7 +69,7 @@ Exchange = Guessed | Ordered
 
 
 class Form(NamedTuple):
-    """Start a group. One that is formed `in_advance` is also tried out, and then reported as `Prepared`."""
+    """Form a group. A group that is formed `in_advance` is also tried out, and reported as `Prepared`."""
 
     group: int
     members: tuple[int, ...]
@@ -81,14 +81,14 @@ class Abandon(NamedTuple):
 
 
 class Submit(NamedTuple):
-    """Run `exchange` after the group's earlier ones. Without one, the latest has got further parts."""
+    """Run `exchange` after the group's earlier ones. None means that the latest exchange has changed."""
 
     group: int
     exchange: Exchange | None
 
 
 class Keep(NamedTuple):
-    """A step's sum counts. Relay it where the decision says so, and hold it if it is `wanted` here."""
+    """A step's sum counts. Relay the sum where the decision says so, and hold it if it is `wanted` here."""
 
     decision: Decision
     total: Any
@@ -105,13 +105,13 @@ class StopUpload(NamedTuple):
     """The star's only command: what is still on its way to the coordinator is of no use any more."""
 
 
-#: A `Ping` is answered by whoever knows how far the reducer has come.
+#: The driver answers a `Ping`, since only it knows how far the reducer has come.
 Command = Form | Abandon | Submit | Keep | Forget | Ping | StopUpload
 
 
 class Member:
     def __init__(self, rank: int, guess: Guess, group: int | None, commands: list[Command]) -> None:
-        """Without a `group`, it waits for the coordinator to order one."""
+        """Without a `group`, the member waits for the coordinator to order one."""
         self.group = group
         #: This rank's contributions to the open step, by round.
         self.rounds: dict[int, Contribution] = {}
@@ -119,9 +119,9 @@ class Member:
         self._commands = commands
         self._prepared: int | None = None
         self._guess, self._density = guess, 1.0
-        #: No guess is started for this step or an earlier one.
+        #: No guess is started for the settled step or an earlier one. `_decided` is the last decided step.
         self._settled = self._decided = -1
-        #: Of the open step: the guess, the newest exchange, and its sum.
+        #: The open step's guess, its newest exchange, and that exchange's sum.
         self._guessed: Guessed | None = None
         self._newest: Exchange | None = None
         self._total: Any = None

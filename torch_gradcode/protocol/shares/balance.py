@@ -10,21 +10,24 @@ from ..messages import Result
 from .batch import COARSE_GRID, FINE_GRID
 from .speeds import TICK, Speeds
 
+#: The fine grid is used only if it gains this much over the coarse one.
 FINE_GAIN = 0.015
-PLAIN_BOUND = 1.5  # In even shares. The plain loop's one pass must fit in memory.
+PLAIN_BOUND = 1.5  # The plain loop's one pass must fit in memory, so it takes this many even shares at most.
 _TRIALS = np.linspace(0, 1, 17)
-GAIN = 0.025  # For less, a healthy cluster would lose DDP's shares, and they would flap.
-#: Ranks at under half the typical speed, as far as they do under MINOR of the work together, aim to finish
-#: EARLY: their last samples gain next to nothing, and hold everyone whenever their speed is misjudged.
+#: Shares change only for this gain. For less, a healthy cluster's shares would flap and leave DDP's.
+GAIN = 0.025
+#: Ranks at under half the typical speed aim to finish in EARLY of a step's time, as long as they do under
+#: MINOR of the work together. Their last samples gain next to nothing, and would hold up everyone whenever
+#: their speed is misjudged.
 MINOR, EARLY = 0.04, 0.8
-#: Larger passes are advised if they would gain this much in every look for so many steps.
+#: Larger passes are advised if every check for ADVICE_STEPS steps finds that they would gain this much.
 WORTH_ADVICE, ADVICE_STEPS, STEPS_BETWEEN_LOOKS = 1.08, 12, 4
 
 
 class TimeModel(NamedTuple):
-    """Times are efforts at slowness 1, as in `Speeds`."""
+    """Predicts how long the ranks take for given loads. Times are efforts at slowness 1, as in `Speeds`."""
 
-    #: For each rank: its device's, and its workers' time for a sample, which runs beside the device's.
+    #: For each rank: the time for a sample on its device, and in its workers, which run beside the device.
     slowness: np.ndarray
     loading: np.ndarray
     per_step: float
@@ -91,18 +94,18 @@ class Balancer:
     def __init__(self, world_size: int, speeds: Speeds) -> None:
         #: The full batch, and the most samples in one pass or 0 for the plain loop.
         self.batch = self._limit = 0
-        #: A step from which other loads will hold, and those.
+        #: A later step, and the loads that will hold from there on.
         self.announced: tuple[int, tuple[int, ...]] | None = None
         self._world_size = world_size
         self._speeds = speeds
         self._sizes: deque[int] = deque(maxlen=8)
         self._batches_a_step = 1
-        #: By rank, with 0 for one that does not work. None for even shares among all.
+        #: The loads by rank, with 0 for a rank that does not work. None for even shares among all.
         self._loads: np.ndarray | None = None
         self._working: tuple[int, ...] = ()
         self._tried: tuple[object, np.ndarray] = (None, np.empty(0))
         self._advice: str | None = None
-        #: The first and the latest of a run of looks that found larger passes better. None once that is said.
+        #: The first and the latest step of a run of checks that favoured larger passes. None once advised.
         self._looks: tuple[int, int] | None = (0, -ADVICE_STEPS)
 
     @property
@@ -133,7 +136,7 @@ class Balancer:
         return float(times[len(times) // 2])
 
     def on_grid(self, samples: float) -> int:
-        """Rounded down, and at most an even share."""
+        """`samples` rounded down to the grid, and at most an even share."""
         load = int(min(samples, self.share))
         return load - load % self.least if self.least <= load < self.share else load
 
@@ -143,7 +146,7 @@ class Balancer:
         return advice
 
     def loads(self, working: Sequence[int], step: int) -> np.ndarray | None:
-        """By rank, for `step`, in which the `working` ranks work. None if all do, with even shares."""
+        """The loads of `step` by rank, shared among the `working` ranks. None if shares are even."""
         same_ranks, self._working = self._working == tuple(working), tuple(working)
         if self.announced is not None and same_ranks:
             if step >= self.announced[0]:
@@ -163,7 +166,7 @@ class Balancer:
         if step % STEPS_BETWEEN_LOOKS == 0 and self._limit == self.share:
             self._consider_larger_passes(model, step)
         setting = (self._working, self.batch, self._limit, model.per_step, model.per_pass)
-        # Whatever moves all ranks alike changes nothing.
+        # Only ratios matter, since whatever slows all ranks alike changes no share.
         ratios = (
             np.concatenate((model.slowness, np.maximum(model.loading, model.slowness))) / model.slowness[0]
         )
@@ -193,7 +196,7 @@ class Balancer:
             wanted[ranks] = best
         else:
             if pays_over(current, GAIN):
-                self._tried = (None, self._tried[1])  # The doubt will shrink.
+                self._tried = (None, self._tried[1])  # Try again when the speeds are more certain.
             return
         warning = (
             0
@@ -206,7 +209,10 @@ class Balancer:
             self._loads = wanted
 
     def _steps_of_warning(self, saved: float) -> int:
-        """Steps after which a change that saves this effort spoils nothing. 0 if it pays even at once."""
+        """How many steps ahead to announce a change, so as to spoil no prefetched data.
+
+        It is 0 if the effort `saved` makes up for that data.
+        """
         if (loading := self._speeds.loaders.latest) is None or not loading.rush:
             return 0
         pays = saved * self._speeds.scale * loading.lookahead > 2 * loading.rush * self.share

@@ -10,17 +10,17 @@ import numpy as np
 
 from ..messages import ProtocolError, Segment, Shape
 
-LEVELS_AN_OCTAVE = 20  # One byte a sample then spans a factor of 6,900, to within 2%.
-#: Whole numbers, so that all ranks add them up to the same bits.
+LEVELS_AN_OCTAVE = 20  # With one byte for each sample, costs span a factor of 6,900, to within 2%.
+#: The cost of each level. Costs are whole numbers, so that all ranks add them up to the same bits.
 _VALUES = np.array([round(2 ** (24 - level / LEVELS_AN_OCTAVE)) for level in range(256)], dtype=np.int64)
 #: Shares and passes are multiples of an even share over one of these, so that few sizes ever occur: each
 #: costs a cuDNN search or a recompilation. The finer grid is for when it gains clearly. Short batches,
-#: costs, and covers under a chosen code leave both.
+#: uneven costs, and covers under a chosen code keep to neither grid.
 COARSE_GRID, FINE_GRID = 16, 32
 
 
 class Costs(NamedTuple):
-    #: For each sample, in the batch's order.
+    #: The cost of each sample, in the batch's order.
     values: np.ndarray
     mean: float
     #: The values in one byte each, which sorts far faster. The costliest is 0.
@@ -89,12 +89,12 @@ def cut(segments: Iterable[Segment], sizes: Iterable[int]) -> list[tuple[Segment
 def grid_sizes(size: int, parts: int, share: int, ends_large: bool = False) -> tuple[int, ...]:
     """The sizes of `parts` passes: on the grid of an even `share`, and none above that if there is room.
 
-    They are as even as that allows or, if the task `ends_large`, all but the first are as large as it allows.
+    The passes are as even as the grid allows. If `ends_large`, all but the first are as large as it allows.
     """
     units = (share // COARSE_GRID, share // FINE_GRID, 1)
     for unit in filter(None, units) if ends_large and size > share * (parts - 1) else ():
         large = share - share % unit
-        # Many a model cannot take a lone sample.
+        # Many models cannot take a pass of one sample.
         if size % unit == 0 and 1 < (first := size - large * (parts - 1)) <= large:
             return (first, *[large] * (parts - 1))
     unit = (
@@ -106,7 +106,7 @@ def grid_sizes(size: int, parts: int, share: int, ends_large: bool = False) -> t
 
 
 def proportional(size: int, weights: Sequence[int], unit: int = 1) -> list[int]:
-    """`size` by `weights`, in multiples of `unit` but for one remainder."""
+    """Split `size` in proportion to `weights`, in multiples of `unit` but for one remainder."""
     whole, units = sum(weights), size // unit
     amounts = [units * weight // whole for weight in weights]
     order = sorted(range(len(weights)), key=lambda at: (amounts[at] + 1) / weights[at])

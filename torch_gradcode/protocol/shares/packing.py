@@ -1,6 +1,7 @@
 """Sharing samples out as evenly as their holders and costs allow. All ranks reach the same result.
 
-The functions for costs take those in falling order, and give the position of each sample's rank.
+`packed`, `padded` and `among_holders` take costs in falling order. For each sample, they return the index in
+`weights` of the rank that gets it.
 """
 
 import heapq
@@ -15,7 +16,7 @@ from .batch import count, cut, even_sizes
 #: For each partition, how many of its samples each of its takers has.
 Amounts = dict[int, dict[int, int]]
 PRECISION = 1.01
-SMALL_BATCH = 2048  # Up to here, one sample at a time is quick enough.
+SMALL_BATCH = 2048  # Up to this size, it is quick enough to place one sample at a time.
 
 
 def share_out(
@@ -47,7 +48,7 @@ def share_out(
                 if piece:
                     tasks[rank] += piece
             continue
-        # The usual case, and worth keeping from `cut`: a large code has tens of thousands of pieces.
+        # A single run is the usual case. It avoids `cut`, as a large code has tens of thousands of pieces.
         start = run[0][1]
         for rank, amount in shares.items():
             if amount:
@@ -126,7 +127,7 @@ def packed(costs: np.ndarray, weights: np.ndarray) -> np.ndarray:
     room = weights * int(costs.sum()) // int(weights.sum())
     owners, done = np.empty(len(costs), dtype=np.int64), 0
     while len(costs) > SMALL_BATCH and done < len(costs):
-        # A stable argsort, several times as fast.
+        # This sorts the ranks by room as a stable argsort would, but several times as fast.
         ranks = np.sort(np.arange(len(room)) - room * len(room))[: len(costs) - done] % len(room)
         fits = room[ranks] >= costs[done : done + len(ranks)]
         number = len(ranks) if fits.all() else int(fits.argmin())
@@ -135,7 +136,7 @@ def packed(costs: np.ndarray, weights: np.ndarray) -> np.ndarray:
         owners[done : done + number] = ranks[:number]
         room[ranks[:number]] -= costs[done : done + number]
         done += number
-    # Room and rank in one number, which compares faster than a pair.
+    # Each entry holds room and rank in one number, which compares faster than a pair.
     size, rest = len(room), []
     heap = np.sort(np.arange(size) - room * size).tolist()
     for cost in (costs[done:] * size).tolist():
@@ -145,10 +146,10 @@ def packed(costs: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def padded(costs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each rank takes neighbours in size, and the fastest the largest."""
+    """For padded passes: each rank takes samples of similar cost, and the fastest rank the costliest."""
     ranks = np.argsort(-weights, kind="stable")
     size, speeds = len(costs), weights[ranks]
-    # Ranks of one speed take equally many samples of one cost, so both go by in runs.
+    # Ranks of one speed take equally many samples of one cost, so both are handled in runs.
     (values, value_ends), (paces, pace_ends) = _runs(costs), _runs(speeds)
 
     def counts(time: float) -> list[int] | None:
@@ -180,7 +181,7 @@ def _runs(numbers: np.ndarray) -> tuple[list[int], list[int]]:
 def among_holders(
     costs: np.ndarray, weights: np.ndarray, holders: Sequence[Sequence[int]], pads: bool
 ) -> np.ndarray:
-    """Where each sample has its own `holders`."""
+    """As `packed`, or `padded` if `pads`, where each sample can go only to its own `holders`."""
     values, speeds = costs.tolist(), weights.tolist()
 
     def summed() -> list[int]:
@@ -209,7 +210,7 @@ def among_holders(
 
 
 def _soonest(attempt: Callable[[float], list[int] | None], low: float) -> list[int]:
-    """The answer for about the least time that has one. None below `low` does."""
+    """Bisect for about the least time at which `attempt` succeeds. It fails for all times below `low`."""
     high = 1.25 * low
     while (best := attempt(high)) is None:
         low, high = high, 2 * high

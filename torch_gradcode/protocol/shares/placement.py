@@ -12,7 +12,9 @@ from ..messages import Allotment, Segment, Shape
 from . import packing
 from .batch import COARSE_GRID, Samples, costs_of, count, cut, even_sizes, pass_work, proportional
 
-SPARE_ROUNDS = 2  # Each holder may turn late in its own round, and these absorb false alarms.
+#: A step may need a round for each holder, as each may turn late. These further ones absorb false alarms.
+SPARE_ROUNDS = 2
+#: Without a chosen code, a step is allowed a round for each rank, up to this many.
 FREE_ROUNDS = 8
 
 
@@ -27,7 +29,7 @@ class Split(NamedTuple):
 
 
 class _LazyTasks(Mapping[int, tuple[Segment, ...]]):
-    """Spelt out only when asked for: a rank needs its own, and the coordinator those of late ranks."""
+    """Tasks that are worked out on demand: a rank needs only its own, and the coordinator the late ones."""
 
     def __init__(self, loads: dict[int, int], task: Callable[[int], tuple[Segment, ...]]) -> None:
         self._loads, self._task = loads, task
@@ -61,7 +63,7 @@ def _split_by_count(samples: Samples, takers: list[int], weights: Sequence[int],
 def _split_from_homes(samples: Samples, takers: list[int], weights: Sequence[int]) -> Split:
     """A rank's home is its slice of the batch under DDP. It keeps as much of that as its load allows.
 
-    Ranks with more take the others' tails, ahead of their homes. So a change spoils little prefetched data.
+    A rank with a larger load first runs the ends of others' homes. So a change spoils little prefetched data.
     """
     loads = dict(_split_by_count(samples, takers, weights).loads)
     homes, sizes = np.array(even_sizes(len(samples), len(weights))), np.zeros(len(weights), dtype=int)
@@ -130,7 +132,7 @@ class Placement:
         return Placement(self.code, True, chosen=False, free=True, max_rounds=self.max_rounds)
 
     def of(self, shape: Shape) -> "Placement":
-        """The one that holds for a batch. Pinned shards give the size of each partition."""
+        """The placement that applies to a batch. Only pinned shards give a batch's `parts`."""
         if self.free or not self.on_demand:
             return self
         unbound = shape.streamed or not (self._chosen or shape.parts)
@@ -166,7 +168,7 @@ class Placement:
         return pass_work(costs.values[self.samples(shape, segments)], shape.padded) / costs.mean
 
     def samples(self, shape: Shape, segments: Iterable[Segment]) -> list[int]:
-        """Their places in the batch."""
+        """The indices of `segments` within the batch."""
         offsets = self._offsets(shape.plain)
         return [at for p, start, stop in segments for at in range(offsets[p] + start, offsets[p] + stop)]
 
@@ -213,7 +215,7 @@ class Placement:
         return sum((stop - start) / sizes[partition] for partition, start, stop in segments)
 
     def _plan(self, shape: Shape, allotment: Allotment) -> Split:
-        """Round 0 of a step."""
+        """The shares of a step's first round."""
         ranks, plain = range(len(self.blocks)), shape.plain
         if self.on_demand:
             placement, out = self.of(shape), set(allotment.out)
@@ -221,7 +223,7 @@ class Placement:
             takers = [rank for rank in ranks if weights[rank] and rank not in out]
             if not (placement.free and takers and plain.size):
                 return placement.split(shape, self._whole(plain).segments, set(takers), weights)
-            # The usual case, in which nobody need go through all partitions.
+            # Usually any rank can take any sample, so there is no need to go through the partitions.
             if shape.costs:
                 return self._split_by_cost(shape, np.arange(plain.size), takers, weights)
             return _split_from_homes(self._whole(plain), takers, weights)
@@ -238,7 +240,7 @@ class Placement:
         weights: Sequence[int],
         choices: Mapping[int, list[int]] | None = None,
     ) -> Split:
-        """Each task is its samples one by one, the costliest first, so that its passes pad little."""
+        """Each task lists its samples one by one, the costliest first, so that its passes pad little."""
         costs, speeds = costs_of(shape), np.array([weights[rank] for rank in takers], dtype=np.int64)
         offsets, falling = self._offsets(shape.plain), samples[costs.levels[samples].argsort(kind="stable")]
         values = costs.values[falling]

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..messages import Loading, Result
 
-#: Workers this much off the typical ones count as different, and then until they are that close again.
+#: A rank's workers count as different once they are DIFFERENT from the typical pace, until they are ALIKE.
 DIFFERENT, ALIKE = 0.2, 0.08
 RESERVE = 1.05  # Workers need some time to spare, or their queue would never fill.
 WINDOWS = (2, 4, 12)  # Steps over which a change must show: few for a large one, many for a small one.
@@ -32,7 +32,7 @@ class Loaders:
     def __init__(self, world_size: int) -> None:
         #: The latest report of any rank.
         self.latest: Loading | None = None
-        #: Seconds a sample. NaN for a rank that has not said.
+        #: Each rank's seconds for a sample, or NaN if it has not reported any.
         self._paces = np.full(world_size, np.nan)
         self._distinct = np.zeros(world_size, dtype=bool)
 
@@ -43,7 +43,7 @@ class Loaders:
             self._paces[rank] = np.nan
 
     def paces(self) -> np.ndarray:
-        """Seconds to allow a sample, by rank: the typical ones for all that do not clearly differ."""
+        """The seconds to allow for a sample, by rank. Only a rank that clearly differs gets its own pace."""
         if (typical := self._typical()) is None:
             return np.zeros(len(self._paces))
         gaps = np.abs(np.log(self._paces / typical))
@@ -51,7 +51,7 @@ class Loaders:
         return RESERVE * np.where(self._distinct, self._paces, typical)
 
     def speeds(self) -> tuple[float, ...]:
-        """Over the typical rank's. Empty without workers."""
+        """The speed of each rank's workers over that of the typical rank's. Empty without workers."""
         typical = self._typical()
         return () if typical is None else tuple(np.nan_to_num(typical / self._paces, nan=1.0).tolist())
 
@@ -71,13 +71,13 @@ def _point(result: Result) -> tuple[int, float, float]:
 
 
 class Speeds:
-    """All ranks are updated together, in arrays: every step waits for this."""
+    """The estimates of all ranks. They are updated together, in arrays, as every step waits for that."""
 
     def __init__(self, world_size: int) -> None:
         #: Seconds for a unit of effort at slowness 1, in the latest step.
         self.scale = 0.0
         self.per_step = self.per_pass = 0.0
-        #: The standard deviation of a rank's time, in logarithms, as are estimates, paces and jumps.
+        #: The standard deviation of a rank's log time. Estimates, paces and jumps are logarithms too.
         self.noise = 0.0
         self.loaders = Loaders(world_size)
         self._estimates = np.zeros(world_size)
@@ -108,7 +108,7 @@ class Speeds:
         return result.effort.seconds / self.scale / self.effort(result.effort.passes, result.effort.work)
 
     def reestimate(self, rank: int, probe: Result) -> None:
-        """For a rank that returns."""
+        """Take a returning rank's slowness from its probe, if that clearly differs from the estimate."""
         estimate = math.log(self.implied(probe))
         if abs(estimate - self._estimates[rank]) > max(0.15, 3 * self.noise):
             self._estimates[rank], self._counts[rank] = estimate, 2
@@ -116,16 +116,16 @@ class Speeds:
             self._expose_estimates()
 
     def compare(self, probes: list[tuple[Result, Result]], share: float) -> None:
-        """Each pair is from a rank that is out. Its tasks differ far more than shares do, and tell more."""
+        """Fit the fixed parts to pairs of one rank's probes, whose sizes differ far more than shares do."""
         old, new = np.array([list(map(_point, pair)) for pair in probes]).swapaxes(0, 1)
         self._fit_fixed_parts(old, new, share)
         self._expose_estimates()
 
     def observe(self, timings: Sequence[float], share: float, comparable: bool) -> None:
-        """A step's `timings`. `share` is an even one. Work is `comparable` between steps, or is not."""
+        """Learn from a step's `timings`. `share` is an even share. Work may be `comparable` across steps."""
         if not timings:
             return
-        # Arrays take longer to warm up than to use, and every step waits for this. So calm steps queue.
+        # numpy is slow on its first calls in each step, so calm steps are queued and handled together.
         self._queued.append((timings, share, comparable))
         seconds, work = timings[3::4], timings[2::4]
         calm = max(seconds) - min(seconds) < max(self._least / 2, 2 * self.noise) * max(seconds)
@@ -137,9 +137,9 @@ class Speeds:
             self._expose_estimates()
 
     def _expose_estimates(self) -> None:
-        """As plain numbers, so that a calm step touches no array."""
+        """Copy the estimates to plain numbers, so that a calm step touches no array."""
         slowness = np.exp(self._estimates)
-        #: By rank, and the median.
+        #: Each rank's slowness, and the median of these.
         self.slowness: list[float] = slowness.tolist()
         self.typical = _middle(slowness)
 
@@ -154,7 +154,7 @@ class Speeds:
         common = _middle(paces - self._estimates[ranks])
         self.scale = math.exp(common)
         if self._steps == 1:
-            return  # Lazy initialisation makes it no measure of anything.
+            return  # Lazy initialisation distorts the first step's times.
         self._seconds = float(seconds.max())
         self._least = max(SAME, TICK / self._seconds)
         self._points[ranks] = points
@@ -181,7 +181,7 @@ class Speeds:
         kept = max(256, 2 * len(self._estimates))
         self._jumps = np.concatenate((self._jumps, jumps[~np.isnan(jumps)]))[-kept:]
         if len(self._jumps) and (self._steps < MEMORY or self._steps % 4 == 0):
-            # Few samples may understate it.
+            # A few jumps may understate the noise, so the last factor raises it.
             self.noise = _middle(self._jumps) / 0.954 * (1 + 3 / math.sqrt(len(self._jumps)))
 
     def _update(self, ranks: np.ndarray) -> None:
@@ -190,7 +190,7 @@ class Speeds:
         suspect, usual = latest > self._least / 2, latest <= max(self._least, 3 * self.noise)
         for window in WINDOWS if suspect.any() else ():
             ordered = np.sort(gaps[:, :window])
-            # Of the two in the middle the nearer, so that one stall is never a change.
+            # Take the middle gap that is nearer to zero, so that one stall never counts as a change.
             shifts = np.maximum(ordered[:, window // 2 - 1], 0) + np.minimum(ordered[:, window // 2], 0)
             clear = np.abs(shifts) > max(self._least, self._sigmas * self.noise / math.sqrt(window))
             if (changed := suspect & clear & ~np.isnan(ordered[:, -1])).any():
@@ -203,7 +203,7 @@ class Speeds:
         self._estimates[steady] += gaps[usual, 0] / counts
 
     def _fit_fixed_parts(self, old: np.ndarray, new: np.ndarray, share: float) -> None:
-        """They show in how a rank's time changes when its task does."""
+        """Fit `per_step` and `per_pass`, which show in how a rank's time changes when its task does."""
         ratios = new[:, 1] / old[:, 1]
         changed = (np.abs(new[:, 0] - old[:, 0]) > 0) | (np.abs(ratios - 1) >= 0.08)
         if not changed.any():
@@ -218,15 +218,15 @@ class Speeds:
             (_PER_STEP + _PER_PASS * p) * share + w for p, w in ((passes, work), (new_passes, new_work))
         )
         misses = np.minimum(np.abs(np.log(after / before) - change), 0.3) @ weights
-        # Without evidence, none.
+        # The penalty keeps the fixed parts at zero unless there is evidence for them.
         loss = misses + (0.01 + 3 * self.noise) * (np.log1p(_PER_STEP) + np.log1p(_PER_PASS))[:, :, 0]
         row, column = np.unravel_index(loss.argmin(), loss.shape)
-        # A rank that was never timed is believed to do an even share as the others do.
+        # A rank that was never timed is assumed to do an even share as the others do.
         passes, work = np.nan_to_num(self._points[:, 0], nan=1), np.nan_to_num(self._points[:, 1], nan=share)
         efforts = self.effort(passes, work)
         self.per_step = float(_PER_STEP[row, 0, 0]) * share
         self.per_pass = float(_PER_PASS[0, column, 0]) * share
-        # The same times, explained anew.
+        # Shift the estimates, so that they predict the same times with the new fixed parts.
         shifts = np.log(efforts / self.effort(passes, work))
         self._estimates += shifts
         self._recent += shifts[:, None]

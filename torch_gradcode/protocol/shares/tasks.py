@@ -9,7 +9,8 @@ from ..messages import Allotment, Decision, Kind, Result, Segment, Shape
 from .batch import count, cut, grid_sizes
 from .placement import Placement
 
-MAX_REST = 64  # Steps. A slow probe of a rank that the others wait for holds up the whole job.
+#: The most steps between probes. A slow probe of a rank that others wait for holds up the whole job.
+MAX_REST = 64
 #: The samples of each pass, with the code's coefficient for them.
 Passes = list[tuple[tuple[Segment, ...], float]]
 
@@ -27,24 +28,24 @@ class Tasks:
     def __init__(self, rank: int, placement: Placement) -> None:
         self._rank = rank
         self._placement = placement
-        #: How this step is shared out, and how the step was in which it took its latest batch.
+        #: How this step is shared out, and how the step was in which this rank took its latest batch.
         self.allotment = self.batch_allotment = Allotment()
         #: Whether the loop in hand has no place for another rank's batches.
         self._keeps_own = False
         #: Whether this step's shares are the even ones of lockstep.
         self.even = False
-        #: The most samples in one pass of this step, if they are bound.
+        #: The most samples in one pass of this step, or None without a limit.
         self.limit: int | None = None
-        #: Whether a share that must be split ends with a full pass. That is the rank's home, which it has
-        #: prefetched, and its backward hides the exchange.
+        #: Whether a share that must be split ends with a full pass. That pass is the rank's home, which is
+        #: prefetched, and its long backward overlaps the exchange.
         self._ends_large = False
         #: Whether the others wait for this rank in each step, even while it has no share.
         self._is_awaited = False
-        #: The steps that it sits out before its next probe, and how many it sat out before the last.
+        #: How many steps this rank sits out before its next probe, and how many it sat out before the last.
         self._rest = self._last_rest = 0
         self._announced: tuple[int, tuple[int, ...]] | None = None
         self._batches_a_step = 1
-        #: Most tasks are the same as the one before, and each is cut once more for its report.
+        #: The last answer of `passes`. Most tasks equal the one before, and each is cut again for its report.
         self._last_cut: tuple[object, Passes] = (None, [])
 
     @property
@@ -68,7 +69,7 @@ class Tasks:
         self._ends_large = True
 
     def limit_passes(self, shape: Shape, micro: int | None) -> int | None:
-        """For the step in hand. Gives the limit."""
+        """Set and return the limit for the passes of the step in hand."""
         self.limit = self.pass_limit(shape, micro)
         return self.limit
 
@@ -129,7 +130,7 @@ class Tasks:
         return self._task(shape, allotment).segments
 
     def pass_limit(self, shape: Shape, micro: int | None) -> int | None:
-        """For the step loop. On demand a share may grow, but a pass must go on fitting in memory."""
+        """The most samples in a pass of the step loop. Shares may grow, but a pass must fit in memory."""
         return micro or (self.placement.even_share(shape) if self.placement.on_demand else None)
 
     def passes(self, segments: tuple[Segment, ...], limit: int | None, at_least: int = 1) -> Passes:
@@ -150,7 +151,7 @@ class Tasks:
     def finish(self, task: Task, result: Result, decided: bool) -> Result:
         """Complete the report of `task`: whether it is in time, and how much there was to do."""
         if task.kind is not Kind.IDLE:
-            # After an overrun, sitting out one step falls back in line, and brings word of what to probe.
+            # A rank that overran sits out a step. So it catches up, and hears how much to probe next.
             longer = min(MAX_REST, max(1, 4 * self._last_rest)) if self._is_awaited else 1
             self._rest = self._last_rest = longer if decided else 0
         batch, samples = result.batch, result.effort.samples

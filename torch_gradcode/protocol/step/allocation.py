@@ -17,9 +17,10 @@ from .restrictions import Restrictions
 from .rounds import EagerStep, OpenStep, Outcome, QuorumTimes, TimeLimits
 from .verdict import Verdict
 
-RELAPSE_STEPS = 8  # Late again this soon after returning, a rank must pass more probes next time.
+RELAPSE_STEPS = 8  # A rank that is late again this soon after returning must pass more probes next time.
 MAX_PROBES = 16
-CONFIRMING_PROBES = 3  # Fewer failures may be passing, and exactness is worth a try.
+#: A rank is asked for covers until it has failed so many probes, as fewer failures may be a passing stall.
+CONFIRMING_PROBES = 3
 
 
 @dataclass
@@ -76,10 +77,10 @@ class _Probation:
 class Rotation:
     """A rank goes out when it was covered or dropped, or keeps being overdue with the least share.
 
-    While out, it times passes whose gradients nobody needs. The first probe would take two steps if the rank
-    is as slow as it seemed, so it tells a passing stall from a slow device, whatever a pass's fixed cost. A
-    slow rank then probes the share that it can do. It returns when its probes beat half the tolerance: the
-    gap to the whole is what keeps a borderline rank from flapping.
+    While out, a rank times passes whose gradients nobody needs. Its first probe is sized to take two steps if
+    the rank is as slow as it seemed. That tells a passing stall from a slow device, whatever a pass's fixed
+    cost. A slow rank then probes the share that it can do. It returns when its probes are within half the
+    tolerance, so that a borderline rank does not flap.
     """
 
     def __init__(self, world_size: int) -> None:
@@ -90,7 +91,7 @@ class Rotation:
         self._overdue: set[int] = set()
 
     def timed(self, rank: int, result: Result) -> None:
-        """A result that does not count: a probe, or one that came too late."""
+        """Note the time of a result that does not count: a probe, or a task that came too late."""
         if rank in self._probations and result.effort.work and result.effort.seconds:
             self._probations[rank].add(result)
 
@@ -196,7 +197,7 @@ class Allocator:
         measure_grace: Callable[[QuorumTimes], TimeLimits],
         actions: list[Action],
     ) -> None:
-        #: For the step that is to be decided next.
+        #: The allotment of the step that is to be decided next.
         self.allotment = Allotment()
         self._placement = placement
         self._policy = policy
@@ -210,7 +211,7 @@ class Allocator:
         self._newest = -1
 
     def resume(self, allotment: Allotment, previous: Allotment) -> None:
-        """Go on from what an earlier coordinator dealt."""
+        """Go on from an earlier coordinator's allotments."""
         self.allotment, self._previous = allotment, previous
         self._restrictions.resume(allotment)
 
@@ -278,7 +279,7 @@ class Allocator:
         return decision
 
     def constraint(self, first: Result) -> Constraint | None:
-        """None if the script has asked for what it gets. In lockstep, all ranks seem equally fast."""
+        """What the monitor may advise on. None if the script chose this, or lockstep hides the speeds."""
         if self._roster.lockstep or self._policy.grace is None or not self._policy.strict:
             return None
         if self._restrictions.at_home:

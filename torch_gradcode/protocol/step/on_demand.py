@@ -14,12 +14,12 @@ from ..shares.placement import Split
 from .rounds import OpenStep, Outcome, Round, Summand
 
 STEPS_OUT = 2  # A rank that was covered is out for at least this many further steps.
-LOADER_BOUND = 0.85  # Workers that are this busy have no queue to hide their bursts.
+LOADER_BOUND = 0.85  # Workers that are busy for this part of a step have no queue to hide their slow batches.
 
 
 @cache
 def _usual_summands(world_size: int) -> list[Summand]:
-    """Making them anew takes milliseconds of every decision in a large job."""
+    """The summands of a healthy step. Making them for each decision takes milliseconds in a large job."""
     return [Summand(rank, 0, 1.0) for rank in range(world_size)]
 
 
@@ -65,9 +65,9 @@ class OnDemandStep(OpenStep):
         price = (1 + STEPS_OUT) * cover
         if loading := self._loading(quorum):
             price = (1 + STEPS_OUT) * max(cover, loading.pace * moved)
-            # The plain loop's one pass changes, and changes back.
+            # Shares change and change back, which twice spoils prefetched data: all of it in a plain loop.
             price += loading.rush * 2 * (moved if self.has_covers else self.typical_load / batches)
-            # Others wait for data too, at times. The next burst may be this rank's turn.
+            # All ranks wait for data at times, so the late rank may only be waiting for a slow batch.
             bursts = loading.pace * self.typical_load >= LOADER_BOUND * self.duration
             price += loading.latency if bursts else median(each.effort.waited for each in quorum)
         return cover, price
@@ -120,7 +120,7 @@ class OnDemandStep(OpenStep):
         return (self.free & self.roster.live) - self.roster.detached
 
     def _must_wait(self, now: float) -> bool:
-        """Nothing is left to give out for now, and no set is complete."""
+        """Whether to keep waiting, when no cover can be given out and no chain of rounds is complete."""
         return self.policy.strict or self._anyone_can_finish() or self._spare_is_coming(now)
 
     def _anyone_can_finish(self) -> bool:
@@ -182,7 +182,7 @@ class Remainders:
     """What is left of each rank's stream in this epoch."""
 
     def __init__(self) -> None:
-        #: For ranks that have been heard: their samples, or None while their streams' ends are not in sight.
+        #: The samples that each rank has left, once it has reported. None while its end is not in sight.
         self.left: dict[int, int | None] = {}
         self._epoch: tuple[int, int] | None = None
         self._since = 0
@@ -206,7 +206,7 @@ class Remainders:
         return left is None or left > taken
 
     def settle(self, decision: Decision, step: "StreamStep", taken: Counter[int]) -> Decision:
-        """Complete a decision: what counted, whether the epoch ends, and no share for a stream that has."""
+        """Add to a decision the samples that counted and the epoch's end. An empty stream gets no share."""
         roster, share = step.roster, step.placement.even_share(step.batch.shapes[-1])
         ranks = range(len(roster))
         if decision.repeat:
@@ -227,7 +227,7 @@ class Remainders:
 
 
 class StreamStep(OnDemandStep):
-    """What one stream lacks, the next round takes from the others, just as a late rank's share."""
+    """A step on the ranks' own streams. What one stream lacks is covered like a late rank's share."""
 
     def __init__(self, remainders: Remainders, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -251,7 +251,7 @@ class StreamStep(OnDemandStep):
             skips = self.taken(self._outcome(len(self.rounds) - 1).summands)
             return {rank: replace(cover, skip=skips[rank]) for rank, cover in polled.items()}
         if isinstance(polled, Outcome):
-            # Whether this is the epoch's last step may hang on a rank that has not been heard.
+            # Whether this is the epoch's last step may depend on a rank that has not been heard.
             taken, heard = self.taken(polled.summands), self._remainders.left
             able = set(filter(self.roster.able, self.roster.live))
             if able - heard.keys() and not any(
@@ -309,7 +309,7 @@ class StreamStep(OnDemandStep):
         )
 
     def _outcome(self, index: int) -> Outcome:
-        """Always the exact mean of the samples that count: none is lost, only put off."""
+        """The exact mean of the samples that count. The other samples are not lost, only put off."""
         outcome, samples = super()._outcome(index), self._samples(index)
         weight = sum(shape.size for shape in self.batch.shapes) / samples if samples else 1.0
         return Outcome([summand._replace(weight=weight) for summand in outcome.summands], outcome.late, 0.0)

@@ -1,4 +1,4 @@
-"""What the script's own collectives cost, where they make all ranks wait for one that steps would not."""
+"""Tells the user when the script's own collectives make all ranks wait for a slow rank."""
 
 import math
 from collections import defaultdict
@@ -17,7 +17,7 @@ class Pauses:
     def __init__(self, actions: list[Action]) -> None:
         self._actions = actions
         self._since, self._told = math.inf, False
-        #: Seconds lost, by the call.
+        #: The seconds that each of the script's calls has cost.
         self._costs = defaultdict[str, float](float)
         #: The newest step's collective, the ranks' arrivals at it, and what has been counted of its cost.
         self._meeting, self._arrivals, self._counted = (-1, False), dict[int, float](), 0.0

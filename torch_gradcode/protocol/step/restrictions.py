@@ -43,7 +43,7 @@ class Restrictions:
 
     @property
     def waits_for_all(self) -> bool:
-        """In the open step, apart from lockstep."""
+        """Whether the open step must wait for every rank, for another reason than lockstep."""
         return self.at_home or self._watched_step == self._roster.step
 
     def resume(self, allotment: Allotment) -> None:
@@ -53,7 +53,7 @@ class Restrictions:
         self._has_moved = self._has_moved or bool(outcome.late or step.allotment.loads)
 
     def add(self, message: Restrict, allotment: Allotment, step: OpenStep | None) -> bool:
-        """True if the open step must be decided anew."""
+        """Take in a restriction. Returns True if the open step must be decided anew."""
         roster, waited = self._roster, self.waits_for_all
         if why := self._why_too_late(message, allotment, step):
             self._members.stop(_TOO_LATE.format(cause=message.cause, step=message.step, why=why), urgent=True)
@@ -73,7 +73,7 @@ class Restrictions:
         return self.waits_for_all and not waited
 
     def _why_too_late(self, message: Restrict, allotment: Allotment, step: OpenStep | None) -> str | None:
-        """A collective is wrong only in this step, but an effect has also been wrong in earlier ones."""
+        """Why DDP's result is lost, if it is. A collective spoils this step, and an effect earlier ones."""
         if message.level is Level.LOCKSTEP and not message.is_harmless:
             if absent := set(allotment.out) | (step.rounds[0].covered if step else set()):
                 return f"{named(absent)} had been left behind"

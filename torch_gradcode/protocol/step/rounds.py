@@ -17,9 +17,9 @@ from ..shares.speeds import Speeds
 
 
 class QuorumTimes(NamedTuple):
-    """What a step shows once its quorum is in. All are seconds."""
+    """What a step's times show once its quorum is in. All fields are seconds."""
 
-    #: Of the quorum's arrivals, and the time in which all ranks should be through.
+    #: The spread of the quorum's arrivals, and the time that the step should take all ranks.
     spread: float
     duration: float
     #: What a step loses to computing one rank's share on the others, and what leaving it behind costs in all.
@@ -30,7 +30,7 @@ class QuorumTimes(NamedTuple):
 class TimeLimits(NamedTuple):
     #: A rank that takes this much longer than expected is slow, and not just unlucky.
     tolerance: float
-    #: No less than that.
+    #: How long the step waits for such a rank. It is never less than the tolerance.
     grace: float
 
 
@@ -92,7 +92,7 @@ class OpenStep(ABC):
         speeds: Speeds,
         measure_grace: Callable[[QuorumTimes], TimeLimits],
     ) -> None:
-        #: The result that opened it.
+        #: The result that opened the step.
         self.first, self.number, self.batch = first, first.step, first.batch
         #: Whether ranks can be given further tasks.
         self.has_covers = has_covers
@@ -118,8 +118,8 @@ class OpenStep(ABC):
         self.timings = array("d")
         #: Ranks that were still working when the tolerance ran out.
         self.overdue: set[int] = set()
-        #: Set when the quorum is in: the grace and the tolerance, when all should be through and how long
-        #: that takes them, a typical load, and the seconds for a unit of effort.
+        #: These are set when the quorum is in. All ranks should be through at `due`, after `duration` seconds
+        #: of work. `scale` is the seconds for a unit of effort, as in `Speeds`.
         self.grace: float | None = None
         self.tolerance = 0.0
         self.due = math.inf
@@ -142,7 +142,7 @@ class OpenStep(ABC):
         current = self.rounds[result.round]
         if result.kind is Kind.GRADIENT and rank in current.pending:
             current.finish(rank, result)
-            # A wait for its workers says nothing of a rank's device.
+            # A wait for the loader's workers says nothing of a rank's device.
             if (
                 result.round == 0
                 and now - result.effort.waited * bool(result.effort.loading) > self.due + self.tolerance
@@ -164,7 +164,7 @@ class OpenStep(ABC):
         return min((each.deadline for each in self.rounds if each.deadline > now), default=math.inf)
 
     def is_exhausted(self) -> bool:
-        """Whether no further result can come, although it has given out all the rounds that it may."""
+        """Whether the step has used all its rounds, and no further result can come."""
         pending = (rank for each in self.rounds for rank in each.pending)
         return len(self.rounds) == self.placement.max_rounds > 1 and not any(map(self.roster.able, pending))
 
@@ -218,7 +218,7 @@ class OpenStep(ABC):
         return 0.0, 0.0
 
     def longest_effort(self, loads: Mapping[int, int], splits: list[Split]) -> float:
-        """Among ranks with these `loads`, which `splits` gave them."""
+        """The longest predicted effort of any rank with these `loads`, which `splits` gave out."""
         works = (
             splits[0].works if len(splits) == 1 else sum((Counter(each.works) for each in splits), Counter())
         )
@@ -232,7 +232,7 @@ class OpenStep(ABC):
         )
 
     def _able_loads(self) -> Mapping[int, int]:
-        """Of all ranks, but for any that is too slow even for the least share."""
+        """The ranks' loads, leaving out any rank that is too slow even for the least share."""
         allotted, slowness = self.allotment.loads or self.loads, self.speeds.slowness
         least, slow = self.placement.cover_unit(self.batch.shapes[-1]), 2 * self.speeds.typical
         return {r: load for r, load in self.loads.items() if allotted[r] > least or slowness[r] <= slow}

@@ -17,8 +17,8 @@ from .rounds import OpenStep, Outcome, QuorumTimes, TimeLimits
 FLOOR = 0.02  # Scheduler and garbage-collector noise, in seconds.
 WARM_UP_STEPS = 2  # Lazy initialisation makes the first steps uneven.
 WARM_UP_FLOOR = 0.25
-MEMORY_STEPS = 300  # For so long, a delay is taken to be one that may come again.
-MARGIN = 1.25  # On a delay that was worth waiting for.
+MEMORY_STEPS = 300  # For so many steps, a delay is taken to be one that may come again.
+MARGIN = 1.25  # The grace is this multiple of a delay that was worth waiting for.
 HABIT_STEPS = 3  # A rank that was overdue within this many steps is a straggler, not noise.
 
 
@@ -35,7 +35,7 @@ class GraceTimer:
         self._spreads: deque[float] = deque(maxlen=20)
         self._durations: deque[float] = deque(maxlen=20)
         self._steps = 0
-        #: When a usually punctual rank was overdue, and by how many seconds.
+        #: The steps in which a usually punctual rank was overdue, and by how many seconds.
         self._delays: deque[tuple[int, float]] = deque(maxlen=32)
 
     def measure(self, times: QuorumTimes) -> TimeLimits:
@@ -49,7 +49,7 @@ class GraceTimer:
             tolerance = max(WARM_UP_FLOOR, times.duration)
         else:
             typical = median(self._durations)
-            # From one step to the next, so that a rank's going out or coming back is not taken for noise.
+            # Only changes between successive steps count, so a rank that goes out or returns is not noise.
             wobble = median(abs(new - old) for old, new in pairwise(self._durations)) / math.sqrt(2)
             wide = sorted(self._spreads)[(len(self._spreads) - 1) * 3 // 4]
             tolerance = max(FLOOR, typical / 4, times.cover, 3 * wide, 4 * wobble)
@@ -64,7 +64,7 @@ class GraceTimer:
     def _cheapest(self, price: float) -> float:
         """The grace with which the recent delays would have cost least.
 
-        Without any, it is the price itself: whatever the delay, that costs at most twice the best choice.
+        Without delays, the grace is the price itself, which never costs more than twice the best choice.
         """
         delays = [
             delay for step, delay in self._delays if step > self._steps - MEMORY_STEPS and delay > price
@@ -88,7 +88,7 @@ class Timekeeper:
         self.latest: dict[int, Result] = {}
         self._samples = 0
         self._waits: dict[int, float] = {}
-        #: The last step that each rank was overdue in. If it has yet to answer, also when it was due.
+        #: The last step in which each rank was overdue. For ranks yet to answer, that step and its due time.
         self._overdue_at: dict[int, int] = {}
         self._awaited: dict[int, tuple[int, float]] = {}
 
@@ -155,7 +155,7 @@ class Timekeeper:
 
     def _speeds(self, step: OpenStep) -> tuple[float, ...]:
         slowness, typical = step.speeds.slowness.copy(), step.speeds.typical
-        # What is believed of a rank stands still while it is out.
+        # A rank's estimate is not updated while the rank is out, so its latest probe is shown instead.
         for rank in step.out if step.speeds.scale else ():
             if (result := self.latest.get(rank)) is not None and result.effort.work and result.effort.seconds:
                 slowness[rank] = step.speeds.implied(result)

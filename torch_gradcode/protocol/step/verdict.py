@@ -9,7 +9,7 @@ from ..messages import Change, Decision, Result
 from ..policy import EXACT, Policy
 from .rounds import OpenStep, Outcome, Summand
 
-AUDIT_PATIENCE = 20  # In typical passes, on top of a second.
+AUDIT_PATIENCE = 20  # An audit waits for late ranks for this many times a step's duration, plus a second.
 
 
 class Verdict(NamedTuple):
@@ -152,7 +152,7 @@ class Audit:
         return self._until
 
     def exact_summands(self, step: OpenStep, outcome: Outcome) -> list[Summand] | None:
-        """None if this step is not audited, or the point cannot be had."""
+        """The summands of the exact gradient. None if this step is not audited, or some result is missing."""
         if not self._policy.audits(step.number):
             return None
         if self._is_exact(step, outcome):

@@ -25,7 +25,7 @@ from torch_gradcode.exchange import allreduce, nccl
 from torch_gradcode.exchange import group as groups
 from torch_gradcode.exchange.group import Abandoned, Clients, Group, GroupConfig, GroupError, NcclGroup
 from torch_gradcode.ops import native
-from torch_gradcode.protocol.allreduce import leader, probes
+from torch_gradcode.protocol.allreduce import health, leader
 from torch_gradcode.torch_internals.groups import limit_nccl_waits, nccl_kind, store_of
 
 pytestmark = pytest.mark.gpu
@@ -82,7 +82,7 @@ LOADERS = pytest.mark.parametrize("holding_gil", [False, True], ids=["torch", "e
 def test_a_cover_that_loads_a_kernel_behind_a_frozen_rank_s_all_reduce_deadlocks_nobody(holding_gil):
     def job(rank, signals):
         groups.SILENT_SECONDS = 2.0 if holding_gil else 1e6  # Torch's kernels must not need the last resort.
-        probes.PATIENCE, aborted, abandon = 2.0, [], Group.abandon  # The covers begin long before the abort.
+        health.PATIENCE, aborted, abandon = 2.0, [], Group.abandon  # The covers begin long before the abort.
         Group.abandon = lambda self: (aborted.append(self), abandon(self))
 
         def in_pass(step, number):

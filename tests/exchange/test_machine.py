@@ -1,4 +1,4 @@
-"""What is read from the machine: its network addresses, and its limits on memory."""
+"""What is read from the machine: its network addresses, and its limits on memory and on waits."""
 
 import os
 import resource
@@ -119,3 +119,17 @@ def test_rank_0_s_lack_of_room_for_another_rank_is_not_taken_for_a_network_fault
     for ended in launch(job, 2):
         assert "gradients in the coordinator's process" in ended.error
         assert "ulimit -v" in ended.error and "SOCKET_IFNAME" not in ended.error
+
+
+@pytest.mark.parametrize("transport", ["star", "collective"])
+def test_a_process_group_s_timeout_may_be_longer_than_the_system_can_wait(transport):
+    """Scripts turn the timeout off with a year or so, but epoll waits for 25 days at most."""
+
+    def job(rank, signals):
+        stall = toy.hold(signals, rank, {1: [2]})
+        options = {"redundancy": "on_demand", "grace": toy.GRACE, "timeout": None, "transport": transport}
+        return toy.train(signals, "steps", in_pass=stall, **options)
+
+    runs = run(job, 3, group_timeout=365 * 24 * 3600)
+    assert 2 in runs[0].late[1]
+    toy.assert_exact(runs)

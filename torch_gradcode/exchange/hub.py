@@ -201,7 +201,7 @@ class Hub:
                     return
                 wake_at = min(coordinator.wake_at, self._close_at, self._leave_at, self._heartbeat_at)
                 self._coalescer.sleep(coordinator.unheard(), links, wake_at)
-                self._read(links.poller.poll(None if wake_at == math.inf else wake_at - time.monotonic()))
+                self._read(links.poller.poll(wake_at - time.monotonic()))
                 if self._failure is not None:
                     raise self._failure
                 self._advance()

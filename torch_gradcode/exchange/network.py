@@ -19,7 +19,7 @@ from ..net.addresses import LOOPBACK, gloo_needs_address, outward_address
 from ..net.agreement import FIRST_START, gather, require_same
 from ..net.handshake import CONNECT_SECONDS, Listener, Owner, Purpose, Refused, Replaced
 from ..net.life import SECRET, Event, Life, spans_launchers
-from ..net.link import Link
+from ..net.link import LONGEST_WAIT, Link
 from ..net.registry import UP, Registry
 from ..protocol.allreduce.leader import first_guess
 from ..protocol.coordinator import Coordinator
@@ -141,7 +141,7 @@ class Network(Owner[Peer]):
         self._shards = None
         if plan.grid is not None:
             # A fetch from a lost host holds up the link, which must be free to find the next coordinator.
-            patience = plan.policy.timeout if life is None else CONNECT_SECONDS
+            patience = min(plan.policy.timeout, LONGEST_WAIT) if life is None else CONNECT_SECONDS
             self._shards = ShardExchange(layout, self._token, self._host, self._tcp_host(), patience)
         self._connection = Connection(
             self._participant,

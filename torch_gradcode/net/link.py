@@ -22,6 +22,9 @@ READ_SIZE = 1 << 14
 #: Bytes moved for one peer before the others get their turn.
 TURN = 1 << 22
 FLUSH_SECONDS = 2.0  # How long a closing end waits for a peer that does not read its last messages.
+#: A single wait on a socket is cut to this many seconds. The system counts it in milliseconds in 31 bits,
+#: which is 25 days, and a script may have turned its process group's timeout off with a far longer one.
+LONGEST_WAIT = 7 * 24 * 3600.0
 
 #: Returns the memory for a message's payload, given the payload's length. A peer names that length, so a sink
 #: must check it before allocating.
@@ -237,7 +240,7 @@ class Poller:
         with contextlib.suppress(OSError):
             self._wakeup_writer.send(b"!")
 
-    def poll(self, seconds: float | None) -> list[int]:
+    def poll(self, seconds: float) -> list[int]:
         """Flush the links that can take more, and return the labels of those with input."""
         for link in list(self._senders):
             # Discard first and check afterwards, so that a frame which another thread queues is not missed.
@@ -249,7 +252,7 @@ class Poller:
                 events = selectors.EVENT_READ | (selectors.EVENT_WRITE if backed_up else 0)
                 self._selector.modify(link.socket, events, self._selector.get_key(link.socket).data)
         readable = []
-        for key, events in self._selector.select(seconds):
+        for key, events in self._selector.select(min(seconds, LONGEST_WAIT)):
             if key.data is None:
                 self._wakeup_reader.recv(4096)
                 continue

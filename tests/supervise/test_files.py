@@ -158,6 +158,20 @@ def test_a_restart_runs_no_earlier_epoch_and_costs_the_same_in_any():
     assert {each for each in outcome.signals if "ended" in each} == set(ended)
 
 
+def test_a_worker_that_trains_a_parameter_for_itself_is_not_restarted():
+    def job(rank, signals):
+        state, model, optimizer, loader = parts()
+        optimizer.add_param_group({"params": [scale := torch.nn.Parameter(torch.ones(()))]})
+        for _ in state.epochs(2):
+            for step in state.steps(loader):
+                update(lambda x: scale * model(x), optimizer, step)
+                kill_at(signals, rank, {5: {1}})(step.number)
+
+    outcome = supervised.launch(job, 2)
+    assert_stopped(outcome, 1, "each rank trains a parameter that DDP does not share")
+    assert outcome.output.count("A dead worker cannot be restarted") == 1 and outcome.lives == [1, 1]
+
+
 def test_a_script_that_never_asks_for_its_epoch_is_told_so_and_is_not_restarted_later():
     def job(rank, signals):
         state, model, optimizer, loader = parts()

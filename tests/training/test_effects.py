@@ -1,6 +1,7 @@
 """Passes that do more than give a gradient: their batches stay at home, and only theirs do."""
 
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from scenes import TRANSPORTS, assert_all_equal, play
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils.parametrizations import spectral_norm
+from torch.utils.checkpoint import checkpoint
 
 import torch_gradcode as gradcode
 from torch_gradcode.torch_internals.dispatch import CAN_OBSERVE
@@ -183,6 +185,47 @@ def test_a_parameter_that_ddp_ignores_learns_from_its_own_ranks_batches():
         assert sum("4.bias" in each for each in scene.warnings) == (scene.rank == 0)
 
     play(script, [(1,), (3,)])
+
+
+@pytest.mark.skipif(not CAN_OBSERVE, reason="this torch's operators cannot be followed")
+def test_a_parameter_outside_the_model_learns_from_its_own_ranks_batches():
+    def train(run, kind, *arguments, **options):
+        scale, optimizer_for = kind(torch.ones(3).double().requires_grad_()), toy.optimizer_for
+
+        def with_scale(model):
+            (optimizer := optimizer_for(model)).add_param_group({"params": [scale]})
+            return optimizer
+
+        def loss(model, batch):
+            return nn.functional.cross_entropy(model(batch[0]) * scale, batch[1])
+
+        with mock.patch.object(toy, "optimizer_for", with_scale):
+            return [*run(*arguments, loss=loss, **options).weights, scale.detach()]
+
+    def script(scene, accumulate, kind):
+        result = train(ours, kind, scene, dealt, accumulate, in_pass=overrun(scene, 2, 3), grace=0.01)
+        toy.assert_close(result, train(stock, kind, dealt, accumulate))
+        assert scene.signals.is_set("overran") and not result[-1].equal(torch.ones(3).double())
+        assert sum("shape [3] outside the wrapped" in each for each in scene.warnings) == (scene.rank == 0)
+
+    play(script, [(1, nn.Parameter), (3, nn.Parameter), (3, lambda tensor: tensor)])
+
+
+def test_tensors_that_get_a_gradient_within_one_pass_are_no_parameters():
+    teacher = toy.network()
+
+    def loss(model, batch):
+        total, x = torch.tensor(0.0, requires_grad=True), batch[0].clone().requires_grad_()
+        with torch.no_grad():
+            target = teacher(x)
+        return total + (checkpoint(torch.tanh, model(x), use_reentrant=True) - target).square().mean()
+
+    def script(scene):
+        result = ours(scene, dealt, loss=loss, in_pass=held(scene, 2, 3))
+        toy.assert_close(result.weights, stock(dealt, loss=loss).weights)
+        assert 2 in result.late[3]
+
+    play(script, [()])
 
 
 def test_meters_caches_notes_and_running_statistics_are_no_effects():

@@ -154,6 +154,11 @@ class Job:
         self._replica.counts.follow(counts)
         self._endpoint.tell(Restrict(self.step, Level.HOME if cause else Level.THIS_STEP, cause))
 
+    def forbid_restarts(self, obstacle: str) -> None:
+        """Under the supervisor, a death ends the job from now on, with this cause."""
+        if self._supervision is not None:
+            self._supervision.obstruct(obstacle)
+
     def start_over_with_even_shares(self) -> None:
         """Take back the passes of the step in hand, so that it can be run again in lockstep."""
         self._replica.undo_passes()

@@ -14,7 +14,6 @@ from ...torch_internals.tensors import add_each
 from ..job import Batch
 from ..lockstep import EAGER_COLLECTIVE
 from ..model.backward import Phase
-from ..model.effects import ignored_parameters
 from ..model.layout import Gradients
 from ..model.tally import Pass, Tally
 from ..progress import Progress
@@ -33,6 +32,7 @@ _READ_AHEAD = (
     "prefetcher around the loader, as in state.steps(Prefetcher(loader)). To leave a batch out, call "
     "state.skip()."
 )
+_LOCAL = "each rank trains a parameter that DDP does not share, so no other rank could give it back"
 _OWN_GRADIENT = (
     "Within a pass, .grad is only this rank's part, but the loop {what} after the pass's backward. Do that "
     "after the inner loop. For a second gradient of the batch, as in SAM or a GAN, run `for batch in step` "
@@ -46,8 +46,6 @@ class StepLoop(Loop):
     def __init__(self, parts: LoopParts, progress: Progress, references: References) -> None:
         super().__init__(parts)
         self._progress, self._references = progress, references
-        #: The parameters that DDP ignores. A pass that trains one keeps all batches at home.
-        self._ignored = list(ignored_parameters(self._layout).values())
         #: How many passes this rank has run in the step in hand.
         self._passes_run = 0
         #: Whether the pass in hand sends each bucket as it finishes, and the order in which they last did.
@@ -82,8 +80,8 @@ class StepLoop(Loop):
         self._placeholder = min(holders, key=torch.Tensor.numel, default=None)
         if holders:
             layout.set_gradients(None)
-        carried_alone = [parameter.grad for parameter in self._ignored]
-        for parameter in self._ignored:
+        carried_alone = {parameter: parameter.grad for parameter in self._effects.local_parameters}
+        for parameter in carried_alone:
             parameter.grad = None
 
         if self._references.is_due and not batch.repeat and self._progress.is_in_own_loop:
@@ -105,7 +103,7 @@ class StepLoop(Loop):
         self._batch = None
         if holders:
             self._add(carried)
-        self._average_ignored(carried_alone)
+        self._average_local(carried_alone)
         self._ready_scalers()
 
     def require_idle(self) -> None:
@@ -273,12 +271,14 @@ class StepLoop(Loop):
                 add_each([old for old, _ in both], [new for _, new in both])
         self._layout.set_gradients([new if old is None else old for old, new in pairs])
 
-    def _average_ignored(self, carried: Gradients) -> None:
+    def _average_local(self, carried: dict[torch.Tensor, torch.Tensor | None]) -> None:
         """The script does not divide its loss, so a gradient that is not exchanged is a sum until now."""
-        for parameter, old in zip(self._ignored, carried, strict=True):
+        for parameter in self._effects.local_parameters:
+            old = carried.get(parameter)
             if parameter.grad is None:
                 parameter.grad = old
             else:
+                self._job.forbid_restarts(_LOCAL)
                 mean = parameter.grad / max(1, self._passes_run)
                 parameter.grad = mean if old is None else old + mean
 

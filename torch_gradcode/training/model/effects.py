@@ -3,7 +3,8 @@
 Some scripts break it unawares. So a job's first passes are watched, and if they have any of these effects,
 every batch stays with its own rank:
 
-- A pass changes a parameter, or gives a gradient to one that DDP is told to ignore.
+- A pass changes a parameter.
+- A pass gives a gradient to a *local* parameter: one outside the model, or one that DDP is told to ignore.
 - Each pass changes a number, a buffer, a tensor or an array that a module keeps. Running statistics follow
   DDP's rule for buffers instead, and torchmetrics are dealt with in `meters`.
 - A pass's gradient depends on a tensor that an earlier pass computed from its batch.
@@ -32,7 +33,7 @@ from .layout import Layout
 WATCHED_PASSES = 2
 MAX_ENTRIES = 1024  # A module's list or dict with more is taken for data, such as a vocabulary.
 HASHED_BYTES = 1 << 24  # A larger tensor counts as changed if its version has.
-
+_OUTSIDE = "a parameter of shape {shape} outside the wrapped model (move it into the model, or freeze it)"
 
 #: For each attribute of an object, a value that differs once the attribute has changed.
 Stamps = dict[str, object]
@@ -68,10 +69,16 @@ class Dataflow:
         )
         #: The model's outputs that no observed operator has made.
         self._results = set[StorageWeakRef]()
+        #: Each trainable tensor that was there before the pass, with its gradient's stamp when first read.
+        self._trainable: dict[torch.Tensor, object] = {}
 
     def operator(self, read: Tensors, changed: Tensors, results: Tensors) -> None:
         sources, targets = set(_storages(read)), _storages(changed)
         origin = max((self._origins.get(each, Origin.CONSTANT) for each in sources), default=Origin.CONSTANT)
+        for leaf in read:
+            is_new = leaf.requires_grad and leaf.is_leaf and leaf not in self._trainable
+            if is_new and self._origins.keys().isdisjoint(_storages(leaf)):
+                self._trainable[leaf] = _gradient_stamp(leaf)
         # A result that shares an argument's memory is only a view of it. `item()` has no tensor as a result.
         fresh = [each for each in _storages(results) if each not in sources]
         self.found |= sources - self.written if fresh or targets or not results else set()
@@ -83,6 +90,10 @@ class Dataflow:
         """Note the outputs of a model whose operators cannot be seen, such as a compiled one."""
         for storage in set(_storages(outputs)) - set(_storages(inputs)) - self.written - self._ignored:
             self._results.add(storage)
+
+    def trained(self) -> list[torch.Tensor]:
+        """The tensors that the pass has given a gradient, other than its batch and its own results."""
+        return [leaf for leaf, stamp in self._trainable.items() if _gradient_stamp(leaf) != stamp]
 
     def takes_in_earlier(self, tree: Any) -> bool:
         return any(self._origins.get(each) is Origin.EARLIER_PASS for each in _storages(tree))
@@ -112,6 +123,8 @@ class EffectWatch:
         self._layout, self._report, self._passes_left = layout, report, passes
         #: The attributes that the previous pass has changed, in the model and in the framework's object.
         self._changed, self._changed_in_owner = set[str](), set[str]()
+        #: The tensors outside the model to which the previous pass has given a gradient.
+        self._trained_outside: set[torch.Tensor] = set()
         #: What the previous pass has computed from its batch, and whether a forward has been given any of it.
         self._leftovers: set[StorageWeakRef] = set()
         self._carries = False
@@ -122,6 +135,8 @@ class EffectWatch:
         #: The title and the stamps of a framework's object that is watched too, and what each pass changes.
         self._owner: tuple[str, Callable[[], Stamps]] = ("", dict)
         self._owner_counts: set[str] = set()
+        #: Each parameter that this rank trains for itself, with the words that name it.
+        self.local_parameters = _ignored_parameters(layout)
 
     def watch(self, title: str, stamps: Callable[[], Stamps]) -> set[str]:
         """Watch a framework's object too. The set is filled with the attributes that each pass changes."""
@@ -167,12 +182,14 @@ class EffectWatch:
         self._owner_counts |= in_owner & self._changed_in_owner
         self._changed, self._changed_in_owner = changed, in_owner
         gradients = self._layout.gradients()
+        outside = set(flow.trained() if flow else ()).difference(self._layout.all_parameters())
+        for leaf in outside & self._trained_outside:  # One that each pass makes anew is no parameter.
+            self.local_parameters[leaf] = _OUTSIDE.format(shape=list(leaf.shape))
+        self._trained_outside = outside if self._passes_left else set()
         if name := self._changed_parameter(before, flow):
             cause = f"A pass changes the parameter {name}"
-        elif names := [
-            name for name, each in ignored_parameters(self._layout).items() if each.grad is not None
-        ]:
-            cause = f"A pass trains the parameter {names[0]}, which DDP ignores"
+        elif names := [name for each, name in self.local_parameters.items() if each.grad is not None]:
+            cause = f"A pass trains {min(names)}"
         elif counts:
             cause = f"Each pass changes {', '.join(counts[:3])} in the model"
         elif self._owner_counts:
@@ -183,7 +200,7 @@ class EffectWatch:
             )
         else:
             cause = ""
-        if cause or ((changed or in_owner) and self._passes_left):
+        if cause or ((changed or in_owner or outside) and self._passes_left):
             self._report(cause, counts)
         self._leftovers = (
             flow.leftovers() - set(_storages(gradients)) if flow and self._passes_left else set()
@@ -225,11 +242,17 @@ class EffectWatch:
         return changed
 
 
-def ignored_parameters(layout: Layout) -> dict[str, nn.Parameter]:
-    """The trained parameters that DDP is told to ignore, and that each rank therefore trains for itself."""
+def _ignored_parameters(layout: Layout) -> dict[torch.Tensor, str]:
     ignored = set(layout.all_parameters()).difference(layout.replicated)
-    named = layout.module.named_parameters()
-    return {name: each for name, each in named if each in ignored and each.requires_grad}
+    return {
+        each: f"the parameter {name}, which DDP ignores"
+        for name, each in layout.module.named_parameters()
+        if each in ignored and each.requires_grad
+    }
+
+
+def _gradient_stamp(leaf: torch.Tensor) -> object:
+    return None if leaf.grad is None else (id(leaf.grad), version(leaf.grad))
 
 
 def attributes(model: nn.Module) -> Iterator[tuple[str, Any, Any]]:

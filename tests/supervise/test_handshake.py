@@ -83,3 +83,28 @@ def test_strangers_get_nothing_while_a_rank_returns(family):
     assert answers[1] == [b""] * (2 * handshake.SPARE_CALLERS + 4)
     assert outcome.lives == [1, 1, 2] and "back-2" in outcome.signals
     restartable.assert_exact(runs)
+
+
+@pytest.mark.parametrize("local", [True, False])
+def test_a_caller_that_stalls_until_it_is_cut_off_dials_again(local, monkeypatch):
+    heard_in_stall, send = [], handshake._send
+
+    class Keeper(handshake.Owner):
+        def arrived(self, rank, link):
+            link.sendall(b"rank %d" % rank)
+            link.close()
+
+    def stall_once(connection, *arguments):
+        if not heard_in_stall:
+            heard_in_stall.append(connection.recv(1))
+        send(connection, *arguments)
+
+    monkeypatch.setattr(handshake, "GREETING_SECONDS", 1.0)
+    monkeypatch.setattr(handshake, "_send", stall_once)
+    listener = handshake.Listener("token", 2, "127.0.0.1", Keeper(), None)
+    with (
+        contextlib.closing(listener),
+        handshake.dial(listener.address, local, "token", Purpose.LINK, 1) as (connection, _),
+        connection,
+    ):
+        assert handshake.receive(connection, 6) == b"rank 1" and heard_in_stall == [b""]

@@ -300,18 +300,19 @@ def dial(
     if nobody listens, `Refused` or `Replaced` if the listener turns this caller away, and MemoryError if it
     has no room for the link.
     """
+    deadline, facts = time.monotonic() + seconds, GREETING.pack(purpose, rank, host_number, b"")[:-32]
     with contextlib.ExitStack() as descriptors, contextlib.ExitStack() as on_failure:
-        if local:
-            connection = on_failure.enter_context(socket.socket(socket.AF_UNIX))
-            connection.settimeout(seconds)
-            connection.connect(address["name"])
-        else:
-            connection = on_failure.enter_context(socket.create_connection(tuple(address["tcp"]), seconds))
-        _tuned(connection).sendall(knock := KNOCK.pack(MAGIC, secrets.token_bytes(16)))
-        facts = GREETING.pack(purpose, rank, host_number, b"")[:-32]
-        exchange = receive(connection, 16) + knock + facts
-        _send(connection, facts + _proof(token, exchange), descriptor)
-        first, passed, _, _ = socket.recv_fds(connection, 1, 1)
+        while True:
+            began = time.monotonic()
+            connection = on_failure.enter_context(_connect(address, local, seconds))
+            try:
+                exchange, first, passed = _greet(connection, token, facts, descriptor)
+                break
+            except ConnectionError:
+                # A busy host can stall either end for so long that the listener takes us for a stranger.
+                if not began + GREETING_SECONDS <= time.monotonic() < deadline:
+                    raise
+                on_failure.close()
         for each in passed:
             descriptors.callback(os.close, each)
         verdict, proof = ANSWER.unpack(first + receive(connection, ANSWER.size - len(first)))
@@ -321,6 +322,30 @@ def dial(
             raise Replaced if verdict == _Reply.REPLACED else MemoryError
         yield connection, next(iter(passed), None)
         on_failure.pop_all()
+
+
+def _connect(address: dict[str, Any], local: bool, seconds: float) -> socket.socket:
+    if not local:
+        return socket.create_connection(tuple(address["tcp"]), seconds)
+    with contextlib.ExitStack() as on_failure:
+        connection = on_failure.enter_context(socket.socket(socket.AF_UNIX))
+        connection.settimeout(seconds)
+        connection.connect(address["name"])
+        on_failure.pop_all()
+    return connection
+
+
+def _greet(
+    connection: socket.socket, token: str, facts: bytes, descriptor: int | None
+) -> tuple[bytes, bytes, list[int]]:
+    """Prove the token. Returns what the proofs cover, and the answer's first byte and descriptors."""
+    _tuned(connection).sendall(knock := KNOCK.pack(MAGIC, secrets.token_bytes(16)))
+    exchange = receive(connection, 16) + knock + facts
+    _send(connection, facts + _proof(token, exchange), descriptor)
+    first, passed, _, _ = socket.recv_fds(connection, 1, 1)
+    if not first:
+        raise ConnectionError("the other end hung up")
+    return exchange, first, passed
 
 
 def read_status(connection: socket.socket) -> Status:

@@ -275,7 +275,8 @@ CASES = {
     ),
     "follows the accumulation": (own_loss(by_accumulation), 2, COVERED),
     "keeps a count": (own_loss(counting), 1, COUNTS),
-    "has dropout": (own_loss(dropping_out, num_train_epochs=2), 2, HEALTHY),
+    # A busy machine could make a rank seem slow, and its batch move and get other random numbers.
+    "has dropout": (own_loss(dropping_out, num_train_epochs=2), 2, HEALTHY, {"grace": None}),
     "gathers for the log": (own_loss(logging_only), 1, COVERED, {"local_gathers": True}),
     "gathers for the loss": (own_loss(gathering), 2, LOCKSTEP),
     "gathers without the filler": (own_loss(gathering_without_filler), 2, LOCKSTEP),

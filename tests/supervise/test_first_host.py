@@ -26,6 +26,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.data import DataLoader, DistributedSampler
 
 import torch_gradcode as gradcode
+from torch_gradcode.protocol.seat import Tenure
 
 TRAIN = Path(__file__).with_name("train_split.py")
 SPLIT = """table inet split {
@@ -288,8 +289,10 @@ def test_the_next_seat_gets_at_the_batches_of_rank_0s_own_loader(sampler):
     """The others derive a DistributedSampler's. For any other sampler they need the new process's word."""
 
     def job(rank, signals):
-        if life() and sampler == "distributed":
-            signals.wait("decided-4")
+        if life():  # Otherwise it might take the seat back before another rank has.
+            signals.wait("decided-4" if sampler == "distributed" else "moved")
+        elif rank:
+            Tenure.begin = lambda *arguments, begin=Tenure.begin: begin(*arguments) or signals.set("moved")
         model, data = gradcode.GradCodeDDP(toy.network()), toy.dataset(60)
         state, optimizer = model.gradcode, toy.optimizer_for(model)
         order = DistributedSampler(data, shuffle=False) if sampler == "distributed" else range(rank, 60, 3)

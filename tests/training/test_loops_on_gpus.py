@@ -97,7 +97,8 @@ class Watched(nn.Module):
 
     def __init__(self, effect):
         super().__init__()
-        self.body, self.effect, self.hidden = toy.network(), effect, [torch.zeros(3, device="cuda")]
+        # It lies so deep that only its way into the next pass shows the effect.
+        self.body, self.effect, self.hidden = toy.network(), effect, [[torch.zeros(3, device="cuda")]]
         self.register_buffer("queue", torch.zeros(6).double())
 
     def forward(self, x):
@@ -105,9 +106,9 @@ class Watched(nn.Module):
             self.queue.lerp_(x.mean(0), 0.5)
         if self.effect == "changes the parameter":
             self.body[0].weight.data.mul_(0.99)
-        output = self.body(x) * (1 + self.queue.sum()) + self.hidden[0]
+        output = self.body(x) * (1 + self.queue.sum()) + self.hidden[0][0]
         if self.effect == "carried over":
-            self.hidden[0] = output.detach().mean(0)
+            self.hidden[0][0] = output.detach().mean(0)
         return output
 
 

@@ -110,8 +110,8 @@ def test_an_audit_measures_the_real_error_and_leaves_the_update_alone(tmp_path):
 
         if rank == 0:
 
-            def begin(self, step, now, original=Audit.begin):
-                original(self, step, now)
+            def begin(self, step, *arguments, original=Audit.begin):
+                original(self, step, *arguments)
                 if step.first.step == 0:
                     self._until += 60  # A busy machine must not turn this point into a skipped one.
                 signals.set("mask-fixed")

@@ -124,7 +124,7 @@ def across_hosts(repeats: int) -> None:
     def rows() -> Rows:
         variants = {"collective": {**STAR, "transport": "collective"}, "star": STAR}
         for ranks in (2, 4, 7):
-            for name, ms, ratio, samples in compare(variants, repeats, Case(44 * MB, ranks, 8, apart=True)):
+            for name, ms, ratio, samples in compare(variants, repeats, Case(44 * MB, ranks, 30, apart=True)):
                 yield [ranks, name, ms, ratio, f"{samples[0].wire_bytes / MB:.0f}"]
 
     if reason := hosts.unavailable():

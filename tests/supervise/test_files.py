@@ -158,6 +158,21 @@ def test_a_restart_runs_no_earlier_epoch_and_costs_the_same_in_any():
     assert {each for each in outcome.signals if "ended" in each} == set(ended)
 
 
+@pytest.mark.parametrize("tracks", [False, True])
+def test_a_restarted_rank_0_says_so_if_the_scripts_variables_start_anew(tracks):
+    def job(rank, signals):
+        state, model, optimizer, loader = parts()
+        state.track(optimizer, *[{"best": 1.0}] * tracks)
+        for _ in state.epochs(2):
+            for step in state.steps(loader):
+                update(model, optimizer, step)
+                kill_at(signals, rank, {5: {0}})(step.number)
+
+    outcome = supervised.launch(job, 2)
+    outcome.succeeded()
+    assert outcome.lives == [2, 1] and outcome.output.count("tracks no variables of its own") == (not tracks)
+
+
 def test_a_worker_that_trains_a_parameter_for_itself_is_not_restarted():
     def job(rank, signals):
         state, model, optimizer, loader = parts()

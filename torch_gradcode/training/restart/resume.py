@@ -15,6 +15,7 @@ In a sharded replica each member does all this for its own shards, and uses only
 """
 
 import contextlib
+import logging
 import pickle
 from typing import Any, NamedTuple
 
@@ -29,6 +30,8 @@ from ..model import snapshot
 from ..model.replica import Replica
 from .mirror import Mirror
 
+logger = logging.getLogger("torch_gradcode")
+
 KEPT_NOTES = 3  # The job may be a step behind rank 0's last note, or in the loop before.
 SETTLED_STEPS = 2  # After so many, a script has made what it makes on first use.
 
@@ -40,6 +43,11 @@ _CUT_SHORT = (
 _NO_TOP = (
     "no living host has kept the state at the top of the epoch, and the code there might save another. "
     "Resume from the last checkpoint"
+)
+_NO_VARIABLES = (
+    "Rank %d resumes in epoch %d, and the script tracks no variables of its own, so they all start anew. If "
+    "a best score is among them, its checkpoint will be overwritten at the next save. Keep such values in a "
+    "dict, and pass that to state.track."
 )
 _FRAMEWORK = "Trainer and Lightning save only on rank 0. Launch them without --without-rank-0."
 _LACKS = (
@@ -344,7 +352,9 @@ class Resume:
             donors = snapshot.unpack(handover.payload, only="script")["facts"]
             self._require_nothing_alone(note.facts, donors, set(pickle.loads(note.values)))
         if note is not None:
-            self._tracked.load_values(pickle.loads(note.values))
+            self._tracked.load_values(values := pickle.loads(note.values))
+            if self._is_main and visit.epoch and not values:
+                logger.warning(_NO_VARIABLES, self._participant.rank, visit.epoch)
         if note is not None and note.opened is not None:
             self._generators = None if note.generators is None else pickle.loads(note.generators)
         if of_loop and (opened := of_loop[max(of_loop)].opened) is not None:

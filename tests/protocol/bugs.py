@@ -47,6 +47,9 @@ BUGS = {
     "a new host votes before a quorum has heard of it": Bug(
         Seating.has_vote, " and rank not in self.unconfirmed", ""
     ),
+    "a step that a later coordinator has taken anew counts": Bug(
+        Succession.furthest, "hello.step <= last.first_step", "True"
+    ),
     "a rank from an earlier reign counts as level": Bug(
         Coordinator._take_over, "(hello.seating.reign, hello.step)", "(furthest.seating.reign, hello.step)"
     ),

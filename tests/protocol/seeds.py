@@ -19,7 +19,23 @@ MOMENTS = (
     "Commit Answer Reference Claim Vote Seating Heartbeat"
 )
 #: Each of the later ones has found a bug.
-CI_SEEDS = (*range(600), 662, 782, 1471, 1512, 2904, 6055, 7439, 8588, 32401, 46670, 92350, 93624)
+CI_SEEDS = (
+    *range(600),
+    662,
+    782,
+    1471,
+    1512,
+    2904,
+    6055,
+    7439,
+    8588,
+    16062,
+    32401,
+    36336,
+    46670,
+    92350,
+    93624,
+)
 PATIENT = 500.0  # A timeout that no passing fault comes near.
 CALM_STEPS = 30
 
@@ -268,8 +284,13 @@ def _check_ending(world):
     impossible = ["slow link", *["strict=True"] * (world.talks_from < math.inf)]
     if world.fired["death"] and not world.policy.restarts:
         impossible.append("before it got a snapshot")  # The last step's donor may have died.
-    if world.fired["death"] and world.workload.steps > world.epochs * world.batches:
-        impossible.append("the code after an update")  # Rank 0 may have died between two gradients.
+    was_lost = world.fired["death"] or world.fired["replacement"]
+    if was_lost and world.workload.steps > world.epochs * world.batches:
+        impossible.append("the code after an update")  # Rank 0 may have been lost between two gradients.
+    if world.fired["partition"] and world.policy.seat_moves:
+        impossible.append("in the middle of an update")  # Ranks that left a silent seat are restarted.
+    if any(each.rank == 0 and each.fenced and each.finished_at for each in world.processes):
+        impossible.append("training has ended")  # The old first host has saved all files, and says so.
     if any(world.fired[fault] for fault in ("death", "preemption", "replacement", "election")):
         impossible += ["the code after an update"] * world.barriers_in_loop
         impossible.append("strict=True")

@@ -490,8 +490,10 @@ class World(Simulation):
             or process.detached
         )
         evicted = own.stopped and own.stopped.evicted
-        is_deposed = own.term < self.hub.term and process.rank not in self.coordinator.roster.settled
-        return not (process.dead or process.fenced or evicted or lacks or sits_out or is_deposed)
+        # A coordinator restarts any rank that it has once taken for dead.
+        has_gone_on = self.hub.role is Role.RULING or own.ballot.seating.reign < self.hub.reign
+        is_written_off = has_gone_on and process.rank not in self.coordinator.roster.settled
+        return not (process.dead or process.fenced or evicted or lacks or sits_out or is_written_off)
 
     # Faults.
 

@@ -7,6 +7,7 @@ from enum import Enum
 from typing import Any, NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 #: The `Call` with which a rank ends its part. Its number is the rank's step.
 CLOSING = ""
@@ -221,6 +222,8 @@ class Seating(Message):
     hosts: tuple[tuple[int, int], ...] = ()
     #: Those of these ranks whose new host no quorum has heard of yet. They have no vote.
     unconfirmed: tuple[int, ...] = ()
+    #: The step from which this coordinator has gone on.
+    first_step: int = 0
 
     @property
     def reign(self) -> int:
@@ -236,11 +239,9 @@ class Seating(Message):
     def with_host(self, rank: int, number: int, needs_confirming: bool) -> "Seating":
         if number <= self.host_number(rank):
             return self
-        hosts, unconfirmed = (
-            {**dict(self.hosts), rank: number},
-            {*self.unconfirmed, *[rank] * needs_confirming},
-        )
-        return Seating(self.term, self.seat, self.life, tuple(hosts.items()), tuple(sorted(unconfirmed)))
+        hosts = {**dict(self.hosts), rank: number}
+        unconfirmed = {*self.unconfirmed, rank} if needs_confirming else self.unconfirmed
+        return replace(self, hosts=tuple(hosts.items()), unconfirmed=tuple(sorted(unconfirmed)))
 
 
 class Status(Message):

@@ -12,8 +12,9 @@
    Where another host can win the seat, the new host also waits until enough other ranks have heard that
    `Seating`. The coordinator may have been deposed, and the old host may have voted for the successor. A host
    that has given notice votes no more, so it counts as having heard.
-6. The job goes on from the furthest step of any rank. A rank at another step is restarted. If the main rank
-   had yet to finish the code after the step before, the job stops, as a file might be missing.
+6. The job goes on from the furthest step of any rank, unless a later coordinator has taken that step anew. A
+   rank at another step is restarted. If the main rank had yet to finish the code after the step before, the
+   job stops, as a file might be missing.
 7. A coordinator that hears of a later term resigns. One whose host has been replaced ends.
 """
 
@@ -132,7 +133,14 @@ class Succession:
 
     def furthest(self) -> Hello | None:
         """A later coordinator's steps come first: an earlier one's may have been taken anew."""
-        fresh = [hello for hello in self.hellos.values() if hello.step is not None and not hello.stale]
+        last = self.last_seating()
+        fresh = [
+            hello
+            for hello in self.hellos.values()
+            if hello.step is not None and not hello.stale
+            # A later coordinator may have taken this rank's last step anew, and have died in its save.
+            if hello.seating.reign == last.reign or hello.step <= last.first_step
+        ]
         return max(fresh, key=lambda hello: (hello.seating.reign, hello.step), default=None)
 
     def last_seating(self) -> Seating:
@@ -163,7 +171,9 @@ class Succession:
             return None
         if not (resumes or self._wins(promised, voters)):
             return None
-        seating = replace(last, term=last.term if resumes else self._claim, seat=seat, life=life)
+        term, furthest = last.term if resumes else self._claim, self.furthest()
+        first_step = last.first_step if furthest is None else furthest.step or 0
+        seating = replace(last, term=term, seat=seat, life=life, first_step=first_step)
         for rank, hello in hellos.items():
             seating = seating.with_host(rank, hello.host_number, self._policy.seat_changes_host)
         return seating

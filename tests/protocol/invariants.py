@@ -78,9 +78,10 @@ def record(table, key, reign, value):
 def check_takeover(world, hub):
     steps = {link.true_step for link in hub.uploads.values()}
     furthest = max(link.reign for link in hub.uploads.values() if link.true_step is not None)
-    assert hub.coordinator.step in steps, "the job goes on from a step whose parameters no rank has"
+    step = hub.coordinator.step - (hub.coordinator._closed is not None)  # It may have decided one at once.
+    assert step in steps, "the job goes on from a step whose parameters no rank has"
     for rank, link in hub.links.items():
-        is_level = (link.reign, link.true_step) == (furthest, hub.coordinator.step)
+        is_level = (link.reign, link.true_step) == (furthest, step)
         record = hub.coordinator.roster[rank]
         assert not (is_level and "another step" in record.reason), f"rank {rank} is restarted in vain"
     assert hub.term > world.hub.term or hub.process.host is world.hub.process.host, "two hosts share a term"

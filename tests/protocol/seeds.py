@@ -289,8 +289,8 @@ def _check_ending(world):
         impossible.append("the code after an update")  # Rank 0 may have been lost between two gradients.
     if world.fired["partition"] and world.policy.seat_moves:
         impossible.append("in the middle of an update")  # Ranks that left a silent seat are restarted.
-    if any(each.rank == 0 and each.fenced and each.finished_at for each in world.processes):
-        impossible.append("training has ended")  # The old first host has saved all files, and says so.
+    if any(each.hub and each.fenced and each.finished_at for each in world.processes):
+        impossible.append("training has ended")  # The seat's old host has saved all files, and says so.
     if any(world.fired[fault] for fault in ("death", "preemption", "replacement", "election")):
         impossible += ["the code after an update"] * world.barriers_in_loop
         impossible.append("strict=True")
@@ -298,6 +298,7 @@ def _check_ending(world):
             impossible += ["below the quorum", "will not be restarted"]
     # A new host has no vote, and a rank that has left for good has none either.
     lost = {each.rank for each in world.processes if each.preempted or each.fenced or each.starts == TRIES}
+    impossible += ["too few are left"] * (len(world.ranks) - len(lost) < world.policy.veto)
     lost_a_seat = any(hub.process.rank in lost for hub in world.hubs)
     if lost_a_seat and len(world.ranks) - len(lost) < world.policy.majority:
         impossible += ["found no coordinator", "training has ended", "training state"]

@@ -605,7 +605,7 @@ class Coordinator:
             elif hello.step is not None and hello.stale:
                 self.backlog.detach(rank, now)
         self.tenure.begin(seating)
-        if self.policy.seat_moves and all(hello.committed < furthest.step for hello in hellos.values()):
+        if succession.may_lack_a_file():
             members.stop(_CUT_SHORT.format(rank=last_seat, step=furthest.step - 1), urgent=True)
         for rank, message, payload in succession.postponed:
             self.receive(rank, message, now, payload)

@@ -222,7 +222,7 @@ class Seating(Message):
     hosts: tuple[tuple[int, int], ...] = ()
     #: Those of these ranks whose new host no quorum has heard of yet. They have no vote.
     unconfirmed: tuple[int, ...] = ()
-    #: The step from which this coordinator has gone on.
+    #: The step from which the latest takeover went on. The files of all earlier steps had been saved.
     first_step: int = 0
 
     @property

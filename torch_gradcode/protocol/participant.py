@@ -404,15 +404,13 @@ class Participant:
 
     def _on_commit(self, commit: Commit) -> None:
         if commit.step is not None and not commit.is_early:
-            self._committed = max(self._committed, commit.step)  # A new main rank may be catching up.
+            self._committed = commit.step
         if self.rank == self.linked_to:
             self._passed_on = commit
         else:
             self._inbox.commit(commit)
 
     def _on_seating(self, seating: Seating) -> None:
-        if seating.reign > self.ballot.seating.reign:  # Any later step is taken anew.
-            self._committed = min(self._committed, seating.first_step)
         self.ballot, self._has_coordinator = Ballot(max(seating.term, self.ballot.term), seating), True
         self.tasks.hold_others(self.is_seated and self._commit.step is not None)
 

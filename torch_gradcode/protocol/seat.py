@@ -105,8 +105,8 @@ class Succession:
         self._candidate, self._policy, self._actions = candidate, policy, actions
         self._deadline = now + policy.timeout
         self._unheard = set(range(policy.world_size))
-        #: Ranks that will not be heard with the job's state.
-        self._lost: set[int] = set()
+        #: The ranks that no supervisor will start again.
+        self._given_up: set[int] = set()
         #: Since when it has had enough ranks.
         self._enough_since = math.inf
         #: The term that it claims, the ranks that have been asked, and those that have voted.
@@ -116,7 +116,6 @@ class Succession:
         if isinstance(message, Hello):
             self.lose(rank)
             self.hellos[rank] = message
-            self._lost.update(message.down)
         elif message == Vote(self._claim):
             self._votes.add(rank)
         else:
@@ -129,7 +128,7 @@ class Succession:
         self.postponed = [each for each in self.postponed if each[0] != rank]
 
     def give_up(self, ranks: Collection[int]) -> None:
-        self._lost.update(ranks)
+        self._given_up.update(ranks)
 
     def furthest(self) -> Hello | None:
         """A later coordinator's steps come first: an earlier one's may have been taken anew."""
@@ -142,6 +141,13 @@ class Succession:
             if hello.seating.reign == last.reign or hello.step <= last.first_step
         ]
         return max(fresh, key=lambda hello: (hello.seating.reign, hello.step), default=None)
+
+    def may_lack_a_file(self) -> bool:
+        """Whether a main rank that can move was lost in the code after the job's last step."""
+        if not self._policy.seat_moves or (furthest := self.furthest()) is None or furthest.step is None:
+            return False
+        heard = [h.committed for h in self.hellos.values() if h.seating.reign == furthest.seating.reign]
+        return max(self.last_seating().first_step, *heard) < furthest.step
 
     def last_seating(self) -> Seating:
         """With the newest host of each rank that any seating names."""
@@ -166,23 +172,25 @@ class Succession:
         if not (resumes or has_majority):
             return None
         self._enough_since = min(self._enough_since, now)
-        if now < (due := self._due(last.seat, has_majority)):
+        if now < (due := self._due(last, has_majority)):
             self.wake_at = due
             return None
         if not (resumes or self._wins(promised, voters)):
             return None
         term, furthest = last.term if resumes else self._claim, self.furthest()
-        first_step = last.first_step if furthest is None else furthest.step or 0
+        first_step = last.first_step if furthest is None or self.may_lack_a_file() else furthest.step or 0
         seating = replace(last, term=term, seat=seat, life=life, first_step=first_step)
         for rank, hello in hellos.items():
             seating = seating.with_host(rank, hello.host_number, self._policy.seat_changes_host)
         return seating
 
-    def _due(self, last_seat: int, has_majority: bool) -> float:
+    def _due(self, last: Seating, has_majority: bool) -> float:
         """Until when it waits for the ranks that it has not heard, which would have to be restarted."""
         can_go_on = self._policy.seat_moves and has_majority and self.furthest() is not None
-        unheard = self._unheard - {last_seat} if can_go_on else self._unheard
-        if unheard - self._lost and not can_go_on:
+        unheard = self._unheard - {last.seat} if can_go_on else self._unheard
+        # An earlier coordinator took the ranks that left it for dead, so its ranks' word does not count.
+        down = (hello.down for hello in self.hellos.values() if hello.seating.reign == last.reign)
+        if unheard.difference(self._given_up, *down) and not can_go_on:
             return self._deadline
         return min(self._deadline, self._enough_since + DOUBT_SECONDS) if unheard else -math.inf
 

@@ -18,24 +18,9 @@ MOMENTS = (
     "Decision Chunk Result Cover Snapshot Promise Give Regroup Reduce Prepare Hello Join Call Detach Fetch "
     "Commit Answer Reference Claim Vote Seating Heartbeat"
 )
-#: Each of the later ones has found a bug.
-CI_SEEDS = (
-    *range(600),
-    662,
-    782,
-    1471,
-    1512,
-    2904,
-    6055,
-    7439,
-    8588,
-    16062,
-    32401,
-    36336,
-    46670,
-    92350,
-    93624,
-)
+#: Each of these seeds has found a bug.
+FOUND = "662 782 1471 1512 2904 6055 7439 8588 16062 32401 36336 46670 56822 74986 92350 93624"
+CI_SEEDS = (*range(600), *map(int, FOUND.split()))
 PATIENT = 500.0  # A timeout that no passing fault comes near.
 CALM_STEPS = 30
 

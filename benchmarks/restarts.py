@@ -158,10 +158,12 @@ def strike(fault: str, folder: Path) -> None:
 def _a_spare_is_starting() -> bool:
     """One that is ready sleeps, and a worker sleeps for most of each pass."""
     ours = psutil.Process().children(recursive=True)
-    for process in ours:
-        process.cpu_percent()
-    time.sleep(1)
-    return max(process.cpu_percent() for process in ours) > 20
+    with contextlib.suppress(psutil.NoSuchProcess):  # An import may run a short program.
+        for process in ours:
+            process.cpu_percent()
+        time.sleep(1)
+        return max(process.cpu_percent() for process in ours) > 20
+    return True
 
 
 def measure(name: str, period: float, chosen: list[str]) -> Iterator[list[object]]:

@@ -53,9 +53,10 @@ def launch(script, folder, deaths=(), kind="death", **options):
         job, RANKS, tries=len(deaths), backend=None, start=start_with_libraries, **means.get(kind, {})
     )
     values = outcome.succeeded()
-    assert outcome.lives == [1 + sum(death[0] == rank for death in deaths) for rank in range(RANKS)], (
-        outcome.output
-    )
+    for rank, lives in enumerate(outcome.lives):
+        # Rank 0 may die when its decision has reached only some ranks. The others are then restarted too.
+        behind = outcome.output.count(f"Rank {rank} was evicted, as it was at another step")
+        assert lives == 1 + behind + sum(death[0] == rank for death in deaths), outcome.output
     return values
 
 
